@@ -1,0 +1,46 @@
+"""Generalized linear mixed models whose random effects are correlated between groups."""
+
+from glmmcov import cov, datasets, engines, families
+from glmmcov.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FitError,
+    FormulaError,
+    GlmmcovError,
+    GlmmcovWarning,
+    ModelError,
+    SeparationWarning,
+)
+from glmmcov.inference.hypotheses import TestResult
+from glmmcov.model import GLMM, glmer, lmer
+from glmmcov.results.anova import anova
+from glmmcov.results.bootstrap import Bootstrap
+from glmmcov.results.fit import Fit
+from glmmcov.results.report import Summary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GLMM",
+    "Bootstrap",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "FitError",
+    "FormulaError",
+    "GlmmcovError",
+    "GlmmcovWarning",
+    "ModelError",
+    "SeparationWarning",
+    "Summary",
+    "TestResult",
+    "anova",
+    "cov",
+    "datasets",
+    "engines",
+    "families",
+    "glmer",
+    "lmer",
+]

@@ -1,0 +1,28 @@
+"""Array types and helpers shared by the whole package."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The names are for the reader: NumPy's stubs cannot follow a dtype through arithmetic.
+FloatArray: TypeAlias = NDArray[Any]
+IntArray: TypeAlias = NDArray[Any]
+BoolArray: TypeAlias = NDArray[np.bool_]
+# A dense array or a scipy.sparse array; code that takes one uses only `@`, `.T` and slices.
+Matrix: TypeAlias = Any
+
+SCRATCH_CELLS = 4_000_000
+
+
+def dense(matrix: Matrix) -> FloatArray:
+    """Return a matrix as a dense array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def batches(count: int, cells_each: int) -> Iterator[slice]:
+    """Split `count` items into runs whose scratch arrays stay near 32 MB."""
+    step = max(1, SCRATCH_CELLS // max(cells_each, 1))
+    for start in range(0, count, step):
+        yield slice(start, min(start + step, count))

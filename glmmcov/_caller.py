@@ -1,0 +1,24 @@
+"""The user's stack frame: where formulas find their names and where warnings point."""
+
+import os
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from types import FrameType
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def caller_frame() -> tuple[FrameType, int]:
+    """Return the nearest frame outside the package, and its `stacklevel` as seen by our caller."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """Return the variables visible where the user called the package."""
+    frame, _ = caller_frame()
+    return ChainMap(dict(frame.f_locals), frame.f_globals)

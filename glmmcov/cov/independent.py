@@ -1,0 +1,68 @@
+"""Covariance matrices with no correlation."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray
+from glmmcov.cov.base import Structure
+
+
+@dataclass(frozen=True, repr=False)
+class Identity(Structure):
+    """σ²I: independent effects with one variance. θ is σ."""
+
+    name = "identity"
+    linear = True
+    independent = True
+
+    def __call__(self) -> Self:
+        """Return the structure itself, which has no options."""
+        return self
+
+    def n_parameters(self, size: int) -> int:
+        """Return one."""
+        return 1
+
+    def factor(self, theta: FloatArray, size: int) -> FloatArray:
+        """Return σI."""
+        return np.diag(np.full(size, theta[0]))
+
+    def pullback(self, theta: FloatArray, gradient: FloatArray) -> FloatArray:
+        """Return the gradient's trace."""
+        return np.array([np.trace(gradient)])
+
+    def fit(self, moments: FloatArray) -> FloatArray:
+        """Return the root of the mean variance."""
+        return np.sqrt([max(np.diag(moments).mean(), 0.0)])
+
+
+@dataclass(frozen=True, repr=False)
+class Diagonal(Structure):
+    """Independent effects, each with its own variance. θ holds their standard deviations."""
+
+    name = "diagonal"
+    invariance = "diagonal"
+    linear = True
+    independent = True
+
+    def __call__(self, hom: bool = False) -> Structure:
+        """Return the structure, or `identity` if `hom` asks for equal variances."""
+        return Identity() if hom else self
+
+    def n_parameters(self, size: int) -> int:
+        """Return size."""
+        return size
+
+    def factor(self, theta: FloatArray, size: int) -> FloatArray:
+        """Return diag(θ)."""
+        return np.diag(theta)
+
+    def pullback(self, theta: FloatArray, gradient: FloatArray) -> FloatArray:
+        """Return the gradient's diagonal."""
+        return np.diag(gradient).copy()
+
+    def fit(self, moments: FloatArray) -> FloatArray:
+        """Return the roots of the variances."""
+        return np.sqrt(np.maximum(np.diag(moments), 0.0))

@@ -1,0 +1,125 @@
+"""Simulated data with known parameters, for examples."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov.errors import ModelError
+from glmmcov.families import Binomial
+from glmmcov.inference.repeat import Seed, require_count
+
+__all__ = ["Truth", "make_credit"]
+
+_INDUSTRIES = ("construction", "manufacturing", "property", "retail", "services", "transport")
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """The parameters behind simulated data, labelled as a fit's are.
+
+    Attributes
+    ----------
+    formula : str
+        The model that generated the data.
+    link : str
+    fixef : Series
+    D : DataFrame
+        The covariance between industries.
+    ranef : DataFrame
+        The effects that were drawn: a row per quarter, a column per industry.
+    """
+
+    formula: str
+    link: str
+    fixef: pd.Series
+    D: pd.DataFrame
+    ranef: pd.DataFrame
+
+
+def make_credit(
+    n: int = 100_000,
+    *,
+    industries: int = 6,
+    quarters: int = 40,
+    D: Any = None,
+    link: str = "logit",
+    seed: Seed = 1,
+) -> tuple[pd.DataFrame, Truth]:
+    """Simulate a loan book whose industries default together.
+
+    Parameters
+    ----------
+    n : int
+        The number of loan-quarters.
+    industries, quarters : int
+    D : array, optional
+        The covariance of the industries' effects in one quarter. By default all industries share
+        a business cycle, and neighbours in the list share more.
+    link : {"logit", "probit", "cloglog"}
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    loans : DataFrame
+        With the columns `default` (0 or 1; about 4% default), `industry`, `quarter`, `leverage`,
+        `log_sales`, `output_gap` (one value per quarter) and `exposure`.
+    truth : Truth
+    """
+    for name, value, least in (("n", n, 1), ("industries", industries, 2), ("quarters", quarters, 2)):
+        require_count(name, value, least)
+    to_mean = Binomial(link).link
+    rng = np.random.default_rng(seed)
+    # Effects on the logit scale are this much larger than on the link's, for the same effect on a rare event.
+    unit = 0.45 if link == "probit" else 1.0
+    if D is None:
+        position = np.arange(industries)
+        sd = unit * (0.5 + 0.15 * np.cos(position))
+        D = np.outer(sd, sd) * (0.35 + 0.65 * 0.5 ** np.abs(position[:, None] - position))
+    covariance = np.array(D, dtype=float)
+    is_symmetric = covariance.shape == (industries, industries) and np.allclose(covariance, covariance.T)
+    if not is_symmetric or np.linalg.eigvalsh(covariance)[0] < -1e-10:
+        raise ModelError(
+            f"D must be a positive semi-definite matrix of {industries} by {industries}, as industries= says."
+        )
+
+    names = (
+        _INDUSTRIES[:industries]
+        if industries <= len(_INDUSTRIES)
+        else [f"industry{k + 1:03d}" for k in range(industries)]
+    )
+    groups = pd.Index(names, name="industry")
+    periods = pd.Index([f"{2010 + t // 4}Q{t % 4 + 1}" for t in range(quarters)], name="quarter")
+    variances, directions = np.linalg.eigh(covariance)
+    effects = (
+        rng.standard_normal((quarters, industries)) @ (directions * np.sqrt(np.maximum(variances, 0))) @ directions.T
+    )
+    industry, quarter = rng.integers(industries, size=n), rng.integers(quarters, size=n)
+    covariates = pd.DataFrame(
+        {
+            "leverage": rng.beta(4, 3, n),
+            "log_sales": rng.normal(0, 1.5, n),
+            "output_gap": rng.normal(0, 1.2, quarters)[quarter],
+        }
+    )
+    slopes = unit * pd.Series({"leverage": 2.0, "log_sales": -0.15, "output_gap": -0.2})
+    intercept = float(to_mean.predictor(np.array(0.01)))
+    eta = intercept + (covariates @ slopes).to_numpy() + effects[quarter, industry]
+    loans = pd.DataFrame(
+        {
+            "default": (rng.random(n) < to_mean.mean(eta)).astype(int),
+            "industry": pd.Categorical.from_codes(industry, groups.rename(None)),
+            "quarter": pd.Categorical.from_codes(quarter, periods.rename(None), ordered=True),
+            **covariates,
+            "exposure": np.round(100 * np.exp(0.6 * covariates["log_sales"] + rng.normal(0, 0.5, n)), 1),
+        }
+    )
+    truth = Truth(
+        formula="default ~ leverage + log_sales + output_gap + (1 | industry:quarter, cov=unstructured)",
+        link=link,
+        fixef=pd.Series({"Intercept": intercept, **slopes}),
+        D=pd.DataFrame(covariance, groups, groups),
+        ranef=pd.DataFrame(effects, periods, groups),
+    )
+    return loans, truth

@@ -1,0 +1,122 @@
+"""The frozen record of a model's arrays."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov.design.aliasing import Basis
+from glmmcov.design.expressions import Expression
+from glmmcov.design.matrix import ModelMatrix
+from glmmcov.design.recipe import Recipe
+from glmmcov.design.response import Response
+from glmmcov.design.terms import Term
+from glmmcov.errors import ModelError, listing, unknown
+from glmmcov.families import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What the user gave, kept so that a fit can be updated.
+
+    Attributes
+    ----------
+    weights, offset
+        A column's name, or a number for each row of `frame`.
+    variables
+        The caller's variables that the formula names.
+    """
+
+    frame: pd.DataFrame
+    weights: str | FloatArray | None
+    offset: str | FloatArray | None
+    variables: dict[str, object]
+
+
+@dataclass(frozen=True)
+class RowCount:
+    """What became of the rows.
+
+    Attributes
+    ----------
+    incomplete
+        Rows dropped for missing values.
+    missing
+        How many rows each column or expression lacks.
+    weightless
+        Complete rows dropped for a zero weight or no trials.
+    """
+
+    incomplete: int
+    missing: dict[str, int]
+    weightless: int
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula applied to data: all that an engine needs.
+
+    Attributes
+    ----------
+    fixed
+        X without its aliased columns.
+    columns
+        Where those columns stand among the recipe's.
+    index
+        The labels of the rows used.
+    kept
+        Which rows of the user's table those are.
+    """
+
+    formula: str
+    family: Family
+    response: Response
+    fixed: ModelMatrix
+    basis: Basis
+    offset: FloatArray | None
+    terms: tuple[Term, ...]
+    recipe: Recipe
+    columns: IntArray
+    offset_expressions: tuple[Expression, ...]
+    index: pd.Index
+    kept: BoolArray
+    row_count: RowCount
+    source: Source
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows used."""
+        return self.fixed.n_rows
+
+    @property
+    def aliased(self) -> tuple[str, ...]:
+        """The columns dropped because they are combinations of earlier ones."""
+        return tuple(self.recipe.names[j] for j in np.setdiff1d(np.arange(len(self.recipe.names)), self.columns))
+
+    def portable(self) -> "Design":
+        """Return the design without the user's table and variables, to send to other processes."""
+        return replace(self, source=replace(self.source, frame=pd.DataFrame(), variables={}))
+
+    def random_matrix(self) -> sparse.csr_array:
+        """Return Z: term by term, replicate by replicate."""
+        parts = [term.rows.to_sparse(term.n_replicates) for term in self.terms]
+        return sparse.csr_array(sparse.hstack(parts) if parts else (self.n_rows, 0))
+
+    def term_position(self, key: str | None = None) -> int:
+        """Return the place of the named term; by default of the only term, or only between-group term."""
+        keys = [term.key for term in self.terms]
+        if not keys:
+            raise ModelError("The model has no random term.")
+        if key is not None:
+            if key not in keys:
+                raise ModelError(unknown("term", key, keys))
+            return keys.index(key)
+        candidates = [k for k, term in enumerate(self.terms) if term.groups is not None or len(keys) == 1]
+        if len(candidates) != 1:
+            raise ModelError(
+                f"The model has several random terms: {listing(keys, most=20)}. Name one, as in "
+                f"fit.varcorr[{keys[0]!r}]."
+            )
+        return candidates[0]

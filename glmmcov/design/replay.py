@@ -1,0 +1,73 @@
+"""The training transforms applied to new data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.design import table
+from glmmcov.design.build import total_offset, warn_undefined
+from glmmcov.design.evaluation import evaluate
+from glmmcov.design.matrix import ModelMatrix
+from glmmcov.design.record import Design
+from glmmcov.design.terms import Placement
+from glmmcov.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows to predict.
+
+    Attributes
+    ----------
+    index
+        The labels of all the rows asked for.
+    complete
+        Which of them have no missing value. The matrices hold only those.
+    """
+
+    index: pd.Index
+    complete: BoolArray
+    fixed: ModelMatrix
+    offset: FloatArray | None
+    terms: list[Placement]
+
+
+def training_rows(design: Design) -> Rows:
+    """Return the rows that were fitted."""
+    placements = [term.rows for term in design.terms]
+    return Rows(design.index, np.ones(design.n_rows, dtype=bool), design.fixed, design.offset, placements)
+
+
+def new_rows(design: Design, data: Any, offset: Any, needs: str, allow_new: bool) -> Rows:
+    """Return new rows, reading only the columns that are needed.
+
+    Parameters
+    ----------
+    offset
+        Stands in for the model's `offset=` argument.
+    needs : {"conditional", "marginal", "zero"}
+        Marginal predictions need no replicate factor, and those at zero no random term at all.
+    """
+    frame = table.as_frame(data)
+    if offset is None and isinstance(design.source.offset, np.ndarray):
+        raise DataError("The model's offset was given as an array, so pass offset= for the new rows too.")
+    offset = design.source.offset if offset is None else offset
+    given = None if offset is None else table.numbers_by_row(frame, offset, "offset")
+    terms = () if needs == "zero" else design.terms
+    expressions = [*design.recipe.expressions, *design.offset_expressions]
+    for term in terms:
+        expressions += term.expressions(with_replicates=needs == "conditional")
+    values = evaluate(frame, expressions, {} if given is None else {"offset": given})
+    warn_undefined(values, "get no prediction")
+    if not values.n_rows:
+        return Rows(frame.index, values.kept, design.fixed.take(slice(0)), None, [])
+    return Rows(
+        frame.index,
+        values.kept,
+        design.recipe.replay(values).select(design.columns),
+        total_offset(design.offset_expressions, values, given),
+        [term.replay(values, allow_new, with_replicates=needs == "conditional") for term in terms],
+    )

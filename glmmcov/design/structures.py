@@ -1,0 +1,94 @@
+"""The covariance structure that a random term asks for, and whether it is small enough to fit."""
+
+import ast
+from collections.abc import Mapping
+from typing import Any
+
+from glmmcov import cov
+from glmmcov.errors import GlmmcovError, ModelError, unknown
+from glmmcov.formula import Piece, RandomTerm
+
+# Newton's method holds and decomposes a square matrix of this size.
+MAX_PARAMETERS = 2_000
+MAX_SIZE = 2_000
+# A term's linear algebra holds a few arrays of this many numbers.
+MAX_ENTRIES = 100_000_000
+
+_WRAPPERS = {"us": "unstructured", "diag": "diagonal"}
+
+
+def read_structure(term: RandomTerm, scope: Mapping[str, Any]) -> cov.Structure:
+    """Return the structure that a term's bar, wrapper or `cov=` names."""
+    for option in ("dist", "serial"):
+        if option in term.options:
+            raise term.source.error(
+                f"{option}= cannot be fitted yet: effects are normal, and independent between replicates.",
+                option,
+            )
+    if term.wrapper is not None:
+        if term.wrapper.text not in _WRAPPERS:
+            raise term.wrapper.error(f"{term.wrapper.text}() cannot be fitted yet. Use us() or diag().")
+        settings = {name: _evaluate(piece, scope) for name, piece in term.options.items()}
+        build: Any = cov.STRUCTURES[_WRAPPERS[term.wrapper.text]]
+        return build(**settings)
+    if "cov" not in term.options:
+        return cov.diagonal if term.uncorrelated else cov.unstructured
+    piece = term.options["cov"]
+    found = _evaluate(piece, scope)
+    if isinstance(found, str):
+        if found not in cov.STRUCTURES:
+            raise piece.error(unknown("covariance structure", found, cov.STRUCTURES))
+        found = cov.STRUCTURES[found]
+    if not isinstance(found, cov.Structure):
+        raise piece.error(
+            f"cov= needs a covariance structure, but {piece.text} is a {type(found).__name__}. "
+            f"Choose from {', '.join(cov.STRUCTURES)}."
+        )
+    return found
+
+
+def _evaluate(piece: Piece, scope: Mapping[str, Any]) -> Any:
+    """Run an option's value. Our names win over the caller's, who may have imported scipy's `identity`."""
+    names = {**scope, **cov.STRUCTURES, "TRUE": True, "FALSE": False}
+    try:
+        tree = ast.parse(f"({piece.text})", mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise piece.error("This is not a valid Python expression.") from error
+    head = tree.body.func if isinstance(tree.body, ast.Call) else tree.body
+    if isinstance(head, ast.Name) and head.id not in names:
+        raise piece.error(unknown("covariance structure", head.id, cov.STRUCTURES), head.id)
+    try:
+        return eval(compile(tree, "<formula>", "eval"), {}, names)
+    except GlmmcovError:
+        raise
+    except Exception as error:
+        raise piece.error(f"This cannot be computed: {type(error).__name__}: {error}") from error
+
+
+def check_size(term: RandomTerm, structure: cov.Structure, size: int, replicates: int) -> None:
+    """Refuse a covariance that is too large, before anything of its size is built."""
+    count = structure.n_parameters(size)
+    what = f"In {term.source.text}, the {structure.name} covariance of {size:,} effects"
+    smaller = [
+        f"cov={other.name} ({other.n_parameters(size):,})"
+        for other in (cov.diagonal, cov.identity)
+        if other.n_parameters(size) < count and size <= MAX_SIZE
+    ]
+    advice = [f"Choose a structure with fewer parameters: {' or '.join(smaller)}."] if smaller else []
+    if term.between:
+        advice.append(
+            "D runs over the factors before the last one, so check their order. Without cov= the cells are "
+            "independent with one variance, as under cov=identity, and may be any number."
+        )
+    if count > MAX_PARAMETERS:
+        problem = f"has {count:,} parameters, too many to fit: the limit is {MAX_PARAMETERS:,}."
+    elif count > 2 * size * replicates:
+        problem = (
+            f"has {count:,} parameters, too many to fit from the {size * replicates:,} effects of "
+            f"{replicates:,} replicates."
+        )
+    elif size > MAX_SIZE or replicates * size * (1 if structure.independent else size) > MAX_ENTRIES:
+        problem = f"in each of {replicates:,} replicates is too large to fit."
+    else:
+        return
+    raise ModelError(" ".join([what, problem, *advice]))

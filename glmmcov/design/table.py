@@ -1,0 +1,93 @@
+"""Reading columns from the user's table, which is never changed."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.errors import DataError, listing, suggestion
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return the data as a pandas frame that later changes to its columns do not reach."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if not isinstance(data, dict):
+        raise DataError(f"The data must be a DataFrame or a dict of columns, not a {type(data).__name__}.")
+    try:
+        return pd.DataFrame(data)
+    except ValueError as error:
+        raise DataError(f"The dict of columns does not form a table: {error}") from error
+
+
+def column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column by position in the table, on a plain index."""
+    if name not in frame.columns:
+        raise DataError(f"The data have no column {name!r}.{suggestion(name, frame.columns)}")
+    found = frame[name]
+    if isinstance(found, pd.DataFrame):
+        raise DataError(f"The data have {found.shape[1]} columns named {name!r}. Keep one of them.")
+    return pd.Series(found.array, copy=False, dtype=found.dtype)
+
+
+def plain(values: pd.Series) -> pd.Series:
+    """Return numbers in 64-bit NumPy types, in which arithmetic does not wrap; other values as they are."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return values
+    kind = types.infer_dtype(values, skipna=True) if dtype.kind == "O" else ""
+    if dtype.kind not in "biuf" and kind not in ("boolean", *_NUMBERS):
+        return values
+    if dtype.kind == "f" or kind in _NUMBERS[1:] or values.hasnans:
+        if dtype == np.float64:
+            return values
+        return pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
+    if dtype.kind == "b" or kind == "boolean":
+        return values.astype(bool)
+    # Identifiers beyond the range of int64 must stay distinct.
+    return values if len(values) and max(values.max(), -int(values.min())) >= 2**63 else values.astype(np.int64)
+
+
+def is_numeric(values: pd.Series) -> bool:
+    """Return whether a column that went through `plain` holds numbers or booleans."""
+    return isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+
+
+def describe_rows(index: pd.Index, which: BoolArray) -> str:
+    """Return "row 3" or "rows 3, 7 and 5 more", by the table's own labels."""
+    count = int(which.sum())
+    shown = listing(index[np.flatnonzero(which)[:5]])
+    return f"row {shown}" if count == 1 else f"rows {shown}" + (f" and {count - 5:,} more" if count > 5 else "")
+
+
+def numbers_by_row(frame: pd.DataFrame, given: Any, role: str) -> FloatArray:
+    """Return weights or an offset, given as a column's name or one number per row; NaN where missing."""
+    if isinstance(given, str):
+        values = column(frame, given)
+    else:
+        if np.ndim(given) != 1 or len(given) != len(frame):
+            raise DataError(
+                f"{role}= needs a column's name or one number for each of the {len(frame):,} rows; "
+                f"it has shape {np.shape(given)}."
+            )
+        if isinstance(given, pd.Series) and not given.index.equals(frame.index):
+            if not (given.index.is_unique and frame.index.is_unique and frame.index.isin(given.index).all()):
+                raise DataError(
+                    f"{role}= is a Series whose index is not the data's. Pass its .to_numpy() to match by position."
+                )
+            given = given.reindex(frame.index)
+        values = pd.Series(given).reset_index(drop=True)
+    values = plain(values)
+    name = f"{role}={given!r}" if isinstance(given, str) else f"{role}="
+    if not is_numeric(values):
+        raise DataError(f"{name} must hold numbers, but its type is {values.dtype}.")
+    numbers = values.to_numpy(dtype=float, copy=True)
+    if np.isinf(numbers).any():
+        raise DataError(f"{name} is infinite in {describe_rows(frame.index, np.isinf(numbers))}.")
+    return numbers

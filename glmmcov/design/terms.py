@@ -1,0 +1,239 @@
+"""Random terms: a code per row for its replicate, and a small matrix of effects within one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov.cov import Structure
+from glmmcov.design import codes as coding
+from glmmcov.design import table
+from glmmcov.design.evaluation import Evaluation
+from glmmcov.design.expressions import Expression
+from glmmcov.design.matrix import ModelMatrix, interact, one_hot
+from glmmcov.design.recipe import Recipe, Terms
+from glmmcov.design.structures import check_size
+from glmmcov.errors import DataError, listing
+from glmmcov.formula import RandomTerm
+
+Factors = Sequence[Sequence[Expression]]
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The combinations of some factors' levels that occur in the training data.
+
+    A factor may be several columns that share their levels. A row then belongs to one
+    combination for each choice of columns; those choices are its *memberships*.
+    """
+
+    name: str
+    factors: Factors
+    levels: list[pd.Index]
+    combinations: list[IntArray]
+
+    @classmethod
+    def learn(cls, factors: Factors, data: Evaluation) -> tuple["Grouping", list[IntArray]]:
+        """Return the grouping, and the rows' codes for each membership."""
+        encoded = [coding.encode(labels) for labels in _stacked(factors, data)]
+        codes, combinations = coding.combine([codes for codes, _ in encoded])
+        name = ":".join("+".join(item.name for item in factor) for factor in factors)
+        grouping = cls(name, factors, [levels for _, levels in encoded], combinations)
+        return grouping, list(codes.reshape(-1, data.n_rows))
+
+    def __len__(self) -> int:
+        return len(self.combinations[0])
+
+    @property
+    def labels(self) -> pd.Index:
+        """The levels of a single factor, or their combinations as "a:b"."""
+        parts = [levels[codes] for levels, codes in zip(self.levels, self.combinations, strict=True)]
+        if len(parts) == 1:
+            return parts[0].rename(self.name)
+        return pd.Index(map(":".join, zip(*(part.astype(str) for part in parts), strict=True)), name=self.name)
+
+    def replay(self, data: Evaluation, allow_new: bool) -> list[IntArray]:
+        """Return new rows' codes for each membership, with −1 for a combination not seen in training."""
+        stacked = _stacked(self.factors, data)
+        found = [coding.locate(labels, levels) for labels, levels in zip(stacked, self.levels, strict=True)]
+        joint, _ = coding.combine([np.concatenate(pair) + 1 for pair in zip(self.combinations, found, strict=True)])
+        position = np.full(int(joint.max()) + 1, -1)
+        position[joint[: len(self)]] = np.arange(len(self))
+        codes = position[joint[len(self) :]]
+        new = codes < 0
+        if new.any() and not allow_new:
+            labels = dict.fromkeys(map(":".join, zip(*(part[new].astype(str) for part in stacked), strict=True)))
+            rows = table.describe_rows(data.index, np.logical_or.reduce(new.reshape(-1, data.n_rows)))
+            raise DataError(
+                f"The grouping {self.name!r} has levels that the fit has not seen: {listing(labels)} ({rows}). "
+                "Pass new_levels='population' to treat them as fresh draws."
+            )
+        return list(codes.reshape(-1, data.n_rows))
+
+
+def _stacked(factors: Factors, data: Evaluation) -> list[pd.Series]:
+    """Return each factor's labels, with the rows repeated once for each membership."""
+    choices = np.indices([len(factor) for factor in factors]).reshape(len(factors), -1)
+    stacked = []
+    for factor, chosen in zip(factors, choices, strict=True):
+        columns = [data[factor[k]].single(f"The grouping factor {factor[k].name}") for k in chosen]
+        stacked.append(columns[0] if len(columns) == 1 else pd.concat(columns, ignore_index=True))
+    return stacked
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Where rows stand in a random term.
+
+    Attributes
+    ----------
+    codes
+        Each row's replicate, or −1 for a new one.
+    matrix
+        Each row's loadings on that replicate's effects.
+    unplaced
+        For each membership with new groups: the loadings on a fresh group's effects.
+    """
+
+    codes: IntArray
+    matrix: ModelMatrix
+    unplaced: tuple[ModelMatrix, ...] = ()
+
+    def dot(self, effects: FloatArray) -> FloatArray:
+        """Return each row's share of effects of shape (replicates, size); zero in a new replicate."""
+        entries = self.matrix.to_sparse().tocoo()
+        replicate = self.codes[entries.row]
+        parts = entries.data * effects[replicate, entries.col] * (replicate >= 0)
+        return np.bincount(entries.row, parts, minlength=len(self.codes))
+
+    def to_sparse(self, n_replicates: int) -> sparse.csr_array:
+        """Return the term's columns of Z, replicate by replicate. Rows of new replicates are zero."""
+        size = self.matrix.n_columns
+        known = self.codes >= 0
+        shift = np.where(known, self.codes, 0).astype(np.int64) * size
+        full = self.matrix.to_sparse(shift, n_replicates * size)
+        return full if known.all() else sparse.csr_array(full.multiply(known[:, None]))
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A random term: independent replicates, each with a vector of effects of covariance D.
+
+    Attributes
+    ----------
+    key
+        The term's name in a fit's dictionaries.
+    labels
+        The rows of D.
+    groups
+        For a between-group term, the groups that D runs over.
+    rows
+        The training rows.
+    shared_labels
+        Labels that stand in more than one column of a sum, and so are one effect.
+    """
+
+    key: str
+    text: str
+    structure: Structure
+    labels: pd.Index
+    replicates: Grouping
+    groups: Grouping | None
+    effects: Recipe
+    rows: Placement
+    shared_labels: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of effects in one replicate."""
+        return len(self.labels)
+
+    @property
+    def n_replicates(self) -> int:
+        """The number of replicates."""
+        return len(self.replicates)
+
+    def expressions(self, with_replicates: bool) -> list[Expression]:
+        """Return what must be evaluated to place new rows."""
+        factors = [
+            *(self.replicates.factors if with_replicates else ()),
+            *(self.groups.factors if self.groups else ()),
+        ]
+        return [*self.effects.expressions, *(item for factor in factors for item in factor)]
+
+    @classmethod
+    def learn(
+        cls, tree: RandomTerm, structure: Structure, effects: Terms, factors: Factors, data: Evaluation
+    ) -> "Term":
+        """Return the term on the training data."""
+        replicates, (codes,) = Grouping.learn(factors[-1:] if tree.between else factors, data)
+        _require_levels(replicates)
+        recipe, matrix = Recipe.learn(effects, data)
+        if not matrix.n_columns:
+            raise tree.effects.error("This random term has no effects. Write '(1 | g)' for intercepts.")
+        if not tree.between:
+            check_size(tree, structure, matrix.n_columns, len(replicates))
+            labels = pd.Index(matrix.names)
+            return cls(
+                tree.key,
+                tree.source.text,
+                structure,
+                labels,
+                replicates,
+                None,
+                recipe,
+                Placement(codes, matrix),
+            )
+
+        groups, memberships = Grouping.learn(factors[:-1], data)
+        _require_levels(groups)
+        check_size(tree, structure, len(groups) * matrix.n_columns, len(replicates))
+        labels = groups.labels
+        counts = sum(np.bincount(member, minlength=len(groups)) > 0 for member in memberships)
+        shared = tuple(map(str, labels[np.asarray(counts) > 1]))
+        if matrix.n_columns > 1:
+            labels = pd.Index([f"{group}:{name}" for group in labels for name in matrix.names])
+        rows = Placement(codes, _by_group(matrix, memberships, labels))
+        return cls(tree.key, tree.source.text, structure, labels, replicates, groups, recipe, rows, shared)
+
+    def replay(self, data: Evaluation, allow_new: bool, with_replicates: bool) -> Placement:
+        """Return where new rows stand; without replicates, each is taken to be in a new one."""
+        codes = self.replicates.replay(data, allow_new)[0] if with_replicates else np.full(data.n_rows, -1)
+        matrix = self.effects.replay(data)
+        if self.groups is None:
+            return Placement(codes, matrix)
+        memberships = self.groups.replay(data, allow_new)
+        unplaced = tuple(_masked(matrix, member < 0) for member in memberships if (member < 0).any())
+        return Placement(codes, _by_group(matrix, memberships, self.labels), unplaced)
+
+
+def _require_levels(grouping: Grouping) -> None:
+    if len(grouping) < 2:
+        raise DataError(
+            f"The grouping factor {grouping.name!r} has only one level in the rows used, "
+            f"{listing(grouping.labels)}. A variance needs at least two."
+        )
+
+
+def _masked(matrix: ModelMatrix, rows: BoolArray) -> ModelMatrix:
+    """Return the matrix with zeros outside some rows."""
+    mask: FloatArray = rows.astype(float)
+    blocks = (replace(block, values=mask if block.values is None else block.values * mask) for block in matrix.blocks)
+    return replace(matrix, blocks=tuple(blocks))
+
+
+def _by_group(matrix: ModelMatrix, memberships: list[IntArray], labels: pd.Index) -> ModelMatrix:
+    """Return the matrix with a copy of its columns for each group. Rows of new groups are zero."""
+    n_groups = len(labels) // matrix.n_columns
+    or_none = sparse.csr_array(sparse.vstack([sparse.csr_array((1, n_groups)), one_hot(n_groups)]))
+    blocks = []
+    for block in matrix.blocks:
+        own = np.zeros(matrix.n_rows, dtype=np.int8) if block.codes is None else block.codes
+        positions = (matrix.n_columns * np.arange(n_groups)[:, None] + block.positions).ravel()
+        for member in memberships:
+            codes, rows = interact([(own, block.table), (member.astype(np.int32) + 1, or_none)])
+            blocks.append(replace(block, positions=positions, table=rows, codes=codes))
+    return ModelMatrix(matrix.n_rows, tuple(map(str, labels)), tuple(blocks))

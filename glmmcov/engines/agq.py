@@ -1,0 +1,100 @@
+"""Maximum likelihood by adaptive Gauss–Hermite quadrature."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmcov.design import Design, Term
+from glmmcov.design.codes import combine
+from glmmcov.engines.base import Estimates
+from glmmcov.engines.conclusion import conclude_joint
+from glmmcov.engines.laplace import Laplace
+from glmmcov.errors import ModelError
+from glmmcov.families import Gaussian
+from glmmcov.likelihood.approach import approach, first_point
+from glmmcov.likelihood.layout import Layout
+from glmmcov.likelihood.newton import maximize
+from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.quadrature import QuadraturePoint
+from glmmcov.likelihood.threads import own_threads
+
+_DEFAULT_POINTS = {1: 25, 2: 15, 3: 9}
+_MAX_POINTS = 100
+# The posterior weight of every node in every block is held at once.
+_MAX_WEIGHTS = 200_000_000
+
+
+@dataclass(frozen=True)
+class AdaptiveQuadrature(Laplace):
+    """Removes Laplace's bias on small clusters, for independent blocks of up to three effects.
+
+    Parameters
+    ----------
+    points : int, optional
+        Nodes per dimension, from 1 (Laplace) to 100. By default 25, 15 and 9 for blocks of one,
+        two and three dimensions.
+    reml, max_iterations, threads
+        As for `Laplace`.
+    """
+
+    name = "agq"
+
+    points: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.points is not None and not (
+            isinstance(self.points, int | np.integer) and 1 <= self.points <= _MAX_POINTS
+        ):
+            raise ModelError(f"points= must be a whole number from 1 to {_MAX_POINTS}, not {self.points!r}.")
+
+    def why_not(self, design: Design) -> str | None:
+        """Refuse effects that do not fall into small independent blocks."""
+        if _is_exact(design):
+            return super().why_not(design)
+        first = design.terms[0]
+        for other in design.terms[1:]:
+            if not first.n_replicates == other.n_replicates == len(combine([first.rows.codes, other.rows.codes])[1][0]):
+                return (
+                    f"Quadrature needs one grouping factor, but {first.text} and {other.text} tie the effects "
+                    "of different groups together."
+                )
+        dimension, blocks = _dimension(design)
+        if dimension not in _DEFAULT_POINTS:
+            return f"Quadrature reaches blocks of three effects, and this model's have {dimension}."
+        nodes = (self.points or _DEFAULT_POINTS[dimension]) ** dimension
+        if nodes * blocks > _MAX_WEIGHTS:
+            return f"{nodes:,} nodes in each of {blocks:,} blocks are too many. Lower points=."
+        return super().why_not(design)
+
+    def fit(self, design: Design) -> Estimates:
+        """Return the estimates, starting from Laplace's."""
+        if _is_exact(design):
+            return super().fit(design)
+        started = time.perf_counter()
+        points = int(self.points or _DEFAULT_POINTS[_dimension(design)[0]])
+        with own_threads(self.threads) as threads:
+            start, rounds = approach(first_point(Problem(design, threads)), self.max_iterations)
+            rough = maximize(start, self.max_iterations - rounds, tolerance=0.01, verify=False)
+            rounds += rough.iterations
+            outcome = maximize(QuadraturePoint.at(rough.point, points), self.max_iterations - rounds)
+            return conclude_joint(outcome, outcome.point.base, "agq", points, rounds, started)
+
+
+def _is_exact(design: Design) -> bool:
+    return isinstance(design.family, Gaussian) or not design.terms
+
+
+def _dimension(design: Design) -> tuple[int, int]:
+    """Return the dimension of the integrals, and their number."""
+    first = design.terms[0]
+    if len(design.terms) == 1 and first.structure.independent:
+        (term,) = Layout(design).terms
+        return term.width, term.n_blocks
+    return sum(map(_columns, design.terms)), first.n_replicates
+
+
+def _columns(term: Term) -> int:
+    theta = np.zeros(term.structure.n_parameters(term.size))
+    return term.structure.factor(theta, term.size).shape[1]

@@ -1,0 +1,97 @@
+"""From the end of a search to estimates in the user's units: the part that engines share."""
+
+import time
+
+import numpy as np
+
+from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.engines.base import Estimates, TermEstimates, Trace
+from glmmcov.families import Gaussian
+from glmmcov.likelihood.batched import cholesky_inverse
+from glmmcov.likelihood.covariance import with_slices
+from glmmcov.likelihood.laplace import LaplacePoint
+from glmmcov.likelihood.linear import LinearPoint
+from glmmcov.likelihood.newton import Outcome
+from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.working import WorkingPoint
+
+# At a maximum a further Newton step moves no η. Under separation it moves some by 0.03 to 1, for ever.
+_RUNAWAY = 0.01
+
+
+def conclude_joint(
+    outcome: Outcome, point: LaplacePoint, method: str, points: int, iterations: int, started: float
+) -> Estimates:
+    """Return the estimates after a search over β too, with errors from the joint observed information."""
+    problem, p = point.problem, point.n_fixed
+    covariance, flat = outcome.model.inverse_information(outcome.point.on_boundary)
+    separated = _separated(problem, outcome.model.fixed_step) if outcome.converged else ()
+    return Estimates(
+        beta=problem.design.basis.to_user(point.beta),
+        vcov=problem.design.basis.covariance_to_user(covariance[:p, :p]),
+        terms=_terms(point.working),
+        family=point.family,
+        loglik=outcome.point.value,
+        loglik_method=method if point.covariances else "exact",
+        converged=outcome.converged,
+        trace=_trace(outcome, problem, iterations, started),
+        points=points,
+        separated=separated,
+        unidentified=_unidentified(point.working, flat) if outcome.converged and not separated else (),
+    )
+
+
+def conclude_linear(outcome: Outcome[LinearPoint], iterations: int, started: float) -> Estimates:
+    """Return the estimates of a Gaussian model, with the errors of generalised least squares, as in lme4."""
+    point = outcome.point
+    problem = point.model.problem
+    _, flat = outcome.model.inverse_information(point.on_boundary)
+    return Estimates(
+        beta=problem.design.basis.to_user(point.beta),
+        vcov=problem.design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.information_factor)),
+        terms=_terms(point),
+        family=Gaussian(dispersion=point.dispersion),
+        loglik=float(point.value),
+        loglik_method="exact",
+        converged=outcome.converged,
+        trace=_trace(outcome, problem, iterations, started),
+        reml=point.reml,
+        unidentified=_unidentified(point, flat) if outcome.converged else (),
+    )
+
+
+def _trace(outcome: Outcome, problem: Problem, iterations: int, started: float) -> Trace:
+    distance = float(np.sqrt(2 * abs(outcome.model.decrement)))
+    seconds = time.perf_counter() - started
+    return Trace(iterations + outcome.iterations, problem.rows.passes, seconds, distance, outcome.message)
+
+
+def _terms(point: WorkingPoint) -> tuple[TermEstimates, ...]:
+    problem, sigma = point.model.problem, np.sqrt(point.dispersion)
+    # Variances set to exactly zero after the last factorization must give effects of exactly zero.
+    ranges = [c.factor @ np.linalg.pinv(c.factor, rcond=1e-13) for c in point.covariances]
+    modes = problem.effects_to_user(point.solver.by_term(ranges, point.effects))
+    spreads = problem.effect_sd_to_user([r @ s @ r for r, s in zip(ranges, point.solver.variances, strict=True)])
+    return tuple(
+        TermEstimates(sigma * covariance.term.basis @ covariance.full_factor, covariance.rank, mode, sigma * spread)
+        for covariance, mode, spread in zip(point.covariances, modes, spreads, strict=True)
+    )
+
+
+def _unidentified(point: WorkingPoint, flat: BoolArray) -> tuple[str, ...]:
+    places = zip(point.model.problem.design.terms, with_slices(point.covariances), strict=True)
+    return tuple(term.key for term, (_, at) in places if flat[at].any())
+
+
+def _separated(problem: Problem, step: FloatArray) -> tuple[str, ...]:
+    """Return the columns that one more Newton step in β would still move."""
+    design = problem.design
+    if not design.family.discrete or np.abs(step).max(initial=0.0) < 1e-3 * _RUNAWAY / np.sqrt(design.n_rows):
+        return ()
+    change = design.basis.to_user(step)
+    largest = np.abs(design.fixed.dot(change)).max()
+    if largest < _RUNAWAY:
+        return ()
+    reach = np.abs(change) * np.ravel(abs(design.fixed.to_sparse()).max(axis=0).toarray())
+    moving = [name for name, size in zip(design.fixed.names, reach, strict=True) if size > 0.01 * largest]
+    return tuple(name for name in moving if name != "Intercept" or len(moving) == 1)

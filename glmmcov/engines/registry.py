@@ -1,0 +1,68 @@
+"""Choosing an engine by name, and running it."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import is_dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from glmmcov.design import Design
+from glmmcov.engines.agq import AdaptiveQuadrature
+from glmmcov.engines.base import Engine, Estimates
+from glmmcov.engines.laplace import Laplace
+from glmmcov.errors import FitError, ModelError, listing, require_choice, unknown
+
+ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (Laplace, AdaptiveQuadrature)}
+
+EngineLike = str | Engine | type[Engine]
+
+
+def resolve_engine(engine: EngineLike, options: Mapping[str, Any]) -> Engine:
+    """Return the engine that a name, class or object stands for, with the given options."""
+    if isinstance(engine, Engine) and not options:
+        return engine
+    if isinstance(engine, Engine):
+        kind = type(engine)
+    elif isinstance(engine, type) and issubclass(engine, Engine):
+        kind = engine
+    else:
+        require_choice("engine", engine, ["auto", *ENGINES])
+        kind = Laplace if engine == "auto" else ENGINES[engine]
+    for name in options:
+        if name not in _options(kind):
+            others = [other for other, candidate in ENGINES.items() if name in _options(candidate)]
+            hint = f" It is an option of {listing(others)}." if others else ""
+            raise ModelError(unknown(f"{kind.name} option", name, _options(kind)) + hint)
+    if not isinstance(engine, Engine):
+        return kind(**options)
+    if not is_dataclass(engine):
+        raise ModelError(f"Give the options of this {kind.name} engine to its constructor.")
+    return replace(engine, **options)
+
+
+def _options(kind: type[Engine]) -> list[str]:
+    return list(inspect.signature(kind).parameters)
+
+
+def suitable_engines(design: Design) -> list[str]:
+    """Return the engines that can fit a design with their default options."""
+    return [name for name, kind in ENGINES.items() if kind().why_not(design) is None]
+
+
+def run(engine: Engine, design: Design) -> Estimates:
+    """Return an engine's estimates, or raise an error that says why there are none."""
+    reason = engine.why_not(design)
+    if reason is not None:
+        others = [name for name in suitable_engines(design) if name != engine.name]
+        advice = (
+            f" Engines that can: {listing(others)}." if others and engine.name not in suitable_engines(design) else ""
+        )
+        raise ModelError(f"The {engine.name} engine cannot fit this model. {reason}{advice}")
+    try:
+        with np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
+            return engine.fit(design)
+    except np.linalg.LinAlgError as error:
+        raise FitError(
+            f"The {engine.name} engine broke down: {error} Check the response, weights and offset for extreme values."
+        ) from error

@@ -1,0 +1,96 @@
+"""The gamma family."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.families.gaussian import DispersedFamily
+from glmmcov.families.links import Inverse, Log, bounded_exp
+
+
+class Gamma(DispersedFamily):
+    """Positive responses with coefficient of variation σ, weighted by their precisions.
+
+    Parameters
+    ----------
+    link : {"inverse", "log"}, default "inverse"
+        The default is the canonical link, as in R. The log link is usually the better choice.
+    dispersion : float, default 1
+        σ², the inverse of the shape. A fit replaces it with the estimate.
+    """
+
+    name = "gamma"
+    links = (Inverse(), Log())
+    support = "positive"
+
+    @property
+    def shape(self) -> float:
+        """The shape of a response of weight one."""
+        return 1 / self.dispersion
+
+    def in_support(self, y: FloatArray) -> BoolArray:
+        """Return which responses are positive."""
+        return y > 0
+
+    def _unit(self, y: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return 1 + log(y/μ) − y/μ and its derivatives in η."""
+        if isinstance(self.link, Log):
+            log_ratio = np.log(y) - eta
+            ratio = bounded_exp(log_ratio)
+            return [1 + log_ratio - ratio, ratio - 1, -ratio, ratio, -ratio][: order + 1]
+        possible = eta > 0
+        mean = 1 / np.where(possible, eta, 1.0)
+        value = np.where(possible, 1 + np.log(y / mean) - y / mean, -np.inf)
+        square = mean * mean
+        return [value, mean - y, -square, 2 * square * mean, -6 * square * square][: order + 1]
+
+    def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return the log-density and its derivatives in η."""
+        shape = weights * self.shape
+        terms = [shape * term for term in self._unit(y, eta, order)]
+        terms[0] += _normaliser(shape)
+        return terms
+
+    def parameter_derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> list[FloatArray]:
+        """Return the derivatives in log σ."""
+        shape = weights * self.shape
+        terms = [-2 * shape * term for term in self._unit(y, eta, 2)]
+        terms[0] -= 2 * _normaliser_slope(shape)
+        return terms
+
+    def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return −log y."""
+        return -np.log(y)
+
+    def variance(self, mean: FloatArray) -> FloatArray:
+        """Return μ²."""
+        return mean**2
+
+    def deviance(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
+        """Return twice the log-likelihood ratio to a perfect fit, at shape one."""
+        return -2 * weights * self._unit(y, eta, 0)[0]
+
+    def distribution(self, mean: FloatArray, weights: FloatArray) -> Any:
+        """Return the distribution of the responses."""
+        from scipy import stats
+
+        shape = weights * self.shape
+        return stats.gamma(shape, scale=mean / shape)
+
+    def describe(self) -> str:
+        """Return the family with its shape."""
+        return f"{super().describe()}, shape = {self.shape:.4g}"
+
+
+def _normaliser(shape: FloatArray) -> FloatArray:
+    """Return k log k − k − log Γ(k), by Stirling's series where its terms would cancel."""
+    series = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape) + 1 / (360 * shape**3)
+    return np.where(shape > 300, series, shape * (np.log(shape) - 1) - special.gammaln(shape))
+
+
+def _normaliser_slope(shape: FloatArray) -> FloatArray:
+    """Return the derivative of `_normaliser` in log k."""
+    series = 0.5 + 1 / (12 * shape) - 1 / (120 * shape**3)
+    return np.where(shape > 300, series, shape * (np.log(shape) - special.digamma(shape)))

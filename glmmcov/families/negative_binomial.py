@@ -1,0 +1,121 @@
+"""The negative binomial family."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from glmmcov._arrays import FloatArray
+from glmmcov.errors import ModelError
+from glmmcov.families.links import Link, Logit, bounded_exp
+from glmmcov.families.poisson import CountFamily
+
+# At this θ the family is the Poisson to within rounding.
+_LARGEST_THETA = 1e12
+_STIRLING_FROM = 30.0
+_STIRLING = ((1, 1 / 12), (3, -1 / 360), (5, 1 / 1260), (7, -1 / 1680))
+
+
+@dataclass(frozen=True, init=False)
+class NegativeBinomial(CountFamily):
+    """Overdispersed counts, with variance μ + μ²/θ.
+
+    Parameters
+    ----------
+    link : {"log"}, default "log"
+    theta : float, default 1
+        θ. A fit estimates it, unless `fixed` is true, and carries the estimate in `fit.family.theta`.
+    fixed : bool, optional
+        Whether θ is known. By default, whether `theta` is given.
+    """
+
+    name = "negative_binomial"
+
+    theta: float
+    fixed: bool
+
+    def __init__(self, link: str | Link | None = None, theta: float | None = None, fixed: bool | None = None) -> None:
+        super().__init__(link)
+        if theta is not None and not 0 < theta < np.inf:
+            raise ModelError(f"The negative binomial's theta must be positive and finite, not {theta!r}.")
+        object.__setattr__(self, "theta", 1.0 if theta is None else float(theta))
+        object.__setattr__(self, "fixed", theta is not None if fixed is None else fixed)
+
+    def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return the log-density and its derivatives in η."""
+        # In η − log θ this is a logistic likelihood with y successes and θ failures.
+        log_odds = eta - np.log(self.theta)
+        failure = Logit().bernoulli(np.zeros(1), log_odds, order)
+        trials = y + self.theta
+        terms = [
+            y * eta + trials * failure[0] + self._log_rising(y),
+            *(trials * term for term in failure[1:]),
+        ]
+        if order:
+            terms[1] += y
+        return [weights * term for term in terms]
+
+    def parameter_derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> list[FloatArray]:
+        """Return the derivatives in θ^(−1/2)."""
+        theta = self.theta
+        f0, f1, f2, f3 = Logit().bernoulli(np.zeros(1), eta - np.log(theta), 3)
+        by_log_theta = [
+            theta * f0 - (y + theta) * f1 + self._log_rising_slope(y),
+            -theta * f1 * f1 - y * f2,
+            -2 * theta * f1 * f2 - y * f3,
+        ]
+        return [-2 * np.sqrt(theta) * weights * term for term in by_log_theta]
+
+    def _log_rising(self, y: FloatArray) -> FloatArray:
+        """Return log(Γ(y + θ) / Γ(θ) / θ^y), by Stirling's series where the gamma functions would cancel."""
+        theta = self.theta
+        if theta < _STIRLING_FROM:
+            return special.gammaln(y + theta) - special.gammaln(theta) - y * np.log(theta)
+        tail = sum(c * ((y + theta) ** -k - theta**-k) for k, c in _STIRLING)
+        return (y + theta - 0.5) * np.log1p(y / theta) - y + tail
+
+    def _log_rising_slope(self, y: FloatArray) -> FloatArray:
+        """Return the derivative of `_log_rising` in log θ."""
+        theta = self.theta
+        if theta < _STIRLING_FROM:
+            return theta * (special.digamma(y + theta) - special.digamma(theta)) - y
+        tail = sum(-k * c * ((y + theta) ** (-k - 1) - theta ** (-k - 1)) for k, c in _STIRLING)
+        return theta * (np.log1p(y / theta) + tail) - y + y / (2 * (y + theta))
+
+    @property
+    def parameter(self) -> float | None:
+        """θ^(−1/2), on whose scale the Poisson limit is an ordinary point that a search can reach."""
+        return None if self.fixed else self.theta**-0.5
+
+    def with_parameter(self, parameter: float) -> Self:
+        """Return the family at θ = parameter^(−2)."""
+        return replace(self, theta=1 / max(parameter**2, 1 / _LARGEST_THETA))
+
+    def guess_parameter(self, y: FloatArray, weights: FloatArray, mean: FloatArray) -> float:
+        """Return a moment estimate, kept off the Poisson limit."""
+        excess = np.sum(weights * ((y - mean) ** 2 - mean)) / np.sum(weights * mean**2)
+        return float(np.sqrt(np.clip(excess, 0.02, 10.0)))
+
+    def variance(self, mean: FloatArray) -> FloatArray:
+        """Return μ + μ²/θ."""
+        return mean + mean**2 / self.theta
+
+    def deviance(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
+        """Return twice the log-likelihood ratio to a perfect fit at the same θ."""
+        mean = bounded_exp(eta)
+        shrink = (y + self.theta) * np.log1p((y - mean) / (mean + self.theta))
+        return 2 * weights * (special.rel_entr(y, mean) - shrink)
+
+    def distribution(self, mean: FloatArray, weights: FloatArray) -> Any:
+        """Return the distribution of the counts."""
+        from scipy import stats
+
+        if self.theta > 1e8:  # the success probability would round to one
+            return stats.poisson(mean)
+        return stats.nbinom(self.theta, self.theta / (self.theta + mean))
+
+    def describe(self) -> str:
+        """Return the family with its θ."""
+        note = ", fixed" if self.fixed else ", no overdispersion" if self.theta > 1e6 else ""
+        return f"{super().describe()}, theta = {self.theta:.4g}{note}"

@@ -1,0 +1,60 @@
+"""The Poisson family."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.families.base import Family, is_count
+from glmmcov.families.links import Log, bounded_exp
+
+
+class CountFamily(Family):
+    """What the families of unbounded counts share. Their weights multiply the log-density."""
+
+    links = (Log(),)
+    support = "a count: whole and not negative; for a rate, model the count with offset(log(exposure))"
+    discrete = True
+
+    def in_support(self, y: FloatArray) -> BoolArray:
+        """Return which responses are counts."""
+        return is_count(y)
+
+    def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return −log y!."""
+        return -weights * special.gammaln(y + 1)
+
+    def typical_mean(self, y: FloatArray, weights: FloatArray) -> float:
+        """Return the mean count, kept off zero."""
+        return float(np.average(y, weights=weights) + 0.5 / len(y))
+
+
+class Poisson(CountFamily):
+    """Counts whose variance equals their mean.
+
+    Parameters
+    ----------
+    link : {"log"}, default "log"
+    """
+
+    name = "poisson"
+
+    def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return the log-density and its derivatives in η."""
+        observed, expected = weights * y, weights * bounded_exp(eta)
+        return [observed * eta - expected, observed - expected, *[-expected] * 3][: order + 1]
+
+    def variance(self, mean: FloatArray) -> FloatArray:
+        """Return μ."""
+        return mean
+
+    def deviance(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
+        """Return twice the log-likelihood ratio to a perfect fit."""
+        return 2 * weights * special.kl_div(y, bounded_exp(eta))
+
+    def distribution(self, mean: FloatArray, weights: FloatArray) -> Any:
+        """Return the distribution of the counts."""
+        from scipy import stats
+
+        return stats.poisson(mean)

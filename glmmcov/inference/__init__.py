@@ -1,0 +1,1 @@
+"""Functions of a design and its estimates."""

@@ -1,0 +1,142 @@
+"""Wald tests on the fixed effects."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmmcov._arrays import FloatArray
+from glmmcov.design import Design, wilkinson
+from glmmcov.errors import ModelError, listing
+from glmmcov.inference import satterthwaite
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    description : str
+        What was tested, and how.
+    statistic : float
+        χ², or F if `df_denominator` is finite.
+    df : float
+        Its degrees of freedom.
+    pvalue : float
+    df_denominator : float
+    """
+
+    __test__ = False  # pytest would otherwise collect it from users' test files
+
+    description: str
+    statistic: float
+    df: float
+    pvalue: float
+    df_denominator: float = np.inf
+
+    def __repr__(self) -> str:
+        name = (
+            f"chi2({self.df:.6g})" if np.isinf(self.df_denominator) else f"F({self.df:.6g}, {self.df_denominator:.4g})"
+        )
+        return f"{self.description}: {name} = {self.statistic:.4g}, p = {self.pvalue:.3g}"
+
+
+def columns_by_term(design: Design) -> dict[str, list[int]]:
+    """Return the coefficients that belong to each term of the fixed part."""
+    found: dict[str, list[int]] = {}
+    for position, column in enumerate(design.columns):
+        found.setdefault(design.recipe.term_of_column[column], []).append(position)
+    return found
+
+
+def read_hypothesis(design: Design, hypothesis: Any, value: Any) -> tuple[FloatArray, FloatArray, str]:
+    """Return L and c of Lβ = c, and the hypothesis in words."""
+    names = design.fixed.names
+    items = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    if isinstance(items, Sequence) and items and all(isinstance(item, str) for item in items):
+        parts = [_read_text(design, item) for item in items]
+        matrix, constants = (
+            np.vstack([part[0] for part in parts]),
+            np.concatenate([part[1] for part in parts]),
+        )
+        words = ", ".join(items)
+    else:
+        if isinstance(hypothesis, dict | pd.Series | pd.DataFrame):
+            frame = hypothesis if isinstance(hypothesis, pd.DataFrame) else pd.DataFrame([hypothesis])
+            if not frame.columns.isin(names).all():
+                raise ModelError(
+                    f"The fit has no coefficient {listing(frame.columns.difference(names))}. It has {listing(names)}."
+                )
+            hypothesis = frame.reindex(columns=names).fillna(0.0)
+        matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
+        if matrix.ndim != 2 or matrix.shape[1] != len(names) or not np.isfinite(matrix).all():
+            raise ModelError(
+                f"A hypothesis matrix needs finite numbers in a column for each of the {len(names)} coefficients."
+            )
+        constants, words = np.zeros(len(matrix)), "a linear hypothesis"
+    if np.ndim(value) > 1 or np.size(value) not in (1, len(matrix)):
+        raise ModelError(f"value= needs one number, or one for each of the {len(matrix)} constraints.")
+    return matrix, constants + np.asarray(value, dtype=float), words
+
+
+def _read_text(design: Design, text: str) -> tuple[FloatArray, FloatArray]:
+    by_term = {_spelling(term): columns for term, columns in columns_by_term(design).items()}
+    columns = by_term.get(_spelling(text))
+    if columns is None:
+        return wilkinson.linear_constraints(text, design.fixed.names)
+    matrix = np.zeros((len(columns), design.fixed.n_columns))
+    matrix[np.arange(len(columns)), columns] = 1.0
+    return matrix, np.zeros(len(columns))
+
+
+def _spelling(term: str) -> tuple[str, ...]:
+    return tuple(sorted("".join(term.split()).replace("`", "").split(":")))
+
+
+def wald_test(
+    beta: FloatArray,
+    vcov: FloatArray,
+    matrix: FloatArray,
+    constants: FloatArray,
+    freedom: Callable[[FloatArray], FloatArray],
+    words: str,
+) -> TestResult:
+    """Test Lβ = c, by χ² or, where `freedom` gives contrasts finite degrees of freedom, by F."""
+    covariance, gap = matrix @ vcov @ matrix.T, matrix @ beta - constants
+    sd = np.sqrt(np.diag(covariance))
+    if not (sd > 0).all():
+        raise ModelError("A row of the hypothesis constrains nothing.")
+    spread, directions = np.linalg.eigh(covariance / np.outer(sd, sd))
+    informed = spread > 1e-12 * spread.max()
+    along = directions.T @ (gap / sd)
+    if (np.abs(along[~informed]) > 1e-5 * (1 + np.abs(along).max())).any():
+        raise ModelError("The constraints contradict each other, or outnumber what this covariance can test.")
+    rank, statistic = int(informed.sum()), float((along[informed] ** 2 / spread[informed]).sum())
+    separate = freedom(np.linalg.eigh(covariance)[1][:, -rank:].T @ matrix)
+    description = f"Wald test of {words}"
+    if np.isinf(separate).all():
+        return TestResult(description, statistic, rank, float(special.chdtrc(rank, statistic)))
+    denominator = satterthwaite.pooled(separate)
+    return TestResult(
+        description,
+        statistic / rank,
+        rank,
+        float(special.fdtrc(rank, denominator, statistic / rank)),
+        denominator,
+    )
+
+
+def coefficient_table(
+    names: Sequence[str], beta: FloatArray, vcov: FloatArray, freedom: FloatArray, level: float
+) -> pd.DataFrame:
+    """Return estimates with their errors, tests and Wald intervals; by z where `freedom` is infinite."""
+    se = np.sqrt(np.diag(vcov))
+    statistic, normal = beta / se, np.isinf(freedom)
+    pvalue = 2 * np.where(normal, special.ndtr(-np.abs(statistic)), special.stdtr(freedom, -np.abs(statistic)))
+    margin = se * np.where(normal, special.ndtri((1 + level) / 2), special.stdtrit(freedom, (1 + level) / 2))
+    columns = {"estimate": beta, "se": se, "statistic": statistic, "df": freedom, "pvalue": pvalue}
+    return pd.DataFrame(columns | {"lower": beta - margin, "upper": beta + margin}, index=pd.Index(names, name="term"))

@@ -1,0 +1,87 @@
+"""Shares of variance, and the check for overdispersion."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmmcov.design import Design
+from glmmcov.engines import Estimates
+from glmmcov.errors import ModelError
+from glmmcov.inference.hypotheses import TestResult
+from glmmcov.inference.predict import prior_variance
+from glmmcov.inference.residuals import residuals
+from glmmcov.inference.resume import laplace_point, reopened
+
+
+@dataclass(frozen=True)
+class VarianceShares:
+    """The variance of the response on the link scale, by source (Nakagawa, Johnson & Schielzeth 2017).
+
+    Attributes
+    ----------
+    random
+        For each term, z'Dz averaged over the rows, which also serves slopes (Johnson 2014).
+    """
+
+    fixed: float
+    random: pd.Series
+    residual: float
+
+    @classmethod
+    def of(cls, design: Design, estimates: Estimates) -> "VarianceShares":
+        """Return a fit's shares."""
+        random = {
+            term.key: prior_variance(term, found.covariance, term.rows).mean()
+            for term, found in zip(design.terms, estimates.terms, strict=True)
+        }
+        mean = estimates.family.typical_mean(design.response.y, design.response.weights)
+        fixed = float(design.fixed.dot(estimates.beta).var(ddof=1))
+        return cls(fixed, pd.Series(random, dtype=float), estimates.family.latent_variance(mean))
+
+    @property
+    def icc(self) -> pd.Series:
+        """Each term's share of the variance that the fixed effects leave."""
+        return (self.random / (self.random.sum() + self.residual)).rename("icc")
+
+    @property
+    def r2(self) -> pd.Series:
+        """The shares of the fixed effects, and of those with the random ones."""
+        explained = self.fixed + self.random.sum()
+        return pd.Series({"marginal": self.fixed, "conditional": explained}, name="r2") / (explained + self.residual)
+
+
+class Overdispersion(TestResult):
+    """Pearson's χ² on the residual degrees of freedom; a `ratio` well above 1 shows overdispersion."""
+
+    @property
+    def ratio(self) -> float:
+        """χ² over its degrees of freedom."""
+        return self.statistic / self.df
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}, ratio = {self.ratio:.3g}"
+
+
+def overdispersion(design: Design, estimates: Estimates) -> Overdispersion:
+    """Return the check, counting each shrunken effect as the fraction of a parameter that it uses."""
+    response = design.response
+    if not estimates.family.discrete:
+        raise ModelError(f"The {estimates.family.name} family estimates its dispersion: see fit.sigma.")
+    if response.trials is not None and (response.trials == 1).all():
+        raise ModelError("A 0/1 response cannot show overdispersion. Sum equal rows into cbind(successes, failures).")
+    with reopened(design) as problem:
+        working = laplace_point(problem, estimates).working
+        solver, cross = working.solver, working.model.cross
+        used = sum(
+            float((c.matrix * total).sum()) for c, total in zip(working.covariances, solver.precision_sums, strict=True)
+        )
+        for columns in working.restrictions():  # what the fixed effects already account for
+            used -= float((columns * solver.times_d(columns)).sum())
+    multipliers = response.weights / response.sampling_weights if response.trials is not None else response.weights
+    freedom = float(multipliers.sum()) - cross.shape[1] - used
+    if freedom < 1:
+        raise ModelError("The model leaves no residual degrees of freedom to check.")
+    statistic = float(np.sum(residuals(design, estimates, "pearson") ** 2))
+    return Overdispersion("Overdispersion", statistic, freedom, float(special.chdtrc(freedom, statistic)))

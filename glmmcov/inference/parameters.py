@@ -1,0 +1,85 @@
+"""The quantities that users ask intervals for: fixed effects, standard deviations, correlations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import FloatArray
+from glmmcov.design import Design
+from glmmcov.engines import Estimates
+from glmmcov.errors import ModelError, listing, suggestion
+from glmmcov.families import Family, NegativeBinomial
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One quantity: coefficient `i`, an entry of a term's D, or the family's parameter."""
+
+    name: str
+    kind: Literal["fixed", "sd", "cor", "family"]
+    i: int = 0
+    j: int = 0
+    term: int = 0
+
+
+def catalogue(design: Design, estimates: Estimates) -> list[Parameter]:
+    """Return every parameter of a fit. Correlations that the structure holds at zero are not among them."""
+    found = [Parameter(name, "fixed", i) for i, name in enumerate(design.fixed.names)]
+    for position, term in enumerate(design.terms):
+        labels = list(term.labels)
+        found += [Parameter(f"sd({term.key}: {label})", "sd", i, i, position) for i, label in enumerate(labels)]
+        if not term.structure.independent:
+            found += [
+                Parameter(f"cor({term.key}: {labels[i]}, {labels[j]})", "cor", int(i), int(j), position)
+                for i, j in zip(*np.triu_indices(term.size, 1), strict=True)
+            ]
+    if estimates.family.parameter is not None:
+        found.append(Parameter("theta" if isinstance(estimates.family, NegativeBinomial) else "sigma", "family"))
+    return found
+
+
+def select(parameters: list[Parameter], wanted: str | Sequence[str] | None) -> list[Parameter]:
+    """Return the parameters named; "fixed" and "random" stand for all of their kind."""
+    if wanted is None:
+        return parameters
+    by_name: dict[str, list[Parameter]] = {
+        "fixed": [parameter for parameter in parameters if parameter.kind == "fixed"],
+        "random": [parameter for parameter in parameters if parameter.kind != "fixed"],
+    } | {parameter.name: [parameter] for parameter in parameters}
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
+    for name in names:
+        if name not in by_name:
+            raise ModelError(
+                f"The fit has no parameter {name!r}.{suggestion(name, by_name)} It has {listing(by_name)}."
+            )
+    return [parameter for name in names for parameter in by_name[name]]
+
+
+def family_value(family: Family) -> float:
+    """Return the family's parameter as users know it."""
+    return family.theta if isinstance(family, NegativeBinomial) else family.sigma
+
+
+def correlation(covariance: FloatArray) -> FloatArray:
+    """Return the correlation matrix, with NaN beside a variance of zero."""
+    sd = np.sqrt(np.diag(covariance))
+    scale = np.outer(sd, sd)
+    return np.clip(np.divide(covariance, scale, out=np.full_like(covariance, np.nan), where=scale > 0), -1, 1)
+
+
+def values(parameters: Sequence[Parameter], estimates: Estimates) -> pd.Series:
+    """Return the parameters' estimates."""
+    covariances = [term.covariance for term in estimates.terms]
+    correlations = [correlation(covariance) for covariance in covariances]
+
+    def value(p: Parameter) -> float:
+        if p.kind == "fixed":
+            return estimates.beta[p.i]
+        if p.kind == "family":
+            return family_value(estimates.family)
+        return np.sqrt(covariances[p.term][p.i, p.i]) if p.kind == "sd" else correlations[p.term][p.i, p.j]
+
+    return pd.Series([value(p) for p in parameters], index=[p.name for p in parameters], dtype=float, name="estimate")

@@ -1,0 +1,135 @@
+"""Predictions and their standard errors."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from glmmcov._arrays import FloatArray, batches, dense
+from glmmcov.design import Design, Term
+from glmmcov.design.matrix import ModelMatrix, entry_pairs
+from glmmcov.design.replay import Rows
+from glmmcov.design.terms import Placement
+from glmmcov.engines import Estimates
+from glmmcov.inference.resume import laplace_point, reopened
+from glmmcov.likelihood.factorization import Factorization
+
+
+def linear_predictor(estimates: Estimates, rows: Rows, conditional: bool) -> FloatArray:
+    """Return η, with or without the effects' modes."""
+    eta = rows.fixed.dot(estimates.beta)
+    for placement, term in zip(rows.terms if conditional else (), estimates.terms, strict=False):
+        eta += placement.dot(term.modes)
+    return eta if rows.offset is None else eta + rows.offset
+
+
+def prior_variance(term: Term, covariance: FloatArray, placement: Placement, new_only: bool = False) -> FloatArray:
+    """Return z'Dz for each row, or only for effects that the fit has not seen.
+
+    A new group has no place in D. It gets the groups' mean covariance, and no correlation with them.
+    """
+    variance = _row_forms(placement.matrix, covariance)
+    if new_only:
+        variance *= placement.codes < 0
+    for matrix in placement.unplaced:
+        width = matrix.n_columns
+        own = np.arange(term.size // width)
+        variance += _row_forms(matrix, covariance.reshape(len(own), width, -1, width)[own, :, own].mean(axis=0))
+    return variance
+
+
+def _row_forms(matrix: ModelMatrix, covariance: FloatArray) -> FloatArray:
+    loadings = matrix.to_sparse()
+    row, i, j = entry_pairs(loadings, loadings)
+    terms = loadings.data[i] * loadings.data[j] * covariance[loadings.indices[i], loadings.indices[j]]
+    return np.maximum(np.bincount(row, terms, minlength=matrix.n_rows), 0.0)
+
+
+def predict(
+    design: Design, estimates: Estimates, rows: Rows, effects: str, scale: str, level: float | None
+) -> pd.DataFrame:
+    """Return the column "estimate" and, if a level is given, "se", "lower" and "upper"."""
+    link = estimates.family.link
+    eta = linear_predictor(estimates, rows, effects == "conditional")
+    spread = np.zeros_like(eta)
+    if effects == "marginal" and scale == "response":
+        for term, found, placement in zip(design.terms, estimates.terms, rows.terms, strict=False):
+            spread += prior_variance(term, found.covariance, placement)
+
+    def transform(values: FloatArray) -> FloatArray:
+        if scale == "link":
+            return values
+        return link.marginal_mean(values, spread) if effects == "marginal" else link.mean(values)
+
+    columns = {"estimate": transform(eta)}
+    if level is not None:
+        se = np.sqrt(_variance(design, estimates, rows, effects == "conditional" and bool(rows.terms)))
+        margin, step = special.ndtri((1 + level) / 2) * se, 1e-4 * se
+        low, high = eta - margin, eta + margin
+        if link.name == "inverse" and scale == "response":  # the mean is unbounded as η falls to zero
+            low = np.maximum(low, 0.0)
+        with np.errstate(divide="ignore"):
+            ends = np.sort([transform(low), transform(high)], axis=0)
+        through_link = se if scale == "link" else np.abs(transform(eta + step) - transform(eta - step)) / 2e-4
+        columns |= {"se": through_link, "lower": ends[0], "upper": ends[1]}
+    table = np.full((len(rows.index), len(columns)), np.nan)
+    table[rows.complete] = np.column_stack(list(columns.values()))
+    return pd.DataFrame(table, index=rows.index, columns=list(columns))
+
+
+def _variance(design: Design, estimates: Estimates, rows: Rows, conditional: bool) -> FloatArray:
+    """Return the variance of η's prediction error, with D taken as known.
+
+    The modes move against an error in β, by −SB, so the two do not simply add.
+    """
+    n, p = rows.fixed.n_rows, rows.fixed.n_columns
+    fixed, variance = rows.fixed.to_sparse(), np.zeros(n)
+    if conditional:
+        with reopened(design) as problem:
+            working = laplace_point(problem, estimates).working
+            parts = [
+                placement.to_sparse(term.shape[0])
+                @ sparse.kron(sparse.identity(term.shape[0]), sparse.csr_array(term.basis), "csr")
+                for placement, term in zip(rows.terms, problem.layout.terms, strict=True)
+            ]
+            loadings = sparse.csr_array(sparse.hstack(parts))
+            variance += _posterior_forms(loadings, working.solver)
+            used = np.unique(loadings.indices)
+            following = np.empty((len(used), p))
+            for run in batches(p, problem.layout.n_effects):
+                internal = design.basis.from_user(np.eye(p, run.stop - run.start, k=-run.start))
+                following[:, run] = working.solver.times_s(dense(working.model.cross @ internal))[used]
+            loadings = loadings[:, used]
+        for term, found, placement in zip(design.terms, estimates.terms, rows.terms, strict=True):
+            variance += prior_variance(term, found.covariance, placement, new_only=True)
+    for run in batches(n, p):
+        slope = fixed[run].toarray() - loadings[run] @ following if conditional else fixed[run]
+        variance[run] += (dense(slope @ estimates.vcov) * dense(slope)).sum(axis=1)
+    return np.maximum(variance, 0.0)
+
+
+def _posterior_forms(loadings: sparse.csr_array, solver: Factorization) -> FloatArray:
+    """Return z'Sz for each row: from S's diagonal blocks, and from solves for entries outside them."""
+    layout = solver.layout
+    row, first, second = entry_pairs(loadings, loadings)
+    i, j = loadings.indices[first], loadings.indices[second]
+    entries, outside = np.zeros(len(row)), np.ones(len(row), dtype=bool)
+    term_size = np.empty(layout.n_effects)
+    for term, blocks in zip(layout.terms, solver.variances, strict=True):
+        a, b, k = i - term.effects.start, j - term.effects.start, term.width
+        inside = (a >= 0) & (i < term.effects.stop) & (a // k == b // k)
+        entries[inside] = blocks.reshape(-1, k)[a[inside], b[inside] % k]
+        outside &= ~inside
+        term_size[term.effects] = term.n_blocks * k
+    # S is symmetric, so solve for the smaller term's columns, of which there are fewer.
+    i, j = i[outside], j[outside]
+    swap = term_size[i] < term_size[j]
+    i, j = np.where(swap, j, i), np.where(swap, i, j)
+    columns, which = np.unique(j, return_inverse=True)
+    found = np.zeros(len(i))
+    for run in batches(len(columns), layout.n_effects):
+        units = np.zeros((layout.n_effects, run.stop - run.start))
+        units[columns[run], np.arange(units.shape[1])] = 1.0
+        here = (which >= run.start) & (which < run.stop)
+        found[here] = solver.times_s(units)[i[here], which[here] - run.start]
+    entries[outside] = found
+    return np.bincount(row, loadings.data[first] * loadings.data[second] * entries, minlength=loadings.shape[0])

@@ -1,0 +1,214 @@
+"""Profile-likelihood intervals.
+
+A standard deviation or correlation is no coordinate of the search, and under most structures
+cannot be made one. So it is held near a target by a stiff penalty. Whatever value it then takes,
+the other parameters are at their best for that value, which makes the result an exact point of
+the profile.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmmcov._arrays import FloatArray
+from glmmcov.design import Design
+from glmmcov.engines import Estimates
+from glmmcov.errors import ConvergenceWarning, listing, warn
+from glmmcov.families import NegativeBinomial
+from glmmcov.inference.parameters import Parameter, family_value
+from glmmcov.inference.repeat import run_all
+from glmmcov.inference.resume import JointPoint, joint_point, laplace_of, reopened
+from glmmcov.likelihood.covariance import Covariance, with_slices
+from glmmcov.likelihood.newton import Point, maximize
+
+# The penalty's curvature over the likelihood's. Stiffer holds the target better, but bends the search's path more.
+_STIFFNESS = 100.0
+_MAX_TRIALS = 40
+
+
+def _quantity(parameter: Parameter, point: JointPoint) -> tuple[float, FloatArray, FloatArray]:
+    """Return a parameter's value, gradient and Hessian in the point's coordinates."""
+    base, count = laplace_of(point), point.n_fixed + len(point.scales)
+    gradient, hessian = np.zeros(count), np.zeros((count, count))
+    if parameter.kind == "fixed":
+        unit = np.eye(1, point.n_fixed, parameter.i)
+        gradient[: point.n_fixed] = base.problem.design.basis.rows_to_internal(unit)[0]
+        return float(gradient[: point.n_fixed] @ base.beta), gradient, hessian
+    if parameter.kind == "family":
+        assert base.parameter is not None
+        gradient[-1] = 1.0
+        return base.parameter, gradient, hessian
+
+    covariance, at = list(with_slices(point.covariances, point.n_fixed))[parameter.term]
+    one, other = (covariance.term.basis[k].reshape(*covariance.term.shape[1:], 1) for k in (parameter.i, parameter.j))
+    # The two variances and the covariance are each tr(form D).
+    forms = np.array([one * one.mT, other * other.mT, (one * other.mT + other * one.mT) / 2])
+    a, b, c = np.tensordot(forms, covariance.matrix, 3)
+    a, b = max(a, 1e-200), max(b, 1e-200)
+    if parameter.kind == "sd":
+        value = np.sqrt(a)
+        first, second = np.array([0.5 / value, 0, 0]), np.diag([-0.25 / value**3, 0, 0])
+    else:
+        unit = 1 / np.sqrt(a) / np.sqrt(b)
+        value, half = c * unit, np.array([-0.5 / a, -0.5 / b, 0.0])
+        along = np.array([0.0, 0.0, unit])
+        first = value * half + along
+        second = value * (np.outer(half, half) + np.diag(2 * half**2)) + np.outer(half, along) + np.outer(along, half)
+    slopes = np.tensordot(forms, covariance.tangents, ((1, 2, 3), (1, 2, 3)))
+    gradient[at] = first @ slopes
+    hessian[at, at] = slopes.T @ second @ slopes + covariance.curvature(2 * np.tensordot(first, forms, 1))
+    return float(value), gradient, hessian
+
+
+class _Held(Point):
+    """An objective less ½ stiffness (parameter − target)²."""
+
+    def __init__(self, base: JointPoint, parameter: Parameter, target: float, stiffness: float) -> None:
+        self.base, self.parameter, self.target, self.stiffness = base, parameter, target, stiffness
+        self.covariances, self.n_fixed, self.rounding = base.covariances, base.n_fixed, base.rounding
+        self.held, self._slope, bend = _quantity(parameter, base)
+        self._pull = stiffness * (self.held - target)
+        self._penalty_hessian = stiffness * np.outer(self._slope, self._slope) + self._pull * bend
+        self.value = base.value - self._pull * (self.held - target) / 2
+
+    def _around(self, base: JointPoint) -> Self:
+        return type(self)(base, self.parameter, self.target, self.stiffness)
+
+    @cached_property
+    def gradient(self) -> FloatArray:
+        return self.base.gradient - self._pull * self._slope
+
+    @property
+    def curvature(self) -> FloatArray:
+        return self.base.curvature - self._penalty_hessian
+
+    @cached_property
+    def hessian(self) -> FloatArray:
+        return self.base.hessian - self._penalty_hessian
+
+    @property
+    def scales(self) -> FloatArray:
+        return self.base.scales
+
+    def moved(self, step: FloatArray) -> Self | None:
+        base = self.base.moved(step)
+        return None if base is None else self._around(base)
+
+    def in_chart(self, covariances: Sequence[Covariance]) -> Self:
+        base = self.base.in_chart(covariances)
+        return self if base is self.base else self._around(base)
+
+    def settled(self) -> Self:
+        return self  # at a variance of exactly zero the held quantity has no derivative
+
+
+def _off_boundary(point: JointPoint, parameter: Parameter) -> JointPoint:
+    """Return a point nearby whose D has full rank, from where the parameter can move both ways."""
+    step = np.zeros(point.n_fixed + len(point.scales))
+    if parameter.kind in ("sd", "cor"):
+        covariance, at = list(with_slices(point.covariances, point.n_fixed))[parameter.term]
+        moments = covariance.full_factor @ covariance.full_factor.T
+        floor = (0.1 * covariance.noise) ** 2 * np.eye(len(moments))
+        if np.linalg.eigvalsh(moments)[0] < floor[0, 0]:
+            rotation = np.eye(len(moments)) if covariance.rotation is None else covariance.rotation
+            step[at] = covariance.term.structure.fit(rotation.T @ (moments + floor) @ rotation) - covariance.theta
+    return (point.moved(step) if step.any() else None) or point
+
+
+def _end(best: JointPoint, parameter: Parameter, side: int, guess: float, critical: float) -> float:
+    """Return where the root deviance reaches `critical` on one side; the range's end if it never does; else NaN.
+
+    Parameters
+    ----------
+    guess
+        Roughly the parameter's standard error.
+    """
+    point = _off_boundary(best, parameter)
+    centre = _quantity(parameter, best if parameter.kind != "cor" else point)[0]
+    is_theta = parameter.kind == "family" and isinstance(laplace_of(best).family, NegativeBinomial)
+    bound = side * np.inf
+    if parameter.kind == "cor":
+        bound = float(side)
+    elif side < 0 and (parameter.kind == "sd" or is_theta):
+        bound = 0.0
+    # A target just past ±1 overcomes the penalty's slack. Past zero it would put a kink in the way.
+    farthest = abs(bound - centre) + (0.1 * guess if parameter.kind == "cor" else 0.0)
+    if abs(bound - centre) < 1e-8 * guess:
+        return bound
+
+    inner, outer = (0.0, 0.0), (np.inf, np.inf)  # distances of targets, with their root deviances
+    distance, scale = min(critical * guess, farthest), guess
+    for _ in range(_MAX_TRIALS):
+        held = _Held(point, parameter, centre + side * distance, _STIFFNESS / scale**2)
+        outcome = maximize(held, 200, 1e-9, verify=False)
+        if not outcome.converged and outcome.model.decrement > 1e-4:
+            if distance - inner[0] < 1e-3 * guess:
+                return np.nan
+            distance = (inner[0] + distance) / 2
+            continue
+        reached, root = outcome.point.held, np.sqrt(max(2 * (best.value - outcome.point.base.value), 0.0))
+        if abs(root - critical) < 2e-3:
+            # The penalty's pull equals the profile's slope, which gives one more Newton step for nothing.
+            slope = outcome.point.stiffness * (reached - outcome.point.target)
+            step = (root**2 - critical**2) / (2 * slope) if slope else 0.0
+            end = reached + (step if abs(step) < 0.05 * scale else 0.0)
+            return min(end, bound) if side > 0 else max(end, bound)
+        if root < critical and (distance >= farthest or distance > 1e4 * guess):
+            return bound
+        inner, outer = ((distance, root), outer) if root < critical else (inner, (distance, root))
+        if root < critical:
+            point = _off_boundary(outcome.point.base, parameter)
+        slope = abs(outcome.point.stiffness * (reached - outcome.point.target)) / max(root, 1e-8)
+        distance += (critical - root) / max(slope, 1e-3 / guess) * (1 + (slope * scale) ** 2 / _STIFFNESS)
+        if not inner[0] < distance < outer[0]:
+            distance = (inner[0] + outer[0]) / 2
+        distance = min(distance, 4 * max(inner[0], critical * guess), farthest)
+    return np.nan
+
+
+def _interval(design: Design, estimates: Estimates, critical: float, task: tuple[Parameter, float]) -> list[float]:
+    parameter, se = task
+    with reopened(design) as problem:
+        best = joint_point(problem, estimates)
+        if parameter.kind == "family":
+            se = float(abs(best.curvature[-1, -1]) ** -0.5)
+        elif parameter.kind == "cor":
+            se = float(np.clip(se, 0.02, 0.5)) if se > 0 else 0.3
+        elif parameter.kind == "sd":
+            covariance = best.covariances[parameter.term]
+            noise = covariance.noise * float(np.linalg.norm(covariance.term.basis[parameter.i]))
+            size = _quantity(parameter, best)[0] + noise
+            se = min(se, size) if se > 0 else size * covariance.term.shape[0] ** -0.25
+        ends = [_end(best, parameter, side, se, critical) for side in (-1, 1)]
+    if parameter.kind != "family":
+        return ends
+    with np.errstate(all="ignore"):
+        if isinstance(estimates.family, NegativeBinomial):
+            return [float(np.float64(end) ** -2) for end in reversed(ends)]
+        return [family_value(estimates.family.with_parameter(end)) for end in ends]
+
+
+def profile_intervals(
+    design: Design,
+    estimates: Estimates,
+    parameters: Sequence[Parameter],
+    errors: Sequence[float],
+    level: float,
+    n_jobs: int | None,
+    progress: bool,
+) -> pd.DataFrame:
+    """Return intervals for a maximum-likelihood fit, starting each search from a Wald error."""
+    task = partial(_interval, design.portable(), estimates, float(special.ndtri((1 + level) / 2)))
+    ends = run_all(task, list(zip(parameters, errors, strict=True)), n_jobs, progress, "profiles")
+    table = pd.DataFrame(ends, index=[parameter.name for parameter in parameters], columns=["lower", "upper"])
+    failed = table.index[table.isna().any(axis=1)]
+    if len(failed):
+        warn(
+            f"The profile of {listing(failed)} could not be followed to its end. Try method='bootstrap'.",
+            ConvergenceWarning,
+        )
+    return table

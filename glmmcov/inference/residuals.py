@@ -1,0 +1,49 @@
+"""Residuals, conditional on the effects' modes."""
+
+import numpy as np
+from scipy import special
+
+from glmmcov._arrays import FloatArray
+from glmmcov.design import Design
+from glmmcov.design.replay import training_rows
+from glmmcov.engines import Estimates
+from glmmcov.errors import DataError, require_choice
+from glmmcov.families.base import is_count
+from glmmcov.inference.predict import linear_predictor
+from glmmcov.inference.repeat import Seed
+
+
+def residuals(design: Design, estimates: Estimates, kind: str, seed: Seed = None) -> FloatArray:
+    """Return one residual per row. As in lme4, only the quantile ones are divided by σ."""
+    require_choice("kind of residual", kind, ("response", "pearson", "deviance", "quantile"))
+    family, response = estimates.family, design.response
+    eta = linear_predictor(estimates, training_rows(design), conditional=True)
+    mean = family.link.mean(eta)
+    raw = response.y - mean
+    if kind == "response":
+        return raw
+    if kind == "pearson":
+        return raw * np.sqrt(response.weights / np.maximum(family.variance(mean), 1e-300))
+    if kind == "deviance":
+        return np.copysign(np.sqrt(np.maximum(family.deviance(response.y, response.weights, eta), 0.0)), raw)
+
+    require_whole_trials(design, "Quantile residuals")
+    distribution = family.distribution(mean, response.sampling_weights)
+    observed = response.y if response.trials is None else response.y * response.trials
+    # Each tail is computed on its own, so that neither rounds to one.
+    if family.discrete:
+        observed = np.rint(observed)
+        share, mass = np.random.default_rng(seed).random(len(mean)), distribution.pmf(observed)
+        below, above = (
+            distribution.cdf(observed - 1) + share * mass,
+            distribution.sf(observed) + (1 - share) * mass,
+        )
+    else:
+        below, above = distribution.cdf(observed), distribution.sf(observed)
+    return np.copysign(special.ndtri(np.maximum(np.minimum(below, above), 1e-300)), below - above)
+
+
+def require_whole_trials(design: Design, purpose: str) -> None:
+    """Raise an error if a binomial response has no distribution, because its trials are fractions."""
+    if design.response.trials is not None and not is_count(design.response.trials).all():
+        raise DataError(f"{purpose} need whole numbers of trials, but the weights of this proportion are fractions.")

@@ -1,0 +1,62 @@
+"""The likelihood rebuilt at a fit's estimates, so that a fit need not hold its scratch space."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from glmmcov._arrays import IntArray
+from glmmcov.design import Design
+from glmmcov.engines import Estimates
+from glmmcov.errors import FitError
+from glmmcov.likelihood.laplace import LaplacePoint
+from glmmcov.likelihood.linear import LinearPoint, linear_model
+from glmmcov.likelihood.modes import Position
+from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.quadrature import QuadraturePoint
+from glmmcov.likelihood.sums import Depth
+from glmmcov.likelihood.threads import own_threads
+from glmmcov.likelihood.working import WorkingModel
+
+JointPoint = LaplacePoint | QuadraturePoint
+
+
+@contextmanager
+def reopened(design: Design, split_by: IntArray | None = None) -> Iterator[Problem]:
+    """Yield the design ready for passes over its rows."""
+    try:
+        with own_threads() as threads, np.errstate(all="ignore"):
+            yield Problem(design, threads, split_by)
+    except np.linalg.LinAlgError as error:
+        raise FitError(f"The likelihood cannot be evaluated near this fit's estimates: {error}") from error
+
+
+def laplace_point(problem: Problem, estimates: Estimates) -> LaplacePoint:
+    """Return the Laplace objective at the estimates; for a Gaussian response, the exact ML one."""
+    beta = problem.design.basis.from_user(estimates.beta)
+    effects = problem.effects_from_user([term.modes for term in estimates.terms])
+    sums = problem.expand(estimates.family, beta, effects, Depth.EFFECTS)
+    covariances = problem.covariances(problem.factors_from_user([term.factor for term in estimates.terms]), sums)
+    solver = problem.factorize(sums, covariances)
+    scores = solver.times_m(WorkingModel(problem, sums, beta, effects).target)
+    start = Position(beta, solver.times_d(scores), scores)
+    return LaplacePoint.near(problem, estimates.family, covariances, start, distance=0.0, max_steps=500)
+
+
+def joint_point(problem: Problem, estimates: Estimates) -> JointPoint:
+    """Return the objective in all the parameters, integrated as the fit's was."""
+    point = laplace_point(problem, estimates)
+    return QuadraturePoint.at(point, estimates.points) if estimates.loglik_method == "agq" else point
+
+
+def laplace_of(point: JointPoint) -> LaplacePoint:
+    """Return the Laplace point that holds a joint point's parameters."""
+    return point.base if isinstance(point, QuadraturePoint) else point
+
+
+def linear_point(problem: Problem, estimates: Estimates) -> LinearPoint:
+    """Return the profiled Gaussian objective at the estimates."""
+    effects = problem.effects_from_user([term.modes for term in estimates.terms])
+    model = linear_model(problem, problem.design.basis.from_user(estimates.beta), effects)
+    factors = problem.factors_from_user([term.factor / estimates.family.sigma for term in estimates.terms])
+    return LinearPoint(model, problem.covariances(factors, model.sums), estimates.reml)

@@ -1,0 +1,61 @@
+"""Cluster-robust (sandwich) covariance of the fixed effects."""
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.design import Design, Term, codes, table
+from glmmcov.engines import Estimates
+from glmmcov.errors import DataError, ModelError
+from glmmcov.families import Gaussian
+from glmmcov.inference.resume import joint_point, reopened
+from glmmcov.likelihood.trust_region import QuadraticModel
+
+
+def cluster_codes(design: Design, cluster: str | None) -> IntArray:
+    """Return each row's cluster: by a column or a term's grouping; by default the coarsest grouping."""
+    groupings = {term.replicates.name: term for term in design.terms}
+    if cluster is None:
+        if not design.terms:
+            raise ModelError("The model has no random term, so name the column to cluster by: cluster='firm'.")
+        cluster = min(groupings, key=lambda name: groupings[name].n_replicates)
+    if cluster in groupings:
+        found = groupings[cluster].rows.codes
+    else:
+        labels = table.column(design.source.frame, cluster)[design.kept]
+        if labels.hasnans:
+            raise DataError(
+                f"The cluster {cluster!r} is missing in {table.describe_rows(design.index, labels.isna().to_numpy())}."
+            )
+        found = codes.encode(labels)[0]
+    if found.max() == 0:
+        raise DataError(f"The cluster {cluster!r} has only one level.")
+    for term in design.terms:
+        if not _nested(term, found):
+            raise ModelError(
+                f"Clusters must be independent, but levels of {term.replicates.name!r} span several of "
+                f"{cluster!r}. Name a column that every grouping factor is nested in."
+            )
+    return found
+
+
+def _nested(term: Term, clusters: IntArray) -> bool:
+    return len(codes.combine([term.rows.codes, clusters])[1][0]) == term.n_replicates
+
+
+def robust_covariance(design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
+    """Return the sandwich of the clusters' scores, times G / (G − 1) for G clusters.
+
+    The bread is the covariance that the fit's own errors come from: joint in β and θ, or for a
+    Gaussian model that of generalised least squares.
+    """
+    count, p = int(clusters.max()) + 1, design.fixed.n_columns
+    with reopened(design, split_by=clusters) as problem:
+        point = joint_point(problem, estimates)
+        scores = point.cluster_scores(clusters[problem.layout.row_of_cell].astype(np.int64), count)
+        if isinstance(estimates.family, Gaussian):
+            influence = np.linalg.solve(-point.curvature[:p, :p], scores[:, :p].T)
+        else:
+            model = QuadraticModel(point.gradient, point.hessian, point.scales)
+            influence = model.inverse_information(point.on_boundary)[0][:p] @ scores.T
+    influence = design.basis.to_user(influence)
+    return influence @ influence.T * count / (count - 1)

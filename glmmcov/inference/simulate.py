@@ -1,0 +1,63 @@
+"""Drawing new responses from a fit, and putting them in its design."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import FloatArray
+from glmmcov.design import Design, table
+from glmmcov.design.replay import training_rows
+from glmmcov.design.response import check_support, check_varies
+from glmmcov.engines import Estimates
+from glmmcov.errors import DataError
+from glmmcov.families.base import is_count
+from glmmcov.inference.predict import linear_predictor
+from glmmcov.inference.residuals import require_whole_trials
+
+
+def draw_response(
+    design: Design, estimates: Estimates, rng: np.random.Generator, new_effects: bool = True
+) -> FloatArray:
+    """Return one simulated response in the form that the user's had: successes for `cbind`."""
+    require_whole_trials(design, "Simulations")
+    if new_effects:
+        draws = [
+            rng.standard_normal((len(term.modes), term.factor.shape[1])) @ term.factor.T for term in estimates.terms
+        ]
+        estimates = replace(
+            estimates, terms=tuple(replace(t, modes=u) for t, u in zip(estimates.terms, draws, strict=True))
+        )
+    family, response = estimates.family, design.response
+    mean = family.link.mean(linear_predictor(estimates, training_rows(design), conditional=True))
+    if family.link.name == "inverse" and (mean <= 0).any():
+        raise DataError("The drawn effects make a mean negative, as the inverse link allows. Fit with link='log'.")
+    values = np.asarray(family.distribution(mean, response.sampling_weights).rvs(random_state=rng), dtype=float)
+    return values if response.trials is None or response.counted else values / response.trials
+
+
+def with_response(design: Design, given: Any) -> Design:
+    """Return the design with another response, in the form that `draw_response` gives."""
+    response = design.response
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    if np.ndim(given) == 1 and len(given) == len(design.kept) > design.n_rows and not isinstance(given, pd.Series):
+        given = np.asarray(given)[design.kept]
+    elif isinstance(given, pd.Series) and len(given) > design.n_rows and given.index.equals(design.source.frame.index):
+        given = given[design.kept]
+    y = table.numbers_by_row(pd.DataFrame(index=design.index), given, "response")
+    if np.isnan(y).any():
+        raise DataError(f"The new response is missing in {table.describe_rows(design.index, np.isnan(y))}.")
+    if response.counted:
+        wrong = ~is_count(y) | (y > response.sampling_weights)
+        if wrong.any():
+            raise DataError(
+                "For a cbind() model the new response is the number of successes, from 0 to the trials. "
+                f"It is {y[wrong][0]:g} in {table.describe_rows(design.index, wrong)}."
+            )
+        y = y / response.sampling_weights
+    check_support(response.name, y, design.family, design.index)
+    response = replace(response, y=y, replaced=True)
+    check_varies(response, design.family)
+    return replace(design, response=response)

@@ -1,0 +1,132 @@
+"""Linear algebra on stacks of matrices, from millions of scalars to a single large one."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from glmmcov._arrays import FloatArray, IntArray
+
+_LARGE = 64
+
+
+def product(left: FloatArray, right: FloatArray) -> FloatArray:
+    """Return the broadcast matrix product, as one BLAS call where one side is shared by the stack."""
+    if left.shape[-1] == 1:
+        return left * right
+    if right.size == right.shape[-2] * right.shape[-1] and left.ndim >= right.ndim:
+        flat = left.reshape(-1, left.shape[-1]) @ right.reshape(right.shape[-2:])
+        return flat.reshape(*left.shape[:-1], right.shape[-1])
+    if left.size == left.shape[-2] * left.shape[-1] and right.ndim >= left.ndim and right.shape[-1] < 8:
+        return product(right.mT, left.mT).mT
+    return left @ right
+
+
+def symmetrised(stack: FloatArray) -> FloatArray:
+    """Return X + X'."""
+    return stack + stack.mT
+
+
+def summing(groups: IntArray, n_groups: int, weights: FloatArray | None = None) -> sparse.csc_array:
+    """Return the matrix that sums the rows of an array by group."""
+    count = len(groups)
+    return sparse.csc_array(
+        (np.ones(count) if weights is None else weights, groups, np.arange(count + 1)), (n_groups, count)
+    )
+
+
+class PositiveDefinite:
+    """A stack of positive-definite matrices, of which only the upper triangles are read.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If one of them is not positive definite.
+    """
+
+    def __init__(self, stack: FloatArray) -> None:
+        self.shape = stack.shape
+        size = stack.shape[-1]
+        self._factors: list[FloatArray] = []
+        if size > _LARGE:
+            # A C-ordered upper triangle is LAPACK's lower one, with no copy to reorder it.
+            flat = stack.reshape(-1, size, size)
+            self._factors = [linalg.cholesky(matrix.T, lower=True, check_finite=False) for matrix in flat]
+            pivots = np.array([np.diag(factor) for factor in self._factors]) ** 2
+        elif size <= 3:
+            self.inverse, pivots = _sweep(stack)
+        else:
+            full = np.triu(stack) + np.triu(stack, 1).mT
+            pivots = np.diagonal(np.linalg.cholesky(full), axis1=-2, axis2=-1) ** 2
+            self.inverse = np.linalg.inv(full)
+        if not ((pivots > 0) & (pivots < np.inf)).all():
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        self.logdet = float(np.log(pivots).sum())
+
+    @cached_property
+    def upper_inverse(self) -> FloatArray:
+        """The inverses, valid on and above their diagonals."""
+        if not self._factors:
+            return self.inverse
+        return np.stack([linalg.lapack.dpotri(factor, lower=1)[0].T for factor in self._factors]).reshape(self.shape)
+
+    @cached_property
+    def inverse(self) -> FloatArray:
+        """The inverses."""
+        return self.upper_inverse + np.triu(self.upper_inverse, 1).mT
+
+    def solve(self, right: FloatArray) -> FloatArray:
+        """Return the solutions for a matching stack of right-hand sides."""
+        if not self._factors:
+            return product(self.inverse, right)
+        flat = right.reshape(len(self._factors), *right.shape[-2:])
+        solved = [linalg.cho_solve((f, True), b, check_finite=False) for f, b in zip(self._factors, flat, strict=True)]
+        return np.stack(solved).reshape(right.shape)
+
+
+def _sweep(stack: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Invert tiny matrices by Gauss–Jordan steps along the stack, which beats a LAPACK call for each."""
+    size = stack.shape[-1]
+    entry = {(i, j): stack[..., i, j] for i in range(size) for j in range(i, size)}
+    pivots = []
+    for k in range(size):
+        pivots.append(entry[k, k])
+        column = {i: entry[min(i, k), max(i, k)] for i in range(size) if i != k}
+        scaled = {i: value / pivots[k] for i, value in column.items()}
+        entry = {(i, j): value - column[i] * scaled[j] for (i, j), value in entry.items() if k not in (i, j)}
+        entry |= {(min(i, k), max(i, k)): value for i, value in scaled.items()}
+        entry[k, k] = -1 / pivots[k]
+    inverse = np.empty_like(stack, order="C")
+    for (i, j), value in entry.items():
+        inverse[..., i, j] = inverse[..., j, i] = -value
+    return inverse, np.array(pivots)
+
+
+def ridged_cholesky(matrix: FloatArray) -> FloatArray:
+    """Return a lower Cholesky factor, after the least ridge that makes the matrix positive definite.
+
+    Under separation the information of β is singular to rounding error.
+    """
+    if not np.isfinite(matrix).all():
+        raise np.linalg.LinAlgError("The information matrix is not finite.")
+    scale = np.abs(np.diag(matrix)).max(initial=0.0) or 1.0
+    for ridge in (0.0, *10.0 ** np.arange(-15, 5)):
+        try:
+            shifted = matrix + ridge * scale * np.eye(len(matrix)) if ridge else matrix
+            return linalg.cholesky(shifted, lower=True, check_finite=False) if len(matrix) else matrix
+        except np.linalg.LinAlgError:
+            continue
+    raise np.linalg.LinAlgError("The information matrix is not positive definite.")
+
+
+def cholesky_solve(factor: FloatArray, right: FloatArray) -> FloatArray:
+    """Return (LL')⁻¹ times the right-hand side, also when there are no unknowns."""
+    return linalg.cho_solve((factor, True), right, check_finite=False) if right.size else right
+
+
+def cholesky_inverse(factor: FloatArray) -> FloatArray:
+    """Return (LL')⁻¹."""
+    if not len(factor):
+        return factor
+    lower = linalg.lapack.dpotri(factor, lower=1)[0]
+    return lower + np.tril(lower, -1).T

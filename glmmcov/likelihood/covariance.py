@@ -1,0 +1,170 @@
+"""One term's covariance at one θ, with the derivatives that a search needs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.likelihood.batched import symmetrised
+from glmmcov.likelihood.layout import TermLayout
+
+_STEP = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """D = ΛΛ' in the term's internal basis, where Λ is `rotation` times the structure's factor.
+
+    Matrices over the effects are held as their diagonal parts, of shape (parts, width, width).
+
+    Attributes
+    ----------
+    noise
+        The typical standard error of an effect: the size below which a variance hardly matters.
+    rotation
+        Orthogonal. A triangular factor is a poor chart when an early variance is small, so for
+        structures that allow it the chart follows D's eigenvectors, largest first.
+    """
+
+    term: TermLayout
+    theta: FloatArray
+    noise: float
+    rotation: FloatArray | None = None
+    _shared: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_factor(cls, term: TermLayout, factor: FloatArray, noise: float) -> "Covariance":
+        """Return the member of the structure nearest to FF', for an internal factor F with a row per effect."""
+        return cls(term, np.zeros(0), noise).fitted_to(factor)
+
+    def fitted_to(self, factor: FloatArray) -> "Covariance":
+        """Return the member of the structure nearest to FF', in its best chart."""
+        structure = self.term.structure
+        if structure.invariance != "linear":
+            moments = np.diag((factor**2).sum(axis=1)) if structure.independent else factor @ factor.T
+            return replace(self, theta=np.asarray(structure.fit(moments), dtype=float))
+        rotation, spread, _ = np.linalg.svd(factor)
+        variances = np.pad(spread**2, (0, len(factor) - len(spread)))
+        return replace(self, theta=structure.fit(np.diag(variances)), rotation=rotation)
+
+    def _parts(self, factor: FloatArray) -> FloatArray:
+        _, parts, width = self.term.shape
+        if parts == 1:
+            return factor[None]
+        return np.diag(factor).reshape(parts, width, 1) * np.eye(width)
+
+    def _rotated(self, factor: FloatArray) -> FloatArray:
+        return factor if self.rotation is None else self.rotation @ factor
+
+    @cached_property
+    def full_factor(self) -> FloatArray:
+        """Λ, with a row per effect."""
+        return self._rotated(self.term.structure.factor(self.theta, self.term.size))
+
+    @cached_property
+    def factor(self) -> FloatArray:
+        """Λ by parts."""
+        return self._parts(self.full_factor)
+
+    @cached_property
+    def matrix(self) -> FloatArray:
+        """D by parts."""
+        return self.factor @ self.factor.mT
+
+    @property
+    def rank(self) -> int:
+        """The rank of D."""
+        return int((np.linalg.svd(self.factor, compute_uv=False) > 1e-7 * self.noise).sum())
+
+    @cached_property
+    def jacobian(self) -> FloatArray:
+        """dΛ/dθ, with θ along the first axis."""
+        structure, size = self.term.structure, self.term.size
+        units = np.eye(len(self.theta))
+        if structure.linear:
+            if "jacobian" not in self._shared:
+                origin = self._parts(structure.factor(0 * self.theta, size))
+                self._shared["jacobian"] = np.array(
+                    [self._parts(structure.factor(unit, size)) - origin for unit in units]
+                )
+            return self._rotated(self._shared["jacobian"])
+        changes = [
+            structure.factor(self.theta + step, size) - structure.factor(self.theta - step, size)
+            for step in _STEP * units
+        ]
+        return self._rotated(np.array([self._parts(change) for change in changes])) / (2 * _STEP)
+
+    @cached_property
+    def tangents(self) -> FloatArray:
+        """dD/dθ, with θ along the first axis."""
+        return symmetrised(self.jacobian @ self.factor.mT)
+
+    def _in_structure(self, by_factor: FloatArray) -> FloatArray:
+        if len(by_factor) > 1:
+            return np.diag(np.diagonal(by_factor, axis1=1, axis2=2).ravel())
+        return by_factor[0] if self.rotation is None else self.rotation.T @ by_factor[0]
+
+    def pullback(self, by_factor: FloatArray) -> FloatArray:
+        """Return the gradient in θ, given that in Λ."""
+        return self.term.structure.pullback(self.theta, self._in_structure(by_factor))
+
+    def curvature(self, by_matrix: FloatArray) -> FloatArray:
+        """Return ½ tr(G ∂²D/∂θ∂θ'): the part of a Hessian in θ that comes from D not being linear in it."""
+        count = len(self.theta)
+        result = self.jacobian.reshape(count, -1) @ (by_matrix @ self.jacobian).reshape(count, -1).T
+        if not self.term.structure.linear:
+            pullback, held = self.term.structure.pullback, self._in_structure(by_matrix @ self.factor)
+            steps = _STEP * np.eye(count)
+            changes = np.array(
+                [pullback(self.theta + step, held) - pullback(self.theta - step, held) for step in steps]
+            )
+            result += symmetrised(changes) / (4 * _STEP)
+        return result
+
+    @cached_property
+    def scales(self) -> FloatArray:
+        """For each parameter, the change that would alter some standard deviation by about its own size."""
+        variances, directions = np.linalg.eigh(self.matrix)
+        relative = directions.mT @ self.jacobian / np.sqrt(np.abs(variances) + self.noise**2)[..., None]
+        sizes = np.sqrt((relative**2).sum(axis=-2).max(axis=(1, 2)))
+        return 1 / (sizes if self.term.structure.linear else np.maximum(sizes, 1 / np.maximum(np.abs(self.theta), 1)))
+
+    @property
+    def on_boundary(self) -> BoolArray:
+        """Which parameters have no first-order effect on D, because a variance is zero."""
+        return np.abs(self.tangents).reshape(len(self.theta), -1).max(axis=1) <= 1e-9 * self.noise
+
+    def moved(self, step: FloatArray) -> "Covariance":
+        """Return the covariance at θ + step."""
+        return replace(self, theta=self.theta + step)
+
+    def recharted(self, always: bool = False) -> "Covariance":
+        """Return the same D in a better chart, or itself if its chart still serves."""
+        if self.rotation is None or self.term.size == 1:
+            return self
+        triangle = np.abs(self.term.structure.factor(self.theta, self.term.size))
+        below = np.maximum.accumulate(triangle.max(axis=0)[::-1])[::-1]
+        if always or (below > 3 * np.diag(triangle) + 1e-3 * self.noise).any():
+            return self.fitted_to(self.full_factor)
+        return self
+
+    def unrotated(self) -> "Covariance":
+        """Return the same D in the structure's own chart, which it then keeps."""
+        if self.rotation is None:
+            return self
+        return replace(self, theta=self.term.structure.fit(self.matrix[0]), rotation=None)
+
+    def snapped(self, curvatures: FloatArray) -> "Covariance":
+        """Return the covariance with exact zeros for parameters that the likelihood cannot tell from zero."""
+        negligible = (np.abs(self.theta) < 1e-2 * self.scales) & (np.abs(curvatures) * self.theta**2 < 2e-7)
+        return replace(self, theta=np.where(negligible, 0.0, self.theta)) if negligible.any() else self
+
+
+def with_slices(covariances: Sequence[Covariance], start: int = 0) -> Iterator[tuple[Covariance, slice]]:
+    """Yield each covariance with the place of its θ in a vector that holds them all from `start`."""
+    for covariance in covariances:
+        yield covariance, slice(start, start + len(covariance.theta))
+        start += len(covariance.theta)

@@ -1,0 +1,117 @@
+"""What any way of factoring I + Λ'AΛ provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray, Matrix, batches, dense
+from glmmcov.likelihood.batched import product
+from glmmcov.likelihood.layout import Layout
+
+# Far below anything that changes a result, and far above underflow.
+_SMALLEST_SD = 1e-40
+
+
+class Factorization(ABC):
+    """I + Λ'AΛ, factored, for given cell weights and a factor of each term's D.
+
+    Each Λ is replaced by U diag(σ), from its singular values. Whatever is then computed for an
+    effect carries its σ as a factor, to full relative precision, and dividing that out again
+    gives M and P with no cancellation, whether D is singular or the cells are huge.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the weights are not finite.
+    """
+
+    logdet: float
+    #: Whether `tangent` is analytic, and so cheap enough for every step of a search.
+    analytic = False
+
+    def __init__(self, layout: Layout, weights: FloatArray, factors: Sequence[FloatArray]) -> None:
+        self.layout, self.weights = layout, weights
+        self.roots, self.inverse_roots = [], []
+        for factor in factors:
+            directions, spread, _ = np.linalg.svd(factor)
+            sd = np.full(factor.shape[:2], _SMALLEST_SD)
+            sd[:, : spread.shape[1]] = np.maximum(spread, _SMALLEST_SD)
+            self.roots.append(directions * sd[:, None, :])
+            self.inverse_roots.append(directions.mT / sd[:, :, None])
+
+    @abstractmethod
+    def _solve(self, right: FloatArray) -> FloatArray:
+        """Return (I + Λ'AΛ)⁻¹ times the columns of a matrix."""
+
+    @property
+    @abstractmethod
+    def cell_variance(self) -> FloatArray:
+        """ESE' for each cell, as (cells, features, features)."""
+
+    @property
+    @abstractmethod
+    def variances(self) -> list[FloatArray]:
+        """Each term's diagonal blocks of S, as (replicates, parts, width, width)."""
+
+    @property
+    @abstractmethod
+    def precisions(self) -> list[FloatArray]:
+        """Each term's diagonal blocks of P, likewise."""
+
+    @abstractmethod
+    def tangent(
+        self, weights: FloatArray | None, factors: Sequence[tuple[FloatArray, FloatArray]]
+    ) -> tuple[FloatArray | None, list[FloatArray]]:
+        """Return the derivatives of `cell_variance` and `precision_sums` in J directions.
+
+        Parameters
+        ----------
+        weights
+            Changes of the cell weights, as (cells, features, features, J). The first result has
+            this shape too. If None the weights are fixed, and that result is not computed.
+        factors
+            For each term a Λ, which may be any factor of its D, and that factor's changes, with J
+            along the first axis as in the second result.
+        """
+
+    @cached_property
+    def precision_sums(self) -> list[FloatArray]:
+        """The blocks of P summed over each term's replicates."""
+        return [blocks.sum(axis=0) for blocks in self.precisions]
+
+    def by_term(self, matrices: Sequence[FloatArray], vectors: FloatArray) -> FloatArray:
+        """Return one or several u with each replicate's effects multiplied by its term's matrix."""
+        out = np.empty(vectors.shape)
+        for term, matrix in zip(self.layout.terms, matrices, strict=True):
+            term.view(out)[...] = product(matrix, term.view(vectors))
+        return out
+
+    def _spherical(self, vectors: FloatArray) -> FloatArray:
+        columns = vectors[:, None] if vectors.ndim == 1 else vectors
+        return self._solve(self.by_term([root.mT for root in self.roots], columns)).reshape(vectors.shape)
+
+    def times_s(self, vectors: FloatArray) -> FloatArray:
+        """Return S times one or several vectors."""
+        return self.by_term(self.roots, self._spherical(vectors))
+
+    def times_m(self, vectors: FloatArray) -> FloatArray:
+        """Return M times one or several vectors."""
+        return self.by_term([inverse.mT for inverse in self.inverse_roots], self._spherical(vectors))
+
+    def times_p(self, vectors: FloatArray) -> FloatArray:
+        """Return P times one or several vectors."""
+        return self.times_m(self.layout.weigh(self.weights, vectors))
+
+    def times_d(self, vectors: FloatArray) -> FloatArray:
+        """Return D times one or several vectors."""
+        return self.by_term(self.roots, self.by_term([root.mT for root in self.roots], vectors))
+
+    def sandwich(self, matrix: Matrix) -> FloatArray:
+        """Return B'SB, never holding more than a few of a sparse B's columns densely."""
+        q, p = matrix.shape
+        out = np.zeros((p, p))
+        for columns in batches(p if q else 0, q):
+            out[:, columns] = matrix.T @ self.times_s(dense(matrix[:, columns]))
+        return out

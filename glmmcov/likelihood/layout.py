@@ -1,0 +1,225 @@
+"""Z as cells and features.
+
+Rows that agree on every factor of every random term form a *cell*. Within one, Zu is a linear
+function of a few numeric *features*, usually only the constant. So a pass over the rows needs one
+coefficient per cell and feature, γ = Eu, and knows nothing of the terms; and the linear algebra of
+the effects needs only sums per cell, and knows nothing of the rows.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from glmmcov._arrays import FloatArray, IntArray, Matrix
+from glmmcov.cov import Structure
+from glmmcov.design import Design, Term
+from glmmcov.design.codes import combine
+from glmmcov.design.matrix import entry_pairs
+from glmmcov.likelihood.batched import product
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A covariate of the random terms, standardised so that its sums of products do not cancel."""
+
+    values: FloatArray | None
+    centre: float = 0.0
+    scale: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class TermLayout:
+    """One term's effects, as `shape` = (replicates, parts, width).
+
+    A replicate's effects form one part, unless they are independent and no cell ties them
+    together. Each (replicate, part) is a *block*, and a cell loads on one block of each term.
+
+    Attributes
+    ----------
+    basis
+        R, for which the user's effects are R times the internal ones. It makes the columns of Z
+        as near to orthonormal as the structure allows, so that their units do not matter.
+    loadings
+        The term's columns of E.
+    effects
+        Where the term stands in u.
+    """
+
+    structure: Structure
+    shape: tuple[int, int, int]
+    basis: FloatArray
+    loadings: sparse.csr_array
+    block_of_cell: IntArray
+    effects: slice
+
+    @property
+    def size(self) -> int:
+        """The number of rows of D."""
+        return self.shape[1] * self.shape[2]
+
+    @property
+    def n_blocks(self) -> int:
+        """The number of blocks."""
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def width(self) -> int:
+        """The number of effects in a block."""
+        return self.shape[2]
+
+    def view(self, vectors: FloatArray) -> FloatArray:
+        """Return the term's part of one or several u, as (replicates, parts, width, vectors)."""
+        return vectors[self.effects].reshape(*self.shape, 1 if vectors.ndim == 1 else vectors.shape[1])
+
+
+class Layout:
+    """The cells of a design, and the map E from effects to their coefficients.
+
+    Parameters
+    ----------
+    split_by
+        Codes that every cell must be constant in, besides those of the terms.
+    """
+
+    def __init__(self, design: Design, split_by: IntArray | None = None) -> None:
+        blocks = [block for term in design.terms for block in term.rows.matrix.blocks]
+        factors = [term.rows.codes for term in design.terms] + [b.codes for b in blocks if b.codes is not None]
+        factors += [] if split_by is None else [split_by]
+        distinct = list({id(codes): codes for codes in factors}.values())
+        self.cell_of_row, parts = combine(distinct or [np.zeros(design.n_rows, dtype=np.int8)])
+        self.n_cells = len(parts[0])
+        # One row of each cell; any serves.
+        self.row_of_cell = np.empty(self.n_cells, dtype=np.intp)
+        self.row_of_cell[self.cell_of_row] = np.arange(design.n_rows)
+        self.rows_in_cell = np.bincount(self.cell_of_row)
+
+        named = {block.feature: block.values for block in blocks}
+        has_constant = "" in named or not named
+        self._features = {"": Feature(None)} if has_constant else {}
+        for name, values in named.items():
+            if values is not None:
+                centre = float(values.mean()) if has_constant else 0.0
+                self._features[name] = Feature(values, centre, float(np.sqrt(np.mean((values - centre) ** 2))) or 1.0)
+        self.features = list(self._features.values())
+        self.n_features = len(self.features)
+
+        self.terms: list[TermLayout] = []
+        self.n_effects = 0
+        for term in design.terms:
+            # Small terms beside others stay whole, so that terms on one factor share their blocks.
+            splittable = term.structure.independent and (len(design.terms) == 1 or term.size > 3)
+            self.terms.append(self._lay_out(term, self.n_effects, splittable))
+            self.n_effects = self.terms[-1].effects.stop
+        columns = [term.loadings for term in self.terms]
+        self.loadings = sparse.csr_array(sparse.hstack(columns) if columns else (self.n_cells, 0))
+        self._transposed = self.loadings.T
+
+    def coefficients(self, effects: FloatArray) -> FloatArray:
+        """Return γ = Eu as (cells, features), or (cells, features, vectors) for several u."""
+        return (self.loadings @ effects).reshape(self.n_cells, self.n_features, *effects.shape[1:])
+
+    def collect(self, by_cell: FloatArray) -> FloatArray:
+        """Return E' times sums of shape (cells, features), or (cells, features, vectors)."""
+        return self._transposed @ by_cell.reshape(self.n_cells * self.n_features, *by_cell.shape[2:])
+
+    def collect_columns(self, by_cell: Matrix) -> Matrix:
+        """Return E' times a matrix that has a row per cell and feature."""
+        return self._transposed @ by_cell
+
+    def weigh(self, weights: FloatArray, effects: FloatArray) -> FloatArray:
+        """Return Z'WZ times one or several u, given W's sums of shape (cells, features, features)."""
+        weighted = product(weights, self.coefficients(effects[:, None] if effects.ndim == 1 else effects))
+        return self.collect(weighted).reshape(effects.shape)
+
+    def pairing(self, left: TermLayout, right: TermLayout, slot_of_cell: IntArray, n_slots: int) -> sparse.csr_array:
+        """Return the linear map between cell sums and blocks of a matrix over two terms' effects.
+
+        Its transpose takes W's sums to blocks of Z'WZ, and it takes blocks of S to the covariance
+        of each cell's coefficients. Both sides are flattened.
+        """
+        f = self.n_features
+        cell, a, b = np.unravel_index(np.arange(self.n_cells * f * f), (self.n_cells, f, f))
+        first, second = (
+            (left.loadings, right.loadings) if f == 1 else (left.loadings[cell * f + a], right.loadings[cell * f + b])
+        )
+        row, i, j = entry_pairs(first, second)
+        within = (first.indices[i] % left.width) * right.width + second.indices[j] % right.width
+        area = left.width * right.width
+        column = slot_of_cell.astype(np.int64)[cell[row]] * area + within
+        starts = np.concatenate([[0], np.cumsum(np.bincount(row, minlength=len(cell)))])
+        return sparse.csr_array((first.data[i] * second.data[j], column, starts), (len(cell), n_slots * area))
+
+    @cached_property
+    def _feature_moments(self) -> FloatArray:
+        """Each cell's unweighted sums of products of the features."""
+        columns = [1.0 if x.values is None else (x.values - x.centre) / x.scale for x in self.features]
+        moments = np.empty((self.n_cells, self.n_features, self.n_features))
+        for a, b in zip(*np.triu_indices(self.n_features), strict=True):
+            products = columns[a] * columns[b]
+            sums = self.rows_in_cell if np.isscalar(products) else np.bincount(self.cell_of_row, products)
+            moments[:, a, b] = moments[:, b, a] = sums
+        return moments
+
+    def _lay_out(self, term: Term, start: int, splittable: bool) -> TermLayout:
+        f, size = self.n_features, term.size
+        within = self._loadings_within_replicate(term)
+        basis = self._basis(within, term.structure)
+        entries = (within @ sparse.csr_array(basis)).tocoo()
+        cell, column = entries.row // f, entries.col
+        width, part_of_cell = size, np.zeros(self.n_cells, dtype=np.int64)
+        for candidate in (1, len(term.effects.names)) if splittable else ():
+            part = np.zeros_like(part_of_cell)
+            part[cell] = column // candidate
+            if (part[cell] == column // candidate).all():
+                width, part_of_cell = candidate, part
+                break
+        replicate = term.rows.codes[self.row_of_cell].astype(np.int64)
+        count = term.n_replicates * size
+        loadings = sparse.csr_array(
+            (entries.data, (entries.row, replicate[cell] * size + column)), (within.shape[0], count)
+        )
+        shape = (term.n_replicates, size // width, width)
+        return TermLayout(
+            term.structure,
+            shape,
+            basis,
+            loadings,
+            replicate * shape[1] + part_of_cell,
+            slice(start, start + count),
+        )
+
+    def _loadings_within_replicate(self, term: Term) -> sparse.csr_array:
+        """Return the map from one replicate's effects to each cell's coefficients."""
+        f, names = self.n_features, list(self._features)
+        rows, columns, entries = [], [], []
+        for block in term.rows.matrix.blocks:
+            codes = np.zeros(self.n_cells, dtype=int) if block.codes is None else block.codes[self.row_of_cell]
+            part, feature = block.table[codes].tocoo(), self._features[block.feature]
+            for position, multiple in ((names.index(block.feature), feature.scale), (0, feature.centre)):
+                if multiple:
+                    rows.append(part.row.astype(np.int64) * f + position)
+                    columns.append(block.positions[part.col])
+                    entries.append(part.data * multiple)
+        triplets = (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns)))
+        return sparse.csr_array(triplets, (self.n_cells * f, term.size))
+
+    def _basis(self, within: sparse.csr_array, structure: Structure) -> FloatArray:
+        cells = np.arange(self.n_cells + 1)
+        moments = sparse.bsr_array((self._feature_moments, cells[:-1], cells)).tocsr()
+        gram = (within.T @ moments @ within).toarray()
+        # Mean squares over the rows that load on a column, so a small industry is scaled as a large one is.
+        loaded = sparse.csr_array(
+            sparse.kron(sparse.identity(self.n_cells), np.ones((1, self.n_features))) @ abs(within)
+        )
+        counts = (loaded > 0).T @ self.rows_in_cell
+        norms = np.sqrt(np.diag(gram))
+        rms = np.where(norms > 0, norms / np.sqrt(np.maximum(counts, 1)), 1.0)
+        if structure.invariance == "scalar":
+            return np.eye(len(rms)) / np.sqrt(np.mean(rms**2))
+        if structure.invariance == "linear" and (norms > 0).all():
+            upper, failed = linalg.lapack.dpotrf(gram / np.outer(norms, norms), clean=1)
+            if not failed and np.diag(upper).min() > 1e-7:
+                return linalg.lapack.dtrtri(upper)[0] / rms[:, None]
+        return np.diag(1 / rms)

@@ -1,0 +1,112 @@
+"""The Gaussian likelihood, by ML or REML, with β and σ² profiled out and D relative to σ²."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray, dense
+from glmmcov.errors import DataError
+from glmmcov.families import Gaussian
+from glmmcov.likelihood.batched import cholesky_solve, ridged_cholesky, symmetrised
+from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.sums import Depth
+from glmmcov.likelihood.working import WorkingModel, WorkingPoint
+
+# REML's exact Hessian solves for every column of X under every θ; beyond this many numbers it is too dear.
+_EXACT_REML = 20_000_000
+
+
+def linear_model(problem: Problem, beta: FloatArray, effects: FloatArray) -> WorkingModel:
+    """Return the working model at σ = 1. It is exact anywhere, but most precise near `beta` and `effects`."""
+    return WorkingModel(problem, problem.expand(Gaussian(), beta, effects, Depth.JOINT), beta, effects)
+
+
+class LinearPoint(WorkingPoint):
+    """The profiled log-likelihood at one θ, with every constant."""
+
+    def __init__(self, model: WorkingModel, covariances: Sequence[Covariance], reml: bool) -> None:
+        super().__init__(model, covariances)
+        problem, self.reml = model.problem, reml
+        self.freedom = problem.design.n_rows - (problem.n_fixed if reml else 0)
+        #: The penalised residual sum of squares.
+        self.squares = -2 * (model.sums.loglik + self.gain)
+        if not self.squares > 0:
+            raise np.linalg.LinAlgError("The residual variance is zero.")
+        self.dispersion = self.squares / self.freedom
+        self.value = problem.constant - (self.freedom * (np.log(self.dispersion) + 1) + self.solver.logdet) / 2
+        if reml:
+            # The criterion depends on the units of X, and is reported in the user's.
+            basis = problem.design.basis
+            units = np.log(np.abs(np.diag(basis.whitener))).sum() + np.log(basis.wide_scale).sum()
+            self.value += (
+                units + problem.n_fixed * np.log(2 * np.pi) / 2 - np.log(np.diag(self.information_factor)).sum()
+            )
+            size = problem.n_fixed * (problem.n_fixed + len(self.effects)) * sum(len(c.theta) for c in covariances)
+            self.curvature_is_exact &= size <= _EXACT_REML
+        lost = 2 * model.sums.magnitude / self.squares
+        self.rounding = 1e-14 * (self.freedom * (10 + lost) + abs(self.value))
+
+    def at(self, covariances: Sequence[Covariance]) -> Self:
+        """Return the likelihood at other covariances."""
+        return type(self)(self.model, covariances, self.reml)
+
+    def recentred(self) -> Self:
+        """Return this point from a new pass, if the old one's sum of squares has mostly cancelled."""
+        if -2 * self.model.sums.loglik < 100 * self.squares:
+            return self
+        return type(self)(linear_model(self.model.problem, self.beta, self.effects), self.covariances, self.reml)
+
+    @cached_property
+    def by_matrix(self) -> list[FloatArray]:
+        """Each term's G."""
+        slopes = super().by_matrix
+        for columns in self.restrictions() if self.reml and slopes else ():
+            slopes = [slope + part for slope, part in zip(slopes, self._outer(columns, columns), strict=True)]
+        return slopes
+
+    def determinant_curvature(self) -> FloatArray:
+        """Return ½ tr(P dD P dD), with REML's P if need be."""
+        curvature = super().determinant_curvature()
+        if not (self.reml and curvature.size and len(self.beta)):
+            return curvature
+        restrictions = np.hstack(list(self.restrictions()))
+        for column in restrictions.T:
+            pushed = self.along_tangents(column)
+            projected = restrictions.T @ pushed
+            curvature += projected.T @ projected / 2 - pushed.T @ self.solver.times_p(pushed)
+        return symmetrised(curvature) / 2
+
+    @property
+    def squares_slope(self) -> FloatArray:
+        """The gradient in θ of minus half the penalised sum of squares, over σ²."""
+        return self.scores @ self.along_tangents(self.scores) / (2 * self.dispersion)
+
+    @cached_property
+    def curvature(self) -> FloatArray:
+        """The Hessian in θ, or its average-information approximation."""
+        slope = self.squares_slope
+        profiling = np.outer(slope, slope) * 2 / self.freedom
+        return super().curvature + profiling
+
+
+def linear_start(problem: Problem, reml: bool) -> LinearPoint:
+    """Return a point whose variances are of the right magnitude."""
+    beta, effects = np.zeros(problem.n_fixed), np.zeros(problem.layout.n_effects)
+    model = linear_model(problem, beta, effects)
+    total = -2 * model.sums.loglik
+    # Least squares first, so that a large mean does not swamp the sums of squares.
+    model = linear_model(problem, least_squares(model), effects)
+    if not -2 * model.sums.loglik > 1e-26 * total:
+        raise DataError(
+            f"The fixed effects reproduce {problem.design.response.name!r} exactly, so no variance is left to model."
+        )
+    covariances = problem.covariances([np.eye(term.size) for term in problem.layout.terms], model.sums)
+    return LinearPoint(model, covariances, reml).rescaled().recentred()
+
+
+def least_squares(model: WorkingModel) -> FloatArray:
+    """Return β after a Newton step that leaves the effects where they are."""
+    return model.beta + cholesky_solve(ridged_cholesky(dense(model.sums.weights.fixed)), model.sums.score)

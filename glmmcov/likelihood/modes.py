@@ -1,0 +1,116 @@
+"""The conditional modes of the effects, by damped Newton steps on the penalised log-density."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray
+from glmmcov.families import Family
+from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.factorization import Factorization
+from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.sums import Depth, Sums
+from glmmcov.likelihood.working import WorkingModel, WorkingPoint
+
+_HALVINGS = 40
+
+
+@dataclass(frozen=True)
+class Position:
+    """β and u, with r for which u = Dr, so that the penalty r'u / 2 needs no inverse of D."""
+
+    beta: FloatArray
+    effects: FloatArray
+    scores: FloatArray
+
+    def towards(self, other: "Position", share: float) -> "Position":
+        """Return the position part of the way to another."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Position(*(own + share * (theirs - own) for own, theirs in pairs))
+
+    def penalised(self, sums: Sums) -> float:
+        """Return the penalised log-density."""
+        return sums.loglik - float(self.scores @ self.effects) / 2
+
+
+@dataclass(frozen=True)
+class Modes:
+    """A position near the modes, the pass made there, and how far η would move in one more step."""
+
+    position: Position
+    sums: Sums
+    factorization: Factorization
+    remaining: float
+
+
+def _advance(
+    problem: Problem, family: Family, start: Position, sums: Sums, goal: Position, depth: Depth
+) -> tuple[Position, Sums]:
+    """Step towards a goal, halving the step until the penalised log-density does not fall."""
+    floor = start.penalised(sums) - 1e-13 * sums.magnitude
+    for halving in range(_HALVINGS):
+        position = start.towards(goal, 0.5**halving)
+        found = problem.expand(family, position.beta, position.effects, depth)
+        if position.penalised(found) >= floor:
+            return position, found
+    raise np.linalg.LinAlgError("No step raises the penalised likelihood.")
+
+
+def find_modes(
+    problem: Problem,
+    family: Family,
+    covariances: Sequence[Covariance],
+    start: Position,
+    tolerance: float,
+    distance: float,
+    max_steps: int = 30,
+) -> Modes:
+    """Return the modes at a fixed β, with a pass of full depth.
+
+    Parameters
+    ----------
+    tolerance
+        The largest change of η that may remain, in the link's natural units.
+    distance
+        How far the start is expected to be from the modes, in the same units.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the likelihood is not finite at the start, or the steps do not settle.
+    """
+    layout, unit = problem.layout, problem.natural_unit(family)
+    position = start
+    sums = problem.expand(family, start.beta, start.effects, Depth.GRADIENT if distance <= tolerance else Depth.EFFECTS)
+    for _ in range(max_steps):
+        if not np.isfinite(sums.loglik):
+            break
+        factorization = problem.factorize(sums, covariances)
+        scores = factorization.times_m(WorkingModel(problem, sums, position.beta, position.effects).target)
+        goal = Position(position.beta, factorization.times_d(scores), scores)
+        distance = float(np.abs(layout.coefficients(goal.effects - position.effects)).max()) / unit
+        if distance <= tolerance and sums.depth == Depth.GRADIENT:
+            return Modes(position, sums, factorization, distance)
+        # Convergence is quadratic, so this tells whether the next pass will be the last.
+        depth = Depth.GRADIENT if distance**2 <= 2 * tolerance else Depth.EFFECTS
+        position, sums = _advance(problem, family, position, sums, goal, depth)
+    raise np.linalg.LinAlgError("The modes of the effects were not found.")
+
+
+def find_joint_modes(
+    problem: Problem,
+    family: Family,
+    covariances: Sequence[Covariance],
+    position: Position,
+    sums: Sums,
+    enough: float,
+) -> Position:
+    """Move β and u together, from a pass of joint depth, until a step is expected to gain less than `enough`."""
+    for _ in range(200):
+        point = WorkingPoint(WorkingModel(problem, sums, position.beta, position.effects), covariances)
+        goal = Position(point.beta, point.effects, point.scores)
+        if sums.loglik + point.gain - position.penalised(sums) < enough:
+            break
+        position, sums = _advance(problem, family, position, sums, goal, Depth.JOINT)
+    return position

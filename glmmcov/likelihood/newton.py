@@ -1,0 +1,200 @@
+"""A trust-region Newton search that every objective shares."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, Self, TypeVar
+
+import numpy as np
+
+from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.likelihood.covariance import Covariance, with_slices
+from glmmcov.likelihood.trust_region import QuadraticModel
+
+#: In log-likelihood. Estimates are then within about a millionth of a standard error of the maximum.
+TOLERANCE = 1e-12
+# A search that has stopped speeding up, from rounding or on its way to an infinite β, may end here.
+_GOOD_ENOUGH = 1e-7
+# Slow or failed steps in a row, after which the approximate Hessian is corrected by the exact one.
+_PATIENCE = 3
+_DIFFERENCE = 1e-4
+
+
+class Point(ABC):
+    """An objective at one value of its parameters: β unless it is profiled out, each θ, then any others."""
+
+    covariances: Sequence[Covariance]
+    #: How many parameters precede θ.
+    n_fixed: int
+    value: float
+    #: The error to expect in `value`.
+    rounding: float
+    #: Whether `curvature` is the Hessian itself.
+    curvature_is_exact = False
+
+    @property
+    @abstractmethod
+    def gradient(self) -> FloatArray:
+        """The exact gradient."""
+
+    @property
+    @abstractmethod
+    def curvature(self) -> FloatArray:
+        """A cheap approximation of the Hessian."""
+
+    @abstractmethod
+    def moved(self, step: FloatArray) -> Self | None:
+        """Return the objective at other parameters, or None if it cannot be computed there."""
+
+    @cached_property
+    def hessian(self) -> FloatArray:
+        """The exact Hessian; by default from differences of the gradient."""
+        if self.curvature_is_exact:
+            return self.curvature
+        columns = np.array([self.hessian_column(j) for j in range(len(self.gradient))]).reshape(-1, len(self.gradient))
+        return (columns + columns.T) / 2
+
+    def hessian_column(self, position: int, central: bool = True) -> FloatArray:
+        """Return one column of the Hessian, by differences of the gradient."""
+        step = np.zeros(len(self.gradient))
+        step[position] = _DIFFERENCE * (
+            self.fixed_scale if position < self.n_fixed else self.scales[position - self.n_fixed]
+        )
+        above, below = self.moved(step), self.moved(-step) if central else self
+        if above is None or below is None:
+            raise np.linalg.LinAlgError("The likelihood is not finite beside the estimate.")
+        return (above.gradient - below.gradient) / (step[position] * (2 if central else 1))
+
+    @property
+    def fixed_scale(self) -> float:
+        """A change in η that is neither large nor small."""
+        return 1.0
+
+    @property
+    def scales(self) -> FloatArray:
+        """The natural size of a step in each parameter after β."""
+        return np.concatenate([np.zeros(0), *(covariance.scales for covariance in self.covariances)])
+
+    @property
+    def on_boundary(self) -> BoolArray:
+        """Which parameters after β are held at zero by the boundary."""
+        marks = np.zeros(len(self.scales), dtype=bool)
+        for covariance, at in with_slices(self.covariances):
+            marks[at] = covariance.on_boundary
+        return marks
+
+    def moved_covariances(self, step: FloatArray) -> list[Covariance]:
+        """Return the covariances after a step."""
+        return [covariance.moved(step[at]) for covariance, at in with_slices(self.covariances, self.n_fixed)]
+
+    def in_chart(self, covariances: Sequence[Covariance]) -> Self:
+        """Return this point with other parameters for the same D, keeping whatever does not depend on them."""
+        if all(new is old for new, old in zip(covariances, self.covariances, strict=True)):
+            return self
+        point = copy.copy(self)
+        point.covariances = covariances
+        for name in ("gradient", "curvature", "hessian"):
+            vars(point).pop(name, None)
+        return point
+
+    def settled(self) -> Self:
+        """Return this point with D in its eigenvectors' chart, and exact zeros for negligible variances."""
+        point = self.in_chart([covariance.recharted(always=True) for covariance in self.covariances])
+        curvatures = np.diag(point.curvature)
+        return point.in_chart([c.snapped(curvatures[at]) for c, at in with_slices(point.covariances, self.n_fixed)])
+
+
+AnyPoint = TypeVar("AnyPoint", bound=Point)
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[AnyPoint]):
+    """How a search ended. `model` is the quadratic model at `point`."""
+
+    point: AnyPoint
+    model: QuadraticModel
+    converged: bool
+    iterations: int
+    message: str
+
+
+def maximize(
+    point: AnyPoint, max_iterations: int, tolerance: float = TOLERANCE, verify: bool = True
+) -> Outcome[AnyPoint]:
+    """Climb from a point until a Newton step would gain less than `tolerance`.
+
+    Steps use the point's cheap curvature, corrected by secant updates and, when progress is slow,
+    by the exact Hessian. With `verify`, only the exact Hessian can declare a maximum.
+    """
+    correction: FloatArray | float = 0.0
+    radius, damping, previous = 1.0, 1.0, np.inf
+    iterations = slow = checks = 0
+    checked = stuck = False
+    model = None
+    while True:
+        model = model or QuadraticModel(point.gradient, point.curvature + correction, point.scales)
+        stalled = model.decrement < _GOOD_ENOUGH and (model.decrement > previous / 4 or checks > 1 or stuck)
+        arrived = (model.decrement < tolerance * (100 if checked else 1) or stalled) and (stuck or not model.is_saddle)
+        if arrived or stuck or iterations >= max_iterations:
+            if checked or not (arrived or stuck or verify):
+                break
+            point = point.settled()
+            correction = point.hessian - point.curvature if verify or (stuck and not arrived) else 0.0
+            model, checked, stuck, checks = None, True, False, checks + 1
+            radius, damping = max(radius, 0.1), 1.0
+            continue
+
+        step, predicted, length = model.step(radius, damping)
+        trial = point.moved(step)
+        gain = -np.inf if trial is None else trial.value - point.value
+        # Below the rounding error of the value, only the gradient can judge a step.
+        unmeasurable = abs(predicted) <= point.rounding and gain > -10 * point.rounding
+        if trial is None or not (unmeasurable or gain > max(1e-4 * predicted, 0.0)):
+            radius, damping, slow = min(radius, length) / 4, damping / 4, slow + 1
+            stuck = damping < 1e-8
+        else:
+            iterations += 1
+            if unmeasurable or gain > 0.7 * predicted:
+                radius, damping = min(max(radius, 2 * length), 8.0), min(1.0, 4 * damping)
+            elif gain < 0.25 * predicted:
+                radius, damping = max(length / 2, radius / 8), min(1.0, 2 * damping)
+            slow = slow + 1 if model.decrement > previous / 3 else 0
+            previous = model.decrement
+            charted = trial.in_chart([covariance.recharted() for covariance in trial.covariances])
+            if charted is trial and not trial.curvature_is_exact:
+                correction = _secant(
+                    correction, trial.curvature, point.curvature, step, trial.gradient - point.gradient
+                )
+            else:
+                correction = 0.0
+            point, model, checked = charted, None, False
+        if slow >= _PATIENCE and not point.curvature_is_exact and iterations < max_iterations and not checked:
+            correction, model, slow = point.hessian - point.curvature, None, -_PATIENCE
+
+    if arrived:
+        message = "a further step would gain nothing"
+    elif stuck:
+        message = f"no step raised the likelihood, though one should gain {model.decrement:.2g}"
+    else:
+        message = f"it reached max_iterations with {model.decrement:.2g} still to gain"
+    return Outcome(point, model, arrived, iterations, message)
+
+
+def _secant(
+    correction: FloatArray | float,
+    after: FloatArray,
+    before: FloatArray,
+    step: FloatArray,
+    change: FloatArray,
+) -> FloatArray | float:
+    """Return the correction after a symmetric rank-one update, so that the Hessian explains the last step."""
+    explained = ((after + before) / 2 + correction) @ step
+    missed = change - explained
+    denominator = missed @ step
+    # The update is skipped if it would be large beside the curvature that it corrects.
+    size = missed**2 @ (1 / np.maximum(np.abs(np.diag(after)), 1e-300))
+    if not size < 2 * abs(denominator):
+        return correction
+    return correction + np.outer(missed / denominator, missed)

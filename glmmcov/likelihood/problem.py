@@ -1,0 +1,97 @@
+"""A design made ready for likelihood work, and the map between its internal units and the user's."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.design import Design
+from glmmcov.families import Family
+from glmmcov.likelihood.blocks import BlockSolver
+from glmmcov.likelihood.chunks import ChunkedRows
+from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.elimination import EliminationSolver
+from glmmcov.likelihood.factorization import Factorization
+from glmmcov.likelihood.layout import Layout
+from glmmcov.likelihood.sums import Depth, Sums, expand
+
+
+class Problem:
+    """The chunked rows and the solver of one design.
+
+    Parameters
+    ----------
+    split_by
+        Codes of clusters that no cell may span.
+    """
+
+    def __init__(self, design: Design, threads: int, split_by: IntArray | None = None) -> None:
+        self.design = design
+        self.layout = Layout(design, split_by)
+        self.solver: Callable[[FloatArray, Sequence[FloatArray]], Factorization]
+        self.solver = BlockSolver(self.layout) if len(design.terms) == 1 else EliminationSolver(self.layout)
+        self.rows = ChunkedRows(design, self.layout, threads)
+        self.n_fixed = design.fixed.n_columns
+
+    @cached_property
+    def constant(self) -> float:
+        """The part of the log-likelihood that is free of every parameter."""
+        return float(self.design.response.constants(self.design.family).sum())
+
+    @cached_property
+    def typical_mean(self) -> float:
+        """A mean response inside the link's domain."""
+        return self.design.family.typical_mean(self.design.response.y, self.design.response.weights)
+
+    def natural_unit(self, family: Family) -> float:
+        """Return a change in η that is neither large nor small: 1, unless η has the response's units."""
+        if family.link.name == "identity":
+            return family.sigma / float(np.sqrt(self.design.response.weights.mean()))
+        return 0.3 / self.typical_mean if family.link.name == "inverse" else 1.0
+
+    def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: Depth) -> Sums:
+        """Make one pass over the rows."""
+        return expand(self.rows, family, beta, self.layout.coefficients(effects), depth)
+
+    def factorize(self, sums: Sums, covariances: Sequence[Covariance]) -> Factorization:
+        """Factor I + Λ'AΛ."""
+        return self.solver(sums.weights.cells, [covariance.factor for covariance in covariances])
+
+    def noise(self, sums: Sums) -> list[float]:
+        """Return, for each term, the standard error that an effect would typically have on its own."""
+        f = self.layout.n_features
+        weights = sums.weights.cells[:, np.arange(f), np.arange(f)].ravel()
+        informations = [term.loadings.power(2).T @ weights for term in self.layout.terms]
+        return [float(np.mean(values[values > 0]) ** -0.5) if values.any() else 1.0 for values in informations]
+
+    def covariances(self, factors: Sequence[FloatArray], sums: Sums) -> list[Covariance]:
+        """Return the covariances nearest to internal factors."""
+        parts = zip(self.layout.terms, factors, self.noise(sums), strict=True)
+        return [Covariance.from_factor(*part) for part in parts]
+
+    def factors_from_user(self, factors: Sequence[FloatArray]) -> list[FloatArray]:
+        """Return each term's Λ in the internal basis."""
+        return [
+            linalg.solve_triangular(term.basis, factor) for term, factor in zip(self.layout.terms, factors, strict=True)
+        ]
+
+    def effects_from_user(self, modes: Sequence[FloatArray]) -> FloatArray:
+        """Return u, given each term's (replicates, effects) in the user's units."""
+        parts = self.factors_from_user([matrix.T for matrix in modes])
+        return np.concatenate([np.zeros(0), *(part.T.ravel() for part in parts)])
+
+    def effects_to_user(self, effects: FloatArray) -> list[FloatArray]:
+        """Return each term's (replicates, effects) in the user's units."""
+        return [effects[term.effects].reshape(-1, term.size) @ term.basis.T for term in self.layout.terms]
+
+    def effect_sd_to_user(self, variances: Sequence[FloatArray]) -> list[FloatArray]:
+        """Return the effects' standard deviations in the user's units, given blocks of their covariance."""
+        found = []
+        for term, blocks in zip(self.layout.terms, variances, strict=True):
+            _, parts, width = term.shape
+            own = np.arange(parts)
+            basis = term.basis.reshape(parts, width, parts, width)[own, :, own]
+            found.append(np.sqrt(np.maximum(((basis @ blocks) * basis).sum(axis=-1), 0)).reshape(-1, term.size))
+        return found

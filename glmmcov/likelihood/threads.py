@@ -1,0 +1,49 @@
+"""Threads for the passes over the rows, which must not compete with BLAS's own."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from glmmcov.errors import ModelError
+
+# More threads than this only queue for the interpreter between NumPy's calls.
+_MOST_BY_DEFAULT = 8
+
+_lock = threading.Lock()
+_users = 0
+_limiter: Any = None
+_allowed = 1
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def own_threads(threads: int | None = None) -> Iterator[int]:
+    """Hold BLAS to one thread, and yield how many the passes may use.
+
+    By default that is as many as BLAS had, so OMP_NUM_THREADS and threadpoolctl govern both.
+    """
+    global _users, _limiter, _allowed
+    if threads is not None and (not isinstance(threads, int) or threads < 1):
+        raise ModelError(f"threads= must be a positive whole number, not {threads!r}.")
+    # The limit is process-wide, so concurrent fits share one, and the last to end lifts it.
+    with _lock:
+        if not _users:
+            _allowed = min((library["num_threads"] for library in _blas().info()), default=os.cpu_count() or 1)
+            _limiter = _blas().limit(limits=1)
+        _users += 1
+    try:
+        yield threads or min(_allowed, _MOST_BY_DEFAULT)
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limiter.restore_original_limits()

@@ -1,0 +1,241 @@
+"""The working model: a linear mixed model on one pass's sums, which costs nothing in the rows.
+
+The log-density is quadratic in the changes of β and u, with the weights held fixed. For a Gaussian
+response that is exact. For any other, a linear term restores what the determinant gains through the
+weights, so that the model has the Laplace objective's value and gradient where the pass was made.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import linalg
+
+from glmmcov._arrays import FloatArray, Matrix, batches, dense
+from glmmcov.likelihood.batched import cholesky_solve, product, ridged_cholesky, symmetrised
+from glmmcov.likelihood.covariance import Covariance, with_slices
+from glmmcov.likelihood.factorization import Factorization
+from glmmcov.likelihood.newton import Point
+from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.sums import Sums
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingModel:
+    """The expansion about `beta` and `effects`.
+
+    Attributes
+    ----------
+    tilt
+        The linear term's coefficients on β and on u.
+    """
+
+    problem: Problem
+    sums: Sums
+    beta: FloatArray
+    effects: FloatArray
+    tilt: tuple[FloatArray, FloatArray] | None = None
+
+    @cached_property
+    def cross(self) -> Matrix:
+        """B."""
+        return self.problem.layout.collect_columns(self.sums.weights.mixed)
+
+    @cached_property
+    def effect_score(self) -> FloatArray:
+        """Z's."""
+        return self.problem.layout.collect(self.sums.cell_score)
+
+    @cached_property
+    def target(self) -> FloatArray:
+        """Z's + Au, which S takes to the next mode."""
+        return self.effect_score + self.problem.layout.weigh(self.sums.weights.cells, self.effects)
+
+
+class WorkingPoint(Point):
+    """The working model at one θ, with u at its mode, as a function of θ.
+
+    Parameters
+    ----------
+    profile
+        Whether β moves to its maximum, or stays where the pass was made.
+    """
+
+    n_fixed = 0
+
+    def __init__(
+        self,
+        model: WorkingModel,
+        covariances: Sequence[Covariance],
+        factorization: Factorization | None = None,
+        profile: bool = True,
+    ) -> None:
+        self.model, self.covariances, self.layout = model, covariances, model.problem.layout
+        self.solver = factorization or model.problem.factorize(model.sums, covariances)
+        self.curvature_is_exact = self.solver.analytic or not covariances
+        sums = model.sums
+        self.tilt_fixed, self.tilt_effects = model.tilt or (
+            np.zeros_like(model.beta),
+            np.zeros_like(model.effects),
+        )
+        both = self.solver.times_m(np.column_stack([model.target, self.tilt_effects]))
+        #: r, and b = M times the tilt on u.
+        self.scores, self.tilt_scores = both[:, 0].copy(), both[:, 1].copy()
+        self.effects, self.tilt_shift = self.solver.times_d(both).T.copy()
+        #: The gradient in β before it moves.
+        self.fixed_gradient = (
+            sums.score + self.tilt_fixed - model.cross.T @ (self.effects - model.effects + self.tilt_shift)
+        )
+        d_beta = np.zeros_like(model.beta)
+        if profile:
+            d_beta = cholesky_solve(self.information_factor, self.fixed_gradient)
+            self.scores -= self.solver.times_m(model.cross @ d_beta)
+            self.effects = self.solver.times_d(self.scores)
+        self.beta, d_effects = model.beta + d_beta, self.effects - model.effects
+        #: The penalised log-density's gain over the log-density where the pass was made.
+        self.gain = float(
+            d_beta @ (sums.score - sums.weights.fixed @ d_beta / 2)
+            + d_effects
+            @ (model.effect_score - model.cross @ d_beta - self.layout.weigh(sums.weights.cells, d_effects) / 2)
+            - self.scores @ self.effects / 2
+        )
+        tilted = self.tilt_fixed @ d_beta + self.tilt_effects @ d_effects
+        self.value = self.gain + float(tilted) - self.solver.logdet / 2
+        self.rounding = 1e-13 * (abs(self.gain) + abs(self.solver.logdet) + len(self.effects) + 10)
+        #: The variance that D is relative to.
+        self.dispersion = 1.0
+
+    def moved(self, step: FloatArray) -> Self | None:
+        """Return the model at another θ."""
+        try:
+            return self.at(self.moved_covariances(step))
+        except np.linalg.LinAlgError:
+            return None
+
+    def at(self, covariances: Sequence[Covariance]) -> Self:
+        """Return the model at other covariances."""
+        return type(self)(self.model, covariances)
+
+    @cached_property
+    def information(self) -> FloatArray:
+        """C = X'WX − B'SB: the information of β, with u following its mode."""
+        return dense(self.model.sums.weights.fixed) - self.solver.sandwich(self.model.cross)
+
+    @cached_property
+    def information_factor(self) -> FloatArray:
+        """C's lower Cholesky factor."""
+        return ridged_cholesky(self.information)
+
+    def restrictions(self) -> Iterator[FloatArray]:
+        """Yield runs of columns of N = MBL⁻ᵀ, where C = LL'. REML replaces P by P − NN'."""
+        p = len(self.beta)
+        inverse = linalg.lapack.dtrtri(self.information_factor, lower=1)[0] if p else self.information_factor
+        for run in batches(p, len(self.effects)):
+            yield self.solver.times_m(self.model.cross @ inverse[run].T)
+
+    def _outer(self, left: FloatArray, right: FloatArray) -> list[FloatArray]:
+        """Return each term's sum of left right' over its replicates, and over the columns of both."""
+        sums = []
+        for term in self.layout.terms:
+            one, other = (np.moveaxis(term.view(x), 0, -1).reshape(*term.shape[1:], -1) for x in (left, right))
+            sums.append(one @ other.mT)
+        return sums
+
+    @cached_property
+    def by_matrix(self) -> list[FloatArray]:
+        """Each term's G = Σ_t (rr' − P + br' + rb')."""
+        outer = self._outer(self.scores, self.scores / (2 * self.dispersion) + self.tilt_scores)
+        return [
+            symmetrised(part - precision / 2) for part, precision in zip(outer, self.solver.precision_sums, strict=True)
+        ]
+
+    @cached_property
+    def gradient(self) -> FloatArray:
+        """The gradient in θ."""
+        parts = [c.pullback(slope @ c.factor) for c, slope in zip(self.covariances, self.by_matrix, strict=True)]
+        return np.concatenate([np.zeros(0), *parts])
+
+    def along_tangents(self, vectors: FloatArray) -> FloatArray:
+        """Return dD/dθ times a vector over the effects, with a column for each θ."""
+        out = np.zeros((len(vectors), len(self.scales)))
+        for covariance, at in with_slices(self.covariances):
+            term = covariance.term
+            # (parts, replicates, width) @ (parts, width, width × θ)
+            stacked = np.moveaxis(covariance.tangents, 0, -1).reshape(*term.shape[1:], -1)
+            moved = product(term.view(vectors)[..., 0].transpose(1, 0, 2), stacked)
+            out[term.effects, at] = moved.transpose(1, 0, 2).reshape(-1, len(covariance.theta))
+        return out
+
+    def factor_changes(self, steps: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
+        """Return each Λ with its first-order change for each column of steps in θ."""
+        return [(c.factor, np.tensordot(steps[at].T, c.jacobian, 1)) for c, at in with_slices(self.covariances)]
+
+    def through_matrices(self, changes: Sequence[FloatArray], count: int) -> FloatArray:
+        """Return ½ tr(dG dD/dθ), with a row for each θ and a column for each of `count` changes of G."""
+        pairs = zip(self.covariances, changes, strict=True)
+        parts = [c.tangents.reshape(len(c.theta), -1) @ change.reshape(count, -1).T / 2 for c, change in pairs]
+        return np.vstack([np.zeros((0, count)), *parts])
+
+    def mode_curvature(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return the Hessian's blocks for β by θ and θ by θ, without the determinant's, and e'Pe.
+
+        Here e is dD/dθ times r. The blocks are in units of the dispersion.
+        """
+        pushed = self.along_tangents(self.scores)
+        both = pushed + self.along_tangents(self.tilt_scores) if self.model.tilt else pushed
+        pulled = self.solver.times_p(pushed)
+        pulled_both = self.solver.times_p(both) if self.model.tilt else pulled
+        cross = -(self.model.cross.T @ (both - self.solver.times_d(pulled_both)))
+        plain = pushed.T @ pulled
+        return cross, plain - symmetrised(both.T @ pulled), plain
+
+    def chart_curvature(self) -> FloatArray:
+        """Return ½ tr(G ∂²D/∂θ∂θ'), which alone decides whether a zero variance should grow."""
+        blocks = [c.curvature(slope) for c, slope in zip(self.covariances, self.by_matrix, strict=True)]
+        return linalg.block_diag(np.zeros((0, 0)), *blocks)
+
+    def determinant_curvature(self) -> FloatArray:
+        """Return ½ tr(P dD P dD) for each pair of θ."""
+        count = len(self.scales)
+        steps = np.diag(self.scales)
+        out = np.empty((count, count))
+        for run in batches(count, sum(c.matrix.size for c in self.covariances)):
+            _, changes = self.solver.tangent(None, self.factor_changes(steps[:, run]))
+            out[:, run] = -self.through_matrices(changes, run.stop - run.start) / self.scales[run]
+        return symmetrised(out) / 2
+
+    @cached_property
+    def curvature(self) -> FloatArray:
+        """The Hessian in θ; with several terms, the average information stands in for its costly part."""
+        cross, block, plain = self.mode_curvature()
+        following = cross.T @ cholesky_solve(self.information_factor, cross)
+        determinant = (
+            self.determinant_curvature() if self.curvature_is_exact else (plain - following) / (2 * self.dispersion)
+        )
+        return (block + following) / self.dispersion + determinant + self.chart_curvature()
+
+    def rescaled(self) -> Self:
+        """Return the model after EM steps, for as long as they change a variance by a large factor.
+
+        Newton's method is slow from a start of the wrong magnitude, and there EM is fast.
+        """
+        point = self
+        for _ in range(20):
+            covariances, change = [], 0.0
+            for covariance, slope in zip(point.covariances, point.by_matrix, strict=True):
+                # The mean of uu' + S is Λ(I + Λ'GΛ / T)Λ'.
+                factor = covariance.factor
+                growth, directions = np.linalg.eigh(factor.mT @ slope @ factor / covariance.term.shape[0])
+                growth = np.maximum(1 + growth, 0.01)
+                change = max(change, abs(np.log(growth.mean(axis=0).max())))
+                grown = factor @ (directions * np.sqrt(growth)[:, None, :])
+                covariances.append(covariance.fitted_to(grown.reshape(covariance.term.size, -1)))
+            if change < 0.7:
+                break
+            following = point.at(covariances)
+            if not following.value > point.value:
+                break
+            point = following
+        return point

@@ -1,0 +1,153 @@
+"""Models, and the functions that build and fit one in a single call."""
+
+from typing import Any
+
+import pandas as pd
+from scipy import sparse
+
+from glmmcov._caller import caller_scope
+from glmmcov.design import build_design
+from glmmcov.engines.registry import EngineLike, resolve_engine
+from glmmcov.families import Family, Link, resolve_family
+from glmmcov.results.fit import Fit, fit_design
+
+
+class GLMM:
+    """A generalized linear mixed model on some data, ready to be fitted by any engine.
+
+    Parameters
+    ----------
+    formula : str
+        In lme4's language, with `cov=` for effects that are correlated between groups. A formula
+        is code, so it must not come from an untrusted source.
+    data : DataFrame
+        Never changed. Rows with a missing value in any column that the model uses are left out.
+    family : str or Family
+        "binomial", "poisson", "gaussian", "negative_binomial" or "gamma".
+    link : str, optional
+        By default the family's usual link.
+    weights : str or array, optional
+        Prior weights: trials for a binomial proportion, precisions for the Gaussian and gamma, and
+        otherwise multipliers of the log-density. A zero weight drops the row.
+    offset : str or array, optional
+        Added to the linear predictor, with any `offset()` in the formula.
+
+    Raises
+    ------
+    FormulaError, DataError, ModelError
+        With the cause, before any fitting.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        family: str | Family | type[Family] = "gaussian",
+        *,
+        link: str | Link | None = None,
+        weights: Any = None,
+        offset: Any = None,
+    ) -> None:
+        self._design = build_design(formula, data, resolve_family(family, link), weights, offset, caller_scope())
+
+    @property
+    def formula(self) -> str:
+        """The formula."""
+        return self._design.formula
+
+    @property
+    def family(self) -> Family:
+        """The family and its link."""
+        return self._design.family
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._design.n_rows
+
+    @property
+    def y(self) -> pd.Series:
+        """The response of the rows used, on the data's index; proportions for the binomial."""
+        return pd.Series(self._design.response.y, self._design.index, name=self._design.response.name, copy=True)
+
+    @property
+    def X(self) -> sparse.csr_array:
+        """The fixed-effects matrix, without aliased columns. It is built when asked for."""
+        return self._design.fixed.to_sparse()
+
+    @property
+    def X_names(self) -> pd.Index:
+        """The names of the columns of `X`."""
+        return pd.Index(self._design.fixed.names, dtype=str)
+
+    @property
+    def Z(self) -> sparse.csr_array:
+        """The random-effects matrix. Its columns match the terms' `fit.ranef` tables, read row by row."""
+        return self._design.random_matrix()
+
+    def fit(self, engine: EngineLike = "auto", **options: Any) -> Fit:
+        """Fit the model.
+
+        Parameters
+        ----------
+        engine : str or Engine
+            A name from docs/engines.md; "auto" is "laplace".
+        **options
+            For the engine.
+        """
+        return fit_design(self._design, resolve_engine(engine, options))
+
+    def __repr__(self) -> str:
+        return f"<GLMM {self.formula!r}, {self.family.name} ({self.family.link.name}), {self.nobs} rows>"
+
+
+def glmer(
+    formula: str,
+    data: Any,
+    family: str | Family | type[Family],
+    *,
+    link: str | Link | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    engine: EngineLike = "auto",
+    **options: Any,
+) -> Fit:
+    """Fit a generalized linear mixed model.
+
+    Parameters
+    ----------
+    formula, data, family, link, weights, offset
+        As for `GLMM`.
+    engine, **options
+        As for `GLMM.fit`.
+
+    Examples
+    --------
+    >>> loans, truth = glmmcov.datasets.make_credit()
+    >>> fit = glmer("default ~ leverage + (1 | industry:quarter, cov=unstructured)", loans, "binomial")
+    >>> fit.D.shape
+    (6, 6)
+    """
+    chosen = resolve_engine(engine, options)  # a wrong option is reported before the design is built
+    return GLMM(formula, data, family, link=link, weights=weights, offset=offset).fit(chosen)
+
+
+def lmer(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    engine: EngineLike = "auto",
+    **options: Any,
+) -> Fit:
+    """Fit a linear mixed model, by REML unless `reml=False`.
+
+    Parameters
+    ----------
+    formula, data, weights, offset
+        As for `GLMM`.
+    engine, **options
+        As for `GLMM.fit`.
+    """
+    return glmer(formula, data, "gaussian", weights=weights, offset=offset, engine=engine, **options)

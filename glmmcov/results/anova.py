@@ -1,0 +1,85 @@
+"""Likelihood-ratio tests between fits."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
+from glmmcov.results.fit import Fit
+
+
+def anova(*fits: Fit) -> pd.DataFrame:
+    """Compare nested fits of the same rows by their likelihood ratios.
+
+    Fits by REML are first refitted by maximum likelihood. Where the smaller model sets a variance
+    to zero, the χ² p-value is conservative, as in lme4.
+
+    Parameters
+    ----------
+    *fits : Fit
+        Two or more. That each is nested in the next larger one is for the caller to ensure.
+
+    Returns
+    -------
+    DataFrame
+        A row per fit, from the fewest parameters to the most, indexed by formula. Its columns are
+        "n_parameters", "aic", "bic", "loglik", and the test against the row above: "statistic",
+        "df" and "pvalue".
+    """
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise ModelError("anova compares two or more fits. To test the terms of one, use fit.wald_terms().")
+    _check_comparable(fits)
+    ordered = sorted((fit.refit(reml=False) if fit.reml else fit for fit in fits), key=lambda fit: fit.n_parameters)
+    columns = ["n_parameters", "aic", "bic", "loglik"]
+    table = pd.DataFrame(
+        {name: [getattr(fit, name) for fit in ordered] for name in columns},
+        pd.Index([fit.formula for fit in ordered], name="formula"),
+    )
+    statistic, df = 2 * table["loglik"].diff(), table["n_parameters"].diff()
+    if not all(fit.converged for fit in ordered):
+        warn("A fit did not converge, so its likelihood may be too low.", ConvergenceWarning)
+    elif ((statistic < -1e-4) & (df > 0)).any():
+        warn(
+            "A larger model has a lower likelihood than a smaller one, so they are probably not nested.",
+            ConvergenceWarning,
+        )
+    statistic = statistic.clip(lower=0)
+    return table.assign(statistic=statistic, df=df, pvalue=np.where(df > 0, special.chdtrc(df, statistic), np.nan))
+
+
+def _check_comparable(fits: tuple[Fit, ...]) -> None:
+    first, *others = map(_observations, fits)
+    for fit, other in zip(fits[1:], others, strict=True):
+        if not first.index.equals(other.index):
+            raise ModelError(
+                f"The fits are on different rows ({fits[0].nobs:,} and {fit.nobs:,}), so their likelihoods do not "
+                "compare. If some have missing values, drop those rows from the data and fit both again."
+            )
+        if not np.allclose(first, other, rtol=1e-9, atol=0) or fit.family.discrete != fits[0].family.discrete:
+            raise ModelError(
+                "The fits' rows have different responses or weights, or one is a density and the other a "
+                "probability, so their likelihoods do not compare."
+            )
+    # A closed form compares with any approximation, as a plain GLM must with a mixed model.
+    methods = {_method(fit) for fit in fits} - {"exact"}
+    if len(methods) > 1:
+        raise ModelError(
+            f"The fits differ in loglik_method ({listing(sorted(methods))}), so the test would mix the errors "
+            "of two approximations. Fit both with one engine."
+        )
+
+
+def _observations(fit: Fit) -> pd.DataFrame:
+    response = fit._design.response
+    table = pd.DataFrame({"y": response.y, "weights": response.weights}, fit._design.index)
+    try:
+        return table.sort_index(kind="stable")
+    except TypeError:  # labels of mixed types
+        return table
+
+
+def _method(fit: Fit) -> str:
+    points = fit._estimates.points
+    if fit.loglik_method == "agq":
+        return f"agq with {points} points" if points > 1 else "laplace"
+    return fit.loglik_method

@@ -1,0 +1,123 @@
+"""The parametric bootstrap: simulate from a fit, and refit."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov.design import Design
+from glmmcov.engines import Engine, Estimates
+from glmmcov.engines.registry import run
+from glmmcov.errors import ConvergenceWarning, DataError, FitError, warn
+from glmmcov.inference.repeat import Seed, require_level, run_all, streams
+from glmmcov.inference.residuals import require_whole_trials
+from glmmcov.inference.simulate import draw_response, with_response
+from glmmcov.results.report import Summary, Table, numbers
+
+Statistic = Callable[[Design, Estimates], Any]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """The results of refitting simulated responses.
+
+    Attributes
+    ----------
+    estimate : Series
+        The statistic of the original fit.
+    samples : DataFrame
+        The statistic of each refit that succeeded, indexed by replication.
+    failures : Series
+        Why each other refit failed, indexed by replication.
+    """
+
+    estimate: pd.Series
+    samples: pd.DataFrame
+    failures: pd.Series
+
+    @property
+    def failed(self) -> int:
+        """The number of refits that failed or did not converge."""
+        return len(self.failures)
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard deviation over the refits."""
+        return self.samples.std().rename("se")
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Return percentile intervals, in the columns "lower" and "upper"."""
+        require_level(level)
+        return self.samples.quantile([(1 - level) / 2, (1 + level) / 2]).T.set_axis(["lower", "upper"], axis=1)
+
+    def summary(self) -> Summary:
+        """Return estimates, biases, errors and 95% intervals as a report."""
+        ends = self.confint()
+        columns = [self.estimate, self.samples.mean() - self.estimate, self.se, ends["lower"], ends["upper"]]
+        rows = list(zip(map(str, self.estimate.index), *map(numbers, columns), strict=True))
+        table = Table("", ["", "Estimate", "Bias", "Std. Error", "2.5%", "97.5%"], rows)
+        title = f"Parametric bootstrap: {len(self.samples) + self.failed} replications, {self.failed} failed"
+        return Summary(
+            title,
+            (),
+            (table,),
+            tuple(f"{count} failed: {why}" for why, count in Counter(self.failures).items()),
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().to_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
+def refit_or_reason(engine: Engine, design: Design) -> Estimates | str:
+    """Return usable estimates, or why there are none."""
+    try:
+        estimates = run(engine, design)
+    except (DataError, FitError) as error:
+        return str(error)
+    if not estimates.converged:
+        return "The fit did not converge."
+    return estimates
+
+
+def _replicate(design: Design, truth: Estimates, engine: Engine, statistic: Statistic, rng: np.random.Generator) -> Any:
+    try:
+        simulated = with_response(design, draw_response(design, truth, rng))
+    except DataError as error:
+        return str(error)
+    estimates = refit_or_reason(engine, simulated)
+    return estimates if isinstance(estimates, str) else pd.Series(statistic(simulated, estimates), dtype=float)
+
+
+def bootstrap(
+    design: Design,
+    estimates: Estimates,
+    engine: Engine,
+    statistic: Statistic,
+    replications: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool,
+) -> Bootstrap:
+    """Return a statistic's distribution over refits of simulated responses."""
+    require_whole_trials(design, "Simulations")
+    estimate = pd.Series(statistic(design, estimates), dtype=float)
+    task = partial(_replicate, design.portable(), estimates, engine, statistic)
+    results = dict(enumerate(run_all(task, streams(seed, replications), n_jobs, progress, "bootstrap")))
+    failures = pd.Series({k: result for k, result in results.items() if isinstance(result, str)}, dtype=object)
+    good = {k: result.to_numpy() for k, result in results.items() if not isinstance(result, str)}
+    if len(failures):
+        warn(
+            f"{len(failures)} of {replications} refits failed and are left out. The first: {failures.iloc[0]}",
+            ConvergenceWarning,
+        )
+    samples = pd.DataFrame(
+        list(good.values()), index=pd.Index(good, name="replication"), columns=estimate.index, dtype=float
+    )
+    return Bootstrap(estimate, samples, failures)

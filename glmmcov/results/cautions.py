@@ -1,0 +1,91 @@
+"""What a fit has to say about itself: reasons for doubt, and notes on what was done to the data."""
+
+import numpy as np
+
+from glmmcov.design import Design, Term
+from glmmcov.engines import Estimates
+from glmmcov.engines.registry import suitable_engines
+from glmmcov.errors import ConvergenceWarning, GlmmcovWarning, SeparationWarning, listing
+
+# Below this many events per effect, Laplace's variances are typically several percent too low.
+_FEW_EVENTS = 5
+
+
+def doubts(estimates: Estimates) -> list[tuple[str, type[GlmmcovWarning]]]:
+    """Return each reason not to trust the estimates, with its class of warning."""
+    found: list[tuple[str, type[GlmmcovWarning]]] = []
+    if not estimates.converged:
+        text = f"The fit did not converge: {estimates.trace.message}. Its estimates and errors are not reliable."
+        found.append((text, ConvergenceWarning))
+    if estimates.separated:
+        text = (
+            f"Separation in {listing(estimates.separated)}: some responses are predicted perfectly, so these "
+            "coefficients have no finite estimate and their errors mean nothing. Merge or drop the levels or "
+            "covariates concerned."
+        )
+        found.append((text, SeparationWarning))
+    if estimates.unidentified:
+        text = (
+            f"The data do not identify all of the covariance of {listing(estimates.unidentified)}: other values "
+            "fit equally well. Look for groups that never share a replicate, or terms that repeat each other."
+        )
+        found.append((text, ConvergenceWarning))
+    return found
+
+
+def notes(design: Design, estimates: Estimates) -> list[str]:
+    """Return the notes under a summary."""
+    found = []
+    for term, own in zip(design.terms, estimates.terms, strict=True):
+        if own.rank < term.size:
+            few = (
+                f" With {term.n_replicates} replicates it could hardly be more."
+                if own.rank >= term.n_replicates - 1
+                else ""
+            )
+            zero = " Its variance is estimated as zero." if own.rank == 0 else few
+            found.append(f"Singular fit: the covariance of {term.key} has rank {own.rank} of {term.size}.{zero}")
+        if term.shared_labels:
+            found.append(
+                f"In {term.key}, a label found in several columns is one effect: {listing(term.shared_labels)}."
+            )
+    found += _laplace_bias(design, estimates)
+    if design.aliased:
+        found.append(f"Dropped as aliased with earlier columns: {listing(design.aliased, most=20)}.")
+    count = design.row_count
+    if count.incomplete:
+        causes = ", ".join(f"{name}: {rows}" for name, rows in count.missing.items())
+        found.append(f"{_rows(count.incomplete)} dropped for missing values ({causes}).")
+    if count.weightless:
+        found.append(f"{_rows(count.weightless)} dropped for a zero weight or no trials.")
+    return found
+
+
+def _rows(count: int) -> str:
+    return "1 row" if count == 1 else f"{count} rows"
+
+
+def _laplace_bias(design: Design, estimates: Estimates) -> list[str]:
+    if estimates.loglik_method != "laplace" or not estimates.family.discrete:
+        return []
+    response = design.response
+    events = float(response.y @ response.weights)
+    if response.trials is not None:
+        events = min(events, float(response.weights.sum()) - events)
+    sparse = [
+        term
+        for term, own in zip(design.terms, estimates.terms, strict=True)
+        if own.rank and events < _FEW_EVENTS * _effects(term)
+    ]
+    if not sparse:
+        return []
+    term = max(sparse, key=_effects)
+    advice = " Check with engine='agq'." if "agq" in suitable_engines(design) else ""
+    return [
+        f"With {events / _effects(term):.2g} events per effect of {term.key}, the Laplace approximation may be "
+        f"biased, usually towards too small a variance.{advice}"
+    ]
+
+
+def _effects(term: Term) -> int:
+    return int(np.minimum(term.size * term.n_replicates, len(term.rows.codes)))

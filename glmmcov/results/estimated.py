@@ -1,0 +1,175 @@
+"""The stored values of a fit, as labelled tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import FloatArray
+from glmmcov.design import Design
+from glmmcov.engines import Engine, Estimates, Trace
+from glmmcov.families import Family
+from glmmcov.inference.parameters import correlation
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimated:
+    """The attributes of `Fit`. Every table is a fresh copy, so changing one changes nothing else."""
+
+    _design: Design
+    _estimates: Estimates
+    _engine: Engine
+
+    @property
+    def formula(self) -> str:
+        """The model's formula."""
+        return self._design.formula
+
+    @property
+    def family(self) -> Family:
+        """The family, with its fitted parameter."""
+        return self._estimates.family
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows fitted."""
+        return self._design.n_rows
+
+    @property
+    def aliased(self) -> tuple[str, ...]:
+        """The fixed-effect columns dropped because they are combinations of earlier ones."""
+        return self._design.aliased
+
+    @property
+    def fixef(self) -> pd.Series:
+        """The fixed effects."""
+        return pd.Series(self._estimates.beta, self._names, name="estimate", copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        """The fixed effects' standard errors."""
+        return pd.Series(np.sqrt(np.diag(self._estimates.vcov)), self._names, name="se")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The fixed effects' covariance."""
+        return pd.DataFrame(self._estimates.vcov, self._names, self._names, copy=True)
+
+    @property
+    def varcorr(self) -> dict[str, pd.DataFrame]:
+        """Each term's covariance matrix, keyed by its grouping."""
+        return self._square([term.covariance for term in self._estimates.terms])
+
+    @property
+    def correlation(self) -> dict[str, pd.DataFrame]:
+        """Each term's correlation matrix, with NaN beside a variance of zero."""
+        return self._square([correlation(term.covariance) for term in self._estimates.terms])
+
+    @property
+    def D(self) -> pd.DataFrame:
+        """The covariance matrix of the only term, or of the only between-group term."""
+        return self.varcorr[self._design.terms[self._design.term_position()].key]
+
+    @property
+    def rank(self) -> dict[str, int]:
+        """The rank of each term's covariance matrix."""
+        return {term.key: found.rank for term, found in zip(self._design.terms, self._estimates.terms, strict=True)}
+
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """Each term's conditional modes: a row per replicate, a column per effect."""
+        return self._by_replicate([term.modes for term in self._estimates.terms])
+
+    @property
+    def ranef_se(self) -> dict[str, pd.DataFrame]:
+        """The effects' conditional standard deviations, given β and D, laid out as `ranef`."""
+        return self._by_replicate([term.mode_sd for term in self._estimates.terms])
+
+    @property
+    def coef(self) -> dict[str, pd.DataFrame]:
+        """Each term's coefficients by level: the fixed effects plus that level's modes.
+
+        A between-group term has a row for each (group, replicate).
+        """
+        tables = {}
+        for term, modes in zip(self._design.terms, self.ranef.values(), strict=True):
+            if term.groups is not None:
+                names = list(term.effects.names)
+                index = pd.MultiIndex.from_product([modes.index, term.groups.labels]).swaplevel()
+                modes = pd.DataFrame(modes.to_numpy().reshape(-1, len(names)), index, names)
+            columns = self._names.append(modes.columns).unique()
+            tables[term.key] = modes.reindex(columns=columns, fill_value=0.0) + self.fixef.reindex(
+                columns, fill_value=0.0
+            )
+        return tables
+
+    @property
+    def sigma(self) -> float:
+        """The residual standard deviation; the coefficient of variation for the gamma; else 1."""
+        return self.family.sigma
+
+    @property
+    def loglik(self) -> float:
+        """The marginal log-likelihood at the estimates, with every constant; under REML, the REML one."""
+        return float(self._estimates.loglik)
+
+    @property
+    def loglik_method(self) -> str:
+        """How `loglik` was integrated: "laplace", "agq", or "exact" where there is a closed form."""
+        return self._estimates.loglik_method
+
+    @property
+    def reml(self) -> bool:
+        """Whether the fit is by REML."""
+        return self._estimates.reml
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of parameters: fixed effects, those of each D, and the family's."""
+        covariance = sum(term.structure.n_parameters(term.size) for term in self._design.terms)
+        return len(self._names) + covariance + (self.family.parameter is not None)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * (self.n_parameters - self.loglik)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with `nobs` as the sample size."""
+        return float(self.n_parameters * np.log(self.nobs) - 2 * self.loglik)
+
+    @property
+    def engine(self) -> str:
+        """The name of the engine that ran."""
+        return self._engine.name
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached its goal."""
+        return bool(self._estimates.converged)
+
+    @property
+    def singular(self) -> bool:
+        """Whether some covariance matrix has less than full rank."""
+        return any(found.rank < len(found.factor) for found in self._estimates.terms)
+
+    @property
+    def trace(self) -> Trace:
+        """How the search ended: iterations, passes over the rows, seconds and final gradient."""
+        return self._estimates.trace
+
+    @property
+    def _names(self) -> pd.Index:
+        return pd.Index(self._design.fixed.names, dtype=str)
+
+    def _square(self, matrices: list[FloatArray]) -> dict[str, pd.DataFrame]:
+        pairs = zip(self._design.terms, matrices, strict=True)
+        return {term.key: pd.DataFrame(matrix, term.labels.copy(), term.labels.copy()) for term, matrix in pairs}
+
+    def _by_replicate(self, matrices: list[FloatArray]) -> dict[str, pd.DataFrame]:
+        pairs = zip(self._design.terms, matrices, strict=True)
+        return {
+            term.key: pd.DataFrame(matrix, term.replicates.labels, term.labels.copy(), copy=True)
+            for term, matrix in pairs
+        }

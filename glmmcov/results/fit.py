@@ -1,0 +1,183 @@
+"""A fitted model."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from glmmcov._caller import caller_scope
+from glmmcov.design import Design, build_design
+from glmmcov.engines import Engine, Estimates
+from glmmcov.engines.registry import EngineLike, resolve_engine, run
+from glmmcov.errors import ModelError, require_choice, warn
+from glmmcov.families import resolve_family
+from glmmcov.formula import update_formula
+from glmmcov.inference import parameters as quantities
+from glmmcov.inference.profile import profile_intervals
+from glmmcov.inference.repeat import Seed, require_level
+from glmmcov.inference.simulate import with_response
+from glmmcov.results.bootstrap import Bootstrap, bootstrap
+from glmmcov.results.cautions import doubts
+from glmmcov.results.predicting import Predicting
+from glmmcov.results.report import Summary
+from glmmcov.results.summary import summarise
+from glmmcov.results.testing import Testing
+
+
+class Fit(Predicting, Testing):
+    """A fitted model, made by `glmer`, `lmer` or `GLMM.fit`. It never changes.
+
+    Stored values are attributes, and work with arguments is a method. It shows as its summary.
+    """
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be set. Use update() or refit().")
+
+    def summary(self) -> Summary:
+        """Return the summary, which shows as text in a terminal and as HTML in Jupyter."""
+        criteria = {"AIC": self.aic, "BIC": self.bic, "logLik": self.loglik}
+        criteria["REML criterion" if self.reml else "-2 logLik"] = -2 * self.loglik
+        return summarise(self._design, self._estimates, self.tidy(), criteria)
+
+    def __repr__(self) -> str:
+        return self.summary().to_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+    def confint(
+        self,
+        parameters: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        replications: int = 500,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Return confidence intervals, in the columns "lower" and "upper".
+
+        Parameters
+        ----------
+        parameters : str or list of str, optional
+            Names from `tidy()` or `tidy("random")`, or "fixed" or "random" for all of those.
+            By default, every parameter.
+        level : float
+        method : {"wald", "profile", "bootstrap"}
+            Wald's is quick, and missing for an estimate on the boundary. The profile is of the
+            likelihood, also after REML, as in lme4. The bootstrap is parametric, by percentiles.
+        replications, seed
+            For the bootstrap.
+        n_jobs, progress
+            The number of processes, and whether to show a bar, for the profile and the bootstrap.
+        """
+        require_choice("method", method, ("wald", "profile", "bootstrap"))
+        require_level(level)
+        wanted = quantities.select(quantities.catalogue(self._design, self._estimates), parameters)
+        names = [parameter.name for parameter in wanted]
+        if method == "bootstrap":
+            statistic = partial(_parameter_values, wanted)
+            samples = bootstrap(
+                self._design, self._estimates, self._engine, statistic, replications, seed, n_jobs, progress
+            )
+            return samples.confint(level)
+        fit = self.refit(reml=False) if method == "profile" and self.reml else self
+        parts = dict.fromkeys("fixed" if parameter.kind == "fixed" else "random" for parameter in wanted)
+        tables = {part: fit.tidy(part, level=level)[["se", "lower", "upper"]] for part in parts}
+        rows = [tables["fixed" if p.kind == "fixed" else "random"].loc[p.name].to_numpy() for p in wanted]
+        wald = pd.DataFrame(rows, names, ["se", "lower", "upper"], dtype=float)
+        if method == "wald":
+            return wald[["lower", "upper"]]
+        if not fit.converged:
+            raise ModelError("A profile starts from the maximum, and this fit did not converge.")
+        return profile_intervals(fit._design, fit._estimates, wanted, list(wald["se"]), level, n_jobs, progress)
+
+    def bootstrap(
+        self,
+        replications: int = 500,
+        statistic: Callable[["Fit"], Any] | None = None,
+        *,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Bootstrap:
+        """Simulate new effects and responses, and refit each.
+
+        Parameters
+        ----------
+        replications : int
+        statistic : callable, optional
+            Takes a fit and returns a number, array or Series. By default, every parameter.
+        seed : int or Generator, optional
+            With the same seed, the result is the same for any `n_jobs`.
+        n_jobs : int, optional
+            The number of processes, as in joblib.
+        progress : bool
+            Whether to show a bar.
+        """
+        measure = partial(_parameter_values, quantities.catalogue(self._design, self._estimates))
+        if statistic is not None:
+            measure = partial(_of_fit, statistic, self._engine)
+        return bootstrap(self._design, self._estimates, self._engine, measure, replications, seed, n_jobs, progress)
+
+    def refit(self, response: Any = None, engine: EngineLike | None = None, **options: Any) -> "Fit":
+        """Fit the same design again, to another response or with another engine or options.
+
+        Parameters
+        ----------
+        response : Series or array, optional
+            A value for each row, in the form that `simulate` gives.
+        engine : str or Engine, optional
+            By default this fit's, with its options.
+        **options
+            For the engine.
+        """
+        design = self._design if response is None else with_response(self._design, response)
+        return fit_design(design, resolve_engine(self._engine if engine is None else engine, options))
+
+    def update(self, formula: str | None = None, data: Any = None, **changes: Any) -> "Fit":
+        """Fit a changed model.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A dot stands for what was there, as in ". ~ . - x + (1 | firm)".
+        data : DataFrame, optional
+        **changes
+            `family`, `link`, `weights`, `offset`, `engine`, or the engine's options.
+        """
+        design, source = self._design, self._design.source
+        if data is None and design.response.replaced:
+            raise ModelError("This fit's response came from refit() and is not in its data, so pass data= too.")
+        given = {name: changes.pop(name, getattr(source, name)) for name in ("weights", "offset")}
+        for name, value in given.items():
+            if data is not None and value is getattr(source, name) and not isinstance(value, str | None):
+                raise ModelError(
+                    f"The model's {name}= was an array for the old rows, so pass {name}= with the new data."
+                )
+        link = changes.pop("link", None)
+        family = resolve_family(changes.pop("family", design.family if link is None else type(design.family)), link)
+        engine = resolve_engine(changes.pop("engine", self._engine), changes)
+        text = design.formula if formula is None else update_formula(design.formula, formula)
+        scope = {**caller_scope(), **source.variables}
+        return fit_design(
+            build_design(text, source.frame if data is None else data, family, scope=scope, **given), engine
+        )
+
+
+def fit_design(design: Design, engine: Engine) -> Fit:
+    """Run an engine, and warn of anything doubtful in its estimates."""
+    estimates = run(engine, design)
+    for message, category in doubts(estimates):
+        warn(message, category)
+    return Fit(design, estimates, engine)
+
+
+def _parameter_values(wanted: Sequence[quantities.Parameter], design: Design, estimates: Estimates) -> pd.Series:
+    return quantities.values(wanted, estimates)
+
+
+def _of_fit(statistic: Callable[[Fit], Any], engine: Engine, design: Design, estimates: Estimates) -> Any:
+    return statistic(Fit(design, estimates, engine))

@@ -1,0 +1,125 @@
+"""The summary of a fit, laid out as lme4's is."""
+
+import numpy as np
+import pandas as pd
+
+from glmmcov.design import Design, Term
+from glmmcov.engines import Estimates
+from glmmcov.families import Gaussian
+from glmmcov.families.gaussian import DispersedFamily
+from glmmcov.inference.parameters import correlation
+from glmmcov.results import cautions
+from glmmcov.results.report import Summary, Table, numbers, pvalue, stars
+
+# Beyond these a table is cut short, and says where the rest is.
+_MOST_CORRELATED = 20
+_MOST_ROWS = 150
+
+_INTEGRALS = {
+    "laplace": " (Laplace approximation)",
+    "agq": " (adaptive Gauss-Hermite quadrature, {points} points)",
+}
+
+
+def summarise(design: Design, estimates: Estimates, coefficients: pd.DataFrame, criteria: dict[str, float]) -> Summary:
+    """Return the summary, given the table of coefficients and the measures of fit."""
+    notes = cautions.notes(design, estimates)
+    tables = [
+        _description(design, estimates),
+        Table("", list(criteria), [[f"{x:.2f}" for x in criteria.values()]], 0),
+    ]
+    if design.terms:
+        tables.append(_random_effects(design, estimates, notes))
+    tables.append(_fixed_effects(coefficients, notes))
+    warnings = tuple(text for text, _ in cautions.doubts(estimates))
+    return Summary(_title(design, estimates), warnings, tuple(tables), tuple(notes))
+
+
+def _title(design: Design, estimates: Estimates) -> str:
+    kind = "Linear" if isinstance(estimates.family, Gaussian) else "Generalized linear"
+    integral = _INTEGRALS.get(estimates.loglik_method, "").format(points=estimates.points)
+    method = "REML" if estimates.reml else f"maximum likelihood{integral}"
+    return f"{kind} {'mixed ' if design.terms else ''}model fit by {method}"
+
+
+def _description(design: Design, estimates: Estimates) -> Table:
+    groups: dict[str, int] = {}
+    for term in design.terms:
+        groups |= {grouping.name: len(grouping) for grouping in (term.groups, term.replicates) if grouping is not None}
+    counts = "; groups: " + "; ".join(f"{name}, {count}" for name, count in groups.items()) if groups else ""
+    trace = estimates.trace
+    ending = "converged" if estimates.converged else "did not converge"
+    rows = [["Formula:", " ".join(design.formula.split())], ["Family:", estimates.family.describe()]]
+    if design.response.event is not None:
+        rows.append(["Event:", f"{design.response.name} = {design.response.event}"])
+    for label, given in (("Weights:", design.source.weights), ("Offset:", design.source.offset)):
+        rows += [] if given is None else [[label, given if isinstance(given, str) else "given as an array"]]
+    rows += [
+        ["Number of obs:", f"{design.n_rows}{counts}"],
+        ["Search:", f"{ending} in {trace.iterations} iterations"],
+    ]
+    return Table("", ["", ""], rows, labels=2)
+
+
+def _random_effects(design: Design, estimates: Estimates, notes: list[str]) -> Table:
+    rows: list[list[str]] = []
+    variances: list[float] = []
+    for term, found in zip(design.terms, estimates.terms, strict=True):
+        covariance = found.covariance
+        correlations = correlation(covariance) if _shows_correlations(term) else np.zeros((term.size, 0))
+        for i, label in enumerate(term.labels[:_MOST_ROWS]):
+            beside = ["NaN" if np.isnan(value) else f"{value:.2f}" for value in correlations[i, :i]]
+            rows.append([term.key if i == 0 else "", str(label), *beside])
+            variances.append(covariance[i, i])
+        if term.size > _MOST_ROWS or not (term.structure.independent or _shows_correlations(term)):
+            notes.append(f"All of the covariance of {term.key} is in fit.varcorr and fit.correlation.")
+    if isinstance(estimates.family, DispersedFamily):
+        rows.append(["Residual", ""])
+        variances.append(estimates.family.dispersion)
+
+    correlated = [term for term in design.terms if _shows_correlations(term) and term.size > 1]
+    width = max(len(row) for row in rows) - 2
+    # Between groups the columns are the groups, and carry their names; lme4 leaves them unnamed.
+    named = len(correlated) == 1 and correlated[0].groups is not None
+    heads = [_short(label) for label in correlated[0].labels[:width]] if named else [""] * width
+    if named:
+        rows = [[*row[:2], "", *row[2:]] for row in rows]
+    header = [
+        "Groups",
+        "Name",
+        "Variance",
+        "Std.Dev.",
+        *(["Corr:", *heads] if named else ["Corr", *heads[1:]][:width]),
+    ]
+    body = [
+        [*row[:2], variance, sd, *row[2:], *[""] * (len(header) - len(row) - 2)]
+        for row, variance, sd in zip(rows, numbers(variances), numbers(np.sqrt(variances)), strict=True)
+    ]
+    kinds = [f"{term.structure.name} between {term.groups.name}" for term in design.terms if term.groups is not None]
+    return Table("Random effects" + (f" ({'; '.join(kinds)})" if kinds else ""), header, body, labels=2)
+
+
+def _shows_correlations(term: Term) -> bool:
+    return not term.structure.independent and term.size <= _MOST_CORRELATED
+
+
+def _short(label: object, most: int = 10) -> str:
+    text = str(label)
+    return text if len(text) <= most else f"{text[: most - 4]}~{text[-3:]}"
+
+
+def _fixed_effects(coefficients: pd.DataFrame, notes: list[str]) -> Table:
+    shown = coefficients.iloc[:_MOST_ROWS]
+    if len(shown) < len(coefficients):
+        notes.append(f"The other {len(coefficients) - len(shown)} fixed effects are in fit.tidy().")
+    letter = "z" if np.isinf(shown["df"]).all() else "t"
+    columns = {
+        "": list(shown.index),
+        "Estimate": numbers(shown["estimate"]),
+        "Std. Error": numbers(shown["se"]),
+        **({"df": [f"{value:.1f}" for value in shown["df"]]} if letter == "t" else {}),
+        f"{letter} value": [f"{value:.2f}" for value in shown["statistic"]],
+        f"Pr(>|{letter}|)": [pvalue(value) for value in shown["pvalue"]],
+        " ": [stars(value) for value in shown["pvalue"]],
+    }
+    return Table("Fixed effects", list(columns), list(zip(*columns.values(), strict=True)))

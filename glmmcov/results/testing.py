@@ -1,0 +1,125 @@
+"""The methods of a fit that test it and measure it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import FloatArray
+from glmmcov.errors import require_choice
+from glmmcov.families import Gaussian
+from glmmcov.inference import hypotheses, measures, parameters, robust, satterthwaite
+from glmmcov.inference.hypotheses import TestResult
+from glmmcov.inference.repeat import require_level
+from glmmcov.inference.variance import variance_table
+from glmmcov.results.estimated import Estimated
+
+
+class Testing(Estimated):
+    """Tables of coefficients, Wald tests, and measures of fit."""
+
+    def _freedom(self, contrasts: FloatArray) -> FloatArray:
+        if isinstance(self.family, Gaussian) and len(contrasts):
+            return satterthwaite.degrees_of_freedom(self._design, self._estimates, contrasts)
+        return np.full(len(contrasts), np.inf)
+
+    @cached_property
+    def _coefficient_freedom(self) -> FloatArray:
+        count = len(self._names)
+        return self._freedom(np.eye(count) if isinstance(self.family, Gaussian) else np.empty((count, 0)))
+
+    def _robust(self, cluster: str | bool | None) -> tuple[FloatArray, float]:
+        codes = robust.cluster_codes(self._design, None if isinstance(cluster, bool) else cluster)
+        return robust.robust_covariance(self._design, self._estimates, codes), float(codes.max())
+
+    def tidy(self, part: str = "fixed", *, level: float = 0.95, cluster: str | bool = False) -> pd.DataFrame:
+        """Return a table of estimates with errors and Wald intervals.
+
+        Parameters
+        ----------
+        part : {"fixed", "random"}
+            The fixed effects, with columns "estimate", "se", "statistic", "df", "pvalue", "lower"
+            and "upper"; "df" is Satterthwaite's for a Gaussian model, and infinite for a z test.
+            Or the standard deviations, correlations and the family's parameter, with "estimate",
+            "se", "lower", "upper" and "boundary".
+        level : float
+            The intervals' confidence level.
+        cluster : str or bool
+            Use `robust_vcov` for the fixed effects, with one degree of freedom fewer than there
+            are clusters. True stands for its default clusters.
+        """
+        require_choice("part", part, ("fixed", "random"))
+        require_level(level)
+        design, estimates = self._design, self._estimates
+        if part == "random":
+            wanted = [p for p in parameters.catalogue(design, estimates) if p.kind != "fixed"]
+            return variance_table(design, estimates, wanted, level).rename_axis("term")
+        if cluster:
+            vcov, freedom = self._robust(cluster)
+            return hypotheses.coefficient_table(self._names, estimates.beta, vcov, np.full(len(vcov), freedom), level)
+        return hypotheses.coefficient_table(
+            self._names, estimates.beta, estimates.vcov, self._coefficient_freedom, level
+        )
+
+    def robust_vcov(self, cluster: str | None = None) -> pd.DataFrame:
+        """Return the cluster-robust covariance of the fixed effects.
+
+        Parameters
+        ----------
+        cluster : str, optional
+            A column that every grouping factor is nested in. By default, the coarsest of those factors.
+        """
+        return pd.DataFrame(self._robust(cluster)[0], self._names, self._names)
+
+    def robust_se(self, cluster: str | None = None) -> pd.Series:
+        """Return the standard errors from `robust_vcov`."""
+        return pd.Series(np.sqrt(np.diag(self._robust(cluster)[0])), self._names, name="se")
+
+    def wald_test(self, hypothesis: Any, value: Any = 0.0, *, cluster: str | bool = False) -> TestResult:
+        """Test a linear hypothesis on the fixed effects: by F for a Gaussian model, else by χ².
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, dict, DataFrame or array
+            A term such as "period", all of whose coefficients are zero; equations such as
+            "x1 = x2"; or the matrix L of Lβ = `value`, as an array or by coefficients' names.
+        value : float or array
+        cluster : str or bool
+            As in `tidy`.
+        """
+        matrix, constants, words = hypotheses.read_hypothesis(self._design, hypothesis, value)
+        beta = self._estimates.beta
+        if not cluster:
+            return hypotheses.wald_test(beta, self._estimates.vcov, matrix, constants, self._freedom, words)
+        vcov, freedom = self._robust(cluster)
+        return hypotheses.wald_test(beta, vcov, matrix, constants, lambda rows: np.full(len(rows), freedom), words)
+
+    def wald_terms(self) -> pd.DataFrame:
+        """Return `wald_test` of each fixed term but the intercept, given all the others."""
+        terms = [term for term in hypotheses.columns_by_term(self._design) if term != "Intercept"]
+        columns = ["statistic", "df", "df_denominator", "pvalue"]
+        rows = [[getattr(result, name) for name in columns] for result in map(self.wald_test, terms)]
+        return pd.DataFrame(rows, pd.Index(terms, name="term"), columns)
+
+    def icc(self, *, by_term: bool = False) -> Any:
+        """Return the random effects' share of the variance that the fixed effects leave, on the link scale.
+
+        Parameters
+        ----------
+        by_term : bool
+            Whether to return a Series of each term's share, instead of their sum.
+        """
+        shares = measures.VarianceShares.of(self._design, self._estimates).icc
+        return shares if by_term else float(shares.sum())
+
+    def r2(self) -> pd.Series:
+        """Return the "marginal" and "conditional" R² of Nakagawa, Johnson & Schielzeth (2017)."""
+        return measures.VarianceShares.of(self._design, self._estimates).r2
+
+    def overdispersion(self) -> measures.Overdispersion:
+        """Check counts for more variance than the family allows, by Pearson's χ².
+
+        The result has `ratio`, `statistic`, `df` and `pvalue`.
+        """
+        return measures.overdispersion(self._design, self._estimates)
