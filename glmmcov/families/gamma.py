@@ -60,6 +60,11 @@ class Gamma(DispersedFamily):
         terms[0] -= 2 * _normaliser_slope(shape)
         return terms
 
+    def guess_parameter(self, y: FloatArray, weights: FloatArray, mean: FloatArray) -> float:
+        """Return an estimate from the deviance, since one large response can swamp Pearson's."""
+        dispersion = self.deviance(y, weights, self.link.predictor(mean)).mean()
+        return float(np.log(np.clip(dispersion, 1e-30, 2 * weights.mean())) / 2)
+
     def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
         """Return −log y."""
         return -np.log(y)

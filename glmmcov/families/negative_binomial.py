@@ -42,46 +42,34 @@ class NegativeBinomial(CountFamily):
         object.__setattr__(self, "theta", 1.0 if theta is None else float(theta))
         object.__setattr__(self, "fixed", theta is not None if fixed is None else fixed)
 
-    def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
-        """Return the log-density and its derivatives in η."""
-        # In η − log θ this is a logistic likelihood with y successes and θ failures.
+    def _logistic(self, eta: FloatArray, order: int) -> tuple[list[FloatArray], list[FloatArray]]:
+        """Return log p and log(1 − p) for p = μ / (μ + θ), with their derivatives in η."""
         log_odds = eta - np.log(self.theta)
-        failure = Logit().bernoulli(np.zeros(1), log_odds, order)
-        trials = y + self.theta
+        return Logit().bernoulli(np.ones(1), log_odds, order), Logit().bernoulli(np.zeros(1), log_odds, order)
+
+    def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return the log-density, which is a logistic one with y successes and θ failures, and its derivatives."""
         terms = [
-            y * eta + trials * failure[0] + self._log_rising(y),
-            *(trials * term for term in failure[1:]),
+            y * success + self.theta * failure for success, failure in zip(*self._logistic(eta, order), strict=True)
         ]
-        if order:
-            terms[1] += y
+        larger, smaller = np.maximum(y + 1, self.theta), np.minimum(y + 1, self.theta)
+        terms[0] += _log_gamma_gap(larger, smaller - 1) - special.gammaln(smaller)
         return [weights * term for term in terms]
 
     def parameter_derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> list[FloatArray]:
         """Return the derivatives in θ^(−1/2)."""
         theta = self.theta
-        f0, f1, f2, f3 = Logit().bernoulli(np.zeros(1), eta - np.log(theta), 3)
+        (_, s1, s2, s3), (f0, f1, f2, _) = self._logistic(eta, 3)
         by_log_theta = [
-            theta * f0 - (y + theta) * f1 + self._log_rising_slope(y),
-            -theta * f1 * f1 - y * f2,
-            -2 * theta * f1 * f2 - y * f3,
+            theta * (f0 - f1 + _digamma_gap(theta, y)) - y * s1,
+            -theta * f1 * f1 - y * s2,
+            -2 * theta * f1 * f2 - y * s3,
         ]
         return [-2 * np.sqrt(theta) * weights * term for term in by_log_theta]
 
-    def _log_rising(self, y: FloatArray) -> FloatArray:
-        """Return log(Γ(y + θ) / Γ(θ) / θ^y), by Stirling's series where the gamma functions would cancel."""
-        theta = self.theta
-        if theta < _STIRLING_FROM:
-            return special.gammaln(y + theta) - special.gammaln(theta) - y * np.log(theta)
-        tail = sum(c * ((y + theta) ** -k - theta**-k) for k, c in _STIRLING)
-        return (y + theta - 0.5) * np.log1p(y / theta) - y + tail
-
-    def _log_rising_slope(self, y: FloatArray) -> FloatArray:
-        """Return the derivative of `_log_rising` in log θ."""
-        theta = self.theta
-        if theta < _STIRLING_FROM:
-            return theta * (special.digamma(y + theta) - special.digamma(theta)) - y
-        tail = sum(-k * c * ((y + theta) ** (-k - 1) - theta ** (-k - 1)) for k, c in _STIRLING)
-        return theta * (np.log1p(y / theta) + tail) - y + y / (2 * (y + theta))
+    def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return zero: log y! is kept beside log Γ(y + θ), which it nearly cancels."""
+        return np.zeros_like(y)
 
     @property
     def parameter(self) -> float | None:
@@ -119,3 +107,22 @@ class NegativeBinomial(CountFamily):
         """Return the family with its θ."""
         note = ", fixed" if self.fixed else ", no overdispersion" if self.theta > 1e6 else ""
         return f"{super().describe()}, theta = {self.theta:.4g}{note}"
+
+
+def _log_gamma_gap(start: FloatArray, gap: FloatArray) -> FloatArray:
+    """Return log Γ(start + gap) − log Γ(start), by Stirling's series where the two would cancel."""
+    found = special.gammaln(start + gap) - special.gammaln(start)
+    large = start >= _STIRLING_FROM
+    if large.any():
+        start, gap = start[large], gap[large]
+        tail = sum(c * ((start + gap) ** -k - start**-k) for k, c in _STIRLING)
+        found[large] = (start + gap - 0.5) * np.log1p(gap / start) + gap * (np.log(start) - 1) + tail
+    return found
+
+
+def _digamma_gap(start: float, gap: FloatArray) -> FloatArray:
+    """Return ψ(start + gap) − ψ(start), likewise."""
+    if start < _STIRLING_FROM:
+        return special.digamma(start + gap) - special.digamma(start)
+    tail = sum(-k * c * ((start + gap) ** (-k - 1) - start ** (-k - 1)) for k, c in _STIRLING)
+    return np.log1p(gap / start) + gap / (2 * start * (start + gap)) + tail

@@ -21,10 +21,6 @@ class CountFamily(Family):
         """Return which responses are counts."""
         return is_count(y)
 
-    def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
-        """Return −log y!."""
-        return -weights * special.gammaln(y + 1)
-
     def typical_mean(self, y: FloatArray, weights: FloatArray) -> float:
         """Return the mean count, kept off zero."""
         return float(np.average(y, weights=weights) + 0.5 / len(y))
@@ -44,6 +40,10 @@ class Poisson(CountFamily):
         """Return the log-density and its derivatives in η."""
         observed, expected = weights * y, weights * bounded_exp(eta)
         return [observed * eta - expected, observed - expected, *[-expected] * 3][: order + 1]
+
+    def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return −log y!."""
+        return -weights * special.gammaln(y + 1)
 
     def variance(self, mean: FloatArray) -> FloatArray:
         """Return μ."""

@@ -11,12 +11,11 @@ from glmmcov.engines import Estimates
 from glmmcov.errors import FitError
 from glmmcov.likelihood.laplace import LaplacePoint
 from glmmcov.likelihood.linear import LinearPoint, linear_model
-from glmmcov.likelihood.modes import Position
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.quadrature import QuadraturePoint
 from glmmcov.likelihood.sums import Depth
 from glmmcov.likelihood.threads import own_threads
-from glmmcov.likelihood.working import WorkingModel
+from glmmcov.likelihood.working import Position, WorkingModel
 
 JointPoint = LaplacePoint | QuadraturePoint
 
@@ -38,8 +37,7 @@ def laplace_point(problem: Problem, estimates: Estimates) -> LaplacePoint:
     sums = problem.expand(estimates.family, beta, effects, Depth.EFFECTS)
     covariances = problem.covariances(problem.factors_from_user([term.factor for term in estimates.terms]), sums)
     solver = problem.factorize(sums, covariances)
-    scores = solver.times_m(WorkingModel(problem, sums, beta, effects).target)
-    start = Position(beta, solver.times_d(scores), scores)
+    start = WorkingModel(problem, sums, Position(beta, effects, np.zeros_like(effects))).mode(solver)
     return LaplacePoint.near(problem, estimates.family, covariances, start, distance=0.0, max_steps=500)
 
 

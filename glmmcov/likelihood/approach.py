@@ -10,11 +10,11 @@ from glmmcov.families import Gaussian
 from glmmcov.likelihood.batched import cholesky_solve, ridged_cholesky
 from glmmcov.likelihood.chunks import Chunk
 from glmmcov.likelihood.laplace import MODE_TOLERANCE, LaplacePoint
-from glmmcov.likelihood.modes import Position, find_joint_modes
+from glmmcov.likelihood.modes import find_joint_modes
 from glmmcov.likelihood.newton import TOLERANCE, maximize
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.sums import Depth
-from glmmcov.likelihood.working import WorkingPoint
+from glmmcov.likelihood.working import Position, WorkingPoint
 
 # How far from the modes the early passes may be made.
 _ROUGH = 0.1
@@ -66,8 +66,7 @@ def approach(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, in
             gain = best.value - point.working.value
             if gain < max(TOLERANCE, start.rounding) or (rounds > 1 and gain > previous / 10 and gain < 1):
                 break
-            position = Position(best.beta, best.effects, best.scores)
-            following = LaplacePoint.near(problem, point.family, best.covariances, position, _ROUGH, distance=0.0)
+            following = LaplacePoint.near(problem, point.family, best.covariances, best.position, _ROUGH, distance=0.0)
         except np.linalg.LinAlgError:
             break
         # Values are only as good as the modes are, so a small loss does not count.
@@ -77,7 +76,7 @@ def approach(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, in
         point, previous, rounds = following, gain, rounds + 1
     if point.modes.remaining > MODE_TOLERANCE:
         distance = point.modes.remaining**2
-        start_at = Position(point.beta, point.working.effects, point.working.scores)
+        start_at = point.working.position
         if point.modes.remaining > _ROUGH:  # an undamped step might overshoot
             start_at, distance = point.modes.position, 1.0
         point = LaplacePoint.near(problem, point.family, point.covariances, start_at, distance=distance, max_steps=500)

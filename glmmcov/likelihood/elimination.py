@@ -16,9 +16,6 @@ from glmmcov.likelihood.factorization import Factorization
 from glmmcov.likelihood.layout import Layout
 from glmmcov.likelihood.stages import BlockStage
 
-# Relative size of the differences behind `tangent`; about the root of the factorization's precision.
-_STEP = 1e-6
-
 
 @dataclass(frozen=True, eq=False)
 class _Meeting:
@@ -80,6 +77,8 @@ class EliminationFactorization(Factorization):
             entries[solver.stage.diagonal] += 1
             self.system = solver.stage.factor(entries)
             self.logdet = self.system.logdet
+            # Differences are best at the root of the factorization's precision, which falls as A grows.
+            self._step = float(np.clip(1e-7 * np.sqrt(entries[solver.stage.diagonal].max()), 1e-7, 1e-3))
 
     def _roots(self, meeting: _Meeting) -> list[FloatArray]:
         """Return the two terms' Λ for each block of a meeting."""
@@ -129,7 +128,11 @@ class EliminationFactorization(Factorization):
 
     @cached_property
     def precisions(self) -> list[FloatArray]:
-        """Each term's diagonal blocks of P, from PΛ = AΛ(I + Λ'AΛ)⁻¹, which needs only A's pattern."""
+        """Each term's diagonal blocks of P.
+
+        With Σ = (I + Λ'AΛ)⁻¹, Λ'PΛ is I − Σ, whose diagonal cancels where a variance is small. There
+        PΛ = AΛΣ serves, which needs Σ only on A's pattern, and cancels where the weights are large.
+        """
         terms = self.layout.terms
         totals = [np.zeros((term.n_blocks, term.width**2)) for term in terms]
         for meeting, block, inverse in zip(self.solver.meetings, self.blocks, self._inverse, strict=True):
@@ -139,10 +142,15 @@ class EliminationFactorization(Factorization):
                 sides.append(product(product(block.mT, left), inverse))
             for a, at, side in zip(meeting.terms, meeting.blocks, sides, strict=False):
                 totals[a] += summing(at, terms[a].n_blocks) @ side.reshape(len(at), -1)
-        return [
-            product(total.reshape(*term.shape, term.width), inverse_root)
-            for term, total, inverse_root in zip(terms, totals, self.inverse_roots, strict=True)
-        ]
+        own = {m.terms: inverse for m, inverse in zip(self.solver.meetings, self._inverse, strict=True)}
+        found = []
+        for a, term in enumerate(terms):
+            shape, diagonal = (*term.shape, term.width), np.arange(term.width)
+            scaled = np.eye(term.width) - own[a, a].reshape(shape)
+            direct = (self.roots[a] * totals[a].reshape(shape)).sum(axis=-2)
+            scaled[..., diagonal, diagonal] = np.where(direct < 1e-3, direct, scaled[..., diagonal, diagonal])
+            found.append(product(self.inverse_roots[a].mT, product(scaled, self.inverse_roots[a])))
+        return found
 
     def tangent(
         self, weights: FloatArray | None, factors: Sequence[tuple[FloatArray, FloatArray]]
@@ -158,11 +166,11 @@ class EliminationFactorization(Factorization):
         ]
         for j in range(len(d_precision[0]) if factors else 0):
             moved = self.solver(
-                self.weights if weights is None else self.weights + _STEP * weights[..., j],
-                [factor + _STEP * change[j] for factor, change in factors],
+                self.weights if weights is None else self.weights + self._step * weights[..., j],
+                [factor + self._step * change[j] for factor, change in factors],
             )
             for out, after, before in zip(d_precision, moved.precision_sums, self.precision_sums, strict=True):
-                out[j] = (after - before) / _STEP
+                out[j] = (after - before) / self._step
             if d_variance is not None:
-                d_variance[..., j] = (moved.cell_variance - self.cell_variance) / _STEP
+                d_variance[..., j] = (moved.cell_variance - self.cell_variance) / self._step
         return d_variance, d_precision

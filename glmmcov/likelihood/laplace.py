@@ -10,11 +10,11 @@ from glmmcov._arrays import FloatArray, IntArray, batches, dense
 from glmmcov.families import Family
 from glmmcov.likelihood.batched import product, summing, symmetrised
 from glmmcov.likelihood.covariance import Covariance
-from glmmcov.likelihood.modes import Modes, Position, find_modes
+from glmmcov.likelihood.modes import Modes, find_modes
 from glmmcov.likelihood.newton import Point
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.sums import determinant_curvature, fixed_scores_by_cell
-from glmmcov.likelihood.working import WorkingModel, WorkingPoint
+from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
 
 #: The change of η that may remain at a mode. The working model corrects for it to first order.
 MODE_TOLERANCE = 1e-8
@@ -33,7 +33,7 @@ class LaplacePoint(Point):
         sums, solver = modes.sums, modes.factorization
         by_fixed, by_cell = sums.cubic.pull(-solver.cell_variance[..., None] / 2)
         tilt = by_fixed[:, 0], problem.layout.collect(by_cell[..., 0])
-        model = WorkingModel(problem, sums, self.beta, modes.position.effects, tilt)
+        model = WorkingModel(problem, sums, modes.position, tilt)
         self.working = WorkingPoint(model, covariances, solver, profile=False)
         self.value = problem.constant + sums.loglik + self.working.value
         self.rounding = 1e-14 * (sums.magnitude + abs(problem.constant)) + self.working.rounding
@@ -60,13 +60,10 @@ class LaplacePoint(Point):
         parameter = None if self.parameter is None else self.parameter + float(step[-1])
         family = self.family if parameter is None else self.family.with_parameter(parameter)
         try:
-            same = all(
-                np.array_equal(new.theta, old.theta) for new, old in zip(covariances, self.covariances, strict=True)
+            start = model.mode(problem.factorize(model.sums, covariances), d_beta)
+            change = (
+                np.abs(problem.layout.coefficients(start.effects - model.position.effects)).max() + np.abs(d_beta).sum()
             )
-            solver = self.working.solver if same else problem.factorize(model.sums, covariances)
-            scores = solver.times_m(model.target - model.cross @ d_beta)
-            start = Position(self.beta + d_beta, solver.times_d(scores), scores)
-            change = np.abs(problem.layout.coefficients(start.effects - model.effects)).max() + np.abs(d_beta).sum()
             distance = (change / self.fixed_scale) ** 2 + (0 if parameter is None else abs(step[-1]))
             point = self.near(problem, family, covariances, start, distance=distance)
         except np.linalg.LinAlgError:
@@ -100,7 +97,7 @@ class LaplacePoint(Point):
         """Return each cell's share of the gradient in the family's parameter."""
         working, sums = self.working, self.modes.sums
         assert sums.by_parameter is not None
-        shift = self.problem.layout.coefficients(working.tilt_shift + working.effects - working.model.effects)
+        shift = self.problem.layout.coefficients(working.tilt_shift + working.effects - working.model.position.effects)
         indirect = sums.parameter_scores(-working.solver.cell_variance / 2, shift)
         return (sums.by_parameter[0] + indirect) * self.parameter_slope
 
@@ -161,7 +158,7 @@ class LaplacePoint(Point):
             self.problem.rows,
             self.family,
             self.beta,
-            layout.coefficients(model.effects),
+            layout.coefficients(model.position.effects),
             solver.cell_variance,
             layout.coefficients(working.tilt_shift),
         )

@@ -13,7 +13,7 @@ from glmmcov.likelihood.batched import cholesky_solve, ridged_cholesky, symmetri
 from glmmcov.likelihood.covariance import Covariance
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.sums import Depth
-from glmmcov.likelihood.working import WorkingModel, WorkingPoint
+from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
 
 # REML's exact Hessian solves for every column of X under every θ; beyond this many numbers it is too dear.
 _EXACT_REML = 20_000_000
@@ -21,7 +21,9 @@ _EXACT_REML = 20_000_000
 
 def linear_model(problem: Problem, beta: FloatArray, effects: FloatArray) -> WorkingModel:
     """Return the working model at σ = 1. It is exact anywhere, but most precise near `beta` and `effects`."""
-    return WorkingModel(problem, problem.expand(Gaussian(), beta, effects, Depth.JOINT), beta, effects)
+    return WorkingModel(
+        problem, problem.expand(Gaussian(), beta, effects, Depth.JOINT), Position(beta, effects, np.zeros_like(effects))
+    )
 
 
 class LinearPoint(WorkingPoint):
@@ -109,4 +111,4 @@ def linear_start(problem: Problem, reml: bool) -> LinearPoint:
 
 def least_squares(model: WorkingModel) -> FloatArray:
     """Return β after a Newton step that leaves the effects where they are."""
-    return model.beta + cholesky_solve(ridged_cholesky(dense(model.sums.weights.fixed)), model.sums.score)
+    return model.position.beta + cholesky_solve(ridged_cholesky(dense(model.sums.weights.fixed)), model.sums.score)

@@ -5,33 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray
 from glmmcov.families import Family
 from glmmcov.likelihood.covariance import Covariance
 from glmmcov.likelihood.factorization import Factorization
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.sums import Depth, Sums
-from glmmcov.likelihood.working import WorkingModel, WorkingPoint
+from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
 
 _HALVINGS = 40
-
-
-@dataclass(frozen=True)
-class Position:
-    """β and u, with r for which u = Dr, so that the penalty r'u / 2 needs no inverse of D."""
-
-    beta: FloatArray
-    effects: FloatArray
-    scores: FloatArray
-
-    def towards(self, other: "Position", share: float) -> "Position":
-        """Return the position part of the way to another."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Position(*(own + share * (theirs - own) for own, theirs in pairs))
-
-    def penalised(self, sums: Sums) -> float:
-        """Return the penalised log-density."""
-        return sums.loglik - float(self.scores @ self.effects) / 2
+# Steps this small that no longer shrink are rounding error.
+_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -48,7 +31,7 @@ def _advance(
     problem: Problem, family: Family, start: Position, sums: Sums, goal: Position, depth: Depth
 ) -> tuple[Position, Sums]:
     """Step towards a goal, halving the step until the penalised log-density does not fall."""
-    floor = start.penalised(sums) - 1e-13 * sums.magnitude
+    floor = start.penalised(sums) - 1e-13 * (sums.magnitude + float(np.abs(start.scores) @ np.abs(start.effects)))
     for halving in range(_HALVINGS):
         position = start.towards(goal, 0.5**halving)
         found = problem.expand(family, position.beta, position.effects, depth)
@@ -81,15 +64,17 @@ def find_modes(
         If the likelihood is not finite at the start, or the steps do not settle.
     """
     layout, unit = problem.layout, problem.natural_unit(family)
-    position = start
+    position, previous = start, np.inf
     sums = problem.expand(family, start.beta, start.effects, Depth.GRADIENT if distance <= tolerance else Depth.EFFECTS)
     for _ in range(max_steps):
         if not np.isfinite(sums.loglik):
             break
         factorization = problem.factorize(sums, covariances)
-        scores = factorization.times_m(WorkingModel(problem, sums, position.beta, position.effects).target)
-        goal = Position(position.beta, factorization.times_d(scores), scores)
+        goal = WorkingModel(problem, sums, position).mode(factorization)
         distance = float(np.abs(layout.coefficients(goal.effects - position.effects)).max()) / unit
+        if previous / 2 < distance < _ROUNDING:
+            tolerance = _ROUNDING
+        previous = distance
         if distance <= tolerance and sums.depth == Depth.GRADIENT:
             return Modes(position, sums, factorization, distance)
         # Convergence is quadratic, so this tells whether the next pass will be the last.
@@ -108,9 +93,8 @@ def find_joint_modes(
 ) -> Position:
     """Move β and u together, from a pass of joint depth, until a step is expected to gain less than `enough`."""
     for _ in range(200):
-        point = WorkingPoint(WorkingModel(problem, sums, position.beta, position.effects), covariances)
-        goal = Position(point.beta, point.effects, point.scores)
+        point = WorkingPoint(WorkingModel(problem, sums, position), covariances)
         if sums.loglik + point.gain - position.penalised(sums) < enough:
             break
-        position, sums = _advance(problem, family, position, sums, goal, Depth.JOINT)
+        position, sums = _advance(problem, family, position, sums, point.position, Depth.JOINT)
     return position

@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, Self, TypeVar
@@ -19,6 +20,7 @@ TOLERANCE = 1e-12
 _GOOD_ENOUGH = 1e-7
 # Slow or failed steps in a row, after which the approximate Hessian is corrected by the exact one.
 _PATIENCE = 3
+_MOST_FAILURES = 14
 _DIFFERENCE = 1e-4
 
 
@@ -128,58 +130,104 @@ def maximize(
     Steps use the point's cheap curvature, corrected by secant updates and, when progress is slow,
     by the exact Hessian. With `verify`, only the exact Hessian can declare a maximum.
     """
-    correction: FloatArray | float = 0.0
-    radius, damping, previous = 1.0, 1.0, np.inf
-    iterations = slow = checks = 0
-    checked = stuck = False
-    model = None
+    search = _Search(point)
+    checks = 0
     while True:
-        model = model or QuadraticModel(point.gradient, point.curvature + correction, point.scales)
-        stalled = model.decrement < _GOOD_ENOUGH and (model.decrement > previous / 4 or checks > 1 or stuck)
-        arrived = (model.decrement < tolerance * (100 if checked else 1) or stalled) and (stuck or not model.is_saddle)
-        if arrived or stuck or iterations >= max_iterations:
-            if checked or not (arrived or stuck or verify):
-                break
-            point = point.settled()
-            correction = point.hessian - point.curvature if verify or (stuck and not arrived) else 0.0
-            model, checked, stuck, checks = None, True, False, checks + 1
-            radius, damping = max(radius, 0.1), 1.0
-            continue
-
-        step, predicted, length = model.step(radius, damping)
-        trial = point.moved(step)
-        gain = -np.inf if trial is None else trial.value - point.value
-        # Below the rounding error of the value, only the gradient can judge a step.
-        unmeasurable = abs(predicted) <= point.rounding and gain > -10 * point.rounding
-        if trial is None or not (unmeasurable or gain > max(1e-4 * predicted, 0.0)):
-            radius, damping, slow = min(radius, length) / 4, damping / 4, slow + 1
-            stuck = damping < 1e-8
+        model = search.model
+        stalled = model.decrement > search.previous_decrement / 4 or checks > 1 or search.stuck
+        small = model.decrement < max(tolerance * (100 if search.checked else 1), _GOOD_ENOUGH if stalled else 0.0)
+        arrived = small and (search.stuck or not model.is_saddle)
+        if not (arrived or search.stuck or search.iterations >= max_iterations):
+            search.try_step()
+        elif search.checked or not (arrived or search.stuck or verify):
+            break
         else:
-            iterations += 1
-            if unmeasurable or gain > 0.7 * predicted:
-                radius, damping = min(max(radius, 2 * length), 8.0), min(1.0, 4 * damping)
-            elif gain < 0.25 * predicted:
-                radius, damping = max(length / 2, radius / 8), min(1.0, 2 * damping)
-            slow = slow + 1 if model.decrement > previous / 3 else 0
-            previous = model.decrement
-            charted = trial.in_chart([covariance.recharted() for covariance in trial.covariances])
-            if charted is trial and not trial.curvature_is_exact:
-                correction = _secant(
-                    correction, trial.curvature, point.curvature, step, trial.gradient - point.gradient
-                )
-            else:
-                correction = 0.0
-            point, model, checked = charted, None, False
-        if slow >= _PATIENCE and not point.curvature_is_exact and iterations < max_iterations and not checked:
-            correction, model, slow = point.hessian - point.curvature, None, -_PATIENCE
+            search.check(exactly=verify or not arrived)
+            checks += 1
 
     if arrived:
         message = "a further step would gain nothing"
-    elif stuck:
+    elif search.stuck:
         message = f"no step raised the likelihood, though one should gain {model.decrement:.2g}"
     else:
         message = f"it reached max_iterations with {model.decrement:.2g} still to gain"
-    return Outcome(point, model, arrived, iterations, message)
+    return Outcome(search.point, model, arrived, search.iterations, message)
+
+
+class _Search(Generic[AnyPoint]):
+    """The state of `maximize`.
+
+    Attributes
+    ----------
+    radius, reach
+        The bounds on a step in the scaled parameters, and on β's own part of it.
+    checked
+        Whether the point is settled, and has not moved since.
+    """
+
+    def __init__(self, point: AnyPoint) -> None:
+        self.radius, self.reach = 1.0, 3 * point.fixed_scale
+        self.iterations = self.failures = self.slow = 0
+        self.previous_decrement, self.checked = np.inf, False
+        self._stand_at(point, 0.0)
+
+    def _stand_at(self, point: AnyPoint, correction: FloatArray | float) -> None:
+        self.model = QuadraticModel(point.gradient, point.curvature + correction, point.scales)
+        self.point, self.correction = point, correction
+
+    @property
+    def stuck(self) -> bool:
+        return self.failures >= _MOST_FAILURES
+
+    def check(self, exactly: bool) -> None:
+        point = self.point.settled()
+        self._stand_at(point, point.hessian - point.curvature if exactly else 0.0)
+        self.radius, self.reach = max(self.radius, 0.1), max(self.reach, 0.1 * point.fixed_scale)
+        self.checked, self.failures = True, 0
+
+    def try_step(self) -> None:
+        point, model = self.point, self.model
+        own = float(np.abs(model.fixed_step).max(initial=0.0))
+        step, predicted, length = model.step(self.radius, self.reach / max(own, self.reach))
+        try:
+            ratio = self._move(step, predicted)
+        except np.linalg.LinAlgError:
+            ratio = 0.0
+        own = min(own, self.reach)
+        if not ratio:
+            self.failures, self.slow = self.failures + 1, self.slow + 1
+            self.radius, self.reach = (min(self.radius, length) or self.radius) / 4, (own or self.reach) / 4
+        else:
+            self.iterations, self.failures, self.checked = self.iterations + 1, 0, False
+            self.slow = self.slow + 1 if model.decrement > self.previous_decrement / 3 else 0
+            self.previous_decrement = model.decrement
+            if ratio > 0.7:
+                self.radius, self.reach = min(max(self.radius, 3 * length), 8.0), max(self.reach, 3 * own)
+            elif ratio < 0.25:
+                self.radius = max(length / 2, self.radius / 8)
+        if self.slow >= _PATIENCE and not point.curvature_is_exact and not self.checked:
+            self.slow = -_PATIENCE
+            with suppress(np.linalg.LinAlgError):
+                self._stand_at(self.point, self.point.hessian - self.point.curvature)
+
+    def _move(self, step: FloatArray, predicted: float) -> float:
+        """Take a step if it gains, and return the share of the predicted gain that it made; else zero."""
+        point = self.point
+        trial = point.moved(step)
+        if trial is None:
+            return 0.0
+        gain = trial.value - point.value
+        # Below the rounding error of the value, only the gradient can judge a step.
+        unmeasurable = abs(predicted) <= point.rounding and gain > -10 * point.rounding
+        if not (unmeasurable or gain > 1e-4 * predicted > 0):
+            return 0.0
+        charted = trial.in_chart([covariance.recharted() for covariance in trial.covariances])
+        correction: FloatArray | float = 0.0
+        if charted is trial and not trial.curvature_is_exact:
+            change = trial.gradient - point.gradient
+            correction = _secant(self.correction, trial.curvature, point.curvature, step, change)
+        self._stand_at(charted, correction)
+        return 1.0 if unmeasurable else gain / predicted
 
 
 def _secant(

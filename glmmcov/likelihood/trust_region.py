@@ -11,7 +11,7 @@ from glmmcov.likelihood.batched import cholesky_inverse, cholesky_solve, ridged_
 _FLAT = 1e-8
 _CONVEX = 1e-4
 # The least eigenvalue of a unit-diagonal information matrix that still counts as information.
-_COLLINEAR = 1e-6
+_COLLINEAR = 1e-5
 
 
 class QuadraticModel:

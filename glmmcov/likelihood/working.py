@@ -22,9 +22,27 @@ from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.sums import Sums
 
 
+@dataclass(frozen=True)
+class Position:
+    """β and u, with r for which u = Dr, so that the penalty r'u / 2 needs no inverse of D."""
+
+    beta: FloatArray
+    effects: FloatArray
+    scores: FloatArray
+
+    def towards(self, other: "Position", share: float) -> "Position":
+        """Return the position part of the way to another."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Position(*(own + share * (theirs - own) for own, theirs in pairs))
+
+    def penalised(self, sums: Sums) -> float:
+        """Return the penalised log-density."""
+        return sums.loglik - float(self.scores @ self.effects) / 2
+
+
 @dataclass(frozen=True, eq=False)
 class WorkingModel:
-    """The expansion about `beta` and `effects`.
+    """The expansion about a position.
 
     Attributes
     ----------
@@ -34,8 +52,7 @@ class WorkingModel:
 
     problem: Problem
     sums: Sums
-    beta: FloatArray
-    effects: FloatArray
+    position: Position
     tilt: tuple[FloatArray, FloatArray] | None = None
 
     @cached_property
@@ -48,10 +65,18 @@ class WorkingModel:
         """Z's."""
         return self.problem.layout.collect(self.sums.cell_score)
 
-    @cached_property
-    def target(self) -> FloatArray:
-        """Z's + Au, which S takes to the next mode."""
-        return self.effect_score + self.problem.layout.weigh(self.sums.weights.cells, self.effects)
+    def mode(self, solver: Factorization, d_beta: FloatArray | None = None) -> Position:
+        """Return the model's mode under the solver's D, after a change in β.
+
+        It is r = M(Z's + Au − BΔβ), but solved as a correction to the position's r. Then the
+        rounding error of the solve, which grows with the weights, vanishes as the mode is neared.
+        """
+        start = self.position
+        implied = solver.times_d(start.scores)
+        residual = self.effect_score - start.scores + solver.layout.weigh(solver.weights, start.effects - implied)
+        change = solver.times_m(residual if d_beta is None else residual - self.cross @ d_beta)
+        beta = start.beta if d_beta is None else start.beta + d_beta
+        return Position(beta, implied + solver.times_d(change), start.scores + change)
 
 
 class WorkingPoint(Point):
@@ -75,25 +100,18 @@ class WorkingPoint(Point):
         self.model, self.covariances, self.layout = model, covariances, model.problem.layout
         self.solver = factorization or model.problem.factorize(model.sums, covariances)
         self.curvature_is_exact = self.solver.analytic or not covariances
-        sums = model.sums
-        self.tilt_fixed, self.tilt_effects = model.tilt or (
-            np.zeros_like(model.beta),
-            np.zeros_like(model.effects),
-        )
-        both = self.solver.times_m(np.column_stack([model.target, self.tilt_effects]))
-        #: r, and b = M times the tilt on u.
-        self.scores, self.tilt_scores = both[:, 0].copy(), both[:, 1].copy()
-        self.effects, self.tilt_shift = self.solver.times_d(both).T.copy()
+        sums, start = model.sums, model.position
+        tilt_fixed, tilt_effects = model.tilt or (np.zeros_like(start.beta), np.zeros_like(start.effects))
+        #: b, which is M times the tilt on u, and Db.
+        self.tilt_scores = self.solver.times_m(tilt_effects) if model.tilt else tilt_effects
+        self.tilt_shift = self.solver.times_d(self.tilt_scores)
+        mode = model.mode(self.solver)
         #: The gradient in β before it moves.
-        self.fixed_gradient = (
-            sums.score + self.tilt_fixed - model.cross.T @ (self.effects - model.effects + self.tilt_shift)
-        )
-        d_beta = np.zeros_like(model.beta)
+        self.fixed_gradient = sums.score + tilt_fixed - model.cross.T @ (mode.effects - start.effects + self.tilt_shift)
         if profile:
-            d_beta = cholesky_solve(self.information_factor, self.fixed_gradient)
-            self.scores -= self.solver.times_m(model.cross @ d_beta)
-            self.effects = self.solver.times_d(self.scores)
-        self.beta, d_effects = model.beta + d_beta, self.effects - model.effects
+            mode = model.mode(self.solver, cholesky_solve(self.information_factor, self.fixed_gradient))
+        self.position, self.beta, self.effects, self.scores = mode, mode.beta, mode.effects, mode.scores
+        d_beta, d_effects = mode.beta - start.beta, mode.effects - start.effects
         #: The penalised log-density's gain over the log-density where the pass was made.
         self.gain = float(
             d_beta @ (sums.score - sums.weights.fixed @ d_beta / 2)
@@ -101,7 +119,7 @@ class WorkingPoint(Point):
             @ (model.effect_score - model.cross @ d_beta - self.layout.weigh(sums.weights.cells, d_effects) / 2)
             - self.scores @ self.effects / 2
         )
-        tilted = self.tilt_fixed @ d_beta + self.tilt_effects @ d_effects
+        tilted = tilt_fixed @ d_beta + tilt_effects @ d_effects
         self.value = self.gain + float(tilted) - self.solver.logdet / 2
         self.rounding = 1e-13 * (abs(self.gain) + abs(self.solver.logdet) + len(self.effects) + 10)
         #: The variance that D is relative to.

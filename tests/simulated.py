@@ -1,0 +1,65 @@
+"""Small simulated data sets, with every kind of grouping."""
+
+import numpy as np
+import pandas as pd
+from oracle import MEAN
+
+FAMILIES = [
+    ("binomial", "logit"),
+    ("binomial", "probit"),
+    ("binomial", "cloglog"),
+    ("poisson", "log"),
+    ("negative_binomial", "log"),
+    ("gamma", "log"),
+    ("gamma", "inverse"),
+    ("gaussian", "identity"),
+]
+
+# Between them these reach every path of the linear algebra.
+RANDOM_PARTS = [
+    "(1 | g)",
+    "(1 + x | g)",
+    "(x || g)",
+    "(0 + x | g)",
+    "(1 + a + x | g)",
+    "(1 | a:g)",
+    "(1 | a:g, cov=unstructured)",
+    "(1 | a:g, cov=diagonal)",
+    "(1 | a:g, cov=identity)",
+    "(1 + x | a:g, cov=diagonal)",
+    "(1 | (a + b):g, cov=unstructured)",
+    "(1 | g) + (1 | h)",
+    "(1 | top/g/a)",
+    "(1 | top/g) + (1 | h)",
+    "(1 + x | g) + (1 + z | h)",
+    "(1 | g) + (0 + x | g)",
+    "(1 | a:g, cov=unstructured) + (1 | h)",
+    "(1 + x | a:h, cov=diagonal) + (1 | g)",
+]
+
+
+def simulate(family="binomial", link="logit", seed=0, n=400, groups=16, sd=0.5, level=0.0):
+    """Rows with factors a, b (3 levels), g, top (holding g) and h (crossed), covariates x, z, and weights w."""
+    rng = np.random.default_rng(seed)
+    a, b, g, h = rng.integers(3, size=n), rng.integers(3, size=n), rng.integers(groups, size=n), rng.integers(9, size=n)
+    x, z = rng.standard_normal((2, n))
+    w = rng.integers(1, 4, n).astype(float)
+    effects = (
+        rng.standard_normal(groups)[g]
+        + 0.7 * rng.standard_normal((groups, 3))[g, a]
+        + 0.7 * rng.standard_normal(groups)[g] * x
+        + 0.7 * rng.standard_normal(9)[h]
+        + 0.7 * rng.standard_normal(groups)[g // 4]
+    )
+    eta = level + 0.4 * x - 0.2 * z + sd * effects
+    mean = MEAN[link](2 * np.exp(eta / 8) if link == "inverse" else eta)
+    y = {
+        "binomial": lambda: rng.binomial(w.astype(int), mean) / w,
+        "poisson": lambda: rng.poisson(mean),
+        "negative_binomial": lambda: rng.poisson(mean * rng.gamma(3, 1 / 3, n)),
+        "gamma": lambda: rng.gamma(8 * w, mean / (8 * w)),
+        "gaussian": lambda: rng.normal(mean, 1 / np.sqrt(w)),
+    }[family]()
+    labels = np.array(["p", "q", "r"])
+    columns = {"a": labels[a], "b": labels[b], "g": g, "h": h, "top": g // 4}
+    return pd.DataFrame({"y": y, "x": x, "z": z, "w": w, **columns})
