@@ -154,19 +154,22 @@ class Resolver:
             elif node.id in quoted:
                 raise self._unknown_column(name, piece)
             else:
-                bindings |= self._bind(name, id(node) in called, piece)
+                for value in self._callers(name, id(node) in called, piece):
+                    node.id = f"_variable_{name}"  # so that a variable `scale` does not hide scale()
+                    bindings[node.id] = _Module(value.__name__) if isinstance(value, ModuleType) else value
         columns = {alias: name for name, alias in aliases.items()}
         return Expression(text, columns, ast.unparse(tree), bindings, whole_column)
 
-    def _bind(self, name: str, called: bool, piece: Piece) -> dict[str, Any]:
+    def _callers(self, name: str, called: bool, piece: Piece) -> list[Any]:
+        """Return the caller's value for a name, in a list that is empty if the name is a transform or builtin."""
         # A caller's `scale` or `C` from another library would not replay on new data, so ours win.
         ours = name in wilkinson.TRANSFORMS
         if name in self.scope and not (ours and (called or callable(self.scope[name]))):
             value = self.scope[name]
             if not called or callable(value):
-                return {name: _Module(value.__name__) if isinstance(value, ModuleType) else value}
+                return [value]
         if ours or hasattr(builtins, name):
-            return {}
+            return []
         if called:
             raise piece.error(f"Unknown function {name!r}.{suggestion(name, wilkinson.TRANSFORMS)}", name)
         raise self._unknown_column(name, piece)

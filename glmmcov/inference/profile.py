@@ -7,6 +7,7 @@ the profile.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -170,6 +171,19 @@ def _end(best: JointPoint, parameter: Parameter, side: int, guess: float, critic
     return np.nan
 
 
+def _rough_error(best: JointPoint, sd: Parameter) -> float:
+    """Return the order of a standard deviation's error, also where it is estimated as zero."""
+    covariance = best.covariances[sd.term]
+    noise = covariance.noise * float(np.linalg.norm(covariance.term.basis[sd.i]))
+    return (_quantity(sd, best)[0] + noise) * covariance.term.shape[0] ** -0.25
+
+
+def _may_vanish(best: JointPoint, sd: Parameter, critical: float) -> bool:
+    """Return whether a standard deviation's interval reaches zero."""
+    held = _Held(_off_boundary(best, sd), sd, 0.0, _STIFFNESS**2 / _rough_error(best, sd) ** 2)
+    return 2 * (best.value - maximize(held, 50, 1e-6, verify=False).point.value) < critical**2
+
+
 def _interval(design: Design, estimates: Estimates, critical: float, task: tuple[Parameter, float]) -> list[float]:
     parameter, se = task
     with reopened(design) as problem:
@@ -177,12 +191,15 @@ def _interval(design: Design, estimates: Estimates, critical: float, task: tuple
         if parameter.kind == "family":
             se = float(abs(best.curvature[-1, -1]) ** -0.5)
         elif parameter.kind == "cor":
+            # Beside a standard deviation of zero, every correlation is as likely as any other.
+            if any(
+                _may_vanish(best, replace(parameter, kind="sd", i=k, j=k), critical) for k in (parameter.i, parameter.j)
+            ):
+                return [-1.0, 1.0]
             se = float(np.clip(se, 0.02, 0.5)) if se > 0 else 0.3
         elif parameter.kind == "sd":
-            covariance = best.covariances[parameter.term]
-            noise = covariance.noise * float(np.linalg.norm(covariance.term.basis[parameter.i]))
-            size = _quantity(parameter, best)[0] + noise
-            se = min(se, size) if se > 0 else size * covariance.term.shape[0] ** -0.25
+            rough = _rough_error(best, parameter)
+            se = min(se, 2 * rough) if se > 0 else rough
         ends = [_end(best, parameter, side, se, critical) for side in (-1, 1)]
     if parameter.kind != "family":
         return ends

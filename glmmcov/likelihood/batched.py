@@ -19,6 +19,12 @@ def product(left: FloatArray, right: FloatArray) -> FloatArray:
         return flat.reshape(*left.shape[:-1], right.shape[-1])
     if left.size == left.shape[-2] * left.shape[-1] and right.ndim >= left.ndim and right.shape[-1] < 8:
         return product(right.mT, left.mT).mT
+    if left.shape[-1] <= 3 and left.shape[-2] * right.shape[-1] <= 9 and max(left.size, right.size) > 2000:
+        # A call to BLAS for each tiny matrix costs far more than its arithmetic.
+        out = np.empty((*np.broadcast_shapes(left.shape[:-2], right.shape[:-2]), left.shape[-2], right.shape[-1]))
+        for i, j in np.ndindex(out.shape[-2:]):
+            out[..., i, j] = sum(left[..., i, k] * right[..., k, j] for k in range(left.shape[-1]))
+        return out
     return left @ right
 
 

@@ -1,4 +1,7 @@
-"""The rows, sorted by cell and cut into chunks that fit the processor's cache."""
+"""The rows, sorted by cell and cut into chunks that fit the processor's cache.
+
+Products here and in the passes use `np.dot`: `@` keeps the interpreter's lock when its result is small.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -48,7 +51,7 @@ class Chunk:
 
     def fixed_part(self, beta: FloatArray) -> FloatArray:
         """Return Xβ."""
-        part = beta[: len(self.narrow)] @ self.narrow
+        part = np.dot(beta[: len(self.narrow)], self.narrow)
         return part if self.wide is None else part + self.wide @ beta[len(self.narrow) :]
 
     def spread(self, by_cell: FloatArray) -> FloatArray:
@@ -77,7 +80,7 @@ class Chunk:
 
     def fixed_sums(self, values: FloatArray) -> FloatArray:
         """Return X' times a value per row."""
-        sums = self.narrow @ values
+        sums = np.dot(self.narrow, values)
         return sums if self.wide is None else np.concatenate([sums, values @ self.wide])
 
     def wide_cell_sums(self, values: FloatArray, n_cells: int) -> sparse.csr_array:
@@ -111,7 +114,7 @@ class ChunkedRows:
                 y=design.response.y[rows],
                 weights=design.response.weights[rows],
                 offset=None if design.offset is None else design.offset[rows],
-                narrow=basis.whitener.T @ narrow.transposed(rows),
+                narrow=np.dot(basis.whitener.T, narrow.transposed(rows)),
                 wide=None if wide is None else sparse.csr_array(wide[rows].multiply(basis.wide_scale)),
                 features=None if only_constant else np.array(features),
                 cells=slice(cells[0], cells[-1] + 1),

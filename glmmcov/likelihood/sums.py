@@ -221,7 +221,7 @@ def _quadratic(chunk: Chunk, weights: FloatArray, n_cells: int, with_fixed: bool
     if not with_fixed:
         return sums
     weighted = chunk.narrow * weights
-    sums["narrow_narrow"] = weighted @ chunk.narrow.T
+    sums["narrow_narrow"] = np.dot(weighted, chunk.narrow.T)
     sums["cell_narrow_weight"] = chunk.cell_sums(chunk.by_feature(weighted)).mT
     if chunk.wide is not None:
         sums["wide_narrow"] = chunk.wide.T @ weighted.T

@@ -1,0 +1,75 @@
+"""What the benchmark scripts share: the workloads, timing, memory and tables."""
+
+import importlib
+import platform
+import sys
+import threading
+import time
+from pathlib import Path
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def workloads():
+    """The module of benchmark data sets, which is kept beside the repository."""
+    if not (SHARED / "bench" / "workloads.py").exists():
+        sys.exit("This benchmark needs ../shared/bench/workloads.py.")
+    sys.path.insert(0, str(SHARED / "bench"))
+    return importlib.import_module("workloads")
+
+
+def peer(name):
+    """A peer package, or None with a note if it is not installed."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        print(f"{name} is not installed, so it is skipped. Install it with: pip install '.[bench]'")
+        return None
+
+
+def race(tasks, repeats=3):
+    """Run the tasks in turn, so that they share any noise, and return each one's best time and last result."""
+    seconds, results = {name: [] for name in tasks}, {}
+    for _ in range(repeats):
+        for name, task in tasks.items():
+            start = time.perf_counter()
+            results[name] = task()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: min(times) for name, times in seconds.items()}, results
+
+
+def extra_megabytes(task):
+    """The peak of resident memory during a task, beyond what was in use before it."""
+    import psutil
+
+    process, done = psutil.Process(), threading.Event()
+    readings = [process.memory_info().rss]
+
+    def watch():
+        while not done.wait(0.002):
+            readings.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        task()
+    finally:
+        done.set()
+        watcher.join()
+    return (max(readings) - readings[0]) / 1e6
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    models = [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    return f"{len(models)} x {models[0]}" if models else platform.processor()
+
+
+def print_table(rows):
+    """Print dicts as a Markdown table."""
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    print("| " + " | ".join(columns) + " |")
+    print("|" + "---|" * len(columns))
+    for row in rows:
+        print("| " + " | ".join(str(row.get(name, "")) for name in columns) + " |")
+    print(flush=True)

@@ -1,0 +1,37 @@
+import hypothesis
+import pytest
+from real_data import rdataset
+
+import glmmcov as gc
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def sleep_fit():
+    return gc.lmer("Reaction ~ Days + (Days | Subject)", rdataset("lme4/sleepstudy"))
+
+
+@pytest.fixture(scope="session")
+def cbpp_fit():
+    data = rdataset("lme4/cbpp").astype({"period": "category"})
+    return gc.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", data, "binomial")
+
+
+@pytest.fixture(scope="session")
+def book():
+    return gc.datasets.make_credit(30_000, industries=4, quarters=30, seed=3)
+
+
+@pytest.fixture(scope="session")
+def book_fit(book):
+    loans, truth = book
+    return gc.glmer(truth.formula, loans, "binomial")
