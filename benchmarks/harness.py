@@ -61,7 +61,11 @@ def extra_megabytes(task):
 
 def hardware():
     info = Path("/proc/cpuinfo")
-    models = [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    models = (
+        [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     return f"{len(models)} x {models[0]}" if models else platform.processor()
 
 

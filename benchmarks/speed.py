@@ -15,8 +15,9 @@ args = parser.parse_args()
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS", "NUMEXPR_NUM_THREADS"):
     os.environ[variable] = str(args.threads)
 
-import glmmcov as gc  # noqa: E402
 import harness  # noqa: E402
+
+import glmmcov as gc  # noqa: E402
 
 workloads = harness.workloads()
 INSTEVAL = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
@@ -67,10 +68,19 @@ def measure(name):
     megabytes = harness.extra_megabytes(ours)
     label, theirs = (make_peer and make_peer(data, formula, family, link)) or (None, None)
     seconds, fits = harness.race({"ours": ours} | ({"peer": theirs} if theirs else {}), args.repeats)
-    row = {"Workload": name, "Rows": f"{len(data):,}", "Seconds": f"{seconds['ours']:.2f}", "Extra MB": f"{megabytes:.0f}"}
+    row = {
+        "Workload": name,
+        "Rows": f"{len(data):,}",
+        "Seconds": f"{seconds['ours']:.2f}",
+        "Extra MB": f"{megabytes:.0f}",
+    }
     row["Log-likelihood"] = f"{fits['ours'].loglik:.4f}"
     if theirs:
-        row |= {"Peer": label, "Its seconds": f"{seconds['peer']:.2f}", "Ours / peer": f"{seconds['ours'] / seconds['peer']:.2f}"}
+        row |= {
+            "Peer": label,
+            "Its seconds": f"{seconds['peer']:.2f}",
+            "Ours / peer": f"{seconds['ours'] / seconds['peer']:.2f}",
+        }
         row["Ours − its log-likelihood"] = f"{fits['ours'].loglik - fits['peer'].loglik:.1e}" if label == "glmm" else ""
     return row
 

@@ -26,3 +26,8 @@ def batches(count: int, cells_each: int) -> Iterator[slice]:
     step = max(1, SCRATCH_CELLS // max(cells_each, 1))
     for start in range(0, count, step):
         yield slice(start, min(start + step, count))
+
+
+def flat(stack: FloatArray) -> FloatArray:
+    """Return a stack of arrays as the rows of a matrix, also when there are none."""
+    return stack.reshape(len(stack), int(np.prod(stack.shape[1:])))

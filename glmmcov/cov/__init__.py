@@ -1,23 +1,43 @@
 """Structures for the covariance D of a random term: mathematics with no data.
 
+Each is an object that ``cov=`` accepts as it is, or called with its options.
+
 Attributes
 ----------
 unstructured
     Any positive semi-definite matrix.
 diagonal
-    Independent effects, each with its own variance; ``diagonal(hom=True)`` is `identity`.
+    Independent effects, each with its own variance. ``diagonal(hom=True)`` is `identity`.
 identity
     Independent effects with one variance.
+compound_symmetry
+    One correlation. ``compound_symmetry(hom=True)`` has one variance too.
+ar1
+    A correlation that decays with the levels' distance in time. ``ar1(hom=False)`` frees the variances.
+factors
+    ``factors(r, unique=True)``: r common factors, plus a variance of each effect's own.
+known
+    ``known(A)``: σ²A for a DataFrame A that is labelled by the levels.
 """
 
+from glmmcov.cov.autoregressive import Autoregressive
 from glmmcov.cov.base import Structure
+from glmmcov.cov.exchangeable import CompoundSymmetry
+from glmmcov.cov.factor_model import Factors
 from glmmcov.cov.full import Unstructured
+from glmmcov.cov.given import Known
 from glmmcov.cov.independent import Diagonal, Identity
 
-__all__ = ["Structure", "diagonal", "identity", "unstructured"]
+__all__ = ["Structure", "ar1", "compound_symmetry", "diagonal", "factors", "identity", "known", "unstructured"]
 
 unstructured = Unstructured()
 diagonal = Diagonal()
 identity = Identity()
+compound_symmetry = CompoundSymmetry()
+ar1 = Autoregressive()
+factors = Factors()
+known = Known()
 
-STRUCTURES: dict[str, Structure] = {known.name: known for known in (unstructured, diagonal, identity)}
+STRUCTURES: dict[str, Structure] = {
+    item.name: item for item in (unstructured, diagonal, identity, compound_symmetry, ar1, factors, known)
+}

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov.cov.base import Structure
+from glmmcov.cov.base import Invariance, Structure
 
 
 @lru_cache(maxsize=32)
@@ -20,12 +20,22 @@ class Unstructured(Structure):
     """Any positive semi-definite matrix. θ is the lower triangle of Λ, row by row."""
 
     name = "unstructured"
-    invariance = "linear"
     linear = True
+    starts_at_identity = True
 
     def __call__(self) -> Self:
         """Return the structure itself, which has no options."""
         return self
+
+    @property
+    def invariance(self) -> Invariance:
+        """Any map."""
+        return "linear"
+
+    @property
+    def independence(self) -> str:
+        """No correlation."""
+        return "diagonal"
 
     def n_parameters(self, size: int) -> int:
         """Return size (size + 1) / 2."""

@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from glmmcov._arrays import FloatArray
-from glmmcov.cov.base import Structure
+from glmmcov.cov.base import Invariance, Structure
+from glmmcov.errors import ModelError
 
 
 @dataclass(frozen=True, repr=False)
@@ -16,6 +17,7 @@ class Identity(Structure):
     name = "identity"
     linear = True
     independent = True
+    starts_at_identity = True
 
     def __call__(self) -> Self:
         """Return the structure itself, which has no options."""
@@ -43,13 +45,20 @@ class Diagonal(Structure):
     """Independent effects, each with its own variance. θ holds their standard deviations."""
 
     name = "diagonal"
-    invariance = "diagonal"
     linear = True
     independent = True
+    starts_at_identity = True
 
     def __call__(self, hom: bool = False) -> Structure:
         """Return the structure, or `identity` if `hom` asks for equal variances."""
+        if hom not in (True, False):
+            raise ModelError(f"hom= must be True or False, not {hom!r}.")
         return Identity() if hom else self
+
+    @property
+    def invariance(self) -> Invariance:
+        """Any scaling."""
+        return "diagonal"
 
     def n_parameters(self, size: int) -> int:
         """Return size."""

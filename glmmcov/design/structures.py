@@ -1,7 +1,7 @@
 """The covariance structure that a random term asks for, and whether it is small enough to fit."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from glmmcov import cov
@@ -14,7 +14,13 @@ MAX_SIZE = 2_000
 # A term's linear algebra holds a few arrays of this many numbers.
 MAX_ENTRIES = 100_000_000
 
-_WRAPPERS = {"us": "unstructured", "diag": "diagonal"}
+_WRAPPERS: dict[str, Callable[..., cov.Structure]] = {
+    "us": cov.unstructured,
+    "diag": cov.diagonal,
+    "cs": cov.compound_symmetry,
+    "ar1": cov.ar1,
+    "rr": lambda d=2: cov.factors(d, unique=False),
+}
 
 
 def read_structure(term: RandomTerm, scope: Mapping[str, Any]) -> cov.Structure:
@@ -26,11 +32,7 @@ def read_structure(term: RandomTerm, scope: Mapping[str, Any]) -> cov.Structure:
                 option,
             )
     if term.wrapper is not None:
-        if term.wrapper.text not in _WRAPPERS:
-            raise term.wrapper.error(f"{term.wrapper.text}() cannot be fitted yet. Use us() or diag().")
-        settings = {name: _evaluate(piece, scope) for name, piece in term.options.items()}
-        build: Any = cov.STRUCTURES[_WRAPPERS[term.wrapper.text]]
-        return build(**settings)
+        return _WRAPPERS[term.wrapper.text](**{name: _evaluate(piece, scope) for name, piece in term.options.items()})
     if "cov" not in term.options:
         return cov.diagonal if term.uncorrelated else cov.unstructured
     piece = term.options["cov"]
@@ -70,11 +72,11 @@ def check_size(term: RandomTerm, structure: cov.Structure, size: int, replicates
     count = structure.n_parameters(size)
     what = f"In {term.source.text}, the {structure.name} covariance of {size:,} effects"
     smaller = [
-        f"cov={other.name} ({other.n_parameters(size):,})"
-        for other in (cov.diagonal, cov.identity)
-        if other.n_parameters(size) < count and size <= MAX_SIZE
+        f"cov={'factors(1)' if other.name == 'factors' else other.name} ({other.n_parameters(size):,})"
+        for other in (cov.factors(1), cov.compound_symmetry, cov.diagonal, cov.identity)
+        if other.n_parameters(size) < min(count, MAX_PARAMETERS + 1) and size <= MAX_SIZE
     ]
-    advice = [f"Choose a structure with fewer parameters: {' or '.join(smaller)}."] if smaller else []
+    advice = [f"Choose a structure with fewer parameters: {', '.join(smaller)}."] if smaller else []
     if term.between:
         advice.append(
             "D runs over the factors before the last one, so check their order. Without cov= the cells are "

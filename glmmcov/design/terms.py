@@ -27,7 +27,8 @@ class Grouping:
     """The combinations of some factors' levels that occur in the training data.
 
     A factor may be several columns that share their levels. A row then belongs to one
-    combination for each choice of columns; those choices are its *memberships*.
+    combination for each choice of columns; those choices are its *memberships*. With no
+    factor at all there is one combination.
     """
 
     name: str
@@ -38,6 +39,8 @@ class Grouping:
     @classmethod
     def learn(cls, factors: Factors, data: Evaluation) -> tuple["Grouping", list[IntArray]]:
         """Return the grouping, and the rows' codes for each membership."""
+        if not factors:
+            return cls("", [], [pd.Index(["all"])], [np.zeros(1, dtype=int)]), [np.zeros(data.n_rows, dtype=np.int8)]
         encoded = [coding.encode(labels) for labels in _stacked(factors, data)]
         codes, combinations = coding.combine([codes for codes, _ in encoded])
         name = ":".join("+".join(item.name for item in factor) for factor in factors)
@@ -57,6 +60,8 @@ class Grouping:
 
     def replay(self, data: Evaluation, allow_new: bool) -> list[IntArray]:
         """Return new rows' codes for each membership, with −1 for a combination not seen in training."""
+        if not self.factors:
+            return [np.zeros(data.n_rows, dtype=np.int8)]
         stacked = _stacked(self.factors, data)
         found = [coding.locate(labels, levels) for labels, levels in zip(stacked, self.levels, strict=True)]
         joint, _ = coding.combine([np.concatenate(pair) + 1 for pair in zip(self.combinations, found, strict=True)])
@@ -128,6 +133,8 @@ class Term:
         The term's name in a fit's dictionaries.
     labels
         The rows of D.
+    levels
+        What a structure sees of them: the levels of the factor that D runs over, if there is one.
     groups
         For a between-group term, the groups that D runs over.
     rows
@@ -140,6 +147,7 @@ class Term:
     text: str
     structure: Structure
     labels: pd.Index
+    levels: pd.Index
     replicates: Grouping
     groups: Grouping | None
     effects: Recipe
@@ -169,35 +177,42 @@ class Term:
         cls, tree: RandomTerm, structure: Structure, effects: Terms, factors: Factors, data: Evaluation
     ) -> "Term":
         """Return the term on the training data."""
-        replicates, (codes,) = Grouping.learn(factors[-1:] if tree.between else factors, data)
-        _require_levels(replicates)
+        # The last factor is the replicate, unless a labelled matrix runs over the only one.
+        n_grouping = len(factors) - 1 if tree.between else len(factors) if structure.over_levels else 0
+        replicates, (codes,) = Grouping.learn(factors[n_grouping:], data)
+        if replicates.factors:
+            _require_levels(replicates)
         recipe, matrix = Recipe.learn(effects, data)
-        if not matrix.n_columns:
+        width, text = matrix.n_columns, tree.source.text
+        if not width:
             raise tree.effects.error("This random term has no effects. Write '(1 | g)' for intercepts.")
-        if not tree.between:
-            check_size(tree, structure, matrix.n_columns, len(replicates))
-            labels = pd.Index(matrix.names)
-            return cls(
-                tree.key,
-                tree.source.text,
-                structure,
-                labels,
-                replicates,
-                None,
-                recipe,
-                Placement(codes, matrix),
-            )
+        if not n_grouping:
+            check_size(tree, structure, width, len(replicates))
+            labels, levels = pd.Index(matrix.names), _levels_of_columns(recipe, data)
+            if levels is None and structure.name == "ar1" and "Intercept" in labels and width > 1:
+                raise tree.effects.error("ar1 needs one effect for each time. Write ar1(0 + factor(time) | g).")
+            levels = labels if levels is None else levels
+            rows = Placement(codes, matrix)
+            return cls(tree.key, text, structure.over(levels, 1), labels, levels, replicates, None, recipe, rows)
 
-        groups, memberships = Grouping.learn(factors[:-1], data)
+        groups, memberships = Grouping.learn(factors[:n_grouping], data)
         _require_levels(groups)
-        check_size(tree, structure, len(groups) * matrix.n_columns, len(replicates))
-        labels = groups.labels
+        check_size(tree, structure, len(groups) * width, len(replicates))
+        labels = levels = groups.labels
+        if n_grouping == len(factors[0]) == 1:
+            levels = _with_categories(labels, factors[0][0], data)
         counts = sum(np.bincount(member, minlength=len(groups)) > 0 for member in memberships)
         shared = tuple(map(str, labels[np.asarray(counts) > 1]))
-        if matrix.n_columns > 1:
+        if width > 1:
             labels = pd.Index([f"{group}:{name}" for group in labels for name in matrix.names])
         rows = Placement(codes, _by_group(matrix, memberships, labels))
-        return cls(tree.key, tree.source.text, structure, labels, replicates, groups, recipe, rows, shared)
+        return cls(
+            tree.key, text, structure.over(levels, width), labels, levels, replicates, groups, recipe, rows, shared
+        )
+
+    def restructured(self, structure: Structure) -> "Term":
+        """Return the term under another structure."""
+        return replace(self, structure=structure.over(self.levels, self.size // len(self.levels)))
 
     def replay(self, data: Evaluation, allow_new: bool, with_replicates: bool) -> Placement:
         """Return where new rows stand; without replicates, each is taken to be in a new one."""
@@ -208,6 +223,21 @@ class Term:
         memberships = self.groups.replay(data, allow_new)
         unplaced = tuple(_masked(matrix, member < 0) for member in memberships if (member < 0).any())
         return Placement(codes, _by_group(matrix, memberships, self.labels), unplaced)
+
+
+def _levels_of_columns(recipe: Recipe, data: Evaluation) -> pd.Index | None:
+    """Return the levels of `0 + f`, whose columns are one for each."""
+    if len(recipe.products) != 1 or len(recipe.expressions) != 1 or len(recipe.levels) != 1:
+        return None
+    ((expression, levels),) = recipe.levels.items()
+    in_order = list(recipe.names) == [f"{expression.name}[{level}]" for level in levels]
+    return _with_categories(levels, expression, data) if in_order else None
+
+
+def _with_categories(levels: pd.Index, expression: Expression, data: Evaluation) -> pd.Index:
+    """Return levels with their column's full list of categories, whose order and gaps may carry meaning."""
+    dtype = data[expression].single(expression.name).dtype
+    return pd.CategoricalIndex(levels, dtype=dtype) if isinstance(dtype, pd.CategoricalDtype) else levels
 
 
 def _require_levels(grouping: Grouping) -> None:

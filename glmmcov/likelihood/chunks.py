@@ -3,6 +3,7 @@
 Products here and in the passes use `np.dot`: `@` keeps the interpreter's lock when its result is small.
 """
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -135,6 +136,18 @@ class ChunkedRows:
         else:
             with ThreadPoolExecutor(self.threads) as pool:
                 yield from pool.map(quietly, items)
+
+    def sample(self, step: int) -> "ChunkedRows":
+        """Return every `step`-th row as a single cell, for a plain GLM. X must have no wide columns."""
+
+        def thinned(name: str) -> FloatArray:
+            return np.concatenate([getattr(chunk, name)[..., ::step] for chunk in self.chunks], axis=-1)
+
+        sample, y = copy.copy(self), thinned("y")
+        offset = None if self.chunks[0].offset is None else thinned("offset")
+        whole = slice(0, 1), np.zeros(1, dtype=int), np.array([len(y)])
+        sample.chunks, sample.n_cells = [Chunk(y, thinned("weights"), offset, thinned("narrow"), None, None, *whole)], 1
+        return sample
 
     def sum(self, function: Callable[[Chunk], dict[str, Any]]) -> dict[str, Matrix]:
         """Make one pass. Results named "cell_..." have a row for each of the chunk's cells."""

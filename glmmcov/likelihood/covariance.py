@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov._arrays import BoolArray, FloatArray, flat
 from glmmcov.likelihood.batched import symmetrised
 from glmmcov.likelihood.layout import TermLayout
 
 _STEP = 1e-5
+# A standard deviation below this share of the noise counts as zero.
+_NEGLIGIBLE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +45,10 @@ class Covariance:
     def fitted_to(self, factor: FloatArray) -> "Covariance":
         """Return the member of the structure nearest to FF', in its best chart."""
         structure = self.term.structure
+        if structure.independent:
+            return replace(self, theta=np.asarray(structure.fit(np.diag((factor**2).sum(axis=1))), dtype=float))
         if structure.invariance != "linear":
-            moments = np.diag((factor**2).sum(axis=1)) if structure.independent else factor @ factor.T
-            return replace(self, theta=np.asarray(structure.fit(moments), dtype=float))
+            return replace(self, theta=np.asarray(structure.fit_factor(factor), dtype=float))
         rotation, spread, _ = np.linalg.svd(factor)
         variances = np.pad(spread**2, (0, len(factor) - len(spread)))
         return replace(self, theta=structure.fit(np.diag(variances)), rotation=rotation)
@@ -77,13 +80,15 @@ class Covariance:
     @property
     def rank(self) -> int:
         """The rank of D."""
-        return int((np.linalg.svd(self.factor, compute_uv=False) > 1e-7 * self.noise).sum())
+        return int((np.linalg.svd(self.factor, compute_uv=False) > _NEGLIGIBLE * self.noise).sum())
 
     @cached_property
     def jacobian(self) -> FloatArray:
         """dΛ/dθ, with θ along the first axis."""
         structure, size = self.term.structure, self.term.size
         units = np.eye(len(self.theta))
+        if not len(units):
+            return np.zeros((0, *self.factor.shape))
         if structure.linear:
             if "jacobian" not in self._shared:
                 origin = self._parts(structure.factor(0 * self.theta, size))
@@ -114,7 +119,7 @@ class Covariance:
     def curvature(self, by_matrix: FloatArray) -> FloatArray:
         """Return ½ tr(G ∂²D/∂θ∂θ'): the part of a Hessian in θ that comes from D not being linear in it."""
         count = len(self.theta)
-        result = self.jacobian.reshape(count, -1) @ (by_matrix @ self.jacobian).reshape(count, -1).T
+        result = flat(self.jacobian) @ flat(by_matrix @ self.jacobian).T
         if not self.term.structure.linear:
             pullback, held = self.term.structure.pullback, self._in_structure(by_matrix @ self.factor)
             steps = _STEP * np.eye(count)
@@ -125,17 +130,23 @@ class Covariance:
         return result
 
     @cached_property
-    def scales(self) -> FloatArray:
-        """For each parameter, the change that would alter some standard deviation by about its own size."""
+    def _leverages(self) -> FloatArray:
+        """For each parameter, how fast it changes some standard deviation, relative to that one's size."""
         variances, directions = np.linalg.eigh(self.matrix)
         relative = directions.mT @ self.jacobian / np.sqrt(np.abs(variances) + self.noise**2)[..., None]
-        sizes = np.sqrt((relative**2).sum(axis=-2).max(axis=(1, 2)))
-        return 1 / (sizes if self.term.structure.linear else np.maximum(sizes, 1 / np.maximum(np.abs(self.theta), 1)))
+        return np.sqrt((relative**2).sum(axis=-2).max(axis=(1, 2)))
+
+    @cached_property
+    def scales(self) -> FloatArray:
+        """For each parameter, the change that would alter some standard deviation by about its own size."""
+        if self.term.structure.linear:
+            return 1 / self._leverages
+        return 1 / np.maximum(self._leverages, 1 / np.maximum(np.abs(self.theta), 1))  # a slope can be zero by chance
 
     @property
     def on_boundary(self) -> BoolArray:
-        """Which parameters have no first-order effect on D, because a variance is zero."""
-        return np.abs(self.tangents).reshape(len(self.theta), -1).max(axis=1) <= 1e-9 * self.noise
+        """Which parameters have no first-order effect on D, because it is at the edge of its range."""
+        return np.abs(flat(self.tangents)).max(axis=1) * self.scales <= _NEGLIGIBLE * self.noise**2
 
     def moved(self, step: FloatArray) -> "Covariance":
         """Return the covariance at θ + step."""
@@ -159,7 +170,9 @@ class Covariance:
 
     def snapped(self, curvatures: FloatArray) -> "Covariance":
         """Return the covariance with exact zeros for parameters that the likelihood cannot tell from zero."""
-        negligible = (np.abs(self.theta) < 1e-2 * self.scales) & (np.abs(curvatures) * self.theta**2 < 2e-7)
+        negligible = (np.abs(curvatures) * self.theta**2 < 2e-7) & (np.abs(self.theta) * self._leverages < 1e-2)
+        if not self.term.structure.linear:
+            negligible &= np.abs(self.theta) < 0.1 * np.sqrt(self.noise)
         return replace(self, theta=np.where(negligible, 0.0, self.theta)) if negligible.any() else self
 
 

@@ -32,7 +32,7 @@ class LaplacePoint(Point):
         self.parameter = family.parameter
         sums, solver = modes.sums, modes.factorization
         by_fixed, by_cell = sums.cubic.pull(-solver.cell_variance[..., None] / 2)
-        tilt = by_fixed[:, 0], problem.layout.collect(by_cell[..., 0])
+        tilt = by_fixed[:, 0], by_cell[..., 0]
         model = WorkingModel(problem, sums, modes.position, tilt)
         self.working = WorkingPoint(model, covariances, solver, profile=False)
         self.value = problem.constant + sums.loglik + self.working.value

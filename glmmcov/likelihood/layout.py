@@ -165,7 +165,7 @@ class Layout:
     def _lay_out(self, term: Term, start: int, splittable: bool) -> TermLayout:
         f, size = self.n_features, term.size
         within = self._loadings_within_replicate(term)
-        basis = self._basis(within, term.structure)
+        basis = self._basis(within, term.structure, len(term.effects.names))
         entries = (within @ sparse.csr_array(basis)).tocoo()
         cell, column = entries.row // f, entries.col
         width, part_of_cell = size, np.zeros(self.n_cells, dtype=np.int64)
@@ -205,7 +205,9 @@ class Layout:
         triplets = (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns)))
         return sparse.csr_array(triplets, (self.n_cells * f, term.size))
 
-    def _basis(self, within: sparse.csr_array, structure: Structure) -> FloatArray:
+    def _basis(self, within: sparse.csr_array, structure: Structure, width: int) -> FloatArray:
+        if structure.invariance == "none":
+            return np.eye(within.shape[1])
         cells = np.arange(self.n_cells + 1)
         moments = sparse.bsr_array((self._feature_moments, cells[:-1], cells)).tocsr()
         gram = (within.T @ moments @ within).toarray()
@@ -216,8 +218,9 @@ class Layout:
         counts = (loaded > 0).T @ self.rows_in_cell
         norms = np.sqrt(np.diag(gram))
         rms = np.where(norms > 0, norms / np.sqrt(np.maximum(counts, 1)), 1.0)
-        if structure.invariance == "scalar":
-            return np.eye(len(rms)) / np.sqrt(np.mean(rms**2))
+        if structure.invariance in ("scalar", "columns"):
+            shared = (rms**2).reshape(-1, width if structure.invariance == "columns" else 1).mean(axis=0)
+            return np.diag(np.resize(shared**-0.5, len(rms)))
         if structure.invariance == "linear" and (norms > 0).all():
             upper, failed = linalg.lapack.dpotrf(gram / np.outer(norms, norms), clean=1)
             if not failed and np.diag(upper).min() > 1e-7:

@@ -27,33 +27,43 @@ def linear_model(problem: Problem, beta: FloatArray, effects: FloatArray) -> Wor
 
 
 class LinearPoint(WorkingPoint):
-    """The profiled log-likelihood at one θ, with every constant."""
+    """The profiled log-likelihood at one θ, with every constant if the response is Gaussian.
 
-    def __init__(self, model: WorkingModel, covariances: Sequence[Covariance], reml: bool) -> None:
+    Parameters
+    ----------
+    dispersion
+        σ², if it is known.
+    """
+
+    def __init__(
+        self, model: WorkingModel, covariances: Sequence[Covariance], reml: bool, dispersion: float | None = None
+    ) -> None:
         super().__init__(model, covariances)
-        problem, self.reml = model.problem, reml
+        problem, self.reml, self.known_dispersion = model.problem, reml, dispersion
         self.freedom = problem.design.n_rows - (problem.n_fixed if reml else 0)
         #: The penalised residual sum of squares.
         self.squares = -2 * (model.sums.loglik + self.gain)
-        if not self.squares > 0:
+        if dispersion is not None:
+            self.dispersion = dispersion
+            self.value += self.gain * (1 / dispersion - 1)
+        elif self.squares > 0:
+            self.dispersion = self.squares / self.freedom
+            self.value = problem.constant - (self.freedom * (np.log(self.dispersion) + 1) + self.solver.logdet) / 2
+            self.rounding = 1e-14 * (self.freedom * (10 + 2 * model.sums.magnitude / self.squares) + abs(self.value))
+        else:
             raise np.linalg.LinAlgError("The residual variance is zero.")
-        self.dispersion = self.squares / self.freedom
-        self.value = problem.constant - (self.freedom * (np.log(self.dispersion) + 1) + self.solver.logdet) / 2
         if reml:
             # The criterion depends on the units of X, and is reported in the user's.
-            basis = problem.design.basis
+            basis, p = problem.design.basis, problem.n_fixed
             units = np.log(np.abs(np.diag(basis.whitener))).sum() + np.log(basis.wide_scale).sum()
-            self.value += (
-                units + problem.n_fixed * np.log(2 * np.pi) / 2 - np.log(np.diag(self.information_factor)).sum()
-            )
-            size = problem.n_fixed * (problem.n_fixed + len(self.effects)) * sum(len(c.theta) for c in covariances)
+            self.value += units + p * np.log(2 * np.pi) / 2 - np.log(np.diag(self.information_factor)).sum()
+            self.rounding += 1e-14 * (abs(units) + 100 * p)
+            size = p * (p + len(self.effects)) * sum(len(c.theta) for c in covariances)
             self.curvature_is_exact &= size <= _EXACT_REML
-        lost = 2 * model.sums.magnitude / self.squares
-        self.rounding = 1e-14 * (self.freedom * (10 + lost) + abs(self.value))
 
     def at(self, covariances: Sequence[Covariance]) -> Self:
         """Return the likelihood at other covariances."""
-        return type(self)(self.model, covariances, self.reml)
+        return type(self)(self.model, covariances, self.reml, self.known_dispersion)
 
     def recentred(self) -> Self:
         """Return this point from a new pass, if the old one's sum of squares has mostly cancelled."""
@@ -90,7 +100,7 @@ class LinearPoint(WorkingPoint):
     def curvature(self) -> FloatArray:
         """The Hessian in θ, or its average-information approximation."""
         slope = self.squares_slope
-        profiling = np.outer(slope, slope) * 2 / self.freedom
+        profiling = np.outer(slope, slope) * 2 / self.freedom if self.known_dispersion is None else 0.0
         return super().curvature + profiling
 
 
@@ -105,8 +115,8 @@ def linear_start(problem: Problem, reml: bool) -> LinearPoint:
         raise DataError(
             f"The fixed effects reproduce {problem.design.response.name!r} exactly, so no variance is left to model."
         )
-    covariances = problem.covariances([np.eye(term.size) for term in problem.layout.terms], model.sums)
-    return LinearPoint(model, covariances, reml).rescaled().recentred()
+    point = LinearPoint(model, problem.isotropic(1.0, model.sums), reml).rescaled()
+    return (point.restructured() if point.has_stand_ins else point).recentred()
 
 
 def least_squares(model: WorkingModel) -> FloatArray:

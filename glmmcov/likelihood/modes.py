@@ -84,17 +84,16 @@ def find_modes(
 
 
 def find_joint_modes(
-    problem: Problem,
-    family: Family,
-    covariances: Sequence[Covariance],
-    position: Position,
-    sums: Sums,
-    enough: float,
-) -> Position:
-    """Move β and u together, from a pass of joint depth, until a step is expected to gain less than `enough`."""
+    family: Family, covariances: Sequence[Covariance], model: WorkingModel, enough: float
+) -> WorkingPoint:
+    """Move β and u together, from a pass of joint depth, until a step is expected to gain less than `enough`.
+
+    Returns the working model of the last pass, whose own mode is that further step.
+    """
     for _ in range(200):
-        point = WorkingPoint(WorkingModel(problem, sums, position), covariances)
-        if sums.loglik + point.gain - position.penalised(sums) < enough:
+        point, sums, position = WorkingPoint(model, covariances), model.sums, model.position
+        if sums.loglik + point.gain - position.penalised(sums) < max(enough, 1e-14 * sums.magnitude):
             break
-        position, sums = _advance(problem, family, position, sums, point.position, Depth.JOINT)
-    return position
+        position, sums = _advance(model.problem, family, position, sums, point.position, Depth.JOINT)
+        model = WorkingModel(model.problem, sums, position)
+    return point

@@ -55,7 +55,8 @@ class Point(ABC):
         """The exact Hessian; by default from differences of the gradient."""
         if self.curvature_is_exact:
             return self.curvature
-        columns = np.array([self.hessian_column(j) for j in range(len(self.gradient))]).reshape(-1, len(self.gradient))
+        count = len(self.gradient)
+        columns = np.array([self.hessian_column(j) for j in range(count)]).reshape(count, count)
         return (columns + columns.T) / 2
 
     def hessian_column(self, position: int, central: bool = True) -> FloatArray:

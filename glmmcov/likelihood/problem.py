@@ -1,12 +1,15 @@
 """A design made ready for likelihood work, and the map between its internal units and the user's."""
 
+import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.cov import identity
 from glmmcov.design import Design
 from glmmcov.families import Family
 from glmmcov.likelihood.blocks import BlockSolver
@@ -32,8 +35,18 @@ class Problem:
         self.layout = Layout(design, split_by)
         self.solver: Callable[[FloatArray, Sequence[FloatArray]], Factorization]
         self.solver = BlockSolver(self.layout) if len(design.terms) == 1 else EliminationSolver(self.layout)
-        self.rows = ChunkedRows(design, self.layout, threads)
-        self.n_fixed = design.fixed.n_columns
+        self.n_fixed, self.threads = design.fixed.n_columns, threads
+
+    @cached_property
+    def rows(self) -> ChunkedRows:
+        """The rows, which take as much memory as a dense X."""
+        return ChunkedRows(self.design, self.layout, self.threads)
+
+    def without_rows(self) -> "Problem":
+        """Return a copy that is light to keep, and builds its chunks again only if it must make a pass."""
+        light = copy.copy(self)
+        vars(light).pop("rows", None)
+        return light
 
     @cached_property
     def constant(self) -> float:
@@ -70,6 +83,12 @@ class Problem:
         """Return the covariances nearest to internal factors."""
         parts = zip(self.layout.terms, factors, self.noise(sums), strict=True)
         return [Covariance.from_factor(*part) for part in parts]
+
+    def isotropic(self, sd: float, sums: Sums) -> list[Covariance]:
+        """Return covariances of sd² I to start from. `identity` stands in for a structure that cannot start there."""
+        terms = [t if t.structure.starts_at_identity else replace(t, structure=identity) for t in self.layout.terms]
+        pairs = zip(terms, self.noise(sums), strict=True)
+        return [Covariance.from_factor(term, sd * np.eye(term.size), noise) for term, noise in pairs]
 
     def factors_from_user(self, factors: Sequence[FloatArray]) -> list[FloatArray]:
         """Return each term's Λ in the internal basis."""

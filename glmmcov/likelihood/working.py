@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray, Matrix, batches, dense
+from glmmcov._arrays import FloatArray, Matrix, batches, dense, flat
 from glmmcov.likelihood.batched import cholesky_solve, product, ridged_cholesky, symmetrised
 from glmmcov.likelihood.covariance import Covariance, with_slices
 from glmmcov.likelihood.factorization import Factorization
@@ -47,7 +47,7 @@ class WorkingModel:
     Attributes
     ----------
     tilt
-        The linear term's coefficients on β and on u.
+        The linear term's coefficients on β and on the cells' γ.
     """
 
     problem: Problem
@@ -101,7 +101,9 @@ class WorkingPoint(Point):
         self.solver = factorization or model.problem.factorize(model.sums, covariances)
         self.curvature_is_exact = self.solver.analytic or not covariances
         sums, start = model.sums, model.position
-        tilt_fixed, tilt_effects = model.tilt or (np.zeros_like(start.beta), np.zeros_like(start.effects))
+        self.profile = profile
+        tilt_fixed = model.tilt[0] if model.tilt else np.zeros_like(start.beta)
+        tilt_effects = self.layout.collect(model.tilt[1]) if model.tilt else np.zeros_like(start.effects)
         #: b, which is M times the tilt on u, and Db.
         self.tilt_scores = self.solver.times_m(tilt_effects) if model.tilt else tilt_effects
         self.tilt_shift = self.solver.times_d(self.tilt_scores)
@@ -119,8 +121,8 @@ class WorkingPoint(Point):
             @ (model.effect_score - model.cross @ d_beta - self.layout.weigh(sums.weights.cells, d_effects) / 2)
             - self.scores @ self.effects / 2
         )
-        tilted = tilt_fixed @ d_beta + tilt_effects @ d_effects
-        self.value = self.gain + float(tilted) - self.solver.logdet / 2
+        self.tilted = float(tilt_fixed @ d_beta + tilt_effects @ d_effects)
+        self.value = self.gain + self.tilted - self.solver.logdet / 2
         self.rounding = 1e-13 * (abs(self.gain) + abs(self.solver.logdet) + len(self.effects) + 10)
         #: The variance that D is relative to.
         self.dispersion = 1.0
@@ -134,7 +136,7 @@ class WorkingPoint(Point):
 
     def at(self, covariances: Sequence[Covariance]) -> Self:
         """Return the model at other covariances."""
-        return type(self)(self.model, covariances)
+        return type(self)(self.model, covariances, profile=self.profile)
 
     @cached_property
     def information(self) -> FloatArray:
@@ -180,10 +182,12 @@ class WorkingPoint(Point):
         out = np.zeros((len(vectors), len(self.scales)))
         for covariance, at in with_slices(self.covariances):
             term = covariance.term
+            if at.start == at.stop:
+                continue
             # (parts, replicates, width) @ (parts, width, width × θ)
             stacked = np.moveaxis(covariance.tangents, 0, -1).reshape(*term.shape[1:], -1)
             moved = product(term.view(vectors)[..., 0].transpose(1, 0, 2), stacked)
-            out[term.effects, at] = moved.transpose(1, 0, 2).reshape(-1, len(covariance.theta))
+            out[term.effects, at] = moved.transpose(1, 0, 2).reshape(term.n_blocks * term.width, -1)
         return out
 
     def factor_changes(self, steps: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
@@ -193,7 +197,7 @@ class WorkingPoint(Point):
     def through_matrices(self, changes: Sequence[FloatArray], count: int) -> FloatArray:
         """Return ½ tr(dG dD/dθ), with a row for each θ and a column for each of `count` changes of G."""
         pairs = zip(self.covariances, changes, strict=True)
-        parts = [c.tangents.reshape(len(c.theta), -1) @ change.reshape(count, -1).T / 2 for c, change in pairs]
+        parts = [flat(c.tangents) @ change.reshape(count, -1).T / 2 for c, change in pairs]
         return np.vstack([np.zeros((0, count)), *parts])
 
     def mode_curvature(self) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -228,11 +232,22 @@ class WorkingPoint(Point):
     def curvature(self) -> FloatArray:
         """The Hessian in θ; with several terms, the average information stands in for its costly part."""
         cross, block, plain = self.mode_curvature()
-        following = cross.T @ cholesky_solve(self.information_factor, cross)
+        following = cross.T @ cholesky_solve(self.information_factor, cross) if self.profile else 0.0
         determinant = (
             self.determinant_curvature() if self.curvature_is_exact else (plain - following) / (2 * self.dispersion)
         )
         return (block + following) / self.dispersion + determinant + self.chart_curvature()
+
+    def _moment_factors(self) -> list[tuple[FloatArray, float]]:
+        """Return a factor of each term's mean of uu' + S, which is Λ(I + Λ'GΛ / T)Λ', and its growth over D."""
+        found = []
+        for covariance, slope in zip(self.covariances, self.by_matrix, strict=True):
+            factor = covariance.factor
+            growth, directions = np.linalg.eigh(factor.mT @ slope @ factor / covariance.term.shape[0])
+            growth = np.maximum(1 + growth, 0.01)
+            grown = factor @ (directions * np.sqrt(growth)[:, None, :])
+            found.append((grown.reshape(covariance.term.size, -1), float(growth.mean(axis=0).max())))
+        return found
 
     def rescaled(self) -> Self:
         """Return the model after EM steps, for as long as they change a variance by a large factor.
@@ -241,19 +256,23 @@ class WorkingPoint(Point):
         """
         point = self
         for _ in range(20):
-            covariances, change = [], 0.0
-            for covariance, slope in zip(point.covariances, point.by_matrix, strict=True):
-                # The mean of uu' + S is Λ(I + Λ'GΛ / T)Λ'.
-                factor = covariance.factor
-                growth, directions = np.linalg.eigh(factor.mT @ slope @ factor / covariance.term.shape[0])
-                growth = np.maximum(1 + growth, 0.01)
-                change = max(change, abs(np.log(growth.mean(axis=0).max())))
-                grown = factor @ (directions * np.sqrt(growth)[:, None, :])
-                covariances.append(covariance.fitted_to(grown.reshape(covariance.term.size, -1)))
-            if change < 0.7:
+            moments = point._moment_factors()
+            if all(0.5 < growth < 2 for _, growth in moments):
                 break
-            following = point.at(covariances)
+            following = point.at(
+                [c.fitted_to(factor) for c, (factor, _) in zip(point.covariances, moments, strict=True)]
+            )
             if not following.value > point.value:
                 break
             point = following
         return point
+
+    @property
+    def has_stand_ins(self) -> bool:
+        """Whether some term is still under `Problem.isotropic`'s structure instead of its own."""
+        return any(c.term is not term for c, term in zip(self.covariances, self.layout.terms, strict=True))
+
+    def restructured(self) -> Self:
+        """Return the model with each stand-in replaced by the term's own structure, fitted to the effects' moments."""
+        parts = zip(self.covariances, self.layout.terms, self._moment_factors(), strict=True)
+        return self.at([c if c.term is term else Covariance.from_factor(term, f, c.noise) for c, term, (f, _) in parts])

@@ -40,7 +40,7 @@ def notes(design: Design, estimates: Estimates) -> list[str]:
         if own.rank < term.size:
             few = (
                 f" With {term.n_replicates} replicates it could hardly be more."
-                if own.rank >= term.n_replicates - 1
+                if own.rank >= term.n_replicates - 1 > 0
                 else ""
             )
             zero = " Its variance is estimated as zero." if own.rank == 0 else few

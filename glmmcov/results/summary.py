@@ -45,7 +45,11 @@ def _title(design: Design, estimates: Estimates) -> str:
 def _description(design: Design, estimates: Estimates) -> Table:
     groups: dict[str, int] = {}
     for term in design.terms:
-        groups |= {grouping.name: len(grouping) for grouping in (term.groups, term.replicates) if grouping is not None}
+        groups |= {
+            grouping.name: len(grouping)
+            for grouping in (term.groups, term.replicates)
+            if grouping is not None and grouping.name
+        }
     counts = "; groups: " + "; ".join(f"{name}, {count}" for name, count in groups.items()) if groups else ""
     trace = estimates.trace
     ending = "converged" if estimates.converged else "did not converge"

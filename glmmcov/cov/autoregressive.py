@@ -1,0 +1,72 @@
+"""First-order autoregression."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import FloatArray
+from glmmcov.cov.scaled import ScaledCorrelation
+from glmmcov.cov.spacing import positions
+from glmmcov.errors import ModelError
+
+
+@dataclass(frozen=True, repr=False)
+class Autoregressive(ScaledCorrelation):
+    """A correlation of ρ^|s − t| between the levels at times s and t.
+
+    ρ is the sine of the angle. If the times lie on no grid, a negative ρ has no powers, and ρ is its square.
+    """
+
+    name = "ar1"
+
+    hom: bool = True
+    times: tuple[float, ...] | None = None
+
+    def over(self, levels: pd.Index, width: int) -> Self:
+        """Return the structure with the levels' times."""
+        if width > 1:
+            raise ModelError("ar1 takes one effect for each time. Give each slope a term of its own.")
+        self._require_pairs(len(levels))
+        return replace(self, times=tuple(positions(levels)))
+
+    def _times(self, size: int) -> FloatArray:
+        return np.arange(size, dtype=float) if self.times is None else np.array(self.times)
+
+    def _root(self, angle: complex, size: int) -> FloatArray:
+        times = self._times(size)
+        order = np.argsort(times)
+        gaps = np.diff(times[order])
+        # Each innovation has the variance 1 − ρ^(2 gap), which is cos² times a smooth positive share.
+        if (times % 1 == 0).all():
+            powers = np.cumprod(np.append(1.0, np.full(2 * int(gaps.max()), np.sin(angle))))
+            carried, shares = powers[gaps.astype(int)], np.cumsum(powers[::2])[gaps.astype(int) - 1]
+        else:
+            log_rho = np.log(np.sin(angle) ** 2 + 1e-300)
+            carried, lost = np.exp(gaps * log_rho), np.cos(angle) ** 2
+            shares = gaps * (2 - (2 * gaps - 1) * lost) if abs(lost) < 1e-8 else (1 - carried**2) / lost
+        root = np.diag(np.append(1.0, np.cos(angle) * np.sqrt(shares)))
+        for k in range(1, size):
+            root[k, :k] = carried[k - 1] * root[k - 1, :k]
+        return root[np.argsort(order)]
+
+    def _correlation(self, moments: FloatArray, scales: FloatArray) -> float:
+        """Return ρ from the shortest lag; from the shortest odd one if there is any, since that shows its sign."""
+        times = self._times(len(moments))
+        lags = np.where(scales > 0, np.abs(times[:, None] - times), 0.0)
+        odd = (lags % 2 == 1) & (times % 1 == 0).all()
+        if not lags.any():
+            return 0.0
+        lag = lags[odd if odd.any() else lags > 0].min()
+        mean = np.clip(moments[lags == lag].sum() / scales[lags == lag].sum(), -1 if odd.any() else 0, 1)
+        return float(np.sign(mean) * abs(mean) ** (1 / lag))
+
+    def _angle(self, moments: FloatArray, scales: FloatArray) -> float:
+        rho = self._correlation(moments, scales)
+        return float(np.arcsin(rho if (self._times(len(moments)) % 1 == 0).all() else np.sqrt(rho)))
+
+    def describe(self, covariance: FloatArray) -> str:
+        """Return ρ."""
+        sd = np.sqrt(np.diag(covariance))
+        return f"correlation {self._correlation(covariance, np.outer(sd, sd)):.3f} at one step"

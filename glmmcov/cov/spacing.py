@@ -1,0 +1,87 @@
+"""Where labels stand in time."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from glmmcov._arrays import FloatArray
+from glmmcov.errors import DataError, DataWarning, listing, warn
+
+# Gaps of more steps than this mean that the times lie on no common grid.
+_MOST_STEPS = 1000
+_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2})?")
+_QUARTER = re.compile(r"\d{4}[- ]?Q[1-4]")
+_NUMBERED = re.compile(r"(\D*?)(\d+(?:\.\d+)?)")
+
+
+def positions(levels: pd.Index) -> FloatArray:
+    """Return each level's time in steps: whole numbers on the coarsest grid that holds all, if there is one.
+
+    Otherwise the step is the smallest gap.
+    """
+    times = _times(levels)
+    times = times - times.min()
+    gaps = np.diff(np.sort(times))
+    if not (gaps > 0).all():
+        raise DataError(f"Some of the levels {listing(levels)} stand for the same time.")
+    for parts in range(1, int(_MOST_STEPS * gaps.min() / gaps.max()) + 1):
+        steps = times * parts / gaps.min()
+        if np.abs(steps - np.rint(steps)).max() < 1e-6:
+            return np.rint(steps)
+    return times / gaps.min()
+
+
+def _times(levels: pd.Index) -> FloatArray:
+    if isinstance(levels, pd.CategoricalIndex):
+        values = _values(levels.categories[levels.codes], from_text=not levels.ordered)
+        # Categories that do not occur still take up their place.
+        return levels.codes.astype(float) if values is None else values
+    values = _values(levels, from_text=True)
+    if values is not None:
+        return values
+    warn(
+        f"The labels {listing(levels)} are not numbers or dates, so ar1 takes them in this order, one step "
+        "apart. To choose the order, make the column an ordered categorical.",
+        DataWarning,
+    )
+    return np.arange(len(levels), dtype=float)
+
+
+def _values(levels: pd.Index, from_text: bool) -> FloatArray | None:
+    kind = types.infer_dtype(levels)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return levels.to_numpy(dtype=float)
+    if kind == "period":
+        return pd.PeriodIndex(levels).asi8.astype(float)
+    if kind in ("datetime64", "datetime", "date"):
+        return _dates(pd.DatetimeIndex(levels))
+    if kind in ("timedelta64", "timedelta"):
+        return pd.TimedeltaIndex(levels).total_seconds().to_numpy()
+    return _read(list(levels)) if kind == "string" and from_text else None
+
+
+def _dates(dates: pd.DatetimeIndex) -> FloatArray:
+    dates = dates.tz_localize(None)  # by the clock, so that a day is one step when summer time begins
+    if len(set(zip(dates.year, dates.month, strict=True))) == len(dates) and (
+        dates.day.nunique() == 1 or (dates.days_in_month - dates.day <= 3).all() or (dates.day <= 4).all()
+    ):
+        return (12 * dates.year + dates.month).to_numpy(dtype=float)  # months are equal steps, whatever their days
+    return (dates - dates.min()).total_seconds().to_numpy()
+
+
+def _read(labels: list[str]) -> FloatArray | None:
+    """Return the times in text such as "2010Q1", "2010-01-31" or "week 7"."""
+    if all(_QUARTER.fullmatch(label) for label in labels):
+        return np.array([4.0 * int(label[:4]) + int(label[-1]) for label in labels])
+    if all(_ISO_DATE.fullmatch(label) for label in labels):
+        dates = pd.to_datetime(labels, format="ISO8601", errors="coerce")
+        return None if dates.hasnans else _dates(dates)
+    numbers = pd.to_numeric(pd.Series(labels), errors="coerce")
+    if np.isfinite(numbers).all():
+        return numbers.to_numpy(dtype=float)
+    matches = [match for match in map(_NUMBERED.fullmatch, labels) if match]
+    if len(matches) == len(labels) and len({match.group(1) for match in matches}) == 1:
+        return np.array([float(match.group(2)) for match in matches])
+    return None
