@@ -16,14 +16,17 @@ from glmmcov.inference.hypotheses import TestResult
 from glmmcov.model import GLMM, glmer, lmer
 from glmmcov.results.anova import anova
 from glmmcov.results.bootstrap import Bootstrap
+from glmmcov.results.comparison import Comparison
 from glmmcov.results.fit import Fit
 from glmmcov.results.report import Summary
+from glmmcov.results.study import Study
 
 __version__ = "0.1.0"
 
 __all__ = [
     "GLMM",
     "Bootstrap",
+    "Comparison",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -34,6 +37,7 @@ __all__ = [
     "GlmmcovWarning",
     "ModelError",
     "SeparationWarning",
+    "Study",
     "Summary",
     "TestResult",
     "anova",

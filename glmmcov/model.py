@@ -9,6 +9,7 @@ from glmmcov._caller import caller_scope
 from glmmcov.design import build_design
 from glmmcov.engines.registry import EngineLike, resolve_engine
 from glmmcov.families import Family, Link, resolve_family
+from glmmcov.results.comparison import Comparison, compare
 from glmmcov.results.fit import Fit, fit_design
 
 
@@ -91,11 +92,24 @@ class GLMM:
         Parameters
         ----------
         engine : str or Engine
-            A name from docs/engines.md; "auto" is "laplace".
+            "laplace" (which "auto" stands for), "agq", "2pl", "fe" or "pql"; see `glmmcov.engines`.
         **options
             For the engine.
         """
         return fit_design(self._design, resolve_engine(engine, options))
+
+    def compare(self, engines: Any = None) -> Comparison:
+        """Fit the model with several engines, and show them side by side.
+
+        An engine that cannot fit the model, or fails, shows its reason, and the others still run.
+
+        Parameters
+        ----------
+        engines : list or dict, optional
+            Names or objects, or `{label: (engine, options)}`. By default, every engine that suits
+            the model's form and size.
+        """
+        return compare(self._design, engines)
 
     def __repr__(self) -> str:
         return f"<GLMM {self.formula!r}, {self.family.name} ({self.family.link.name}), {self.nobs} rows>"

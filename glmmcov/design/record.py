@@ -12,7 +12,7 @@ from glmmcov.design.expressions import Expression
 from glmmcov.design.matrix import ModelMatrix
 from glmmcov.design.recipe import Recipe
 from glmmcov.design.response import Response
-from glmmcov.design.terms import Term
+from glmmcov.design.terms import Placement, Term
 from glmmcov.errors import ModelError, listing, unknown
 from glmmcov.families import Family
 
@@ -98,6 +98,38 @@ class Design:
     def portable(self) -> "Design":
         """Return the design without the user's table and variables, to send to other processes."""
         return replace(self, source=replace(self.source, frame=pd.DataFrame(), variables={}))
+
+    def take(self, rows: IntArray) -> "Design":
+        """Return some of the rows, with the same columns and levels."""
+        response = self.response
+        kept = np.zeros_like(self.kept)
+        kept[np.flatnonzero(self.kept)[rows]] = True
+        trials = None if response.trials is None else response.trials[rows]
+        return replace(
+            self,
+            response=replace(response, y=response.y[rows], weights=response.weights[rows], trials=trials),
+            fixed=self.fixed.take(rows),
+            offset=None if self.offset is None else self.offset[rows],
+            terms=tuple(replace(t, rows=Placement(t.rows.codes[rows], t.rows.matrix.take(rows))) for t in self.terms),
+            index=self.index[rows],
+            kept=kept,
+        )
+
+    def replicate_level_columns(self, term: Term) -> list[str]:
+        """Return the columns of X, other than the intercept, that vary only between a term's replicates."""
+        codes, first = term.rows.codes, np.zeros(term.n_replicates, dtype=np.intp)
+        first[codes] = np.arange(self.n_rows)
+
+        def is_constant(values: FloatArray | None) -> bool:
+            # Most columns are ruled out by their first few rows.
+            return values is None or all(
+                (values[at] == values[first][codes[at]]).all() for at in (slice(999), slice(None))
+            )
+
+        blocks = [b for b in self.fixed.blocks if b.codes is not None or b.values is not None]
+        return [
+            self.fixed.names[j] for b in blocks if is_constant(b.codes) and is_constant(b.values) for j in b.positions
+        ]
 
     def random_matrix(self) -> sparse.csr_array:
         """Return Z: term by term, replicate by replicate."""

@@ -3,6 +3,22 @@
 from glmmcov.design import Design
 from glmmcov.engines.agq import AdaptiveQuadrature
 from glmmcov.engines.base import Engine, Estimates, TermEstimates, Trace
+from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.laplace import Laplace
+from glmmcov.engines.pql import PenalisedQuasiLikelihood
+from glmmcov.engines.resume import marginal_loglik
+from glmmcov.engines.two_step import TwoStep
 
-__all__ = ["AdaptiveQuadrature", "Design", "Engine", "Estimates", "Laplace", "TermEstimates", "Trace"]
+__all__ = [
+    "AdaptiveQuadrature",
+    "Design",
+    "Engine",
+    "Estimates",
+    "FixedEffects",
+    "Laplace",
+    "PenalisedQuasiLikelihood",
+    "TermEstimates",
+    "Trace",
+    "TwoStep",
+    "marginal_loglik",
+]

@@ -21,6 +21,8 @@ from glmmcov.likelihood.threads import own_threads
 
 _DEFAULT_POINTS = {1: 25, 2: 15, 3: 9}
 _MAX_POINTS = 100
+# Rows times nodes for a fit of a few seconds.
+_AFFORDABLE = 5_000_000
 # The posterior weight of every node in every block is held at once.
 _MAX_WEIGHTS = 200_000_000
 
@@ -68,12 +70,23 @@ class AdaptiveQuadrature(Laplace):
             return f"{nodes:,} nodes in each of {blocks:,} blocks are too many. Lower points=."
         return super().why_not(design)
 
+    def suits(self, design: Design) -> bool:
+        """Return whether there is an integral to improve on, and its nodes are few enough for the rows."""
+        if _is_exact(design):
+            return False
+        dimension = _dimension(design)[0]
+        return design.n_rows * (self.points or _DEFAULT_POINTS[dimension]) ** dimension <= _AFFORDABLE
+
+    def points_for(self, design: Design) -> int:
+        """Return the number of nodes per dimension."""
+        return int(self.points or _DEFAULT_POINTS[_dimension(design)[0]])
+
     def fit(self, design: Design) -> Estimates:
         """Return the estimates, starting from Laplace's."""
         if _is_exact(design):
             return super().fit(design)
         started = time.perf_counter()
-        points = int(self.points or _DEFAULT_POINTS[_dimension(design)[0]])
+        points = self.points_for(design)
         with own_threads(self.threads) as threads:
             start, rounds = approach(first_point(Problem(design, threads)), self.max_iterations)
             rough = maximize(start, self.max_iterations - rounds, tolerance=0.01, verify=False)

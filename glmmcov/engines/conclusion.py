@@ -1,22 +1,27 @@
 """From the end of a search to estimates in the user's units: the part that engines share."""
 
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, TermEstimates, Trace
-from glmmcov.families import Gaussian
+from glmmcov.families import Family, Gaussian
 from glmmcov.likelihood.batched import cholesky_inverse
-from glmmcov.likelihood.covariance import with_slices
+from glmmcov.likelihood.covariance import Covariance, with_slices
 from glmmcov.likelihood.laplace import LaplacePoint
 from glmmcov.likelihood.linear import LinearPoint
+from glmmcov.likelihood.modes import find_modes
 from glmmcov.likelihood.newton import Outcome
 from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.working import WorkingPoint
+from glmmcov.likelihood.sums import Depth
+from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
 
 # At a maximum a further Newton step moves no η. Under separation it moves some by 0.03 to 1, for ever.
 _RUNAWAY = 0.01
+_INTEGRALS = {"laplace": " (Laplace approximation)", "agq": " (adaptive Gauss-Hermite quadrature, {points} points)"}
 
 
 def conclude_joint(
@@ -25,17 +30,20 @@ def conclude_joint(
     """Return the estimates after a search over β too, with errors from the joint observed information."""
     problem, p = point.problem, point.n_fixed
     covariance, flat = outcome.model.inverse_information(outcome.point.on_boundary)
-    separated = _separated(problem, outcome.model.fixed_step) if outcome.converged else ()
+    separated = separated_columns(problem, outcome.model.fixed_step) if outcome.converged else ()
     return Estimates(
         beta=problem.design.basis.to_user(point.beta),
         vcov=problem.design.basis.covariance_to_user(covariance[:p, :p]),
-        terms=_terms(point.working),
+        terms=term_estimates(point.working),
         family=point.family,
         loglik=outcome.point.value,
         loglik_method=method if point.covariances else "exact",
         converged=outcome.converged,
         trace=_trace(outcome, problem, iterations, started),
+        method="maximum likelihood" + (_INTEGRALS[method].format(points=points) if point.covariances else ""),
+        maximised=True,
         points=points,
+        expansion=_worth_keeping(point.working.model),
         separated=separated,
         unidentified=_unidentified(point.working, flat) if outcome.converged and not separated else (),
     )
@@ -49,12 +57,14 @@ def conclude_linear(outcome: Outcome[LinearPoint], iterations: int, started: flo
     return Estimates(
         beta=problem.design.basis.to_user(point.beta),
         vcov=problem.design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.information_factor)),
-        terms=_terms(point),
+        terms=term_estimates(point),
         family=Gaussian(dispersion=point.dispersion),
         loglik=float(point.value),
         loglik_method="exact",
         converged=outcome.converged,
         trace=_trace(outcome, problem, iterations, started),
+        method="REML" if point.reml else "maximum likelihood",
+        maximised=True,
         reml=point.reml,
         unidentified=_unidentified(point, flat) if outcome.converged else (),
     )
@@ -66,7 +76,8 @@ def _trace(outcome: Outcome, problem: Problem, iterations: int, started: float) 
     return Trace(iterations + outcome.iterations, problem.rows.passes, seconds, distance, outcome.message)
 
 
-def _terms(point: WorkingPoint) -> tuple[TermEstimates, ...]:
+def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
+    """Return each term's D and modes in the user's units."""
     problem, sigma = point.model.problem, np.sqrt(point.dispersion)
     # Variances set to exactly zero after the last factorization must give effects of exactly zero.
     ranges = [c.factor @ np.linalg.pinv(c.factor, rcond=1e-13) for c in point.covariances]
@@ -83,7 +94,7 @@ def _unidentified(point: WorkingPoint, flat: BoolArray) -> tuple[str, ...]:
     return tuple(term.key for term, (_, at) in places if flat[at].any())
 
 
-def _separated(problem: Problem, step: FloatArray) -> tuple[str, ...]:
+def separated_columns(problem: Problem, step: FloatArray) -> tuple[str, ...]:
     """Return the columns that one more Newton step in β would still move."""
     design = problem.design
     if not design.family.discrete or np.abs(step).max(initial=0.0) < 1e-3 * _RUNAWAY / np.sqrt(design.n_rows):
@@ -95,3 +106,31 @@ def _separated(problem: Problem, step: FloatArray) -> tuple[str, ...]:
     reach = np.abs(change) * np.ravel(abs(design.fixed.to_sparse()).max(axis=0).toarray())
     moving = [name for name, size in zip(design.fixed.names, reach, strict=True) if size > 0.01 * largest]
     return tuple(name for name in moving if name != "Intercept" or len(moving) == 1)
+
+
+def _worth_keeping(model: WorkingModel) -> WorkingModel | None:
+    """Return the cell sums if the summary will test a D on them."""
+    return model.without_rows() if any(term.groups for term in model.problem.design.terms) else None
+
+
+def laplace_loglik(
+    problem: Problem, family: Family, covariances: Sequence[Covariance], start: Position, depth: Depth
+) -> tuple[float, WorkingModel]:
+    """Return the Laplace log-likelihood at some estimates, and the pass at their modes."""
+    modes = find_modes(problem, family, covariances, start, 1e-5, 0.0, 500, depth)
+    model = WorkingModel(problem, modes.sums, modes.position)
+    mode = model.mode(modes.factorization)
+    gain = (model.effect_score - modes.position.scores) @ (mode.effects - modes.position.effects) / 2
+    value = problem.constant + modes.position.penalised(modes.sums) + gain - modes.factorization.logdet / 2
+    return float(value), model.without_rows()
+
+
+def replicate_freedom(design: Design) -> int:
+    """Return the fewest replicates of any term, less the mean and the covariates that vary only between them."""
+    return min(term.n_replicates - 1 - len(design.replicate_level_columns(term)) for term in design.terms)
+
+
+def coefficient_freedom(within: FloatArray, between: FloatArray, freedom: float) -> FloatArray:
+    """Return Satterthwaite's degrees of freedom for variances with a known part and a part that has `freedom`."""
+    share = np.diag(between) / np.diag(within + between)
+    return np.where(share > 0.01, freedom / np.maximum(share, 0.01) ** 2, np.inf)

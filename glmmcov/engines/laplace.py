@@ -3,20 +3,24 @@
 import time
 from dataclasses import dataclass
 
+import numpy as np
+
+from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
-from glmmcov.engines.base import Engine, Estimates
+from glmmcov.engines.base import Estimates, Search
 from glmmcov.engines.conclusion import conclude_joint, conclude_linear
-from glmmcov.errors import ModelError
-from glmmcov.families import Gaussian
+from glmmcov.engines.resume import laplace_point, reopened
+from glmmcov.families import Family, Gaussian
 from glmmcov.likelihood.approach import approach, first_point
-from glmmcov.likelihood.linear import linear_start
+from glmmcov.likelihood.leave_out import models_without
+from glmmcov.likelihood.linear import LinearPoint, linear_start
 from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.threads import own_threads
 
 
 @dataclass(frozen=True)
-class Laplace(Engine):
+class Laplace(Search):
     """The default engine.
 
     Parameters
@@ -32,14 +36,6 @@ class Laplace(Engine):
     name = "laplace"
 
     reml: bool | None = None
-    max_iterations: int = 200
-    threads: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.reml not in (None, True, False):
-            raise ModelError(f"reml= must be True or False, not {self.reml!r}.")
-        if not isinstance(self.max_iterations, int) or self.max_iterations < 0:
-            raise ModelError(f"max_iterations= must be a whole number, not {self.max_iterations!r}.")
 
     def why_not(self, design: Design) -> str | None:
         """Refuse only REML for a response that is not Gaussian."""
@@ -52,7 +48,8 @@ class Laplace(Engine):
         started = time.perf_counter()
         with own_threads(self.threads) as threads:
             problem = Problem(design, threads)
-            if isinstance(design.family, Gaussian):
+            # D is relative to σ² there, which a D of fixed size cannot be.
+            if isinstance(design.family, Gaussian) and all(t.structure.invariance != "none" for t in design.terms):
                 return self._fit_linear(problem, started)
             point, rounds = approach(first_point(problem), self.max_iterations)
             outcome = maximize(point, self.max_iterations - rounds)
@@ -67,3 +64,23 @@ class Laplace(Engine):
             if point is outcome.point or not outcome.iterations:
                 return conclude_linear(outcome, iterations, started)
             iterations += outcome.iterations
+
+    def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
+        """Return β without each cluster, from the working model, with D estimated again each time."""
+        if len(design.basis.wide) or estimates.loglik_method == "agq":
+            return super().leave_out(design, estimates, clusters)
+        with reopened(design) as problem:
+            working = laplace_point(problem, estimates).working
+            start = LinearPoint(working.model, working.covariances, estimates.reml, 1.0)
+            return working_jackknife(start, estimates.family, clusters, working.solver.cell_variance)
+
+
+def working_jackknife(
+    start: LinearPoint, family: Family, clusters: IntArray, variance: FloatArray | None
+) -> FloatArray:
+    """Return the working model's β without each cluster, in the user's units."""
+    problem, betas = start.model.problem, []
+    for _, model in models_without(start.model, family, clusters[problem.layout.row_of_cell], variance):
+        rest = LinearPoint(model, start.covariances, start.reml, start.known_dispersion)
+        betas.append(maximize(rest, 50, 1e-6, verify=False).point.beta)
+    return problem.design.basis.to_user(np.transpose(betas)).T

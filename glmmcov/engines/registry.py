@@ -10,10 +10,15 @@ import numpy as np
 from glmmcov.design import Design
 from glmmcov.engines.agq import AdaptiveQuadrature
 from glmmcov.engines.base import Engine, Estimates
+from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.laplace import Laplace
+from glmmcov.engines.pql import PenalisedQuasiLikelihood
+from glmmcov.engines.two_step import TwoStep
 from glmmcov.errors import FitError, ModelError, listing, require_choice, unknown
 
-ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (Laplace, AdaptiveQuadrature)}
+ENGINES: dict[str, type[Engine]] = {
+    engine.name: engine for engine in (Laplace, AdaptiveQuadrature, TwoStep, FixedEffects, PenalisedQuasiLikelihood)
+}
 
 EngineLike = str | Engine | type[Engine]
 
@@ -41,6 +46,29 @@ def resolve_engine(engine: EngineLike, options: Mapping[str, Any]) -> Engine:
     return replace(engine, **options)
 
 
+def resolve_engines(engines: Any, design: Design) -> dict[str, Engine]:
+    """Return engines by label, from a list of them or `{label: (engine, options)}`; by default, all that suit."""
+    if engines is None:
+        engines = [name for name in suitable_engines(design) if ENGINES[name]().suits(design)]
+    elif isinstance(engines, str | Engine | type):
+        engines = [engines]
+    found: dict[str, Engine] = {}
+    for label, given in engines.items() if isinstance(engines, Mapping) else ((None, item) for item in engines):
+        parts = tuple(given) if isinstance(given, tuple | list) else (given, {})
+        if len(parts) != 2 or not isinstance(parts[1], Mapping):
+            raise ModelError(
+                f"An engine with options is a pair such as ('2pl', {{'correction': False}}), not {given!r}."
+            )
+        engine = resolve_engine(*parts)
+        label = engine.name if label is None else str(label)
+        if label in found:
+            raise ModelError(f"{label!r} is there twice. Label each one: {{label: (engine, options)}}.")
+        found[label] = engine
+    if not found:
+        raise ModelError("engines= is empty.")
+    return found
+
+
 def _options(kind: type[Engine]) -> list[str]:
     return list(inspect.signature(kind).parameters)
 
@@ -64,5 +92,6 @@ def run(engine: Engine, design: Design) -> Estimates:
             return engine.fit(design)
     except np.linalg.LinAlgError as error:
         raise FitError(
-            f"The {engine.name} engine broke down: {error} Check the response, weights and offset for extreme values."
+            f"The {engine.name} engine broke down: {str(error).rstrip('.')}. "
+            "Check the response, weights and offset for extreme values."
         ) from error

@@ -73,6 +73,15 @@ class Family(ABC):
     def distribution(self, mean: FloatArray, weights: FloatArray) -> Any:
         """Return the responses' frozen scipy.stats distribution; for the binomial, that of the successes."""
 
+    @property
+    def canonical(self) -> bool:
+        """Whether the second derivative is free of the response, and so equals minus `information`."""
+        return False
+
+    def information(self, weights: FloatArray, eta: FloatArray) -> FloatArray:
+        """Return the expectation of minus the second derivative in η."""
+        return weights * self.link.slope(eta) ** 2 / (self.sigma**2 * self.variance(self.link.mean(eta)))
+
     def typical_mean(self, y: FloatArray, weights: FloatArray) -> float:
         """Return a mean to start from, inside the link's domain."""
         return float(np.average(y, weights=weights))

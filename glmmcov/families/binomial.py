@@ -37,6 +37,15 @@ class Binomial(Family):
         """Return the log-density and its derivatives in η."""
         return [weights * term for term in self.link.bernoulli(y, eta, order)]
 
+    @property
+    def canonical(self) -> bool:
+        """Whether the link is the logit."""
+        return isinstance(self.link, Logit)
+
+    def information(self, weights: FloatArray, eta: FloatArray) -> FloatArray:
+        """Return μ'² / (μ(1 − μ)) as a product of two slopes, which holds in the tails."""
+        return -weights * self.link.log_success(eta, 1)[1] * self.link.log_failure(eta, 1)[1]
+
     def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
         """Return the log binomial coefficients."""
         constant = np.zeros_like(y)

@@ -28,6 +28,8 @@ class TestResult:
         Its degrees of freedom.
     pvalue : float
     df_denominator : float
+    calibrated : bool
+        Whether the p-value comes from another distribution than that χ², such as a simulated one.
     """
 
     __test__ = False  # pytest would otherwise collect it from users' test files
@@ -37,12 +39,14 @@ class TestResult:
     df: float
     pvalue: float
     df_denominator: float = np.inf
+    calibrated: bool = False
 
     def __repr__(self) -> str:
         name = (
             f"chi2({self.df:.6g})" if np.isinf(self.df_denominator) else f"F({self.df:.6g}, {self.df_denominator:.4g})"
         )
-        return f"{self.description}: {name} = {self.statistic:.4g}, p = {self.pvalue:.3g}"
+        value = f"{self.statistic:.4g} on {self.df:g} df" if self.calibrated else f"{name} = {self.statistic:.4g}"
+        return f"{self.description}: {value}, p = {self.pvalue:.3g}"
 
 
 def columns_by_term(design: Design) -> dict[str, list[int]]:

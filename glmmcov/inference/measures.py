@@ -8,11 +8,11 @@ from scipy import special
 
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
+from glmmcov.engines.resume import laplace_point, reopened
 from glmmcov.errors import ModelError
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.predict import prior_variance
 from glmmcov.inference.residuals import residuals
-from glmmcov.inference.resume import laplace_point, reopened
 
 
 @dataclass(frozen=True)

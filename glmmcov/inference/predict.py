@@ -10,7 +10,7 @@ from glmmcov.design.matrix import ModelMatrix, entry_pairs
 from glmmcov.design.replay import Rows
 from glmmcov.design.terms import Placement
 from glmmcov.engines import Estimates
-from glmmcov.inference.resume import laplace_point, reopened
+from glmmcov.engines.resume import laplace_point, reopened
 from glmmcov.likelihood.factorization import Factorization
 
 

@@ -18,11 +18,11 @@ from scipy import special
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
+from glmmcov.engines.resume import JointPoint, joint_point, laplace_of, reopened
 from glmmcov.errors import ConvergenceWarning, listing, warn
 from glmmcov.families import NegativeBinomial
 from glmmcov.inference.parameters import Parameter, family_value
 from glmmcov.inference.repeat import run_all
-from glmmcov.inference.resume import JointPoint, joint_point, laplace_of, reopened
 from glmmcov.likelihood.covariance import Covariance, with_slices
 from glmmcov.likelihood.newton import Point, maximize
 

@@ -5,9 +5,9 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design, Term, codes, table
 from glmmcov.engines import Estimates
+from glmmcov.engines.resume import joint_point, reopened
 from glmmcov.errors import DataError, ModelError
 from glmmcov.families import Gaussian
-from glmmcov.inference.resume import joint_point, reopened
 from glmmcov.likelihood.trust_region import QuadraticModel
 
 
@@ -28,12 +28,12 @@ def cluster_codes(design: Design, cluster: str | None) -> IntArray:
             )
         found = codes.encode(labels)[0]
     if found.max() == 0:
-        raise DataError(f"The cluster {cluster!r} has only one level.")
+        raise DataError(f"{repr(cluster) if cluster else 'A term over the levels of one factor'} is a single cluster.")
     for term in design.terms:
         if not _nested(term, found):
             raise ModelError(
                 f"Clusters must be independent, but levels of {term.replicates.name!r} span several of "
-                f"{cluster!r}. Name a column that every grouping factor is nested in."
+                f"{cluster!r}. Every grouping factor must be nested in the clusters."
             )
     return found
 

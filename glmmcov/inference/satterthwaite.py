@@ -5,7 +5,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray, batches
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.inference.resume import linear_point, reopened
+from glmmcov.engines.resume import linear_point, reopened
 from glmmcov.likelihood.batched import cholesky_solve
 from glmmcov.likelihood.covariance import with_slices
 from glmmcov.likelihood.linear import LinearPoint

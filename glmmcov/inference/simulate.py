@@ -10,8 +10,9 @@ from glmmcov._arrays import FloatArray
 from glmmcov.design import Design, table
 from glmmcov.design.replay import training_rows
 from glmmcov.design.response import check_support, check_varies
-from glmmcov.engines import Estimates
-from glmmcov.errors import DataError
+from glmmcov.engines import Engine, Estimates
+from glmmcov.engines.registry import run
+from glmmcov.errors import DataError, FitError
 from glmmcov.families.base import is_count
 from glmmcov.inference.predict import linear_predictor
 from glmmcov.inference.residuals import require_whole_trials
@@ -61,3 +62,14 @@ def with_response(design: Design, given: Any) -> Design:
     response = replace(response, y=y, replaced=True)
     check_varies(response, design.family)
     return replace(design, response=response)
+
+
+def refit_or_reason(engine: Engine, design: Design) -> Estimates | str:
+    """Return usable estimates, or why there are none."""
+    try:
+        estimates = run(engine, design)
+    except (DataError, FitError) as error:
+        return str(error)
+    if not estimates.converged:
+        return "The fit did not converge."
+    return estimates

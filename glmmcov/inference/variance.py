@@ -9,10 +9,10 @@ from scipy import linalg, special
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
+from glmmcov.engines.resume import JointPoint, joint_point, laplace_of, linear_point, reopened
 from glmmcov.families import Gaussian, NegativeBinomial
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.parameters import Parameter, values
-from glmmcov.inference.resume import joint_point, linear_point, reopened
 from glmmcov.likelihood.covariance import Covariance, with_slices
 from glmmcov.likelihood.trust_region import QuadraticModel
 
@@ -48,13 +48,20 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     return pd.DataFrame({"estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1], "boundary": boundary})
 
 
+def _expected(point: JointPoint) -> FloatArray:
+    """Return minus the expected information, since away from the maximum the observed one may be indefinite."""
+    working = laplace_of(point).working
+    own = np.abs(point.curvature[-1:, -1:]) if laplace_of(point).parameter is not None else np.zeros((0, 0))
+    return -linalg.block_diag(working.information, working.determinant_curvature(), own)
+
+
 def _standard_errors(
     design: Design, estimates: Estimates, parameters: Sequence[Parameter], value: FloatArray
 ) -> FloatArray:
     if not parameters:
         return np.zeros(0)
     family = estimates.family
-    is_linear = isinstance(family, Gaussian)
+    is_linear = isinstance(family, Gaussian) and estimates.maximised
     with reopened(design) as problem:
         if is_linear:
             # D is σ² times a function of θ, and the last coordinate is the part of log σ that is free of θ.
@@ -65,7 +72,9 @@ def _standard_errors(
         else:
             point = joint_point(problem, estimates)
             covariances, dispersion, p = point.covariances, 1.0, point.n_fixed
-            model = QuadraticModel(point.gradient, point.hessian, point.scales)
+            model = QuadraticModel(
+                point.gradient, point.hessian if estimates.maximised else _expected(point), point.scales
+            )
             covariance = model.inverse_information(point.on_boundary)[0][p:, p:]
             own_slope = np.eye(len(covariance))[-1] * (
                 -2 * family.theta**0.5 if isinstance(family, NegativeBinomial) else 1

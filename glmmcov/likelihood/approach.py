@@ -1,6 +1,5 @@
 """From nothing to near the Laplace maximum, in as few passes over the rows as possible."""
 
-
 import numpy as np
 
 from glmmcov.likelihood.laplace import MODE_TOLERANCE, LaplacePoint

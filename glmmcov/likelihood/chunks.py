@@ -50,10 +50,11 @@ class Chunk:
     starts: IntArray
     counts: IntArray
 
-    def fixed_part(self, beta: FloatArray) -> FloatArray:
-        """Return Xβ."""
-        part = np.dot(beta[: len(self.narrow)], self.narrow)
-        return part if self.wide is None else part + self.wide @ beta[len(self.narrow) :]
+    def fixed_predictor(self, beta: FloatArray) -> FloatArray:
+        """Return Xβ plus the offset."""
+        eta = np.dot(beta[: len(self.narrow)], self.narrow)
+        eta = eta if self.wide is None else eta + self.wide @ beta[len(self.narrow) :]
+        return eta if self.offset is None else eta + self.offset
 
     def spread(self, by_cell: FloatArray) -> FloatArray:
         """Return values of shape (cells, ...) for each row, as (..., rows)."""
@@ -65,10 +66,14 @@ class Chunk:
         by_row = self.spread(coefficients)
         return by_row[..., 0, :] if self.features is None else (by_row * self.features).sum(axis=-2)
 
+    def quadratic_form(self, matrices: FloatArray) -> FloatArray:
+        """Return φ'Vφ for each row, given a matrix V for each cell."""
+        half = self.random_part(matrices)
+        return half[0] if self.features is None else (half * self.features).sum(axis=0)
+
     def predictor(self, beta: FloatArray, coefficients: FloatArray) -> FloatArray:
         """Return η."""
-        eta = self.fixed_part(beta) + self.random_part(coefficients)
-        return eta if self.offset is None else eta + self.offset
+        return self.fixed_predictor(beta) + self.random_part(coefficients)
 
     def by_feature(self, values: FloatArray) -> FloatArray:
         """Return values of shape (..., rows) times each feature, as (..., features, rows)."""

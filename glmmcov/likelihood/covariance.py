@@ -152,6 +152,12 @@ class Covariance:
         """Return the covariance at θ + step."""
         return replace(self, theta=self.theta + step)
 
+    def rescaled(self, multiple: float) -> "Covariance":
+        """Return the covariance with Λ and its noise multiplied."""
+        return (
+            self if multiple == 1 else replace(self, noise=self.noise * multiple).fitted_to(multiple * self.full_factor)
+        )
+
     def recharted(self, always: bool = False) -> "Covariance":
         """Return the same D in a better chart, or itself if its chart still serves."""
         if self.rotation is None or self.term.size == 1:

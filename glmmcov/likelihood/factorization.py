@@ -1,7 +1,7 @@
 """What any way of factoring I + Λ'AΛ provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -109,9 +109,18 @@ class Factorization(ABC):
         return self.by_term(self.roots, self.by_term([root.mT for root in self.roots], vectors))
 
     def sandwich(self, matrix: Matrix) -> FloatArray:
-        """Return B'SB, never holding more than a few of a sparse B's columns densely."""
+        """Return B'SB."""
+        return self._sandwich(matrix, self.times_s)
+
+    def prior_sandwich(self, matrix: Matrix) -> FloatArray:
+        """Return B'DB."""
+        return self._sandwich(matrix, self.times_d)
+
+    @staticmethod
+    def _sandwich(matrix: Matrix, times: Callable[[FloatArray], FloatArray]) -> FloatArray:
+        """Never holds more than a few of a sparse B's columns densely."""
         q, p = matrix.shape
         out = np.zeros((p, p))
         for columns in batches(p if q else 0, q):
-            out[:, columns] = matrix.T @ self.times_s(dense(matrix[:, columns]))
+            out[:, columns] = matrix.T @ times(dense(matrix[:, columns]))
         return out

@@ -31,10 +31,8 @@ class LaplacePoint(Point):
         #: The family's parameter as the search has it, which may differ from the family's own in sign.
         self.parameter = family.parameter
         sums, solver = modes.sums, modes.factorization
-        by_fixed, by_cell = sums.cubic.pull(-solver.cell_variance[..., None] / 2)
-        tilt = by_fixed[:, 0], by_cell[..., 0]
-        model = WorkingModel(problem, sums, modes.position, tilt)
-        self.working = WorkingPoint(model, covariances, solver, profile=False)
+        model = WorkingModel(problem, sums, modes.position, sums.cubic.tilt(solver.cell_variance))
+        self.working = WorkingPoint(model, covariances, solver, held=self.beta)
         self.value = problem.constant + sums.loglik + self.working.value
         self.rounding = 1e-14 * (sums.magnitude + abs(problem.constant)) + self.working.rounding
 

@@ -6,6 +6,7 @@ coefficient per cell and feature, γ = Eu, and knows nothing of the terms; and t
 the effects needs only sums per cell, and knows nothing of the rows.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -150,6 +151,19 @@ class Layout:
         column = slot_of_cell.astype(np.int64)[cell[row]] * area + within
         starts = np.concatenate([[0], np.cumsum(np.bincount(row, minlength=len(cell)))])
         return sparse.csr_array((first.data[i] * second.data[j], column, starts), (len(cell), n_slots * area))
+
+    @cached_property
+    def _prior_pairings(self) -> list[sparse.csr_array]:
+        return [self.pairing(term, term, term.block_of_cell % term.shape[1], term.shape[1]) for term in self.terms]
+
+    def prior_variance(self, matrices: Sequence[FloatArray]) -> FloatArray:
+        """Return EDE' for each cell, given each term's D by parts."""
+        total = sum(pairing @ matrix.ravel() for pairing, matrix in zip(self._prior_pairings, matrices, strict=True))
+        return np.reshape(total, (self.n_cells, self.n_features, self.n_features))
+
+    def mean_variance(self, matrices: Sequence[FloatArray]) -> float:
+        """Return z'Dz averaged over the rows."""
+        return float((self.prior_variance(matrices) * self._feature_moments).sum() / self.rows_in_cell.sum())
 
     @cached_property
     def _feature_moments(self) -> FloatArray:

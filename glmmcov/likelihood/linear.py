@@ -56,7 +56,9 @@ class LinearPoint(WorkingPoint):
             # The criterion depends on the units of X, and is reported in the user's.
             basis, p = problem.design.basis, problem.n_fixed
             units = np.log(np.abs(np.diag(basis.whitener))).sum() + np.log(basis.wide_scale).sum()
-            self.value += units + p * np.log(2 * np.pi) / 2 - np.log(np.diag(self.information_factor)).sum()
+            #: What REML adds to the likelihood, at σ = 1.
+            self.restriction = units + p * np.log(2 * np.pi) / 2 - np.log(np.diag(self.information_factor)).sum()
+            self.value += self.restriction
             self.rounding += 1e-14 * (abs(units) + 100 * p)
             size = p * (p + len(self.effects)) * sum(len(c.theta) for c in covariances)
             self.curvature_is_exact &= size <= _EXACT_REML

@@ -48,8 +48,10 @@ def find_modes(
     tolerance: float,
     distance: float,
     max_steps: int = 30,
+    depth: Depth = Depth.GRADIENT,
+    sums: Sums | None = None,
 ) -> Modes:
-    """Return the modes at a fixed β, with a pass of full depth.
+    """Return the modes at a fixed β, with a pass of at least the given depth.
 
     Parameters
     ----------
@@ -57,6 +59,8 @@ def find_modes(
         The largest change of η that may remain, in the link's natural units.
     distance
         How far the start is expected to be from the modes, in the same units.
+    sums
+        A pass at the start, if one was made already.
 
     Raises
     ------
@@ -65,7 +69,7 @@ def find_modes(
     """
     layout, unit = problem.layout, problem.natural_unit(family)
     position, previous = start, np.inf
-    sums = problem.expand(family, start.beta, start.effects, Depth.GRADIENT if distance <= tolerance else Depth.EFFECTS)
+    sums = sums or problem.expand(family, start.beta, start.effects, depth if distance <= tolerance else Depth.EFFECTS)
     for _ in range(max_steps):
         if not np.isfinite(sums.loglik):
             break
@@ -75,11 +79,11 @@ def find_modes(
         if previous / 2 < distance < _ROUNDING:
             tolerance = _ROUNDING
         previous = distance
-        if distance <= tolerance and sums.depth == Depth.GRADIENT:
+        if distance <= tolerance and sums.depth >= depth:
             return Modes(position, sums, factorization, distance)
         # Convergence is quadratic, so this tells whether the next pass will be the last.
-        depth = Depth.GRADIENT if distance**2 <= 2 * tolerance else Depth.EFFECTS
-        position, sums = _advance(problem, family, position, sums, goal, depth)
+        needed = depth if distance**2 <= 2 * tolerance else Depth.EFFECTS
+        position, sums = _advance(problem, family, position, sums, goal, needed)
     raise np.linalg.LinAlgError("The modes of the effects were not found.")
 
 

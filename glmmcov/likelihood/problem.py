@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.cov import identity
 from glmmcov.design import Design
 from glmmcov.families import Family
@@ -28,10 +28,12 @@ class Problem:
     ----------
     split_by
         Codes of clusters that no cell may span.
+    scoring
+        Whether passes use the expected weights instead of the observed ones.
     """
 
-    def __init__(self, design: Design, threads: int, split_by: IntArray | None = None) -> None:
-        self.design = design
+    def __init__(self, design: Design, threads: int, split_by: IntArray | None = None, scoring: bool = False) -> None:
+        self.design, self.scoring = design, scoring
         self.layout = Layout(design, split_by)
         self.solver: Callable[[FloatArray, Sequence[FloatArray]], Factorization]
         self.solver = BlockSolver(self.layout) if len(design.terms) == 1 else EliminationSolver(self.layout)
@@ -58,6 +60,32 @@ class Problem:
         """A mean response inside the link's domain."""
         return self.design.family.typical_mean(self.design.response.y, self.design.response.weights)
 
+    def restructured(self, design: Design) -> "Problem":
+        """Return the problem for the same rows and cells under other structures, sharing any chunks."""
+        other = Problem(design, self.threads, scoring=self.scoring)
+        if "rows" in vars(self):
+            other.rows = self.rows
+        return other
+
+    def observed(self) -> "Problem":
+        """Return the same rows under the observed weights."""
+        other = copy.copy(self)
+        other.scoring = False
+        return other
+
+    @cached_property
+    def trials_in_cell(self) -> FloatArray:
+        """The number of trials in each cell, which is infinite for unbounded counts."""
+        response = self.design.response
+        return np.bincount(self.layout.cell_of_row, response.weights) * (np.inf if response.trials is None else 1)
+
+    @cached_property
+    def empty_cells(self) -> BoolArray:
+        """Which cells have no events, or no trials without one."""
+        response = self.design.response
+        events = np.bincount(self.layout.cell_of_row, response.y)
+        return (events == 0) | ((events == self.layout.rows_in_cell) & (response.trials is not None))
+
     def natural_unit(self, family: Family) -> float:
         """Return a change in η that is neither large nor small: 1, unless η has the response's units."""
         if family.link.name == "identity":
@@ -66,7 +94,7 @@ class Problem:
 
     def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: Depth) -> Sums:
         """Make one pass over the rows."""
-        return expand(self.rows, family, beta, self.layout.coefficients(effects), depth)
+        return expand(self.rows, family, beta, self.layout.coefficients(effects), depth, self.scoring)
 
     def factorize(self, sums: Sums, covariances: Sequence[Covariance]) -> Factorization:
         """Factor I + Λ'AΛ."""

@@ -92,7 +92,7 @@ class QuadraturePoint(Point):
             yield run, nodes, product(self.loadings, nodes[self.grid.block_of_cell]).mT
 
     def _tiles(self, chunk: Chunk, coefficients: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
-        fixed = chunk.fixed_part(self.base.beta) + (0.0 if chunk.offset is None else chunk.offset)
+        fixed = chunk.fixed_predictor(self.base.beta)
         step = max(1, _TILE // len(chunk.y))
         for start in range(0, coefficients.shape[1], step):
             tile = slice(start, start + step)

@@ -59,21 +59,26 @@ class Cubic:
         """Return the change of Σ wφφ', as (cells, features, features, J), for J changes of β and γ."""
         n, f, count = coefficients.shape
         change = product(self.cells.reshape(n, f * f, f), coefficients)
-        packed = (self.mixed @ beta).reshape(n, -1, count)
+        upper = (self.mixed @ beta).reshape(n, -1, count)
         if f > 1:
             pair = np.zeros((f, f), dtype=int)
-            pair[np.triu_indices(f)] = np.arange(packed.shape[1])
-            packed = packed[:, np.maximum(pair, pair.T).ravel()]
-        return (change + packed).reshape(n, f, f, count)
+            pair[np.triu_indices(f)] = np.arange(upper.shape[1])
+            upper = upper[:, np.maximum(pair, pair.T).ravel()]
+        return (change + upper).reshape(n, f, f, count)
 
     def pull(self, by_cell: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the transpose of `push`: gradients in β and γ, for J symmetric gradients in Σ wφφ'."""
         n, f, _, count = by_cell.shape
         coefficients = product(self.cells.reshape(n, f, f * f), by_cell.reshape(n, f * f, count))
-        return self.mixed.T @ _packed(by_cell).reshape(-1, count), coefficients
+        return self.mixed.T @ packed(by_cell).reshape(-1, count), coefficients
+
+    def tilt(self, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the gradients in β and γ of −½ Σ tr(V Σ wφφ'): of a log-determinant, if V is its inverse."""
+        by_fixed, by_cell = self.pull(-variance[..., None] / 2)
+        return by_fixed[:, 0], by_cell[..., 0]
 
 
-def _packed(by_cell: FloatArray) -> FloatArray:
+def packed(by_cell: FloatArray) -> FloatArray:
     """Return gradients in a symmetric (cells, features, features, J) as gradients in its upper triangle."""
     if by_cell.shape[1] == 1:
         return by_cell[:, 0]
@@ -97,6 +102,8 @@ class Sums:
         X's.
     by_parameter
         The derivatives in the family's parameter of each cell's log-density, Σ sφ and Σ wφφ'.
+    pearson
+        Σ s²/w, under Fisher scoring.
     """
 
     depth: Depth
@@ -107,6 +114,7 @@ class Sums:
     score: Matrix = None
     cubic: Any = None
     by_parameter: tuple[FloatArray, FloatArray, FloatArray] | None = None
+    pearson: float = np.nan
 
     def parameter_scores(self, by_weights: FloatArray, by_score: FloatArray) -> FloatArray:
         """Return each cell's gradient in the family's parameter, given its gradients in Σ wφφ' and Σ sφ."""
@@ -129,12 +137,14 @@ class Sums:
             return dense(summing(groups, n_groups, coefficients.ravel()) @ matrix)
 
         ones = np.ones((len(group_of_cell), 1))
-        through_weights = total(_packed(by_weights[..., None])[..., 0], self.cubic.mixed)
+        through_weights = total(packed(by_weights[..., None])[..., 0], self.cubic.mixed)
         return total(ones, direct) + through_weights - total(by_score, self.weights.mixed)
 
 
-def expand(rows: ChunkedRows, family: Family, beta: FloatArray, coefficients: FloatArray, depth: Depth) -> Sums:
-    """Return the expansion at the given β and cell coefficients."""
+def expand(
+    rows: ChunkedRows, family: Family, beta: FloatArray, coefficients: FloatArray, depth: Depth, scoring: bool = False
+) -> Sums:
+    """Return the expansion at the given β and cell coefficients; with `scoring`, w is its expectation."""
 
     def on_chunk(chunk: Chunk) -> dict[str, Any]:
         eta = chunk.predictor(beta, coefficients)
@@ -142,6 +152,9 @@ def expand(rows: ChunkedRows, family: Family, beta: FloatArray, coefficients: Fl
             chunk.y, chunk.weights, eta, 3 if depth == Depth.GRADIENT else 2
         )
         sums = {"loglik": value.sum(), "magnitude": np.abs(value).sum()}
+        if scoring:
+            second = second if family.canonical else -family.information(chunk.weights, eta)
+            sums["pearson"] = np.sum(first * first / np.maximum(-second, 1e-300))
         sums["cell_score"] = chunk.cell_sums(chunk.by_feature(first))
         sums |= _quadratic(chunk, -second, rows.n_cells, depth > Depth.EFFECTS)
         if depth > Depth.EFFECTS:
@@ -167,6 +180,7 @@ def expand(rows: ChunkedRows, family: Family, beta: FloatArray, coefficients: Fl
         sums.get("score"),
         Cubic(sums["cell_cubic"], assemble_mixed(sums, "cubic")) if depth == Depth.GRADIENT else None,
         (sums["cell_d_loglik"], sums["cell_d_score"], sums["cell_d_weight"]) if "cell_d_loglik" in sums else None,
+        float(sums.get("pearson", np.nan)),
     )
 
 
@@ -182,8 +196,7 @@ def determinant_curvature(
 
     def on_chunk(chunk: Chunk) -> dict[str, Any]:
         *_, third, fourth = family.derivatives(chunk.y, chunk.weights, chunk.predictor(beta, coefficients), 4)
-        half = chunk.random_part(variance)
-        leverage = half[0] if chunk.features is None else (half * chunk.features).sum(axis=0)
+        leverage = chunk.quadratic_form(variance)
         return _quadratic(chunk, leverage * fourth / 2 + chunk.random_part(shift) * third, rows.n_cells, True)
 
     return _assemble_quadratic(rows.sum(on_chunk))

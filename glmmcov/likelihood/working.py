@@ -6,12 +6,12 @@ weights, so that the model has the Laplace objective's value and gradient where 
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from glmmcov._arrays import FloatArray, Matrix, batches, dense, flat
 from glmmcov.likelihood.batched import cholesky_solve, product, ridged_cholesky, symmetrised
@@ -65,6 +65,23 @@ class WorkingModel:
         """Z's."""
         return self.problem.layout.collect(self.sums.cell_score)
 
+    def without_rows(self) -> "WorkingModel":
+        """Return a copy that is light to keep."""
+        return replace(self, problem=self.problem.without_rows())
+
+    def reweighted(self, sums: Sums, position: Position) -> "WorkingModel":
+        """Return the model for a pass that left out X, borrowing this one's sums over X in proportion to the weights.
+
+        That is enough to predict how the modes follow a change in β, but not to estimate β.
+        """
+        old = self.sums.weights
+        ratios = np.trace(sums.weights.cells, axis1=1, axis2=2) / np.maximum(
+            np.trace(old.cells, axis1=1, axis2=2), 1e-300
+        )
+        mixed = sparse.diags_array(np.repeat(ratios, old.cells.shape[1])) @ old.mixed
+        weights = replace(sums.weights, mixed=mixed, fixed=old.fixed)
+        return WorkingModel(self.problem, replace(sums, weights=weights, score=0 * self.sums.score), position)
+
     def mode(self, solver: Factorization, d_beta: FloatArray | None = None) -> Position:
         """Return the model's mode under the solver's D, after a change in β.
 
@@ -84,8 +101,8 @@ class WorkingPoint(Point):
 
     Parameters
     ----------
-    profile
-        Whether β moves to its maximum, or stays where the pass was made.
+    held
+        The value at which β is held. By default it moves to its maximum.
     """
 
     n_fixed = 0
@@ -95,13 +112,13 @@ class WorkingPoint(Point):
         model: WorkingModel,
         covariances: Sequence[Covariance],
         factorization: Factorization | None = None,
-        profile: bool = True,
+        held: FloatArray | None = None,
     ) -> None:
         self.model, self.covariances, self.layout = model, covariances, model.problem.layout
         self.solver = factorization or model.problem.factorize(model.sums, covariances)
         self.curvature_is_exact = self.solver.analytic or not covariances
         sums, start = model.sums, model.position
-        self.profile = profile
+        self.held = held
         tilt_fixed = model.tilt[0] if model.tilt else np.zeros_like(start.beta)
         tilt_effects = self.layout.collect(model.tilt[1]) if model.tilt else np.zeros_like(start.effects)
         #: b, which is M times the tilt on u, and Db.
@@ -110,7 +127,9 @@ class WorkingPoint(Point):
         mode = model.mode(self.solver)
         #: The gradient in β before it moves.
         self.fixed_gradient = sums.score + tilt_fixed - model.cross.T @ (mode.effects - start.effects + self.tilt_shift)
-        if profile:
+        if held is not None and not np.array_equal(held, start.beta):
+            mode = model.mode(self.solver, held - start.beta)
+        elif held is None:
             mode = model.mode(self.solver, cholesky_solve(self.information_factor, self.fixed_gradient))
         self.position, self.beta, self.effects, self.scores = mode, mode.beta, mode.effects, mode.scores
         d_beta, d_effects = mode.beta - start.beta, mode.effects - start.effects
@@ -136,7 +155,7 @@ class WorkingPoint(Point):
 
     def at(self, covariances: Sequence[Covariance]) -> Self:
         """Return the model at other covariances."""
-        return type(self)(self.model, covariances, profile=self.profile)
+        return type(self)(self.model, covariances, held=self.held)
 
     @cached_property
     def information(self) -> FloatArray:
@@ -162,6 +181,10 @@ class WorkingPoint(Point):
             one, other = (np.moveaxis(term.view(x), 0, -1).reshape(*term.shape[1:], -1) for x in (left, right))
             sums.append(one @ other.mT)
         return sums
+
+    def score_squares(self) -> list[FloatArray]:
+        """Return each term's Σ_t rr'."""
+        return self._outer(self.scores, self.scores)
 
     @cached_property
     def by_matrix(self) -> list[FloatArray]:
@@ -232,7 +255,7 @@ class WorkingPoint(Point):
     def curvature(self) -> FloatArray:
         """The Hessian in θ; with several terms, the average information stands in for its costly part."""
         cross, block, plain = self.mode_curvature()
-        following = cross.T @ cholesky_solve(self.information_factor, cross) if self.profile else 0.0
+        following = cross.T @ cholesky_solve(self.information_factor, cross) if self.held is None else 0.0
         determinant = (
             self.determinant_curvature() if self.curvature_is_exact else (plain - following) / (2 * self.dispersion)
         )

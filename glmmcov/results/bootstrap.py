@@ -11,18 +11,17 @@ import pandas as pd
 
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
-from glmmcov.engines.registry import run
-from glmmcov.errors import ConvergenceWarning, DataError, FitError, warn
+from glmmcov.errors import ConvergenceWarning, DataError, warn
 from glmmcov.inference.repeat import Seed, require_level, run_all, streams
 from glmmcov.inference.residuals import require_whole_trials
-from glmmcov.inference.simulate import draw_response, with_response
-from glmmcov.results.report import Summary, Table, numbers
+from glmmcov.inference.simulate import draw_response, refit_or_reason, with_response
+from glmmcov.results.report import Reported, Summary, Table, numbers
 
 Statistic = Callable[[Design, Estimates], Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap:
+class Bootstrap(Reported):
     """The results of refitting simulated responses.
 
     Attributes
@@ -67,23 +66,6 @@ class Bootstrap:
             (table,),
             tuple(f"{count} failed: {why}" for why, count in Counter(self.failures).items()),
         )
-
-    def __repr__(self) -> str:
-        return self.summary().to_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()
-
-
-def refit_or_reason(engine: Engine, design: Design) -> Estimates | str:
-    """Return usable estimates, or why there are none."""
-    try:
-        estimates = run(engine, design)
-    except (DataError, FitError) as error:
-        return str(error)
-    if not estimates.converged:
-        return "The fit did not converge."
-    return estimates
 
 
 def _replicate(design: Design, truth: Estimates, engine: Engine, statistic: Statistic, rng: np.random.Generator) -> Any:

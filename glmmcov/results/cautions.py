@@ -6,6 +6,7 @@ from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates
 from glmmcov.engines.registry import suitable_engines
 from glmmcov.errors import ConvergenceWarning, GlmmcovWarning, SeparationWarning, listing
+from glmmcov.families import Gaussian
 
 # Below this many events per effect, Laplace's variances are typically several percent too low.
 _FEW_EVENTS = 5
@@ -30,7 +31,7 @@ def doubts(estimates: Estimates) -> list[tuple[str, type[GlmmcovWarning]]]:
             "fit equally well. Look for groups that never share a replicate, or terms that repeat each other."
         )
         found.append((text, ConvergenceWarning))
-    return found
+    return found + [(text, ConvergenceWarning) for text in estimates.doubts]
 
 
 def notes(design: Design, estimates: Estimates) -> list[str]:
@@ -49,7 +50,7 @@ def notes(design: Design, estimates: Estimates) -> list[str]:
             found.append(
                 f"In {term.key}, a label found in several columns is one effect: {listing(term.shared_labels)}."
             )
-    found += _laplace_bias(design, estimates)
+    found += [*estimates.notes, *_laplace_bias(design, estimates), *_few_replicates(design, estimates)]
     if design.aliased:
         found.append(f"Dropped as aliased with earlier columns: {listing(design.aliased, most=20)}.")
     count = design.row_count
@@ -82,9 +83,29 @@ def _laplace_bias(design: Design, estimates: Estimates) -> list[str]:
     term = max(sparse, key=_effects)
     advice = " Check with engine='agq'." if "agq" in suitable_engines(design) else ""
     return [
-        f"With {events / _effects(term):.2g} events per effect of {term.key}, the Laplace approximation may be "
+        f"With {events / _effects(term):.2g} events per effect of {term.key}, this engine may be "
         f"biased, usually towards too small a variance.{advice}"
     ]
+
+
+def _few_replicates(design: Design, estimates: Estimates) -> list[str]:
+    """Return a note for each term whose few replicates make the model-based errors of some columns too small."""
+    found = []
+    for term in design.terms:
+        count = term.structure.n_parameters(term.size)
+        allowed_for = estimates.freedom is None and isinstance(estimates.family, Gaussian) and count == 1
+        allowed_for |= estimates.freedom is not None and bool(np.isfinite(estimates.freedom).any())
+        if (
+            not allowed_for
+            and 1 < term.n_replicates < max(30, 4 * count)
+            and (columns := design.replicate_level_columns(term))
+        ):
+            found.append(
+                f"{listing(columns)} {'varies' if len(columns) == 1 else 'vary'} only between the {term.n_replicates} "
+                f"levels of {term.replicates.name}. With so few replicates the model-based intervals are too short: "
+                "use confint(method='jackknife')."
+            )
+    return found
 
 
 def _effects(term: Term) -> int:

@@ -1,6 +1,6 @@
 """The stored values of a fit, as labelled tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates, Trace
+from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.inference.parameters import correlation
 
@@ -105,8 +106,8 @@ class Estimated:
 
     @property
     def sigma(self) -> float:
-        """The residual standard deviation; the coefficient of variation for the gamma; else 1."""
-        return self.family.sigma
+        """The residual standard deviation; for the gamma, relative to the mean; else the root of the dispersion."""
+        return float(self.family.sigma if self._estimates.dispersion is None else self._estimates.dispersion**0.5)
 
     @property
     def loglik(self) -> float:
@@ -162,6 +163,21 @@ class Estimated:
     @property
     def _names(self) -> pd.Index:
         return pd.Index(self._design.fixed.names, dtype=str)
+
+    @property
+    def _scaled_design(self) -> Design:
+        """The design with its weights divided by any extra dispersion, so that it has the fit's information."""
+        design, dispersion = self._design, self._estimates.dispersion
+        if dispersion is None:
+            return design
+        return replace(design, response=replace(design.response, weights=design.response.weights / dispersion))
+
+    def _require_maximum(self, purpose: str, instead: str) -> None:
+        if not self._estimates.maximised:
+            raise ModelError(
+                f"{purpose} needs a fit that maximised its likelihood, which the {self.engine} engine does not. "
+                f"Use {instead}."
+            )
 
     def _square(self, matrices: list[FloatArray]) -> dict[str, pd.DataFrame]:
         pairs = zip(self._design.terms, matrices, strict=True)

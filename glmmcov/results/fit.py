@@ -4,28 +4,33 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glmmcov._caller import caller_scope
 from glmmcov.design import Design, build_design
 from glmmcov.engines import Engine, Estimates
-from glmmcov.engines.registry import EngineLike, resolve_engine, run
+from glmmcov.engines.registry import EngineLike, resolve_engine, resolve_engines, run
 from glmmcov.errors import ModelError, require_choice, warn
-from glmmcov.families import resolve_family
+from glmmcov.families import Family, resolve_family
 from glmmcov.formula import update_formula
 from glmmcov.inference import parameters as quantities
+from glmmcov.inference.hypotheses import coefficient_table
+from glmmcov.inference.jackknife import jackknife_covariance
 from glmmcov.inference.profile import profile_intervals
 from glmmcov.inference.repeat import Seed, require_level
 from glmmcov.inference.simulate import with_response
+from glmmcov.inference.truth import with_parameters
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
 from glmmcov.results.cautions import doubts
 from glmmcov.results.predicting import Predicting
-from glmmcov.results.report import Summary
+from glmmcov.results.report import Reported, Summary
+from glmmcov.results.study import Study, study
 from glmmcov.results.summary import summarise
 from glmmcov.results.testing import Testing
 
 
-class Fit(Predicting, Testing):
+class Fit(Predicting, Testing, Reported):
     """A fitted model, made by `glmer`, `lmer` or `GLMM.fit`. It never changes.
 
     Stored values are attributes, and work with arguments is a method. It shows as its summary.
@@ -37,14 +42,8 @@ class Fit(Predicting, Testing):
     def summary(self) -> Summary:
         """Return the summary, which shows as text in a terminal and as HTML in Jupyter."""
         criteria = {"AIC": self.aic, "BIC": self.bic, "logLik": self.loglik}
-        criteria["REML criterion" if self.reml else "-2 logLik"] = -2 * self.loglik
-        return summarise(self._design, self._estimates, self.tidy(), criteria)
-
-    def __repr__(self) -> str:
-        return self.summary().to_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html()
+        criteria["REML criterion" if self.reml and self.loglik_method == "exact" else "-2 logLik"] = -2 * self.loglik
+        return summarise(self._design, self._estimates, self.engine, self.tidy(), criteria, self._independence_tests)
 
     def confint(
         self,
@@ -65,18 +64,28 @@ class Fit(Predicting, Testing):
             Names from `tidy()` or `tidy("random")`, or "fixed" or "random" for all of those.
             By default, every parameter.
         level : float
-        method : {"wald", "profile", "bootstrap"}
+        method : {"wald", "profile", "bootstrap", "jackknife"}
             Wald's is quick, and missing for an estimate on the boundary. The profile is of the
             likelihood, also after REML, as in lme4. The bootstrap is parametric, by percentiles.
+            The jackknife leaves out one replicate at a time, and is for the fixed effects only.
         replications, seed
             For the bootstrap.
         n_jobs, progress
             The number of processes, and whether to show a bar, for the profile and the bootstrap.
         """
-        require_choice("method", method, ("wald", "profile", "bootstrap"))
+        require_choice("method", method, ("wald", "profile", "bootstrap", "jackknife"))
         require_level(level)
+        if method == "profile":
+            self._require_maximum("A profile", "method='bootstrap'")
+        parameters = "fixed" if parameters is None and method == "jackknife" else parameters
         wanted = quantities.select(quantities.catalogue(self._design, self._estimates), parameters)
         names = [parameter.name for parameter in wanted]
+        if method == "jackknife":
+            if any(parameter.kind != "fixed" for parameter in wanted):
+                raise ModelError("The jackknife is for the fixed effects. For D use method='bootstrap'.")
+            vcov, freedom = jackknife_covariance(self._design, self._estimates, self._engine)
+            table = coefficient_table(self._names, self._estimates.beta, vcov, np.full(len(vcov), freedom), level)
+            return table.loc[names, ["lower", "upper"]].rename_axis(None)
         if method == "bootstrap":
             statistic = partial(_parameter_values, wanted)
             samples = bootstrap(
@@ -121,6 +130,47 @@ class Fit(Predicting, Testing):
         if statistic is not None:
             measure = partial(_of_fit, statistic, self._engine)
         return bootstrap(self._design, self._estimates, self._engine, measure, replications, seed, n_jobs, progress)
+
+    def study(
+        self,
+        engines: Any = None,
+        replications: int = 200,
+        *,
+        fixef: Any = None,
+        D: Any = None,
+        family: Family | None = None,
+        intervals: str = "wald",
+        level: float = 0.95,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Study:
+        """Find out whether engines are safe on this design, by simulating responses and refitting each.
+
+        Parameters
+        ----------
+        engines : list or dict, optional
+            As for `GLMM.compare`. By default, every engine that suits the model.
+        replications : int
+        fixef : dict, Series or array, optional
+            The true fixed effects, where they are not to be this fit's.
+        D : matrix or dict, optional
+            The true covariance of the term that `fit.D` refers to, or of any terms by their keys.
+        family : Family, optional
+            This fit's family with another true parameter, such as `NegativeBinomial(theta=2)`.
+        intervals : {"wald", "jackknife"}
+            The intervals whose coverage is measured.
+        level : float
+        seed, n_jobs, progress
+            As for `bootstrap`.
+        """
+        require_choice("kind of intervals", intervals, ("wald", "jackknife"))
+        require_level(level)
+        truth = with_parameters(self._design, self._estimates, fixef, D, family)
+        chosen, make = resolve_engines(engines, self._design), partial(_fixed_intervals, intervals, level)
+        return study(
+            self._design, truth, chosen, make, f"{level:.0%} {intervals}", replications, seed, n_jobs, progress
+        )
 
     def refit(self, response: Any = None, engine: EngineLike | None = None, **options: Any) -> "Fit":
         """Fit the same design again, to another response or with another engine or options.
@@ -181,3 +231,8 @@ def _parameter_values(wanted: Sequence[quantities.Parameter], design: Design, es
 
 def _of_fit(statistic: Callable[[Fit], Any], engine: Engine, design: Design, estimates: Estimates) -> Any:
     return statistic(Fit(design, estimates, engine))
+
+
+def _fixed_intervals(method: str, level: float, design: Design, estimates: Estimates, engine: Engine) -> pd.DataFrame:
+    fit = Fit(design, estimates, engine)
+    return fit.tidy(level=level) if method == "wald" else fit.confint("fixed", level, method)

@@ -61,7 +61,7 @@ class Predicting(Estimated):
         require_level(level)
         if newdata is None and offset is not None:
             raise ModelError("offset= applies to new rows, so pass newdata too.")
-        design = self._design
+        design = self._scaled_design
         rows = (
             training_rows(design)
             if newdata is None

@@ -1,6 +1,7 @@
 """A report made of lines and tables, shown as text in a terminal and as HTML in Jupyter."""
 
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
@@ -8,6 +9,8 @@ from html import escape
 import numpy as np
 
 _WIDTH = 100
+#: Beyond this a table is cut short, and says where the rest is.
+MOST_ROWS = 150
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,20 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.to_html()
+
+
+class Reported(ABC):
+    """A result that shows as its summary."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """Return the result as a report."""
+
+    def __repr__(self) -> str:
+        return self.summary().to_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
 
 
 def _printable(text: str) -> str:

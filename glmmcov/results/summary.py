@@ -9,21 +9,21 @@ from glmmcov.families import Gaussian
 from glmmcov.families.gaussian import DispersedFamily
 from glmmcov.inference.parameters import correlation
 from glmmcov.results import cautions
-from glmmcov.results.report import Summary, Table, numbers, pvalue, stars
+from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers, pvalue, stars
 
-# Beyond these a table is cut short, and says where the rest is.
 _MOST_CORRELATED = 20
-_MOST_ROWS = 150
-
-_INTEGRALS = {
-    "laplace": " (Laplace approximation)",
-    "agq": " (adaptive Gauss-Hermite quadrature, {points} points)",
-}
 
 
-def summarise(design: Design, estimates: Estimates, coefficients: pd.DataFrame, criteria: dict[str, float]) -> Summary:
+def summarise(
+    design: Design,
+    estimates: Estimates,
+    engine: str,
+    coefficients: pd.DataFrame,
+    criteria: dict[str, float],
+    tests: list[str],
+) -> Summary:
     """Return the summary, given the table of coefficients and the measures of fit."""
-    notes = cautions.notes(design, estimates)
+    notes = [*tests, *cautions.notes(design, estimates)]
     tables = [
         _description(design, estimates),
         Table("", list(criteria), [[f"{x:.2f}" for x in criteria.values()]], 0),
@@ -32,14 +32,12 @@ def summarise(design: Design, estimates: Estimates, coefficients: pd.DataFrame, 
         tables.append(_random_effects(design, estimates, notes))
     tables.append(_fixed_effects(coefficients, notes))
     warnings = tuple(text for text, _ in cautions.doubts(estimates))
-    return Summary(_title(design, estimates), warnings, tuple(tables), tuple(notes))
+    return Summary(_title(design, estimates, engine), warnings, tuple(tables), tuple(notes))
 
 
-def _title(design: Design, estimates: Estimates) -> str:
+def _title(design: Design, estimates: Estimates, engine: str) -> str:
     kind = "Linear" if isinstance(estimates.family, Gaussian) else "Generalized linear"
-    integral = _INTEGRALS.get(estimates.loglik_method, "").format(points=estimates.points)
-    method = "REML" if estimates.reml else f"maximum likelihood{integral}"
-    return f"{kind} {'mixed ' if design.terms else ''}model fit by {method}"
+    return f"{kind} {'mixed ' if design.terms else ''}model fit by {estimates.method or engine}"
 
 
 def _description(design: Design, estimates: Estimates) -> Table:
@@ -71,15 +69,18 @@ def _random_effects(design: Design, estimates: Estimates, notes: list[str]) -> T
     for term, found in zip(design.terms, estimates.terms, strict=True):
         covariance = found.covariance
         correlations = correlation(covariance) if _shows_correlations(term) else np.zeros((term.size, 0))
-        for i, label in enumerate(term.labels[:_MOST_ROWS]):
+        alike = term.size > _MOST_CORRELATED and np.ptp(np.diag(covariance)) <= 1e-10 * covariance[0, 0]
+        for i, label in enumerate([f"each of {term.size}"] if alike else term.labels[:MOST_ROWS]):
             beside = ["NaN" if np.isnan(value) else f"{value:.2f}" for value in correlations[i, :i]]
             rows.append([term.key if i == 0 else "", str(label), *beside])
             variances.append(covariance[i, i])
-        if term.size > _MOST_ROWS or not (term.structure.independent or _shows_correlations(term)):
+        if words := term.structure.describe(covariance):
+            notes.append(f"Structure of {term.key}: {term.structure.name}, {words}.")
+        if term.size > MOST_ROWS or not (term.structure.independent or _shows_correlations(term)):
             notes.append(f"All of the covariance of {term.key} is in fit.varcorr and fit.correlation.")
-    if isinstance(estimates.family, DispersedFamily):
+    if isinstance(estimates.family, DispersedFamily) or estimates.dispersion is not None:
         rows.append(["Residual", ""])
-        variances.append(estimates.family.dispersion)
+        variances.append(estimates.dispersion or estimates.family.sigma**2)
 
     correlated = [term for term in design.terms if _shows_correlations(term) and term.size > 1]
     width = max(len(row) for row in rows) - 2
@@ -113,7 +114,7 @@ def _short(label: object, most: int = 10) -> str:
 
 
 def _fixed_effects(coefficients: pd.DataFrame, notes: list[str]) -> Table:
-    shown = coefficients.iloc[:_MOST_ROWS]
+    shown = coefficients.iloc[:MOST_ROWS]
     if len(shown) < len(coefficients):
         notes.append(f"The other {len(coefficients) - len(shown)} fixed effects are in fit.tidy().")
     letter = "z" if np.isinf(shown["df"]).all() else "t"

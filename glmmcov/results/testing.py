@@ -7,29 +7,46 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.errors import require_choice
+from glmmcov.errors import GlmmcovError, ModelError, require_choice
 from glmmcov.families import Gaussian
 from glmmcov.inference import hypotheses, measures, parameters, robust, satterthwaite
+from glmmcov.inference.dependence.conditional import conditional_test
+from glmmcov.inference.dependence.nulls import Null
+from glmmcov.inference.dependence.ratio import ratio_test
+from glmmcov.inference.dependence.wald import wald_test
 from glmmcov.inference.hypotheses import TestResult
-from glmmcov.inference.repeat import require_level
+from glmmcov.inference.repeat import Seed, require_level
 from glmmcov.inference.variance import variance_table
 from glmmcov.results.estimated import Estimated
+from glmmcov.results.report import pvalue
+
+# Roughly the numbers that a test on D handles in a few tenths of a second.
+_QUICK_TEST = 20_000_000
 
 
 class Testing(Estimated):
     """Tables of coefficients, Wald tests, and measures of fit."""
 
     def _freedom(self, contrasts: FloatArray) -> FloatArray:
-        if isinstance(self.family, Gaussian) and len(contrasts):
+        """Return each contrast's degrees of freedom: Satterthwaite's, or the fewest of the coefficients in it."""
+        if self._uses_satterthwaite:
             return satterthwaite.degrees_of_freedom(self._design, self._estimates, contrasts)
-        return np.full(len(contrasts), np.inf)
+        shares = np.abs(contrasts) * self.se.to_numpy()
+        involved = shares > 1e-8 * shares.max(axis=1, keepdims=True)
+        return np.where(involved, self._coefficient_freedom, np.inf).min(axis=1)
+
+    @property
+    def _uses_satterthwaite(self) -> bool:
+        return isinstance(self.family, Gaussian) and self._estimates.freedom is None and bool(len(self._names))
 
     @cached_property
     def _coefficient_freedom(self) -> FloatArray:
-        count = len(self._names)
-        return self._freedom(np.eye(count) if isinstance(self.family, Gaussian) else np.empty((count, 0)))
+        if self._uses_satterthwaite:
+            return self._freedom(np.eye(len(self._names)))
+        return np.full(len(self._names), np.inf) if self._estimates.freedom is None else self._estimates.freedom
 
     def _robust(self, cluster: str | bool | None) -> tuple[FloatArray, float]:
+        self._require_maximum("A sandwich of the likelihood's scores", "confint(method='jackknife')")
         codes = robust.cluster_codes(self._design, None if isinstance(cluster, bool) else cluster)
         return robust.robust_covariance(self._design, self._estimates, codes), float(codes.max())
 
@@ -54,7 +71,7 @@ class Testing(Estimated):
         design, estimates = self._design, self._estimates
         if part == "random":
             wanted = [p for p in parameters.catalogue(design, estimates) if p.kind != "fixed"]
-            return variance_table(design, estimates, wanted, level).rename_axis("term")
+            return variance_table(self._scaled_design, estimates, wanted, level).rename_axis("term")
         if cluster:
             vcov, freedom = self._robust(cluster)
             return hypotheses.coefficient_table(self._names, estimates.beta, vcov, np.full(len(vcov), freedom), level)
@@ -101,6 +118,75 @@ class Testing(Estimated):
         columns = ["statistic", "df", "df_denominator", "pvalue"]
         rows = [[getattr(result, name) for name in columns] for result in map(self.wald_test, terms)]
         return pd.DataFrame(rows, pd.Index(terms, name="term"), columns)
+
+    def test_D(
+        self,
+        null: Any,
+        term: str | None = None,
+        method: str = "wald",
+        *,
+        replications: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> TestResult:
+        """Test a hypothesis on a term's covariance D.
+
+        Parameters
+        ----------
+        null : str, Structure or matrix
+            A structure that is nested in the fitted one, such as "diagonal" or `cov.known(A)`; the
+            whole matrix D₀, which is aligned by label if it is a DataFrame; or "zero".
+        term : str, optional
+            A key of `varcorr`. By default, the term that `D` refers to.
+        method : {"wald", "lrt", "conditional"}
+            Wald's test takes its information at the null, and is calibrated for few replicates.
+            The likelihood-ratio test refits the model. The conditional test is that of Carling &
+            Alam (2007), which tests the realised effects and not D.
+        replications : int, optional
+            Calibrate the likelihood ratio by a parametric bootstrap of this size.
+        seed, n_jobs, progress
+            As for `bootstrap`.
+
+        Returns
+        -------
+        TestResult
+            With `statistic`, `df` and `pvalue`.
+        """
+        require_choice("method", method, ("wald", "lrt", "conditional"))
+        if replications is not None and method != "lrt":
+            raise ModelError("replications= is for method='lrt'.")
+        design = self._design if method == "lrt" else self._scaled_design
+        hypothesis = Null.read(design, design.term_position(term), null)
+        if method == "lrt":
+            return ratio_test(hypothesis, self._estimates, self._engine, replications, seed, n_jobs, progress)
+        return wald_test(hypothesis, self._estimates) if method == "wald" else conditional_test(hypothesis)
+
+    @cached_property
+    def _independence_tests(self) -> list[str]:
+        """A line for each between-group term in which independence is a regular null."""
+        lines = []
+        for term in self._design.terms:
+            null = term.structure.independence
+            if term.groups is None or null is None or not self.converged:
+                continue
+            what = f"Wald test of independence in {term.key}"
+            work = (
+                term.structure.n_parameters(term.size) * term.size * (term.n_replicates * len(self._names) + term.size)
+            )
+            if work > _QUICK_TEST:
+                lines.append(f"{what}: too large to run unasked. Call fit.test_D({null!r}, {term.key!r}).")
+                continue
+            try:
+                result = self.test_D(null, term.key)
+                lines.append(
+                    f"{what}: {result.statistic:.4g} on {result.df} df, p = {pvalue(result.pvalue)}".replace(
+                        "= <", "< "
+                    )
+                )
+            except GlmmcovError as error:
+                lines.append(f"{what}: not available. {error}")
+        return lines
 
     def icc(self, *, by_term: bool = False) -> Any:
         """Return the random effects' share of the variance that the fixed effects leave, on the link scale.

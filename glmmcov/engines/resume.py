@@ -7,8 +7,9 @@ import numpy as np
 
 from glmmcov._arrays import IntArray
 from glmmcov.design import Design
-from glmmcov.engines import Estimates
+from glmmcov.engines.base import Estimates
 from glmmcov.errors import FitError
+from glmmcov.likelihood.covariance import Covariance
 from glmmcov.likelihood.laplace import LaplacePoint
 from glmmcov.likelihood.linear import LinearPoint, linear_model
 from glmmcov.likelihood.problem import Problem
@@ -21,23 +22,34 @@ JointPoint = LaplacePoint | QuadraturePoint
 
 
 @contextmanager
-def reopened(design: Design, split_by: IntArray | None = None) -> Iterator[Problem]:
-    """Yield the design ready for passes over its rows."""
+def reopened(
+    design: Design, split_by: IntArray | None = None, scoring: bool = False, known: WorkingModel | None = None
+) -> Iterator[Problem]:
+    """Yield the design ready for passes over its rows, with the layout of a `known` pass if there is one."""
     try:
         with own_threads() as threads, np.errstate(all="ignore"):
-            yield Problem(design, threads, split_by)
+            yield known.problem.without_rows() if known else Problem(design, threads, split_by, scoring)
     except np.linalg.LinAlgError as error:
         raise FitError(f"The likelihood cannot be evaluated near this fit's estimates: {error}") from error
 
 
-def laplace_point(problem: Problem, estimates: Estimates) -> LaplacePoint:
-    """Return the Laplace objective at the estimates; for a Gaussian response, the exact ML one."""
+def working_model(
+    problem: Problem, estimates: Estimates, depth: Depth, scale: float = 1.0
+) -> tuple[WorkingModel, list[Covariance]]:
+    """Return a pass at the estimates, and their covariances with each Λ multiplied by `scale`."""
     beta = problem.design.basis.from_user(estimates.beta)
     effects = problem.effects_from_user([term.modes for term in estimates.terms])
-    sums = problem.expand(estimates.family, beta, effects, Depth.EFFECTS)
-    covariances = problem.covariances(problem.factors_from_user([term.factor for term in estimates.terms]), sums)
-    solver = problem.factorize(sums, covariances)
-    start = WorkingModel(problem, sums, Position(beta, effects, np.zeros_like(effects))).mode(solver)
+    sums = problem.expand(estimates.family, beta, effects, depth)
+    factors = problem.factors_from_user([scale * term.factor for term in estimates.terms])
+    return WorkingModel(problem, sums, Position(beta, effects, np.zeros_like(effects))), problem.covariances(
+        factors, sums
+    )
+
+
+def laplace_point(problem: Problem, estimates: Estimates) -> LaplacePoint:
+    """Return the Laplace objective at the estimates; for a Gaussian response, the exact ML one."""
+    model, covariances = working_model(problem, estimates, Depth.EFFECTS)
+    start = model.mode(problem.factorize(model.sums, covariances))
     return LaplacePoint.near(problem, estimates.family, covariances, start, distance=0.0, max_steps=500)
 
 
@@ -58,3 +70,18 @@ def linear_point(problem: Problem, estimates: Estimates) -> LinearPoint:
     model = linear_model(problem, problem.design.basis.from_user(estimates.beta), effects)
     factors = problem.factors_from_user([term.factor / estimates.family.sigma for term in estimates.terms])
     return LinearPoint(model, problem.covariances(factors, model.sums), estimates.reml)
+
+
+def marginal_loglik(design: Design, estimates: Estimates, points: int = 1) -> float:
+    """Return the marginal log-likelihood at any estimates, whose own `loglik` is not read.
+
+    Parameters
+    ----------
+    design : Design
+    estimates : Estimates
+    points : int
+        Quadrature nodes per dimension, for a design that `agq` can fit. One is Laplace.
+    """
+    with reopened(design) as problem:
+        point = laplace_point(problem, estimates)
+        return float((point if points == 1 else QuadraturePoint.at(point, points)).value)

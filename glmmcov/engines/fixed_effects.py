@@ -1,0 +1,195 @@
+"""The fixed-effects estimator of Carling & Alam (2007)."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.design import Design
+from glmmcov.engines.base import Estimates, Search, Trace
+from glmmcov.engines.conclusion import (
+    coefficient_freedom,
+    laplace_loglik,
+    replicate_freedom,
+    separated_columns,
+    term_estimates,
+)
+from glmmcov.engines.resume import reopened
+from glmmcov.likelihood.batched import summing
+from glmmcov.likelihood.cell_effects import CellEffects, fit_cell_effects, why_no_cell_effects
+from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.leave_out import models_without
+from glmmcov.likelihood.newton import maximize
+from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.sums import Depth, Quadratic
+from glmmcov.likelihood.threads import own_threads
+from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
+
+# Alam's ratio below which the cells count as large enough.
+_SMALL_RATIO = 0.2
+
+
+@dataclass(frozen=True)
+class FixedEffects(Search):
+    """Estimates each cell's effect freely, and D from those estimates. It needs large cells.
+
+    Parameters
+    ----------
+    correction : bool, default True
+        Penalise the cell effects (Firth 1993), take their noise out of D, and cluster the errors of
+        covariates that are constant within cells by replicate. If false, the estimator is as
+        published: D is U'U / T, and the errors are conditional on the effects.
+    max_iterations, threads
+        As for `Laplace`.
+    """
+
+    name = "fe"
+
+    correction: bool = True
+
+    def why_not(self, design: Design) -> str | None:
+        """Refuse all but a count response with one effect for each cell."""
+        return why_no_cell_effects(design)
+
+    def suits(self, design: Design) -> bool:
+        """Return whether a cell has ten trials or rows, on average."""
+        term = design.terms[0]
+        size = max(design.response.weights.sum(), design.response.y @ design.response.weights)
+        return bool(size >= 10 * term.size * term.n_replicates)
+
+    def fit(self, design: Design) -> Estimates:
+        """Return the estimates."""
+        started = time.perf_counter()
+        with own_threads(self.threads) as threads:
+            return self.fit_problem(Problem(design, threads), started)[0]
+
+    def fit_problem(self, problem: Problem, started: float) -> tuple[Estimates, WorkingModel]:
+        """Return the estimates, and the last pass."""
+        design, layout = problem.design, problem.layout
+        cells, iterations, converged = fit_cell_effects(problem, self.correction, self.max_iterations)
+        beta, effects = cells.solution
+        point = WorkingPoint(_noisy_effects(cells), [_sample_covariance(cells)])
+        if self.correction:
+            point = point.at(problem.isotropic(np.sqrt(np.mean(effects**2) + 1e-4), cells.sums)).rescaled()
+            outcome = maximize(
+                point.restructured() if point.has_stand_ins else point, self.max_iterations, verify=False
+            )
+            point, converged = outcome.point, converged and outcome.converged
+
+        # Cells that are absent from the data keep what D predicts for them.
+        (term,), observed = (
+            term_estimates(point),
+            layout.collect(np.ones((layout.n_cells, 1))).reshape(-1, design.terms[0].size) > 0,
+        )
+        modes, sd = (
+            layout.collect(values[:, None]).reshape(observed.shape) for values in (effects, cells.weights**-0.5)
+        )
+        term = replace(term, modes=np.where(observed, modes, term.modes), mode_sd=np.where(observed, sd, term.mode_sd))
+        vcov, freedom = self._errors(cells, point)
+        loglik, _ = laplace_loglik(
+            problem, design.family, point.covariances, replace(point.position, beta=beta), Depth.EFFECTS
+        )
+        message = "a further step would gain nothing" if converged else "the cell effects or D did not settle"
+        distance = (2 * abs(cells.step[2])) ** 0.5
+        estimates = Estimates(
+            beta=design.basis.to_user(beta),
+            vcov=vcov,
+            terms=(term,),
+            family=design.family,
+            loglik=loglik,
+            loglik_method="laplace",
+            converged=converged,
+            trace=Trace(iterations, problem.rows.passes, time.perf_counter() - started, distance, message),
+            method="fixed cell effects" + ("" if self.correction else ", as published"),
+            freedom=freedom,
+            separated=_separated(cells) if converged else (),
+            doubts=self._doubts(problem),
+            notes=self._notes(cells, point),
+            expansion=cells.model.without_rows(),
+        )
+        return estimates, cells.model
+
+    def _errors(self, cells: CellEffects, point: WorkingPoint) -> tuple[FloatArray, FloatArray]:
+        """Return β's covariance and degrees of freedom, in the user's units."""
+        problem = cells.model.problem
+        design, term = problem.design, problem.layout.terms[0]
+        covariance, to_beta, _ = cells.within_errors
+        influence = cells.between @ cells.regression[1]
+        between = (influence / cells.weights) @ influence.T
+        freedom: float = replicate_freedom(design)
+        if self.correction and freedom >= 2:
+            by_replicate = (
+                summing(term.block_of_cell // term.shape[1], term.shape[0]) @ (influence * cells.solution[1]).T
+            )
+            between = by_replicate.T @ by_replicate * term.shape[0] / freedom
+        elif self.correction:  # too few replicates are left to cluster by, so D must say
+            loadings = problem.layout.collect_columns(influence.T)
+            between, freedom = between + loadings.T @ point.solver.times_d(loadings), np.inf
+        within, between = (
+            design.basis.covariance_to_user(part) for part in (to_beta @ covariance @ to_beta.T, between)
+        )
+        return within + between, coefficient_freedom(within, between, freedom if self.correction else np.inf)
+
+    def _doubts(self, problem: Problem) -> tuple[str, ...]:
+        empty = int(problem.empty_cells.sum())
+        if self.correction or not empty:
+            return ()
+        return (
+            f"{empty} of {problem.layout.n_cells} cells have no events, or nothing else. As published their effects "
+            "are infinite, so D depends on where the search stopped. Use correction=True.",
+        )
+
+    def _notes(self, cells: CellEffects, point: WorkingPoint) -> tuple[str, ...]:
+        problem = cells.model.problem
+        total = np.trace(point.covariances[0].matrix, axis1=-2, axis2=-1).sum()
+        ratio = np.trace(point.solver.variances[0].mean(axis=0), axis1=-2, axis2=-1).sum() / total if total else 1.0
+        verdict = "large enough" if ratio < _SMALL_RATIO else "too small to trust this engine; prefer laplace"
+        notes = [
+            f"Alam's check: the effects' mean conditional variance is {ratio:.1%} of D, so the cells are {verdict}."
+        ]
+        if self.correction:
+            notes.append(
+                f"Firth's penalty was needed by {int(problem.empty_cells.sum())} of {problem.layout.n_cells} cells, "
+                "which have no events or nothing else."
+            )
+        return tuple(notes)
+
+    def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
+        """Return β without each cluster, by one Newton step on the cell sums and a new second stage."""
+        if len(design.basis.wide):
+            return super().leave_out(design, estimates, clusters)
+        with reopened(design) as problem:
+            cells = fit_cell_effects(problem, self.correction, self.max_iterations)[0]
+            models = models_without(cells.model, design.family, clusters[problem.layout.row_of_cell])
+            betas = [replace(cells, model=model, kept=kept).solution[0] for kept, model in models]
+        return design.basis.to_user(np.transpose(betas)).T
+
+
+def _noisy_effects(cells: CellEffects) -> WorkingModel:
+    """Return the model û ~ N(u, 1 / Σw), which has no β."""
+    problem, weights = cells.model.problem, cells.weights
+    none, zeros = np.zeros(0), np.zeros(problem.layout.n_effects)
+    products = Quadratic(weights[:, None, None], np.zeros((len(weights), 0)), np.zeros((0, 0)))
+    sums = replace(cells.sums, cell_score=(weights * cells.solution[1])[:, None], weights=products, score=none)
+    return WorkingModel(problem, sums, Position(none, zeros, zeros))
+
+
+def _sample_covariance(cells: CellEffects) -> Covariance:
+    """Return the structure fitted to U'U / T, where T counts the replicates that hold both cells."""
+    problem = cells.model.problem
+    term = problem.layout.terms[0]
+    effects, present = (
+        problem.layout.collect(x[:, None]).reshape(-1, term.size)
+        for x in (cells.solution[1], np.ones(len(cells.weights)))
+    )
+    if term.structure.independent:
+        factor = np.diag(np.sqrt((effects**2).sum(axis=0) / present.sum(axis=0)))
+    else:
+        variances, directions = np.linalg.eigh(effects.T @ effects / np.maximum(present.T @ present, 1))
+        factor = directions * np.sqrt(np.maximum(variances, 0.0))
+    return problem.covariances([factor], cells.sums)[0]
+
+
+def _separated(cells: CellEffects) -> tuple[str, ...]:
+    return separated_columns(cells.model.problem, cells.step[0]) if cells.step[2] < 1e-6 else ()

@@ -1,0 +1,182 @@
+"""Penalised quasi-likelihood (Breslow & Clayton 1993)."""
+
+import time
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.design import Design
+from glmmcov.engines.base import Estimates, Trace
+from glmmcov.engines.conclusion import laplace_loglik, separated_columns, term_estimates
+from glmmcov.engines.laplace import Laplace, working_jackknife
+from glmmcov.engines.resume import reopened, working_model
+from glmmcov.errors import ModelError
+from glmmcov.families import Family, Gaussian
+from glmmcov.families.gaussian import DispersedFamily
+from glmmcov.likelihood.batched import cholesky_inverse
+from glmmcov.likelihood.linear import LinearPoint
+from glmmcov.likelihood.modes import find_joint_modes
+from glmmcov.likelihood.newton import maximize
+from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.start import joint_start
+from glmmcov.likelihood.sums import Depth
+from glmmcov.likelihood.threads import own_threads
+from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
+
+_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class PenalisedQuasiLikelihood(Laplace):
+    """Fits a linear mixed model to the working response, again and again.
+
+    It is biased towards zero on small clusters, and maximises no likelihood.
+
+    Parameters
+    ----------
+    reml : bool, optional
+        Whether each linear model is fitted by REML. By default only for the Gaussian family.
+    dispersion : float or "estimate", optional
+        The factor on the family's variance. By default 1 for counts, and otherwise estimated.
+    correction : bool, default True
+        If false, the dispersion is estimated by default, as by MASS's glmmPQL in Carling & Alam (2007).
+    max_iterations, threads
+        As for `Laplace`.
+    """
+
+    name = "pql"
+
+    dispersion: float | str | None = None
+    correction: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        is_number = isinstance(self.dispersion, Real) and 0 < float(self.dispersion) < np.inf
+        if not is_number and self.dispersion not in (None, "estimate"):
+            raise ModelError(f"dispersion= must be a positive number or 'estimate', not {self.dispersion!r}.")
+
+    def why_not(self, design: Design) -> str | None:
+        """Refuse only a second dispersion beside the negative binomial's own."""
+        if design.family.discrete and design.family.parameter is not None and self._known(design.family) is None:
+            return "The family's theta and a dispersion cannot both be estimated. Fix one of them."
+        return None
+
+    def suits(self, design: Design) -> bool:
+        """Return whether the result would differ from Laplace's."""
+        return bool(design.terms) and not isinstance(design.family, Gaussian)
+
+    def _known(self, family: Family) -> float | None:
+        if self.dispersion is None:
+            return 1.0 if family.discrete and self.correction else None
+        return None if isinstance(self.dispersion, str) else float(self.dispersion)
+
+    def fit(self, design: Design) -> Estimates:
+        """Return the estimates."""
+        known, is_gaussian = self._known(design.family), isinstance(design.family, Gaussian)
+        if is_gaussian and known is None:
+            return super().fit(design)
+        started = time.perf_counter()
+        with own_threads(self.threads) as threads:
+            problem = Problem(design, threads, scoring=True)
+            point, family, iterations, gain = self._iterate(problem, is_gaussian if self.reml is None else self.reml)
+            converged, model = gain < max(_TOLERANCE, 10 * point.rounding), point.model
+            step = point.beta - model.position.beta
+            if isinstance(family, DispersedFamily):
+                family = replace(family, dispersion=point.dispersion)
+            scaled = [c.rescaled(point.dispersion**0.5) for c in point.covariances]
+            start = replace(point.position, scores=point.scores / point.dispersion)
+            loglik, expansion = laplace_loglik(problem.observed(), family, scaled, start, Depth.JOINT)
+            if is_gaussian and point.reml:
+                loglik += point.restriction + problem.n_fixed * np.log(point.dispersion) / 2
+        message = (
+            "the working response no longer changes"
+            if converged
+            else f"it reached max_iterations with {gain:.2g} still to gain"
+        )
+        return Estimates(
+            beta=design.basis.to_user(point.beta),
+            vcov=design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.information_factor)),
+            terms=term_estimates(point),
+            family=family,
+            loglik=loglik,
+            loglik_method="exact" if is_gaussian or not design.terms else "laplace",
+            converged=converged,
+            trace=Trace(iterations, problem.rows.passes, time.perf_counter() - started, (2 * gain) ** 0.5, message),
+            method="penalised quasi-likelihood" + (" (REML)" if point.reml else ""),
+            reml=point.reml,
+            dispersion=point.dispersion if family.discrete and known != 1 else None,
+            freedom=np.full(problem.n_fixed, np.inf),
+            separated=separated_columns(problem, step) if converged else (),
+            expansion=expansion if known == 1 or not family.discrete else None,
+        )
+
+    def _iterate(self, problem: Problem, reml: bool) -> tuple[LinearPoint, Family, int, float]:
+        """Return the last linear model, the family at unit dispersion, the rounds made and the last one's gain."""
+        family, covariances, position = joint_start(problem)
+        known, sigma = self._known(family), family.sigma
+        family = _at_unit_dispersion(family)
+        covariances = [c.rescaled(1 / sigma) for c in covariances]
+        model = _expand(problem, family, replace(position, scores=position.scores * sigma**2))
+        gain = np.inf
+        for iteration in range(1, max(self.max_iterations, 1) + 1):
+            # Far from the mode, the working response of a count can be wild. Damped steps come first.
+            settled = find_joint_modes(family, covariances, model, enough=max(1.0, problem.layout.n_effects / 4))
+            model = settled.model
+            squares = replace(model.sums, loglik=-model.sums.pearson / 2, magnitude=model.sums.pearson / 2)
+            start = LinearPoint(replace(model, sums=squares), covariances, reml, known)
+            best = start.rescaled() if iteration == 1 else start
+            best = maximize(best, 50, max(_TOLERANCE / 100, min(1e-3, 1e-4 * gain)), verify=False).point
+            to_mode = (start.gain + float(model.position.scores @ model.position.effects) / 2) / start.dispersion
+            gain, covariances = abs(best.value - start.value) + abs(to_mode), list(best.covariances)
+            if family.discrete and family.parameter is not None:
+                family, own_gain = _next_parameter(family, best)
+                gain += own_gain
+            if gain < max(_TOLERANCE, 10 * best.rounding):
+                break
+            model = _expand(problem, family, best.position)
+        return best, family, iteration, float(gain)
+
+    def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
+        """Return β without each cluster, from the last linear model."""
+        if len(design.basis.wide):
+            return super().leave_out(design, estimates, clusters)
+        dispersion = estimates.dispersion or estimates.family.sigma**2
+        family = _at_unit_dispersion(estimates.family)
+        with reopened(design, scoring=True) as problem:
+            model, covariances = working_model(
+                problem, replace(estimates, family=family), Depth.JOINT, dispersion**-0.5
+            )
+            start = LinearPoint(model, covariances, estimates.reml, dispersion)
+            return working_jackknife(start, family, clusters, None)
+
+
+def _at_unit_dispersion(family: Family) -> Family:
+    return replace(family, dispersion=1.0) if isinstance(family, DispersedFamily) else family
+
+
+def _expand(problem: Problem, family: Family, position: Position) -> WorkingModel:
+    sums = problem.expand(family, position.beta, position.effects, Depth.JOINT)
+    if not np.isfinite(sums.loglik):
+        raise np.linalg.LinAlgError("The working response is not finite.")
+    return WorkingModel(problem, sums, position)
+
+
+def _next_parameter(family: Family, point: WorkingPoint) -> tuple[Family, float]:
+    """Take a Newton step in the family's parameter on ℓ − ½ log|I + Λ'AΛ| at fixed η, and return its gain too."""
+    problem, variance = point.model.problem.observed(), point.solver.cell_variance
+    assert family.parameter is not None
+
+    def slope(parameter: float) -> float:
+        sums = problem.expand(family.with_parameter(parameter), point.beta, point.effects, Depth.GRADIENT)
+        assert sums.by_parameter is not None
+        return float((sums.by_parameter[0] + sums.parameter_scores(-variance / 2, 0 * sums.cell_score)).sum())
+
+    at = family.parameter
+    first = slope(at)
+    second = (slope(at * 1.001) - first) / (at * 0.001)
+    step = float(np.clip(first / max(abs(second), 1e-300), -0.9 * at, at))
+    moved = family.with_parameter(at + step)
+    assert moved.parameter is not None
+    return moved, abs((moved.parameter - at) * first) / 2

@@ -1,0 +1,214 @@
+"""The two-step pseudo-likelihood of Alam (2010)."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray, IntArray, dense
+from glmmcov.design import Design
+from glmmcov.engines.base import Estimates, Search, Trace
+from glmmcov.engines.conclusion import (
+    coefficient_freedom,
+    laplace_loglik,
+    replicate_freedom,
+    separated_columns,
+    term_estimates,
+)
+from glmmcov.engines.fixed_effects import FixedEffects
+from glmmcov.engines.resume import reopened, working_model
+from glmmcov.errors import require_choice
+from glmmcov.likelihood.attenuation import Attenuation
+from glmmcov.likelihood.batched import cholesky_inverse, cholesky_solve, ridged_cholesky
+from glmmcov.likelihood.cell_effects import why_no_cell_effects
+from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.leave_out import models_without
+from glmmcov.likelihood.modes import find_joint_modes, find_modes
+from glmmcov.likelihood.newton import maximize
+from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.start import plain_start
+from glmmcov.likelihood.sums import Depth
+from glmmcov.likelihood.threads import own_threads
+from glmmcov.likelihood.working import WorkingModel, WorkingPoint
+
+_TOLERANCE = 1e-8
+# The mean z'Dz, on the logit's scale, at which a GLM's slopes are about a tenth too flat.
+_LARGE_VARIANCE = 0.5
+
+# β as a function of D, and of whether a pass over the rows is allowed.
+Coefficients = Callable[[Sequence[Covariance], bool], FloatArray]
+
+
+@dataclass(frozen=True)
+class TwoStep(Search):
+    """Takes β from a plain GLM, and then finds the modes and D. It is for effects of small variance.
+
+    Parameters
+    ----------
+    correction : bool, default True
+        Correct β from marginal to conditional, and let its errors account for D. If false, the
+        estimator is as published, with the GLM's β and errors.
+    beta : {"glm", "fe"}
+        Where β comes from. The FE engine's is conditional already, and keeps its own errors.
+    max_iterations, threads
+        As for `Laplace`.
+    """
+
+    name = "2pl"
+
+    correction: bool = True
+    beta: str = "glm"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("source of beta", self.beta, ("glm", "fe"))
+
+    def why_not(self, design: Design) -> str | None:
+        """Refuse families with a dispersion, and models with no random term."""
+        if design.family.parameter is not None:
+            return f"It is for binomial and Poisson responses, not the {design.family.name} family."
+        if not design.terms:
+            return "It needs a random term."
+        reason = why_no_cell_effects(design) if self.beta == "fe" else None
+        return reason and f"beta='fe' takes the FE engine's. {reason}"
+
+    def fit(self, design: Design) -> Estimates:
+        """Return the estimates."""
+        started = time.perf_counter()
+        with own_threads(self.threads) as threads:
+            problem = Problem(design, threads)
+            first = self._first_step(problem, started)
+            point, iterations, gain = self._second_step(first.model, first.coefficients)
+            loglik, expansion = laplace_loglik(problem, design.family, point.covariances, point.position, Depth.JOINT)
+            vcov, freedom = first.errors or _errors_with_d(expansion, point)
+        converged = gain < max(_TOLERANCE, 10 * point.rounding) and first.converged
+        message = "D no longer changes" if converged else f"it reached max_iterations with {gain:.2g} still to gain"
+        source = "" if self.beta == "glm" else ", with the FE engine's beta"
+        return Estimates(
+            beta=design.basis.to_user(point.beta),
+            vcov=vcov,
+            terms=term_estimates(point),
+            family=design.family,
+            loglik=loglik,
+            loglik_method="laplace",
+            converged=converged,
+            trace=Trace(iterations, problem.rows.passes, time.perf_counter() - started, (2 * gain) ** 0.5, message),
+            method=f"two-step pseudo-likelihood{source}" + ("" if self.correction else ", as published"),
+            freedom=freedom,
+            separated=first.separated,
+            doubts=first.doubts,
+            notes=self._notes(point),
+            expansion=expansion,
+        )
+
+    def _fe(self) -> FixedEffects:
+        return FixedEffects(correction=self.correction, max_iterations=self.max_iterations, threads=self.threads)
+
+    def _first_step(self, problem: Problem, started: float) -> "_FirstStep":
+        basis = problem.design.basis
+        if self.beta == "fe":
+            fe, model = self._fe().fit_problem(problem, started)
+            errors = fe.vcov, fe.freedom
+            return _FirstStep(model, lambda *_: basis.from_user(fe.beta), errors, fe.separated, fe.doubts, fe.converged)
+        glm = _plain_glm(problem)
+        separated = separated_columns(problem, glm.beta - glm.model.position.beta)
+        if self.correction:
+            return _FirstStep(glm.model, Attenuation(glm).beta, None, separated)
+        vcov = basis.covariance_to_user(cholesky_inverse(glm.information_factor))
+        return _FirstStep(glm.model, lambda *_: glm.beta, (vcov, None), separated)
+
+    def _second_step(self, model: WorkingModel, coefficients: Coefficients) -> tuple[WorkingPoint, int, float]:
+        """Return the fixed point of the modes and D = mean(S + uu'), the rounds made and the last one's gain.
+
+        That update is EM, and crawls near a singular D. Its fixed point is where the working
+        model's gradient vanishes, so Newton's method on the cell sums goes straight there.
+        """
+        problem = model.problem
+        family, covariances = problem.design.family, problem.isotropic(0.7, model.sums)
+        held, gain = model.position.beta, np.inf
+        # The GLM overstates what is known of β by up to this factor.
+        overstated = 1 + (0.7 / min(covariance.noise for covariance in covariances)) ** 2
+        position = replace(model.position, effects=0 * model.position.effects, scores=0 * model.position.scores)
+        sums = None if model.position.effects.any() else model.sums
+        for iteration in range(1, max(self.max_iterations, 1) + 1):
+            modes = find_modes(problem, family, covariances, position, 0.5, 0.0, 500, Depth.EFFECTS, sums)
+            local = model.reweighted(modes.sums, modes.position)
+            start = best = WorkingPoint(local, covariances, modes.factorization, held=modes.position.beta)
+            if iteration == 1:
+                best = best.rescaled()
+                best = best.restructured() if best.has_stand_ins else best
+            tolerance = max(_TOLERANCE / 100, min(1e-3, 1e-4 * gain))
+            best = maximize(best, 50, tolerance, verify=False).point
+            gain = abs(best.value - start.value) + abs(
+                start.gain + float(modes.position.scores @ modes.position.effects) / 2
+            )
+            for inner in range(4):  # β follows D, and D follows β, with no further pass
+                previous, held = held, coefficients(best.covariances, not inner)
+                moved = float((held - previous) @ (model.sums.weights.fixed @ (held - previous))) / (2 * overstated)
+                gain += moved
+                best = WorkingPoint(local, best.covariances, best.solver, held=held)
+                if moved < max(tolerance, 1e-3 * gain):
+                    break
+                best = maximize(best, 50, tolerance, verify=False).point
+            if gain < max(_TOLERANCE, 10 * best.rounding):
+                break
+            covariances, position, sums = list(best.covariances), best.position, None
+        return best, iteration, float(gain)
+
+    def _notes(self, point: WorkingPoint) -> tuple[str, ...]:
+        layout, link = point.layout, point.model.problem.design.family.link
+        variance = layout.mean_variance([covariance.matrix for covariance in point.covariances])
+        limit = _LARGE_VARIANCE * (2 if self.correction else 1) * (0.35 if link.name == "probit" else 1)
+        if variance <= limit or self.beta == "fe":
+            return ()
+        harm = "the GLM is inefficient and its correction is rough" if self.correction else "beta is biased"
+        return (
+            f"D is too large for this method: the effects have a mean variance of {variance:.2f}, and above "
+            f"{limit:.2f} {harm}. Prefer laplace.",
+        )
+
+    def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
+        """Return β without each cluster, by one Newton step of the GLM and a new D, both on the cell sums."""
+        if self.beta == "fe":
+            return self._fe().leave_out(design, estimates, clusters)
+        if len(design.basis.wide):
+            return super().leave_out(design, estimates, clusters)
+        with reopened(design) as problem:
+            glm, cluster_of_cell = _plain_glm(problem), clusters[problem.layout.row_of_cell]
+            betas = [
+                WorkingPoint(model, glm.covariances).beta
+                for _, model in models_without(glm.model, design.family, cluster_of_cell)
+            ]
+            if self.correction:
+                attenuation, (model, covariances) = Attenuation(glm), working_model(problem, estimates, Depth.JOINT)
+                for k, (_, rest) in enumerate(models_without(model, design.family, cluster_of_cell)):
+                    held = WorkingPoint(rest, covariances, held=attenuation.beta_for(betas[k], covariances))
+                    betas[k] = attenuation.beta_for(betas[k], maximize(held, 20, 1e-4, verify=False).point.covariances)
+        return design.basis.to_user(np.transpose(betas)).T
+
+
+@dataclass(frozen=True)
+class _FirstStep:
+    """β, with the pass of joint depth that gave it, and its errors unless they wait for D."""
+
+    model: WorkingModel
+    coefficients: Coefficients
+    errors: tuple[FloatArray, FloatArray | None] | None
+    separated: tuple[str, ...]
+    doubts: tuple[str, ...] = ()
+    converged: bool = True
+
+
+def _plain_glm(problem: Problem) -> WorkingPoint:
+    family, model = plain_start(problem)
+    return find_joint_modes(family, problem.isotropic(0.0, model.sums), model, enough=1e-6)
+
+
+def _errors_with_d(model: WorkingModel, point: WorkingPoint) -> tuple[FloatArray, FloatArray]:
+    """Return β's covariance and degrees of freedom. The GLM's score has the variance X'WX + B'DB."""
+    design = model.problem.design
+    factor = ridged_cholesky(dense(model.sums.weights.fixed))
+    through_effects = cholesky_solve(factor, cholesky_solve(factor, point.solver.prior_sandwich(model.cross)).T)
+    within, between = (design.basis.covariance_to_user(part) for part in (cholesky_inverse(factor), through_effects))
+    return within + between, coefficient_freedom(within, between, max(replicate_freedom(design), 1))

@@ -1,0 +1,1 @@
+"""Tests on a term's covariance D."""

@@ -1,0 +1,163 @@
+"""A simulation study of engines on the user's own design."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from glmmcov.design import Design
+from glmmcov.engines import Engine, Estimates
+from glmmcov.errors import DataError, GlmmcovError
+from glmmcov.inference.repeat import Seed, run_all, streams
+from glmmcov.inference.residuals import require_whole_trials
+from glmmcov.inference.simulate import draw_response, refit_or_reason, with_response
+from glmmcov.results.report import MOST_ROWS, Reported, Summary, Table, numbers
+
+# A fit's intervals for the fixed effects, in the columns "lower" and "upper".
+Intervals = Callable[[Design, Estimates, Engine], pd.DataFrame]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study(Reported):
+    """The result of `Fit.study`. Each column whose name ends in "_se" is a Monte Carlo error.
+
+    Attributes
+    ----------
+    fixed : DataFrame
+        By engine and coefficient: "truth", "bias", "mse" and "coverage", over the refits that succeeded.
+    engines : DataFrame
+        By engine: "rae", the relative absolute error of D's lower triangle; "failures", a count;
+        and "seconds" for one fit.
+    estimates : DataFrame
+        The fixed effects of every refit that succeeded, by engine and replication.
+    failures : Series
+        Why each other refit failed, by engine and replication.
+    replications : int
+    intervals : str
+        The level and kind of the intervals whose coverage is given.
+    """
+
+    fixed: pd.DataFrame
+    engines: pd.DataFrame
+    estimates: pd.DataFrame
+    failures: pd.Series
+    replications: int
+    intervals: str
+
+    def summary(self) -> Summary:
+        """Return the study as a report, with Monte Carlo errors in brackets."""
+
+        def with_errors(table: pd.DataFrame, name: str) -> list[str]:
+            pairs = zip(numbers(table[name], 3), numbers(table[f"{name}_se"], 2), strict=True)
+            return [value and f"{value} ({error})" for value, error in pairs]
+
+        fixed = self.fixed.iloc[np.argsort(self.fixed.index.get_level_values(1).factorize()[0], kind="stable")][
+            :MOST_ROWS
+        ]
+        columns = [numbers(fixed["truth"]), *(with_errors(fixed, name) for name in ("bias", "mse", "coverage"))]
+        rows = [[name, label, *cells] for (label, name), *cells in zip(fixed.index, *columns, strict=True)]
+        overall = (
+            self.engines.index,
+            with_errors(self.engines, "rae"),
+            map(str, self.engines["failures"]),
+            with_errors(self.engines, "seconds"),
+        )
+        tables = (
+            Table("", ["Engine", "RAE of D", "Failures", "Seconds"], list(zip(*overall, strict=True))),
+            Table(
+                "Fixed effects", ["", "Engine", "Truth", "Bias", "MSE", f"Coverage ({self.intervals})"], rows, labels=2
+            ),
+        )
+        reasons = Counter((label, reason) for (label, _), reason in self.failures.items())
+        notes = [f"{label} failed {count} times: {reason}" for (label, reason), count in reasons.most_common(10)]
+        title = f"Simulation study: {self.replications} replications, with Monte Carlo errors in brackets"
+        return Summary(title, (), tables, tuple(notes))
+
+
+@dataclass(frozen=True)
+class _Refit:
+    beta: np.ndarray
+    covered: np.ndarray
+    rae: float
+    seconds: float
+
+
+def _replicate(
+    design: Design, truth: Estimates, engines: Mapping[str, Engine], intervals: Intervals, rng: np.random.Generator
+) -> dict[str, _Refit | str]:
+    try:
+        design = with_response(design, draw_response(design, truth, rng))
+    except DataError as error:
+        return dict.fromkeys(engines, str(error))
+    found: dict[str, _Refit | str] = {}
+    for label, engine in engines.items():
+        try:
+            estimates = refit_or_reason(engine, design)
+            found[label] = (
+                estimates
+                if isinstance(estimates, str)
+                else _judge(estimates, intervals(design, estimates, engine), truth)
+            )
+        except Exception as error:  # whatever one engine does, the others still run
+            found[label] = str(error) if isinstance(error, GlmmcovError) else repr(error)
+    return found
+
+
+def _judge(estimates: Estimates, ends: pd.DataFrame, truth: Estimates) -> _Refit:
+    pairs = list(zip(estimates.terms, truth.terms, strict=True))
+    error = sum(np.abs(np.tril(own.covariance - true.covariance)).sum() for own, true in pairs)
+    size = sum(np.abs(np.tril(true.covariance)).sum() for _, true in pairs)
+    covered = (ends["lower"].to_numpy() <= truth.beta) & (truth.beta <= ends["upper"].to_numpy())
+    return _Refit(estimates.beta, covered, error / size if size else np.nan, estimates.trace.seconds)
+
+
+def _means(samples: Mapping[str, pd.DataFrame | pd.Series]) -> dict[str, object]:
+    """Return each sample's mean, and beside it the mean's standard error."""
+    return {f"{name}{end}": own for name, x in samples.items() for end, own in (("", x.mean()), ("_se", x.sem()))}
+
+
+def study(
+    design: Design,
+    truth: Estimates,
+    engines: Mapping[str, Engine],
+    intervals: Intervals,
+    intervals_name: str,
+    replications: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool,
+) -> Study:
+    """Simulate from the truth, and refit each response with every engine."""
+    require_whole_trials(design, "Simulations")
+    task = partial(_replicate, design.portable(), truth, engines, intervals)
+    results = run_all(task, streams(seed, replications), n_jobs, progress, "study")
+    names, true = pd.Index(design.fixed.names, name="term"), truth.beta
+    fixed, overall, estimates = {}, {}, {}
+    failures: dict[tuple[str, int], str] = {}
+    for label in engines:
+        failures |= {(label, k): reason for k, result in enumerate(results) if isinstance(reason := result[label], str)}
+        good = {k: refit for k, result in enumerate(results) if isinstance(refit := result[label], _Refit)}
+        estimates[label], covered = (
+            pd.DataFrame([getattr(refit, part) for refit in good.values()], list(good), names, dtype=float)
+            for part in ("beta", "covered")
+        )
+        errors = estimates[label] - true
+        fixed[label] = pd.DataFrame(
+            {"truth": pd.Series(true, names)} | _means({"bias": errors, "mse": errors**2, "coverage": covered})
+        )
+        samples = {
+            part: pd.Series([getattr(refit, part) for refit in good.values()], dtype=float)
+            for part in ("rae", "seconds")
+        }
+        overall[label] = _means(samples) | {"failures": replications - len(good)}
+    return Study(
+        pd.concat(fixed, names=["engine"]),
+        pd.DataFrame.from_dict(overall, orient="index").rename_axis("engine"),
+        pd.concat(estimates, names=["engine", "replication"]),
+        pd.Series(failures, dtype=object),
+        replications,
+        intervals_name,
+    )
