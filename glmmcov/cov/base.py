@@ -25,6 +25,8 @@ class Structure(ABC):
     independent: ClassVar[bool] = False
     #: Whether a search may start at `fit` of the identity. If not, it starts from the effects' moments.
     starts_at_identity: ClassVar[bool] = False
+    #: Whether one start is enough. If not, a fit tries several, where that is cheap.
+    unimodal: ClassVar[bool] = False
     #: Whether D runs over the levels of a lone grouping factor, as a single replicate.
     over_levels: ClassVar[bool] = False
 

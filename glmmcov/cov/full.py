@@ -22,6 +22,7 @@ class Unstructured(Structure):
     name = "unstructured"
     linear = True
     starts_at_identity = True
+    unimodal = True
 
     def __call__(self) -> Self:
         """Return the structure itself, which has no options."""

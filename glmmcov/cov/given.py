@@ -60,6 +60,7 @@ class Known(Structure):
     name = "known"
     linear = True
     starts_at_identity = True
+    unimodal = True
     over_levels = True
 
     matrix: pd.DataFrame | None = None
@@ -129,6 +130,7 @@ class Fixed(Structure):
     name = "fixed"
     linear = True
     starts_at_identity = True
+    unimodal = True
 
     root: FloatArray
 

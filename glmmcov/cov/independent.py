@@ -18,6 +18,7 @@ class Identity(Structure):
     linear = True
     independent = True
     starts_at_identity = True
+    unimodal = True
 
     def __call__(self) -> Self:
         """Return the structure itself, which has no options."""
@@ -48,6 +49,7 @@ class Diagonal(Structure):
     linear = True
     independent = True
     starts_at_identity = True
+    unimodal = True
 
     def __call__(self, hom: bool = False) -> Structure:
         """Return the structure, or `identity` if `hom` asks for equal variances."""

@@ -12,7 +12,6 @@ from glmmcov.engines.conclusion import conclude_joint
 from glmmcov.engines.laplace import Laplace
 from glmmcov.errors import ModelError
 from glmmcov.families import Gaussian
-from glmmcov.likelihood.approach import approach, first_point
 from glmmcov.likelihood.layout import Layout
 from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.problem import Problem
@@ -88,8 +87,7 @@ class AdaptiveQuadrature(Laplace):
         started = time.perf_counter()
         points = self.points_for(design)
         with own_threads(self.threads) as threads:
-            start, rounds = approach(first_point(Problem(design, threads)), self.max_iterations)
-            rough = maximize(start, self.max_iterations - rounds, tolerance=0.01, verify=False)
+            rough, rounds = self._search(Problem(design, threads), tolerance=0.01)
             rounds += rough.iterations
             outcome = maximize(QuadraturePoint.at(rough.point, points), self.max_iterations - rounds)
             return conclude_joint(outcome, outcome.point.base, "agq", points, rounds, started)

@@ -22,6 +22,7 @@ from glmmcov.likelihood.covariance import Covariance
 from glmmcov.likelihood.leave_out import models_without
 from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.restarts import best_of_restarts
 from glmmcov.likelihood.sums import Depth, Quadratic
 from glmmcov.likelihood.threads import own_threads
 from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
@@ -75,6 +76,7 @@ class FixedEffects(Search):
             outcome = maximize(
                 point.restructured() if point.has_stand_ins else point, self.max_iterations, verify=False
             )
+            outcome = maximize(best_of_restarts(outcome.point), self.max_iterations, verify=False)
             point, converged = outcome.point, converged and outcome.converged
 
         # Cells that are absent from the data keep what D predicts for them.

@@ -1,6 +1,7 @@
 """Maximum likelihood by the Laplace approximation, which is exact for a Gaussian response."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +13,14 @@ from glmmcov.engines.conclusion import conclude_joint, conclude_linear
 from glmmcov.engines.resume import laplace_point, reopened
 from glmmcov.families import Family, Gaussian
 from glmmcov.likelihood.approach import approach, first_point
+from glmmcov.likelihood.laplace import LaplacePoint
 from glmmcov.likelihood.leave_out import models_without
 from glmmcov.likelihood.linear import LinearPoint, linear_start
-from glmmcov.likelihood.newton import maximize
+from glmmcov.likelihood.newton import TOLERANCE, Outcome, maximize
 from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.restarts import best_of_restarts
 from glmmcov.likelihood.threads import own_threads
+from glmmcov.likelihood.working import WorkingPoint
 
 
 @dataclass(frozen=True)
@@ -51,19 +55,37 @@ class Laplace(Search):
             # D is relative to σ² there, which a D of fixed size cannot be.
             if isinstance(design.family, Gaussian) and all(t.structure.invariance != "none" for t in design.terms):
                 return self._fit_linear(problem, started)
-            point, rounds = approach(first_point(problem), self.max_iterations)
-            outcome = maximize(point, self.max_iterations - rounds)
+            outcome, rounds = self._search(problem)
             return conclude_joint(outcome, outcome.point, "laplace", 1, rounds, started)
+
+    def _search(self, problem: Problem, tolerance: float = TOLERANCE) -> tuple[Outcome[LaplacePoint], int]:
+        """Return the end of the search, and the iterations made before its last leg."""
+        point, rounds = approach(first_point(problem), self.max_iterations)
+        outcome = maximize(point, self.max_iterations - rounds, tolerance, verify=tolerance == TOLERANCE)
+        found = outcome.point
+        if outcome.converged and not all(c.term.structure.unimodal for c in found.covariances):
+            working = WorkingPoint(found.working.model, found.covariances, found.working.solver)
+            best = best_of_restarts(working)
+            with suppress(np.linalg.LinAlgError):
+                if best is not working:
+                    start = LaplacePoint.near(problem, found.family, best.covariances, best.position)
+                    other = maximize(start, self.max_iterations, tolerance, verify=tolerance == TOLERANCE)
+                    if other.converged and other.point.value > found.value:
+                        return other, rounds + outcome.iterations
+        return outcome, rounds
 
     def _fit_linear(self, problem: Problem, started: float) -> Estimates:
         point, iterations = linear_start(problem, reml=self.reml in (None, True)), 0
+        restarted = False
         while True:
             # The errors of β need no Hessian in θ, and the gradient alone tells whether a zero should grow.
             outcome = maximize(point, self.max_iterations - iterations, verify=False)
             point = outcome.point.recentred()
-            if point is outcome.point or not outcome.iterations:
+            if outcome.converged and not restarted:
+                point, restarted = best_of_restarts(point), True
+            if point is outcome.point or iterations + outcome.iterations >= self.max_iterations:
                 return conclude_linear(outcome, iterations, started)
-            iterations += outcome.iterations
+            iterations += max(outcome.iterations, 1)
 
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
         """Return β without each cluster, from the working model, with D estimated again each time."""

@@ -16,10 +16,12 @@ from glmmcov.errors import ModelError
 from glmmcov.families import Family, Gaussian
 from glmmcov.families.gaussian import DispersedFamily
 from glmmcov.likelihood.batched import cholesky_inverse
+from glmmcov.likelihood.covariance import Covariance
 from glmmcov.likelihood.linear import LinearPoint
 from glmmcov.likelihood.modes import find_joint_modes
 from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.restarts import best_of_restarts
 from glmmcov.likelihood.start import joint_start
 from glmmcov.likelihood.sums import Depth
 from glmmcov.likelihood.threads import own_threads
@@ -119,23 +121,25 @@ class PenalisedQuasiLikelihood(Laplace):
         family = _at_unit_dispersion(family)
         covariances = [c.rescaled(1 / sigma) for c in covariances]
         model = _expand(problem, family, replace(position, scores=position.scores * sigma**2))
-        gain = np.inf
+        gain, share = np.inf, 1.0
         for iteration in range(1, max(self.max_iterations, 1) + 1):
             # Far from the mode, the working response of a count can be wild. Damped steps come first.
-            settled = find_joint_modes(family, covariances, model, enough=max(1.0, problem.layout.n_effects / 4))
-            model = settled.model
+            model = find_joint_modes(family, covariances, model, enough=max(1.0, problem.layout.n_effects / 4)).model
             squares = replace(model.sums, loglik=-model.sums.pearson / 2, magnitude=model.sums.pearson / 2)
             start = LinearPoint(replace(model, sums=squares), covariances, reml, known)
             best = start.rescaled() if iteration == 1 else start
             best = maximize(best, 50, max(_TOLERANCE / 100, min(1e-3, 1e-4 * gain)), verify=False).point
+            best = best_of_restarts(best) if iteration == 2 else best
             to_mode = (start.gain + float(model.position.scores @ model.position.effects) / 2) / start.dispersion
-            gain, covariances = abs(best.value - start.value) + abs(to_mode), list(best.covariances)
+            previous, gain = gain, abs(best.value - start.value) + abs(to_mode)
             if family.discrete and family.parameter is not None:
                 family, own_gain = _next_parameter(family, best)
                 gain += own_gain
             if gain < max(_TOLERANCE, 10 * best.rounding):
                 break
-            model = _expand(problem, family, best.position)
+            if iteration > 3 and gain > 0.9 * previous:  # the rounds oscillate
+                share = max(0.7 * share, 0.2)
+            covariances, model = _next_round(family, start, best, share)
         return best, family, iteration, float(gain)
 
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
@@ -161,6 +165,24 @@ def _expand(problem: Problem, family: Family, position: Position) -> WorkingMode
     if not np.isfinite(sums.loglik):
         raise np.linalg.LinAlgError("The working response is not finite.")
     return WorkingModel(problem, sums, position)
+
+
+def _next_round(
+    family: Family, start: LinearPoint, best: LinearPoint, share: float
+) -> tuple[list[Covariance], WorkingModel]:
+    """Return the covariances a share of the way to the linear model's maximum, and a pass near their mode."""
+    problem = start.model.problem
+    if share == 1:
+        return list(best.covariances), _expand(problem, family, best.position)
+    covariances = [
+        new.fitted_to(np.hstack([np.sqrt(1 - share) * old.full_factor, np.sqrt(share) * new.full_factor]))
+        if new.term.structure.unimodal
+        else new
+        for old, new in zip(start.covariances, best.covariances, strict=True)
+    ]
+    # Fisher scoring itself can oscillate where the model fits badly. Newton's steps reach the same mode.
+    observed = _expand(problem.observed(), family, start.at(covariances).position)
+    return covariances, _expand(problem, family, find_joint_modes(family, covariances, observed, _TOLERANCE).position)
 
 
 def _next_parameter(family: Family, point: WorkingPoint) -> tuple[Family, float]:

@@ -27,6 +27,7 @@ from glmmcov.likelihood.leave_out import models_without
 from glmmcov.likelihood.modes import find_joint_modes, find_modes
 from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.restarts import best_of_restarts
 from glmmcov.likelihood.start import plain_start
 from glmmcov.likelihood.sums import Depth
 from glmmcov.likelihood.threads import own_threads
@@ -38,6 +39,19 @@ _LARGE_VARIANCE = 0.5
 
 # β as a function of D, and of whether a pass over the rows is allowed.
 Coefficients = Callable[[Sequence[Covariance], bool], FloatArray]
+
+
+_NO_FIXED_POINT = (
+    "D is too large for this method: correcting beta enlarges D, which enlarges the correction, without end. "
+    "Beta was corrected only once. Prefer laplace."
+)
+
+
+class _Runaway(Exception):
+    """The correction and D feed each other. `beta` is the first correction."""
+
+    def __init__(self, beta: FloatArray) -> None:
+        self.beta = beta
 
 
 @dataclass(frozen=True)
@@ -79,7 +93,12 @@ class TwoStep(Search):
         with own_threads(self.threads) as threads:
             problem = Problem(design, threads)
             first = self._first_step(problem, started)
-            point, iterations, gain = self._second_step(first.model, first.coefficients)
+            try:
+                point, iterations, gain = self._second_step(first.model, first.coefficients)
+            except _Runaway as runaway:
+                once = runaway.beta
+                point, iterations, gain = self._second_step(first.model, lambda *_: once)
+                first = replace(first, doubts=(_NO_FIXED_POINT,))
             loglik, expansion = laplace_loglik(problem, design.family, point.covariances, point.position, Depth.JOINT)
             vcov, freedom = first.errors or _errors_with_d(expansion, point)
         converged = gain < max(_TOLERANCE, 10 * point.rounding) and first.converged
@@ -127,6 +146,7 @@ class TwoStep(Search):
         problem = model.problem
         family, covariances = problem.design.family, problem.isotropic(0.7, model.sums)
         held, gain = model.position.beta, np.inf
+        once: tuple[FloatArray, float] | None = None
         # The GLM overstates what is known of β by up to this factor.
         overstated = 1 + (0.7 / min(covariance.noise for covariance in covariances)) ** 2
         position = replace(model.position, effects=0 * model.position.effects, scores=0 * model.position.scores)
@@ -140,11 +160,16 @@ class TwoStep(Search):
                 best = best.restructured() if best.has_stand_ins else best
             tolerance = max(_TOLERANCE / 100, min(1e-3, 1e-4 * gain))
             best = maximize(best, 50, tolerance, verify=False).point
+            best = best_of_restarts(best) if iteration == 2 else best
             gain = abs(best.value - start.value) + abs(
                 start.gain + float(modes.position.scores @ modes.position.effects) / 2
             )
             for inner in range(4):  # β follows D, and D follows β, with no further pass
                 previous, held = held, coefficients(best.covariances, not inner)
+                variance = problem.layout.mean_variance([covariance.matrix for covariance in best.covariances])
+                once = once or (held, variance)
+                if variance > 3 * once[1] + 2 and not np.array_equal(held, once[0]):
+                    raise _Runaway(once[0])
                 moved = float((held - previous) @ (model.sums.weights.fixed @ (held - previous))) / (2 * overstated)
                 gain += moved
                 best = WorkingPoint(local, best.covariances, best.solver, held=held)

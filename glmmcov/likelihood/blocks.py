@@ -29,7 +29,7 @@ class BlockSolver:
 class BlockFactorization(Factorization):
     """Dense blocks, as (replicates, parts, width, width)."""
 
-    analytic = True
+    cheap_tangent = True
 
     def __init__(self, solver: BlockSolver, weights: FloatArray, factors: Sequence[FloatArray]) -> None:
         super().__init__(solver.layout, weights, factors)

@@ -16,6 +16,9 @@ from glmmcov.likelihood.factorization import Factorization
 from glmmcov.likelihood.layout import Layout
 from glmmcov.likelihood.stages import BlockStage
 
+# Entries of a system that is factored in about a millisecond.
+_SMALL = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class _Meeting:
@@ -68,6 +71,8 @@ class EliminationFactorization(Factorization):
     def __init__(self, solver: EliminationSolver, weights: FloatArray, factors: Sequence[FloatArray]) -> None:
         super().__init__(solver.layout, weights, factors)
         self.solver, self.logdet = solver, 0.0
+        # The average information misjudges correlations where a structure or the boundary holds them.
+        self.cheap_tangent = any(term.width > 1 for term in solver.layout.terms) and solver.stage.size < _SMALL
         self.blocks = [(m.pairing.T @ weights.ravel()).reshape(m.rows.shape) for m in solver.meetings]
         if self.blocks:
             entries = np.zeros(solver.stage.size)

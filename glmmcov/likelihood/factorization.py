@@ -28,8 +28,8 @@ class Factorization(ABC):
     """
 
     logdet: float
-    #: Whether `tangent` is analytic, and so cheap enough for every step of a search.
-    analytic = False
+    #: Whether `tangent` is worth its cost at every step of a search.
+    cheap_tangent = False
 
     def __init__(self, layout: Layout, weights: FloatArray, factors: Sequence[FloatArray]) -> None:
         self.layout, self.weights = layout, weights

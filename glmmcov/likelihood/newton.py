@@ -206,7 +206,9 @@ class _Search(Generic[AnyPoint]):
                 self.radius, self.reach = min(max(self.radius, 3 * length), 8.0), max(self.reach, 3 * own)
             elif ratio < 0.25:
                 self.radius = max(length / 2, self.radius / 8)
-        if self.slow >= _PATIENCE and not point.curvature_is_exact and not self.checked:
+        # An approximate Hessian can show a saddle where there is none.
+        misled = not ratio and model.is_saddle
+        if (self.slow >= _PATIENCE or misled) and not (point.curvature_is_exact or "hessian" in vars(self.point)):
             self.slow = -_PATIENCE
             with suppress(np.linalg.LinAlgError):
                 self._stand_at(self.point, self.point.hessian - self.point.curvature)

@@ -116,7 +116,7 @@ class WorkingPoint(Point):
     ) -> None:
         self.model, self.covariances, self.layout = model, covariances, model.problem.layout
         self.solver = factorization or model.problem.factorize(model.sums, covariances)
-        self.curvature_is_exact = self.solver.analytic or not covariances
+        self.curvature_is_exact = self.solver.cheap_tangent or not covariances
         sums, start = model.sums, model.position
         self.held = held
         tilt_fixed = model.tilt[0] if model.tilt else np.zeros_like(start.beta)
