@@ -8,6 +8,7 @@ from types import FrameType
 from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
 
 
 def caller_frame() -> tuple[FrameType, int]:
@@ -21,4 +22,9 @@ def caller_frame() -> tuple[FrameType, int]:
 def caller_scope() -> Mapping[str, Any]:
     """Return the variables visible where the user called the package."""
     frame, _ = caller_frame()
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+    scopes = [dict(frame.f_locals)]
+    # A comprehension has a frame of its own, which lacks the names that only the formula mentions.
+    while frame.f_code.co_name in _COMPREHENSIONS and frame.f_back is not None:
+        frame = frame.f_back
+        scopes.append(dict(frame.f_locals))
+    return ChainMap(*scopes, frame.f_globals)

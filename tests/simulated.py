@@ -63,3 +63,14 @@ def simulate(family="binomial", link="logit", seed=0, n=400, groups=16, sd=0.5, 
     labels = np.array(["p", "q", "r"])
     columns = {"a": labels[a], "b": labels[b], "g": g, "h": h, "top": g // 4}
     return pd.DataFrame({"y": y, "x": x, "z": z, "w": w, **columns})
+
+
+def cells(covariance, periods, n, link="log", seed=0, level=0.0, macro=0.0):
+    """Groups a in periods g, with effects of a known covariance, a covariate x and a series gap."""
+    rng, size = np.random.default_rng(seed), len(covariance)
+    g, a = np.divmod(np.repeat(np.arange(periods * size), n), size)
+    x, gap = rng.standard_normal(len(g)), rng.standard_normal(periods)[g]
+    effects = rng.multivariate_normal(np.zeros(size), covariance, periods, method="eigh")
+    mean = MEAN[link](level + 0.5 * x + macro * gap + effects[g, a])
+    y = rng.poisson(mean) if link == "log" else rng.normal(mean) if link == "identity" else rng.binomial(1, mean)
+    return pd.DataFrame({"y": y, "x": x, "gap": gap, "a": a, "g": g})

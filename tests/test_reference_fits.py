@@ -76,3 +76,10 @@ def test_lending_club_passes_the_maximum_that_glmmtmb_misses():
     fit = fitted("lending_club")
     assert fit.loglik >= -16973.292
     assert fit.singular
+
+
+def test_the_autoregression():
+    covariance, expect = fitted("rotavirus_ar1").D.to_numpy(), CASES["rotavirus_ar1"]["expect"]
+    assert (covariance[0, 0], covariance[0, 1] / covariance[0, 0]) == pytest.approx(
+        (expect["variance"], expect["lag1"]), rel=1e-3
+    )

@@ -88,6 +88,8 @@ class Estimates:
         Whether the estimates maximise `loglik`. Likelihood ratios and profiles need that.
     dispersion : float, optional
         A factor on the variance of a family that has none of its own.
+    expected_weights : bool
+        Whether the errors rest on the expected weights, as in Fisher scoring, instead of the observed ones.
     freedom : ndarray, optional
         Each coefficient's degrees of freedom. By default Satterthwaite's for the Gaussian, else infinite.
     points : int
@@ -114,6 +116,7 @@ class Estimates:
     maximised: bool = False
     reml: bool = False
     dispersion: float | None = None
+    expected_weights: bool = False
     freedom: FloatArray | None = None
     points: int = 1
     separated: tuple[str, ...] = ()

@@ -109,6 +109,7 @@ class PenalisedQuasiLikelihood(Laplace):
             method="penalised quasi-likelihood" + (" (REML)" if point.reml else ""),
             reml=point.reml,
             dispersion=point.dispersion if family.discrete and known != 1 else None,
+            expected_weights=True,
             freedom=np.full(problem.n_fixed, np.inf),
             separated=separated_columns(problem, step) if converged else (),
             expansion=expansion if known == 1 or not family.discrete else None,
@@ -128,10 +129,10 @@ class PenalisedQuasiLikelihood(Laplace):
             squares = replace(model.sums, loglik=-model.sums.pearson / 2, magnitude=model.sums.pearson / 2)
             start = LinearPoint(replace(model, sums=squares), covariances, reml, known)
             best = start.rescaled() if iteration == 1 else start
-            best = maximize(best, 50, max(_TOLERANCE / 100, min(1e-3, 1e-4 * gain)), verify=False).point
-            best = best_of_restarts(best) if iteration == 2 else best
+            outcome = maximize(best, 50, max(_TOLERANCE / 100, min(1e-3, 1e-4 * gain)), verify=False)
+            best = best_of_restarts(outcome.point) if iteration == 2 else outcome.point
             to_mode = (start.gain + float(model.position.scores @ model.position.effects) / 2) / start.dispersion
-            previous, gain = gain, abs(best.value - start.value) + abs(to_mode)
+            previous, gain = gain, abs(best.value - start.value) + abs(to_mode) + outcome.model.decrement
             if family.discrete and family.parameter is not None:
                 family, own_gain = _next_parameter(family, best)
                 gain += own_gain

@@ -82,11 +82,11 @@ def run(engine: Engine, design: Design) -> Estimates:
     """Return an engine's estimates, or raise an error that says why there are none."""
     reason = engine.why_not(design)
     if reason is not None:
-        others = [name for name in suitable_engines(design) if name != engine.name]
-        advice = (
-            f" Engines that can: {listing(others)}." if others and engine.name not in suitable_engines(design) else ""
+        able = suitable_engines(design)
+        proviso = ", with their default options" if engine.name in able else ""
+        raise ModelError(
+            f"The {engine.name} engine cannot fit this model. {reason} Engines that can: {listing(able)}{proviso}."
         )
-        raise ModelError(f"The {engine.name} engine cannot fit this model. {reason}{advice}")
     try:
         with np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
             return engine.fit(design)

@@ -159,11 +159,10 @@ class TwoStep(Search):
                 best = best.rescaled()
                 best = best.restructured() if best.has_stand_ins else best
             tolerance = max(_TOLERANCE / 100, min(1e-3, 1e-4 * gain))
-            best = maximize(best, 50, tolerance, verify=False).point
-            best = best_of_restarts(best) if iteration == 2 else best
-            gain = abs(best.value - start.value) + abs(
-                start.gain + float(modes.position.scores @ modes.position.effects) / 2
-            )
+            outcome = maximize(best, 50, tolerance, verify=False)
+            best = best_of_restarts(outcome.point) if iteration == 2 else outcome.point
+            to_mode = start.gain + float(modes.position.scores @ modes.position.effects) / 2
+            gain = abs(best.value - start.value) + abs(to_mode) + outcome.model.decrement
             for inner in range(4):  # β follows D, and D follows β, with no further pass
                 previous, held = held, coefficients(best.covariances, not inner)
                 variance = problem.layout.mean_variance([covariance.matrix for covariance in best.covariances])

@@ -84,7 +84,7 @@ def _variance(design: Design, estimates: Estimates, rows: Rows, conditional: boo
     n, p = rows.fixed.n_rows, rows.fixed.n_columns
     fixed, variance = rows.fixed.to_sparse(), np.zeros(n)
     if conditional:
-        with reopened(design) as problem:
+        with reopened(design, scoring=estimates.expected_weights) as problem:
             working = laplace_point(problem, estimates).working
             parts = [
                 placement.to_sparse(term.shape[0])

@@ -12,14 +12,15 @@ from scipy import special
 
 from glmmcov._arrays import FloatArray, flat
 
-_MOST_DRAWS, _FEWEST_DRAWS = 4000, 1000
+_MOST_DRAWS, _FEWEST_DRAWS = 20_000, 1000
 # Numbers in all the draws together, which keeps a test to a fraction of a second.
-_BUDGET = 900_000
+_BUDGET = 400_000
+_LARGEST = 30
 
 
 def can_simulate(size: int) -> bool:
-    """Return whether a D of this size leaves room for enough draws."""
-    return _BUDGET // size**2 >= _FEWEST_DRAWS
+    """Return whether a D of this size is quick to simulate."""
+    return size <= _LARGEST
 
 
 @lru_cache(maxsize=4)

@@ -34,6 +34,8 @@ _MOST_ENTRIES = 50_000_000
 _MOST_COLUMNS = 200
 # Above this standard error of a cell's effect, the weights under the null differ enough to need new passes.
 _SMALL_CELLS = 0.2
+# On this few rows they are made in any case, which makes the test the same after every engine.
+_FEW_ROWS = 50_000
 # Directions of D are taken this far inside its range, as a share of the noise, since at zero they vanish.
 _INSIDE = 0.03
 
@@ -96,7 +98,9 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> LinearPo
     model, reml = _carried(model, problem), problem.n_fixed <= _MOST_COLUMNS
     covariances = problem.covariances(problem.factors_from_user([term.factor for term in estimates.terms]), model.sums)
     covariances[null.position] = _inside(covariances[null.position], 0.3)
-    exact = isinstance(estimates.family, Gaussian) or covariances[null.position].noise < _SMALL_CELLS
+    exact = isinstance(estimates.family, Gaussian) or (
+        covariances[null.position].noise < _SMALL_CELLS and null.design.n_rows > _FEW_ROWS
+    )
     for _ in range(30):
         outcome = maximize(LinearPoint(model, covariances, reml, 1.0), 200, 1e-10, verify=False)
         point, covariances = outcome.point, list(outcome.point.covariances)
