@@ -74,7 +74,8 @@ class PositiveDefinite:
         """The inverses, valid on and above their diagonals."""
         if not self._factors:
             return self.inverse
-        return np.stack([linalg.lapack.dpotri(factor, lower=1)[0].T for factor in self._factors]).reshape(self.shape)
+        inverses = [linalg.lapack.dpotri(factor, lower=1)[0].T for factor in self._factors]
+        return (inverses[0] if len(inverses) == 1 else np.stack(inverses)).reshape(self.shape)
 
     @cached_property
     def inverse(self) -> FloatArray:

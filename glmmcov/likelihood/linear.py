@@ -35,6 +35,8 @@ class LinearPoint(WorkingPoint):
         σ², if it is known.
     """
 
+    _too_wide = False
+
     def __init__(
         self, model: WorkingModel, covariances: Sequence[Covariance], reml: bool, dispersion: float | None = None
     ) -> None:
@@ -61,7 +63,8 @@ class LinearPoint(WorkingPoint):
             self.value += self.restriction
             self.rounding += 1e-14 * (abs(units) + 100 * p)
             size = p * (p + len(self.effects)) * sum(len(c.theta) for c in covariances)
-            self.curvature_is_exact &= size <= _EXACT_REML
+            self._too_wide = size > _EXACT_REML
+            self.curvature_is_exact &= not self._too_wide
 
     def at(self, covariances: Sequence[Covariance]) -> Self:
         """Return the likelihood at other covariances."""
@@ -99,11 +102,15 @@ class LinearPoint(WorkingPoint):
         return self.scores @ self.along_tangents(self.scores) / (2 * self.dispersion)
 
     @cached_property
-    def curvature(self) -> FloatArray:
-        """The Hessian in θ, or its average-information approximation."""
+    def hessian(self) -> FloatArray:
+        """The Hessian in θ."""
+        return self.hessian_by_differences() if self._too_wide else super().hessian
+
+    def _second_derivatives(self, exact: bool) -> FloatArray:
+        if self.known_dispersion is not None:
+            return super()._second_derivatives(exact)
         slope = self.squares_slope
-        profiling = np.outer(slope, slope) * 2 / self.freedom if self.known_dispersion is None else 0.0
-        return super().curvature + profiling
+        return super()._second_derivatives(exact) + np.outer(slope, slope) * 2 / self.freedom
 
 
 def linear_start(problem: Problem, reml: bool) -> LinearPoint:
@@ -112,15 +119,28 @@ def linear_start(problem: Problem, reml: bool) -> LinearPoint:
     model = linear_model(problem, beta, effects)
     total = -2 * model.sums.loglik
     # Least squares first, so that a large mean does not swamp the sums of squares.
-    model = linear_model(problem, least_squares(model), effects)
+    model = linear_model(problem, _least_squares(model), effects)
     if not -2 * model.sums.loglik > 1e-26 * total:
         raise DataError(
             f"The fixed effects reproduce {problem.design.response.name!r} exactly, so no variance is left to model."
         )
-    point = LinearPoint(model, problem.isotropic(1.0, model.sums), reml).rescaled()
+    point = LinearPoint(model, problem.isotropic(_moment_scales(model), model.sums), reml).rescaled()
     return (point.restructured() if point.has_stand_ins else point).recentred()
 
 
-def least_squares(model: WorkingModel) -> FloatArray:
+def _least_squares(model: WorkingModel) -> FloatArray:
     """Return β after a Newton step that leaves the effects where they are."""
     return model.position.beta + cholesky_solve(ridged_cholesky(dense(model.sums.weights.fixed)), model.sums.score)
+
+
+def _moment_scales(model: WorkingModel) -> list[float]:
+    """Return each term's standard deviation over σ, from the sums of least-squares residuals as if it were alone."""
+    problem = model.problem
+    variance = -2 * model.sums.loglik / problem.design.n_rows
+    scales = []
+    for term, weights, noise in zip(
+        problem.layout.terms, problem.informations(model.sums), problem.noise(model.sums), strict=True
+    ):
+        share = np.sum(model.effect_score[term.effects] ** 2 / variance - weights) / (weights @ weights or 1.0)
+        scales.append(max(float(np.sqrt(max(share, 0.0))) * 1.2, noise))
+    return scales

@@ -53,8 +53,10 @@ class Point(ABC):
     @cached_property
     def hessian(self) -> FloatArray:
         """The exact Hessian; by default from differences of the gradient."""
-        if self.curvature_is_exact:
-            return self.curvature
+        return self.curvature if self.curvature_is_exact else self.hessian_by_differences()
+
+    def hessian_by_differences(self) -> FloatArray:
+        """Return the Hessian from central differences of the gradient."""
         count = len(self.gradient)
         columns = np.array([self.hessian_column(j) for j in range(count)]).reshape(count, count)
         return (columns + columns.T) / 2

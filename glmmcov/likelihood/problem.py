@@ -100,23 +100,26 @@ class Problem:
         """Factor I + Λ'AΛ."""
         return self.solver(sums.weights.cells, [covariance.factor for covariance in covariances])
 
-    def noise(self, sums: Sums) -> list[float]:
-        """Return, for each term, the standard error that an effect would typically have on its own."""
+    def informations(self, sums: Sums) -> list[FloatArray]:
+        """Return, for each term, roughly the diagonal of A."""
         f = self.layout.n_features
         weights = sums.weights.cells[:, np.arange(f), np.arange(f)].ravel()
-        informations = [term.loadings.power(2).T @ weights for term in self.layout.terms]
-        return [float(np.mean(values[values > 0]) ** -0.5) if values.any() else 1.0 for values in informations]
+        return [term.loadings.power(2).T @ weights for term in self.layout.terms]
+
+    def noise(self, sums: Sums) -> list[float]:
+        """Return, for each term, the standard error that an effect would typically have on its own."""
+        return [float(np.mean(own[own > 0]) ** -0.5) if own.any() else 1.0 for own in self.informations(sums)]
 
     def covariances(self, factors: Sequence[FloatArray], sums: Sums) -> list[Covariance]:
         """Return the covariances nearest to internal factors."""
         parts = zip(self.layout.terms, factors, self.noise(sums), strict=True)
         return [Covariance.from_factor(*part) for part in parts]
 
-    def isotropic(self, sd: float, sums: Sums) -> list[Covariance]:
+    def isotropic(self, sd: float | Sequence[float], sums: Sums) -> list[Covariance]:
         """Return covariances of sd² I to start from. `identity` stands in for a structure that cannot start there."""
         terms = [t if t.structure.starts_at_identity else replace(t, structure=identity) for t in self.layout.terms]
-        pairs = zip(terms, self.noise(sums), strict=True)
-        return [Covariance.from_factor(term, sd * np.eye(term.size), noise) for term, noise in pairs]
+        parts = zip(terms, np.broadcast_to(sd, len(terms)), self.noise(sums), strict=True)
+        return [Covariance.from_factor(term, own * np.eye(term.size), noise) for term, own, noise in parts]
 
     def factors_from_user(self, factors: Sequence[FloatArray]) -> list[FloatArray]:
         """Return each term's Λ in the internal basis."""

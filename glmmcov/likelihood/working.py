@@ -253,12 +253,18 @@ class WorkingPoint(Point):
 
     @cached_property
     def curvature(self) -> FloatArray:
-        """The Hessian in θ; with several terms, the average information stands in for its costly part."""
+        """The Hessian in θ; where that is costly, the average information stands in for the determinant's part."""
+        return self._second_derivatives(self.curvature_is_exact)
+
+    @cached_property
+    def hessian(self) -> FloatArray:
+        """The Hessian in θ."""
+        return self.curvature if self.curvature_is_exact else self._second_derivatives(exact=True)
+
+    def _second_derivatives(self, exact: bool) -> FloatArray:
         cross, block, plain = self.mode_curvature()
         following = cross.T @ cholesky_solve(self.information_factor, cross) if self.held is None else 0.0
-        determinant = (
-            self.determinant_curvature() if self.curvature_is_exact else (plain - following) / (2 * self.dispersion)
-        )
+        determinant = self.determinant_curvature() if exact else (plain - following) / (2 * self.dispersion)
         return (block + following) / self.dispersion + determinant + self.chart_curvature()
 
     def _moment_factors(self) -> list[tuple[FloatArray, float]]:
