@@ -1,6 +1,6 @@
 """Generalized linear mixed models whose random effects are correlated between groups."""
 
-from glmmcov import cov, datasets, engines, families
+from glmmcov import cov, datasets, dist, engines, families
 from glmmcov.errors import (
     ConvergenceWarning,
     DataError,
@@ -12,6 +12,7 @@ from glmmcov.errors import (
     ModelError,
     SeparationWarning,
 )
+from glmmcov.inference.exact import Likelihood
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.model import GLMM, glmer, lmer
 from glmmcov.results.anova import anova
@@ -35,6 +36,7 @@ __all__ = [
     "FormulaError",
     "GlmmcovError",
     "GlmmcovWarning",
+    "Likelihood",
     "ModelError",
     "SeparationWarning",
     "Study",
@@ -43,6 +45,7 @@ __all__ = [
     "anova",
     "cov",
     "datasets",
+    "dist",
     "engines",
     "families",
     "glmer",

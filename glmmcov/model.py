@@ -92,11 +92,12 @@ class GLMM:
         Parameters
         ----------
         engine : str or Engine
-            "laplace" (which "auto" stands for), "agq", "2pl", "fe" or "pql"; see `glmmcov.engines`.
+            "laplace", "agq", "qmc", "mcem", "2pl", "fe" or "pql"; see `glmmcov.engines`. "auto" is
+            "laplace", or "qmc" for effects that are not normal.
         **options
             For the engine.
         """
-        return fit_design(self._design, resolve_engine(engine, options))
+        return fit_design(self._design, resolve_engine(engine, options, self._design))
 
     def compare(self, engines: Any = None) -> Comparison:
         """Fit the model with several engines, and show them side by side.
@@ -142,8 +143,7 @@ def glmer(
     >>> fit.D.shape
     (6, 6)
     """
-    chosen = resolve_engine(engine, options)  # a wrong option is reported before the design is built
-    return GLMM(formula, data, family, link=link, weights=weights, offset=offset).fit(chosen)
+    return GLMM(formula, data, family, link=link, weights=weights, offset=offset).fit(engine, **options)
 
 
 def lmer(

@@ -24,7 +24,7 @@ def test_the_table_holds_each_engines_own_fit(model):
     assert list(comparison.fits) == ["best", "<b>"]
     assert_allclose(comparison.table.loc["se", "<b>"], alone.se)
     assert comparison.table.loc[("random", "sd(a:g: 2)"), "<b>"] == pytest.approx(alone.D.loc[2, 2] ** 0.5)
-    assert comparison.loglik["best"] > comparison.loglik["<b>"] == pytest.approx(alone.loglik, abs=1e-4)
+    assert comparison.loglik["best"] > comparison.loglik["<b>"] == pytest.approx(alone.exact_loglik().value, abs=0.01)
     assert "have 4" in comparison.reasons["nodes"]
     assert all(words in str(comparison) for words in ("nodes", "not fitted", "Seconds", f"{alone.fixef['x']:.3f}"))
     assert "&lt;b&gt;" in comparison._repr_html_()
@@ -33,17 +33,18 @@ def test_the_table_holds_each_engines_own_fit(model):
 def test_the_yardstick_is_the_same_for_every_engine(cbpp_fit):
     data = rdataset("lme4/cbpp")
     comparison = gc.GLMM(cbpp_fit.formula, data.astype({"period": str}), "binomial").compare()
-    assert (comparison.loglik_method, comparison.loglik.idxmax()) == ("agq", "agq")
-    assert comparison.loglik["agq"] == pytest.approx(comparison.fits["agq"].loglik)
+    assert comparison.loglik_method == "qmc"
+    assert comparison.loglik.idxmax() in ("agq", "qmc")
+    assert comparison.loglik["agq"] == pytest.approx(comparison.fits["agq"].loglik, abs=2e-3)
     assert comparison.loglik["laplace"] == pytest.approx(comparison.loglik["agq"], abs=0.01)
 
 
 @pytest.mark.parametrize(
     ("formula", "family", "labels"),
     [
-        ("y ~ x + (1 | g)", "poisson", ("laplace", "agq", "2pl", "fe", "pql")),
-        ("y ~ x + (1 | g:h)", "poisson", ("laplace", "agq", "2pl", "pql")),
-        ("y ~ x + (1 | g) + (1 | h)", "negative_binomial", ("laplace", "pql")),
+        ("y ~ x + (1 | g)", "poisson", ("laplace", "agq", "2pl", "fe", "pql", "qmc")),
+        ("y ~ x + (1 | g:h)", "poisson", ("laplace", "agq", "2pl", "pql", "qmc")),
+        ("y ~ x + (1 | g) + (1 | h)", "negative_binomial", ("laplace", "pql", "qmc")),
         ("y ~ x + (1 | g)", "gaussian", ("laplace",)),
         ("y ~ x", "poisson", ("laplace",)),
     ],

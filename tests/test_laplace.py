@@ -283,8 +283,9 @@ def test_complete_separation_finishes(link, engine):
 
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
 @pytest.mark.parametrize("random", ["(1 | g) + (1 | g)", "(1 | half:g, cov=unstructured)"])
-def test_a_covariance_that_the_data_cannot_identify_is_reported(family, random):
-    data = simulate("poisson", "log").assign(half=lambda d: d["g"] % 2)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_covariance_that_the_data_cannot_identify_is_reported(family, random, seed):
+    data = simulate("poisson", "log", seed).assign(half=lambda d: d["g"] % 2)
     with pytest.warns(gc.ConvergenceWarning, match="do not identify"):
         fit = gc.glmer(f"y ~ x + {random}", data, family)
     assert np.isfinite(fit.se).all()

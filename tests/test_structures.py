@@ -29,6 +29,7 @@ STRUCTURES = [
     gc.cov.factors(1),
     gc.cov.factors(2, unique=False),
     gc.cov.known(A),
+    gc.cov.cholesky(LEVELS, ar=np.vander(np.arange(10) / 10, 2), innovation=np.vander(np.arange(SIZE) / SIZE, 2)),
     Market(),
 ]
 BOUND = [structure.over(LEVELS, 1) for structure in STRUCTURES] + [

@@ -18,6 +18,8 @@ factors
     ``factors(r, unique=True)``: r common factors, plus a variance of each effect's own.
 known
     ``known(A)``: σ²A for a DataFrame A that is labelled by the levels.
+cholesky
+    ``cholesky(levels, ar=, innovation=)``: the modified Cholesky model, in covariates of the levels.
 """
 
 from glmmcov.cov.autoregressive import Autoregressive
@@ -27,8 +29,19 @@ from glmmcov.cov.factor_model import Factors
 from glmmcov.cov.full import Unstructured
 from glmmcov.cov.given import Known
 from glmmcov.cov.independent import Diagonal, Identity
+from glmmcov.cov.joint import Cholesky
 
-__all__ = ["Structure", "ar1", "compound_symmetry", "diagonal", "factors", "identity", "known", "unstructured"]
+__all__ = [
+    "Structure",
+    "ar1",
+    "cholesky",
+    "compound_symmetry",
+    "diagonal",
+    "factors",
+    "identity",
+    "known",
+    "unstructured",
+]
 
 unstructured = Unstructured()
 diagonal = Diagonal()
@@ -37,7 +50,8 @@ compound_symmetry = CompoundSymmetry()
 ar1 = Autoregressive()
 factors = Factors()
 known = Known()
+cholesky = Cholesky()
 
 STRUCTURES: dict[str, Structure] = {
-    item.name: item for item in (unstructured, diagonal, identity, compound_symmetry, ar1, factors, known)
+    item.name: item for item in (unstructured, diagonal, identity, compound_symmetry, ar1, factors, known, cholesky)
 }

@@ -40,9 +40,14 @@ class Structure(ABC):
         return "scalar"
 
     @property
-    def independence(self) -> str | None:
+    def independence(self) -> "str | Structure | None":
         """The structure that independence amounts to, if that is a regular null within this one."""
         return None
+
+    @property
+    def coefficients(self) -> tuple[str, ...]:
+        """Names for the entries of θ, if they are worth a table. A change of scale may only add to them."""
+        return ()
 
     @abstractmethod
     def n_parameters(self, size: int) -> int:
@@ -67,6 +72,10 @@ class Structure(ABC):
     def over(self, levels: pd.Index, width: int) -> "Structure":
         """Return the structure for a D that runs over these levels, with `width` effects for each."""
         return self
+
+    def runaway(self, theta: FloatArray, noise: float) -> str:
+        """Return why θ has no finite estimate, or nothing, given an effect's typical standard error."""
+        return ""
 
     def describe(self, covariance: FloatArray) -> str:
         """Return a few words on a fitted D for the summary, or nothing."""

@@ -15,24 +15,29 @@ from glmmcov.errors import DataError, ModelError, listing, suggestion
 _SLOPES = Unstructured()
 
 
-def aligned(matrix: pd.DataFrame, levels: pd.Index, name: str) -> FloatArray:
-    """Return a labelled matrix in the order of the levels.
+def label_places(labels: pd.Index, levels: pd.Index, name: str, side: str) -> FloatArray:
+    """Return each level's place among a table's labels.
 
-    Labels also match by their text, since a matrix read from a file has text for its columns.
+    They also match by their text, since a matrix read from a file has text for its columns.
     """
+    text = labels.astype(object).map(str)
+    if not text.is_unique:
+        raise DataError(f"{name} has the {side} label {listing(text[text.duplicated()].unique())} more than once.")
+    found = labels.astype(object).get_indexer(levels.astype(object))
+    found = np.where(found < 0, text.get_indexer(levels.astype(object).map(str)), found)
+    if (found < 0).any():
+        missing = levels[found < 0]
+        raise DataError(f"{name} has no {side} for the levels {listing(missing)}.{suggestion(missing[0], text)}")
+    return found
 
-    def places(labels: pd.Index, side: str) -> FloatArray:
-        text = labels.astype(object).map(str)
-        if not text.is_unique:
-            raise DataError(f"{name} has the {side} label {listing(text[text.duplicated()].unique())} more than once.")
-        found = labels.astype(object).get_indexer(levels.astype(object))
-        found = np.where(found < 0, text.get_indexer(levels.astype(object).map(str)), found)
-        if (found < 0).any():
-            missing = levels[found < 0]
-            raise DataError(f"{name} has no {side} for the levels {listing(missing)}.{suggestion(missing[0], text)}")
-        return found
 
-    return matrix.to_numpy()[np.ix_(places(matrix.index, "row"), places(matrix.columns, "column"))]
+def aligned(matrix: pd.DataFrame, levels: pd.Index, name: str) -> FloatArray:
+    """Return a labelled matrix in the order of the levels."""
+    rows, columns = (
+        label_places(matrix.index, levels, name, "row"),
+        label_places(matrix.columns, levels, name, "column"),
+    )
+    return matrix.to_numpy()[np.ix_(rows, columns)]
 
 
 def root_of(matrix: Any, name: str) -> FloatArray:

@@ -17,7 +17,7 @@ from glmmcov.design.expressions import Expression, Resolver
 from glmmcov.design.recipe import Recipe, Terms
 from glmmcov.design.record import Design, RowCount, Source
 from glmmcov.design.response import check_varies, read_response, rows_without_trials
-from glmmcov.design.structures import read_structure
+from glmmcov.design.structures import read_distribution, read_structure
 from glmmcov.design.terms import Term
 from glmmcov.errors import DataError, DataWarning, listing, warn
 from glmmcov.families import Family
@@ -38,6 +38,7 @@ def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any
     frame = table.as_frame(data)
     resolver = Resolver(frame.columns, scope)
     structures = [read_structure(term, scope) for term in formula.random]
+    distributions = [read_distribution(term, scope) for term in formula.random]
     responses = [resolver.piece(piece) for piece in formula.response]
     offsets = tuple(resolver.piece(piece) for piece in formula.offsets)
     groupings = [[[resolver.piece(piece) for piece in factor] for factor in term.groups] for term in formula.random]
@@ -54,6 +55,7 @@ def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any
     response = read_response(responses, values, prior, family)
     check_varies(response, family)
     terms = [Term.learn(*parts, values) for parts in zip(formula.random, structures, effects, groupings, strict=True)]
+    terms = [replace(term, distribution=own) for term, own in zip(terms, distributions, strict=True)]
     recipe, fixed = Recipe.learn(fixed_terms, values)
     columns, basis = independent_columns(fixed)
     kept_arguments = {role: value if isinstance(value, str) else arguments.get(role) for role, value in given.items()}

@@ -95,6 +95,16 @@ class Design:
         """The columns dropped because they are combinations of earlier ones."""
         return tuple(self.recipe.names[j] for j in np.setdiff1d(np.arange(len(self.recipe.names)), self.columns))
 
+    @property
+    def has_normal_effects(self) -> bool:
+        """Whether no term has a `dist=`."""
+        return all(term.distribution is None for term in self.terms)
+
+    @property
+    def is_scale_free(self) -> bool:
+        """Whether every structure holds each multiple of its members, so that D can be taken relative to σ²."""
+        return all(term.structure.invariance != "none" for term in self.terms)
+
     def portable(self) -> "Design":
         """Return the design without the user's table and variables, to send to other processes."""
         return replace(self, source=replace(self.source, frame=pd.DataFrame(), variables={}))

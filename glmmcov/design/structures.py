@@ -4,7 +4,8 @@ import ast
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from glmmcov import cov
+from glmmcov import cov, dist
+from glmmcov.design.level_formulas import with_matrices
 from glmmcov.errors import GlmmcovError, ModelError, unknown
 from glmmcov.formula import Piece, RandomTerm
 
@@ -14,6 +15,7 @@ MAX_SIZE = 2_000
 # A term's linear algebra holds a few arrays of this many numbers.
 MAX_ENTRIES = 100_000_000
 
+_DISTRIBUTIONS = {"normal": None, "t": dist.t, "mixture": dist.mixture}
 _WRAPPERS: dict[str, Callable[..., cov.Structure]] = {
     "us": cov.unstructured,
     "diag": cov.diagonal,
@@ -25,14 +27,12 @@ _WRAPPERS: dict[str, Callable[..., cov.Structure]] = {
 
 def read_structure(term: RandomTerm, scope: Mapping[str, Any]) -> cov.Structure:
     """Return the structure that a term's bar, wrapper or `cov=` names."""
-    for option in ("dist", "serial"):
-        if option in term.options:
-            raise term.source.error(
-                f"{option}= cannot be fitted yet: effects are normal, and independent between replicates.",
-                option,
-            )
+    if "serial" in term.options:
+        raise term.source.error("serial= cannot be fitted yet: replicates are independent.", "serial")
     if term.wrapper is not None:
-        return _WRAPPERS[term.wrapper.text](**{name: _evaluate(piece, scope) for name, piece in term.options.items()})
+        return _WRAPPERS[term.wrapper.text](
+            **{name: _evaluate(piece, scope) for name, piece in term.options.items() if name != "dist"}
+        )
     if "cov" not in term.options:
         return cov.diagonal if term.uncorrelated else cov.unstructured
     piece = term.options["cov"]
@@ -46,19 +46,32 @@ def read_structure(term: RandomTerm, scope: Mapping[str, Any]) -> cov.Structure:
             f"cov= needs a covariance structure, but {piece.text} is a {type(found).__name__}. "
             f"Choose from {', '.join(cov.STRUCTURES)}."
         )
+    return with_matrices(found, scope)
+
+
+def read_distribution(term: RandomTerm, scope: Mapping[str, Any]) -> dist.Distribution | None:
+    """Return the distribution that a term's `dist=` names, or None for the normal."""
+    if "dist" not in term.options:
+        return None
+    piece = term.options["dist"]
+    found = _evaluate(piece, scope, "distribution", _DISTRIBUTIONS)
+    if found is not None and not isinstance(found, dist.Distribution):
+        raise piece.error("dist= needs t(df), mixture(weight) or normal, as in dist=t(7).")
     return found
 
 
-def _evaluate(piece: Piece, scope: Mapping[str, Any]) -> Any:
-    """Run an option's value. Our names win over the caller's, who may have imported scipy's `identity`."""
-    names = {**scope, **cov.STRUCTURES, "TRUE": True, "FALSE": False}
+def _evaluate(
+    piece: Piece, scope: Mapping[str, Any], kind: str = "covariance structure", ours: Mapping[str, Any] = cov.STRUCTURES
+) -> Any:
+    """Run an option's value. Our names win over the caller's, who may have imported scipy's `cholesky` or `t`."""
+    names = {**scope, **ours, "TRUE": True, "FALSE": False}
     try:
         tree = ast.parse(f"({piece.text})", mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise piece.error("This is not a valid Python expression.") from error
     head = tree.body.func if isinstance(tree.body, ast.Call) else tree.body
     if isinstance(head, ast.Name) and head.id not in names:
-        raise piece.error(unknown("covariance structure", head.id, cov.STRUCTURES), head.id)
+        raise piece.error(unknown(kind, head.id, ours), head.id)
     try:
         return eval(compile(tree, "<formula>", "eval"), {}, names)
     except GlmmcovError:

@@ -13,9 +13,11 @@ from glmmcov.design import codes as coding
 from glmmcov.design import table
 from glmmcov.design.evaluation import Evaluation
 from glmmcov.design.expressions import Expression
+from glmmcov.design.level_formulas import with_matrices
 from glmmcov.design.matrix import ModelMatrix, interact, one_hot
 from glmmcov.design.recipe import Recipe, Terms
 from glmmcov.design.structures import check_size
+from glmmcov.dist import Distribution
 from glmmcov.errors import DataError, listing
 from glmmcov.formula import RandomTerm
 
@@ -141,6 +143,8 @@ class Term:
         The training rows.
     shared_labels
         Labels that stand in more than one column of a sum, and so are one effect.
+    distribution
+        None for normal effects.
     """
 
     key: str
@@ -153,6 +157,7 @@ class Term:
     effects: Recipe
     rows: Placement
     shared_labels: tuple[str, ...] = ()
+    distribution: Distribution | None = None
 
     @property
     def size(self) -> int:
@@ -163,6 +168,16 @@ class Term:
     def n_replicates(self) -> int:
         """The number of replicates."""
         return len(self.replicates)
+
+    @property
+    def n_columns(self) -> int:
+        """The number of columns of Λ: the dimension of one replicate's integral."""
+        return self.structure.factor(np.zeros(self.structure.n_parameters(self.size)), self.size).shape[1]
+
+    @property
+    def has_correlations(self) -> bool:
+        """Whether the effects of one replicate may be correlated. A mixture's shift correlates them all."""
+        return not self.structure.independent or bool(self.distribution and self.distribution.shift_variance)
 
     def expressions(self, with_replicates: bool) -> list[Expression]:
         """Return what must be evaluated to place new rows."""
@@ -212,7 +227,7 @@ class Term:
 
     def restructured(self, structure: Structure) -> "Term":
         """Return the term under another structure."""
-        return replace(self, structure=structure.over(self.levels, self.size // len(self.levels)))
+        return replace(self, structure=with_matrices(structure, {}).over(self.levels, self.size // len(self.levels)))
 
     def replay(self, data: Evaluation, allow_new: bool, with_replicates: bool) -> Placement:
         """Return where new rows stand; without replicates, each is taken to be in a new one."""

@@ -5,7 +5,9 @@ from glmmcov.engines.agq import AdaptiveQuadrature
 from glmmcov.engines.base import Engine, Estimates, TermEstimates, Trace
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.laplace import Laplace
+from glmmcov.engines.mcem import MonteCarloEM
 from glmmcov.engines.pql import PenalisedQuasiLikelihood
+from glmmcov.engines.qmc import QuasiMonteCarlo
 from glmmcov.engines.resume import marginal_loglik
 from glmmcov.engines.two_step import TwoStep
 
@@ -16,7 +18,9 @@ __all__ = [
     "Estimates",
     "FixedEffects",
     "Laplace",
+    "MonteCarloEM",
     "PenalisedQuasiLikelihood",
+    "QuasiMonteCarlo",
     "TermEstimates",
     "Trace",
     "TwoStep",

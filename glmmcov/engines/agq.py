@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmcov.design import Design, Term
+from glmmcov.design import Design
 from glmmcov.design.codes import combine
 from glmmcov.engines.base import Estimates
 from glmmcov.engines.conclusion import conclude_joint
@@ -76,7 +76,7 @@ class AdaptiveQuadrature(Laplace):
         dimension = _dimension(design)[0]
         return design.n_rows * (self.points or _DEFAULT_POINTS[dimension]) ** dimension <= _AFFORDABLE
 
-    def points_for(self, design: Design) -> int:
+    def _points_for(self, design: Design) -> int:
         """Return the number of nodes per dimension."""
         return int(self.points or _DEFAULT_POINTS[_dimension(design)[0]])
 
@@ -85,9 +85,9 @@ class AdaptiveQuadrature(Laplace):
         if _is_exact(design):
             return super().fit(design)
         started = time.perf_counter()
-        points = self.points_for(design)
+        points = self._points_for(design)
         with own_threads(self.threads) as threads:
-            rough, rounds = self._search(Problem(design, threads), tolerance=0.01)
+            rough, rounds = self.search(Problem(design, threads), tolerance=0.01)
             rounds += rough.iterations
             outcome = maximize(QuadraturePoint.at(rough.point, points), self.max_iterations - rounds)
             return conclude_joint(outcome, outcome.point.base, "agq", points, rounds, started)
@@ -103,9 +103,4 @@ def _dimension(design: Design) -> tuple[int, int]:
     if len(design.terms) == 1 and first.structure.independent:
         (term,) = Layout(design).terms
         return term.width, term.n_blocks
-    return sum(map(_columns, design.terms)), first.n_replicates
-
-
-def _columns(term: Term) -> int:
-    theta = np.zeros(term.structure.n_parameters(term.size))
-    return term.structure.factor(theta, term.size).shape[1]
+    return sum(term.n_columns for term in design.terms), first.n_replicates

@@ -1,6 +1,7 @@
 """What an engine is, and the plain record that it returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import ClassVar
 
@@ -9,8 +10,10 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.design.aliasing import independent_columns
+from glmmcov.dist import Distribution
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
+from glmmcov.likelihood.covariance import Covariance
 from glmmcov.likelihood.leave_out import UNIDENTIFIED
 from glmmcov.likelihood.working import WorkingModel
 
@@ -32,6 +35,10 @@ class Trace:
         maximum, in standard errors.
     message : str
         Why the search stopped.
+    points : int
+        Under `qmc` and `mcem`, the points or draws for each independent block.
+    mc_error, loglik_se : float
+        Their Monte Carlo errors: the largest of any estimate, in its standard errors, and the log-likelihood's.
     """
 
     iterations: int
@@ -39,6 +46,9 @@ class Trace:
     seconds: float
     gradient: float
     message: str
+    points: int = 0
+    mc_error: float = 0.0
+    loglik_se: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +63,51 @@ class TermEstimates:
         The rank of D.
     modes, mode_sd : ndarray
         The effects and their conditional standard deviations, as (replicates, effects).
+    distribution : optional
+        The term's `dist=`. D is then the effects' covariance, and `scale` the factor of their scale matrix.
+    separation : float
+        Of a mixture's components.
     """
 
     factor: FloatArray
     rank: int
     modes: FloatArray
     mode_sd: FloatArray
+    distribution: Distribution | None = None
+    scale: FloatArray | None = None
+    separation: float = 0.0
+
+    @classmethod
+    def from_scale(
+        cls,
+        scale: FloatArray,
+        rank: int,
+        modes: FloatArray,
+        mode_sd: FloatArray,
+        distribution: Distribution | None,
+        separation: float,
+    ) -> "TermEstimates":
+        """Return the estimates for a factor of the scale matrix, whose rank is given."""
+        if distribution is None:
+            return cls(scale, rank, modes, mode_sd)
+        factor = np.sqrt(distribution.inflation) * scale
+        if distribution.shift_variance:
+            factor = np.column_stack([factor, np.full(len(scale), separation * np.sqrt(distribution.shift_variance))])
+            rank = min(rank + bool(separation), int(np.linalg.matrix_rank(factor)))
+        return cls(factor, rank, modes, mode_sd, distribution, scale, separation)
+
+    @property
+    def scale_factor(self) -> FloatArray:
+        """A factor of the matrix that the term's structure describes."""
+        return self.factor if self.scale is None else self.scale
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        """Return new effects for every replicate."""
+        effects = rng.standard_normal((len(self.modes), self.scale_factor.shape[1])) @ self.scale_factor.T
+        if self.distribution is None:
+            return effects
+        scale, shift = self.distribution.scale_and_shift(self.distribution.quantile(rng.random((len(effects), 1))))
+        return scale * effects + self.separation * shift
 
     @property
     def covariance(self) -> FloatArray:
@@ -81,7 +130,7 @@ class Estimates:
     loglik : float
         The marginal log-likelihood with every constant; the REML one if `reml`.
     loglik_method : str
-        How it was integrated: "exact", "laplace" or "agq".
+        How it was integrated: "exact", "laplace", "agq" or "qmc".
     method : str
         The estimator, in words that complete "fit by ...".
     maximised : bool
@@ -100,6 +149,8 @@ class Estimates:
         Terms with parameters that the data say nothing about.
     doubts, notes : tuple of str
         Further reasons not to trust the fit, which are given as warnings, and remarks for its summary.
+    spread : optional
+        The sampling engines keep their covariances' parameters here, with the covariance of all but β.
     expansion : optional
         The package's own engines keep their last cell sums here, which spares later passes over the rows.
     """
@@ -123,6 +174,7 @@ class Estimates:
     unidentified: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    spread: tuple[Sequence[Covariance], FloatArray] | None = field(default=None, repr=False)
     expansion: WorkingModel | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, object]:
@@ -136,6 +188,8 @@ class Engine(ABC):
     """
 
     name: ClassVar[str]
+    #: Whether it can fit effects with a `dist=`.
+    non_normal: ClassVar[bool] = False
 
     def why_not(self, design: Design) -> str | None:
         """Return why this engine cannot fit the design, or None if it can."""
@@ -172,6 +226,6 @@ class Search(Engine):
     def __post_init__(self) -> None:
         if not isinstance(self.max_iterations, int) or self.max_iterations < 0:
             raise ModelError(f"max_iterations= must be a whole number, not {self.max_iterations!r}.")
-        for name in ("reml", "correction"):
+        for name in ("reml", "correction", "adaptive"):
             if getattr(self, name, None) not in (None, True, False):
                 raise ModelError(f"{name}= must be True or False, not {getattr(self, name)!r}.")

@@ -17,6 +17,7 @@ from glmmcov.likelihood.modes import find_modes
 from glmmcov.likelihood.newton import Outcome
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.sums import Depth
+from glmmcov.likelihood.trust_region import QuadraticModel
 from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
 
 # At a maximum a further Newton step moves no η. Under separation it moves some by 0.03 to 1, for ever.
@@ -30,6 +31,7 @@ def conclude_joint(
     """Return the estimates after a search over β too, with errors from the joint observed information."""
     problem, p = point.problem, point.n_fixed
     covariance, flat = outcome.model.inverse_information(outcome.point.on_boundary)
+    is_exact = not point.covariances or isinstance(point.family, Gaussian)
     separated = separated_columns(problem, outcome.model.fixed_step) if outcome.converged else ()
     return Estimates(
         beta=problem.design.basis.to_user(point.beta),
@@ -37,15 +39,15 @@ def conclude_joint(
         terms=term_estimates(point.working),
         family=point.family,
         loglik=outcome.point.value,
-        loglik_method=method if point.covariances else "exact",
+        loglik_method="exact" if is_exact else method,
         converged=outcome.converged,
         trace=_trace(outcome, problem, iterations, started),
-        method="maximum likelihood" + (_INTEGRALS[method].format(points=points) if point.covariances else ""),
+        method="maximum likelihood" + ("" if is_exact else _INTEGRALS[method].format(points=points)),
         maximised=True,
         points=points,
         expansion=_worth_keeping(point.working.model),
         separated=separated,
-        unidentified=_unidentified(point.working, flat) if outcome.converged and not separated else (),
+        unidentified=_unidentified(point.working, outcome.model, flat) if outcome.converged and not separated else (),
     )
 
 
@@ -66,7 +68,7 @@ def conclude_linear(outcome: Outcome[LinearPoint], iterations: int, started: flo
         method="REML" if point.reml else "maximum likelihood",
         maximised=True,
         reml=point.reml,
-        unidentified=_unidentified(point, flat) if outcome.converged else (),
+        unidentified=_unidentified(point, outcome.model, flat) if outcome.converged else (),
     )
 
 
@@ -89,7 +91,11 @@ def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
     )
 
 
-def _unidentified(point: WorkingPoint, flat: BoolArray) -> tuple[str, ...]:
+def _unidentified(point: WorkingPoint, model: QuadraticModel, flat: BoolArray) -> tuple[str, ...]:
+    if not flat.any() and model.curvatures.min(initial=np.inf) < 0.02 and len(point.scales):
+        # Along a curved ridge, what is left of the gradient passes for curvature. The expected information has none.
+        expected = QuadraticModel(0 * point.scales, -point.determinant_curvature(), point.scales)
+        flat = expected.inverse_information(point.on_boundary)[1]
     places = zip(point.model.problem.design.terms, with_slices(point.covariances), strict=True)
     return tuple(term.key for term, (_, at) in places if flat[at].any())
 

@@ -45,6 +45,8 @@ class Laplace(Search):
         """Refuse only REML for a response that is not Gaussian."""
         if self.reml and not isinstance(design.family, Gaussian):
             return f"reml=True is for the Gaussian family, not the {design.family.name}."
+        if self.reml and not design.is_scale_free:
+            return "REML needs a covariance whose scale is free."
         return None
 
     def fit(self, design: Design) -> Estimates:
@@ -52,13 +54,12 @@ class Laplace(Search):
         started = time.perf_counter()
         with own_threads(self.threads) as threads:
             problem = Problem(design, threads)
-            # D is relative to σ² there, which a D of fixed size cannot be.
-            if isinstance(design.family, Gaussian) and all(t.structure.invariance != "none" for t in design.terms):
+            if isinstance(design.family, Gaussian) and design.is_scale_free:
                 return self._fit_linear(problem, started)
-            outcome, rounds = self._search(problem)
+            outcome, rounds = self.search(problem)
             return conclude_joint(outcome, outcome.point, "laplace", 1, rounds, started)
 
-    def _search(self, problem: Problem, tolerance: float = TOLERANCE) -> tuple[Outcome[LaplacePoint], int]:
+    def search(self, problem: Problem, tolerance: float = TOLERANCE) -> tuple[Outcome[LaplacePoint], int]:
         """Return the end of the search, and the iterations made before its last leg."""
         point, rounds = approach(first_point(problem), self.max_iterations)
         outcome = maximize(point, self.max_iterations - rounds, tolerance, verify=tolerance == TOLERANCE)

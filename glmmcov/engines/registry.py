@@ -12,18 +12,30 @@ from glmmcov.engines.agq import AdaptiveQuadrature
 from glmmcov.engines.base import Engine, Estimates
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.laplace import Laplace
+from glmmcov.engines.mcem import MonteCarloEM
 from glmmcov.engines.pql import PenalisedQuasiLikelihood
+from glmmcov.engines.qmc import QuasiMonteCarlo
+from glmmcov.engines.resume import with_runaways
 from glmmcov.engines.two_step import TwoStep
 from glmmcov.errors import FitError, ModelError, listing, require_choice, unknown
 
 ENGINES: dict[str, type[Engine]] = {
-    engine.name: engine for engine in (Laplace, AdaptiveQuadrature, TwoStep, FixedEffects, PenalisedQuasiLikelihood)
+    engine.name: engine
+    for engine in (
+        Laplace,
+        AdaptiveQuadrature,
+        TwoStep,
+        FixedEffects,
+        PenalisedQuasiLikelihood,
+        QuasiMonteCarlo,
+        MonteCarloEM,
+    )
 }
 
 EngineLike = str | Engine | type[Engine]
 
 
-def resolve_engine(engine: EngineLike, options: Mapping[str, Any]) -> Engine:
+def resolve_engine(engine: EngineLike, options: Mapping[str, Any], design: Design) -> Engine:
     """Return the engine that a name, class or object stands for, with the given options."""
     if isinstance(engine, Engine) and not options:
         return engine
@@ -33,7 +45,7 @@ def resolve_engine(engine: EngineLike, options: Mapping[str, Any]) -> Engine:
         kind = engine
     else:
         require_choice("engine", engine, ["auto", *ENGINES])
-        kind = Laplace if engine == "auto" else ENGINES[engine]
+        kind = ENGINES[engine] if engine != "auto" else Laplace if design.has_normal_effects else QuasiMonteCarlo
     for name in options:
         if name not in _options(kind):
             others = [other for other, candidate in ENGINES.items() if name in _options(candidate)]
@@ -59,7 +71,7 @@ def resolve_engines(engines: Any, design: Design) -> dict[str, Engine]:
             raise ModelError(
                 f"An engine with options is a pair such as ('2pl', {{'correction': False}}), not {given!r}."
             )
-        engine = resolve_engine(*parts)
+        engine = resolve_engine(parts[0], parts[1], design)
         label = engine.name if label is None else str(label)
         if label in found:
             raise ModelError(f"{label!r} is there twice. Label each one: {{label: (engine, options)}}.")
@@ -73,23 +85,28 @@ def _options(kind: type[Engine]) -> list[str]:
     return list(inspect.signature(kind).parameters)
 
 
+def _why_not(engine: Engine, design: Design) -> str | None:
+    return engine.why_not(design) if engine.non_normal or design.has_normal_effects else "It is for normal effects."
+
+
 def suitable_engines(design: Design) -> list[str]:
     """Return the engines that can fit a design with their default options."""
-    return [name for name, kind in ENGINES.items() if kind().why_not(design) is None]
+    return [name for name, kind in ENGINES.items() if _why_not(kind(), design) is None]
 
 
 def run(engine: Engine, design: Design) -> Estimates:
     """Return an engine's estimates, or raise an error that says why there are none."""
-    reason = engine.why_not(design)
+    reason = _why_not(engine, design)
     if reason is not None:
         able = suitable_engines(design)
         proviso = ", with their default options" if engine.name in able else ""
         raise ModelError(
-            f"The {engine.name} engine cannot fit this model. {reason} Engines that can: {listing(able)}{proviso}."
+            f"The {engine.name} engine cannot fit this model. {reason} "
+            f"Engines that can: {listing(able) or 'none'}{proviso}."
         )
     try:
         with np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
-            return engine.fit(design)
+            return with_runaways(design, engine.fit(design))
     except np.linalg.LinAlgError as error:
         raise FitError(
             f"The {engine.name} engine broke down: {str(error).rstrip('.')}. "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -72,16 +73,34 @@ def linear_point(problem: Problem, estimates: Estimates) -> LinearPoint:
     return LinearPoint(model, problem.covariances(factors, model.sums), estimates.reml)
 
 
-def marginal_loglik(design: Design, estimates: Estimates, points: int = 1) -> float:
-    """Return the marginal log-likelihood at any estimates, whose own `loglik` is not read.
+def marginal_loglik(design: Design, estimates: Estimates) -> float:
+    """Return Laplace's log-likelihood, which is exact for a Gaussian response, at any estimates.
 
     Parameters
     ----------
     design : Design
     estimates : Estimates
-    points : int
-        Quadrature nodes per dimension, for a design that `agq` can fit. One is Laplace.
+        Their own `loglik` is not read.
     """
     with reopened(design) as problem:
-        point = laplace_point(problem, estimates)
-        return float((point if points == 1 else QuadraturePoint.at(point, points)).value)
+        return float(laplace_point(problem, estimates).value)
+
+
+def with_runaways(design: Design, estimates: Estimates) -> Estimates:
+    """Return the estimates with a doubt for each term whose tabled coefficients have run off."""
+    if not any(term.structure.coefficients for term in design.terms):
+        return estimates
+    with reopened(design) as problem:
+        covariances = working_model(problem, with_scales(estimates), Depth.EFFECTS)[1]
+    doubts = tuple(
+        f"In {term.key} {covariance.runaway}, so some coefficients of its covariance have no finite estimate "
+        "and their errors mean nothing. Choose a model of the covariance with fewer terms."
+        for term, covariance in zip(design.terms, covariances, strict=True)
+        if covariance.runaway
+    )
+    return replace(estimates, doubts=estimates.doubts + doubts)
+
+
+def with_scales(estimates: Estimates) -> Estimates:
+    """Return the estimates with each scale matrix in place of the covariance."""
+    return replace(estimates, terms=tuple(replace(term, factor=term.scale_factor) for term in estimates.terms))

@@ -16,10 +16,10 @@ from glmmcov.families import Family, NegativeBinomial
 
 @dataclass(frozen=True)
 class Parameter:
-    """One quantity: coefficient `i`, an entry of a term's D, or the family's parameter."""
+    """One quantity: coefficient `i`, an entry of a term's D or θ, its separation, or the family's parameter."""
 
     name: str
-    kind: Literal["fixed", "sd", "cor", "family"]
+    kind: Literal["fixed", "sd", "cor", "structure", "separation", "family"]
     i: int = 0
     j: int = 0
     term: int = 0
@@ -31,11 +31,17 @@ def catalogue(design: Design, estimates: Estimates) -> list[Parameter]:
     for position, term in enumerate(design.terms):
         labels = list(term.labels)
         found += [Parameter(f"sd({term.key}: {label})", "sd", i, i, position) for i, label in enumerate(labels)]
-        if not term.structure.independent:
+        if term.has_correlations:
             found += [
                 Parameter(f"cor({term.key}: {labels[i]}, {labels[j]})", "cor", int(i), int(j), position)
                 for i, j in zip(*np.triu_indices(term.size, 1), strict=True)
             ]
+        found += [
+            Parameter(f"{term.key}: {name}", "structure", i, i, position)
+            for i, name in enumerate(term.structure.coefficients)
+        ]
+        if term.distribution and term.distribution.shift_variance:
+            found.append(Parameter(f"separation({term.key})", "separation", term=position))
     if estimates.family.parameter is not None:
         found.append(Parameter("theta" if isinstance(estimates.family, NegativeBinomial) else "sigma", "family"))
     return found
@@ -70,7 +76,7 @@ def correlation(covariance: FloatArray) -> FloatArray:
     return np.clip(np.divide(covariance, scale, out=np.full_like(covariance, np.nan), where=scale > 0), -1, 1)
 
 
-def values(parameters: Sequence[Parameter], estimates: Estimates) -> pd.Series:
+def values(parameters: Sequence[Parameter], design: Design, estimates: Estimates) -> pd.Series:
     """Return the parameters' estimates."""
     covariances = [term.covariance for term in estimates.terms]
     correlations = [correlation(covariance) for covariance in covariances]
@@ -78,6 +84,10 @@ def values(parameters: Sequence[Parameter], estimates: Estimates) -> pd.Series:
     def value(p: Parameter) -> float:
         if p.kind == "fixed":
             return estimates.beta[p.i]
+        if p.kind == "structure":
+            return design.terms[p.term].structure.fit_factor(estimates.terms[p.term].scale_factor)[p.i]
+        if p.kind == "separation":
+            return estimates.terms[p.term].separation
         if p.kind == "family":
             return family_value(estimates.family)
         return np.sqrt(covariances[p.term][p.i, p.i]) if p.kind == "sd" else correlations[p.term][p.i, p.j]

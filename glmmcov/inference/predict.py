@@ -11,6 +11,7 @@ from glmmcov.design.replay import Rows
 from glmmcov.design.terms import Placement
 from glmmcov.engines import Estimates
 from glmmcov.engines.resume import laplace_point, reopened
+from glmmcov.errors import ModelError
 from glmmcov.likelihood.factorization import Factorization
 
 
@@ -50,15 +51,15 @@ def predict(
     """Return the column "estimate" and, if a level is given, "se", "lower" and "upper"."""
     link = estimates.family.link
     eta = linear_predictor(estimates, rows, effects == "conditional")
-    spread = np.zeros_like(eta)
-    if effects == "marginal" and scale == "response":
-        for term, found, placement in zip(design.terms, estimates.terms, rows.terms, strict=False):
-            spread += prior_variance(term, found.covariance, placement)
+    averaged = effects == "marginal" and scale == "response"
+    normals = _as_normals(design, estimates, rows) if averaged else []
 
     def transform(values: FloatArray) -> FloatArray:
-        if scale == "link":
-            return values
-        return link.marginal_mean(values, spread) if effects == "marginal" else link.mean(values)
+        if not averaged:
+            return values if scale == "link" else link.mean(values)
+        return np.sum(
+            [share * link.marginal_mean(values + shift, variance) for share, shift, variance in normals], axis=0
+        )
 
     columns = {"estimate": transform(eta)}
     if level is not None:
@@ -74,6 +75,29 @@ def predict(
     table = np.full((len(rows.index), len(columns)), np.nan)
     table[rows.complete] = np.column_stack(list(columns.values()))
     return pd.DataFrame(table, index=rows.index, columns=list(columns))
+
+
+def _as_normals(design: Design, estimates: Estimates, rows: Rows) -> list[tuple[float, FloatArray, FloatArray]]:
+    """Return the distribution of each row's z'u as a mixture of normals: their shares, means and variances."""
+    normals = [(1.0, np.zeros(rows.fixed.n_rows), np.zeros(rows.fixed.n_rows))]
+    for term, own, placement in zip(design.terms, estimates.terms, rows.terms, strict=False):
+        variance = prior_variance(term, own.scale_factor @ own.scale_factor.T, placement)
+        parts, ones = (
+            [(1.0, 1.0, 0.0)],
+            sum(x.dot(np.ones(x.n_columns)) for x in (placement.matrix, *placement.unplaced)),
+        )
+        if own.distribution is not None:
+            if own.distribution.inflation > 1 and estimates.family.link.name == "log":
+                raise ModelError("Under the log link, t effects have no finite mean. Predict with effects='zero'.")
+            latent, shares = own.distribution.nodes()
+            parts = list(zip(shares, *own.distribution.scale_and_shift(latent), strict=True))
+        normals = [
+            (share * part, mean + own.separation * shift * ones, spread + scale**2 * variance)
+            for share, mean, spread in normals
+            for part, scale, shift in parts
+            if share * part > 1e-9
+        ]
+    return normals
 
 
 def _variance(design: Design, estimates: Estimates, rows: Rows, conditional: bool) -> FloatArray:

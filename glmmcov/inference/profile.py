@@ -45,6 +45,10 @@ def _quantity(parameter: Parameter, point: JointPoint) -> tuple[float, FloatArra
         return base.parameter, gradient, hessian
 
     covariance, at = list(with_slices(point.covariances, point.n_fixed))[parameter.term]
+    if parameter.kind == "structure":  # a change of units only adds to it
+        gradient[at.start + parameter.i] = 1.0
+        term = covariance.term
+        return float(term.structure.fit_factor(term.basis @ covariance.full_factor)[parameter.i]), gradient, hessian
     one, other = (covariance.term.basis[k].reshape(*covariance.term.shape[1:], 1) for k in (parameter.i, parameter.j))
     # The two variances and the covariance are each tr(form D).
     forms = np.array([one * one.mT, other * other.mT, (one * other.mT + other * one.mT) / 2])

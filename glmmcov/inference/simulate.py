@@ -24,12 +24,7 @@ def draw_response(
     """Return one simulated response in the form that the user's had: successes for `cbind`."""
     require_whole_trials(design, "Simulations")
     if new_effects:
-        draws = [
-            rng.standard_normal((len(term.modes), term.factor.shape[1])) @ term.factor.T for term in estimates.terms
-        ]
-        estimates = replace(
-            estimates, terms=tuple(replace(t, modes=u) for t, u in zip(estimates.terms, draws, strict=True))
-        )
+        estimates = replace(estimates, terms=tuple(replace(term, modes=term.draw(rng)) for term in estimates.terms))
     family, response = estimates.family, design.response
     mean = family.link.mean(linear_predictor(estimates, training_rows(design), conditional=True))
     if family.link.name == "inverse" and (mean <= 0).any():

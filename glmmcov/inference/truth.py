@@ -8,7 +8,7 @@ import pandas as pd
 
 from glmmcov.cov.given import root_of
 from glmmcov.design import Design
-from glmmcov.engines import Estimates
+from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.errors import ModelError, listing
 from glmmcov.families import Family
 from glmmcov.inference.dependence.nulls import matrix_for
@@ -36,7 +36,11 @@ def with_parameters(
     by_key = covariances if isinstance(covariances, dict) else {} if covariances is None else {None: covariances}
     for key, matrix in by_key.items():
         k = design.term_position(key)
-        terms[k] = replace(terms[k], factor=root_of(matrix_for(design.terms[k], matrix, "D="), "D="))
+        own, root = terms[k], root_of(matrix_for(design.terms[k], matrix, "D="), "D=")
+        if own.distribution and own.distribution.shift_variance:
+            raise ModelError("D= does not say how a mixture splits it, so simulate from the fit's own.")
+        scale = root / np.sqrt(own.distribution.inflation if own.distribution else 1)
+        terms[k] = TermEstimates.from_scale(scale, own.rank, own.modes, own.mode_sd, own.distribution, 0.0)
     if family is not None and (type(family), getattr(family, "link", None)) != (
         type(estimates.family),
         estimates.family.link,

@@ -1,6 +1,7 @@
 """Wald errors and intervals for standard deviations, correlations and the family's parameter."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ from scipy import linalg, special
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
-from glmmcov.engines import Estimates
+from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.resume import JointPoint, joint_point, laplace_of, linear_point, reopened
 from glmmcov.families import Gaussian, NegativeBinomial
 from glmmcov.inference import satterthwaite
@@ -22,8 +23,7 @@ _PERFECT = 1 - 1e-8
 def entry_slopes(covariance: Covariance, i: Sequence[int], j: Sequence[int]) -> FloatArray:
     """Return the derivatives in θ of entries (i, j) of D in the user's units, as (entries, θ)."""
     term = covariance.term
-    own = np.arange(term.shape[1])
-    basis = term.basis.reshape(len(own), term.width, len(own), term.width)[own, :, own]
+    basis = term.basis_by_parts
     tangents = basis @ covariance.tangents @ basis.mT
     (part, row), (other, column) = np.divmod(i, term.width), np.divmod(j, term.width)
     return (tangents[:, part, row, column] * (part == other)).T
@@ -35,16 +35,21 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     A standard deviation of zero or a correlation of ±1 is marked as on the boundary. Wald's method
     says nothing there, so its error and interval are missing.
     """
-    estimate = values(parameters, estimates)
+    estimate = values(parameters, design, estimates)
     value, kind = estimate.to_numpy(), np.array([parameter.kind for parameter in parameters])
     is_correlation = kind == "cor"
-    boundary = np.where(is_correlation, ~(np.abs(value) < _PERFECT), value == 0)
+    boundary = np.where(is_correlation, ~(np.abs(value) < _PERFECT), (value == 0) & (kind == "sd"))
     if isinstance(estimates.family, NegativeBinomial):
         boundary |= (kind == "family") & (value > 1e6)
     with np.errstate(all="ignore"):
         se = np.where(boundary, np.nan, _standard_errors(design, estimates, parameters, value))
         margin = special.ndtri((1 + level) / 2) * se / np.where(is_correlation, 1 - value**2, value)
+        unbounded = np.isin(kind, ("structure", "separation"))
         ends = [np.where(is_correlation, np.tanh(np.arctanh(value) + m), value * np.exp(m)) for m in (-margin, margin)]
+        ends = [
+            np.where(unbounded, value + side * special.ndtri((1 + level) / 2) * se, end)
+            for side, end in zip((-1, 1), ends, strict=True)
+        ]
     return pd.DataFrame({"estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1], "boundary": boundary})
 
 
@@ -55,44 +60,78 @@ def _expected(point: JointPoint) -> FloatArray:
     return -linalg.block_diag(working.information, working.determinant_curvature(), own)
 
 
+def _search_covariance(
+    design: Design, estimates: Estimates
+) -> tuple[Sequence[Covariance], FloatArray, FloatArray | None]:
+    """Return the covariances as searched, and the covariance of all parameters but β.
+
+    For a linear model D is σ² times a function of θ, and the last parameter is the part of log σ
+    that is free of θ. The third result is then the slope of log σ in all of them.
+    """
+    if estimates.spread is not None:
+        return (*estimates.spread, None)
+    with reopened(design) as problem:
+        if isinstance(estimates.family, Gaussian) and estimates.maximised and design.is_scale_free:
+            linear = linear_point(problem, estimates)
+            covariance = linalg.block_diag(satterthwaite.theta_covariance(linear), 1 / (2 * linear.freedom))
+            return linear.covariances, covariance, np.append(satterthwaite.log_dispersion_slope(linear) / 2, 1.0)
+        point = joint_point(problem, estimates)
+        model = QuadraticModel(point.gradient, point.hessian if estimates.maximised else _expected(point), point.scales)
+        return (
+            point.covariances,
+            model.inverse_information(point.on_boundary)[0][point.n_fixed :, point.n_fixed :],
+            None,
+        )
+
+
 def _standard_errors(
     design: Design, estimates: Estimates, parameters: Sequence[Parameter], value: FloatArray
 ) -> FloatArray:
     if not parameters:
         return np.zeros(0)
-    family = estimates.family
-    is_linear = isinstance(family, Gaussian) and estimates.maximised
-    with reopened(design) as problem:
-        if is_linear:
-            # D is σ² times a function of θ, and the last coordinate is the part of log σ that is free of θ.
-            linear = linear_point(problem, estimates)
-            covariances, dispersion = linear.covariances, family.sigma**2
-            covariance = linalg.block_diag(satterthwaite.theta_covariance(linear), 1 / (2 * linear.freedom))
-            own_slope = np.append(satterthwaite.log_dispersion_slope(linear) / 2, 1.0)
-        else:
-            point = joint_point(problem, estimates)
-            covariances, dispersion, p = point.covariances, 1.0, point.n_fixed
-            model = QuadraticModel(
-                point.gradient, point.hessian if estimates.maximised else _expected(point), point.scales
-            )
-            covariance = model.inverse_information(point.on_boundary)[0][p:, p:]
-            own_slope = np.eye(len(covariance))[-1] * (
-                -2 * family.theta**0.5 if isinstance(family, NegativeBinomial) else 1
-            )
-
-    slopes = np.zeros((len(parameters), len(covariance)))
-    for position, (own, at) in enumerate(with_slices(covariances)):
+    family, (covariances, covariance, log_sigma) = estimates.family, _search_covariance(design, estimates)
+    units = np.eye(len(covariance))
+    slopes, separations = np.zeros((len(parameters), len(units))), iter(units[sum(len(c.theta) for c in covariances) :])
+    for position, ((own, at), found) in enumerate(zip(with_slices(covariances), estimates.terms, strict=True)):
+        mixed = found.distribution is not None and bool(found.distribution.shift_variance)
+        by_separation = next(separations) if mixed else 0 * units[0]
+        entries = partial(_entry_gradients, own, found, units[at], by_separation, log_sigma, family.sigma)
         rows = [k for k, p in enumerate(parameters) if p.kind in ("sd", "cor") and p.term == position]
         i, j = [parameters[k].i for k in rows], [parameters[k].j for k in rows]
         if rows:
-            variances = np.diag(estimates.terms[position].covariance)[:, None] / dispersion
-            log_sd = [entry_slopes(own, index, index) / (2 * variances[index]) for index in (i, j)]
-            size = value[rows, None]
-            of_correlation = entry_slopes(own, i, j) / np.sqrt(variances[i] * variances[j]) - size * (
-                log_sd[0] + log_sd[1]
-            )
-            slopes[rows, at] = np.where(np.equal(i, j)[:, None], size * log_sd[0], of_correlation)
-    for k, parameter in enumerate(parameters):
-        if parameter.kind == "family" or (parameter.kind == "sd" and is_linear):
-            slopes[k] += value[k] * own_slope
+            variances, size = np.diag(found.covariance)[:, None], value[rows, None]
+            log_sd = [entries(index, index) / (2 * variances[index]) for index in (i, j)]
+            of_correlation = entries(i, j) / np.sqrt(variances[i] * variances[j]) - size * (log_sd[0] + log_sd[1])
+            slopes[rows] = np.where(np.equal(i, j)[:, None], size * log_sd[0], of_correlation)
+        for k, p in enumerate(parameters):
+            if p.term == position and p.kind == "separation":
+                slopes[k] = by_separation
+            elif p.term == position and p.kind == "structure":
+                read = own.term.structure.fit_factor
+                by_scale = (read(np.e * found.scale_factor) - read(found.scale_factor))[p.i]
+                slopes[k] = units[at][p.i] + (0.0 if log_sigma is None else by_scale * log_sigma)
+    for k in (k for k, p in enumerate(parameters) if p.kind == "family"):
+        log_slope = -2 * family.theta**0.5 if isinstance(family, NegativeBinomial) else 1.0
+        slopes[k] = value[k] * (log_slope * units[-1] if log_sigma is None else log_sigma)
     return np.sqrt(((slopes @ covariance) * slopes).sum(axis=1))
+
+
+def _entry_gradients(
+    own: Covariance,
+    found: TermEstimates,
+    by_theta: FloatArray,
+    by_separation: FloatArray,
+    log_sigma: FloatArray | None,
+    sigma: float,
+    i: list[int],
+    j: list[int],
+) -> FloatArray:
+    """Return the gradients of entries (i, j) of a term's covariance in all the parameters but β."""
+    slopes = entry_slopes(own, i, j) @ by_theta
+    if log_sigma is not None:
+        return sigma**2 * slopes + 2 * np.outer(found.covariance[i, j], log_sigma)
+    if found.distribution is None:
+        return slopes
+    return (
+        found.distribution.inflation * slopes + 2 * found.distribution.shift_variance * found.separation * by_separation
+    )

@@ -148,9 +148,18 @@ class Covariance:
         """Which parameters have no first-order effect on D, because it is at the edge of its range."""
         return np.abs(flat(self.tangents)).max(axis=1) * self.scales <= _NEGLIGIBLE * self.noise**2
 
+    @property
+    def runaway(self) -> str:
+        """Why θ has no finite estimate, or nothing."""
+        return self.term.structure.runaway(self.theta, self.noise)
+
     def moved(self, step: FloatArray) -> "Covariance":
         """Return the covariance at θ + step."""
         return replace(self, theta=self.theta + step)
+
+    def inside(self, share: float) -> "Covariance":
+        """Return the covariance with every standard deviation lifted by a share of the noise."""
+        return self.fitted_to(np.hstack([self.full_factor, share * self.noise * np.eye(self.term.size)]))
 
     def rescaled(self, multiple: float) -> "Covariance":
         """Return the covariance with Λ and its noise multiplied."""
@@ -174,9 +183,11 @@ class Covariance:
             return self
         return replace(self, theta=self.term.structure.fit(self.matrix[0]), rotation=None)
 
-    def snapped(self, curvatures: FloatArray) -> "Covariance":
-        """Return the covariance with exact zeros for parameters that the likelihood cannot tell from zero."""
-        negligible = (np.abs(curvatures) * self.theta**2 < 2e-7) & (np.abs(self.theta) * self._leverages < 1e-2)
+    def snapped(self, curvatures: FloatArray, loss: float = 1e-7) -> "Covariance":
+        """Return the covariance with exact zeros for small parameters that cost less than `loss` in log-likelihood."""
+        negligible = (np.abs(curvatures) * self.theta**2 < 2 * loss) & (
+            np.abs(self.theta) * self._leverages < max(1e-2, 5 * loss**0.5)
+        )
         if not self.term.structure.linear:
             negligible &= np.abs(self.theta) < 0.1 * np.sqrt(self.noise)
         return replace(self, theta=np.where(negligible, 0.0, self.theta)) if negligible.any() else self

@@ -18,8 +18,8 @@ from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
 
 #: The change of η that may remain at a mode. The working model corrects for it to first order.
 MODE_TOLERANCE = 1e-8
-# The natural size of a step in a family's parameter.
-_FAMILY_SCALE = 0.5
+#: The natural size of a step in a family's parameter.
+FAMILY_SCALE = 0.5
 
 
 class LaplacePoint(Point):
@@ -83,13 +83,12 @@ class LaplacePoint(Point):
     @property
     def scales(self) -> FloatArray:
         """The natural size of a step in θ and in the family's parameter."""
-        return np.append(self.working.scales, [] if self.parameter is None else _FAMILY_SCALE)
+        return np.append(self.working.scales, [] if self.parameter is None else FAMILY_SCALE)
 
     @property
     def parameter_slope(self) -> float:
         """What turns a derivative in the family's own parameter into one in the search's."""
-        own = self.family.parameter
-        return self.parameter / own if own and self.parameter is not None else 1.0
+        return parameter_slope(self.family, self.parameter)
 
     def _parameter_scores(self) -> FloatArray:
         """Return each cell's share of the gradient in the family's parameter."""
@@ -179,3 +178,8 @@ class LaplacePoint(Point):
             out[:p, run] = by_fixed - model.cross.T @ solver.times_s(by_effect)
             out[p:, run] = following.T @ by_effect - working.through_matrices(d_precision, count)
         return out / scales
+
+
+def parameter_slope(family: Family, searched: float | None) -> float:
+    """Return what turns a derivative in a family's own parameter into one in the search's, whose sign may differ."""
+    return searched / family.parameter if family.parameter and searched is not None else 1.0

@@ -70,6 +70,12 @@ class TermLayout:
         """The number of effects in a block."""
         return self.shape[2]
 
+    @property
+    def basis_by_parts(self) -> FloatArray:
+        """R as (parts, width, width)."""
+        _, parts, width = self.shape
+        return self.basis.reshape(parts, width, parts, width)[np.arange(parts), :, np.arange(parts)]
+
     def view(self, vectors: FloatArray) -> FloatArray:
         """Return the term's part of one or several u, as (replicates, parts, width, vectors)."""
         return vectors[self.effects].reshape(*self.shape, 1 if vectors.ndim == 1 else vectors.shape[1])
@@ -110,7 +116,9 @@ class Layout:
         self.n_effects = 0
         for term in design.terms:
             # Small terms beside others stay whole, so that terms on one factor share their blocks.
-            splittable = term.structure.independent and (len(design.terms) == 1 or term.size > 3)
+            splittable = (
+                term.structure.independent and term.distribution is None and (len(design.terms) == 1 or term.size > 3)
+            )
             self.terms.append(self._lay_out(term, self.n_effects, splittable))
             self.n_effects = self.terms[-1].effects.stop
         columns = [term.loadings for term in self.terms]

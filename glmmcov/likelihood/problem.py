@@ -140,8 +140,6 @@ class Problem:
         """Return the effects' standard deviations in the user's units, given blocks of their covariance."""
         found = []
         for term, blocks in zip(self.layout.terms, variances, strict=True):
-            _, parts, width = term.shape
-            own = np.arange(parts)
-            basis = term.basis.reshape(parts, width, parts, width)[own, :, own]
+            basis = term.basis_by_parts
             found.append(np.sqrt(np.maximum(((basis @ blocks) * basis).sum(axis=-1), 0)).reshape(-1, term.size))
         return found

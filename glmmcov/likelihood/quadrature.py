@@ -7,21 +7,17 @@ they move with the parameters, so it is exact for any number of them, and one no
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
 
 from glmmcov._arrays import FloatArray, IntArray, Matrix, batches
-from glmmcov.likelihood.batched import product, summing, symmetrised
-from glmmcov.likelihood.chunks import Chunk
+from glmmcov.likelihood.batched import product, summing
 from glmmcov.likelihood.covariance import Covariance
 from glmmcov.likelihood.laplace import LaplacePoint
 from glmmcov.likelihood.newton import Point
-from glmmcov.likelihood.sums import assemble_mixed, mixed_sums
-
-# Rows times nodes in one array, which keeps a chunk's work in the processor's cache.
-_TILE = 100_000
+from glmmcov.likelihood.nodes import NodePasses, through_cholesky
 
 
 class Grid:
@@ -58,6 +54,7 @@ class QuadraturePoint(Point):
     def __init__(self, base: LaplacePoint, grid: Grid) -> None:
         self.base, self.grid = base, grid
         self.covariances, self.n_fixed, self.rounding = base.covariances, base.n_fixed, 4 * base.rounding
+        self.passes = NodePasses(base.problem.rows, base.family, base.beta)
         loadings, modes = [], []
         for covariance, by_cell, own in zip(base.covariances, grid.loadings, grid.own_blocks, strict=True):
             term, factor = covariance.term, covariance.factor
@@ -70,7 +67,7 @@ class QuadraturePoint(Point):
 
         logs = np.empty((grid.n_blocks, len(grid.log_weights)))
         for run, nodes, coefficients in self._node_batches():
-            density = self._log_densities(coefficients)
+            (density,) = self.passes.expansions(coefficients, 0)
             logs[:, run] = grid.by_block @ density - (nodes**2).sum(axis=1) / 2 + grid.log_weights[run]
         totals = special.logsumexp(logs, axis=1)
         self.posterior = np.exp(logs - totals[:, None])
@@ -91,47 +88,6 @@ class QuadraturePoint(Point):
             nodes = self.mode[:, :, None] + product(self.root, self.grid.nodes[:, run])
             yield run, nodes, product(self.loadings, nodes[self.grid.block_of_cell]).mT
 
-    def _tiles(self, chunk: Chunk, coefficients: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
-        fixed = chunk.fixed_predictor(self.base.beta)
-        step = max(1, _TILE // len(chunk.y))
-        for start in range(0, coefficients.shape[1], step):
-            tile = slice(start, start + step)
-            yield tile, fixed + chunk.random_part(coefficients[:, tile])
-
-    def _log_densities(self, coefficients: FloatArray) -> FloatArray:
-        def on_chunk(chunk: Chunk) -> dict[str, Any]:
-            tiles = (
-                self.base.family.derivatives(chunk.y, chunk.weights, eta, 0)[0]
-                for _, eta in self._tiles(chunk, coefficients)
-            )
-            return {"cell_density": np.hstack([chunk.cell_sums(values) for values in tiles])}
-
-        return self.base.problem.rows.sum(on_chunk)["cell_density"]
-
-    def _weighted_scores(self, coefficients: FloatArray, posterior: FloatArray, by_cell: bool) -> dict[str, Matrix]:
-        """Return posterior-weighted scores: in each node's coefficients, in β and in the family's parameter."""
-        family, rows = self.base.family, self.base.problem.rows
-
-        def on_chunk(chunk: Chunk) -> dict[str, Any]:
-            parts, by_row, by_parameter = [], np.zeros(len(chunk.y)), np.zeros(len(chunk.y))
-            for tile, eta in self._tiles(chunk, coefficients):
-                share = chunk.spread(posterior[:, tile])
-                score = share * family.derivatives(chunk.y, chunk.weights, eta, 1)[1]
-                parts.append(chunk.cell_sums(chunk.by_feature(score)))
-                by_row += score.sum(axis=0)
-                if family.parameter is not None:
-                    slope = family.parameter_derivatives(chunk.y, chunk.weights, eta)[0]
-                    by_parameter += np.where(share > 0, share * slope, 0.0).sum(axis=0)
-            sums = {"cell_score": np.hstack(parts), "cell_parameter": chunk.cell_sums(by_parameter)}
-            return sums | (
-                mixed_sums(chunk, "fixed", by_row[None], rows.n_cells)
-                if by_cell
-                else {"fixed": chunk.fixed_sums(by_row)}
-            )
-
-        sums = rows.sum(on_chunk)
-        return sums | {"fixed": assemble_mixed(sums, "fixed")} if by_cell else sums
-
     def _adjoints(self, by_cell: bool) -> tuple[Matrix, FloatArray, FloatArray, FloatArray, FloatArray]:
         """Return the gradient's pieces.
 
@@ -143,7 +99,7 @@ class QuadraturePoint(Point):
         by_loadings, by_parameter = np.zeros_like(self.loadings), np.zeros(len(block))
         direct: Matrix = None
         for run, nodes, coefficients in self._node_batches():
-            found = self._weighted_scores(coefficients, self.posterior[block, run], by_cell)
+            found = self.passes.weighted_scores(coefficients, self.posterior[block, run], by_cell)
             direct = found["fixed"] if direct is None else direct + found["fixed"]
             by_parameter += found["cell_parameter"]
             scores = found["cell_score"].mT
@@ -153,9 +109,7 @@ class QuadraturePoint(Point):
             by_root += product(slopes, grid.nodes[:, run].T)
 
         # Back through the Cholesky factor to H, and through H to the weights.
-        identity = np.eye(len(grid.nodes))
-        triangle = np.tril(by_root.mT @ self.root + identity) * (1 - identity / 2)
-        by_curvature = (-self.root @ symmetrised(triangle) @ self.root.mT / 2)[block]
+        by_curvature = through_cholesky(self.root, by_root)[block]
         by_weights = self.loadings @ by_curvature @ self.loadings.mT
         tilt = sums.cubic.pull(by_weights[..., None])[1]
         # Back through the equation that defines the mode.

@@ -81,7 +81,8 @@ def _laplace_bias(design: Design, estimates: Estimates) -> list[str]:
     if not sparse:
         return []
     term = max(sparse, key=_effects)
-    advice = " Check with engine='agq'." if "agq" in suitable_engines(design) else ""
+    able = [name for name in suitable_engines(design) if name in ("agq", "qmc")]
+    advice = f" Check with engine={able[0]!r}." if able else ""
     return [
         f"With {events / _effects(term):.2g} events per effect of {term.key}, this engine may be "
         f"biased, usually towards too small a variance.{advice}"

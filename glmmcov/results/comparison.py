@@ -1,6 +1,7 @@
 """Several engines on one model, side by side."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from glmmcov.design import Design
-from glmmcov.engines import AdaptiveQuadrature, Engine, marginal_loglik
+from glmmcov.engines import Engine, marginal_loglik
 from glmmcov.engines.registry import resolve_engines, run
-from glmmcov.errors import GlmmcovError, warn
-from glmmcov.families import Gaussian
+from glmmcov.engines.sampled import has_closed_form
+from glmmcov.errors import FitError, GlmmcovError, warn
 from glmmcov.inference import parameters
+from glmmcov.inference.exact import affordable_points
 from glmmcov.results.cautions import doubts
 from glmmcov.results.fit import Fit
 from glmmcov.results.report import MOST_ROWS, Reported, Summary, Table, numbers
@@ -33,7 +35,7 @@ class Comparison(Reported):
     loglik : Series
         Each fit's estimates, scored on the same marginal log-likelihood.
     loglik_method : str
-        How that was integrated.
+        How that was integrated: by `Fit.exact_loglik` ("qmc" or "exact") where that is affordable, else "laplace".
     """
 
     labels: tuple[str, ...]
@@ -54,7 +56,7 @@ class Comparison(Reported):
             parts = {
                 "estimate": fit.fixef,
                 "se": fit.se,
-                "random": parameters.values(random, fit._estimates),
+                "random": parameters.values(random, fit._design, fit._estimates),
                 "fit": ending,
             }
             columns[label] = pd.concat({part: values for part, values in parts.items() if len(values)})
@@ -90,19 +92,29 @@ class Comparison(Reported):
 def compare(design: Design, engines: Any) -> Comparison:
     """Fit one design with each engine, and score all the estimates by one yardstick."""
     chosen: Mapping[str, Engine] = resolve_engines(engines, design)
-    quadrature = AdaptiveQuadrature()
-    points = quadrature.points_for(design) if quadrature.why_not(design) is None and quadrature.suits(design) else 1
-    is_exact = isinstance(design.family, Gaussian) or not design.terms
-    fits, reasons, scores = {}, {}, {}
+    points = affordable_points(design)
+    fits, reasons = {}, {}
     for label, engine in chosen.items():
         try:
             estimates = run(engine, design)
-            scores[label] = marginal_loglik(design, estimates, points)
         except Exception as error:  # whatever one engine does, the others still run
             reasons[label] = str(error) if isinstance(error, GlmmcovError) else f"It failed with {error!r}."
             continue
         fits[label] = Fit(design, estimates, engine)
         for message, category in doubts(estimates):
             warn(f"{label}: {message}", category)
-    loglik = pd.Series(scores, dtype=np.float64, name="loglik")
-    return Comparison(tuple(chosen), fits, reasons, loglik, "exact" if is_exact else "agq" if points > 1 else "laplace")
+    scores, method = _scores(design, fits, points)
+    return Comparison(tuple(chosen), fits, reasons, pd.Series(scores, dtype=np.float64, name="loglik"), method)
+
+
+def _scores(design: Design, fits: Mapping[str, Fit], points: int | None) -> tuple[dict[str, float], str]:
+    """Score every fit on the same points where that is affordable, so that most of the error cancels between them."""
+    if points or not design.has_normal_effects:
+        with suppress(FitError):
+            scores = {label: fit.exact_loglik(points).value for label, fit in fits.items()}
+            return scores, "exact" if has_closed_form(design) else "qmc"
+    scores = dict.fromkeys(fits, np.nan)
+    for label, fit in fits.items() if design.has_normal_effects else ():
+        with suppress(FitError):
+            scores[label] = marginal_loglik(design, fit._estimates)
+    return scores, "laplace"

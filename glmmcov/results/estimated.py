@@ -62,6 +62,17 @@ class Estimated:
         return self._square([term.covariance for term in self._estimates.terms])
 
     @property
+    def scale(self) -> dict[str, pd.DataFrame]:
+        """Each term's scale matrix, which its structure describes. For normal effects it is the covariance."""
+        return self._square([term.scale_factor @ term.scale_factor.T for term in self._estimates.terms])
+
+    @property
+    def separation(self) -> dict[str, float]:
+        """The distance between the components of each term that has a mixture."""
+        pairs = zip(self._design.terms, self._estimates.terms, strict=True)
+        return {term.key: own.separation for term, own in pairs if own.distribution and own.distribution.shift_variance}
+
+    @property
     def correlation(self) -> dict[str, pd.DataFrame]:
         """Each term's correlation matrix, with NaN beside a variance of zero."""
         return self._square([correlation(term.covariance) for term in self._estimates.terms])
@@ -78,7 +89,7 @@ class Estimated:
 
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
-        """Each term's conditional modes: a row per replicate, a column per effect."""
+        """Each term's conditional modes, or posterior means if sampled: a row per replicate, a column per effect."""
         return self._by_replicate([term.modes for term in self._estimates.terms])
 
     @property
@@ -116,7 +127,7 @@ class Estimated:
 
     @property
     def loglik_method(self) -> str:
-        """How `loglik` was integrated: "laplace", "agq", or "exact" where there is a closed form."""
+        """How `loglik` was integrated: "laplace", "agq", "qmc" for sampling, or "exact" for a closed form."""
         return self._estimates.loglik_method
 
     @property
@@ -128,7 +139,7 @@ class Estimated:
     def n_parameters(self) -> int:
         """The number of parameters: fixed effects, those of each D, and the family's."""
         covariance = sum(term.structure.n_parameters(term.size) for term in self._design.terms)
-        return len(self._names) + covariance + (self.family.parameter is not None)
+        return len(self._names) + covariance + len(self.separation) + (self.family.parameter is not None)
 
     @property
     def aic(self) -> float:
@@ -172,7 +183,9 @@ class Estimated:
             return design
         return replace(design, response=replace(design.response, weights=design.response.weights / dispersion))
 
-    def _require_maximum(self, purpose: str, instead: str) -> None:
+    def _require_maximum(self, purpose: str, instead: str, smooth: bool = False) -> None:
+        if smooth and self.loglik_method == "qmc":
+            raise ModelError(f"{purpose} is not available for a likelihood that was found by sampling. Use {instead}.")
         if not self._estimates.maximised:
             raise ModelError(
                 f"{purpose} needs a fit that maximised its likelihood, which the {self.engine} engine does not. "

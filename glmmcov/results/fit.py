@@ -21,6 +21,7 @@ from glmmcov.inference.profile import profile_intervals
 from glmmcov.inference.repeat import Seed, require_level
 from glmmcov.inference.simulate import with_response
 from glmmcov.inference.truth import with_parameters
+from glmmcov.inference.variance import variance_table
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
 from glmmcov.results.cautions import doubts
 from glmmcov.results.predicting import Predicting
@@ -43,7 +44,16 @@ class Fit(Predicting, Testing, Reported):
         """Return the summary, which shows as text in a terminal and as HTML in Jupyter."""
         criteria = {"AIC": self.aic, "BIC": self.bic, "logLik": self.loglik}
         criteria["REML criterion" if self.reml and self.loglik_method == "exact" else "-2 logLik"] = -2 * self.loglik
-        return summarise(self._design, self._estimates, self.engine, self.tidy(), criteria, self._independence_tests)
+        catalogue = quantities.catalogue(self._design, self._estimates) if self._has_covariance_model else []
+        wanted = [parameter for parameter in catalogue if parameter.kind in ("structure", "separation")]
+        further = variance_table(self._scaled_design, self._estimates, wanted, 0.95) if wanted else None
+        return summarise(
+            self._design, self._estimates, self.engine, self.tidy(), criteria, self._independence_tests, further
+        )
+
+    @property
+    def _has_covariance_model(self) -> bool:
+        return bool(self.separation) or any(term.structure.coefficients for term in self._design.terms)
 
     def confint(
         self,
@@ -76,7 +86,7 @@ class Fit(Predicting, Testing, Reported):
         require_choice("method", method, ("wald", "profile", "bootstrap", "jackknife"))
         require_level(level)
         if method == "profile":
-            self._require_maximum("A profile", "method='bootstrap'")
+            self._require_maximum("A profile", "method='bootstrap'", smooth=True)
         parameters = "fixed" if parameters is None and method == "jackknife" else parameters
         wanted = quantities.select(quantities.catalogue(self._design, self._estimates), parameters)
         names = [parameter.name for parameter in wanted]
@@ -185,7 +195,7 @@ class Fit(Predicting, Testing, Reported):
             For the engine.
         """
         design = self._design if response is None else with_response(self._design, response)
-        return fit_design(design, resolve_engine(self._engine if engine is None else engine, options))
+        return fit_design(design, resolve_engine(self._engine if engine is None else engine, options, design))
 
     def update(self, formula: str | None = None, data: Any = None, **changes: Any) -> "Fit":
         """Fit a changed model.
@@ -209,12 +219,11 @@ class Fit(Predicting, Testing, Reported):
                 )
         link = changes.pop("link", None)
         family = resolve_family(changes.pop("family", design.family if link is None else type(design.family)), link)
-        engine = resolve_engine(changes.pop("engine", self._engine), changes)
         text = design.formula if formula is None else update_formula(design.formula, formula)
         scope = {**caller_scope(), **source.variables}
-        return fit_design(
-            build_design(text, source.frame if data is None else data, family, scope=scope, **given), engine
-        )
+        design = build_design(text, source.frame if data is None else data, family, scope=scope, **given)
+        own = self._engine if self._engine.non_normal or design.has_normal_effects else "auto"
+        return fit_design(design, resolve_engine(changes.pop("engine", own), changes, design))
 
 
 def fit_design(design: Design, engine: Engine) -> Fit:
@@ -226,7 +235,7 @@ def fit_design(design: Design, engine: Engine) -> Fit:
 
 
 def _parameter_values(wanted: Sequence[quantities.Parameter], design: Design, estimates: Estimates) -> pd.Series:
-    return quantities.values(wanted, estimates)
+    return quantities.values(wanted, design, estimates)
 
 
 def _of_fit(statistic: Callable[[Fit], Any], engine: Engine, design: Design, estimates: Estimates) -> Any:

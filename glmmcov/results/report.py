@@ -55,7 +55,9 @@ class Table:
         title = f'<p style="margin:0.8em 0 0.2em"><b>{escape(self.title)}</b></p>' if self.title else ""
         head = f"<thead>{row(self.header, 'th')}</thead>" if any(self.header) else ""
         body = "".join(row(cells, "td") for cells in self.rows)
-        table = f'<table style="border-collapse:collapse;color:inherit;margin:0.3em 0">{head}<tbody>{body}</tbody></table>'
+        table = (
+            f'<table style="border-collapse:collapse;color:inherit;margin:0.3em 0">{head}<tbody>{body}</tbody></table>'
+        )
         return f'{title}<div style="overflow-x:auto">{table}</div>'
 
 

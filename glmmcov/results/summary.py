@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates
@@ -12,6 +13,7 @@ from glmmcov.results import cautions
 from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers, pvalue, stars
 
 _MOST_CORRELATED = 20
+_REGRESSIONS = {"ar": "Autoregressive coefficients", "innovation": "Innovation log variances"}
 
 
 def summarise(
@@ -21,6 +23,7 @@ def summarise(
     coefficients: pd.DataFrame,
     criteria: dict[str, float],
     tests: list[str],
+    further: pd.DataFrame | None,
 ) -> Summary:
     """Return the summary, given the table of coefficients and the measures of fit."""
     notes = [*tests, *cautions.notes(design, estimates)]
@@ -30,6 +33,7 @@ def summarise(
     ]
     if design.terms:
         tables.append(_random_effects(design, estimates, notes))
+    tables += [] if further is None else _covariance_models(design, further)
     tables.append(_fixed_effects(coefficients, notes))
     warnings = tuple(text for text, _ in cautions.doubts(estimates))
     return Summary(_title(design, estimates, engine), warnings, tuple(tables), tuple(notes))
@@ -74,9 +78,14 @@ def _random_effects(design: Design, estimates: Estimates, notes: list[str]) -> T
             beside = ["NaN" if np.isnan(value) else f"{value:.2f}" for value in correlations[i, :i]]
             rows.append([term.key if i == 0 else "", str(label), *beside])
             variances.append(covariance[i, i])
-        if words := term.structure.describe(covariance):
+        if term.distribution is not None:
+            notes.append(
+                f"The effects of {term.key} are {term.distribution!r}. "
+                "The table has their covariance, and fit.scale the scale matrix."
+            )
+        if words := term.structure.describe(found.scale_factor @ found.scale_factor.T):
             notes.append(f"Structure of {term.key}: {term.structure.name}, {words}.")
-        if term.size > MOST_ROWS or not (term.structure.independent or _shows_correlations(term)):
+        if term.size > MOST_ROWS or (term.has_correlations and not _shows_correlations(term)):
             notes.append(f"All of the covariance of {term.key} is in fit.varcorr and fit.correlation.")
     if isinstance(estimates.family, DispersedFamily) or estimates.dispersion is not None:
         rows.append(["Residual", ""])
@@ -104,8 +113,26 @@ def _random_effects(design: Design, estimates: Estimates, notes: list[str]) -> T
     return Table("Random effects" + (f" ({'; '.join(kinds)})" if kinds else ""), header, body, labels=2)
 
 
+def _covariance_models(design: Design, further: pd.DataFrame) -> list[Table]:
+    """Return a table for each regression in a term's covariance, and one of the mixtures' separations."""
+    z = further["estimate"] / further["se"]
+    tests = [[f"{x:.2f}", pvalue(2 * special.ndtr(-abs(x)))] for x in z]
+    rows: dict[str, list[list[str]]] = {}
+    for name, estimate, se, test in zip(
+        further.index, numbers(further["estimate"]), numbers(further["se"]), tests, strict=True
+    ):
+        title, label = "Separation of the mixture", name.removeprefix("separation(")[:-1]
+        for term in design.terms:
+            if name.startswith(f"{term.key}: "):
+                part, _, label = name.removeprefix(f"{term.key}: ").rpartition(": ")
+                title = f"{_REGRESSIONS.get(part, part or 'Coefficients')} of {term.key}"
+        # No separation is no regular null: its derivative vanishes there.
+        rows.setdefault(title, []).append([label, estimate, se, *(["", ""] if title.startswith("Sep") else test)])
+    return [Table(title, ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], own) for title, own in rows.items()]
+
+
 def _shows_correlations(term: Term) -> bool:
-    return not term.structure.independent and term.size <= _MOST_CORRELATED
+    return term.has_correlations and term.size <= _MOST_CORRELATED and not term.structure.coefficients
 
 
 def _short(label: object, most: int = 10) -> str:

@@ -14,6 +14,7 @@ from glmmcov.inference.dependence.conditional import conditional_test
 from glmmcov.inference.dependence.nulls import Null
 from glmmcov.inference.dependence.ratio import ratio_test
 from glmmcov.inference.dependence.wald import wald_test
+from glmmcov.inference.exact import Likelihood, exact_loglik
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.repeat import Seed, require_level
 from glmmcov.inference.variance import variance_table
@@ -37,7 +38,9 @@ class Testing(Estimated):
 
     @property
     def _uses_satterthwaite(self) -> bool:
-        return isinstance(self.family, Gaussian) and self._estimates.freedom is None and bool(len(self._names))
+        design = self._design
+        is_linear = isinstance(self.family, Gaussian) and design.has_normal_effects and design.is_scale_free
+        return is_linear and self._estimates.freedom is None and bool(len(self._names))
 
     @cached_property
     def _coefficient_freedom(self) -> FloatArray:
@@ -46,7 +49,7 @@ class Testing(Estimated):
         return np.full(len(self._names), np.inf) if self._estimates.freedom is None else self._estimates.freedom
 
     def _robust(self, cluster: str | bool | None) -> tuple[FloatArray, float]:
-        self._require_maximum("A sandwich of the likelihood's scores", "confint(method='jackknife')")
+        self._require_maximum("A sandwich of the likelihood's scores", "confint(method='jackknife')", smooth=True)
         codes = robust.cluster_codes(self._design, None if isinstance(cluster, bool) else cluster)
         return robust.robust_covariance(self._design, self._estimates, codes), float(codes.max())
 
@@ -168,14 +171,14 @@ class Testing(Estimated):
         lines = []
         for term in self._design.terms:
             null = term.structure.independence
-            if term.groups is None or null is None or not self.converged:
+            if term.groups is None or null is None or term.distribution or not self.converged:
                 continue
             what = f"Wald test of independence in {term.key}"
             work = (
                 term.structure.n_parameters(term.size) * term.size * (term.n_replicates * len(self._names) + term.size)
             )
             if work > _QUICK_TEST:
-                lines.append(f"{what}: too large to run unasked. Call fit.test_D({null!r}, {term.key!r}).")
+                lines.append(f"{what}: too large to run unasked. Call fit.test_D().")
                 continue
             try:
                 result = self.test_D(null, term.key)
@@ -187,6 +190,22 @@ class Testing(Estimated):
             except GlmmcovError as error:
                 lines.append(f"{what}: not available. {error}")
         return lines
+
+    def exact_loglik(self, points: int | None = None, *, seed: Seed = 0) -> Likelihood:
+        """Return the marginal log-likelihood at the estimates, free of Laplace's error, by adaptive quasi-Monte Carlo.
+
+        Parameters
+        ----------
+        points : int, optional
+            For each independent block. By default their number grows until the error is under 0.005.
+        seed : int or Generator, default 0
+
+        Returns
+        -------
+        Likelihood
+            With `value` and `se`. It is never the REML one.
+        """
+        return exact_loglik(self._design, self._estimates, points, seed)
 
     def icc(self, *, by_term: bool = False) -> Any:
         """Return the random effects' share of the variance that the fixed effects leave, on the link scale.

@@ -34,7 +34,8 @@ def ratio_test(
 ) -> TestResult:
     """Return the test, by its limiting distribution or, given `replications`, by the parametric bootstrap."""
     term, description = null.term, f"Likelihood-ratio test that {null.statement}"
-    has_limit = null.is_regular(interior=True) or (null.is_zero and _has_boundary_limit(null))
+    normal = term.distribution is None
+    has_limit = null.is_regular(interior=True) or (null.is_zero and normal and _has_boundary_limit(null))
     if replications is None and not has_limit:
         raise ModelError(
             f"The null lies on the boundary of {term.structure!r}, where the ratio has no standard distribution. "
@@ -45,9 +46,9 @@ def ratio_test(
         restricted = replace(restricted, terms=tuple(t for k, t in enumerate(restricted.terms) if k != null.position))
     if not estimates.maximised:
         engine, description = Laplace(), f"{description} (both fitted by laplace)"
-    fixes_scale = any(other.structure.invariance == "none" for other in restricted.terms)
+    fixes_scale = not restricted.is_scale_free
     if estimates.maximised and estimates.reml and fixes_scale:
-        engine, description = resolve_engine(engine, {"reml": False}), f"{description} (both fitted by ML)"
+        engine, description = resolve_engine(engine, {"reml": False}, null.design), f"{description} (both fitted by ML)"
     full = estimates if estimates.maximised and not (estimates.reml and fixes_scale) else run(engine, null.design)
     under_null = run(engine, restricted)
     if not (full.converged and under_null.converged):

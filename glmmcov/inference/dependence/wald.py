@@ -69,6 +69,8 @@ class _Span(Structure):
 def wald_test(null: Null, estimates: Estimates) -> TestResult:
     """Return the test, with a p-value that is calibrated for the number of replicates."""
     term = null.term
+    if term.distribution is not None:
+        raise ModelError(f"The Wald test is for normal effects, not {term.distribution!r}. Use method='lrt'.")
     if not null.is_regular(interior=False):
         raise ModelError(
             f"Under the null some parameters of {term.structure!r} have no effect, so no Wald test exists. "
@@ -97,7 +99,7 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> LinearPo
     problem = model.problem.restructured(null.restricted)
     model, reml = _carried(model, problem), problem.n_fixed <= _MOST_COLUMNS
     covariances = problem.covariances(problem.factors_from_user([term.factor for term in estimates.terms]), model.sums)
-    covariances[null.position] = _inside(covariances[null.position], 0.3)
+    covariances[null.position] = covariances[null.position].inside(0.3)
     exact = isinstance(estimates.family, Gaussian) or (
         covariances[null.position].noise < _SMALL_CELLS and null.design.n_rows > _FEW_ROWS
     )
@@ -111,11 +113,6 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> LinearPo
     if outcome.model.decrement > 1e-3:
         raise FitError(f"The fit under the null did not converge: {outcome.message}.")
     return point
-
-
-def _inside(covariance: Covariance, share: float = _INSIDE) -> Covariance:
-    lifted = np.hstack([covariance.full_factor, share * covariance.noise * np.eye(covariance.term.size)])
-    return covariance.fitted_to(lifted)
 
 
 def _whole(stack: FloatArray) -> FloatArray:
@@ -160,7 +157,7 @@ def _statistic(
     whiten = (axes * np.sqrt(np.maximum(values, 0.0))) @ axes.T
     fitted = _whole(Covariance.from_factor(term, np.hstack([factor, _INSIDE * noise * np.eye(size)]), noise).tangents)
     basis, combinations = _orthonormal(flat(whiten @ fitted @ whiten))
-    allowed = flat(whiten @ change @ _whole(_inside(own).tangents) @ change.T @ whiten) @ basis.T
+    allowed = flat(whiten @ change @ _whole(own.inside(_INSIDE).tangents) @ change.T @ whiten) @ basis.T
     allowed = _orthonormal(allowed)[0]
 
     point = point_at(_INSIDE, np.tensordot(combinations, fitted, 1))

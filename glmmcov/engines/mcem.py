@@ -1,0 +1,91 @@
+"""Monte Carlo EM, with the sample size and the stop decided by ascent (Caffo, Jank & Jones 2005).
+
+The missing data are the effects, standardised by their approximate posterior. That hides little
+information, so EM is quick on large clusters and at a singular D, where it would otherwise crawl.
+The M-step needs only a structure's factor, so it is the same for every structure and distribution.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmmcov.design import Design
+from glmmcov.engines.sampled import MOST_WORK, Ending, Sampled, Sampler, first_count, monte_carlo_error, too_noisy
+from glmmcov.likelihood.newton import maximize
+from glmmcov.likelihood.sampling.objective import KEPT_WEIGHTS, SampledPoint
+from glmmcov.likelihood.sampling.points import Points
+from glmmcov.likelihood.sampling.proposal import GROUPS, Parameters
+from glmmcov.likelihood.trust_region import QuadraticModel
+
+_MOST_DRAWS = 2**17
+# An ascent counts as real if it exceeds this many of its Monte Carlo errors.
+_CONFIDENCE = 1.0
+
+
+@dataclass(frozen=True)
+class MonteCarloEM(Sampled):
+    """Maximum likelihood by EM, with the E-step by importance sampling, and Louis's standard errors.
+
+    Parameters
+    ----------
+    seed, progress
+        As for `QuasiMonteCarlo`.
+    tolerance : float, default 0.02
+        The Monte Carlo error to aim for in each estimate, as a share of its standard error.
+    max_iterations, threads
+        As for `Laplace`.
+    """
+
+    name = "mcem"
+
+    def suits(self, design: Design) -> bool:
+        """Return whether the effects are non-normal; otherwise `qmc` gives the same answer sooner."""
+        return not design.has_normal_effects
+
+    def _points(self, seed: int) -> Points:
+        return Points("random", seed)
+
+    def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> Ending:
+        problem, seed = sampler.problem, sampler.points.seed
+        first = count = first_count(problem)
+        most = min(_MOST_DRAWS, KEPT_WEIGHTS / sampler.components.count, MOST_WORK / problem.design.n_rows)
+        complete, iteration = None, 0
+        while True:
+            # E-step. The M-step below is generalised: a few Newton steps that raise Q.
+            sampler.points = Points("random", seed + count)
+            current = sampler.point(at, count)
+            sampler.learn(current)
+            if iteration >= self.max_iterations:
+                error, failure = monte_carlo_error(current, current.hessian), "it reached max_iterations"
+                break
+            iteration += 1
+            start = current.expectation(complete)
+            start.guess = start.curvature
+            outcome = maximize(start, 1, self.tolerance**2 / 20, verify=False)
+            at, gain = outcome.point.recharted(), outcome.point.value
+            stale = any(new is not old for new, old in zip(at.covariances, outcome.point.covariances, strict=True))
+            complete = None if stale or (count == first and gain > 0.3) else outcome.model.hessian
+            bar.set_postfix(draws=count, loglik=f"{current.loglik:.3f}", refresh=False)
+            bar.update()
+            noise = _CONFIDENCE * _error_of_gain(outcome.point)
+            if gain - noise > self.tolerance**2 / 2:
+                continue
+            # The ascent is lost in the noise. Stop if that noise is small enough, and otherwise draw more.
+            can_grow = 2 * count <= most
+            if gain + noise < 4 * self.tolerance**2 * len(current.scales) + 1e-3 or not can_grow:
+                error = monte_carlo_error(current, current.hessian)
+                left = QuadraticModel(current.gradient, current.hessian, current.scales).decrement
+                if error <= self.tolerance or not can_grow:
+                    if left > max(self.tolerance, error) ** 2 and gain > 0:
+                        continue
+                    failure = too_noisy(error, count)
+                    break
+            count *= 4 if 4 * count <= most and count < 2048 else 2
+        return Ending(current, current.hessian, error, iteration, "maximum likelihood (Monte Carlo EM)", failure)
+
+
+def _error_of_gain(point: SampledPoint) -> float:
+    """Return the Monte Carlo error of the gain in Q, from the spread of the independent groups."""
+    deviations = point.gains - point.masses * point.gains.sum(axis=0)
+    return float(np.sqrt((deviations**2).sum() * GROUPS / (GROUPS - 1)))

@@ -1,0 +1,133 @@
+"""Maximum likelihood by quasi-Monte Carlo (Chen, Fei & Pan 2015)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmmcov.design import Design
+from glmmcov.engines.sampled import (
+    MOST_WORK,
+    QUICK_WORK,
+    Ending,
+    Sampled,
+    Sampler,
+    first_count,
+    has_closed_form,
+    monte_carlo_error,
+    power_of_two,
+    require_spread_weights,
+    too_noisy,
+)
+from glmmcov.errors import ModelError, require_choice
+from glmmcov.likelihood.newton import maximize
+from glmmcov.likelihood.sampling.objective import SampledPoint
+from glmmcov.likelihood.sampling.points import Points
+from glmmcov.likelihood.sampling.proposal import Parameters, Proposal
+
+_USUAL_POINTS, _MOST_POINTS, _PRIOR_POINTS = 4096, 2**17, 100_000
+# Steps on one proposal, and the gain in log-likelihood beyond which it is adapted again before it is judged.
+_STEPS, _FAR = 8, 0.1
+
+
+@dataclass(frozen=True)
+class QuasiMonteCarlo(Sampled):
+    """Has none of Laplace's bias, for independent blocks of up to 200 effects, normal or not.
+
+    Parameters
+    ----------
+    seed : int or Generator, default 0
+        The same seed gives the same fit.
+    progress : bool, default True
+        Whether to show a bar once a fit has run for three seconds.
+    points : int, optional
+        For each block; Sobol's are rounded up to a power of two. By default their number grows
+        until the Monte Carlo error is within `tolerance`.
+    sequence : {"sobol", "sqrt"}
+        Scrambled Sobol points, or the paper's multiples of the square roots of the primes.
+    adaptive : bool, default True
+        Whether the points follow each block's posterior. If false they come from the prior, as in
+        the paper, and there are 100,000 by default.
+    tolerance : float, default 0.02
+        The Monte Carlo error to aim for in each estimate, as a share of its standard error.
+    max_iterations, threads
+        As for `Laplace`.
+    """
+
+    name = "qmc"
+
+    points: int | None = None
+    sequence: str = "sobol"
+    adaptive: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("sequence", self.sequence, ("sobol", "sqrt"))
+        if self.points is not None and not (isinstance(self.points, int | np.integer) and 64 <= self.points <= 2**30):
+            raise ModelError(f"points= must be a whole number of at least 64, not {self.points!r}.")
+
+    def suits(self, design: Design) -> bool:
+        """Return whether there is an integral to improve on, and the rows are few enough for a quick fit."""
+        count = design.fixed.n_columns + sum(term.structure.n_parameters(term.size) for term in design.terms)
+        return not design.has_normal_effects or (not has_closed_form(design) and design.n_rows * count <= 50_000)
+
+    def _points(self, seed: int) -> Points:
+        return Points(self.sequence, seed, shifted=self.adaptive)
+
+    def _scored(self, sampler: Sampler, point: SampledPoint) -> SampledPoint:
+        return point if self._given() else super()._scored(sampler, point)
+
+    def _given(self) -> int | None:
+        given = self.points or (None if self.adaptive else _PRIOR_POINTS)
+        return given and (power_of_two(given) if self.sequence == "sobol" else int(given))
+
+    def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> Ending:
+        ending = self._adaptive_search(sampler, at, self._given() if self.adaptive else None, bar)
+        count = self._given()
+        if self.adaptive or count is None:
+            return ending
+        # Prior points are dear and noisy, so the adaptive fit supplies their start and their Hessian.
+        proposal = Proposal(sampler.components, ending.point.at, None, sampler.points, count)
+        point = SampledPoint(sampler.problem, proposal, ending.point.at, ending.hessian)
+        require_spread_weights(point.posterior(), count)
+        outcome = maximize(point, min(self.max_iterations, 30), 1e-3, verify=False)
+        error = monte_carlo_error(outcome.point, ending.hessian)
+        failure = too_noisy(error, count) or ("" if outcome.converged else outcome.message)
+        method = "maximum likelihood (quasi-Monte Carlo from the prior)"
+        return Ending(outcome.point, ending.hessian, error, ending.iterations + outcome.iterations, method, failure)
+
+    def _adaptive_search(self, sampler: Sampler, at: Parameters, given: int | None, bar: Any) -> Ending:
+        rows = sampler.problem.design.n_rows
+        count = min(first_count(sampler.problem), given or _MOST_POINTS)
+        least = given or int(np.clip(power_of_two(QUICK_WORK / 2 / rows), count, _USUAL_POINTS))
+        most = given or int(np.clip(power_of_two(MOST_WORK / 2 / rows), least, _MOST_POINTS))
+        guess, iterations, repeats = None, 0, 0
+        while True:
+            start = sampler.point(at, count, guess)
+            start.guess = start.curvature
+            outcome = maximize(start, min(_STEPS, self.max_iterations - iterations), 2e-5, verify=False)
+            point, iterations = outcome.point, iterations + max(outcome.iterations, 1)
+            sampler.learn(point)
+            at, far = point.recharted(), point.value - start.value > _FAR or not outcome.converged
+            # A Hessian is cheap on few points, and wrong in another chart.
+            stale = any(new is not old for new, old in zip(at.covariances, point.covariances, strict=True))
+            guess = None if stale or (far and count < least) else outcome.model.hessian
+            bar.set_postfix(points=count, loglik=f"{point.loglik:.3f}", refresh=False)
+            bar.update()
+            if iterations < self.max_iterations:
+                repeats = repeats + 1 if far else 0
+                if 0 < repeats < 4:
+                    continue
+                if count < least:
+                    count, repeats = least, 0
+                    continue
+            error = monte_carlo_error(point, point.hessian)
+            hopeless = any(covariance.runaway for covariance in point.covariances)
+            if error <= self.tolerance or count >= most or iterations >= self.max_iterations or hopeless:
+                arrived = outcome.converged or outcome.model.decrement < 1e-3
+                failure = too_noisy(error, count) or ("" if arrived else outcome.message)
+                return Ending(
+                    point, point.hessian, error, iterations, "maximum likelihood (quasi-Monte Carlo)", failure
+                )
+            guess = None if stale else point.hessian
+            count, repeats = min(power_of_two(count * np.clip((error / self.tolerance) ** 1.5, 2, 8)), most), 0
