@@ -63,13 +63,15 @@ def arguments(description, replications):
     return parser.parse_args()
 
 
-def _quietly(task, seed, setting):
+def quietly(task, *arguments, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gc.GlmmcovWarning)
-        return task(np.random.default_rng(seed), *setting)
+        return task(*arguments, **options)
 
 
 def replicate(task, setting, args, seed):
     """A frame with a row for each replication's dict of results."""
     seeds = np.random.SeedSequence(seed).spawn(args.replications)
-    return pd.DataFrame(Parallel(args.jobs)(delayed(_quietly)(task, own, setting) for own in seeds))
+    return pd.DataFrame(
+        Parallel(args.jobs)(delayed(quietly)(task, np.random.default_rng(own), *setting) for own in seeds)
+    )

@@ -19,6 +19,7 @@ from glmmcov.results.anova import anova
 from glmmcov.results.bootstrap import Bootstrap
 from glmmcov.results.comparison import Comparison
 from glmmcov.results.fit import Fit
+from glmmcov.results.network import Network
 from glmmcov.results.report import Summary
 from glmmcov.results.study import Study
 
@@ -38,6 +39,7 @@ __all__ = [
     "GlmmcovWarning",
     "Likelihood",
     "ModelError",
+    "Network",
     "SeparationWarning",
     "Study",
     "Summary",

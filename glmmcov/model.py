@@ -92,8 +92,8 @@ class GLMM:
         Parameters
         ----------
         engine : str or Engine
-            "laplace", "agq", "qmc", "mcem", "2pl", "fe" or "pql"; see `glmmcov.engines`. "auto" is
-            "laplace", or "qmc" for effects that are not normal.
+            "laplace", "agq", "qmc", "mcem", "em", "2pl", "fe" or "pql"; see `glmmcov.engines`. "auto"
+            is "laplace", or "qmc" for effects that are not normal.
         **options
             For the engine.
         """

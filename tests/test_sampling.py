@@ -13,8 +13,8 @@ from scipy import special, stats
 from simulated import FAMILIES, cells, simulate
 
 import glmmcov as gc
-from glmmcov.engines import Laplace
 from glmmcov.engines.sampled import Sampler, _first_parameters
+from glmmcov.likelihood.approach import climb, first_point
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.sampling.objective import SampledPoint
 from glmmcov.likelihood.sampling.points import Points
@@ -167,7 +167,7 @@ def test_the_gradient_equals_differences(family, random, adaptive):
     data = simulate(family, dict(FAMILIES[::-1])[family], n=90, groups=8).assign(a=lambda d: d["a"].map(ord))
     problem = Problem(gc.GLMM(f"y ~ x + {random}", data, family, weights="w")._design, 1)
     with np.errstate(all="ignore"):
-        start = Laplace().search(problem)[0].point
+        start = climb(first_point(problem), 200)[0].point
         sampler = Sampler(problem, Points("sobol", 1), start.working.model)
         at = _first_parameters(sampler, start)
         proposal = (
@@ -187,6 +187,14 @@ def test_a_seed_repeats_and_the_reported_error_is_the_spread(engine, cbpp_fit):
     spread = pd.DataFrame([fit.tidy("random")["estimate"] for fit in fits[1:]]).std() / fits[0].tidy("random")["se"]
     assert 0 < spread.max() < 2 * np.mean([fit.trace.mc_error + fit.trace.gradient for fit in fits])
     assert "Monte Carlo error" in str(fits[0])
+
+
+@both_engines
+def test_laplaces_information_stands_in_for_large_models(engine, cbpp_fit, monkeypatch):
+    monkeypatch.setattr("glmmcov.likelihood.sampling.objective._MOST_DIFFERENCED", 0)
+    fit = cbpp_fit.refit(engine=engine)
+    assert_agree(fit, cbpp_fit.refit(engine="agq"))
+    assert "Laplace's information" in " ".join(str(fit).split())
 
 
 def test_the_papers_method_agrees(cbpp_fit):

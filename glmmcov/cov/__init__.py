@@ -20,6 +20,8 @@ known
     ``known(A)``: σ²A for a DataFrame A that is labelled by the levels.
 cholesky
     ``cholesky(levels, ar=, innovation=)``: the modified Cholesky model, in covariates of the levels.
+sparse
+    ``sparse(penalty)``: an L1 penalty on the links of D⁻¹. With no penalty, BIC chooses one.
 """
 
 from glmmcov.cov.autoregressive import Autoregressive
@@ -28,6 +30,7 @@ from glmmcov.cov.exchangeable import CompoundSymmetry
 from glmmcov.cov.factor_model import Factors
 from glmmcov.cov.full import Unstructured
 from glmmcov.cov.given import Known
+from glmmcov.cov.graphical import Sparse
 from glmmcov.cov.independent import Diagonal, Identity
 from glmmcov.cov.joint import Cholesky
 
@@ -40,6 +43,7 @@ __all__ = [
     "factors",
     "identity",
     "known",
+    "sparse",
     "unstructured",
 ]
 
@@ -51,7 +55,9 @@ ar1 = Autoregressive()
 factors = Factors()
 known = Known()
 cholesky = Cholesky()
+sparse = Sparse()
 
 STRUCTURES: dict[str, Structure] = {
-    item.name: item for item in (unstructured, diagonal, identity, compound_symmetry, ar1, factors, known, cholesky)
+    item.name: item
+    for item in (unstructured, diagonal, identity, compound_symmetry, ar1, factors, known, cholesky, sparse)
 }

@@ -29,6 +29,8 @@ class Structure(ABC):
     unimodal: ClassVar[bool] = False
     #: Whether D runs over the levels of a lone grouping factor, as a single replicate.
     over_levels: ClassVar[bool] = False
+    #: Whether a penalty, and not the number of parameters, is what holds D in check.
+    penalised: ClassVar[bool] = False
 
     @property
     def invariance(self) -> Invariance:

@@ -12,6 +12,7 @@ from glmmcov.formula import Piece, RandomTerm
 # Newton's method holds and decomposes a square matrix of this size.
 MAX_PARAMETERS = 2_000
 MAX_SIZE = 2_000
+MAX_LINKED = 500
 # A term's linear algebra holds a few arrays of this many numbers.
 MAX_ENTRIES = 100_000_000
 
@@ -82,13 +83,16 @@ def _evaluate(
 
 def check_size(term: RandomTerm, structure: cov.Structure, size: int, replicates: int) -> None:
     """Refuse a covariance that is too large, before anything of its size is built."""
-    count = structure.n_parameters(size)
+    if structure.penalised and size == 1:
+        raise ModelError(f"In {term.source.text}, cov=sparse needs several effects to link, as in (1 | sector:region).")
+    count = size if structure.penalised else structure.n_parameters(size)
     what = f"In {term.source.text}, the {structure.name} covariance of {size:,} effects"
     smaller = [
         f"cov={'factors(1)' if other.name == 'factors' else other.name} ({other.n_parameters(size):,})"
         for other in (cov.factors(1), cov.compound_symmetry, cov.diagonal, cov.identity)
         if other.n_parameters(size) < min(count, MAX_PARAMETERS + 1) and size <= MAX_SIZE
     ]
+    smaller += ["cov=sparse"] if smaller and size <= MAX_LINKED else []
     advice = [f"Choose a structure with fewer parameters: {', '.join(smaller)}."] if smaller else []
     if term.between:
         advice.append(
@@ -102,7 +106,10 @@ def check_size(term: RandomTerm, structure: cov.Structure, size: int, replicates
             f"has {count:,} parameters, too many to fit from the {size * replicates:,} effects of "
             f"{replicates:,} replicates."
         )
-    elif size > MAX_SIZE or replicates * size * (1 if structure.independent else size) > MAX_ENTRIES:
+    elif (
+        size > (MAX_LINKED if structure.penalised else MAX_SIZE)
+        or replicates * size * (1 if structure.independent else size) > MAX_ENTRIES
+    ):
         problem = f"in each of {replicates:,} replicates is too large to fit."
     else:
         return

@@ -3,6 +3,7 @@
 from glmmcov.design import Design
 from glmmcov.engines.agq import AdaptiveQuadrature
 from glmmcov.engines.base import Engine, Estimates, TermEstimates, Trace
+from glmmcov.engines.em import MeanFieldEM
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.mcem import MonteCarloEM
@@ -18,6 +19,7 @@ __all__ = [
     "Estimates",
     "FixedEffects",
     "Laplace",
+    "MeanFieldEM",
     "MonteCarloEM",
     "PenalisedQuasiLikelihood",
     "QuasiMonteCarlo",

@@ -12,6 +12,7 @@ from glmmcov.engines.conclusion import conclude_joint
 from glmmcov.engines.laplace import Laplace
 from glmmcov.errors import ModelError
 from glmmcov.families import Gaussian
+from glmmcov.likelihood.approach import climb, first_point
 from glmmcov.likelihood.layout import Layout
 from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.problem import Problem
@@ -40,6 +41,7 @@ class AdaptiveQuadrature(Laplace):
     """
 
     name = "agq"
+    penalises = False
 
     points: int | None = None
 
@@ -87,7 +89,7 @@ class AdaptiveQuadrature(Laplace):
         started = time.perf_counter()
         points = self._points_for(design)
         with own_threads(self.threads) as threads:
-            rough, rounds = self.search(Problem(design, threads), tolerance=0.01)
+            rough, rounds = climb(first_point(Problem(design, threads)), self.max_iterations, 0.01)
             rounds += rough.iterations
             outcome = maximize(QuadraturePoint.at(rough.point, points), self.max_iterations - rounds)
             return conclude_joint(outcome, outcome.point.base, "agq", points, rounds, started)

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
@@ -116,6 +117,35 @@ class TermEstimates:
 
 
 @dataclass(frozen=True, eq=False)
+class NetworkEstimates:
+    """The precision matrix of the term that has a penalty, with its exact zeros.
+
+    Attributes
+    ----------
+    path, precisions
+        If the penalty was chosen, a row and a matrix for each that was tried.
+    floored
+        How many effects have their variance, given the others, held just above zero.
+    """
+
+    term: int
+    precision: FloatArray
+    penalty: float
+    path: pd.DataFrame | None = None
+    precisions: FloatArray | None = None
+    floored: int = 0
+
+    @property
+    def links(self) -> int:
+        """The number of pairs that are linked."""
+        return int(np.count_nonzero(np.triu(self.precision, 1)))
+
+    def ended_at(self, precision: FloatArray, ceiling: FloatArray) -> "NetworkEstimates":
+        """Return the record with the final matrix, whose diagonal had a ceiling."""
+        return replace(self, precision=precision, floored=int((np.diag(precision) > ceiling / 10).sum()))
+
+
+@dataclass(frozen=True, eq=False)
 class Estimates:
     """What an engine found, in the user's units.
 
@@ -149,6 +179,8 @@ class Estimates:
         Terms with parameters that the data say nothing about.
     doubts, notes : tuple of str
         Further reasons not to trust the fit, which are given as warnings, and remarks for its summary.
+    network : optional
+        What `cov=sparse` found.
     spread : optional
         The sampling engines keep their covariances' parameters here, with the covariance of all but β.
     expansion : optional
@@ -174,6 +206,7 @@ class Estimates:
     unidentified: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    network: NetworkEstimates | None = None
     spread: tuple[Sequence[Covariance], FloatArray] | None = field(default=None, repr=False)
     expansion: WorkingModel | None = field(default=None, repr=False)
 
@@ -190,6 +223,8 @@ class Engine(ABC):
     name: ClassVar[str]
     #: Whether it can fit effects with a `dist=`.
     non_normal: ClassVar[bool] = False
+    #: Whether it can fit `cov=sparse`.
+    penalises: ClassVar[bool] = False
 
     def why_not(self, design: Design) -> str | None:
         """Return why this engine cannot fit the design, or None if it can."""

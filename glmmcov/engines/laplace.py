@@ -1,7 +1,6 @@
 """Maximum likelihood by the Laplace approximation, which is exact for a Gaussian response."""
 
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,17 +9,16 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, Search
 from glmmcov.engines.conclusion import conclude_joint, conclude_linear
+from glmmcov.engines.network_path import fit_network, sparse_term, why_no_network, with_chosen_penalty
 from glmmcov.engines.resume import laplace_point, reopened
 from glmmcov.families import Family, Gaussian
-from glmmcov.likelihood.approach import approach, first_point
-from glmmcov.likelihood.laplace import LaplacePoint
+from glmmcov.likelihood.approach import climb, first_point
 from glmmcov.likelihood.leave_out import models_without
 from glmmcov.likelihood.linear import LinearPoint, linear_start
-from glmmcov.likelihood.newton import TOLERANCE, Outcome, maximize
+from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.restarts import best_of_restarts
 from glmmcov.likelihood.threads import own_threads
-from glmmcov.likelihood.working import WorkingPoint
 
 
 @dataclass(frozen=True)
@@ -38,16 +36,17 @@ class Laplace(Search):
     """
 
     name = "laplace"
+    penalises = True
 
     reml: bool | None = None
 
     def why_not(self, design: Design) -> str | None:
-        """Refuse only REML for a response that is not Gaussian."""
+        """Refuse REML where it has no meaning."""
         if self.reml and not isinstance(design.family, Gaussian):
             return f"reml=True is for the Gaussian family, not the {design.family.name}."
         if self.reml and not design.is_scale_free:
             return "REML needs a covariance whose scale is free."
-        return None
+        return why_no_network(design)
 
     def fit(self, design: Design) -> Estimates:
         """Return the estimates."""
@@ -56,24 +55,10 @@ class Laplace(Search):
             problem = Problem(design, threads)
             if isinstance(design.family, Gaussian) and design.is_scale_free:
                 return self._fit_linear(problem, started)
-            outcome, rounds = self.search(problem)
+            if sparse_term(design):
+                return fit_network(problem, first_point, self.max_iterations, started)
+            outcome, rounds = climb(first_point(problem), self.max_iterations)
             return conclude_joint(outcome, outcome.point, "laplace", 1, rounds, started)
-
-    def search(self, problem: Problem, tolerance: float = TOLERANCE) -> tuple[Outcome[LaplacePoint], int]:
-        """Return the end of the search, and the iterations made before its last leg."""
-        point, rounds = approach(first_point(problem), self.max_iterations)
-        outcome = maximize(point, self.max_iterations - rounds, tolerance, verify=tolerance == TOLERANCE)
-        found = outcome.point
-        if outcome.converged and not all(c.term.structure.unimodal for c in found.covariances):
-            working = WorkingPoint(found.working.model, found.covariances, found.working.solver)
-            best = best_of_restarts(working)
-            with suppress(np.linalg.LinAlgError):
-                if best is not working:
-                    start = LaplacePoint.near(problem, found.family, best.covariances, best.position)
-                    other = maximize(start, self.max_iterations, tolerance, verify=tolerance == TOLERANCE)
-                    if other.converged and other.point.value > found.value:
-                        return other, rounds + outcome.iterations
-        return outcome, rounds
 
     def _fit_linear(self, problem: Problem, started: float) -> Estimates:
         point, iterations = linear_start(problem, reml=self.reml in (None, True)), 0
@@ -90,8 +75,8 @@ class Laplace(Search):
 
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
         """Return β without each cluster, from the working model, with D estimated again each time."""
-        if len(design.basis.wide) or estimates.loglik_method == "agq":
-            return super().leave_out(design, estimates, clusters)
+        if len(design.basis.wide) or estimates.loglik_method == "agq" or estimates.network:
+            return super().leave_out(with_chosen_penalty(design, estimates), estimates, clusters)
         with reopened(design) as problem:
             working = laplace_point(problem, estimates).working
             start = LinearPoint(working.model, working.covariances, estimates.reml, 1.0)

@@ -49,6 +49,7 @@ class PenalisedQuasiLikelihood(Laplace):
     """
 
     name = "pql"
+    penalises = False
 
     dispersion: float | str | None = None
     correction: bool = True

@@ -10,6 +10,7 @@ import numpy as np
 from glmmcov.design import Design
 from glmmcov.engines.agq import AdaptiveQuadrature
 from glmmcov.engines.base import Engine, Estimates
+from glmmcov.engines.em import MeanFieldEM
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.mcem import MonteCarloEM
@@ -29,6 +30,7 @@ ENGINES: dict[str, type[Engine]] = {
         PenalisedQuasiLikelihood,
         QuasiMonteCarlo,
         MonteCarloEM,
+        MeanFieldEM,
     )
 }
 
@@ -86,7 +88,11 @@ def _options(kind: type[Engine]) -> list[str]:
 
 
 def _why_not(engine: Engine, design: Design) -> str | None:
-    return engine.why_not(design) if engine.non_normal or design.has_normal_effects else "It is for normal effects."
+    if not (engine.non_normal or design.has_normal_effects):
+        return "It is for normal effects."
+    if not engine.penalises and any(term.structure.penalised for term in design.terms):
+        return "It does not take the penalty of cov=sparse."
+    return engine.why_not(design)
 
 
 def suitable_engines(design: Design) -> list[str]:

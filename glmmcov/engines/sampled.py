@@ -16,6 +16,7 @@ from glmmcov.engines.conclusion import separated_columns
 from glmmcov.engines.laplace import Laplace
 from glmmcov.errors import FitError, ModelError
 from glmmcov.families import Gaussian
+from glmmcov.likelihood.approach import climb, first_point
 from glmmcov.likelihood.covariance import with_slices
 from glmmcov.likelihood.laplace import LaplacePoint
 from glmmcov.likelihood.layout import Layout
@@ -32,6 +33,7 @@ from glmmcov.likelihood.working import WorkingModel
 # With fewer effective points than this in some component, the estimate of its own error cannot be trusted.
 _FEWEST_EFFECTIVE = 25
 _NOISY_LOGLIK = 0.01
+_BORROWED = "With so many parameters and rows, the standard errors use Laplace's information at these estimates."
 # Rows times points in an evaluation of about a tenth of a second, and in one of about a minute.
 QUICK_WORK, MOST_WORK = 1_500_000, 1_000_000_000
 
@@ -67,8 +69,9 @@ class Sampler:
         """Return a proposal that is adapted to the posterior at some parameters."""
         solver = self.problem.factorize(self.model.sums, at.covariances)
         start = self.model.mode(solver, at.beta - self.model.position.beta)
-        self.model = LaplacePoint.near(self.problem, at.family, at.covariances, start, 1e-3, 0.0, 500).working.model
-        return Proposal(self.components, at, self.model, self.points, count, self.latent)
+        laplace = LaplacePoint.near(self.problem, at.family, at.covariances, start, 1e-3, 0.0, 500)
+        laplace.parameter, self.model = at.parameter, laplace.working.model
+        return Proposal(self.components, at, laplace, self.points, count, self.latent)
 
     def point(self, at: Parameters, count: int, guess: FloatArray | None = None) -> SampledPoint:
         """Return the estimate on a new proposal."""
@@ -101,13 +104,12 @@ class Sampled(Search):
 
     def fit(self, design: Design) -> Estimates:
         """Return the estimates, starting from Laplace's."""
-        laplace = Laplace(max_iterations=200, threads=self.threads)
         if has_closed_form(design):
-            return laplace.fit(design)
+            return Laplace(threads=self.threads).fit(design)
         started = time.perf_counter()
         with own_threads(self.threads) as threads, self._bar() as bar:
             problem = Problem(design, threads)
-            start = laplace.search(problem, tolerance=1e-7)[0]
+            start = climb(first_point(problem), 200, 1e-7)[0]
             separated = separated_columns(problem, start.model.fixed_step) if start.converged else ()
             sampler = Sampler(problem, self._points(seed_of(self.seed)), start.point.working.model)
             ending = self._search(sampler, _first_parameters(sampler, start.point), bar)
@@ -264,6 +266,6 @@ def _conclude(ending: Ending, scored: SampledPoint, started: float) -> Estimates
         trace=trace,
         method=ending.method,
         maximised=True,
-        notes=(note,),
+        notes=(note, *([_BORROWED] if point.borrows_hessian else [])),
         spread=(covariances, covariance_of_all[p:, p:]),
     )

@@ -87,8 +87,8 @@ def _search_covariance(
 def _standard_errors(
     design: Design, estimates: Estimates, parameters: Sequence[Parameter], value: FloatArray
 ) -> FloatArray:
-    if not parameters:
-        return np.zeros(0)
+    if not parameters or estimates.network:  # a penalty leaves Wald's errors with no meaning
+        return np.full(len(parameters), np.nan)
     family, (covariances, covariance, log_sigma) = estimates.family, _search_covariance(design, estimates)
     units = np.eye(len(covariance))
     slopes, separations = np.zeros((len(parameters), len(units))), iter(units[sum(len(c.theta) for c in covariances) :])

@@ -1,12 +1,14 @@
-"""From nothing to near the Laplace maximum, in as few passes over the rows as possible."""
+"""From nothing to the Laplace maximum, in as few passes over the rows as possible."""
+
+from contextlib import suppress
 
 import numpy as np
 
 from glmmcov.likelihood.laplace import MODE_TOLERANCE, LaplacePoint
-from glmmcov.likelihood.newton import TOLERANCE, maximize
+from glmmcov.likelihood.newton import TOLERANCE, Outcome, maximize
 from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.restarts import best_of_restarts
 from glmmcov.likelihood.start import joint_start
-from glmmcov.likelihood.working import WorkingPoint
 
 # How far from the modes the early passes may be made.
 _ROUGH = 0.1
@@ -29,14 +31,14 @@ def approach(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, in
     previous, rounds = np.inf, 0
     while rounds < (max_iterations if cheap else min(1, max_iterations)):
         try:
-            start = WorkingPoint(point.working.model, point.covariances, point.working.solver)
+            start = point.working.freed()
             best = start if rounds else start.rescaled()
             tolerance = max(TOLERANCE / 10, min(1e-3, 1e-6 * previous))
             best = maximize(best, 50 if cheap else 1, tolerance, verify=False).point
             gain = best.value - point.working.value
             if gain < max(TOLERANCE, start.rounding) or (rounds > 1 and gain > previous / 10 and gain < 1):
                 break
-            following = LaplacePoint.near(problem, point.family, best.covariances, best.position, _ROUGH, distance=0.0)
+            following = point.near(problem, point.family, best.covariances, best.position, _ROUGH, distance=0.0)
         except np.linalg.LinAlgError:
             break
         # Values are only as good as the modes are, so a small loss does not count.
@@ -49,5 +51,22 @@ def approach(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, in
         start_at = point.working.position
         if point.modes.remaining > _ROUGH:  # an undamped step might overshoot
             start_at, distance = point.modes.position, 1.0
-        point = LaplacePoint.near(problem, point.family, point.covariances, start_at, distance=distance, max_steps=500)
+        point = point.near(problem, point.family, point.covariances, start_at, distance=distance, max_steps=500)
     return point, rounds
+
+
+def climb(point: LaplacePoint, max_iterations: int, tolerance: float = TOLERANCE) -> tuple[Outcome[LaplacePoint], int]:
+    """Return the end of the search from a first point, and the iterations made before its last leg."""
+    point, rounds = approach(point, max_iterations)
+    outcome = maximize(point, max_iterations - rounds, tolerance, verify=tolerance == TOLERANCE)
+    found = outcome.point
+    if outcome.converged and not all(c.term.structure.unimodal for c in found.covariances):
+        working = found.working.freed()
+        best = best_of_restarts(working)
+        with suppress(np.linalg.LinAlgError):
+            if best is not working:
+                start = found.near(found.problem, found.family, best.covariances, best.position)
+                other = maximize(start, max_iterations, tolerance, verify=tolerance == TOLERANCE)
+                if other.converged and other.point.value > found.value:
+                    return other, rounds + outcome.iterations
+    return outcome, rounds

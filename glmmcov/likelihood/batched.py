@@ -53,11 +53,13 @@ class PositiveDefinite:
     def __init__(self, stack: FloatArray) -> None:
         self.shape = stack.shape
         size = stack.shape[-1]
-        self._factors: list[FloatArray] = []
+        self._factors: tuple[FloatArray, ...] = ()
         if size > _LARGE:
             # A C-ordered upper triangle is LAPACK's lower one, with no copy to reorder it.
             flat = stack.reshape(-1, size, size)
-            self._factors = [linalg.cholesky(matrix.T, lower=True, check_finite=False) for matrix in flat]
+            self._factors, failures = zip(*(linalg.lapack.dpotrf(matrix.T, lower=1) for matrix in flat), strict=True)
+            if any(failures):
+                raise np.linalg.LinAlgError("The matrix is not positive definite.")
             pivots = np.array([np.diag(factor) for factor in self._factors]) ** 2
         elif size <= 3:
             self.inverse, pivots = _sweep(stack)
@@ -84,10 +86,10 @@ class PositiveDefinite:
 
     def solve(self, right: FloatArray) -> FloatArray:
         """Return the solutions for a matching stack of right-hand sides."""
-        if not self._factors:
+        if not self._factors or not right.size:
             return product(self.inverse, right)
         flat = right.reshape(len(self._factors), *right.shape[-2:])
-        solved = [linalg.cho_solve((f, True), b, check_finite=False) for f, b in zip(self._factors, flat, strict=True)]
+        solved = [linalg.lapack.dpotrs(f, b, lower=1)[0] for f, b in zip(self._factors, flat, strict=True)]
         return np.stack(solved).reshape(right.shape)
 
 

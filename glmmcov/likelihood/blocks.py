@@ -59,6 +59,11 @@ class BlockFactorization(Factorization):
         return [product(product(self.weighted_root, self.system.inverse), self.inverse_root)]
 
     @cached_property
+    def precision_sums(self) -> list[FloatArray]:
+        """The blocks of P, summed before their last product."""
+        return [product(self.weighted_root, self.system.inverse).sum(axis=0) @ self.inverse_root]
+
+    @cached_property
     def cell_variance(self) -> FloatArray:
         """ESE' for each cell."""
         return (self.solver.pairing @ self.variances[0].ravel()).reshape(self.weights.shape)

@@ -30,11 +30,14 @@ class LaplacePoint(Point):
         self.beta, self.n_fixed = modes.position.beta, problem.n_fixed
         #: The family's parameter as the search has it, which may differ from the family's own in sign.
         self.parameter = family.parameter
-        sums, solver = modes.sums, modes.factorization
-        model = WorkingModel(problem, sums, modes.position, sums.cubic.tilt(solver.cell_variance))
-        self.working = WorkingPoint(model, covariances, solver, held=self.beta)
-        self.value = problem.constant + sums.loglik + self.working.value
-        self.rounding = 1e-14 * (sums.magnitude + abs(problem.constant)) + self.working.rounding
+        self.working = self._working_point()
+        self.value = problem.constant + modes.sums.loglik + self.working.value
+        self.rounding = 1e-14 * (modes.sums.magnitude + abs(problem.constant)) + self.working.rounding
+
+    def _working_point(self) -> WorkingPoint:
+        sums, solver = self.modes.sums, self.modes.factorization
+        model = WorkingModel(self.problem, sums, self.modes.position, sums.cubic.tilt(solver.cell_variance))
+        return WorkingPoint(model, self.covariances, solver, held=self.beta)
 
     @classmethod
     def near(

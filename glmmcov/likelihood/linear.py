@@ -11,6 +11,7 @@ from glmmcov.errors import DataError
 from glmmcov.families import Gaussian
 from glmmcov.likelihood.batched import cholesky_solve, ridged_cholesky, symmetrised
 from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.factorization import Factorization
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.sums import Depth
 from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
@@ -84,9 +85,9 @@ class LinearPoint(WorkingPoint):
             slopes = [slope + part for slope, part in zip(slopes, self._outer(columns, columns), strict=True)]
         return slopes
 
-    def determinant_curvature(self) -> FloatArray:
+    def determinant_curvature(self, solver: Factorization | None = None) -> FloatArray:
         """Return ½ tr(P dD P dD), with REML's P if need be."""
-        curvature = super().determinant_curvature()
+        curvature = super().determinant_curvature(solver)
         if not (self.reml and curvature.size and len(self.beta)):
             return curvature
         restrictions = np.hstack(list(self.restrictions()))

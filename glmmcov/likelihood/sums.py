@@ -148,29 +148,39 @@ def expand(
 
     def on_chunk(chunk: Chunk) -> dict[str, Any]:
         eta = chunk.predictor(beta, coefficients)
-        value, first, second, *third = family.derivatives(
-            chunk.y, chunk.weights, eta, 3 if depth == Depth.GRADIENT else 2
-        )
-        sums = {"loglik": value.sum(), "magnitude": np.abs(value).sum()}
+        terms = [*family.derivatives(chunk.y, chunk.weights, eta, 3 if depth == Depth.GRADIENT else 2)]
+        if scoring and not family.canonical:
+            terms[2] = -family.information(chunk.weights, eta)
+        sums = chunk_sums(chunk, terms, depth, rows.n_cells)
         if scoring:
-            second = second if family.canonical else -family.information(chunk.weights, eta)
-            sums["pearson"] = np.sum(first * first / np.maximum(-second, 1e-300))
-        sums["cell_score"] = chunk.cell_sums(chunk.by_feature(first))
-        sums |= _quadratic(chunk, -second, rows.n_cells, depth > Depth.EFFECTS)
-        if depth > Depth.EFFECTS:
-            sums["score"] = chunk.fixed_sums(first)
-        if depth == Depth.GRADIENT:
-            pairs = chunk.by_feature(chunk.by_feature(-third[0]))
-            sums["cell_cubic"] = chunk.cell_sums(chunk.by_feature(pairs))
-            sums |= mixed_sums(chunk, "cubic", pairs[np.triu_indices(len(pairs))], rows.n_cells)
-            if family.parameter is not None:
-                value, first, second = family.parameter_derivatives(chunk.y, chunk.weights, eta)
-                sums["cell_d_loglik"] = chunk.cell_sums(value)
-                sums["cell_d_score"] = chunk.cell_sums(chunk.by_feature(first))
-                sums["cell_d_weight"] = chunk.cell_sums(chunk.by_feature(chunk.by_feature(-second)))
+            sums["pearson"] = np.sum(terms[1] * terms[1] / np.maximum(-terms[2], 1e-300))
+        if depth == Depth.GRADIENT and family.parameter is not None:
+            value, first, second = family.parameter_derivatives(chunk.y, chunk.weights, eta)
+            sums["cell_d_loglik"] = chunk.cell_sums(value)
+            sums["cell_d_score"] = chunk.cell_sums(chunk.by_feature(first))
+            sums["cell_d_weight"] = chunk.cell_sums(chunk.by_feature(chunk.by_feature(-second)))
         return sums
 
-    sums = rows.sum(on_chunk)
+    return assemble(rows.sum(on_chunk), depth)
+
+
+def chunk_sums(chunk: Chunk, derivatives: list[FloatArray], depth: Depth, n_cells: int) -> dict[str, Any]:
+    """Return a chunk's share of an expansion, given each row's log-density and its derivatives."""
+    value, first, second, *third = derivatives
+    sums = {"loglik": value.sum(), "magnitude": np.abs(value).sum()}
+    sums["cell_score"] = chunk.cell_sums(chunk.by_feature(first))
+    sums |= _quadratic(chunk, -second, n_cells, depth > Depth.EFFECTS)
+    if depth > Depth.EFFECTS:
+        sums["score"] = chunk.fixed_sums(first)
+    if depth == Depth.GRADIENT:
+        pairs = chunk.by_feature(chunk.by_feature(-third[0]))
+        sums["cell_cubic"] = chunk.cell_sums(chunk.by_feature(pairs))
+        sums |= mixed_sums(chunk, "cubic", pairs[np.triu_indices(len(pairs))], n_cells)
+    return sums
+
+
+def assemble(sums: dict[str, Matrix], depth: Depth) -> Sums:
+    """Return the total of `chunk_sums` as an expansion."""
     return Sums(
         depth,
         float(sums["loglik"]),

@@ -157,6 +157,10 @@ class WorkingPoint(Point):
         """Return the model at other covariances."""
         return type(self)(self.model, covariances, held=self.held)
 
+    def freed(self) -> Self:
+        """Return the model at the covariances of its pass, with β no longer held."""
+        return type(self)(self.model, self.covariances, self.solver)
+
     @cached_property
     def information(self) -> FloatArray:
         """C = X'WX − B'SB: the information of β, with u following its mode."""
@@ -241,13 +245,13 @@ class WorkingPoint(Point):
         blocks = [c.curvature(slope) for c, slope in zip(self.covariances, self.by_matrix, strict=True)]
         return linalg.block_diag(np.zeros((0, 0)), *blocks)
 
-    def determinant_curvature(self) -> FloatArray:
-        """Return ½ tr(P dD P dD) for each pair of θ."""
+    def determinant_curvature(self, solver: Factorization | None = None) -> FloatArray:
+        """Return ½ tr(P dD P dD) for each pair of θ; by default under the model's own weights."""
         count = len(self.scales)
         steps = np.diag(self.scales)
         out = np.empty((count, count))
         for run in batches(count, sum(c.matrix.size for c in self.covariances)):
-            _, changes = self.solver.tangent(None, self.factor_changes(steps[:, run]))
+            _, changes = (solver or self.solver).tangent(None, self.factor_changes(steps[:, run]))
             out[:, run] = -self.through_matrices(changes, run.stop - run.start) / self.scales[run]
         return symmetrised(out) / 2
 

@@ -50,7 +50,12 @@ def notes(design: Design, estimates: Estimates) -> list[str]:
             found.append(
                 f"In {term.key}, a label found in several columns is one effect: {listing(term.shared_labels)}."
             )
-    found += [*estimates.notes, *_laplace_bias(design, estimates), *_few_replicates(design, estimates)]
+    found += [
+        *estimates.notes,
+        *_network(design, estimates),
+        *_laplace_bias(design, estimates),
+        *_few_replicates(design, estimates),
+    ]
     if design.aliased:
         found.append(f"Dropped as aliased with earlier columns: {listing(design.aliased, most=20)}.")
     count = design.row_count
@@ -60,6 +65,20 @@ def notes(design: Design, estimates: Estimates) -> list[str]:
     if count.weightless:
         found.append(f"{_rows(count.weightless)} dropped for a zero weight or no trials.")
     return found
+
+
+def _network(design: Design, estimates: Estimates) -> list[str]:
+    network = estimates.network
+    if network is None:
+        return []
+    term = design.terms[network.term]
+    chosen = "" if network.path is None else f", chosen by {network.path.columns[-1].upper()} from {len(network.path)}"
+    floored = f" {network.floored} of its effects have no variance of their own." if network.floored else ""
+    return [
+        f"The network of {term.key} has {network.links} of {term.size * (term.size - 1) // 2} links at a penalty of "
+        f"{network.penalty:.3g}{chosen}; see fit.network().{floored} The penalty shrinks D, so tests and intervals "
+        "for D are not valid, and the errors of the fixed effects take D as known."
+    ]
 
 
 def _rows(count: int) -> str:

@@ -73,6 +73,12 @@ class Estimated:
         return {term.key: own.separation for term, own in pairs if own.distribution and own.distribution.shift_variance}
 
     @property
+    def path(self) -> pd.DataFrame | None:
+        """Each "penalty" that `cov=sparse` tried, with its "links", "loglik" and criterion; else None."""
+        network = self._estimates.network
+        return None if network is None or network.path is None else network.path.rename_axis("step")
+
+    @property
     def correlation(self) -> dict[str, pd.DataFrame]:
         """Each term's correlation matrix, with NaN beside a variance of zero."""
         return self._square([correlation(term.covariance) for term in self._estimates.terms])
@@ -137,8 +143,14 @@ class Estimated:
 
     @property
     def n_parameters(self) -> int:
-        """The number of parameters: fixed effects, those of each D, and the family's."""
-        covariance = sum(term.structure.n_parameters(term.size) for term in self._design.terms)
+        """The number of parameters: fixed effects, those of each D, and the family's. A network counts its links."""
+        network = self._estimates.network
+        covariance = sum(
+            term.size + network.links
+            if network and term.structure.penalised
+            else term.structure.n_parameters(term.size)
+            for term in self._design.terms
+        )
         return len(self._names) + covariance + len(self.separation) + (self.family.parameter is not None)
 
     @property
@@ -183,7 +195,15 @@ class Estimated:
             return design
         return replace(design, response=replace(design.response, weights=design.response.weights / dispersion))
 
+    def _require_no_penalty(self, purpose: str) -> None:
+        if self._estimates.network:
+            raise ModelError(
+                f"{purpose} is not valid under cov=sparse, whose penalty shrinks D and chooses its links. "
+                "Fit a structure with no penalty for that."
+            )
+
     def _require_maximum(self, purpose: str, instead: str, smooth: bool = False) -> None:
+        self._require_no_penalty(purpose)
         if smooth and self.loglik_method == "qmc":
             raise ModelError(f"{purpose} is not available for a likelihood that was found by sampling. Use {instead}.")
         if not self._estimates.maximised:

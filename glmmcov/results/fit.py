@@ -24,6 +24,7 @@ from glmmcov.inference.truth import with_parameters
 from glmmcov.inference.variance import variance_table
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
 from glmmcov.results.cautions import doubts
+from glmmcov.results.network import Network, network
 from glmmcov.results.predicting import Predicting
 from glmmcov.results.report import Reported, Summary
 from glmmcov.results.study import Study, study
@@ -54,6 +55,18 @@ class Fit(Predicting, Testing, Reported):
     @property
     def _has_covariance_model(self) -> bool:
         return bool(self.separation) or any(term.structure.coefficients for term in self._design.terms)
+
+    def network(self, term: str | None = None, *, step: int | None = None) -> Network:
+        """Return the network of dependence between a term's groups.
+
+        Parameters
+        ----------
+        term : str, optional
+            A key of `varcorr`. By default the term with `cov=sparse`, or the one that `D` refers to.
+        step : int, optional
+            A row of `path`, for the network at that penalty.
+        """
+        return network(self._design, self._estimates, term, step)
 
     def confint(
         self,
@@ -87,9 +100,13 @@ class Fit(Predicting, Testing, Reported):
         require_level(level)
         if method == "profile":
             self._require_maximum("A profile", "method='bootstrap'", smooth=True)
-        parameters = "fixed" if parameters is None and method == "jackknife" else parameters
+        parameters = (
+            "fixed" if parameters is None and (method == "jackknife" or self._estimates.network) else parameters
+        )
         wanted = quantities.select(quantities.catalogue(self._design, self._estimates), parameters)
         names = [parameter.name for parameter in wanted]
+        if any(parameter.kind != "fixed" for parameter in wanted):
+            self._require_no_penalty("An interval for D")
         if method == "jackknife":
             if any(parameter.kind != "fixed" for parameter in wanted):
                 raise ModelError("The jackknife is for the fixed effects. For D use method='bootstrap'.")

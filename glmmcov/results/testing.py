@@ -62,7 +62,7 @@ class Testing(Estimated):
             The fixed effects, with columns "estimate", "se", "statistic", "df", "pvalue", "lower"
             and "upper"; "df" is Satterthwaite's for a Gaussian model, and infinite for a z test.
             Or the standard deviations, correlations and the family's parameter, with "estimate",
-            "se", "lower", "upper" and "boundary".
+            "se", "lower", "upper" and "boundary"; under `cov=sparse` those have no errors.
         level : float
             The intervals' confidence level.
         cluster : str or bool
@@ -157,6 +157,7 @@ class Testing(Estimated):
             With `statistic`, `df` and `pvalue`.
         """
         require_choice("method", method, ("wald", "lrt", "conditional"))
+        self._require_no_penalty("A test on D")
         if replications is not None and method != "lrt":
             raise ModelError("replications= is for method='lrt'.")
         design = self._design if method == "lrt" else self._scaled_design
@@ -171,7 +172,13 @@ class Testing(Estimated):
         lines = []
         for term in self._design.terms:
             null = term.structure.independence
-            if term.groups is None or null is None or term.distribution or not self.converged:
+            if (
+                term.groups is None
+                or null is None
+                or term.distribution
+                or not self.converged
+                or self._estimates.network
+            ):
                 continue
             what = f"Wald test of independence in {term.key}"
             work = (

@@ -20,6 +20,8 @@ from glmmcov.likelihood.sampling.proposal import GROUPS, Latent, Parameters, Pro
 
 #: Log weights are kept between sweeps if there are no more than this many, and are otherwise computed again.
 KEPT_WEIGHTS = 8_000_000
+# Parameters times rows.
+_MOST_DIFFERENCED = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,7 +202,15 @@ class SampledPoint(Point):
     @property
     def curvature(self) -> FloatArray:
         """The Hessian from nearby, or else this point's."""
+        if self.guess is None and self.borrows_hessian:
+            return self.proposal.laplace.curvature  # type: ignore[union-attr]
         return self.hessian if self.guess is None else self.guess
+
+    @property
+    def borrows_hessian(self) -> bool:
+        """Whether Laplace's Hessian stands in, because differences for every parameter would take minutes."""
+        work = (self.n_fixed + len(self.scales)) * self.problem.design.n_rows
+        return self.proposal.adaptive and not self.components.n_latent and work > _MOST_DIFFERENCED
 
     @cached_property
     def hessian(self) -> FloatArray:
@@ -208,6 +218,8 @@ class SampledPoint(Point):
 
         For the likelihood this is Louis's identity, with z as the missing data.
         """
+        if self.borrows_hessian:
+            return self.proposal.laplace.hessian  # type: ignore[union-attr]
         enough = -(
             -(4096 if self.components.n_latent or not self.proposal.adaptive else 1024) * GROUPS // self.proposal.count
         )

@@ -15,6 +15,7 @@ from glmmcov._arrays import FloatArray, dense
 from glmmcov.families import Family
 from glmmcov.likelihood.batched import product
 from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.laplace import LaplacePoint
 from glmmcov.likelihood.nodes import NodePasses
 from glmmcov.likelihood.sampling.components import Components
 from glmmcov.likelihood.sampling.points import Points
@@ -93,8 +94,8 @@ class Proposal:
 
     Parameters
     ----------
-    model
-        The working model at `at`, under normal effects. If None, the points come from the prior.
+    laplace
+        Laplace's objective at `at`, under normal effects. If None, the points come from the prior.
     moments
         The latent numbers' posterior means and standard deviations, as (components, n_latent).
     """
@@ -103,12 +104,13 @@ class Proposal:
         self,
         components: Components,
         at: Parameters,
-        model: WorkingModel | None,
+        laplace: LaplacePoint | None,
         points: Points,
         count: int,
         moments: tuple[FloatArray, FloatArray] | None = None,
     ) -> None:
         self.components, self.points, self.beta = components, points, at.beta
+        self.laplace, model = laplace, None if laplace is None else laplace.working.model
         self.adaptive, self.n_strata = model is not None, 1
         size = max(components.n_effects, components.dimension)
         cells = components.layout.n_cells * components.layout.n_features
