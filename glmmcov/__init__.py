@@ -20,6 +20,7 @@ from glmmcov.results.bootstrap import Bootstrap
 from glmmcov.results.comparison import Comparison
 from glmmcov.results.fit import Fit
 from glmmcov.results.network import Network
+from glmmcov.results.portfolio import Portfolio
 from glmmcov.results.report import Summary
 from glmmcov.results.study import Study
 
@@ -40,6 +41,7 @@ __all__ = [
     "Likelihood",
     "ModelError",
     "Network",
+    "Portfolio",
     "SeparationWarning",
     "Study",
     "Summary",

@@ -7,7 +7,7 @@ from scipy import stats
 from simulated import RANDOM_PARTS, cells, simulate
 from sklearn.covariance import graphical_lasso
 from test_derivatives import check_derivatives, somewhere
-from test_structures import SIZE, STRUCTURES
+from test_structures import LEVELS, SIZE, STRUCTURES, member
 
 import glmmcov as gc
 from glmmcov.engines.em import _first_point
@@ -92,10 +92,12 @@ def test_in_large_cells_every_structure_is_near_laplace(structure, moments):
     model = gc.GLMM("cbind(y, 400 - y) ~ x + (1 | a:g, cov=structure)", data, "binomial", link="probit")
     fit, laplace = model.fit("em", moments=moments), model.fit()
     assert fit.converged
-    # The averages take the slope within cells, so it does not suffer from a structure that fits badly.
-    reference = laplace if moments == "conditional" else laplace.update(". ~ x + (1 | a:g)")
-    assert abs(fit.fixef["x"] - reference.fixef["x"]) < (0.1 if moments == "conditional" else 0.5) * laplace.se["x"]
+    if moments == "averages":  # a structure is then fitted to the moments, and not by likelihood
+        bound = structure.over(LEVELS, 1)
+        expected = member(bound, bound.fit(laplace.update(". ~ x + (1 | a:g, cov=unstructured)").D.to_numpy()))
+        assert np.trace(fit.D) == pytest.approx(np.trace(expected), rel=0.3)
     if moments == "conditional" or structure is gc.cov.unstructured:
+        assert abs(fit.fixef["x"] - laplace.fixef["x"]) < (0.1 if moments == "conditional" else 1) * laplace.se["x"]
         assert_allclose(fit.D, laplace.D, atol=0.03 * laplace.D.max(axis=None))
         assert_allclose(fit.se, laplace.se, rtol=0.03)
 

@@ -16,12 +16,12 @@ _QUARTER = re.compile(r"\d{4}[- ]?Q[1-4]")
 _NUMBERED = re.compile(r"(\D*?)(\d+(?:\.\d+)?)")
 
 
-def positions(levels: pd.Index) -> FloatArray:
+def positions(levels: pd.Index, strict: bool = False) -> FloatArray:
     """Return each level's time in steps: whole numbers on the coarsest grid that holds all, if there is one.
 
-    Otherwise the step is the smallest gap.
+    Otherwise the step is the smallest gap. If `strict`, labels with no clear order are an error.
     """
-    times = _times(levels)
+    times = _times(levels, strict)
     times = times - times.min()
     gaps = np.diff(np.sort(times))
     if not (gaps > 0).all():
@@ -33,14 +33,21 @@ def positions(levels: pd.Index) -> FloatArray:
     return times / gaps.min()
 
 
-def _times(levels: pd.Index) -> FloatArray:
+def _times(levels: pd.Index, strict: bool) -> FloatArray:
     if isinstance(levels, pd.CategoricalIndex):
         values = _values(levels.categories[levels.codes], from_text=not levels.ordered)
         # Categories that do not occur still take up their place.
-        return levels.codes.astype(float) if values is None else values
-    values = _values(levels, from_text=True)
+        if values is None and (levels.ordered or not strict):
+            return levels.codes.astype(float)
+    else:
+        values = _values(levels, from_text=True)
     if values is not None:
         return values
+    if strict:
+        raise DataError(
+            f"The periods {listing(levels)} have no clear order. Give them as numbers, dates or pandas periods, "
+            "or make the column an ordered categorical."
+        )
     warn(
         f"The labels {listing(levels)} are not numbers or dates, so ar1 takes them in this order, one step "
         "apart. To choose the order, make the column an ordered categorical.",

@@ -17,7 +17,7 @@ from glmmcov.design.expressions import Expression, Resolver
 from glmmcov.design.recipe import Recipe, Terms
 from glmmcov.design.record import Design, RowCount, Source
 from glmmcov.design.response import check_varies, read_response, rows_without_trials
-from glmmcov.design.structures import read_distribution, read_structure
+from glmmcov.design.structures import is_serial, read_distribution, read_structure
 from glmmcov.design.terms import Term
 from glmmcov.errors import DataError, DataWarning, listing, warn
 from glmmcov.families import Family
@@ -56,6 +56,10 @@ def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any
     check_varies(response, family)
     terms = [Term.learn(*parts, values) for parts in zip(formula.random, structures, effects, groupings, strict=True)]
     terms = [replace(term, distribution=own) for term, own in zip(terms, distributions, strict=True)]
+    serial = [k for k, term in enumerate(formula.random) if is_serial(term)]
+    if len(serial) > 1:
+        raise formula.random[serial[1]].options["serial"].error("Only one term may have serial=.")
+    terms = [term.in_time(values) if k in serial else term for k, term in enumerate(terms)]
     recipe, fixed = Recipe.learn(fixed_terms, values)
     columns, basis = independent_columns(fixed)
     kept_arguments = {role: value if isinstance(value, str) else arguments.get(role) for role, value in given.items()}
@@ -155,7 +159,7 @@ def _check_replication(design: Design) -> None:
             f"{design.fixed.n_columns:,} fixed effects."
         )
     for term in design.terms:
-        if term.n_replicates == design.n_rows:
+        if term.n_replicates == design.n_rows and term.times is None:
             raise DataError(
                 f"Every row has its own level of {term.replicates.name!r}, so the variance of {term.text} "
                 "cannot be told from the residual variance. Remove the term."

@@ -101,6 +101,11 @@ class Design:
         return all(term.distribution is None for term in self.terms)
 
     @property
+    def serial_term(self) -> Term | None:
+        """The term that has `serial=`."""
+        return next((term for term in self.terms if term.times is not None), None)
+
+    @property
     def is_scale_free(self) -> bool:
         """Whether every structure holds each multiple of its members, so that D can be taken relative to σ²."""
         return all(term.structure.invariance != "none" for term in self.terms)

@@ -9,7 +9,8 @@ import pandas as pd
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design import table
 from glmmcov.design.build import total_offset, warn_undefined
-from glmmcov.design.evaluation import evaluate
+from glmmcov.design.evaluation import Evaluation, evaluate
+from glmmcov.design.expressions import Expression
 from glmmcov.design.matrix import ModelMatrix
 from glmmcov.design.record import Design
 from glmmcov.design.terms import Placement
@@ -51,23 +52,31 @@ def new_rows(design: Design, data: Any, offset: Any, needs: str, allow_new: bool
     needs : {"conditional", "marginal", "zero"}
         Marginal predictions need no replicate factor, and those at zero no random term at all.
     """
-    frame = table.as_frame(data)
+    frame, terms = table.as_frame(data), () if needs == "zero" else design.terms
+    expressions = [item for term in terms for item in term.expressions(with_replicates=needs == "conditional")]
+    values, given = evaluate_new(design, frame, offset, expressions)
+    warn_undefined(values, "get no prediction")
+    if not values.n_rows:
+        return Rows(frame.index, values.kept, design.fixed.take(slice(0)), None, [])
+    placements = [term.replay(values, allow_new, with_replicates=needs == "conditional") for term in terms]
+    return place_rows(design, frame, values, given, placements)
+
+
+def evaluate_new(
+    design: Design, frame: pd.DataFrame, offset: Any, further: list[Expression]
+) -> tuple[Evaluation, FloatArray | None]:
+    """Return the fixed part's expressions and some further ones on new rows, with the offset that is an argument."""
     if offset is None and isinstance(design.source.offset, np.ndarray):
         raise DataError("The model's offset was given as an array, so pass offset= for the new rows too.")
     offset = design.source.offset if offset is None else offset
     given = None if offset is None else table.numbers_by_row(frame, offset, "offset")
-    terms = () if needs == "zero" else design.terms
-    expressions = [*design.recipe.expressions, *design.offset_expressions]
-    for term in terms:
-        expressions += term.expressions(with_replicates=needs == "conditional")
-    values = evaluate(frame, expressions, {} if given is None else {"offset": given})
-    warn_undefined(values, "get no prediction")
-    if not values.n_rows:
-        return Rows(frame.index, values.kept, design.fixed.take(slice(0)), None, [])
-    return Rows(
-        frame.index,
-        values.kept,
-        design.recipe.replay(values).select(design.columns),
-        total_offset(design.offset_expressions, values, given),
-        [term.replay(values, allow_new, with_replicates=needs == "conditional") for term in terms],
-    )
+    expressions = [*design.recipe.expressions, *design.offset_expressions, *further]
+    return evaluate(frame, expressions, {} if given is None else {"offset": given}), given
+
+
+def place_rows(
+    design: Design, frame: pd.DataFrame, values: Evaluation, offset: FloatArray | None, placements: list[Placement]
+) -> Rows:
+    """Return the rows that `evaluate_new` kept."""
+    fixed = design.recipe.replay(values).select(design.columns)
+    return Rows(frame.index, values.kept, fixed, total_offset(design.offset_expressions, values, offset), placements)

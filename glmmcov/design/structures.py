@@ -28,11 +28,9 @@ _WRAPPERS: dict[str, Callable[..., cov.Structure]] = {
 
 def read_structure(term: RandomTerm, scope: Mapping[str, Any]) -> cov.Structure:
     """Return the structure that a term's bar, wrapper or `cov=` names."""
-    if "serial" in term.options:
-        raise term.source.error("serial= cannot be fitted yet: replicates are independent.", "serial")
     if term.wrapper is not None:
         return _WRAPPERS[term.wrapper.text](
-            **{name: _evaluate(piece, scope) for name, piece in term.options.items() if name != "dist"}
+            **{name: _evaluate(piece, scope) for name, piece in term.options.items() if name not in ("dist", "serial")}
         )
     if "cov" not in term.options:
         return cov.diagonal if term.uncorrelated else cov.unstructured
@@ -59,6 +57,16 @@ def read_distribution(term: RandomTerm, scope: Mapping[str, Any]) -> dist.Distri
     if found is not None and not isinstance(found, dist.Distribution):
         raise piece.error("dist= needs t(df), mixture(weight) or normal, as in dist=t(7).")
     return found
+
+
+def is_serial(term: RandomTerm) -> bool:
+    """Return whether a term has `serial=ar1`."""
+    piece = term.options.get("serial")
+    if piece is not None and piece.text.strip("'\"").removesuffix("()") != "ar1":
+        raise piece.error("The only choice is serial=ar1.")
+    if piece is not None and "dist" in term.options and term.options["dist"].text != "normal":
+        raise piece.error("serial= is for normal effects, so it cannot go with dist=.")
+    return piece is not None
 
 
 def _evaluate(

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.cov import Structure
+from glmmcov.cov.spacing import positions
 from glmmcov.design import codes as coding
 from glmmcov.design import table
 from glmmcov.design.evaluation import Evaluation
@@ -18,10 +19,11 @@ from glmmcov.design.matrix import ModelMatrix, interact, one_hot
 from glmmcov.design.recipe import Recipe, Terms
 from glmmcov.design.structures import check_size
 from glmmcov.dist import Distribution
-from glmmcov.errors import DataError, listing
+from glmmcov.errors import DataError, ModelError, listing
 from glmmcov.formula import RandomTerm
 
 Factors = Sequence[Sequence[Expression]]
+_ALLOW_NEW = "Pass new_levels='population' to treat them as fresh draws."
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ class Grouping:
             return parts[0].rename(self.name)
         return pd.Index(map(":".join, zip(*(part.astype(str) for part in parts), strict=True)), name=self.name)
 
-    def replay(self, data: Evaluation, allow_new: bool) -> list[IntArray]:
+    def replay(self, data: Evaluation, allow_new: bool, advice: str = _ALLOW_NEW) -> list[IntArray]:
         """Return new rows' codes for each membership, with −1 for a combination not seen in training."""
         if not self.factors:
             return [np.zeros(data.n_rows, dtype=np.int8)]
@@ -75,8 +77,7 @@ class Grouping:
             labels = dict.fromkeys(map(":".join, zip(*(part[new].astype(str) for part in stacked), strict=True)))
             rows = table.describe_rows(data.index, np.logical_or.reduce(new.reshape(-1, data.n_rows)))
             raise DataError(
-                f"The grouping {self.name!r} has levels that the fit has not seen: {listing(labels)} ({rows}). "
-                "Pass new_levels='population' to treat them as fresh draws."
+                f"The grouping {self.name!r} has levels that the fit has not seen: {listing(labels)} ({rows}). {advice}"
             )
         return list(codes.reshape(-1, data.n_rows))
 
@@ -103,11 +104,14 @@ class Placement:
         Each row's loadings on that replicate's effects.
     unplaced
         For each membership with new groups: the loadings on a fresh group's effects.
+    times
+        Each new row's time, in a serial term.
     """
 
     codes: IntArray
     matrix: ModelMatrix
     unplaced: tuple[ModelMatrix, ...] = ()
+    times: FloatArray | None = None
 
     def dot(self, effects: FloatArray) -> FloatArray:
         """Return each row's share of effects of shape (replicates, size); zero in a new replicate."""
@@ -145,6 +149,8 @@ class Term:
         Labels that stand in more than one column of a sum, and so are one effect.
     distribution
         None for normal effects.
+    periods, times
+        For a serial term, its replicates' labels and their times in steps. They are in rising order.
     """
 
     key: str
@@ -158,6 +164,8 @@ class Term:
     rows: Placement
     shared_labels: tuple[str, ...] = ()
     distribution: Distribution | None = None
+    periods: pd.Index | None = None
+    times: FloatArray | None = None
 
     @property
     def size(self) -> int:
@@ -225,19 +233,58 @@ class Term:
             tree.key, text, structure.over(levels, width), labels, levels, replicates, groups, recipe, rows, shared
         )
 
+    def in_time(self, data: Evaluation) -> "Term":
+        """Return the term as a serial one, with its replicates in the order of time."""
+        replicates = self.replicates
+        if [len(factor) for factor in replicates.factors] != [1] or len(replicates) < 3:
+            raise ModelError(f"In {self.text}, serial= needs one column of periods, with at least three of them.")
+        periods = _with_categories(replicates.labels, replicates.factors[0][0], data)
+        times = positions(periods, strict=True)
+        order = np.argsort(times)
+        return replace(
+            self,
+            replicates=replace(replicates, combinations=[replicates.combinations[0][order]]),
+            rows=replace(self.rows, codes=coding.narrow(np.argsort(order))[self.rows.codes]),
+            periods=periods[order],
+            times=times[order],
+        )
+
+    def _times_of(self, data: Evaluation, codes: IntArray) -> FloatArray:
+        """Return new rows' times, in this term's steps."""
+        assert self.periods is not None and self.times is not None
+        if (codes >= 0).all():
+            return self.times[codes]
+        column = data[self.replicates.factors[0][0]].single(self.replicates.name)
+        which, new = pd.factorize(column[codes < 0].astype(object))
+        labels = pd.Index([*self.periods, *new])
+        for dtype in (column.dtype, self.periods.dtype):
+            if isinstance(dtype, pd.CategoricalDtype) and labels.isin(dtype.categories).all():
+                labels = pd.CategoricalIndex(labels, dtype=dtype)
+                break
+        known, others = np.split(positions(labels, strict=True), [len(self.times)])
+        # The new periods may have made the grid finer.
+        step = (known[-1] - known[0]) / self.times[-1]
+        if step <= 0 or np.abs((known - known[0]) / step - self.times).max() > 0.15:
+            raise DataError(f"The periods {listing(new)} cannot be placed in time beside {listing(self.periods)}.")
+        times = self.times[codes]
+        times[codes < 0] = ((others - known[0]) / step)[which]
+        return times
+
     def restructured(self, structure: Structure) -> "Term":
         """Return the term under another structure."""
         return replace(self, structure=with_matrices(structure, {}).over(self.levels, self.size // len(self.levels)))
 
     def replay(self, data: Evaluation, allow_new: bool, with_replicates: bool) -> Placement:
         """Return where new rows stand; without replicates, each is taken to be in a new one."""
-        codes = self.replicates.replay(data, allow_new)[0] if with_replicates else np.full(data.n_rows, -1)
+        in_time = with_replicates and self.times is not None  # a new period is then a forecast, and no error
+        codes = self.replicates.replay(data, allow_new or in_time)[0] if with_replicates else np.full(data.n_rows, -1)
+        times = self._times_of(data, codes) if in_time else None
         matrix = self.effects.replay(data)
         if self.groups is None:
-            return Placement(codes, matrix)
+            return Placement(codes, matrix, times=times)
         memberships = self.groups.replay(data, allow_new)
         unplaced = tuple(_masked(matrix, member < 0) for member in memberships if (member < 0).any())
-        return Placement(codes, _by_group(matrix, memberships, self.labels), unplaced)
+        return Placement(codes, _by_group(matrix, memberships, self.labels), unplaced, times)
 
 
 def _levels_of_columns(recipe: Recipe, data: Evaluation) -> pd.Index | None:

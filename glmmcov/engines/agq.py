@@ -41,7 +41,7 @@ class AdaptiveQuadrature(Laplace):
     """
 
     name = "agq"
-    penalises = False
+    penalises = serial = False
 
     points: int | None = None
 

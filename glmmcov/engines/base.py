@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.cov.serial import Chain
 from glmmcov.design import Design
 from glmmcov.design.aliasing import independent_columns
 from glmmcov.dist import Distribution
@@ -68,6 +69,8 @@ class TermEstimates:
         The term's `dist=`. D is then the effects' covariance, and `scale` the factor of their scale matrix.
     separation : float
         Of a mixture's components.
+    chain : optional
+        Of a serial term, with its `rho`.
     """
 
     factor: FloatArray
@@ -77,6 +80,7 @@ class TermEstimates:
     distribution: Distribution | None = None
     scale: FloatArray | None = None
     separation: float = 0.0
+    chain: Chain | None = None
 
     @classmethod
     def from_scale(
@@ -106,7 +110,7 @@ class TermEstimates:
         """Return new effects for every replicate."""
         effects = rng.standard_normal((len(self.modes), self.scale_factor.shape[1])) @ self.scale_factor.T
         if self.distribution is None:
-            return effects
+            return self.chain.correlated(effects) if self.chain else effects
         scale, shift = self.distribution.scale_and_shift(self.distribution.quantile(rng.random((len(effects), 1))))
         return scale * effects + self.separation * shift
 
@@ -225,6 +229,8 @@ class Engine(ABC):
     non_normal: ClassVar[bool] = False
     #: Whether it can fit `cov=sparse`.
     penalises: ClassVar[bool] = False
+    #: Whether it can fit `serial=`.
+    serial: ClassVar[bool] = False
 
     def why_not(self, design: Design) -> str | None:
         """Return why this engine cannot fit the design, or None if it can."""

@@ -86,18 +86,20 @@ def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
     modes = problem.effects_to_user(point.solver.by_term(ranges, point.effects))
     spreads = problem.effect_sd_to_user([r @ s @ r for r, s in zip(ranges, point.solver.variances, strict=True)])
     return tuple(
-        TermEstimates(sigma * covariance.term.basis @ covariance.full_factor, covariance.rank, mode, sigma * spread)
-        for covariance, mode, spread in zip(point.covariances, modes, spreads, strict=True)
+        TermEstimates(sigma * own.term.basis @ own.full_factor, own.rank, mode, sigma * spread, chain=own.chain)
+        for own, mode, spread in zip(point.covariances, modes, spreads, strict=True)
     )
 
 
 def _unidentified(point: WorkingPoint, model: QuadraticModel, flat: BoolArray) -> tuple[str, ...]:
-    if not flat.any() and model.curvatures.min(initial=np.inf) < 0.02 and len(point.scales):
+    if not (flat.any() or point.solver.chain) and len(point.scales) and model.curvatures.min() < 0.02:
         # Along a curved ridge, what is left of the gradient passes for curvature. The expected information has none.
         expected = QuadraticModel(0 * point.scales, -point.determinant_curvature(), point.scales)
         flat = expected.inverse_information(point.on_boundary)[1]
     places = zip(point.model.problem.design.terms, with_slices(point.covariances), strict=True)
-    return tuple(term.key for term, (_, at) in places if flat[at].any())
+    return tuple(
+        term.key for term, (own, at) in places if flat[at].any() or (own.chain and flat[len(point.scales) - 1])
+    )
 
 
 def separated_columns(problem: Problem, step: FloatArray) -> tuple[str, ...]:

@@ -36,7 +36,7 @@ class Laplace(Search):
     """
 
     name = "laplace"
-    penalises = True
+    penalises = serial = True
 
     reml: bool | None = None
 

@@ -92,6 +92,8 @@ def _why_not(engine: Engine, design: Design) -> str | None:
         return "It is for normal effects."
     if not engine.penalises and any(term.structure.penalised for term in design.terms):
         return "It does not take the penalty of cov=sparse."
+    if design.serial_term and not engine.serial:
+        return "It is for independent replicates, with no serial=."
     return engine.why_not(design)
 
 

@@ -10,7 +10,7 @@ from glmmcov._arrays import IntArray
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates
 from glmmcov.errors import FitError
-from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.covariance import Covariance, chain_of
 from glmmcov.likelihood.laplace import LaplacePoint
 from glmmcov.likelihood.linear import LinearPoint, linear_model
 from glmmcov.likelihood.problem import Problem
@@ -43,7 +43,7 @@ def working_model(
     sums = problem.expand(estimates.family, beta, effects, depth)
     factors = problem.factors_from_user([scale * term.factor for term in estimates.terms])
     return WorkingModel(problem, sums, Position(beta, effects, np.zeros_like(effects))), problem.covariances(
-        factors, sums
+        factors, sums, chain_of(estimates.terms)
     )
 
 
@@ -70,7 +70,7 @@ def linear_point(problem: Problem, estimates: Estimates) -> LinearPoint:
     effects = problem.effects_from_user([term.modes for term in estimates.terms])
     model = linear_model(problem, problem.design.basis.from_user(estimates.beta), effects)
     factors = problem.factors_from_user([term.factor / estimates.family.sigma for term in estimates.terms])
-    return LinearPoint(model, problem.covariances(factors, model.sums), estimates.reml)
+    return LinearPoint(model, problem.covariances(factors, model.sums, chain_of(estimates.terms)), estimates.reml)
 
 
 def marginal_loglik(design: Design, estimates: Estimates) -> float:

@@ -16,10 +16,10 @@ from glmmcov.families import Family, NegativeBinomial
 
 @dataclass(frozen=True)
 class Parameter:
-    """One quantity: coefficient `i`, an entry of a term's D or θ, its separation, or the family's parameter."""
+    """One quantity: coefficient `i`, an entry of a term's D or θ, its separation or ρ, or the family's parameter."""
 
     name: str
-    kind: Literal["fixed", "sd", "cor", "structure", "separation", "family"]
+    kind: Literal["fixed", "sd", "cor", "structure", "separation", "serial", "family"]
     i: int = 0
     j: int = 0
     term: int = 0
@@ -42,6 +42,8 @@ def catalogue(design: Design, estimates: Estimates) -> list[Parameter]:
         ]
         if term.distribution and term.distribution.shift_variance:
             found.append(Parameter(f"separation({term.key})", "separation", term=position))
+        if term.times is not None:
+            found.append(Parameter(f"rho({term.key})", "serial", term=position))
     if estimates.family.parameter is not None:
         found.append(Parameter("theta" if isinstance(estimates.family, NegativeBinomial) else "sigma", "family"))
     return found
@@ -88,6 +90,8 @@ def values(parameters: Sequence[Parameter], design: Design, estimates: Estimates
             return design.terms[p.term].structure.fit_factor(estimates.terms[p.term].scale_factor)[p.i]
         if p.kind == "separation":
             return estimates.terms[p.term].separation
+        if p.kind == "serial":
+            return estimates.terms[p.term].chain.rho  # type: ignore[union-attr]
         if p.kind == "family":
             return family_value(estimates.family)
         return np.sqrt(covariances[p.term][p.i, p.i]) if p.kind == "sd" else correlations[p.term][p.i, p.j]

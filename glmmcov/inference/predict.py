@@ -1,36 +1,73 @@
 """Predictions and their standard errors."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from glmmcov._arrays import FloatArray, batches, dense
+from glmmcov._arrays import FloatArray, IntArray, batches, dense
 from glmmcov.design import Design, Term
 from glmmcov.design.matrix import ModelMatrix, entry_pairs
 from glmmcov.design.replay import Rows
 from glmmcov.design.terms import Placement
-from glmmcov.engines import Estimates
+from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.resume import laplace_point, reopened
 from glmmcov.errors import ModelError
 from glmmcov.likelihood.factorization import Factorization
+from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.working import WorkingPoint
 
 
 def linear_predictor(estimates: Estimates, rows: Rows, conditional: bool) -> FloatArray:
     """Return η, with or without the effects' modes."""
     eta = rows.fixed.dot(estimates.beta)
     for placement, term in zip(rows.terms if conditional else (), estimates.terms, strict=False):
-        eta += placement.dot(term.modes)
+        eta += sum(weights * known.dot(term.modes) for known, weights in carried(placement, term)[0])
     return eta if rows.offset is None else eta + rows.offset
 
 
-def prior_variance(term: Term, covariance: FloatArray, placement: Placement, new_only: bool = False) -> FloatArray:
-    """Return z'Dz for each row, or only for effects that the fit has not seen.
+def carried(placement: Placement, own: TermEstimates) -> tuple[list[tuple[Placement, FloatArray]], FloatArray]:
+    """Return the known replicates that predict each row with their weights, and the share of D that they leave."""
+    if own.chain is None or placement.times is None:
+        return [(placement, np.ones(len(placement.codes)))], 1.0 * (placement.codes < 0)
+    places, weights, left = own.chain.neighbours(placement.times)
+    return [(replace(placement, codes=codes), share) for codes, share in zip(places, weights, strict=True)], left
+
+
+def known_loadings(problem: Problem, estimates: Estimates, placements: Sequence[Placement]) -> sparse.csr_array:
+    """Return the rows' loadings on the effects that the fit has seen, in its internal units."""
+    parts = []
+    for placement, own, term in zip(placements, estimates.terms, problem.layout.terms, strict=True):
+        sides = [
+            sparse.diags_array(weights) @ known.to_sparse(term.shape[0])
+            for known, weights in carried(placement, own)[0]
+        ]
+        parts.append(
+            sum(sides[1:], sides[0]) @ sparse.kron(sparse.identity(term.shape[0]), sparse.csr_array(term.basis), "csr")
+        )
+    return sparse.csr_array(sparse.hstack(parts))
+
+
+def following(working: WorkingPoint, used: IntArray) -> FloatArray:
+    """Return SB for some effects: how far they fall as each of the user's coefficients rises."""
+    problem = working.model.problem
+    out = np.empty((len(used), problem.n_fixed))
+    for run in batches(problem.n_fixed, problem.layout.n_effects):
+        internal = problem.design.basis.from_user(np.eye(problem.n_fixed, run.stop - run.start, k=-run.start))
+        out[:, run] = working.solver.times_s(dense(working.model.cross @ internal))[used]
+    return out
+
+
+def prior_variance(
+    term: Term, covariance: FloatArray, placement: Placement, share: FloatArray | float = 1.0
+) -> FloatArray:
+    """Return a share of z'Dz for each row, and all of it for a new group.
 
     A new group has no place in D. It gets the groups' mean covariance, and no correlation with them.
     """
-    variance = _row_forms(placement.matrix, covariance)
-    if new_only:
-        variance *= placement.codes < 0
+    variance = _row_forms(placement.matrix, covariance) * share
     for matrix in placement.unplaced:
         width = matrix.n_columns
         own = np.arange(term.size // width)
@@ -110,28 +147,19 @@ def _variance(design: Design, estimates: Estimates, rows: Rows, conditional: boo
     if conditional:
         with reopened(design, scoring=estimates.expected_weights) as problem:
             working = laplace_point(problem, estimates).working
-            parts = [
-                placement.to_sparse(term.shape[0])
-                @ sparse.kron(sparse.identity(term.shape[0]), sparse.csr_array(term.basis), "csr")
-                for placement, term in zip(rows.terms, problem.layout.terms, strict=True)
-            ]
-            loadings = sparse.csr_array(sparse.hstack(parts))
-            variance += _posterior_forms(loadings, working.solver)
+            loadings = known_loadings(problem, estimates, rows.terms)
+            variance += posterior_forms(loadings, working.solver)
             used = np.unique(loadings.indices)
-            following = np.empty((len(used), p))
-            for run in batches(p, problem.layout.n_effects):
-                internal = design.basis.from_user(np.eye(p, run.stop - run.start, k=-run.start))
-                following[:, run] = working.solver.times_s(dense(working.model.cross @ internal))[used]
-            loadings = loadings[:, used]
+            loadings, falls = loadings[:, used], following(working, used)
         for term, found, placement in zip(design.terms, estimates.terms, rows.terms, strict=True):
-            variance += prior_variance(term, found.covariance, placement, new_only=True)
+            variance += prior_variance(term, found.covariance, placement, carried(placement, found)[1])
     for run in batches(n, p):
-        slope = fixed[run].toarray() - loadings[run] @ following if conditional else fixed[run]
+        slope = fixed[run].toarray() - loadings[run] @ falls if conditional else fixed[run]
         variance[run] += (dense(slope @ estimates.vcov) * dense(slope)).sum(axis=1)
     return np.maximum(variance, 0.0)
 
 
-def _posterior_forms(loadings: sparse.csr_array, solver: Factorization) -> FloatArray:
+def posterior_forms(loadings: sparse.csr_array, solver: Factorization) -> FloatArray:
     """Return z'Sz for each row: from S's diagonal blocks, and from solves for entries outside them."""
     layout = solver.layout
     row, first, second = entry_pairs(loadings, loadings)

@@ -23,7 +23,7 @@ from glmmcov.errors import ConvergenceWarning, listing, warn
 from glmmcov.families import NegativeBinomial
 from glmmcov.inference.parameters import Parameter, family_value
 from glmmcov.inference.repeat import run_all
-from glmmcov.likelihood.covariance import Covariance, with_slices
+from glmmcov.likelihood.covariance import Covariance, chain_of, theta_count, with_slices
 from glmmcov.likelihood.newton import Point, maximize
 
 # The penalty's curvature over the likelihood's. Stiffer holds the target better, but bends the search's path more.
@@ -45,6 +45,9 @@ def _quantity(parameter: Parameter, point: JointPoint) -> tuple[float, FloatArra
         return base.parameter, gradient, hessian
 
     covariance, at = list(with_slices(point.covariances, point.n_fixed))[parameter.term]
+    if parameter.kind == "serial" and covariance.chain:
+        gradient[point.n_fixed + theta_count(point.covariances)] = 1.0
+        return covariance.chain.parameter, gradient, hessian
     if parameter.kind == "structure":  # a change of units only adds to it
         gradient[at.start + parameter.i] = 1.0
         term = covariance.term
@@ -201,10 +204,14 @@ def _interval(design: Design, estimates: Estimates, critical: float, task: tuple
             ):
                 return [-1.0, 1.0]
             se = float(np.clip(se, 0.02, 0.5)) if se > 0 else 0.3
+        elif parameter.kind == "serial":
+            se = design.terms[parameter.term].n_replicates ** -0.5
         elif parameter.kind == "sd":
             rough = _rough_error(best, parameter)
             se = min(se, 2 * rough) if se > 0 else rough
         ends = [_end(best, parameter, side, se, critical) for side in (-1, 1)]
+    if parameter.kind == "serial" and (chain := chain_of(estimates.terms)):
+        return [replace(chain, parameter=end).rho for end in ends]
     if parameter.kind != "family":
         return ends
     with np.errstate(all="ignore"):

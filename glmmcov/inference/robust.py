@@ -13,6 +13,8 @@ from glmmcov.likelihood.trust_region import QuadraticModel
 
 def cluster_codes(design: Design, cluster: str | None) -> IntArray:
     """Return each row's cluster: by a column or a term's grouping; by default the coarsest grouping."""
+    if design.serial_term:
+        raise ModelError("Clusters must be independent, and serial= ties the periods together. Use the bootstrap.")
     groupings = {term.replicates.name: term for term in design.terms}
     if cluster is None:
         if not design.terms:

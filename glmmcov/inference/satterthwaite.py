@@ -35,9 +35,12 @@ def degrees_of_freedom(design: Design, estimates: Estimates, contrasts: FloatArr
             solved = cholesky_solve(point.information_factor, internal)
             # d(c'C⁻¹c) = w' dD w, with w = MBC⁻¹c.
             pushed = point.solver.times_m(point.model.cross @ solved)
+            lagged = point.solver.through_time(pushed)
             for own, at in with_slices(point.covariances):
-                parts = own.term.view(pushed).transpose(3, 1, 2, 0)
-                slopes[at, run] = np.tensordot(own.tangents, parts @ parts.mT, ((1, 2, 3), (1, 2, 3)))
+                one, other = (own.term.view(x).transpose(3, 1, 2, 0) for x in (pushed, lagged))
+                slopes[at, run] = np.tensordot(own.tangents, one @ other.mT, ((1, 2, 3), (1, 2, 3)))
+            if point.solver.chain:
+                slopes[-1, run] = (pushed * point.along_chain(pushed)).sum(axis=0)
             slopes[:, run] /= (internal * solved).sum(axis=0)
         slopes += log_dispersion_slope(point)[:, None]
         return 2 / ((slopes * (covariance @ slopes)).sum(axis=0) + 2 / point.freedom)

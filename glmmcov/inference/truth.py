@@ -41,6 +41,7 @@ def with_parameters(
             raise ModelError("D= does not say how a mixture splits it, so simulate from the fit's own.")
         scale = root / np.sqrt(own.distribution.inflation if own.distribution else 1)
         terms[k] = TermEstimates.from_scale(scale, own.rank, own.modes, own.mode_sd, own.distribution, 0.0)
+        terms[k] = replace(terms[k], chain=own.chain)
     if family is not None and (type(family), getattr(family, "link", None)) != (
         type(estimates.family),
         estimates.family.link,

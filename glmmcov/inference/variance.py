@@ -14,7 +14,7 @@ from glmmcov.engines.resume import JointPoint, joint_point, laplace_of, linear_p
 from glmmcov.families import Gaussian, NegativeBinomial
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.parameters import Parameter, values
-from glmmcov.likelihood.covariance import Covariance, with_slices
+from glmmcov.likelihood.covariance import Covariance, theta_count, with_slices
 from glmmcov.likelihood.trust_region import QuadraticModel
 
 _PERFECT = 1 - 1e-8
@@ -37,8 +37,9 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     """
     estimate = values(parameters, design, estimates)
     value, kind = estimate.to_numpy(), np.array([parameter.kind for parameter in parameters])
-    is_correlation = kind == "cor"
+    is_correlation = np.isin(kind, ("cor", "serial"))
     boundary = np.where(is_correlation, ~(np.abs(value) < _PERFECT), (value == 0) & (kind == "sd"))
+    boundary |= np.array([p.kind == "serial" and not estimates.terms[p.term].rank for p in parameters], dtype=bool)
     if isinstance(estimates.family, NegativeBinomial):
         boundary |= (kind == "family") & (value > 1e6)
     with np.errstate(all="ignore"):
@@ -57,10 +58,11 @@ def _expected(point: JointPoint) -> FloatArray:
     """Return minus the expected information, since away from the maximum the observed one may be indefinite."""
     working = laplace_of(point).working
     own = np.abs(point.curvature[-1:, -1:]) if laplace_of(point).parameter is not None else np.zeros((0, 0))
-    return -linalg.block_diag(working.information, working.determinant_curvature(), own)
+    of_theta = -working.hessian if working.solver.chain else working.determinant_curvature()
+    return -linalg.block_diag(working.information, of_theta, own)
 
 
-def _search_covariance(
+def search_covariance(
     design: Design, estimates: Estimates
 ) -> tuple[Sequence[Covariance], FloatArray, FloatArray | None]:
     """Return the covariances as searched, and the covariance of all parameters but β.
@@ -89,9 +91,9 @@ def _standard_errors(
 ) -> FloatArray:
     if not parameters or estimates.network:  # a penalty leaves Wald's errors with no meaning
         return np.full(len(parameters), np.nan)
-    family, (covariances, covariance, log_sigma) = estimates.family, _search_covariance(design, estimates)
+    family, (covariances, covariance, log_sigma) = estimates.family, search_covariance(design, estimates)
     units = np.eye(len(covariance))
-    slopes, separations = np.zeros((len(parameters), len(units))), iter(units[sum(len(c.theta) for c in covariances) :])
+    slopes, separations = np.zeros((len(parameters), len(units))), iter(units[theta_count(covariances) :])
     for position, ((own, at), found) in enumerate(zip(with_slices(covariances), estimates.terms, strict=True)):
         mixed = found.distribution is not None and bool(found.distribution.shift_variance)
         by_separation = next(separations) if mixed else 0 * units[0]
@@ -106,6 +108,8 @@ def _standard_errors(
         for k, p in enumerate(parameters):
             if p.term == position and p.kind == "separation":
                 slopes[k] = by_separation
+            elif p.kind == "serial" and own.chain:
+                slopes[k] = own.chain.rho_slope * units[theta_count(covariances)]
             elif p.term == position and p.kind == "structure":
                 read = own.term.structure.fit_factor
                 by_scale = (read(np.e * found.scale_factor) - read(found.scale_factor))[p.i]

@@ -21,7 +21,7 @@ class BlockSolver:
         self.pairing = layout.pairing(self.term, self.term, self.term.block_of_cell, self.term.n_blocks)
         self.gathering = self.pairing.T
 
-    def __call__(self, weights: FloatArray, factors: Sequence[FloatArray]) -> "BlockFactorization":
+    def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: None = None) -> "BlockFactorization":
         """Return the factorization for these cell weights and this Λ."""
         return BlockFactorization(self, weights, factors)
 
@@ -32,8 +32,8 @@ class BlockFactorization(Factorization):
     cheap_tangent = True
 
     def __init__(self, solver: BlockSolver, weights: FloatArray, factors: Sequence[FloatArray]) -> None:
-        super().__init__(solver.layout, weights, factors)
-        self.solver, self.term = solver, solver.term
+        super().__init__(solver, weights, factors, None)
+        self.term = solver.term
         self.shape = (*self.term.shape, self.term.width)
         (self.root,), (self.inverse_root,) = self.roots, self.inverse_roots
         self.weighted_root = product((solver.gathering @ weights.ravel()).reshape(self.shape), self.root)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray, flat
+from glmmcov.cov.serial import Chain
 from glmmcov.likelihood.batched import symmetrised
 from glmmcov.likelihood.layout import TermLayout
 
@@ -29,18 +30,24 @@ class Covariance:
     rotation
         Orthogonal. A triangular factor is a poor chart when an early variance is small, so for
         structures that allow it the chart follows D's eigenvectors, largest first.
+    chain
+        Of a serial term. Its parameter is no part of θ: a search holds it after every term's θ.
     """
 
     term: TermLayout
     theta: FloatArray
     noise: float
     rotation: FloatArray | None = None
+    chain: Chain | None = None
     _shared: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def from_factor(cls, term: TermLayout, factor: FloatArray, noise: float) -> "Covariance":
+    def from_factor(
+        cls, term: TermLayout, factor: FloatArray, noise: float, chain: Chain | None = None
+    ) -> "Covariance":
         """Return the member of the structure nearest to FF', for an internal factor F with a row per effect."""
-        return cls(term, np.zeros(0), noise).fitted_to(factor)
+        chain = None if term.times is None else chain or Chain(term.times)
+        return cls(term, np.zeros(0), noise, chain=chain).fitted_to(factor)
 
     def fitted_to(self, factor: FloatArray) -> "Covariance":
         """Return the member of the structure nearest to FF', in its best chart."""
@@ -191,6 +198,16 @@ class Covariance:
         if not self.term.structure.linear:
             negligible &= np.abs(self.theta) < 0.1 * np.sqrt(self.noise)
         return replace(self, theta=np.where(negligible, 0.0, self.theta)) if negligible.any() else self
+
+
+def chain_of(parts: Sequence[Any]) -> Chain | None:
+    """Return the chain of the one serial term among covariances or terms' estimates."""
+    return next((part.chain for part in parts if part.chain is not None), None)
+
+
+def theta_count(covariances: Sequence[Covariance]) -> int:
+    """Return the length of all the θ, which is also the place of a chain's parameter after them."""
+    return sum(len(covariance.theta) for covariance in covariances)
 
 
 def with_slices(covariances: Sequence[Covariance], start: int = 0) -> Iterator[tuple[Covariance, slice]]:

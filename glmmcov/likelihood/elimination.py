@@ -10,14 +10,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.cov.serial import Chain
 from glmmcov.design.codes import combine
 from glmmcov.likelihood.batched import product, summing
-from glmmcov.likelihood.factorization import Factorization
+from glmmcov.likelihood.factorization import SMALL_SYSTEM, Factorization
 from glmmcov.likelihood.layout import Layout
 from glmmcov.likelihood.stages import BlockStage
-
-# Entries of a system that is factored in about a millisecond.
-_SMALL = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +34,10 @@ class EliminationSolver:
 
     def __init__(self, layout: Layout) -> None:
         self.layout, terms = layout, layout.terms
-        ranked = sorted(range(len(terms)), key=lambda a: -terms[a].n_blocks * terms[a].width)
+        # A serial term's blocks touch each other, so it goes last, into the dense part.
+        ranked = sorted(
+            range(len(terms)), key=lambda a: (terms[a] is layout.serial, -terms[a].n_blocks * terms[a].width)
+        )
         self.order = np.concatenate([np.zeros(0, int), *(np.r_[terms[a].effects] for a in ranked)])
         sizes = [terms[a].n_blocks * terms[a].width for a in ranked]
         start = dict(zip(ranked, np.cumsum([0, *sizes]), strict=False))
@@ -52,27 +53,34 @@ class EliminationSolver:
             pairing = layout.pairing(left, right, slot, len(blocks[0]))
             self.meetings.append(_Meeting((a, b), blocks, pairing, *np.broadcast_arrays(rows, columns)))
         if terms:
-            rows = np.concatenate([meeting.rows.ravel() for meeting in self.meetings])
-            columns = np.concatenate([meeting.columns.ravel() for meeting in self.meetings])
+            chained = np.arange(layout.n_effects - (sizes[-1] if layout.serial else 0), layout.n_effects)
+            later = chained[terms[ranked[-1]].size :]
+            rows = np.concatenate([*(meeting.rows.ravel() for meeting in self.meetings), chained[: len(later)]])
+            columns = np.concatenate([*(meeting.columns.ravel() for meeting in self.meetings), later])
             graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (layout.n_effects,) * 2)
             components = connected_components(graph, directed=False)[1]
             shapes = [(terms[a].n_blocks, terms[a].width) for a in ranked]
             self.stage = BlockStage(np.minimum(rows, columns), np.maximum(rows, columns), shapes, components)
-            self.places = np.split(self.stage.places, np.cumsum([m.rows.size for m in self.meetings])[:-1])
+            *self.places, beside = np.split(self.stage.places, np.cumsum([m.rows.size for m in self.meetings]))
+            self.chain_places = self.stage.diagonal[chained], beside
 
-    def __call__(self, weights: FloatArray, factors: Sequence[FloatArray]) -> "EliminationFactorization":
+    def __call__(
+        self, weights: FloatArray, factors: Sequence[FloatArray], chain: Chain | None = None
+    ) -> "EliminationFactorization":
         """Return the factorization for these cell weights and each term's Λ."""
-        return EliminationFactorization(self, weights, factors)
+        return EliminationFactorization(self, weights, factors, chain)
 
 
 class EliminationFactorization(Factorization):
     """A sparse factorization, and its inverse on the pattern of A."""
 
-    def __init__(self, solver: EliminationSolver, weights: FloatArray, factors: Sequence[FloatArray]) -> None:
-        super().__init__(solver.layout, weights, factors)
-        self.solver, self.logdet = solver, 0.0
+    def __init__(
+        self, solver: EliminationSolver, weights: FloatArray, factors: Sequence[FloatArray], chain: Chain | None
+    ) -> None:
+        super().__init__(solver, weights, factors, chain)
+        self.logdet = 0.0
         # The average information misjudges correlations where a structure or the boundary holds them.
-        self.cheap_tangent = any(term.width > 1 for term in solver.layout.terms) and solver.stage.size < _SMALL
+        self.cheap_tangent = any(term.width > 1 for term in solver.layout.terms) and solver.stage.size < SMALL_SYSTEM
         self.blocks = [(m.pairing.T @ weights.ravel()).reshape(m.rows.shape) for m in solver.meetings]
         if self.blocks:
             entries = np.zeros(solver.stage.size)
@@ -80,10 +88,13 @@ class EliminationFactorization(Factorization):
                 left, right = self._roots(meeting)
                 entries[places] = product(left.mT, product(block, right)).ravel()
             entries[solver.stage.diagonal] += 1
-            self.system = solver.stage.factor(entries)
-            self.logdet = self.system.logdet
-            # Differences are best at the root of the factorization's precision, which falls as A grows.
-            self._step = float(np.clip(1e-7 * np.sqrt(entries[solver.stage.diagonal].max()), 1e-7, 1e-3))
+            if chain is not None and self.layout.serial is not None:
+                size, (own, beside) = self.layout.serial.size, solver.chain_places
+                entries[own] += np.repeat(chain.bands[0] - 1, size)
+                entries[beside] = np.repeat(chain.bands[1], size)
+                self.logdet = size * chain.logdet
+            self.system, self.largest = solver.stage.factor(entries), float(entries[solver.stage.diagonal].max())
+            self.logdet += self.system.logdet
 
     def _roots(self, meeting: _Meeting) -> list[FloatArray]:
         """Return the two terms' Λ for each block of a meeting."""
@@ -99,11 +110,15 @@ class EliminationFactorization(Factorization):
         return out
 
     @cached_property
+    def _inverse_entries(self) -> FloatArray:
+        return self.system.inverse()
+
+    @cached_property
     def _inverse(self) -> list[FloatArray]:
         """(I + Λ'AΛ)⁻¹ on each meeting's blocks."""
         if not self.blocks:
             return []
-        entries = self.system.inverse()
+        entries = self._inverse_entries
         return [
             entries[places].reshape(block.shape) for places, block in zip(self.solver.places, self.blocks, strict=True)
         ]
@@ -151,31 +166,16 @@ class EliminationFactorization(Factorization):
         found = []
         for a, term in enumerate(terms):
             shape, diagonal = (*term.shape, term.width), np.arange(term.width)
+            if term is self.layout.serial:
+                found.append(product(totals[a].reshape(shape), self.inverse_roots[a]))
+                continue
             scaled = np.eye(term.width) - own[a, a].reshape(shape)
             direct = (self.roots[a] * totals[a].reshape(shape)).sum(axis=-2)
             scaled[..., diagonal, diagonal] = np.where(direct < 1e-3, direct, scaled[..., diagonal, diagonal])
             found.append(product(self.inverse_roots[a].mT, product(scaled, self.inverse_roots[a])))
         return found
 
-    def tangent(
-        self, weights: FloatArray | None, factors: Sequence[tuple[FloatArray, FloatArray]]
-    ) -> tuple[FloatArray | None, list[FloatArray]]:
-        """Return the derivatives by differences, since exact ones would need the whole inverse.
-
-        Each costs a factorization but no pass over the rows. The directions must be scaled to
-        change the weights and the factors by about their own size.
-        """
-        d_variance = None if weights is None else np.zeros_like(weights)
-        d_precision = [
-            np.empty((len(change), *own.shape)) for (_, change), own in zip(factors, self.precision_sums, strict=True)
-        ]
-        for j in range(len(d_precision[0]) if factors else 0):
-            moved = self.solver(
-                self.weights if weights is None else self.weights + self._step * weights[..., j],
-                [factor + self._step * change[j] for factor, change in factors],
-            )
-            for out, after, before in zip(d_precision, moved.precision_sums, self.precision_sums, strict=True):
-                out[j] = (after - before) / self._step
-            if d_variance is not None:
-                d_variance[..., j] = (moved.cell_variance - self.cell_variance) / self._step
-        return d_variance, d_precision
+    def _chain_traces(self) -> tuple[FloatArray, FloatArray]:
+        entries, count = self._inverse_entries, self.layout.serial.shape[0]  # type: ignore[union-attr]
+        own, beside = (entries[places] for places in self.solver.chain_places)
+        return own.reshape(count, -1).sum(axis=1), beside.reshape(count - 1, -1).sum(axis=1)

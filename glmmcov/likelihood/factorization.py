@@ -3,15 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray, Matrix, batches, dense
+from glmmcov.cov.serial import Chain
 from glmmcov.likelihood.batched import product
 from glmmcov.likelihood.layout import Layout
 
 # Far below anything that changes a result, and far above underflow.
 _SMALLEST_SD = 1e-40
+#: Entries of a system that is factored in about a millisecond.
+SMALL_SYSTEM = 20_000
 
 
 class Factorization(ABC):
@@ -20,6 +24,9 @@ class Factorization(ABC):
     Each Λ is replaced by U diag(σ), from its singular values. Whatever is then computed for an
     effect carries its σ as a factor, to full relative precision, and dividing that out again
     gives M and P with no cancellation, whether D is singular or the cells are huge.
+
+    A serial term has the covariance R ⊗ D. R⁻¹ then takes the place of I in its part of the system,
+    and the blocks of P(R ⊗ I) take that of P's, which keeps every formula for the gradient in D.
 
     Raises
     ------
@@ -30,9 +37,12 @@ class Factorization(ABC):
     logdet: float
     #: Whether `tangent` is worth its cost at every step of a search.
     cheap_tangent = False
+    #: The system's largest entry.
+    largest: float
 
-    def __init__(self, layout: Layout, weights: FloatArray, factors: Sequence[FloatArray]) -> None:
-        self.layout, self.weights = layout, weights
+    def __init__(self, solver: Any, weights: FloatArray, factors: Sequence[FloatArray], chain: Chain | None) -> None:
+        self.layout: Layout = solver.layout
+        self.solver, self.weights, self.chain = solver, weights, chain
         self.roots, self.inverse_roots = [], []
         for factor in factors:
             directions, spread, _ = np.linalg.svd(factor)
@@ -60,11 +70,13 @@ class Factorization(ABC):
     def precisions(self) -> list[FloatArray]:
         """Each term's diagonal blocks of P, likewise."""
 
-    @abstractmethod
     def tangent(
         self, weights: FloatArray | None, factors: Sequence[tuple[FloatArray, FloatArray]]
     ) -> tuple[FloatArray | None, list[FloatArray]]:
         """Return the derivatives of `cell_variance` and `precision_sums` in J directions.
+
+        By default they come from differences, since exact ones would need the whole inverse. Each costs
+        a factorization, and must be scaled to change the weights and the factors by about their own size.
 
         Parameters
         ----------
@@ -75,6 +87,42 @@ class Factorization(ABC):
             For each term a Λ, which may be any factor of its D, and that factor's changes, with J
             along the first axis as in the second result.
         """
+        d_variance = None if weights is None else np.zeros_like(weights)
+        d_precision = [
+            np.empty((len(change), *own.shape)) for (_, change), own in zip(factors, self.precision_sums, strict=True)
+        ]
+        for j in range(len(d_precision[0]) if factors else 0):
+            # Differences are best at the root of the factorization's precision, which falls as A grows.
+            step = float(np.clip(1e-7 * np.sqrt(self.largest), 1e-7, 1e-3))
+            moved = self.solver(
+                self.weights if weights is None else self.weights + step * weights[..., j],
+                [factor + step * change[j] for factor, change in factors],
+                self.chain,
+            )
+            for out, after, before in zip(d_precision, moved.precision_sums, self.precision_sums, strict=True):
+                out[j] = (after - before) / step
+            if d_variance is not None:
+                d_variance[..., j] = (moved.cell_variance - self.cell_variance) / step
+        return d_variance, d_precision
+
+    def _chain_traces(self) -> tuple[FloatArray, FloatArray]:
+        """Return the traces of the inverse's blocks (t, t) and (t, t + 1) for the serial term."""
+        raise NotImplementedError
+
+    @property
+    def logdet_slope(self) -> float:
+        """The derivative of `logdet` in the chain's parameter."""
+        assert self.chain is not None and self.layout.serial is not None
+        (own, beside), (by_own, by_beside) = self._chain_traces(), self.chain.band_slopes
+        return float(own @ by_own + 2 * beside @ by_beside + self.layout.serial.size * self.chain.logdet_slope)
+
+    def through_time(self, vectors: FloatArray, inverse: bool = False) -> FloatArray:
+        """Return one or several u with a serial term's effects multiplied by R, or by its inverse."""
+        if self.chain is None or self.layout.serial is None:
+            return vectors
+        out, view = np.array(vectors, order="C"), self.layout.serial.view
+        view(out)[...] = (self.chain.times_inverse if inverse else self.chain.times_matrix)(view(out))
+        return out
 
     @cached_property
     def precision_sums(self) -> list[FloatArray]:
@@ -98,7 +146,8 @@ class Factorization(ABC):
 
     def times_m(self, vectors: FloatArray) -> FloatArray:
         """Return M times one or several vectors."""
-        return self.by_term([inverse.mT for inverse in self.inverse_roots], self._spherical(vectors))
+        spherical = self.through_time(self._spherical(vectors), inverse=True)
+        return self.by_term([inverse.mT for inverse in self.inverse_roots], spherical)
 
     def times_p(self, vectors: FloatArray) -> FloatArray:
         """Return P times one or several vectors."""
@@ -106,7 +155,7 @@ class Factorization(ABC):
 
     def times_d(self, vectors: FloatArray) -> FloatArray:
         """Return D times one or several vectors."""
-        return self.by_term(self.roots, self.by_term([root.mT for root in self.roots], vectors))
+        return self.by_term(self.roots, self.by_term([root.mT for root in self.roots], self.through_time(vectors)))
 
     def sandwich(self, matrix: Matrix) -> FloatArray:
         """Return B'SB."""

@@ -148,7 +148,7 @@ class LaplacePoint(Point):
         hessian = np.block([[-working.information, cross], [cross.T, block + working.chart_curvature()]])
         if self.covariances:
             hessian += self._determinant_hessian()
-        return self._bordered(symmetrised(hessian) / 2, central=True)
+        return self.with_chain_column(self._bordered(symmetrised(hessian) / 2, central=True))
 
     def _determinant_hessian(self) -> FloatArray:
         """Return what the determinant adds, as β and θ move the modes, those move W, and W and D move S."""

@@ -46,6 +46,8 @@ class TermLayout:
         The term's columns of E.
     effects
         Where the term stands in u.
+    times
+        Those of a serial term's replicates.
     """
 
     structure: Structure
@@ -54,6 +56,7 @@ class TermLayout:
     loadings: sparse.csr_array
     block_of_cell: IntArray
     effects: slice
+    times: FloatArray | None
 
     @property
     def size(self) -> int:
@@ -121,6 +124,7 @@ class Layout:
             )
             self.terms.append(self._lay_out(term, self.n_effects, splittable))
             self.n_effects = self.terms[-1].effects.stop
+        self.serial = next((term for term in self.terms if term.times is not None), None)
         columns = [term.loadings for term in self.terms]
         self.loadings = sparse.csr_array(sparse.hstack(columns) if columns else (self.n_cells, 0))
         self._transposed = self.loadings.T
@@ -210,6 +214,7 @@ class Layout:
             loadings,
             replicate * shape[1] + part_of_cell,
             slice(start, start + count),
+            term.times,
         )
 
     def _loadings_within_replicate(self, term: Term) -> sparse.csr_array:

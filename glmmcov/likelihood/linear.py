@@ -85,6 +85,12 @@ class LinearPoint(WorkingPoint):
             slopes = [slope + part for slope, part in zip(slopes, self._outer(columns, columns), strict=True)]
         return slopes
 
+    def _chain_slope(self) -> float:
+        restricted = (
+            sum((columns * self.along_chain(columns)).sum() for columns in self.restrictions()) if self.reml else 0
+        )
+        return super()._chain_slope() + restricted / 2
+
     def determinant_curvature(self, solver: Factorization | None = None) -> FloatArray:
         """Return ½ tr(P dD P dD), with REML's P if need be."""
         curvature = super().determinant_curvature(solver)

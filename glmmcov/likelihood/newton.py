@@ -4,14 +4,14 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, Self, TypeVar
 
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov.likelihood.covariance import Covariance, with_slices
+from glmmcov.likelihood.covariance import Covariance, chain_of, theta_count, with_slices
 from glmmcov.likelihood.trust_region import QuadraticModel
 
 #: In log-likelihood. Estimates are then within about a millionth of a standard error of the maximum.
@@ -22,10 +22,11 @@ _GOOD_ENOUGH = 1e-7
 _PATIENCE = 3
 _MOST_FAILURES = 14
 _DIFFERENCE = 1e-4
+_CHAIN_SCALE = 0.5
 
 
 class Point(ABC):
-    """An objective at one value of its parameters: β unless it is profiled out, each θ, then any others."""
+    """An objective at one value of its parameters: β unless it is profiled out, each θ, a chain's, then any others."""
 
     covariances: Sequence[Covariance]
     #: How many parameters precede θ.
@@ -72,6 +73,13 @@ class Point(ABC):
             raise np.linalg.LinAlgError("The likelihood is not finite beside the estimate.")
         return (above.gradient - below.gradient) / (step[position] * (2 if central else 1))
 
+    def with_chain_column(self, hessian: FloatArray) -> FloatArray:
+        """Return a Hessian with its row and column for any chain's parameter taken from differences."""
+        if chain_of(self.covariances):
+            place = self.n_fixed + theta_count(self.covariances)
+            hessian[place] = hessian[:, place] = self.hessian_column(place)
+        return hessian
+
     @property
     def fixed_scale(self) -> float:
         """A change in η that is neither large nor small."""
@@ -80,7 +88,8 @@ class Point(ABC):
     @property
     def scales(self) -> FloatArray:
         """The natural size of a step in each parameter after β."""
-        return np.concatenate([np.zeros(0), *(covariance.scales for covariance in self.covariances)])
+        serial = [_CHAIN_SCALE] if chain_of(self.covariances) else []
+        return np.concatenate([*(covariance.scales for covariance in self.covariances), serial])
 
     @property
     def on_boundary(self) -> BoolArray:
@@ -88,11 +97,15 @@ class Point(ABC):
         marks = np.zeros(len(self.scales), dtype=bool)
         for covariance, at in with_slices(self.covariances):
             marks[at] = covariance.on_boundary
+            if covariance.chain:  # with no variance, ρ means nothing
+                marks[theta_count(self.covariances)] = not covariance.rank
         return marks
 
     def moved_covariances(self, step: FloatArray) -> list[Covariance]:
         """Return the covariances after a step."""
-        return [covariance.moved(step[at]) for covariance, at in with_slices(self.covariances, self.n_fixed)]
+        moved = [covariance.moved(step[at]) for covariance, at in with_slices(self.covariances, self.n_fixed)]
+        after = self.n_fixed + theta_count(moved)
+        return [replace(own, chain=own.chain.moved(step[after])) if own.chain else own for own in moved]
 
     def in_chart(self, covariances: Sequence[Covariance]) -> Self:
         """Return this point with other parameters for the same D, keeping whatever does not depend on them."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov.cov.given import Fixed
-from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.covariance import Covariance, chain_of
 from glmmcov.likelihood.laplace import FAMILY_SCALE, LaplacePoint
 from glmmcov.likelihood.lasso import Refined, Surface, covariance_factor
 from glmmcov.likelihood.newton import maximize
@@ -25,7 +25,8 @@ _FLOOR = 1e-4
 def held_at(covariances: Sequence[Covariance], term: int, precision: FloatArray) -> list[Covariance]:
     """Return the covariances with one of them given by Φ, and so left with no parameter."""
     own = covariances[term]
-    held = Covariance(replace(own.term, structure=Fixed(covariance_factor(precision))), np.zeros(0), own.noise)
+    layout = replace(own.term, structure=Fixed(covariance_factor(precision)))
+    held = Covariance(layout, np.zeros(0), own.noise, chain=own.chain)
     return [held if k == term else covariance for k, covariance in enumerate(covariances)]
 
 
@@ -61,7 +62,7 @@ class Penalised(Surface):
         self.term, self.replicates = term, len(np.unique(problem.layout.terms[term].block_of_cell))
         other, sums = independent.problem, independent.modes.sums
         factors = problem.factors_from_user([c.term.basis @ c.full_factor for c in independent.covariances])
-        covariances, size = problem.covariances(factors, sums), len(factors[term])
+        covariances, size = problem.covariances(factors, sums, chain_of(independent.covariances)), len(factors[term])
         information = problem.informations(sums)[term].reshape(-1, size).sum(axis=0) / self.replicates
         self.ceiling = np.where(information > 0, information, covariances[term].noise ** -2) / _FLOOR
         self.precision = np.diag(1 / np.maximum((factors[term] ** 2).sum(axis=1), 1 / self.ceiling))

@@ -10,15 +10,17 @@ from scipy import linalg
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.cov import identity
+from glmmcov.cov.serial import Chain
 from glmmcov.design import Design
 from glmmcov.families import Family
 from glmmcov.likelihood.blocks import BlockSolver
 from glmmcov.likelihood.chunks import ChunkedRows
-from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.covariance import Covariance, chain_of
 from glmmcov.likelihood.elimination import EliminationSolver
 from glmmcov.likelihood.factorization import Factorization
 from glmmcov.likelihood.layout import Layout
 from glmmcov.likelihood.sums import Depth, Sums, expand
+from glmmcov.likelihood.tridiagonal import SerialSolver
 
 
 class Problem:
@@ -35,8 +37,10 @@ class Problem:
     def __init__(self, design: Design, threads: int, split_by: IntArray | None = None, scoring: bool = False) -> None:
         self.design, self.scoring = design, scoring
         self.layout = Layout(design, split_by)
-        self.solver: Callable[[FloatArray, Sequence[FloatArray]], Factorization]
-        self.solver = BlockSolver(self.layout) if len(design.terms) == 1 else EliminationSolver(self.layout)
+        alone = SerialSolver if self.layout.serial else BlockSolver
+        self.solver: Callable[..., Factorization] = (alone if len(design.terms) == 1 else EliminationSolver)(
+            self.layout
+        )
         self.n_fixed, self.threads = design.fixed.n_columns, threads
 
     @cached_property
@@ -98,7 +102,7 @@ class Problem:
 
     def factorize(self, sums: Sums, covariances: Sequence[Covariance]) -> Factorization:
         """Factor I + Λ'AΛ."""
-        return self.solver(sums.weights.cells, [covariance.factor for covariance in covariances])
+        return self.solver(sums.weights.cells, [covariance.factor for covariance in covariances], chain_of(covariances))
 
     def informations(self, sums: Sums) -> list[FloatArray]:
         """Return, for each term, roughly the diagonal of A."""
@@ -110,10 +114,10 @@ class Problem:
         """Return, for each term, the standard error that an effect would typically have on its own."""
         return [float(np.mean(own[own > 0]) ** -0.5) if own.any() else 1.0 for own in self.informations(sums)]
 
-    def covariances(self, factors: Sequence[FloatArray], sums: Sums) -> list[Covariance]:
-        """Return the covariances nearest to internal factors."""
+    def covariances(self, factors: Sequence[FloatArray], sums: Sums, chain: Chain | None = None) -> list[Covariance]:
+        """Return the covariances nearest to internal factors, with the chain of any serial term."""
         parts = zip(self.layout.terms, factors, self.noise(sums), strict=True)
-        return [Covariance.from_factor(*part) for part in parts]
+        return [Covariance.from_factor(*part, chain) for part in parts]
 
     def isotropic(self, sd: float | Sequence[float], sums: Sums) -> list[Covariance]:
         """Return covariances of sd² I to start from. `identity` stands in for a structure that cannot start there."""

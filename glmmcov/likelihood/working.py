@@ -179,8 +179,8 @@ class WorkingPoint(Point):
             yield self.solver.times_m(self.model.cross @ inverse[run].T)
 
     def _outer(self, left: FloatArray, right: FloatArray) -> list[FloatArray]:
-        """Return each term's sum of left right' over its replicates, and over the columns of both."""
-        sums = []
+        """Return each term's sum of left right' over its replicates and the columns of both; R weighs the pairs."""
+        sums, right = [], self.solver.through_time(right)
         for term in self.layout.terms:
             one, other = (np.moveaxis(term.view(x), 0, -1).reshape(*term.shape[1:], -1) for x in (left, right))
             sums.append(one @ other.mT)
@@ -202,11 +202,26 @@ class WorkingPoint(Point):
     def gradient(self) -> FloatArray:
         """The gradient in θ."""
         parts = [c.pullback(slope @ c.factor) for c, slope in zip(self.covariances, self.by_matrix, strict=True)]
-        return np.concatenate([np.zeros(0), *parts])
+        return np.concatenate([*parts, [self._chain_slope()] if self.solver.chain else []])
+
+    def _chain_slope(self) -> float:
+        """Return the gradient in the chain's parameter."""
+        left = self.scores / (2 * self.dispersion) + self.tilt_scores
+        return float(left @ self.along_chain(self.scores)) - self.solver.logdet_slope / 2
+
+    def along_chain(self, vectors: FloatArray) -> FloatArray:
+        """Return dR ⊗ D times one or several vectors over the effects."""
+        out = np.zeros(vectors.shape)
+        for own in self.covariances:
+            if own.chain:
+                own.term.view(out)[...] = own.chain.times_slope(product(own.matrix, own.term.view(vectors)))
+        return out
 
     def along_tangents(self, vectors: FloatArray) -> FloatArray:
         """Return dD/dθ times a vector over the effects, with a column for each θ."""
         out = np.zeros((len(vectors), len(self.scales)))
+        if self.solver.chain:
+            out[:, -1], vectors = self.along_chain(vectors), self.solver.through_time(vectors)
         for covariance, at in with_slices(self.covariances):
             term = covariance.term
             if at.start == at.stop:
@@ -225,7 +240,7 @@ class WorkingPoint(Point):
         """Return ½ tr(dG dD/dθ), with a row for each θ and a column for each of `count` changes of G."""
         pairs = zip(self.covariances, changes, strict=True)
         parts = [flat(c.tangents) @ change.reshape(count, -1).T / 2 for c, change in pairs]
-        return np.vstack([np.zeros((0, count)), *parts])
+        return np.vstack([*parts, np.zeros((int(self.solver.chain is not None), count))])
 
     def mode_curvature(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the Hessian's blocks for β by θ and θ by θ, without the determinant's, and e'Pe.
@@ -243,7 +258,7 @@ class WorkingPoint(Point):
     def chart_curvature(self) -> FloatArray:
         """Return ½ tr(G ∂²D/∂θ∂θ'), which alone decides whether a zero variance should grow."""
         blocks = [c.curvature(slope) for c, slope in zip(self.covariances, self.by_matrix, strict=True)]
-        return linalg.block_diag(np.zeros((0, 0)), *blocks)
+        return linalg.block_diag(*blocks, np.zeros((int(self.solver.chain is not None),) * 2))
 
     def determinant_curvature(self, solver: Factorization | None = None) -> FloatArray:
         """Return ½ tr(P dD P dD) for each pair of θ; by default under the model's own weights."""
@@ -253,17 +268,22 @@ class WorkingPoint(Point):
         for run in batches(count, sum(c.matrix.size for c in self.covariances)):
             _, changes = (solver or self.solver).tangent(None, self.factor_changes(steps[:, run]))
             out[:, run] = -self.through_matrices(changes, run.stop - run.start) / self.scales[run]
-        return symmetrised(out) / 2
+        out = symmetrised(out) / 2
+        if self.solver.chain:  # its parameter has the average information
+            pushed = self.along_tangents(self.scores)
+            out[-1] = out[:, -1] = self.solver.times_p(pushed[:, -1]) @ pushed / (2 * self.dispersion)
+        return out
 
     @cached_property
     def curvature(self) -> FloatArray:
         """The Hessian in θ; where that is costly, the average information stands in for the determinant's part."""
-        return self._second_derivatives(self.curvature_is_exact)
+        curvature = self._second_derivatives(self.curvature_is_exact)
+        return self.with_chain_column(curvature) if self.curvature_is_exact else curvature
 
     @cached_property
     def hessian(self) -> FloatArray:
         """The Hessian in θ."""
-        return self.curvature if self.curvature_is_exact else self._second_derivatives(exact=True)
+        return self.curvature if self.curvature_is_exact else self.with_chain_column(self._second_derivatives(True))
 
     def _second_derivatives(self, exact: bool) -> FloatArray:
         cross, block, plain = self.mode_curvature()
@@ -308,4 +328,6 @@ class WorkingPoint(Point):
     def restructured(self) -> Self:
         """Return the model with each stand-in replaced by the term's own structure, fitted to the effects' moments."""
         parts = zip(self.covariances, self.layout.terms, self._moment_factors(), strict=True)
-        return self.at([c if c.term is term else Covariance.from_factor(term, f, c.noise) for c, term, (f, _) in parts])
+        return self.at(
+            [c if c.term is term else Covariance.from_factor(term, f, c.noise, c.chain) for c, term, (f, _) in parts]
+        )

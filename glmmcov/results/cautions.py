@@ -123,7 +123,7 @@ def _few_replicates(design: Design, estimates: Estimates) -> list[str]:
             found.append(
                 f"{listing(columns)} {'varies' if len(columns) == 1 else 'vary'} only between the {term.n_replicates} "
                 f"levels of {term.replicates.name}. With so few replicates the model-based intervals are too short: "
-                "use confint(method='jackknife')."
+                f"use confint(method={'bootstrap' if design.serial_term else 'jackknife'!r})."
             )
     return found
 

@@ -73,6 +73,12 @@ class Estimated:
         return {term.key: own.separation for term, own in pairs if own.distribution and own.distribution.shift_variance}
 
     @property
+    def rho(self) -> dict[str, float]:
+        """The correlation over one period, of the term that has `serial=`."""
+        pairs = zip(self._design.terms, self._estimates.terms, strict=True)
+        return {term.key: own.chain.rho for term, own in pairs if own.chain}
+
+    @property
     def path(self) -> pd.DataFrame | None:
         """Each "penalty" that `cov=sparse` tried, with its "links", "loglik" and criterion; else None."""
         network = self._estimates.network
@@ -151,7 +157,9 @@ class Estimated:
             else term.structure.n_parameters(term.size)
             for term in self._design.terms
         )
-        return len(self._names) + covariance + len(self.separation) + (self.family.parameter is not None)
+        return (
+            len(self._names) + covariance + len(self.separation) + len(self.rho) + (self.family.parameter is not None)
+        )
 
     @property
     def aic(self) -> float:

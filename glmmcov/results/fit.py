@@ -46,7 +46,7 @@ class Fit(Predicting, Testing, Reported):
         criteria = {"AIC": self.aic, "BIC": self.bic, "logLik": self.loglik}
         criteria["REML criterion" if self.reml and self.loglik_method == "exact" else "-2 logLik"] = -2 * self.loglik
         catalogue = quantities.catalogue(self._design, self._estimates) if self._has_covariance_model else []
-        wanted = [parameter for parameter in catalogue if parameter.kind in ("structure", "separation")]
+        wanted = [parameter for parameter in catalogue if parameter.kind in ("structure", "separation", "serial")]
         further = variance_table(self._scaled_design, self._estimates, wanted, 0.95) if wanted else None
         return summarise(
             self._design, self._estimates, self.engine, self.tidy(), criteria, self._independence_tests, further
@@ -54,7 +54,7 @@ class Fit(Predicting, Testing, Reported):
 
     @property
     def _has_covariance_model(self) -> bool:
-        return bool(self.separation) or any(term.structure.coefficients for term in self._design.terms)
+        return bool(self.separation or self.rho) or any(term.structure.coefficients for term in self._design.terms)
 
     def network(self, term: str | None = None, *, step: int | None = None) -> Network:
         """Return the network of dependence between a term's groups.

@@ -1,4 +1,4 @@
-"""The methods of a fit that give a value per row."""
+"""The methods of a fit that work on rows: its own, or new ones."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ from glmmcov.inference.repeat import Seed, require_count, require_level
 from glmmcov.inference.residuals import residuals
 from glmmcov.inference.simulate import draw_response
 from glmmcov.results.estimated import Estimated
+from glmmcov.results.portfolio import Portfolio, portfolio
 
 
 class Predicting(Estimated):
@@ -69,6 +70,42 @@ class Predicting(Estimated):
         )
         table = predict(design, self._estimates, rows, effects, scale, level if se else None)
         return table if se else table["estimate"].rename(None)
+
+    def portfolio(
+        self,
+        book: Any,
+        exposure: Any = 1.0,
+        lgd: Any = 1.0,
+        draws: int = 100_000,
+        seed: Seed = None,
+        *,
+        given: Any = None,
+        uncertainty: bool = False,
+        offset: Any = None,
+    ) -> Portfolio:
+        """Simulate next period's loss on a book of obligors, after a binomial fit of defaults.
+
+        Parameters
+        ----------
+        book : DataFrame
+            A row for each obligor. If it has no column for a term's replicates, such as the quarter,
+            the whole book shares one new draw of that term. If it has, known levels are drawn from
+            their posterior and new ones afresh.
+        exposure, lgd : str, float or array, default 1
+            An obligor that defaults loses their product. By default the loss is the number of defaults.
+        draws : int
+            The number of scenarios.
+        seed : int or Generator, optional
+        given : dict, optional
+            Groups and the values of their effects, in standard deviations; the others follow through D.
+            A positive value raises defaults.
+        uncertainty : bool
+            Whether to count the errors of the fixed effects and of D too.
+        offset : str or array, optional
+            As in `predict`.
+        """
+        design, amounts = self._scaled_design, (exposure, lgd)
+        return portfolio(design, self._estimates, book, amounts, offset, given, uncertainty, draws, seed)
 
     @property
     def fitted(self) -> pd.Series:

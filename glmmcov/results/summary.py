@@ -114,7 +114,14 @@ def _random_effects(design: Design, estimates: Estimates, notes: list[str]) -> T
 
 
 def _covariance_models(design: Design, further: pd.DataFrame) -> list[Table]:
-    """Return a table for each regression in a term's covariance, and one of the mixtures' separations."""
+    """Return a table for each regression in a term's covariance, and for any separation or ρ."""
+    is_serial = further.index.str.startswith("rho(")
+    ends = [
+        [name[4:-1], *numbers(row[["estimate", "se", "lower", "upper"]], 3)]
+        for name, row in further[is_serial].iterrows()
+    ]
+    serial = [Table("Serial correlation", ["", "rho", "Std. Error", "2.5%", "97.5%"], ends)] if ends else []
+    further = further[~is_serial]
     z = further["estimate"] / further["se"]
     tests = [[f"{x:.2f}", pvalue(2 * special.ndtr(-abs(x)))] for x in z]
     rows: dict[str, list[list[str]]] = {}
@@ -128,7 +135,8 @@ def _covariance_models(design: Design, further: pd.DataFrame) -> list[Table]:
                 title = f"{_REGRESSIONS.get(part, part or 'Coefficients')} of {term.key}"
         # No separation is no regular null: its derivative vanishes there.
         rows.setdefault(title, []).append([label, estimate, se, *(["", ""] if title.startswith("Sep") else test)])
-    return [Table(title, ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], own) for title, own in rows.items()]
+    header = ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"]
+    return [*(Table(title, header, own) for title, own in rows.items()), *serial]
 
 
 def _shows_correlations(term: Term) -> bool:

@@ -160,6 +160,8 @@ class Testing(Estimated):
         self._require_no_penalty("A test on D")
         if replications is not None and method != "lrt":
             raise ModelError("replications= is for method='lrt'.")
+        if self.rho and method != "lrt":
+            raise ModelError(f"The {method} test needs independent replicates, not serial=. Use method='lrt'.")
         design = self._design if method == "lrt" else self._scaled_design
         hypothesis = Null.read(design, design.term_position(term), null)
         if method == "lrt":
@@ -170,15 +172,9 @@ class Testing(Estimated):
     def _independence_tests(self) -> list[str]:
         """A line for each between-group term in which independence is a regular null."""
         lines = []
-        for term in self._design.terms:
+        for term in () if self.rho or self._estimates.network else self._design.terms:
             null = term.structure.independence
-            if (
-                term.groups is None
-                or null is None
-                or term.distribution
-                or not self.converged
-                or self._estimates.network
-            ):
+            if term.groups is None or null is None or term.distribution or not self.converged:
                 continue
             what = f"Wald test of independence in {term.key}"
             work = (

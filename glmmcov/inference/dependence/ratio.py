@@ -34,7 +34,8 @@ def ratio_test(
 ) -> TestResult:
     """Return the test, by its limiting distribution or, given `replications`, by the parametric bootstrap."""
     term, description = null.term, f"Likelihood-ratio test that {null.statement}"
-    normal = term.distribution is None
+    # Under no effects, a distribution's or a chain's parameter would mean nothing.
+    normal = term.distribution is None and not null.design.serial_term
     has_limit = null.is_regular(interior=True) or (null.is_zero and normal and _has_boundary_limit(null))
     if replications is None and not has_limit:
         raise ModelError(

@@ -1,0 +1,1 @@
+"""From a binomial fit and a book of obligors to the distribution of next period's loss."""

@@ -1,0 +1,85 @@
+"""A table of obligors, placed in a fit's design."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.design import Design, Term, table
+from glmmcov.design.evaluation import Evaluation
+from glmmcov.design.replay import Rows, evaluate_new, place_rows
+from glmmcov.design.terms import Grouping, Placement
+from glmmcov.errors import DataError, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Book:
+    """Obligors, with what each would lose.
+
+    Attributes
+    ----------
+    levels
+        For each term, codes of the obligors that share a replicate, whether the fit has seen it or not.
+    parts
+        The labels of those codes, unless the whole book shares one.
+    absent
+        For each term, the factors of its replicates that the book has no column for.
+    """
+
+    frame: pd.DataFrame
+    amounts: FloatArray
+    rows: Rows
+    levels: list[IntArray]
+    parts: list[pd.Index | None]
+    absent: list[list[str]]
+
+
+def read_book(design: Design, data: Any, exposure: Any, lgd: Any, offset: Any) -> Book:
+    """Return the book, or raise an error that names the rows at fault."""
+    frame = table.as_frame(data)
+    if not len(frame):
+        raise DataError("The book has no rows.")
+    amounts = _amounts(frame, exposure, "exposure") * _amounts(frame, lgd, "lgd")
+    present = [
+        [
+            own
+            for own in term.replicates.factors
+            if all(set(item.columns.values()) <= set(frame.columns) for item in own)
+        ]
+        for term in design.terms
+    ]
+    expressions = [item for term in design.terms for item in term.expressions(with_replicates=False)]
+    expressions += [item for factors in present for factor in factors for item in factor]
+    values, given = evaluate_new(design, frame, offset, expressions)
+    if not values.kept.all():
+        raise DataError(
+            f"The book has no value of {listing(values.missing | values.undefined)} in "
+            f"{table.describe_rows(frame.index, ~values.kept)}. Leaving obligors out would understate the loss."
+        )
+    pairs = list(zip(design.terms, present, strict=True))
+    placements = [_placed(term, values, len(factors) == len(term.replicates.factors)) for term, factors in pairs]
+    groupings = [Grouping.learn(factors, values) for factors in present]
+    levels = [codes for _, (codes,) in groupings]
+    parts = [grouping.labels if grouping.factors else None for grouping, _ in groupings]
+    absent = [[own[0].name for own in term.replicates.factors if own not in factors] for term, factors in pairs]
+    return Book(frame, amounts, place_rows(design, frame, values, given, placements), levels, parts, absent)
+
+
+def _placed(term: Term, values: Evaluation, has_replicates: bool) -> Placement:
+    if term.groups is not None:
+        term.groups.replay(values, False, "D has no place for them, so map them to groups that it has.")
+    placement = term.replay(values, True, has_replicates)
+    if term.times is None or has_replicates:
+        return placement
+    return replace(placement, times=np.full(values.n_rows, term.times[-1] + 1))
+
+
+def _amounts(frame: pd.DataFrame, given: Any, role: str) -> FloatArray:
+    values = table.numbers_by_row(frame, np.full(len(frame), given) if isinstance(given, Real) else given, role)
+    for wrong, words in ((np.isnan(values), "missing"), (values < 0, "negative")):
+        if wrong.any():
+            raise DataError(f"The {role} is {words} in {table.describe_rows(frame.index, wrong)}.")
+    return values

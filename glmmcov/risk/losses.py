@@ -1,0 +1,81 @@
+"""Simulated losses of a book, in batches that can be drawn again."""
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray
+from glmmcov.risk.pool import Pool
+from glmmcov.risk.scenarios import Scenario, Scenarios
+
+# The largest obligors are always drawn one by one, and so is all of a book that is little larger.
+_LARGEST, _SMALL_BOOK = 150, 400
+_BATCHES, _MOST_IN_BATCH, _TILE = 200, 2000, 200_000
+
+
+class Losses:
+    """The loss in each scenario.
+
+    Attributes
+    ----------
+    values
+        The losses, batch by batch. Batches are independent; with uncertainty in D, scenarios in one are not.
+    starts
+        Where each batch begins.
+    """
+
+    def __init__(self, scenarios: Scenarios, draws: int, seed: int) -> None:
+        self.scenarios, self.seed, self.link = scenarios, seed, scenarios.estimates.family.link
+        count = max(min(_BATCHES, draws // 10), -(-draws // _MOST_IN_BATCH))
+        self._edges = np.arange(count + 1) * draws // count
+        self.starts, amounts = self._edges[:-1], scenarios.book.amounts
+        order = np.argsort(-amounts * np.sqrt(self.link.mean(scenarios.eta) + 1e-4))[: np.count_nonzero(amounts)]
+        self.single, self.pool = order, None
+        if len(order) > _SMALL_BOOK and scenarios.n_segments < len(order) / 2:
+            pilot = np.hstack([scenarios.draw(np.random.default_rng([seed, 0, k]), 20).effects for k in range(10)])
+            pool = Pool(scenarios, self.link, order[_LARGEST:], pilot)
+            if pool.pays:
+                pool.tabulate()
+                self.single, self.pool = order[:_LARGEST], pool
+        values = np.concatenate([self._batch(k, None)[0] for k in range(count)])
+        # Sums of equal amounts must be equal, whatever their order.
+        self.values = np.round(values, 11 - int(np.log10(amounts.sum() or 1.0)))
+
+    def _batch(self, k: int, weights: FloatArray | None) -> tuple[FloatArray, FloatArray, FloatArray | float]:
+        """Return a batch's losses and, given weights on its scenarios, those of its obligors and its pool's nodes."""
+        rng, count = np.random.default_rng([self.seed, 1, k]), self._edges[k + 1] - self._edges[k]
+        scenario, amounts = self.scenarios.draw(rng, count), self.scenarios.book.amounts
+        losses, by_obligor, by_node = np.zeros(count), np.zeros(len(self.single)), 0.0
+        step = max(_TILE // count, 1)
+        for start in range(0, len(self.single), step):
+            obligors = self.single[start : start + step]
+            defaults = rng.random((len(obligors), count)) < self.link.mean(self._eta(rng, scenario, obligors))
+            losses += amounts[obligors] @ defaults
+            if weights is not None:
+                by_obligor[start : start + step] = amounts[obligors] * (defaults @ weights)
+        if self.pool is not None:
+            interpolation = self.pool.interpolation(scenario)
+            by_class, expected = self.pool.draw(rng, interpolation)
+            losses += by_class.sum(axis=1)
+            if weights is not None:  # a class's loss goes to its obligors in proportion to what each expects to lose
+                by_node = interpolation.T @ (weights[:, None] * by_class / expected)
+        return losses, by_obligor, by_node
+
+    def _eta(self, rng: np.random.Generator, scenario: Scenario, obligors: FloatArray) -> FloatArray:
+        own = self.scenarios
+        eta = own.eta[obligors, None] + scenario.effects[own.segment[obligors]]
+        if scenario.errors.size:
+            eta += own.exposed[obligors] @ scenario.errors
+        if own.private[obligors].any():
+            eta += np.sqrt(own.private[obligors, None]) * rng.standard_normal(eta.shape)
+        return eta
+
+    def by_obligor(self, weights: FloatArray) -> FloatArray:
+        """Return each obligor's part of a weighted sum of the losses, by drawing the same scenarios again."""
+        out, by_node = np.zeros(len(self.scenarios.eta)), 0.0
+        for k, own in enumerate(np.split(weights, self.starts[1:])):
+            if own.any():
+                _, single, nodes = self._batch(k, own)
+                out[self.single] += single
+                by_node = by_node + nodes  # type: ignore[assignment]
+        if self.pool is not None:
+            out[self.pool.members] = self.pool.allocate(np.asarray(by_node))
+        return out

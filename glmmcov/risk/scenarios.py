@@ -1,0 +1,159 @@
+"""Scenarios for a book: what each obligor's η is made of, and draws of the parts that obligors share."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, batches
+from glmmcov.design import Design
+from glmmcov.design.terms import Placement
+from glmmcov.engines import Estimates, TermEstimates
+from glmmcov.engines.resume import laplace_point, reopened
+from glmmcov.errors import ModelError
+from glmmcov.inference.predict import following, known_loadings, linear_predictor, posterior_forms, prior_variance
+from glmmcov.inference.variance import search_covariance
+from glmmcov.likelihood.covariance import theta_count, with_slices
+from glmmcov.likelihood.working import WorkingPoint
+from glmmcov.risk.book import Book
+from glmmcov.risk.sources import Forecast, Fresh, Posterior, Source, Stress, root_of
+
+# More known effects than this are drawn block by block, without their posterior correlation between terms.
+_MOST_JOINT = 1500
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Some draws of each segment's effect and of β's standardised error, with a column for each."""
+
+    effects: FloatArray
+    errors: FloatArray
+
+
+class Scenarios:
+    """η is `eta`, plus the effect of the obligor's segment, plus `exposed` times β's error, plus noise of its own.
+
+    Obligors with the same loadings on every shared effect form a segment. An effect that only one
+    obligor bears is part of its own noise, whose variance is in `private`.
+    """
+
+    def __init__(
+        self, design: Design, estimates: Estimates, book: Book, stresses: dict[int, Stress], uncertainty: bool
+    ) -> None:
+        self.design, self.estimates, self.book, self.stresses = design, estimates, book, stresses
+        self.sources: list[Source] = []
+        self.eta, self.private = linear_predictor(estimates, book.rows, False), np.zeros(len(book.amounts))
+        self.exposed = book.rows.fixed.to_sparse().toarray() if uncertainty else np.zeros((len(self.eta), 0))
+        self._spread = (
+            search_covariance(design, estimates) if uncertainty and design.terms and not estimates.network else None
+        )
+        for k, placement in enumerate(book.rows.terms):
+            if placement.times is None:
+                self._add_new_levels(k, placement)
+        if any(placement.times is not None or (placement.codes >= 0).any() for placement in book.rows.terms):
+            with reopened(design) as problem:
+                self._add_known_levels(laplace_point(problem, estimates).working)
+        self.exposed = self.exposed @ root_of(estimates.vcov) if uncertainty else self.exposed
+        rng = np.random.default_rng(0)  # equal rows get equal keys
+        keys = sum((own.loadings @ rng.random(own.loadings.shape[1]) for own in self.sources), np.zeros(len(self.eta)))
+        _, first, self.segment = np.unique(keys, return_index=True, return_inverse=True)
+        self.n_segments, self._loadings = len(first), [source.loadings[first] for source in self.sources]
+
+    def _alone(self, term: int) -> BoolArray:
+        """Return which obligors share their replicate with no other."""
+        levels = self.book.levels[term]
+        return np.bincount(levels)[levels] == 1
+
+    def _add_new_levels(self, k: int, placement: Placement) -> None:
+        term, own, new = self.design.terms[k], self.estimates.terms[k], placement.codes < 0
+        if k in self.stresses and not new.any():
+            raise ModelError(_NOTHING_TO_STRESS.format(term.key, term.replicates.name))
+        if k not in self.stresses and own.distribution is None and self._spread is None:
+            self.private += prior_variance(term, own.covariance, placement, new & self._alone(k))
+            new &= ~self._alone(k)
+        if new.any():
+            used, codes = np.unique(self.book.levels[k][new], return_inverse=True)
+            placed = np.full(len(new), -1)
+            placed[new] = codes
+            self.sources.append(Fresh(replace(placement, codes=placed).to_sparse(len(used)), k, self.stresses.get(k)))
+
+    def _add_known_levels(self, working: WorkingPoint) -> None:
+        problem, placements = working.model.problem, self.book.rows.terms
+        alone, shared = [], []
+        for k, (placement, own) in enumerate(zip(placements, self.estimates.terms, strict=True)):
+            codes = placement.codes
+            if placement.times is None:
+                self.eta += placement.dot(own.modes)
+            else:
+                self._add_forecast(k, placement.times, working)
+                codes = np.full(len(codes), -1)
+            alone.append(replace(placement, codes=np.where(self._alone(k), codes, -1), times=None))
+            shared.append(replace(placement, codes=np.where(self._alone(k), -1, codes), times=None))
+        self.private += posterior_forms(_pruned(known_loadings(problem, self.estimates, alone)), working.solver)
+        loadings = _pruned(known_loadings(problem, self.estimates, shared))
+        used = np.unique(loadings.indices)
+        if len(used) > _MOST_JOINT:
+            roots = [root_of(blocks.reshape(-1, *blocks.shape[2:])) for blocks in working.solver.variances]
+            root = sparse.csr_array(
+                sparse.block_diag([sparse.bsr_array((x, range(len(x)), range(len(x) + 1))) for x in roots])
+            )[used]
+            self.sources.append(Posterior(loadings[:, used], root[:, np.unique(root.indices)]))
+        elif len(used):
+            self.sources.append(Posterior(loadings[:, used], root_of(_joint(working, used))))
+        if self.exposed.size:  # the estimates of known levels move against an error in β
+            loadings = _pruned(known_loadings(problem, self.estimates, placements))
+            used = np.unique(loadings.indices)
+            self.exposed -= loadings[:, used] @ following(working, used)
+
+    def _add_forecast(self, k: int, times: FloatArray, working: WorkingPoint) -> None:
+        term, chain, layout = self.design.terms[k], self.estimates.terms[k].chain, working.layout.terms[k]
+        assert chain is not None
+        times, codes = np.unique(times, return_inverse=True)
+        if k in self.stresses and times[-1] in chain.times:
+            raise ModelError(_NOTHING_TO_STRESS.format(term.key, term.replicates.name))
+        periods = np.unique(chain.neighbours(times)[0])
+        basis = np.kron(np.eye(len(periods)), layout.basis)
+        posterior = basis @ _joint(working, np.r_[layout.effects].reshape(-1, term.size)[periods].ravel()) @ basis.T
+        loadings = replace(self.book.rows.terms[k], codes=codes).to_sparse(len(times))
+        self.sources.append(Forecast(loadings, k, self.stresses.get(k), times, periods, posterior))
+
+    def _parameters(self, rng: np.random.Generator) -> list[TermEstimates]:
+        """Return the terms' parameters: their estimates, or one draw from the normal approximation of their errors."""
+        if self._spread is None:
+            return list(self.estimates.terms)
+        covariances, spread, _ = self._spread
+        step, terms = root_of(spread) @ rng.standard_normal(len(spread)), []
+        further = iter(step[theta_count(covariances) :])
+        for (covariance, at), own in zip(with_slices(covariances), self.estimates.terms, strict=True):
+            factor = covariance.term.basis @ covariance.moved(step[at]).full_factor
+            separation = own.separation + (next(further) if own.distribution and own.distribution.shift_variance else 0)
+            drawn = TermEstimates.from_scale(factor, own.rank, own.modes, own.mode_sd, own.distribution, separation)
+            terms.append(replace(drawn, chain=own.chain and own.chain.moved(next(further))))
+        return terms
+
+    def draw(self, rng: np.random.Generator, count: int) -> Scenario:
+        """Return some scenarios. They share one value of D."""
+        terms, effects = self._parameters(rng), np.zeros((self.n_segments, count))
+        for source, loadings in zip(self.sources, self._loadings, strict=True):
+            effects += loadings @ source.draw(rng, count, terms)
+        return Scenario(effects, rng.standard_normal((self.exposed.shape[1], count)))
+
+
+_NOTHING_TO_STRESS = (
+    "given= stresses new draws of {}, but the book has only levels of {!r} that the fit has seen. Drop that column."
+)
+
+
+def _pruned(matrix: sparse.csr_array) -> sparse.csr_array:
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _joint(working: WorkingPoint, effects: IntArray) -> FloatArray:
+    """Return S among some effects."""
+    out = np.empty((len(effects),) * 2)
+    for run in batches(len(effects), len(working.effects)):
+        units = np.zeros((len(working.effects), run.stop - run.start))
+        units[effects[run], np.arange(units.shape[1])] = 1.0
+        out[:, run] = working.solver.times_s(units)[effects]
+    return out
