@@ -5,6 +5,7 @@ from glmmcov.errors import (
     ConvergenceWarning,
     DataError,
     DataWarning,
+    FileError,
     FitError,
     FormulaError,
     GlmmcovError,
@@ -18,7 +19,7 @@ from glmmcov.model import GLMM, glmer, lmer
 from glmmcov.results.anova import anova
 from glmmcov.results.bootstrap import Bootstrap
 from glmmcov.results.comparison import Comparison
-from glmmcov.results.fit import Fit
+from glmmcov.results.fit import Fit, load
 from glmmcov.results.network import Network
 from glmmcov.results.portfolio import Portfolio
 from glmmcov.results.report import Summary
@@ -33,6 +34,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "FileError",
     "Fit",
     "FitError",
     "FormulaError",
@@ -54,4 +56,5 @@ __all__ = [
     "families",
     "glmer",
     "lmer",
+    "load",
 ]

@@ -41,6 +41,10 @@ class FitError(GlmmcovError, RuntimeError):
     """An engine's arithmetic broke down, so there is no fit to return."""
 
 
+class FileError(GlmmcovError, ValueError):
+    """A file is no saved fit, is damaged, has a newer format, or needs code that loading may not run."""
+
+
 class GlmmcovWarning(UserWarning):
     """Base class of every warning that glmmcov gives."""
 

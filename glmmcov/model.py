@@ -22,7 +22,8 @@ class GLMM:
         In lme4's language, with `cov=` for effects that are correlated between groups. A formula
         is code, so it must not come from an untrusted source.
     data : DataFrame
-        Never changed. Rows with a missing value in any column that the model uses are left out.
+        Of pandas, polars, pyarrow or Dask, or a dict of columns. It is never changed. Rows with a
+        missing value in any column that the model uses are left out.
     family : str or Family
         "binomial", "poisson", "gaussian", "negative_binomial" or "gamma".
     link : str, optional
@@ -69,11 +70,13 @@ class GLMM:
     @property
     def y(self) -> pd.Series:
         """The response of the rows used, on the data's index; proportions for the binomial."""
+        self._design.require_rows("y")
         return pd.Series(self._design.response.y, self._design.index, name=self._design.response.name, copy=True)
 
     @property
     def X(self) -> sparse.csr_array:
         """The fixed-effects matrix, without aliased columns. It is built when asked for."""
+        self._design.require_rows("X")
         return self._design.fixed.to_sparse()
 
     @property

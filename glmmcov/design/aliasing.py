@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
 from glmmcov.design.matrix import ModelMatrix
 
 _CHUNK = 8192
@@ -59,33 +59,44 @@ class Basis:
         return np.hstack([rows[:, self.narrow] @ self.whitener, rows[:, self.wide] * self.wide_scale])
 
 
-def independent_columns(matrix: ModelMatrix) -> tuple[IntArray, Basis]:
-    """Return the columns that are no combination of earlier ones, and a basis for those."""
+@dataclass(frozen=True, eq=False)
+class Gram:
+    """Sums of products of [1, X − shift], or a stack of them.
+
+    Without the shift a covariate such as a timestamp would look like a copy of the intercept.
+    """
+
+    sums: FloatArray
+    shift: FloatArray
+
+    def about(self, shift: FloatArray) -> FloatArray:
+        """Return the sums about another shift."""
+        change = np.append(0.0, self.shift - shift)
+        sums = self.sums + change[:, None] * self.sums[..., :1, :]
+        return sums + sums[..., :, :1] * change
+
+    def __add__(self, other: "Gram") -> "Gram":
+        return Gram(self.sums + other.about(self.shift), self.shift)
+
+
+def wide_columns(matrix: ModelMatrix) -> BoolArray:
+    """Return which columns stay sparse."""
     is_wide = np.zeros(matrix.n_columns, dtype=bool)
     for block in matrix.blocks:
         levels, width = block.table.shape
         is_wide[block.positions] = width > _WIDE and block.table.nnz <= 0.2 * levels * width
-    narrow, wide = np.flatnonzero(~is_wide), np.flatnonzero(is_wide)
-    wide_matrix = matrix.select(wide).to_sparse()
-    gram, shift = _shifted_gram(matrix.select(narrow), wide_matrix)
-    order = np.concatenate([[0], 1 + np.argsort(np.concatenate([narrow, wide]))])
-    gram, shift = gram[np.ix_(order, order)], shift[order[1:] - 1]
-    kept, whitener = _orthogonalise(gram, shift)
-    if len(wide):
-        subset = kept[~is_wide[kept]]
-        with_constant = np.concatenate([[0], 1 + subset])
-        _, whitener = _orthogonalise(gram[np.ix_(with_constant, with_constant)], shift[subset], drop=False)
-    largest = np.zeros(matrix.n_columns)
-    np.maximum.at(largest, wide[wide_matrix.indices], np.abs(wide_matrix.data))
-    kept_wide = is_wide[kept]
-    return kept, Basis(np.flatnonzero(~kept_wide), whitener, np.flatnonzero(kept_wide), 1 / largest[kept[kept_wide]])
+    return is_wide
 
 
-def _shifted_gram(narrow: ModelMatrix, wide: sparse.csr_array) -> tuple[FloatArray, FloatArray]:
-    """Return the mean cross-products of [1, X − shift], and the shift.
+def independent_columns(matrix: ModelMatrix) -> tuple[IntArray, Basis]:
+    """Return the columns that are no combination of earlier ones, and a basis for those."""
+    is_wide = wide_columns(matrix)
+    return basis_of(*column_sums(matrix, is_wide), is_wide)
 
-    Without the shift a covariate such as a timestamp would look like a copy of the intercept.
-    """
+
+def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArray]:
+    """Return the sums of products with the narrow columns first, and each wide column's largest entry."""
+    narrow, wide = matrix.select(np.flatnonzero(~is_wide)), matrix.select(np.flatnonzero(is_wide)).to_sparse()
     n, width = narrow.n_rows, narrow.n_columns + 1
     shift = np.median(narrow.transposed(slice(0, n, max(1, n // 500))), axis=1)
     gram = np.zeros((width + wide.shape[1],) * 2)
@@ -98,7 +109,22 @@ def _shifted_gram(narrow: ModelMatrix, wide: sparse.csr_array) -> tuple[FloatArr
             gram[width:, :width] += wide[rows].T @ part.T
     gram[:width, width:] = gram[width:, :width].T
     gram[width:, width:] = (wide.T @ wide).toarray()
-    return gram / n, np.concatenate([shift, np.zeros(wide.shape[1])])
+    largest = np.zeros(wide.shape[1])
+    np.maximum.at(largest, wide.indices, np.abs(wide.data))
+    return Gram(gram, np.concatenate([shift, np.zeros(wide.shape[1])])), largest
+
+
+def basis_of(sums: Gram, largest: FloatArray, is_wide: BoolArray) -> tuple[IntArray, Basis]:
+    """Return `independent_columns` from `column_sums`."""
+    order = np.concatenate([[0], 1 + np.argsort(np.argsort(is_wide, kind="stable"))])
+    gram, shift = sums.sums[np.ix_(order, order)] / sums.sums[0, 0], sums.shift[order[1:] - 1]
+    kept, whitener = _orthogonalise(gram, shift)
+    wide = is_wide[kept]
+    if is_wide.any():
+        with_constant = np.concatenate([[0], 1 + kept[~wide]])
+        _, whitener = _orthogonalise(gram[np.ix_(with_constant, with_constant)], shift[kept[~wide]], drop=False)
+    scale = 1 / largest[np.cumsum(is_wide)[kept[wide]] - 1]
+    return kept, Basis(np.flatnonzero(~wide), whitener, np.flatnonzero(wide), scale)
 
 
 def _orthogonalise(gram: FloatArray, shift: FloatArray, drop: bool = True) -> tuple[IntArray, FloatArray]:

@@ -1,27 +1,21 @@
 """A formula and a table to a design."""
 
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from types import ModuleType
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import table
 from glmmcov.design.aliasing import independent_columns
-from glmmcov.design.evaluation import Evaluation, evaluate
+from glmmcov.design.evaluation import Evaluation
 from glmmcov.design.expressions import Expression, Resolver
-from glmmcov.design.recipe import Recipe, Terms
+from glmmcov.design.plan import Plan
+from glmmcov.design.recipe import Recipe
 from glmmcov.design.record import Design, RowCount, Source
-from glmmcov.design.response import check_varies, read_response, rows_without_trials
-from glmmcov.design.structures import is_serial, read_distribution, read_structure
-from glmmcov.design.terms import Term
+from glmmcov.design.response import check_varies, check_whole, read_response
 from glmmcov.errors import DataError, DataWarning, listing, warn
 from glmmcov.families import Family
-from glmmcov.formula import Formula, parse
 
 
 def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any, scope: Mapping[str, Any]) -> Design:
@@ -34,58 +28,40 @@ def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any
     scope
         The caller's variables.
     """
-    formula = parse(text)
-    frame = table.as_frame(data)
-    resolver = Resolver(frame.columns, scope)
-    structures = [read_structure(term, scope) for term in formula.random]
-    distributions = [read_distribution(term, scope) for term in formula.random]
-    responses = [resolver.piece(piece) for piece in formula.response]
-    offsets = tuple(resolver.piece(piece) for piece in formula.offsets)
-    groupings = [[[resolver.piece(piece) for piece in factor] for factor in term.groups] for term in formula.random]
-    spoken_for = {name for item in resolver.found.values() for name in item.columns.values()}
-    spoken_for |= {name for name in (weights, offset) if isinstance(name, str)}
-    unused = [name for name in frame.columns if isinstance(name, str) and name not in spoken_for]
-    fixed_terms = Terms.read(formula.fixed, resolver, unused)
-    effects = [Terms.read(term.effects, resolver) for term in formula.random]
+    if table.is_dask(data):
+        from glmmcov.design.partitioned import build_partitioned
 
-    given = {"weights": weights, "offset": offset}
-    arguments = {role: table.numbers_by_row(frame, value, role) for role, value in given.items() if value is not None}
-    values, row_count = _usable_rows(frame, list(resolver.found.values()), responses, arguments, given)
+        return build_partitioned(text, data, family, weights, offset, scope)
+    frame = table.as_frame(data)
+    plan = Plan.read(text, Resolver(frame.columns, scope, frame.index.names), weights, offset)
+    values, arguments, row_count = plan.usable_rows(frame)
+    require_rows_left(values.n_rows, row_count)
+    warn_undefined(values.undefined, "are left out")
     prior = arguments["weights"][values.kept] if "weights" in arguments else None
-    response = read_response(responses, values, prior, family)
+    response = read_response(plan.responses, values, prior, family)
     check_varies(response, family)
-    terms = [Term.learn(*parts, values) for parts in zip(formula.random, structures, effects, groupings, strict=True)]
-    terms = [replace(term, distribution=own) for term, own in zip(terms, distributions, strict=True)]
-    serial = [k for k, term in enumerate(formula.random) if is_serial(term)]
-    if len(serial) > 1:
-        raise formula.random[serial[1]].options["serial"].error("Only one term may have serial=.")
-    terms = [term.in_time(values) if k in serial else term for k, term in enumerate(terms)]
-    recipe, fixed = Recipe.learn(fixed_terms, values)
+    check_whole(response, values.index)
+    terms = plan.learn_terms(values)
+    recipe, fixed = Recipe.learn(plan.fixed, values)
     columns, basis = independent_columns(fixed)
-    kept_arguments = {role: value if isinstance(value, str) else arguments.get(role) for role, value in given.items()}
+    kept = {role: value if isinstance(value, str) else arguments.get(role) for role, value in plan.given.items()}
     design = Design(
         formula=text,
         family=family,
         response=response,
         fixed=fixed.select(columns),
         basis=basis,
-        offset=total_offset(offsets, values, arguments.get("offset")),
-        terms=_with_distinct_keys(terms),
+        offset=total_offset(plan.offsets, values, arguments.get("offset")),
+        terms=terms,
         recipe=recipe,
         columns=columns,
-        offset_expressions=offsets,
+        offset_expressions=plan.offsets,
         index=values.index,
         kept=values.kept,
         row_count=row_count,
-        source=Source(frame, variables=_named_variables(formula, frame, scope), **kept_arguments),
+        source=Source(frame, variables=plan.variables, **kept),
     )
-    _check_replication(design)
-    if design.aliased:
-        warn(
-            f"Dropped {listing(design.aliased)} from the fixed effects: aliased with earlier columns.",
-            DataWarning,
-        )
-    return design
+    return checked(design)
 
 
 def total_offset(expressions: Sequence[Expression], values: Evaluation, given: FloatArray | None) -> FloatArray | None:
@@ -95,58 +71,31 @@ def total_offset(expressions: Sequence[Expression], values: Evaluation, given: F
     return np.sum(parts, axis=0) if parts else None
 
 
-def warn_undefined(values: Evaluation, consequence: str) -> None:
+def warn_undefined(counts: Mapping[str, int], consequence: str) -> None:
     """Warn of rows that are complete, but in which an expression such as log(x) is not a number."""
-    for name, count in values.undefined.items():
+    for name, count in counts.items():
         warn(f"{name} is not a number in {count:,} rows, which {consequence}.", DataWarning)
 
 
-def _usable_rows(
-    frame: pd.DataFrame,
-    expressions: list[Expression],
-    responses: list[Expression],
-    arguments: dict[str, FloatArray],
-    given: dict[str, Any],
-) -> tuple[Evaluation, RowCount]:
-    if not len(frame):
+def require_rows_left(n_rows: int, count: RowCount) -> None:
+    """Raise an error that says what became of the rows, if none is left."""
+    total = n_rows + count.incomplete + count.weightless
+    if not total:
         raise DataError("The data have no rows.")
-    weights = arguments.get("weights", np.ones(1))
-    if (weights < 0).any():
-        raise DataError(f"The weights are negative in {table.describe_rows(frame.index, weights < 0)}.")
-    excluded = np.broadcast_to(weights == 0, len(frame))
-    named = {given[role] if isinstance(given[role], str) else role: values for role, values in arguments.items()}
-    values = evaluate(frame, expressions, named, excluded)
-    missing = values.missing | values.undefined
-    incomplete = len(frame) - values.n_rows - int(excluded.sum())
-    if values.n_rows:
-        warn_undefined(values, "are left out")
-        values = values.without(rows_without_trials(responses, values))
-    weightless = len(frame) - values.n_rows - incomplete
-    if not values.n_rows:
-        causes = [f"{name!r} is missing in {count:,}" for name, count in sorted(missing.items(), key=lambda x: -x[1])]
-        causes += [f"{weightless:,} have a zero weight or no trials"] if weightless else []
-        raise DataError(f"No rows are left to fit. Of {len(frame):,} rows, {'; '.join(causes)}.")
-    return values, RowCount(incomplete, missing, weightless)
+    if not n_rows:
+        causes = [
+            f"{name!r} is missing in {rows:,}" for name, rows in sorted(count.missing.items(), key=lambda x: -x[1])
+        ]
+        causes += [f"{count.weightless:,} have a zero weight or no trials"] if count.weightless else []
+        raise DataError(f"No rows are left to fit. Of {total:,} rows, {'; '.join(causes)}.")
 
 
-def _with_distinct_keys(terms: list[Term]) -> tuple[Term, ...]:
-    named: dict[str, Term] = {}
-    for term in terms:
-        key, repeat = term.key, 0
-        while key in named:
-            repeat += 1
-            key = f"{term.key}.{repeat}"
-        named[key] = replace(term, key=key)
-    return tuple(named.values())
-
-
-def _named_variables(formula: Formula, frame: pd.DataFrame, scope: Mapping[str, Any]) -> dict[str, object]:
-    words = set(re.findall(r"\w+", formula.text))
-    return {
-        word: scope[word]
-        for word in words
-        if word in scope and word not in frame.columns and not isinstance(scope[word], ModuleType)
-    }
+def checked(design: Design) -> Design:
+    """Return a design that can be fitted, with a warning if columns were dropped."""
+    _check_replication(design)
+    if design.aliased:
+        warn(f"Dropped {listing(design.aliased)} from the fixed effects: aliased with earlier columns.", DataWarning)
+    return design
 
 
 def _check_replication(design: Design) -> None:

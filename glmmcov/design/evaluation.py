@@ -10,7 +10,8 @@ import pandas as pd
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.design import table
 from glmmcov.design.expressions import Expression
-from glmmcov.design.wilkinson import Contrast
+from glmmcov.design.label_checks import why_text
+from glmmcov.design.wilkinson import AnyContrast
 from glmmcov.errors import DataError
 
 
@@ -19,7 +20,7 @@ class Values:
     """What one expression gave: columns by name, and a contrast if it asked to be categorical."""
 
     columns: dict[str, pd.Series]
-    contrast: Contrast | None
+    contrast: AnyContrast | None
 
     @property
     def categorical(self) -> bool:
@@ -36,7 +37,7 @@ class Values:
         """Return the only column as a new array of floats."""
         values = self.single(role)
         if self.categorical:
-            raise DataError(f"{role} must hold numbers, but its type is {values.dtype}.")
+            raise DataError(f"{role} must hold numbers, but its type is {values.dtype}. {why_text(values)}")
         return values.to_numpy(dtype=float, copy=True)
 
 

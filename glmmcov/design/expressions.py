@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 from glmmcov.design import wilkinson
+from glmmcov.design.codings import CODINGS
+from glmmcov.design.transforms import OUR_SPELLING
 from glmmcov.errors import DataError, FormulaError, suggestion
 from glmmcov.formula import Piece
 
@@ -38,7 +40,7 @@ _WHOLE_COLUMN = frozenset(
 
 
 @dataclass(frozen=True)
-class _Module:
+class Module:
     """A module by its name, since modules do not pickle."""
 
     name: str
@@ -71,12 +73,12 @@ class Expression:
     whole_column: bool = False
     state: dict[str, Any] = field(default_factory=dict)
 
-    def evaluate(self, data: Mapping[str, pd.Series]) -> tuple[dict[str, Any], wilkinson.Contrast | None]:
+    def evaluate(self, data: Mapping[str, pd.Series]) -> tuple[dict[str, Any], wilkinson.AnyContrast | None]:
         """Return the resulting columns by name, and any contrast that the code asked for."""
         if self.code is None:
             return {self.name: data[self.name]}, None
         scope = wilkinson.TRANSFORMS | {
-            name: importlib.import_module(value.name) if isinstance(value, _Module) else value
+            name: importlib.import_module(value.name) if isinstance(value, Module) else value
             for name, value in self.bindings.items()
         }
         # Copies, in case the caller's function works in place.
@@ -91,8 +93,10 @@ class Expression:
 class Resolver:
     """Finds what each name in a formula means: a column, a transform or a variable of the caller's."""
 
-    def __init__(self, columns: Collection[Any], scope: Mapping[str, Any]) -> None:
-        self.columns, self.scope = columns, scope
+    def __init__(self, columns: Collection[Any], scope: Mapping[str, Any], index_names: Collection[Any] = ()) -> None:
+        self.columns, self.scope, self.index_names = columns, scope, index_names
+        #: Code to use in place of an expression's own, by its name.
+        self.rewritten: dict[str, str] = {}
         self.found: dict[tuple[str, bool], Expression] = {}
 
     def piece(self, piece: Piece) -> Expression:
@@ -115,6 +119,8 @@ class Resolver:
         hint = suggestion(name, self.columns)
         if any(str(other).startswith(f"{name}.") for other in self.columns):
             hint += " Inside a function, put a name with dots in backticks."
+        elif name in self.index_names:
+            hint = " It is a level of the index, so pass data.reset_index()."
         elif isinstance(self.scope.get(name), np.ndarray | pd.Series):
             hint += " To use your variable of that name, add it to the data as a column."
         return piece.error(f"The data have no column {name!r}.{hint}", name)
@@ -131,7 +137,10 @@ class Resolver:
         try:
             tree = ast.parse(f"({_QUOTED.sub(unquote, text)})", mode="eval")
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            raise piece.error(f"{text} is not a valid Python expression.", text) from error
+            ours = OUR_SPELLING.get(text.partition("(")[0].strip())
+            raise piece.error(
+                f"{text} is not a valid Python expression.{f' Write {ours}.' if ours else ''}", text
+            ) from error
         tree = _QuotedNames(quoted).visit(tree)
         nodes = list(ast.walk(tree))
         if any(isinstance(node, ast.BitXor) for node in nodes):
@@ -156,20 +165,22 @@ class Resolver:
             else:
                 for value in self._callers(name, id(node) in called, piece):
                     node.id = f"_variable_{name}"  # so that a variable `scale` does not hide scale()
-                    bindings[node.id] = _Module(value.__name__) if isinstance(value, ModuleType) else value
+                    bindings[node.id] = Module(value.__name__) if isinstance(value, ModuleType) else value
         columns = {alias: name for name, alias in aliases.items()}
-        return Expression(text, columns, ast.unparse(tree), bindings, whole_column)
+        return Expression(text, columns, self.rewritten.get(text) or ast.unparse(tree), bindings, whole_column)
 
     def _callers(self, name: str, called: bool, piece: Piece) -> list[Any]:
         """Return the caller's value for a name, in a list that is empty if the name is a transform or builtin."""
         # A caller's `scale` or `C` from another library would not replay on new data, so ours win.
         ours = name in wilkinson.TRANSFORMS
-        if name in self.scope and not (ours and (called or callable(self.scope[name]))):
+        if name in self.scope and not (ours and (called or callable(self.scope[name]) or name in CODINGS)):
             value = self.scope[name]
             if not called or callable(value):
                 return [value]
         if ours or hasattr(builtins, name):
             return []
+        if called and name in OUR_SPELLING:
+            raise piece.error(f"For R's {name}(), write {OUR_SPELLING[name]}.", name)
         if called:
             raise piece.error(f"Unknown function {name!r}.{suggestion(name, wilkinson.TRANSFORMS)}", name)
         raise self._unknown_column(name, piece)

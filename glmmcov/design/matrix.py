@@ -145,3 +145,9 @@ def interact(
 def one_hot(size: int) -> sparse.csr_array:
     """Return the table that gives each level its own column."""
     return sparse.csr_array((np.ones(size), np.arange(size), np.arange(size + 1)), (size, size))
+
+
+def feature_values(matrices: Sequence[ModelMatrix]) -> dict[str, FloatArray | None]:
+    """Return the distinct numeric covariates of some matrices by name. The constant, "", comes first and is None."""
+    named = {block.feature: block.values for matrix in matrices for block in matrix.blocks}
+    return ({"": None} if "" in named or not named else {}) | named

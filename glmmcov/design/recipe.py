@@ -13,6 +13,7 @@ from glmmcov.design import codes as coding
 from glmmcov.design import table, wilkinson
 from glmmcov.design.evaluation import Evaluation, Values
 from glmmcov.design.expressions import Expression, Resolver
+from glmmcov.design.label_checks import check_not_numbers, check_spellings, why_text
 from glmmcov.design.matrix import Block, ModelMatrix, interact
 from glmmcov.errors import DataError, ModelError, listing
 from glmmcov.formula import Piece
@@ -41,7 +42,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class _Part:
+class Part:
     """One factor within one term: its column names and, if it is categorical, a row of them per level."""
 
     expression: Expression
@@ -59,7 +60,7 @@ class Recipe:
         The formula term that each column belongs to.
     """
 
-    products: list[tuple[float, list[_Part]]]
+    products: list[tuple[float, list[Part]]]
     levels: dict[Expression, pd.Index]
     names: tuple[str, ...]
     term_of_column: tuple[str, ...]
@@ -77,6 +78,10 @@ class Recipe:
             values = data[expression]
             if values.categorical:
                 codes[expression], levels[expression] = coding.encode(_labels(expression, values))
+                if values.contrast is None:
+                    is_categorical = isinstance(values.single(expression.name).dtype, pd.CategoricalDtype)
+                    check_not_numbers(expression.name, levels[expression], is_categorical)
+                check_spellings(expression.name, levels[expression])
                 contrasts[expression] = values.contrast or wilkinson.Contrast.default()
         spans = {
             name: item in contrasts and contrasts[item].spans_intercept for name, item in terms.expressions.items()
@@ -89,14 +94,14 @@ class Recipe:
             for factor, reduced in factors:
                 expression = terms.expressions[factor]
                 if expression not in levels:
-                    parts.append(_Part(expression, list(data[expression].columns), None))
+                    parts.append(Part(expression, list(data[expression].columns), None))
                 elif reduced and len(levels[expression]) == 1:
                     raise DataError(
                         f"The factor {factor!r} has only one level in the rows used, {listing(levels[expression])}, "
                         "so it has no effect to estimate. Remove it from the formula."
                     )
                 else:
-                    parts.append(_Part(expression, *contrasts[expression].code(factor, levels[expression], reduced)))
+                    parts.append(Part(expression, *contrasts[expression].code(factor, levels[expression], reduced)))
             label = ":".join(product.factors) or "Intercept"
             width = int(np.prod([len(part.names) for part in parts], dtype=float))
             if len(names) + width > MAX_COLUMNS:
@@ -132,7 +137,7 @@ class Recipe:
             elif values.categorical:
                 raise DataError(
                     f"{expression.name!r} held numbers when the model was fitted, but now its type is "
-                    f"{values.single(expression.name).dtype}."
+                    f"{values.single(expression.name).dtype}. {why_text(values.single(expression.name))}"
                 )
         return self._assemble(data, codes)
 

@@ -1,6 +1,8 @@
 """The frozen record of a model's arrays."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from glmmcov.design.expressions import Expression
 from glmmcov.design.matrix import ModelMatrix
 from glmmcov.design.recipe import Recipe
 from glmmcov.design.response import Response
+from glmmcov.design.tally import Tally, Totals
 from glmmcov.design.terms import Placement, Term
 from glmmcov.errors import ModelError, listing, unknown
 from glmmcov.families import Family
@@ -55,6 +58,17 @@ class RowCount:
 
 
 @dataclass(frozen=True, eq=False)
+class RowBlock:
+    """What a pass needs of some rows: all those in memory, or one partition's."""
+
+    response: Response
+    fixed: ModelMatrix
+    offset: FloatArray | None
+    cells: IntArray
+    features: dict[str, FloatArray | None]
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """A formula applied to data: all that an engine needs.
 
@@ -68,6 +82,9 @@ class Design:
         The labels of the rows used.
     kept
         Which rows of the user's table those are.
+    tally, partitions
+        If the rows are on Dask or were not saved, the terms have a stand-in for each cell, X has only
+        its names, and `tally` says the rest. `partitions` reads the rows on Dask.
     """
 
     formula: str
@@ -84,11 +101,30 @@ class Design:
     kept: BoolArray
     row_count: RowCount
     source: Source
+    tally: Tally | None = None
+    partitions: Any = None
 
     @property
     def n_rows(self) -> int:
         """The number of rows used."""
-        return self.fixed.n_rows
+        return self.fixed.n_rows if self.tally is None else self.tally.totals.n_rows
+
+    @cached_property
+    def totals(self) -> Totals:
+        """Sums over the rows."""
+        return Totals.of(self.response, self.offset, self.family) if self.tally is None else self.tally.totals
+
+    def require_rows(self, purpose: str) -> None:
+        """Raise an error unless the rows are in memory."""
+        if self.tally is not None:
+            where = "these are on Dask and are never collected unasked" if self.partitions else "a saved fit has none"
+            raise ModelError(f"{purpose} needs the training rows in memory, but {where}.")
+
+    def with_weights_over(self, dispersion: float) -> "Design":
+        """Return the design with its weights divided by a dispersion."""
+        if self.tally is not None:
+            return replace(self, partitions=self.partitions and replace(self.partitions, dispersion=dispersion))
+        return replace(self, response=replace(self.response, weights=self.response.weights / dispersion))
 
     @property
     def aliased(self) -> tuple[str, ...]:
@@ -116,6 +152,7 @@ class Design:
 
     def take(self, rows: IntArray) -> "Design":
         """Return some of the rows, with the same columns and levels."""
+        self.require_rows("Refitting on some of the rows")
         response = self.response
         kept = np.zeros_like(self.kept)
         kept[np.flatnonzero(self.kept)[rows]] = True
@@ -132,6 +169,8 @@ class Design:
 
     def replicate_level_columns(self, term: Term) -> list[str]:
         """Return the columns of X, other than the intercept, that vary only between a term's replicates."""
+        if self.tally is not None:
+            return self.tally.replicate_columns[term.key]
         codes, first = term.rows.codes, np.zeros(term.n_replicates, dtype=np.intp)
         first[codes] = np.arange(self.n_rows)
 
@@ -148,6 +187,7 @@ class Design:
 
     def random_matrix(self) -> sparse.csr_array:
         """Return Z: term by term, replicate by replicate."""
+        self.require_rows("Z")
         parts = [term.rows.to_sparse(term.n_replicates) for term in self.terms]
         return sparse.csr_array(sparse.hstack(parts) if parts else (self.n_rows, 0))
 

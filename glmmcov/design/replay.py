@@ -38,6 +38,7 @@ class Rows:
 
 def training_rows(design: Design) -> Rows:
     """Return the rows that were fitted."""
+    design.require_rows("A value for each fitted row")
     placements = [term.rows for term in design.terms]
     return Rows(design.index, np.ones(design.n_rows, dtype=bool), design.fixed, design.offset, placements)
 
@@ -55,7 +56,7 @@ def new_rows(design: Design, data: Any, offset: Any, needs: str, allow_new: bool
     frame, terms = table.as_frame(data), () if needs == "zero" else design.terms
     expressions = [item for term in terms for item in term.expressions(with_replicates=needs == "conditional")]
     values, given = evaluate_new(design, frame, offset, expressions)
-    warn_undefined(values, "get no prediction")
+    warn_undefined(values.undefined, "get no prediction")
     if not values.n_rows:
         return Rows(frame.index, values.kept, design.fixed.take(slice(0)), None, [])
     placements = [term.replay(values, allow_new, with_replicates=needs == "conditional") for term in terms]

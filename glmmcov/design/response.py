@@ -62,9 +62,13 @@ def rows_without_trials(parts: Sequence[Expression], data: Evaluation) -> BoolAr
 
 
 def read_response(
-    parts: Sequence[Expression], data: Evaluation, weights: FloatArray | None, family: Family
+    parts: Sequence[Expression],
+    data: Evaluation,
+    weights: FloatArray | None,
+    family: Family,
+    levels: pd.Index | None = None,
 ) -> Response:
-    """Return the response that one expression, or the two of `cbind`, gives."""
+    """Return the response that one expression, or the two of `cbind`, gives. `levels` are its labels, if known."""
     prior = np.broadcast_to(1.0, data.n_rows) if weights is None else weights
     if len(parts) == 2:
         if not isinstance(family, Binomial):
@@ -76,9 +80,12 @@ def read_response(
 
     name, values, event = parts[0].name, data[parts[0]], None
     if values.categorical and isinstance(family, Binomial):
-        y, event = _two_levels(name, values.single("The response"))
+        labels = values.single("The response")
+        levels = codes.encode(labels)[1] if levels is None else levels
+        y, event = codes.locate(labels, levels).astype(float), event_of(name, levels)
     else:
         y = values.numbers(f"The response {name!r}")
+        event = "True" if isinstance(family, Binomial) and values.single(name).dtype == bool else None
     check_support(name, y, family, data.index)
     if not isinstance(family, Binomial):
         return Response(name, y, prior)
@@ -118,13 +125,13 @@ def _counts(parts: Sequence[Expression], data: Evaluation) -> list[FloatArray]:
     return counts
 
 
-def _two_levels(name: str, labels: pd.Series) -> tuple[FloatArray, str | None]:
-    positions, levels = codes.encode(labels)
+def event_of(name: str, levels: pd.Index) -> str:
+    """Return the label of a binomial response that counts as the event."""
     if len(levels) != 2:
         raise DataError(
             f"A binomial response given as labels needs two of them, but {name!r} has {len(levels)}: {listing(levels)}."
         )
-    return positions.astype(float), str(levels[1])
+    return str(levels[1])
 
 
 def _trials(name: str, y: FloatArray, weights: FloatArray | None, index: pd.Index) -> FloatArray:
@@ -137,12 +144,27 @@ def _trials(name: str, y: FloatArray, weights: FloatArray | None, index: pd.Inde
             f"{table.describe_rows(index, fractional)}), so give the numbers of trials as weights=, "
             "or write cbind(successes, failures)."
         )
-    successes = y * weights
-    uneven = (np.abs(successes - np.rint(successes)) > 1e-3) | ~is_count(weights)
-    if uneven.any():
-        warn(
-            f"The proportion {name!r} and its weights do not give whole numbers of successes and trials in "
-            f"{table.describe_rows(index, uneven)}. They are used as they are.",
-            DataWarning,
-        )
     return weights
+
+
+def uneven_rows(response: Response) -> BoolArray:
+    """Return the proportions whose weights do not give whole numbers of successes and trials."""
+    if response.counted or response.trials is not response.weights:
+        return np.zeros(len(response.y), dtype=bool)
+    successes = response.y * response.weights
+    return (np.abs(successes - np.rint(successes)) > 1e-3) | ~is_count(response.weights)
+
+
+def check_whole(response: Response, index: pd.Index) -> None:
+    """Warn of `uneven_rows`."""
+    if (uneven := uneven_rows(response)).any():
+        warn_uneven(response.name, table.describe_rows(index, uneven))
+
+
+def warn_uneven(name: str, rows: str) -> None:
+    """Give that warning."""
+    warn(
+        f"The proportion {name!r} and its weights do not give whole numbers of successes and trials in "
+        f"{rows}. They are used as they are.",
+        DataWarning,
+    )

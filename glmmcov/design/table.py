@@ -7,23 +7,43 @@ import pandas as pd
 from pandas.api import types
 
 from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.design.label_checks import why_text
 from glmmcov.errors import DataError, listing, suggestion
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+def is_dask(data: Any) -> bool:
+    """Return whether a table is a Dask frame, without importing Dask."""
+    return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Return the data as a pandas frame that later changes to its columns do not reach."""
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
+    if is_dask(data) or hasattr(data, "collect"):
+        call = "compute" if is_dask(data) else "collect"
+        raise DataError(f"This needs a table in memory, and never collects a lazy one unasked. Pass its .{call}().")
     if hasattr(data, "to_pandas"):
-        return data.to_pandas()
-    if not isinstance(data, dict):
+        try:
+            frame = data.to_pandas()
+            return frame.apply(_sorted_levels) if type(data).__module__.startswith("polars") and len(frame) else frame
+        except ImportError:  # polars needs pyarrow for that
+            data = {name: data[name].to_numpy() for name in data.columns}
+    if not (isinstance(data, dict) or (isinstance(data, np.ndarray) and data.dtype.names)):
         raise DataError(f"The data must be a DataFrame or a dict of columns, not a {type(data).__name__}.")
     try:
         return pd.DataFrame(data)
     except ValueError as error:
         raise DataError(f"The dict of columns does not form a table: {error}") from error
+
+
+def _sorted_levels(values: pd.Series) -> pd.Series:
+    """Return a column whose categories, if they only stand in their order of appearance, are sorted."""
+    if isinstance(values.dtype, pd.CategoricalDtype) and not values.dtype.ordered:
+        return values.cat.reorder_categories(values.cat.categories.sort_values())
+    return values
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -33,6 +53,8 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     found = frame[name]
     if isinstance(found, pd.DataFrame):
         raise DataError(f"The data have {found.shape[1]} columns named {name!r}. Keep one of them.")
+    if str(found.dtype).startswith("dictionary<"):  # Arrow's categorical, on which pandas can do little
+        return _sorted_levels(found.array.__arrow_array__().to_pandas())
     return pd.Series(found.array, copy=False, dtype=found.dtype)
 
 
@@ -86,7 +108,7 @@ def numbers_by_row(frame: pd.DataFrame, given: Any, role: str) -> FloatArray:
     values = plain(values)
     name = f"{role}={given!r}" if isinstance(given, str) else f"{role}="
     if not is_numeric(values):
-        raise DataError(f"{name} must hold numbers, but its type is {values.dtype}.")
+        raise DataError(f"{name} must hold numbers, but its type is {values.dtype}. {why_text(values)}")
     numbers = values.to_numpy(dtype=float, copy=True)
     if np.isinf(numbers).any():
         raise DataError(f"{name} is infinite in {describe_rows(frame.index, np.isinf(numbers))}.")

@@ -14,6 +14,7 @@ from glmmcov.design import codes as coding
 from glmmcov.design import table
 from glmmcov.design.evaluation import Evaluation
 from glmmcov.design.expressions import Expression
+from glmmcov.design.label_checks import check_spellings
 from glmmcov.design.level_formulas import with_matrices
 from glmmcov.design.matrix import ModelMatrix, interact, one_hot
 from glmmcov.design.recipe import Recipe, Terms
@@ -303,6 +304,8 @@ def _with_categories(levels: pd.Index, expression: Expression, data: Evaluation)
 
 
 def _require_levels(grouping: Grouping) -> None:
+    for factor, levels in zip(grouping.factors, grouping.levels, strict=True):
+        check_spellings("+".join(item.name for item in factor), levels)
     if len(grouping) < 2:
         raise DataError(
             f"The grouping factor {grouping.name!r} has only one level in the rows used, "

@@ -23,14 +23,37 @@ from formulaic.transforms import TRANSFORMS as FORMULAIC_TRANSFORMS
 from formulaic.transforms import C
 from formulaic.utils.cast import as_columns
 from formulaic.utils.constraints import LinearConstraints
-from formulaic.utils.stateful_transforms import stateful_eval
+from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray
+from glmmcov.design import transforms
+from glmmcov.design.codings import CODINGS, PatsyContrast, is_patsys
 from glmmcov.errors import DataError, ModelError, suggestion
 from glmmcov.formula import Piece
 
-TRANSFORMS: dict[str, Any] = FORMULAIC_TRANSFORMS | {"factor": C, "sqrt": np.sqrt, "log1p": np.log1p}
+
+@dataclass(frozen=True)
+class _Coded:
+    values: Any
+    contrast: PatsyContrast
+
+
+def _categorical(data: Any, contrasts: Any = None, levels: Any = None, *, contrast: Any = None, **options: Any) -> Any:
+    """C(), which takes patsy's codings beside formulaic's."""
+    contrasts = contrast if contrasts is None else contrasts
+    if is_patsys(contrasts):
+        return _Coded(data, PatsyContrast(contrasts, levels, **options))
+    return C(data, contrasts, levels=levels, **options)
+
+
+TRANSFORMS: dict[str, Any] = FORMULAIC_TRANSFORMS | transforms.PLAIN | CODINGS
+TRANSFORMS |= {"C": _categorical, "factor": _categorical, "ns": stateful_transform(transforms.natural_spline)}
+
+
+def is_stateful(function: Any) -> bool:
+    """Return whether a function learns from the first data that it sees."""
+    return bool(getattr(function, "__is_stateful_transform__", False))
 
 
 @dataclass(frozen=True)
@@ -44,6 +67,8 @@ class Product:
 
 def expand(piece: Piece, unused_columns: Sequence[str]) -> list[Product]:
     """Return the terms of a right-hand side, in formulaic's order; "." stands for `unused_columns`."""
+    if dotted := re.search(r"(?<![\w.`])(as\.(factor|numeric|integer)|is\.na)(?=\s*\()", piece.text):
+        raise piece.error(f"For R's {dotted[0]}(), write {transforms.OUR_SPELLING[dotted[0]]}.", dotted[0])
     context = {"__formulaic_variables_available__": list(unused_columns)}
     try:
         terms: Any = Formula(piece.text, _parser=DefaultFormulaParser(), _context=context)
@@ -130,14 +155,19 @@ class Contrast:
         return names, sparse.csr_array(coded.__wrapped__, dtype=float)
 
 
+AnyContrast = Contrast | PatsyContrast
+
+
 def evaluate(
     code: str, name: str, scope: Mapping[str, Any], state: dict[str, Any]
-) -> tuple[dict[str, Any], Contrast | None]:
+) -> tuple[dict[str, Any], AnyContrast | None]:
     """Run Python code, with stateful transforms learning into `state` or replaying it.
 
     Returns the resulting columns by name, and the contrast if the code asked for a categorical.
     """
     value = stateful_eval(code, scope, None, state, None)
+    if isinstance(value, _Coded):
+        return {name: value.values}, value.contrast
     if isinstance(value, FactorValues):
         metadata = value.__formulaic_metadata__
         if metadata.kind is Factor.Kind.CATEGORICAL:

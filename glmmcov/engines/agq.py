@@ -41,7 +41,7 @@ class AdaptiveQuadrature(Laplace):
     """
 
     name = "agq"
-    penalises = serial = False
+    penalises = serial = streams = False
 
     points: int | None = None
 

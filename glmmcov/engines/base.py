@@ -16,6 +16,7 @@ from glmmcov.dist import Distribution
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.kept import Kept
 from glmmcov.likelihood.leave_out import UNIDENTIFIED
 from glmmcov.likelihood.working import WorkingModel
 
@@ -185,6 +186,8 @@ class Estimates:
         Further reasons not to trust the fit, which are given as warnings, and remarks for its summary.
     network : optional
         What `cov=sparse` found.
+    kept : optional
+        What a saved fit has in place of its rows.
     spread : optional
         The sampling engines keep their covariances' parameters here, with the covariance of all but β.
     expansion : optional
@@ -211,6 +214,7 @@ class Estimates:
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     network: NetworkEstimates | None = None
+    kept: Kept | None = field(default=None, repr=False)
     spread: tuple[Sequence[Covariance], FloatArray] | None = field(default=None, repr=False)
     expansion: WorkingModel | None = field(default=None, repr=False)
 
@@ -231,6 +235,8 @@ class Engine(ABC):
     penalises: ClassVar[bool] = False
     #: Whether it can fit `serial=`.
     serial: ClassVar[bool] = False
+    #: Whether it reads the rows only through passes, and so can fit a Dask frame.
+    streams: ClassVar[bool] = False
 
     def why_not(self, design: Design) -> str | None:
         """Return why this engine cannot fit the design, or None if it can."""

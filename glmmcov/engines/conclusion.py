@@ -10,6 +10,7 @@ from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, TermEstimates, Trace
 from glmmcov.families import Family, Gaussian
 from glmmcov.likelihood.batched import cholesky_inverse
+from glmmcov.likelihood.chunks import Chunk
 from glmmcov.likelihood.covariance import Covariance, with_slices
 from glmmcov.likelihood.laplace import LaplacePoint
 from glmmcov.likelihood.linear import LinearPoint
@@ -107,11 +108,19 @@ def separated_columns(problem: Problem, step: FloatArray) -> tuple[str, ...]:
     design = problem.design
     if not design.family.discrete or np.abs(step).max(initial=0.0) < 1e-3 * _RUNAWAY / np.sqrt(design.n_rows):
         return ()
-    change = design.basis.to_user(step)
-    largest = np.abs(design.fixed.dot(change)).max()
+    basis, split = design.basis, len(design.basis.narrow)
+    to_columns = np.linalg.inv(basis.whitener).T
+
+    def on_chunk(chunk: Chunk) -> dict[str, FloatArray]:
+        moved = chunk.fixed_predictor(step) - (0 if chunk.offset is None else chunk.offset)
+        return {"max_moved": np.abs(moved).max(), "max_entry": np.abs(to_columns @ chunk.narrow).max(axis=1)}
+
+    found = problem.rows.sum(on_chunk)
+    largest, reach = found["max_moved"], np.abs(basis.to_user(step))
     if largest < _RUNAWAY:
         return ()
-    reach = np.abs(change) * np.ravel(abs(design.fixed.to_sparse()).max(axis=0).toarray())
+    reach[basis.narrow] *= found["max_entry"]
+    reach[basis.wide] = np.abs(step[split:])
     moving = [name for name, size in zip(design.fixed.names, reach, strict=True) if size > 0.01 * largest]
     return tuple(name for name in moving if name != "Intercept" or len(moving) == 1)
 

@@ -131,7 +131,7 @@ class MeanFieldEM(Search):
         """Return a doubt for each term with few rows in a cell, or whose D Laplace's first step would rescale."""
         working, design, found = laplace.working, laplace.problem.design, []
         for k, (term, covariance) in enumerate(zip(design.terms, laplace.covariances, strict=True)):
-            rows = design.response.weights.sum() / len(np.unique(covariance.term.loadings.indices))
+            rows = design.totals.weight / len(np.unique(covariance.term.loadings.indices))
             resolved = working.solver.precisions[k] @ covariance.matrix
             slope, information = (working.by_matrix[k] * covariance.matrix).sum(), (resolved * resolved.mT).sum()
             off = not term.structure.penalised and abs(slope) > max(_BIAS * information, np.sqrt(2 * information))

@@ -46,6 +46,7 @@ class FixedEffects(Search):
     """
 
     name = "fe"
+    streams = True
 
     correction: bool = True
 
@@ -56,7 +57,7 @@ class FixedEffects(Search):
     def suits(self, design: Design) -> bool:
         """Return whether a cell has ten trials or rows, on average."""
         term = design.terms[0]
-        size = max(design.response.weights.sum(), design.response.y @ design.response.weights)
+        size = max(design.totals.weight, design.totals.events)
         return bool(size >= 10 * term.size * term.n_replicates)
 
     def fit(self, design: Design) -> Estimates:

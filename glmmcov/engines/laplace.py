@@ -36,7 +36,7 @@ class Laplace(Search):
     """
 
     name = "laplace"
-    penalises = serial = True
+    penalises = serial = streams = True
 
     reml: bool | None = None
 

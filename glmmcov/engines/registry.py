@@ -92,6 +92,8 @@ def _why_not(engine: Engine, design: Design) -> str | None:
         return "It is for normal effects."
     if not engine.penalises and any(term.structure.penalised for term in design.terms):
         return "It does not take the penalty of cov=sparse."
+    if design.tally and not engine.streams:
+        return "It needs the rows in memory, and does not collect them from Dask."
     if design.serial_term and not engine.serial:
         return "It is for independent replicates, with no serial=."
     return engine.why_not(design)
@@ -104,6 +106,8 @@ def suitable_engines(design: Design) -> list[str]:
 
 def run(engine: Engine, design: Design) -> Estimates:
     """Return an engine's estimates, or raise an error that says why there are none."""
+    if not design.partitions:
+        design.require_rows("Fitting")
     reason = _why_not(engine, design)
     if reason is not None:
         able = suitable_engines(design)

@@ -17,7 +17,7 @@ from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.quadrature import QuadraturePoint
 from glmmcov.likelihood.sums import Depth
 from glmmcov.likelihood.threads import own_threads
-from glmmcov.likelihood.working import Position, WorkingModel
+from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
 
 JointPoint = LaplacePoint | QuadraturePoint
 
@@ -54,6 +54,19 @@ def laplace_point(problem: Problem, estimates: Estimates) -> LaplacePoint:
     return LaplacePoint.near(problem, estimates.family, covariances, start, distance=0.0, max_steps=500)
 
 
+@contextmanager
+def at_estimates(design: Design, estimates: Estimates) -> Iterator[WorkingPoint]:
+    """Yield the working model at the estimates, under the weights that the fit's errors rest on."""
+    with reopened(design, scoring=estimates.expected_weights) as problem:
+        if estimates.kept is None:
+            yield laplace_point(problem, estimates).working
+        else:
+            model = estimates.kept.laplace.model(problem)
+            factors = problem.factors_from_user([term.factor for term in estimates.terms])
+            covariances = problem.covariances(factors, model.sums, chain_of(estimates.terms))
+            yield WorkingPoint(model, covariances, held=model.position.beta)
+
+
 def joint_point(problem: Problem, estimates: Estimates) -> JointPoint:
     """Return the objective in all the parameters, integrated as the fit's was."""
     point = laplace_point(problem, estimates)
@@ -68,7 +81,10 @@ def laplace_of(point: JointPoint) -> LaplacePoint:
 def linear_point(problem: Problem, estimates: Estimates) -> LinearPoint:
     """Return the profiled Gaussian objective at the estimates."""
     effects = problem.effects_from_user([term.modes for term in estimates.terms])
-    model = linear_model(problem, problem.design.basis.from_user(estimates.beta), effects)
+    if estimates.kept and estimates.kept.linear:
+        model = estimates.kept.linear.model(problem)
+    else:
+        model = linear_model(problem, problem.design.basis.from_user(estimates.beta), effects)
     factors = problem.factors_from_user([term.factor / estimates.family.sigma for term in estimates.terms])
     return LinearPoint(model, problem.covariances(factors, model.sums, chain_of(estimates.terms)), estimates.reml)
 

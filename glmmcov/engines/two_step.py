@@ -70,6 +70,7 @@ class TwoStep(Search):
     """
 
     name = "2pl"
+    streams = True
 
     correction: bool = True
     beta: str = "glm"

@@ -42,6 +42,8 @@ def affordable_points(design: Design) -> int | None:
     """Return how many points score a fit in about half a second, or None if that is too few."""
     if has_closed_form(design):
         return _FEWEST
+    if design.tally:
+        return None
     count = min(power_of_two(_QUICK / 2 / design.n_rows), 4 * _USUAL)
     return count if count >= _FEWEST and Components(design, Layout(design)).why_too_large() is None else None
 
@@ -50,6 +52,8 @@ def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed:
     """Return the log-likelihood; by default with as many points as bring its error under 0.005."""
     if points is not None:
         require_count("points", points, 64)
+    if not has_closed_form(design):
+        design.require_rows("Sampling")
     with reopened(design) as problem:
         reason = None if has_closed_form(design) else Components(design, problem.layout).why_too_large()
         if reason:

@@ -32,6 +32,7 @@ class VarianceShares:
     @classmethod
     def of(cls, design: Design, estimates: Estimates) -> "VarianceShares":
         """Return a fit's shares."""
+        design.require_rows("A share of the variance")
         random = {
             term.key: prior_variance(term, found.covariance, term.rows).mean()
             for term, found in zip(design.terms, estimates.terms, strict=True)
@@ -66,6 +67,7 @@ class Overdispersion(TestResult):
 
 def overdispersion(design: Design, estimates: Estimates) -> Overdispersion:
     """Return the check, counting each shrunken effect as the fraction of a parameter that it uses."""
+    design.require_rows("The check for overdispersion")
     response = design.response
     if not estimates.family.discrete:
         raise ModelError(f"The {estimates.family.name} family estimates its dispersion: see fit.sigma.")

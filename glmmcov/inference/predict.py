@@ -13,7 +13,7 @@ from glmmcov.design.matrix import ModelMatrix, entry_pairs
 from glmmcov.design.replay import Rows
 from glmmcov.design.terms import Placement
 from glmmcov.engines import Estimates, TermEstimates
-from glmmcov.engines.resume import laplace_point, reopened
+from glmmcov.engines.resume import at_estimates
 from glmmcov.errors import ModelError
 from glmmcov.likelihood.factorization import Factorization
 from glmmcov.likelihood.problem import Problem
@@ -145,9 +145,8 @@ def _variance(design: Design, estimates: Estimates, rows: Rows, conditional: boo
     n, p = rows.fixed.n_rows, rows.fixed.n_columns
     fixed, variance = rows.fixed.to_sparse(), np.zeros(n)
     if conditional:
-        with reopened(design, scoring=estimates.expected_weights) as problem:
-            working = laplace_point(problem, estimates).working
-            loadings = known_loadings(problem, estimates, rows.terms)
+        with at_estimates(design, estimates) as working:
+            loadings = known_loadings(working.model.problem, estimates, rows.terms)
             variance += posterior_forms(loadings, working.solver)
             used = np.unique(loadings.indices)
             loadings, falls = loadings[:, used], following(working, used)

@@ -45,5 +45,6 @@ def residuals(design: Design, estimates: Estimates, kind: str, seed: Seed = None
 
 def require_whole_trials(design: Design, purpose: str) -> None:
     """Raise an error if a binomial response has no distribution, because its trials are fractions."""
+    design.require_rows("Drawing responses")
     if design.response.trials is not None and not is_count(design.response.trials).all():
         raise DataError(f"{purpose} need whole numbers of trials, but the weights of this proportion are fractions.")

@@ -23,6 +23,7 @@ def cluster_codes(design: Design, cluster: str | None) -> IntArray:
     if cluster in groupings:
         found = groupings[cluster].rows.codes
     else:
+        design.require_rows("Clustering by a column")
         labels = table.column(design.source.frame, cluster)[design.kept]
         if labels.hasnans:
             raise DataError(
@@ -50,6 +51,7 @@ def robust_covariance(design: Design, estimates: Estimates, clusters: IntArray) 
     The bread is the covariance that the fit's own errors come from: joint in β and θ, or for a
     Gaussian model that of generalised least squares.
     """
+    design.require_rows("A sandwich")
     count, p = int(clusters.max()) + 1, design.fixed.n_columns
     with reopened(design, split_by=clusters) as problem:
         point = joint_point(problem, estimates)

@@ -35,6 +35,7 @@ def draw_response(
 
 def with_response(design: Design, given: Any) -> Design:
     """Return the design with another response, in the form that `draw_response` gives."""
+    design.require_rows("A new response")
     response = design.response
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]

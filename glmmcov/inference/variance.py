@@ -73,6 +73,10 @@ def search_covariance(
     if estimates.spread is not None:
         return (*estimates.spread, None)
     with reopened(design) as problem:
+        kept = estimates.kept
+        if kept and kept.charts is not None and kept.spread is not None:
+            parts = zip(problem.layout.terms, kept.charts, estimates.terms, strict=True)
+            return [Covariance(term, *chart, own.chain) for term, chart, own in parts], kept.spread, kept.log_sigma
         if isinstance(estimates.family, Gaussian) and estimates.maximised and design.is_scale_free:
             linear = linear_point(problem, estimates)
             covariance = linalg.block_diag(satterthwaite.theta_covariance(linear), 1 / (2 * linear.freedom))
@@ -112,7 +116,7 @@ def _standard_errors(
                 slopes[k] = own.chain.rho_slope * units[theta_count(covariances)]
             elif p.term == position and p.kind == "structure":
                 read = own.term.structure.fit_factor
-                by_scale = (read(np.e * found.scale_factor) - read(found.scale_factor))[p.i]
+                by_scale = (read(np.exp(1) * found.scale_factor) - read(found.scale_factor))[p.i]
                 slopes[k] = units[at][p.i] + (0.0 if log_sigma is None else by_scale * log_sigma)
     for k in (k for k, p in enumerate(parameters) if p.kind == "family"):
         log_slope = -2 * family.theta**0.5 if isinstance(family, NegativeBinomial) else 1.0

@@ -3,10 +3,10 @@
 Products here and in the passes use `np.dot`: `@` keeps the interpreter's lock when its result is small.
 """
 
-import copy
-from collections.abc import Callable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +14,8 @@ from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, Matrix
 from glmmcov.design import Design
+from glmmcov.design.aliasing import Basis
+from glmmcov.design.record import RowBlock
 from glmmcov.likelihood.layout import Layout
 
 CHUNK_ROWS = 16_384
@@ -46,7 +48,7 @@ class Chunk:
     narrow: FloatArray
     wide: sparse.csr_array | None
     features: FloatArray | None
-    cells: slice
+    cells: slice | IntArray
     starts: IntArray
     counts: IntArray
 
@@ -92,55 +94,83 @@ class Chunk:
     def wide_cell_sums(self, values: FloatArray, n_cells: int) -> sparse.csr_array:
         """Return each cell's sums of values (kinds, rows) times the wide columns, as (cells × kinds, columns)."""
         kinds, n = values.shape
-        cell = np.repeat(np.arange(self.cells.start, self.cells.stop), self.counts)
+        cell = np.repeat(np.r_[self.cells], self.counts)
         places = (cell * kinds + np.arange(kinds)[:, None]).ravel(), np.tile(np.arange(n), kinds)
         return sparse.csr_array((values.ravel(), places), (n_cells * kinds, n)) @ self.wide
 
 
-class ChunkedRows:
-    """Runs a function on every chunk, on threads, and adds up the sums that it returns."""
+def _each(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> Iterator[Result]:
+    def quietly(item: Item) -> Result:
+        with np.errstate(all="ignore"):  # a trial step may overflow; the search then rejects it
+            return function(item)
 
-    def __init__(self, design: Design, layout: Layout, threads: int) -> None:
-        self.threads, self.passes = threads, 0
-        self.n_cells = layout.n_cells
-        order = np.argsort(layout.cell_of_row, kind="stable")
-        basis = design.basis
-        narrow = design.fixed.select(basis.narrow)
-        wide = design.fixed.select(basis.wide).to_sparse() if len(basis.wide) else None
-        only_constant = all(feature.values is None for feature in layout.features)
+    if threads == 1 or len(items) == 1:
+        yield from map(quietly, items)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            yield from pool.map(quietly, items)
 
-        def build(rows: IntArray) -> Chunk:
-            cells = layout.cell_of_row[rows].astype(np.intp)
-            counts = np.bincount(cells - cells[0])
-            features = [
-                np.ones(len(rows)) if x.values is None else (x.values[rows] - x.centre) / x.scale
-                for x in layout.features
-            ]
-            return Chunk(
-                y=design.response.y[rows],
-                weights=design.response.weights[rows],
-                offset=None if design.offset is None else design.offset[rows],
-                narrow=np.dot(basis.whitener.T, narrow.transposed(rows)),
-                wide=None if wide is None else sparse.csr_array(wide[rows].multiply(basis.wide_scale)),
-                features=None if only_constant else np.array(features),
-                cells=slice(cells[0], cells[-1] + 1),
-                starts=np.cumsum(counts) - counts,
-                counts=counts,
-            )
 
-        # The cuts do not depend on the number of threads, so neither does any result.
-        self.chunks = list(self._each(build, np.array_split(order, -(-len(order) // CHUNK_ROWS))))
+def make_chunks(
+    rows: RowBlock, basis: Basis, features: dict[str, tuple[float, float]], threads: int
+) -> Iterator[Chunk]:
+    """Yield some rows in the internal coordinates, cut in the same places for any number of threads."""
+    order, narrow = np.argsort(rows.cells, kind="stable"), rows.fixed.select(basis.narrow)
+    wide = rows.fixed.select(basis.wide).to_sparse() if len(basis.wide) else None
 
-    def _each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        def quietly(item: Item) -> Result:
-            with np.errstate(all="ignore"):  # a trial step may overflow; the search then rejects it
-                return function(item)
+    def build(at: IntArray) -> Chunk:
+        cells = rows.cells[at].astype(np.intp)
+        starts = np.flatnonzero(np.diff(cells, prepend=-1))
+        adjacent = cells[-1] - cells[0] + 1 == len(starts)  # a partition may lack some cells
+        columns = [
+            np.ones(len(at)) if (values := rows.features[name]) is None else (values[at] - centre) / scale
+            for name, (centre, scale) in features.items()
+        ]
+        return Chunk(
+            y=rows.response.y[at],
+            weights=rows.response.weights[at],
+            offset=None if rows.offset is None else rows.offset[at],
+            narrow=np.dot(basis.whitener.T, narrow.transposed(at)),
+            wide=None if wide is None else sparse.csr_array(wide[at].multiply(basis.wide_scale)),
+            features=None if list(features) == [""] else np.array(columns),
+            cells=slice(cells[0], cells[-1] + 1) if adjacent else cells[starts],
+            starts=starts,
+            counts=np.diff(starts, append=len(at)),
+        )
 
-        if self.threads == 1 or len(items) == 1:
-            yield from map(quietly, items)
+    return _each(build, np.array_split(order, -(-len(order) // CHUNK_ROWS)), threads)
+
+
+def add_sums(totals: dict[str, Any], sums: dict[str, Any], cells: slice | IntArray, n_cells: int) -> None:
+    """Add sums to their totals. Those named "cell_..." have a row for each of `cells`; "max_..." are maxima."""
+    for name, value in sums.items():
+        if name.startswith("cell_"):
+            if name not in totals:
+                totals[name] = np.zeros((n_cells, *value.shape[1:]))
+            totals[name][cells] += value
+        elif name not in totals:
+            totals[name] = value
         else:
-            with ThreadPoolExecutor(self.threads) as pool:
-                yield from pool.map(quietly, items)
+            totals[name] = np.maximum(totals[name], value) if name.startswith("max_") else totals[name] + value
+
+
+class Passes(ABC):
+    """Runs a function on every chunk, and adds up the sums that it returns."""
+
+    def __init__(self, n_cells: int) -> None:
+        self.n_cells, self.passes = n_cells, 0
+
+    @abstractmethod
+    def sum(self, function: Callable[[Chunk], dict[str, Any]]) -> dict[str, Matrix]:
+        """Make one pass, with the results named as for `add_sums`."""
+
+
+class ChunkedRows(Passes):
+    """Chunks that are held in memory, and run on threads."""
+
+    def __init__(self, chunks: Iterable[Chunk], n_cells: int, threads: int) -> None:
+        super().__init__(n_cells)
+        self.chunks, self.threads = list(chunks), threads
 
     def sample(self, step: int) -> "ChunkedRows":
         """Return every `step`-th row as a single cell, for a plain GLM. X must have no wide columns."""
@@ -148,22 +178,43 @@ class ChunkedRows:
         def thinned(name: str) -> FloatArray:
             return np.concatenate([getattr(chunk, name)[..., ::step] for chunk in self.chunks], axis=-1)
 
-        sample, y = copy.copy(self), thinned("y")
-        offset = None if self.chunks[0].offset is None else thinned("offset")
+        y, offset = thinned("y"), None if self.chunks[0].offset is None else thinned("offset")
         whole = slice(0, 1), np.zeros(1, dtype=int), np.array([len(y)])
-        sample.chunks, sample.n_cells = [Chunk(y, thinned("weights"), offset, thinned("narrow"), None, None, *whole)], 1
-        return sample
+        return ChunkedRows([Chunk(y, thinned("weights"), offset, thinned("narrow"), None, None, *whole)], 1, 1)
 
     def sum(self, function: Callable[[Chunk], dict[str, Any]]) -> dict[str, Matrix]:
-        """Make one pass. Results named "cell_..." have a row for each of the chunk's cells."""
+        """Make one pass."""
         self.passes += 1
         totals: dict[str, Any] = {}
-        for chunk, sums in zip(self.chunks, self._each(function, self.chunks), strict=True):
-            for name, value in sums.items():
-                if name.startswith("cell_"):
-                    if name not in totals:
-                        totals[name] = np.zeros((self.n_cells, *value.shape[1:]))
-                    totals[name][chunk.cells] += value
-                else:
-                    totals[name] = totals[name] + value if name in totals else value
+        for chunk, sums in zip(self.chunks, _each(function, self.chunks, self.threads), strict=True):
+            add_sums(totals, sums, chunk.cells, self.n_cells)
         return totals
+
+
+class PartitionedRows(Passes):
+    """Rows on Dask. Each pass builds a partition's chunks afresh, so no worker need hold more than one."""
+
+    def __init__(self, design: Design, layout: Layout) -> None:
+        super().__init__(layout.n_cells)
+        self.partitions, self.basis, self.features = design.partitions, design.basis, layout.features
+        self.cell_of_stand_in = layout.cell_of_row
+
+    def sum(self, function: Callable[[Chunk], dict[str, Any]]) -> dict[str, Matrix]:
+        """Make one pass."""
+        self.passes += 1
+
+        def on_partition(rows: RowBlock) -> dict[str, Any]:
+            totals: dict[str, Any] = {}
+            rows = replace(rows, cells=self.cell_of_stand_in[rows.cells])
+            for chunk in make_chunks(rows, self.basis, self.features, 1):
+                with np.errstate(all="ignore"):
+                    add_sums(totals, function(chunk), chunk.cells, self.n_cells)
+            return totals
+
+        def combine(parts: list[dict[str, Any]]) -> dict[str, Any]:
+            totals: dict[str, Any] = {}
+            for sums in parts:
+                add_sums(totals, sums, slice(None), self.n_cells)
+            return totals
+
+        return self.partitions.reduce_rows(on_partition, combine)

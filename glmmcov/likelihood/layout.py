@@ -17,17 +17,16 @@ from glmmcov._arrays import FloatArray, IntArray, Matrix
 from glmmcov.cov import Structure
 from glmmcov.design import Design, Term
 from glmmcov.design.codes import combine
-from glmmcov.design.matrix import entry_pairs
-from glmmcov.likelihood.batched import product
+from glmmcov.design.matrix import entry_pairs, feature_values
+from glmmcov.likelihood.batched import product, summing
 
 
-@dataclass(frozen=True)
-class Feature:
-    """A covariate of the random terms, standardised so that its sums of products do not cancel."""
-
-    values: FloatArray | None
-    centre: float = 0.0
-    scale: float = 1.0
+def _standardised(features: dict[str, FloatArray | None]) -> dict[str, tuple[float, float]]:
+    found = {}
+    for name, values in features.items():
+        centre = float(values.mean()) if values is not None and "" in features else 0.0
+        found[name] = centre, 1.0 if values is None else float(np.sqrt(np.mean((values - centre) ** 2))) or 1.0
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,21 +97,16 @@ class Layout:
         factors = [term.rows.codes for term in design.terms] + [b.codes for b in blocks if b.codes is not None]
         factors += [] if split_by is None else [split_by]
         distinct = list({id(codes): codes for codes in factors}.values())
-        self.cell_of_row, parts = combine(distinct or [np.zeros(design.n_rows, dtype=np.int8)])
-        self.n_cells = len(parts[0])
+        self.cell_of_row, parts = combine(distinct or [np.zeros(design.fixed.n_rows, dtype=np.int8)])
+        self.n_cells, self._tally = len(parts[0]), design.tally
         # One row of each cell; any serves.
         self.row_of_cell = np.empty(self.n_cells, dtype=np.intp)
-        self.row_of_cell[self.cell_of_row] = np.arange(design.n_rows)
-        self.rows_in_cell = np.bincount(self.cell_of_row)
+        self.row_of_cell[self.cell_of_row] = np.arange(design.fixed.n_rows)
+        self.rows_in_cell = np.bincount(self.cell_of_row, self._tally.counts if self._tally else None)
 
-        named = {block.feature: block.values for block in blocks}
-        has_constant = "" in named or not named
-        self._features = {"": Feature(None)} if has_constant else {}
-        for name, values in named.items():
-            if values is not None:
-                centre = float(values.mean()) if has_constant else 0.0
-                self._features[name] = Feature(values, centre, float(np.sqrt(np.mean((values - centre) ** 2))) or 1.0)
-        self.features = list(self._features.values())
+        self.feature_values = feature_values([term.rows.matrix for term in design.terms])
+        #: Each feature's centre and scale, which keep its sums of products from cancelling.
+        self.features = self._tally.features if self._tally else _standardised(self.feature_values)
         self.n_features = len(self.features)
 
         self.terms: list[TermLayout] = []
@@ -175,12 +169,16 @@ class Layout:
 
     def mean_variance(self, matrices: Sequence[FloatArray]) -> float:
         """Return z'Dz averaged over the rows."""
-        return float((self.prior_variance(matrices) * self._feature_moments).sum() / self.rows_in_cell.sum())
+        return float((self.prior_variance(matrices) * self.feature_moments).sum() / self.rows_in_cell.sum())
 
     @cached_property
-    def _feature_moments(self) -> FloatArray:
+    def feature_moments(self) -> FloatArray:
         """Each cell's unweighted sums of products of the features."""
-        columns = [1.0 if x.values is None else (x.values - x.centre) / x.scale for x in self.features]
+        if self._tally:
+            sums = summing(self.cell_of_row, self.n_cells) @ self._tally.moments.reshape(len(self.cell_of_row), -1)
+            return sums.reshape(self.n_cells, self.n_features, self.n_features)
+        pairs = zip(self.feature_values.values(), self.features.values(), strict=True)
+        columns = [1.0 if values is None else (values - centre) / scale for values, (centre, scale) in pairs]
         moments = np.empty((self.n_cells, self.n_features, self.n_features))
         for a, b in zip(*np.triu_indices(self.n_features), strict=True):
             products = columns[a] * columns[b]
@@ -219,12 +217,12 @@ class Layout:
 
     def _loadings_within_replicate(self, term: Term) -> sparse.csr_array:
         """Return the map from one replicate's effects to each cell's coefficients."""
-        f, names = self.n_features, list(self._features)
+        f, names = self.n_features, list(self.features)
         rows, columns, entries = [], [], []
         for block in term.rows.matrix.blocks:
             codes = np.zeros(self.n_cells, dtype=int) if block.codes is None else block.codes[self.row_of_cell]
-            part, feature = block.table[codes].tocoo(), self._features[block.feature]
-            for position, multiple in ((names.index(block.feature), feature.scale), (0, feature.centre)):
+            part, (centre, scale) = block.table[codes].tocoo(), self.features[block.feature]
+            for position, multiple in ((names.index(block.feature), scale), (0, centre)):
                 if multiple:
                     rows.append(part.row.astype(np.int64) * f + position)
                     columns.append(block.positions[part.col])
@@ -236,7 +234,7 @@ class Layout:
         if structure.invariance == "none":
             return np.eye(within.shape[1])
         cells = np.arange(self.n_cells + 1)
-        moments = sparse.bsr_array((self._feature_moments, cells[:-1], cells)).tocsr()
+        moments = sparse.bsr_array((self.feature_moments, cells[:-1], cells)).tocsr()
         gram = (within.T @ moments @ within).toarray()
         # Mean squares over the rows that load on a column, so a small industry is scaled as a large one is.
         loaded = sparse.csr_array(

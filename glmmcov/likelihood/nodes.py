@@ -12,7 +12,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray, Matrix
 from glmmcov.families import Family
 from glmmcov.likelihood.batched import symmetrised
-from glmmcov.likelihood.chunks import Chunk, ChunkedRows
+from glmmcov.likelihood.chunks import Chunk, Passes
 from glmmcov.likelihood.sums import assemble_mixed, mixed_sums
 
 # Rows times nodes in one array, which keeps a chunk's work in the processor's cache.
@@ -23,7 +23,7 @@ _TILE = 25_000
 class NodePasses:
     """The rows at one β and one value of the family's parameter."""
 
-    rows: ChunkedRows
+    rows: Passes
     family: Family
     beta: FloatArray
 

@@ -12,9 +12,10 @@ from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.cov import identity
 from glmmcov.cov.serial import Chain
 from glmmcov.design import Design
+from glmmcov.design.record import RowBlock
 from glmmcov.families import Family
 from glmmcov.likelihood.blocks import BlockSolver
-from glmmcov.likelihood.chunks import ChunkedRows
+from glmmcov.likelihood.chunks import ChunkedRows, PartitionedRows, Passes, make_chunks
 from glmmcov.likelihood.covariance import Covariance, chain_of
 from glmmcov.likelihood.elimination import EliminationSolver
 from glmmcov.likelihood.factorization import Factorization
@@ -44,9 +45,14 @@ class Problem:
         self.n_fixed, self.threads = design.fixed.n_columns, threads
 
     @cached_property
-    def rows(self) -> ChunkedRows:
-        """The rows, which take as much memory as a dense X."""
-        return ChunkedRows(self.design, self.layout, self.threads)
+    def rows(self) -> Passes:
+        """The rows, which in memory take as much as a dense X."""
+        design, layout = self.design, self.layout
+        if design.partitions:
+            return PartitionedRows(design, layout)
+        design.require_rows("This")
+        rows = RowBlock(design.response, design.fixed, design.offset, layout.cell_of_row, layout.feature_values)
+        return ChunkedRows(make_chunks(rows, design.basis, layout.features, self.threads), layout.n_cells, self.threads)
 
     def without_rows(self) -> "Problem":
         """Return a copy that is light to keep, and builds its chunks again only if it must make a pass."""
@@ -57,12 +63,14 @@ class Problem:
     @cached_property
     def constant(self) -> float:
         """The part of the log-likelihood that is free of every parameter."""
-        return float(self.design.response.constants(self.design.family).sum())
+        return self.design.totals.constant
 
     @cached_property
     def typical_mean(self) -> float:
         """A mean response inside the link's domain."""
-        return self.design.family.typical_mean(self.design.response.y, self.design.response.weights)
+        totals = self.design.totals
+        ones = np.ones(min(totals.n_rows, 10_000))
+        return self.design.family.typical_mean(ones * totals.events / totals.weight, ones)
 
     def restructured(self, design: Design) -> "Problem":
         """Return the problem for the same rows and cells under other structures, sharing any chunks."""
@@ -78,22 +86,26 @@ class Problem:
         return other
 
     @cached_property
+    def _cell_totals(self) -> dict[str, FloatArray]:
+        return self.rows.sum(
+            lambda chunk: {"cell_y": chunk.cell_sums(chunk.y), "cell_w": chunk.cell_sums(chunk.weights)}
+        )
+
+    @property
     def trials_in_cell(self) -> FloatArray:
         """The number of trials in each cell, which is infinite for unbounded counts."""
-        response = self.design.response
-        return np.bincount(self.layout.cell_of_row, response.weights) * (np.inf if response.trials is None else 1)
+        return self._cell_totals["cell_w"] * (np.inf if self.design.response.trials is None else 1)
 
-    @cached_property
+    @property
     def empty_cells(self) -> BoolArray:
         """Which cells have no events, or no trials without one."""
-        response = self.design.response
-        events = np.bincount(self.layout.cell_of_row, response.y)
-        return (events == 0) | ((events == self.layout.rows_in_cell) & (response.trials is not None))
+        events = self._cell_totals["cell_y"]
+        return (events == 0) | ((events == self.layout.rows_in_cell) & (self.design.response.trials is not None))
 
     def natural_unit(self, family: Family) -> float:
         """Return a change in η that is neither large nor small: 1, unless η has the response's units."""
         if family.link.name == "identity":
-            return family.sigma / float(np.sqrt(self.design.response.weights.mean()))
+            return family.sigma / float(np.sqrt(self.design.totals.weight / self.design.n_rows))
         return 0.3 / self.typical_mean if family.link.name == "inverse" else 1.0
 
     def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: Depth) -> Sums:

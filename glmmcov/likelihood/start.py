@@ -9,6 +9,7 @@ from glmmcov._arrays import FloatArray, dense
 from glmmcov.errors import DataError
 from glmmcov.families import Family, Gaussian
 from glmmcov.likelihood.batched import cholesky_solve, ridged_cholesky
+from glmmcov.likelihood.chunks import Chunk, ChunkedRows
 from glmmcov.likelihood.covariance import Covariance
 from glmmcov.likelihood.modes import find_joint_modes
 from glmmcov.likelihood.problem import Problem
@@ -22,12 +23,9 @@ _SAMPLE_ROWS = 30_000
 def plain_start(problem: Problem) -> tuple[Family, WorkingModel]:
     """Return the family at a first guess, and the expansion about a rough β with the effects at zero."""
     design = problem.design
-    response, family = design.response, design.family
-    if family.parameter is not None:
-        mean = np.full(design.n_rows, problem.typical_mean)
-        family = family.with_parameter(family.guess_parameter(response.y, response.weights, mean))
+    family = _guessed(problem, design.family, None)
     level, zeros = _level_start(problem), np.zeros(problem.layout.n_effects)
-    sampled = design.n_rows >= 3 * _SAMPLE_ROWS and not len(design.basis.wide)
+    sampled = design.n_rows >= 3 * _SAMPLE_ROWS and not len(design.basis.wide) and not design.partitions
     for beta in (_from_sample(problem, family, level), level) if sampled else (level,):
         sums = problem.expand(family, beta, zeros, Depth.JOINT)
         # An outlier that the sample missed can make its β far worse than none.
@@ -56,21 +54,16 @@ def joint_start(problem: Problem) -> tuple[Family, Sequence[Covariance], Positio
         position = replace(position, effects=0 * position.effects, scores=0 * position.scores)
         model = WorkingModel(problem, problem.expand(family, position.beta, position.effects, Depth.JOINT), position)
         position = find_joint_modes(family, point.covariances, model, enough=1.0).model.position
-    if family.parameter is not None:
-        response = problem.design.response
-        family = family.with_parameter(family.guess_parameter(response.y, response.weights, _means(problem, position)))
-    return family, point.covariances, position
+    return _guessed(problem, family, position), point.covariances, position
 
 
 def _level_start(problem: Problem) -> FloatArray:
     """Return the β that brings η nearest to a constant which matches the mean response."""
     design = problem.design
     level = float(design.family.link.predictor(np.array(problem.typical_mean)))
-    if design.offset is not None:
-        # Exposures multiply the mean, so it is their mean that counts and not that of their logs.
-        top = design.offset.max()
-        additive = design.family.link.name in ("identity", "inverse")
-        level -= design.offset.min() if additive else top + np.log(np.mean(np.exp(design.offset - top)))
+    # Exposures multiply the mean, so it is their mean that counts and not that of their logs.
+    additive = design.family.link.name in ("identity", "inverse")
+    level -= design.totals.least_offset if additive else design.totals.log_exposure - np.log(design.n_rows)
     totals = problem.rows.sum(lambda chunk: {"x": chunk.fixed_sums(np.ones(len(chunk.y)))})["x"]
     if not len(design.basis.wide):  # the columns are orthonormal
         return level * totals / design.n_rows
@@ -81,6 +74,7 @@ def _level_start(problem: Problem) -> FloatArray:
 
 def _from_sample(problem: Problem, family: Family, level: FloatArray) -> FloatArray:
     """Return a GLM's β on evenly spaced rows, with a light ridge in case they happen to be separated."""
+    assert isinstance(problem.rows, ChunkedRows)
     rows = problem.rows.sample(problem.design.n_rows // _SAMPLE_ROWS)
     ridge = 1 / problem.natural_unit(family) ** 2
     best, best_value, step = level, -np.inf, np.zeros_like(level)
@@ -98,9 +92,16 @@ def _from_sample(problem: Problem, family: Family, level: FloatArray) -> FloatAr
     return best
 
 
-def _means(problem: Problem, position: Position) -> FloatArray:
-    design = problem.design
-    eta = design.fixed.dot(design.basis.to_user(position.beta))
-    for term, modes in zip(design.terms, problem.effects_to_user(position.effects), strict=True):
-        eta += term.rows.dot(modes)
-    return design.family.link.mean(eta if design.offset is None else eta + design.offset)
+def _guessed(problem: Problem, family: Family, position: Position | None) -> Family:
+    """Return the family with a guess at any parameter, about the means at a position or else about a constant."""
+    if family.parameter is None:
+        return family
+    at = position and (position.beta, problem.layout.coefficients(position.effects))
+    typical = problem.typical_mean
+
+    def on_chunk(chunk: Chunk) -> dict[str, float]:
+        mean = family.link.mean(chunk.predictor(*at)) if at else np.full(len(chunk.y), typical)
+        return {"guess": len(chunk.y) * np.exp(2 * family.guess_parameter(chunk.y, chunk.weights, mean))}
+
+    # The parameter is often the log of a standard deviation, so chunks are averaged as variances are.
+    return family.with_parameter(float(np.log(problem.rows.sum(on_chunk)["guess"] / problem.design.n_rows) / 2))

@@ -10,7 +10,7 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, IntArray, Matrix, dense
 from glmmcov.families import Family
 from glmmcov.likelihood.batched import product, summing
-from glmmcov.likelihood.chunks import Chunk, ChunkedRows
+from glmmcov.likelihood.chunks import Chunk, Passes
 
 
 class Depth(IntEnum):
@@ -142,7 +142,7 @@ class Sums:
 
 
 def expand(
-    rows: ChunkedRows, family: Family, beta: FloatArray, coefficients: FloatArray, depth: Depth, scoring: bool = False
+    rows: Passes, family: Family, beta: FloatArray, coefficients: FloatArray, depth: Depth, scoring: bool = False
 ) -> Sums:
     """Return the expansion at the given β and cell coefficients; with `scoring`, w is its expectation."""
 
@@ -195,7 +195,7 @@ def assemble(sums: dict[str, Matrix], depth: Depth) -> Sums:
 
 
 def determinant_curvature(
-    rows: ChunkedRows,
+    rows: Passes,
     family: Family,
     beta: FloatArray,
     coefficients: FloatArray,
@@ -212,7 +212,7 @@ def determinant_curvature(
     return _assemble_quadratic(rows.sum(on_chunk))
 
 
-def fixed_scores_by_cell(rows: ChunkedRows, family: Family, beta: FloatArray, coefficients: FloatArray) -> Matrix:
+def fixed_scores_by_cell(rows: Passes, family: Family, beta: FloatArray, coefficients: FloatArray) -> Matrix:
     """Return each cell's X's."""
 
     def on_chunk(chunk: Chunk) -> dict[str, Any]:

@@ -50,7 +50,8 @@ def anova(*fits: Fit) -> pd.DataFrame:
 
 
 def _check_comparable(fits: tuple[Fit, ...]) -> None:
-    first, *others = map(_observations, fits)
+    in_memory = all(fit._design.tally is None for fit in fits)
+    first, *others = map(_observations if in_memory else _totals, fits)
     for fit, other in zip(fits[1:], others, strict=True):
         if not first.index.equals(other.index):
             raise ModelError(
@@ -69,6 +70,12 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
             f"The fits differ in loglik_method ({listing(sorted(methods))}), so the test would mix the errors "
             "of two approximations. Fit both with one engine."
         )
+
+
+def _totals(fit: Fit) -> pd.DataFrame:
+    """Return what can be compared of rows that are not in memory."""
+    totals = fit._design.totals
+    return pd.DataFrame([[totals.weight, totals.events]], [totals.n_rows])
 
 
 def _observations(fit: Fit) -> pd.DataFrame:

@@ -88,22 +88,25 @@ def _rows(count: int) -> str:
 def _laplace_bias(design: Design, estimates: Estimates) -> list[str]:
     if estimates.loglik_method != "laplace" or not estimates.family.discrete:
         return []
-    response = design.response
-    events = float(response.y @ response.weights)
-    if response.trials is not None:
-        events = min(events, float(response.weights.sum()) - events)
+    events = design.totals.events
+    if design.response.trials is not None:
+        events = min(events, design.totals.weight - events)
+
+    def count(term: Term) -> int:
+        return min(term.size * term.n_replicates, design.n_rows)
+
     sparse = [
         term
         for term, own in zip(design.terms, estimates.terms, strict=True)
-        if own.rank and events < _FEW_EVENTS * _effects(term)
+        if own.rank and events < _FEW_EVENTS * count(term)
     ]
     if not sparse:
         return []
-    term = max(sparse, key=_effects)
+    term = max(sparse, key=count)
     able = [name for name in suitable_engines(design) if name in ("agq", "qmc")]
     advice = f" Check with engine={able[0]!r}." if able else ""
     return [
-        f"With {events / _effects(term):.2g} events per effect of {term.key}, this engine may be "
+        f"With {events / count(term):.2g} events per effect of {term.key}, this engine may be "
         f"biased, usually towards too small a variance.{advice}"
     ]
 
@@ -126,7 +129,3 @@ def _few_replicates(design: Design, estimates: Estimates) -> list[str]:
                 f"use confint(method={'bootstrap' if design.serial_term else 'jackknife'!r})."
             )
     return found
-
-
-def _effects(term: Term) -> int:
-    return int(np.minimum(term.size * term.n_replicates, len(term.rows.codes)))

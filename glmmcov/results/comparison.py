@@ -12,9 +12,10 @@ from glmmcov.design import Design
 from glmmcov.engines import Engine, marginal_loglik
 from glmmcov.engines.registry import resolve_engines, run
 from glmmcov.engines.sampled import has_closed_form
-from glmmcov.errors import FitError, GlmmcovError, warn
+from glmmcov.errors import FitError, GlmmcovError, ModelError, warn
 from glmmcov.inference import parameters
 from glmmcov.inference.exact import affordable_points
+from glmmcov.plots.estimates import plot_engines
 from glmmcov.results.cautions import doubts
 from glmmcov.results.fit import Fit
 from glmmcov.results.report import MOST_ROWS, Reported, Summary, Table, numbers
@@ -61,6 +62,15 @@ class Comparison(Reported):
             }
             columns[label] = pd.concat({part: values for part, values in parts.items() if len(values)})
         return pd.DataFrame(columns).reindex(columns=list(self.labels))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the engines' fixed effects with their intervals, and return the matplotlib axes."""
+        if not self.fits:
+            raise ModelError("No engine fitted the model, so there is nothing to draw.")
+        estimates, errors = (
+            pd.DataFrame({k: getattr(fit, name) for k, fit in self.fits.items()}) for name in ("fixef", "se")
+        )
+        return plot_engines(estimates, errors, ax)
 
     def summary(self) -> Summary:
         """Return the comparison as a report."""

@@ -1,6 +1,6 @@
 """The stored values of a fit, as labelled tables."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from glmmcov.engines import Engine, Estimates, Trace
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.inference.parameters import correlation
+from glmmcov.results.saving import Remembered
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,6 +21,7 @@ class Estimated:
     _design: Design
     _estimates: Estimates
     _engine: Engine
+    _remembered: Remembered | None = None
 
     @property
     def formula(self) -> str:
@@ -199,9 +201,7 @@ class Estimated:
     def _scaled_design(self) -> Design:
         """The design with its weights divided by any extra dispersion, so that it has the fit's information."""
         design, dispersion = self._design, self._estimates.dispersion
-        if dispersion is None:
-            return design
-        return replace(design, response=replace(design.response, weights=design.response.weights / dispersion))
+        return design if dispersion is None else design.with_weights_over(dispersion)
 
     def _require_no_penalty(self, purpose: str) -> None:
         if self._estimates.network:

@@ -1,6 +1,7 @@
 """A fitted model."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,17 +23,18 @@ from glmmcov.inference.repeat import Seed, require_level
 from glmmcov.inference.simulate import with_response
 from glmmcov.inference.truth import with_parameters
 from glmmcov.inference.variance import variance_table
+from glmmcov.results import saving
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
 from glmmcov.results.cautions import doubts
 from glmmcov.results.network import Network, network
-from glmmcov.results.predicting import Predicting
+from glmmcov.results.plotting import Plotting
 from glmmcov.results.report import Reported, Summary
 from glmmcov.results.study import Study, study
 from glmmcov.results.summary import summarise
 from glmmcov.results.testing import Testing
 
 
-class Fit(Predicting, Testing, Reported):
+class Fit(Plotting, Testing, Reported):
     """A fitted model, made by `glmer`, `lmer` or `GLMM.fit`. It never changes.
 
     Stored values are attributes, and work with arguments is a method. It shows as its summary.
@@ -43,6 +45,8 @@ class Fit(Predicting, Testing, Reported):
 
     def summary(self) -> Summary:
         """Return the summary, which shows as text in a terminal and as HTML in Jupyter."""
+        if self._remembered:
+            return self._remembered.summary
         criteria = {"AIC": self.aic, "BIC": self.bic, "logLik": self.loglik}
         criteria["REML criterion" if self.reml and self.loglik_method == "exact" else "-2 logLik"] = -2 * self.loglik
         catalogue = quantities.catalogue(self._design, self._estimates) if self._has_covariance_model else []
@@ -55,6 +59,11 @@ class Fit(Predicting, Testing, Reported):
     @property
     def _has_covariance_model(self) -> bool:
         return bool(self.separation or self.rho) or any(term.structure.coefficients for term in self._design.terms)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a file that `glmmcov.load` reads. It holds no training rows, and replaces any file there."""
+        known = self._remembered or saving.Remembered(self.summary(), self._usual_tests())
+        saving.save(path, self._scaled_design, self._estimates, self.engine, known)
 
     def network(self, term: str | None = None, *, step: int | None = None) -> Network:
         """Return the network of dependence between a term's groups.
@@ -193,6 +202,7 @@ class Fit(Predicting, Testing, Reported):
         """
         require_choice("kind of intervals", intervals, ("wald", "jackknife"))
         require_level(level)
+        self._design.require_rows("A study")
         truth = with_parameters(self._design, self._estimates, fixef, D, family)
         chosen, make = resolve_engines(engines, self._design), partial(_fixed_intervals, intervals, level)
         return study(
@@ -226,6 +236,8 @@ class Fit(Predicting, Testing, Reported):
             `family`, `link`, `weights`, `offset`, `engine`, or the engine's options.
         """
         design, source = self._design, self._design.source
+        if self._remembered:
+            raise ModelError("update() would run a formula from a file. Read fit.formula, and pass it to glmer().")
         if data is None and design.response.replaced:
             raise ModelError("This fit's response came from refit() and is not in its data, so pass data= too.")
         given = {name: changes.pop(name, getattr(source, name)) for name in ("weights", "offset")}
@@ -241,6 +253,23 @@ class Fit(Predicting, Testing, Reported):
         design = build_design(text, source.frame if data is None else data, family, scope=scope, **given)
         own = self._engine if self._engine.non_normal or design.has_normal_effects else "auto"
         return fit_design(design, resolve_engine(changes.pop("engine", own), changes, design))
+
+
+def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote. No code in the file is run, beyond arithmetic and the known transforms.
+
+    Parameters
+    ----------
+    path : str or path
+    functions : dict, optional
+        Your own functions, modules, structures or families that the fit uses, by name.
+
+    Raises
+    ------
+    FileError
+        If the file is damaged, has a newer format, or needs something that `functions` lacks.
+    """
+    return Fit(*saving.load(path, functions or {}))
 
 
 def fit_design(design: Design, engine: Engine) -> Fit:

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from glmmcov.design.replay import new_rows, training_rows
+from glmmcov.design.table import is_dask
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.families import Gaussian
+from glmmcov.inference.lazy import predict_lazily
 from glmmcov.inference.predict import predict
 from glmmcov.inference.repeat import Seed, require_count, require_level
 from glmmcov.inference.residuals import residuals
@@ -54,15 +56,20 @@ class Predicting(Estimated):
         -------
         Series or DataFrame
             On `newdata`'s index, with NaN where a needed value is missing. With `se`, the columns
-            are "estimate", "se", "lower" and "upper".
+            are "estimate", "se", "lower" and "upper". For a Dask frame the result is a lazy one.
         """
         require_choice("effects", effects, ("conditional", "zero", "marginal"))
         require_choice("scale", scale, ("response", "link"))
         require_choice("new_levels", new_levels, ("error", "population"))
         require_level(level)
+        newdata = self._design.source.frame if newdata is None and self._design.partitions else newdata
         if newdata is None and offset is not None:
             raise ModelError("offset= applies to new rows, so pass newdata too.")
         design = self._scaled_design
+        if is_dask(newdata):
+            how = effects, scale, level if se else None
+            lazy = predict_lazily(design, self._estimates, newdata, offset, new_levels == "population", how)
+            return lazy if se else lazy["estimate"].rename(None)
         rows = (
             training_rows(design)
             if newdata is None

@@ -1,5 +1,6 @@
-"""A report made of lines and tables, shown as text in a terminal and as HTML in Jupyter."""
+"""A report made of lines and tables, as text, HTML, Markdown or LaTeX. Its words are never read as markup."""
 
+import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,6 +12,14 @@ import numpy as np
 _WIDTH = 100
 #: Beyond this a table is cut short, and says where the rest is.
 MOST_ROWS = 150
+_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
 
 
 @dataclass(frozen=True)
@@ -60,6 +69,26 @@ class Table:
         )
         return f'{title}<div style="overflow-x:auto">{table}</div>'
 
+    def markdown(self) -> str:
+        """Return the table in Markdown."""
+        sides = [":---"] * self.labels + ["---:"] * (len(self.header) - self.labels)
+        head, *body = ([_markdown(cell) for cell in row] for row in (self.header, *self.rows))
+        table = "\n".join(f"| {' | '.join(row)} |" for row in (head, sides, *body))
+        return f"**{_markdown(self.title)}**\n\n{table}" if self.title else table
+
+    def latex(self) -> str:
+        """Return the table in LaTeX, which needs no package."""
+        # The braces keep a leading [ or * from being read as an option of the line break before it.
+        head, *body = ("{}" + " & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
+        sides = "l" * self.labels + "r" * (len(self.header) - self.labels)
+        lines = [
+            rf"\begin{{tabular}}{{{sides}}}",
+            *([head, r"\hline"] if any(self.header) else []),
+            *body,
+            r"\end{tabular}",
+        ]
+        return (rf"\textbf{{{_latex(self.title)}}}" + "\n\n" if self.title else "") + "\n".join(lines)
+
 
 @dataclass(frozen=True, repr=False)
 class Summary:
@@ -98,6 +127,20 @@ class Summary:
         # The classes keep MathJax from reading dollar signs in labels as mathematics.
         return f'<div class="glmmcov tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
+    def to_markdown(self) -> str:
+        """Return the report in Markdown, with all text escaped."""
+        head = [f"**{_markdown(self.title)}**", *(f"**Warning:** {_markdown(text)}" for text in self.warnings)]
+        return "\n\n".join([*head, *(table.markdown() for table in self.tables), *map(_markdown, self.notes)]) + "\n"
+
+    def to_latex(self) -> str:
+        """Return the report as a LaTeX fragment, with all text escaped."""
+        head = [
+            rf"\textbf{{{_latex(self.title)}}}",
+            *(rf"\textbf{{Warning:}} {_latex(text)}" for text in self.warnings),
+        ]
+        parts = [*head, *(table.latex() for table in self.tables), *map(_latex, self.notes)]
+        return "\n\n\\medskip\n".join(parts) + "\n"
+
     def __repr__(self) -> str:
         return self.to_text()
 
@@ -124,6 +167,15 @@ class Reported(ABC):
 
 def _printable(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def _markdown(text: str) -> str:
+    text = re.sub(r"[\\`*_\[\]|#$]", r"\\\g<0>", escape(_printable(text), quote=False))
+    return re.sub(r"^(\d+)\. ", r"\1\\. ", text.replace("~", "&#126;"))
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(char, char) for char in _printable(text))
 
 
 def _paragraph(text: str) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
+from glmmcov.design import Term
 from glmmcov.errors import GlmmcovError, ModelError, require_choice
 from glmmcov.families import Gaussian
 from glmmcov.inference import hypotheses, measures, parameters, robust, satterthwaite
@@ -20,6 +21,7 @@ from glmmcov.inference.repeat import Seed, require_level
 from glmmcov.inference.variance import variance_table
 from glmmcov.results.estimated import Estimated
 from glmmcov.results.report import pvalue
+from glmmcov.results.saving import usual_tests
 
 # Roughly the numbers that a test on D handles in a few tenths of a second.
 _QUICK_TEST = 20_000_000
@@ -162,6 +164,9 @@ class Testing(Estimated):
             raise ModelError("replications= is for method='lrt'.")
         if self.rho and method != "lrt":
             raise ModelError(f"The {method} test needs independent replicates, not serial=. Use method='lrt'.")
+        key = self._design.terms[self._design.term_position(term)].key
+        if method == "wald" and self._remembered and (result := self._remembered.test(key, null)):
+            return result
         design = self._design if method == "lrt" else self._scaled_design
         hypothesis = Null.read(design, design.term_position(term), null)
         if method == "lrt":
@@ -177,10 +182,7 @@ class Testing(Estimated):
             if term.groups is None or null is None or term.distribution or not self.converged:
                 continue
             what = f"Wald test of independence in {term.key}"
-            work = (
-                term.structure.n_parameters(term.size) * term.size * (term.n_replicates * len(self._names) + term.size)
-            )
-            if work > _QUICK_TEST:
+            if _test_work(term, len(self._names)) > _QUICK_TEST:
                 lines.append(f"{what}: too large to run unasked. Call fit.test_D().")
                 continue
             try:
@@ -193,6 +195,10 @@ class Testing(Estimated):
             except GlmmcovError as error:
                 lines.append(f"{what}: not available. {error}")
         return lines
+
+    def _usual_tests(self) -> dict[tuple[str, str], TestResult]:
+        terms = [own for own in self._design.terms if own.size > 1 and _test_work(own, len(self._names)) <= _QUICK_TEST]
+        return usual_tests([term.key for term in terms], self.test_D)
 
     def exact_loglik(self, points: int | None = None, *, seed: Seed = 0) -> Likelihood:
         """Return the marginal log-likelihood at the estimates, free of Laplace's error, by adaptive quasi-Monte Carlo.
@@ -231,3 +237,7 @@ class Testing(Estimated):
         The result has `ratio`, `statistic`, `df` and `pvalue`.
         """
         return measures.overdispersion(self._design, self._estimates)
+
+
+def _test_work(term: Term, columns: int) -> int:
+    return term.structure.n_parameters(term.size) * term.size * (term.n_replicates * columns + term.size)

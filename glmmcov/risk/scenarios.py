@@ -9,14 +9,14 @@ from glmmcov._arrays import BoolArray, FloatArray, IntArray, batches
 from glmmcov.design import Design
 from glmmcov.design.terms import Placement
 from glmmcov.engines import Estimates, TermEstimates
-from glmmcov.engines.resume import laplace_point, reopened
+from glmmcov.engines.resume import at_estimates
 from glmmcov.errors import ModelError
 from glmmcov.inference.predict import following, known_loadings, linear_predictor, posterior_forms, prior_variance
 from glmmcov.inference.variance import search_covariance
 from glmmcov.likelihood.covariance import theta_count, with_slices
 from glmmcov.likelihood.working import WorkingPoint
 from glmmcov.risk.book import Book
-from glmmcov.risk.sources import Forecast, Fresh, Posterior, Source, Stress, root_of
+from glmmcov.risk.sources import Forecast, Fresh, Posterior, Source, Stress, symmetric_root
 
 # More known effects than this are drawn block by block, without their posterior correlation between terms.
 _MOST_JOINT = 1500
@@ -51,9 +51,9 @@ class Scenarios:
             if placement.times is None:
                 self._add_new_levels(k, placement)
         if any(placement.times is not None or (placement.codes >= 0).any() for placement in book.rows.terms):
-            with reopened(design) as problem:
-                self._add_known_levels(laplace_point(problem, estimates).working)
-        self.exposed = self.exposed @ root_of(estimates.vcov) if uncertainty else self.exposed
+            with at_estimates(design, estimates) as working:
+                self._add_known_levels(working)
+        self.exposed = self.exposed @ symmetric_root(estimates.vcov) if uncertainty else self.exposed
         rng = np.random.default_rng(0)  # equal rows get equal keys
         keys = sum((own.loadings @ rng.random(own.loadings.shape[1]) for own in self.sources), np.zeros(len(self.eta)))
         _, first, self.segment = np.unique(keys, return_index=True, return_inverse=True)
@@ -93,13 +93,13 @@ class Scenarios:
         loadings = _pruned(known_loadings(problem, self.estimates, shared))
         used = np.unique(loadings.indices)
         if len(used) > _MOST_JOINT:
-            roots = [root_of(blocks.reshape(-1, *blocks.shape[2:])) for blocks in working.solver.variances]
+            roots = [symmetric_root(blocks.reshape(-1, *blocks.shape[2:])) for blocks in working.solver.variances]
             root = sparse.csr_array(
                 sparse.block_diag([sparse.bsr_array((x, range(len(x)), range(len(x) + 1))) for x in roots])
             )[used]
             self.sources.append(Posterior(loadings[:, used], root[:, np.unique(root.indices)]))
         elif len(used):
-            self.sources.append(Posterior(loadings[:, used], root_of(_joint(working, used))))
+            self.sources.append(Posterior(loadings[:, used], symmetric_root(_joint(working, used))))
         if self.exposed.size:  # the estimates of known levels move against an error in β
             loadings = _pruned(known_loadings(problem, self.estimates, placements))
             used = np.unique(loadings.indices)
@@ -122,7 +122,7 @@ class Scenarios:
         if self._spread is None:
             return list(self.estimates.terms)
         covariances, spread, _ = self._spread
-        step, terms = root_of(spread) @ rng.standard_normal(len(spread)), []
+        step, terms = symmetric_root(spread) @ rng.standard_normal(len(spread)), []
         further = iter(step[theta_count(covariances) :])
         for (covariance, at), own in zip(with_slices(covariances), self.estimates.terms, strict=True):
             factor = covariance.term.basis @ covariance.moved(step[at]).full_factor

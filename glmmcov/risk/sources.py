@@ -14,10 +14,10 @@ from glmmcov.engines import TermEstimates
 Stress = tuple[IntArray, FloatArray]
 
 
-def root_of(covariance: FloatArray) -> FloatArray:
-    """Return a factor of each covariance matrix in a stack."""
+def symmetric_root(covariance: FloatArray) -> FloatArray:
+    """Return each covariance matrix's symmetric root, which rounding cannot rotate, so that a seed repeats."""
     values, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
 
 
 def _held(effects: FloatArray, covariance: FloatArray, stress: Stress) -> FloatArray:
@@ -115,7 +115,8 @@ class Forecast(Source):
         spread = np.kron(weights, np.eye(size))
         covariance = spread @ self.posterior @ spread.T + np.kron(left, own.covariance)
         effects = (
-            spread @ own.modes[self.periods].ravel() + rng.standard_normal((count, len(spread))) @ root_of(covariance).T
+            spread @ own.modes[self.periods].ravel()
+            + rng.standard_normal((count, len(spread))) @ symmetric_root(covariance).T
         )
         if self.stress is not None:
             effects = _held(effects, covariance, (self.stress[0] + len(spread) - size, self.stress[1]))

@@ -76,5 +76,9 @@ line <- lm(Reaction ~ Days, sleepstudy)
 values$glm <- list(loglik = c(logLik(plain)), fixef = unname(coef(plain)), se = unname(sqrt(diag(vcov(plain)))))
 values$lm <- list(reml = c(logLik(line, REML = TRUE)), ml = c(logLik(line)), se = unname(sqrt(diag(vcov(line)))))
 
+x <- (1:20)^1.5
+spline <- lm(sin(x / 20) ~ splines::ns(x, 3))
+values$ns <- list(coef = unname(coef(spline)), predicted = unname(predict(spline, data.frame(x = c(-10, 30, 120)))))
+
 script <- sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))
 write_json(values, file.path(dirname(script), "r_values.json"), digits = I(8), auto_unbox = TRUE, pretty = TRUE)

@@ -79,13 +79,15 @@ def wald_test(null: Null, estimates: Estimates) -> TestResult:
     if term.structure.n_parameters(term.size) * term.size**2 > _MOST_ENTRIES:
         raise ModelError(f"The D of {term.key} is too large for a Wald test. Use method='lrt'.")
     with reopened(null.design, known=estimates.expansion) as problem:
-        model = estimates.expansion or laplace_point(problem, estimates).working.model
+        model = estimates.kept.laplace.model(problem) if estimates.kept else estimates.expansion
+        model = model or laplace_point(problem, estimates).working.model
         restricted = _fit_null(null, estimates, replace(model, problem=problem))
         statistic, df, draws = _statistic(null, problem, restricted, estimates.family)
     pvalue = (
         float(special.chdtrc(df, statistic)) if draws is None else calibration.tail_probability(statistic, draws, df)
     )
-    return TestResult(f"Wald test that {null.statement}", statistic, df, pvalue, calibrated=draws is not None)
+    how = " (with the weights of the saved fit)" if estimates.kept else ""
+    return TestResult(f"Wald test that {null.statement}{how}", statistic, df, pvalue, calibrated=draws is not None)
 
 
 def _carried(model: WorkingModel, problem: Problem) -> WorkingModel:
@@ -107,7 +109,11 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> LinearPo
         outcome = maximize(LinearPoint(model, covariances, reml, 1.0), 200, 1e-10, verify=False)
         point, covariances = outcome.point, list(outcome.point.covariances)
         change = problem.layout.coefficients(point.effects - model.position.effects)
-        if exact or (model.tilt and np.sqrt(np.mean(change**2)) < 3e-3 * problem.natural_unit(estimates.family)):
+        if (
+            exact
+            or estimates.kept
+            or (model.tilt and np.sqrt(np.mean(change**2)) < 3e-3 * problem.natural_unit(estimates.family))
+        ):
             break
         model = LaplacePoint.near(problem, estimates.family, covariances, point.position, 0.1, 0.0, 500).working.model
     if outcome.model.decrement > 1e-3:

@@ -1,0 +1,163 @@
+"""Fits on Dask frames, against the same fits in memory."""
+
+import pickle
+from itertools import pairwise
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from simulated import FAMILIES, RANDOM_PARTS, simulate
+
+import glmmcov as gc
+
+dask = pytest.importorskip("dask")
+dd = pytest.importorskip("dask.dataframe")
+distributed = pytest.importorskip("distributed")
+
+BETWEEN = "y ~ scale(x) + center(z):b + macro + (1 | a:g, cov=unstructured)"
+
+
+def split(frame, edges=(0, 90, 90, 250, None)):
+    """Partitions of unequal sizes, one of them empty."""
+    parts = [frame.iloc[start:stop] for start, stop in pairwise(edges)]
+    return dd.from_delayed([dask.delayed(part) for part in parts], meta=frame.iloc[:0])
+
+
+@pytest.fixture(scope="module")
+def counts():
+    data = simulate("poisson", "log", n=600, level=1).assign(macro=lambda d: np.sin(d["g"]))
+    data.loc[590:, ["b", "g", "macro"]] = "only here", 99, 0.5
+    data.loc[[3, 400], "x"] = np.nan
+    return data
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as own,
+    ):
+        yield own
+
+
+def assert_same(fit, other):
+    pd.testing.assert_frame_equal(fit.tidy().drop(columns="df"), other.tidy().drop(columns="df"), atol=1e-6, rtol=1e-5)
+    assert (fit.loglik, fit.nobs) == (pytest.approx(other.loglik, abs=1e-6), other.nobs)
+    for key in other.varcorr:
+        assert_allclose(fit.varcorr[key], other.varcorr[key], atol=1e-6)
+        assert list(fit.ranef[key].index) == list(other.ranef[key].index)
+        assert_allclose(fit.ranef[key], other.ranef[key], atol=1e-5)
+
+
+@pytest.mark.parametrize("engine", ["laplace", "2pl", "fe", "pql"])
+def test_a_cluster_gives_the_fit_in_memory(client, counts, engine):
+    with client.as_current(), dask.config.set(scheduler=client):
+        fit = gc.glmer(BETWEEN, split(counts), "poisson", engine=engine)
+        summary = str(fit)
+    other = gc.glmer(BETWEEN, counts, "poisson", engine=engine)
+    assert_same(fit, other)
+    assert summary == str(other)
+
+
+def test_bootstrap_and_study_run_on_a_cluster(client, counts):
+    fit = gc.glmer("y ~ x + (1 | g)", counts, "poisson")
+    here = fit.bootstrap(4, seed=1, progress=False), fit.study(["pql"], 3, seed=1, progress=False)
+    with client.as_current(), joblib.parallel_config(backend="dask", client=client):
+        there = (
+            fit.bootstrap(4, seed=1, n_jobs=2, progress=False),
+            fit.study(["pql"], 3, seed=1, n_jobs=2, progress=False),
+        )
+    pd.testing.assert_frame_equal(there[0].samples, here[0].samples)
+    pd.testing.assert_frame_equal(there[1].fixed, here[1].fixed)
+
+
+def test_the_fit_survives_a_lost_worker(client, counts, monkeypatch):
+    from glmmcov.design.partitions import Graph
+
+    reduce, calls = Graph.reduce, []
+
+    def with_a_loss(graph, function, combine):
+        calls.append(None)
+        victim = min(client.nthreads()) if len(calls) == 8 else None
+
+        def dying(frame):
+            import os
+
+            if distributed.get_worker().address == victim:
+                os._exit(1)
+            return function(frame)
+
+        return reduce(graph, dying, combine)
+
+    before = set(client.nthreads())
+    monkeypatch.setattr(Graph, "reduce", with_a_loss)
+    with client.as_current(), dask.config.set(scheduler=client):
+        fit = gc.glmer(BETWEEN, split(counts, range(0, 601, 50)), "poisson")
+    assert min(before) not in client.nthreads()
+    assert_same(fit, gc.glmer(BETWEEN, counts, "poisson"))
+
+
+@pytest.mark.parametrize(
+    ("family", "link", "random"),
+    [
+        *((*pair, "+ (1 + x | g)") for pair in FAMILIES),
+        *(("poisson", "log", f"+ {random}") for random in RANDOM_PARTS[2::2]),
+        ("poisson", "log", "+ (0 + x | g)"),
+        ("poisson", "log", "+ C(wide) + (1 | a:g, cov=diagonal, serial=ar1)"),
+        ("poisson", "log", ""),
+    ],
+)
+def test_every_family_and_layout(family, link, random):
+    data = simulate(family, link, seed=1).assign(wide=lambda d: d.index % 35)
+    formula = f"y ~ a * x + offset(z / 50) {random}"
+    with dask.config.set(scheduler="sync"):
+        assert_same(*(gc.glmer(formula, own, family, link=link, weights="w") for own in (split(data), data)))
+
+
+def test_labels_as_the_response_and_parquet(tmp_path):
+    data = simulate().assign(y=lambda d: np.where(d["y"] > 0.5, "yes", "no")).sort_values("y", ignore_index=True)
+    split(data.astype({"a": "category"}), (0, 50, 200, None)).to_parquet(tmp_path)
+    assert_same(*(gc.glmer("y ~ x + a + (1 | g)", own, "binomial") for own in (dd.read_parquet(tmp_path), data)))
+
+
+def test_predictions_are_lazy_and_inference_makes_passes(counts):
+    fit, other = (gc.glmer(BETWEEN, own, "poisson") for own in (split(counts), counts))
+    for own in (fit, other):
+        lazy = own.predict(split(counts))
+        assert isinstance(lazy, dd.Series)
+        pd.testing.assert_series_equal(lazy.compute(), other.predict(counts), atol=1e-5)
+    assert_allclose(fit.predict().compute(), other.predict(counts), atol=1e-5)
+    assert_allclose(fit.predict(split(counts), se=True).compute(), other.predict(counts, se=True), atol=1e-5)
+    assert_allclose(fit.confint(), other.confint(), atol=1e-4)
+    smaller = (own.update(". ~ x + (1 | g)").confint(method="jackknife") for own in (fit, other))
+    assert_allclose(*smaller, atol=1e-4)
+    assert gc.anova(fit.update(". ~ . - macro"), fit)["df"].iloc[1] == 1
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(counts), other.predict(counts), atol=1e-5)
+
+
+def test_what_needs_the_rows_says_so(counts):
+    model = gc.GLMM("y ~ x + (1 | g)", split(counts), "poisson")
+    fit = model.fit()
+    calls = fit.residuals, fit.simulate, fit.bootstrap, fit.study, fit.icc, fit.overdispersion, fit.robust_se
+    for call in (*calls, fit.exact_loglik, lambda: model.X, lambda: model.Z, lambda: model.y, lambda: model.fit("agq")):
+        with pytest.raises(gc.ModelError, match="Dask"):
+            call()
+    assert model.compare().labels == ("laplace", "2pl", "fe", "pql")
+
+
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [
+        ("poly(z, 2)", r"poly\(\) needs other rows"),
+        ("bs(z, df=4)", r"bs\(\) needs other rows"),
+        ("lag(z)", r"lag\(\) needs other rows"),
+        ("I(z - z.mean())", "depends on other rows"),
+        ("I(z > z.median())", "depends on other rows"),
+    ],
+)
+def test_nothing_is_learnt_from_one_partition(counts, term, words):
+    with pytest.raises(gc.ModelError, match=words):
+        gc.GLMM(f"y ~ {term} + (1 | g)", split(counts), "poisson")
