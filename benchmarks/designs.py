@@ -1,8 +1,8 @@
 """The simulation designs of Carling & Alam (2007) and Alam (2010): K groups, T replicates, n rows to a cell."""
 
 import argparse
-import warnings
 
+import harness
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
@@ -63,15 +63,9 @@ def arguments(description, replications):
     return parser.parse_args()
 
 
-def quietly(task, *arguments, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", gc.GlmmcovWarning)
-        return task(*arguments, **options)
-
-
 def replicate(task, setting, args, seed):
     """A frame with a row for each replication's dict of results."""
     seeds = np.random.SeedSequence(seed).spawn(args.replications)
     return pd.DataFrame(
-        Parallel(args.jobs)(delayed(quietly)(task, np.random.default_rng(own), *setting) for own in seeds)
+        Parallel(args.jobs)(delayed(harness.quietly)(task, np.random.default_rng(own), *setting) for own in seeds)
     )

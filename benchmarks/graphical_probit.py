@@ -4,6 +4,7 @@ Its parts are "table", "errors", "recovery", "prediction" and "sme".
 """
 
 import time
+import warnings
 
 import designs
 import harness
@@ -135,7 +136,9 @@ def prediction():
 
 def sme():
     from sklearn.covariance import graphical_lasso
+    from sklearn.exceptions import ConvergenceWarning
 
+    warnings.simplefilter("ignore", ConvergenceWarning)
     workloads, rows = harness.workloads(), []
     formula = f"default ~ {workloads.SME_FIXED} + (1 | sector:region, cov=sparse)"
     settings = [{"n": 400_000, "regions": 400, "seed": seed} for seed in (2, 3, 4)]
@@ -144,7 +147,7 @@ def sme():
         links, moments = truth["links"], truth["u"].T @ truth["u"] / len(truth["u"])
         for engine in ("laplace", "em") if "seed" not in setting or setting["seed"] == 2 else ("laplace",):
             started = time.process_time()
-            fit = designs.quietly(gc.glmer, formula, data, "binomial", link="probit", engine=engine)
+            fit = harness.quietly(gc.glmer, formula, data, "binomial", link="probit", engine=engine)
             row = {"Call": ", ".join(f"{k}={v}" for k, v in setting.items()), "Engine": engine}
             row["CPU seconds"], kept = f"{time.process_time() - started:.0f}", fit.network().precision.to_numpy() != 0
             row |= {"True links kept": f"{kept[links].mean():.0%}", "False": f"{kept[np.triu(~links, 1)].mean():.0%}"}

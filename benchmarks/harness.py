@@ -5,6 +5,7 @@ import platform
 import sys
 import threading
 import time
+import warnings
 from pathlib import Path
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -18,13 +19,12 @@ def workloads():
     return importlib.import_module("workloads")
 
 
-def peer(name):
-    """A peer package, or None with a note if it is not installed."""
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        print(f"{name} is not installed, so it is skipped. Install it with: pip install '.[bench]'")
-        return None
+def quietly(task, *arguments, **options):
+    from glmmcov import GlmmcovWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", GlmmcovWarning)
+        return task(*arguments, **options)
 
 
 def race(tasks, repeats=3):

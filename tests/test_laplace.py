@@ -331,3 +331,13 @@ def test_many_independent_groups_are_solved_apart():
     )
     assert_same_fit(fit, fit.update("default ~ leverage + (1 | industry:quarter)"))
     assert peak < 40
+
+
+@pytest.mark.parametrize(("family", "link"), FAMILIES[:7])
+def test_passes_that_borrow_their_products_change_nothing(family, link, monkeypatch):
+    model = gc.GLMM(
+        "y ~ x * z + b + (1 | a:g, cov=unstructured)", simulate(family, link, n=3000), family, link=link, weights="w"
+    )
+    plain = model.fit()
+    monkeypatch.setattr("glmmcov.likelihood.hurried._WORTHWHILE", 0)
+    pd.testing.assert_frame_equal(model.fit().tidy(), plain.tidy(), rtol=1e-5)

@@ -1,14 +1,15 @@
 """Which fixed-effect columns are redundant, and a well-conditioned basis for the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
-from glmmcov.design.matrix import ModelMatrix
+from glmmcov._threads import on_threads, own_threads
+from glmmcov.design.matrix import Block, ModelMatrix, one_hot
 
-_CHUNK = 8192
+_CHUNK = 16_384
 _PANEL = 128
 # Factors with more columns than this stay sparse in the passes over the rows.
 _WIDE = 30
@@ -100,13 +101,17 @@ def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArr
     n, width = narrow.n_rows, narrow.n_columns + 1
     shift = np.median(narrow.transposed(slice(0, n, max(1, n // 500))), axis=1)
     gram = np.zeros((width + wide.shape[1],) * 2)
-    for start in range(0, n, _CHUNK):
+
+    def products(start: int) -> FloatArray:
         rows = slice(start, min(start + _CHUNK, n))
-        part = np.ones((width, rows.stop - start))
-        np.subtract(narrow.transposed(rows), shift[:, None], out=part[1:])
-        gram[:width, :width] += part @ part.T
-        if wide.shape[1]:
-            gram[width:, :width] += wide[rows].T @ part.T
+        part = with_constant.transposed(rows)
+        part[1:] -= shift[:, None]
+        return np.vstack([np.dot(part, part.T), *([wide[rows].T @ part.T] if wide.shape[1] else [])])
+
+    moved = (replace(block, positions=block.positions + 1) for block in narrow.blocks)
+    with_constant = ModelMatrix(n, ("", *narrow.names), (Block(np.zeros(1, dtype=int), one_hot(1)), *moved))
+    with own_threads() as threads:
+        gram[:, :width] = sum(on_threads(products, range(0, n, _CHUNK), threads))
     gram[:width, width:] = gram[width:, :width].T
     gram[width:, width:] = (wide.T @ wide).toarray()
     largest = np.zeros(wide.shape[1])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -33,6 +34,11 @@ class Block:
     codes: IntArray | None = None
     values: FloatArray | None = None
     feature: str = ""
+
+    @cached_property
+    def columns(self) -> FloatArray:
+        """The table, dense and transposed."""
+        return np.ascontiguousarray(self.table.toarray().T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +96,22 @@ class ModelMatrix:
 
     def transposed(self, rows: Rows) -> FloatArray:
         """Return some rows as a dense array of shape (columns, rows)."""
-        out = np.zeros((self.n_columns, self._count(rows)))
+        out, filled = np.empty((self.n_columns, self._count(rows))), np.zeros(self.n_columns, dtype=bool)
         for block in self.blocks:
-            part = block.table.toarray().T
-            part = part if block.codes is None else part.take(block.codes[rows], axis=1)
-            part = part if block.values is None else part * block.values[rows]
-            for position, column in zip(block.positions, part, strict=True):
-                out[position] += column
+            codes, values = (None if own is None else gathered(own, rows) for own in (block.codes, block.values))
+            codes = None if codes is None else codes.astype(np.intp)
+            for position, levels in zip(block.positions, block.columns, strict=True):
+                column = np.empty(out.shape[1]) if filled[position] else out[position]
+                if codes is None:
+                    np.multiply(levels[0], 1.0 if values is None else values, out=column)
+                else:
+                    levels.take(codes, out=column, mode="wrap")  # the other modes buffer the result
+                    if values is not None:
+                        column *= values
+                if filled[position]:
+                    out[position] += column
+                filled[position] = True
+        out[~filled] = 0.0
         return out
 
     def to_sparse(self, shift: IntArray | None = None, width: int | None = None) -> sparse.csr_array:
@@ -111,6 +126,13 @@ class ModelMatrix:
         matrix = sparse.csr_array((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), shape)
         matrix.eliminate_zeros()
         return matrix
+
+
+def gathered(values: np.ndarray, rows: Rows) -> np.ndarray:
+    """Return values[rows]. `take` is quicker than indexing, and lets other threads run."""
+    if isinstance(rows, slice) or rows.dtype == bool or not values.flags.c_contiguous:
+        return values[rows]
+    return values.take(rows, mode="wrap")
 
 
 def entry_pairs(left: sparse.csr_array, right: sparse.csr_array) -> tuple[IntArray, IntArray, IntArray]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.design.codes import combine
 from glmmcov.engines.base import Estimates
@@ -17,7 +18,6 @@ from glmmcov.likelihood.layout import Layout
 from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.quadrature import QuadraturePoint
-from glmmcov.likelihood.threads import own_threads
 
 _DEFAULT_POINTS = {1: 25, 2: 15, 3: 9}
 _MAX_POINTS = 100

@@ -106,9 +106,11 @@ def _unidentified(point: WorkingPoint, model: QuadraticModel, flat: BoolArray) -
 def separated_columns(problem: Problem, step: FloatArray) -> tuple[str, ...]:
     """Return the columns that one more Newton step in β would still move."""
     design = problem.design
-    if not design.family.discrete or np.abs(step).max(initial=0.0) < 1e-3 * _RUNAWAY / np.sqrt(design.n_rows):
-        return ()
     basis, split = design.basis, len(design.basis.narrow)
+    # No η can move by more than this, since the narrow columns are orthonormal and the wide ones at most one.
+    bound = np.sqrt(design.n_rows) * np.linalg.norm(step[:split]) + np.abs(step[split:]).sum()
+    if not design.family.discrete or bound < _RUNAWAY:
+        return ()
     to_columns = np.linalg.inv(basis.whitener).T
 
     def on_chunk(chunk: Chunk) -> dict[str, FloatArray]:

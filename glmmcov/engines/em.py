@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, Search
 from glmmcov.engines.conclusion import conclude_joint
@@ -25,7 +26,6 @@ from glmmcov.likelihood.newton import Outcome
 from glmmcov.likelihood.penalised import held_at
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.start import joint_start
-from glmmcov.likelihood.threads import own_threads
 from glmmcov.likelihood.trust_region import QuadraticModel
 
 # With fewer rows than this for each effect, D is off by more than a tenth even if half of them are events.
@@ -149,4 +149,5 @@ class MeanFieldEM(Search):
 
 
 def _first_point(problem: Problem) -> MeanFieldPoint:
-    return MeanFieldPoint.near(problem, *joint_start(problem), 1.0, distance=0.0, max_steps=500)
+    family, covariances, model = joint_start(problem)
+    return MeanFieldPoint.near(problem, family, covariances, model.position, 1.0, distance=0.0, max_steps=500)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, Search, Trace
 from glmmcov.engines.conclusion import (
@@ -24,7 +25,6 @@ from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.restarts import best_of_restarts
 from glmmcov.likelihood.sums import Depth, Quadratic
-from glmmcov.likelihood.threads import own_threads
 from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
 
 # Alam's ratio below which the cells count as large enough.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, Search
 from glmmcov.engines.conclusion import conclude_joint, conclude_linear
@@ -18,7 +19,6 @@ from glmmcov.likelihood.linear import LinearPoint, linear_start
 from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.restarts import best_of_restarts
-from glmmcov.likelihood.threads import own_threads
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, Trace
 from glmmcov.engines.conclusion import laplace_loglik, separated_columns, term_estimates
@@ -24,7 +25,6 @@ from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.restarts import best_of_restarts
 from glmmcov.likelihood.start import joint_start
 from glmmcov.likelihood.sums import Depth
-from glmmcov.likelihood.threads import own_threads
 from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
 
 _TOLERANCE = 1e-9
@@ -118,8 +118,8 @@ class PenalisedQuasiLikelihood(Laplace):
 
     def _iterate(self, problem: Problem, reml: bool) -> tuple[LinearPoint, Family, int, float]:
         """Return the last linear model, the family at unit dispersion, the rounds made and the last one's gain."""
-        family, covariances, position = joint_start(problem)
-        known, sigma = self._known(family), family.sigma
+        family, covariances, model = joint_start(problem)
+        known, sigma, position = self._known(family), family.sigma, model.position
         family = _at_unit_dispersion(family)
         covariances = [c.rescaled(1 / sigma) for c in covariances]
         model = _expand(problem, family, replace(position, scores=position.scores * sigma**2))

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from glmmcov._arrays import IntArray
+from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates
 from glmmcov.errors import FitError
@@ -16,7 +17,6 @@ from glmmcov.likelihood.linear import LinearPoint, linear_model
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.quadrature import QuadraturePoint
 from glmmcov.likelihood.sums import Depth
-from glmmcov.likelihood.threads import own_threads
 from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
 
 JointPoint = LaplacePoint | QuadraturePoint

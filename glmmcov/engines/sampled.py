@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov._arrays import FloatArray
+from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, Search, TermEstimates, Trace
 from glmmcov.engines.conclusion import separated_columns
@@ -26,7 +27,6 @@ from glmmcov.likelihood.sampling.components import Components
 from glmmcov.likelihood.sampling.objective import Posterior, SampledPoint
 from glmmcov.likelihood.sampling.points import Points
 from glmmcov.likelihood.sampling.proposal import Parameters, Proposal
-from glmmcov.likelihood.threads import own_threads
 from glmmcov.likelihood.trust_region import QuadraticModel
 from glmmcov.likelihood.working import WorkingModel
 

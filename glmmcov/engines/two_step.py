@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray, dense
+from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, Search, Trace
 from glmmcov.engines.conclusion import (
@@ -30,7 +31,6 @@ from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.restarts import best_of_restarts
 from glmmcov.likelihood.start import plain_start
 from glmmcov.likelihood.sums import Depth
-from glmmcov.likelihood.threads import own_threads
 from glmmcov.likelihood.working import WorkingModel, WorkingPoint
 
 _TOLERANCE = 1e-8

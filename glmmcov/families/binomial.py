@@ -35,7 +35,8 @@ class Binomial(Family):
 
     def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return the log-density and its derivatives in η."""
-        return [weights * term for term in self.link.bernoulli(y, eta, order)]
+        terms = self.link.bernoulli(y, eta, order)
+        return terms if (np.asarray(weights) == 1).all() else [weights * term for term in terms]
 
     @property
     def canonical(self) -> bool:

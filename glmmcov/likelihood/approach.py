@@ -4,19 +4,28 @@ from contextlib import suppress
 
 import numpy as np
 
+from glmmcov.likelihood.hurried import Hurried, hurried, unhurried
 from glmmcov.likelihood.laplace import MODE_TOLERANCE, LaplacePoint
+from glmmcov.likelihood.modes import find_modes
 from glmmcov.likelihood.newton import TOLERANCE, Outcome, maximize
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.restarts import best_of_restarts
 from glmmcov.likelihood.start import joint_start
+from glmmcov.likelihood.sums import Depth
 
 # How far from the modes the early passes may be made.
 _ROUGH = 0.1
+# After a gain this small, complete passes finish sooner than hurried ones, and the last must be complete anyway.
+_LAST_ROUND = 1e-4
 
 
 def first_point(problem: Problem) -> LaplacePoint:
-    """Return the objective at the starting values, near their modes."""
-    return LaplacePoint.near(problem, *joint_start(problem), 10 * _ROUGH, distance=0.0, max_steps=500)
+    """Return the objective at the starting values, near their modes. It is for `approach` to go on from."""
+    problem, reusable = hurried(problem), problem.design.family.parameter is None
+    family, covariances, model = joint_start(problem, Depth.GRADIENT if reusable else Depth.JOINT)
+    sums = model.sums if reusable and model.sums.depth == Depth.GRADIENT else None
+    modes = find_modes(problem, family, covariances, model.position, 10 * _ROUGH, 0.0, 500, sums=sums)
+    return LaplacePoint(problem, family, covariances, modes)
 
 
 def approach(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, int]:
@@ -26,7 +35,7 @@ def approach(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, in
     reaches the maximum. With small ones the working model costs as much as a pass and has the
     wrong Hessian, so it serves only for a start.
     """
-    problem = point.problem
+    problem = unhurried(point.problem)
     cheap = problem.design.n_rows >= 20 * problem.layout.n_cells and problem.n_fixed <= 500
     previous, rounds = np.inf, 0
     while rounds < (max_iterations if cheap else min(1, max_iterations)):
@@ -38,7 +47,8 @@ def approach(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, in
             gain = best.value - point.working.value
             if gain < max(TOLERANCE, start.rounding) or (rounds > 1 and gain > previous / 10 and gain < 1):
                 break
-            following = point.near(problem, point.family, best.covariances, best.position, _ROUGH, distance=0.0)
+            rows = point.problem if gain > _LAST_ROUND else problem
+            following = point.near(rows, point.family, best.covariances, best.position, _ROUGH, distance=0.0)
         except np.linalg.LinAlgError:
             break
         # Values are only as good as the modes are, so a small loss does not count.
@@ -46,7 +56,7 @@ def approach(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, in
         if not following.value > point.value - slack:
             break
         point, previous, rounds = following, gain, rounds + 1
-    if point.modes.remaining > MODE_TOLERANCE:
+    if point.modes.remaining > MODE_TOLERANCE or isinstance(point.problem, Hurried):
         distance = point.modes.remaining**2
         start_at = point.working.position
         if point.modes.remaining > _ROUGH:  # an undamped step might overshoot

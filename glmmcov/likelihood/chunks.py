@@ -4,24 +4,24 @@ Products here and in the passes use `np.dot`: `@` keeps the interpreter's lock w
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, Matrix
+from glmmcov._threads import on_threads
 from glmmcov.design import Design
 from glmmcov.design.aliasing import Basis
+from glmmcov.design.matrix import gathered
 from glmmcov.design.record import RowBlock
 from glmmcov.likelihood.layout import Layout
 
-CHUNK_ROWS = 16_384
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+CHUNK_ROWS = 32_768
+# From this many rows in a cell, a product for each cell beats one array of products and its sums.
+_LARGE_CELL = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class Chunk:
 
     def spread(self, by_cell: FloatArray) -> FloatArray:
         """Return values of shape (cells, ...) for each row, as (..., rows)."""
-        own = np.moveaxis(by_cell[self.cells], 0, -1)
+        own = by_cell[self.cells].transpose(*range(1, by_cell.ndim), 0)
         return own if len(self.starts) == len(self.y) else np.repeat(own, self.counts, axis=-1)
 
     def random_part(self, coefficients: FloatArray) -> FloatArray:
@@ -84,7 +84,21 @@ class Chunk:
     def cell_sums(self, values: FloatArray) -> FloatArray:
         """Return sums of shape (cells, ...) over values of shape (..., rows)."""
         sums = values if len(self.starts) == len(self.y) else np.add.reduceat(values, self.starts, axis=-1)
-        return np.moveaxis(sums, -1, 0)
+        return sums.transpose(-1, *range(sums.ndim - 1))
+
+    def cell_products(self, values: FloatArray) -> FloatArray:
+        """Return each cell's sums of values (kinds, rows) times the narrow columns, as (cells, kinds, columns)."""
+        if len(self.y) < _LARGE_CELL * len(self.starts):
+            return np.stack([self.cell_sums(self.narrow * kind) for kind in values], axis=1)
+        cells = map(slice, self.starts, self.starts + self.counts)
+        return np.array([values[:, rows] @ self.narrow[:, rows].T for rows in cells])
+
+    def fixed_products(self, weights: FloatArray) -> FloatArray:
+        """Return X'WX over the narrow columns."""
+        if weights.min() >= 0:  # BLAS then computes only one triangle
+            scaled = self.narrow * np.sqrt(weights)
+            return np.dot(scaled, scaled.T)
+        return np.dot(self.narrow * weights, self.narrow.T)
 
     def fixed_sums(self, values: FloatArray) -> FloatArray:
         """Return X' times a value per row."""
@@ -99,18 +113,6 @@ class Chunk:
         return sparse.csr_array((values.ravel(), places), (n_cells * kinds, n)) @ self.wide
 
 
-def _each(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> Iterator[Result]:
-    def quietly(item: Item) -> Result:
-        with np.errstate(all="ignore"):  # a trial step may overflow; the search then rejects it
-            return function(item)
-
-    if threads == 1 or len(items) == 1:
-        yield from map(quietly, items)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            yield from pool.map(quietly, items)
-
-
 def make_chunks(
     rows: RowBlock, basis: Basis, features: dict[str, tuple[float, float]], threads: int
 ) -> Iterator[Chunk]:
@@ -119,7 +121,7 @@ def make_chunks(
     wide = rows.fixed.select(basis.wide).to_sparse() if len(basis.wide) else None
 
     def build(at: IntArray) -> Chunk:
-        cells = rows.cells[at].astype(np.intp)
+        cells = gathered(rows.cells, at).astype(np.intp)
         starts = np.flatnonzero(np.diff(cells, prepend=-1))
         adjacent = cells[-1] - cells[0] + 1 == len(starts)  # a partition may lack some cells
         columns = [
@@ -127,8 +129,8 @@ def make_chunks(
             for name, (centre, scale) in features.items()
         ]
         return Chunk(
-            y=rows.response.y[at],
-            weights=rows.response.weights[at],
+            y=gathered(rows.response.y, at),
+            weights=gathered(rows.response.weights, at),
             offset=None if rows.offset is None else rows.offset[at],
             narrow=np.dot(basis.whitener.T, narrow.transposed(at)),
             wide=None if wide is None else sparse.csr_array(wide[at].multiply(basis.wide_scale)),
@@ -138,7 +140,7 @@ def make_chunks(
             counts=np.diff(starts, append=len(at)),
         )
 
-    return _each(build, np.array_split(order, -(-len(order) // CHUNK_ROWS)), threads)
+    return on_threads(build, np.array_split(order, -(-len(order) // CHUNK_ROWS)), threads)
 
 
 def add_sums(totals: dict[str, Any], sums: dict[str, Any], cells: slice | IntArray, n_cells: int) -> None:
@@ -186,7 +188,7 @@ class ChunkedRows(Passes):
         """Make one pass."""
         self.passes += 1
         totals: dict[str, Any] = {}
-        for chunk, sums in zip(self.chunks, _each(function, self.chunks, self.threads), strict=True):
+        for chunk, sums in zip(self.chunks, on_threads(function, self.chunks, self.threads), strict=True):
             add_sums(totals, sums, chunk.cells, self.n_cells)
         return totals
 

@@ -88,7 +88,7 @@ def find_modes(
 
 
 def find_joint_modes(
-    family: Family, covariances: Sequence[Covariance], model: WorkingModel, enough: float
+    family: Family, covariances: Sequence[Covariance], model: WorkingModel, enough: float, depth: Depth = Depth.JOINT
 ) -> WorkingPoint:
     """Move β and u together, from a pass of joint depth, until a step is expected to gain less than `enough`.
 
@@ -98,6 +98,6 @@ def find_joint_modes(
         point, sums, position = WorkingPoint(model, covariances), model.sums, model.position
         if sums.loglik + point.gain - position.penalised(sums) < max(enough, 1e-14 * sums.magnitude):
             break
-        position, sums = _advance(model.problem, family, position, sums, point.position, Depth.JOINT)
+        position, sums = _advance(model.problem, family, position, sums, point.position, depth)
         model = WorkingModel(model.problem, sums, position)
     return point

@@ -39,22 +39,25 @@ def plain_start(problem: Problem) -> tuple[Family, WorkingModel]:
     )
 
 
-def joint_start(problem: Problem) -> tuple[Family, Sequence[Covariance], Position]:
-    """Return a position near the joint mode of β and u, for effects of moderate variance."""
+def joint_start(problem: Problem, depth: Depth = Depth.JOINT) -> tuple[Family, Sequence[Covariance], WorkingModel]:
+    """Return a pass near the joint mode of β and u, for effects of moderate variance.
+
+    It was made before the last guess at any parameter of the family.
+    """
     family, model = plain_start(problem)
     covariances = problem.isotropic(0.7 * problem.natural_unit(family), model.sums)
     # Closer than this is wasted, since the variances are still wrong.
-    point = find_joint_modes(family, covariances, model, enough=max(1.0, problem.layout.n_effects / 4))
+    point = find_joint_modes(family, covariances, model, max(1.0, problem.layout.n_effects / 4), depth)
     noises = problem.noise(point.model.sums)
     point = point.in_chart([replace(c, noise=noise) for c, noise in zip(covariances, noises, strict=True)])
-    position = point.model.position
+    model, position = point.model, point.model.position
     if point.has_stand_ins:
         point = point.rescaled().restructured()
         # Start again from no effects: those found may lie outside a D of low rank.
         position = replace(position, effects=0 * position.effects, scores=0 * position.scores)
         model = WorkingModel(problem, problem.expand(family, position.beta, position.effects, Depth.JOINT), position)
-        position = find_joint_modes(family, point.covariances, model, enough=1.0).model.position
-    return _guessed(problem, family, position), point.covariances, position
+        model = find_joint_modes(family, point.covariances, model, 1.0, depth).model
+    return _guessed(problem, family, model.position), point.covariances, model
 
 
 def _level_start(problem: Problem) -> FloatArray:

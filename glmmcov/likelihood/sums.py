@@ -142,16 +142,25 @@ class Sums:
 
 
 def expand(
-    rows: Passes, family: Family, beta: FloatArray, coefficients: FloatArray, depth: Depth, scoring: bool = False
+    rows: Passes,
+    family: Family,
+    beta: FloatArray,
+    coefficients: FloatArray,
+    depth: Depth,
+    scoring: bool = False,
+    products: bool = True,
 ) -> Sums:
-    """Return the expansion at the given β and cell coefficients; with `scoring`, w is its expectation."""
+    """Return the expansion at the given β and cell coefficients.
+
+    With `scoring`, w is its expectation. Without `products`, the narrow columns' X'WX is left at zero.
+    """
 
     def on_chunk(chunk: Chunk) -> dict[str, Any]:
         eta = chunk.predictor(beta, coefficients)
         terms = [*family.derivatives(chunk.y, chunk.weights, eta, 3 if depth == Depth.GRADIENT else 2)]
         if scoring and not family.canonical:
             terms[2] = -family.information(chunk.weights, eta)
-        sums = chunk_sums(chunk, terms, depth, rows.n_cells)
+        sums = chunk_sums(chunk, terms, depth, rows.n_cells, products)
         if scoring:
             sums["pearson"] = np.sum(terms[1] * terms[1] / np.maximum(-terms[2], 1e-300))
         if depth == Depth.GRADIENT and family.parameter is not None:
@@ -164,12 +173,14 @@ def expand(
     return assemble(rows.sum(on_chunk), depth)
 
 
-def chunk_sums(chunk: Chunk, derivatives: list[FloatArray], depth: Depth, n_cells: int) -> dict[str, Any]:
+def chunk_sums(
+    chunk: Chunk, derivatives: list[FloatArray], depth: Depth, n_cells: int, products: bool = True
+) -> dict[str, Any]:
     """Return a chunk's share of an expansion, given each row's log-density and its derivatives."""
     value, first, second, *third = derivatives
     sums = {"loglik": value.sum(), "magnitude": np.abs(value).sum()}
     sums["cell_score"] = chunk.cell_sums(chunk.by_feature(first))
-    sums |= _quadratic(chunk, -second, n_cells, depth > Depth.EFFECTS)
+    sums |= _quadratic(chunk, -second, n_cells, depth > Depth.EFFECTS, products)
     if depth > Depth.EFFECTS:
         sums["score"] = chunk.fixed_sums(first)
     if depth == Depth.GRADIENT:
@@ -224,7 +235,7 @@ def fixed_scores_by_cell(rows: Passes, family: Family, beta: FloatArray, coeffic
 
 def mixed_sums(chunk: Chunk, name: str, values: FloatArray, n_cells: int) -> dict[str, Any]:
     """Return each cell's sums of values (kinds, rows) times X, for `assemble_mixed`."""
-    narrow = np.stack([chunk.cell_sums(chunk.narrow * kind) for kind in values], axis=1)
+    narrow = chunk.cell_products(values)
     wide = {} if chunk.wide is None else {f"wide_{name}": chunk.wide_cell_sums(values, n_cells)}
     return {f"cell_narrow_{name}": narrow} | wide
 
@@ -238,16 +249,17 @@ def assemble_mixed(sums: dict[str, Matrix], name: str) -> Matrix:
     return sparse.csr_array(sparse.hstack([sparse.csr_array(narrow), sums[f"wide_{name}"]]))
 
 
-def _quadratic(chunk: Chunk, weights: FloatArray, n_cells: int, with_fixed: bool) -> dict[str, Any]:
+def _quadratic(
+    chunk: Chunk, weights: FloatArray, n_cells: int, with_fixed: bool, products: bool = True
+) -> dict[str, Any]:
     by_feature = chunk.by_feature(weights)
     sums: dict[str, Any] = {"cell_weight": chunk.cell_sums(chunk.by_feature(by_feature))}
     if not with_fixed:
         return sums
-    weighted = chunk.narrow * weights
-    sums["narrow_narrow"] = np.dot(weighted, chunk.narrow.T)
-    sums["cell_narrow_weight"] = chunk.cell_sums(chunk.by_feature(weighted)).mT
+    sums["narrow_narrow"] = chunk.fixed_products(weights) if products else np.zeros((len(chunk.narrow),) * 2)
+    sums["cell_narrow_weight"] = chunk.cell_products(by_feature)
     if chunk.wide is not None:
-        sums["wide_narrow"] = chunk.wide.T @ weighted.T
+        sums["wide_narrow"] = chunk.wide.T @ (chunk.narrow * weights).T
         sums["wide_wide"] = chunk.wide.T @ chunk.wide.multiply(weights[:, None])
         sums["wide_weight"] = chunk.wide_cell_sums(by_feature, n_cells)
     return sums

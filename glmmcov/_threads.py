@@ -2,17 +2,22 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from glmmcov.errors import ModelError
 
 # More threads than this only queue for the interpreter between NumPy's calls.
 _MOST_BY_DEFAULT = 8
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _lock = threading.Lock()
 _users = 0
@@ -47,3 +52,17 @@ def own_threads(threads: int | None = None) -> Iterator[int]:
             _users -= 1
             if not _users:
                 _limiter.restore_original_limits()
+
+
+def on_threads(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> Iterator[Result]:
+    """Yield a function's results, in the order of the items."""
+
+    def quietly(item: Item) -> Result:
+        with np.errstate(all="ignore"):  # a trial step may overflow; the search then rejects it
+            return function(item)
+
+    if threads == 1 or len(items) == 1:
+        yield from map(quietly, items)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            yield from pool.map(quietly, items)

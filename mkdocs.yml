@@ -1,0 +1,35 @@
+site_name: glmmcov
+strict: true
+theme: readthedocs
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warnings: false
+            inherited_members: true
+            filters: ["!^_", "^__call__$"]
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - tutorial.md
+  - formulas.md
+  - structures.md
+  - fits.md
+  - tests-on-d.md
+  - networks.md
+  - risk.md
+  - engines.md
+  - large-data.md
+  - lme4.md
+  - limits.md
+  - speed.md
+  - published-tables.md
+  - extending.md
+  - methods.md
+  - architecture.md
+  - api.md
