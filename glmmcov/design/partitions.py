@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from glmmcov.design.build import total_offset
+from glmmcov.design.grouping import Grouping
 from glmmcov.design.matrix import feature_values
 from glmmcov.design.plan import Plan
 from glmmcov.design.recipe import Recipe
 from glmmcov.design.record import RowBlock
 from glmmcov.design.response import read_response
-from glmmcov.design.terms import Grouping
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 

@@ -14,11 +14,12 @@ from glmmcov.cov import Structure
 from glmmcov.design import table
 from glmmcov.design.evaluation import Evaluation, evaluate
 from glmmcov.design.expressions import Expression, Resolver
+from glmmcov.design.grouping import Factors
 from glmmcov.design.recipe import Terms
 from glmmcov.design.record import RowCount
 from glmmcov.design.response import rows_without_trials
 from glmmcov.design.structures import is_serial, read_distribution, read_structure
-from glmmcov.design.terms import Factors, Term
+from glmmcov.design.terms import Term
 from glmmcov.dist import Distribution
 from glmmcov.errors import DataError
 from glmmcov.formula import Formula, parse

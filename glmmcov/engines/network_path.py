@@ -84,8 +84,7 @@ def fit_network(problem: Problem, start: Start, max_iterations: int, started: fl
 
 def _without_links(problem: Problem, start: Start, term: int) -> Penalised:
     terms = [own.restructured(diagonal) if k == term else own for k, own in enumerate(problem.design.terms)]
-    problem.rows  # noqa: B018 - built now, so that both problems share them
-    independent = problem.restructured(replace(problem.design, terms=tuple(terms)))
+    independent = Problem.sharing(problem).restructured(replace(problem.design, terms=tuple(terms)))
     return Penalised(problem, term, climb(start(independent), 200, _FINE / 100)[0].point)
 
 

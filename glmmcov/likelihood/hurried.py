@@ -47,8 +47,8 @@ def hurried(problem: Problem) -> Problem:
     large = design.n_rows * problem.n_fixed**2 >= _WORTHWHILE and design.n_rows >= 20 * layout.n_cells
     if not large or layout.n_features > 1 or len(design.basis.wide):
         return problem
-    quick = Hurried.__new__(Hurried)
-    vars(quick).update(vars(problem), rows=problem.rows, exact=problem)
+    quick = Hurried.sharing(problem)
+    quick.exact = problem
     return quick
 
 

@@ -9,7 +9,6 @@ Here h = z'(D⁻¹ + Z'Z)⁻¹z, λ = φ/Φ, and a + hλ(a) = ±η√(1 − h) i
 row. So Newton's method on F ends where EM would, after a few steps instead of thousands.
 """
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -80,11 +79,8 @@ class MeanFieldProblem(Problem):
     @classmethod
     def of(cls, problem: Problem, covariances: Sequence[Covariance]) -> "MeanFieldProblem":
         """Return the same rows, for these covariances."""
-        if isinstance(problem, cls):
-            found = copy.copy(problem)
-        else:
-            found = cls.__new__(cls)
-            vars(found).update(vars(problem), rows=problem.rows, constant=problem.constant)
+        found = cls.sharing(problem)
+        if not isinstance(problem, cls):
             found.counts = problem.rows.sum(lambda chunk: {"cell_n": _squares(chunk, chunk.weights)})["cell_n"]
         found.unit = found.solver(found.counts, [covariance.factor for covariance in covariances])
         return found

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -78,6 +79,13 @@ class Problem:
         if "rows" in vars(self):
             other.rows = self.rows
         return other
+
+    @classmethod
+    def sharing(cls, other: "Problem") -> Self:
+        """Return a problem of this class on another's layout, solver and rows."""
+        problem = cls.__new__(cls)
+        vars(problem).update(vars(other), rows=other.rows)
+        return problem
 
     def observed(self) -> "Problem":
         """Return the same rows under the observed weights."""

@@ -10,8 +10,9 @@ import pandas as pd
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design, Term, table
 from glmmcov.design.evaluation import Evaluation
+from glmmcov.design.grouping import Grouping
 from glmmcov.design.replay import Rows, evaluate_new, place_rows
-from glmmcov.design.terms import Grouping, Placement
+from glmmcov.design.terms import Placement
 from glmmcov.errors import DataError, listing
 
 

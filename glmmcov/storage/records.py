@@ -16,12 +16,13 @@ from glmmcov.cov.serial import Chain
 from glmmcov.design import Design, Term
 from glmmcov.design.aliasing import Basis
 from glmmcov.design.expressions import Expression, Module
+from glmmcov.design.grouping import Grouping
 from glmmcov.design.matrix import Block, ModelMatrix
 from glmmcov.design.recipe import Part, Recipe
 from glmmcov.design.record import RowCount, Source
 from glmmcov.design.response import Response
 from glmmcov.design.tally import ABSENT, Absent, Tally, Totals
-from glmmcov.design.terms import Grouping, Placement
+from glmmcov.design.terms import Placement
 from glmmcov.engines.base import Estimates, NetworkEstimates, TermEstimates, Trace
 from glmmcov.errors import FileError
 from glmmcov.inference.hypotheses import TestResult
