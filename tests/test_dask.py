@@ -97,6 +97,7 @@ def test_the_fit_survives_a_lost_worker(client, counts, monkeypatch):
     with client.as_current(), dask.config.set(scheduler=client):
         fit = gc.glmer(BETWEEN, split(counts, range(0, 601, 50)), "poisson")
     assert min(before) not in client.nthreads()
+    client.wait_for_workers(2, timeout=60)  # a cluster that is closed while it restarts a worker can hang
     assert_same(fit, gc.glmer(BETWEEN, counts, "poisson"))
 
 

@@ -203,6 +203,24 @@ def test_bad_input(fit, change, arguments, words):
         fit.portfolio(obligors(3).assign(**change), "ead", **arguments)
 
 
+def test_either_spelling_of_the_term_has_the_same_groups(fit):
+    book, other = obligors(20), fit.update(". ~ x + (0 + C(a) | g)")
+    results = [own.portfolio(book, draws=20_000, seed=0, given={1: 2}) for own in (fit, other)]
+    assert_allclose(*(own.asset_correlation for own in results), atol=1e-6)
+    assert results[0].expected_loss == pytest.approx(results[1].expected_loss, rel=0.02)
+
+
+def test_likely_mistakes_are_pointed_out(fit, loans):
+    for book, options, words in (
+        (obligors(3).assign(g="3"), {}, "read like known"),
+        (obligors(3), {"lgd": 45}, "percent"),
+    ):
+        with pytest.warns(gc.DataWarning, match=words):
+            fit.portfolio(book, draws=100, **options)
+    labelled = fit.update(data=loans.assign(y=np.where(loans["y"], "default", "paid")))
+    assert "y = paid" in str(labelled.portfolio(obligors(3), draws=100))
+
+
 def test_only_binomial_fits_have_portfolios(sleep_fit):
     with pytest.raises(gc.ModelError, match="binomial"):
         sleep_fit.portfolio(obligors(3))

@@ -177,6 +177,14 @@ def test_x_is_patsys(first, second, shape):
     assert_allclose(model.X.toarray(), theirs[model.X_names], atol=1e-12)
 
 
+@pytest.mark.parametrize("code", ["I(x - x.mean())", "I(x / x.max())", "I(x.rank())", "C(pd.qcut(x, 3, labels=False))"])
+def test_code_that_cannot_be_replayed_is_a_warning(code):
+    fit = gc.glmer(f"y ~ {code} + scale(z) + (1 | g)", CLEAN, "binomial")
+    for call in (fit.predict, lambda rows: fit.portfolio(rows, draws=100)):
+        with pytest.warns(gc.DataWarning, match="depends on the other rows"):
+            call(CLEAN[:50])
+
+
 def test_models_pickle():
     model = gc.GLMM("y ~ ns(x, 2) + C(b, Sum) + np.abs(z) + (1 | g)", CLEAN, "binomial")
     assert pickle.loads(pickle.dumps(model)).fit().loglik == model.fit().loglik

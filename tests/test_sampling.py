@@ -246,6 +246,11 @@ def test_a_search_that_is_cut_short_says_so(engine):
         gc.glmer("I(y > 0.5) ~ x + (1 | g)", simulate(groups=150, sd=1.5), "binomial", engine=engine, max_iterations=0)
 
 
+def test_a_given_matrix_is_the_covariance_of_t_effects(cbpp_fit):
+    fit = cbpp_fit.update(". ~ period + (1 | herd, dist=t(3))")
+    assert fit.test_D(fit.D, method="lrt").statistic < 0.05
+
+
 def test_any_engines_estimates_are_scored(cbpp_fit, sleep_fit):
     exact = cbpp_fit.refit(engine="agq")
     assert exact.exact_loglik().value == pytest.approx(exact.loglik, abs=2e-3)

@@ -75,7 +75,7 @@ def test_the_derivatives_equal_differences(family, random):
 
 
 @pytest.mark.parametrize("extra", ["", "+ (1 | h)"])
-@pytest.mark.parametrize("times", [TIMES, np.cumsum([1, np.e, 1, np.pi, 1.5, 1, 2.2, 1, 1.3, 1.1])])
+@pytest.mark.parametrize("times", [TIMES, np.cumsum([1, np.e, 1, np.pi, 1.5, 1, 0.6, 1, 1.3, 1])])
 def test_a_gaussian_fit_and_its_forecasts_are_the_dense_ones(extra, times):
     data = series(times).assign(y=lambda d: d["y"] + 0.2 * d["h"] * bool(extra)).sample(frac=1, random_state=0)
     fit = gc.lmer(f"y ~ x + {TERM} {extra}", data, reml=False)
@@ -180,3 +180,46 @@ def test_satterthwaites_freedom_equals_that_of_the_same_model_as_a_structure():
 def test_bad_input(random, words):
     with pytest.raises(gc.GlmmcovError, match=words):
         gc.lmer(f"y ~ x + {random}", simulate("gaussian", "identity"))
+
+
+MONTHS = pd.date_range("2015-01-01", periods=40, freq="MS")
+
+
+@pytest.mark.parametrize("term", ["(1 | a:g, cov=identity, serial=ar1)", "(1 | g:a, cov=ar1)"])
+@pytest.mark.parametrize(
+    "times",
+    [
+        MONTHS - pd.to_timedelta(1 * (np.arange(40) == 5), "D"),
+        pd.date_range("2015-01-01", periods=40, freq="WOM-3FRI"),
+        pd.date_range("2015-01-01", periods=40, freq="7D") + pd.to_timedelta(1 * (np.arange(40) == 9), "h"),
+        (MONTHS - MONTHS[0]).days,
+        np.round(2015 + np.arange(40) / 12, 3),
+    ],
+)
+def test_times_that_are_a_little_irregular_give_nearly_the_regular_fit(term, times):
+    data = series(np.arange(40), 30, 0.8).assign(y=lambda d: d["y"] > 2)
+    regular, other = (gc.glmer(f"y ~ x + {term}", own, "binomial") for own in (data, data.assign(g=times[data["g"]])))
+    assert other.loglik == pytest.approx(regular.loglik, abs=1.5)
+    if other.rho:
+        assert other.rho["a:g"] == pytest.approx(regular.rho["a:g"], abs=0.03)
+        risks = [
+            own.portfolio(data[:300].drop(columns="g"), draws=4000, seed=0).losses.std() for own in (regular, other)
+        ]
+        assert risks[1] == pytest.approx(risks[0], rel=0.08)
+
+
+@pytest.mark.parametrize(("family", "engine"), [("gaussian", "laplace"), ("poisson", "laplace"), ("poisson", "pql")])
+def test_the_ends_of_the_range_are_marked(family, engine):
+    data, formula = series(n=2), "y ~ 1 + (1 | a:g, cov=identity, serial=ar1)"
+    flat = data.assign(y=np.tile([4, 6], len(data) // 2))
+    none, constant = (gc.glmer(formula, own, family, engine=engine) for own in (flat, flat.eval("y = y + 4 * a")))
+    assert np.isnan(none.rho["a:g"])
+    assert constant.rho["a:g"] == pytest.approx(1, abs=1e-5)
+    assert constant.tidy("random").loc["rho(a:g)", "boundary"]
+    assert constant.tidy("random")["upper"].iloc[0] < 5 * constant.D.iloc[0, 0] ** 0.5
+
+
+def test_a_period_of_another_type_is_named():
+    fit = gc.lmer(f"y ~ x + {TERM}", series().assign(g=lambda d: pd.PeriodIndex.from_ordinals(d["g"], freq="M")))
+    with pytest.raises(gc.DataError, match="same type: Period"):
+        fit.predict(series()[:1].assign(g="1971-09"))

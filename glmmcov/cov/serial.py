@@ -8,8 +8,8 @@ from scipy import linalg, special
 
 from glmmcov._arrays import FloatArray, IntArray
 
-# Beyond this, 1 − ρ² is lost in rounding.
-_LARGEST = 9.0
+# This stands for ρ = ±1, to within two millionths. Beyond it, 1 − ρ² is lost in rounding.
+_LARGEST = 7.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,16 @@ class Chain:
     def rho_slope(self) -> float:
         """The derivative of ρ in the parameter."""
         return 1 - self.rho**2 if self.on_grid else 2 * self.rho * (1 - self.rho)
+
+    @property
+    def at_limit(self) -> bool:
+        """Whether ρ is at an end of its range."""
+        return abs(self.parameter) >= _LARGEST
+
+    @property
+    def next_time(self) -> float:
+        """The time one period after the last."""
+        return float(self.times[-1] + (np.diff(self.times).min() if self.on_grid else 1.0))
 
     def moved(self, step: float) -> "Chain":
         """Return the chain at another parameter."""

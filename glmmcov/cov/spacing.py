@@ -9,28 +9,30 @@ from pandas.api import types
 from glmmcov._arrays import FloatArray
 from glmmcov.errors import DataError, DataWarning, listing, warn
 
-# Gaps of more steps than this mean that the times lie on no common grid.
-_MOST_STEPS = 1000
+# A grid on which the usual gap has more steps than this is too fine.
+_MOST_STEPS = 3
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2})?")
 _QUARTER = re.compile(r"\d{4}[- ]?Q[1-4]")
 _NUMBERED = re.compile(r"(\D*?)(\d+(?:\.\d+)?)")
 
 
 def positions(levels: pd.Index, strict: bool = False) -> FloatArray:
-    """Return each level's time in steps: whole numbers on the coarsest grid that holds all, if there is one.
+    """Return each level's time in steps: whole numbers on the coarsest grid that holds all, if it is not too fine.
 
-    Otherwise the step is the smallest gap. If `strict`, labels with no clear order are an error.
+    Otherwise the step is the usual gap. On a grid of days, monthly dates that are a day off would
+    have no correlation to start a search from. If `strict`, labels with no clear order are an error.
     """
     times = _times(levels, strict)
     times = times - times.min()
-    gaps = np.diff(np.sort(times))
+    gaps = np.sort(np.diff(np.sort(times)))
     if not (gaps > 0).all():
         raise DataError(f"Some of the levels {listing(levels)} stand for the same time.")
-    for parts in range(1, int(_MOST_STEPS * gaps.min() / gaps.max()) + 1):
-        steps = times * parts / gaps.min()
+    usual = gaps[(len(gaps) - 1) // 2]
+    for parts in range(1, int(_MOST_STEPS * gaps[0] / usual + 1e-9) + 1):
+        steps = times * parts / gaps[0]
         if np.abs(steps - np.rint(steps)).max() < 1e-6:
             return np.rint(steps)
-    return times / gaps.min()
+    return times / usual
 
 
 def _times(levels: pd.Index, strict: bool) -> FloatArray:

@@ -14,6 +14,7 @@ from glmmcov.design.plan import Plan
 from glmmcov.design.recipe import Recipe
 from glmmcov.design.record import Design, RowCount, Source
 from glmmcov.design.response import check_varies, check_whole, read_response
+from glmmcov.design.row_by_row import reads_other_rows
 from glmmcov.errors import DataError, DataWarning, listing, warn
 from glmmcov.families import Family
 
@@ -60,6 +61,7 @@ def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any
         kept=values.kept,
         row_count=row_count,
         source=Source(frame, variables=plan.variables, **kept),
+        relative=tuple(own.name for own in plan.expressions if not own.whole_column and reads_other_rows(own, frame)),
     )
     return checked(design)
 

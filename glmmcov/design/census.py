@@ -54,8 +54,8 @@ class Census:
     @classmethod
     def of(cls, plan: Plan, frame: pd.DataFrame) -> "Census":
         """Return one partition's."""
-        require_row_by_row(plan, frame)
         values, _, count = plan.usable_rows(frame)
+        require_row_by_row(plan, frame)
         counts = Counter(incomplete=count.incomplete, weightless=count.weightless), Counter(count.missing)
         if not values.n_rows:
             return cls(0, *counts)

@@ -11,7 +11,7 @@ from glmmcov.design import codes as coding
 from glmmcov.design import table
 from glmmcov.design.evaluation import Evaluation
 from glmmcov.design.expressions import Expression
-from glmmcov.errors import DataError, listing
+from glmmcov.errors import DataError, DataWarning, listing, warn
 
 Factors = Sequence[Sequence[Expression]]
 _ALLOW_NEW = "Pass new_levels='population' to treat them as fresh draws."
@@ -64,6 +64,13 @@ class Grouping:
         position[joint[: len(self)]] = np.arange(len(self))
         codes = position[joint[len(self) :]]
         new = codes < 0
+        for labels, places, levels in zip(stacked, found, self.levels, strict=True):
+            if allow_new and (places < 0).any() and (alike := _same_text(labels[places < 0], levels)):
+                warn(
+                    f"In {self.name!r}, {listing(alike)} count as new, but read like known levels. "
+                    "Check their type and spelling.",
+                    DataWarning,
+                )
         if new.any() and not allow_new:
             labels = dict.fromkeys(map(":".join, zip(*(part[new].astype(str) for part in stacked), strict=True)))
             rows = table.describe_rows(data.index, np.logical_or.reduce(new.reshape(-1, data.n_rows)))
@@ -71,6 +78,11 @@ class Grouping:
                 f"The grouping {self.name!r} has levels that the fit has not seen: {listing(labels)} ({rows}). {advice}"
             )
         return list(codes.reshape(-1, data.n_rows))
+
+
+def _same_text(labels: pd.Series, levels: pd.Index) -> list[object]:
+    known = {str(level).strip().casefold() for level in levels}
+    return [label for label in labels.unique().tolist() if str(label).strip().casefold() in known]
 
 
 def _stacked(factors: Factors, data: Evaluation) -> list[pd.Series]:

@@ -85,6 +85,8 @@ class Design:
     tally, partitions
         If the rows are on Dask or were not saved, the terms have a stand-in for each cell, X has only
         its names, and `tally` says the rest. `partitions` reads the rows on Dask.
+    relative
+        The expressions that depend on other rows, and so cannot be replayed.
     """
 
     formula: str
@@ -103,6 +105,7 @@ class Design:
     source: Source
     tally: Tally | None = None
     partitions: Any = None
+    relative: tuple[str, ...] = ()
 
     @property
     def n_rows(self) -> int:

@@ -14,7 +14,7 @@ from glmmcov.design.expressions import Expression
 from glmmcov.design.matrix import ModelMatrix
 from glmmcov.design.record import Design
 from glmmcov.design.terms import Placement
-from glmmcov.errors import DataError
+from glmmcov.errors import DataError, DataWarning, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +72,12 @@ def evaluate_new(
     offset = design.source.offset if offset is None else offset
     given = None if offset is None else table.numbers_by_row(frame, offset, "offset")
     expressions = [*design.recipe.expressions, *design.offset_expressions, *further]
+    for name in dict.fromkeys(item.name for item in expressions if item.name in design.relative):
+        warn(
+            f"{name} depends on the other rows, so on new data it does not mean what it did in the fit. Use center(), "
+            "scale() or a constant, or compute it beforehand as a column.",
+            DataWarning,
+        )
     return evaluate(frame, expressions, {} if given is None else {"offset": given}), given
 
 

@@ -192,14 +192,28 @@ class Term:
             if isinstance(dtype, pd.CategoricalDtype) and labels.isin(dtype.categories).all():
                 labels = pd.CategoricalIndex(labels, dtype=dtype)
                 break
-        known, others = np.split(positions(labels, strict=True), [len(self.times)])
+        misplaced = DataError(
+            f"The periods {listing(new)} cannot be placed in time beside the fit's, {listing(self.periods, most=3)}. "
+            f"Give them the same type: {type(self.periods[0]).__name__}."
+        )
+        try:
+            known, others = np.split(positions(labels, strict=True), [len(self.times)])
+        except (ValueError, TypeError) as error:
+            raise misplaced from error
         # The new periods may have made the grid finer.
         step = (known[-1] - known[0]) / self.times[-1]
         if step <= 0 or np.abs((known - known[0]) / step - self.times).max() > 0.15:
-            raise DataError(f"The periods {listing(new)} cannot be placed in time beside {listing(self.periods)}.")
+            raise misplaced
         times = self.times[codes]
         times[codes < 0] = ((others - known[0]) / step)[which]
         return times
+
+    @property
+    def group_labels(self) -> pd.Index | None:
+        """The groups that D runs over, in either spelling: (1 | g:t, cov=...) or (0 + g | t)."""
+        if self.groups is not None:
+            return self.groups.labels
+        return None if self.levels is self.labels or self.levels.equals(self.labels) else self.levels
 
     def restructured(self, structure: Structure) -> "Term":
         """Return the term under another structure."""

@@ -10,10 +10,10 @@ import pandas as pd
 
 from glmmcov.design import wilkinson
 from glmmcov.design.aliasing import Gram
-from glmmcov.design.evaluation import evaluate
 from glmmcov.design.expressions import Expression
 from glmmcov.design.partitions import Graph
 from glmmcov.design.plan import Plan
+from glmmcov.design.row_by_row import reads_other_rows
 from glmmcov.errors import ModelError
 
 # Each one's arguments after the data, with their defaults: whether to centre, whether to scale, and ddof.
@@ -81,16 +81,6 @@ def _moments(plan: Plan, argument: Expression, frame: pd.DataFrame) -> Gram | No
 
 def require_row_by_row(plan: Plan, frame: pd.DataFrame) -> None:
     """Refuse code such as x − x.mean(), which would give each partition an answer of its own."""
-    head = frame.iloc[:: 1 + len(frame) // 200]
-    for item in plan.expressions if len(head) > 1 else ():
-        if item.code is None:
-            continue
-        whole, *halves = (evaluate(own, [item], {}) for own in (head, head[: len(head) // 2], head[len(head) // 2 :]))
-        for name, values in whole[item].columns.items() if whole.n_rows else ():
-            pieces = [own for half in halves if half.n_rows for own in half[item].columns[name].tolist()]
-            same = len(pieces) == len(values) and (
-                pieces == values.tolist()
-                or (values.dtype.kind == "f" and np.allclose(pieces, values, rtol=1e-12, atol=0))
-            )
-            if not same:
-                raise ModelError(f"{item.name} depends on other rows, so it cannot run on Dask. {_INSTEAD}")
+    for item in plan.expressions:
+        if reads_other_rows(item, frame):
+            raise ModelError(f"{item.name} depends on other rows, so it cannot run on Dask. {_INSTEAD}")

@@ -43,6 +43,8 @@ def why_no_network(design: Design) -> str | None:
     if sum(term.structure.penalised for term in design.terms) > 1:
         return "Only one term may have cov=sparse."
     term, structure = design.terms[found[0]], found[1]
+    if structure.criterion == "cv" and design.tally:
+        return "Cross-validation needs the rows in memory, and does not collect them from Dask."
     if structure.criterion == "cv" and design.serial_term:
         return "Cross-validation needs independent replicates, and serial= ties them together."
     if structure.is_chosen and structure.criterion == "cv" and term.n_replicates < max(structure.folds, 3):

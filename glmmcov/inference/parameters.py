@@ -91,7 +91,8 @@ def values(parameters: Sequence[Parameter], design: Design, estimates: Estimates
         if p.kind == "separation":
             return estimates.terms[p.term].separation
         if p.kind == "serial":
-            return estimates.terms[p.term].chain.rho  # type: ignore[union-attr]
+            own = estimates.terms[p.term]
+            return own.chain.rho if own.chain and own.rank else np.nan
         if p.kind == "family":
             return family_value(estimates.family)
         return np.sqrt(covariances[p.term][p.i, p.i]) if p.kind == "sd" else correlations[p.term][p.i, p.j]

@@ -39,7 +39,7 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     value, kind = estimate.to_numpy(), np.array([parameter.kind for parameter in parameters])
     is_correlation = np.isin(kind, ("cor", "serial"))
     boundary = np.where(is_correlation, ~(np.abs(value) < _PERFECT), (value == 0) & (kind == "sd"))
-    boundary |= np.array([p.kind == "serial" and not estimates.terms[p.term].rank for p in parameters], dtype=bool)
+    boundary |= (kind == "serial") & ~(np.abs(value) < 1 - 1e-5)
     if isinstance(estimates.family, NegativeBinomial):
         boundary |= (kind == "family") & (value > 1e6)
     with np.errstate(all="ignore"):

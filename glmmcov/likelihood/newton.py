@@ -75,9 +75,13 @@ class Point(ABC):
 
     def with_chain_column(self, hessian: FloatArray) -> FloatArray:
         """Return a Hessian with its row and column for any chain's parameter taken from differences."""
-        if chain_of(self.covariances):
+        if chain := chain_of(self.covariances):
             place = self.n_fixed + theta_count(self.covariances)
-            hessian[place] = hessian[:, place] = self.hessian_column(place)
+            hessian[place] = hessian[:, place] = (
+                -np.eye(len(hessian))[place]
+                if chain.at_limit and not self.gradient[place]
+                else self.hessian_column(place)
+            )
         return hessian
 
     @property
@@ -98,7 +102,7 @@ class Point(ABC):
         for covariance, at in with_slices(self.covariances):
             marks[at] = covariance.on_boundary
             if covariance.chain:  # with no variance, ρ means nothing
-                marks[theta_count(self.covariances)] = not covariance.rank
+                marks[theta_count(self.covariances)] = not covariance.rank or covariance.chain.at_limit
         return marks
 
     def moved_covariances(self, step: FloatArray) -> list[Covariance]:

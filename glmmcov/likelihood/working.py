@@ -202,7 +202,11 @@ class WorkingPoint(Point):
     def gradient(self) -> FloatArray:
         """The gradient in θ."""
         parts = [c.pullback(slope @ c.factor) for c, slope in zip(self.covariances, self.by_matrix, strict=True)]
-        return np.concatenate([*parts, [self._chain_slope()] if self.solver.chain else []])
+        chain = self.solver.chain
+        if chain:
+            slope = self._chain_slope()
+            parts.append(np.array([0.0 if chain.at_limit and slope * chain.parameter > 0 else slope]))
+        return np.concatenate([np.zeros(0), *parts])
 
     def _chain_slope(self) -> float:
         """Return the gradient in the chain's parameter."""

@@ -46,6 +46,11 @@ def notes(design: Design, estimates: Estimates) -> list[str]:
             )
             zero = " Its variance is estimated as zero." if own.rank == 0 else few
             found.append(f"Singular fit: the covariance of {term.key} has rank {own.rank} of {term.size}.{zero}")
+        if term.times is not None and term.periods is not None:
+            gaps = np.diff(term.times)
+            k = int(np.abs(gaps - 1).argmin())
+            steps = "one step" if abs(gaps[k] - 1) < 0.005 else f"{gaps[k]:.3g} steps"
+            found.append(f"rho is for one step. From {term.periods[k]} to {term.periods[k + 1]} is {steps}.")
         if term.shared_labels:
             found.append(
                 f"In {term.key}, a label found in several columns is one effect: {listing(term.shared_labels)}."

@@ -76,9 +76,9 @@ class Estimated:
 
     @property
     def rho(self) -> dict[str, float]:
-        """The correlation over one period, of the term that has `serial=`."""
+        """The correlation over one period, of the term that has `serial=`; NaN if its variance is zero."""
         pairs = zip(self._design.terms, self._estimates.terms, strict=True)
-        return {term.key: own.chain.rho for term, own in pairs if own.chain}
+        return {term.key: own.chain.rho if own.rank else np.nan for term, own in pairs if own.chain}
 
     @property
     def path(self) -> pd.DataFrame | None:

@@ -163,6 +163,8 @@ def portfolio(
     book, stresses = read_book(design, data, *amounts, offset), read_stresses(design, estimates, given)
     losses = Losses(Scenarios(design, estimates, book, stresses, uncertainty), draws, seed_of(seed))
     notes = [_treatment(design, book, k) for k in range(len(design.terms))]
+    if design.response.event is not None:
+        notes.insert(0, f"A default is the fit's event: {design.response.name} = {design.response.event}.")
     if stresses:
         sizes = ", ".join(f"{name} at {size:+g}" for name, size in given.items())
         notes.append(f"Stressed, in standard deviations: {sizes}. The other groups follow through D.")
@@ -176,7 +178,7 @@ def _treatment(design: Design, book: Book, k: int) -> str:
     """Return what became of a term."""
     term, absent, known = design.terms[k], book.absent[k], book.rows.terms[k].codes >= 0
     seen, new = (len(np.unique(book.levels[k][rows])) for rows in (known, ~known))
-    draw = "forecast from the last effects observed" if term.times is not None else "new draw"
+    draw = "forecast, one period on from the last effects observed" if term.times is not None else "new draw"
     if not absent:
         fresh = "are forecast from the periods beside them" if term.times is not None else "are drawn afresh"
         return f"{term.key}: {seen:,} known levels are drawn from their posterior, and {new:,} new ones {fresh}."

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.cov.serial import Chain
 from glmmcov.design import Design, Term, table
 from glmmcov.design.evaluation import Evaluation
 from glmmcov.design.grouping import Grouping
 from glmmcov.design.replay import Rows, evaluate_new, place_rows
 from glmmcov.design.terms import Placement
-from glmmcov.errors import DataError, listing
+from glmmcov.errors import DataError, DataWarning, listing, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ def _placed(term: Term, values: Evaluation, has_replicates: bool) -> Placement:
     placement = term.replay(values, True, has_replicates)
     if term.times is None or has_replicates:
         return placement
-    return replace(placement, times=np.full(values.n_rows, term.times[-1] + 1))
+    return replace(placement, times=np.full(values.n_rows, Chain(term.times).next_time))
 
 
 def _amounts(frame: pd.DataFrame, given: Any, role: str) -> FloatArray:
@@ -83,4 +84,6 @@ def _amounts(frame: pd.DataFrame, given: Any, role: str) -> FloatArray:
     for wrong, words in ((np.isnan(values), "missing"), (values < 0, "negative")):
         if wrong.any():
             raise DataError(f"The {role} is {words} in {table.describe_rows(frame.index, wrong)}.")
+    if role == "lgd" and values.max() > 2:
+        warn(f"lgd is a share of the exposure, but it reaches {values.max():g}. Is it in percent?", DataWarning)
     return values

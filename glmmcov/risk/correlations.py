@@ -31,7 +31,7 @@ def implied_correlations(design: Design, estimates: Estimates, book: Book) -> tu
             continue
         loadings, levels = mean @ placement.matrix.to_sparse().toarray(), book.levels[k]
         in_level = mean @ summing(levels, int(levels.max()) + 1).T
-        together = 1.0 if k == main and term.groups else (in_level @ in_level.T).toarray()
+        together = 1.0 if k == main and term.group_labels is not None else (in_level @ in_level.T).toarray()
         shared += together * (loadings @ own.covariance @ loadings.T)
         if k == main and own.distribution is not None:  # given its latent number, the term is normal
             nodes, shares = own.distribution.nodes()
@@ -69,12 +69,11 @@ def _hermite() -> FloatArray:
 def _groups(design: Design, book: Book) -> tuple[int, pd.Index, sparse.csr_array]:
     """Return the term that names the groups, those that the book has, and their members as (groups, obligors)."""
     for k, term in enumerate(design.terms):
-        if term.groups is not None:
-            width = term.size // len(term.groups)
-            by_group = summing(np.arange(term.size) // width, len(term.groups))
+        if (groups := term.group_labels) is not None:
+            by_group = summing(np.arange(term.size) // (term.size // len(groups)), len(groups))
             member = sparse.csr_array(1.0 * (by_group @ abs(book.rows.terms[k].matrix.to_sparse()).T > 0))
             used = np.flatnonzero(member.sum(axis=1))
-            return k, term.groups.labels[used], member[used]
+            return k, groups[used], member[used]
     main = next((k for k, absent in enumerate(book.absent) if absent), -1)
     if main >= 0 and (labels := book.parts[main]) is not None:  # as for (1 | industry:quarter) with no cov=
         return main, labels, sparse.csr_array(summing(book.levels[main], len(labels)))

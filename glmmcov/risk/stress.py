@@ -22,9 +22,10 @@ def read_stresses(design: Design, estimates: Estimates, given: Any) -> dict[int,
     for name, size in given.items():
         found = places.get(str(name))
         if not found:
-            raise ModelError(unknown("group", name, places))
+            known = unknown("group", name, places) if places else "The model has no random term to stress."
+            raise ModelError(f"{known} Single groups can be stressed in a term with cov=.")
         if len(found) > 1:
-            choices = [f"{design.terms[k].key}: {design.terms[k].labels[i]}" for k, i in found]
+            choices = [f"{design.terms[k].key}: {name}" for k, _ in found]
             raise ModelError(f"{name!r} is a group of several terms. Write one of {listing(choices)}.")
         if not (isinstance(size, Real) and np.isfinite(float(size))):
             raise ModelError(f"The stress on {name!r} must be a number of standard deviations, not {size!r}.")
@@ -46,9 +47,10 @@ def _places(design: Design) -> dict[str, list[tuple[int, int]]]:
     """Return the effects that each name may mean. A group or a term stands for its intercept."""
     places: dict[str, list[tuple[int, int]]] = {}
     for k, term in enumerate(design.terms):
-        for i, label in enumerate(map(str, term.labels)):
+        names = term.labels if term.groups or term.group_labels is None else term.group_labels
+        for i, label in enumerate(map(str, names)):
             short = term.key if label == "Intercept" else label.removesuffix(":Intercept")
             places.setdefault(short, []).append((k, i))
             if len(design.terms) > 1:
-                places[f"{term.key}: {label}"] = [(k, i)]
+                places[f"{term.key}: {short}"] = [(k, i)]
     return places

@@ -32,6 +32,8 @@ def write(path: str | os.PathLike[str], record: Any, n_rows: int) -> None:
         raise ModelError(
             f"This fit holds a {error}, which cannot be saved. Give labels as text, numbers or dates."
         ) from error
+    if target.is_dir():
+        raise IsADirectoryError(f"{str(target)!r} is a directory. Give a name for the file.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"There is no directory {str(target.parent)!r} to save the fit in.")
     unfinished = target.with_name(f".{target.name}.{uuid.uuid4().hex}")

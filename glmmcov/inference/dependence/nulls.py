@@ -35,6 +35,7 @@ class Null:
             null = cls(design, position, term.restructured(given).structure, f"{given!r}")
         else:
             root = root_of(matrix_for(term, given, _NAME), _NAME)
+            root = root / np.sqrt(term.distribution.inflation) if term.distribution else root  # a t's scale matrix
             null = cls(design, position, Fixed(root), "the given matrix" if root.any() else "zero")
         if not all(is_member(term.structure, member) for member in null.examples()):
             hint = (
@@ -77,7 +78,8 @@ class Null:
     @property
     def statement(self) -> str:
         """The null, in words that complete "test that ..."."""
-        return f"the covariance of {self.term.key} is {self.words}"
+        shifted = self.term.distribution and self.term.distribution.shift_variance
+        return f"the {'scale matrix' if shifted else 'covariance'} of {self.term.key} is {self.words}"
 
     def examples(self) -> list[FloatArray]:
         """Return a few members of the null with nothing special about them."""

@@ -39,7 +39,7 @@ def ratio_test(
     has_limit = null.is_regular(interior=True) or (null.is_zero and normal and _has_boundary_limit(null))
     if replications is None and not has_limit:
         raise ModelError(
-            f"The null lies on the boundary of {term.structure!r}, where the ratio has no standard distribution. "
+            f"The null lies on the boundary of {term.key}'s structure, where the ratio has no standard distribution. "
             "Pass replications=, such as 999, for a parametric bootstrap."
         )
     restricted = null.restricted
