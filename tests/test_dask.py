@@ -1,6 +1,9 @@
 """Fits on Dask frames, against the same fits in memory."""
 
+import os
 import pickle
+import subprocess
+import sys
 from itertools import pairwise
 
 import joblib
@@ -11,6 +14,7 @@ from numpy.testing import assert_allclose
 from simulated import FAMILIES, RANDOM_PARTS, simulate
 
 import glmmcov as gc
+from glmmcov.design.partitions import Graph
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -75,29 +79,31 @@ def test_bootstrap_and_study_run_on_a_cluster(client, counts):
 
 
 def test_the_fit_survives_a_lost_worker(client, counts, monkeypatch):
-    from glmmcov.design.partitions import Graph
-
     reduce, calls = Graph.reduce, []
 
     def with_a_loss(graph, function, combine):
         calls.append(None)
-        victim = min(client.nthreads()) if len(calls) == 8 else None
+        midway = len(calls) >= 8
 
         def dying(frame):
-            import os
-
-            if distributed.get_worker().address == victim:
+            if midway and distributed.get_worker().name == "doomed":
                 os._exit(1)
             return function(frame)
 
         return reduce(graph, dying, combine)
 
-    before = set(client.nthreads())
     monkeypatch.setattr(Graph, "reduce", with_a_loss)
-    with client.as_current(), dask.config.set(scheduler=client):
-        fit = gc.glmer(BETWEEN, split(counts, range(0, 601, 50)), "poisson")
-    assert min(before) not in client.nthreads()
-    client.wait_for_workers(2, timeout=60)  # a cluster that is closed while it restarts a worker can hang
+    # A third worker, with no nanny to start it again.
+    options = "--name doomed --no-nanny --no-dashboard --nthreads 1 --host 127.0.0.1"
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address, *options.split()]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as doomed:
+        try:
+            client.wait_for_workers(3, timeout=60)
+            with dask.config.set(scheduler=client):
+                fit = gc.glmer(BETWEEN, split(counts, range(0, 601, 50)), "poisson")
+            assert doomed.poll() == 1
+        finally:
+            doomed.kill()
     assert_same(fit, gc.glmer(BETWEEN, counts, "poisson"))
 
 
