@@ -131,14 +131,14 @@ def against_peers():
             partial(gc.glmer, formula, data, family, link=link),
             args.repeats * (1 if len(data) > 999 else 5),
         )
-        megabytes, (seconds, fits) = harness.extra_megabytes(task), harness.race({name: task}, repeats)
+        seconds, fits = harness.race({name: task}, repeats)
         ours, loglik = seconds[name], fits[name].loglik
         for peer in others:
             limit = patience and patience * ours
             found = peers.run(
                 peer, *as_peer_takes(peer, data, formula), family, link, 1 if limit else repeats, limit=limit
             )
-            row = {"Workload": name, "Rows": f"{len(data):,}", "Seconds": f"{ours:.3g}", "Extra MB": f"{megabytes:.0f}"}
+            row = {"Workload": name, "Rows": f"{len(data):,}", "Seconds": f"{ours:.3g}"}
             if found is not None:
                 stopped = math.isinf(found[0])
                 row |= {"Peer": peer, "Its seconds": "stopped" if stopped else f"{found[0]:.3g}"}

@@ -13,7 +13,9 @@ import glmmcov as gc
 
 @pytest.fixture
 def data():
-    return simulate("poisson", "log").assign(flag=lambda d: d["z"] > 0, many=lambda d: (d.index % 50).astype(str))
+    return simulate("poisson", "log").assign(
+        flag=lambda d: d["z"] > 0, many=lambda d: pd.Categorical((d.index % 50).astype(str))
+    )
 
 
 @pytest.mark.parametrize(
@@ -27,7 +29,7 @@ def data():
         "(a + b + x)**2",
         "poly(x, 3):a + bs(z, df=4) + 2:w",
         "scale(x) + center(z) + np.log(w) + {x * z}",
-        "C(h, Sum) + C(a, Treatment('q')) + C(b, Helmert):x",
+        "C(h, contr.sum) + C(a, contr.treatment('q')) + C(b, contr.helmert):x",
         "many + many:x",
     ],
 )

@@ -117,6 +117,8 @@ def test_few_numbers_as_text_are_a_warning_and_codes_are_labels():
     with pytest.warns(gc.DataWarning, match="looks like numbers"):
         gc.GLMM("z ~ rate", CLEAN.assign(rate=CLEAN["h"].astype(str) + ",5"))
     codes = CLEAN.assign(grade=CLEAN["h"].astype(str), zip=(CLEAN.index % 40).astype(str))
+    with pytest.warns(gc.DataWarning, match=r"40 levels.*C\(zip\)"):
+        gc.GLMM("z ~ zip", codes)
     assert gc.GLMM("z ~ grade + C(zip)", codes).X.shape[1] == 9 + 39
 
 

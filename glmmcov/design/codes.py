@@ -39,8 +39,11 @@ def compress(keys: IntArray, bound: int) -> tuple[IntArray, IntArray]:
         used, codes = np.unique(keys, return_inverse=True)
         return narrow(codes), used
     present = np.zeros(bound, dtype=bool)
-    present[keys] = True
-    return narrow(np.cumsum(present) - 1)[keys], np.flatnonzero(present)
+    present[keys[:10_000]] = True  # which often settles it
+    if not present.all():
+        present[keys] = True
+    renumbered = narrow(np.cumsum(present) - 1)
+    return keys.astype(renumbered.dtype) if present.all() else renumbered[keys], np.flatnonzero(present)
 
 
 def combine(factors: Sequence[IntArray]) -> tuple[IntArray, list[IntArray]]:

@@ -36,7 +36,8 @@ def check_not_numbers(name: str, levels: pd.Index, is_categorical: bool) -> None
         f"{name!r} holds text that looks like numbers, so it would be a factor with {len(levels):,} levels. "
         f"{why_text(levels)} Convert the column, or write C({name}) if the values are labels."
     )
-    if len(levels) > _FEW_LEVELS:
+    # Whole numbers with nothing else among them may well be codes, such as those of postal districts.
+    if len(levels) > _FEW_LEVELS and not (codes and all(_CODE.fullmatch(str(level)) for level in levels)):
         raise DataError(message)
     warn(message, DataWarning)
 

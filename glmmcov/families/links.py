@@ -144,18 +144,23 @@ class Logit(ProbabilityLink):
 
     def bernoulli(self, y: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return the Bernoulli log-density and its derivatives, from one exponential."""
-        odds = np.exp(-np.abs(eta))
+        # Written in place: this is a third of a large fit's time.
+        odds = np.copysign(eta, -1.0, out=np.empty(np.shape(eta)))
+        np.exp(odds, out=odds)
         surprise = y - (eta > 0)
-        terms = [surprise * eta - np.log1p(odds)]
+        terms = [surprise * eta]
+        terms[0] -= np.log1p(odds)
         if order:
             likelier = 1 / (1 + odds)
-            rarer = odds * likelier
+            rarer = np.multiply(odds, likelier, out=odds)
             # copysign treats 0 as positive, and `eta > 0` does not; -eta keeps the two in step.
-            side = np.copysign(1.0, 0.0 - eta)
-            second = -rarer * likelier
-            terms += [surprise - side * rarer, second]
+            side = 0.0 - eta
+            surprise -= np.copysign(rarer, side)
+            second = -rarer
+            second *= likelier
+            terms += [surprise, second]
             if order > 2:
-                terms.append(second * side * (likelier - rarer))
+                terms.append(second * np.copysign(likelier - rarer, side))
             if order > 3:
                 terms.append(second * (1 + 6 * second))
         return terms[: order + 1]

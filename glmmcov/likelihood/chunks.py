@@ -120,7 +120,11 @@ def make_chunks(
     order, narrow = np.argsort(rows.cells, kind="stable"), rows.fixed.select(basis.narrow)
     wide = rows.fixed.select(basis.wide).to_sparse() if len(basis.wide) else None
 
-    def build(at: IntArray) -> Chunk:
+    # One allocation gets the system's large pages, and so far fewer page faults.
+    store, count = np.empty((len(order), narrow.n_columns)), -(-len(order) // CHUNK_ROWS)
+
+    def build(piece: tuple[IntArray, FloatArray]) -> Chunk:
+        at, room = piece
         cells = gathered(rows.cells, at).astype(np.intp)
         starts = np.flatnonzero(np.diff(cells, prepend=-1))
         adjacent = cells[-1] - cells[0] + 1 == len(starts)  # a partition may lack some cells
@@ -132,7 +136,7 @@ def make_chunks(
             y=gathered(rows.response.y, at),
             weights=gathered(rows.response.weights, at),
             offset=None if rows.offset is None else rows.offset[at],
-            narrow=np.dot(basis.whitener.T, narrow.transposed(at)),
+            narrow=np.dot(basis.whitener.T, narrow.transposed(at), out=room.reshape(narrow.n_columns, len(at))),
             wide=None if wide is None else sparse.csr_array(wide[at].multiply(basis.wide_scale)),
             features=None if list(features) == [""] else np.array(columns),
             cells=slice(cells[0], cells[-1] + 1) if adjacent else cells[starts],
@@ -140,7 +144,9 @@ def make_chunks(
             counts=np.diff(starts, append=len(at)),
         )
 
-    return on_threads(build, np.array_split(order, -(-len(order) // CHUNK_ROWS)), threads)
+    return on_threads(
+        build, list(zip(np.array_split(order, count), np.array_split(store, count), strict=True)), threads
+    )
 
 
 def add_sums(totals: dict[str, Any], sums: dict[str, Any], cells: slice | IntArray, n_cells: int) -> None:
