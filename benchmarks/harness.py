@@ -3,8 +3,8 @@
 import importlib
 import platform
 import sys
-import threading
 import time
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -39,24 +39,13 @@ def race(tasks, repeats=3):
 
 
 def extra_megabytes(task):
-    """The peak of resident memory during a task, beyond what was in use before it."""
-    import psutil
-
-    process, done = psutil.Process(), threading.Event()
-    readings = [process.memory_info().rss]
-
-    def watch():
-        while not done.wait(0.002):
-            readings.append(process.memory_info().rss)
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
+    """The most memory that a task holds at once. Resident memory would hide what earlier work had freed."""
+    tracemalloc.start()
     try:
         task()
+        return tracemalloc.get_traced_memory()[1] / 1e6
     finally:
-        done.set()
-        watcher.join()
-    return (max(readings) - readings[0]) / 1e6
+        tracemalloc.stop()
 
 
 def hardware():

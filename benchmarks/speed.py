@@ -197,7 +197,7 @@ def sampling():
         peers.run("glmmTMB", data, SALAMANDER, "binomial", None, args.repeats),
     )
     seconds = harness.race({name: partial(fit, engine=name) for name in ("qmc", "mcem")}, args.repeats)[0]
-    paper = partial(fit, engine="qmc", points=100_000, sequence="sqrt", adaptive=False)
+    paper = partial(harness.quietly, fit, engine="qmc", points=100_000, sequence="sqrt", adaptive=False)
     seconds = (
         ({"glmmTMB, by Laplace": peer[0]} if peer else {})
         | seconds

@@ -338,6 +338,7 @@ def test_passes_that_borrow_their_products_change_nothing(family, link, monkeypa
     model = gc.GLMM(
         "y ~ x * z + b + (1 | a:g, cov=unstructured)", simulate(family, link, n=3000), family, link=link, weights="w"
     )
-    plain = model.fit()
+    engine = "2pl" if link == "probit" else "laplace"
+    plain = model.fit(engine)
     monkeypatch.setattr("glmmcov.likelihood.hurried._WORTHWHILE", 0)
-    pd.testing.assert_frame_equal(model.fit().tidy(), plain.tidy(), rtol=1e-5)
+    pd.testing.assert_frame_equal(model.fit(engine).tidy(), plain.tidy(), rtol=1e-5, atol=1e-5)

@@ -217,10 +217,17 @@ def test_memory_does_not_grow_with_the_points(cbpp_fit, monkeypatch):
     assert peaks[1] < 1.1 * peaks[0] < 100e6
 
 
+def test_few_points_from_the_prior_are_a_warning():
+    with pytest.warns(gc.ConvergenceWarning) as caught:
+        data = cells(np.eye(4), 6, 30, level=1)
+        gc.glmer("y ~ x + (1 | a:g, cov=identity)", data, "poisson", engine="qmc", adaptive=False, points=512)
+    assert any("collapsed" in str(warning.message) for warning in caught)
+
+
 def test_collapsed_weights_are_an_error():
     data = cells(np.eye(4), 6, 100, level=2)
     with pytest.raises(gc.FitError, match="collapsed"):
-        gc.glmer("y ~ x + (1 | a:g, cov=identity)", data, "poisson", engine="qmc", adaptive=False, points=1024)
+        gc.glmer("y ~ x + (1 | a:g, cov=ar1)", data, "poisson", engine="qmc", adaptive=False, points=1024)
 
 
 @both_engines

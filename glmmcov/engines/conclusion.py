@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -111,17 +112,16 @@ def separated_columns(problem: Problem, step: FloatArray) -> tuple[str, ...]:
     bound = np.sqrt(design.n_rows) * np.linalg.norm(step[:split]) + np.abs(step[split:]).sum()
     if not design.family.discrete or bound < _RUNAWAY:
         return ()
-    to_columns = np.linalg.inv(basis.whitener).T
 
-    def on_chunk(chunk: Chunk) -> dict[str, FloatArray]:
-        moved = chunk.fixed_predictor(step) - (0 if chunk.offset is None else chunk.offset)
-        return {"max_moved": np.abs(moved).max(), "max_entry": np.abs(to_columns @ chunk.narrow).max(axis=1)}
+    def moved(chunk: Chunk) -> dict[str, FloatArray]:
+        return {"max_move": np.abs(replace(chunk, offset=None).fixed_predictor(step)).max()}
 
-    found = problem.rows.sum(on_chunk)
-    largest, reach = found["max_moved"], np.abs(basis.to_user(step))
+    largest = problem.rows.sum(moved)["max_move"]
     if largest < _RUNAWAY:
         return ()
-    reach[basis.narrow] *= found["max_entry"]
+    to_columns, reach = np.linalg.inv(basis.whitener).T, np.abs(basis.to_user(step))
+    entries = problem.rows.sum(lambda chunk: {"max_entry": np.abs(to_columns @ chunk.narrow).max(axis=1)})
+    reach[basis.narrow] *= entries["max_entry"]
     reach[basis.wide] = np.abs(step[split:])
     moving = [name for name, size in zip(design.fixed.names, reach, strict=True) if size > 0.01 * largest]
     return tuple(name for name in moving if name != "Intercept" or len(moving) == 1)

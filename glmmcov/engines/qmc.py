@@ -12,14 +12,14 @@ from glmmcov.engines.sampled import (
     Ending,
     Sampled,
     Sampler,
+    collapsed,
     first_count,
     has_closed_form,
     monte_carlo_error,
     power_of_two,
-    require_spread_weights,
     too_noisy,
 )
-from glmmcov.errors import ModelError, require_choice
+from glmmcov.errors import FitError, ModelError, require_choice
 from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.sampling.objective import SampledPoint
 from glmmcov.likelihood.sampling.points import Points
@@ -28,6 +28,8 @@ from glmmcov.likelihood.sampling.proposal import Parameters, Proposal
 _USUAL_POINTS, _MOST_POINTS, _PRIOR_POINTS = 4096, 2**17, 100_000
 # Steps on one proposal, and the gain in log-likelihood beyond which it is adapted again before it is judged.
 _STEPS, _FAR = 8, 0.1
+# A log-likelihood from the prior's points that is this far from the adaptive one is not worth maximising.
+_WAY_OFF = 10.0
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,8 @@ class QuasiMonteCarlo(Sampled):
         # Prior points are dear and noisy, so the adaptive fit supplies their start and their Hessian.
         proposal = Proposal(sampler.components, ending.point.at, None, sampler.points, count)
         point = SampledPoint(sampler.problem, proposal, ending.point.at, ending.hessian)
-        require_spread_weights(point.posterior(), count)
+        if not abs(point.loglik - ending.point.loglik) < _WAY_OFF:
+            raise FitError(collapsed(point.posterior(), count))
         outcome = maximize(point, min(self.max_iterations, 30), 1e-3, verify=False)
         error = monte_carlo_error(outcome.point, ending.hessian)
         failure = too_noisy(error, count) or ("" if outcome.converged else outcome.message)

@@ -48,13 +48,22 @@ def power_of_two(count: float) -> int:
     return 2 ** int(np.ceil(np.log2(count)))
 
 
-def require_spread_weights(posterior: Posterior, count: int) -> None:
-    """Raise an error if a few points carry nearly all of some component's weight."""
-    if not posterior.effective_points >= min(_FEWEST_EFFECTIVE, count / 4):
-        raise FitError(
-            f"The importance weights have collapsed: in one block only {posterior.effective_points:.1f} of {count:,} "
-            "points count, so the estimate would be wrong. Use more points and adaptive=True, or engine='laplace'."
-        )
+def collapsed(posterior: Posterior, count: int) -> str:
+    """Return the message for weights that a few points carry."""
+    return (
+        f"The importance weights have collapsed: in one block only {posterior.effective_points:.1f} of {count:,} "
+        "points count, so the estimates are not reliable. Use more points and adaptive=True, or engine='laplace'."
+    )
+
+
+def weight_doubts(point: SampledPoint, posterior: Posterior) -> tuple[str, ...]:
+    """Raise an error if the weights have collapsed. The prior's points were asked for as they are, so get a doubt."""
+    count = point.proposal.count
+    if posterior.effective_points >= min(_FEWEST_EFFECTIVE, count / 4):
+        return ()
+    if point.proposal.adaptive:
+        raise FitError(collapsed(posterior, count))
+    return (collapsed(posterior, count),)
 
 
 class Sampler:
@@ -217,7 +226,7 @@ def _conclude(ending: Ending, scored: SampledPoint, started: float) -> Estimates
     point, problem = ending.point, ending.point.problem
     design, at, p = problem.design, point.at, problem.n_fixed
     posterior = scored.posterior()
-    require_spread_weights(posterior, scored.proposal.count)
+    doubts = weight_doubts(scored, posterior)
     # Noise keeps a zero variance a little off zero. What is within that noise is set to zero.
     curvatures = np.diag(ending.hessian)
     covariances = [c.snapped(curvatures[own], loss=2e-3) for c, own in with_slices(at.covariances, p)]
@@ -266,6 +275,7 @@ def _conclude(ending: Ending, scored: SampledPoint, started: float) -> Estimates
         trace=trace,
         method=ending.method,
         maximised=True,
+        doubts=doubts,
         notes=(note, *([_BORROWED] if point.borrows_hessian else [])),
         spread=(covariances, covariance_of_all[p:, p:]),
     )

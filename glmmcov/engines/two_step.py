@@ -24,6 +24,7 @@ from glmmcov.likelihood.attenuation import Attenuation
 from glmmcov.likelihood.batched import cholesky_inverse, cholesky_solve, ridged_cholesky
 from glmmcov.likelihood.cell_effects import why_no_cell_effects
 from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.hurried import hurried
 from glmmcov.likelihood.leave_out import models_without
 from glmmcov.likelihood.modes import find_joint_modes, find_modes
 from glmmcov.likelihood.newton import maximize
@@ -226,8 +227,12 @@ class _FirstStep:
 
 
 def _plain_glm(problem: Problem) -> WorkingPoint:
-    family, model = plain_start(problem)
-    return find_joint_modes(family, problem.isotropic(0.0, model.sums), model, enough=1e-6)
+    family, model = plain_start(hurried(problem))
+    none = problem.isotropic(0.0, model.sums)
+    if model.problem is not problem:
+        position = find_joint_modes(family, none, model, enough=1e-4).position
+        model = WorkingModel(problem, problem.expand(family, position.beta, position.effects, Depth.JOINT), position)
+    return find_joint_modes(family, none, model, enough=1e-6)
 
 
 def _errors_with_d(model: WorkingModel, point: WorkingPoint) -> tuple[FloatArray, FloatArray]:

@@ -7,7 +7,7 @@ import numpy as np
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.resume import laplace_point, reopened, with_scales
-from glmmcov.engines.sampled import MOST_WORK, Sampler, has_closed_form, power_of_two, require_spread_weights, seed_of
+from glmmcov.engines.sampled import MOST_WORK, Sampler, has_closed_form, power_of_two, seed_of, weight_doubts
 from glmmcov.errors import ModelError
 from glmmcov.inference.repeat import Seed, require_count
 from glmmcov.likelihood.layout import Layout
@@ -70,6 +70,6 @@ def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed:
         while True:
             point = sampler.point(at, count)
             if points or point.loglik_error <= _TARGET or 4 * count > min(_MOST, MOST_WORK / 10 / design.n_rows):
-                require_spread_weights(point.posterior(), count)
+                weight_doubts(point, point.posterior())
                 return Likelihood(point.loglik, point.loglik_error, count)
             count *= 4

@@ -24,6 +24,8 @@ from glmmcov.likelihood.working import WorkingPoint
 _ETA_STEP, _ETA_REACH, _VARIANCE_STEP = 0.05, 16.0, 0.02
 _ETA = np.arange(-_ETA_REACH, _ETA_REACH + _ETA_STEP / 2, _ETA_STEP)
 _LARGEST_VARIANCE = 400.0
+# Over this change of variance the gap is as straight as the table is exact.
+_LINEAR = 0.05
 
 
 @lru_cache(maxsize=2048)
@@ -53,7 +55,7 @@ class Attenuation:
     def beta(self, covariances: Sequence[Covariance], refresh: bool) -> FloatArray:
         """Return the conditional β. Only with `refresh` may it make a pass over the rows."""
         variance = self.problem.layout.prior_variance([covariance.matrix for covariance in covariances])
-        if self._anchor is None or (refresh and np.abs(variance - self._anchor).max() > 3e-3):
+        if self._anchor is None or (refresh and np.abs(variance - self._anchor).max() > _LINEAR):
             self._anchor, (self._shift, self._slopes) = variance, self._pass(self.glm.beta, variance)
         moved = self._slopes.T @ packed((variance - self._anchor)[..., None]).ravel()
         return self.glm.beta + cholesky_solve(self.glm.information_factor, self._shift + moved)
