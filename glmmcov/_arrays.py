@@ -1,5 +1,6 @@
 """Array types and helpers shared by the whole package."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -30,4 +31,4 @@ def batches(count: int, cells_each: int) -> Iterator[slice]:
 
 def flat(stack: FloatArray) -> FloatArray:
     """Return a stack of arrays as the rows of a matrix, also when there are none."""
-    return stack.reshape(len(stack), int(np.prod(stack.shape[1:])))
+    return stack.reshape(len(stack), math.prod(stack.shape[1:]))

@@ -9,7 +9,7 @@ from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
 from glmmcov._threads import on_threads, own_threads
 from glmmcov.design.matrix import Block, ModelMatrix, one_hot
 
-_CHUNK = 16_384
+_CHUNK = 32_768
 _PANEL = 128
 # Factors with more columns than this stay sparse in the passes over the rows.
 _WIDE = 30
@@ -112,10 +112,11 @@ def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArr
     with_constant = ModelMatrix(n, ("", *narrow.names), (Block(np.zeros(1, dtype=int), one_hot(1)), *moved))
     with own_threads() as threads:
         gram[:, :width] = sum(on_threads(products, range(0, n, _CHUNK), threads))
-    gram[:width, width:] = gram[width:, :width].T
-    gram[width:, width:] = (wide.T @ wide).toarray()
     largest = np.zeros(wide.shape[1])
-    np.maximum.at(largest, wide.indices, np.abs(wide.data))
+    if wide.shape[1]:
+        gram[:width, width:] = gram[width:, :width].T
+        gram[width:, width:] = (wide.T @ wide).toarray()
+        np.maximum.at(largest, wide.indices, np.abs(wide.data))
     return Gram(gram, np.concatenate([shift, np.zeros(wide.shape[1])])), largest
 
 

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from glmmcov._arrays import FloatArray, IntArray
 
 _LARGE = 64
+_RIDGES = (0.0, *10.0 ** np.arange(-15, 5))
 
 
 def product(left: FloatArray, right: FloatArray) -> FloatArray:
@@ -118,19 +119,21 @@ def ridged_cholesky(matrix: FloatArray) -> FloatArray:
     """
     if not np.isfinite(matrix).all():
         raise np.linalg.LinAlgError("The information matrix is not finite.")
-    scale = np.abs(np.diag(matrix)).max(initial=0.0) or 1.0
-    for ridge in (0.0, *10.0 ** np.arange(-15, 5)):
-        try:
-            shifted = matrix + ridge * scale * np.eye(len(matrix)) if ridge else matrix
-            return linalg.cholesky(shifted, lower=True, check_finite=False) if len(matrix) else matrix
-        except np.linalg.LinAlgError:
-            continue
+    if not len(matrix):
+        return matrix
+    scale = np.abs(np.diag(matrix)).max() or 1.0
+    for ridge in _RIDGES:
+        factor, failed = linalg.lapack.dpotrf(
+            matrix + ridge * scale * np.eye(len(matrix)) if ridge else matrix, lower=1
+        )
+        if not failed:
+            return factor
     raise np.linalg.LinAlgError("The information matrix is not positive definite.")
 
 
 def cholesky_solve(factor: FloatArray, right: FloatArray) -> FloatArray:
     """Return (LL')⁻¹ times the right-hand side, also when there are no unknowns."""
-    return linalg.cho_solve((factor, True), right, check_finite=False) if right.size else right
+    return linalg.lapack.dpotrs(factor, right, lower=1)[0] if right.size else right
 
 
 def cholesky_inverse(factor: FloatArray) -> FloatArray:

@@ -195,6 +195,7 @@ class Covariance:
         negligible = (np.abs(curvatures) * self.theta**2 < 2 * loss) & (
             np.abs(self.theta) * self._leverages < max(1e-2, 5 * loss**0.5)
         )
+        negligible &= self.theta != 0
         if not self.term.structure.linear:
             negligible &= np.abs(self.theta) < 0.1 * np.sqrt(self.noise)
         return replace(self, theta=np.where(negligible, 0.0, self.theta)) if negligible.any() else self

@@ -162,7 +162,7 @@ class LaplacePoint(Point):
             solver.cell_variance,
             layout.coefficients(working.tilt_shift),
         )
-        pushed = working.along_tangents(working.scores)
+        pushed = working.pushed
         following = pushed - solver.times_d(solver.times_p(pushed))  # du/dθ
         scales = np.concatenate([np.full(p, self.fixed_scale), working.scales])
         out = np.empty((len(scales), len(scales)))

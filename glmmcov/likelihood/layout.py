@@ -120,7 +120,7 @@ class Layout:
             self.n_effects = self.terms[-1].effects.stop
         self.serial = next((term for term in self.terms if term.times is not None), None)
         columns = [term.loadings for term in self.terms]
-        self.loadings = sparse.csr_array(sparse.hstack(columns) if columns else (self.n_cells, 0))
+        self.loadings = sparse.hstack(columns, format="csr") if columns else sparse.csr_array((self.n_cells, 0))
         self._transposed = self.loadings.T
 
     def coefficients(self, effects: FloatArray) -> FloatArray:
@@ -237,10 +237,9 @@ class Layout:
         moments = sparse.bsr_array((self.feature_moments, cells[:-1], cells)).tocsr()
         gram = (within.T @ moments @ within).toarray()
         # Mean squares over the rows that load on a column, so a small industry is scaled as a large one is.
-        loaded = sparse.csr_array(
-            sparse.kron(sparse.identity(self.n_cells), np.ones((1, self.n_features))) @ abs(within)
-        )
-        counts = (loaded > 0).T @ self.rows_in_cell
+        cell = np.repeat(np.arange(within.shape[0]) // self.n_features, np.diff(within.indptr))
+        loaded = sparse.csr_array((within.data != 0, (within.indices, cell)), (within.shape[1], self.n_cells))
+        counts = loaded @ self.rows_in_cell
         norms = np.sqrt(np.diag(gram))
         rms = np.where(norms > 0, norms / np.sqrt(np.maximum(counts, 1)), 1.0)
         if structure.invariance in ("scalar", "columns"):

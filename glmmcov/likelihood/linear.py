@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, dense
+from glmmcov._arrays import FloatArray, batches, dense
 from glmmcov.errors import DataError
 from glmmcov.families import Gaussian
 from glmmcov.likelihood.batched import cholesky_solve, ridged_cholesky, symmetrised
@@ -96,17 +96,19 @@ class LinearPoint(WorkingPoint):
         curvature = super().determinant_curvature(solver)
         if not (self.reml and curvature.size and len(self.beta)):
             return curvature
-        restrictions = np.hstack(list(self.restrictions()))
-        for column in restrictions.T:
-            pushed = self.along_tangents(column)
-            projected = restrictions.T @ pushed
-            curvature += projected.T @ projected / 2 - pushed.T @ self.solver.times_p(pushed)
+        restrictions, count = np.hstack(list(self.restrictions())), len(curvature)
+        for run in batches(len(self.beta), count * max(len(self.effects), self.layout.loadings.shape[0])):
+            pushed = np.hstack([self.along_tangents(column) for column in restrictions.T[run]])
+            # As (columns of N, θ) are laid side by side, a reshape stacks the former, and a product sums over them.
+            projected = (restrictions.T @ pushed).reshape(-1, count)
+            pulled = self.solver.times_p(pushed).reshape(-1, count)
+            curvature += projected.T @ projected / 2 - pushed.reshape(-1, count).T @ pulled
         return symmetrised(curvature) / 2
 
     @property
     def squares_slope(self) -> FloatArray:
         """The gradient in θ of minus half the penalised sum of squares, over σ²."""
-        return self.scores @ self.along_tangents(self.scores) / (2 * self.dispersion)
+        return self.scores @ self.pushed / (2 * self.dispersion)
 
     @cached_property
     def hessian(self) -> FloatArray:

@@ -189,7 +189,7 @@ class MeanFieldPoint(LaplacePoint):
             still = np.zeros_like(by_leverage[..., run])
             by_leverage[..., run] = working.unit.tangent(still, working.factor_changes(steps[:, run]))[0] / scales[run]
         by_fixed, by_cell = sums.cubic.pull(-by_leverage / 2)
-        by_effect, pushed = layout.collect(by_cell), working.along_tangents(working.scores)
+        by_effect, pushed = layout.collect(by_cell), working.pushed
         following, shift = pushed - solver.times_d(solver.times_p(pushed)), solver.times_s(by_effect)
         flat = by_leverage.reshape(layout.n_cells, area, -1)
         bend = np.tensordot(flat, product(sums.quartic.reshape(-1, area, area), flat), ((0, 1), (0, 1))) / 2

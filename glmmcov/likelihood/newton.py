@@ -117,7 +117,7 @@ class Point(ABC):
             return self
         point = copy.copy(self)
         point.covariances = covariances
-        for name in ("gradient", "curvature", "hessian"):
+        for name in ("gradient", "curvature", "hessian", "pushed"):
             vars(point).pop(name, None)
         return point
 

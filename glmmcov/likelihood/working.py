@@ -5,7 +5,7 @@ response that is exact. For any other, a linear term restores what the determina
 weights, so that the model has the Laplace objective's value and gradient where the pass was made.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 
 from glmmcov._arrays import FloatArray, Matrix, batches, dense, flat
 from glmmcov.likelihood.batched import cholesky_solve, product, ridged_cholesky, symmetrised
-from glmmcov.likelihood.covariance import Covariance, with_slices
+from glmmcov.likelihood.covariance import Covariance, theta_count, with_slices
 from glmmcov.likelihood.factorization import Factorization
 from glmmcov.likelihood.newton import Point
 from glmmcov.likelihood.problem import Problem
@@ -83,7 +83,11 @@ class WorkingModel:
         return WorkingModel(self.problem, replace(sums, weights=weights, score=0 * self.sums.score), position)
 
     def mode(self, solver: Factorization, d_beta: FloatArray | None = None) -> Position:
-        """Return the model's mode under the solver's D, after a change in β.
+        """Return the model's mode under the solver's D, after a change in β."""
+        return self.modes(solver)(d_beta)
+
+    def modes(self, solver: Factorization) -> Callable[[FloatArray | None], Position]:
+        """Return `mode` as a function of the change in β.
 
         It is r = M(Z's + Au − BΔβ), but solved as a correction to the position's r. Then the
         rounding error of the solve, which grows with the weights, vanishes as the mode is neared.
@@ -91,9 +95,13 @@ class WorkingModel:
         start = self.position
         implied = solver.times_d(start.scores)
         residual = self.effect_score - start.scores + solver.layout.weigh(solver.weights, start.effects - implied)
-        change = solver.times_m(residual if d_beta is None else residual - self.cross @ d_beta)
-        beta = start.beta if d_beta is None else start.beta + d_beta
-        return Position(beta, implied + solver.times_d(change), start.scores + change)
+
+        def after(d_beta: FloatArray | None) -> Position:
+            change = solver.times_m(residual if d_beta is None else residual - self.cross @ d_beta)
+            beta = start.beta if d_beta is None else start.beta + d_beta
+            return Position(beta, implied + solver.times_d(change), start.scores + change)
+
+        return after
 
 
 class WorkingPoint(Point):
@@ -123,14 +131,15 @@ class WorkingPoint(Point):
         tilt_effects = self.layout.collect(model.tilt[1]) if model.tilt else np.zeros_like(start.effects)
         #: b, which is M times the tilt on u, and Db.
         self.tilt_scores = self.solver.times_m(tilt_effects) if model.tilt else tilt_effects
-        self.tilt_shift = self.solver.times_d(self.tilt_scores)
-        mode = model.mode(self.solver)
+        self.tilt_shift = self.solver.times_d(self.tilt_scores) if model.tilt else tilt_effects
+        mode_after = model.modes(self.solver)
+        mode = mode_after(None)
         #: The gradient in β before it moves.
         self.fixed_gradient = sums.score + tilt_fixed - model.cross.T @ (mode.effects - start.effects + self.tilt_shift)
         if held is not None and not np.array_equal(held, start.beta):
-            mode = model.mode(self.solver, held - start.beta)
+            mode = mode_after(held - start.beta)
         elif held is None:
-            mode = model.mode(self.solver, cholesky_solve(self.information_factor, self.fixed_gradient))
+            mode = mode_after(cholesky_solve(self.information_factor, self.fixed_gradient))
         self.position, self.beta, self.effects, self.scores = mode, mode.beta, mode.effects, mode.scores
         d_beta, d_effects = mode.beta - start.beta, mode.effects - start.effects
         #: The penalised log-density's gain over the log-density where the pass was made.
@@ -182,7 +191,7 @@ class WorkingPoint(Point):
         """Return each term's sum of left right' over its replicates and the columns of both; R weighs the pairs."""
         sums, right = [], self.solver.through_time(right)
         for term in self.layout.terms:
-            one, other = (np.moveaxis(term.view(x), 0, -1).reshape(*term.shape[1:], -1) for x in (left, right))
+            one, other = (term.view(x).transpose(1, 2, 3, 0).reshape(*term.shape[1:], -1) for x in (left, right))
             sums.append(one @ other.mT)
         return sums
 
@@ -223,7 +232,7 @@ class WorkingPoint(Point):
 
     def along_tangents(self, vectors: FloatArray) -> FloatArray:
         """Return dD/dθ times a vector over the effects, with a column for each θ."""
-        out = np.zeros((len(vectors), len(self.scales)))
+        out = np.zeros((len(vectors), theta_count(self.covariances) + (self.solver.chain is not None)))
         if self.solver.chain:
             out[:, -1], vectors = self.along_chain(vectors), self.solver.through_time(vectors)
         for covariance, at in with_slices(self.covariances):
@@ -231,10 +240,15 @@ class WorkingPoint(Point):
             if at.start == at.stop:
                 continue
             # (parts, replicates, width) @ (parts, width, width × θ)
-            stacked = np.moveaxis(covariance.tangents, 0, -1).reshape(*term.shape[1:], -1)
+            stacked = covariance.tangents.transpose(1, 2, 3, 0).reshape(*term.shape[1:], -1)
             moved = product(term.view(vectors)[..., 0].transpose(1, 0, 2), stacked)
             out[term.effects, at] = moved.transpose(1, 0, 2).reshape(term.n_blocks * term.width, -1)
         return out
+
+    @cached_property
+    def pushed(self) -> FloatArray:
+        """dD/dθ times r, with a column for each θ."""
+        return self.along_tangents(self.scores)
 
     def factor_changes(self, steps: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
         """Return each Λ with its first-order change for each column of steps in θ."""
@@ -251,7 +265,7 @@ class WorkingPoint(Point):
 
         Here e is dD/dθ times r. The blocks are in units of the dispersion.
         """
-        pushed = self.along_tangents(self.scores)
+        pushed = self.pushed
         both = pushed + self.along_tangents(self.tilt_scores) if self.model.tilt else pushed
         pulled = self.solver.times_p(pushed)
         pulled_both = self.solver.times_p(both) if self.model.tilt else pulled
@@ -261,8 +275,10 @@ class WorkingPoint(Point):
 
     def chart_curvature(self) -> FloatArray:
         """Return ½ tr(G ∂²D/∂θ∂θ'), which alone decides whether a zero variance should grow."""
-        blocks = [c.curvature(slope) for c, slope in zip(self.covariances, self.by_matrix, strict=True)]
-        return linalg.block_diag(*blocks, np.zeros((int(self.solver.chain is not None),) * 2))
+        out = np.zeros((len(self.scales),) * 2)
+        for (covariance, at), slope in zip(with_slices(self.covariances), self.by_matrix, strict=True):
+            out[at, at] = covariance.curvature(slope)
+        return out
 
     def determinant_curvature(self, solver: Factorization | None = None) -> FloatArray:
         """Return ½ tr(P dD P dD) for each pair of θ; by default under the model's own weights."""
@@ -274,8 +290,7 @@ class WorkingPoint(Point):
             out[:, run] = -self.through_matrices(changes, run.stop - run.start) / self.scales[run]
         out = symmetrised(out) / 2
         if self.solver.chain:  # its parameter has the average information
-            pushed = self.along_tangents(self.scores)
-            out[-1] = out[:, -1] = self.solver.times_p(pushed[:, -1]) @ pushed / (2 * self.dispersion)
+            out[-1] = out[:, -1] = self.solver.times_p(self.pushed[:, -1]) @ self.pushed / (2 * self.dispersion)
         return out
 
     @cached_property
