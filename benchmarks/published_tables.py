@@ -1,11 +1,15 @@
 """Repeat table 1 of Alam (2010) and tables 2 to 5 of Carling & Alam (2007), with correction=False.
 
-Its parts are "2pl", "probit" and "poisson". As in the papers, D is always fitted as unstructured.
+Its parts are "2pl", "probit", "poisson" and "mass". As in the papers, D is always fitted as unstructured.
 """
+
+import shutil
+import subprocess
 
 import designs
 import harness
 import numpy as np
+import pandas as pd
 
 # (T, n): MSE and RAE under D, then under 2D
 ALAM = {
@@ -48,6 +52,18 @@ POISSON = """
 200 7 20 | 2.01 1.99 1.77 1.70 2.69 2.73 | .80 .76 .33 .32 .31 .31
 500 3 10 | 3.42 - 3.82 - 6.46 - | .59 - .43 - .41 -
 500 7 20 | .719 - .866 - 1.088 - | .80 - .34 - .32 -
+"""
+
+# Reads the data sets, and prints glmmPQL's RAE for each, against the identity.
+GLMMPQL = """
+library(nlme)
+data <- transform(read.csv(file("stdin")), group = factor(group))
+for (own in split(data, data$replication)) cat(tryCatch({
+  fit <- MASS::glmmPQL(y ~ 0 + x, ~ 0 + group | period, binomial("probit"), own, verbose = FALSE,
+                       control = lmeControl(returnObject = TRUE))  # else it refuses most singular fits
+  D <- as.matrix(fit$modelStruct$reStruct[[1]]) * fit$sigma^2
+  sum(abs(D - diag(nrow(D)))[lower.tri(D, TRUE)]) / nrow(D)
+}, error = function(e) NaN), "")
 """
 
 
@@ -96,12 +112,36 @@ def carling_and_alam(link, published):
     print(f"Fits that did not converge: {failed}. Largest error of an unstructured RAE at n ≥ 200: {max(spread):.3f}\n")
 
 
+def beside_mass():
+    """Where our PQL is furthest from the paper's, run the function that the paper ran on the same data."""
+    if not shutil.which("Rscript"):
+        print("R is not installed, so this is skipped.")
+        return
+    rows, rng = [], np.random.default_rng(0)
+    for size, published in ((3, 0.57), (7, 0.93)):
+        truth = np.eye(size)
+        sets = [designs.draw(rng, "probit", truth, 10, 10).assign(replication=k) for k in range(args.replications)]
+        fits = [harness.quietly(designs.model(own, "probit", "0 + x").fit, "pql", correction=False) for own in sets]
+        r = subprocess.run(["Rscript", "-e", GLMMPQL], input=pd.concat(sets).to_csv(), capture_output=True, text=True)
+        both = pd.DataFrame(
+            {"Ours": [designs.rae(fit, truth) for fit in fits], "glmmPQL": map(float, r.stdout.split())}
+        )
+        effects = rng.standard_normal((10_000, 10, size))
+        known = np.abs(np.tril(effects.mT @ effects / 10 - truth)).sum(axis=(1, 2)).mean() / size
+        means = both.dropna().mean().to_dict() | {"Published": published, "The true effects": known}
+        rows.append(
+            {"K": size, "Fits that glmmPQL finished": len(both.dropna())} | {k: f"{x:.2f}" for k, x in means.items()}
+        )
+    harness.print_table(rows)
+
+
 if __name__ == "__main__":
     args = designs.arguments(__doc__, 200)
     parts = {
         "2pl": alam,
         "probit": lambda: carling_and_alam("probit", PROBIT),
         "poisson": lambda: carling_and_alam("log", POISSON),
+        "mass": beside_mass,
     }
     for name in args.parts or parts:
         print(f"{name}: ours over {args.replications} replications, with the published value in brackets\n", flush=True)

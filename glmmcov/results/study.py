@@ -140,8 +140,9 @@ def study(
     for label in engines:
         failures |= {(label, k): reason for k, result in enumerate(results) if isinstance(reason := result[label], str)}
         good = {k: refit for k, result in enumerate(results) if isinstance(refit := result[label], _Refit)}
+        rows = pd.Index(list(good), dtype=int)
         estimates[label], covered = (
-            pd.DataFrame([getattr(refit, part) for refit in good.values()], list(good), names, dtype=float)
+            pd.DataFrame([getattr(refit, part) for refit in good.values()], rows, names, dtype=float)
             for part in ("beta", "covered")
         )
         errors = estimates[label] - true
