@@ -4,7 +4,7 @@ import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 
 import numpy as np
@@ -24,12 +24,16 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 
 @dataclass(frozen=True)
 class Table:
-    """A titled table of text, whose first `labels` columns align left and the others right."""
+    """A titled table of text, whose first `labels` columns align left and the others right.
+
+    With `shrinks`, fixed-width text shortens the long headers of a table that would be too wide.
+    """
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     labels: int = 1
+    shrinks: bool = False
 
     def text(self) -> str:
         """Return the table in fixed-width text."""
@@ -37,6 +41,8 @@ class Table:
             [_printable(cell) for cell in row] for row in ([self.header] if any(self.header) else []) + [*self.rows]
         ]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        if self.shrinks and sum(widths) + 2 * len(widths) > _WIDTH:
+            return replace(self, header=[_short(head) for head in self.header], shrinks=False).text()
         lines = [
             "  ".join(
                 cell.ljust(width) if position < self.labels else cell.rjust(width)
@@ -50,7 +56,7 @@ class Table:
         """Return the table in HTML. It sets no colours, so it follows the page's theme."""
 
         def row(cells: Sequence[str], tag: str) -> str:
-            sides = ["left"] * self.labels + ["right"] * (len(cells) - self.labels)
+            sides = ["left"] * self.labels + ["right;white-space:nowrap"] * (len(cells) - self.labels)
             style = "padding:0.15em 0.6em;text-align:"
             return (
                 "<tr>"
@@ -163,6 +169,10 @@ class Reported(ABC):
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+
+def _short(text: str, most: int = 10) -> str:
+    return text if len(text) <= most else f"{text[: most - 4]}~{text[-3:]}"
 
 
 def _printable(text: str) -> str:

@@ -95,7 +95,7 @@ def _random_effects(design: Design, estimates: Estimates, notes: list[str]) -> T
     width = max(len(row) for row in rows) - 2
     # Between groups the columns are the groups, and carry their names; lme4 leaves them unnamed.
     named = len(correlated) == 1 and correlated[0].groups is not None
-    heads = [_short(label) for label in correlated[0].labels[:width]] if named else [""] * width
+    heads = [str(label) for label in correlated[0].labels[:width]] if named else [""] * width
     if named:
         rows = [[*row[:2], "", *row[2:]] for row in rows]
     header = [
@@ -110,7 +110,7 @@ def _random_effects(design: Design, estimates: Estimates, notes: list[str]) -> T
         for row, variance, sd in zip(rows, numbers(variances), numbers(np.sqrt(variances)), strict=True)
     ]
     kinds = [f"{term.structure.name} between {term.groups.name}" for term in design.terms if term.groups is not None]
-    return Table("Random effects" + (f" ({'; '.join(kinds)})" if kinds else ""), header, body, labels=2)
+    return Table("Random effects" + (f" ({'; '.join(kinds)})" if kinds else ""), header, body, labels=2, shrinks=True)
 
 
 def _covariance_models(design: Design, further: pd.DataFrame) -> list[Table]:
@@ -141,11 +141,6 @@ def _covariance_models(design: Design, further: pd.DataFrame) -> list[Table]:
 
 def _shows_correlations(term: Term) -> bool:
     return term.has_correlations and term.size <= _MOST_CORRELATED and not term.structure.coefficients
-
-
-def _short(label: object, most: int = 10) -> str:
-    text = str(label)
-    return text if len(text) <= most else f"{text[: most - 4]}~{text[-3:]}"
 
 
 def _fixed_effects(coefficients: pd.DataFrame, notes: list[str]) -> Table:
