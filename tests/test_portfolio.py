@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -224,3 +226,46 @@ def test_likely_mistakes_are_pointed_out(fit, loans):
 def test_only_binomial_fits_have_portfolios(sleep_fit):
     with pytest.raises(gc.ModelError, match="binomial"):
         sleep_fit.portfolio(obligors(3))
+
+
+@pytest.mark.parametrize("structure", ["unstructured", "compound_symmetry", "factors(1)", "ar1(hom=False)"])
+@pytest.mark.parametrize("given", [None, {1: 2.0}])
+def test_uncertainty_in_a_weak_d_is_near_the_bootstraps(structure, given):
+    data, book = cells(np.diag([0.01, 0.15, 0.1]) + 0.01, 25, 40, "logit", level=-2), obligors(300)
+    fit = gc.glmer(f"y ~ x + (1 | a:g, cov={structure})", data, "binomial")
+    refits = [fit.refit(y) for _, y in fit.simulate(20, seed=0).items()]
+    pooled = [
+        every_obligor(own, book, effects_under(own.D.to_numpy(), book, given), 1.0, k).sum(axis=1)
+        for k, own in enumerate(refits)
+    ]
+    result = fit.portfolio(book, seed=0, draws=4000, given=given, uncertainty=True)
+    assert result.value_at_risk(0.99) == pytest.approx(np.quantile(pooled, 0.99), rel=0.2)
+
+
+def effects_under(d, book, given):
+    pull = d[1] / np.sqrt(d[1, 1]) if given and d[1, 1] else np.zeros(3)
+    return new_draws(d - np.outer(pull, pull), book, 2 * pull, 500)
+
+
+@pytest.mark.parametrize(
+    "terms", [("(1 | a:g)", "(1 | g)"), ("(1 | a:g, cov=identity)", "(1 | region:g, cov=identity)")]
+)
+def test_correlations_do_not_depend_on_the_order_of_terms(loans, terms):
+    book = loans[:200].drop(columns="g")
+    one, other = (
+        gc.glmer(f"y ~ x + {' + '.join(order)}", loans, "binomial").portfolio(book, draws=100).asset_correlation
+        for order in (terms, terms[::-1])
+    )
+    assert len(one) >= 3
+    pd.testing.assert_frame_equal(one, other, atol=1e-6)
+
+
+def test_contributions_take_labels_in_any_form(fit):
+    book = obligors(40)
+    result = fit.portfolio(book, "ead", draws=1000, seed=0)
+    labels = book["a"].to_numpy()
+    for by in (labels, list(labels), book["a"][::-1], pl.Series(labels), pa.array(labels), ["a"]):
+        assert_allclose(result.contributions(by), result.contributions("a"))
+    with pytest.raises(gc.DataError, match="index is not the data's"):
+        result.contributions(book["a"].reset_index(drop=True))
+    assert fit.portfolio(book[:2], draws=1000).contributions(["a", "x"]).index.names == ["a", "x"]

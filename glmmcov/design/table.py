@@ -88,24 +88,27 @@ def describe_rows(index: pd.Index, which: BoolArray) -> str:
     return f"row {shown}" if count == 1 else f"rows {shown}" + (f" and {count - 5:,} more" if count > 5 else "")
 
 
-def numbers_by_row(frame: pd.DataFrame, given: Any, role: str) -> FloatArray:
-    """Return weights or an offset, given as a column's name or one number per row; NaN where missing."""
+def by_row(frame: pd.DataFrame, given: Any, role: str, what: str) -> pd.Series:
+    """Return a named column, or one value per row, on a plain index. A Series is matched by its index."""
     if isinstance(given, str):
-        values = column(frame, given)
-    else:
-        if np.ndim(given) != 1 or len(given) != len(frame):
+        return column(frame, given)
+    if np.ndim(given) != 1 or len(given) != len(frame):
+        raise DataError(
+            f"{role}= needs a column's name or one {what} for each of the {len(frame):,} rows; "
+            f"it has shape {np.shape(given)}."
+        )
+    if isinstance(given, pd.Series) and not given.index.equals(frame.index):
+        if not (given.index.is_unique and frame.index.is_unique and frame.index.isin(given.index).all()):
             raise DataError(
-                f"{role}= needs a column's name or one number for each of the {len(frame):,} rows; "
-                f"it has shape {np.shape(given)}."
+                f"{role}= is a Series whose index is not the data's. Pass its .to_numpy() to match by position."
             )
-        if isinstance(given, pd.Series) and not given.index.equals(frame.index):
-            if not (given.index.is_unique and frame.index.is_unique and frame.index.isin(given.index).all()):
-                raise DataError(
-                    f"{role}= is a Series whose index is not the data's. Pass its .to_numpy() to match by position."
-                )
-            given = given.reindex(frame.index)
-        values = pd.Series(given).reset_index(drop=True)
-    values = plain(values)
+        given = given.reindex(frame.index)
+    return pd.Series(given).reset_index(drop=True)
+
+
+def numbers_by_row(frame: pd.DataFrame, given: Any, role: str) -> FloatArray:
+    """Return weights or an offset, given as for `by_row`; NaN where missing."""
+    values = plain(by_row(frame, given, role, "number"))
     name = f"{role}={given!r}" if isinstance(given, str) else f"{role}="
     if not is_numeric(values):
         raise DataError(f"{name} must hold numbers, but its type is {values.dtype}. {why_text(values)}")

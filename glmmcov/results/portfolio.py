@@ -76,13 +76,13 @@ class Portfolio(Reported):
         level : float
         """
         frame = self._book.frame
-        names = [by] if isinstance(by, str) else by if isinstance(by, list) and len(by) != len(frame) else None
-        keys = [table.column(frame, name).rename(name).set_axis(frame.index) for name in names] if names else by
-        if not names and by is not None and np.shape(by) != (len(frame),):
-            raise ModelError(f"by= needs columns of the book, or a label for each of its {len(frame):,} rows.")
+        are_names = isinstance(by, list) and (len(by) != len(frame) or set(by) <= set(frame.columns))
+        given = [] if by is None else by if are_names else [by]
+        keys = [table.by_row(frame, own, "by", "label") for own in given]
+        keys = [key.rename(own) if isinstance(own, str) else key for key, own in zip(keys, given, strict=True)]
         parts = self._losses.by_obligor(measures.tail_weights(self._require_tail(level), level))
-        found = pd.Series(parts, frame.index, name="contribution")
-        return found if by is None else found.groupby(keys, dropna=False, observed=True).sum()
+        found = pd.Series(parts, name="contribution")
+        return found.groupby(keys, dropna=False, observed=True).sum() if keys else found.set_axis(frame.index)
 
     @property
     def _book(self) -> Book:

@@ -68,13 +68,18 @@ def _hermite() -> FloatArray:
 
 def _groups(design: Design, book: Book) -> tuple[int, pd.Index, sparse.csr_array]:
     """Return the term that names the groups, those that the book has, and their members as (groups, obligors)."""
-    for k, term in enumerate(design.terms):
+    # The order of the terms must not matter, so the largest D comes first, and then the keys decide.
+    terms = sorted(enumerate(design.terms), key=lambda pair: (-pair[1].size, pair[1].key))
+    for k, term in terms:
         if (groups := term.group_labels) is not None:
             by_group = summing(np.arange(term.size) // (term.size // len(groups)), len(groups))
             member = sparse.csr_array(1.0 * (by_group @ abs(book.rows.terms[k].matrix.to_sparse()).T > 0))
             used = np.flatnonzero(member.sum(axis=1))
             return k, groups[used], member[used]
-    main = next((k for k, absent in enumerate(book.absent) if absent), -1)
-    if main >= 0 and (labels := book.parts[main]) is not None:  # as for (1 | industry:quarter) with no cov=
+    shared = [k for k, _ in terms if book.absent[k]]
+    divided = {k: labels for k in shared if (labels := book.parts[k]) is not None}
+    if divided:  # as for (1 | industry:quarter) with no cov=
+        main, labels = min(divided.items(), key=lambda pair: len(pair[1]))
         return main, labels, sparse.csr_array(summing(book.levels[main], len(labels)))
+    main = min(shared, key=lambda k: design.terms[k].distribution is None, default=-1)
     return main, pd.Index(["all"]), sparse.csr_array(np.ones((1, len(book.amounts))))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, batches
 from glmmcov.design import Design
@@ -125,8 +125,12 @@ class Scenarios:
         step, terms = symmetric_root(spread) @ rng.standard_normal(len(spread)), []
         further = iter(step[theta_count(covariances) :])
         for (covariance, at), own in zip(with_slices(covariances), self.estimates.terms, strict=True):
-            factor = covariance.term.basis @ covariance.moved(step[at]).full_factor
-            separation = own.separation + (next(further) if own.distribution and own.distribution.shift_variance else 0)
+            # D moves along its tangents. θ's own errors are unbounded near a variance of zero, or where factors
+            # trade off, and the curvature of D in θ would turn them into huge variances.
+            roots = symmetric_root(covariance.matrix + np.tensordot(step[at], covariance.tangents, 1))
+            factor = covariance.term.basis @ linalg.block_diag(*roots)
+            moved = next(further) if own.distribution and own.distribution.shift_variance else 0.0
+            separation = np.sign(own.separation) * np.sqrt(max(own.separation * (own.separation + 2 * moved), 0.0))
             drawn = TermEstimates.from_scale(factor, own.rank, own.modes, own.mode_sd, own.distribution, separation)
             terms.append(replace(drawn, chain=own.chain and own.chain.moved(next(further))))
         return terms

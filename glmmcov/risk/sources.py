@@ -10,8 +10,13 @@ from scipy import sparse, special
 from glmmcov._arrays import FloatArray, IntArray, Matrix
 from glmmcov.engines import TermEstimates
 
-#: The places in D that are held, and their values.
+#: The places in D that are held, and their values in standard deviations.
 Stress = tuple[IntArray, FloatArray]
+
+
+def stressed_values(stress: Stress, own: TermEstimates) -> FloatArray:
+    """Return the values that a stress holds, under one value of D."""
+    return np.sqrt(np.diag(own.covariance))[stress[0]] * stress[1]
 
 
 def symmetric_root(covariance: FloatArray) -> FloatArray:
@@ -20,9 +25,8 @@ def symmetric_root(covariance: FloatArray) -> FloatArray:
     return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
 
 
-def _held(effects: FloatArray, covariance: FloatArray, stress: Stress) -> FloatArray:
+def _held(effects: FloatArray, covariance: FloatArray, places: IntArray, values: FloatArray) -> FloatArray:
     """Return normal draws, with the effects along their last axis, made conditional on a stress."""
-    places, values = stress
     gain = np.linalg.pinv(covariance[np.ix_(places, places)], hermitian=True, rtol=1e-9) @ covariance[places]
     return effects + (values - effects[..., places]) @ gain
 
@@ -63,23 +67,24 @@ class Fresh(Source):
         if self.stress is None:
             effects = replace(own, modes=np.empty((total, 0))).draw(rng)
         else:
-            scale, shift = self._latent(rng, total, own, self.stress)
+            places, values = self.stress[0], stressed_values(self.stress, own)
+            scale, shift = self._latent(rng, total, own, places, values)
             normal = scale * (rng.standard_normal((total, factor.shape[1])) @ factor.T) + shift
-            effects = _held(normal, factor @ factor.T, self.stress)
+            effects = _held(normal, factor @ factor.T, places, values)
         return effects.reshape(count, -1).T
 
     @staticmethod
     def _latent(
-        rng: np.random.Generator, count: int, own: TermEstimates, stress: Stress
+        rng: np.random.Generator, count: int, own: TermEstimates, places: IntArray, values: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Return scales and shifts given the stress: under a t, a bad value makes a large scale likely."""
         if own.distribution is None:
             return np.ones(1), np.zeros(1)
         nodes, shares = own.distribution.nodes()
         scale, shift = own.distribution.scale_and_shift(nodes)
-        rows = own.scale_factor[stress[0]]
+        rows = own.scale_factor[places]
         inverse = np.linalg.pinv(rows, rtol=3e-5)
-        distances = (((stress[1] - own.separation * shift[:, None]) @ inverse.T) ** 2).sum(axis=1)
+        distances = (((values - own.separation * shift[:, None]) @ inverse.T) ** 2).sum(axis=1)
         logs = np.log(shares) - distances / (2 * scale**2) - np.linalg.matrix_rank(inverse) * np.log(scale)
         chosen = rng.choice(len(nodes), (count, 1), p=special.softmax(logs))
         return scale[chosen], own.separation * shift[chosen]
@@ -119,5 +124,5 @@ class Forecast(Source):
             + rng.standard_normal((count, len(spread))) @ symmetric_root(covariance).T
         )
         if self.stress is not None:
-            effects = _held(effects, covariance, (self.stress[0] + len(spread) - size, self.stress[1]))
+            effects = _held(effects, covariance, self.stress[0] + len(spread) - size, stressed_values(self.stress, own))
         return effects.T

@@ -9,7 +9,7 @@ import numpy as np
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError, listing, unknown
-from glmmcov.risk.sources import Stress
+from glmmcov.risk.sources import Stress, stressed_values
 
 
 def read_stresses(design: Design, estimates: Estimates, given: Any) -> dict[int, Stress]:
@@ -33,13 +33,13 @@ def read_stresses(design: Design, estimates: Estimates, given: Any) -> dict[int,
     stresses = {}
     for k, sizes in by_term.items():
         held, own = np.array(list(sizes)), estimates.terms[k]
-        values, rows = np.sqrt(np.diag(own.covariance))[held] * list(sizes.values()), own.scale_factor[held]
+        stresses[k] = held, np.array(list(sizes.values()))
+        values, rows = stressed_values(stresses[k], own), own.scale_factor[held]
         if not np.allclose(rows @ np.linalg.pinv(rows, rtol=3e-5) @ values, values) or not rows.any(axis=1).all():
             raise ModelError(
                 f"Under the fitted D, {listing(design.terms[k].labels[held])} cannot take these values: "
                 "one has no variance, or is determined by the others. Stress fewer groups."
             )
-        stresses[k] = held, values
     return stresses
 
 
