@@ -321,3 +321,9 @@ def test_the_summary_warns_of_a_series_over_few_replicates():
     assert not advises("x + gap", 20, "fe")
     assert not advises("x", 20, "laplace")
     assert not advises("x + gap", 120, "laplace")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_pql_shortens_steps_that_leave_the_inverse_links_domain(seed):
+    data = simulate("gamma", "log", seed, n=150, groups=8, sd=0.7)
+    assert gc.glmer("y ~ z + (1 | a:g, cov=unstructured)", data, "gamma", engine="pql").converged

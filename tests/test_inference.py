@@ -210,3 +210,37 @@ def test_overdispersion():
     assert spread.pvalue < 1e-10
     with pytest.raises(gc.ModelError, match="0/1"):
         gc.glmer("I(y > 0) ~ x", simulate(), "binomial").overdispersion()
+
+
+def counted_rows(family):
+    """A few distinct rows, each of which stands for twenty."""
+    data = simulate(family, "logit" if family == "binomial" else "log", n=60, groups=10)
+    return data.assign(s=lambda d: np.rint(d["y"] * d["w"]), times=20)
+
+
+@pytest.mark.parametrize(("response", "family"), [("y", "poisson"), ("cbind(s, w - s)", "binomial")])
+def test_refits_of_simulations_count_the_weights(response, family):
+    fit = gc.glmer(f"{response} ~ x + (1 | g)", counted_rows(family), family, weights="times")
+    assert fit.bootstrap(60, seed=0, progress=False).se["x"] == pytest.approx(fit.se["x"], rel=0.4)
+    assert fit.study("laplace", 30, seed=0, progress=False).fixed["coverage"].min() > 0.75
+    with pytest.warns(gc.DataWarning, match="one draw"):
+        fit.simulate()
+
+
+def test_weights_that_no_draw_can_stand_for_are_refused():
+    fit = gc.glmer("y ~ x + (1 | g)", counted_rows("negative_binomial"), "negative_binomial", weights="times")
+    for repeat in (fit.bootstrap, fit.study, lambda: fit.test_D("zero", method="lrt", replications=9)):
+        with pytest.raises(gc.DataError, match="Repeat the rows"):
+            repeat()
+
+
+def test_a_bootstrap_takes_a_table_as_its_statistic():
+    fit = gc.glmer("y ~ x + (1 + x | g)", simulate("poisson", "log"), "poisson")
+    result = fit.bootstrap(3, lambda own: own.D, seed=0, progress=False)
+    assert result.estimate["Intercept, x"] == fit.D.loc["Intercept", "x"]
+    assert result.samples.shape == (3, 4)
+
+
+def test_a_new_link_keeps_the_rest_of_the_family():
+    fit = gc.glmer("y ~ x + (1 | g)", simulate("negative_binomial", "log"), gc.families.NegativeBinomial(theta=5))
+    assert fit.update(link="log").family.theta == 5

@@ -108,7 +108,8 @@ def test_intervals_are_made_on_the_link_scale(book, book_fit):
 @pytest.mark.parametrize(("family", "link"), [pair for pair in FAMILIES if pair[1] != "inverse"])
 def test_the_marginal_mean_is_that_of_the_simulations(family, link):
     data = simulate(family, link, n=120)
-    fit = gc.glmer("y ~ x + (1 + x | g) + (1 | h)", data, family, link=link, weights="w")
+    weights = None if family in ("poisson", "negative_binomial") else "w"
+    fit = gc.glmer("y ~ x + (1 + x | g) + (1 | h)", data, family, link=link, weights=weights)
     for effects, simulated in (("marginal", "new"), ("conditional", "conditional")):
         draws = fit.simulate(300, effects=simulated, seed=1)
         errors = (draws.mean(axis=1) - fit.predict(effects=effects)) / draws.sem(axis=1).clip(lower=1 / 300)
@@ -155,3 +156,9 @@ def test_coef_of_a_between_group_term(book_fit):
     table, effects = book_fit.coef["industry:quarter"], book_fit.ranef["industry:quarter"]
     assert table.loc[("retail", "2011Q1"), "Intercept"] == book_fit.fixef["Intercept"] + effects.loc["2011Q1", "retail"]
     assert (table["leverage"] == book_fit.fixef["leverage"]).all()
+
+
+def test_a_negative_mean_under_the_inverse_link_is_a_warning():
+    data = simulate("gamma", "inverse")
+    with pytest.warns(gc.DataWarning, match="no positive mean in 1 rows"):
+        gc.glmer("y ~ x + (1 | g)", data, "gamma").predict(data[:2].assign(x=[0, -500]))

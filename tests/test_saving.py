@@ -198,3 +198,20 @@ print(json.dumps([*found, *fit.tidy("random")["se"][:2], fit.portfolio(book, dra
 """
     found = json.loads(subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout)
     assert_allclose(found, json.loads(FORMAT_1.with_suffix(".json").read_text()), rtol=1e-6)
+
+
+def test_whatever_would_refit_a_loaded_fit_says_why_it_cannot(tmp_path):
+    fit = gc.lmer("y ~ x + (1 | g)", simulate("gaussian", "identity"))
+    fit.save(tmp_path / "fit")
+    loaded = gc.load(tmp_path / "fit")
+    for call in (
+        lambda: gc.anova(loaded, fit.update(". ~ . + z")),
+        lambda: loaded.confint(method="profile"),
+        lambda: loaded.refit(reml=False),
+        lambda: loaded.refit(engine="pql"),
+        lambda: loaded.test_D([[0.3]], method="lrt"),
+        loaded.bootstrap,
+        loaded.study,
+    ):
+        with pytest.raises(gc.ModelError, match="a saved fit has none"):
+            call()

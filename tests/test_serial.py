@@ -223,3 +223,13 @@ def test_a_period_of_another_type_is_named():
     fit = gc.lmer(f"y ~ x + {TERM}", series().assign(g=lambda d: pd.PeriodIndex.from_ordinals(d["g"], freq="M")))
     with pytest.raises(gc.DataError, match="same type: Period"):
         fit.predict(series()[:1].assign(g="1971-09"))
+
+
+@pytest.mark.parametrize(
+    ("form", "kind"), [("{}{}", int), ("{}.{}", str), ("{}.{}", float), ("{}0{}", int), ("{}0{}28", int)]
+)
+def test_years_joined_to_their_parts_get_a_warning(form, kind):
+    data = pd.DataFrame({"t": [kind(form.format(2000 + k // 4, 1 + k % 4)) for k in range(12)]})
+    data["y"] = np.random.default_rng(0).poisson(np.linspace(20, 90, 12))
+    with pytest.warns(gc.DataWarning, match="each new year is a long gap"):
+        gc.GLMM("y ~ 1 + (1 | t, serial=ar1)", data, "poisson")

@@ -265,3 +265,12 @@ def test_a_structure_from_outside_the_package():
     nested = fit.update("y ~ x + (1 | g/a)")
     assert_allclose([fit.loglik, *fit.se], [nested.loglik, *nested.se], rtol=1e-5)
     assert fit.test_D(fit.D, method="lrt").statistic == 0
+
+
+@pytest.mark.parametrize("structure", ["diagonal", "unstructured", "compound_symmetry", "ar1(hom=False)"])
+@pytest.mark.parametrize("link", ["logit", "cloglog"])
+def test_a_group_with_no_events_is_named(structure, link):
+    data = cells(0.3 * np.eye(3), 10, 12, "logit", level=0).eval("y = y * (a != 1)")
+    with pytest.warns(gc.ConvergenceWarning) as caught:
+        gc.glmer(f"y ~ x + (1 | a:g, cov={structure})", data, "binomial", link=link)
+    assert any("rows of 1 have no events" in str(warning.message) for warning in caught)

@@ -13,6 +13,9 @@ from glmmcov.errors import DataError, DataWarning, listing, warn
 _MOST_STEPS = 3
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2})?")
 _QUARTER = re.compile(r"\d{4}[- ]?Q[1-4]")
+_CODED = [
+    re.compile(rf"(19|20)\d\d{rest}") for rest in (r"\.?[1-4]", r"\.?(0[1-9]|1[0-2]?)", r"(0[1-9]|1[0-2])[0-3]\d")
+]
 _NUMBERED = re.compile(r"(\D*?)(\d+(?:\.\d+)?)")
 
 
@@ -23,6 +26,7 @@ def positions(levels: pd.Index, strict: bool = False) -> FloatArray:
     have no correlation to start a search from. If `strict`, labels with no clear order are an error.
     """
     times = _times(levels, strict)
+    _check_not_coded(levels)
     times = times - times.min()
     gaps = np.sort(np.diff(np.sort(times)))
     if not (gaps > 0).all():
@@ -33,6 +37,19 @@ def positions(levels: pd.Index, strict: bool = False) -> FloatArray:
         if np.abs(steps - np.rint(steps)).max() < 1e-6:
             return np.rint(steps)
     return times / usual
+
+
+def _check_not_coded(levels: pd.Index) -> None:
+    """Warn of numbers such as 201012 and 201101, which are neighbours in the calendar and far apart in value."""
+    labels = [str(label).removesuffix(".0") for label in levels]
+    for pattern in _CODED:
+        if all(map(pattern.fullmatch, labels)) and 1 < len({label[:4] for label in labels}) < len(labels):
+            warn(
+                f"The periods {listing(levels)} look like years joined to quarters, months or days, but they are "
+                "spaced by their values, so each new year is a long gap. Convert them to dates or pandas periods.",
+                DataWarning,
+            )
+            return
 
 
 def _times(levels: pd.Index, strict: bool) -> FloatArray:

@@ -48,6 +48,10 @@ class Response:
         """The weights that shape a response's distribution."""
         return self.weights if self.trials is None else self.trials
 
+    def multipliers(self, family: Family) -> FloatArray:
+        """Return how many times each row counts: the weights that are no part of its distribution."""
+        return self.weights / self.sampling_weights if self.trials is not None or not family.discrete else self.weights
+
     def constants(self, family: Family) -> FloatArray:
         """Return the part of each row's log-density that is free of every parameter."""
         return family.constant(self.y, self.sampling_weights) * (self.weights / self.sampling_weights)

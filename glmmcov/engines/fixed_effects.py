@@ -135,7 +135,7 @@ class FixedEffects(Search):
         return within + between, coefficient_freedom(within, between, freedom if self.correction else np.inf)
 
     def _doubts(self, problem: Problem) -> tuple[str, ...]:
-        empty = int(problem.empty_cells.sum())
+        empty = int(problem.one_sided().sum())
         if self.correction or not empty:
             return ()
         return (
@@ -153,7 +153,7 @@ class FixedEffects(Search):
         ]
         if self.correction:
             notes.append(
-                f"Firth's penalty was needed by {int(problem.empty_cells.sum())} of {problem.layout.n_cells} cells, "
+                f"Firth's penalty was needed by {int(problem.one_sided().sum())} of {problem.layout.n_cells} cells, "
                 "which have no events or nothing else."
             )
         return tuple(notes)

@@ -1,6 +1,7 @@
 """Penalised quasi-likelihood (Breslow & Clayton 1993)."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -141,7 +142,7 @@ class PenalisedQuasiLikelihood(Laplace):
                 break
             if iteration > 3 and gain > 0.9 * previous:  # the rounds oscillate
                 share = max(0.7 * share, 0.2)
-            covariances, model = _next_round(family, start, best, share)
+            covariances, model = _feasible_round(family, start, best, share)
         return best, family, iteration, float(gain)
 
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
@@ -169,8 +170,24 @@ def _expand(problem: Problem, family: Family, position: Position) -> WorkingMode
     return WorkingModel(problem, sums, position)
 
 
-def _next_round(
+def _feasible_round(
     family: Family, start: LinearPoint, best: LinearPoint, share: float
+) -> tuple[list[Covariance], WorkingModel]:
+    """Return `_next_round`, shortened if it leaves the link's domain, as it can under the inverse link."""
+    with suppress(np.linalg.LinAlgError):
+        return _next_round(family, start, best, share)
+    # From the exact mode, a short enough change of D keeps the next one inside.
+    model = _expand(start.model.problem.observed(), family, start.model.position)
+    settled = find_joint_modes(family, start.covariances, model, _TOLERANCE)
+    settled = WorkingPoint(_expand(start.model.problem, family, settled.position), start.covariances)
+    for shorter in share * 0.5 ** np.arange(1, 12):
+        with suppress(np.linalg.LinAlgError):
+            return _next_round(family, settled, best, shorter)
+    raise np.linalg.LinAlgError("Every step leaves the link's domain.")
+
+
+def _next_round(
+    family: Family, start: WorkingPoint, best: LinearPoint, share: float
 ) -> tuple[list[Covariance], WorkingModel]:
     """Return the covariances a share of the way to the linear model's maximum, and a pass near their mode."""
     problem = start.model.problem

@@ -16,7 +16,7 @@ from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.mcem import MonteCarloEM
 from glmmcov.engines.pql import PenalisedQuasiLikelihood
 from glmmcov.engines.qmc import QuasiMonteCarlo
-from glmmcov.engines.resume import with_runaways
+from glmmcov.engines.runaways import with_runaways
 from glmmcov.engines.two_step import TwoStep
 from glmmcov.errors import FitError, ModelError, listing, require_choice, unknown
 
@@ -39,6 +39,7 @@ EngineLike = str | Engine | type[Engine]
 
 def resolve_engine(engine: EngineLike, options: Mapping[str, Any], design: Design) -> Engine:
     """Return the engine that a name, class or object stands for, with the given options."""
+    _require_data(design)
     if isinstance(engine, Engine) and not options:
         return engine
     if isinstance(engine, Engine):
@@ -83,6 +84,11 @@ def resolve_engines(engines: Any, design: Design) -> dict[str, Engine]:
     return found
 
 
+def _require_data(design: Design) -> None:
+    if not design.partitions:
+        design.require_rows("Fitting")
+
+
 def _options(kind: type[Engine]) -> list[str]:
     return list(inspect.signature(kind).parameters)
 
@@ -106,8 +112,7 @@ def suitable_engines(design: Design) -> list[str]:
 
 def run(engine: Engine, design: Design) -> Estimates:
     """Return an engine's estimates, or raise an error that says why there are none."""
-    if not design.partitions:
-        design.require_rows("Fitting")
+    _require_data(design)
     reason = _why_not(engine, design)
     if reason is not None:
         able = suitable_engines(design)

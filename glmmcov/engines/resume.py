@@ -102,21 +102,6 @@ def marginal_loglik(design: Design, estimates: Estimates) -> float:
         return float(laplace_point(problem, estimates).value)
 
 
-def with_runaways(design: Design, estimates: Estimates) -> Estimates:
-    """Return the estimates with a doubt for each term whose tabled coefficients have run off."""
-    if not any(term.structure.coefficients for term in design.terms):
-        return estimates
-    with reopened(design) as problem:
-        covariances = working_model(problem, with_scales(estimates), Depth.EFFECTS)[1]
-    doubts = tuple(
-        f"In {term.key} {covariance.runaway}, so some coefficients of its covariance have no finite estimate "
-        "and their errors mean nothing. Choose a model of the covariance with fewer terms."
-        for term, covariance in zip(design.terms, covariances, strict=True)
-        if covariance.runaway
-    )
-    return replace(estimates, doubts=estimates.doubts + doubts)
-
-
 def with_scales(estimates: Estimates) -> Estimates:
     """Return the estimates with each scale matrix in place of the covariance."""
     return replace(estimates, terms=tuple(replace(term, factor=term.scale_factor) for term in estimates.terms))

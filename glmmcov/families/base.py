@@ -1,5 +1,6 @@
 """What every response distribution provides."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -121,6 +122,13 @@ class Family(ABC):
     def describe(self) -> str:
         """Return the family as a summary shows it."""
         return f"{self.name} ({self.link.name})"
+
+
+def relinked(family: Family, link: str | Link | None) -> Family:
+    """Return a family under any other link that is given, with the rest of its settings kept."""
+    other = copy.copy(family)
+    Family.__init__(other, family.link if link is None else link)
+    return other
 
 
 def is_count(values: FloatArray) -> BoolArray:

@@ -14,7 +14,7 @@ from glmmcov.design.replay import Rows
 from glmmcov.design.terms import Placement
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.resume import at_estimates
-from glmmcov.errors import ModelError
+from glmmcov.errors import DataWarning, ModelError, warn
 from glmmcov.likelihood.factorization import Factorization
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.working import WorkingPoint
@@ -88,6 +88,8 @@ def predict(
     """Return the column "estimate" and, if a level is given, "se", "lower" and "upper"."""
     link = estimates.family.link
     eta = linear_predictor(estimates, rows, effects == "conditional")
+    if link.name == "inverse" and scale == "response" and (eta <= 0).any():
+        warn(f"The inverse link gives no positive mean in {(eta <= 0).sum():,} rows. Fit with link='log'.", DataWarning)
     averaged = effects == "marginal" and scale == "response"
     normals = _as_normals(design, estimates, rows) if averaged else []
 

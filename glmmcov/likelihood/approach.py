@@ -17,6 +17,8 @@ from glmmcov.likelihood.sums import Depth
 _ROUGH = 0.1
 # After a gain this small, complete passes finish sooner than hurried ones, and the last must be complete anyway.
 _LAST_ROUND = 1e-4
+# In small cells the working model can rank two maxima wrongly, by about this much.
+_MISRANKED = 1.0
 
 
 def first_point(problem: Problem) -> LaplacePoint:
@@ -72,11 +74,11 @@ def climb(point: LaplacePoint, max_iterations: int, tolerance: float = TOLERANCE
     found = outcome.point
     if outcome.converged and not all(c.term.structure.unimodal for c in found.covariances):
         working = found.working.freed()
-        best = best_of_restarts(working)
+        best = best_of_restarts(working, _MISRANKED)
         with suppress(np.linalg.LinAlgError):
             if best is not working:
                 start = found.near(found.problem, found.family, best.covariances, best.position)
                 other = maximize(start, max_iterations, tolerance, verify=tolerance == TOLERANCE)
-                if other.converged and other.point.value > found.value:
+                if other.converged and other.point.value > found.value + 1e-6:
                     return other, rounds + outcome.iterations
     return outcome, rounds

@@ -107,7 +107,7 @@ class CellEffects:
     @property
     def runs_away(self) -> bool:
         """Whether some levels are on their way to infinity, so that a further step refines nothing."""
-        return not self.firth and bool(self.model.problem.empty_cells.any())
+        return not self.firth and bool(self.model.problem.one_sided().any())
 
     @cached_property
     def within_errors(self) -> tuple[FloatArray, FloatArray, FloatArray]:

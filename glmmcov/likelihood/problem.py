@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
 from glmmcov.cov import identity
 from glmmcov.cov.serial import Chain
 from glmmcov.design import Design
@@ -104,11 +104,11 @@ class Problem:
         """The number of trials in each cell, which is infinite for unbounded counts."""
         return self._cell_totals["cell_w"] * (np.inf if self.design.response.trials is None else 1)
 
-    @property
-    def empty_cells(self) -> BoolArray:
-        """Which cells have no events, or no trials without one."""
-        events = self._cell_totals["cell_y"]
-        return (events == 0) | ((events == self.layout.rows_in_cell) & (self.design.response.trials is not None))
+    def one_sided(self, members: Matrix = None) -> BoolArray:
+        """Return which cells, or which sets of them as (sets, cells), have no events, or no trials without one."""
+        events, rows = self._cell_totals["cell_y"], self.layout.rows_in_cell
+        events, rows = (events, rows) if members is None else (members @ events, members @ rows)
+        return (events == 0) | ((events == rows) & (self.design.response.trials is not None))
 
     def natural_unit(self, family: Family) -> float:
         """Return a change in η that is neither large nor small: 1, unless η has the response's units."""

@@ -14,13 +14,13 @@ _MOST_WORK = 20_000_000
 Working = TypeVar("Working", bound=WorkingPoint)
 
 
-def best_of_restarts(point: Working) -> Working:
-    """Return a higher maximum of the working model if seeded random starts find one, or else the point itself."""
+def best_of_restarts(point: Working, slack: float = 0.0) -> Working:
+    """Return the best other maximum that seeded random starts find, unless it is lower than the point by `slack`."""
     risky = [not c.term.structure.unimodal for c in point.covariances]
     work = sum(c.term.n_blocks * c.term.width**3 for c in point.covariances) * len(point.scales)
     if not any(risky) or work > _MOST_WORK or point.model.problem.n_fixed > 500:
         return point
-    rng, best = np.random.default_rng(0), point
+    rng, best, to_beat = np.random.default_rng(0), point, point.value - slack
     for _ in range(_STARTS):
         covariances = list(point.covariances)
         for k in np.flatnonzero(risky):
@@ -32,6 +32,6 @@ def best_of_restarts(point: Working) -> Working:
             found = maximize(point.at(covariances), 60, 1e-5, verify=False).point
         except np.linalg.LinAlgError:
             continue
-        if found.value > best.value + 1e-3:
-            best = found
+        if found.value > to_beat + 1e-3 and abs(found.value - point.value) > 1e-3:
+            best, to_beat = found, found.value
     return best

@@ -13,8 +13,7 @@ from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
 from glmmcov.errors import ConvergenceWarning, DataError, warn
 from glmmcov.inference.repeat import Seed, require_level, run_all, streams
-from glmmcov.inference.residuals import require_whole_trials
-from glmmcov.inference.simulate import draw_response, refit_or_reason, with_response
+from glmmcov.inference.simulate import redrawn, refit_or_reason, require_redrawable
 from glmmcov.results.report import Reported, Summary, Table, numbers
 
 Statistic = Callable[[Design, Estimates], Any]
@@ -68,13 +67,22 @@ class Bootstrap(Reported):
         )
 
 
+def _flattened(value: Any) -> pd.Series:
+    """Return a statistic as a Series; a table's entries are labelled by row and column."""
+    if np.ndim(value) != 2:
+        return pd.Series(value, dtype=float)
+    table = pd.DataFrame(value)
+    labels = [f"{row}, {column}" for row in table.index for column in table.columns]
+    return pd.Series(table.to_numpy(dtype=float).ravel(), labels)
+
+
 def _replicate(design: Design, truth: Estimates, engine: Engine, statistic: Statistic, rng: np.random.Generator) -> Any:
     try:
-        simulated = with_response(design, draw_response(design, truth, rng))
+        simulated = redrawn(design, truth, rng)
     except DataError as error:
         return str(error)
     estimates = refit_or_reason(engine, simulated)
-    return estimates if isinstance(estimates, str) else pd.Series(statistic(simulated, estimates), dtype=float)
+    return estimates if isinstance(estimates, str) else _flattened(statistic(simulated, estimates))
 
 
 def bootstrap(
@@ -88,8 +96,8 @@ def bootstrap(
     progress: bool,
 ) -> Bootstrap:
     """Return a statistic's distribution over refits of simulated responses."""
-    require_whole_trials(design, "Simulations")
-    estimate = pd.Series(statistic(design, estimates), dtype=float)
+    require_redrawable(design)
+    estimate = _flattened(statistic(design, estimates))
     task = partial(_replicate, design.portable(), estimates, engine, statistic)
     results = dict(enumerate(run_all(task, streams(seed, replications), n_jobs, progress, "bootstrap")))
     failures = pd.Series({k: result for k, result in results.items() if isinstance(result, str)}, dtype=object)

@@ -14,6 +14,7 @@ from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.registry import EngineLike, resolve_engine, resolve_engines, run
 from glmmcov.errors import ModelError, require_choice, warn
 from glmmcov.families import Family, resolve_family
+from glmmcov.families.base import relinked
 from glmmcov.formula import update_formula
 from glmmcov.inference import parameters as quantities
 from glmmcov.inference.hypotheses import coefficient_table
@@ -154,7 +155,7 @@ class Fit(Plotting, Testing, Reported):
         ----------
         replications : int
         statistic : callable, optional
-            Takes a fit and returns a number, array or Series. By default, every parameter.
+            Takes a fit and returns a number, array, Series or DataFrame. By default, every parameter.
         seed : int or Generator, optional
             With the same seed, the result is the same for any `n_jobs`.
         n_jobs : int, optional
@@ -247,7 +248,7 @@ class Fit(Plotting, Testing, Reported):
                     f"The model's {name}= was an array for the old rows, so pass {name}= with the new data."
                 )
         link = changes.pop("link", None)
-        family = resolve_family(changes.pop("family", design.family if link is None else type(design.family)), link)
+        family = resolve_family(changes.pop("family"), link) if "family" in changes else relinked(design.family, link)
         text = design.formula if formula is None else update_formula(design.formula, formula)
         scope = {**caller_scope(), **source.variables}
         design = build_design(text, source.frame if data is None else data, family, scope=scope, **given)

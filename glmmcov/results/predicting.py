@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmmcov.design.replay import new_rows, training_rows
 from glmmcov.design.table import is_dask
-from glmmcov.errors import ModelError, require_choice
+from glmmcov.errors import DataWarning, ModelError, require_choice, warn
 from glmmcov.families import Gaussian
 from glmmcov.inference.lazy import predict_lazily
 from glmmcov.inference.predict import predict
@@ -155,4 +155,6 @@ class Predicting(Estimated):
         require_choice("effects", effects, ("new", "conditional"))
         rng = np.random.default_rng(seed)
         draws = [draw_response(self._design, self._estimates, rng, effects == "new") for _ in range(n)]
+        if (self._design.response.multipliers(self.family) != 1).any():
+            warn("Each row gets one draw, though its weight counts it as several observations.", DataWarning)
         return pd.DataFrame(np.column_stack(draws), self._design.index, [f"sim_{k + 1}" for k in range(n)])

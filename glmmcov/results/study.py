@@ -12,8 +12,7 @@ from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
 from glmmcov.errors import DataError, GlmmcovError
 from glmmcov.inference.repeat import Seed, run_all, streams
-from glmmcov.inference.residuals import require_whole_trials
-from glmmcov.inference.simulate import draw_response, refit_or_reason, with_response
+from glmmcov.inference.simulate import redrawn, refit_or_reason, require_redrawable
 from glmmcov.results.report import MOST_ROWS, Reported, Summary, Table, numbers
 
 # A fit's intervals for the fixed effects, in the columns "lower" and "upper".
@@ -89,7 +88,7 @@ def _replicate(
     design: Design, truth: Estimates, engines: Mapping[str, Engine], intervals: Intervals, rng: np.random.Generator
 ) -> dict[str, _Refit | str]:
     try:
-        design = with_response(design, draw_response(design, truth, rng))
+        design = redrawn(design, truth, rng)
     except DataError as error:
         return dict.fromkeys(engines, str(error))
     found: dict[str, _Refit | str] = {}
@@ -131,7 +130,7 @@ def study(
     progress: bool,
 ) -> Study:
     """Simulate from the truth, and refit each response with every engine."""
-    require_whole_trials(design, "Simulations")
+    require_redrawable(design)
     task = partial(_replicate, design.portable(), truth, engines, intervals)
     results = run_all(task, streams(seed, replications), n_jobs, progress, "study")
     names, true = pd.Index(design.fixed.names, name="term"), truth.beta

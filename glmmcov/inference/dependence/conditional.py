@@ -25,7 +25,7 @@ def conditional_test(null: Null) -> TestResult:
         raise ModelError(f"The conditional test rests on the FE engine's cell effects. {reason}")
     with reopened(null.design) as problem:
         # As published, unless some cell's effect would be infinite.
-        cells, _, converged = fit_cell_effects(problem, bool(problem.empty_cells.any()), 200)
+        cells, _, converged = fit_cell_effects(problem, bool(problem.one_sided().any()), 200)
         if not converged:
             raise FitError("The cells' fixed effects did not converge.")
         replicate, group = np.divmod(problem.layout.loadings.indices, size)

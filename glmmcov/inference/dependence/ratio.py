@@ -16,7 +16,7 @@ from glmmcov.inference.dependence import calibration
 from glmmcov.inference.dependence.nulls import Null
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.repeat import Seed, run_all, streams
-from glmmcov.inference.simulate import draw_response, refit_or_reason, with_response
+from glmmcov.inference.simulate import redrawn, refit_or_reason, require_redrawable
 from glmmcov.likelihood.covariance import with_slices
 
 # A difference in deviance that is only the searches' tolerance.
@@ -57,6 +57,7 @@ def ratio_test(
     statistic = _deviance(full, under_null)
 
     if replications is not None:
+        require_redrawable(null.design)
         task = partial(_replicate, null.design.portable(), restricted.portable(), under_null, engine)
         draws = np.array(run_all(task, streams(seed, replications), n_jobs, progress, "bootstrap"))
         failed, draws = int(np.isnan(draws).sum()), draws[~np.isnan(draws)]
@@ -81,8 +82,8 @@ def _deviance(full: Estimates, under_null: Estimates) -> float:
 
 def _replicate(design: Design, restricted: Design, truth: Estimates, engine: Engine, rng: np.random.Generator) -> float:
     try:
-        response = draw_response(restricted, truth, rng)
-        full, under_null = (refit_or_reason(engine, with_response(own, response)) for own in (design, restricted))
+        response = redrawn(restricted, truth, rng).response
+        full, under_null = (refit_or_reason(engine, replace(own, response=response)) for own in (design, restricted))
     except DataError:
         return np.nan
     return np.nan if isinstance(full, str) or isinstance(under_null, str) else _deviance(full, under_null)
