@@ -22,6 +22,7 @@ from glmmcov.likelihood.layout import Layout
 CHUNK_ROWS = 32_768
 # From this many rows in a cell, a product for each cell beats one array of products and its sums.
 _LARGE_CELL = 150
+_STRIP = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +96,14 @@ class Chunk:
 
     def fixed_products(self, weights: FloatArray) -> FloatArray:
         """Return X'WX over the narrow columns."""
-        if weights.min() >= 0:  # BLAS then computes only one triangle
-            scaled = self.narrow * np.sqrt(weights)
-            return np.dot(scaled, scaled.T)
-        return np.dot(self.narrow * weights, self.narrow.T)
+        if not weights.min() >= 0:
+            return np.dot(self.narrow * weights, self.narrow.T)
+        # BLAS then computes only one triangle. In strips, the scaled copy never leaves the cache.
+        roots, total = np.sqrt(weights), np.zeros((len(self.narrow),) * 2)
+        for start in range(0, len(roots), _STRIP):
+            scaled = self.narrow[:, start : start + _STRIP] * roots[start : start + _STRIP]
+            total += np.dot(scaled, scaled.T)
+        return total
 
     def fixed_sums(self, values: FloatArray) -> FloatArray:
         """Return X' times a value per row."""

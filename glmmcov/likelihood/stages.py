@@ -16,6 +16,7 @@ from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, batches, dense
 from glmmcov.design.codes import compress
+from glmmcov.design.matrix import gathered
 from glmmcov.errors import ModelError
 from glmmcov.likelihood.batched import PositiveDefinite, product, summing
 
@@ -23,7 +24,7 @@ MAX_DENSE = 20_000
 # Pairs of edges are listed once, at about 20 bytes each, unless there are more than this.
 _MAX_PAIRS = 30_000_000
 # Handling one listed pair takes as long as this many floating-point operations inside BLAS.
-_PAIR_COST = 50
+_PAIR_COST = 100
 
 
 class DenseStage:
@@ -117,19 +118,18 @@ class BlockStage:
 
         rest_rows, rest_columns = rows[later] - own, columns[later] - own
         nested = len(shapes) > 1 and self._leaves_blocks(rest_rows, rest_columns, *shapes[1])
-        n_pairs = int((degree.astype(np.int64) ** 2).sum())
+        n_pairs = int((degree.astype(np.int64) * (degree + 1) // 2).sum())
         self.listed = nested or not self.n_later or n_pairs < min(_MAX_PAIRS, own * self.n_later**2 / (_PAIR_COST * k))
         self.listed |= self.n_later > MAX_DENSE
         self.next: BlockStage | DenseStage
         if self.listed:
-            # Every edge, paired with each edge of its block, changes one entry of what remains.
-            counts = degree[self.block]
+            # Every edge, paired with itself and each later edge of its block, changes one entry of what remains.
+            counts = self.edge_starts[self.block + 1] - np.arange(len(keys))
             self.pair_starts = np.concatenate([[0], np.cumsum(counts)])
-            self.partner = np.arange(n_pairs) - np.repeat(self.pair_starts[:-1] - self.edge_starts[self.block], counts)
+            self.partner = np.arange(n_pairs) - np.repeat(self.pair_starts[:-1] - np.arange(len(keys)), counts)
             target = self.target.astype(np.int32)
-            one, other = np.repeat(target, counts), target[self.partner]
-            rest_rows = np.concatenate([rest_rows.astype(np.int32), np.minimum(one, other)])
-            rest_columns = np.concatenate([rest_columns.astype(np.int32), np.maximum(one, other)])
+            rest_rows = np.concatenate([rest_rows.astype(np.int32), np.repeat(target, counts)])
+            rest_columns = np.concatenate([rest_columns.astype(np.int32), target[self.partner]])
         if nested:
             self.next = BlockStage(rest_rows, rest_columns, shapes[1:], components[own:])
             places = self.next.places
@@ -138,8 +138,7 @@ class BlockStage:
             places = self.next.locate(rest_rows, rest_columns)
         count = int(later.sum())
         if self.listed:
-            index = np.int32 if max(self.next.size, n_pairs) < 2**31 else np.int64
-            self.pair_places, self.pair_starts = places[count:].astype(index), self.pair_starts.astype(index)
+            self.pair_places = places[count:]
 
         self.size = self.edges.stop + self.next.size
         self.diagonal = np.concatenate([np.arange(own) * k + np.arange(own) % k, self.edges.stop + self.next.diagonal])
@@ -170,7 +169,15 @@ class BlockStage:
     def pair_matrix(self, by_edge: FloatArray) -> sparse.csr_array:
         """Return the matrix that holds, for each edge, its partners' values at the entries they share."""
         shape = (len(by_edge), self.next.size)
-        return sparse.csr_array((by_edge.take(self.partner), self.pair_places, self.pair_starts), shape)
+        return sparse.csr_array(
+            (gathered(np.ascontiguousarray(by_edge), self.partner), self.pair_places, self.pair_starts), shape
+        )
+
+    def through_pairs(self, later: FloatArray, by_edge: FloatArray) -> FloatArray:
+        """Return, for each edge, the values of its block's edges weighted by the entries that they share with it."""
+        shared = gathered(later, self.pair_places)
+        upper = sparse.csr_array((shared, self.partner, self.pair_starts), (len(by_edge),) * 2)
+        return upper @ by_edge + upper.T @ by_edge - shared[self.pair_starts[:-1], None] * by_edge
 
 
 class BlockFactor:
@@ -183,10 +190,7 @@ class BlockFactor:
         self.solved = product(self.system.inverse[stage.block], edges[:, :, None])[:, :, 0]
         self.coupling = stage.edge_matrix(self.solved)
         if stage.listed:
-            self.pairs = [stage.pair_matrix(self.solved[:, i]) for i in range(k)]
-            change = sum(pairs.T @ edges[:, i] for i, pairs in enumerate(self.pairs))
-            change[stage.next.diagonal] *= 2
-            change /= 2  # each entry off the diagonal was reached from both sides
+            change = sum(stage.pair_matrix(self.solved[:, i]).T @ edges[:, i] for i in range(k))
         else:
             matrix = stage.edge_matrix(edges)
             change = sum(
@@ -222,7 +226,7 @@ class BlockFactor:
         stage, k = self.stage, self.stage.width
         later = self.rest.inverse()
         if stage.listed:
-            edges = -np.stack([pairs @ later for pairs in self.pairs], axis=1)
+            edges = -stage.through_pairs(later, self.solved)
         else:
             upper = later.reshape(stage.n_later, -1)
             full = np.triu(upper) + np.triu(upper, 1).T

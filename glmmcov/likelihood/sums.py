@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,7 @@ class Cubic:
         upper = (self.mixed @ beta).reshape(n, -1, count)
         if f > 1:
             pair = np.zeros((f, f), dtype=int)
-            pair[np.triu_indices(f)] = np.arange(upper.shape[1])
+            pair[upper_triangle(f)] = np.arange(upper.shape[1])
             upper = upper[:, np.maximum(pair, pair.T).ravel()]
         return (change + upper).reshape(n, f, f, count)
 
@@ -78,11 +79,17 @@ class Cubic:
         return by_fixed[:, 0], by_cell[..., 0]
 
 
+@cache
+def upper_triangle(size: int) -> tuple[IntArray, IntArray]:
+    """Return `np.triu_indices`, which is too slow to call for every chunk."""
+    return np.triu_indices(size)
+
+
 def packed(by_cell: FloatArray) -> FloatArray:
     """Return gradients in a symmetric (cells, features, features, J) as gradients in its upper triangle."""
     if by_cell.shape[1] == 1:
         return by_cell[:, 0]
-    a, b = np.triu_indices(by_cell.shape[1])
+    a, b = upper_triangle(by_cell.shape[1])
     return by_cell[:, a, b] * np.where(a == b, 1.0, 2.0)[:, None]
 
 
@@ -186,7 +193,7 @@ def chunk_sums(
     if depth == Depth.GRADIENT:
         pairs = chunk.by_feature(chunk.by_feature(-third[0]))
         sums["cell_cubic"] = chunk.cell_sums(chunk.by_feature(pairs))
-        sums |= mixed_sums(chunk, "cubic", pairs[np.triu_indices(len(pairs))], n_cells)
+        sums |= mixed_sums(chunk, "cubic", pairs[upper_triangle(len(pairs))], n_cells)
     return sums
 
 
