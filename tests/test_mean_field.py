@@ -1,9 +1,10 @@
 """The em engine, against the paper's recursion written out with dense matrices."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 from simulated import RANDOM_PARTS, cells, simulate
 from sklearn.covariance import graphical_lasso
 from test_derivatives import check_derivatives, somewhere
@@ -132,3 +133,14 @@ def test_refusals(link, weight, random, options, words):
     data = cells(TRUTH, 6, 5, "probit").assign(w=weight)
     with pytest.raises(gc.ModelError, match=words):
         gc.glmer(f"y ~ x + {random}", data, "binomial", link=link, weights="w", engine="em", **options)
+
+
+def test_a_group_with_few_events_in_large_cells_is_a_warning():
+    rng, groups = np.random.default_rng(0), np.tile(range(3), 25)
+    eta = np.array([-3.3, -1, -0.5])[groups] + 0.4 * rng.standard_normal(75)
+    data = pd.DataFrame({"a": groups, "g": np.repeat(range(25), 3), "k": rng.binomial(600, special.ndtr(eta))})
+    formula = "cbind(k, 600 - k) ~ C(a) + (1 | a:g, cov=diagonal)"
+    with pytest.warns(gc.ConvergenceWarning, match="few events in the cells of '?0'? of"):
+        fit = probit(formula, data).fit("em")
+    assert fit.D.iloc[0, 0] < 0.7 * probit(formula, data).fit().D.iloc[0, 0]
+    assert not probit(formula, data[groups > 0]).fit("em").summary().warnings

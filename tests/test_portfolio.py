@@ -11,7 +11,7 @@ from scipy import special, stats
 from simulated import cells
 
 import glmmcov as gc
-from glmmcov.risk import scenarios
+from glmmcov.risk import scenarios, sources
 
 DRAWS = 40_000
 LEVELS = (0.5, 0.95, 0.99)
@@ -269,3 +269,39 @@ def test_contributions_take_labels_in_any_form(fit):
     with pytest.raises(gc.DataError, match="index is not the data's"):
         result.contributions(book["a"].reset_index(drop=True))
     assert fit.portfolio(book[:2], draws=1000).contributions(["a", "x"]).index.names == ["a", "x"]
+
+
+def test_a_stress_on_two_groups_under_a_drawn_d():
+    """It is the usual conditional law where the groups are further apart than in the fit, and stays near it if not."""
+    places, values, none = np.array([0, 1]), np.array([2.0, 1.0]), np.zeros((1, 3))
+
+    def correlations(r):
+        shared, own = np.sqrt((1 + r) / 2), np.sqrt((1 - r) / 2)
+        factor = np.array([[shared, own, 0], [shared, -own, 0], [0.6, 0.5, np.sqrt(0.39)]])
+        return factor @ factor.T
+
+    fitted, apart = correlations(0.9), correlations(0.5)
+    exact = apart[:, :2] @ np.linalg.solve(apart[:2, :2], [1, -1])
+    assert_allclose(sources._held(none, apart, fitted, places, np.array([1, -1]))[0], exact)
+    for r in (0.99, 0.9999, 1 - 1e-8):
+        mean = sources._held(none, correlations(r), fitted, places, values)[0]
+        assert_allclose(mean[:2], values, atol=1e-6)
+        assert 0 < mean[2] < 2 * sources._held(none, fitted, fitted, places, values)[0, 2]
+
+
+@pytest.mark.parametrize("variance", [4.0, 16.0, 60.0])
+@pytest.mark.parametrize("spread", [0.0, 1.0])
+def test_no_book_loses_more_than_it_holds(variance, spread):
+    fit = gc.glmer("y ~ x + (1 | g)", cells([[variance]], 60, 60, "logit"), "binomial")
+    book = obligors(700, spread=spread)
+    losses = fit.portfolio(book, "ead", draws=5000, seed=0, uncertainty=True).losses
+    assert 0.9 * book["ead"].sum() < losses.max() <= book["ead"].sum() + 1e-6
+
+
+def test_uncertainty_is_refused_where_it_rests_on_separation(loans):
+    with pytest.warns(gc.SeparationWarning):
+        fit = gc.glmer("y ~ C(a) + (1 | g)", loans.assign(y=loans["y"] * (loans["a"] > 0)), "binomial")
+    book = obligors(50)
+    with pytest.raises(gc.ModelError, match="rests on the separation"):
+        fit.portfolio(book, uncertainty=True)
+    assert 0 < fit.portfolio(book[book["a"] > 0], draws=2000, uncertainty=True, seed=0).expected_loss < 10

@@ -182,6 +182,8 @@ class Estimates:
         Columns whose coefficients run off to infinity.
     unidentified : tuple of str
         Terms with parameters that the data say nothing about.
+    no_residual : bool
+        Whether the residual variance is on its boundary, at zero.
     doubts, notes : tuple of str
         Further reasons not to trust the fit, which are given as warnings, and remarks for its summary.
     network : optional
@@ -211,6 +213,7 @@ class Estimates:
     points: int = 1
     separated: tuple[str, ...] = ()
     unidentified: tuple[str, ...] = ()
+    no_residual: bool = False
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     network: NetworkEstimates | None = None

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov.design import Design
+from glmmcov.design import Design, Term
 from glmmcov.engines.base import Estimates, TermEstimates, Trace
 from glmmcov.families import Family, Gaussian
 from glmmcov.likelihood.batched import cholesky_inverse
@@ -58,6 +58,7 @@ def conclude_linear(outcome: Outcome[LinearPoint], iterations: int, started: flo
     point = outcome.point
     problem = point.model.problem
     _, flat = outcome.model.inverse_information(point.on_boundary)
+    no_residual = outcome.converged and point.is_far_out
     return Estimates(
         beta=problem.design.basis.to_user(point.beta),
         vcov=problem.design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.information_factor)),
@@ -70,7 +71,8 @@ def conclude_linear(outcome: Outcome[LinearPoint], iterations: int, started: flo
         method="REML" if point.reml else "maximum likelihood",
         maximised=True,
         reml=point.reml,
-        unidentified=_unidentified(point, outcome.model, flat) if outcome.converged else (),
+        unidentified=_unidentified(point, outcome.model, flat) if outcome.converged and not no_residual else (),
+        no_residual=no_residual,
     )
 
 
@@ -96,8 +98,17 @@ def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
 def _unidentified(point: WorkingPoint, model: QuadraticModel, flat: BoolArray) -> tuple[str, ...]:
     if not (flat.any() or point.solver.chain) and len(point.scales) and model.curvatures.min() < 0.02:
         # Along a curved ridge, what is left of the gradient passes for curvature. The expected information has none.
-        expected = QuadraticModel(0 * point.scales, -point.determinant_curvature(), point.scales)
-        flat = expected.inverse_information(point.on_boundary)[1]
+        return uninformed_terms(point)
+    return _flat_terms(point, flat)
+
+
+def uninformed_terms(point: WorkingPoint) -> tuple[str, ...]:
+    """Return the terms with some combination of parameters that has no expected information."""
+    expected = QuadraticModel(0 * point.scales, -point.determinant_curvature(), point.scales)
+    return _flat_terms(point, expected.inverse_information(point.on_boundary)[1])
+
+
+def _flat_terms(point: WorkingPoint, flat: BoolArray) -> tuple[str, ...]:
     places = zip(point.model.problem.design.terms, with_slices(point.covariances), strict=True)
     return tuple(
         term.key for term, (own, at) in places if flat[at].any() or (own.chain and flat[len(point.scales) - 1])
@@ -144,12 +155,15 @@ def laplace_loglik(
     return float(value), model.without_rows()
 
 
-def replicate_freedom(design: Design) -> int:
-    """Return the fewest replicates of any term, less the mean and the covariates that vary only between them."""
-    return min(term.n_replicates - 1 - len(design.replicate_level_columns(term)) for term in design.terms)
+def replicate_freedom(design: Design, term: Term) -> int:
+    """Return a term's replicates, less the mean and the covariates that vary only between them."""
+    return term.n_replicates - 1 - len(design.replicate_level_columns(term))
 
 
-def coefficient_freedom(within: FloatArray, between: FloatArray, freedom: float) -> FloatArray:
-    """Return Satterthwaite's degrees of freedom for variances with a known part and a part that has `freedom`."""
-    share = np.diag(between) / np.diag(within + between)
-    return np.where(share > 0.01, freedom / np.maximum(share, 0.01) ** 2, np.inf)
+def coefficient_freedom(
+    within: FloatArray, between: Sequence[FloatArray], freedom: Sequence[FloatArray | float]
+) -> FloatArray:
+    """Return Satterthwaite's degrees of freedom for variances with a known part, and parts that have `freedom`."""
+    shares = np.array([np.diag(part) for part in between]) / np.diag(within + sum(between))
+    spread = sum(share**2 / own for share, own in zip(shares, freedom, strict=True))
+    return np.where(shares.sum(axis=0) > 0.01, np.divide(1, spread), np.inf)

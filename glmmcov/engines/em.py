@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov._threads import own_threads
-from glmmcov.design import Design
+from glmmcov.design import Design, Term
 from glmmcov.engines.base import Estimates, Search
 from glmmcov.engines.conclusion import conclude_joint
 from glmmcov.engines.network_path import choose, fit_network, sparse_term, why_no_network, with_chosen_penalty
 from glmmcov.engines.resume import laplace_point
-from glmmcov.errors import require_choice
+from glmmcov.errors import listing, require_choice
 from glmmcov.families.base import is_count
 from glmmcov.likelihood import cell_averages
 from glmmcov.likelihood.approach import climb
@@ -30,6 +30,8 @@ from glmmcov.likelihood.trust_region import QuadraticModel
 
 # With fewer rows than this for each effect, D is off by more than a tenth even if half of them are events.
 _FEW_ROWS, _BIAS = 20, 0.1
+# The share of a group's variance that may go missing, and a variance too small to matter on the probit's scale.
+_MISSING, _SMALL_VARIANCE = 0.25, 0.02
 
 
 @dataclass(frozen=True)
@@ -128,16 +130,20 @@ class MeanFieldEM(Search):
         )
 
     def _bias(self, laplace: LaplacePoint) -> tuple[str, ...]:
-        """Return a doubt for each term with few rows in a cell, or whose D Laplace's first step would rescale."""
+        """Return a doubt for each term whose cells hold little, or whose D Laplace's first step would rescale."""
         working, design, found = laplace.working, laplace.problem.design, []
         for k, (term, covariance) in enumerate(zip(design.terms, laplace.covariances, strict=True)):
             rows = design.totals.weight / len(np.unique(covariance.term.loadings.indices))
             resolved = working.solver.precisions[k] @ covariance.matrix
             slope, information = (working.by_matrix[k] * covariance.matrix).sum(), (resolved * resolved.mT).sum()
             off = not term.structure.penalised and abs(slope) > max(_BIAS * information, np.sqrt(2 * information))
-            if rows < _FEW_ROWS or off:
+            weak = _understated(laplace, term, covariance)
+            if rows < _FEW_ROWS or off or weak.any():
+                cause = f"{rows:.3g} rows for each effect"
+                if rows >= _FEW_ROWS and weak.any():
+                    cause = "few events in the cells" + ("" if weak.all() else f" of {listing(term.labels[weak])}")
                 found.append(
-                    f"With {rows:.3g} rows for each effect of {term.key}, the mean-field approximation makes D too "
+                    f"With {cause} of {term.key}, the mean-field approximation makes D too "
                     f"{'large' if self.moments == 'averages' else 'small'}. Prefer engine='laplace'"
                     f"{'' if term.structure.penalised else ', or qmc or mcem, which are exact'}."
                 )
@@ -146,6 +152,21 @@ class MeanFieldEM(Search):
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
         """Return β without each cluster, by refitting at the same penalty."""
         return super().leave_out(with_chosen_penalty(design, estimates), estimates, clusters)
+
+
+def _understated(laplace: LaplacePoint, term: Term, covariance: Covariance) -> BoolArray:
+    """Return which groups have too few events.
+
+    The mean field takes a cell's effect to be known to a variance of 1 / n, where it is 1 / Σw. About
+    the difference goes missing from D.
+    """
+    problem = laplace.problem
+    if list(problem.layout.features) != [""]:
+        return np.zeros(term.size, dtype=bool)
+    members, cells = problem.layout.members(term), problem.layout.presence(term).sum(axis=0)
+    missing = cells / (members @ laplace.modes.sums.weights.cells[:, 0, 0]) - cells / (members @ problem.trials_in_cell)
+    variances = ((covariance.term.basis @ covariance.full_factor) ** 2).sum(axis=1)
+    return missing > _MISSING * np.maximum(variances, _SMALL_VARIANCE)
 
 
 def _first_point(problem: Problem) -> MeanFieldPoint:

@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
@@ -17,18 +18,21 @@ from glmmcov.engines.conclusion import (
     term_estimates,
 )
 from glmmcov.engines.resume import reopened
-from glmmcov.likelihood.batched import summing
+from glmmcov.likelihood.batched import ridged_cholesky, summing
 from glmmcov.likelihood.cell_effects import CellEffects, fit_cell_effects, why_no_cell_effects
 from glmmcov.likelihood.covariance import Covariance
 from glmmcov.likelihood.leave_out import models_without
 from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.restarts import best_of_restarts
+from glmmcov.likelihood.start import plain_glm
 from glmmcov.likelihood.sums import Depth, Quadratic
 from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
 
 # Alam's ratio below which the cells count as large enough.
 _SMALL_RATIO = 0.2
+# Firth's penalty adds half an event, which is more than ten times what such a cell should have.
+_FEW_EXPECTED = 0.05
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,7 @@ class FixedEffects(Search):
             problem, design.family, point.covariances, replace(point.position, beta=beta), Depth.EFFECTS
         )
         message = "a further step would gain nothing" if converged else "the cell effects or D did not settle"
+        separated, doubts = self._one_sided_cells(problem)
         distance = (2 * abs(cells.step[2])) ** 0.5
         estimates = Estimates(
             beta=design.basis.to_user(beta),
@@ -106,8 +111,8 @@ class FixedEffects(Search):
             trace=Trace(iterations, problem.rows.passes, time.perf_counter() - started, distance, message),
             method="fixed cell effects" + ("" if self.correction else ", as published"),
             freedom=freedom,
-            separated=_separated(cells) if converged else (),
-            doubts=self._doubts(problem),
+            separated=tuple(dict.fromkeys((*separated, *(_separated(cells) if converged else ())))),
+            doubts=doubts,
             notes=self._notes(cells, point),
             expansion=cells.model.without_rows(),
         )
@@ -120,28 +125,42 @@ class FixedEffects(Search):
         covariance, to_beta, _ = cells.within_errors
         influence = cells.between @ cells.regression[1]
         between = (influence / cells.weights) @ influence.T
-        freedom: float = replicate_freedom(design)
+        freedom: float = replicate_freedom(design, design.terms[0])
         if self.correction and freedom >= 2:
-            by_replicate = (
-                summing(term.block_of_cell // term.shape[1], term.shape[0]) @ (influence * cells.solution[1]).T
-            )
-            between = by_replicate.T @ by_replicate * term.shape[0] / freedom
+            solve, replicate = cells.regression[1], term.block_of_cell // term.shape[1]
+            by_replicate = summing(replicate, term.shape[0]) @ (solve * cells.solution[1]).T
+            # Cells with the same few events scatter less than their own noise, which is the least there can be.
+            noise = ridged_cholesky((solve / cells.weights) @ solve.T)
+            if len(noise):
+                scores = linalg.solve_triangular(noise, by_replicate.T, lower=True)
+                ratios, directions = np.linalg.eigh(scores @ scores.T * term.shape[0] / freedom)
+                root = cells.between @ noise @ directions * np.sqrt(np.maximum(ratios, 1.0))
+                between = root @ root.T
         elif self.correction:  # too few replicates are left to cluster by, so D must say
             loadings = problem.layout.collect_columns(influence.T)
             between, freedom = between + loadings.T @ point.solver.times_d(loadings), np.inf
         within, between = (
             design.basis.covariance_to_user(part) for part in (to_beta @ covariance @ to_beta.T, between)
         )
-        return within + between, coefficient_freedom(within, between, freedom if self.correction else np.inf)
+        return within + between, coefficient_freedom(within, [between], [freedom if self.correction else np.inf])
 
-    def _doubts(self, problem: Problem) -> tuple[str, ...]:
-        empty = int(problem.one_sided().sum())
-        if self.correction or not empty:
-            return ()
-        return (
-            f"{empty} of {problem.layout.n_cells} cells have no events, or nothing else. As published their effects "
-            "are infinite, so D depends on where the search stopped. Use correction=True.",
+    def _one_sided_cells(self, problem: Problem) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Return any separated columns that the penalty hides, and doubts about cells with no events."""
+        empty, total = problem.one_sided(), problem.layout.n_cells
+        if not empty.any():
+            return (), ()
+        if not self.correction:
+            return (), (
+                f"{empty.sum()} of {total} cells have no events, or nothing else. As published their effects "
+                "are infinite, so D depends on where the search stopped. Use correction=True.",
+            )
+        glm = plain_glm(problem)
+        inflated = int((empty & (glm.model.sums.weights.cells[:, 0, 0] < _FEW_EXPECTED)).sum())
+        doubt = (
+            f"In {inflated} of {total} cells hardly any event is to be expected, so Firth's penalty and not the data "
+            "sets their effects. That distorts D and the coefficients. Prefer laplace."
         )
+        return separated_columns(problem, glm.beta - glm.model.position.beta), (doubt,) if inflated else ()
 
     def _notes(self, cells: CellEffects, point: WorkingPoint) -> tuple[str, ...]:
         problem = cells.model.problem

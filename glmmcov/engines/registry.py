@@ -16,7 +16,7 @@ from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.mcem import MonteCarloEM
 from glmmcov.engines.pql import PenalisedQuasiLikelihood
 from glmmcov.engines.qmc import QuasiMonteCarlo
-from glmmcov.engines.runaways import with_runaways
+from glmmcov.engines.review import reviewed
 from glmmcov.engines.two_step import TwoStep
 from glmmcov.errors import FitError, ModelError, listing, require_choice, unknown
 
@@ -123,7 +123,7 @@ def run(engine: Engine, design: Design) -> Estimates:
         )
     try:
         with np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
-            return with_runaways(design, engine.fit(design))
+            return reviewed(design, engine.fit(design))
     except np.linalg.LinAlgError as error:
         raise FitError(
             f"The {engine.name} engine broke down: {str(error).rstrip('.')}. "

@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, dense
 from glmmcov._threads import own_threads
-from glmmcov.design import Design
+from glmmcov.design import Design, Term
 from glmmcov.engines.base import Estimates, Search, Trace
 from glmmcov.engines.conclusion import (
     coefficient_freedom,
@@ -24,13 +25,12 @@ from glmmcov.likelihood.attenuation import Attenuation
 from glmmcov.likelihood.batched import cholesky_inverse, cholesky_solve, ridged_cholesky
 from glmmcov.likelihood.cell_effects import why_no_cell_effects
 from glmmcov.likelihood.covariance import Covariance
-from glmmcov.likelihood.hurried import hurried
 from glmmcov.likelihood.leave_out import models_without
-from glmmcov.likelihood.modes import find_joint_modes, find_modes
+from glmmcov.likelihood.modes import find_modes
 from glmmcov.likelihood.newton import maximize
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.restarts import best_of_restarts
-from glmmcov.likelihood.start import plain_start
+from glmmcov.likelihood.start import plain_glm
 from glmmcov.likelihood.sums import Depth
 from glmmcov.likelihood.working import WorkingModel, WorkingPoint
 
@@ -132,7 +132,7 @@ class TwoStep(Search):
             fe, model = self._fe().fit_problem(problem, started)
             errors = fe.vcov, fe.freedom
             return _FirstStep(model, lambda *_: basis.from_user(fe.beta), errors, fe.separated, fe.doubts, fe.converged)
-        glm = _plain_glm(problem)
+        glm = plain_glm(problem)
         separated = separated_columns(problem, glm.beta - glm.model.position.beta)
         if self.correction:
             return _FirstStep(glm.model, Attenuation(glm).beta, None, separated)
@@ -201,7 +201,7 @@ class TwoStep(Search):
         if len(design.basis.wide):
             return super().leave_out(design, estimates, clusters)
         with reopened(design) as problem:
-            glm, cluster_of_cell = _plain_glm(problem), clusters[problem.layout.row_of_cell]
+            glm, cluster_of_cell = plain_glm(problem), clusters[problem.layout.row_of_cell]
             betas = [
                 WorkingPoint(model, glm.covariances).beta
                 for _, model in models_without(glm.model, design.family, cluster_of_cell)
@@ -226,19 +226,31 @@ class _FirstStep:
     converged: bool = True
 
 
-def _plain_glm(problem: Problem) -> WorkingPoint:
-    family, model = plain_start(hurried(problem))
-    none = problem.isotropic(0.0, model.sums)
-    if model.problem is not problem:
-        position = find_joint_modes(family, none, model, enough=1e-4).position
-        model = WorkingModel(problem, problem.expand(family, position.beta, position.effects, Depth.JOINT), position)
-    return find_joint_modes(family, none, model, enough=1e-6)
-
-
 def _errors_with_d(model: WorkingModel, point: WorkingPoint) -> tuple[FloatArray, FloatArray]:
     """Return β's covariance and degrees of freedom. The GLM's score has the variance X'WX + B'DB."""
     design = model.problem.design
     factor = ridged_cholesky(dense(model.sums.weights.fixed))
-    through_effects = cholesky_solve(factor, cholesky_solve(factor, point.solver.prior_sandwich(model.cross)).T)
-    within, between = (design.basis.covariance_to_user(part) for part in (cholesky_inverse(factor), through_effects))
-    return within + between, coefficient_freedom(within, between, max(replicate_freedom(design), 1))
+    within, between = design.basis.covariance_to_user(cholesky_inverse(factor)), []
+    for term in model.problem.layout.terms:
+        own = np.zeros(len(point.effects))
+        own[term.effects] = 1.0
+        scatter = point.solver.prior_sandwich(sparse.diags_array(own) @ model.cross)
+        between.append(design.basis.covariance_to_user(cholesky_solve(factor, cholesky_solve(factor, scatter).T)))
+    return within + sum(between), coefficient_freedom(within, between, [_freedom(design, t) for t in design.terms])
+
+
+def _freedom(design: Design, term: Term) -> FloatArray:
+    """Return the degrees of freedom behind a term's share in each coefficient's variance.
+
+    A covariate that varies only between replicates uses up one direction among the groups. Where D is
+    free in that direction, such covariates and the intercept have only what is left there.
+    """
+    groups, columns = 1 if term.group_labels is None else len(term.group_labels), design.replicate_level_columns(term)
+    each = term.n_replicates - 1 - len(columns) / groups
+    if term.structure.independent:
+        return np.full(
+            design.fixed.n_columns, max(each * (groups if term.structure.n_parameters(term.size) == 1 else 1), 1)
+        )
+    return np.maximum(
+        np.where(np.isin(design.fixed.names, ["Intercept", *columns]), replicate_freedom(design, term), each), 1
+    )

@@ -48,9 +48,9 @@ def degrees_of_freedom(design: Design, estimates: Estimates, contrasts: FloatArr
 
 def pooled(separate: FloatArray) -> float:
     """Return the denominator degrees of freedom of an F that averages independent t² (Fai & Cornelius 1996)."""
-    if len(separate) == 1 or np.ptp(separate) < 1e-8:
+    if len(separate) == 1 or np.allclose(separate, separate[0], rtol=0, atol=1e-8):
         return float(separate.mean())
     if (separate <= 2).any():
         return 2.0
-    expectation = (separate / (separate - 2)).sum()
+    expectation = (1 / (1 - 2 / separate)).sum()
     return float(2 * expectation / (expectation - len(separate)))

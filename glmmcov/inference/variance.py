@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.resume import JointPoint, joint_point, laplace_of, linear_point, reopened
+from glmmcov.engines.review import never_together
 from glmmcov.families import Gaussian, NegativeBinomial
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.parameters import Parameter, values
 from glmmcov.likelihood.covariance import Covariance, theta_count, with_slices
+from glmmcov.likelihood.layout import Layout
 from glmmcov.likelihood.trust_region import QuadraticModel
 
 _PERFECT = 1 - 1e-8
@@ -33,7 +35,7 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     """Return estimates, errors and intervals, made on the log and Fisher's z scales so that they stay in range.
 
     A standard deviation of zero or a correlation of ±1 is marked as on the boundary. Wald's method
-    says nothing there, so its error and interval are missing.
+    says nothing there, so its error and interval are missing, as are those of what the data do not identify.
     """
     estimate = values(parameters, design, estimates)
     value, kind = estimate.to_numpy(), np.array([parameter.kind for parameter in parameters])
@@ -42,8 +44,10 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     boundary |= (kind == "serial") & ~(np.abs(value) < 1 - 1e-5)
     if isinstance(estimates.family, NegativeBinomial):
         boundary |= (kind == "family") & (value > 1e6)
+    boundary |= (kind == "family") & estimates.no_residual
     with np.errstate(all="ignore"):
-        se = np.where(boundary, np.nan, _standard_errors(design, estimates, parameters, value))
+        se = _standard_errors(design, estimates, parameters, value)
+        se[boundary | _unidentified(design, estimates, parameters)] = np.nan
         margin = special.ndtri((1 + level) / 2) * se / np.where(is_correlation, 1 - value**2, value)
         unbounded = np.isin(kind, ("structure", "separation"))
         ends = [np.where(is_correlation, np.tanh(np.arctanh(value) + m), value * np.exp(m)) for m in (-margin, margin)]
@@ -52,6 +56,17 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
             for side, end in zip((-1, 1), ends, strict=True)
         ]
     return pd.DataFrame({"estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1], "boundary": boundary})
+
+
+def _unidentified(design: Design, estimates: Estimates, parameters: Sequence[Parameter]) -> BoolArray:
+    """Return which are correlations of groups that never meet; or, failing those, all of an unidentified term's."""
+    marks = np.zeros(len(parameters), dtype=bool)
+    for position, term in enumerate(design.terms):
+        if term.key in estimates.unidentified:
+            apart = never_together(Layout(design), term) & term.has_correlations
+            own = [(k, p) for k, p in enumerate(parameters) if p.term == position and p.kind != "family"]
+            marks[[k for k, p in own if not apart.any() or (p.kind == "cor" and apart[p.i, p.j])]] = True
+    return marks
 
 
 def _expected(point: JointPoint) -> FloatArray:

@@ -123,6 +123,14 @@ class Layout:
         self.loadings = sparse.hstack(columns, format="csr") if columns else sparse.csr_array((self.n_cells, 0))
         self._transposed = self.loadings.T
 
+    def members(self, term: Term) -> sparse.csr_array:
+        """Return which cells load on each of a term's effects, as ones in (effects, cells)."""
+        return 1.0 * (term.rows.matrix.take(self.row_of_cell).to_sparse().T != 0)
+
+    def presence(self, term: Term) -> sparse.csr_array:
+        """Return which of a term's effects have any rows, as ones in (replicates, effects)."""
+        return 1.0 * (summing(term.rows.codes[self.row_of_cell], term.n_replicates) @ self.members(term).T != 0)
+
     def coefficients(self, effects: FloatArray) -> FloatArray:
         """Return γ = Eu as (cells, features), or (cells, features, vectors) for several u."""
         return (self.loadings @ effects).reshape(self.n_cells, self.n_features, *effects.shape[1:])

@@ -71,6 +71,14 @@ class LinearPoint(WorkingPoint):
         """Return the likelihood at other covariances."""
         return type(self)(self.model, covariances, self.reml, self.known_dispersion)
 
+    @property
+    def is_far_out(self) -> bool:
+        """Whether the effects leave the residuals next to no degrees of freedom: σ = 0 lies at an infinite θ."""
+        n_rows, solver = self.model.problem.design.n_rows, self.solver
+        if self.known_dispersion is not None or len(self.effects) < n_rows:
+            return False
+        return bool(n_rows - (solver.weights * solver.cell_variance).sum() < 0.05)
+
     def recentred(self) -> Self:
         """Return this point from a new pass, if the old one's sum of squares has mostly cancelled."""
         if -2 * self.model.sums.loglik < 100 * self.squares:

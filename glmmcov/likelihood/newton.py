@@ -18,6 +18,8 @@ from glmmcov.likelihood.trust_region import QuadraticModel
 TOLERANCE = 1e-12
 # A search that has stopped speeding up, from rounding or on its way to an infinite β, may end here.
 _GOOD_ENOUGH = 1e-7
+# Closer than this to a boundary at infinity, rounding takes over.
+_GOOD_ENOUGH_FAR_OUT = 1e-4
 # Slow or failed steps in a row, after which the approximate Hessian is corrected by the exact one.
 _PATIENCE = 3
 _MOST_FAILURES = 14
@@ -83,6 +85,11 @@ class Point(ABC):
                 else self.hessian_column(place)
             )
         return hessian
+
+    @property
+    def is_far_out(self) -> bool:
+        """Whether the point is near a boundary that lies at infinite parameters."""
+        return False
 
     @property
     def fixed_scale(self) -> float:
@@ -157,6 +164,7 @@ def maximize(
         stalled = model.decrement > search.previous_decrement / 4 or checks > 1 or search.stuck
         small = model.decrement < max(tolerance * (100 if search.checked else 1), _GOOD_ENOUGH if stalled else 0.0)
         arrived = small and (search.stuck or not model.is_saddle)
+        arrived = arrived or (model.decrement < _GOOD_ENOUGH_FAR_OUT and search.point.is_far_out)
         if not (arrived or search.stuck or search.iterations >= max_iterations):
             search.try_step()
         elif search.checked or not (arrived or search.stuck or verify):

@@ -11,10 +11,11 @@ from glmmcov.families import Family, Gaussian
 from glmmcov.likelihood.batched import cholesky_solve, ridged_cholesky
 from glmmcov.likelihood.chunks import Chunk, ChunkedRows
 from glmmcov.likelihood.covariance import Covariance
+from glmmcov.likelihood.hurried import hurried
 from glmmcov.likelihood.modes import find_joint_modes
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.sums import Depth, expand
-from glmmcov.likelihood.working import Position, WorkingModel
+from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
 
 # A plain GLM on this many rows gives the start, where there are several times more.
 _SAMPLE_ROWS = 30_000
@@ -58,6 +59,16 @@ def joint_start(problem: Problem, depth: Depth = Depth.JOINT) -> tuple[Family, S
         model = WorkingModel(problem, problem.expand(family, position.beta, position.effects, Depth.JOINT), position)
         model = find_joint_modes(family, point.covariances, model, 1.0, depth).model
     return _guessed(problem, family, model.position), point.covariances, model
+
+
+def plain_glm(problem: Problem) -> WorkingPoint:
+    """Return the fit with no random effects."""
+    family, model = plain_start(hurried(problem))
+    none = problem.isotropic(0.0, model.sums)
+    if model.problem is not problem:
+        position = find_joint_modes(family, none, model, enough=1e-4).position
+        model = WorkingModel(problem, problem.expand(family, position.beta, position.effects, Depth.JOINT), position)
+    return find_joint_modes(family, none, model, enough=1e-6)
 
 
 def _level_start(problem: Problem) -> FloatArray:

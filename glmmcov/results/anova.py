@@ -7,6 +7,8 @@ from scipy import special
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.results.fit import Fit
 
+_WITHIN = {"poisson": "negative_binomial"}
+
 
 def anova(*fits: Fit) -> pd.DataFrame:
     """Compare nested fits of the same rows by their likelihood ratios.
@@ -40,6 +42,8 @@ def anova(*fits: Fit) -> pd.DataFrame:
     statistic, df = 2 * table["loglik"].diff(), table["n_parameters"].diff()
     if not all(fit.converged for fit in ordered):
         warn("A fit did not converge, so its likelihood may be too low.", ConvergenceWarning)
+    elif len({(fit.family.link.name, _WITHIN.get(fit.family.name, fit.family.name)) for fit in fits}) > 1:
+        warn("The fits differ in family or link, so they are not nested. Compare their AIC.", ConvergenceWarning)
     elif ((statistic < -1e-4) & (df > 0)).any():
         warn(
             "A larger model has a lower likelihood than a smaller one, so they are probably not nested.",

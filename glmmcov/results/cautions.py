@@ -55,6 +55,8 @@ def notes(design: Design, estimates: Estimates) -> list[str]:
             found.append(
                 f"In {term.key}, a label found in several columns is one effect: {listing(term.shared_labels)}."
             )
+    if estimates.no_residual:
+        found.append("The residual variance is estimated as zero: the random effects account for every row.")
     found += [
         *estimates.notes,
         *_network(design, estimates),

@@ -117,6 +117,8 @@ class Fit(Plotting, Testing, Reported):
         names = [parameter.name for parameter in wanted]
         if any(parameter.kind != "fixed" for parameter in wanted):
             self._require_no_penalty("An interval for D")
+        if method in ("jackknife", "bootstrap"):
+            self._warn_of_separation(f"the {method}'s intervals")
         if method == "jackknife":
             if any(parameter.kind != "fixed" for parameter in wanted):
                 raise ModelError("The jackknife is for the fixed effects. For D use method='bootstrap'.")

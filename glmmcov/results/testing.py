@@ -8,7 +8,7 @@ import pandas as pd
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Term
-from glmmcov.errors import GlmmcovError, ModelError, require_choice
+from glmmcov.errors import GlmmcovError, ModelError, SeparationWarning, listing, require_choice, warn
 from glmmcov.families import Gaussian
 from glmmcov.inference import hypotheses, measures, parameters, robust, satterthwaite
 from glmmcov.inference.dependence.conditional import conditional_test
@@ -50,8 +50,15 @@ class Testing(Estimated):
             return self._freedom(np.eye(len(self._names)))
         return np.full(len(self._names), np.inf) if self._estimates.freedom is None else self._estimates.freedom
 
+    def _warn_of_separation(self, what: str) -> None:
+        """Warn again where, unlike Wald's huge errors, a result would hide the separation."""
+        if separated := self._estimates.separated:
+            text = f"With the separation in {listing(separated)}, {what} for what it touches are far too tight."
+            warn(text, SeparationWarning)
+
     def _robust(self, cluster: str | bool | None) -> tuple[FloatArray, float]:
         self._require_maximum("A sandwich of the likelihood's scores", "confint(method='jackknife')", smooth=True)
+        self._warn_of_separation("the robust errors")
         codes = robust.cluster_codes(self._design, None if isinstance(cluster, bool) else cluster)
         return robust.robust_covariance(self._design, self._estimates, codes), float(codes.max())
 

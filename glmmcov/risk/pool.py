@@ -23,6 +23,8 @@ _PROBABILITY_BANDS = (0.03, 0.2)
 _MOST_ENTRIES, _CHEAPER = 20_000_000, 1.5
 # A larger variance of what is left of β's error would have effects of the second order, which a pool misses.
 _SMALL_ERROR = 0.02
+# With a larger standard deviation of the effects, the nodes are too far apart to follow the link.
+_WIDEST = 5.0
 
 
 class Pool:
@@ -51,7 +53,8 @@ class Pool:
         classes, self.of_class = np.unique(3 * sizes + bands, return_inverse=True)
         self.n_classes, cells = len(classes), len(self.segments) * len(classes)
         self.pays = 4 * cells * len(_NODES) <= _MOST_ENTRIES and cells < _CHEAPER * len(members)
-        self.pays &= bool(by_segment.data @ left < _SMALL_ERROR * by_segment.sum())
+        self.pays &= bool(by_segment.data @ left < _SMALL_ERROR * by_segment.sum() and self.sd.max() < _WIDEST)
+        self.counts, self.totals = np.bincount(self.of_class), np.bincount(self.of_class, self.amounts)
 
     def _chances(self) -> Iterator[FloatArray]:
         """Yield the obligors' probabilities of default at each node."""
@@ -84,12 +87,12 @@ class Pool:
         """Return each class's loss and its expectation, as (scenarios, classes)."""
         sums = (interpolation @ self.table).reshape(-1, 4, self.n_classes).transpose(1, 0, 2)
         count, squares, expected, variance = np.maximum(sums, 1e-150)
-        trials = np.maximum(np.rint(np.minimum(count**2 / squares, len(self.members))), np.ceil(count))
-        defaults, amount = rng.binomial(trials.astype(np.int64), count / trials), expected / count
+        trials = np.minimum(np.maximum(np.rint(count**2 / squares), np.ceil(count)), self.counts)
+        defaults, amount = rng.binomial(trials.astype(np.int64), np.minimum(count / trials, 1.0)), expected / count
         uneven = (variance - amount**2 * (count - squares)) / count
         uneven = np.where(uneven > 1e-9 * amount**2, uneven, 0.0)
         noise = np.sqrt(3 * uneven * defaults) * rng.uniform(-1, 1, defaults.shape)
-        return np.maximum(defaults * amount + noise, 0.0), expected
+        return np.clip(defaults * amount + noise, 0.0, self.totals), expected
 
     def allocate(self, by_node: FloatArray) -> FloatArray:
         """Return each obligor's expected loss summed over the nodes, with weights as (segments × nodes, classes)."""

@@ -10,7 +10,7 @@ from glmmcov.design import Design
 from glmmcov.design.terms import Placement
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.resume import at_estimates
-from glmmcov.errors import ModelError
+from glmmcov.errors import ModelError, listing
 from glmmcov.inference.predict import following, known_loadings, linear_predictor, posterior_forms, prior_variance
 from glmmcov.inference.variance import search_covariance
 from glmmcov.likelihood.covariance import theta_count, with_slices
@@ -20,6 +20,8 @@ from glmmcov.risk.sources import Forecast, Fresh, Posterior, Source, Stress, sym
 
 # More known effects than this are drawn block by block, without their posterior correlation between terms.
 _MOST_JOINT = 1500
+# An error of η this large comes from a coefficient that has run off.
+_SEPARATED_ERROR = 10.0
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,11 @@ class Scenarios:
             with at_estimates(design, estimates) as working:
                 self._add_known_levels(working)
         self.exposed = self.exposed @ symmetric_root(estimates.vcov) if uncertainty else self.exposed
+        if estimates.separated and (np.linalg.norm(self.exposed, axis=1) > _SEPARATED_ERROR).any():
+            raise ModelError(
+                f"uncertainty=True needs the errors of the fixed effects, but the book's risk rests on the separation "
+                f"in {listing(estimates.separated)}, which has none. Merge the levels concerned, and fit again."
+            )
         rng = np.random.default_rng(0)  # equal rows get equal keys
         keys = sum((own.loadings @ rng.random(own.loadings.shape[1]) for own in self.sources), np.zeros(len(self.eta)))
         _, first, self.segment = np.unique(keys, return_index=True, return_inverse=True)
@@ -75,7 +82,8 @@ class Scenarios:
             used, codes = np.unique(self.book.levels[k][new], return_inverse=True)
             placed = np.full(len(new), -1)
             placed[new] = codes
-            self.sources.append(Fresh(replace(placement, codes=placed).to_sparse(len(used)), k, self.stresses.get(k)))
+            loadings = replace(placement, codes=placed).to_sparse(len(used))
+            self.sources.append(Fresh(loadings, k, own, self.stresses.get(k)))
 
     def _add_known_levels(self, working: WorkingPoint) -> None:
         problem, placements = working.model.problem, self.book.rows.terms
@@ -115,7 +123,9 @@ class Scenarios:
         basis = np.kron(np.eye(len(periods)), layout.basis)
         posterior = basis @ _joint(working, np.r_[layout.effects].reshape(-1, term.size)[periods].ravel()) @ basis.T
         loadings = replace(self.book.rows.terms[k], codes=codes).to_sparse(len(times))
-        self.sources.append(Forecast(loadings, k, self.stresses.get(k), times, periods, posterior))
+        self.sources.append(
+            Forecast(loadings, k, self.estimates.terms[k], self.stresses.get(k), times, periods, posterior)
+        )
 
     def _parameters(self, rng: np.random.Generator) -> list[TermEstimates]:
         """Return the terms' parameters: their estimates, or one draw from the normal approximation of their errors."""

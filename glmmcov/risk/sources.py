@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse, special
@@ -25,10 +26,20 @@ def symmetric_root(covariance: FloatArray) -> FloatArray:
     return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
 
 
-def _held(effects: FloatArray, covariance: FloatArray, places: IntArray, values: FloatArray) -> FloatArray:
-    """Return normal draws, with the effects along their last axis, made conditional on a stress."""
-    gain = np.linalg.pinv(covariance[np.ix_(places, places)], hermitian=True, rtol=1e-9) @ covariance[places]
-    return effects + (values - effects[..., places]) @ gain
+def _held(noise: FloatArray, drawn: FloatArray, fitted: FloatArray, places: IntArray, values: FloatArray) -> FloatArray:
+    """Return draws of N(0, `drawn`), with the effects along their last axis, made conditional on a stress.
+
+    A drawn covariance may make the stressed groups nearly collinear, and its regression on them would then
+    explode. So in directions where they vary less than they do in the fitted one, that one's regression takes over.
+    """
+    inverse = partial(np.linalg.pinv, hermitian=True, rtol=1e-9)
+    sd, fitted_sd = (np.sqrt(np.maximum(np.diag(own), 1e-200)) for own in (drawn, fitted))
+    rows, fitted_rows = drawn[places] / sd / sd[places, None], fitted[places] / fitted_sd / fitted_sd[places, None]
+    among, fitted_among = rows[:, places], fitted_rows[:, places]
+    excess, directions = np.linalg.eigh(among - fitted_among)
+    gain = inverse(fitted_among) @ fitted_rows
+    gain += inverse(fitted_among + directions * np.maximum(excess, 0.0) @ directions.T) @ (rows - among @ gain)
+    return noise + (values / sd[places] @ gain - noise[..., places] / sd[places] @ inverse(among) @ rows) * sd
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +69,7 @@ class Fresh(Source):
     """New, independent replicates of one term."""
 
     term: int
+    fitted: TermEstimates
     stress: Stress | None
 
     def draw(self, rng: np.random.Generator, count: int, terms: Sequence[TermEstimates]) -> FloatArray:
@@ -68,9 +80,10 @@ class Fresh(Source):
             effects = replace(own, modes=np.empty((total, 0))).draw(rng)
         else:
             places, values = self.stress[0], stressed_values(self.stress, own)
-            scale, shift = self._latent(rng, total, own, places, values)
-            normal = scale * (rng.standard_normal((total, factor.shape[1])) @ factor.T) + shift
-            effects = _held(normal, factor @ factor.T, places, values)
+            scale, shift = self._latent(rng, total, self.fitted, places, stressed_values(self.stress, self.fitted))
+            noise, fitted = scale * (rng.standard_normal((total, factor.shape[1])) @ factor.T), self.fitted.scale_factor
+            shift = own.separation * shift
+            effects = shift + _held(noise, factor @ factor.T, fitted @ fitted.T, places, values - shift)
         return effects.reshape(count, -1).T
 
     @staticmethod
@@ -87,7 +100,7 @@ class Fresh(Source):
         distances = (((values - own.separation * shift[:, None]) @ inverse.T) ** 2).sum(axis=1)
         logs = np.log(shares) - distances / (2 * scale**2) - np.linalg.matrix_rank(inverse) * np.log(scale)
         chosen = rng.choice(len(nodes), (count, 1), p=special.softmax(logs))
-        return scale[chosen], own.separation * shift[chosen]
+        return scale[chosen], shift[chosen]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,15 +116,14 @@ class Forecast(Source):
     """
 
     term: int
+    fitted: TermEstimates
     stress: Stress | None
     times: FloatArray
     periods: IntArray
     posterior: FloatArray
 
-    def draw(self, rng: np.random.Generator, count: int, terms: Sequence[TermEstimates]) -> FloatArray:
-        """Return normal draws."""
-        own, times = terms[self.term], self.times
-        chain, size = own.chain, len(own.factor)
+    def _moments(self, own: TermEstimates) -> tuple[FloatArray, FloatArray]:
+        times, chain, size = self.times, own.chain, len(own.factor)
         assert chain is not None
         places, shares, _ = chain.neighbours(times)
         weights = sum(share[:, None] * (at[:, None] == self.periods) for at, share in zip(places, shares, strict=True))
@@ -119,10 +131,14 @@ class Forecast(Source):
         left = chain.decay(np.abs(times[:, None] - times)) - weights @ chain.decay(np.abs(known[:, None] - times))
         spread = np.kron(weights, np.eye(size))
         covariance = spread @ self.posterior @ spread.T + np.kron(left, own.covariance)
-        effects = (
-            spread @ own.modes[self.periods].ravel()
-            + rng.standard_normal((count, len(spread))) @ symmetric_root(covariance).T
-        )
+        return spread @ own.modes[self.periods].ravel(), covariance
+
+    def draw(self, rng: np.random.Generator, count: int, terms: Sequence[TermEstimates]) -> FloatArray:
+        """Return normal draws."""
+        own = terms[self.term]
+        mean, covariance = self._moments(own)
+        noise = rng.standard_normal((count, len(mean))) @ symmetric_root(covariance).T
         if self.stress is not None:
-            effects = _held(effects, covariance, self.stress[0] + len(spread) - size, stressed_values(self.stress, own))
-        return effects.T
+            places, fitted = self.stress[0] + len(mean) - len(own.factor), self._moments(self.fitted)[1]
+            noise = _held(noise, covariance, fitted, places, stressed_values(self.stress, own) - mean[places])
+        return (mean + noise).T
