@@ -32,6 +32,8 @@ from glmmcov.design.codings import CODINGS, PatsyContrast, is_patsys
 from glmmcov.errors import DataError, ModelError, suggestion
 from glmmcov.formula import Piece
 
+_PARSER = DefaultFormulaParser()
+
 
 @dataclass(frozen=True)
 class _Coded:
@@ -71,7 +73,7 @@ def expand(piece: Piece, unused_columns: Sequence[str]) -> list[Product]:
         raise piece.error(f"For R's {dotted[0]}(), write {transforms.OUR_SPELLING[dotted[0]]}.", dotted[0])
     context = {"__formulaic_variables_available__": list(unused_columns)}
     try:
-        terms: Any = Formula(piece.text, _parser=DefaultFormulaParser(), _context=context)
+        terms: Any = Formula(piece.text, _parser=_PARSER, _context=context)
         products = []
         for term in terms:
             literal = [f for f in term.factors if f.eval_method is Factor.EvalMethod.LITERAL]

@@ -8,6 +8,8 @@ from scipy import linalg, sparse
 from glmmcov._arrays import FloatArray, IntArray
 
 _LARGE = 64
+# Below this many numbers, reshaping for BLAS costs more than it saves.
+_TINY = 400
 _RIDGES = (0.0, *10.0 ** np.arange(-15, 5))
 
 
@@ -15,6 +17,8 @@ def product(left: FloatArray, right: FloatArray) -> FloatArray:
     """Return the broadcast matrix product, as one BLAS call where one side is shared by the stack."""
     if left.shape[-1] == 1:
         return left * right
+    if left.size + right.size < _TINY:
+        return left @ right
     if right.size == right.shape[-2] * right.shape[-1] and left.ndim >= right.ndim:
         flat = left.reshape(-1, left.shape[-1]) @ right.reshape(right.shape[-2:])
         return flat.reshape(*left.shape[:-1], right.shape[-1])

@@ -5,7 +5,7 @@ response that is exact. For any other, a linear term restores what the determina
 weights, so that the model has the Laplace objective's value and gradient where the pass was made.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -20,6 +20,8 @@ from glmmcov.likelihood.factorization import Factorization
 from glmmcov.likelihood.newton import Point
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.sums import Sums
+
+_MOST_KEPT = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -180,8 +182,15 @@ class WorkingPoint(Point):
         """C's lower Cholesky factor."""
         return ridged_cholesky(self.information)
 
-    def restrictions(self) -> Iterator[FloatArray]:
-        """Yield runs of columns of N = MBL⁻ᵀ, where C = LL'. REML replaces P by P − NN'."""
+    def restrictions(self) -> Iterable[FloatArray]:
+        """Return runs of columns of N = MBL⁻ᵀ, where C = LL'. REML replaces P by P − NN'."""
+        return self._kept_restrictions if len(self.beta) * len(self.effects) < _MOST_KEPT else self._restrictions()
+
+    @cached_property
+    def _kept_restrictions(self) -> list[FloatArray]:
+        return list(self._restrictions())
+
+    def _restrictions(self) -> Iterator[FloatArray]:
         p = len(self.beta)
         inverse = linalg.lapack.dtrtri(self.information_factor, lower=1)[0] if p else self.information_factor
         for run in batches(p, len(self.effects)):
