@@ -342,3 +342,11 @@ def test_passes_that_borrow_their_products_change_nothing(family, link, monkeypa
     plain = model.fit(engine)
     monkeypatch.setattr("glmmcov.likelihood.hurried._WORTHWHILE", 0)
     pd.testing.assert_frame_equal(model.fit(engine).tidy(), plain.tidy(), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("random", ["(0 + a + x | g)", "(a + x | g)", "(0 + a + a:x | g)"])
+def test_a_slopes_origin_does_not_matter_beside_effects_with_fewer_rows(family, random):
+    data = simulate(family, "log" if family == "poisson" else "identity", n=600)
+    one, other = (gc.glmer(f"y ~ x + {random}", data.assign(x=data["x"] + shift), family) for shift in (0, 1e4))
+    assert one.loglik == pytest.approx(other.loglik, abs=1e-6)

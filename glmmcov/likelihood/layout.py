@@ -256,5 +256,5 @@ class Layout:
         if structure.invariance == "linear" and (norms > 0).all():
             upper, failed = linalg.lapack.dpotrf(gram / np.outer(norms, norms), clean=1)
             if not failed and np.diag(upper).min() > 1e-7:
-                return linalg.lapack.dtrtri(upper)[0] / rms[:, None]
+                return linalg.lapack.dtrtri(upper)[0] / norms[:, None] * np.sqrt(counts)
         return np.diag(1 / rms)
