@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov.design import Design, Term
 from glmmcov.engines.base import Estimates, TermEstimates, Trace
 from glmmcov.families import Family, Gaussian
 from glmmcov.likelihood.batched import cholesky_inverse
@@ -153,11 +152,6 @@ def laplace_loglik(
     gain = (model.effect_score - modes.position.scores) @ (mode.effects - modes.position.effects) / 2
     value = problem.constant + modes.position.penalised(modes.sums) + gain - modes.factorization.logdet / 2
     return float(value), model.without_rows()
-
-
-def replicate_freedom(design: Design, term: Term) -> int:
-    """Return a term's replicates, less the mean and the covariates that vary only between them."""
-    return term.n_replicates - 1 - len(design.replicate_level_columns(term))
 
 
 def coefficient_freedom(

@@ -13,7 +13,6 @@ from glmmcov.engines.base import Estimates, Search, Trace
 from glmmcov.engines.conclusion import (
     coefficient_freedom,
     laplace_loglik,
-    replicate_freedom,
     separated_columns,
     term_estimates,
 )
@@ -125,7 +124,7 @@ class FixedEffects(Search):
         covariance, to_beta, _ = cells.within_errors
         influence = cells.between @ cells.regression[1]
         between = (influence / cells.weights) @ influence.T
-        freedom: float = replicate_freedom(design, design.terms[0])
+        freedom: float = term.shape[0] - 1 - len(design.replicate_level_columns(design.terms[0]))
         if self.correction and freedom >= 2:
             solve, replicate = cells.regression[1], term.block_of_cell // term.shape[1]
             by_replicate = summing(replicate, term.shape[0]) @ (solve * cells.solution[1]).T

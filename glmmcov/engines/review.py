@@ -19,7 +19,7 @@ _LARGE_SD = 3.0
 
 
 def reviewed(design: Design, estimates: Estimates) -> Estimates:
-    """Return the estimates with a doubt for each term that has such parameters."""
+    """Return the estimates with doubts about parameters that ran off, and with any unidentified terms."""
     doubts = (*estimates.doubts, *_coefficients(design, estimates), *_groups(design, estimates))
     return replace(estimates, doubts=doubts, unidentified=estimates.unidentified or _unidentified(design, estimates))
 

@@ -14,7 +14,6 @@ from glmmcov.engines.base import Estimates, Search, Trace
 from glmmcov.engines.conclusion import (
     coefficient_freedom,
     laplace_loglik,
-    replicate_freedom,
     separated_columns,
     term_estimates,
 )
@@ -245,12 +244,11 @@ def _freedom(design: Design, term: Term) -> FloatArray:
     A covariate that varies only between replicates uses up one direction among the groups. Where D is
     free in that direction, such covariates and the intercept have only what is left there.
     """
-    groups, columns = 1 if term.group_labels is None else len(term.group_labels), design.replicate_level_columns(term)
-    each = term.n_replicates - 1 - len(columns) / groups
-    if term.structure.independent:
-        return np.full(
-            design.fixed.n_columns, max(each * (groups if term.structure.n_parameters(term.size) == 1 else 1), 1)
-        )
-    return np.maximum(
-        np.where(np.isin(design.fixed.names, ["Intercept", *columns]), replicate_freedom(design, term), each), 1
-    )
+    groups = 1 if term.group_labels is None else len(term.group_labels)
+    columns, spare = design.replicate_level_columns(term), term.n_replicates - 1
+    freedom = np.full(design.fixed.n_columns, spare - len(columns) / groups)
+    if not term.structure.independent:
+        freedom[np.isin(design.fixed.names, ["Intercept", *columns])] = spare - len(columns)
+    elif term.structure.n_parameters(term.size) == 1:  # the groups pool their one variance
+        freedom *= groups
+    return np.maximum(freedom, 1)

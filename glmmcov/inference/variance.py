@@ -63,7 +63,7 @@ def _unidentified(design: Design, estimates: Estimates, parameters: Sequence[Par
     marks = np.zeros(len(parameters), dtype=bool)
     for position, term in enumerate(design.terms):
         if term.key in estimates.unidentified:
-            apart = never_together(Layout(design), term) & term.has_correlations
+            apart = never_together(Layout(design), term) if term.has_correlations else np.zeros((0, 0), dtype=bool)
             own = [(k, p) for k, p in enumerate(parameters) if p.term == position and p.kind != "family"]
             marks[[k for k, p in own if not apart.any() or (p.kind == "cor" and apart[p.i, p.j])]] = True
     return marks

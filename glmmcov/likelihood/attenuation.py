@@ -17,7 +17,7 @@ from glmmcov.families import Link
 from glmmcov.likelihood.batched import cholesky_solve
 from glmmcov.likelihood.chunks import Chunk
 from glmmcov.likelihood.covariance import Covariance
-from glmmcov.likelihood.sums import assemble_mixed, mixed_sums, packed
+from glmmcov.likelihood.sums import assemble_mixed, mixed_sums, packed, upper_triangle
 from glmmcov.likelihood.working import WorkingPoint
 
 # The gap is tabulated over η* and log(1 + v), finely enough for errors near 1e-4.
@@ -85,7 +85,7 @@ class Attenuation:
             low, high = (table[k] + share * (table[k + 1] - table[k]) for k in (at, at + len(_ETA)))
             slope = weights * (high - low) / (_VARIANCE_STEP * (1 + prior))
             pairs = chunk.by_feature(chunk.by_feature(slope))
-            sums = mixed_sums(chunk, "slope", pairs[np.triu_indices(len(pairs))], rows.n_cells)
+            sums = mixed_sums(chunk, "slope", pairs[upper_triangle(len(pairs))], rows.n_cells)
             return sums | {"gaps": chunk.fixed_sums(weights * (low + (down - row) * (high - low)))}
 
         sums = rows.sum(on_chunk)

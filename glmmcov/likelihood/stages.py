@@ -21,7 +21,7 @@ from glmmcov.errors import ModelError
 from glmmcov.likelihood.batched import PositiveDefinite, product, summing
 
 MAX_DENSE = 20_000
-# Pairs of edges are listed once, at about 20 bytes each, unless there are more than this.
+# Pairs of edges are listed once, at 16 bytes each, unless there are more than this.
 _MAX_PAIRS = 30_000_000
 # Handling one listed pair takes as long as this many floating-point operations inside BLAS.
 _PAIR_COST = 100

@@ -21,6 +21,7 @@ from glmmcov.likelihood.newton import Point
 from glmmcov.likelihood.problem import Problem
 from glmmcov.likelihood.sums import Sums
 
+# REML's gradient and Hessian both need N, so it is kept unless it has more numbers than this.
 _MOST_KEPT = 1_000_000
 
 

@@ -7,6 +7,7 @@ from scipy import special
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.results.fit import Fit
 
+# A family that is a limit of another is nested in it.
 _WITHIN = {"poisson": "negative_binomial"}
 
 

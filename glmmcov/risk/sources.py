@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse, special
@@ -133,12 +133,16 @@ class Forecast(Source):
         covariance = spread @ self.posterior @ spread.T + np.kron(left, own.covariance)
         return spread @ own.modes[self.periods].ravel(), covariance
 
+    @cached_property
+    def _fitted_covariance(self) -> FloatArray:
+        return self._moments(self.fitted)[1]
+
     def draw(self, rng: np.random.Generator, count: int, terms: Sequence[TermEstimates]) -> FloatArray:
         """Return normal draws."""
         own = terms[self.term]
         mean, covariance = self._moments(own)
         noise = rng.standard_normal((count, len(mean))) @ symmetric_root(covariance).T
         if self.stress is not None:
-            places, fitted = self.stress[0] + len(mean) - len(own.factor), self._moments(self.fitted)[1]
+            places, fitted = self.stress[0] + len(mean) - len(own.factor), self._fitted_covariance
             noise = _held(noise, covariance, fitted, places, stressed_values(self.stress, own) - mean[places])
         return (mean + noise).T
