@@ -37,6 +37,15 @@ def test_terms_that_repeat_each_other_have_no_intervals(engine):
     assert fit.tidy("random")["se"].isna().all()
 
 
+@pytest.mark.parametrize("engine", ["laplace", "pql"])
+@pytest.mark.parametrize(("term", "copy"), [("a", "-a"), ("a:g", "a + 3 * g")])
+def test_repeated_terms_are_found_beside_a_serial_one(engine, term, copy):
+    formula = f"y ~ 1 + (1 | g, serial=ar1) + (1 | {term}) + (1 | copy)"
+    with pytest.warns(gc.ConvergenceWarning, match="do not identify"):
+        fit = gc.glmer(formula, counts(40).eval(f"copy = {copy}"), "poisson", engine=engine)
+    assert list(fit.tidy("random")["se"].isna()) == [False, False, True, True]
+
+
 @pytest.mark.filterwarnings("ignore::glmmcov.ConvergenceWarning")
 @pytest.mark.parametrize("options", [{"engine": "fe"}, {"engine": "2pl", "beta": "fe"}, {"engine": "2pl"}])
 def test_a_group_with_no_events_is_separation(options):
@@ -78,6 +87,7 @@ def test_intervals_that_would_hide_separation_warn_again():
         lambda: fit.tidy(cluster=True),
         lambda: fit.confint(method="jackknife"),
         lambda: fit.confint(method="bootstrap", replications=3, seed=0, progress=False),
+        lambda: fit.bootstrap(3, seed=0, progress=False),
     ):
         with pytest.warns(gc.SeparationWarning, match="too tight"):
             call()

@@ -33,7 +33,7 @@ def never_together(layout: Layout, term: Term) -> BoolArray:
 def _unidentified(design: Design, estimates: Estimates) -> tuple[str, ...]:
     """Return the terms that an engine with no Hessian in D cannot itself find to be unidentified."""
     has_hessian = estimates.maximised and estimates.loglik_method != "qmc"
-    if has_hessian or estimates.network or estimates.separated or design.serial_term or not estimates.converged:
+    if has_hessian or estimates.network or estimates.separated or not estimates.converged:
         return ()
     with reopened(design, known=estimates.expansion) as problem:
         apart = any(term.has_correlations and never_together(problem.layout, term).any() for term in design.terms)

@@ -168,6 +168,7 @@ class Fit(Plotting, Testing, Reported):
         measure = partial(_parameter_values, quantities.catalogue(self._design, self._estimates))
         if statistic is not None:
             measure = partial(_of_fit, statistic, self._engine)
+        self._warn_of_separation("the bootstrap's errors and intervals")
         return bootstrap(self._design, self._estimates, self._engine, measure, replications, seed, n_jobs, progress)
 
     def study(
