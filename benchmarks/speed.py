@@ -16,6 +16,7 @@ args = parser.parse_args()
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS", "NUMEXPR_NUM_THREADS"):
     os.environ[variable] = str(args.threads)
 
+import compileall
 import math
 import subprocess
 import sys
@@ -186,6 +187,7 @@ def scaling():
     relative(
         {f"serial=ar1, {t:,} periods": partial(gc.glmer, serial, data, "poisson") for t, data in panels.items()}, 1
     )
+    compileall.compile_dir(gc.__path__[0], quiet=1)  # as pip does, but not for an editable install
     imports = "import pandas, formulaic", "import glmmcov"
     relative({code: partial(subprocess.run, [sys.executable, "-c", code], check=True) for code in imports}, 7)
 

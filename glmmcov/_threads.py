@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -55,14 +56,35 @@ def own_threads(threads: int | None = None) -> Iterator[int]:
 
 
 def on_threads(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> Iterator[Result]:
-    """Yield a function's results, in the order of the items."""
+    """Yield a function's results, in the order of the items.
 
-    def quietly(item: Item) -> Result:
+    The caller is one of the threads. If it only collected, it would take the interpreter from the others at every item.
+    """
+    waiting, done = deque(range(len(items))), dict[int, Result]()
+
+    def do_one() -> bool:
+        try:
+            k = waiting.popleft()
+        except IndexError:
+            return False
         with np.errstate(all="ignore"):  # a trial step may overflow; the search then rejects it
-            return function(item)
+            done[k] = function(items[k])
+        return True
 
-    if threads == 1 or len(items) == 1:
-        yield from map(quietly, items)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            yield from pool.map(quietly, items)
+    def do_all() -> None:
+        try:
+            while do_one():
+                pass
+        finally:
+            waiting.clear()
+
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            others = [pool.submit(do_all) for _ in range(min(threads, len(items)) - 1)]
+            for k in range(len(items)):
+                while k not in done:
+                    if not do_one():
+                        others.pop().result()
+                yield done.pop(k)
+        finally:  # after an error or Ctrl-C, the others stop at the end of their item
+            waiting.clear()
