@@ -1,6 +1,6 @@
 """A model matrix held as codes and small tables, never as dummies."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -94,12 +94,14 @@ class ModelMatrix:
             total += part if block.values is None else part * block.values
         return total
 
-    def transposed(self, rows: Rows) -> FloatArray:
-        """Return some rows as a dense array of shape (columns, rows)."""
+    def transposed(self, rows: Rows, at_hand: Mapping[int, FloatArray] | None = None) -> FloatArray:
+        """Return some rows as a dense array of shape (columns, rows). `at_hand` has some blocks' values there."""
         out, filled = np.empty((self.n_columns, self._count(rows))), np.zeros(self.n_columns, dtype=bool)
-        for block in self.blocks:
-            codes, values = (None if own is None else gathered(own, rows) for own in (block.codes, block.values))
-            codes = None if codes is None else codes.astype(np.intp)
+        for k, block in enumerate(self.blocks):
+            codes = None if block.codes is None else gathered(block.codes, rows).astype(np.intp)
+            values = (at_hand or {}).get(k)
+            if values is None and block.values is not None:
+                values = gathered(block.values, rows)
             for position, levels in zip(block.positions, block.columns, strict=True):
                 column = np.empty(out.shape[1]) if filled[position] else out[position]
                 if codes is None:

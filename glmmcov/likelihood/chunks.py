@@ -18,6 +18,7 @@ from glmmcov.design.aliasing import Basis
 from glmmcov.design.matrix import gathered
 from glmmcov.design.record import RowBlock
 from glmmcov.likelihood.layout import Layout
+from glmmcov.likelihood.sorting import SortedRows
 
 CHUNK_ROWS = 32_768
 # From this many rows in a cell, a product for each cell beats one array of products and its sums.
@@ -122,14 +123,16 @@ def make_chunks(
     rows: RowBlock, basis: Basis, features: dict[str, tuple[float, float]], threads: int
 ) -> Iterator[Chunk]:
     """Yield some rows in the internal coordinates, cut in the same places for any number of threads."""
-    order, narrow = np.argsort(rows.cells, kind="stable"), rows.fixed.select(basis.narrow)
+    ordered, narrow = SortedRows(rows.cells, CHUNK_ROWS), rows.fixed.select(basis.narrow)
     wide = rows.fixed.select(basis.wide).to_sparse() if len(basis.wide) else None
+    # The covariates wait in the room that X then takes, so sorting them needs no memory of its own.
+    covariates = {k: b.values for k, b in enumerate(narrow.blocks) if b.values is not None and len(b.positions)}
+    others = [rows.response.y, rows.response.weights, *([] if rows.offset is None else [rows.offset])]
+    dealt = ordered.deal([(list(covariates.values()), narrow.n_columns), (others, len(others))], threads)
 
-    # One allocation gets the system's large pages, and so far fewer page faults.
-    store, count = np.empty((len(order), narrow.n_columns)), -(-len(order) // CHUNK_ROWS)
-
-    def build(piece: tuple[IntArray, FloatArray]) -> Chunk:
-        at, room = piece
+    def build(piece: tuple[IntArray, FloatArray, FloatArray]) -> Chunk:
+        at, room, (y, weights, *offset) = piece
+        plain = narrow.transposed(at, dict(zip(covariates, room, strict=False)))
         cells = gathered(rows.cells, at).astype(np.intp)
         starts = np.flatnonzero(np.diff(cells, prepend=-1))
         adjacent = cells[-1] - cells[0] + 1 == len(starts)  # a partition may lack some cells
@@ -138,10 +141,10 @@ def make_chunks(
             for name, (centre, scale) in features.items()
         ]
         return Chunk(
-            y=gathered(rows.response.y, at),
-            weights=gathered(rows.response.weights, at),
-            offset=None if rows.offset is None else rows.offset[at],
-            narrow=np.dot(basis.whitener.T, narrow.transposed(at), out=room.reshape(narrow.n_columns, len(at))),
+            y=y,
+            weights=weights,
+            offset=offset[0] if offset else None,
+            narrow=np.dot(basis.whitener.T, plain, out=room),
             wide=None if wide is None else sparse.csr_array(wide[at].multiply(basis.wide_scale)),
             features=None if list(features) == [""] else np.array(columns),
             cells=slice(cells[0], cells[-1] + 1) if adjacent else cells[starts],
@@ -149,9 +152,7 @@ def make_chunks(
             counts=np.diff(starts, append=len(at)),
         )
 
-    return on_threads(
-        build, list(zip(np.array_split(order, count), np.array_split(store, count), strict=True)), threads
-    )
+    return on_threads(build, list(zip(ordered.pieces, *dealt, strict=True)), threads)
 
 
 def add_sums(totals: dict[str, Any], sums: dict[str, Any], cells: slice | IntArray, n_cells: int) -> None:
