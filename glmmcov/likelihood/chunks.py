@@ -18,7 +18,7 @@ from glmmcov.design.aliasing import Basis
 from glmmcov.design.matrix import gathered
 from glmmcov.design.record import RowBlock
 from glmmcov.likelihood.layout import Layout
-from glmmcov.likelihood.sorting import SortedRows
+from glmmcov.likelihood.sorting import sorted_pieces
 
 CHUNK_ROWS = 32_768
 # From this many rows in a cell, a product for each cell beats one array of products and its sums.
@@ -123,15 +123,15 @@ def make_chunks(
     rows: RowBlock, basis: Basis, features: dict[str, tuple[float, float]], threads: int
 ) -> Iterator[Chunk]:
     """Yield some rows in the internal coordinates, cut in the same places for any number of threads."""
-    ordered, narrow = SortedRows(rows.cells, CHUNK_ROWS), rows.fixed.select(basis.narrow)
+    narrow = rows.fixed.select(basis.narrow)
     wide = rows.fixed.select(basis.wide).to_sparse() if len(basis.wide) else None
     # The covariates wait in the room that X then takes, so sorting them needs no memory of its own.
     covariates = {k: b.values for k, b in enumerate(narrow.blocks) if b.values is not None and len(b.positions)}
     others = [rows.response.y, rows.response.weights, *([] if rows.offset is None else [rows.offset])]
-    dealt = ordered.deal([(list(covariates.values()), narrow.n_columns), (others, len(others))], threads)
+    groups = [(list(covariates.values()), narrow.n_columns), (others, len(others))]
 
-    def build(piece: tuple[IntArray, FloatArray, FloatArray]) -> Chunk:
-        at, room, (y, weights, *offset) = piece
+    def build(piece: tuple[IntArray, list[FloatArray]]) -> Chunk:
+        at, (room, (y, weights, *offset)) = piece
         plain = narrow.transposed(at, dict(zip(covariates, room, strict=False)))
         cells = gathered(rows.cells, at).astype(np.intp)
         starts = np.flatnonzero(np.diff(cells, prepend=-1))
@@ -152,7 +152,7 @@ def make_chunks(
             counts=np.diff(starts, append=len(at)),
         )
 
-    return on_threads(build, list(zip(ordered.pieces, *dealt, strict=True)), threads)
+    return on_threads(build, sorted_pieces(rows.cells, CHUNK_ROWS, groups, threads), threads)
 
 
 def add_sums(totals: dict[str, Any], sums: dict[str, Any], cells: slice | IntArray, n_cells: int) -> None:
