@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import glmmcov as gc
-from glmmcov.likelihood import chunks
-from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.rows import chunks
 
 
 @pytest.mark.parametrize(

@@ -277,7 +277,7 @@ def test_the_summary_tests_independence_where_that_is_regular(structure, null):
 
 def test_the_summarys_test_makes_no_pass_over_large_cells(monkeypatch):
     fit = fitted(cells(TRUTH, 20, 1000))
-    monkeypatch.delattr("glmmcov.likelihood.problem.ChunkedRows")
+    monkeypatch.delattr("glmmcov.likelihood.laplace.problem.ChunkedRows")
     assert "on 6 df" in str(fit)
 
 

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from simulated import FAMILIES, RANDOM_PARTS, simulate
 
 import glmmcov as gc
-from glmmcov.likelihood import chunks
-from glmmcov.likelihood.approach import approach, first_point
-from glmmcov.likelihood.linear import linear_start
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.quadrature import QuadraturePoint
+from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
+from glmmcov.likelihood.laplace.driver import approach, first_point
+from glmmcov.likelihood.laplace.gaussian import linear_start
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.rows import chunks
 
 seeds = st.integers(0, 10**6)
 

@@ -14,7 +14,7 @@ from scipy import optimize
 from simulated import FAMILIES, RANDOM_PARTS, simulate
 
 import glmmcov as gc
-from glmmcov.likelihood import stages
+from glmmcov.likelihood.linalg import schur
 
 seeds = st.integers(0, 10**6)
 families = st.sampled_from(FAMILIES)
@@ -63,8 +63,8 @@ def test_gaussian_fit_is_generalised_least_squares(random, reml):
     "random", ["(1 | g) + (1 | h)", "(1 + x | g) + (1 + z | h)", "(1 | g:a) + (1 | g) + (1 | h) + (1 | b)"]
 )
 def test_both_ways_of_eliminating_agree(monkeypatch, random, most_pairs, cost):
-    monkeypatch.setattr(stages, "_MAX_PAIRS", most_pairs)
-    monkeypatch.setattr(stages, "_PAIR_COST", cost)
+    monkeypatch.setattr(schur, "_MAX_PAIRS", most_pairs)
+    monkeypatch.setattr(schur, "_PAIR_COST", cost)
     data = simulate("poisson", "log", groups=120).assign(h=lambda d: d.index % 70)
     model = gc.GLMM(f"y ~ x + {random}", data, "poisson")
     fit = model.fit()
@@ -114,7 +114,7 @@ def test_a_zero_variance_gives_the_plain_glm():
 
 def test_a_variance_stuck_at_zero_is_moved_off_it():
     from glmmcov.engines.resume import laplace_point, reopened
-    from glmmcov.likelihood.newton import maximize
+    from glmmcov.likelihood.optimize.newton import maximize
 
     fit = gc.glmer("y ~ x + (1 | a:g, cov=unstructured)", simulate("poisson", "log"), "poisson")
     with reopened(fit._design) as problem:
@@ -340,7 +340,7 @@ def test_passes_that_borrow_their_products_change_nothing(family, link, monkeypa
     )
     engine = "2pl" if link == "probit" else "laplace"
     plain = model.fit(engine)
-    monkeypatch.setattr("glmmcov.likelihood.hurried._WORTHWHILE", 0)
+    monkeypatch.setattr("glmmcov.likelihood.laplace.lagged_hessian._WORTHWHILE", 0)
     pd.testing.assert_frame_equal(model.fit(engine).tidy(), plain.tidy(), rtol=1e-5, atol=1e-5)
 
 

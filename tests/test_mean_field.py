@@ -13,8 +13,8 @@ from test_structures import LEVELS, SIZE, STRUCTURES, member
 import glmmcov as gc
 from glmmcov.engines.em import _first_point
 from glmmcov.families.links import Probit
-from glmmcov.likelihood.approach import approach
-from glmmcov.likelihood.problem import Problem
+from glmmcov.likelihood.laplace.driver import approach
+from glmmcov.likelihood.laplace.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:With .* rows for each effect")
 TRUTH = 0.4 * np.eye(3) + 0.3

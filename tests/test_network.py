@@ -13,8 +13,8 @@ from simulated import FAMILIES, cells, simulate
 from sklearn.covariance import graphical_lasso
 
 import glmmcov as gc
-from glmmcov.likelihood import lasso_step
-from glmmcov.likelihood.lasso import Moments, off_diagonal
+from glmmcov.likelihood.glasso import active_set
+from glmmcov.likelihood.glasso.proximal_newton import Moments, off_diagonal
 
 CHAIN = 4 * (np.eye(6) - 0.42 * (np.eye(6, k=1) + np.eye(6, k=-1)))
 TRUTH = np.linalg.inv(CHAIN)
@@ -38,7 +38,7 @@ def test_the_solver_is_the_graphical_lasso(dense, seed, size, rows, penalty):
     effects = (rng.standard_normal((rows, size)) + rng.standard_normal((rows, 1))) * rng.uniform(0.5, 1.5, size)
     moments = effects.T @ effects / rows
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lasso_step, "_MOST_DENSE", dense)
+        patch.setattr(active_set, "_MOST_DENSE", dense)
         ours = Moments(moments, rows).refined(off_diagonal(penalty, size), 1e-11, 300)
     theirs = graphical_lasso(moments, penalty, tol=1e-9, enet_tol=1e-10, max_iter=2000)[1]
     assert ours.converged

@@ -17,7 +17,7 @@ from real_data import R
 from simulated import simulate
 
 import glmmcov as gc
-from glmmcov.likelihood import chunks
+from glmmcov.likelihood.rows import chunks
 
 CLEAN = simulate().assign(y=lambda d: d["y"] > 0.5, x=lambda d: d["x"].round(6))
 FORMULA = "y ~ x + b + (1 | a:g, cov=diagonal)"

@@ -14,11 +14,11 @@ from simulated import FAMILIES, cells, simulate
 
 import glmmcov as gc
 from glmmcov.engines.sampled import Sampler, _first_parameters
-from glmmcov.likelihood.approach import climb, first_point
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.sampling.objective import SampledPoint
-from glmmcov.likelihood.sampling.points import Points
-from glmmcov.likelihood.sampling.proposal import Proposal
+from glmmcov.likelihood.integrals.importance_sampling import SampledPoint
+from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.likelihood.integrals.proposal import Proposal
+from glmmcov.likelihood.laplace.driver import climb, first_point
+from glmmcov.likelihood.laplace.problem import Problem
 
 both_engines = pytest.mark.parametrize("engine", ["qmc", "mcem"])
 MATING = "mate ~ female_pop * male_pop + "
@@ -191,7 +191,7 @@ def test_a_seed_repeats_and_the_reported_error_is_the_spread(engine, cbpp_fit):
 
 @both_engines
 def test_laplaces_information_stands_in_for_large_models(engine, cbpp_fit, monkeypatch):
-    monkeypatch.setattr("glmmcov.likelihood.sampling.objective._MOST_DIFFERENCED", 0)
+    monkeypatch.setattr("glmmcov.likelihood.integrals.importance_sampling._MOST_DIFFERENCED", 0)
     fit = cbpp_fit.refit(engine=engine)
     assert_agree(fit, cbpp_fit.refit(engine="agq"))
     assert "Laplace's information" in " ".join(str(fit).split())
@@ -205,9 +205,9 @@ def test_the_papers_method_agrees(cbpp_fit):
 
 def test_memory_does_not_grow_with_the_points(cbpp_fit, monkeypatch):
     # The caps on what is kept between sweeps are lowered, so that few points pass them.
-    monkeypatch.setattr("glmmcov.likelihood.sampling.objective.KEPT_WEIGHTS", 10**5)
-    monkeypatch.setattr("glmmcov.likelihood.sampling.proposal._KEPT", 10**5)
-    monkeypatch.setattr("glmmcov.likelihood.sampling.proposal._BATCH", 10**4)
+    monkeypatch.setattr("glmmcov.likelihood.integrals.importance_sampling.KEPT_WEIGHTS", 10**5)
+    monkeypatch.setattr("glmmcov.likelihood.integrals.proposal._KEPT", 10**5)
+    monkeypatch.setattr("glmmcov.likelihood.integrals.proposal._BATCH", 10**4)
     fit, peaks = cbpp_fit, []
     for points in (2**15, 2**17):
         tracemalloc.start()

@@ -12,10 +12,10 @@ from simulated import simulate
 from test_derivatives import check_derivatives, somewhere
 
 import glmmcov as gc
-from glmmcov.likelihood.approach import approach, first_point
-from glmmcov.likelihood.linear import linear_start
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.tridiagonal import Tridiagonal
+from glmmcov.likelihood.effects.serial import Tridiagonal
+from glmmcov.likelihood.laplace.driver import approach, first_point
+from glmmcov.likelihood.laplace.gaussian import linear_start
+from glmmcov.likelihood.laplace.problem import Problem
 
 TRUTH = np.array([[0.4, 0.2, -0.1], [0.2, 0.3, 0.0], [-0.1, 0.0, 0.5]])
 TERM = "(1 | a:g, cov=unstructured, serial=ar1)"

@@ -13,11 +13,11 @@ from glmmcov.engines.conclusion import conclude_joint
 from glmmcov.engines.laplace import Laplace
 from glmmcov.errors import ModelError
 from glmmcov.families import Gaussian
-from glmmcov.likelihood.approach import climb, first_point
-from glmmcov.likelihood.layout import Layout
-from glmmcov.likelihood.newton import maximize
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.quadrature import QuadraturePoint
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
+from glmmcov.likelihood.laplace.driver import climb, first_point
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.optimize.newton import maximize
 
 _DEFAULT_POINTS = {1: 25, 2: 15, 3: 9}
 _MAX_POINTS = 100

@@ -15,10 +15,10 @@ from glmmcov.design.aliasing import independent_columns
 from glmmcov.dist import Distribution
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
-from glmmcov.likelihood.covariance import Covariance
-from glmmcov.likelihood.kept import Kept
-from glmmcov.likelihood.leave_out import UNIDENTIFIED
-from glmmcov.likelihood.working import WorkingModel
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.laplace.leave_one_out import UNIDENTIFIED
+from glmmcov.likelihood.laplace.saved_sums import Kept
+from glmmcov.likelihood.laplace.working_model import WorkingModel
 
 
 @dataclass(frozen=True)

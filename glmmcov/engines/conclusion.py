@@ -9,17 +9,17 @@ import numpy as np
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.engines.base import Estimates, TermEstimates, Trace
 from glmmcov.families import Family, Gaussian
-from glmmcov.likelihood.batched import cholesky_inverse
-from glmmcov.likelihood.chunks import Chunk
-from glmmcov.likelihood.covariance import Covariance, with_slices
-from glmmcov.likelihood.laplace import LaplacePoint
-from glmmcov.likelihood.linear import LinearPoint
-from glmmcov.likelihood.modes import find_modes
-from glmmcov.likelihood.newton import Outcome
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.sums import Depth
-from glmmcov.likelihood.trust_region import QuadraticModel
-from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.effects.covariance import Covariance, with_slices
+from glmmcov.likelihood.laplace.gaussian import LinearPoint
+from glmmcov.likelihood.laplace.objective import LaplacePoint
+from glmmcov.likelihood.laplace.pirls import find_modes
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.linalg.batched import cholesky_inverse
+from glmmcov.likelihood.optimize.newton import Outcome
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
+from glmmcov.likelihood.rows.chunks import Chunk
+from glmmcov.likelihood.rows.expansion import Depth
 
 # At a maximum a further Newton step moves no η. Under separation it moves some by 0.03 to 1, for ever.
 _RUNAWAY = 0.01

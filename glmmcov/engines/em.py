@@ -16,17 +16,17 @@ from glmmcov.engines.network_path import choose, fit_network, sparse_term, why_n
 from glmmcov.engines.resume import laplace_point
 from glmmcov.errors import listing, require_choice
 from glmmcov.families.base import is_count
-from glmmcov.likelihood import cell_averages
-from glmmcov.likelihood.approach import climb
-from glmmcov.likelihood.covariance import Covariance
-from glmmcov.likelihood.laplace import LaplacePoint
-from glmmcov.likelihood.lasso import Moments, off_diagonal
-from glmmcov.likelihood.mean_field import MeanFieldPoint
-from glmmcov.likelihood.newton import Outcome
-from glmmcov.likelihood.penalised import held_at
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.start import joint_start
-from glmmcov.likelihood.trust_region import QuadraticModel
+from glmmcov.likelihood.approximations import mean_field_averages
+from glmmcov.likelihood.approximations.mean_field import MeanFieldPoint
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.glasso.objective import held_at
+from glmmcov.likelihood.glasso.proximal_newton import Moments, off_diagonal
+from glmmcov.likelihood.laplace.driver import climb
+from glmmcov.likelihood.laplace.objective import LaplacePoint
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.starting_values import joint_start
+from glmmcov.likelihood.optimize.newton import Outcome
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 # With fewer rows than this for each effect, D is off by more than a tenth even if half of them are events.
 _FEW_ROWS, _BIAS = 20, 0.1
@@ -105,7 +105,7 @@ class MeanFieldEM(Search):
             values, vectors = np.linalg.eigh(moments)
             return [own.fitted_to(linalg.block_diag(*(vectors * np.sqrt(np.maximum(values, 0))[:, None, :])))]
 
-        end = cell_averages.fixed_point(point, structured, self.max_iterations)
+        end = mean_field_averages.fixed_point(point, structured, self.max_iterations)
         if penalised:
             # As in the paper, the penalty is chosen on Q, here at the moments of the fit with no links.
             surface, network = choose(Moments(end.moments[0], replicates), *penalised)
@@ -116,9 +116,9 @@ class MeanFieldEM(Search):
                 surface = Moments(moments[0], replicates, surface.precision).refined(penalties, 1e-12, 200).surface
                 return held_at([own], 0, surface.precision)
 
-            end = cell_averages.fixed_point(end.point, lasso, self.max_iterations)
+            end = mean_field_averages.fixed_point(end.point, lasso, self.max_iterations)
             network = network.ended_at(surface.precision, surface.ceiling)
-        point, converged = end.point, end.distance <= cell_averages.TOLERANCE
+        point, converged = end.point, end.distance <= mean_field_averages.TOLERANCE
         # The estimates do not maximise the bound, so its gradient is set aside.
         model = QuadraticModel(0 * point.gradient, point.hessian, point.scales)
         message = "the moments no longer change" if converged else "it reached max_iterations"

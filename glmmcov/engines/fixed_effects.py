@@ -17,16 +17,16 @@ from glmmcov.engines.conclusion import (
     term_estimates,
 )
 from glmmcov.engines.resume import reopened
-from glmmcov.likelihood.batched import ridged_cholesky, summing
-from glmmcov.likelihood.cell_effects import CellEffects, fit_cell_effects, why_no_cell_effects
-from glmmcov.likelihood.covariance import Covariance
-from glmmcov.likelihood.leave_out import models_without
-from glmmcov.likelihood.newton import maximize
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.restarts import best_of_restarts
-from glmmcov.likelihood.start import plain_glm
-from glmmcov.likelihood.sums import Depth, Quadratic
-from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.approximations.fixed_cell_effects import CellEffects, fit_cell_effects, why_no_cell_effects
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.laplace.leave_one_out import models_without
+from glmmcov.likelihood.laplace.multistart import best_of_restarts
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.starting_values import plain_glm
+from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.linalg.batched import ridged_cholesky, summing
+from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.rows.expansion import Depth, Quadratic
 
 # Alam's ratio below which the cells count as large enough.
 _SMALL_RATIO = 0.2

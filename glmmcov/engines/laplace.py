@@ -13,12 +13,12 @@ from glmmcov.engines.conclusion import conclude_joint, conclude_linear
 from glmmcov.engines.network_path import fit_network, sparse_term, why_no_network, with_chosen_penalty
 from glmmcov.engines.resume import laplace_point, reopened
 from glmmcov.families import Family, Gaussian
-from glmmcov.likelihood.approach import climb, first_point
-from glmmcov.likelihood.leave_out import models_without
-from glmmcov.likelihood.linear import LinearPoint, linear_start
-from glmmcov.likelihood.newton import maximize
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.restarts import best_of_restarts
+from glmmcov.likelihood.laplace.driver import climb, first_point
+from glmmcov.likelihood.laplace.gaussian import LinearPoint, linear_start
+from glmmcov.likelihood.laplace.leave_one_out import models_without
+from glmmcov.likelihood.laplace.multistart import best_of_restarts
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.optimize.newton import maximize
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ import numpy as np
 
 from glmmcov.design import Design
 from glmmcov.engines.sampled import MOST_WORK, Ending, Sampled, Sampler, first_count, monte_carlo_error, too_noisy
-from glmmcov.likelihood.newton import maximize
-from glmmcov.likelihood.sampling.objective import KEPT_WEIGHTS, SampledPoint
-from glmmcov.likelihood.sampling.points import Points
-from glmmcov.likelihood.sampling.proposal import GROUPS, Parameters
-from glmmcov.likelihood.trust_region import QuadraticModel
+from glmmcov.likelihood.integrals.importance_sampling import KEPT_WEIGHTS, SampledPoint
+from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.likelihood.integrals.proposal import GROUPS, Parameters
+from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 _MOST_DRAWS = 2**17
 # An ascent counts as real if it exceeds this many of its Monte Carlo errors.

@@ -11,14 +11,14 @@ from glmmcov.cov.graphical import Sparse
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, NetworkEstimates
 from glmmcov.engines.conclusion import conclude_joint
-from glmmcov.likelihood.approach import climb
-from glmmcov.likelihood.laplace import LaplacePoint
-from glmmcov.likelihood.lasso import AnySurface, Surface, off_diagonal
-from glmmcov.likelihood.newton import maximize
-from glmmcov.likelihood.penalised import Penalised
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.sums import Depth
-from glmmcov.likelihood.working import Position
+from glmmcov.likelihood.glasso.objective import Penalised
+from glmmcov.likelihood.glasso.proximal_newton import AnySurface, Surface, off_diagonal
+from glmmcov.likelihood.laplace.driver import climb
+from glmmcov.likelihood.laplace.objective import LaplacePoint
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import Position
+from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.rows.expansion import Depth
 
 # Gains in log-likelihood that may be left on the path, and in the fit that is returned.
 _ROUGH, _FINE = 0.01, 1e-7

@@ -17,16 +17,16 @@ from glmmcov.engines.resume import reopened, working_model
 from glmmcov.errors import ModelError
 from glmmcov.families import Family, Gaussian
 from glmmcov.families.gaussian import DispersedFamily
-from glmmcov.likelihood.batched import cholesky_inverse
-from glmmcov.likelihood.covariance import Covariance
-from glmmcov.likelihood.linear import LinearPoint
-from glmmcov.likelihood.modes import find_joint_modes
-from glmmcov.likelihood.newton import maximize
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.restarts import best_of_restarts
-from glmmcov.likelihood.start import joint_start
-from glmmcov.likelihood.sums import Depth
-from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.laplace.gaussian import LinearPoint
+from glmmcov.likelihood.laplace.multistart import best_of_restarts
+from glmmcov.likelihood.laplace.pirls import find_joint_modes
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.starting_values import joint_start
+from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.linalg.batched import cholesky_inverse
+from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.rows.expansion import Depth
 
 _TOLERANCE = 1e-9
 

@@ -20,10 +20,10 @@ from glmmcov.engines.sampled import (
     too_noisy,
 )
 from glmmcov.errors import FitError, ModelError, require_choice
-from glmmcov.likelihood.newton import maximize
-from glmmcov.likelihood.sampling.objective import SampledPoint
-from glmmcov.likelihood.sampling.points import Points
-from glmmcov.likelihood.sampling.proposal import Parameters, Proposal
+from glmmcov.likelihood.integrals.importance_sampling import SampledPoint
+from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.likelihood.integrals.proposal import Parameters, Proposal
+from glmmcov.likelihood.optimize.newton import maximize
 
 _USUAL_POINTS, _MOST_POINTS, _PRIOR_POINTS = 4096, 2**17, 100_000
 # Steps on one proposal, and the gain in log-likelihood beyond which it is adapted again before it is judged.

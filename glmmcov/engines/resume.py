@@ -11,13 +11,13 @@ from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates
 from glmmcov.errors import FitError
-from glmmcov.likelihood.covariance import Covariance, chain_of
-from glmmcov.likelihood.laplace import LaplacePoint
-from glmmcov.likelihood.linear import LinearPoint, linear_model
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.quadrature import QuadraturePoint
-from glmmcov.likelihood.sums import Depth
-from glmmcov.likelihood.working import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.effects.covariance import Covariance, chain_of
+from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
+from glmmcov.likelihood.laplace.gaussian import LinearPoint, linear_model
+from glmmcov.likelihood.laplace.objective import LaplacePoint
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.rows.expansion import Depth
 
 JointPoint = LaplacePoint | QuadraturePoint
 

@@ -10,9 +10,9 @@ from glmmcov.engines.base import Estimates
 from glmmcov.engines.conclusion import uninformed_terms
 from glmmcov.engines.resume import reopened, with_scales, working_model
 from glmmcov.errors import listing
-from glmmcov.likelihood.layout import Layout
-from glmmcov.likelihood.sums import Depth
-from glmmcov.likelihood.working import WorkingPoint
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.laplace.working_model import WorkingPoint
+from glmmcov.likelihood.rows.expansion import Depth
 
 # On the link's scale. Below it, a group with no events is only shrunk towards the others.
 _LARGE_SD = 3.0

@@ -17,18 +17,18 @@ from glmmcov.engines.conclusion import separated_columns
 from glmmcov.engines.laplace import Laplace
 from glmmcov.errors import FitError, ModelError
 from glmmcov.families import Gaussian
-from glmmcov.likelihood.approach import climb, first_point
-from glmmcov.likelihood.covariance import with_slices
-from glmmcov.likelihood.laplace import LaplacePoint
-from glmmcov.likelihood.layout import Layout
-from glmmcov.likelihood.newton import maximize
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.sampling.components import Components
-from glmmcov.likelihood.sampling.objective import Posterior, SampledPoint
-from glmmcov.likelihood.sampling.points import Points
-from glmmcov.likelihood.sampling.proposal import Parameters, Proposal
-from glmmcov.likelihood.trust_region import QuadraticModel
-from glmmcov.likelihood.working import WorkingModel
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.effects.covariance import with_slices
+from glmmcov.likelihood.integrals.components import Components
+from glmmcov.likelihood.integrals.importance_sampling import Posterior, SampledPoint
+from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.likelihood.integrals.proposal import Parameters, Proposal
+from glmmcov.likelihood.laplace.driver import climb, first_point
+from glmmcov.likelihood.laplace.objective import LaplacePoint
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import WorkingModel
+from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 # With fewer effective points than this in some component, the estimate of its own error cannot be trusted.
 _FEWEST_EFFECTIVE = 25

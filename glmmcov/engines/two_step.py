@@ -20,18 +20,18 @@ from glmmcov.engines.conclusion import (
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.resume import reopened, working_model
 from glmmcov.errors import require_choice
-from glmmcov.likelihood.attenuation import Attenuation
-from glmmcov.likelihood.batched import cholesky_inverse, cholesky_solve, ridged_cholesky
-from glmmcov.likelihood.cell_effects import why_no_cell_effects
-from glmmcov.likelihood.covariance import Covariance
-from glmmcov.likelihood.leave_out import models_without
-from glmmcov.likelihood.modes import find_modes
-from glmmcov.likelihood.newton import maximize
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.restarts import best_of_restarts
-from glmmcov.likelihood.start import plain_glm
-from glmmcov.likelihood.sums import Depth
-from glmmcov.likelihood.working import WorkingModel, WorkingPoint
+from glmmcov.likelihood.approximations.attenuation import Attenuation
+from glmmcov.likelihood.approximations.fixed_cell_effects import why_no_cell_effects
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.laplace.leave_one_out import models_without
+from glmmcov.likelihood.laplace.multistart import best_of_restarts
+from glmmcov.likelihood.laplace.pirls import find_modes
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.starting_values import plain_glm
+from glmmcov.likelihood.laplace.working_model import WorkingModel, WorkingPoint
+from glmmcov.likelihood.linalg.batched import cholesky_inverse, cholesky_solve, ridged_cholesky
+from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.rows.expansion import Depth
 
 _TOLERANCE = 1e-8
 # The mean z'Dz, on the logit's scale, at which a GLM's slopes are about a tenth too flat.

@@ -16,8 +16,8 @@ from glmmcov.engines.resume import at_estimates, linear_point, reopened
 from glmmcov.errors import FitError
 from glmmcov.families import Gaussian
 from glmmcov.inference.variance import search_covariance
-from glmmcov.likelihood.kept import Kept, KeptPass
-from glmmcov.likelihood.layout import Layout
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.laplace.saved_sums import Kept, KeptPass
 
 
 def without_rows(design: Design) -> Design:

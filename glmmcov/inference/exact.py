@@ -10,10 +10,10 @@ from glmmcov.engines.resume import laplace_point, reopened, with_scales
 from glmmcov.engines.sampled import MOST_WORK, Sampler, has_closed_form, power_of_two, seed_of, weight_doubts
 from glmmcov.errors import ModelError
 from glmmcov.inference.repeat import Seed, require_count
-from glmmcov.likelihood.layout import Layout
-from glmmcov.likelihood.sampling.components import Components
-from glmmcov.likelihood.sampling.points import Points
-from glmmcov.likelihood.sampling.proposal import Parameters
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.integrals.components import Components
+from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.likelihood.integrals.proposal import Parameters
 
 _TARGET, _FEWEST, _USUAL, _MOST = 0.005, 256, 4096, 2**16
 # Rows times points in an evaluation of about half a second.

@@ -15,9 +15,9 @@ from glmmcov.design.terms import Placement
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.resume import at_estimates
 from glmmcov.errors import DataWarning, ModelError, warn
-from glmmcov.likelihood.factorization import Factorization
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.working import WorkingPoint
+from glmmcov.likelihood.effects.factorization import Factorization
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import WorkingPoint
 
 
 def linear_predictor(estimates: Estimates, rows: Rows, conditional: bool) -> FloatArray:

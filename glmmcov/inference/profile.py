@@ -23,8 +23,8 @@ from glmmcov.errors import ConvergenceWarning, listing, warn
 from glmmcov.families import NegativeBinomial
 from glmmcov.inference.parameters import Parameter, family_value
 from glmmcov.inference.repeat import run_all
-from glmmcov.likelihood.covariance import Covariance, chain_of, theta_count, with_slices
-from glmmcov.likelihood.newton import Point, maximize
+from glmmcov.likelihood.effects.covariance import Covariance, chain_of, theta_count, with_slices
+from glmmcov.likelihood.optimize.newton import Point, maximize
 
 # The penalty's curvature over the likelihood's. Stiffer holds the target better, but bends the search's path more.
 _STIFFNESS = 100.0

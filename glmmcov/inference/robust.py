@@ -8,7 +8,7 @@ from glmmcov.engines import Estimates
 from glmmcov.engines.resume import joint_point, reopened
 from glmmcov.errors import DataError, ModelError
 from glmmcov.families import Gaussian
-from glmmcov.likelihood.trust_region import QuadraticModel
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 
 def cluster_codes(design: Design, cluster: str | None) -> IntArray:

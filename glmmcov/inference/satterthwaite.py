@@ -6,10 +6,10 @@ from glmmcov._arrays import FloatArray, batches
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.resume import linear_point, reopened
-from glmmcov.likelihood.batched import cholesky_solve
-from glmmcov.likelihood.covariance import with_slices
-from glmmcov.likelihood.linear import LinearPoint
-from glmmcov.likelihood.trust_region import QuadraticModel
+from glmmcov.likelihood.effects.covariance import with_slices
+from glmmcov.likelihood.laplace.gaussian import LinearPoint
+from glmmcov.likelihood.linalg.batched import cholesky_solve
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 
 def theta_covariance(point: LinearPoint) -> FloatArray:

@@ -15,9 +15,9 @@ from glmmcov.engines.review import never_together
 from glmmcov.families import Gaussian, NegativeBinomial
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.parameters import Parameter, values
-from glmmcov.likelihood.covariance import Covariance, theta_count, with_slices
-from glmmcov.likelihood.layout import Layout
-from glmmcov.likelihood.trust_region import QuadraticModel
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.effects.covariance import Covariance, theta_count, with_slices
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 _PERFECT = 1 - 1e-8
 

@@ -8,7 +8,7 @@ from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.inference.predict import linear_predictor, prior_variance
-from glmmcov.likelihood.batched import summing
+from glmmcov.likelihood.linalg.batched import summing
 from glmmcov.risk.book import Book
 
 _NODES, _SHARES = np.polynomial.hermite_e.hermegauss(24)

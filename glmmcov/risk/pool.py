@@ -13,7 +13,7 @@ from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.families import Link
-from glmmcov.likelihood.batched import summing
+from glmmcov.likelihood.linalg.batched import summing
 from glmmcov.risk.scenarios import Scenario, Scenarios
 
 # The nodes are 2 sinh(x) standard deviations from a segment's mean, out to 30 of them.

@@ -13,8 +13,8 @@ from glmmcov.engines.resume import at_estimates
 from glmmcov.errors import ModelError, listing
 from glmmcov.inference.predict import following, known_loadings, linear_predictor, posterior_forms, prior_variance
 from glmmcov.inference.variance import search_covariance
-from glmmcov.likelihood.covariance import theta_count, with_slices
-from glmmcov.likelihood.working import WorkingPoint
+from glmmcov.likelihood.effects.covariance import theta_count, with_slices
+from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.risk.book import Book
 from glmmcov.risk.sources import Forecast, Fresh, Posterior, Source, Stress, symmetric_root
 

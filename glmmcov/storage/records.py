@@ -26,7 +26,7 @@ from glmmcov.design.terms import Placement
 from glmmcov.engines.base import Estimates, NetworkEstimates, TermEstimates, Trace
 from glmmcov.errors import FileError
 from glmmcov.inference.hypotheses import TestResult
-from glmmcov.likelihood.kept import Kept, KeptPass
+from glmmcov.likelihood.laplace.saved_sums import Kept, KeptPass
 from glmmcov.storage.safe_code import FUNCTIONS, why_unsafe
 from glmmcov.storage.values import JOINERS, Unsupported, ValueWriter
 

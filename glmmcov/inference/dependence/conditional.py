@@ -12,7 +12,7 @@ from glmmcov.engines.resume import reopened
 from glmmcov.errors import FitError, ModelError
 from glmmcov.inference.dependence.nulls import Null, tangents
 from glmmcov.inference.hypotheses import TestResult
-from glmmcov.likelihood.cell_effects import fit_cell_effects, why_no_cell_effects
+from glmmcov.likelihood.approximations.fixed_cell_effects import fit_cell_effects, why_no_cell_effects
 
 _LARGEST = 62
 

@@ -17,7 +17,7 @@ from glmmcov.inference.dependence.nulls import Null
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.repeat import Seed, run_all, streams
 from glmmcov.inference.simulate import redrawn, refit_or_reason, require_redrawable
-from glmmcov.likelihood.covariance import with_slices
+from glmmcov.likelihood.effects.covariance import with_slices
 
 # A difference in deviance that is only the searches' tolerance.
 _TIE = 1e-6

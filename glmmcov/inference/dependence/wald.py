@@ -20,13 +20,13 @@ from glmmcov.families import Family, Gaussian
 from glmmcov.inference.dependence import calibration
 from glmmcov.inference.dependence.nulls import Null
 from glmmcov.inference.hypotheses import TestResult
-from glmmcov.likelihood.covariance import Covariance, with_slices
-from glmmcov.likelihood.laplace import LaplacePoint
-from glmmcov.likelihood.layout import TermLayout
-from glmmcov.likelihood.linear import LinearPoint
-from glmmcov.likelihood.newton import maximize
-from glmmcov.likelihood.problem import Problem
-from glmmcov.likelihood.working import Position, WorkingModel
+from glmmcov.likelihood.effects.cells import TermLayout
+from glmmcov.likelihood.effects.covariance import Covariance, with_slices
+from glmmcov.likelihood.laplace.gaussian import LinearPoint
+from glmmcov.likelihood.laplace.objective import LaplacePoint
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import Position, WorkingModel
+from glmmcov.likelihood.optimize.newton import maximize
 
 # Parameters times entries of D.
 _MOST_ENTRIES = 50_000_000

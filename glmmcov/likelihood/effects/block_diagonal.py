@@ -1,0 +1,118 @@
+"""The factorization for one random term, whose replicates are independent and are solved as a stack."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from glmmcov._arrays import FloatArray, Matrix
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.effects.factorization import Factorization
+from glmmcov.likelihood.linalg.batched import PositiveDefinite, product, symmetrised
+
+
+class BlockSolver:
+    """Factors the systems of a layout with one term."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        (self.term,) = layout.terms
+        self.pairing = layout.pairing(self.term, self.term, self.term.block_of_cell, self.term.n_blocks)
+        self.gathering = self.pairing.T
+
+    def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: None = None) -> "BlockFactorization":
+        """Return the factorization for these cell weights and this Λ."""
+        return BlockFactorization(self, weights, factors)
+
+
+class BlockFactorization(Factorization):
+    """Dense blocks, as (replicates, parts, width, width)."""
+
+    cheap_tangent = True
+
+    def __init__(self, solver: BlockSolver, weights: FloatArray, factors: Sequence[FloatArray]) -> None:
+        super().__init__(solver, weights, factors, None)
+        self.term = solver.term
+        self.shape = (*self.term.shape, self.term.width)
+        (self.root,), (self.inverse_root,) = self.roots, self.inverse_roots
+        self.weighted_root = product((solver.gathering @ weights.ravel()).reshape(self.shape), self.root)
+        self.system = PositiveDefinite(product(self.weighted_root.mT, self.root) + np.eye(self.term.width))
+        self.logdet = self.system.logdet
+
+    def _solve(self, right: FloatArray) -> FloatArray:
+        return self.system.solve(self.term.view(right)).reshape(right.shape)
+
+    @cached_property
+    def _half(self) -> FloatArray:
+        """Λ(I + Λ'AΛ)⁻¹."""
+        return product(self.system.inverse, self.root.mT).mT
+
+    @cached_property
+    def variances(self) -> list[FloatArray]:
+        """The blocks of S."""
+        return [product(self._half, self.root.mT)]
+
+    @cached_property
+    def precisions(self) -> list[FloatArray]:
+        """The blocks of P."""
+        return [product(product(self.weighted_root, self.system.inverse), self.inverse_root)]
+
+    @cached_property
+    def precision_sums(self) -> list[FloatArray]:
+        """The blocks of P, summed before their last product."""
+        return [product(self.weighted_root, self.system.inverse).sum(axis=0) @ self.inverse_root]
+
+    @cached_property
+    def cell_variance(self) -> FloatArray:
+        """ESE' for each cell."""
+        return (self.solver.pairing @ self.variances[0].ravel()).reshape(self.weights.shape)
+
+    def sandwich(self, matrix: Matrix) -> FloatArray:
+        """Return B'SB; S is sparse here, so a sparse B stays so."""
+        if isinstance(matrix, np.ndarray):
+            return super().sandwich(matrix)
+        blocks = np.arange(self.term.n_blocks + 1)
+        variance = sparse.bsr_array((self.variances[0].reshape(-1, *self.shape[2:]), blocks[:-1], blocks))
+        return (matrix.T @ (variance.tocsr() @ matrix)).toarray()
+
+    def tangent(
+        self, weights: FloatArray | None, factors: Sequence[tuple[FloatArray, FloatArray]]
+    ) -> tuple[FloatArray | None, list[FloatArray]]:
+        """Return dS = M' dD M − S dA S on the cells, and the sum of dP = M dA M' − P dD P."""
+        ((factor, changes),) = factors
+        d_matrix = symmetrised(changes @ factor.mT)
+        moves = bool(d_matrix.any())
+        d_precision = -self._precision_sandwich(d_matrix) if moves else np.zeros_like(d_matrix)
+        if weights is None:
+            return None, [d_precision]
+        count = weights.shape[-1]
+        # The directions go innermost, where they make every product a wide one.
+        d_weights = (self.solver.gathering @ weights.reshape(-1, count)).reshape(*self.shape, count)
+        variance, m_transposed = self.variances[0], product(self._half, self.inverse_root)
+        d_precision += np.moveaxis(_congruence(m_transposed.mT, d_weights).sum(axis=0), -1, 0)
+        d_variance = -_congruence(variance, d_weights)
+        if moves:
+            d_variance += _congruence(m_transposed, np.moveaxis(d_matrix, 0, -1)[None])
+        return (self.solver.pairing @ d_variance.reshape(-1, count)).reshape(weights.shape), [d_precision]
+
+    def _precision_sandwich(self, changes: FloatArray) -> FloatArray:
+        """Return Σ_t P dD P for each dD."""
+        precision = self.precisions[0]
+        count, (replicates, parts, width, _) = len(changes), self.shape
+        if width > 64 or width * (replicates + count) > 4 * replicates * count:
+            return np.array([product(product(precision, change), precision).sum(axis=0) for change in changes])
+        # Σ_t P ⊗ P is a single matrix product, and serves every direction.
+        flat = precision.reshape(replicates, parts, -1).transpose(1, 0, 2)
+        kronecker = (flat.mT @ flat).reshape(parts, *[width] * 4).transpose(0, 2, 3, 1, 4)
+        sums = changes.reshape(count, parts, -1).transpose(1, 0, 2) @ kronecker.reshape(parts, width**2, -1)
+        return sums.transpose(1, 0, 2).reshape(changes.shape)
+
+
+def _congruence(outer: FloatArray, inner: FloatArray) -> FloatArray:
+    """Return L X L' for a stack of L and symmetric X of shape (..., width, width, directions)."""
+    if outer.shape[-1] == 1:
+        return outer[..., None] ** 2 * inner
+    shape = (*outer.shape, inner.shape[-1])
+    half = (outer @ inner.reshape(*inner.shape[:-2], -1)).reshape(shape)
+    return (outer @ half.swapaxes(-2, -3).reshape(*shape[:-2], -1)).reshape(shape)

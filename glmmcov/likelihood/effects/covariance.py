@@ -1,0 +1,218 @@
+"""One term's covariance at one θ, with the derivatives that a search needs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from glmmcov._arrays import BoolArray, FloatArray, flat
+from glmmcov.cov.serial import Chain
+from glmmcov.likelihood.effects.cells import TermLayout
+from glmmcov.likelihood.linalg.batched import symmetrised
+
+_STEP = 1e-5
+# A standard deviation below this share of the noise counts as zero.
+_NEGLIGIBLE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """D = ΛΛ' in the term's internal basis, where Λ is `rotation` times the structure's factor.
+
+    Matrices over the effects are held as their diagonal parts, of shape (parts, width, width).
+
+    Attributes
+    ----------
+    noise
+        The typical standard error of an effect: the size below which a variance hardly matters.
+    rotation
+        Orthogonal. A triangular factor is a poor chart when an early variance is small, so for
+        structures that allow it the chart follows D's eigenvectors, largest first.
+    chain
+        Of a serial term. Its parameter is no part of θ: a search holds it after every term's θ.
+    """
+
+    term: TermLayout
+    theta: FloatArray
+    noise: float
+    rotation: FloatArray | None = None
+    chain: Chain | None = None
+    _shared: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_factor(
+        cls, term: TermLayout, factor: FloatArray, noise: float, chain: Chain | None = None
+    ) -> "Covariance":
+        """Return the member of the structure nearest to FF', for an internal factor F with a row per effect."""
+        chain = None if term.times is None else chain or Chain(term.times)
+        return cls(term, np.zeros(0), noise, chain=chain).fitted_to(factor)
+
+    def fitted_to(self, factor: FloatArray) -> "Covariance":
+        """Return the member of the structure nearest to FF', in its best chart."""
+        structure = self.term.structure
+        if structure.independent:
+            return replace(self, theta=np.asarray(structure.fit(np.diag((factor**2).sum(axis=1))), dtype=float))
+        if structure.invariance != "linear":
+            return replace(self, theta=np.asarray(structure.fit_factor(factor), dtype=float))
+        rotation, spread, _ = np.linalg.svd(factor)
+        variances = np.pad(spread**2, (0, len(factor) - len(spread)))
+        return replace(self, theta=structure.fit(np.diag(variances)), rotation=rotation)
+
+    def _parts(self, factor: FloatArray) -> FloatArray:
+        _, parts, width = self.term.shape
+        if parts == 1:
+            return factor[None]
+        return np.diag(factor).reshape(parts, width, 1) * np.eye(width)
+
+    def _rotated(self, factor: FloatArray) -> FloatArray:
+        return factor if self.rotation is None else self.rotation @ factor
+
+    @cached_property
+    def full_factor(self) -> FloatArray:
+        """Λ, with a row per effect."""
+        return self._rotated(self.term.structure.factor(self.theta, self.term.size))
+
+    @cached_property
+    def factor(self) -> FloatArray:
+        """Λ by parts."""
+        return self._parts(self.full_factor)
+
+    @cached_property
+    def matrix(self) -> FloatArray:
+        """D by parts."""
+        return self.factor @ self.factor.mT
+
+    @property
+    def rank(self) -> int:
+        """The rank of D."""
+        return int((np.linalg.svd(self.factor, compute_uv=False) > _NEGLIGIBLE * self.noise).sum())
+
+    @cached_property
+    def jacobian(self) -> FloatArray:
+        """dΛ/dθ, with θ along the first axis."""
+        structure, size = self.term.structure, self.term.size
+        units = np.eye(len(self.theta))
+        if not len(units):
+            return np.zeros((0, *self.factor.shape))
+        if structure.linear:
+            if "jacobian" not in self._shared:
+                origin = self._parts(structure.factor(0 * self.theta, size))
+                self._shared["jacobian"] = np.array(
+                    [self._parts(structure.factor(unit, size)) - origin for unit in units]
+                )
+            return self._rotated(self._shared["jacobian"])
+        changes = [
+            structure.factor(self.theta + step, size) - structure.factor(self.theta - step, size)
+            for step in _STEP * units
+        ]
+        return self._rotated(np.array([self._parts(change) for change in changes])) / (2 * _STEP)
+
+    @cached_property
+    def tangents(self) -> FloatArray:
+        """dD/dθ, with θ along the first axis."""
+        return symmetrised(self.jacobian @ self.factor.mT)
+
+    def _in_structure(self, by_factor: FloatArray) -> FloatArray:
+        if len(by_factor) > 1:
+            return np.diag(np.diagonal(by_factor, axis1=1, axis2=2).ravel())
+        return by_factor[0] if self.rotation is None else self.rotation.T @ by_factor[0]
+
+    def pullback(self, by_factor: FloatArray) -> FloatArray:
+        """Return the gradient in θ, given that in Λ."""
+        return self.term.structure.pullback(self.theta, self._in_structure(by_factor))
+
+    def curvature(self, by_matrix: FloatArray) -> FloatArray:
+        """Return ½ tr(G ∂²D/∂θ∂θ'): the part of a Hessian in θ that comes from D not being linear in it."""
+        count = len(self.theta)
+        result = flat(self.jacobian) @ flat(by_matrix @ self.jacobian).T
+        if not self.term.structure.linear:
+            pullback, held = self.term.structure.pullback, self._in_structure(by_matrix @ self.factor)
+            steps = _STEP * np.eye(count)
+            changes = np.array(
+                [pullback(self.theta + step, held) - pullback(self.theta - step, held) for step in steps]
+            )
+            result += symmetrised(changes) / (4 * _STEP)
+        return result
+
+    @cached_property
+    def _leverages(self) -> FloatArray:
+        """For each parameter, how fast it changes some standard deviation, relative to that one's size."""
+        variances, directions = np.linalg.eigh(self.matrix)
+        relative = directions.mT @ self.jacobian / np.sqrt(np.abs(variances) + self.noise**2)[..., None]
+        return np.sqrt((relative**2).sum(axis=-2).max(axis=(1, 2)))
+
+    @cached_property
+    def scales(self) -> FloatArray:
+        """For each parameter, the change that would alter some standard deviation by about its own size."""
+        if self.term.structure.linear:
+            return 1 / self._leverages
+        return 1 / np.maximum(self._leverages, 1 / np.maximum(np.abs(self.theta), 1))  # a slope can be zero by chance
+
+    @property
+    def on_boundary(self) -> BoolArray:
+        """Which parameters have no first-order effect on D, because it is at the edge of its range."""
+        return np.abs(flat(self.tangents)).max(axis=1) * self.scales <= _NEGLIGIBLE * self.noise**2
+
+    @property
+    def runaway(self) -> str:
+        """Why θ has no finite estimate, or nothing."""
+        return self.term.structure.runaway(self.theta, self.noise)
+
+    def moved(self, step: FloatArray) -> "Covariance":
+        """Return the covariance at θ + step."""
+        return replace(self, theta=self.theta + step)
+
+    def inside(self, share: float) -> "Covariance":
+        """Return the covariance with every standard deviation lifted by a share of the noise."""
+        return self.fitted_to(np.hstack([self.full_factor, share * self.noise * np.eye(self.term.size)]))
+
+    def rescaled(self, multiple: float) -> "Covariance":
+        """Return the covariance with Λ and its noise multiplied."""
+        return (
+            self if multiple == 1 else replace(self, noise=self.noise * multiple).fitted_to(multiple * self.full_factor)
+        )
+
+    def recharted(self, always: bool = False) -> "Covariance":
+        """Return the same D in a better chart, or itself if its chart still serves."""
+        if self.rotation is None or self.term.size == 1:
+            return self
+        triangle = np.abs(self.term.structure.factor(self.theta, self.term.size))
+        below = np.maximum.accumulate(triangle.max(axis=0)[::-1])[::-1]
+        if always or (below > 3 * np.diag(triangle) + 1e-3 * self.noise).any():
+            return self.fitted_to(self.full_factor)
+        return self
+
+    def unrotated(self) -> "Covariance":
+        """Return the same D in the structure's own chart, which it then keeps."""
+        if self.rotation is None:
+            return self
+        return replace(self, theta=self.term.structure.fit(self.matrix[0]), rotation=None)
+
+    def snapped(self, curvatures: FloatArray, loss: float = 1e-7) -> "Covariance":
+        """Return the covariance with exact zeros for small parameters that cost less than `loss` in log-likelihood."""
+        negligible = (np.abs(curvatures) * self.theta**2 < 2 * loss) & (
+            np.abs(self.theta) * self._leverages < max(1e-2, 5 * loss**0.5)
+        )
+        negligible &= self.theta != 0
+        if not self.term.structure.linear:
+            negligible &= np.abs(self.theta) < 0.1 * np.sqrt(self.noise)
+        return replace(self, theta=np.where(negligible, 0.0, self.theta)) if negligible.any() else self
+
+
+def chain_of(parts: Sequence[Any]) -> Chain | None:
+    """Return the chain of the one serial term among covariances or terms' estimates."""
+    return next((part.chain for part in parts if part.chain is not None), None)
+
+
+def theta_count(covariances: Sequence[Covariance]) -> int:
+    """Return the length of all the θ, which is also the place of a chain's parameter after them."""
+    return sum(len(covariance.theta) for covariance in covariances)
+
+
+def with_slices(covariances: Sequence[Covariance], start: int = 0) -> Iterator[tuple[Covariance, slice]]:
+    """Yield each covariance with the place of its θ in a vector that holds them all from `start`."""
+    for covariance in covariances:
+        yield covariance, slice(start, start + len(covariance.theta))
+        start += len(covariance.theta)

@@ -1,0 +1,181 @@
+"""The factorization for several random terms, nested or crossed, and for none."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.cov.serial import Chain
+from glmmcov.design.codes import combine
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.effects.factorization import SMALL_SYSTEM, Factorization
+from glmmcov.likelihood.linalg.batched import product, summing
+from glmmcov.likelihood.linalg.schur import BlockStage
+
+
+@dataclass(frozen=True, eq=False)
+class _Meeting:
+    """The blocks of A in which two terms meet: only those that some cell loads on."""
+
+    terms: tuple[int, int]
+    blocks: list[IntArray]
+    pairing: sparse.csr_array
+    rows: IntArray
+    columns: IntArray
+
+
+class EliminationSolver:
+    """Factors the systems of a layout with any number of terms, eliminating the largest first."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, terms = layout, layout.terms
+        # A serial term's blocks touch each other, so it goes last, into the dense part.
+        ranked = sorted(
+            range(len(terms)), key=lambda a: (terms[a] is layout.serial, -terms[a].n_blocks * terms[a].width)
+        )
+        self.order = np.concatenate([np.zeros(0, int), *(np.r_[terms[a].effects] for a in ranked)])
+        sizes = [terms[a].n_blocks * terms[a].width for a in ranked]
+        start = dict(zip(ranked, np.cumsum([0, *sizes]), strict=False))
+        self.meetings = []
+        for a, b in combinations_with_replacement(ranked, 2):
+            left, right = terms[a], terms[b]
+            if a == b:
+                slot, blocks = left.block_of_cell, [np.arange(left.n_blocks)] * 2
+            else:
+                slot, blocks = combine([left.block_of_cell, right.block_of_cell])
+            rows = start[a] + blocks[0][:, None, None] * left.width + np.arange(left.width)[:, None]
+            columns = start[b] + blocks[1][:, None, None] * right.width + np.arange(right.width)
+            pairing = layout.pairing(left, right, slot, len(blocks[0]))
+            self.meetings.append(_Meeting((a, b), blocks, pairing, *np.broadcast_arrays(rows, columns)))
+        if terms:
+            chained = np.arange(layout.n_effects - (sizes[-1] if layout.serial else 0), layout.n_effects)
+            later = chained[terms[ranked[-1]].size :]
+            rows = np.concatenate([*(meeting.rows.ravel() for meeting in self.meetings), chained[: len(later)]])
+            columns = np.concatenate([*(meeting.columns.ravel() for meeting in self.meetings), later])
+            graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (layout.n_effects,) * 2)
+            components = connected_components(graph, directed=False)[1]
+            shapes = [(terms[a].n_blocks, terms[a].width) for a in ranked]
+            self.stage = BlockStage(np.minimum(rows, columns), np.maximum(rows, columns), shapes, components)
+            *self.places, beside = np.split(self.stage.places, np.cumsum([m.rows.size for m in self.meetings]))
+            self.chain_places = self.stage.diagonal[chained], beside
+
+    def __call__(
+        self, weights: FloatArray, factors: Sequence[FloatArray], chain: Chain | None = None
+    ) -> "EliminationFactorization":
+        """Return the factorization for these cell weights and each term's Λ."""
+        return EliminationFactorization(self, weights, factors, chain)
+
+
+class EliminationFactorization(Factorization):
+    """A sparse factorization, and its inverse on the pattern of A."""
+
+    def __init__(
+        self, solver: EliminationSolver, weights: FloatArray, factors: Sequence[FloatArray], chain: Chain | None
+    ) -> None:
+        super().__init__(solver, weights, factors, chain)
+        self.logdet = 0.0
+        # The average information misjudges correlations where a structure or the boundary holds them.
+        self.cheap_tangent = any(term.width > 1 for term in solver.layout.terms) and solver.stage.size < SMALL_SYSTEM
+        self.blocks = [(m.pairing.T @ weights.ravel()).reshape(m.rows.shape) for m in solver.meetings]
+        if self.blocks:
+            entries = np.zeros(solver.stage.size)
+            for meeting, block, places in zip(solver.meetings, self.blocks, solver.places, strict=True):
+                left, right = self._roots(meeting)
+                entries[places] = product(left.mT, product(block, right)).ravel()
+            entries[solver.stage.diagonal] += 1
+            if chain is not None and self.layout.serial is not None:
+                size, (own, beside) = self.layout.serial.size, solver.chain_places
+                entries[own] += np.repeat(chain.bands[0] - 1, size)
+                entries[beside] = np.repeat(chain.bands[1], size)
+                self.logdet = size * chain.logdet
+            self.system, self.largest = solver.stage.factor(entries), float(entries[solver.stage.diagonal].max())
+            self.logdet += self.system.logdet
+
+    def _roots(self, meeting: _Meeting) -> list[FloatArray]:
+        """Return the two terms' Λ for each block of a meeting."""
+        roots = [self.roots[a] for a in meeting.terms]
+        return [
+            root if len(root) == 1 else root[at % len(root)] for root, at in zip(roots, meeting.blocks, strict=True)
+        ]
+
+    def _solve(self, right: FloatArray) -> FloatArray:
+        out = np.empty_like(right)
+        if right.size:
+            out[self.solver.order] = self.system.solve(right[self.solver.order])
+        return out
+
+    @cached_property
+    def _inverse_entries(self) -> FloatArray:
+        return self.system.inverse()
+
+    @cached_property
+    def _inverse(self) -> list[FloatArray]:
+        """(I + Λ'AΛ)⁻¹ on each meeting's blocks."""
+        if not self.blocks:
+            return []
+        entries = self._inverse_entries
+        return [
+            entries[places].reshape(block.shape) for places, block in zip(self.solver.places, self.blocks, strict=True)
+        ]
+
+    @cached_property
+    def _variance(self) -> list[FloatArray]:
+        """S on each meeting's blocks."""
+        roots = map(self._roots, self.solver.meetings)
+        return [
+            product(left, product(block, right.mT)) for (left, right), block in zip(roots, self._inverse, strict=True)
+        ]
+
+    @cached_property
+    def variances(self) -> list[FloatArray]:
+        """Each term's diagonal blocks of S."""
+        own = {m.terms: block for m, block in zip(self.solver.meetings, self._variance, strict=True)}
+        return [own[a, a].reshape(*term.shape, term.width) for a, term in enumerate(self.layout.terms)]
+
+    @cached_property
+    def cell_variance(self) -> FloatArray:
+        """ESE' for each cell."""
+        total = np.zeros(self.weights.shape)
+        for meeting, block in zip(self.solver.meetings, self._variance, strict=True):
+            part = (meeting.pairing @ block.ravel()).reshape(total.shape)
+            total += part if meeting.terms[0] == meeting.terms[1] else part + part.mT
+        return total
+
+    @cached_property
+    def precisions(self) -> list[FloatArray]:
+        """Each term's diagonal blocks of P.
+
+        With Σ = (I + Λ'AΛ)⁻¹, Λ'PΛ is I − Σ, whose diagonal cancels where a variance is small. There
+        PΛ = AΛΣ serves, which needs Σ only on A's pattern, and cancels where the weights are large.
+        """
+        terms = self.layout.terms
+        totals = [np.zeros((term.n_blocks, term.width**2)) for term in terms]
+        for meeting, block, inverse in zip(self.solver.meetings, self.blocks, self._inverse, strict=True):
+            left, right = self._roots(meeting)
+            sides = [product(product(block, right), inverse.mT)]
+            if meeting.terms[0] != meeting.terms[1]:
+                sides.append(product(product(block.mT, left), inverse))
+            for a, at, side in zip(meeting.terms, meeting.blocks, sides, strict=False):
+                totals[a] += summing(at, terms[a].n_blocks) @ side.reshape(len(at), -1)
+        own = {m.terms: inverse for m, inverse in zip(self.solver.meetings, self._inverse, strict=True)}
+        found = []
+        for a, term in enumerate(terms):
+            shape, diagonal = (*term.shape, term.width), np.arange(term.width)
+            if term is self.layout.serial:
+                found.append(product(totals[a].reshape(shape), self.inverse_roots[a]))
+                continue
+            scaled = np.eye(term.width) - own[a, a].reshape(shape)
+            direct = (self.roots[a] * totals[a].reshape(shape)).sum(axis=-2)
+            scaled[..., diagonal, diagonal] = np.where(direct < 1e-3, direct, scaled[..., diagonal, diagonal])
+            found.append(product(self.inverse_roots[a].mT, product(scaled, self.inverse_roots[a])))
+        return found
+
+    def _chain_traces(self) -> tuple[FloatArray, FloatArray]:
+        entries, count = self._inverse_entries, self.layout.serial.shape[0]  # type: ignore[union-attr]
+        own, beside = (entries[places] for places in self.solver.chain_places)
+        return own.reshape(count, -1).sum(axis=1), beside.reshape(count - 1, -1).sum(axis=1)

@@ -1,0 +1,1 @@
+"""The graphical lasso on a term's precision matrix."""

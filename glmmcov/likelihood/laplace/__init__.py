@@ -1,0 +1,1 @@
+"""PIRLS for the conditional modes, the Laplace objective, and the search for its maximum."""

@@ -1,0 +1,84 @@
+"""From nothing to the Laplace maximum, in as few passes over the rows as possible."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from glmmcov.likelihood.laplace.lagged_hessian import Hurried, hurried, unhurried
+from glmmcov.likelihood.laplace.multistart import best_of_restarts
+from glmmcov.likelihood.laplace.objective import MODE_TOLERANCE, LaplacePoint
+from glmmcov.likelihood.laplace.pirls import find_modes
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.starting_values import joint_start
+from glmmcov.likelihood.optimize.newton import TOLERANCE, Outcome, maximize
+from glmmcov.likelihood.rows.expansion import Depth
+
+# How far from the modes the early passes may be made.
+_ROUGH = 0.1
+# After a gain this small, complete passes finish sooner than hurried ones, and the last must be complete anyway.
+_LAST_ROUND = 1e-4
+# In small cells the working model can rank two maxima wrongly, by about this much.
+_MISRANKED = 1.0
+
+
+def first_point(problem: Problem) -> LaplacePoint:
+    """Return the objective at the starting values, near their modes. It is for `approach` to go on from."""
+    problem, reusable = hurried(problem), problem.design.family.parameter is None
+    family, covariances, model = joint_start(problem, Depth.GRADIENT if reusable else Depth.JOINT)
+    sums = model.sums if reusable and model.sums.depth == Depth.GRADIENT else None
+    modes = find_modes(problem, family, covariances, model.position, 10 * _ROUGH, 0.0, 500, sums=sums)
+    return LaplacePoint(problem, family, covariances, modes)
+
+
+def approach(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, int]:
+    """Maximise the working model, pass over the rows, and repeat for as long as that converges fast.
+
+    Returns the best point, at its exact modes, and the number of rounds. With large cells this
+    reaches the maximum. With small ones the working model costs as much as a pass and has the
+    wrong Hessian, so it serves only for a start.
+    """
+    problem = unhurried(point.problem)
+    cheap = problem.design.n_rows >= 20 * problem.layout.n_cells and problem.n_fixed <= 500
+    previous, rounds = np.inf, 0
+    while rounds < (max_iterations if cheap else min(1, max_iterations)):
+        try:
+            start = point.working.freed()
+            best = start if rounds else start.rescaled()
+            tolerance = max(TOLERANCE / 10, min(1e-3, 1e-6 * previous))
+            best = maximize(best, 50 if cheap else 1, tolerance, verify=False).point
+            gain = best.value - point.working.value
+            if gain < max(TOLERANCE, start.rounding) or (rounds > 1 and gain > previous / 10 and gain < 1):
+                break
+            rows = point.problem if gain > _LAST_ROUND else problem
+            following = point.near(rows, point.family, best.covariances, best.position, _ROUGH, distance=0.0)
+        except np.linalg.LinAlgError:
+            break
+        # Values are only as good as the modes are, so a small loss does not count.
+        slack = point.rounding + point.modes.remaining * gain
+        if not following.value > point.value - slack:
+            break
+        point, previous, rounds = following, gain, rounds + 1
+    if point.modes.remaining > MODE_TOLERANCE or isinstance(point.problem, Hurried):
+        distance = point.modes.remaining**2
+        start_at = point.working.position
+        if point.modes.remaining > _ROUGH:  # an undamped step might overshoot
+            start_at, distance = point.modes.position, 1.0
+        point = point.near(problem, point.family, point.covariances, start_at, distance=distance, max_steps=500)
+    return point, rounds
+
+
+def climb(point: LaplacePoint, max_iterations: int, tolerance: float = TOLERANCE) -> tuple[Outcome[LaplacePoint], int]:
+    """Return the end of the search from a first point, and the iterations made before its last leg."""
+    point, rounds = approach(point, max_iterations)
+    outcome = maximize(point, max_iterations - rounds, tolerance, verify=tolerance == TOLERANCE)
+    found = outcome.point
+    if outcome.converged and not all(c.term.structure.unimodal for c in found.covariances):
+        working = found.working.freed()
+        best = best_of_restarts(working, _MISRANKED)
+        with suppress(np.linalg.LinAlgError):
+            if best is not working:
+                start = found.near(found.problem, found.family, best.covariances, best.position)
+                other = maximize(start, max_iterations, tolerance, verify=tolerance == TOLERANCE)
+                if other.converged and other.point.value > found.value + 1e-6:
+                    return other, rounds + outcome.iterations
+    return outcome, rounds

@@ -1,0 +1,163 @@
+"""The Gaussian likelihood, by ML or REML, with β and σ² profiled out and D relative to σ²."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray, batches, dense
+from glmmcov.errors import DataError
+from glmmcov.families import Gaussian
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.effects.factorization import Factorization
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, symmetrised
+from glmmcov.likelihood.rows.expansion import Depth
+
+# REML's exact Hessian solves for every column of X under every θ; beyond this many numbers it is too dear.
+_EXACT_REML = 20_000_000
+
+
+def linear_model(problem: Problem, beta: FloatArray, effects: FloatArray) -> WorkingModel:
+    """Return the working model at σ = 1. It is exact anywhere, but most precise near `beta` and `effects`."""
+    return WorkingModel(
+        problem, problem.expand(Gaussian(), beta, effects, Depth.JOINT), Position(beta, effects, np.zeros_like(effects))
+    )
+
+
+class LinearPoint(WorkingPoint):
+    """The profiled log-likelihood at one θ, with every constant if the response is Gaussian.
+
+    Parameters
+    ----------
+    dispersion
+        σ², if it is known.
+    """
+
+    _too_wide = False
+
+    def __init__(
+        self, model: WorkingModel, covariances: Sequence[Covariance], reml: bool, dispersion: float | None = None
+    ) -> None:
+        super().__init__(model, covariances)
+        problem, self.reml, self.known_dispersion = model.problem, reml, dispersion
+        self.freedom = problem.design.n_rows - (problem.n_fixed if reml else 0)
+        #: The penalised residual sum of squares.
+        self.squares = -2 * (model.sums.loglik + self.gain)
+        if dispersion is not None:
+            self.dispersion = dispersion
+            self.value += self.gain * (1 / dispersion - 1)
+        elif self.squares > 0:
+            self.dispersion = self.squares / self.freedom
+            self.value = problem.constant - (self.freedom * (np.log(self.dispersion) + 1) + self.solver.logdet) / 2
+            self.rounding = 1e-14 * (self.freedom * (10 + 2 * model.sums.magnitude / self.squares) + abs(self.value))
+        else:
+            raise np.linalg.LinAlgError("The residual variance is zero.")
+        if reml:
+            # The criterion depends on the units of X, and is reported in the user's.
+            basis, p = problem.design.basis, problem.n_fixed
+            units = np.log(np.abs(np.diag(basis.whitener))).sum() + np.log(basis.wide_scale).sum()
+            #: What REML adds to the likelihood, at σ = 1.
+            self.restriction = units + p * np.log(2 * np.pi) / 2 - np.log(np.diag(self.information_factor)).sum()
+            self.value += self.restriction
+            self.rounding += 1e-14 * (abs(units) + 100 * p)
+            size = p * (p + len(self.effects)) * sum(len(c.theta) for c in covariances)
+            self._too_wide = size > _EXACT_REML
+            self.curvature_is_exact &= not self._too_wide
+
+    def at(self, covariances: Sequence[Covariance]) -> Self:
+        """Return the likelihood at other covariances."""
+        return type(self)(self.model, covariances, self.reml, self.known_dispersion)
+
+    @property
+    def is_far_out(self) -> bool:
+        """Whether the effects leave the residuals next to no degrees of freedom: σ = 0 lies at an infinite θ."""
+        n_rows, solver = self.model.problem.design.n_rows, self.solver
+        if self.known_dispersion is not None or len(self.effects) < n_rows:
+            return False
+        return bool(n_rows - (solver.weights * solver.cell_variance).sum() < 0.05)
+
+    def recentred(self) -> Self:
+        """Return this point from a new pass, if the old one's sum of squares has mostly cancelled."""
+        if -2 * self.model.sums.loglik < 100 * self.squares:
+            return self
+        return type(self)(linear_model(self.model.problem, self.beta, self.effects), self.covariances, self.reml)
+
+    @cached_property
+    def by_matrix(self) -> list[FloatArray]:
+        """Each term's G."""
+        slopes = super().by_matrix
+        for columns in self.restrictions() if self.reml and slopes else ():
+            slopes = [slope + part for slope, part in zip(slopes, self._outer(columns, columns), strict=True)]
+        return slopes
+
+    def _chain_slope(self) -> float:
+        restricted = (
+            sum((columns * self.along_chain(columns)).sum() for columns in self.restrictions()) if self.reml else 0
+        )
+        return super()._chain_slope() + restricted / 2
+
+    def determinant_curvature(self, solver: Factorization | None = None) -> FloatArray:
+        """Return ½ tr(P dD P dD), with REML's P if need be."""
+        curvature = super().determinant_curvature(solver)
+        if not (self.reml and curvature.size and len(self.beta)):
+            return curvature
+        restrictions, count = np.hstack(list(self.restrictions())), len(curvature)
+        for run in batches(len(self.beta), count * max(len(self.effects), self.layout.loadings.shape[0])):
+            pushed = np.hstack([self.along_tangents(column) for column in restrictions.T[run]])
+            # As (columns of N, θ) are laid side by side, a reshape stacks the former, and a product sums over them.
+            projected = (restrictions.T @ pushed).reshape(-1, count)
+            pulled = self.solver.times_p(pushed).reshape(-1, count)
+            curvature += projected.T @ projected / 2 - pushed.reshape(-1, count).T @ pulled
+        return symmetrised(curvature) / 2
+
+    @property
+    def squares_slope(self) -> FloatArray:
+        """The gradient in θ of minus half the penalised sum of squares, over σ²."""
+        return self.scores @ self.pushed / (2 * self.dispersion)
+
+    @cached_property
+    def hessian(self) -> FloatArray:
+        """The Hessian in θ."""
+        return self.hessian_by_differences() if self._too_wide else super().hessian
+
+    def _second_derivatives(self, exact: bool) -> FloatArray:
+        if self.known_dispersion is not None:
+            return super()._second_derivatives(exact)
+        slope = self.squares_slope
+        return super()._second_derivatives(exact) + np.outer(slope, slope) * 2 / self.freedom
+
+
+def linear_start(problem: Problem, reml: bool) -> LinearPoint:
+    """Return a point whose variances are of the right magnitude."""
+    beta, effects = np.zeros(problem.n_fixed), np.zeros(problem.layout.n_effects)
+    model = linear_model(problem, beta, effects)
+    total = -2 * model.sums.loglik
+    # Least squares first, so that a large mean does not swamp the sums of squares.
+    model = linear_model(problem, _least_squares(model), effects)
+    if not -2 * model.sums.loglik > 1e-26 * total:
+        raise DataError(
+            f"The fixed effects reproduce {problem.design.response.name!r} exactly, so no variance is left to model."
+        )
+    point = LinearPoint(model, problem.isotropic(_moment_scales(model), model.sums), reml).rescaled()
+    return (point.restructured() if point.has_stand_ins else point).recentred()
+
+
+def _least_squares(model: WorkingModel) -> FloatArray:
+    """Return β after a Newton step that leaves the effects where they are."""
+    return model.position.beta + cholesky_solve(ridged_cholesky(dense(model.sums.weights.fixed)), model.sums.score)
+
+
+def _moment_scales(model: WorkingModel) -> list[float]:
+    """Return each term's standard deviation over σ, from the sums of least-squares residuals as if it were alone."""
+    problem = model.problem
+    variance = -2 * model.sums.loglik / problem.design.n_rows
+    scales = []
+    for term, weights, noise in zip(
+        problem.layout.terms, problem.informations(model.sums), problem.noise(model.sums), strict=True
+    ):
+        share = np.sum(model.effect_score[term.effects] ** 2 / variance - weights) / (weights @ weights or 1.0)
+        scales.append(max(float(np.sqrt(max(share, 0.0))) * 1.2, noise))
+    return scales

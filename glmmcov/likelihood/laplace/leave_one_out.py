@@ -1,0 +1,56 @@
+"""The working model without one cluster of replicates at a time, from sums alone."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov.errors import ModelError
+from glmmcov.families import Family
+from glmmcov.likelihood.laplace.working_model import WorkingModel
+from glmmcov.likelihood.rows.chunks import Chunk
+from glmmcov.likelihood.rows.expansion import Quadratic
+
+UNIDENTIFIED = "Some fixed effects rest on a single replicate, so the jackknife cannot leave that one out."
+
+
+def models_without(
+    model: WorkingModel, family: Family, cluster_of_cell: IntArray, variance: FloatArray | None = None
+) -> Iterator[tuple[BoolArray, WorkingModel]]:
+    """Yield, for each cluster, the cells that remain and their working model. X must have no wide columns.
+
+    Parameters
+    ----------
+    variance
+        The cells' conditional variances, if the model has a tilt.
+    """
+    problem, sums, position = model.problem, model.sums, model.position
+    count, p = int(cluster_of_cell.max()) + 1, problem.n_fixed
+    coefficients = problem.layout.coefficients(position.effects)
+
+    def on_chunk(chunk: Chunk) -> dict[str, Any]:
+        eta = chunk.predictor(position.beta, coefficients)
+        _, first, second = family.derivatives(chunk.y, chunk.weights, eta, 2)
+        weights = family.information(chunk.weights, eta) if problem.scoring else -second
+        cluster = chunk.spread(cluster_of_cell)
+        scores, products = np.zeros((count, p)), np.zeros((count, p, p))
+        for own in np.unique(cluster):
+            rows = cluster == own
+            x = chunk.narrow[:, rows]
+            scores[own], products[own] = x @ first[rows], (x * weights[rows]) @ x.T
+        return {"scores": scores, "products": products}
+
+    found = problem.rows.sum(on_chunk)
+    for cluster in range(count):
+        kept, fixed = cluster_of_cell != cluster, sums.weights.fixed - found["products"][cluster]
+        if p and linalg.eigvalsh(fixed, sums.weights.fixed)[0] < 1e-9:
+            raise ModelError(UNIDENTIFIED)
+        mixed = sums.weights.mixed * np.repeat(kept, problem.layout.n_features)[:, None]
+        weights = Quadratic(sums.weights.cells * kept[:, None, None], mixed, fixed)
+        score = sums.score - found["scores"][cluster]
+        rest = replace(sums, cell_score=sums.cell_score * kept[:, None], weights=weights, score=score)
+        tilt = None if variance is None else sums.cubic.tilt(variance * kept[:, None, None])
+        yield kept, WorkingModel(problem, rest, position, tilt)

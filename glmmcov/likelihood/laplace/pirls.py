@@ -1,0 +1,103 @@
+"""The conditional modes of the effects, by damped Newton steps on the penalised log-density."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmcov.families import Family
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.effects.factorization import Factorization
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.rows.expansion import Depth, Sums
+
+_HALVINGS = 40
+# Steps this small that no longer shrink are rounding error.
+_ROUNDING = 1e-5
+
+
+@dataclass(frozen=True)
+class Modes:
+    """A position near the modes, the pass made there, and how far η would move in one more step."""
+
+    position: Position
+    sums: Sums
+    factorization: Factorization
+    remaining: float
+
+
+def _advance(
+    problem: Problem, family: Family, start: Position, sums: Sums, goal: Position, depth: Depth
+) -> tuple[Position, Sums]:
+    """Step towards a goal, halving the step until the penalised log-density does not fall."""
+    floor = start.penalised(sums) - 1e-13 * (sums.magnitude + float(np.abs(start.scores) @ np.abs(start.effects)))
+    for halving in range(_HALVINGS):
+        position = start.towards(goal, 0.5**halving)
+        found = problem.expand(family, position.beta, position.effects, depth)
+        if position.penalised(found) >= floor:
+            return position, found
+    raise np.linalg.LinAlgError("No step raises the penalised likelihood.")
+
+
+def find_modes(
+    problem: Problem,
+    family: Family,
+    covariances: Sequence[Covariance],
+    start: Position,
+    tolerance: float,
+    distance: float,
+    max_steps: int = 30,
+    depth: Depth = Depth.GRADIENT,
+    sums: Sums | None = None,
+) -> Modes:
+    """Return the modes at a fixed β, with a pass of at least the given depth.
+
+    Parameters
+    ----------
+    tolerance
+        The largest change of η that may remain, in the link's natural units.
+    distance
+        How far the start is expected to be from the modes, in the same units.
+    sums
+        A pass at the start, if one was made already.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the likelihood is not finite at the start, or the steps do not settle.
+    """
+    layout, unit = problem.layout, problem.natural_unit(family)
+    position, previous = start, np.inf
+    sums = sums or problem.expand(family, start.beta, start.effects, depth if distance <= tolerance else Depth.EFFECTS)
+    for _ in range(max_steps):
+        if not np.isfinite(sums.loglik):
+            break
+        factorization = problem.factorize(sums, covariances)
+        goal = WorkingModel(problem, sums, position).mode(factorization)
+        distance = float(np.abs(layout.coefficients(goal.effects - position.effects)).max()) / unit
+        if previous / 2 < distance < _ROUNDING:
+            tolerance = _ROUNDING
+        previous = distance
+        if distance <= tolerance and sums.depth >= depth:
+            return Modes(position, sums, factorization, distance)
+        # Convergence is quadratic, so this tells whether the next pass will be the last.
+        needed = depth if distance**2 <= 2 * tolerance else Depth.EFFECTS
+        position, sums = _advance(problem, family, position, sums, goal, needed)
+    raise np.linalg.LinAlgError("The modes of the effects were not found.")
+
+
+def find_joint_modes(
+    family: Family, covariances: Sequence[Covariance], model: WorkingModel, enough: float, depth: Depth = Depth.JOINT
+) -> WorkingPoint:
+    """Move β and u together, from a pass of joint depth, until a step is expected to gain less than `enough`.
+
+    Returns the working model of the last pass, whose own mode is that further step.
+    """
+    for _ in range(200):
+        point, sums, position = WorkingPoint(model, covariances), model.sums, model.position
+        if sums.loglik + point.gain - position.penalised(sums) < max(enough, 1e-14 * sums.magnitude):
+            break
+        position, sums = _advance(model.problem, family, position, sums, point.position, depth)
+        model = WorkingModel(model.problem, sums, position)
+    return point

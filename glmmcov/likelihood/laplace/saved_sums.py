@@ -1,0 +1,90 @@
+"""A pass over the rows, kept for when the rows are gone. Sums over the response and X are kept only by effect."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from glmmcov._arrays import FloatArray, Matrix
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import Position, WorkingModel
+from glmmcov.likelihood.rows.expansion import Depth, Quadratic, Sums
+
+
+def _by_replicate(layout: Layout, inverse: bool) -> sparse.csr_array:
+    """Return the transposed bases of all the effects, or their inverse."""
+    parts = [
+        sparse.kron(
+            sparse.identity(term.shape[0]), sparse.csr_array(linalg.inv(term.basis) if inverse else term.basis).T
+        )
+        for term in layout.terms
+    ]
+    return sparse.csr_array(sparse.block_diag(parts) if parts else (0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class KeptPass:
+    """A working model's numbers, with whatever runs over the effects in the user's units."""
+
+    loglik: float
+    magnitude: float
+    cell_weights: FloatArray
+    fixed_weights: Matrix
+    fixed_score: FloatArray
+    cross: Matrix
+    effect_score: FloatArray
+    beta: FloatArray
+    modes: list[FloatArray]
+    tilt: tuple[FloatArray, FloatArray] | None
+
+    @classmethod
+    def of(cls, model: WorkingModel) -> "KeptPass":
+        """Return the record of a model."""
+        sums, to_user = model.sums, _by_replicate(model.problem.layout, inverse=True)
+        by_effect = to_user @ model.cross, to_user @ model.effect_score
+        position = model.position.beta, model.problem.effects_to_user(model.position.effects)
+        weights = sums.weights.cells, sums.weights.fixed
+        return cls(sums.loglik, sums.magnitude, *weights, sums.score, *by_effect, *position, model.tilt)
+
+    def model(self, problem: Problem) -> WorkingModel:
+        """Return the working model, on a design with a stand-in for each of the cells."""
+        cells, effects = problem.layout.row_of_cell, problem.effects_from_user(self.modes)
+        weights = Quadratic(self.cell_weights[cells], None, self.fixed_weights)
+        sums = Sums(Depth.JOINT, self.loglik, self.magnitude, np.zeros(0), weights, self.fixed_score)
+        tilt = self.tilt and (self.tilt[0], self.tilt[1][cells])
+        return _Collected(problem, sums, Position(self.beta, effects, np.zeros_like(effects)), tilt, self)
+
+
+@dataclass(frozen=True, eq=False)
+class _Collected(WorkingModel):
+    kept: Any = None
+
+    @cached_property
+    def cross(self) -> Matrix:
+        return _by_replicate(self.problem.layout, inverse=False) @ self.kept.cross
+
+    @cached_property
+    def effect_score(self) -> FloatArray:
+        return _by_replicate(self.problem.layout, inverse=False) @ self.kept.effect_score
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """What inference needs of the rows at a fit's estimates.
+
+    Attributes
+    ----------
+    linear
+        A Gaussian model's pass at σ = 1.
+    charts, spread, log_sigma
+        Each covariance's θ, noise and rotation, and the rest of what `search_covariance` gives.
+    """
+
+    laplace: KeptPass
+    linear: KeptPass | None = None
+    charts: list[tuple[FloatArray, float, FloatArray | None]] | None = None
+    spread: FloatArray | None = None
+    log_sigma: FloatArray | None = None

@@ -1,0 +1,362 @@
+"""The working model: a linear mixed model on one pass's sums, which costs nothing in the rows.
+
+The log-density is quadratic in the changes of β and u, with the weights held fixed. For a Gaussian
+response that is exact. For any other, a linear term restores what the determinant gains through the
+weights, so that the model has the Laplace objective's value and gradient where the pass was made.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import linalg, sparse
+
+from glmmcov._arrays import FloatArray, Matrix, batches, dense, flat
+from glmmcov.likelihood.effects.covariance import Covariance, theta_count, with_slices
+from glmmcov.likelihood.effects.factorization import Factorization
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.linalg.batched import cholesky_solve, product, ridged_cholesky, symmetrised
+from glmmcov.likelihood.optimize.newton import Point
+from glmmcov.likelihood.rows.expansion import Sums
+
+# REML's gradient and Hessian both need N, so it is kept unless it has more numbers than this.
+_MOST_KEPT = 1_000_000
+
+
+@dataclass(frozen=True)
+class Position:
+    """β and u, with r for which u = Dr, so that the penalty r'u / 2 needs no inverse of D."""
+
+    beta: FloatArray
+    effects: FloatArray
+    scores: FloatArray
+
+    def towards(self, other: "Position", share: float) -> "Position":
+        """Return the position part of the way to another."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Position(*(own + share * (theirs - own) for own, theirs in pairs))
+
+    def penalised(self, sums: Sums) -> float:
+        """Return the penalised log-density."""
+        return sums.loglik - float(self.scores @ self.effects) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingModel:
+    """The expansion about a position.
+
+    Attributes
+    ----------
+    tilt
+        The linear term's coefficients on β and on the cells' γ.
+    """
+
+    problem: Problem
+    sums: Sums
+    position: Position
+    tilt: tuple[FloatArray, FloatArray] | None = None
+
+    @cached_property
+    def cross(self) -> Matrix:
+        """B."""
+        return self.problem.layout.collect_columns(self.sums.weights.mixed)
+
+    @cached_property
+    def effect_score(self) -> FloatArray:
+        """Z's."""
+        return self.problem.layout.collect(self.sums.cell_score)
+
+    def without_rows(self) -> "WorkingModel":
+        """Return a copy that is light to keep."""
+        return replace(self, problem=self.problem.without_rows())
+
+    def reweighted(self, sums: Sums, position: Position) -> "WorkingModel":
+        """Return the model for a pass that left out X, borrowing this one's sums over X in proportion to the weights.
+
+        That is enough to predict how the modes follow a change in β, but not to estimate β.
+        """
+        old = self.sums.weights
+        ratios = np.trace(sums.weights.cells, axis1=1, axis2=2) / np.maximum(
+            np.trace(old.cells, axis1=1, axis2=2), 1e-300
+        )
+        mixed = sparse.diags_array(np.repeat(ratios, old.cells.shape[1])) @ old.mixed
+        weights = replace(sums.weights, mixed=mixed, fixed=old.fixed)
+        return WorkingModel(self.problem, replace(sums, weights=weights, score=0 * self.sums.score), position)
+
+    def mode(self, solver: Factorization, d_beta: FloatArray | None = None) -> Position:
+        """Return the model's mode under the solver's D, after a change in β."""
+        return self.modes(solver)(d_beta)
+
+    def modes(self, solver: Factorization) -> Callable[[FloatArray | None], Position]:
+        """Return `mode` as a function of the change in β.
+
+        It is r = M(Z's + Au − BΔβ), but solved as a correction to the position's r. Then the
+        rounding error of the solve, which grows with the weights, vanishes as the mode is neared.
+        """
+        start = self.position
+        implied = solver.times_d(start.scores)
+        residual = self.effect_score - start.scores + solver.layout.weigh(solver.weights, start.effects - implied)
+
+        def after(d_beta: FloatArray | None) -> Position:
+            change = solver.times_m(residual if d_beta is None else residual - self.cross @ d_beta)
+            beta = start.beta if d_beta is None else start.beta + d_beta
+            return Position(beta, implied + solver.times_d(change), start.scores + change)
+
+        return after
+
+
+class WorkingPoint(Point):
+    """The working model at one θ, with u at its mode, as a function of θ.
+
+    Parameters
+    ----------
+    held
+        The value at which β is held. By default it moves to its maximum.
+    """
+
+    n_fixed = 0
+
+    def __init__(
+        self,
+        model: WorkingModel,
+        covariances: Sequence[Covariance],
+        factorization: Factorization | None = None,
+        held: FloatArray | None = None,
+    ) -> None:
+        self.model, self.covariances, self.layout = model, covariances, model.problem.layout
+        self.solver = factorization or model.problem.factorize(model.sums, covariances)
+        self.curvature_is_exact = self.solver.cheap_tangent or not covariances
+        sums, start = model.sums, model.position
+        self.held = held
+        tilt_fixed = model.tilt[0] if model.tilt else np.zeros_like(start.beta)
+        tilt_effects = self.layout.collect(model.tilt[1]) if model.tilt else np.zeros_like(start.effects)
+        #: b, which is M times the tilt on u, and Db.
+        self.tilt_scores = self.solver.times_m(tilt_effects) if model.tilt else tilt_effects
+        self.tilt_shift = self.solver.times_d(self.tilt_scores) if model.tilt else tilt_effects
+        mode_after = model.modes(self.solver)
+        mode = mode_after(None)
+        #: The gradient in β before it moves.
+        self.fixed_gradient = sums.score + tilt_fixed - model.cross.T @ (mode.effects - start.effects + self.tilt_shift)
+        if held is not None and not np.array_equal(held, start.beta):
+            mode = mode_after(held - start.beta)
+        elif held is None:
+            mode = mode_after(cholesky_solve(self.information_factor, self.fixed_gradient))
+        self.position, self.beta, self.effects, self.scores = mode, mode.beta, mode.effects, mode.scores
+        d_beta, d_effects = mode.beta - start.beta, mode.effects - start.effects
+        #: The penalised log-density's gain over the log-density where the pass was made.
+        self.gain = float(
+            d_beta @ (sums.score - sums.weights.fixed @ d_beta / 2)
+            + d_effects
+            @ (model.effect_score - model.cross @ d_beta - self.layout.weigh(sums.weights.cells, d_effects) / 2)
+            - self.scores @ self.effects / 2
+        )
+        self.tilted = float(tilt_fixed @ d_beta + tilt_effects @ d_effects)
+        self.value = self.gain + self.tilted - self.solver.logdet / 2
+        self.rounding = 1e-13 * (abs(self.gain) + abs(self.solver.logdet) + len(self.effects) + 10)
+        #: The variance that D is relative to.
+        self.dispersion = 1.0
+
+    def moved(self, step: FloatArray) -> Self | None:
+        """Return the model at another θ."""
+        try:
+            return self.at(self.moved_covariances(step))
+        except np.linalg.LinAlgError:
+            return None
+
+    def at(self, covariances: Sequence[Covariance]) -> Self:
+        """Return the model at other covariances."""
+        return type(self)(self.model, covariances, held=self.held)
+
+    def freed(self) -> Self:
+        """Return the model at the covariances of its pass, with β no longer held."""
+        return type(self)(self.model, self.covariances, self.solver)
+
+    @cached_property
+    def information(self) -> FloatArray:
+        """C = X'WX − B'SB: the information of β, with u following its mode."""
+        return dense(self.model.sums.weights.fixed) - self.solver.sandwich(self.model.cross)
+
+    @cached_property
+    def information_factor(self) -> FloatArray:
+        """C's lower Cholesky factor."""
+        return ridged_cholesky(self.information)
+
+    def restrictions(self) -> Iterable[FloatArray]:
+        """Return runs of columns of N = MBL⁻ᵀ, where C = LL'. REML replaces P by P − NN'."""
+        return self._kept_restrictions if len(self.beta) * len(self.effects) < _MOST_KEPT else self._restrictions()
+
+    @cached_property
+    def _kept_restrictions(self) -> list[FloatArray]:
+        return list(self._restrictions())
+
+    def _restrictions(self) -> Iterator[FloatArray]:
+        p = len(self.beta)
+        inverse = linalg.lapack.dtrtri(self.information_factor, lower=1)[0] if p else self.information_factor
+        for run in batches(p, len(self.effects)):
+            yield self.solver.times_m(self.model.cross @ inverse[run].T)
+
+    def _outer(self, left: FloatArray, right: FloatArray) -> list[FloatArray]:
+        """Return each term's sum of left right' over its replicates and the columns of both; R weighs the pairs."""
+        sums, right = [], self.solver.through_time(right)
+        for term in self.layout.terms:
+            one, other = (term.view(x).transpose(1, 2, 3, 0).reshape(*term.shape[1:], -1) for x in (left, right))
+            sums.append(one @ other.mT)
+        return sums
+
+    def score_squares(self) -> list[FloatArray]:
+        """Return each term's Σ_t rr'."""
+        return self._outer(self.scores, self.scores)
+
+    @cached_property
+    def by_matrix(self) -> list[FloatArray]:
+        """Each term's G = Σ_t (rr' − P + br' + rb')."""
+        outer = self._outer(self.scores, self.scores / (2 * self.dispersion) + self.tilt_scores)
+        return [
+            symmetrised(part - precision / 2) for part, precision in zip(outer, self.solver.precision_sums, strict=True)
+        ]
+
+    @cached_property
+    def gradient(self) -> FloatArray:
+        """The gradient in θ."""
+        parts = [c.pullback(slope @ c.factor) for c, slope in zip(self.covariances, self.by_matrix, strict=True)]
+        chain = self.solver.chain
+        if chain:
+            slope = self._chain_slope()
+            parts.append(np.array([0.0 if chain.at_limit and slope * chain.parameter > 0 else slope]))
+        return np.concatenate([np.zeros(0), *parts])
+
+    def _chain_slope(self) -> float:
+        """Return the gradient in the chain's parameter."""
+        left = self.scores / (2 * self.dispersion) + self.tilt_scores
+        return float(left @ self.along_chain(self.scores)) - self.solver.logdet_slope / 2
+
+    def along_chain(self, vectors: FloatArray) -> FloatArray:
+        """Return dR ⊗ D times one or several vectors over the effects."""
+        out = np.zeros(vectors.shape)
+        for own in self.covariances:
+            if own.chain:
+                own.term.view(out)[...] = own.chain.times_slope(product(own.matrix, own.term.view(vectors)))
+        return out
+
+    def along_tangents(self, vectors: FloatArray) -> FloatArray:
+        """Return dD/dθ times a vector over the effects, with a column for each θ."""
+        out = np.zeros((len(vectors), theta_count(self.covariances) + (self.solver.chain is not None)))
+        if self.solver.chain:
+            out[:, -1], vectors = self.along_chain(vectors), self.solver.through_time(vectors)
+        for covariance, at in with_slices(self.covariances):
+            term = covariance.term
+            if at.start == at.stop:
+                continue
+            # (parts, replicates, width) @ (parts, width, width × θ)
+            stacked = covariance.tangents.transpose(1, 2, 3, 0).reshape(*term.shape[1:], -1)
+            moved = product(term.view(vectors)[..., 0].transpose(1, 0, 2), stacked)
+            out[term.effects, at] = moved.transpose(1, 0, 2).reshape(term.n_blocks * term.width, -1)
+        return out
+
+    @cached_property
+    def pushed(self) -> FloatArray:
+        """dD/dθ times r, with a column for each θ."""
+        return self.along_tangents(self.scores)
+
+    def factor_changes(self, steps: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
+        """Return each Λ with its first-order change for each column of steps in θ."""
+        return [(c.factor, np.tensordot(steps[at].T, c.jacobian, 1)) for c, at in with_slices(self.covariances)]
+
+    def through_matrices(self, changes: Sequence[FloatArray], count: int) -> FloatArray:
+        """Return ½ tr(dG dD/dθ), with a row for each θ and a column for each of `count` changes of G."""
+        pairs = zip(self.covariances, changes, strict=True)
+        parts = [flat(c.tangents) @ change.reshape(count, -1).T / 2 for c, change in pairs]
+        return np.vstack([*parts, np.zeros((int(self.solver.chain is not None), count))])
+
+    def mode_curvature(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return the Hessian's blocks for β by θ and θ by θ, without the determinant's, and e'Pe.
+
+        Here e is dD/dθ times r. The blocks are in units of the dispersion.
+        """
+        pushed = self.pushed
+        both = pushed + self.along_tangents(self.tilt_scores) if self.model.tilt else pushed
+        pulled = self.solver.times_p(pushed)
+        pulled_both = self.solver.times_p(both) if self.model.tilt else pulled
+        cross = -(self.model.cross.T @ (both - self.solver.times_d(pulled_both)))
+        plain = pushed.T @ pulled
+        return cross, plain - symmetrised(both.T @ pulled), plain
+
+    def chart_curvature(self) -> FloatArray:
+        """Return ½ tr(G ∂²D/∂θ∂θ'), which alone decides whether a zero variance should grow."""
+        out = np.zeros((len(self.scales),) * 2)
+        for (covariance, at), slope in zip(with_slices(self.covariances), self.by_matrix, strict=True):
+            out[at, at] = covariance.curvature(slope)
+        return out
+
+    def determinant_curvature(self, solver: Factorization | None = None) -> FloatArray:
+        """Return ½ tr(P dD P dD) for each pair of θ; by default under the model's own weights."""
+        count = len(self.scales)
+        steps = np.diag(self.scales)
+        out = np.empty((count, count))
+        for run in batches(count, sum(c.matrix.size for c in self.covariances)):
+            _, changes = (solver or self.solver).tangent(None, self.factor_changes(steps[:, run]))
+            out[:, run] = -self.through_matrices(changes, run.stop - run.start) / self.scales[run]
+        out = symmetrised(out) / 2
+        if self.solver.chain:  # its parameter has the average information
+            out[-1] = out[:, -1] = self.solver.times_p(self.pushed[:, -1]) @ self.pushed / (2 * self.dispersion)
+        return out
+
+    @cached_property
+    def curvature(self) -> FloatArray:
+        """The Hessian in θ; where that is costly, the average information stands in for the determinant's part."""
+        curvature = self._second_derivatives(self.curvature_is_exact)
+        return self.with_chain_column(curvature) if self.curvature_is_exact else curvature
+
+    @cached_property
+    def hessian(self) -> FloatArray:
+        """The Hessian in θ."""
+        return self.curvature if self.curvature_is_exact else self.with_chain_column(self._second_derivatives(True))
+
+    def _second_derivatives(self, exact: bool) -> FloatArray:
+        cross, block, plain = self.mode_curvature()
+        following = cross.T @ cholesky_solve(self.information_factor, cross) if self.held is None else 0.0
+        determinant = self.determinant_curvature() if exact else (plain - following) / (2 * self.dispersion)
+        return (block + following) / self.dispersion + determinant + self.chart_curvature()
+
+    def _moment_factors(self) -> list[tuple[FloatArray, float]]:
+        """Return a factor of each term's mean of uu' + S, which is Λ(I + Λ'GΛ / T)Λ', and its growth over D."""
+        found = []
+        for covariance, slope in zip(self.covariances, self.by_matrix, strict=True):
+            factor = covariance.factor
+            growth, directions = np.linalg.eigh(factor.mT @ slope @ factor / covariance.term.shape[0])
+            growth = np.maximum(1 + growth, 0.01)
+            grown = factor @ (directions * np.sqrt(growth)[:, None, :])
+            found.append((grown.reshape(covariance.term.size, -1), float(growth.mean(axis=0).max())))
+        return found
+
+    def rescaled(self) -> Self:
+        """Return the model after EM steps, for as long as they change a variance by a large factor.
+
+        Newton's method is slow from a start of the wrong magnitude, and there EM is fast.
+        """
+        point = self
+        for _ in range(20):
+            moments = point._moment_factors()
+            if all(0.5 < growth < 2 for _, growth in moments):
+                break
+            following = point.at(
+                [c.fitted_to(factor) for c, (factor, _) in zip(point.covariances, moments, strict=True)]
+            )
+            if not following.value > point.value:
+                break
+            point = following
+        return point
+
+    @property
+    def has_stand_ins(self) -> bool:
+        """Whether some term is still under `Problem.isotropic`'s structure instead of its own."""
+        return any(c.term is not term for c, term in zip(self.covariances, self.layout.terms, strict=True))
+
+    def restructured(self) -> Self:
+        """Return the model with each stand-in replaced by the term's own structure, fitted to the effects' moments."""
+        parts = zip(self.covariances, self.layout.terms, self._moment_factors(), strict=True)
+        return self.at(
+            [c if c.term is term else Covariance.from_factor(term, f, c.noise, c.chain) for c, term, (f, _) in parts]
+        )

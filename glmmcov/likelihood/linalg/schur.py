@@ -1,0 +1,238 @@
+"""A sparse symmetric system, eliminated term by term, with the entries of its inverse on its own pattern.
+
+A term whose blocks touch none of its other blocks is eliminated as a stack. In a nested design
+that leaves the next term in the same state. What remains is factored densely, component by component.
+
+The upper triangle lives in one flat vector: a stage's blocks, then its edges to later effects,
+then the later stages.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from glmmcov._arrays import FloatArray, IntArray, batches, dense
+from glmmcov.design.codes import compress
+from glmmcov.design.matrix import gathered
+from glmmcov.errors import ModelError
+from glmmcov.likelihood.linalg.batched import PositiveDefinite, product, summing
+
+MAX_DENSE = 20_000
+# Pairs of edges are listed once, at 16 bytes each, unless there are more than this.
+_MAX_PAIRS = 30_000_000
+# Handling one listed pair takes as long as this many floating-point operations inside BLAS.
+_PAIR_COST = 100
+
+
+class DenseStage:
+    """The remaining effects, as one dense matrix per component, stacked by size."""
+
+    def __init__(self, components: IntArray) -> None:
+        _, component, sizes = np.unique(components, return_inverse=True, return_counts=True)
+        if sizes.max(initial=0) > MAX_DENSE:
+            raise ModelError(
+                f"Beside the largest term, {sizes.max():,} crossed effects are tied together. They need a "
+                f"dense matrix, and the limit is {MAX_DENSE:,}. Group their levels, or drop a term."
+            )
+        size = sizes[component]
+        order = np.lexsort((component, size))
+        self.stacks: list[tuple[slice, IntArray]] = []
+        self._row_start, self._local = np.zeros((2, len(components)), dtype=np.int64)
+        self.size = 0
+        for width in np.unique(sizes):
+            members = order[size[order] == width].reshape(-1, width)
+            self._row_start[members] = self.size + width * np.arange(members.size).reshape(members.shape)
+            self._local[members] = np.arange(width)
+            self.stacks.append((slice(self.size, self.size + members.size * width), members))
+            self.size += members.size * width
+        self.diagonal = self._row_start + self._local
+
+    def locate(self, rows: IntArray, columns: IntArray) -> IntArray:
+        """Return the places of entries."""
+        return self._row_start[rows] + self._local[columns]
+
+    def factor(self, entries: FloatArray) -> "DenseFactor":
+        """Factor the matrix."""
+        return DenseFactor(self, [PositiveDefinite(entries[at].reshape(*m.shape, -1)) for at, m in self.stacks])
+
+
+@dataclass(frozen=True)
+class DenseFactor:
+    """A factored `DenseStage`."""
+
+    stage: DenseStage
+    systems: list[PositiveDefinite]
+
+    @property
+    def logdet(self) -> float:
+        """The log-determinant."""
+        return sum(system.logdet for system in self.systems)
+
+    def solve(self, right: FloatArray) -> FloatArray:
+        """Return the solutions for the columns of a matrix."""
+        out = np.empty_like(right)
+        for (_, members), system in zip(self.stage.stacks, self.systems, strict=True):
+            out[members] = system.solve(right[members])
+        return out
+
+    def inverse(self) -> FloatArray:
+        """Return the inverse's entries."""
+        return np.concatenate([np.zeros(0), *(system.upper_inverse.ravel() for system in self.systems)])
+
+
+class BlockStage:
+    """One term's blocks, and their *edges*: each joins a block to one later effect.
+
+    Parameters
+    ----------
+    rows, columns
+        The pattern, with rows ≤ columns. `places` gives each entry's place in the flat vector.
+    shapes
+        Each term's number of blocks and their width, in the order of elimination.
+    components
+        For each effect, its connected component.
+    """
+
+    size: int
+    places: IntArray
+    diagonal: IntArray
+
+    def __init__(
+        self, rows: IntArray, columns: IntArray, shapes: Sequence[tuple[int, int]], components: IntArray
+    ) -> None:
+        self.n_blocks, self.width = shapes[0]
+        k, own = self.width, self.n_blocks * self.width
+        self.n_own, self.n_later = own, len(components) - own
+        inside, later = columns < own, rows >= own
+        across = ~inside & ~later
+        keys = rows[across].astype(np.int64) // k * self.n_later + (columns[across] - own)
+        edge, keys = compress(keys, self.n_blocks * self.n_later)
+        self.block, self.target = np.divmod(keys, max(self.n_later, 1))
+        degree = np.bincount(self.block, minlength=self.n_blocks)
+        self.edge_starts = np.concatenate([[0], np.cumsum(degree)])
+        self.by_block = summing(self.block, self.n_blocks)
+        self.edges = slice(own * k, own * k + len(keys) * k)
+
+        rest_rows, rest_columns = rows[later] - own, columns[later] - own
+        nested = len(shapes) > 1 and self._leaves_blocks(rest_rows, rest_columns, *shapes[1])
+        n_pairs = int((degree.astype(np.int64) * (degree + 1) // 2).sum())
+        self.listed = nested or not self.n_later or n_pairs < min(_MAX_PAIRS, own * self.n_later**2 / (_PAIR_COST * k))
+        self.listed |= self.n_later > MAX_DENSE
+        self.next: BlockStage | DenseStage
+        if self.listed:
+            # Every edge, paired with itself and each later edge of its block, changes one entry of what remains.
+            counts = self.edge_starts[self.block + 1] - np.arange(len(keys))
+            self.pair_starts = np.concatenate([[0], np.cumsum(counts)])
+            self.partner = np.arange(n_pairs) - np.repeat(self.pair_starts[:-1] - np.arange(len(keys)), counts)
+            target = self.target.astype(np.int32)
+            rest_rows = np.concatenate([rest_rows.astype(np.int32), np.repeat(target, counts)])
+            rest_columns = np.concatenate([rest_columns.astype(np.int32), target[self.partner]])
+        if nested:
+            self.next = BlockStage(rest_rows, rest_columns, shapes[1:], components[own:])
+            places = self.next.places
+        else:
+            self.next = DenseStage(components[own:] if self.listed else np.zeros(self.n_later, dtype=int))
+            places = self.next.locate(rest_rows, rest_columns)
+        count = int(later.sum())
+        if self.listed:
+            self.pair_places = places[count:]
+
+        self.size = self.edges.stop + self.next.size
+        self.diagonal = np.concatenate([np.arange(own) * k + np.arange(own) % k, self.edges.stop + self.next.diagonal])
+        self.places = np.empty(len(rows), dtype=np.int64)
+        self.places[inside] = rows[inside].astype(np.int64) * k + columns[inside] % k
+        self.places[across] = self.edges.start + edge.astype(np.int64) * k + rows[across] % k
+        self.places[later] = self.edges.stop + places[:count]
+
+    def _leaves_blocks(self, rows: IntArray, columns: IntArray, n_blocks: int, width: int) -> bool:
+        """Return whether the next term's blocks stay apart once this term is eliminated."""
+        within = columns < n_blocks * width
+        if (rows[within] // width != columns[within] // width).any():
+            return False
+        touching = self.target < n_blocks * width
+        return not ((np.diff(self.block[touching]) == 0) & (np.diff(self.target[touching] // width) != 0)).any()
+
+    def factor(self, entries: FloatArray) -> "BlockFactor":
+        """Factor the matrix."""
+        return BlockFactor(self, entries)
+
+    def edge_matrix(self, by_edge: FloatArray) -> sparse.csr_array:
+        """Return values of shape (edges, width) as a matrix of this term's effects by the later ones."""
+        shape = (self.n_own, self.n_later)
+        if self.width == 1:
+            return sparse.csr_array((by_edge[:, 0], self.target, self.edge_starts), shape)
+        return sparse.bsr_array((by_edge[:, :, None], self.target, self.edge_starts), shape).tocsr()
+
+    def pair_matrix(self, by_edge: FloatArray) -> sparse.csr_array:
+        """Return the matrix that holds, for each edge, its partners' values at the entries they share."""
+        shape = (len(by_edge), self.next.size)
+        return sparse.csr_array(
+            (gathered(np.ascontiguousarray(by_edge), self.partner), self.pair_places, self.pair_starts), shape
+        )
+
+    def through_pairs(self, later: FloatArray, by_edge: FloatArray) -> FloatArray:
+        """Return, for each edge, the values of its block's edges weighted by the entries that they share with it."""
+        shared = gathered(later, self.pair_places)
+        upper = sparse.csr_array((shared, self.partner, self.pair_starts), (len(by_edge),) * 2)
+        return upper @ by_edge + upper.T @ by_edge - shared[self.pair_starts[:-1], None] * by_edge
+
+
+class BlockFactor:
+    """A factored `BlockStage`: with C = H₁₁⁻¹H₁₂, what remains is H₂₂ − H₂₁C."""
+
+    def __init__(self, stage: BlockStage, entries: FloatArray) -> None:
+        self.stage, k = stage, stage.width
+        self.system = PositiveDefinite(entries[: stage.edges.start].reshape(-1, k, k))
+        edges = entries[stage.edges].reshape(-1, k)
+        self.solved = product(self.system.inverse[stage.block], edges[:, :, None])[:, :, 0]
+        self.coupling = stage.edge_matrix(self.solved)
+        if stage.listed:
+            change = sum(stage.pair_matrix(self.solved[:, i]).T @ edges[:, i] for i in range(k))
+        else:
+            matrix = stage.edge_matrix(edges)
+            change = sum(
+                dense(self._part(matrix, rows).T @ self._part(self.coupling, rows)) for rows, _ in self._runs()
+            )
+        self.rest = stage.next.factor(entries[stage.edges.stop :] - np.ravel(change))
+        self.logdet: float = self.system.logdet + self.rest.logdet
+
+    def _runs(self) -> list[tuple[slice, slice]]:
+        """Return the effects and the edges of runs of blocks that are small enough to hold densely."""
+        stage = self.stage
+        return [
+            (
+                slice(run.start * stage.width, run.stop * stage.width),
+                slice(*stage.edge_starts[[run.start, run.stop]]),
+            )
+            for run in batches(stage.n_blocks, stage.width * stage.n_later)
+        ]
+
+    @staticmethod
+    def _part(matrix: sparse.csr_array, rows: slice) -> Any:
+        return matrix[rows].toarray() if matrix.nnz > 0.05 * matrix.shape[0] * matrix.shape[1] else matrix[rows]
+
+    def solve(self, right: FloatArray) -> FloatArray:
+        """Return the solutions for the columns of a matrix."""
+        own = right[: self.stage.n_own]
+        later = self.rest.solve(right[self.stage.n_own :] - self.coupling.T @ own)
+        alone = self.system.solve(own.reshape(self.stage.n_blocks, self.stage.width, -1)).reshape(own.shape)
+        return np.concatenate([alone - self.coupling @ later, later])
+
+    def inverse(self) -> FloatArray:
+        """Return the inverse's entries: Σ₁₂ = −CΣ₂₂ and Σ₁₁ = H₁₁⁻¹ − Σ₁₂C'."""
+        stage, k = self.stage, self.stage.width
+        later = self.rest.inverse()
+        if stage.listed:
+            edges = -stage.through_pairs(later, self.solved)
+        else:
+            upper = later.reshape(stage.n_later, -1)
+            full = np.triu(upper) + np.triu(upper, 1).T
+            edges = np.empty_like(self.solved)
+            for rows, run in self._runs():
+                part = (self._part(self.coupling, rows) @ full).reshape(-1, k, stage.n_later)
+                edges[run] = -part[stage.block[run] - rows.start // k, :, stage.target[run]]
+        outer = (edges[:, :, None] * self.solved[:, None, :]).reshape(-1, k * k)
+        return np.concatenate([self.system.inverse.ravel() - (stage.by_block @ outer).ravel(), edges.ravel(), later])

@@ -1,0 +1,1 @@
+"""The trust-region Newton search that every objective shares."""

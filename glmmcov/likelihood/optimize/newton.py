@@ -1,0 +1,278 @@
+"""A trust-region Newton search that every objective shares."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Generic, Self, TypeVar
+
+import numpy as np
+
+from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.likelihood.effects.covariance import Covariance, chain_of, theta_count, with_slices
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
+
+#: In log-likelihood. Estimates are then within about a millionth of a standard error of the maximum.
+TOLERANCE = 1e-12
+# A search that has stopped speeding up, from rounding or on its way to an infinite β, may end here.
+_GOOD_ENOUGH = 1e-7
+# Closer than this to a boundary at infinity, rounding takes over.
+_GOOD_ENOUGH_FAR_OUT = 1e-4
+# Slow or failed steps in a row, after which the approximate Hessian is corrected by the exact one.
+_PATIENCE = 3
+_MOST_FAILURES = 14
+_DIFFERENCE = 1e-4
+_CHAIN_SCALE = 0.5
+
+
+class Point(ABC):
+    """An objective at one value of its parameters: β unless it is profiled out, each θ, a chain's, then any others."""
+
+    covariances: Sequence[Covariance]
+    #: How many parameters precede θ.
+    n_fixed: int
+    value: float
+    #: The error to expect in `value`.
+    rounding: float
+    #: Whether `curvature` is the Hessian itself.
+    curvature_is_exact = False
+
+    @property
+    @abstractmethod
+    def gradient(self) -> FloatArray:
+        """The exact gradient."""
+
+    @property
+    @abstractmethod
+    def curvature(self) -> FloatArray:
+        """A cheap approximation of the Hessian."""
+
+    @abstractmethod
+    def moved(self, step: FloatArray) -> Self | None:
+        """Return the objective at other parameters, or None if it cannot be computed there."""
+
+    @cached_property
+    def hessian(self) -> FloatArray:
+        """The exact Hessian; by default from differences of the gradient."""
+        return self.curvature if self.curvature_is_exact else self.hessian_by_differences()
+
+    def hessian_by_differences(self) -> FloatArray:
+        """Return the Hessian from central differences of the gradient."""
+        count = len(self.gradient)
+        columns = np.array([self.hessian_column(j) for j in range(count)]).reshape(count, count)
+        return (columns + columns.T) / 2
+
+    def hessian_column(self, position: int, central: bool = True) -> FloatArray:
+        """Return one column of the Hessian, by differences of the gradient."""
+        step = np.zeros(len(self.gradient))
+        step[position] = _DIFFERENCE * (
+            self.fixed_scale if position < self.n_fixed else self.scales[position - self.n_fixed]
+        )
+        above, below = self.moved(step), self.moved(-step) if central else self
+        if above is None or below is None:
+            raise np.linalg.LinAlgError("The likelihood is not finite beside the estimate.")
+        return (above.gradient - below.gradient) / (step[position] * (2 if central else 1))
+
+    def with_chain_column(self, hessian: FloatArray) -> FloatArray:
+        """Return a Hessian with its row and column for any chain's parameter taken from differences."""
+        if chain := chain_of(self.covariances):
+            place = self.n_fixed + theta_count(self.covariances)
+            hessian[place] = hessian[:, place] = (
+                -np.eye(len(hessian))[place]
+                if chain.at_limit and not self.gradient[place]
+                else self.hessian_column(place)
+            )
+        return hessian
+
+    @property
+    def is_far_out(self) -> bool:
+        """Whether the point is near a boundary that lies at infinite parameters."""
+        return False
+
+    @property
+    def fixed_scale(self) -> float:
+        """A change in η that is neither large nor small."""
+        return 1.0
+
+    @property
+    def scales(self) -> FloatArray:
+        """The natural size of a step in each parameter after β."""
+        serial = [_CHAIN_SCALE] if chain_of(self.covariances) else []
+        return np.concatenate([*(covariance.scales for covariance in self.covariances), serial])
+
+    @property
+    def on_boundary(self) -> BoolArray:
+        """Which parameters after β are held at zero by the boundary."""
+        marks = np.zeros(len(self.scales), dtype=bool)
+        for covariance, at in with_slices(self.covariances):
+            marks[at] = covariance.on_boundary
+            if covariance.chain:  # with no variance, ρ means nothing
+                marks[theta_count(self.covariances)] = not covariance.rank or covariance.chain.at_limit
+        return marks
+
+    def moved_covariances(self, step: FloatArray) -> list[Covariance]:
+        """Return the covariances after a step."""
+        moved = [covariance.moved(step[at]) for covariance, at in with_slices(self.covariances, self.n_fixed)]
+        after = self.n_fixed + theta_count(moved)
+        return [replace(own, chain=own.chain.moved(step[after])) if own.chain else own for own in moved]
+
+    def in_chart(self, covariances: Sequence[Covariance]) -> Self:
+        """Return this point with other parameters for the same D, keeping whatever does not depend on them."""
+        if all(new is old for new, old in zip(covariances, self.covariances, strict=True)):
+            return self
+        point = copy.copy(self)
+        point.covariances = covariances
+        for name in ("gradient", "curvature", "hessian", "pushed"):
+            vars(point).pop(name, None)
+        return point
+
+    def settled(self) -> Self:
+        """Return this point with D in its eigenvectors' chart, and exact zeros for negligible variances."""
+        point = self.in_chart([covariance.recharted(always=True) for covariance in self.covariances])
+        curvatures = np.diag(point.curvature)
+        return point.in_chart([c.snapped(curvatures[at]) for c, at in with_slices(point.covariances, self.n_fixed)])
+
+
+AnyPoint = TypeVar("AnyPoint", bound=Point)
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[AnyPoint]):
+    """How a search ended. `model` is the quadratic model at `point`."""
+
+    point: AnyPoint
+    model: QuadraticModel
+    converged: bool
+    iterations: int
+    message: str
+
+
+def maximize(
+    point: AnyPoint, max_iterations: int, tolerance: float = TOLERANCE, verify: bool = True
+) -> Outcome[AnyPoint]:
+    """Climb from a point until a Newton step would gain less than `tolerance`.
+
+    Steps use the point's cheap curvature, corrected by secant updates and, when progress is slow,
+    by the exact Hessian. With `verify`, only the exact Hessian can declare a maximum.
+    """
+    search = _Search(point)
+    checks = 0
+    while True:
+        model = search.model
+        stalled = model.decrement > search.previous_decrement / 4 or checks > 1 or search.stuck
+        small = model.decrement < max(tolerance * (100 if search.checked else 1), _GOOD_ENOUGH if stalled else 0.0)
+        arrived = small and (search.stuck or not model.is_saddle)
+        arrived = arrived or (model.decrement < _GOOD_ENOUGH_FAR_OUT and search.point.is_far_out)
+        if not (arrived or search.stuck or search.iterations >= max_iterations):
+            search.try_step()
+        elif search.checked or not (arrived or search.stuck or verify):
+            break
+        else:
+            search.check(exactly=verify or not arrived)
+            checks += 1
+
+    if arrived:
+        message = "a further step would gain nothing"
+    elif search.stuck:
+        message = f"no step raised the likelihood, though one should gain {model.decrement:.2g}"
+    else:
+        message = f"it reached max_iterations with {model.decrement:.2g} still to gain"
+    return Outcome(search.point, model, arrived, search.iterations, message)
+
+
+class _Search(Generic[AnyPoint]):
+    """The state of `maximize`.
+
+    Attributes
+    ----------
+    radius, reach
+        The bounds on a step in the scaled parameters, and on β's own part of it.
+    checked
+        Whether the point is settled, and has not moved since.
+    """
+
+    def __init__(self, point: AnyPoint) -> None:
+        self.radius, self.reach = 1.0, 3 * point.fixed_scale
+        self.iterations = self.failures = self.slow = 0
+        self.previous_decrement, self.checked = np.inf, False
+        self._stand_at(point, 0.0)
+
+    def _stand_at(self, point: AnyPoint, correction: FloatArray | float) -> None:
+        self.model = QuadraticModel(point.gradient, point.curvature + correction, point.scales)
+        self.point, self.correction = point, correction
+
+    @property
+    def stuck(self) -> bool:
+        return self.failures >= _MOST_FAILURES
+
+    def check(self, exactly: bool) -> None:
+        point = self.point.settled()
+        self._stand_at(point, point.hessian - point.curvature if exactly else 0.0)
+        self.radius, self.reach = max(self.radius, 0.1), max(self.reach, 0.1 * point.fixed_scale)
+        self.checked, self.failures = True, 0
+
+    def try_step(self) -> None:
+        point, model = self.point, self.model
+        own = float(np.abs(model.fixed_step).max(initial=0.0))
+        step, predicted, length = model.step(self.radius, self.reach / max(own, self.reach))
+        try:
+            ratio = self._move(step, predicted)
+        except np.linalg.LinAlgError:
+            ratio = 0.0
+        own = min(own, self.reach)
+        if not ratio:
+            self.failures, self.slow = self.failures + 1, self.slow + 1
+            self.radius, self.reach = (min(self.radius, length) or self.radius) / 4, (own or self.reach) / 4
+        else:
+            self.iterations, self.failures, self.checked = self.iterations + 1, 0, False
+            self.slow = self.slow + 1 if model.decrement > self.previous_decrement / 3 else 0
+            self.previous_decrement = model.decrement
+            if ratio > 0.7:
+                self.radius, self.reach = min(max(self.radius, 3 * length), 8.0), max(self.reach, 3 * own)
+            elif ratio < 0.25:
+                self.radius = max(length / 2, self.radius / 8)
+        # An approximate Hessian can show a saddle where there is none.
+        misled = not ratio and model.is_saddle
+        if (self.slow >= _PATIENCE or misled) and not (point.curvature_is_exact or "hessian" in vars(self.point)):
+            self.slow = -_PATIENCE
+            with suppress(np.linalg.LinAlgError):
+                self._stand_at(self.point, self.point.hessian - self.point.curvature)
+
+    def _move(self, step: FloatArray, predicted: float) -> float:
+        """Take a step if it gains, and return the share of the predicted gain that it made; else zero."""
+        point = self.point
+        trial = point.moved(step)
+        if trial is None:
+            return 0.0
+        gain = trial.value - point.value
+        # Below the rounding error of the value, only the gradient can judge a step.
+        unmeasurable = abs(predicted) <= point.rounding and gain > -10 * point.rounding
+        if not (unmeasurable or gain > 1e-4 * predicted > 0):
+            return 0.0
+        charted = trial.in_chart([covariance.recharted() for covariance in trial.covariances])
+        correction: FloatArray | float = 0.0
+        if charted is trial and not trial.curvature_is_exact:
+            change = trial.gradient - point.gradient
+            correction = _secant(self.correction, trial.curvature, point.curvature, step, change)
+        self._stand_at(charted, correction)
+        return 1.0 if unmeasurable else gain / predicted
+
+
+def _secant(
+    correction: FloatArray | float,
+    after: FloatArray,
+    before: FloatArray,
+    step: FloatArray,
+    change: FloatArray,
+) -> FloatArray | float:
+    """Return the correction after a symmetric rank-one update, so that the Hessian explains the last step."""
+    explained = ((after + before) / 2 + correction) @ step
+    missed = change - explained
+    denominator = missed @ step
+    # The update is skipped if it would be large beside the curvature that it corrects.
+    size = missed**2 @ (1 / np.maximum(np.abs(np.diag(after)), 1e-300))
+    if not size < 2 * abs(denominator):
+        return correction
+    return correction + np.outer(missed / denominator, missed)

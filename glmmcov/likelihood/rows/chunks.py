@@ -1,0 +1,234 @@
+"""The rows, sorted by cell and cut into chunks that fit the processor's cache.
+
+Products here and in the passes use `np.dot`: `@` keeps the interpreter's lock when its result is small.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from glmmcov._arrays import FloatArray, IntArray, Matrix
+from glmmcov._threads import on_threads
+from glmmcov.design import Design
+from glmmcov.design.aliasing import Basis
+from glmmcov.design.matrix import gathered
+from glmmcov.design.record import RowBlock
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.rows.sorting import sorted_pieces
+
+CHUNK_ROWS = 32_768
+# From this many rows in a cell, a product for each cell beats one array of products and its sums.
+_LARGE_CELL = 150
+_STRIP = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Some rows, in the internal coordinates. A cell's rows are adjacent, but may span chunks.
+
+    Attributes
+    ----------
+    narrow
+        The dense columns of X, as (columns, rows).
+    wide
+        Its sparse columns, as (rows, columns).
+    features
+        (features, rows), or None if there is only the constant.
+    cells
+        The cells that the chunk holds.
+    starts, counts
+        Where each of them begins, and its number of rows.
+    """
+
+    y: FloatArray
+    weights: FloatArray
+    offset: FloatArray | None
+    narrow: FloatArray
+    wide: sparse.csr_array | None
+    features: FloatArray | None
+    cells: slice | IntArray
+    starts: IntArray
+    counts: IntArray
+
+    def fixed_predictor(self, beta: FloatArray) -> FloatArray:
+        """Return Xβ plus the offset."""
+        eta = np.dot(beta[: len(self.narrow)], self.narrow)
+        eta = eta if self.wide is None else eta + self.wide @ beta[len(self.narrow) :]
+        return eta if self.offset is None else eta + self.offset
+
+    def spread(self, by_cell: FloatArray) -> FloatArray:
+        """Return values of shape (cells, ...) for each row, as (..., rows)."""
+        own = by_cell[self.cells].transpose(*range(1, by_cell.ndim), 0)
+        return own if len(self.starts) == len(self.y) else np.repeat(own, self.counts, axis=-1)
+
+    def random_part(self, coefficients: FloatArray) -> FloatArray:
+        """Return Zu as (..., rows), given coefficients of shape (cells, ..., features)."""
+        by_row = self.spread(coefficients)
+        return by_row[..., 0, :] if self.features is None else (by_row * self.features).sum(axis=-2)
+
+    def quadratic_form(self, matrices: FloatArray) -> FloatArray:
+        """Return φ'Vφ for each row, given a matrix V for each cell."""
+        half = self.random_part(matrices)
+        return half[0] if self.features is None else (half * self.features).sum(axis=0)
+
+    def predictor(self, beta: FloatArray, coefficients: FloatArray) -> FloatArray:
+        """Return η."""
+        return self.fixed_predictor(beta) + self.random_part(coefficients)
+
+    def by_feature(self, values: FloatArray) -> FloatArray:
+        """Return values of shape (..., rows) times each feature, as (..., features, rows)."""
+        return values[..., None, :] if self.features is None else values[..., None, :] * self.features
+
+    def cell_sums(self, values: FloatArray) -> FloatArray:
+        """Return sums of shape (cells, ...) over values of shape (..., rows)."""
+        sums = values if len(self.starts) == len(self.y) else np.add.reduceat(values, self.starts, axis=-1)
+        return sums.transpose(-1, *range(sums.ndim - 1))
+
+    def cell_products(self, values: FloatArray) -> FloatArray:
+        """Return each cell's sums of values (kinds, rows) times the narrow columns, as (cells, kinds, columns)."""
+        if len(self.y) < _LARGE_CELL * len(self.starts):
+            return np.stack([self.cell_sums(self.narrow * kind) for kind in values], axis=1)
+        cells = map(slice, self.starts, self.starts + self.counts)
+        return np.array([values[:, rows] @ self.narrow[:, rows].T for rows in cells])
+
+    def fixed_products(self, weights: FloatArray) -> FloatArray:
+        """Return X'WX over the narrow columns."""
+        if not weights.min() >= 0:
+            return np.dot(self.narrow * weights, self.narrow.T)
+        # BLAS then computes only one triangle. In strips, the scaled copy never leaves the cache.
+        roots, total = np.sqrt(weights), np.zeros((len(self.narrow),) * 2)
+        for start in range(0, len(roots), _STRIP):
+            scaled = self.narrow[:, start : start + _STRIP] * roots[start : start + _STRIP]
+            total += np.dot(scaled, scaled.T)
+        return total
+
+    def fixed_sums(self, values: FloatArray) -> FloatArray:
+        """Return X' times a value per row."""
+        sums = np.dot(self.narrow, values)
+        return sums if self.wide is None else np.concatenate([sums, values @ self.wide])
+
+    def wide_cell_sums(self, values: FloatArray, n_cells: int) -> sparse.csr_array:
+        """Return each cell's sums of values (kinds, rows) times the wide columns, as (cells × kinds, columns)."""
+        kinds, n = values.shape
+        cell = np.repeat(np.r_[self.cells], self.counts)
+        places = (cell * kinds + np.arange(kinds)[:, None]).ravel(), np.tile(np.arange(n), kinds)
+        return sparse.csr_array((values.ravel(), places), (n_cells * kinds, n)) @ self.wide
+
+
+def make_chunks(
+    rows: RowBlock, basis: Basis, features: dict[str, tuple[float, float]], threads: int
+) -> Iterator[Chunk]:
+    """Yield some rows in the internal coordinates, cut in the same places for any number of threads."""
+    narrow = rows.fixed.select(basis.narrow)
+    wide = rows.fixed.select(basis.wide).to_sparse() if len(basis.wide) else None
+    # The covariates wait in the room that X then takes, so sorting them needs no memory of its own.
+    covariates = {k: b.values for k, b in enumerate(narrow.blocks) if b.values is not None and len(b.positions)}
+    others = [rows.response.y, rows.response.weights, *([] if rows.offset is None else [rows.offset])]
+    groups = [(list(covariates.values()), narrow.n_columns), (others, len(others))]
+
+    def build(piece: tuple[IntArray, list[FloatArray]]) -> Chunk:
+        at, (room, (y, weights, *offset)) = piece
+        plain = narrow.transposed(at, dict(zip(covariates, room, strict=False)))
+        cells = gathered(rows.cells, at).astype(np.intp)
+        starts = np.flatnonzero(np.diff(cells, prepend=-1))
+        adjacent = cells[-1] - cells[0] + 1 == len(starts)  # a partition may lack some cells
+        columns = [
+            np.ones(len(at)) if (values := rows.features[name]) is None else (values[at] - centre) / scale
+            for name, (centre, scale) in features.items()
+        ]
+        return Chunk(
+            y=y,
+            weights=weights,
+            offset=offset[0] if offset else None,
+            narrow=np.dot(basis.whitener.T, plain, out=room),
+            wide=None if wide is None else sparse.csr_array(wide[at].multiply(basis.wide_scale)),
+            features=None if list(features) == [""] else np.array(columns),
+            cells=slice(cells[0], cells[-1] + 1) if adjacent else cells[starts],
+            starts=starts,
+            counts=np.diff(starts, append=len(at)),
+        )
+
+    return on_threads(build, sorted_pieces(rows.cells, CHUNK_ROWS, groups, threads), threads)
+
+
+def add_sums(totals: dict[str, Any], sums: dict[str, Any], cells: slice | IntArray, n_cells: int) -> None:
+    """Add sums to their totals. Those named "cell_..." have a row for each of `cells`; "max_..." are maxima."""
+    for name, value in sums.items():
+        if name.startswith("cell_"):
+            if name not in totals:
+                totals[name] = np.zeros((n_cells, *value.shape[1:]))
+            totals[name][cells] += value
+        elif name not in totals:
+            totals[name] = value
+        else:
+            totals[name] = np.maximum(totals[name], value) if name.startswith("max_") else totals[name] + value
+
+
+class Passes(ABC):
+    """Runs a function on every chunk, and adds up the sums that it returns."""
+
+    def __init__(self, n_cells: int) -> None:
+        self.n_cells, self.passes = n_cells, 0
+
+    @abstractmethod
+    def sum(self, function: Callable[[Chunk], dict[str, Any]]) -> dict[str, Matrix]:
+        """Make one pass, with the results named as for `add_sums`."""
+
+
+class ChunkedRows(Passes):
+    """Chunks that are held in memory, and run on threads."""
+
+    def __init__(self, chunks: Iterable[Chunk], n_cells: int, threads: int) -> None:
+        super().__init__(n_cells)
+        self.chunks, self.threads = list(chunks), threads
+
+    def sample(self, step: int) -> "ChunkedRows":
+        """Return every `step`-th row as a single cell, for a plain GLM. X must have no wide columns."""
+
+        def thinned(name: str) -> FloatArray:
+            return np.concatenate([getattr(chunk, name)[..., ::step] for chunk in self.chunks], axis=-1)
+
+        y, offset = thinned("y"), None if self.chunks[0].offset is None else thinned("offset")
+        whole = slice(0, 1), np.zeros(1, dtype=int), np.array([len(y)])
+        return ChunkedRows([Chunk(y, thinned("weights"), offset, thinned("narrow"), None, None, *whole)], 1, 1)
+
+    def sum(self, function: Callable[[Chunk], dict[str, Any]]) -> dict[str, Matrix]:
+        """Make one pass."""
+        self.passes += 1
+        totals: dict[str, Any] = {}
+        for chunk, sums in zip(self.chunks, on_threads(function, self.chunks, self.threads), strict=True):
+            add_sums(totals, sums, chunk.cells, self.n_cells)
+        return totals
+
+
+class PartitionedRows(Passes):
+    """Rows on Dask. Each pass builds a partition's chunks afresh, so no worker need hold more than one."""
+
+    def __init__(self, design: Design, layout: Layout) -> None:
+        super().__init__(layout.n_cells)
+        self.partitions, self.basis, self.features = design.partitions, design.basis, layout.features
+        self.cell_of_stand_in = layout.cell_of_row
+
+    def sum(self, function: Callable[[Chunk], dict[str, Any]]) -> dict[str, Matrix]:
+        """Make one pass."""
+        self.passes += 1
+
+        def on_partition(rows: RowBlock) -> dict[str, Any]:
+            totals: dict[str, Any] = {}
+            rows = replace(rows, cells=self.cell_of_stand_in[rows.cells])
+            for chunk in make_chunks(rows, self.basis, self.features, 1):
+                with np.errstate(all="ignore"):
+                    add_sums(totals, function(chunk), chunk.cells, self.n_cells)
+            return totals
+
+        def combine(parts: list[dict[str, Any]]) -> dict[str, Any]:
+            totals: dict[str, Any] = {}
+            for sums in parts:
+                add_sums(totals, sums, slice(None), self.n_cells)
+            return totals
+
+        return self.partitions.reduce_rows(on_partition, combine)
