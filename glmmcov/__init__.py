@@ -13,8 +13,8 @@ from glmmcov.errors import (
     ModelError,
     SeparationWarning,
 )
-from glmmcov.inference.exact import Likelihood
 from glmmcov.inference.hypotheses import TestResult
+from glmmcov.inference.qmc_loglik import Likelihood
 from glmmcov.model import GLMM, glmer, lmer
 from glmmcov.results.anova import anova
 from glmmcov.results.bootstrap import Bootstrap

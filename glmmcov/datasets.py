@@ -8,7 +8,7 @@ import pandas as pd
 
 from glmmcov.errors import ModelError
 from glmmcov.families import Binomial
-from glmmcov.inference.repeat import Seed, require_count
+from glmmcov.inference.parallel import Seed, require_count
 
 __all__ = ["Truth", "make_credit"]
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from simulated import FAMILIES, RANDOM_PARTS, simulate
 
 import glmmcov as gc
-from glmmcov.design.partitions import Graph
+from glmmcov.design.partitioned.reader import Graph
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")

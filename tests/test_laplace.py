@@ -113,7 +113,7 @@ def test_a_zero_variance_gives_the_plain_glm():
 
 
 def test_a_variance_stuck_at_zero_is_moved_off_it():
-    from glmmcov.engines.resume import laplace_point, reopened
+    from glmmcov.engines.from_estimates import laplace_point, reopened
     from glmmcov.likelihood.optimize.newton import maximize
 
     fit = gc.glmer("y ~ x + (1 | a:g, cov=unstructured)", simulate("poisson", "log"), "poisson")

@@ -11,7 +11,7 @@ from test_derivatives import check_derivatives, somewhere
 from test_structures import LEVELS, SIZE, STRUCTURES, member
 
 import glmmcov as gc
-from glmmcov.engines.em import _first_point
+from glmmcov.engines.mean_field_em import _first_point
 from glmmcov.families.links import Probit
 from glmmcov.likelihood.laplace.driver import approach
 from glmmcov.likelihood.laplace.problem import Problem

@@ -13,7 +13,7 @@ from simulated import cells, simulate
 from test_derivatives import check_derivatives, somewhere
 
 import glmmcov as gc
-from glmmcov.cov.spacing import positions
+from glmmcov.cov.time_labels import positions
 
 SIZE = 5
 LEVELS = pd.Index(range(SIZE))

@@ -28,11 +28,11 @@ from glmmcov.cov.autoregressive import Autoregressive
 from glmmcov.cov.base import Structure
 from glmmcov.cov.exchangeable import CompoundSymmetry
 from glmmcov.cov.factor_model import Factors
-from glmmcov.cov.full import Unstructured
-from glmmcov.cov.given import Known
-from glmmcov.cov.graphical import Sparse
+from glmmcov.cov.general import Unstructured
+from glmmcov.cov.graphical_lasso import Sparse
 from glmmcov.cov.independent import Diagonal, Identity
-from glmmcov.cov.joint import Cholesky
+from glmmcov.cov.known_matrix import Known
+from glmmcov.cov.modified_cholesky import Cholesky
 
 __all__ = [
     "Structure",

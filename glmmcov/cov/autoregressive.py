@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.cov.scaled import ScaledCorrelation
-from glmmcov.cov.spacing import positions
+from glmmcov.cov.scaled_correlation import ScaledCorrelation
+from glmmcov.cov.time_labels import positions
 from glmmcov.errors import ModelError
 
 

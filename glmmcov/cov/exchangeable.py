@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.cov.scaled import ScaledCorrelation
+from glmmcov.cov.scaled_correlation import ScaledCorrelation
 
 
 @dataclass(frozen=True, repr=False)

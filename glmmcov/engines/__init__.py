@@ -3,13 +3,13 @@
 from glmmcov.design import Design
 from glmmcov.engines.agq import AdaptiveQuadrature
 from glmmcov.engines.base import Engine, Estimates, TermEstimates, Trace
-from glmmcov.engines.em import MeanFieldEM
 from glmmcov.engines.fixed_effects import FixedEffects
+from glmmcov.engines.from_estimates import marginal_loglik
 from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.mcem import MonteCarloEM
+from glmmcov.engines.mean_field_em import MeanFieldEM
 from glmmcov.engines.pql import PenalisedQuasiLikelihood
 from glmmcov.engines.qmc import QuasiMonteCarlo
-from glmmcov.engines.resume import marginal_loglik
 from glmmcov.engines.two_step import TwoStep
 
 __all__ = [

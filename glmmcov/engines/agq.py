@@ -7,10 +7,10 @@ import numpy as np
 
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
-from glmmcov.design.codes import combine
+from glmmcov.design.matrices.codes import combine
 from glmmcov.engines.base import Estimates
-from glmmcov.engines.conclusion import conclude_joint
 from glmmcov.engines.laplace import Laplace
+from glmmcov.engines.to_estimates import conclude_joint
 from glmmcov.errors import ModelError
 from glmmcov.families import Gaussian
 from glmmcov.likelihood.effects.cells import Layout

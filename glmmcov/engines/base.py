@@ -11,7 +11,7 @@ import pandas as pd
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.cov.serial import Chain
 from glmmcov.design import Design
-from glmmcov.design.aliasing import independent_columns
+from glmmcov.design.matrices.aliasing import independent_columns
 from glmmcov.dist import Distribution
 from glmmcov.errors import ModelError
 from glmmcov.families import Family

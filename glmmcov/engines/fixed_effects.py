@@ -10,13 +10,13 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, Search, Trace
-from glmmcov.engines.conclusion import (
+from glmmcov.engines.from_estimates import reopened
+from glmmcov.engines.to_estimates import (
     coefficient_freedom,
     laplace_loglik,
     separated_columns,
     term_estimates,
 )
-from glmmcov.engines.resume import reopened
 from glmmcov.likelihood.approximations.fixed_cell_effects import CellEffects, fit_cell_effects, why_no_cell_effects
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.leave_one_out import models_without

@@ -9,9 +9,9 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, Search
-from glmmcov.engines.conclusion import conclude_joint, conclude_linear
-from glmmcov.engines.network_path import fit_network, sparse_term, why_no_network, with_chosen_penalty
-from glmmcov.engines.resume import laplace_point, reopened
+from glmmcov.engines.from_estimates import laplace_point, reopened
+from glmmcov.engines.glasso_path import fit_network, sparse_term, why_no_network, with_chosen_penalty
+from glmmcov.engines.to_estimates import conclude_joint, conclude_linear
 from glmmcov.families import Family, Gaussian
 from glmmcov.likelihood.laplace.driver import climb, first_point
 from glmmcov.likelihood.laplace.gaussian import LinearPoint, linear_start

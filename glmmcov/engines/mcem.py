@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov.design import Design
-from glmmcov.engines.sampled import MOST_WORK, Ending, Sampled, Sampler, first_count, monte_carlo_error, too_noisy
+from glmmcov.engines.monte_carlo import MOST_WORK, Ending, Sampled, Sampler, first_count, monte_carlo_error, too_noisy
 from glmmcov.likelihood.integrals.importance_sampling import KEPT_WEIGHTS, SampledPoint
 from glmmcov.likelihood.integrals.point_sets import Points
 from glmmcov.likelihood.integrals.proposal import GROUPS, Parameters

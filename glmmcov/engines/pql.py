@@ -11,9 +11,9 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, Trace
-from glmmcov.engines.conclusion import laplace_loglik, separated_columns, term_estimates
+from glmmcov.engines.from_estimates import reopened, working_model
 from glmmcov.engines.laplace import Laplace, working_jackknife
-from glmmcov.engines.resume import reopened, working_model
+from glmmcov.engines.to_estimates import laplace_loglik, separated_columns, term_estimates
 from glmmcov.errors import ModelError
 from glmmcov.families import Family, Gaussian
 from glmmcov.families.gaussian import DispersedFamily

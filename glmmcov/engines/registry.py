@@ -10,13 +10,13 @@ import numpy as np
 from glmmcov.design import Design
 from glmmcov.engines.agq import AdaptiveQuadrature
 from glmmcov.engines.base import Engine, Estimates
-from glmmcov.engines.em import MeanFieldEM
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.mcem import MonteCarloEM
+from glmmcov.engines.mean_field_em import MeanFieldEM
+from glmmcov.engines.post_fit_checks import reviewed
 from glmmcov.engines.pql import PenalisedQuasiLikelihood
 from glmmcov.engines.qmc import QuasiMonteCarlo
-from glmmcov.engines.review import reviewed
 from glmmcov.engines.two_step import TwoStep
 from glmmcov.errors import FitError, ModelError, listing, require_choice, unknown
 

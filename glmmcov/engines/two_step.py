@@ -11,14 +11,14 @@ from glmmcov._arrays import FloatArray, IntArray, dense
 from glmmcov._threads import own_threads
 from glmmcov.design import Design, Term
 from glmmcov.engines.base import Estimates, Search, Trace
-from glmmcov.engines.conclusion import (
+from glmmcov.engines.fixed_effects import FixedEffects
+from glmmcov.engines.from_estimates import reopened, working_model
+from glmmcov.engines.to_estimates import (
     coefficient_freedom,
     laplace_loglik,
     separated_columns,
     term_estimates,
 )
-from glmmcov.engines.fixed_effects import FixedEffects
-from glmmcov.engines.resume import reopened, working_model
 from glmmcov.errors import require_choice
 from glmmcov.likelihood.approximations.attenuation import Attenuation
 from glmmcov.likelihood.approximations.fixed_cell_effects import why_no_cell_effects

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import special
 
 from glmmcov._arrays import FloatArray
-from glmmcov.design import Design, wilkinson
+from glmmcov.design import Design
+from glmmcov.design.columns import formulaic_adapter
 from glmmcov.errors import ModelError, listing
 from glmmcov.inference import satterthwaite
 
@@ -91,7 +92,7 @@ def _read_text(design: Design, text: str) -> tuple[FloatArray, FloatArray]:
     by_term = {_spelling(term): columns for term, columns in columns_by_term(design).items()}
     columns = by_term.get(_spelling(text))
     if columns is None:
-        return wilkinson.linear_constraints(text, design.fixed.names)
+        return formulaic_adapter.linear_constraints(text, design.fixed.names)
     matrix = np.zeros((len(columns), design.fixed.n_columns))
     matrix[np.arange(len(columns)), columns] = 1.0
     return matrix, np.zeros(len(columns))

@@ -8,7 +8,7 @@ from scipy import special
 
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.resume import laplace_point, reopened
+from glmmcov.engines.from_estimates import laplace_point, reopened
 from glmmcov.errors import ModelError
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.predict import prior_variance

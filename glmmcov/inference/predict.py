@@ -9,11 +9,11 @@ from scipy import sparse, special
 
 from glmmcov._arrays import FloatArray, IntArray, batches, dense
 from glmmcov.design import Design, Term
-from glmmcov.design.matrix import ModelMatrix, entry_pairs
-from glmmcov.design.replay import Rows
-from glmmcov.design.terms import Placement
+from glmmcov.design.building.new_data import Rows
+from glmmcov.design.matrices.model_matrix import ModelMatrix, entry_pairs
+from glmmcov.design.terms.random_term import Placement
 from glmmcov.engines import Estimates, TermEstimates
-from glmmcov.engines.resume import at_estimates
+from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.errors import DataWarning, ModelError, warn
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem

@@ -18,11 +18,11 @@ from scipy import special
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.resume import JointPoint, joint_point, laplace_of, reopened
+from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, reopened
 from glmmcov.errors import ConvergenceWarning, listing, warn
 from glmmcov.families import NegativeBinomial
+from glmmcov.inference.parallel import run_all
 from glmmcov.inference.parameters import Parameter, family_value
-from glmmcov.inference.repeat import run_all
 from glmmcov.likelihood.effects.covariance import Covariance, chain_of, theta_count, with_slices
 from glmmcov.likelihood.optimize.newton import Point, maximize
 

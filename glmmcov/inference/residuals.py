@@ -5,12 +5,12 @@ from scipy import special
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
-from glmmcov.design.replay import training_rows
+from glmmcov.design.building.new_data import training_rows
 from glmmcov.engines import Estimates
 from glmmcov.errors import DataError, require_choice
 from glmmcov.families.base import is_count
+from glmmcov.inference.parallel import Seed
 from glmmcov.inference.predict import linear_predictor
-from glmmcov.inference.repeat import Seed
 
 
 def residuals(design: Design, estimates: Estimates, kind: str, seed: Seed = None) -> FloatArray:

@@ -3,9 +3,11 @@
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov.design import Design, Term, codes, table
+from glmmcov.design import Design, Term
+from glmmcov.design.columns import frames
+from glmmcov.design.matrices import codes
 from glmmcov.engines import Estimates
-from glmmcov.engines.resume import joint_point, reopened
+from glmmcov.engines.from_estimates import joint_point, reopened
 from glmmcov.errors import DataError, ModelError
 from glmmcov.families import Gaussian
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
@@ -24,10 +26,10 @@ def cluster_codes(design: Design, cluster: str | None) -> IntArray:
         found = groupings[cluster].rows.codes
     else:
         design.require_rows("Clustering by a column")
-        labels = table.column(design.source.frame, cluster)[design.kept]
+        labels = frames.column(design.source.frame, cluster)[design.kept]
         if labels.hasnans:
             raise DataError(
-                f"The cluster {cluster!r} is missing in {table.describe_rows(design.index, labels.isna().to_numpy())}."
+                f"The cluster {cluster!r} is missing in {frames.describe_rows(design.index, labels.isna().to_numpy())}."
             )
         found = codes.encode(labels)[0]
     if found.max() == 0:

@@ -5,7 +5,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray, batches
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.resume import linear_point, reopened
+from glmmcov.engines.from_estimates import linear_point, reopened
 from glmmcov.likelihood.effects.covariance import with_slices
 from glmmcov.likelihood.laplace.gaussian import LinearPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.design import Design, table
-from glmmcov.design.replay import training_rows
-from glmmcov.design.response import check_support, check_varies
+from glmmcov.design import Design
+from glmmcov.design.building.new_data import training_rows
+from glmmcov.design.columns import frames
+from glmmcov.design.terms.response import check_support, check_varies
 from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.registry import run
 from glmmcov.errors import DataError, FitError
@@ -76,15 +77,15 @@ def with_response(design: Design, given: Any) -> Design:
         given = np.asarray(given)[design.kept]
     elif isinstance(given, pd.Series) and len(given) > design.n_rows and given.index.equals(design.source.frame.index):
         given = given[design.kept]
-    y = table.numbers_by_row(pd.DataFrame(index=design.index), given, "response")
+    y = frames.numbers_by_row(pd.DataFrame(index=design.index), given, "response")
     if np.isnan(y).any():
-        raise DataError(f"The new response is missing in {table.describe_rows(design.index, np.isnan(y))}.")
+        raise DataError(f"The new response is missing in {frames.describe_rows(design.index, np.isnan(y))}.")
     if response.counted:
         wrong = ~is_count(y) | (y > response.sampling_weights)
         if wrong.any():
             raise DataError(
                 "For a cbind() model the new response is the number of successes, from 0 to the trials. "
-                f"It is {y[wrong][0]:g} in {table.describe_rows(design.index, wrong)}."
+                f"It is {y[wrong][0]:g} in {frames.describe_rows(design.index, wrong)}."
             )
         y = y / response.sampling_weights
     check_support(response.name, y, design.family, design.index)

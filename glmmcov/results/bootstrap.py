@@ -12,7 +12,7 @@ import pandas as pd
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
 from glmmcov.errors import ConvergenceWarning, DataError, warn
-from glmmcov.inference.repeat import Seed, require_level, run_all, streams
+from glmmcov.inference.parallel import Seed, require_level, run_all, streams
 from glmmcov.inference.simulate import redrawn, refit_or_reason, require_redrawable
 from glmmcov.results.report import Reported, Summary, Table, numbers
 

@@ -10,13 +10,13 @@ import pandas as pd
 
 from glmmcov.design import Design
 from glmmcov.engines import Engine, marginal_loglik
+from glmmcov.engines.monte_carlo import has_closed_form
 from glmmcov.engines.registry import resolve_engines, run
-from glmmcov.engines.sampled import has_closed_form
 from glmmcov.errors import FitError, GlmmcovError, ModelError, warn
 from glmmcov.inference import parameters
-from glmmcov.inference.exact import affordable_points
+from glmmcov.inference.qmc_loglik import affordable_points
 from glmmcov.plots.estimates import plot_engines
-from glmmcov.results.cautions import doubts
+from glmmcov.results.diagnostics import doubts
 from glmmcov.results.fit import Fit
 from glmmcov.results.report import MOST_ROWS, Reported, Summary, Table, numbers
 

@@ -19,14 +19,14 @@ from glmmcov.formula import update_formula
 from glmmcov.inference import parameters as quantities
 from glmmcov.inference.hypotheses import coefficient_table
 from glmmcov.inference.jackknife import jackknife_covariance
+from glmmcov.inference.parallel import Seed, require_level
 from glmmcov.inference.profile import profile_intervals
-from glmmcov.inference.repeat import Seed, require_level
 from glmmcov.inference.simulate import with_response
-from glmmcov.inference.truth import with_parameters
-from glmmcov.inference.variance import variance_table
+from glmmcov.inference.true_parameters import with_parameters
+from glmmcov.inference.variance_components import variance_table
 from glmmcov.results import saving
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
-from glmmcov.results.cautions import doubts
+from glmmcov.results.diagnostics import doubts
 from glmmcov.results.network import Network, network
 from glmmcov.results.plotting import Plotting
 from glmmcov.results.report import Reported, Summary

@@ -6,7 +6,7 @@ import pandas as pd
 from scipy import special
 
 from glmmcov.errors import ModelError, require_choice, unknown
-from glmmcov.inference.repeat import Seed, require_level
+from glmmcov.inference.parallel import Seed, require_level
 from glmmcov.plots.estimates import plot_caterpillar, plot_covariance, plot_effects
 from glmmcov.plots.residuals import plot_normal_quantiles, plot_residuals
 from glmmcov.results.predicting import Predicting

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.design import Design, table
+from glmmcov.design import Design
+from glmmcov.design.columns import frames
 from glmmcov.engines import Estimates
-from glmmcov.engines.sampled import seed_of
+from glmmcov.engines.monte_carlo import seed_of
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
-from glmmcov.inference.repeat import Seed, require_count, require_level
+from glmmcov.inference.parallel import Seed, require_count, require_level
 from glmmcov.plots.losses import plot_losses
-from glmmcov.results.cautions import doubts
+from glmmcov.results.diagnostics import doubts
 from glmmcov.results.report import Reported, Summary, Table, numbers
 from glmmcov.risk import measures
 from glmmcov.risk.book import Book, read_book
@@ -78,7 +79,7 @@ class Portfolio(Reported):
         frame = self._book.frame
         are_names = isinstance(by, list) and (len(by) != len(frame) or set(by) <= set(frame.columns))
         given = [] if by is None else by if are_names else [by]
-        keys = [table.by_row(frame, own, "by", "label") for own in given]
+        keys = [frames.by_row(frame, own, "by", "label") for own in given]
         keys = [key.rename(own) if isinstance(own, str) else key for key, own in zip(keys, given, strict=True)]
         parts = self._losses.by_obligor(measures.tail_weights(self._require_tail(level), level))
         found = pd.Series(parts, name="contribution")

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmcov.design.replay import new_rows, training_rows
-from glmmcov.design.table import is_dask
+from glmmcov.design.building.new_data import new_rows, training_rows
+from glmmcov.design.columns.frames import is_dask
 from glmmcov.errors import DataWarning, ModelError, require_choice, warn
 from glmmcov.families import Gaussian
-from glmmcov.inference.lazy import predict_lazily
+from glmmcov.inference.parallel import Seed, require_count, require_level
 from glmmcov.inference.predict import predict
-from glmmcov.inference.repeat import Seed, require_count, require_level
+from glmmcov.inference.predict_dask import predict_lazily
 from glmmcov.inference.residuals import residuals
 from glmmcov.inference.simulate import draw_response
 from glmmcov.results.estimated import Estimated

@@ -11,8 +11,8 @@ from glmmcov import cov
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
 from glmmcov.errors import GlmmcovError, GlmmcovWarning, ModelError
-from glmmcov.inference.detach import with_kept_sums, without_rows
 from glmmcov.inference.hypotheses import TestResult
+from glmmcov.inference.strip_rows import with_kept_sums, without_rows
 from glmmcov.results.report import Summary, Table
 from glmmcov.storage import archive
 

@@ -11,7 +11,7 @@ import pandas as pd
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
 from glmmcov.errors import DataError, GlmmcovError
-from glmmcov.inference.repeat import Seed, run_all, streams
+from glmmcov.inference.parallel import Seed, run_all, streams
 from glmmcov.inference.simulate import redrawn, refit_or_reason, require_redrawable
 from glmmcov.results.report import MOST_ROWS, Reported, Summary, Table, numbers
 

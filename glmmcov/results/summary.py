@@ -9,7 +9,7 @@ from glmmcov.engines import Estimates
 from glmmcov.families import Gaussian
 from glmmcov.families.gaussian import DispersedFamily
 from glmmcov.inference.parameters import correlation
-from glmmcov.results import cautions
+from glmmcov.results import diagnostics
 from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers, pvalue, stars
 
 _MOST_CORRELATED = 20
@@ -26,7 +26,7 @@ def summarise(
     further: pd.DataFrame | None,
 ) -> Summary:
     """Return the summary, given the table of coefficients and the measures of fit."""
-    notes = [*tests, *cautions.notes(design, estimates)]
+    notes = [*tests, *diagnostics.notes(design, estimates)]
     tables = [
         _description(design, estimates),
         Table("", list(criteria), [[f"{x:.2f}" for x in criteria.values()]], 0),
@@ -35,7 +35,7 @@ def summarise(
         tables.append(_random_effects(design, estimates, notes))
     tables += [] if further is None else _covariance_models(design, further)
     tables.append(_fixed_effects(coefficients, notes))
-    warnings = tuple(text for text, _ in cautions.doubts(estimates))
+    warnings = tuple(text for text, _ in diagnostics.doubts(estimates))
     return Summary(_title(design, estimates, engine), warnings, tuple(tables), tuple(notes))
 
 

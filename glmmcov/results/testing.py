@@ -11,14 +11,14 @@ from glmmcov.design import Term
 from glmmcov.errors import GlmmcovError, ModelError, SeparationWarning, listing, require_choice, warn
 from glmmcov.families import Gaussian
 from glmmcov.inference import hypotheses, measures, parameters, robust, satterthwaite
-from glmmcov.inference.dependence.conditional import conditional_test
-from glmmcov.inference.dependence.nulls import Null
-from glmmcov.inference.dependence.ratio import ratio_test
-from glmmcov.inference.dependence.wald import wald_test
-from glmmcov.inference.exact import Likelihood, exact_loglik
+from glmmcov.inference.covariance_tests.conditional import conditional_test
+from glmmcov.inference.covariance_tests.likelihood_ratio import ratio_test
+from glmmcov.inference.covariance_tests.nulls import Null
+from glmmcov.inference.covariance_tests.wald import wald_test
 from glmmcov.inference.hypotheses import TestResult
-from glmmcov.inference.repeat import Seed, require_level
-from glmmcov.inference.variance import variance_table
+from glmmcov.inference.parallel import Seed, require_level
+from glmmcov.inference.qmc_loglik import Likelihood, exact_loglik
+from glmmcov.inference.variance_components import variance_table
 from glmmcov.results.estimated import Estimated
 from glmmcov.results.report import pvalue
 from glmmcov.results.saving import usual_tests

@@ -9,11 +9,12 @@ import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.cov.serial import Chain
-from glmmcov.design import Design, Term, table
-from glmmcov.design.evaluation import Evaluation
-from glmmcov.design.grouping import Grouping
-from glmmcov.design.replay import Rows, evaluate_new, place_rows
-from glmmcov.design.terms import Placement
+from glmmcov.design import Design, Term
+from glmmcov.design.building.new_data import Rows, evaluate_new, place_rows
+from glmmcov.design.columns import frames
+from glmmcov.design.columns.model_frame import Evaluation
+from glmmcov.design.terms.grouping import Grouping
+from glmmcov.design.terms.random_term import Placement
 from glmmcov.errors import DataError, DataWarning, listing, warn
 
 
@@ -41,7 +42,7 @@ class Book:
 
 def read_book(design: Design, data: Any, exposure: Any, lgd: Any, offset: Any) -> Book:
     """Return the book, or raise an error that names the rows at fault."""
-    frame = table.as_frame(data)
+    frame = frames.as_frame(data)
     if not len(frame):
         raise DataError("The book has no rows.")
     amounts = _amounts(frame, exposure, "exposure") * _amounts(frame, lgd, "lgd")
@@ -59,7 +60,7 @@ def read_book(design: Design, data: Any, exposure: Any, lgd: Any, offset: Any) -
     if not values.kept.all():
         raise DataError(
             f"The book has no value of {listing(values.missing | values.undefined)} in "
-            f"{table.describe_rows(frame.index, ~values.kept)}. Leaving obligors out would understate the loss."
+            f"{frames.describe_rows(frame.index, ~values.kept)}. Leaving obligors out would understate the loss."
         )
     pairs = list(zip(design.terms, present, strict=True))
     placements = [_placed(term, values, len(factors) == len(term.replicates.factors)) for term, factors in pairs]
@@ -80,10 +81,10 @@ def _placed(term: Term, values: Evaluation, has_replicates: bool) -> Placement:
 
 
 def _amounts(frame: pd.DataFrame, given: Any, role: str) -> FloatArray:
-    values = table.numbers_by_row(frame, np.full(len(frame), given) if isinstance(given, Real) else given, role)
+    values = frames.numbers_by_row(frame, np.full(len(frame), given) if isinstance(given, Real) else given, role)
     for wrong, words in ((np.isnan(values), "missing"), (values < 0, "negative")):
         if wrong.any():
-            raise DataError(f"The {role} is {words} in {table.describe_rows(frame.index, wrong)}.")
+            raise DataError(f"The {role} is {words} in {frames.describe_rows(frame.index, wrong)}.")
     if role == "lgd" and values.max() > 2:
         warn(f"lgd is a share of the exposure, but it reaches {values.max():g}. Is it in percent?", DataWarning)
     return values

@@ -7,12 +7,12 @@ from scipy import linalg, sparse
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, batches
 from glmmcov.design import Design
-from glmmcov.design.terms import Placement
+from glmmcov.design.terms.random_term import Placement
 from glmmcov.engines import Estimates, TermEstimates
-from glmmcov.engines.resume import at_estimates
+from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.errors import ModelError, listing
 from glmmcov.inference.predict import following, known_loadings, linear_predictor, posterior_forms, prior_variance
-from glmmcov.inference.variance import search_covariance
+from glmmcov.inference.variance_components import search_covariance
 from glmmcov.likelihood.effects.covariance import theta_count, with_slices
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.risk.book import Book

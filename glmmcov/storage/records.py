@@ -14,15 +14,15 @@ import numpy as np
 from glmmcov import cov, dist, families
 from glmmcov.cov.serial import Chain
 from glmmcov.design import Design, Term
-from glmmcov.design.aliasing import Basis
-from glmmcov.design.expressions import Expression, Module
-from glmmcov.design.grouping import Grouping
-from glmmcov.design.matrix import Block, ModelMatrix
-from glmmcov.design.recipe import Part, Recipe
-from glmmcov.design.record import RowCount, Source
-from glmmcov.design.response import Response
-from glmmcov.design.tally import ABSENT, Absent, Tally, Totals
-from glmmcov.design.terms import Placement
+from glmmcov.design.columns.expressions import Expression, Module
+from glmmcov.design.matrices.aliasing import Basis
+from glmmcov.design.matrices.model_matrix import Block, ModelMatrix
+from glmmcov.design.record.design import RowCount, Source
+from glmmcov.design.record.row_summary import ABSENT, Absent, Tally, Totals
+from glmmcov.design.terms.grouping import Grouping
+from glmmcov.design.terms.matrix_spec import Part, Recipe
+from glmmcov.design.terms.random_term import Placement
+from glmmcov.design.terms.response import Response
 from glmmcov.engines.base import Estimates, NetworkEstimates, TermEstimates, Trace
 from glmmcov.errors import FileError
 from glmmcov.inference.hypotheses import TestResult

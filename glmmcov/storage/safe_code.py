@@ -3,8 +3,8 @@
 import ast
 from collections.abc import Collection
 
-from glmmcov.design import wilkinson
-from glmmcov.design.expressions import Expression
+from glmmcov.design.columns import formulaic_adapter
+from glmmcov.design.columns.expressions import Expression
 
 #: NumPy's functions that only compute, and the same names in `math`.
 FUNCTIONS = frozenset(
@@ -60,7 +60,7 @@ def why_unsafe(expression: Expression, trusted: Collection[str]) -> str | None:
         name.startswith("_variable_") for name in expression.bindings
     ):
         return "a name that hides another"
-    known = {*expression.columns, *expression.bindings, *wilkinson.TRANSFORMS, *_NAMES}
+    known = {*expression.columns, *expression.bindings, *formulaic_adapter.TRANSFORMS, *_NAMES}
     for node in ast.walk(ast.parse(expression.code, mode="eval")):
         if not isinstance(node, _NODES):
             return f"Python's {type(node).__name__}"

@@ -16,8 +16,8 @@ from scipy import linalg, sparse
 from glmmcov._arrays import FloatArray, IntArray, Matrix
 from glmmcov.cov import Structure
 from glmmcov.design import Design, Term
-from glmmcov.design.codes import combine
-from glmmcov.design.matrix import entry_pairs, feature_values
+from glmmcov.design.matrices.codes import combine
+from glmmcov.design.matrices.model_matrix import entry_pairs, feature_values
 from glmmcov.likelihood.linalg.batched import product, summing
 
 

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.cov.serial import Chain
-from glmmcov.design.codes import combine
+from glmmcov.design.matrices.codes import combine
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.factorization import SMALL_SYSTEM, Factorization
 from glmmcov.likelihood.linalg.batched import product, summing

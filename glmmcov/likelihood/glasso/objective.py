@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from glmmcov._arrays import FloatArray
-from glmmcov.cov.given import Fixed
+from glmmcov.cov.known_matrix import Fixed
 from glmmcov.likelihood.effects.covariance import Covariance, chain_of
 from glmmcov.likelihood.glasso.proximal_newton import Refined, Surface, covariance_factor
 from glmmcov.likelihood.laplace.objective import FAMILY_SCALE, LaplacePoint

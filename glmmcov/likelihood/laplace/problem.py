@@ -13,7 +13,7 @@ from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
 from glmmcov.cov import identity
 from glmmcov.cov.serial import Chain
 from glmmcov.design import Design
-from glmmcov.design.record import RowBlock
+from glmmcov.design.record.design import RowBlock
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.block_diagonal import BlockSolver
 from glmmcov.likelihood.effects.cells import Layout

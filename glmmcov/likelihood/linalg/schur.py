@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, batches, dense
-from glmmcov.design.codes import compress
-from glmmcov.design.matrix import gathered
+from glmmcov.design.matrices.codes import compress
+from glmmcov.design.matrices.model_matrix import gathered
 from glmmcov.errors import ModelError
 from glmmcov.likelihood.linalg.batched import PositiveDefinite, product, summing
 

@@ -14,9 +14,9 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, IntArray, Matrix
 from glmmcov._threads import on_threads
 from glmmcov.design import Design
-from glmmcov.design.aliasing import Basis
-from glmmcov.design.matrix import gathered
-from glmmcov.design.record import RowBlock
+from glmmcov.design.matrices.aliasing import Basis
+from glmmcov.design.matrices.model_matrix import gathered
+from glmmcov.design.record.design import RowBlock
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.rows.sorting import sorted_pieces
 

@@ -1,0 +1,161 @@
+"""Covariance matrices that the user supplies: up to a scale, or in full."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import FloatArray
+from glmmcov.cov.base import Invariance, Structure
+from glmmcov.cov.general import Unstructured
+from glmmcov.errors import DataError, ModelError, listing, suggestion
+
+_SLOPES = Unstructured()
+
+
+def label_places(labels: pd.Index, levels: pd.Index, name: str, side: str) -> FloatArray:
+    """Return each level's place among a table's labels.
+
+    They also match by their text, since a matrix read from a file has text for its columns.
+    """
+    text = labels.astype(object).map(str)
+    if not text.is_unique:
+        raise DataError(f"{name} has the {side} label {listing(text[text.duplicated()].unique())} more than once.")
+    found = labels.astype(object).get_indexer(levels.astype(object))
+    found = np.where(found < 0, text.get_indexer(levels.astype(object).map(str)), found)
+    if (found < 0).any():
+        missing = levels[found < 0]
+        raise DataError(f"{name} has no {side} for the levels {listing(missing)}.{suggestion(missing[0], text)}")
+    return found
+
+
+def aligned(matrix: pd.DataFrame, levels: pd.Index, name: str) -> FloatArray:
+    """Return a labelled matrix in the order of the levels."""
+    rows, columns = (
+        label_places(matrix.index, levels, name, "row"),
+        label_places(matrix.columns, levels, name, "column"),
+    )
+    return matrix.to_numpy()[np.ix_(rows, columns)]
+
+
+def root_of(matrix: Any, name: str) -> FloatArray:
+    """Return a square factor of a matrix, or raise an error if it is no covariance matrix."""
+    try:
+        values = np.array(matrix, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must hold numbers: {error}") from error
+    if not np.isfinite(values).all():
+        raise DataError(f"{name} has missing or infinite entries.")
+    size = np.abs(values).max()
+    if np.abs(values - values.T).max() > 1e-8 * size:
+        raise DataError(f"{name} is not symmetric. For an input-output matrix B of shares, use B @ B.T.")
+    diagonal = np.array_equal(values, np.diag(np.diag(values)))
+    variances, directions = (np.diag(values), np.eye(len(values))) if diagonal else np.linalg.eigh(values)
+    if variances.min() < -1e-8 * size:
+        raise DataError(f"{name} is not positive semi-definite: its smallest eigenvalue is {variances.min():.3g}.")
+    return directions * np.sqrt(np.where(variances > (0 if diagonal else 1e-13 * size), variances, 0.0))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Known(Structure):
+    """σ²A for a labelled matrix A; with slopes, A ⊗ Σ. θ is the lower triangle of a factor of Σ."""
+
+    name = "known"
+    linear = True
+    starts_at_identity = True
+    unimodal = True
+    over_levels = True
+
+    matrix: pd.DataFrame | None = None
+    width: int = 1
+
+    def __call__(self, A: pd.DataFrame) -> "Known":
+        """Return the structure for a matrix whose rows and columns are labelled by the levels."""
+        if not isinstance(A, pd.DataFrame):
+            raise ModelError(
+                "known(A) aligns A by label, so it needs a DataFrame: pd.DataFrame(A, index=levels, columns=levels)."
+            )
+        return Known(A.copy())
+
+    def over(self, levels: pd.Index, width: int) -> "Known":
+        """Return the structure with A in the levels' order."""
+        if self.matrix is None:
+            raise ModelError("known needs its matrix, as in cov=known(A).")
+        bound = replace(self, matrix=pd.DataFrame(aligned(self.matrix, levels, _A), levels, levels), width=width)
+        if not bound.root.any():
+            raise DataError(f"{_A} is zero for every level.")
+        return bound
+
+    @cached_property
+    def root(self) -> FloatArray:
+        """A factor of A, scaled to a mean variance of one so that θ does not depend on A's units."""
+        root = root_of(self.matrix, _A)
+        return root / (np.sqrt((root**2).sum() / len(root)) or 1.0)
+
+    @property
+    def invariance(self) -> Invariance:
+        """Σ takes up a scale for each column."""
+        return "columns"
+
+    def n_parameters(self, size: int) -> int:
+        """Return the number of entries of Σ."""
+        return _SLOPES.n_parameters(self.width)
+
+    def factor(self, theta: FloatArray, size: int) -> FloatArray:
+        """Return the Kronecker product of the two factors."""
+        return np.kron(self.root, _SLOPES.factor(theta, self.width))
+
+    def _contract(self, left: FloatArray, full: FloatArray) -> FloatArray:
+        return np.einsum("ij,iajb->ab", left, full.reshape(len(left), self.width, len(left), self.width))
+
+    def pullback(self, theta: FloatArray, gradient: FloatArray) -> FloatArray:
+        """Return the gradient in θ."""
+        return _SLOPES.pullback(theta, self._contract(self.root, gradient))
+
+    def fit(self, moments: FloatArray) -> FloatArray:
+        """Return Σ as the mean of the diagonal blocks."""
+        return _SLOPES.fit(self._contract(np.eye(len(self.root)), moments) / len(self.root))
+
+    def describe(self, covariance: FloatArray) -> str:
+        """Return the multiple of A."""
+        assert self.matrix is not None
+        multiples = np.diag(self._contract(np.eye(len(self.root)), covariance)) / np.trace(self.matrix)
+        return f"{' and '.join(f'{multiple:.4g}' for multiple in multiples)} times A"
+
+
+_A = "The matrix of known(A)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fixed(Structure):
+    """One given matrix, with no parameter: the null of a test."""
+
+    name = "fixed"
+    linear = True
+    starts_at_identity = True
+    unimodal = True
+
+    root: FloatArray
+
+    @property
+    def invariance(self) -> Invariance:
+        """None."""
+        return "none"
+
+    def n_parameters(self, size: int) -> int:
+        """Return zero."""
+        return 0
+
+    def factor(self, theta: FloatArray, size: int) -> FloatArray:
+        """Return the matrix's factor."""
+        return self.root
+
+    def pullback(self, theta: FloatArray, gradient: FloatArray) -> FloatArray:
+        """Return nothing."""
+        return np.zeros(0)
+
+    def fit(self, moments: FloatArray) -> FloatArray:
+        """Return nothing."""
+        return np.zeros(0)

@@ -1,0 +1,117 @@
+"""A formula and a table to a design."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray
+from glmmcov.design.building.resolved_formula import Plan
+from glmmcov.design.columns import frames
+from glmmcov.design.columns.expressions import Expression, Resolver
+from glmmcov.design.columns.model_frame import Evaluation
+from glmmcov.design.columns.row_independence import reads_other_rows
+from glmmcov.design.matrices.aliasing import independent_columns
+from glmmcov.design.record.design import Design, RowCount, Source
+from glmmcov.design.terms.matrix_spec import Recipe
+from glmmcov.design.terms.response import check_varies, check_whole, read_response
+from glmmcov.errors import DataError, DataWarning, listing, warn
+from glmmcov.families import Family
+
+
+def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any, scope: Mapping[str, Any]) -> Design:
+    """Return the design of a model, or raise an error that names what is wrong with it.
+
+    Parameters
+    ----------
+    weights, offset
+        None, a column's name, or a number per row.
+    scope
+        The caller's variables.
+    """
+    if frames.is_dask(data):
+        from glmmcov.design.partitioned.build import build_partitioned
+
+        return build_partitioned(text, data, family, weights, offset, scope)
+    frame = frames.as_frame(data)
+    plan = Plan.read(text, Resolver(frame.columns, scope, frame.index.names), weights, offset)
+    values, arguments, row_count = plan.usable_rows(frame)
+    require_rows_left(values.n_rows, row_count)
+    warn_undefined(values.undefined, "are left out")
+    prior = arguments["weights"][values.kept] if "weights" in arguments else None
+    response = read_response(plan.responses, values, prior, family)
+    check_varies(response, family)
+    check_whole(response, values.index)
+    terms = plan.learn_terms(values)
+    recipe, fixed = Recipe.learn(plan.fixed, values)
+    columns, basis = independent_columns(fixed)
+    kept = {role: value if isinstance(value, str) else arguments.get(role) for role, value in plan.given.items()}
+    design = Design(
+        formula=text,
+        family=family,
+        response=response,
+        fixed=fixed.select(columns),
+        basis=basis,
+        offset=total_offset(plan.offsets, values, arguments.get("offset")),
+        terms=terms,
+        recipe=recipe,
+        columns=columns,
+        offset_expressions=plan.offsets,
+        index=values.index,
+        kept=values.kept,
+        row_count=row_count,
+        source=Source(frame, variables=plan.variables, **kept),
+        relative=tuple(own.name for own in plan.expressions if not own.whole_column and reads_other_rows(own, frame)),
+    )
+    return checked(design)
+
+
+def total_offset(expressions: Sequence[Expression], values: Evaluation, given: FloatArray | None) -> FloatArray | None:
+    """Return the sum of the formula's offsets and the one given as an argument."""
+    parts = [values[item].numbers(f"offset({item.name})") for item in expressions]
+    parts += [] if given is None else [given[values.kept]]
+    return np.sum(parts, axis=0) if parts else None
+
+
+def warn_undefined(counts: Mapping[str, int], consequence: str) -> None:
+    """Warn of rows that are complete, but in which an expression such as log(x) is not a number."""
+    for name, count in counts.items():
+        warn(f"{name} is not a number in {count:,} rows, which {consequence}.", DataWarning)
+
+
+def require_rows_left(n_rows: int, count: RowCount) -> None:
+    """Raise an error that says what became of the rows, if none is left."""
+    total = n_rows + count.incomplete + count.weightless
+    if not total:
+        raise DataError("The data have no rows.")
+    if not n_rows:
+        causes = [
+            f"{name!r} is missing in {rows:,}" for name, rows in sorted(count.missing.items(), key=lambda x: -x[1])
+        ]
+        causes += [f"{count.weightless:,} have a zero weight or no trials"] if count.weightless else []
+        raise DataError(f"No rows are left to fit. Of {total:,} rows, {'; '.join(causes)}.")
+
+
+def checked(design: Design) -> Design:
+    """Return a design that can be fitted, with a warning if columns were dropped."""
+    _check_replication(design)
+    if design.aliased:
+        warn(f"Dropped {listing(design.aliased)} from the fixed effects: aliased with earlier columns.", DataWarning)
+    return design
+
+
+def _check_replication(design: Design) -> None:
+    """Refuse models in which a residual variance cannot be told from the effects."""
+    if design.family.discrete:
+        return
+    if design.n_rows <= design.fixed.n_columns:
+        raise DataError(
+            f"{design.n_rows:,} rows leave nothing to estimate the residual variance from, after "
+            f"{design.fixed.n_columns:,} fixed effects."
+        )
+    for term in design.terms:
+        if term.n_replicates == design.n_rows and term.times is None:
+            raise DataError(
+                f"Every row has its own level of {term.replicates.name!r}, so the variance of {term.text} "
+                "cannot be told from the residual variance. Remove the term."
+            )

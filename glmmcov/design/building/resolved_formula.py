@@ -1,0 +1,112 @@
+"""A formula with its names resolved against a table's columns, before any row is read."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import FloatArray
+from glmmcov.cov import Structure
+from glmmcov.design.columns import frames
+from glmmcov.design.columns.expressions import Expression, Resolver
+from glmmcov.design.columns.model_frame import Evaluation, evaluate
+from glmmcov.design.record.design import RowCount
+from glmmcov.design.terms.grouping import Factors
+from glmmcov.design.terms.matrix_spec import Terms
+from glmmcov.design.terms.random_term import Term
+from glmmcov.design.terms.response import rows_without_trials
+from glmmcov.design.terms.term_options import is_serial, read_distribution, read_structure
+from glmmcov.dist import Distribution
+from glmmcov.errors import DataError
+from glmmcov.formula import Formula, parse
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What to compute from the rows.
+
+    Attributes
+    ----------
+    expressions
+        Every one that the model uses.
+    given
+        The arguments "weights" and "offset": None, a column's name, or a number per row.
+    variables
+        The caller's variables that the formula names.
+    """
+
+    formula: Formula
+    structures: list[Structure]
+    distributions: list[Distribution | None]
+    responses: list[Expression]
+    offsets: tuple[Expression, ...]
+    groupings: list[Factors]
+    fixed: Terms
+    effects: list[Terms]
+    expressions: list[Expression]
+    given: dict[str, Any]
+    variables: dict[str, object]
+
+    @classmethod
+    def read(cls, text: str, resolver: Resolver, weights: Any, offset: Any) -> "Plan":
+        """Return the plan, or raise an error that points at what is wrong in the formula."""
+        formula, scope, columns = parse(text), resolver.scope, resolver.columns
+        structures = [read_structure(term, scope) for term in formula.random]
+        distributions = [read_distribution(term, scope) for term in formula.random]
+        serial = [term for term in formula.random if is_serial(term)]
+        if len(serial) > 1:
+            raise serial[1].options["serial"].error("Only one term may have serial=.")
+        responses = [resolver.piece(piece) for piece in formula.response]
+        offsets = tuple(resolver.piece(piece) for piece in formula.offsets)
+        groupings: list[Factors] = [[list(map(resolver.piece, own)) for own in term.groups] for term in formula.random]
+        spoken_for = {name for item in resolver.found.values() for name in item.columns.values()}
+        spoken_for |= {name for name in (weights, offset) if isinstance(name, str)}
+        unused = [name for name in columns if isinstance(name, str) and name not in spoken_for]
+        fixed = Terms.read(formula.fixed, resolver, unused)
+        effects = [Terms.read(term.effects, resolver) for term in formula.random]
+        variables = {
+            word: scope[word]
+            for word in set(re.findall(r"\w+", formula.text))
+            if word in scope and word not in columns and not isinstance(scope[word], ModuleType)
+        }
+        parts = responses, offsets, groupings, fixed, effects, list(resolver.found.values())
+        return cls(formula, structures, distributions, *parts, {"weights": weights, "offset": offset}, variables)
+
+    def complete_rows(
+        self, frame: pd.DataFrame, expressions: Sequence[Expression]
+    ) -> tuple[Evaluation, dict[str, FloatArray], int]:
+        """Return some expressions' values, the weights and offset for every row, and the number of zero weights."""
+        given = {role: value for role, value in self.given.items() if value is not None}
+        arguments = {role: frames.numbers_by_row(frame, value, role) for role, value in given.items()}
+        weights = arguments.get("weights", np.ones(1))
+        if (weights < 0).any():
+            raise DataError(f"The weights are negative in {frames.describe_rows(frame.index, weights < 0)}.")
+        excluded = np.broadcast_to(weights == 0, len(frame))
+        named = {given[role] if isinstance(given[role], str) else role: values for role, values in arguments.items()}
+        return evaluate(frame, expressions, named, excluded), arguments, int(excluded.sum())
+
+    def usable_rows(self, frame: pd.DataFrame) -> tuple[Evaluation, dict[str, FloatArray], RowCount]:
+        """Return every expression's values on the rows that can be fitted, and what became of the others."""
+        values, arguments, excluded = self.complete_rows(frame, self.expressions)
+        incomplete = len(frame) - values.n_rows - excluded
+        if values.n_rows:
+            values = values.without(rows_without_trials(self.responses, values))
+        weightless = len(frame) - values.n_rows - incomplete
+        return values, arguments, RowCount(incomplete, values.missing | values.undefined, weightless)
+
+    def learn_terms(self, values: Evaluation) -> tuple[Term, ...]:
+        """Return the random terms, with distinct keys."""
+        named: dict[str, Term] = {}
+        for k, tree in enumerate(self.formula.random):
+            term = Term.learn(tree, self.structures[k], self.effects[k], self.groupings[k], values)
+            term = term.in_time(values) if is_serial(tree) else term
+            key, repeat = term.key, 0
+            while key in named:
+                repeat += 1
+                key = f"{term.key}.{repeat}"
+            named[key] = replace(term, key=key, distribution=self.distributions[k])
+        return tuple(named.values())

@@ -1,0 +1,201 @@
+"""One column or Python expression of a formula: its names resolved, and its values computed."""
+
+import ast
+import builtins
+import importlib
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov.design.columns import formulaic_adapter
+from glmmcov.design.columns.patsy_contrasts import CODINGS
+from glmmcov.design.columns.transforms import OUR_SPELLING
+from glmmcov.errors import DataError, FormulaError, suggestion
+from glmmcov.formula import Piece
+
+_QUOTED = re.compile(r"""`([^`]+)`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+_BARE_NAME = re.compile(r"`[^`]+`|(?![\d.]+$)[\w.]+")
+# These deal with missing values, or read neighbouring rows, so no row may be dropped before them.
+_WHOLE_COLUMN = frozenset(
+    (
+        "fillna",
+        "ffill",
+        "bfill",
+        "isna",
+        "isnull",
+        "notna",
+        "notnull",
+        "isnan",
+        "nan_to_num",
+        "lag",
+        "shift",
+        "diff",
+    )
+)
+
+
+@dataclass(frozen=True)
+class Module:
+    """A module by its name, since modules do not pickle."""
+
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """A column, or code that computes columns.
+
+    Attributes
+    ----------
+    name
+        What messages and column names call it.
+    columns
+        The data's columns that it reads, by their identifiers in `code`.
+    code
+        None for a plain column.
+    bindings
+        The caller's functions and constants that it uses.
+    whole_column
+        Whether it must see the rows with missing values too.
+    state
+        What its stateful transforms learnt from the first data that they saw.
+    """
+
+    name: str
+    columns: dict[str, str]
+    code: str | None = None
+    bindings: dict[str, Any] = field(default_factory=dict)
+    whole_column: bool = False
+    state: dict[str, Any] = field(default_factory=dict)
+
+    def evaluate(self, data: Mapping[str, pd.Series]) -> tuple[dict[str, Any], formulaic_adapter.AnyContrast | None]:
+        """Return the resulting columns by name, and any contrast that the code asked for."""
+        if self.code is None:
+            return {self.name: data[self.name]}, None
+        scope = formulaic_adapter.TRANSFORMS | {
+            name: importlib.import_module(value.name) if isinstance(value, Module) else value
+            for name, value in self.bindings.items()
+        }
+        # Copies, in case the caller's function works in place.
+        scope |= {alias: data[name].copy() for alias, name in self.columns.items()}
+        try:
+            with np.errstate(all="ignore"):  # what is not finite is reported afterwards, by name
+                return formulaic_adapter.evaluate(self.code, self.name, scope, self.state)
+        except Exception as error:
+            raise DataError(f"{self.name} cannot be computed: {type(error).__name__}: {error}") from error
+
+
+class Resolver:
+    """Finds what each name in a formula means: a column, a transform or a variable of the caller's."""
+
+    def __init__(self, columns: Collection[Any], scope: Mapping[str, Any], index_names: Collection[Any] = ()) -> None:
+        self.columns, self.scope, self.index_names = columns, scope, index_names
+        #: Code to use in place of an expression's own, by its name.
+        self.rewritten: dict[str, str] = {}
+        self.found: dict[tuple[str, bool], Expression] = {}
+
+    def piece(self, piece: Piece) -> Expression:
+        """Return the expression that a whole piece spells."""
+        if _BARE_NAME.fullmatch(piece.text):
+            return self.factor(piece.text.strip("`"), True, piece)
+        braced = piece.text.startswith("{") and piece.text.endswith("}")
+        return self.factor(piece.text[1:-1] if braced else piece.text, False, piece)
+
+    def factor(self, text: str, is_column: bool, piece: Piece) -> Expression:
+        """Return the expression for a column's name or some code, which stands within `piece`."""
+        if (text, is_column) not in self.found:
+            if is_column and text not in self.columns:
+                raise self._unknown_column(text, piece)
+            expression = Expression(text, {text: text}) if is_column else self._compile(text, piece)
+            self.found[text, is_column] = expression
+        return self.found[text, is_column]
+
+    def _unknown_column(self, name: str, piece: Piece) -> FormulaError:
+        hint = suggestion(name, self.columns)
+        if any(str(other).startswith(f"{name}.") for other in self.columns):
+            hint += " Inside a function, put a name with dots in backticks."
+        elif name in self.index_names:
+            hint = " It is a level of the index, so pass data.reset_index()."
+        elif isinstance(self.scope.get(name), np.ndarray | pd.Series):
+            hint += " To use your variable of that name, add it to the data as a column."
+        return piece.error(f"The data have no column {name!r}.{hint}", name)
+
+    def _compile(self, text: str, piece: Piece) -> Expression:
+        quoted: dict[str, str] = {}
+
+        def unquote(match: re.Match[str]) -> str:
+            if match.group(1) is None:
+                return match.group()
+            quoted[f"_quoted_{len(quoted)}"] = match.group(1)
+            return f" _quoted_{len(quoted) - 1} "
+
+        try:
+            tree = ast.parse(f"({_QUOTED.sub(unquote, text)})", mode="eval")
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            ours = OUR_SPELLING.get(text.partition("(")[0].strip())
+            raise piece.error(
+                f"{text} is not a valid Python expression.{f' Write {ours}.' if ours else ''}", text
+            ) from error
+        tree = _QuotedNames(quoted).visit(tree)
+        nodes = list(ast.walk(tree))
+        if any(isinstance(node, ast.BitXor) for node in nodes):
+            raise piece.error("In Python code '^' is not a power. Write '**', as in I(x**2).")
+        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        names = [node for node in nodes if isinstance(node, ast.Name)]
+        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        local |= {node.id for node in names if not isinstance(node.ctx, ast.Load)}
+        attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        whole_column = bool(_WHOLE_COLUMN & (attributes | {node.id for node in names if id(node) in called}))
+
+        aliases: dict[str, str] = {}
+        bindings: dict[str, Any] = {}
+        for node in names:
+            name = quoted.get(node.id, node.id)
+            if node.id in local:
+                continue
+            if id(node) not in called and name in self.columns:
+                node.id = aliases.setdefault(name, f"_column_{len(aliases)}")
+            elif node.id in quoted:
+                raise self._unknown_column(name, piece)
+            else:
+                for value in self._callers(name, id(node) in called, piece):
+                    node.id = f"_variable_{name}"  # so that a variable `scale` does not hide scale()
+                    bindings[node.id] = Module(value.__name__) if isinstance(value, ModuleType) else value
+        columns = {alias: name for name, alias in aliases.items()}
+        return Expression(text, columns, self.rewritten.get(text) or ast.unparse(tree), bindings, whole_column)
+
+    def _callers(self, name: str, called: bool, piece: Piece) -> list[Any]:
+        """Return the caller's value for a name, in a list that is empty if the name is a transform or builtin."""
+        # A caller's `scale` or `C` from another library would not replay on new data, so ours win.
+        ours = name in formulaic_adapter.TRANSFORMS
+        if name in self.scope and not (ours and (called or callable(self.scope[name]) or name in CODINGS)):
+            value = self.scope[name]
+            if not called or callable(value):
+                return [value]
+        if ours or hasattr(builtins, name):
+            return []
+        if called and name in OUR_SPELLING:
+            raise piece.error(f"For R's {name}(), write {OUR_SPELLING[name]}.", name)
+        if called:
+            raise piece.error(f"Unknown function {name!r}.{suggestion(name, formulaic_adapter.TRANSFORMS)}", name)
+        raise self._unknown_column(name, piece)
+
+
+class _QuotedNames(ast.NodeTransformer):
+    """Treats patsy's Q("name") as a name in backticks."""
+
+    def __init__(self, quoted: dict[str, str]) -> None:
+        self.quoted = quoted
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                alias = f"_quoted_{len(self.quoted)}"
+                self.quoted[alias] = name
+                return ast.Name(alias, ast.Load())
+        return self.generic_visit(node)

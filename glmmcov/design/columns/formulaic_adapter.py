@@ -1,0 +1,189 @@
+"""The only module that uses formulaic.
+
+formulaic expands the operators, runs the stateful transforms, decides which factors lose a column
+and supplies contrasts and column names. It never sees the whole table, which it would turn into
+dummies. Missing values, data types and unseen levels, which it mishandles, are dealt with before
+or after it.
+"""
+
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec
+from formulaic.errors import DataMismatchWarning
+from formulaic.materializers.types import FactorValues
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS as FORMULAIC_TRANSFORMS
+from formulaic.transforms import C
+from formulaic.utils.cast import as_columns
+from formulaic.utils.constraints import LinearConstraints
+from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
+from scipy import sparse
+
+from glmmcov._arrays import FloatArray
+from glmmcov.design.columns import transforms
+from glmmcov.design.columns.patsy_contrasts import CODINGS, PatsyContrast, is_patsys
+from glmmcov.errors import DataError, ModelError, suggestion
+from glmmcov.formula import Piece
+
+_PARSER = DefaultFormulaParser()
+
+
+@dataclass(frozen=True)
+class _Coded:
+    values: Any
+    contrast: PatsyContrast
+
+
+def _categorical(data: Any, contrasts: Any = None, levels: Any = None, *, contrast: Any = None, **options: Any) -> Any:
+    """C(), which takes patsy's codings beside formulaic's."""
+    contrasts = contrast if contrasts is None else contrasts
+    if is_patsys(contrasts):
+        return _Coded(data, PatsyContrast(contrasts, levels, **options))
+    return C(data, contrasts, levels=levels, **options)
+
+
+TRANSFORMS: dict[str, Any] = FORMULAIC_TRANSFORMS | transforms.PLAIN | CODINGS
+TRANSFORMS |= {"C": _categorical, "factor": _categorical, "ns": stateful_transform(transforms.natural_spline)}
+
+
+def is_stateful(function: Any) -> bool:
+    """Return whether a function learns from the first data that it sees."""
+    return bool(getattr(function, "__is_stateful_transform__", False))
+
+
+@dataclass(frozen=True)
+class Product:
+    """One term: a constant times some factors, each a column's name or else Python code."""
+
+    factors: tuple[str, ...]
+    is_column: tuple[bool, ...]
+    scale: float
+
+
+def expand(piece: Piece, unused_columns: Sequence[str]) -> list[Product]:
+    """Return the terms of a right-hand side, in formulaic's order; "." stands for `unused_columns`."""
+    if dotted := re.search(r"(?<![\w.`])(as\.(factor|numeric|integer)|is\.na)(?=\s*\()", piece.text):
+        raise piece.error(f"For R's {dotted[0]}(), write {transforms.OUR_SPELLING[dotted[0]]}.", dotted[0])
+    context = {"__formulaic_variables_available__": list(unused_columns)}
+    try:
+        terms: Any = Formula(piece.text, _parser=_PARSER, _context=context)
+        products = []
+        for term in terms:
+            literal = [f for f in term.factors if f.eval_method is Factor.EvalMethod.LITERAL]
+            named = [f for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
+            is_column = tuple(f.eval_method is Factor.EvalMethod.LOOKUP for f in named)
+            scale = float(np.prod([float(f.expr) for f in literal]))
+            products.append(Product(tuple(f.expr for f in named), is_column, scale))
+    except Exception as error:  # its parser lets SyntaxError, KeyError and others through
+        reason = str(error).split("\n")[0]
+        raise piece.error(f"These terms cannot be read: {reason}") from error
+    return products
+
+
+def full_rank_terms(
+    products: Sequence[Product], spans_intercept: Mapping[str, bool]
+) -> list[tuple[Product, list[tuple[str, bool]]]]:
+    """Return the products of factors to build, with whether each factor loses a column.
+
+    The choice depends only on which factors are categorical, so formulaic makes it on two rows.
+    """
+    if not any(spans_intercept[factor] for product in products for factor in product.factors):
+        return [(product, [(factor, False) for factor in product.factors]) for product in products]
+    names = {f"f{position}": factor for position, factor in enumerate(spans_intercept)}
+    stand_in = {factor: Factor(name, eval_method="lookup") for name, factor in names.items()}
+    two_levels = pd.Categorical([0, 1])
+    frame = pd.DataFrame({name: two_levels if spans_intercept[f] else [0.0, 1.0] for name, f in names.items()})
+    one = [Factor("1", eval_method="literal")]
+    terms = [Term([stand_in[factor] for factor in product.factors] or one) for product in products]
+    matrix: Any = Formula(terms, _ordering="none").get_model_matrix(frame, output="numpy", na_action="ignore")
+    return [
+        (product, [(names[scoped.factor.factor.expr], scoped.reduced) for scoped in scoped_term.factors])
+        for product, structure in zip(products, matrix.model_spec.structure, strict=True)
+        for scoped_term in structure.scoped_terms
+    ]
+
+
+def linear_constraints(text: str, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
+    """Return L and c of a hypothesis Lβ = c that is written as equations, such as "a = 2 * b, c = 1"."""
+    # Names such as f[T.a]:x hold operators, so each is handed over as a plain stand-in.
+    stand_ins = {name: f"_{position}_" for position, name in enumerate(names)}
+    known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
+    plain = re.sub(rf"`?(?<![\w.])({known})(?![\w.\[])`?", lambda match: stand_ins[match.group(1)], text)
+    for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*(?:\[[^\]]*\])?", plain):
+        if word not in stand_ins.values():
+            raise ModelError(f"The fit has no term or coefficient {word!r}.{suggestion(word, names)}")
+    try:
+        constraints = LinearConstraints.from_spec(plain, list(stand_ins.values()))
+    except Exception as error:
+        raise ModelError(f"The hypothesis {text!r} is not a set of linear equations in the coefficients.") from error
+    return np.asarray(constraints.constraint_matrix, float), np.asarray(constraints.constraint_values, float)
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """How the levels of a categorical factor become columns."""
+
+    encoder: Callable[..., Any]
+    spans_intercept: bool
+
+    @classmethod
+    def default(cls) -> "Contrast":
+        """Return treatment coding against the first level."""
+        encoder = C(()).__formulaic_metadata__.encoder
+        assert encoder is not None
+        return cls(encoder, True)
+
+    def code(self, name: str, levels: pd.Index, reduced: bool) -> tuple[list[str], sparse.csr_array]:
+        """Return the column names, and a table with a row per level."""
+        values = pd.Series(pd.Categorical.from_codes(np.arange(len(levels)), levels))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
+                coded = self.encoder(values, reduced, [], {}, ModelSpec(formula=[], output="sparse"))
+        except Exception as error:
+            reason = str(error).split(". They are being")[0]
+            raise DataError(f"{name} cannot be coded: {reason}") from error
+        metadata = coded.__formulaic_metadata__
+        names = [metadata.format.format(name=name, field=field) for field in metadata.column_names]
+        if reduced and metadata.format_reduced:
+            names = [metadata.format_reduced.format(name=name, field=field) for field in metadata.column_names]
+        return names, sparse.csr_array(coded.__wrapped__, dtype=float)
+
+
+AnyContrast = Contrast | PatsyContrast
+
+
+def evaluate(
+    code: str, name: str, scope: Mapping[str, Any], state: dict[str, Any]
+) -> tuple[dict[str, Any], AnyContrast | None]:
+    """Run Python code, with stateful transforms learning into `state` or replaying it.
+
+    Returns the resulting columns by name, and the contrast if the code asked for a categorical.
+    """
+    value = stateful_eval(code, scope, None, state, None)
+    if isinstance(value, _Coded):
+        return {name: value.values}, value.contrast
+    if isinstance(value, FactorValues):
+        metadata = value.__formulaic_metadata__
+        if metadata.kind is Factor.Kind.CATEGORICAL:
+            encoder = metadata.encoder or Contrast.default().encoder
+            return {name: value.__wrapped__}, Contrast(encoder, metadata.spans_intercept)
+    return _flatten(name, as_columns(value)), None
+
+
+def _flatten(name: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        return {name: getattr(value, "__wrapped__", value)}
+    pattern = value.__formulaic_metadata__.format if isinstance(value, FactorValues) else "{name}[{field}]"
+    columns: dict[str, Any] = {}
+    for field, part in value.items():
+        if not (isinstance(field, str) and field.startswith("__")):
+            columns |= _flatten(pattern.format(name=name, field=field), part)
+    return columns

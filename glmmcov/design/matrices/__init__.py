@@ -1,0 +1,1 @@
+"""Model matrices as codes and small tables, and which of their columns are aliased."""

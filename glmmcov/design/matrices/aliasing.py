@@ -1,0 +1,168 @@
+"""Which fixed-effect columns are redundant, and a well-conditioned basis for the others."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
+from glmmcov._threads import on_threads, own_threads
+from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, one_hot
+
+_CHUNK = 32_768
+_PANEL = 128
+# Factors with more columns than this stay sparse in the passes over the rows.
+_WIDE = 30
+# A column is aliased when what is left of it is no larger than this many rounding errors.
+_GRAM_NOISE = 1e-7
+_DATA_NOISE = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The coordinates in which β is searched, which do not depend on the covariates' units.
+
+    The narrow columns are made orthonormal, with mean square one. The wide ones follow them, and
+    are only scaled, which keeps them sparse.
+
+    Attributes
+    ----------
+    whitener
+        Upper triangular: the internal narrow columns are ``X[:, narrow] @ whitener``.
+    wide_scale
+        The internal wide columns are ``X[:, wide] * wide_scale``.
+    """
+
+    narrow: IntArray
+    whitener: FloatArray
+    wide: IntArray
+    wide_scale: FloatArray
+
+    def to_user(self, internal: FloatArray) -> FloatArray:
+        """Return coefficients, or each column of a matrix of them, in the user's units."""
+        split = len(self.narrow)
+        out = np.empty_like(internal)
+        out[self.narrow] = self.whitener @ internal[:split]
+        out[self.wide] = (internal[split:].T * self.wide_scale).T
+        return out
+
+    def from_user(self, beta: FloatArray) -> FloatArray:
+        """Return coefficients, or each column of a matrix of them, in the internal coordinates."""
+        narrow = linalg.solve_triangular(self.whitener, beta[self.narrow]) if len(self.narrow) else beta[:0]
+        return np.concatenate([narrow, (beta[self.wide].T / self.wide_scale).T])
+
+    def covariance_to_user(self, covariance: FloatArray) -> FloatArray:
+        """Return the covariance of the coefficients in the user's units."""
+        return self.to_user(self.to_user(covariance).T)
+
+    def rows_to_internal(self, rows: Matrix) -> FloatArray:
+        """Return dense rows of X, or contrasts, as they apply to the internal coefficients."""
+        return np.hstack([rows[:, self.narrow] @ self.whitener, rows[:, self.wide] * self.wide_scale])
+
+
+@dataclass(frozen=True, eq=False)
+class Gram:
+    """Sums of products of [1, X − shift], or a stack of them.
+
+    Without the shift a covariate such as a timestamp would look like a copy of the intercept.
+    """
+
+    sums: FloatArray
+    shift: FloatArray
+
+    def about(self, shift: FloatArray) -> FloatArray:
+        """Return the sums about another shift."""
+        change = np.append(0.0, self.shift - shift)
+        sums = self.sums + change[:, None] * self.sums[..., :1, :]
+        return sums + sums[..., :, :1] * change
+
+    def __add__(self, other: "Gram") -> "Gram":
+        return Gram(self.sums + other.about(self.shift), self.shift)
+
+
+def wide_columns(matrix: ModelMatrix) -> BoolArray:
+    """Return which columns stay sparse."""
+    is_wide = np.zeros(matrix.n_columns, dtype=bool)
+    for block in matrix.blocks:
+        levels, width = block.table.shape
+        is_wide[block.positions] = width > _WIDE and block.table.nnz <= 0.2 * levels * width
+    return is_wide
+
+
+def independent_columns(matrix: ModelMatrix) -> tuple[IntArray, Basis]:
+    """Return the columns that are no combination of earlier ones, and a basis for those."""
+    is_wide = wide_columns(matrix)
+    return basis_of(*column_sums(matrix, is_wide), is_wide)
+
+
+def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArray]:
+    """Return the sums of products with the narrow columns first, and each wide column's largest entry."""
+    narrow, wide = matrix.select(np.flatnonzero(~is_wide)), matrix.select(np.flatnonzero(is_wide)).to_sparse()
+    n, width = narrow.n_rows, narrow.n_columns + 1
+    shift = np.median(narrow.transposed(slice(0, n, max(1, n // 500))), axis=1)
+    gram = np.zeros((width + wide.shape[1],) * 2)
+
+    def products(start: int) -> FloatArray:
+        rows = slice(start, min(start + _CHUNK, n))
+        part = with_constant.transposed(rows)
+        part[1:] -= shift[:, None]
+        return np.vstack([np.dot(part, part.T), *([wide[rows].T @ part.T] if wide.shape[1] else [])])
+
+    moved = (replace(block, positions=block.positions + 1) for block in narrow.blocks)
+    with_constant = ModelMatrix(n, ("", *narrow.names), (Block(np.zeros(1, dtype=int), one_hot(1)), *moved))
+    with own_threads() as threads:
+        gram[:, :width] = sum(on_threads(products, range(0, n, _CHUNK), threads))
+    largest = np.zeros(wide.shape[1])
+    if wide.shape[1]:
+        gram[:width, width:] = gram[width:, :width].T
+        gram[width:, width:] = (wide.T @ wide).toarray()
+        np.maximum.at(largest, wide.indices, np.abs(wide.data))
+    return Gram(gram, np.concatenate([shift, np.zeros(wide.shape[1])])), largest
+
+
+def basis_of(sums: Gram, largest: FloatArray, is_wide: BoolArray) -> tuple[IntArray, Basis]:
+    """Return `independent_columns` from `column_sums`."""
+    order = np.concatenate([[0], 1 + np.argsort(np.argsort(is_wide, kind="stable"))])
+    gram, shift = sums.sums[np.ix_(order, order)] / sums.sums[0, 0], sums.shift[order[1:] - 1]
+    kept, whitener = _orthogonalise(gram, shift)
+    wide = is_wide[kept]
+    if is_wide.any():
+        with_constant = np.concatenate([[0], 1 + kept[~wide]])
+        _, whitener = _orthogonalise(gram[np.ix_(with_constant, with_constant)], shift[kept[~wide]], drop=False)
+    scale = 1 / largest[np.cumsum(is_wide)[kept[wide]] - 1]
+    return kept, Basis(np.flatnonzero(~wide), whitener, np.flatnonzero(wide), scale)
+
+
+def _orthogonalise(gram: FloatArray, shift: FloatArray, drop: bool = True) -> tuple[IntArray, FloatArray]:
+    """Run Gram–Schmidt on the columns in order, and return those kept with their coefficients.
+
+    A vector is held as its coefficients on [1, X − shift], in which column j is (shift[j], e_j).
+    """
+    size = len(shift)
+    spread = np.sqrt(np.diag(gram))
+    basis, dual = np.zeros((size, size + 1)), np.zeros((size, size + 1))  # rows; dual = basis @ gram
+    kept: list[int] = []
+    for start in range(0, size, _PANEL):
+        stop, done = min(start + _PANEL, size), len(kept)
+        end = stop + 1  # later coefficients are still zero
+        panel = np.eye(stop - start, end, k=start + 1)
+        panel[:, 0] = shift[start:stop]
+        for _ in range(2):  # the second sweep removes what rounding left of the first
+            panel -= (panel @ dual[:done, :end].T) @ basis[:done, :end]
+        images = panel @ gram[:end]
+        for column, vector, image in zip(range(start, stop), panel, images, strict=True):
+            recent = slice(done, len(kept))
+            for _ in range(2):
+                overlap = dual[recent, :end] @ vector
+                vector = vector - overlap @ basis[recent, :end]
+                image = image - overlap @ dual[recent]
+            # The running image inherits the cancellation of a large shift; a fresh one does not.
+            if shift[column]:
+                image = vector @ gram[:end]
+            length = np.sqrt(max(vector @ image[:end], 0.0))
+            noise = _GRAM_NOISE * np.abs(vector) @ spread[:end] + _DATA_NOISE * np.abs(vector[1:] * shift[:stop]).sum()
+            if length > noise or not drop:
+                basis[len(kept), :end], dual[len(kept)] = vector / length, image / length
+                kept.append(column)
+    columns = np.array(kept, dtype=int)
+    return columns, basis[: len(kept)][:, 1 + columns].T.copy()

@@ -1,0 +1,177 @@
+"""A model matrix held as codes and small tables, never as dummies."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov.design.matrices.codes import combine
+
+Rows = slice | IntArray | BoolArray
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some columns of a matrix, whose row i is ``table[codes[i]] * values[i]``.
+
+    Attributes
+    ----------
+    positions
+        Where the table's columns stand in the whole matrix.
+    codes
+        None if the table has one row.
+    values
+        None for ones.
+    feature
+        The name of `values`; blocks with equal names have equal values.
+    """
+
+    positions: IntArray
+    table: sparse.csr_array
+    codes: IntArray | None = None
+    values: FloatArray | None = None
+    feature: str = ""
+
+    @cached_property
+    def columns(self) -> FloatArray:
+        """The table, dense and transposed."""
+        return np.ascontiguousarray(self.table.toarray().T)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelMatrix:
+    """The sum of some blocks, with a name for each column."""
+
+    n_rows: int
+    names: tuple[str, ...]
+    blocks: tuple[Block, ...]
+
+    @property
+    def n_columns(self) -> int:
+        """The number of columns."""
+        return len(self.names)
+
+    def _count(self, rows: Rows) -> int:
+        if isinstance(rows, slice):
+            return len(range(self.n_rows)[rows])
+        return int(rows.sum()) if rows.dtype == bool else len(rows)
+
+    def take(self, rows: Rows) -> "ModelMatrix":
+        """Return some of the rows."""
+        blocks = tuple(
+            replace(
+                block,
+                codes=None if block.codes is None else block.codes[rows],
+                values=None if block.values is None else block.values[rows],
+            )
+            for block in self.blocks
+        )
+        return ModelMatrix(self._count(rows), self.names, blocks)
+
+    def select(self, columns: IntArray) -> "ModelMatrix":
+        """Return some of the columns."""
+        new_position = np.full(self.n_columns, -1)
+        new_position[columns] = np.arange(len(columns))
+        blocks = []
+        for block in self.blocks:
+            positions = new_position[block.positions]
+            kept = np.flatnonzero(positions >= 0)
+            if len(kept) == len(positions):
+                blocks.append(replace(block, positions=positions))
+            elif len(kept):
+                blocks.append(replace(block, positions=positions[kept], table=block.table[:, kept]))
+        return ModelMatrix(self.n_rows, tuple(self.names[j] for j in columns), tuple(blocks))
+
+    def dot(self, coefficients: FloatArray) -> FloatArray:
+        """Return the matrix times a vector."""
+        total = np.zeros(self.n_rows)
+        for block in self.blocks:
+            part = block.table @ coefficients[block.positions]
+            part = part if block.codes is None else part[block.codes]
+            total += part if block.values is None else part * block.values
+        return total
+
+    def transposed(self, rows: Rows, at_hand: Mapping[int, FloatArray] | None = None) -> FloatArray:
+        """Return some rows as a dense array of shape (columns, rows). `at_hand` has some blocks' values there."""
+        out, filled = np.empty((self.n_columns, self._count(rows))), np.zeros(self.n_columns, dtype=bool)
+        for k, block in enumerate(self.blocks):
+            codes = None if block.codes is None else gathered(block.codes, rows).astype(np.intp)
+            values = (at_hand or {}).get(k)
+            if values is None and block.values is not None:
+                values = gathered(block.values, rows)
+            for position, levels in zip(block.positions, block.columns, strict=True):
+                column = np.empty(out.shape[1]) if filled[position] else out[position]
+                if codes is None:
+                    np.multiply(levels[0], 1.0 if values is None else values, out=column)
+                else:
+                    levels.take(codes, out=column, mode="wrap")  # the other modes buffer the result
+                    if values is not None:
+                        column *= values
+                if filled[position]:
+                    out[position] += column
+                filled[position] = True
+        out[~filled] = 0.0
+        return out
+
+    def to_sparse(self, shift: IntArray | None = None, width: int | None = None) -> sparse.csr_array:
+        """Return the matrix, with each row moved `shift` columns to the right if that is given."""
+        rows, columns, entries = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+        for block in self.blocks:
+            part = block.table[np.zeros(self.n_rows, int) if block.codes is None else block.codes].tocoo()
+            rows.append(part.row)
+            columns.append(block.positions[part.col] + (0 if shift is None else shift[part.row]))
+            entries.append(part.data if block.values is None else part.data * block.values[part.row])
+        shape = (self.n_rows, self.n_columns if width is None else width)
+        matrix = sparse.csr_array((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def gathered(values: np.ndarray, rows: Rows) -> np.ndarray:
+    """Return values[rows]. `take` is quicker than indexing, and lets other threads run."""
+    if isinstance(rows, slice) or rows.dtype == bool or not values.flags.c_contiguous:
+        return values[rows]
+    return values.take(rows, mode="wrap")
+
+
+def entry_pairs(left: sparse.csr_array, right: sparse.csr_array) -> tuple[IntArray, IntArray, IntArray]:
+    """Return the row, and the places in each `data`, of every pair of entries that share a row."""
+    right_counts = np.diff(right.indptr).astype(np.int64)
+    counts = np.diff(left.indptr) * right_counts
+    row = np.repeat(np.arange(len(counts)), counts)
+    within = np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
+    in_left, in_right = np.divmod(within, right_counts[row])
+    return row, left.indptr[row] + in_left, right.indptr[row] + in_right
+
+
+def interact(
+    factors: Sequence[tuple[IntArray, sparse.csr_array]],
+) -> tuple[IntArray | None, sparse.csr_array]:
+    """Return the codes and table of a product of coded factors, the first one's columns varying fastest."""
+    if not factors:
+        return None, one_hot(1)
+    if len(factors) == 1:
+        return factors[0]
+    codes, parts = combine([codes for codes, _ in factors])
+    table = factors[0][1][parts[0]]
+    for (_, coding), part in zip(factors[1:], parts[1:], strict=True):
+        other = coding[part]
+        row, i, j = entry_pairs(table, other)
+        column = table.indices[i] + other.indices[j].astype(np.int64) * table.shape[1]
+        shape = (table.shape[0], table.shape[1] * other.shape[1])
+        table = sparse.csr_array((table.data[i] * other.data[j], (row, column)), shape)
+    return codes, table
+
+
+def one_hot(size: int) -> sparse.csr_array:
+    """Return the table that gives each level its own column."""
+    return sparse.csr_array((np.ones(size), np.arange(size), np.arange(size + 1)), (size, size))
+
+
+def feature_values(matrices: Sequence[ModelMatrix]) -> dict[str, FloatArray | None]:
+    """Return the distinct numeric covariates of some matrices by name. The constant, "", comes first and is None."""
+    named = {block.feature: block.values for matrix in matrices for block in matrix.blocks}
+    return ({"": None} if "" in named or not named else {}) | named

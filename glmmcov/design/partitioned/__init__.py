@@ -1,0 +1,1 @@
+"""A design from a Dask frame, which is read a partition at a time."""

@@ -1,0 +1,121 @@
+"""The labels in the partitions of a Dask frame, which add up to those of the whole."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from glmmcov.design.building.resolved_formula import Plan
+from glmmcov.design.columns.expressions import Expression
+from glmmcov.design.columns.model_frame import Evaluation, Values
+from glmmcov.design.matrices import codes as coding
+from glmmcov.design.partitioned.stateful_transforms import require_row_by_row
+from glmmcov.design.terms.grouping import Grouping
+from glmmcov.errors import DataError
+
+
+def _distinct(columns: Sequence[pd.Series]) -> list[pd.Series]:
+    """Return the combinations that occur in some columns."""
+    if not columns:
+        return []
+    codes = coding.combine([pd.factorize(own)[0] for own in columns])[0]
+    first = np.empty(int(codes.max()) + 1, dtype=np.intp)
+    first[codes] = np.arange(len(codes))
+    return [own.take(first).reset_index(drop=True) for own in columns]
+
+
+def _united(one: Sequence[pd.Series], other: Sequence[pd.Series]) -> list[pd.Series]:
+    for a, b in zip(one, other, strict=True):
+        if a.dtype != b.dtype and getattr(a.dtype, "ordered", False):
+            raise DataError("An ordered column has other categories in some partitions. Give it one CategoricalDtype.")
+    return _distinct([pd.concat(pair, ignore_index=True) for pair in zip(one, other, strict=True)])
+
+
+@dataclass(frozen=True)
+class Census:
+    """The labels in some partitions. Expressions go by their places in the plan, since workers have copies of them.
+
+    Attributes
+    ----------
+    kinds
+        Each expression's distinct labels, or its columns' names if it holds numbers.
+    cells
+        The combinations of the random terms' labels, with a column for each.
+    """
+
+    n_rows: int
+    dropped: Counter[str]
+    missing: Counter[str]
+    kinds: Sequence[Values] = ()
+    cells: dict[int, pd.Series] | None = None
+
+    @classmethod
+    def of(cls, plan: Plan, frame: pd.DataFrame) -> "Census":
+        """Return one partition's."""
+        values, _, count = plan.usable_rows(frame)
+        require_row_by_row(plan, frame)
+        counts = Counter(incomplete=count.incomplete, weightless=count.weightless), Counter(count.missing)
+        if not values.n_rows:
+            return cls(0, *counts)
+        groups = [item for factors in plan.groupings for factor in factors for item in factor]
+        groups += [item for own in plan.effects for item in own.expressions.values() if values[item].categorical]
+        places = [k for k, item in enumerate(plan.expressions) if item in groups]
+        cells = _distinct([values[plan.expressions[k]].single(plan.expressions[k].name) for k in places])
+        kinds = [
+            replace(
+                own,
+                columns={
+                    name: _distinct([x])[0] if own.categorical else x[:0].copy() for name, x in own.columns.items()
+                },
+            )
+            for own in (values[item] for item in plan.expressions)
+        ]
+        return cls(values.n_rows, *counts, kinds, dict(zip(places, cells, strict=True)))
+
+    def __add__(self, other: "Census") -> "Census":
+        counts = self.n_rows + other.n_rows, self.dropped + other.dropped, self.missing + other.missing
+        if self.cells is None or other.cells is None:
+            known = other if self.cells is None else self
+            return Census(*counts, known.kinds, known.cells)
+        kinds = []
+        for a, b in zip(self.kinds, other.kinds, strict=True):
+            if a.categorical != b.categorical:
+                raise DataError(f"{next(iter(a.columns))!r} holds numbers in some partitions and text in others.")
+            both = {name: _united([x], [b.columns[name]])[0] for name, x in a.columns.items() if a.categorical}
+            kinds.append(replace(a, columns=both or a.columns))
+        cells = _united(list(self.cells.values()), list(other.cells.values()))
+        return Census(*counts, kinds, dict(zip(self.cells, cells, strict=True)))
+
+    def levels(self, plan: Plan, item: Expression) -> pd.Index | None:
+        """Return an expression's levels, or None if it holds numbers."""
+        own = self.kinds[plan.expressions.index(item)]
+        return coding.encode(own.single(item.name))[1] if own.categorical else None
+
+    def _evaluation(self, plan: Plan, labels: Mapping[int, pd.Series], count: int) -> Evaluation:
+        """Return rows with these labels, and ones for every number."""
+        ones = pd.Series(np.ones(count))
+        values = {
+            item: replace(own, columns=dict.fromkeys(own.columns, labels.get(k, ones)))
+            for k, (item, own) in enumerate(zip(plan.expressions, self.kinds, strict=True))
+        }
+        return Evaluation(values, pd.RangeIndex(count), np.ones(count, dtype=bool), {}, {})
+
+    def stand_ins(self, plan: Plan) -> tuple[Evaluation, Grouping]:
+        """Return a row for each cell, and the grouping that takes any row to its stand-in."""
+        cells = self.cells or {}
+        values = self._evaluation(plan, cells, max(map(len, cells.values()), default=1))
+        grouping, (codes,) = Grouping.learn([[plan.expressions[k]] for k in cells], values)
+        order = np.argsort(codes)
+        return self._evaluation(
+            plan, {k: x.take(order).reset_index(drop=True) for k, x in cells.items()}, len(order)
+        ), grouping
+
+    def every_level(self, plan: Plan) -> Evaluation:
+        """Return rows in which each factor has all of its levels."""
+        labels = {k: own.single("A factor") for k, own in enumerate(self.kinds) if own.categorical}
+        rows = np.arange(max(map(len, labels.values()), default=1))
+        return self._evaluation(
+            plan, {k: x.take(rows % len(x)).reset_index(drop=True) for k, x in labels.items()}, len(rows)
+        )

@@ -1,0 +1,1 @@
+"""The frozen record of a model's arrays, with or without its rows."""

@@ -1,0 +1,212 @@
+"""The frozen record of a model's arrays."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov.design.columns.expressions import Expression
+from glmmcov.design.matrices.aliasing import Basis
+from glmmcov.design.matrices.model_matrix import ModelMatrix
+from glmmcov.design.record.row_summary import Tally, Totals
+from glmmcov.design.terms.matrix_spec import Recipe
+from glmmcov.design.terms.random_term import Placement, Term
+from glmmcov.design.terms.response import Response
+from glmmcov.errors import ModelError, listing, unknown
+from glmmcov.families import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What the user gave, kept so that a fit can be updated.
+
+    Attributes
+    ----------
+    weights, offset
+        A column's name, or a number for each row of `frame`.
+    variables
+        The caller's variables that the formula names.
+    """
+
+    frame: pd.DataFrame
+    weights: str | FloatArray | None
+    offset: str | FloatArray | None
+    variables: dict[str, object]
+
+
+@dataclass(frozen=True)
+class RowCount:
+    """What became of the rows.
+
+    Attributes
+    ----------
+    incomplete
+        Rows dropped for missing values.
+    missing
+        How many rows each column or expression lacks.
+    weightless
+        Complete rows dropped for a zero weight or no trials.
+    """
+
+    incomplete: int
+    missing: dict[str, int]
+    weightless: int
+
+
+@dataclass(frozen=True, eq=False)
+class RowBlock:
+    """What a pass needs of some rows: all those in memory, or one partition's."""
+
+    response: Response
+    fixed: ModelMatrix
+    offset: FloatArray | None
+    cells: IntArray
+    features: dict[str, FloatArray | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula applied to data: all that an engine needs.
+
+    Attributes
+    ----------
+    fixed
+        X without its aliased columns.
+    columns
+        Where those columns stand among the recipe's.
+    index
+        The labels of the rows used.
+    kept
+        Which rows of the user's table those are.
+    tally, partitions
+        If the rows are on Dask or were not saved, the terms have a stand-in for each cell, X has only
+        its names, and `tally` says the rest. `partitions` reads the rows on Dask.
+    relative
+        The expressions that depend on other rows, and so cannot be replayed.
+    """
+
+    formula: str
+    family: Family
+    response: Response
+    fixed: ModelMatrix
+    basis: Basis
+    offset: FloatArray | None
+    terms: tuple[Term, ...]
+    recipe: Recipe
+    columns: IntArray
+    offset_expressions: tuple[Expression, ...]
+    index: pd.Index
+    kept: BoolArray
+    row_count: RowCount
+    source: Source
+    tally: Tally | None = None
+    partitions: Any = None
+    relative: tuple[str, ...] = ()
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows used."""
+        return self.fixed.n_rows if self.tally is None else self.tally.totals.n_rows
+
+    @cached_property
+    def totals(self) -> Totals:
+        """Sums over the rows."""
+        return Totals.of(self.response, self.offset, self.family) if self.tally is None else self.tally.totals
+
+    def require_rows(self, purpose: str) -> None:
+        """Raise an error unless the rows are in memory."""
+        if self.tally is not None:
+            where = "these are on Dask and are never collected unasked" if self.partitions else "a saved fit has none"
+            raise ModelError(f"{purpose} needs the training rows in memory, but {where}.")
+
+    def with_weights_over(self, dispersion: float) -> "Design":
+        """Return the design with its weights divided by a dispersion."""
+        if self.tally is not None:
+            return replace(self, partitions=self.partitions and replace(self.partitions, dispersion=dispersion))
+        return replace(self, response=replace(self.response, weights=self.response.weights / dispersion))
+
+    @property
+    def aliased(self) -> tuple[str, ...]:
+        """The columns dropped because they are combinations of earlier ones."""
+        return tuple(self.recipe.names[j] for j in np.setdiff1d(np.arange(len(self.recipe.names)), self.columns))
+
+    @property
+    def has_normal_effects(self) -> bool:
+        """Whether no term has a `dist=`."""
+        return all(term.distribution is None for term in self.terms)
+
+    @property
+    def serial_term(self) -> Term | None:
+        """The term that has `serial=`."""
+        return next((term for term in self.terms if term.times is not None), None)
+
+    @property
+    def is_scale_free(self) -> bool:
+        """Whether every structure holds each multiple of its members, so that D can be taken relative to σ²."""
+        return all(term.structure.invariance != "none" for term in self.terms)
+
+    def portable(self) -> "Design":
+        """Return the design without the user's table and variables, to send to other processes."""
+        return replace(self, source=replace(self.source, frame=pd.DataFrame(), variables={}))
+
+    def take(self, rows: IntArray) -> "Design":
+        """Return some of the rows, with the same columns and levels."""
+        self.require_rows("Refitting on some of the rows")
+        response = self.response
+        kept = np.zeros_like(self.kept)
+        kept[np.flatnonzero(self.kept)[rows]] = True
+        trials = None if response.trials is None else response.trials[rows]
+        return replace(
+            self,
+            response=replace(response, y=response.y[rows], weights=response.weights[rows], trials=trials),
+            fixed=self.fixed.take(rows),
+            offset=None if self.offset is None else self.offset[rows],
+            terms=tuple(replace(t, rows=Placement(t.rows.codes[rows], t.rows.matrix.take(rows))) for t in self.terms),
+            index=self.index[rows],
+            kept=kept,
+        )
+
+    def replicate_level_columns(self, term: Term) -> list[str]:
+        """Return the columns of X, other than the intercept, that vary only between a term's replicates."""
+        if self.tally is not None:
+            return self.tally.replicate_columns[term.key]
+        codes, first = term.rows.codes, np.zeros(term.n_replicates, dtype=np.intp)
+        first[codes] = np.arange(self.n_rows)
+
+        def is_constant(values: FloatArray | None) -> bool:
+            # Most columns are ruled out by their first few rows.
+            return values is None or all(
+                (values[at] == values[first][codes[at]]).all() for at in (slice(999), slice(None))
+            )
+
+        blocks = [b for b in self.fixed.blocks if b.codes is not None or b.values is not None]
+        return [
+            self.fixed.names[j] for b in blocks if is_constant(b.codes) and is_constant(b.values) for j in b.positions
+        ]
+
+    def random_matrix(self) -> sparse.csr_array:
+        """Return Z: term by term, replicate by replicate."""
+        self.require_rows("Z")
+        parts = [term.rows.to_sparse(term.n_replicates) for term in self.terms]
+        return sparse.csr_array(sparse.hstack(parts) if parts else (self.n_rows, 0))
+
+    def term_position(self, key: str | None = None) -> int:
+        """Return the place of the named term; by default of the only term, or only between-group term."""
+        keys = [term.key for term in self.terms]
+        if not keys:
+            raise ModelError("The model has no random term.")
+        if key is not None:
+            if key not in keys:
+                raise ModelError(unknown("term", key, keys))
+            return keys.index(key)
+        candidates = [k for k, term in enumerate(self.terms) if term.groups is not None or len(keys) == 1]
+        if len(candidates) != 1:
+            raise ModelError(
+                f"The model has several random terms: {listing(keys, most=20)}. Name one, as in "
+                f"fit.varcorr[{keys[0]!r}]."
+            )
+        return candidates[0]

@@ -1,0 +1,1 @@
+"""From evaluated columns to the response, the model matrices and the random terms."""

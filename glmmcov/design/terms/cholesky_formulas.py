@@ -1,0 +1,53 @@
+"""Formulas in covariates of a factor's levels, for `cov.cholesky`."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov.cov import Structure
+from glmmcov.cov.modified_cholesky import Cholesky
+from glmmcov.design.columns import frames
+from glmmcov.design.columns.expressions import Resolver
+from glmmcov.design.columns.model_frame import evaluate
+from glmmcov.design.terms.matrix_spec import Recipe, Terms
+from glmmcov.errors import DataError, listing
+from glmmcov.formula import Piece
+
+_DIFFER = re.compile(r"\bdiffer\(\s*(`[^`]+`|[\w.]+)\s*\)")
+
+
+def with_matrices(structure: Structure, scope: Mapping[str, Any]) -> Structure:
+    """Return a structure with any formulas of its own turned into matrices."""
+    if not isinstance(structure, Cholesky) or structure.table is None:
+        return structure
+    levels, ar, innovation = structure.table, structure.ar, structure.innovation
+    if isinstance(ar, str):
+        later, earlier = np.tril_indices(len(levels), -1)
+        pairs = levels.iloc[later].reset_index(drop=True).assign(lag=later - earlier)
+
+        def as_column(match: re.Match[str]) -> str:
+            name = match.group(1).strip("`")
+            codes = pd.factorize(frames.column(levels, name))[0]
+            pairs[f"differ({name})"] = np.where(
+                np.minimum(codes[later], codes[earlier]) < 0, np.nan, codes[later] != codes[earlier]
+            )
+            return f"`differ({name})`"
+
+        ar = _matrix(_DIFFER.sub(as_column, ar), pairs, scope)
+    if isinstance(innovation, str):
+        innovation = _matrix(innovation, levels, scope)
+    return replace(structure, ar=ar, innovation=innovation)
+
+
+def _matrix(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.DataFrame:
+    text = text.strip().removeprefix("~")
+    terms = Terms.read(Piece(text, (0, len(text)), text), Resolver(frame.columns, scope))
+    values = evaluate(frame, terms.expressions.values(), {})
+    if values.n_rows < len(frame):
+        raise DataError(f"In the table of cholesky(), {listing(values.missing | values.undefined)} has missing values.")
+    matrix = Recipe.learn(terms, values)[1]
+    return pd.DataFrame(matrix.to_sparse().toarray(), columns=list(matrix.names))

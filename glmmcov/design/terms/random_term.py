@@ -1,0 +1,278 @@
+"""Random terms: a code per row for its replicate, and a small matrix of effects within one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov.cov import Structure
+from glmmcov.cov.time_labels import positions
+from glmmcov.design.columns.expressions import Expression
+from glmmcov.design.columns.label_checks import check_spellings
+from glmmcov.design.columns.model_frame import Evaluation
+from glmmcov.design.matrices import codes as coding
+from glmmcov.design.matrices.model_matrix import ModelMatrix, interact, one_hot
+from glmmcov.design.terms.cholesky_formulas import with_matrices
+from glmmcov.design.terms.grouping import Factors, Grouping
+from glmmcov.design.terms.matrix_spec import Recipe, Terms
+from glmmcov.design.terms.term_options import check_size
+from glmmcov.dist import Distribution
+from glmmcov.errors import DataError, ModelError, listing
+from glmmcov.formula import RandomTerm
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Where rows stand in a random term.
+
+    Attributes
+    ----------
+    codes
+        Each row's replicate, or −1 for a new one.
+    matrix
+        Each row's loadings on that replicate's effects.
+    unplaced
+        For each membership with new groups: the loadings on a fresh group's effects.
+    times
+        Each new row's time, in a serial term.
+    """
+
+    codes: IntArray
+    matrix: ModelMatrix
+    unplaced: tuple[ModelMatrix, ...] = ()
+    times: FloatArray | None = None
+
+    def dot(self, effects: FloatArray) -> FloatArray:
+        """Return each row's share of effects of shape (replicates, size); zero in a new replicate."""
+        entries = self.matrix.to_sparse().tocoo()
+        replicate = self.codes[entries.row]
+        parts = entries.data * effects[replicate, entries.col] * (replicate >= 0)
+        return np.bincount(entries.row, parts, minlength=len(self.codes))
+
+    def to_sparse(self, n_replicates: int) -> sparse.csr_array:
+        """Return the term's columns of Z, replicate by replicate. Rows of new replicates are zero."""
+        size = self.matrix.n_columns
+        known = self.codes >= 0
+        shift = np.where(known, self.codes, 0).astype(np.int64) * size
+        full = self.matrix.to_sparse(shift, n_replicates * size)
+        return full if known.all() else sparse.csr_array(full.multiply(known[:, None]))
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A random term: independent replicates, each with a vector of effects of covariance D.
+
+    Attributes
+    ----------
+    key
+        The term's name in a fit's dictionaries.
+    labels
+        The rows of D.
+    levels
+        What a structure sees of them: the levels of the factor that D runs over, if there is one.
+    groups
+        For a between-group term, the groups that D runs over.
+    rows
+        The training rows.
+    shared_labels
+        Labels that stand in more than one column of a sum, and so are one effect.
+    distribution
+        None for normal effects.
+    periods, times
+        For a serial term, its replicates' labels and their times in steps. They are in rising order.
+    """
+
+    key: str
+    text: str
+    structure: Structure
+    labels: pd.Index
+    levels: pd.Index
+    replicates: Grouping
+    groups: Grouping | None
+    effects: Recipe
+    rows: Placement
+    shared_labels: tuple[str, ...] = ()
+    distribution: Distribution | None = None
+    periods: pd.Index | None = None
+    times: FloatArray | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of effects in one replicate."""
+        return len(self.labels)
+
+    @property
+    def n_replicates(self) -> int:
+        """The number of replicates."""
+        return len(self.replicates)
+
+    @property
+    def n_columns(self) -> int:
+        """The number of columns of Λ: the dimension of one replicate's integral."""
+        return self.structure.factor(np.zeros(self.structure.n_parameters(self.size)), self.size).shape[1]
+
+    @property
+    def has_correlations(self) -> bool:
+        """Whether the effects of one replicate may be correlated. A mixture's shift correlates them all."""
+        return not self.structure.independent or bool(self.distribution and self.distribution.shift_variance)
+
+    def expressions(self, with_replicates: bool) -> list[Expression]:
+        """Return what must be evaluated to place new rows."""
+        factors = [
+            *(self.replicates.factors if with_replicates else ()),
+            *(self.groups.factors if self.groups else ()),
+        ]
+        return [*self.effects.expressions, *(item for factor in factors for item in factor)]
+
+    @classmethod
+    def learn(
+        cls, tree: RandomTerm, structure: Structure, effects: Terms, factors: Factors, data: Evaluation
+    ) -> "Term":
+        """Return the term on the training data."""
+        # The last factor is the replicate, unless a labelled matrix runs over the only one.
+        n_grouping = len(factors) - 1 if tree.between else len(factors) if structure.over_levels else 0
+        replicates, (codes,) = Grouping.learn(factors[n_grouping:], data)
+        if replicates.factors:
+            _require_levels(replicates)
+        recipe, matrix = Recipe.learn(effects, data)
+        width, text = matrix.n_columns, tree.source.text
+        if not width:
+            raise tree.effects.error("This random term has no effects. Write '(1 | g)' for intercepts.")
+        if not n_grouping:
+            check_size(tree, structure, width, len(replicates))
+            labels, levels = pd.Index(matrix.names), _levels_of_columns(recipe, data)
+            if levels is None and structure.name == "ar1" and "Intercept" in labels and width > 1:
+                raise tree.effects.error("ar1 needs one effect for each time. Write ar1(0 + factor(time) | g).")
+            levels = labels if levels is None else levels
+            rows = Placement(codes, matrix)
+            return cls(tree.key, text, structure.over(levels, 1), labels, levels, replicates, None, recipe, rows)
+
+        groups, memberships = Grouping.learn(factors[:n_grouping], data)
+        _require_levels(groups)
+        check_size(tree, structure, len(groups) * width, len(replicates))
+        labels = levels = groups.labels
+        if n_grouping == len(factors[0]) == 1:
+            levels = _with_categories(labels, factors[0][0], data)
+        counts = sum(np.bincount(member, minlength=len(groups)) > 0 for member in memberships)
+        shared = tuple(map(str, labels[np.asarray(counts) > 1]))
+        if width > 1:
+            labels = pd.Index([f"{group}:{name}" for group in labels for name in matrix.names])
+        rows = Placement(codes, _by_group(matrix, memberships, labels))
+        return cls(
+            tree.key, text, structure.over(levels, width), labels, levels, replicates, groups, recipe, rows, shared
+        )
+
+    def in_time(self, data: Evaluation) -> "Term":
+        """Return the term as a serial one, with its replicates in the order of time."""
+        replicates = self.replicates
+        if [len(factor) for factor in replicates.factors] != [1] or len(replicates) < 3:
+            raise ModelError(f"In {self.text}, serial= needs one column of periods, with at least three of them.")
+        periods = _with_categories(replicates.labels, replicates.factors[0][0], data)
+        times = positions(periods, strict=True)
+        order = np.argsort(times)
+        return replace(
+            self,
+            replicates=replace(replicates, combinations=[replicates.combinations[0][order]]),
+            rows=replace(self.rows, codes=coding.narrow(np.argsort(order))[self.rows.codes]),
+            periods=periods[order],
+            times=times[order],
+        )
+
+    def _times_of(self, data: Evaluation, codes: IntArray) -> FloatArray:
+        """Return new rows' times, in this term's steps."""
+        assert self.periods is not None and self.times is not None
+        if (codes >= 0).all():
+            return self.times[codes]
+        column = data[self.replicates.factors[0][0]].single(self.replicates.name)
+        which, new = pd.factorize(column[codes < 0].astype(object))
+        labels = pd.Index([*self.periods, *new])
+        for dtype in (column.dtype, self.periods.dtype):
+            if isinstance(dtype, pd.CategoricalDtype) and labels.isin(dtype.categories).all():
+                labels = pd.CategoricalIndex(labels, dtype=dtype)
+                break
+        misplaced = DataError(
+            f"The periods {listing(new)} cannot be placed in time beside the fit's, {listing(self.periods, most=3)}. "
+            f"Give them the same type: {type(self.periods[0]).__name__}."
+        )
+        try:
+            known, others = np.split(positions(labels, strict=True), [len(self.times)])
+        except (ValueError, TypeError) as error:
+            raise misplaced from error
+        # The new periods may have made the grid finer.
+        step = (known[-1] - known[0]) / self.times[-1]
+        if step <= 0 or np.abs((known - known[0]) / step - self.times).max() > 0.15:
+            raise misplaced
+        times = self.times[codes]
+        times[codes < 0] = ((others - known[0]) / step)[which]
+        return times
+
+    @property
+    def group_labels(self) -> pd.Index | None:
+        """The groups that D runs over, in either spelling: (1 | g:t, cov=...) or (0 + g | t)."""
+        if self.groups is not None:
+            return self.groups.labels
+        return None if self.levels is self.labels or self.levels.equals(self.labels) else self.levels
+
+    def restructured(self, structure: Structure) -> "Term":
+        """Return the term under another structure."""
+        return replace(self, structure=with_matrices(structure, {}).over(self.levels, self.size // len(self.levels)))
+
+    def replay(self, data: Evaluation, allow_new: bool, with_replicates: bool) -> Placement:
+        """Return where new rows stand; without replicates, each is taken to be in a new one."""
+        in_time = with_replicates and self.times is not None  # a new period is then a forecast, and no error
+        codes = self.replicates.replay(data, allow_new or in_time)[0] if with_replicates else np.full(data.n_rows, -1)
+        times = self._times_of(data, codes) if in_time else None
+        matrix = self.effects.replay(data)
+        if self.groups is None:
+            return Placement(codes, matrix, times=times)
+        memberships = self.groups.replay(data, allow_new)
+        unplaced = tuple(_masked(matrix, member < 0) for member in memberships if (member < 0).any())
+        return Placement(codes, _by_group(matrix, memberships, self.labels), unplaced, times)
+
+
+def _levels_of_columns(recipe: Recipe, data: Evaluation) -> pd.Index | None:
+    """Return the levels of `0 + f`, whose columns are one for each."""
+    if len(recipe.products) != 1 or len(recipe.expressions) != 1 or len(recipe.levels) != 1:
+        return None
+    ((expression, levels),) = recipe.levels.items()
+    in_order = list(recipe.names) == [f"{expression.name}[{level}]" for level in levels]
+    return _with_categories(levels, expression, data) if in_order else None
+
+
+def _with_categories(levels: pd.Index, expression: Expression, data: Evaluation) -> pd.Index:
+    """Return levels with their column's full list of categories, whose order and gaps may carry meaning."""
+    dtype = data[expression].single(expression.name).dtype
+    return pd.CategoricalIndex(levels, dtype=dtype) if isinstance(dtype, pd.CategoricalDtype) else levels
+
+
+def _require_levels(grouping: Grouping) -> None:
+    for factor, levels in zip(grouping.factors, grouping.levels, strict=True):
+        check_spellings("+".join(item.name for item in factor), levels)
+    if len(grouping) < 2:
+        raise DataError(
+            f"The grouping factor {grouping.name!r} has only one level in the rows used, "
+            f"{listing(grouping.labels)}. A variance needs at least two."
+        )
+
+
+def _masked(matrix: ModelMatrix, rows: BoolArray) -> ModelMatrix:
+    """Return the matrix with zeros outside some rows."""
+    mask: FloatArray = rows.astype(float)
+    blocks = (replace(block, values=mask if block.values is None else block.values * mask) for block in matrix.blocks)
+    return replace(matrix, blocks=tuple(blocks))
+
+
+def _by_group(matrix: ModelMatrix, memberships: list[IntArray], labels: pd.Index) -> ModelMatrix:
+    """Return the matrix with a copy of its columns for each group. Rows of new groups are zero."""
+    n_groups = len(labels) // matrix.n_columns
+    or_none = sparse.csr_array(sparse.vstack([sparse.csr_array((1, n_groups)), one_hot(n_groups)]))
+    blocks = []
+    for block in matrix.blocks:
+        own = np.zeros(matrix.n_rows, dtype=np.int8) if block.codes is None else block.codes
+        positions = (matrix.n_columns * np.arange(n_groups)[:, None] + block.positions).ravel()
+        for member in memberships:
+            codes, rows = interact([(own, block.table), (member.astype(np.int32) + 1, or_none)])
+            blocks.append(replace(block, positions=positions, table=rows, codes=codes))
+    return ModelMatrix(matrix.n_rows, tuple(map(str, labels)), tuple(blocks))

@@ -1,0 +1,174 @@
+"""The mean-field EM of Tosetti & Vinciotti (2018), for a binary probit."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov._threads import own_threads
+from glmmcov.design import Design, Term
+from glmmcov.engines.base import Estimates, Search
+from glmmcov.engines.from_estimates import laplace_point
+from glmmcov.engines.glasso_path import choose, fit_network, sparse_term, why_no_network, with_chosen_penalty
+from glmmcov.engines.to_estimates import conclude_joint
+from glmmcov.errors import listing, require_choice
+from glmmcov.families.base import is_count
+from glmmcov.likelihood.approximations import mean_field_averages
+from glmmcov.likelihood.approximations.mean_field import MeanFieldPoint
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.glasso.objective import held_at
+from glmmcov.likelihood.glasso.proximal_newton import Moments, off_diagonal
+from glmmcov.likelihood.laplace.driver import climb
+from glmmcov.likelihood.laplace.objective import LaplacePoint
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.starting_values import joint_start
+from glmmcov.likelihood.optimize.newton import Outcome
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
+
+# With fewer rows than this for each effect, D is off by more than a tenth even if half of them are events.
+_FEW_ROWS, _BIAS = 20, 0.1
+# The share of a group's variance that may go missing, and a variance too small to matter on the probit's scale.
+_MISSING, _SMALL_VARIANCE = 0.25, 0.02
+
+
+@dataclass(frozen=True)
+class MeanFieldEM(Search):
+    """EM on the probit's latent responses, taken as independent. It is biased when cells are small.
+
+    Parameters
+    ----------
+    moments : {"conditional", "averages"}
+        The effects' moments given the latent responses (the paper's 3.9 and 3.10), or the cells'
+        averages of those responses (3.16 and 3.17).
+    max_iterations, threads
+        As for `Laplace`.
+    """
+
+    name = "em"
+    penalises = True
+
+    moments: str = "conditional"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("kind of moments", self.moments, ("conditional", "averages"))
+
+    def why_not(self, design: Design) -> str | None:
+        """Refuse all but a probit for whole numbers of trials."""
+        response, penalised = design.response, sparse_term(design)
+        if design.family.link.name != "probit":
+            return "It is for a binomial response with link='probit'."
+        if not design.terms:
+            return "It needs a random term."
+        if not (is_count(response.weights).all() and is_count(np.round(response.weights * response.y, 8)).all()):
+            return "Each trial has a latent response, so the weights and the successes must be whole numbers."
+        if self.moments == "averages" and len(design.terms) > 1:
+            return "moments='averages' is for one random term."
+        if self.moments == "averages" and penalised and penalised[1].criterion == "cv":
+            return "moments='averages' has no likelihood to cross-validate."
+        return why_no_network(design)
+
+    def fit(self, design: Design) -> Estimates:
+        """Return the estimates."""
+        started = time.perf_counter()
+        with own_threads(self.threads) as threads:
+            problem = Problem(design, threads)
+            if self.moments == "averages":
+                estimates = self._fit_averages(problem, started)
+            elif sparse_term(design):
+                estimates = fit_network(problem, _first_point, self.max_iterations, started)
+            else:
+                outcome, rounds = climb(_first_point(problem), self.max_iterations)
+                estimates = conclude_joint(outcome, outcome.point, "laplace", 1, rounds, started)
+            laplace = laplace_point(problem, estimates)
+        form = ", with cell averages" if self.moments == "averages" else ""
+        return replace(
+            estimates,
+            loglik=laplace.value,
+            method=f"{'penalised ' if estimates.network else ''}mean-field EM{form}",
+            maximised=False,
+            trace=replace(estimates.trace, seconds=time.perf_counter() - started),
+            doubts=self._bias(laplace),
+            expansion=None if estimates.network else laplace.working.model.without_rows(),
+        )
+
+    def _fit_averages(self, problem: Problem, started: float) -> Estimates:
+        point, penalised, network = _first_point(problem), sparse_term(problem.design), None
+        own = Covariance.from_factor(problem.layout.terms[0], np.eye(problem.layout.terms[0].size), 1.0)
+        own, replicates = replace(own, noise=point.covariances[0].noise), own.term.shape[0]
+
+        def structured(moments: FloatArray) -> Sequence[Covariance]:
+            moments = np.diag(np.diag(moments[0]))[None] if penalised else moments
+            values, vectors = np.linalg.eigh(moments)
+            return [own.fitted_to(linalg.block_diag(*(vectors * np.sqrt(np.maximum(values, 0))[:, None, :])))]
+
+        end = mean_field_averages.fixed_point(point, structured, self.max_iterations)
+        if penalised:
+            # As in the paper, the penalty is chosen on Q, here at the moments of the fit with no links.
+            surface, network = choose(Moments(end.moments[0], replicates), *penalised)
+            penalties = off_diagonal(network.penalty, own.term.size)
+
+            def lasso(moments: FloatArray) -> Sequence[Covariance]:
+                nonlocal surface
+                surface = Moments(moments[0], replicates, surface.precision).refined(penalties, 1e-12, 200).surface
+                return held_at([own], 0, surface.precision)
+
+            end = mean_field_averages.fixed_point(end.point, lasso, self.max_iterations)
+            network = network.ended_at(surface.precision, surface.ceiling)
+        point, converged = end.point, end.distance <= mean_field_averages.TOLERANCE
+        # The estimates do not maximise the bound, so its gradient is set aside.
+        model = QuadraticModel(0 * point.gradient, point.hessian, point.scales)
+        message = "the moments no longer change" if converged else "it reached max_iterations"
+        estimates = conclude_joint(
+            Outcome(point, model, converged, end.iterations, message), point, "laplace", 1, 0, started
+        )
+        return replace(
+            estimates, network=network, unidentified=(), trace=replace(estimates.trace, gradient=end.distance)
+        )
+
+    def _bias(self, laplace: LaplacePoint) -> tuple[str, ...]:
+        """Return a doubt for each term whose cells hold little, or whose D Laplace's first step would rescale."""
+        working, design, found = laplace.working, laplace.problem.design, []
+        for k, (term, covariance) in enumerate(zip(design.terms, laplace.covariances, strict=True)):
+            rows = design.totals.weight / len(np.unique(covariance.term.loadings.indices))
+            resolved = working.solver.precisions[k] @ covariance.matrix
+            slope, information = (working.by_matrix[k] * covariance.matrix).sum(), (resolved * resolved.mT).sum()
+            off = not term.structure.penalised and abs(slope) > max(_BIAS * information, np.sqrt(2 * information))
+            weak = _understated(laplace, term, covariance)
+            if rows < _FEW_ROWS or off or weak.any():
+                cause = f"{rows:.3g} rows for each effect"
+                if rows >= _FEW_ROWS and weak.any():
+                    cause = "few events in the cells" + ("" if weak.all() else f" of {listing(term.labels[weak])}")
+                found.append(
+                    f"With {cause} of {term.key}, the mean-field approximation makes D too "
+                    f"{'large' if self.moments == 'averages' else 'small'}. Prefer engine='laplace'"
+                    f"{'' if term.structure.penalised else ', or qmc or mcem, which are exact'}."
+                )
+        return tuple(found)
+
+    def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
+        """Return β without each cluster, by refitting at the same penalty."""
+        return super().leave_out(with_chosen_penalty(design, estimates), estimates, clusters)
+
+
+def _understated(laplace: LaplacePoint, term: Term, covariance: Covariance) -> BoolArray:
+    """Return which groups have too few events.
+
+    The mean field takes a cell's effect to be known to a variance of 1 / n, where it is 1 / Σw. About
+    the difference goes missing from D.
+    """
+    problem = laplace.problem
+    if list(problem.layout.features) != [""]:
+        return np.zeros(term.size, dtype=bool)
+    members, cells = problem.layout.members(term), problem.layout.presence(term).sum(axis=0)
+    missing = cells / (members @ laplace.modes.sums.weights.cells[:, 0, 0]) - cells / (members @ problem.trials_in_cell)
+    variances = ((covariance.term.basis @ covariance.full_factor) ** 2).sum(axis=1)
+    return missing > _MISSING * np.maximum(variances, _SMALL_VARIANCE)
+
+
+def _first_point(problem: Problem) -> MeanFieldPoint:
+    family, covariances, model = joint_start(problem)
+    return MeanFieldPoint.near(problem, family, covariances, model.position, 1.0, distance=0.0, max_steps=500)

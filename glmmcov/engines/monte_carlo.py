@@ -1,0 +1,281 @@
+"""What the engines that integrate by sampling share: their start, their proposals and their conclusion."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray
+from glmmcov._threads import own_threads
+from glmmcov.design import Design
+from glmmcov.engines.base import Estimates, Search, TermEstimates, Trace
+from glmmcov.engines.laplace import Laplace
+from glmmcov.engines.to_estimates import separated_columns
+from glmmcov.errors import FitError, ModelError
+from glmmcov.families import Gaussian
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.effects.covariance import with_slices
+from glmmcov.likelihood.integrals.components import Components
+from glmmcov.likelihood.integrals.importance_sampling import Posterior, SampledPoint
+from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.likelihood.integrals.proposal import Parameters, Proposal
+from glmmcov.likelihood.laplace.driver import climb, first_point
+from glmmcov.likelihood.laplace.objective import LaplacePoint
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import WorkingModel
+from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
+
+# With fewer effective points than this in some component, the estimate of its own error cannot be trusted.
+_FEWEST_EFFECTIVE = 25
+_NOISY_LOGLIK = 0.01
+_BORROWED = "With so many parameters and rows, the standard errors use Laplace's information at these estimates."
+# Rows times points in an evaluation of about a tenth of a second, and in one of about a minute.
+QUICK_WORK, MOST_WORK = 1_500_000, 1_000_000_000
+
+
+def has_closed_form(design: Design) -> bool:
+    """Return whether there is nothing to integrate numerically."""
+    return not design.terms or (isinstance(design.family, Gaussian) and design.has_normal_effects)
+
+
+def power_of_two(count: float) -> int:
+    """Return the power of two at or above a count."""
+    return 2 ** int(np.ceil(np.log2(count)))
+
+
+def collapsed(posterior: Posterior, count: int) -> str:
+    """Return the message for weights that a few points carry."""
+    return (
+        f"The importance weights have collapsed: in one block only {posterior.effective_points:.1f} of {count:,} "
+        "points count, so the estimates are not reliable. Use more points and adaptive=True, or engine='laplace'."
+    )
+
+
+def weight_doubts(point: SampledPoint, posterior: Posterior) -> tuple[str, ...]:
+    """Raise an error if the weights have collapsed. The prior's points were asked for as they are, so get a doubt."""
+    count = point.proposal.count
+    if posterior.effective_points >= min(_FEWEST_EFFECTIVE, count / 4):
+        return ()
+    if point.proposal.adaptive:
+        raise FitError(collapsed(posterior, count))
+    return (collapsed(posterior, count),)
+
+
+class Sampler:
+    """Makes proposals for one problem, each from the modes and latent moments that the last one left."""
+
+    def __init__(self, problem: Problem, points: Points, model: WorkingModel) -> None:
+        self.problem, self.points, self.model = problem, points, model
+        self.components = Components(problem.design, problem.layout)
+        self.latent: tuple[FloatArray, FloatArray] | None = None
+
+    def proposal(self, at: Parameters, count: int) -> Proposal:
+        """Return a proposal that is adapted to the posterior at some parameters."""
+        solver = self.problem.factorize(self.model.sums, at.covariances)
+        start = self.model.mode(solver, at.beta - self.model.position.beta)
+        laplace = LaplacePoint.near(self.problem, at.family, at.covariances, start, 1e-3, 0.0, 500)
+        laplace.parameter, self.model = at.parameter, laplace.working.model
+        return Proposal(self.components, at, laplace, self.points, count, self.latent)
+
+    def point(self, at: Parameters, count: int, guess: FloatArray | None = None) -> SampledPoint:
+        """Return the estimate on a new proposal."""
+        return SampledPoint(self.problem, self.proposal(at, count), at, guess)
+
+    def learn(self, point: SampledPoint) -> None:
+        """Aim later proposals at the latent numbers' posterior."""
+        if self.components.n_latent:
+            self.latent = point.posterior().latent
+
+
+@dataclass(frozen=True)
+class Sampled(Search):
+    """An engine that maximises an importance-sampling estimate of the likelihood."""
+
+    non_normal = True
+
+    seed: int | np.random.Generator | None = 0
+    progress: bool = True
+    tolerance: float = 0.02
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.tolerance, Real) and self.tolerance > 0):
+            raise ModelError(f"tolerance= must be a positive number, not {self.tolerance!r}.")
+
+    def why_not(self, design: Design) -> str | None:
+        """Refuse components that are too large to integrate."""
+        return None if has_closed_form(design) else Components(design, Layout(design)).why_too_large()
+
+    def fit(self, design: Design) -> Estimates:
+        """Return the estimates, starting from Laplace's."""
+        if has_closed_form(design):
+            return Laplace(threads=self.threads).fit(design)
+        started = time.perf_counter()
+        with own_threads(self.threads) as threads, self._bar() as bar:
+            problem = Problem(design, threads)
+            start = climb(first_point(problem), 200, 1e-7)[0]
+            separated = separated_columns(problem, start.model.fixed_step) if start.converged else ()
+            sampler = Sampler(problem, self._points(seed_of(self.seed)), start.point.working.model)
+            ending = self._search(sampler, _first_parameters(sampler, start.point), bar)
+            return replace(_conclude(ending, self._scored(sampler, ending.point), started), separated=separated)
+
+    def _scored(self, sampler: Sampler, point: SampledPoint) -> SampledPoint:
+        """Return the estimate on more points if its value is noisy. The estimates need fewer than the value does."""
+        affordable = power_of_two(10 * QUICK_WORK / sampler.problem.design.n_rows)
+        count = min(max(4 * point.proposal.count, 4096), affordable)
+        is_precise = point.loglik_error <= _NOISY_LOGLIK and sampler.points.sequence != "random"
+        if is_precise or count <= point.proposal.count:
+            return point
+        sampler.points = Points("sobol", sampler.points.seed + 1)
+        return sampler.point(point.at, count)
+
+    @contextmanager
+    def _bar(self) -> Iterator[Any]:
+        from tqdm import tqdm
+
+        with tqdm(desc=self.name, unit=" rounds", delay=3, leave=False, disable=not self.progress) as bar:
+            yield bar
+
+    def _points(self, seed: int) -> Points:
+        raise NotImplementedError
+
+    def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> "Ending":
+        raise NotImplementedError
+
+
+def seed_of(seed: int | np.random.Generator | None) -> int:
+    """Return one number that fixes every point."""
+    try:
+        return int(np.random.default_rng(seed).integers(2**62))
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"seed= must be a whole number or a Generator, not {seed!r}.") from error
+
+
+def _first_parameters(sampler: Sampler, start: LaplacePoint) -> Parameters:
+    """Return Laplace's estimates, moved off the boundary and shared out as each distribution needs."""
+    covariances, separations = [], []
+    for covariance, distribution in zip(start.covariances, sampler.components.distributions, strict=True):
+        covariance = covariance.inside(0.1) if covariance.rank < covariance.term.size else covariance
+        if distribution is not None and distribution.shift_variance:
+            # At no separation its gradient vanishes, so it starts with half of what the effects share.
+            shared = (
+                np.mean(((covariance.term.basis @ covariance.full_factor).mean(axis=0)) ** 2)
+                * covariance.factor.shape[-1]
+            )
+            separations.append(np.sqrt((shared / 2 + 0.1 * start.fixed_scale**2) / distribution.shift_variance))
+        multiple = (
+            1.0 if distribution is None else 0.8 if distribution.shift_variance else distribution.inflation**-0.25
+        )
+        covariances.append(covariance.fitted_to(multiple * covariance.full_factor) if multiple != 1 else covariance)
+    at = Parameters(start.beta, covariances, np.array(separations), start.family, start.family.parameter)
+    for k in range(len(separations)):  # its sign says which way the effects are skewed, and no small step changes that
+        flipped = replace(at, separations=at.separations * np.where(np.arange(len(separations)) == k, -1, 1))
+        trials = [sampler.point(own, first_count(sampler.problem)) for own in (at, flipped)]
+        for trial in trials:
+            trial.guess = trial.curvature
+        at = max((maximize(trial, 4, 1e-2, verify=False).point for trial in trials), key=lambda point: point.value).at
+    return at
+
+
+def first_count(problem: Problem) -> int:
+    """Return the number of points on which to get near the maximum."""
+    return int(np.clip(power_of_two(QUICK_WORK / 8 / problem.design.n_rows), 128, 512))
+
+
+def too_noisy(error: float, count: int) -> str:
+    """Return why a Monte Carlo error makes a fit count as not converged, or nothing."""
+    return f"with {count:,} points the Monte Carlo error is {error:.0%} of a standard error" if error > 0.25 else ""
+
+
+def monte_carlo_error(point: SampledPoint, hessian: FloatArray) -> float:
+    """Return the largest Monte Carlo error of any estimate, in its own standard errors."""
+    covariance = QuadraticModel(point.gradient, hessian, point.scales).inverse_information(point.on_boundary)[0]
+    variances = np.diag(covariance)
+    errors = ((point.gradient_errors() @ covariance) ** 2).sum(axis=0)
+    return float(np.sqrt((errors[variances > 0] / variances[variances > 0]).max(initial=0.0)))
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Where a sampled search ended.
+
+    Attributes
+    ----------
+    hessian
+        For the standard errors.
+    error
+        As `monte_carlo_error` gives it.
+    failure
+        Why the search fell short, or nothing.
+    """
+
+    point: SampledPoint
+    hessian: FloatArray
+    error: float
+    iterations: int
+    method: str
+    failure: str = ""
+
+
+def _conclude(ending: Ending, scored: SampledPoint, started: float) -> Estimates:
+    point, problem = ending.point, ending.point.problem
+    design, at, p = problem.design, point.at, problem.n_fixed
+    posterior = scored.posterior()
+    doubts = weight_doubts(scored, posterior)
+    # Noise keeps a zero variance a little off zero. What is within that noise is set to zero.
+    curvatures = np.diag(ending.hessian)
+    covariances = [c.snapped(curvatures[own], loss=2e-3) for c, own in with_slices(at.covariances, p)]
+    left_out = np.zeros(len(point.scales), dtype=bool)
+    for covariance, own in with_slices(covariances):
+        left_out[own] = covariance.on_boundary
+    model = QuadraticModel(point.gradient, ending.hessian, point.scales)
+    covariance_of_all = model.inverse_information(left_out)[0]
+    separations, terms = iter(at.separations), []
+    means, spreads = ([x[t.effects].reshape(-1, t.size) for t in problem.layout.terms] for x in posterior.effects)
+    for term, covariance, mean, spread in zip(design.terms, covariances, means, spreads, strict=True):
+        separation = float(next(separations)) if term.distribution and term.distribution.shift_variance else 0.0
+        terms.append(
+            TermEstimates.from_scale(
+                covariance.term.basis @ covariance.full_factor,
+                covariance.rank,
+                mean,
+                spread,
+                term.distribution,
+                separation,
+            )
+        )
+    count = point.proposal.count
+    trace = Trace(
+        ending.iterations,
+        problem.rows.passes,
+        time.perf_counter() - started,
+        float(np.sqrt(2 * model.decrement)),
+        ending.failure or "what is left to gain is within the Monte Carlo error",
+        points=count,
+        mc_error=ending.error,
+        loglik_se=scored.loglik_error,
+    )
+    note = (
+        f"Monte Carlo error with {count:,} points: {scored.loglik_error:.2g} in the log-likelihood, and at most "
+        f"{ending.error:.1%} of a standard error in the estimates."
+    )
+    return Estimates(
+        beta=design.basis.to_user(at.beta),
+        vcov=design.basis.covariance_to_user(covariance_of_all[:p, :p]),
+        terms=tuple(terms),
+        family=at.family,
+        loglik=scored.loglik,
+        loglik_method="qmc",
+        converged=not ending.failure,
+        trace=trace,
+        method=ending.method,
+        maximised=True,
+        doubts=doubts,
+        notes=(note, *([_BORROWED] if point.borrows_hessian else [])),
+        spread=(covariances, covariance_of_all[p:, p:]),
+    )

@@ -1,0 +1,74 @@
+"""Faults in D that any engine's search can end on: parameters that ran off, or that the data do not identify."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from glmmcov._arrays import BoolArray
+from glmmcov.design import Design, Term
+from glmmcov.engines.base import Estimates
+from glmmcov.engines.from_estimates import reopened, with_scales, working_model
+from glmmcov.engines.to_estimates import uninformed_terms
+from glmmcov.errors import listing
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.laplace.working_model import WorkingPoint
+from glmmcov.likelihood.rows.expansion import Depth
+
+# On the link's scale. Below it, a group with no events is only shrunk towards the others.
+_LARGE_SD = 3.0
+
+
+def reviewed(design: Design, estimates: Estimates) -> Estimates:
+    """Return the estimates with doubts about parameters that ran off, and with any unidentified terms."""
+    doubts = (*estimates.doubts, *_coefficients(design, estimates), *_groups(design, estimates))
+    return replace(estimates, doubts=doubts, unidentified=estimates.unidentified or _unidentified(design, estimates))
+
+
+def never_together(layout: Layout, term: Term) -> BoolArray:
+    """Return which pairs of a term's effects have rows in no common replicate."""
+    presence = layout.presence(term)
+    return (presence.T @ presence).toarray() == 0
+
+
+def _unidentified(design: Design, estimates: Estimates) -> tuple[str, ...]:
+    """Return the terms that an engine with no Hessian in D cannot itself find to be unidentified."""
+    has_hessian = estimates.maximised and estimates.loglik_method != "qmc"
+    if has_hessian or estimates.network or estimates.separated or not estimates.converged:
+        return ()
+    with reopened(design, known=estimates.expansion) as problem:
+        apart = any(term.has_correlations and never_together(problem.layout, term).any() for term in design.terms)
+        if not apart and len(design.terms) < 2:
+            return ()
+        model, covariances = working_model(problem, with_scales(estimates), Depth.JOINT)
+        point = WorkingPoint(model, covariances, held=model.position.beta)
+        return uninformed_terms(point) if len(point.scales) else ()
+
+
+def _coefficients(design: Design, estimates: Estimates) -> list[str]:
+    if not any(term.structure.coefficients for term in design.terms):
+        return []
+    with reopened(design) as problem:
+        covariances = working_model(problem, with_scales(estimates), Depth.EFFECTS)[1]
+    return [
+        f"In {term.key} {covariance.runaway}, so some coefficients of its covariance have no finite estimate "
+        "and their errors mean nothing. Choose a model of the covariance with fewer terms."
+        for term, covariance in zip(design.terms, covariances, strict=True)
+        if covariance.runaway
+    ]
+
+
+def _groups(design: Design, estimates: Estimates) -> list[str]:
+    """Return doubts about groups whose variance grows only to explain that they never have an event."""
+    doubts = []
+    for term, own in zip(design.terms, estimates.terms, strict=True):
+        large = np.linalg.norm(own.factor, axis=1) > _LARGE_SD
+        if not (design.family.discrete and term.group_labels is not None and large.any()):
+            continue
+        with reopened(design) as problem:
+            lacking = large & problem.one_sided(problem.layout.members(term))
+        if lacking.any():
+            doubts.append(
+                f"In {term.key}, the rows of {listing(term.labels[lacking])} have no events, or nothing else, so "
+                "their variance means nothing. Merge or drop these groups."
+            )
+    return doubts

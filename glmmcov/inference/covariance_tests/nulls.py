@@ -1,0 +1,151 @@
+"""A null hypothesis on D, and how it sits within the fitted structure."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov import cov
+from glmmcov._arrays import FloatArray, flat
+from glmmcov.cov.known_matrix import Fixed, aligned, root_of
+from glmmcov.design import Design, Term
+from glmmcov.errors import DataError, ModelError, require_choice
+
+_NAME = "The null matrix"
+
+
+@dataclass(frozen=True, eq=False)
+class Null:
+    """A structure for one term of a design, nested in the term's own."""
+
+    design: Design
+    position: int
+    structure: cov.Structure
+    words: str
+
+    @classmethod
+    def read(cls, design: Design, position: int, given: Any) -> "Null":
+        """Return the null that a name, structure or matrix stands for."""
+        term = design.terms[position]
+        if isinstance(given, str):
+            require_choice("null", given, ["zero", *cov.STRUCTURES])
+            given = cov.STRUCTURES.get(given, 0.0)
+        if isinstance(given, cov.Structure):
+            null = cls(design, position, term.restructured(given).structure, f"{given!r}")
+        else:
+            root = root_of(matrix_for(term, given, _NAME), _NAME)
+            root = root / np.sqrt(term.distribution.inflation) if term.distribution else root  # a t's scale matrix
+            null = cls(design, position, Fixed(root), "the given matrix" if root.any() else "zero")
+        if not all(is_member(term.structure, member) for member in null.examples()):
+            hint = (
+                " With equal variances, independence is 'identity'."
+                if term.structure.independence == "identity"
+                else ""
+            )
+            raise ModelError(
+                f"The null, {null.words}, is not nested in the fitted structure of {term.key}, {term.structure!r}. "
+                f"Fit a structure that contains it, such as unstructured.{hint}"
+            )
+        if null.df <= 0:
+            raise ModelError(
+                f"The null, {null.words}, is the fitted structure of {term.key} itself, so it restricts nothing."
+            )
+        return null
+
+    @property
+    def term(self) -> Term:
+        """The term, under its fitted structure."""
+        return self.design.terms[self.position]
+
+    @property
+    def df(self) -> int:
+        """The number of parameters that the null removes."""
+        return self.term.structure.n_parameters(self.term.size) - self.structure.n_parameters(self.term.size)
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the null is that there are no effects at all."""
+        return isinstance(self.structure, Fixed) and not self.structure.root.any()
+
+    @property
+    def restricted(self) -> Design:
+        """The design under the null."""
+        terms = list(self.design.terms)
+        terms[self.position] = replace(self.term, structure=self.structure)
+        return replace(self.design, terms=tuple(terms))
+
+    @property
+    def statement(self) -> str:
+        """The null, in words that complete "test that ..."."""
+        shifted = self.term.distribution and self.term.distribution.shift_variance
+        return f"the {'scale matrix' if shifted else 'covariance'} of {self.term.key} is {self.words}"
+
+    def examples(self) -> list[FloatArray]:
+        """Return a few members of the null with nothing special about them."""
+        size, rng = self.term.size, np.random.default_rng(0)
+        count = self.structure.n_parameters(size)
+        thetas = [sign * rng.uniform(0.3, 1.0, count) for sign in (1, -1)[: 1 + bool(count)]]
+        return [factor @ factor.T for factor in (self.structure.factor(theta, size) for theta in thetas)]
+
+    def is_regular(self, interior: bool) -> bool:
+        """Return whether every fitted parameter has a first-order effect on D at the null.
+
+        Loadings do not when they are zero. Nor does a variance of zero, but that matters only if
+        the test needs the null to be `interior`.
+        """
+        structure, size = self.term.structure, self.term.size
+        if structure.starts_at_identity and not interior:
+            return True
+        member = self.examples()[0]
+        if structure.name in ("unstructured", "diagonal", "identity"):
+            sd = np.sqrt(np.diag(member))
+            return bool(sd.all() and np.linalg.eigvalsh(member / np.outer(sd, sd))[0] > 1e-12)
+        slopes = np.linalg.svd(flat(tangents(structure, _closest(structure, member)[0], size)), compute_uv=False)
+        return bool(slopes[-1] > 1e-4 * slopes[0])
+
+
+def matrix_for(term: Term, given: Any, name: str) -> FloatArray:
+    """Return a matrix that the user gave for a term's D, aligned by label if it has labels."""
+    if isinstance(given, pd.DataFrame):
+        by_levels = len(term.levels) == term.size and not given.index.isin(term.labels).any()
+        return aligned(given, term.levels if by_levels else term.labels, name)
+    if np.ndim(given) == 0 and (term.size == 1 or given == 0):
+        return np.full((term.size, term.size), given)
+    if np.shape(given) != (term.size, term.size):
+        raise DataError(
+            f"{name} must be {term.size} by {term.size}, as the D of {term.key} is. Its shape is {np.shape(given)}."
+        )
+    return np.asarray(given)
+
+
+def tangents(structure: cov.Structure, theta: FloatArray, size: int) -> FloatArray:
+    """Return dD/dθ by differences, with θ along the first axis."""
+    found = np.zeros((len(theta), size, size))
+    for k, step in enumerate(1e-5 * np.eye(len(theta))):
+        above, below = structure.factor(theta + step, size), structure.factor(theta - step, size)
+        half = (above - below) @ (above + below).T / 4e-5
+        found[k] = half + half.T
+    return found
+
+
+def _closest(structure: cov.Structure, matrix: FloatArray) -> tuple[FloatArray, float]:
+    """Return the θ nearest to a matrix, and the largest gap that is left, in correlations."""
+    sd = np.sqrt(np.diag(matrix))
+    sd = np.where(sd > 0, sd, sd.max() or 1.0)
+
+    def gaps(theta: FloatArray) -> FloatArray:
+        factor = structure.factor(theta, len(matrix))
+        return ((factor @ factor.T - matrix) / np.outer(sd, sd)).ravel()
+
+    theta = np.asarray(structure.fit(matrix), dtype=float)
+    if not structure.starts_at_identity and np.abs(gaps(theta)).max() > 1e-9 and theta.size * matrix.size < 1e6:
+        from scipy import optimize
+
+        theta = optimize.least_squares(gaps, theta, max_nfev=50, xtol=1e-12, gtol=1e-12).x  # `fit` may only iterate
+    return theta, float(np.abs(gaps(theta)).max())
+
+
+def is_member(structure: cov.Structure, matrix: FloatArray) -> bool:
+    """Return whether a structure contains a matrix."""
+    return _closest(structure, matrix)[1] < 1e-5

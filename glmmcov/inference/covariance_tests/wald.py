@@ -1,0 +1,237 @@
+"""The Wald test on D, with the information taken at the null.
+
+The estimate that it tests is one Fisher-scoring step from the null, which may leave the positive
+semi-definite cone. So nothing changes when the fit's own D is singular, and the statistic is also
+the score test's. The information counts both that T draws of u differ from D and that each is
+estimated with error. It is REML's, since fixed effects use up some of the few replicates.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, special
+
+from glmmcov._arrays import FloatArray, flat
+from glmmcov.cov import Structure
+from glmmcov.engines import Estimates
+from glmmcov.engines.from_estimates import laplace_point, reopened
+from glmmcov.errors import FitError, ModelError
+from glmmcov.families import Family, Gaussian
+from glmmcov.inference.covariance_tests import calibration
+from glmmcov.inference.covariance_tests.nulls import Null
+from glmmcov.inference.hypotheses import TestResult
+from glmmcov.likelihood.effects.cells import TermLayout
+from glmmcov.likelihood.effects.covariance import Covariance, with_slices
+from glmmcov.likelihood.laplace.gaussian import LinearPoint
+from glmmcov.likelihood.laplace.objective import LaplacePoint
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import Position, WorkingModel
+from glmmcov.likelihood.optimize.newton import maximize
+
+# Parameters times entries of D.
+_MOST_ENTRIES = 50_000_000
+# REML's information solves once for every column of X.
+_MOST_COLUMNS = 200
+# Above this standard error of a cell's effect, the weights under the null differ enough to need new passes.
+_SMALL_CELLS = 0.2
+# On this few rows they are made in any case, which makes the test the same after every engine.
+_FEW_ROWS = 50_000
+# Directions of D are taken this far inside its range, as a share of the noise, since at zero they vanish.
+_INSIDE = 0.03
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Span(Structure):
+    """A factor, and some directions in which it may move."""
+
+    name = "span"
+    linear = True
+
+    origin: FloatArray
+    directions: FloatArray
+
+    def n_parameters(self, size: int) -> int:
+        return len(self.directions)
+
+    def factor(self, theta: FloatArray, size: int) -> FloatArray:
+        return self.origin + np.tensordot(theta, self.directions, 1)
+
+    def pullback(self, theta: FloatArray, gradient: FloatArray) -> FloatArray:
+        return flat(self.directions) @ gradient.ravel()
+
+    def fit(self, moments: FloatArray) -> FloatArray:
+        return np.zeros(len(self.directions))
+
+    def on(self, term: TermLayout, noise: float) -> Covariance:
+        return Covariance(replace(term, structure=self), np.zeros(len(self.directions)), noise)
+
+
+def wald_test(null: Null, estimates: Estimates) -> TestResult:
+    """Return the test, with a p-value that is calibrated for the number of replicates."""
+    term = null.term
+    if term.distribution is not None:
+        raise ModelError(f"The Wald test is for normal effects, not {term.distribution!r}. Use method='lrt'.")
+    if not null.is_regular(interior=False):
+        raise ModelError(
+            f"Under the null some parameters of {term.structure!r} have no effect, so no Wald test exists. "
+            "Use method='lrt' with replications=, or fit an unstructured D."
+        )
+    if term.structure.n_parameters(term.size) * term.size**2 > _MOST_ENTRIES:
+        raise ModelError(f"The D of {term.key} is too large for a Wald test. Use method='lrt'.")
+    with reopened(null.design, known=estimates.expansion) as problem:
+        model = estimates.kept.laplace.model(problem) if estimates.kept else estimates.expansion
+        model = model or laplace_point(problem, estimates).working.model
+        restricted = _fit_null(null, estimates, replace(model, problem=problem))
+        statistic, df, draws = _statistic(null, problem, restricted, estimates.family)
+    pvalue = (
+        float(special.chdtrc(df, statistic)) if draws is None else calibration.tail_probability(statistic, draws, df)
+    )
+    how = " (with the weights of the saved fit)" if estimates.kept else ""
+    return TestResult(f"Wald test that {null.statement}{how}", statistic, df, pvalue, calibrated=draws is not None)
+
+
+def _carried(model: WorkingModel, problem: Problem) -> WorkingModel:
+    """Return a working model for a design with the same cells, whose terms have other structures."""
+    effects = problem.effects_from_user(model.problem.effects_to_user(model.position.effects))
+    return replace(model, problem=problem, position=Position(model.position.beta, effects, np.zeros_like(effects)))
+
+
+def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> LinearPoint:
+    """Return the working model's maximum under the null, with the family's parameter held."""
+    problem = model.problem.restructured(null.restricted)
+    model, reml = _carried(model, problem), problem.n_fixed <= _MOST_COLUMNS
+    covariances = problem.covariances(problem.factors_from_user([term.factor for term in estimates.terms]), model.sums)
+    covariances[null.position] = covariances[null.position].inside(0.3)
+    exact = isinstance(estimates.family, Gaussian) or (
+        covariances[null.position].noise < _SMALL_CELLS and null.design.n_rows > _FEW_ROWS
+    )
+    for _ in range(30):
+        outcome = maximize(LinearPoint(model, covariances, reml, 1.0), 200, 1e-10, verify=False)
+        point, covariances = outcome.point, list(outcome.point.covariances)
+        change = problem.layout.coefficients(point.effects - model.position.effects)
+        if (
+            exact
+            or estimates.kept
+            or (model.tilt and np.sqrt(np.mean(change**2)) < 3e-3 * problem.natural_unit(estimates.family))
+        ):
+            break
+        model = LaplacePoint.near(problem, estimates.family, covariances, point.position, 0.1, 0.0, 500).working.model
+    if outcome.model.decrement > 1e-3:
+        raise FitError(f"The fit under the null did not converge: {outcome.message}.")
+    return point
+
+
+def _whole(stack: FloatArray) -> FloatArray:
+    """Return matrices that are held by their diagonal parts, in full."""
+    count, parts, width, _ = stack.shape
+    return (stack[:, :, :, None, :] * np.eye(parts)[:, None, :, None]).reshape(count, parts * width, parts * width)
+
+
+def _orthonormal(rows: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return an orthonormal basis of some rows, and the combinations of them that give it."""
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+    spread, directions = np.linalg.eigh(rows @ rows.T / np.outer(lengths, lengths))
+    real = spread > 1e-11
+    combinations = (directions[:, real] / np.sqrt(spread[real])).T / lengths
+    return combinations @ rows, combinations
+
+
+def _statistic(
+    null: Null, problem: Problem, restricted: LinearPoint, family: Family
+) -> tuple[float, int, FloatArray | None]:
+    """Return the statistic, its degrees of freedom and, if D is small enough, draws of it under the null."""
+    k, model = null.position, _carried(restricted.model, problem)
+    term, own = problem.layout.terms[k], restricted.covariances[k]
+    size, noise, change = term.size, problem.noise(model.sums)[k], linalg.solve_triangular(term.basis, own.term.basis)
+    factor = change @ own.full_factor
+    matrix = factor @ factor.T
+
+    def point_at(lift: float, directions: FloatArray) -> LinearPoint:
+        if term.shape[1] > 1:
+            variances, axes = np.diag(matrix), np.eye(size)
+        else:
+            variances, axes = np.linalg.eigh(matrix)
+        sd = np.sqrt(np.maximum(variances, 0.0) + (lift * noise) ** 2)
+        covariances = list(restricted.covariances)
+        covariances[k] = _Span(axes * sd, directions @ (axes / (2 * sd)) if lift else directions).on(term, noise)
+        return LinearPoint(model, covariances, restricted.reml, 1.0)
+
+    # Directions are compared in the metric of the mean P, in which a balanced design's information is T/2.
+    at_null = point_at(0.0, np.zeros((0, size, size)))
+    precisions = at_null.solver.precisions[k]
+    values, axes = np.linalg.eigh(linalg.block_diag(*precisions.mean(axis=0)))
+    whiten = (axes * np.sqrt(np.maximum(values, 0.0))) @ axes.T
+    fitted = _whole(Covariance.from_factor(term, np.hstack([factor, _INSIDE * noise * np.eye(size)]), noise).tangents)
+    basis, combinations = _orthonormal(flat(whiten @ fitted @ whiten))
+    allowed = flat(whiten @ change @ _whole(own.inside(_INSIDE).tangents) @ change.T @ whiten) @ basis.T
+    allowed = _orthonormal(allowed)[0]
+
+    point = point_at(_INSIDE, np.tensordot(combinations, fitted, 1))
+    score, information = (
+        point.through_matrices([slope[None] for slope in at_null.by_matrix], 1)[:, 0],
+        point.determinant_curvature(),
+    )
+    at = list(with_slices(point.covariances))[k][1]
+    nuisance = linalg.block_diag(np.eye(at.start), allowed, np.eye(len(score) - at.stop))
+    if isinstance(family, Gaussian):
+        score, information, nuisance = _with_sigma(at_null, point, family.sigma, score, information, nuisance)
+    whole, part = (
+        _quadratic_form(score, information),
+        _quadratic_form(nuisance @ score, nuisance @ information @ nuisance.T),
+    )
+    df = whole[1] - part[1]
+    if df <= 0:
+        raise ModelError(f"The data hold no information on whether {null.statement}.")
+    statistic = max(whole[0] - part[0], 0.0)
+    if not calibration.can_simulate(size) or df != len(basis) - len(allowed):
+        return statistic, df, None
+    replicates = _replicates(at_null, k)
+    tested = linalg.null_space(allowed).T if len(allowed) else np.eye(len(basis))
+    null_directions, tested = ((rows @ basis).reshape(-1, size, size) for rows in (allowed, tested))
+    return statistic, df, calibration.wald_draws(null_directions, tested, replicates)
+
+
+def _replicates(point: LinearPoint, position: int) -> int:
+    """Return a term's effective number of replicates, less those that the fixed effects use up."""
+    term, precisions = point.layout.terms[position], point.solver.precisions[position]
+    inverse = np.linalg.pinv(precisions.mean(axis=0), hermitian=True)
+    views = map(term.view, point.restrictions() if point.reml else ())
+    used = sum(float((columns * (inverse @ columns)).sum()) for columns in views) / term.size
+    return max(round(calibration.effective_replicates(_whole(precisions)) * (1 - used / len(precisions))), 1)
+
+
+def _with_sigma(
+    at_null: LinearPoint,
+    point: LinearPoint,
+    sigma: float,
+    score: FloatArray,
+    information: FloatArray,
+    nuisance: FloatArray,
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Add the residual variance as a parameter that the null leaves free.
+
+    Scaling it alone is scaling everything, whose score and information are simple, less scaling each D.
+    """
+    outer = at_null.score_squares()
+    traces = [
+        (square - slope)[None] for square, slope in zip(outer, at_null.by_matrix, strict=True)
+    ]  # ΣP, as REML has it
+    cross = point.through_matrices(traces, 1)[:, 0]
+    each_d = [
+        np.linalg.lstsq(flat(c.tangents).T, own.matrix.ravel())[0]
+        for c, own in zip(point.covariances, at_null.covariances, strict=True)
+    ]
+    squares = at_null.squares - 2 * at_null.model.problem.design.n_rows * np.log(sigma)
+    score = np.append(score, (squares - at_null.freedom) / 2)
+    information = np.block([[information, cross[:, None]], [cross, at_null.freedom / 2]])
+    return score, information, np.vstack([np.pad(nuisance, ((0, 0), (0, 1))), np.append(-np.concatenate(each_d), 1.0)])
+
+
+def _quadratic_form(score: FloatArray, information: FloatArray) -> tuple[float, int]:
+    """Return U'I⁻¹U over the directions that have information, and their number."""
+    diagonal = np.diag(information)
+    used = diagonal > 1e-14 * diagonal.max(initial=0.0)
+    unit = diagonal[used] ** -0.5
+    values, vectors = np.linalg.eigh(information[np.ix_(used, used)] * np.outer(unit, unit))
+    informed = values > 1e-6
+    return float(((vectors[:, informed].T @ (unit * score[used])) ** 2 / values[informed]).sum()), int(informed.sum())

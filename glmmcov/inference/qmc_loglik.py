@@ -1,0 +1,75 @@
+"""The marginal log-likelihood at any engine's estimates, by adaptive quasi-Monte Carlo."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmcov.design import Design
+from glmmcov.engines import Estimates
+from glmmcov.engines.from_estimates import laplace_point, reopened, with_scales
+from glmmcov.engines.monte_carlo import MOST_WORK, Sampler, has_closed_form, power_of_two, seed_of, weight_doubts
+from glmmcov.errors import ModelError
+from glmmcov.inference.parallel import Seed, require_count
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.integrals.components import Components
+from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.likelihood.integrals.proposal import Parameters
+
+_TARGET, _FEWEST, _USUAL, _MOST = 0.005, 256, 4096, 2**16
+# Rows times points in an evaluation of about half a second.
+_QUICK = 15_000_000
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A log-likelihood that was found by sampling.
+
+    Attributes
+    ----------
+    value : float
+    se : float
+        Its Monte Carlo error; zero where there is a closed form.
+    points : int
+        For each independent block.
+    """
+
+    value: float
+    se: float
+    points: int
+
+
+def affordable_points(design: Design) -> int | None:
+    """Return how many points score a fit in about half a second, or None if that is too few."""
+    if has_closed_form(design):
+        return _FEWEST
+    if design.tally:
+        return None
+    count = min(power_of_two(_QUICK / 2 / design.n_rows), 4 * _USUAL)
+    return count if count >= _FEWEST and Components(design, Layout(design)).why_too_large() is None else None
+
+
+def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed: Seed) -> Likelihood:
+    """Return the log-likelihood; by default with as many points as bring its error under 0.005."""
+    if points is not None:
+        require_count("points", points, 64)
+    if not has_closed_form(design):
+        design.require_rows("Sampling")
+    with reopened(design) as problem:
+        reason = None if has_closed_form(design) else Components(design, problem.layout).why_too_large()
+        if reason:
+            raise ModelError(f"This model's likelihood cannot be found by sampling. {reason}")
+        start = laplace_point(problem, with_scales(estimates))  # the proposals start from normal effects
+        if has_closed_form(design):
+            return Likelihood(float(start.value), 0.0, 0)
+        mixed = [own.separation for own in estimates.terms if own.distribution and own.distribution.shift_variance]
+        at = Parameters(start.beta, start.covariances, np.array(mixed), start.family, start.parameter)
+        sampler = Sampler(problem, Points("sobol", seed_of(seed)), start.working.model)
+        for _ in range(2 if sampler.components.n_latent else 0):
+            sampler.learn(sampler.point(at, 2 * _FEWEST))
+        count = power_of_two(points or np.clip(_QUICK / 4 / design.n_rows, _FEWEST, _USUAL))
+        while True:
+            point = sampler.point(at, count)
+            if points or point.loglik_error <= _TARGET or 4 * count > min(_MOST, MOST_WORK / 10 / design.n_rows):
+                weight_doubts(point, point.posterior())
+                return Likelihood(point.loglik, point.loglik_error, count)
+            count *= 4

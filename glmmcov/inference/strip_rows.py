@@ -1,0 +1,63 @@
+"""A fit without its rows: for a file, or for the workers of a cluster."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from glmmcov.design import Design
+from glmmcov.design.matrices.model_matrix import ModelMatrix
+from glmmcov.design.record.design import Source
+from glmmcov.design.record.row_summary import ABSENT, Tally
+from glmmcov.design.terms.random_term import Placement
+from glmmcov.engines import Estimates
+from glmmcov.engines.from_estimates import at_estimates, linear_point, reopened
+from glmmcov.errors import FitError
+from glmmcov.families import Gaussian
+from glmmcov.inference.variance_components import search_covariance
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.laplace.saved_sums import Kept, KeptPass
+
+
+def without_rows(design: Design) -> Design:
+    """Return the design with a stand-in for each cell, which has its labels and none of its numbers."""
+    layout, terms = Layout(design), []
+    for term in design.terms:
+        matrix = term.rows.matrix.take(layout.row_of_cell)
+        blocks = tuple(
+            own if own.values is None else replace(own, values=np.ones(layout.n_cells)) for own in matrix.blocks
+        )
+        terms.append(replace(term, rows=Placement(term.rows.codes[layout.row_of_cell], replace(matrix, blocks=blocks))))
+    columns = {term.key: design.replicate_level_columns(term) for term in design.terms}
+    response, source = design.response, design.source
+    weights, offset = (own if isinstance(own, str | None) else np.zeros(0) for own in (source.weights, source.offset))
+    return replace(
+        design,
+        response=replace(response, y=ABSENT, weights=ABSENT, trials=None if response.trials is None else ABSENT),
+        fixed=ModelMatrix(layout.n_cells, design.fixed.names, ()),
+        offset=None,
+        terms=tuple(terms),
+        index=ABSENT,
+        kept=ABSENT,
+        source=Source(pd.DataFrame(), weights, offset, {}),
+        tally=Tally(design.totals, layout.rows_in_cell, layout.features, layout.feature_moments, columns),
+        partitions=None,
+    )
+
+
+def with_kept_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> Estimates:
+    """Return estimates from which inference can go on after `without_rows`."""
+    if estimates.kept is not None:
+        return estimates
+    with at_estimates(design, estimates) as working:
+        kept = Kept(KeptPass.of(working.model))
+    if errors_of_d and design.terms and isinstance(estimates.family, Gaussian) and design.is_scale_free:
+        with reopened(design) as problem:
+            kept = replace(kept, linear=KeptPass.of(linear_point(problem, estimates).model))
+    if errors_of_d and not estimates.network and (design.terms or estimates.family.parameter is not None):
+        with suppress(FitError):
+            covariances, spread, log_sigma = search_covariance(design, estimates)
+            charts = [(own.theta, own.noise, own.rotation) for own in covariances]
+            kept = replace(kept, charts=charts, spread=spread, log_sigma=log_sigma)
+    return replace(estimates, kept=kept, spread=None, expansion=None)

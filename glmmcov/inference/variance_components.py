@@ -1,0 +1,160 @@
+"""Wald errors and intervals for standard deviations, correlations and the family's parameter."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.design import Design
+from glmmcov.engines import Estimates, TermEstimates
+from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, linear_point, reopened
+from glmmcov.engines.post_fit_checks import never_together
+from glmmcov.families import Gaussian, NegativeBinomial
+from glmmcov.inference import satterthwaite
+from glmmcov.inference.parameters import Parameter, values
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.effects.covariance import Covariance, theta_count, with_slices
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
+
+_PERFECT = 1 - 1e-8
+
+
+def entry_slopes(covariance: Covariance, i: Sequence[int], j: Sequence[int]) -> FloatArray:
+    """Return the derivatives in θ of entries (i, j) of D in the user's units, as (entries, θ)."""
+    term = covariance.term
+    basis = term.basis_by_parts
+    tangents = basis @ covariance.tangents @ basis.mT
+    (part, row), (other, column) = np.divmod(i, term.width), np.divmod(j, term.width)
+    return (tangents[:, part, row, column] * (part == other)).T
+
+
+def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Parameter], level: float) -> pd.DataFrame:
+    """Return estimates, errors and intervals, made on the log and Fisher's z scales so that they stay in range.
+
+    A standard deviation of zero or a correlation of ±1 is marked as on the boundary. Wald's method
+    says nothing there, so its error and interval are missing, as are those of what the data do not identify.
+    """
+    estimate = values(parameters, design, estimates)
+    value, kind = estimate.to_numpy(), np.array([parameter.kind for parameter in parameters])
+    is_correlation = np.isin(kind, ("cor", "serial"))
+    boundary = np.where(is_correlation, ~(np.abs(value) < _PERFECT), (value == 0) & (kind == "sd"))
+    boundary |= (kind == "serial") & ~(np.abs(value) < 1 - 1e-5)
+    if isinstance(estimates.family, NegativeBinomial):
+        boundary |= (kind == "family") & (value > 1e6)
+    boundary |= (kind == "family") & estimates.no_residual
+    with np.errstate(all="ignore"):
+        se = _standard_errors(design, estimates, parameters, value)
+        se[boundary | _unidentified(design, estimates, parameters)] = np.nan
+        margin = special.ndtri((1 + level) / 2) * se / np.where(is_correlation, 1 - value**2, value)
+        unbounded = np.isin(kind, ("structure", "separation"))
+        ends = [np.where(is_correlation, np.tanh(np.arctanh(value) + m), value * np.exp(m)) for m in (-margin, margin)]
+        ends = [
+            np.where(unbounded, value + side * special.ndtri((1 + level) / 2) * se, end)
+            for side, end in zip((-1, 1), ends, strict=True)
+        ]
+    return pd.DataFrame({"estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1], "boundary": boundary})
+
+
+def _unidentified(design: Design, estimates: Estimates, parameters: Sequence[Parameter]) -> BoolArray:
+    """Return which are correlations of groups that never meet; or, failing those, all of an unidentified term's."""
+    marks = np.zeros(len(parameters), dtype=bool)
+    for position, term in enumerate(design.terms):
+        if term.key in estimates.unidentified:
+            apart = never_together(Layout(design), term) if term.has_correlations else np.zeros((0, 0), dtype=bool)
+            own = [(k, p) for k, p in enumerate(parameters) if p.term == position and p.kind != "family"]
+            marks[[k for k, p in own if not apart.any() or (p.kind == "cor" and apart[p.i, p.j])]] = True
+    return marks
+
+
+def _expected(point: JointPoint) -> FloatArray:
+    """Return minus the expected information, since away from the maximum the observed one may be indefinite."""
+    working = laplace_of(point).working
+    own = np.abs(point.curvature[-1:, -1:]) if laplace_of(point).parameter is not None else np.zeros((0, 0))
+    of_theta = -working.hessian if working.solver.chain else working.determinant_curvature()
+    return -linalg.block_diag(working.information, of_theta, own)
+
+
+def search_covariance(
+    design: Design, estimates: Estimates
+) -> tuple[Sequence[Covariance], FloatArray, FloatArray | None]:
+    """Return the covariances as searched, and the covariance of all parameters but β.
+
+    For a linear model D is σ² times a function of θ, and the last parameter is the part of log σ
+    that is free of θ. The third result is then the slope of log σ in all of them.
+    """
+    if estimates.spread is not None:
+        return (*estimates.spread, None)
+    with reopened(design) as problem:
+        kept = estimates.kept
+        if kept and kept.charts is not None and kept.spread is not None:
+            parts = zip(problem.layout.terms, kept.charts, estimates.terms, strict=True)
+            return [Covariance(term, *chart, own.chain) for term, chart, own in parts], kept.spread, kept.log_sigma
+        if isinstance(estimates.family, Gaussian) and estimates.maximised and design.is_scale_free:
+            linear = linear_point(problem, estimates)
+            covariance = linalg.block_diag(satterthwaite.theta_covariance(linear), 1 / (2 * linear.freedom))
+            return linear.covariances, covariance, np.append(satterthwaite.log_dispersion_slope(linear) / 2, 1.0)
+        point = joint_point(problem, estimates)
+        model = QuadraticModel(point.gradient, point.hessian if estimates.maximised else _expected(point), point.scales)
+        return (
+            point.covariances,
+            model.inverse_information(point.on_boundary)[0][point.n_fixed :, point.n_fixed :],
+            None,
+        )
+
+
+def _standard_errors(
+    design: Design, estimates: Estimates, parameters: Sequence[Parameter], value: FloatArray
+) -> FloatArray:
+    if not parameters or estimates.network:  # a penalty leaves Wald's errors with no meaning
+        return np.full(len(parameters), np.nan)
+    family, (covariances, covariance, log_sigma) = estimates.family, search_covariance(design, estimates)
+    units = np.eye(len(covariance))
+    slopes, separations = np.zeros((len(parameters), len(units))), iter(units[theta_count(covariances) :])
+    for position, ((own, at), found) in enumerate(zip(with_slices(covariances), estimates.terms, strict=True)):
+        mixed = found.distribution is not None and bool(found.distribution.shift_variance)
+        by_separation = next(separations) if mixed else 0 * units[0]
+        entries = partial(_entry_gradients, own, found, units[at], by_separation, log_sigma, family.sigma)
+        rows = [k for k, p in enumerate(parameters) if p.kind in ("sd", "cor") and p.term == position]
+        i, j = [parameters[k].i for k in rows], [parameters[k].j for k in rows]
+        if rows:
+            variances, size = np.diag(found.covariance)[:, None], value[rows, None]
+            log_sd = [entries(index, index) / (2 * variances[index]) for index in (i, j)]
+            of_correlation = entries(i, j) / np.sqrt(variances[i] * variances[j]) - size * (log_sd[0] + log_sd[1])
+            slopes[rows] = np.where(np.equal(i, j)[:, None], size * log_sd[0], of_correlation)
+        for k, p in enumerate(parameters):
+            if p.term == position and p.kind == "separation":
+                slopes[k] = by_separation
+            elif p.kind == "serial" and own.chain:
+                slopes[k] = own.chain.rho_slope * units[theta_count(covariances)]
+            elif p.term == position and p.kind == "structure":
+                read = own.term.structure.fit_factor
+                by_scale = (read(np.exp(1) * found.scale_factor) - read(found.scale_factor))[p.i]
+                slopes[k] = units[at][p.i] + (0.0 if log_sigma is None else by_scale * log_sigma)
+    for k in (k for k, p in enumerate(parameters) if p.kind == "family"):
+        log_slope = -2 * family.theta**0.5 if isinstance(family, NegativeBinomial) else 1.0
+        slopes[k] = value[k] * (log_slope * units[-1] if log_sigma is None else log_sigma)
+    return np.sqrt(((slopes @ covariance) * slopes).sum(axis=1))
+
+
+def _entry_gradients(
+    own: Covariance,
+    found: TermEstimates,
+    by_theta: FloatArray,
+    by_separation: FloatArray,
+    log_sigma: FloatArray | None,
+    sigma: float,
+    i: list[int],
+    j: list[int],
+) -> FloatArray:
+    """Return the gradients of entries (i, j) of a term's covariance in all the parameters but β."""
+    slopes = entry_slopes(own, i, j) @ by_theta
+    if log_sigma is not None:
+        return sigma**2 * slopes + 2 * np.outer(found.covariance[i, j], log_sigma)
+    if found.distribution is None:
+        return slopes
+    return (
+        found.distribution.inflation * slopes + 2 * found.distribution.shift_variance * found.separation * by_separation
+    )
