@@ -4,34 +4,18 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
+from differences import check_derivatives, somewhere
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from outside import Market
 from scipy import optimize
 from simulated import cells, simulate
-from test_derivatives import check_derivatives, somewhere
+from structures import LEVELS, SIZE, STRUCTURES, A, member
 
 import glmmcov as gc
 from glmmcov.cov.time_labels import positions
 
-SIZE = 5
-LEVELS = pd.Index(range(SIZE))
-A = pd.DataFrame(0.6 ** np.abs(np.subtract.outer(range(7), range(7))) * np.outer(np.arange(7) + 2, np.arange(7) + 2))
-STRUCTURES = [
-    gc.cov.unstructured,
-    gc.cov.diagonal,
-    gc.cov.identity,
-    gc.cov.compound_symmetry,
-    gc.cov.compound_symmetry(hom=True),
-    gc.cov.ar1,
-    gc.cov.ar1(hom=False),
-    gc.cov.factors(1),
-    gc.cov.factors(2, unique=False),
-    gc.cov.known(A),
-    gc.cov.cholesky(LEVELS, ar=np.vander(np.arange(10) / 10, 2), innovation=np.vander(np.arange(SIZE) / SIZE, 2)),
-    Market(),
-]
 BOUND = [structure.over(LEVELS, 1) for structure in STRUCTURES] + [
     gc.cov.ar1.over(pd.Index([9, 0, 2, 5, 7]), 1),
     gc.cov.ar1(hom=False).over(pd.Index([0, 1, np.e, np.pi, 7]), 1),
@@ -39,11 +23,6 @@ BOUND = [structure.over(LEVELS, 1) for structure in STRUCTURES] + [
 every_structure = pytest.mark.parametrize("structure", STRUCTURES, ids=repr)
 every_bound = pytest.mark.parametrize("structure", BOUND, ids=repr)
 seeds = st.integers(0, 10**6)
-
-
-def member(structure, theta):
-    factor = structure.factor(theta, SIZE)
-    return factor @ factor.T
 
 
 def some_theta(structure, seed):

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from differences import check_derivatives, somewhere
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from simulated import RANDOM_PARTS, cells, simulate
 from sklearn.covariance import graphical_lasso
-from test_derivatives import check_derivatives, somewhere
-from test_structures import LEVELS, SIZE, STRUCTURES, member
+from structures import LEVELS, SIZE, STRUCTURES, member
 
 import glmmcov as gc
 from glmmcov.engines.mean_field_em import _first_point

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from differences import check_derivatives, somewhere
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from simulated import FAMILIES, RANDOM_PARTS, simulate
@@ -24,29 +25,8 @@ def problem_for(random, family, link, seed, fixed="x + z", split=None):
         return Problem(design, 1, None if split is None else data[split].to_numpy())
 
 
-def scales_of(point):
-    return np.concatenate([np.full(point.n_fixed, point.fixed_scale), point.scales])
-
-
-def somewhere(point, seed):
-    moved = point.moved(0.1 * scales_of(point) * np.random.default_rng(seed).standard_normal(len(point.gradient)))
-    # A change of chart keeps the old factorization, which the derivatives must not be confused by.
-    return moved.in_chart([covariance.recharted(always=True) for covariance in moved.covariances])
-
-
 def laplace_point(problem, seed):
     return somewhere(approach(first_point(problem), 0)[0], seed)
-
-
-def check_derivatives(point, seed, hessian=True):
-    scales = scales_of(point)
-    for direction in np.random.default_rng(seed).standard_normal((2, len(scales))):
-        step = 1e-4 * scales * direction / np.linalg.norm(direction)
-        above, below = point.moved(step), point.moved(-step)
-        assert point.gradient @ step == pytest.approx((above.value - below.value) / 2, rel=1e-5, abs=1e-9)
-        if hessian:
-            change = scales * (above.gradient - below.gradient) / 2
-            assert np.abs(scales * (point.hessian @ step) - change).max() < 1e-4 * np.abs(change).max()
 
 
 @pytest.mark.parametrize(("family", "link"), FAMILIES)

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from differences import check_derivatives, somewhere
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from real_data import CASES, case_data
 from scipy import linalg, stats
 from simulated import simulate
-from test_derivatives import check_derivatives, somewhere
 
 import glmmcov as gc
 from glmmcov.likelihood.effects.serial import Tridiagonal
