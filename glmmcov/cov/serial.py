@@ -13,7 +13,7 @@ _LARGEST = 7.0
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class AR1Precision:
     """R = ρ^|t − s| over rising times. Its inverse is tridiagonal, so all work on it is linear in their number.
 
     Attributes
@@ -50,7 +50,7 @@ class Chain:
         """The time one period after the last."""
         return float(self.times[-1] + (np.diff(self.times).min() if self.on_grid else 1.0))
 
-    def moved(self, step: float) -> "Chain":
+    def moved(self, step: float) -> "AR1Precision":
         """Return the chain at another parameter."""
         return replace(self, parameter=float(np.clip(self.parameter + step, -_LARGEST, _LARGEST)))
 

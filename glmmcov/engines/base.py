@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov.cov.serial import Chain
+from glmmcov.cov.serial import AR1Precision
 from glmmcov.design import Design
 from glmmcov.design.matrices.aliasing import independent_columns
 from glmmcov.dist import Distribution
@@ -17,7 +17,7 @@ from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.leave_one_out import UNIDENTIFIED
-from glmmcov.likelihood.laplace.saved_sums import Kept
+from glmmcov.likelihood.laplace.saved_sums import SavedSums
 from glmmcov.likelihood.laplace.working_model import WorkingModel
 
 
@@ -81,7 +81,7 @@ class TermEstimates:
     distribution: Distribution | None = None
     scale: FloatArray | None = None
     separation: float = 0.0
-    chain: Chain | None = None
+    chain: AR1Precision | None = None
 
     @classmethod
     def from_scale(
@@ -217,7 +217,7 @@ class Estimates:
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     network: NetworkEstimates | None = None
-    kept: Kept | None = field(default=None, repr=False)
+    kept: SavedSums | None = field(default=None, repr=False)
     spread: tuple[Sequence[Covariance], FloatArray] | None = field(default=None, repr=False)
     expansion: WorkingModel | None = field(default=None, repr=False)
 

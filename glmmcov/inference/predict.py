@@ -11,7 +11,7 @@ from glmmcov._arrays import FloatArray, IntArray, batches, dense
 from glmmcov.design import Design, Term
 from glmmcov.design.building.new_data import Rows
 from glmmcov.design.matrices.model_matrix import ModelMatrix, entry_pairs
-from glmmcov.design.terms.random_term import Placement
+from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.errors import DataWarning, ModelError, warn
@@ -28,7 +28,7 @@ def linear_predictor(estimates: Estimates, rows: Rows, conditional: bool) -> Flo
     return eta if rows.offset is None else eta + rows.offset
 
 
-def carried(placement: Placement, own: TermEstimates) -> tuple[list[tuple[Placement, FloatArray]], FloatArray]:
+def carried(placement: TermRows, own: TermEstimates) -> tuple[list[tuple[TermRows, FloatArray]], FloatArray]:
     """Return the known replicates that predict each row with their weights, and the share of D that they leave."""
     if own.chain is None or placement.times is None:
         return [(placement, np.ones(len(placement.codes)))], 1.0 * (placement.codes < 0)
@@ -36,7 +36,7 @@ def carried(placement: Placement, own: TermEstimates) -> tuple[list[tuple[Placem
     return [(replace(placement, codes=codes), share) for codes, share in zip(places, weights, strict=True)], left
 
 
-def known_loadings(problem: Problem, estimates: Estimates, placements: Sequence[Placement]) -> sparse.csr_array:
+def known_loadings(problem: Problem, estimates: Estimates, placements: Sequence[TermRows]) -> sparse.csr_array:
     """Return the rows' loadings on the effects that the fit has seen, in its internal units."""
     parts = []
     for placement, own, term in zip(placements, estimates.terms, problem.layout.terms, strict=True):
@@ -61,7 +61,7 @@ def following(working: WorkingPoint, used: IntArray) -> FloatArray:
 
 
 def prior_variance(
-    term: Term, covariance: FloatArray, placement: Placement, share: FloatArray | float = 1.0
+    term: Term, covariance: FloatArray, placement: TermRows, share: FloatArray | float = 1.0
 ) -> FloatArray:
     """Return a share of z'Dz for each row, and all of it for a new group.
 

@@ -9,15 +9,15 @@ import pandas as pd
 from glmmcov.design import Design
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.design import Source
-from glmmcov.design.record.row_summary import ABSENT, Tally
-from glmmcov.design.terms.random_term import Placement
+from glmmcov.design.record.row_summary import ABSENT, RowSummary
+from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates, linear_point, reopened
 from glmmcov.errors import FitError
 from glmmcov.families import Gaussian
 from glmmcov.inference.variance_components import search_covariance
 from glmmcov.likelihood.effects.cells import Layout
-from glmmcov.likelihood.laplace.saved_sums import Kept, KeptPass
+from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 
 
 def without_rows(design: Design) -> Design:
@@ -28,7 +28,7 @@ def without_rows(design: Design) -> Design:
         blocks = tuple(
             own if own.values is None else replace(own, values=np.ones(layout.n_cells)) for own in matrix.blocks
         )
-        terms.append(replace(term, rows=Placement(term.rows.codes[layout.row_of_cell], replace(matrix, blocks=blocks))))
+        terms.append(replace(term, rows=TermRows(term.rows.codes[layout.row_of_cell], replace(matrix, blocks=blocks))))
     columns = {term.key: design.replicate_level_columns(term) for term in design.terms}
     response, source = design.response, design.source
     weights, offset = (own if isinstance(own, str | None) else np.zeros(0) for own in (source.weights, source.offset))
@@ -41,7 +41,7 @@ def without_rows(design: Design) -> Design:
         index=ABSENT,
         kept=ABSENT,
         source=Source(pd.DataFrame(), weights, offset, {}),
-        tally=Tally(design.totals, layout.rows_in_cell, layout.features, layout.feature_moments, columns),
+        tally=RowSummary(design.totals, layout.rows_in_cell, layout.features, layout.feature_moments, columns),
         partitions=None,
     )
 
@@ -51,10 +51,10 @@ def with_kept_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> E
     if estimates.kept is not None:
         return estimates
     with at_estimates(design, estimates) as working:
-        kept = Kept(KeptPass.of(working.model))
+        kept = SavedSums(SavedPass.of(working.model))
     if errors_of_d and design.terms and isinstance(estimates.family, Gaussian) and design.is_scale_free:
         with reopened(design) as problem:
-            kept = replace(kept, linear=KeptPass.of(linear_point(problem, estimates).model))
+            kept = replace(kept, linear=SavedPass.of(linear_point(problem, estimates).model))
     if errors_of_d and not estimates.network and (design.terms or estimates.family.parameter is not None):
         with suppress(FitError):
             covariances, spread, log_sigma = search_covariance(design, estimates)

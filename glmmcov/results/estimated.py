@@ -11,7 +11,7 @@ from glmmcov.engines import Engine, Estimates, Trace
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.inference.parameters import correlation
-from glmmcov.results.saving import Remembered
+from glmmcov.results.saving import SavedReports
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,7 +21,7 @@ class Estimated:
     _design: Design
     _estimates: Estimates
     _engine: Engine
-    _remembered: Remembered | None = None
+    _remembered: SavedReports | None = None
 
     @property
     def formula(self) -> str:

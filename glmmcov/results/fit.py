@@ -63,7 +63,7 @@ class Fit(Plotting, Testing, Reported):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file that `glmmcov.load` reads. It holds no training rows, and replaces any file there."""
-        known = self._remembered or saving.Remembered(self.summary(), self._usual_tests())
+        known = self._remembered or saving.SavedReports(self.summary(), self._usual_tests())
         saving.save(path, self._scaled_design, self._estimates, self.engine, known)
 
     def network(self, term: str | None = None, *, step: int | None = None) -> Network:

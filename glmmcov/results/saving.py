@@ -21,7 +21,7 @@ _NULLS = ("zero", cov.diagonal, cov.identity, cov.compound_symmetry, cov.compoun
 
 
 @dataclass(frozen=True)
-class Remembered:
+class SavedReports:
     """The summary of a loaded fit, and its tests on D by term and null."""
 
     summary: Summary
@@ -54,7 +54,7 @@ def usual_tests(keys: list[str], test: Callable[[Any, str], TestResult]) -> dict
     return found
 
 
-def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, engine: str, known: Remembered) -> None:
+def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, engine: str, known: SavedReports) -> None:
     """Write a fit without its rows."""
     record = {
         "design": without_rows(design),
@@ -66,7 +66,7 @@ def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, eng
     archive.write(path, record, design.n_rows)
 
 
-def load(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> tuple[Design, Estimates, Engine, Remembered]:
+def load(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> tuple[Design, Estimates, Engine, SavedReports]:
     """Return the parts of a fit."""
     record = archive.read(path, functions)
     with archive.as_damaged(path):
@@ -75,4 +75,4 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> tuple[De
         design, estimates = record["design"], record["estimates"]
         if not (isinstance(design, Design) and design.tally and isinstance(estimates, Estimates)):
             raise TypeError
-        return design, estimates, _Named(record["engine"]), Remembered(summary, record["tests"])
+        return design, estimates, _Named(record["engine"]), SavedReports(summary, record["tests"])

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov.cov.serial import Chain
+from glmmcov.cov.serial import AR1Precision
 from glmmcov.design import Design, Term
 from glmmcov.design.building.new_data import Rows, evaluate_new, place_rows
 from glmmcov.design.columns import frames
-from glmmcov.design.columns.model_frame import Evaluation
+from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.terms.grouping import Grouping
-from glmmcov.design.terms.random_term import Placement
+from glmmcov.design.terms.random_term import TermRows
 from glmmcov.errors import DataError, DataWarning, listing, warn
 
 
@@ -71,13 +71,13 @@ def read_book(design: Design, data: Any, exposure: Any, lgd: Any, offset: Any) -
     return Book(frame, amounts, place_rows(design, frame, values, given, placements), levels, parts, absent)
 
 
-def _placed(term: Term, values: Evaluation, has_replicates: bool) -> Placement:
+def _placed(term: Term, values: ModelFrame, has_replicates: bool) -> TermRows:
     if term.groups is not None:
         term.groups.replay(values, False, "D has no place for them, so map them to groups that it has.")
     placement = term.replay(values, True, has_replicates)
     if term.times is None or has_replicates:
         return placement
-    return replace(placement, times=np.full(values.n_rows, Chain(term.times).next_time))
+    return replace(placement, times=np.full(values.n_rows, AR1Precision(term.times).next_time))
 
 
 def _amounts(frame: pd.DataFrame, given: Any, role: str) -> FloatArray:

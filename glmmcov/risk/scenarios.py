@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, batches
 from glmmcov.design import Design
-from glmmcov.design.terms.random_term import Placement
+from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.errors import ModelError, listing
@@ -71,7 +71,7 @@ class Scenarios:
         levels = self.book.levels[term]
         return np.bincount(levels)[levels] == 1
 
-    def _add_new_levels(self, k: int, placement: Placement) -> None:
+    def _add_new_levels(self, k: int, placement: TermRows) -> None:
         term, own, new = self.design.terms[k], self.estimates.terms[k], placement.codes < 0
         if k in self.stresses and not new.any():
             raise ModelError(_NOTHING_TO_STRESS.format(term.key, term.replicates.name))

@@ -12,21 +12,21 @@ from typing import Any
 import numpy as np
 
 from glmmcov import cov, dist, families
-from glmmcov.cov.serial import Chain
+from glmmcov.cov.serial import AR1Precision
 from glmmcov.design import Design, Term
 from glmmcov.design.columns.expressions import Expression, Module
 from glmmcov.design.matrices.aliasing import Basis
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix
 from glmmcov.design.record.design import RowCount, Source
-from glmmcov.design.record.row_summary import ABSENT, Absent, Tally, Totals
+from glmmcov.design.record.row_summary import ABSENT, Absent, RowSummary, Totals
 from glmmcov.design.terms.grouping import Grouping
-from glmmcov.design.terms.matrix_spec import Part, Recipe
-from glmmcov.design.terms.random_term import Placement
+from glmmcov.design.terms.matrix_spec import FactorCoding, MatrixSpec
+from glmmcov.design.terms.random_term import TermRows
 from glmmcov.design.terms.response import Response
 from glmmcov.engines.base import Estimates, NetworkEstimates, TermEstimates, Trace
 from glmmcov.errors import FileError
 from glmmcov.inference.hypotheses import TestResult
-from glmmcov.likelihood.laplace.saved_sums import Kept, KeptPass
+from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 from glmmcov.storage.safe_code import FUNCTIONS, why_unsafe
 from glmmcov.storage.values import JOINERS, Unsupported, ValueWriter
 
@@ -35,24 +35,24 @@ _RECORDS: dict[str, type] = {
     "source": Source,
     "row count": RowCount,
     "response": Response,
-    "tally": Tally,
+    "tally": RowSummary,
     "totals": Totals,
     "basis": Basis,
-    "recipe": Recipe,
-    "part": Part,
+    "recipe": MatrixSpec,
+    "part": FactorCoding,
     "expression": Expression,
     "matrix": ModelMatrix,
     "block": Block,
     "term": Term,
     "grouping": Grouping,
-    "placement": Placement,
+    "placement": TermRows,
     "estimates": Estimates,
     "term estimates": TermEstimates,
     "network": NetworkEstimates,
     "trace": Trace,
-    "chain": Chain,
-    "kept": Kept,
-    "pass": KeptPass,
+    "chain": AR1Precision,
+    "kept": SavedSums,
+    "pass": SavedPass,
     "test": TestResult,
     "t": dist.t,
     "mixture": dist.mixture,

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from simulated import FAMILIES, RANDOM_PARTS, simulate
 
 import glmmcov as gc
-from glmmcov.design.partitioned.reader import Graph
+from glmmcov.design.partitioned.reader import DaskPartitions
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -79,7 +79,7 @@ def test_bootstrap_and_study_run_on_a_cluster(client, counts):
 
 
 def test_the_fit_survives_a_lost_worker(client, counts, monkeypatch):
-    reduce, calls = Graph.reduce, []
+    reduce, calls = DaskPartitions.reduce, []
 
     def with_a_loss(graph, function, combine):
         calls.append(None)
@@ -92,7 +92,7 @@ def test_the_fit_survives_a_lost_worker(client, counts, monkeypatch):
 
         return reduce(graph, dying, combine)
 
-    monkeypatch.setattr(Graph, "reduce", with_a_loss)
+    monkeypatch.setattr(DaskPartitions, "reduce", with_a_loss)
     # A third worker, with no nanny to start it again.
     options = "--name doomed --no-nanny --no-dashboard --nthreads 1 --host 127.0.0.1"
     command = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address, *options.split()]

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from glmmcov._arrays import FloatArray
-from glmmcov.design.building.resolved_formula import Plan
+from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression, Resolver
-from glmmcov.design.columns.model_frame import Evaluation
+from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.columns.row_independence import reads_other_rows
 from glmmcov.design.matrices.aliasing import independent_columns
 from glmmcov.design.record.design import Design, RowCount, Source
-from glmmcov.design.terms.matrix_spec import Recipe
+from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.response import check_varies, check_whole, read_response
 from glmmcov.errors import DataError, DataWarning, listing, warn
 from glmmcov.families import Family
@@ -34,7 +34,7 @@ def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any
 
         return build_partitioned(text, data, family, weights, offset, scope)
     frame = frames.as_frame(data)
-    plan = Plan.read(text, Resolver(frame.columns, scope, frame.index.names), weights, offset)
+    plan = ResolvedFormula.read(text, Resolver(frame.columns, scope, frame.index.names), weights, offset)
     values, arguments, row_count = plan.usable_rows(frame)
     require_rows_left(values.n_rows, row_count)
     warn_undefined(values.undefined, "are left out")
@@ -43,7 +43,7 @@ def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any
     check_varies(response, family)
     check_whole(response, values.index)
     terms = plan.learn_terms(values)
-    recipe, fixed = Recipe.learn(plan.fixed, values)
+    recipe, fixed = MatrixSpec.learn(plan.fixed, values)
     columns, basis = independent_columns(fixed)
     kept = {role: value if isinstance(value, str) else arguments.get(role) for role, value in plan.given.items()}
     design = Design(
@@ -66,7 +66,7 @@ def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any
     return checked(design)
 
 
-def total_offset(expressions: Sequence[Expression], values: Evaluation, given: FloatArray | None) -> FloatArray | None:
+def total_offset(expressions: Sequence[Expression], values: ModelFrame, given: FloatArray | None) -> FloatArray | None:
     """Return the sum of the formula's offsets and the one given as an argument."""
     parts = [values[item].numbers(f"offset({item.name})") for item in expressions]
     parts += [] if given is None else [given[values.kept]]

@@ -10,10 +10,10 @@ from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design.building.in_memory import total_offset, warn_undefined
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression
-from glmmcov.design.columns.model_frame import Evaluation, evaluate
+from glmmcov.design.columns.model_frame import ModelFrame, evaluate
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.design import Design
-from glmmcov.design.terms.random_term import Placement
+from glmmcov.design.terms.random_term import TermRows
 from glmmcov.errors import DataError, DataWarning, warn
 
 
@@ -33,7 +33,7 @@ class Rows:
     complete: BoolArray
     fixed: ModelMatrix
     offset: FloatArray | None
-    terms: list[Placement]
+    terms: list[TermRows]
 
 
 def training_rows(design: Design) -> Rows:
@@ -65,7 +65,7 @@ def new_rows(design: Design, data: Any, offset: Any, needs: str, allow_new: bool
 
 def evaluate_new(
     design: Design, frame: pd.DataFrame, offset: Any, further: list[Expression]
-) -> tuple[Evaluation, FloatArray | None]:
+) -> tuple[ModelFrame, FloatArray | None]:
     """Return the fixed part's expressions and some further ones on new rows, with the offset that is an argument."""
     if offset is None and isinstance(design.source.offset, np.ndarray):
         raise DataError("The model's offset was given as an array, so pass offset= for the new rows too.")
@@ -82,7 +82,7 @@ def evaluate_new(
 
 
 def place_rows(
-    design: Design, frame: pd.DataFrame, values: Evaluation, offset: FloatArray | None, placements: list[Placement]
+    design: Design, frame: pd.DataFrame, values: ModelFrame, offset: FloatArray | None, placements: list[TermRows]
 ) -> Rows:
     """Return the rows that `evaluate_new` kept."""
     fixed = design.recipe.replay(values).select(design.columns)

@@ -13,10 +13,10 @@ from glmmcov._arrays import FloatArray
 from glmmcov.cov import Structure
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression, Resolver
-from glmmcov.design.columns.model_frame import Evaluation, evaluate
+from glmmcov.design.columns.model_frame import ModelFrame, evaluate
 from glmmcov.design.record.design import RowCount
 from glmmcov.design.terms.grouping import Factors
-from glmmcov.design.terms.matrix_spec import Terms
+from glmmcov.design.terms.matrix_spec import ParsedTerms
 from glmmcov.design.terms.random_term import Term
 from glmmcov.design.terms.response import rows_without_trials
 from glmmcov.design.terms.term_options import is_serial, read_distribution, read_structure
@@ -26,7 +26,7 @@ from glmmcov.formula import Formula, parse
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class ResolvedFormula:
     """What to compute from the rows.
 
     Attributes
@@ -45,14 +45,14 @@ class Plan:
     responses: list[Expression]
     offsets: tuple[Expression, ...]
     groupings: list[Factors]
-    fixed: Terms
-    effects: list[Terms]
+    fixed: ParsedTerms
+    effects: list[ParsedTerms]
     expressions: list[Expression]
     given: dict[str, Any]
     variables: dict[str, object]
 
     @classmethod
-    def read(cls, text: str, resolver: Resolver, weights: Any, offset: Any) -> "Plan":
+    def read(cls, text: str, resolver: Resolver, weights: Any, offset: Any) -> "ResolvedFormula":
         """Return the plan, or raise an error that points at what is wrong in the formula."""
         formula, scope, columns = parse(text), resolver.scope, resolver.columns
         structures = [read_structure(term, scope) for term in formula.random]
@@ -66,8 +66,8 @@ class Plan:
         spoken_for = {name for item in resolver.found.values() for name in item.columns.values()}
         spoken_for |= {name for name in (weights, offset) if isinstance(name, str)}
         unused = [name for name in columns if isinstance(name, str) and name not in spoken_for]
-        fixed = Terms.read(formula.fixed, resolver, unused)
-        effects = [Terms.read(term.effects, resolver) for term in formula.random]
+        fixed = ParsedTerms.read(formula.fixed, resolver, unused)
+        effects = [ParsedTerms.read(term.effects, resolver) for term in formula.random]
         variables = {
             word: scope[word]
             for word in set(re.findall(r"\w+", formula.text))
@@ -78,7 +78,7 @@ class Plan:
 
     def complete_rows(
         self, frame: pd.DataFrame, expressions: Sequence[Expression]
-    ) -> tuple[Evaluation, dict[str, FloatArray], int]:
+    ) -> tuple[ModelFrame, dict[str, FloatArray], int]:
         """Return some expressions' values, the weights and offset for every row, and the number of zero weights."""
         given = {role: value for role, value in self.given.items() if value is not None}
         arguments = {role: frames.numbers_by_row(frame, value, role) for role, value in given.items()}
@@ -89,7 +89,7 @@ class Plan:
         named = {given[role] if isinstance(given[role], str) else role: values for role, values in arguments.items()}
         return evaluate(frame, expressions, named, excluded), arguments, int(excluded.sum())
 
-    def usable_rows(self, frame: pd.DataFrame) -> tuple[Evaluation, dict[str, FloatArray], RowCount]:
+    def usable_rows(self, frame: pd.DataFrame) -> tuple[ModelFrame, dict[str, FloatArray], RowCount]:
         """Return every expression's values on the rows that can be fitted, and what became of the others."""
         values, arguments, excluded = self.complete_rows(frame, self.expressions)
         incomplete = len(frame) - values.n_rows - excluded
@@ -98,7 +98,7 @@ class Plan:
         weightless = len(frame) - values.n_rows - incomplete
         return values, arguments, RowCount(incomplete, values.missing | values.undefined, weightless)
 
-    def learn_terms(self, values: Evaluation) -> tuple[Term, ...]:
+    def learn_terms(self, values: ModelFrame) -> tuple[Term, ...]:
         """Return the random terms, with distinct keys."""
         named: dict[str, Term] = {}
         for k, tree in enumerate(self.formula.random):

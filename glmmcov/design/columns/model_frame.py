@@ -42,7 +42,7 @@ class Values:
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class ModelFrame:
     """The values of some expressions on the rows where all of them are known.
 
     Attributes
@@ -69,7 +69,7 @@ class Evaluation:
         """The number of rows kept."""
         return len(self.index)
 
-    def without(self, dropped: BoolArray) -> "Evaluation":
+    def without(self, dropped: BoolArray) -> "ModelFrame":
         """Return the values without some of their rows."""
         if not dropped.any():
             return self
@@ -88,7 +88,7 @@ def evaluate(
     expressions: Iterable[Expression],
     arguments: Mapping[str, FloatArray],
     excluded: BoolArray | None = None,
-) -> Evaluation:
+) -> ModelFrame:
     """Compute expressions under one mask for missing values.
 
     Rows go first, so that transforms such as `scale` learn from the rows that are fitted.
@@ -112,7 +112,7 @@ def evaluate(
     rows = None if kept.all() else np.flatnonzero(kept)
     index = frame.index if rows is None else frame.index[rows]
     if not len(index):
-        return Evaluation({}, index, kept, missing, {})
+        return ModelFrame({}, index, kept, missing, {})
 
     complete = {name: frames.plain(_take(raw[name], rows)) for name in needed}
     for name, values in complete.items():
@@ -132,7 +132,7 @@ def evaluate(
                 undefined[item.name] = int(gap.sum())
                 dropped |= gap
         found[item] = Values(results, contrast)
-    return Evaluation(found, index, kept, missing, undefined).without(dropped)
+    return ModelFrame(found, index, kept, missing, undefined).without(dropped)
 
 
 def _take(values: pd.Series, rows: IntArray | None) -> pd.Series:

@@ -19,7 +19,7 @@ def encode(labels: pd.Series) -> tuple[IntArray, pd.Index]:
         order = levels.argsort()
     except TypeError:  # labels of mixed types
         order = levels.astype(str).argsort()
-    return narrow(np.argsort(order))[codes], levels[order].rename(None)
+    return smallest_int(np.argsort(order))[codes], levels[order].rename(None)
 
 
 def locate(labels: pd.Series, levels: pd.Index) -> IntArray:
@@ -28,7 +28,7 @@ def locate(labels: pd.Series, levels: pd.Index) -> IntArray:
     return levels.astype(object).get_indexer(pd.Index(found).astype(object))[codes]
 
 
-def narrow(codes: IntArray) -> IntArray:
+def smallest_int(codes: IntArray) -> IntArray:
     """Return codes in the smallest signed type that holds them: 16 bits or fewer sort in linear time."""
     return codes.astype(np.min_scalar_type(-int(codes.max(initial=0)) - 1))
 
@@ -37,12 +37,12 @@ def compress(keys: IntArray, bound: int) -> tuple[IntArray, IntArray]:
     """Return codes 0, 1, ... for keys below `bound`, and the distinct keys in rising order."""
     if bound > 4 * len(keys) + 1000:
         used, codes = np.unique(keys, return_inverse=True)
-        return narrow(codes), used
+        return smallest_int(codes), used
     present = np.zeros(bound, dtype=bool)
     present[keys[:10_000]] = True  # which often settles it
     if not present.all():
         present[keys] = True
-    renumbered = narrow(np.cumsum(present) - 1)
+    renumbered = smallest_int(np.cumsum(present) - 1)
     return keys.astype(renumbered.dtype) if present.all() else renumbered[keys], np.flatnonzero(present)
 
 

@@ -11,18 +11,18 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design.building.in_memory import checked, require_rows_left, warn_undefined
-from glmmcov.design.building.resolved_formula import Plan
+from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Resolver
 from glmmcov.design.matrices.aliasing import basis_of, wide_columns
 from glmmcov.design.matrices.model_matrix import ModelMatrix
-from glmmcov.design.partitioned.collect_levels import Census
+from glmmcov.design.partitioned.collect_levels import LevelCounts
 from glmmcov.design.partitioned.collect_sums import RowSums
-from glmmcov.design.partitioned.reader import Graph, Partitions
+from glmmcov.design.partitioned.reader import DaskPartitions, Partitions
 from glmmcov.design.partitioned.stateful_transforms import learnt_code
 from glmmcov.design.record.design import Design, RowCount, Source
 from glmmcov.design.record.row_summary import ABSENT
-from glmmcov.design.terms.matrix_spec import Recipe
+from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.response import check_varies, event_of, warn_uneven
 from glmmcov.errors import ModelError
 from glmmcov.families import Binomial, Family
@@ -34,20 +34,25 @@ def build_partitioned(
     """Return a design that holds a stand-in for each cell, and reads its rows from a Dask frame."""
     if not all(isinstance(own, str | None) for own in (weights, offset)):
         raise ModelError("On Dask, weights= and offset= must be names of columns.")
-    plan, resolver = Plan.read(text, Resolver(data.columns, scope), weights, offset), Resolver(data.columns, scope)
+    plan, resolver = (
+        ResolvedFormula.read(text, Resolver(data.columns, scope), weights, offset),
+        Resolver(data.columns, scope),
+    )
     used = {name for item in plan.expressions for name in item.columns.values()} | {weights, offset} - {None}
     for name in used:
         frames.column(data._meta, name)
-    graph = Graph(data[[name for name in data.columns if name in used]])
+    graph = DaskPartitions(data[[name for name in data.columns if name in used]])
     resolver.rewritten = learnt_code(_light(plan), graph)
-    plan = Plan.read(text, resolver, weights, offset)
+    plan = ResolvedFormula.read(text, resolver, weights, offset)
 
-    census = graph.reduce(partial(Census.of, _light(plan)), partial(reduce, add)) or Census(0, Counter(), Counter())
+    census = graph.reduce(partial(LevelCounts.of, _light(plan)), partial(reduce, add)) or LevelCounts(
+        0, Counter(), Counter()
+    )
     count = RowCount(census.dropped["incomplete"], dict(census.missing), census.dropped["weightless"])
     require_rows_left(census.n_rows, count)
     warn_undefined({name: rows for name, rows in count.missing.items() if name not in used}, "are left out")
     stand_ins, cells = census.stand_ins(plan)
-    terms, (recipe, every_level) = plan.learn_terms(stand_ins), Recipe.learn(plan.fixed, census.every_level(plan))
+    terms, (recipe, every_level) = plan.learn_terms(stand_ins), MatrixSpec.learn(plan.fixed, census.every_level(plan))
     labels = census.levels(plan, plan.responses[0]) if isinstance(family, Binomial) else None
     if labels is not None:
         event_of(plan.responses[0].name, labels)
@@ -85,7 +90,7 @@ def build_partitioned(
     return checked(design)
 
 
-def _light(plan: Plan) -> Plan:
+def _light(plan: ResolvedFormula) -> ResolvedFormula:
     """Return the plan without what workers have no use for."""
     return replace(plan, structures=[], variables={})
 

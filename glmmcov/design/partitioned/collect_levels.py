@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from glmmcov.design.building.resolved_formula import Plan
+from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns.expressions import Expression
-from glmmcov.design.columns.model_frame import Evaluation, Values
+from glmmcov.design.columns.model_frame import ModelFrame, Values
 from glmmcov.design.matrices import codes as coding
 from glmmcov.design.partitioned.stateful_transforms import require_row_by_row
 from glmmcov.design.terms.grouping import Grouping
@@ -34,7 +34,7 @@ def _united(one: Sequence[pd.Series], other: Sequence[pd.Series]) -> list[pd.Ser
 
 
 @dataclass(frozen=True)
-class Census:
+class LevelCounts:
     """The labels in some partitions. Expressions go by their places in the plan, since workers have copies of them.
 
     Attributes
@@ -52,7 +52,7 @@ class Census:
     cells: dict[int, pd.Series] | None = None
 
     @classmethod
-    def of(cls, plan: Plan, frame: pd.DataFrame) -> "Census":
+    def of(cls, plan: ResolvedFormula, frame: pd.DataFrame) -> "LevelCounts":
         """Return one partition's."""
         values, _, count = plan.usable_rows(frame)
         require_row_by_row(plan, frame)
@@ -74,11 +74,11 @@ class Census:
         ]
         return cls(values.n_rows, *counts, kinds, dict(zip(places, cells, strict=True)))
 
-    def __add__(self, other: "Census") -> "Census":
+    def __add__(self, other: "LevelCounts") -> "LevelCounts":
         counts = self.n_rows + other.n_rows, self.dropped + other.dropped, self.missing + other.missing
         if self.cells is None or other.cells is None:
             known = other if self.cells is None else self
-            return Census(*counts, known.kinds, known.cells)
+            return LevelCounts(*counts, known.kinds, known.cells)
         kinds = []
         for a, b in zip(self.kinds, other.kinds, strict=True):
             if a.categorical != b.categorical:
@@ -86,23 +86,23 @@ class Census:
             both = {name: _united([x], [b.columns[name]])[0] for name, x in a.columns.items() if a.categorical}
             kinds.append(replace(a, columns=both or a.columns))
         cells = _united(list(self.cells.values()), list(other.cells.values()))
-        return Census(*counts, kinds, dict(zip(self.cells, cells, strict=True)))
+        return LevelCounts(*counts, kinds, dict(zip(self.cells, cells, strict=True)))
 
-    def levels(self, plan: Plan, item: Expression) -> pd.Index | None:
+    def levels(self, plan: ResolvedFormula, item: Expression) -> pd.Index | None:
         """Return an expression's levels, or None if it holds numbers."""
         own = self.kinds[plan.expressions.index(item)]
         return coding.encode(own.single(item.name))[1] if own.categorical else None
 
-    def _evaluation(self, plan: Plan, labels: Mapping[int, pd.Series], count: int) -> Evaluation:
+    def _evaluation(self, plan: ResolvedFormula, labels: Mapping[int, pd.Series], count: int) -> ModelFrame:
         """Return rows with these labels, and ones for every number."""
         ones = pd.Series(np.ones(count))
         values = {
             item: replace(own, columns=dict.fromkeys(own.columns, labels.get(k, ones)))
             for k, (item, own) in enumerate(zip(plan.expressions, self.kinds, strict=True))
         }
-        return Evaluation(values, pd.RangeIndex(count), np.ones(count, dtype=bool), {}, {})
+        return ModelFrame(values, pd.RangeIndex(count), np.ones(count, dtype=bool), {}, {})
 
-    def stand_ins(self, plan: Plan) -> tuple[Evaluation, Grouping]:
+    def stand_ins(self, plan: ResolvedFormula) -> tuple[ModelFrame, Grouping]:
         """Return a row for each cell, and the grouping that takes any row to its stand-in."""
         cells = self.cells or {}
         values = self._evaluation(plan, cells, max(map(len, cells.values()), default=1))
@@ -112,7 +112,7 @@ class Census:
             plan, {k: x.take(order).reset_index(drop=True) for k, x in cells.items()}, len(order)
         ), grouping
 
-    def every_level(self, plan: Plan) -> Evaluation:
+    def every_level(self, plan: ResolvedFormula) -> ModelFrame:
         """Return rows in which each factor has all of its levels."""
         labels = {k: own.single("A factor") for k, own in enumerate(self.kinds) if own.categorical}
         rows = np.arange(max(map(len, labels.values()), default=1))

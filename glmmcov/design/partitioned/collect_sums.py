@@ -7,7 +7,7 @@ import numpy as np
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.design.matrices.aliasing import Gram, column_sums
 from glmmcov.design.record.design import RowBlock
-from glmmcov.design.record.row_summary import ABSENT, Tally, Totals
+from glmmcov.design.record.row_summary import ABSENT, RowSummary, Totals
 from glmmcov.design.terms.response import Response, uneven_rows
 from glmmcov.families import Family
 
@@ -82,7 +82,7 @@ class RowSums:
             [np.maximum(a, b) for a, b in zip(self.ranges, other.ranges, strict=True)],
         )
 
-    def tally(self, replicate_columns: dict[str, list[str]]) -> Tally:
+    def tally(self, replicate_columns: dict[str, list[str]]) -> RowSummary:
         """Return the tally, with the features centred and scaled."""
         total, has_constant = self.features.sums.sum(axis=0), "" in self.names
         centre = (self.features.shift + total[0, 1:] / total[0, 0]) * has_constant
@@ -92,4 +92,4 @@ class RowSums:
         pairs = zip(np.append(0.0, centre)[kept].tolist(), scale[kept].tolist(), strict=True)
         counts = self.features.sums[:, 0, 0].astype(np.int64)
         moments = (moments / np.outer(scale, scale))[:, kept, kept]
-        return Tally(self.totals, counts, dict(zip(self.names, pairs, strict=True)), moments, replicate_columns)
+        return RowSummary(self.totals, counts, dict(zip(self.names, pairs, strict=True)), moments, replicate_columns)

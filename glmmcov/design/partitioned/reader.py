@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from glmmcov.design.building.in_memory import total_offset
-from glmmcov.design.building.resolved_formula import Plan
+from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.matrices.model_matrix import feature_values
 from glmmcov.design.record.design import RowBlock
 from glmmcov.design.terms.grouping import Grouping
-from glmmcov.design.terms.matrix_spec import Recipe
+from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.response import read_response
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 _FAN_IN = 8
 
 
-class Graph:
+class DaskPartitions:
     """The partitions of a Dask frame. It pickles as nothing, so a task that refers to it carries no other's data."""
 
     def __init__(self, frame: Any) -> None:
@@ -70,12 +70,12 @@ class Partitions:
         The columns of X to keep; None for all.
     """
 
-    graph: Graph
-    plan: Plan
+    graph: DaskPartitions
+    plan: ResolvedFormula
     family: Family
     labels: pd.Index | None
-    recipe: Recipe
-    effects: Sequence[Recipe]
+    recipe: MatrixSpec
+    effects: Sequence[MatrixSpec]
     cells: Grouping
     columns: Any = None
     dispersion: float = 1.0

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmcov.design.building.resolved_formula import Plan
+from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns import formulaic_adapter
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.row_independence import reads_other_rows
 from glmmcov.design.matrices.aliasing import Gram
-from glmmcov.design.partitioned.reader import Graph
+from glmmcov.design.partitioned.reader import DaskPartitions
 from glmmcov.errors import ModelError
 
 # Each one's arguments after the data, with their defaults: whether to centre, whether to scale, and ddof.
@@ -25,7 +25,7 @@ _LEARNT: dict[str, dict[str, Any]] = {
 _INSTEAD = "Compute it beforehand, as a column of the Dask frame."
 
 
-def learnt_code(plan: Plan, graph: Graph) -> dict[str, str]:
+def learnt_code(plan: ResolvedFormula, graph: DaskPartitions) -> dict[str, str]:
     """Return, by name, each expression's code with numbers in place of what it would learn."""
     return {
         item.name: ast.unparse(_Learner(item, plan, graph).visit(ast.parse(item.code, mode="eval")))
@@ -35,7 +35,7 @@ def learnt_code(plan: Plan, graph: Graph) -> dict[str, str]:
 
 
 class _Learner(ast.NodeTransformer):
-    def __init__(self, item: Expression, plan: Plan, graph: Graph) -> None:
+    def __init__(self, item: Expression, plan: ResolvedFormula, graph: DaskPartitions) -> None:
         self.item, self.plan, self.graph = item, plan, graph
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -68,7 +68,7 @@ class _Learner(ast.NodeTransformer):
         return ast.parse(f"(({inner}) - {float(centre)!r}) / {float(scale)!r}", mode="eval").body
 
 
-def _moments(plan: Plan, argument: Expression, frame: pd.DataFrame) -> Gram | None:
+def _moments(plan: ResolvedFormula, argument: Expression, frame: pd.DataFrame) -> Gram | None:
     """Return the sums of an expression over the rows that have every column of the model."""
     names = {name for item in plan.expressions if not item.whole_column for name in item.columns.values()}
     values = plan.complete_rows(frame, [*(Expression(name, {name: name}) for name in names), argument])[0]
@@ -79,7 +79,7 @@ def _moments(plan: Plan, argument: Expression, frame: pd.DataFrame) -> Gram | No
     return Gram(both @ both.T, numbers[:1])
 
 
-def require_row_by_row(plan: Plan, frame: pd.DataFrame) -> None:
+def require_row_by_row(plan: ResolvedFormula, frame: pd.DataFrame) -> None:
     """Refuse code such as x − x.mean(), which would give each partition an answer of its own."""
     for item in plan.expressions:
         if reads_other_rows(item, frame):

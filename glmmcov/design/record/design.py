@@ -12,9 +12,9 @@ from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.matrices.aliasing import Basis
 from glmmcov.design.matrices.model_matrix import ModelMatrix
-from glmmcov.design.record.row_summary import Tally, Totals
-from glmmcov.design.terms.matrix_spec import Recipe
-from glmmcov.design.terms.random_term import Placement, Term
+from glmmcov.design.record.row_summary import RowSummary, Totals
+from glmmcov.design.terms.matrix_spec import MatrixSpec
+from glmmcov.design.terms.random_term import Term, TermRows
 from glmmcov.design.terms.response import Response
 from glmmcov.errors import ModelError, listing, unknown
 from glmmcov.families import Family
@@ -96,14 +96,14 @@ class Design:
     basis: Basis
     offset: FloatArray | None
     terms: tuple[Term, ...]
-    recipe: Recipe
+    recipe: MatrixSpec
     columns: IntArray
     offset_expressions: tuple[Expression, ...]
     index: pd.Index
     kept: BoolArray
     row_count: RowCount
     source: Source
-    tally: Tally | None = None
+    tally: RowSummary | None = None
     partitions: Any = None
     relative: tuple[str, ...] = ()
 
@@ -165,7 +165,7 @@ class Design:
             response=replace(response, y=response.y[rows], weights=response.weights[rows], trials=trials),
             fixed=self.fixed.take(rows),
             offset=None if self.offset is None else self.offset[rows],
-            terms=tuple(replace(t, rows=Placement(t.rows.codes[rows], t.rows.matrix.take(rows))) for t in self.terms),
+            terms=tuple(replace(t, rows=TermRows(t.rows.codes[rows], t.rows.matrix.take(rows))) for t in self.terms),
             index=self.index[rows],
             kept=kept,
         )

@@ -54,7 +54,7 @@ class Totals:
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class RowSummary:
     """The rows of a design that holds only one stand-in for each cell, with its labels and no numbers.
 
     Attributes

@@ -13,7 +13,7 @@ from glmmcov.cov.modified_cholesky import Cholesky
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Resolver
 from glmmcov.design.columns.model_frame import evaluate
-from glmmcov.design.terms.matrix_spec import Recipe, Terms
+from glmmcov.design.terms.matrix_spec import MatrixSpec, ParsedTerms
 from glmmcov.errors import DataError, listing
 from glmmcov.formula import Piece
 
@@ -45,9 +45,9 @@ def with_matrices(structure: Structure, scope: Mapping[str, Any]) -> Structure:
 
 def _matrix(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.DataFrame:
     text = text.strip().removeprefix("~")
-    terms = Terms.read(Piece(text, (0, len(text)), text), Resolver(frame.columns, scope))
+    terms = ParsedTerms.read(Piece(text, (0, len(text)), text), Resolver(frame.columns, scope))
     values = evaluate(frame, terms.expressions.values(), {})
     if values.n_rows < len(frame):
         raise DataError(f"In the table of cholesky(), {listing(values.missing | values.undefined)} has missing values.")
-    matrix = Recipe.learn(terms, values)[1]
+    matrix = MatrixSpec.learn(terms, values)[1]
     return pd.DataFrame(matrix.to_sparse().toarray(), columns=list(matrix.names))

@@ -9,7 +9,7 @@ import pandas as pd
 from glmmcov._arrays import IntArray
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression
-from glmmcov.design.columns.model_frame import Evaluation
+from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.matrices import codes as coding
 from glmmcov.errors import DataError, DataWarning, listing, warn
 
@@ -32,7 +32,7 @@ class Grouping:
     combinations: list[IntArray]
 
     @classmethod
-    def learn(cls, factors: Factors, data: Evaluation) -> tuple["Grouping", list[IntArray]]:
+    def learn(cls, factors: Factors, data: ModelFrame) -> tuple["Grouping", list[IntArray]]:
         """Return the grouping, and the rows' codes for each membership."""
         if not factors:
             return cls("", [], [pd.Index(["all"])], [np.zeros(1, dtype=int)]), [np.zeros(data.n_rows, dtype=np.int8)]
@@ -53,7 +53,7 @@ class Grouping:
             return parts[0].rename(self.name)
         return pd.Index(map(":".join, zip(*(part.astype(str) for part in parts), strict=True)), name=self.name)
 
-    def replay(self, data: Evaluation, allow_new: bool, advice: str = _ALLOW_NEW) -> list[IntArray]:
+    def replay(self, data: ModelFrame, allow_new: bool, advice: str = _ALLOW_NEW) -> list[IntArray]:
         """Return new rows' codes for each membership, with −1 for a combination not seen in training."""
         if not self.factors:
             return [np.zeros(data.n_rows, dtype=np.int8)]
@@ -85,7 +85,7 @@ def _same_text(labels: pd.Series, levels: pd.Index) -> list[object]:
     return [label for label in labels.unique().tolist() if str(label).strip().casefold() in known]
 
 
-def _stacked(factors: Factors, data: Evaluation) -> list[pd.Series]:
+def _stacked(factors: Factors, data: ModelFrame) -> list[pd.Series]:
     """Return each factor's labels, with the rows repeated once for each membership."""
     choices = np.indices([len(factor) for factor in factors]).reshape(len(factors), -1)
     stacked = []

@@ -12,7 +12,7 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design.columns import formulaic_adapter, frames
 from glmmcov.design.columns.expressions import Expression, Resolver
 from glmmcov.design.columns.label_checks import check_not_numbers, check_spellings, why_text
-from glmmcov.design.columns.model_frame import Evaluation, Values
+from glmmcov.design.columns.model_frame import ModelFrame, Values
 from glmmcov.design.matrices import codes as coding
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, interact
 from glmmcov.errors import DataError, ModelError, listing
@@ -23,14 +23,14 @@ MAX_COLUMNS = 20_000
 
 
 @dataclass(frozen=True)
-class Terms:
+class ParsedTerms:
     """The expanded terms of a right-hand side, and the expression behind each factor."""
 
     products: list[formulaic_adapter.Product]
     expressions: dict[str, Expression]
 
     @classmethod
-    def read(cls, piece: Piece, resolver: Resolver, unused_columns: Sequence[str] = ()) -> "Terms":
+    def read(cls, piece: Piece, resolver: Resolver, unused_columns: Sequence[str] = ()) -> "ParsedTerms":
         """Expand a piece and resolve its names."""
         products = formulaic_adapter.expand(piece, unused_columns)
         expressions = {
@@ -42,7 +42,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Part:
+class FactorCoding:
     """One factor within one term: its column names and, if it is categorical, a row of them per level."""
 
     expression: Expression
@@ -51,7 +51,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class MatrixSpec:
     """Everything that was learnt about a matrix from the training data.
 
     Attributes
@@ -60,7 +60,7 @@ class Recipe:
         The formula term that each column belongs to.
     """
 
-    products: list[tuple[float, list[Part]]]
+    products: list[tuple[float, list[FactorCoding]]]
     levels: dict[Expression, pd.Index]
     names: tuple[str, ...]
     term_of_column: tuple[str, ...]
@@ -71,7 +71,7 @@ class Recipe:
         return [part.expression for _, parts in self.products for part in parts]
 
     @classmethod
-    def learn(cls, terms: Terms, data: Evaluation) -> tuple["Recipe", ModelMatrix]:
+    def learn(cls, terms: ParsedTerms, data: ModelFrame) -> tuple["MatrixSpec", ModelMatrix]:
         """Return the recipe for some terms, and their matrix on the training data."""
         codes, levels, contrasts = {}, {}, {}
         for expression in terms.expressions.values():
@@ -94,14 +94,16 @@ class Recipe:
             for factor, reduced in factors:
                 expression = terms.expressions[factor]
                 if expression not in levels:
-                    parts.append(Part(expression, list(data[expression].columns), None))
+                    parts.append(FactorCoding(expression, list(data[expression].columns), None))
                 elif reduced and len(levels[expression]) == 1:
                     raise DataError(
                         f"The factor {factor!r} has only one level in the rows used, {listing(levels[expression])}, "
                         "so it has no effect to estimate. Remove it from the formula."
                     )
                 else:
-                    parts.append(Part(expression, *contrasts[expression].code(factor, levels[expression], reduced)))
+                    parts.append(
+                        FactorCoding(expression, *contrasts[expression].code(factor, levels[expression], reduced))
+                    )
             label = ":".join(product.factors) or "Intercept"
             width = int(np.prod([len(part.names) for part in parts], dtype=float))
             if len(names) + width > MAX_COLUMNS:
@@ -120,7 +122,7 @@ class Recipe:
         recipe = cls(products, levels, tuple(names), tuple(term_of_column))
         return recipe, recipe._assemble(data, codes)
 
-    def replay(self, data: Evaluation) -> ModelMatrix:
+    def replay(self, data: ModelFrame) -> ModelMatrix:
         """Return the matrix on new data."""
         codes = {}
         for expression in dict.fromkeys(self.expressions):
@@ -141,7 +143,7 @@ class Recipe:
                 )
         return self._assemble(data, codes)
 
-    def _assemble(self, data: Evaluation, codes: dict[Expression, IntArray]) -> ModelMatrix:
+    def _assemble(self, data: ModelFrame, codes: dict[Expression, IntArray]) -> ModelMatrix:
         blocks, start = [], 0
         for scale, parts in self.products:
             widths = [len(part.names) for part in parts]

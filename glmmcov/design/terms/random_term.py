@@ -11,12 +11,12 @@ from glmmcov.cov import Structure
 from glmmcov.cov.time_labels import positions
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.label_checks import check_spellings
-from glmmcov.design.columns.model_frame import Evaluation
+from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.matrices import codes as coding
 from glmmcov.design.matrices.model_matrix import ModelMatrix, interact, one_hot
 from glmmcov.design.terms.cholesky_formulas import with_matrices
 from glmmcov.design.terms.grouping import Factors, Grouping
-from glmmcov.design.terms.matrix_spec import Recipe, Terms
+from glmmcov.design.terms.matrix_spec import MatrixSpec, ParsedTerms
 from glmmcov.design.terms.term_options import check_size
 from glmmcov.dist import Distribution
 from glmmcov.errors import DataError, ModelError, listing
@@ -24,7 +24,7 @@ from glmmcov.formula import RandomTerm
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class TermRows:
     """Where rows stand in a random term.
 
     Attributes
@@ -91,8 +91,8 @@ class Term:
     levels: pd.Index
     replicates: Grouping
     groups: Grouping | None
-    effects: Recipe
-    rows: Placement
+    effects: MatrixSpec
+    rows: TermRows
     shared_labels: tuple[str, ...] = ()
     distribution: Distribution | None = None
     periods: pd.Index | None = None
@@ -128,7 +128,7 @@ class Term:
 
     @classmethod
     def learn(
-        cls, tree: RandomTerm, structure: Structure, effects: Terms, factors: Factors, data: Evaluation
+        cls, tree: RandomTerm, structure: Structure, effects: ParsedTerms, factors: Factors, data: ModelFrame
     ) -> "Term":
         """Return the term on the training data."""
         # The last factor is the replicate, unless a labelled matrix runs over the only one.
@@ -136,7 +136,7 @@ class Term:
         replicates, (codes,) = Grouping.learn(factors[n_grouping:], data)
         if replicates.factors:
             _require_levels(replicates)
-        recipe, matrix = Recipe.learn(effects, data)
+        recipe, matrix = MatrixSpec.learn(effects, data)
         width, text = matrix.n_columns, tree.source.text
         if not width:
             raise tree.effects.error("This random term has no effects. Write '(1 | g)' for intercepts.")
@@ -146,7 +146,7 @@ class Term:
             if levels is None and structure.name == "ar1" and "Intercept" in labels and width > 1:
                 raise tree.effects.error("ar1 needs one effect for each time. Write ar1(0 + factor(time) | g).")
             levels = labels if levels is None else levels
-            rows = Placement(codes, matrix)
+            rows = TermRows(codes, matrix)
             return cls(tree.key, text, structure.over(levels, 1), labels, levels, replicates, None, recipe, rows)
 
         groups, memberships = Grouping.learn(factors[:n_grouping], data)
@@ -159,12 +159,12 @@ class Term:
         shared = tuple(map(str, labels[np.asarray(counts) > 1]))
         if width > 1:
             labels = pd.Index([f"{group}:{name}" for group in labels for name in matrix.names])
-        rows = Placement(codes, _by_group(matrix, memberships, labels))
+        rows = TermRows(codes, _by_group(matrix, memberships, labels))
         return cls(
             tree.key, text, structure.over(levels, width), labels, levels, replicates, groups, recipe, rows, shared
         )
 
-    def in_time(self, data: Evaluation) -> "Term":
+    def in_time(self, data: ModelFrame) -> "Term":
         """Return the term as a serial one, with its replicates in the order of time."""
         replicates = self.replicates
         if [len(factor) for factor in replicates.factors] != [1] or len(replicates) < 3:
@@ -175,12 +175,12 @@ class Term:
         return replace(
             self,
             replicates=replace(replicates, combinations=[replicates.combinations[0][order]]),
-            rows=replace(self.rows, codes=coding.narrow(np.argsort(order))[self.rows.codes]),
+            rows=replace(self.rows, codes=coding.smallest_int(np.argsort(order))[self.rows.codes]),
             periods=periods[order],
             times=times[order],
         )
 
-    def _times_of(self, data: Evaluation, codes: IntArray) -> FloatArray:
+    def _times_of(self, data: ModelFrame, codes: IntArray) -> FloatArray:
         """Return new rows' times, in this term's steps."""
         assert self.periods is not None and self.times is not None
         if (codes >= 0).all():
@@ -219,20 +219,20 @@ class Term:
         """Return the term under another structure."""
         return replace(self, structure=with_matrices(structure, {}).over(self.levels, self.size // len(self.levels)))
 
-    def replay(self, data: Evaluation, allow_new: bool, with_replicates: bool) -> Placement:
+    def replay(self, data: ModelFrame, allow_new: bool, with_replicates: bool) -> TermRows:
         """Return where new rows stand; without replicates, each is taken to be in a new one."""
         in_time = with_replicates and self.times is not None  # a new period is then a forecast, and no error
         codes = self.replicates.replay(data, allow_new or in_time)[0] if with_replicates else np.full(data.n_rows, -1)
         times = self._times_of(data, codes) if in_time else None
         matrix = self.effects.replay(data)
         if self.groups is None:
-            return Placement(codes, matrix, times=times)
+            return TermRows(codes, matrix, times=times)
         memberships = self.groups.replay(data, allow_new)
         unplaced = tuple(_masked(matrix, member < 0) for member in memberships if (member < 0).any())
-        return Placement(codes, _by_group(matrix, memberships, self.labels), unplaced, times)
+        return TermRows(codes, _by_group(matrix, memberships, self.labels), unplaced, times)
 
 
-def _levels_of_columns(recipe: Recipe, data: Evaluation) -> pd.Index | None:
+def _levels_of_columns(recipe: MatrixSpec, data: ModelFrame) -> pd.Index | None:
     """Return the levels of `0 + f`, whose columns are one for each."""
     if len(recipe.products) != 1 or len(recipe.expressions) != 1 or len(recipe.levels) != 1:
         return None
@@ -241,7 +241,7 @@ def _levels_of_columns(recipe: Recipe, data: Evaluation) -> pd.Index | None:
     return _with_categories(levels, expression, data) if in_order else None
 
 
-def _with_categories(levels: pd.Index, expression: Expression, data: Evaluation) -> pd.Index:
+def _with_categories(levels: pd.Index, expression: Expression, data: ModelFrame) -> pd.Index:
     """Return levels with their column's full list of categories, whose order and gaps may carry meaning."""
     dtype = data[expression].single(expression.name).dtype
     return pd.CategoricalIndex(levels, dtype=dtype) if isinstance(dtype, pd.CategoricalDtype) else levels

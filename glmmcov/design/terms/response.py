@@ -9,7 +9,7 @@ import pandas as pd
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression
-from glmmcov.design.columns.model_frame import Evaluation
+from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.matrices import codes
 from glmmcov.errors import DataError, DataWarning, ModelError, listing, warn
 from glmmcov.families import Binomial, Family
@@ -58,7 +58,7 @@ class Response:
         return family.constant(self.y, self.sampling_weights) * (self.weights / self.sampling_weights)
 
 
-def rows_without_trials(parts: Sequence[Expression], data: Evaluation) -> BoolArray:
+def rows_without_trials(parts: Sequence[Expression], data: ModelFrame) -> BoolArray:
     """Return the rows of a `cbind` response that hold neither a success nor a failure."""
     if len(parts) == 1:
         return np.zeros(data.n_rows, dtype=bool)
@@ -68,7 +68,7 @@ def rows_without_trials(parts: Sequence[Expression], data: Evaluation) -> BoolAr
 
 def read_response(
     parts: Sequence[Expression],
-    data: Evaluation,
+    data: ModelFrame,
     weights: FloatArray | None,
     family: Family,
     levels: pd.Index | None = None,
@@ -115,7 +115,7 @@ def check_varies(response: Response, family: Family) -> None:
         raise DataError(f"The response {response.name!r} is {first:g} in every row, so there is nothing to fit.")
 
 
-def _counts(parts: Sequence[Expression], data: Evaluation) -> list[FloatArray]:
+def _counts(parts: Sequence[Expression], data: ModelFrame) -> list[FloatArray]:
     counts = []
     for part in parts:
         values = data[part].numbers(f"{part.name!r} in cbind()")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray, flat
-from glmmcov.cov.serial import Chain
+from glmmcov.cov.serial import AR1Precision
 from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.linalg.batched import symmetrised
 
@@ -38,15 +38,15 @@ class Covariance:
     theta: FloatArray
     noise: float
     rotation: FloatArray | None = None
-    chain: Chain | None = None
+    chain: AR1Precision | None = None
     _shared: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def from_factor(
-        cls, term: TermLayout, factor: FloatArray, noise: float, chain: Chain | None = None
+        cls, term: TermLayout, factor: FloatArray, noise: float, chain: AR1Precision | None = None
     ) -> "Covariance":
         """Return the member of the structure nearest to FF', for an internal factor F with a row per effect."""
-        chain = None if term.times is None else chain or Chain(term.times)
+        chain = None if term.times is None else chain or AR1Precision(term.times)
         return cls(term, np.zeros(0), noise, chain=chain).fitted_to(factor)
 
     def fitted_to(self, factor: FloatArray) -> "Covariance":
@@ -201,7 +201,7 @@ class Covariance:
         return replace(self, theta=np.where(negligible, 0.0, self.theta)) if negligible.any() else self
 
 
-def chain_of(parts: Sequence[Any]) -> Chain | None:
+def chain_of(parts: Sequence[Any]) -> AR1Precision | None:
     """Return the chain of the one serial term among covariances or terms' estimates."""
     return next((part.chain for part in parts if part.chain is not None), None)
 

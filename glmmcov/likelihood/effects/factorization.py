@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov._arrays import FloatArray, Matrix, batches, dense
-from glmmcov.cov.serial import Chain
+from glmmcov.cov.serial import AR1Precision
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.linalg.batched import product
 
@@ -40,7 +40,9 @@ class Factorization(ABC):
     #: The system's largest entry.
     largest: float
 
-    def __init__(self, solver: Any, weights: FloatArray, factors: Sequence[FloatArray], chain: Chain | None) -> None:
+    def __init__(
+        self, solver: Any, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None
+    ) -> None:
         self.layout: Layout = solver.layout
         self.solver, self.weights, self.chain = solver, weights, chain
         self.roots, self.inverse_roots = [], []

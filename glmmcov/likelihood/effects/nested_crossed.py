@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov.cov.serial import Chain
+from glmmcov.cov.serial import AR1Precision
 from glmmcov.design.matrices.codes import combine
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.factorization import SMALL_SYSTEM, Factorization
@@ -65,7 +65,7 @@ class EliminationSolver:
             self.chain_places = self.stage.diagonal[chained], beside
 
     def __call__(
-        self, weights: FloatArray, factors: Sequence[FloatArray], chain: Chain | None = None
+        self, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None = None
     ) -> "EliminationFactorization":
         """Return the factorization for these cell weights and each term's Λ."""
         return EliminationFactorization(self, weights, factors, chain)
@@ -75,7 +75,7 @@ class EliminationFactorization(Factorization):
     """A sparse factorization, and its inverse on the pattern of A."""
 
     def __init__(
-        self, solver: EliminationSolver, weights: FloatArray, factors: Sequence[FloatArray], chain: Chain | None
+        self, solver: EliminationSolver, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None
     ) -> None:
         super().__init__(solver, weights, factors, chain)
         self.logdet = 0.0

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from glmmcov._arrays import FloatArray
-from glmmcov.cov.serial import Chain
+from glmmcov.cov.serial import AR1Precision
 from glmmcov.likelihood.effects.block_diagonal import BlockSolver
 from glmmcov.likelihood.effects.factorization import SMALL_SYSTEM, Factorization
 from glmmcov.likelihood.linalg.batched import PositiveDefinite, product
@@ -71,7 +71,7 @@ class SerialSolver(BlockSolver):
     """Factors the systems of a layout whose one term is serial."""
 
     def __call__(  # type: ignore[override]
-        self, weights: FloatArray, factors: Sequence[FloatArray], chain: Chain
+        self, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision
     ) -> "SerialFactorization":
         """Return the factorization for these cell weights, this Λ and this chain."""
         return SerialFactorization(self, weights, factors, chain)
@@ -80,7 +80,9 @@ class SerialSolver(BlockSolver):
 class SerialFactorization(Factorization):
     """R⁻¹ ⊗ I + Λ'AΛ."""
 
-    def __init__(self, solver: SerialSolver, weights: FloatArray, factors: Sequence[FloatArray], chain: Chain) -> None:
+    def __init__(
+        self, solver: SerialSolver, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision
+    ) -> None:
         super().__init__(solver, weights, factors, chain)
         self.term, self.pairing, (self.root,) = solver.term, solver.pairing, self.roots
         shape = (*self.term.shape, self.term.width)

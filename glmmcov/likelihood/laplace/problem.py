@@ -11,7 +11,7 @@ from scipy import linalg
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
 from glmmcov.cov import identity
-from glmmcov.cov.serial import Chain
+from glmmcov.cov.serial import AR1Precision
 from glmmcov.design import Design
 from glmmcov.design.record.design import RowBlock
 from glmmcov.families import Family
@@ -134,7 +134,9 @@ class Problem:
         """Return, for each term, the standard error that an effect would typically have on its own."""
         return [float(np.mean(own[own > 0]) ** -0.5) if own.any() else 1.0 for own in self.informations(sums)]
 
-    def covariances(self, factors: Sequence[FloatArray], sums: Sums, chain: Chain | None = None) -> list[Covariance]:
+    def covariances(
+        self, factors: Sequence[FloatArray], sums: Sums, chain: AR1Precision | None = None
+    ) -> list[Covariance]:
         """Return the covariances nearest to internal factors, with the chain of any serial term."""
         parts = zip(self.layout.terms, factors, self.noise(sums), strict=True)
         return [Covariance.from_factor(*part, chain) for part in parts]

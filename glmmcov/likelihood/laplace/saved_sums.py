@@ -26,7 +26,7 @@ def _by_replicate(layout: Layout, inverse: bool) -> sparse.csr_array:
 
 
 @dataclass(frozen=True, eq=False)
-class KeptPass:
+class SavedPass:
     """A working model's numbers, with whatever runs over the effects in the user's units."""
 
     loglik: float
@@ -41,7 +41,7 @@ class KeptPass:
     tilt: tuple[FloatArray, FloatArray] | None
 
     @classmethod
-    def of(cls, model: WorkingModel) -> "KeptPass":
+    def of(cls, model: WorkingModel) -> "SavedPass":
         """Return the record of a model."""
         sums, to_user = model.sums, _by_replicate(model.problem.layout, inverse=True)
         by_effect = to_user @ model.cross, to_user @ model.effect_score
@@ -72,7 +72,7 @@ class _Collected(WorkingModel):
 
 
 @dataclass(frozen=True, eq=False)
-class Kept:
+class SavedSums:
     """What inference needs of the rows at a fit's estimates.
 
     Attributes
@@ -83,8 +83,8 @@ class Kept:
         Each covariance's θ, noise and rotation, and the rest of what `search_covariance` gives.
     """
 
-    laplace: KeptPass
-    linear: KeptPass | None = None
+    laplace: SavedPass
+    linear: SavedPass | None = None
     charts: list[tuple[FloatArray, float, FloatArray | None]] | None = None
     spread: FloatArray | None = None
     log_sigma: FloatArray | None = None
