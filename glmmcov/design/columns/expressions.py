@@ -6,6 +6,7 @@ import importlib
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -85,9 +86,25 @@ class Expression:
         scope |= {alias: data[name].copy() for alias, name in self.columns.items()}
         try:
             with np.errstate(all="ignore"):  # what is not finite is reported afterwards, by name
-                return formulaic_adapter.evaluate(self.code, self.name, scope, self.state)
+                return formulaic_adapter.named_columns(self.name, self.run(self.code, scope))
         except Exception as error:
             raise DataError(f"{self.name} cannot be computed: {type(error).__name__}: {error}") from error
+
+    def run(self, code: str, scope: dict[str, Any]) -> Any:
+        """Return the value of the caller's own code. An expression from a file overrides this."""
+        tree = ast.fix_missing_locations(_StatefulCalls().visit(ast.parse(code, mode="eval")))
+        with_state = partial(formulaic_adapter.with_state, state=self.state, scope=scope)
+        return eval(compile(tree, "<formula>", "eval"), scope | {"_with_state": with_state})
+
+
+class _StatefulCalls(ast.NodeTransformer):
+    """Turns each f(x) into _with_state(f, "f(x)")(x)."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        text = ast.Constant(ast.unparse(node))
+        self.generic_visit(node)
+        node.func = ast.Call(ast.Name("_with_state", ast.Load()), [node.func, text], [])
+        return node
 
 
 class Resolver:

@@ -1,7 +1,7 @@
 """The only module that uses formulaic.
 
-formulaic expands the operators, runs the stateful transforms, decides which factors lose a column
-and supplies contrasts and column names. It never sees the whole table, which it would turn into
+formulaic expands the operators, decides which factors lose a column, and supplies transforms,
+contrasts and column names. It never sees the whole table, which it would turn into
 dummies. Missing values, data types and unseen levels, which it mishandles, are dealt with before
 or after it.
 """
@@ -10,6 +10,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from formulaic.transforms import TRANSFORMS as FORMULAIC_TRANSFORMS
 from formulaic.transforms import C
 from formulaic.utils.cast import as_columns
 from formulaic.utils.constraints import LinearConstraints
-from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
+from formulaic.utils.stateful_transforms import stateful_transform
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray
@@ -56,6 +57,11 @@ TRANSFORMS |= {"C": _categorical, "factor": _categorical, "ns": stateful_transfo
 def is_stateful(function: Any) -> bool:
     """Return whether a function learns from the first data that it sees."""
     return bool(getattr(function, "__is_stateful_transform__", False))
+
+
+def with_state(function: Any, call: str, state: dict[str, Any], scope: Mapping[str, Any]) -> Any:
+    """Return a function that, if it is stateful, learns into `state` under the text of its call, or replays that."""
+    return partial(function, _state=state.setdefault(call, {}), _context=scope) if is_stateful(function) else function
 
 
 @dataclass(frozen=True)
@@ -160,14 +166,8 @@ class Contrast:
 AnyContrast = Contrast | PatsyContrast
 
 
-def evaluate(
-    code: str, name: str, scope: Mapping[str, Any], state: dict[str, Any]
-) -> tuple[dict[str, Any], AnyContrast | None]:
-    """Run Python code, with stateful transforms learning into `state` or replaying it.
-
-    Returns the resulting columns by name, and the contrast if the code asked for a categorical.
-    """
-    value = stateful_eval(code, scope, None, state, None)
+def named_columns(name: str, value: Any) -> tuple[dict[str, Any], AnyContrast | None]:
+    """Return the columns in the value of some code, by name, and the contrast if it asked for a categorical."""
     if isinstance(value, _Coded):
         return {name: value.values}, value.contrast
     if isinstance(value, FactorValues):
