@@ -31,6 +31,15 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _asked_for() -> int:
+    """Return the threads that the environment allows, for a BLAS that threadpoolctl cannot see, such as Apple's."""
+    for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
+        count = os.environ.get(name, "").partition(",")[0].strip()  # OpenMP takes a count for each level of nesting
+        if count.isdecimal() and int(count):
+            return int(count)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @contextmanager
 def own_threads(threads: int | None = None) -> Iterator[int]:
     """Hold BLAS to one thread, and yield how many the passes may use.
@@ -43,7 +52,7 @@ def own_threads(threads: int | None = None) -> Iterator[int]:
     # The limit is process-wide, so concurrent fits share one, and the last to end lifts it.
     with _lock:
         if not _users:
-            _allowed = min((library["num_threads"] for library in _blas().info()), default=os.cpu_count() or 1)
+            _allowed = min((library["num_threads"] for library in _blas().info()), default=_asked_for())
             _limiter = _blas().limit(limits=1)
         _users += 1
     try:

@@ -2,7 +2,9 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from glmmcov._caller import caller_frame
 
@@ -61,9 +63,23 @@ class DataWarning(GlmmcovWarning):
     """Part of the data was left out, or looks wrong."""
 
 
+_silenced = ContextVar("silenced", default=False)
+
+
 def warn(message: str, category: type[GlmmcovWarning]) -> None:
     """Give a warning that points at the user's own line."""
-    warnings.warn(message, category, stacklevel=caller_frame()[1])
+    if not _silenced.get():
+        warnings.warn(message, category, stacklevel=caller_frame()[1])
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Give none of our warnings on this thread. All threads share the process's filters, so we leave them."""
+    token = _silenced.set(True)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

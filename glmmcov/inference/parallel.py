@@ -1,12 +1,11 @@
 """Running many independent tasks, with the same results on any number of processes."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from glmmcov.errors import GlmmcovWarning, ModelError
+from glmmcov.errors import ModelError, silenced
 
 Seed = int | np.random.Generator | None
 Item = TypeVar("Item")
@@ -45,6 +44,5 @@ def run_all(
 
 
 def _quietly(task: Callable[[Item], Result], item: Item) -> Result:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GlmmcovWarning)  # failures are counted instead
+    with silenced():  # failures are counted instead
         return task(item)
