@@ -12,7 +12,6 @@ from glmmcov.engines.base import Estimates
 from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.to_estimates import conclude_joint
 from glmmcov.errors import ModelError
-from glmmcov.families import Gaussian
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
 from glmmcov.likelihood.laplace.driver import climb, first_point
@@ -96,7 +95,7 @@ class AdaptiveQuadrature(Laplace):
 
 
 def _is_exact(design: Design) -> bool:
-    return isinstance(design.family, Gaussian) or not design.terms
+    return design.family.linear or not design.terms
 
 
 def _dimension(design: Design) -> tuple[int, int]:

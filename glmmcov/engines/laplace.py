@@ -12,7 +12,7 @@ from glmmcov.engines.base import Estimates, Search
 from glmmcov.engines.from_estimates import laplace_point, reopened
 from glmmcov.engines.glasso_path import fit_network, sparse_term, why_no_network, with_chosen_penalty
 from glmmcov.engines.to_estimates import conclude_joint, conclude_linear
-from glmmcov.families import Family, Gaussian
+from glmmcov.families import Family
 from glmmcov.likelihood.laplace.driver import climb, first_point
 from glmmcov.likelihood.laplace.gaussian import LinearPoint, linear_start
 from glmmcov.likelihood.laplace.leave_one_out import models_without
@@ -42,7 +42,7 @@ class Laplace(Search):
 
     def why_not(self, design: Design) -> str | None:
         """Refuse REML where it has no meaning."""
-        if self.reml and not isinstance(design.family, Gaussian):
+        if self.reml and not design.family.linear:
             return f"reml=True is for the Gaussian family, not the {design.family.name}."
         if self.reml and not design.is_scale_free:
             return "REML needs a covariance whose scale is free."
@@ -53,7 +53,7 @@ class Laplace(Search):
         started = time.perf_counter()
         with own_threads(self.threads) as threads:
             problem = Problem(design, threads)
-            if isinstance(design.family, Gaussian) and design.is_scale_free:
+            if design.family.linear and design.is_scale_free:
                 return self._fit_linear(problem, started)
             if sparse_term(design):
                 return fit_network(problem, first_point, self.max_iterations, started)

@@ -15,7 +15,7 @@ from glmmcov.engines.from_estimates import laplace_point
 from glmmcov.engines.glasso_path import choose, fit_network, sparse_term, why_no_network, with_chosen_penalty
 from glmmcov.engines.to_estimates import conclude_joint
 from glmmcov.errors import listing, require_choice
-from glmmcov.families.base import is_count
+from glmmcov.families.response import is_count
 from glmmcov.likelihood.approximations import mean_field_averages
 from glmmcov.likelihood.approximations.mean_field import MeanFieldPoint
 from glmmcov.likelihood.effects.covariance import Covariance

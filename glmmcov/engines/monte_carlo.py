@@ -16,7 +16,6 @@ from glmmcov.engines.base import Estimates, Search, TermEstimates, Trace
 from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.to_estimates import separated_columns
 from glmmcov.errors import FitError, ModelError
-from glmmcov.families import Gaussian
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import with_slices
 from glmmcov.likelihood.integrals.components import Components
@@ -40,7 +39,7 @@ QUICK_WORK, MOST_WORK = 1_500_000, 1_000_000_000
 
 def has_closed_form(design: Design) -> bool:
     """Return whether there is nothing to integrate numerically."""
-    return not design.terms or (isinstance(design.family, Gaussian) and design.has_normal_effects)
+    return not design.terms or (design.family.linear and design.has_normal_effects)
 
 
 def power_of_two(count: float) -> int:

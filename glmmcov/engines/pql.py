@@ -15,8 +15,7 @@ from glmmcov.engines.from_estimates import reopened, working_model
 from glmmcov.engines.laplace import Laplace, working_jackknife
 from glmmcov.engines.to_estimates import laplace_loglik, separated_columns, term_estimates
 from glmmcov.errors import ModelError
-from glmmcov.families import Family, Gaussian
-from glmmcov.families.gaussian import DispersedFamily
+from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import LinearPoint
 from glmmcov.likelihood.laplace.multistart import best_of_restarts
@@ -69,7 +68,7 @@ class PenalisedQuasiLikelihood(Laplace):
 
     def suits(self, design: Design) -> bool:
         """Return whether the result would differ from Laplace's."""
-        return bool(design.terms) and not isinstance(design.family, Gaussian)
+        return bool(design.terms) and not design.family.linear
 
     def _known(self, family: Family) -> float | None:
         if self.dispersion is None:
@@ -78,7 +77,7 @@ class PenalisedQuasiLikelihood(Laplace):
 
     def fit(self, design: Design) -> Estimates:
         """Return the estimates."""
-        known, is_gaussian = self._known(design.family), isinstance(design.family, Gaussian)
+        known, is_gaussian = self._known(design.family), design.family.linear
         if is_gaussian and known is None:
             return super().fit(design)
         started = time.perf_counter()
@@ -87,8 +86,7 @@ class PenalisedQuasiLikelihood(Laplace):
             point, family, iterations, gain = self._iterate(problem, is_gaussian if self.reml is None else self.reml)
             converged, model = gain < max(_TOLERANCE, 10 * point.rounding), point.model
             step = point.beta - model.position.beta
-            if isinstance(family, DispersedFamily):
-                family = replace(family, dispersion=point.dispersion)
+            family = family.with_dispersion(point.dispersion)
             scaled = [c.rescaled(point.dispersion**0.5) for c in point.covariances]
             start = replace(point.position, scores=point.scores / point.dispersion)
             loglik, expansion = laplace_loglik(problem.observed(), family, scaled, start, Depth.JOINT)
@@ -121,7 +119,7 @@ class PenalisedQuasiLikelihood(Laplace):
         """Return the last linear model, the family at unit dispersion, the rounds made and the last one's gain."""
         family, covariances, model = joint_start(problem)
         known, sigma, position = self._known(family), family.sigma, model.position
-        family = _at_unit_dispersion(family)
+        family = family.with_dispersion(1.0)
         covariances = [c.rescaled(1 / sigma) for c in covariances]
         model = _expand(problem, family, replace(position, scores=position.scores * sigma**2))
         gain, share = np.inf, 1.0
@@ -150,17 +148,13 @@ class PenalisedQuasiLikelihood(Laplace):
         if len(design.basis.wide):
             return super().leave_out(design, estimates, clusters)
         dispersion = estimates.dispersion or estimates.family.sigma**2
-        family = _at_unit_dispersion(estimates.family)
+        family = estimates.family.with_dispersion(1.0)
         with reopened(design, scoring=True) as problem:
             model, covariances = working_model(
                 problem, replace(estimates, family=family), Depth.JOINT, dispersion**-0.5
             )
             start = LinearPoint(model, covariances, estimates.reml, dispersion)
             return working_jackknife(start, family, clusters, None)
-
-
-def _at_unit_dispersion(family: Family) -> Family:
-    return replace(family, dispersion=1.0) if isinstance(family, DispersedFamily) else family
 
 
 def _expand(problem: Problem, family: Family, position: Position) -> WorkingModel:

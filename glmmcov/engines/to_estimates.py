@@ -8,7 +8,7 @@ import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.engines.base import Estimates, TermEstimates, Trace
-from glmmcov.families import Family, Gaussian
+from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance, with_slices
 from glmmcov.likelihood.laplace.gaussian import LinearPoint
 from glmmcov.likelihood.laplace.objective import LaplacePoint
@@ -32,7 +32,7 @@ def conclude_joint(
     """Return the estimates after a search over β too, with errors from the joint observed information."""
     problem, p = point.problem, point.n_fixed
     covariance, flat = outcome.model.inverse_information(outcome.point.on_boundary)
-    is_exact = not point.covariances or isinstance(point.family, Gaussian)
+    is_exact = not point.covariances or point.family.linear
     separated = separated_columns(problem, outcome.model.fixed_step) if outcome.converged else ()
     return Estimates(
         beta=problem.design.basis.to_user(point.beta),
@@ -62,7 +62,7 @@ def conclude_linear(outcome: Outcome[LinearPoint], iterations: int, started: flo
         beta=problem.design.basis.to_user(point.beta),
         vcov=problem.design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.information_factor)),
         terms=term_estimates(point),
-        family=Gaussian(dispersion=point.dispersion),
+        family=problem.design.family.with_dispersion(point.dispersion),
         loglik=float(point.value),
         loglik_method="exact",
         converged=outcome.converged,

@@ -5,19 +5,30 @@ from glmmcov.families.base import Family
 from glmmcov.families.binomial import Binomial
 from glmmcov.families.gamma import Gamma
 from glmmcov.families.gaussian import Gaussian
-from glmmcov.families.links import Link, ProbabilityLink
+from glmmcov.families.links import ComplementaryLogLog, Identity, Inverse, Link, Log, Logit, ProbabilityLink, Probit
 from glmmcov.families.negative_binomial import NegativeBinomial
+from glmmcov.families.parameter import Parameter
 from glmmcov.families.poisson import Poisson
+from glmmcov.families.response import GivenResponse, Response
 
 __all__ = [
     "Binomial",
+    "ComplementaryLogLog",
     "Family",
     "Gamma",
     "Gaussian",
+    "GivenResponse",
+    "Identity",
+    "Inverse",
     "Link",
+    "Log",
+    "Logit",
     "NegativeBinomial",
+    "Parameter",
     "Poisson",
     "ProbabilityLink",
+    "Probit",
+    "Response",
 ]
 
 _BY_NAME: dict[str, type[Family]] = {

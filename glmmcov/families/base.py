@@ -2,36 +2,69 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov.errors import ModelError, unknown
+from glmmcov.errors import DataError, ModelError, unknown
 from glmmcov.families.links import Link
+from glmmcov.families.parameter import Parameter
+from glmmcov.families.response import GivenResponse, Response
 
 
 @dataclass(frozen=True, init=False)
 class Family(ABC):
     """A response distribution with its link.
 
-    Subclass it to add a family. The log-density must be concave in η. Throughout, `weights` are
-    prior weights, and `eta` may have leading axes that `y` and `weights` lack.
+    Subclass it to add a family; the manual's page "Writing your own" has a whole one. The log-density
+    must be concave in η. Throughout, `y` is the response, `weights` are prior weights, and `eta` is the
+    linear predictor, which may have leading axes that `y` and `weights` lack.
 
     Parameters
     ----------
     link : str or Link, optional
         By default the family's usual link.
+
+    Attributes
+    ----------
+    name : str
+    link : Link
+    links : tuple of Link
+        The links known by name; the first is the default.
+    support : str
+        The valid responses, in words that complete "The response must be ...".
+    discrete : bool
+        Whether the response is a count, or a count over its trials.
+    has_trials : bool
+        Whether it is a share of successes in some trials, as defaults are.
+    has_dispersion : bool
+        Whether its variance is σ² V(μ) / weight, for a σ that is estimated.
+    reads_labels : bool
+        Whether the response may be given as labels.
+    draws_totals : bool
+        Whether `draw_weighted` can stand for any number of like rows.
+    parameters : tuple of Parameter
+        Those that a fit estimates, such as a dispersion.
+
+    Examples
+    --------
+    >>> fit = gc.glmer("y ~ x + (1 | g)", counts, gc.families.NegativeBinomial())
+    >>> [parameter.name for parameter in fit.family.parameters]
+    ['theta']
     """
 
     name: ClassVar[str]
-    #: The links known by name; the first is the default.
     links: ClassVar[tuple[Link, ...]]
-    #: The valid responses, in words that complete "The response must be ...".
     support: ClassVar[str]
-    #: Whether the response is a count, or a count over its trials.
     discrete: ClassVar[bool] = False
+    has_trials: ClassVar[bool] = False
+    has_dispersion: ClassVar[bool] = False
+    reads_labels: ClassVar[bool] = False
+    draws_totals: ClassVar[bool] = False
 
     link: Link
 
@@ -74,6 +107,59 @@ class Family(ABC):
     def distribution(self, mean: FloatArray, weights: FloatArray) -> Any:
         """Return the responses' frozen scipy.stats distribution; for the binomial, that of the successes."""
 
+    def read_response(self, given: GivenResponse) -> Response:
+        """Return the response in the form that the other methods take, or raise an error that names the rows."""
+        if len(given.columns) > 1:
+            raise ModelError(f"cbind(successes, failures) is for the binomial family, not the {self.name}.")
+        self.check_support(given.name, given.columns[0], given.rows)
+        return Response(given.name, given.columns[0], given.prior_weights)
+
+    def check_support(self, name: str, y: FloatArray, rows: Callable[[BoolArray], str]) -> None:
+        """Raise an error if any response is impossible. `rows` names the rows that a mask selects."""
+        if (wrong := ~self.in_support(y)).any():
+            raise DataError(
+                f"The response {name!r} is {y[wrong][0]:g} in {rows(wrong)}. "
+                f"For the {self.name} family it must be {self.support}."
+            )
+
+    def multipliers(self, response: Response) -> FloatArray:
+        """Return how many times each row counts: the weights that are no part of its distribution."""
+        shaping = self.has_trials or not self.discrete
+        return response.weights / response.sampling_weights if shaping else response.weights
+
+    def mean(self, eta: FloatArray) -> FloatArray:
+        """Return the mean response."""
+        return self.link.mean(eta)
+
+    def marginal_mean(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
+        """Return the mean response, averaged over η + N(0, variance)."""
+        return self.link.marginal_mean(eta, variance)
+
+    def draw(self, weights: FloatArray, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """Return a response for each row; with trials, the number of successes."""
+        return self.distribution(self.mean(eta), weights).rvs(random_state=rng).astype(float)
+
+    def draw_weighted(self, weights: FloatArray, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """Return a `y` that is as informative as its weight says: for a row that counts w times, the mean of w."""
+        return self.draw(weights, eta, rng) / (np.rint(weights) if self.has_trials else 1.0)
+
+    def tails(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return the distribution function as P(Y < y), P(Y = y) and P(Y > y), so that neither tail rounds to one."""
+        distribution = self.distribution(self.mean(eta), weights)
+        if not self.discrete:
+            return distribution.cdf(y), np.zeros(np.shape(eta)), distribution.sf(y)
+        count = np.rint(y * weights if self.has_trials else y)
+        return distribution.cdf(count - 1), distribution.pmf(count), distribution.sf(count)
+
+    @property
+    def linear(self) -> bool:
+        """Whether the response is normal about η, so that the likelihood has a closed form."""
+        return False
+
+    def contains(self, other: "Family") -> bool:
+        """Return whether another family is this one, or a limit of it, so that their fits can be nested."""
+        return (self.name, self.link.name) == (other.name, other.link.name)
+
     @property
     def canonical(self) -> bool:
         """Whether the second derivative is free of the response, and so equals minus `information`."""
@@ -95,33 +181,85 @@ class Family(ABC):
         """
         at = np.array(mean)
         delta = float(self.sigma**2 * self.variance(at) / self.link.slope(self.link.predictor(at)) ** 2)
-        return float(np.log1p(delta)) if self.link.name == "log" else delta
+        return float(np.log1p(delta)) if self.link.multiplicative else delta
 
     @property
     def sigma(self) -> float:
         """The residual standard deviation or coefficient of variation; 1 where the family has none."""
         return 1.0
 
+    def with_dispersion(self, dispersion: float) -> Self:
+        """Return the family at another σ², or as it is if it has none."""
+        return self
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The parameters that a fit estimates. By default `parameter`, named for the attribute that it sets."""
+        if self.parameter is None:
+            return ()
+        moved = self.with_parameter(self.parameter + 0.1)
+        numbers = [name for name in ("sigma", *vars(self)) if isinstance(getattr(self, name), float)]
+        name = next((name for name in numbers if getattr(moved, name) != getattr(self, name)), "parameter")
+        return (Parameter(name.strip("_"), self.parameter, lambda value: getattr(self.with_parameter(value), name)),)
+
+    def with_parameters(self, values: FloatArray) -> Self:
+        """Return the family at other values of `parameters`, on the scales that are searched."""
+        return self.with_parameter(float(values[0])) if len(values) else self
+
+    def derivatives_in_parameters(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
+        """Return the derivatives of the log-density and of its first two in η, as (3, parameters, ..., rows).
+
+        By default they are `parameter_derivatives`, or else differences.
+        """
+        with suppress(NotImplementedError):
+            return np.array(np.broadcast_arrays(*self.parameter_derivatives(y, weights, eta)))[:, None]
+        at = np.array([parameter.value for parameter in self.parameters])
+
+        def after(step: FloatArray) -> FloatArray:
+            return np.array(np.broadcast_arrays(*self.with_parameters(at + step).derivatives(y, weights, eta, 2)))
+
+        return np.stack([(after(step) - after(-step)) / 2e-5 for step in 1e-5 * np.eye(len(at))], axis=1)
+
+    def guess_parameters(self, y: FloatArray, weights: FloatArray, mean: FloatArray) -> FloatArray:
+        """Return values of `parameters` to start from. By default `guess_parameter`, or else the present ones."""
+        with suppress(NotImplementedError):
+            return np.array([self.guess_parameter(y, weights, mean)])
+        return np.array([parameter.value for parameter in self.parameters])
+
+    # A family with one parameter may give these four in place of the four above.
+
     @property
     def parameter(self) -> float | None:
-        """The family's own parameter on the unbounded scale that is searched, if it has one to estimate."""
+        """The family's only parameter on the unbounded scale that is searched, if it has one to estimate."""
         return None
 
     def with_parameter(self, parameter: float) -> Self:
         """Return the family at another value of `parameter`."""
-        raise NotImplementedError(f"The {self.name} family has no parameter to estimate.")
+        raise NotImplementedError(f"The {self.name} family has no single parameter to estimate.")
 
     def parameter_derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> list[FloatArray]:
         """Return the derivatives in `parameter` of the log-density and of its first two derivatives in η."""
-        raise NotImplementedError(f"The {self.name} family has no parameter to estimate.")
+        raise NotImplementedError(f"The {self.name} family has no single parameter to estimate.")
 
     def guess_parameter(self, y: FloatArray, weights: FloatArray, mean: FloatArray) -> float:
         """Return a moment estimate of `parameter`, to start from."""
-        raise NotImplementedError(f"The {self.name} family has no parameter to estimate.")
+        raise NotImplementedError(f"The {self.name} family has no single parameter to estimate.")
 
     def describe(self) -> str:
         """Return the family as a summary shows it."""
-        return f"{self.name} ({self.link.name})"
+        shown = self.parameters[self.has_dispersion :]  # σ has its place in the table of variances
+        return ", ".join([f"{self.name} ({self.link.name})", *(f"{p.name} = {p.estimate:.4g}" for p in shown)])
+
+
+AnyFamily = TypeVar("AnyFamily", bound=Family)
+
+
+def changed(family: AnyFamily, **settings: Any) -> AnyFamily:
+    """Return a copy with some settings changed. A subclass's constructor may take other arguments, so it is not run."""
+    other = copy.copy(family)
+    for name, value in settings.items():
+        object.__setattr__(other, name, value)
+    return other
 
 
 def relinked(family: Family, link: str | Link | None) -> Family:
@@ -131,6 +269,6 @@ def relinked(family: Family, link: str | Link | None) -> Family:
     return other
 
 
-def is_count(values: FloatArray) -> BoolArray:
-    """Return which values are whole and not negative, up to rounding error."""
-    return (values >= 0) & (np.abs(values - np.rint(values)) <= 1e-8 * np.maximum(values, 1))
+def keeps_density(family: Family, parent: type[Family]) -> bool:
+    """Return whether a family's density is still a parent class's, so that the parent's closed forms hold."""
+    return type(family).derivatives is parent.derivatives

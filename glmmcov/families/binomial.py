@@ -3,11 +3,17 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.errors import DataError, listing
 from glmmcov.families.base import Family
 from glmmcov.families.links import ComplementaryLogLog, Link, Logit, ProbabilityLink, Probit
+from glmmcov.families.response import GivenResponse, Response, is_count
+
+# Pairs of labels whose second is the event, whatever their case, padding or sorted order.
+_USUAL_PAIRS = (("0", "1"), ("0.0", "1.0"), ("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
 
 
 class Binomial(Family):
@@ -21,7 +27,7 @@ class Binomial(Family):
     name = "binomial"
     links = (Logit(), Probit(), ComplementaryLogLog())
     support = "between 0 and 1; write counts as cbind(successes, failures)"
-    discrete = True
+    discrete = has_trials = reads_labels = True
     link: ProbabilityLink
 
     @classmethod
@@ -32,6 +38,27 @@ class Binomial(Family):
     def in_support(self, y: FloatArray) -> BoolArray:
         """Return which responses are proportions."""
         return (y >= 0) & (y <= 1)
+
+    def read_response(self, given: GivenResponse) -> Response:
+        """Return proportions with their trials, from `cbind`, two labels, 0 and 1, or proportions with weights."""
+        y, weights, event = given.columns[0], given.prior_weights, None
+        if len(given.columns) == 2:
+            trials = y + given.columns[1]
+            return Response(given.name, y / trials, trials * weights, trials, counted=True)
+        if given.labels is not None:
+            place = _place_of_event(given, given.labels)
+            y, event = 1.0 * (y == place), str(given.labels[place])
+        self.check_support(given.name, y, given.rows)
+        fractional = (y > 0) & (y < 1)
+        if not fractional.any() and (given.weights is None or not is_count(weights).all()):
+            # Binary rows, whose weights only multiply the log-density.
+            return Response(given.name, y, weights, np.broadcast_to(1.0, len(y)), event=event)
+        if given.weights is None:
+            raise DataError(
+                f"The response {given.name!r} is a proportion ({y[fractional][0]:g} in {given.rows(fractional)}), "
+                "so give the numbers of trials as weights=, or write cbind(successes, failures)."
+            )
+        return Response(given.name, y, weights, weights, event=event)
 
     def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return the log-density and its derivatives in η."""
@@ -76,3 +103,15 @@ class Binomial(Family):
     def latent_variance(self, mean: float) -> float:
         """Return the variance of the link's latent error."""
         return self.link.latent_variance
+
+
+def _place_of_event(given: GivenResponse, labels: pd.Index) -> int:
+    """Return which of two labels counts as 1: the second, unless they only stand sorted and are a usual pair."""
+    if len(labels) != 2:
+        raise DataError(
+            f"A binomial response given as labels needs two of them, but {given.name!r} has {len(labels)}: "
+            f"{listing(labels)}."
+        )
+    first, second = map(str, labels)
+    merely_sorted = given.order == "sorted" or (given.order == "listed" and first < second)
+    return int(not (merely_sorted and (second.strip().casefold(), first.strip().casefold()) in _USUAL_PAIRS))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.families.base import keeps_density
 from glmmcov.families.gaussian import DispersedFamily
 from glmmcov.families.links import Inverse, Log, bounded_exp
 
@@ -55,6 +56,8 @@ class Gamma(DispersedFamily):
 
     def parameter_derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> list[FloatArray]:
         """Return the derivatives in log σ."""
+        if not keeps_density(self, Gamma):
+            raise NotImplementedError  # so differences serve
         shape = weights * self.shape
         terms = [-2 * shape * term for term in self._unit(y, eta, 2)]
         terms[0] -= 2 * _normaliser_slope(shape)

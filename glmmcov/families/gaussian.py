@@ -1,18 +1,21 @@
 """The Gaussian family."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov.families.base import Family
+from glmmcov.families.base import Family, changed, keeps_density
 from glmmcov.families.links import Identity, Link
+from glmmcov.families.parameter import Parameter
 
 
 @dataclass(frozen=True, init=False)
 class DispersedFamily(Family):
     """What the families with variance σ² V(μ) / weight share. A fit estimates the dispersion σ²."""
+
+    has_dispersion = True
 
     dispersion: float
 
@@ -32,7 +35,16 @@ class DispersedFamily(Family):
 
     def with_parameter(self, parameter: float) -> Self:
         """Return the family at σ = exp(parameter)."""
-        return replace(self, dispersion=float(np.exp(2 * parameter)))
+        return self.with_dispersion(np.exp(2 * parameter))
+
+    def with_dispersion(self, dispersion: float) -> Self:
+        """Return the family at another σ²."""
+        return changed(self, dispersion=float(dispersion))
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """σ, which is searched as its logarithm."""
+        return () if self.parameter is None else (Parameter("sigma", self.parameter),)
 
     def guess_parameter(self, y: FloatArray, weights: FloatArray, mean: FloatArray) -> float:
         """Return Pearson's estimate."""
@@ -53,6 +65,11 @@ class Gaussian(DispersedFamily):
     links = (Identity(),)
     support = "a number"
 
+    @property
+    def linear(self) -> bool:
+        """Whether the density is the normal one, with σ to be estimated. A subclass may have changed that."""
+        return keeps_density(self, Gaussian) and self.link == Identity() and self.parameter is not None
+
     def in_support(self, y: FloatArray) -> BoolArray:
         """Return which responses are finite."""
         return np.isfinite(y)
@@ -66,6 +83,8 @@ class Gaussian(DispersedFamily):
 
     def parameter_derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> list[FloatArray]:
         """Return the derivatives in log σ."""
+        if not keeps_density(self, Gaussian):
+            raise NotImplementedError  # so differences serve
         _, first, second = self.derivatives(y, weights, eta, 2)
         return [first * (y - eta) - 1, -2 * first, -2 * second]
 

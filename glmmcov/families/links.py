@@ -21,9 +21,28 @@ def bounded_exp(eta: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True)
 class Link(ABC):
-    """A map from the mean μ to the linear predictor η."""
+    """A map from the mean μ to the linear predictor η.
+
+    Attributes
+    ----------
+    name : str
+    multiplicative : bool
+        Whether adding to η multiplies the mean.
+    has_units : bool
+        Whether η changes with the units of the response.
+    positive : bool
+        Whether η must be positive.
+
+    Examples
+    --------
+    >>> float(gc.families.Logit().mean(0.0))
+    0.5
+    """
 
     name: ClassVar[str]
+    multiplicative: ClassVar[bool] = False
+    has_units: ClassVar[bool] = False
+    positive: ClassVar[bool] = False
 
     @abstractmethod
     def predictor(self, mean: FloatArray) -> FloatArray:
@@ -54,6 +73,7 @@ class Identity(Link):
     """η = μ."""
 
     name = "identity"
+    has_units = True
 
     def predictor(self, mean: FloatArray) -> FloatArray:
         """Return μ."""
@@ -76,6 +96,7 @@ class Log(Link):
     """η = log μ."""
 
     name = "log"
+    multiplicative = True
 
     def predictor(self, mean: FloatArray) -> FloatArray:
         """Return log μ."""
@@ -271,6 +292,7 @@ class Inverse(Link):
     """η = 1 / μ."""
 
     name = "inverse"
+    has_units = positive = True
 
     def predictor(self, mean: FloatArray) -> FloatArray:
         """Return 1 / μ."""

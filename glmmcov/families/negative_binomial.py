@@ -1,6 +1,6 @@
 """The negative binomial family."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +8,9 @@ from scipy import special
 
 from glmmcov._arrays import FloatArray
 from glmmcov.errors import ModelError
+from glmmcov.families.base import Family, changed, keeps_density
 from glmmcov.families.links import Link, Logit, bounded_exp
+from glmmcov.families.parameter import Parameter
 from glmmcov.families.poisson import CountFamily
 
 # At this θ the family is the Poisson to within rounding.
@@ -58,6 +60,8 @@ class NegativeBinomial(CountFamily):
 
     def parameter_derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> list[FloatArray]:
         """Return the derivatives in θ^(−1/2)."""
+        if not keeps_density(self, NegativeBinomial):
+            raise NotImplementedError  # so differences serve
         theta = self.theta
         (_, s1, s2, s3), (f0, f1, f2, _) = self._logistic(eta, 3)
         by_log_theta = [
@@ -78,7 +82,18 @@ class NegativeBinomial(CountFamily):
 
     def with_parameter(self, parameter: float) -> Self:
         """Return the family at θ = parameter^(−2)."""
-        return replace(self, theta=1 / max(parameter**2, 1 / _LARGEST_THETA))
+        return changed(self, theta=1 / max(parameter**2, 1 / _LARGEST_THETA))
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """θ, unless it is fixed."""
+        if self.parameter is None:
+            return ()
+        return (Parameter("theta", self.parameter, lambda value: np.float64(value) ** -2, even=True),)
+
+    def contains(self, other: Family) -> bool:
+        """Return whether the other is this family or the Poisson."""
+        return self.link == other.link and other.name in (self.name, "poisson")
 
     def guess_parameter(self, y: FloatArray, weights: FloatArray, mean: FloatArray) -> float:
         """Return a moment estimate, kept off the Poisson limit."""
@@ -106,7 +121,7 @@ class NegativeBinomial(CountFamily):
     def describe(self) -> str:
         """Return the family with its θ."""
         note = ", fixed" if self.fixed else ", no overdispersion" if self.theta > 1e6 else ""
-        return f"{super().describe()}, theta = {self.theta:.4g}{note}"
+        return f"{self.name} ({self.link.name}), theta = {self.theta:.4g}{note}"
 
 
 def _log_gamma_gap(start: FloatArray, gap: FloatArray) -> FloatArray:

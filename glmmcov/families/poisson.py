@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov.families.base import Family, is_count
+from glmmcov.families.base import Family
 from glmmcov.families.links import Log, bounded_exp
+from glmmcov.families.response import is_count
 
 
 class CountFamily(Family):
@@ -35,6 +36,7 @@ class Poisson(CountFamily):
     """
 
     name = "poisson"
+    draws_totals = True
 
     def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return the log-density and its derivatives in η."""
@@ -58,3 +60,7 @@ class Poisson(CountFamily):
         from scipy import stats
 
         return stats.poisson(mean)
+
+    def draw_weighted(self, weights: FloatArray, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """Return the mean of w counts, whose total is Poisson too."""
+        return self.distribution(self.mean(eta) * weights, weights).rvs(random_state=rng) / weights

@@ -81,7 +81,7 @@ def overdispersion(design: Design, estimates: Estimates) -> Overdispersion:
         )
         for columns in working.restrictions():  # what the fixed effects already account for
             used -= float((columns * solver.times_d(columns)).sum())
-    freedom = float(response.multipliers(design.family).sum()) - cross.shape[1] - used
+    freedom = float(design.family.multipliers(response).sum()) - cross.shape[1] - used
     if freedom < 1:
         raise ModelError("The model leaves no residual degrees of freedom to check.")
     statistic = float(np.sum(residuals(design, estimates, "pearson") ** 2))

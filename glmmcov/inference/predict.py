@@ -88,16 +88,17 @@ def predict(
     """Return the column "estimate" and, if a level is given, "se", "lower" and "upper"."""
     link = estimates.family.link
     eta = linear_predictor(estimates, rows, effects == "conditional")
-    if link.name == "inverse" and scale == "response" and (eta <= 0).any():
+    if link.positive and scale == "response" and (eta <= 0).any():
         warn(f"The inverse link gives no positive mean in {(eta <= 0).sum():,} rows. Fit with link='log'.", DataWarning)
     averaged = effects == "marginal" and scale == "response"
     normals = _as_normals(design, estimates, rows) if averaged else []
 
     def transform(values: FloatArray) -> FloatArray:
         if not averaged:
-            return values if scale == "link" else link.mean(values)
+            return values if scale == "link" else estimates.family.mean(values)
         return np.sum(
-            [share * link.marginal_mean(values + shift, variance) for share, shift, variance in normals], axis=0
+            [share * estimates.family.marginal_mean(values + shift, variance) for share, shift, variance in normals],
+            axis=0,
         )
 
     columns = {"estimate": transform(eta)}
@@ -105,7 +106,7 @@ def predict(
         se = np.sqrt(_variance(design, estimates, rows, effects == "conditional" and bool(rows.terms)))
         margin, step = special.ndtri((1 + level) / 2) * se, 1e-4 * se
         low, high = eta - margin, eta + margin
-        if link.name == "inverse" and scale == "response":  # the mean is unbounded as η falls to zero
+        if link.positive and scale == "response":  # the mean is unbounded as η falls to zero
             low = np.maximum(low, 0.0)
         with np.errstate(divide="ignore"):
             ends = np.sort([transform(low), transform(high)], axis=0)
@@ -126,7 +127,7 @@ def _as_normals(design: Design, estimates: Estimates, rows: Rows) -> list[tuple[
             sum(x.dot(np.ones(x.n_columns)) for x in (placement.matrix, *placement.unplaced)),
         )
         if own.distribution is not None:
-            if own.distribution.inflation > 1 and estimates.family.link.name == "log":
+            if own.distribution.inflation > 1 and estimates.family.link.multiplicative:
                 raise ModelError("Under the log link, t effects have no finite mean. Predict with effects='zero'.")
             latent, shares = own.distribution.nodes()
             parts = list(zip(shares, *own.distribution.scale_and_shift(latent), strict=True))

@@ -8,7 +8,7 @@ from glmmcov.design import Design
 from glmmcov.design.building.new_data import training_rows
 from glmmcov.engines import Estimates
 from glmmcov.errors import DataError, require_choice
-from glmmcov.families.base import is_count
+from glmmcov.families.response import is_count
 from glmmcov.inference.parallel import Seed
 from glmmcov.inference.predict import linear_predictor
 
@@ -18,7 +18,7 @@ def residuals(design: Design, estimates: Estimates, kind: str, seed: Seed = None
     require_choice("kind of residual", kind, ("response", "pearson", "deviance", "quantile"))
     family, response = estimates.family, design.response
     eta = linear_predictor(estimates, training_rows(design), conditional=True)
-    mean = family.link.mean(eta)
+    mean = family.mean(eta)
     raw = response.y - mean
     if kind == "response":
         return raw
@@ -28,18 +28,9 @@ def residuals(design: Design, estimates: Estimates, kind: str, seed: Seed = None
         return np.copysign(np.sqrt(np.maximum(family.deviance(response.y, response.weights, eta), 0.0)), raw)
 
     require_whole_trials(design, "Quantile residuals")
-    distribution = family.distribution(mean, response.sampling_weights)
-    observed = response.y if response.trials is None else response.y * response.trials
-    # Each tail is computed on its own, so that neither rounds to one.
-    if family.discrete:
-        observed = np.rint(observed)
-        share, mass = np.random.default_rng(seed).random(len(mean)), distribution.pmf(observed)
-        below, above = (
-            distribution.cdf(observed - 1) + share * mass,
-            distribution.sf(observed) + (1 - share) * mass,
-        )
-    else:
-        below, above = distribution.cdf(observed), distribution.sf(observed)
+    below, mass, above = family.tails(response.y, response.sampling_weights, eta)
+    share = np.random.default_rng(seed).random(len(eta))
+    below, above = below + share * mass, above + (1 - share) * mass
     return np.copysign(special.ndtri(np.maximum(np.minimum(below, above), 1e-300)), below - above)
 
 

@@ -9,7 +9,6 @@ from glmmcov.design.matrices import codes
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import joint_point, reopened
 from glmmcov.errors import DataError, ModelError
-from glmmcov.families import Gaussian
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 
@@ -58,7 +57,7 @@ def robust_covariance(design: Design, estimates: Estimates, clusters: IntArray) 
     with reopened(design, split_by=clusters) as problem:
         point = joint_point(problem, estimates)
         scores = point.cluster_scores(clusters[problem.layout.row_of_cell].astype(np.int64), count)
-        if isinstance(estimates.family, Gaussian):
+        if estimates.family.linear:
             influence = np.linalg.solve(-point.curvature[:p, :p], scores[:, :p].T)
         else:
             model = QuadraticModel(point.gradient, point.hessian, point.scales)

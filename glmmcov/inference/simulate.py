@@ -14,27 +14,25 @@ from glmmcov.design.terms.response import check_support, check_varies
 from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.registry import run
 from glmmcov.errors import DataError, FitError
-from glmmcov.families import Poisson
-from glmmcov.families.base import is_count
+from glmmcov.families.response import is_count
 from glmmcov.inference.predict import linear_predictor
 from glmmcov.inference.residuals import require_whole_trials
 
 
-def _draw_means(design: Design, estimates: Estimates, rng: np.random.Generator, new_effects: bool) -> FloatArray:
+def _draw_predictor(design: Design, estimates: Estimates, rng: np.random.Generator, new_effects: bool) -> FloatArray:
     if new_effects:
         estimates = replace(estimates, terms=tuple(replace(term, modes=term.draw(rng)) for term in estimates.terms))
-    link = estimates.family.link
-    mean = link.mean(linear_predictor(estimates, training_rows(design), conditional=True))
-    if link.name == "inverse" and (mean <= 0).any():
+    eta = linear_predictor(estimates, training_rows(design), conditional=True)
+    if estimates.family.link.positive and (eta <= 0).any():
         raise DataError("The drawn effects make a mean negative, as the inverse link allows. Fit with link='log'.")
-    return mean
+    return eta
 
 
 def draw_response(design: Design, estimates: Estimates, rng: np.random.Generator, new_effects: bool) -> FloatArray:
     """Return one draw for each row, in the form that the user's response had: successes for `cbind`."""
     require_whole_trials(design, "Simulations")
-    response, mean = design.response, _draw_means(design, estimates, rng, new_effects)
-    values = estimates.family.distribution(mean, response.sampling_weights).rvs(random_state=rng).astype(float)
+    response = design.response
+    values = estimates.family.draw(response.sampling_weights, _draw_predictor(design, estimates, rng, new_effects), rng)
     return values if response.trials is None or response.counted else values / response.trials
 
 
@@ -42,7 +40,7 @@ def require_redrawable(design: Design) -> None:
     """Raise an error if `redrawn` cannot give data as informative as the weights say."""
     require_whole_trials(design, "Simulations")
     response, family = design.response, design.family
-    if (response.multipliers(family) == 1).all() or isinstance(family, Poisson):
+    if (family.multipliers(response) == 1).all() or family.draws_totals:
         return
     if response.trials is None or not is_count(response.weights).all():
         raise DataError(
@@ -54,13 +52,8 @@ def require_redrawable(design: Design) -> None:
 def redrawn(design: Design, estimates: Estimates, rng: np.random.Generator) -> Design:
     """Return the design with new effects and responses. A row that counts w times gets the mean of w draws."""
     response, family = design.response, estimates.family
-    mean, weights = _draw_means(design, estimates, rng, True), response.weights
-    totals = family.distribution(mean * weights if isinstance(family, Poisson) else mean, weights).rvs(random_state=rng)
-    response = replace(
-        response,
-        y=totals / (np.rint(weights) if response.trials is not None else weights if family.discrete else 1.0),
-        replaced=True,
-    )
+    y = family.draw_weighted(response.weights, _draw_predictor(design, estimates, rng, True), rng)
+    response = replace(response, y=y, replaced=True)
     if not family.discrete:  # a gamma draw can underflow to zero
         check_support(response.name, response.y, family, design.index)
     check_varies(response, family)

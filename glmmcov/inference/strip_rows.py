@@ -14,7 +14,6 @@ from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates, linear_point, reopened
 from glmmcov.errors import FitError
-from glmmcov.families import Gaussian
 from glmmcov.inference.variance_components import search_covariance
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
@@ -52,7 +51,7 @@ def with_kept_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> E
         return estimates
     with at_estimates(design, estimates) as working:
         kept = SavedSums(SavedPass.of(working.model))
-    if errors_of_d and design.terms and isinstance(estimates.family, Gaussian) and design.is_scale_free:
+    if errors_of_d and design.terms and estimates.family.linear and design.is_scale_free:
         with reopened(design) as problem:
             kept = replace(kept, linear=SavedPass.of(linear_point(problem, estimates).model))
     if errors_of_d and not estimates.network and (design.terms or estimates.family.parameter is not None):

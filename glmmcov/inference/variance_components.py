@@ -12,7 +12,7 @@ from glmmcov.design import Design
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, linear_point, reopened
 from glmmcov.engines.post_fit_checks import never_together
-from glmmcov.families import Gaussian, NegativeBinomial
+from glmmcov.families import NegativeBinomial
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.parameters import Parameter, values
 from glmmcov.likelihood.effects.cells import Layout
@@ -92,7 +92,7 @@ def search_covariance(
         if kept and kept.charts is not None and kept.spread is not None:
             parts = zip(problem.layout.terms, kept.charts, estimates.terms, strict=True)
             return [Covariance(term, *chart, own.chain) for term, chart, own in parts], kept.spread, kept.log_sigma
-        if isinstance(estimates.family, Gaussian) and estimates.maximised and design.is_scale_free:
+        if estimates.family.linear and estimates.maximised and design.is_scale_free:
             linear = linear_point(problem, estimates)
             covariance = linalg.block_diag(satterthwaite.theta_covariance(linear), 1 / (2 * linear.freedom))
             return linear.covariances, covariance, np.append(satterthwaite.log_dispersion_slope(linear) / 2, 1.0)

@@ -1,14 +1,13 @@
 """Likelihood-ratio tests between fits."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.results.fit import Fit
-
-# A family that is a limit of another is nested in it.
-_WITHIN = {"poisson": "negative_binomial"}
 
 
 def anova(*fits: Fit) -> pd.DataFrame:
@@ -43,7 +42,7 @@ def anova(*fits: Fit) -> pd.DataFrame:
     statistic, df = 2 * table["loglik"].diff(), table["n_parameters"].diff()
     if not all(fit.converged for fit in ordered):
         warn("A fit did not converge, so its likelihood may be too low.", ConvergenceWarning)
-    elif len({(fit.family.link.name, _WITHIN.get(fit.family.name, fit.family.name)) for fit in fits}) > 1:
+    elif not all(larger.family.contains(smaller.family) for smaller, larger in pairwise(ordered)):
         warn("The fits differ in family or link, so they are not nested. Compare their AIC.", ConvergenceWarning)
     elif ((statistic < -1e-4) & (df > 0)).any():
         warn(

@@ -6,7 +6,6 @@ from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates
 from glmmcov.engines.registry import suitable_engines
 from glmmcov.errors import ConvergenceWarning, GlmmcovWarning, SeparationWarning, listing
-from glmmcov.families import Gaussian
 
 # Below this many events per effect, Laplace's variances are typically several percent too low.
 _FEW_EVENTS = 5
@@ -123,7 +122,7 @@ def _few_replicates(design: Design, estimates: Estimates) -> list[str]:
     found = []
     for term in design.terms:
         count = term.structure.n_parameters(term.size)
-        allowed_for = estimates.freedom is None and isinstance(estimates.family, Gaussian) and count == 1
+        allowed_for = estimates.freedom is None and estimates.family.linear and count == 1
         allowed_for |= estimates.freedom is not None and bool(np.isfinite(estimates.freedom).any())
         if (
             not allowed_for

@@ -158,7 +158,7 @@ def portfolio(
     seed: Seed,
 ) -> Portfolio:
     """Return the distribution of a book's loss, for its exposure and loss given default."""
-    if design.family.name != "binomial":
+    if not design.family.has_trials:
         raise ModelError(f"A portfolio needs a binomial fit of defaults, and this one is {design.family.name}.")
     require_count("draws", draws, 100)
     book, stresses = read_book(design, data, *amounts, offset), read_stresses(design, estimates, given)

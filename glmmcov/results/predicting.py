@@ -8,7 +8,6 @@ import pandas as pd
 from glmmcov.design.building.new_data import new_rows, training_rows
 from glmmcov.design.columns.frames import is_dask
 from glmmcov.errors import DataWarning, ModelError, require_choice, warn
-from glmmcov.families import Gaussian
 from glmmcov.inference.parallel import Seed, require_count, require_level
 from glmmcov.inference.predict import predict
 from glmmcov.inference.predict_dask import predict_lazily
@@ -131,7 +130,7 @@ class Predicting(Estimated):
             For that randomisation.
         """
         if kind is None:
-            kind = "response" if isinstance(self.family, Gaussian) else "deviance"
+            kind = "response" if self.family.linear else "deviance"
         return pd.Series(residuals(self._design, self._estimates, kind, seed), self._design.index, name=kind)
 
     def simulate(self, n: int = 1, *, effects: str = "new", seed: Seed = None) -> pd.DataFrame:
@@ -155,6 +154,6 @@ class Predicting(Estimated):
         require_choice("effects", effects, ("new", "conditional"))
         rng = np.random.default_rng(seed)
         draws = [draw_response(self._design, self._estimates, rng, effects == "new") for _ in range(n)]
-        if (self._design.response.multipliers(self.family) != 1).any():
+        if (self.family.multipliers(self._design.response) != 1).any():
             warn("Each row gets one draw, though its weight counts it as several observations.", DataWarning)
         return pd.DataFrame(np.column_stack(draws), self._design.index, [f"sim_{k + 1}" for k in range(n)])

@@ -6,8 +6,6 @@ from scipy import special
 
 from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates
-from glmmcov.families import Gaussian
-from glmmcov.families.gaussian import DispersedFamily
 from glmmcov.inference.parameters import correlation
 from glmmcov.results import diagnostics
 from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers, pvalue, stars
@@ -40,7 +38,7 @@ def summarise(
 
 
 def _title(design: Design, estimates: Estimates, engine: str) -> str:
-    kind = "Linear" if isinstance(estimates.family, Gaussian) else "Generalized linear"
+    kind = "Linear" if estimates.family.linear else "Generalized linear"
     return f"{kind} {'mixed ' if design.terms else ''}model fit by {estimates.method or engine}"
 
 
@@ -87,7 +85,7 @@ def _random_effects(design: Design, estimates: Estimates, notes: list[str]) -> T
             notes.append(f"Structure of {term.key}: {term.structure.name}, {words}.")
         if term.size > MOST_ROWS or (term.has_correlations and not _shows_correlations(term)):
             notes.append(f"All of the covariance of {term.key} is in fit.varcorr and fit.correlation.")
-    if isinstance(estimates.family, DispersedFamily) or estimates.dispersion is not None:
+    if estimates.family.has_dispersion or estimates.dispersion is not None:
         rows.append(["Residual", ""])
         variances.append(estimates.dispersion or estimates.family.sigma**2)
 

@@ -9,7 +9,6 @@ import pandas as pd
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Term
 from glmmcov.errors import GlmmcovError, ModelError, SeparationWarning, listing, require_choice, warn
-from glmmcov.families import Gaussian
 from glmmcov.inference import hypotheses, measures, parameters, robust, satterthwaite
 from glmmcov.inference.covariance_tests.conditional import conditional_test
 from glmmcov.inference.covariance_tests.likelihood_ratio import ratio_test
@@ -41,7 +40,7 @@ class Testing(Estimated):
     @property
     def _uses_satterthwaite(self) -> bool:
         design = self._design
-        is_linear = isinstance(self.family, Gaussian) and design.has_normal_effects and design.is_scale_free
+        is_linear = self.family.linear and design.has_normal_effects and design.is_scale_free
         return is_linear and self._estimates.freedom is None and bool(len(self._names))
 
     @cached_property

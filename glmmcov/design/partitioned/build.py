@@ -23,9 +23,9 @@ from glmmcov.design.partitioned.stateful_transforms import learnt_code
 from glmmcov.design.record.design import Design, RowCount, Source
 from glmmcov.design.record.row_summary import ABSENT
 from glmmcov.design.terms.matrix_spec import MatrixSpec
-from glmmcov.design.terms.response import check_varies, event_of, warn_uneven
+from glmmcov.design.terms.response import check_varies, warn_uneven
 from glmmcov.errors import ModelError
-from glmmcov.families import Binomial, Family
+from glmmcov.families import Family
 
 
 def build_partitioned(
@@ -53,9 +53,7 @@ def build_partitioned(
     warn_undefined({name: rows for name, rows in count.missing.items() if name not in used}, "are left out")
     stand_ins, cells = census.stand_ins(plan)
     terms, (recipe, every_level) = plan.learn_terms(stand_ins), MatrixSpec.learn(plan.fixed, census.every_level(plan))
-    labels = census.levels(plan, plan.responses[0]) if isinstance(family, Binomial) else None
-    if labels is not None:
-        event_of(plan.responses[0].name, labels)
+    labels = census.levels(plan, plan.responses[0]) if family.reads_labels else None
     partitions = Partitions(graph, _light(plan), family, labels, recipe, [term.effects for term in terms], cells)
 
     is_wide, replicates = wide_columns(every_level), [term.rows.codes for term in terms]

@@ -8,8 +8,9 @@ from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.design.matrices.aliasing import Gram, column_sums
 from glmmcov.design.record.design import RowBlock
 from glmmcov.design.record.row_summary import ABSENT, RowSummary, Totals
-from glmmcov.design.terms.response import Response, uneven_rows
+from glmmcov.design.terms.response import uneven_rows
 from glmmcov.families import Family
+from glmmcov.families.response import Response
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.row_summary import RowSummary, Totals
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.random_term import Term, TermRows
-from glmmcov.design.terms.response import Response
 from glmmcov.errors import ModelError, listing, unknown
 from glmmcov.families import Family
+from glmmcov.families.response import Response
 
 
 @dataclass(frozen=True, eq=False)

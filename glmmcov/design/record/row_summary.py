@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov.design.terms.response import Response
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
+from glmmcov.families.response import Response
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,8 @@ class Totals:
         """Return the totals of some rows."""
         n, weights = len(response.y), response.weights
         ends = (0.0, np.log(n)) if offset is None else (offset.min(), special.logsumexp(offset))
-        return cls(
-            n, *map(float, (weights.sum(), (response.y * weights).sum(), response.constants(family).sum(), *ends))
-        )
+        constants = family.constant(response.y, response.sampling_weights) * (weights / response.sampling_weights)
+        return cls(n, *map(float, (weights.sum(), (response.y * weights).sum(), constants.sum(), *ends)))
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(

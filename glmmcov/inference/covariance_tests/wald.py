@@ -16,7 +16,7 @@ from glmmcov.cov import Structure
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import laplace_point, reopened
 from glmmcov.errors import FitError, ModelError
-from glmmcov.families import Family, Gaussian
+from glmmcov.families import Family
 from glmmcov.inference.covariance_tests import calibration
 from glmmcov.inference.covariance_tests.nulls import Null
 from glmmcov.inference.hypotheses import TestResult
@@ -102,7 +102,7 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> LinearPo
     model, reml = _carried(model, problem), problem.n_fixed <= _MOST_COLUMNS
     covariances = problem.covariances(problem.factors_from_user([term.factor for term in estimates.terms]), model.sums)
     covariances[null.position] = covariances[null.position].inside(0.3)
-    exact = isinstance(estimates.family, Gaussian) or (
+    exact = estimates.family.linear or (
         covariances[null.position].noise < _SMALL_CELLS and null.design.n_rows > _FEW_ROWS
     )
     for _ in range(30):
@@ -173,7 +173,7 @@ def _statistic(
     )
     at = list(with_slices(point.covariances))[k][1]
     nuisance = linalg.block_diag(np.eye(at.start), allowed, np.eye(len(score) - at.stop))
-    if isinstance(family, Gaussian):
+    if family.linear:
         score, information, nuisance = _with_sigma(at_null, point, family.sigma, score, information, nuisance)
     whole, part = (
         _quadratic_form(score, information),

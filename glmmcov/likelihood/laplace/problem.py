@@ -112,9 +112,9 @@ class Problem:
 
     def natural_unit(self, family: Family) -> float:
         """Return a change in η that is neither large nor small: 1, unless η has the response's units."""
-        if family.link.name == "identity":
+        if family.link.has_units and not family.link.positive:
             return family.sigma / float(np.sqrt(self.design.totals.weight / self.design.n_rows))
-        return 0.3 / self.typical_mean if family.link.name == "inverse" else 1.0
+        return 0.3 / self.typical_mean if family.link.positive else 1.0
 
     def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: Depth) -> Sums:
         """Make one pass over the rows."""

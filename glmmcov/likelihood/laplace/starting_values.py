@@ -76,7 +76,7 @@ def _level_start(problem: Problem) -> FloatArray:
     design = problem.design
     level = float(design.family.link.predictor(np.array(problem.typical_mean)))
     # Exposures multiply the mean, so it is their mean that counts and not that of their logs.
-    additive = design.family.link.name in ("identity", "inverse")
+    additive = design.family.link.has_units
     level -= design.totals.least_offset if additive else design.totals.log_exposure - np.log(design.n_rows)
     totals = problem.rows.sum(lambda chunk: {"x": chunk.fixed_sums(np.ones(len(chunk.y)))})["x"]
     if not len(design.basis.wide):  # the columns are orthonormal

@@ -1,0 +1,49 @@
+"""One of a family's own parameters, such as a dispersion."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter as it is searched, with its map to the scale that users know.
+
+    Attributes
+    ----------
+    name : str
+        Its name in `Fit.tidy("random")` and `Fit.confint`.
+    value : float
+        Its value on the scale that is searched, where any real number is allowed.
+    to_user : callable, default numpy.exp
+        A monotone map from that scale to the user's.
+    even : bool, default False
+        Whether only its square matters. Zero is then an end of its range that a search can reach.
+
+    Examples
+    --------
+    >>> gc.families.Parameter("shape", 0.0).estimate
+    1.0
+    """
+
+    name: str
+    value: float
+    to_user: Callable[[float], float] = np.exp
+    even: bool = False
+
+    @property
+    def estimate(self) -> float:
+        """Its value on the user's scale."""
+        return float(self.to_user(self.value))
+
+    @property
+    def slope(self) -> float:
+        """The derivative of `to_user` at its value."""
+        step = 1e-6 * (self.value if self.even else 1.0)
+        return float(self.to_user(self.value + step) - self.to_user(self.value - step)) / (2 * step)
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether it is at an end of its range."""
+        return self.even and self.value < 1e-3

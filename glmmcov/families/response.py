@@ -1,0 +1,80 @@
+"""A response as the user gave it, and as a family's mathematics takes it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import BoolArray, FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class GivenResponse:
+    """The left side of a formula, evaluated, for `Family.read_response`.
+
+    Attributes
+    ----------
+    name : str
+    columns : list of ndarray
+        One column of numbers, or the successes and failures of `cbind`. For labels, their codes.
+    weights : ndarray or None
+    rows : callable
+        Names the rows that a mask selects, for a message.
+    labels : Index or None
+        The labels that the codes stand for.
+    order : {"stated", "listed", "sorted"}
+        Whether the labels come from an ordered categorical, from the categories of an unordered one,
+        or from text, which has no order but the one that sorting gave it.
+    """
+
+    name: str
+    columns: Sequence[FloatArray]
+    weights: FloatArray | None
+    rows: Callable[[BoolArray], str]
+    labels: pd.Index | None = None
+    order: str = "sorted"
+
+    @property
+    def prior_weights(self) -> FloatArray:
+        """The weights, or ones."""
+        return np.broadcast_to(1.0, len(self.columns[0])) if self.weights is None else self.weights
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The response, as the family's mathematics takes it.
+
+    Attributes
+    ----------
+    y
+        For the binomial, proportions.
+    weights
+        Prior weights; for the binomial, the trials times any further weight.
+    trials
+        For the binomial, the number of trials behind each proportion.
+    counted
+        Whether the user gave successes and failures.
+    event
+        The label that counts as 1, if the response was given as labels.
+    replaced
+        Whether the values no longer come from the user's table.
+    """
+
+    name: str
+    y: FloatArray
+    weights: FloatArray
+    trials: FloatArray | None = None
+    counted: bool = False
+    event: str | None = None
+    replaced: bool = False
+
+    @property
+    def sampling_weights(self) -> FloatArray:
+        """The weights that shape a response's distribution."""
+        return self.weights if self.trials is None else self.trials
+
+
+def is_count(values: FloatArray) -> BoolArray:
+    """Return which values are whole and not negative, up to rounding error."""
+    return (values >= 0) & (np.abs(values - np.rint(values)) <= 1e-8 * np.maximum(values, 1))
