@@ -1,7 +1,28 @@
 """A syntax tree and a table to a frozen record of arrays, and the same transforms replayed on new data."""
 
-from glmmcov.design.building.in_memory import build_design
+from collections.abc import Mapping
+from typing import Any
+
+from glmmcov.design.building.in_memory import build_in_memory
+from glmmcov.design.columns.frames import Table, is_dask
+from glmmcov.design.partitioned.build import build_partitioned
 from glmmcov.design.record.design import Design
 from glmmcov.design.terms.random_term import Term
+from glmmcov.families import Family
 
-__all__ = ["Design", "Term", "build_design"]
+__all__ = ["Design", "Table", "Term", "build_design"]
+
+
+def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any, scope: Mapping[str, Any]) -> Design:
+    """Return the design of a model, or raise an error that names what is wrong with it.
+
+    Parameters
+    ----------
+    weights, offset
+        None, a column's name, or a number per row.
+    scope
+        The caller's variables.
+    """
+    if is_dask(data):
+        return build_partitioned(text, data, family, weights, offset, scope)
+    return build_in_memory(text, Table(data, snapshot=True), family, weights, offset, scope)

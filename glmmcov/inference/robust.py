@@ -25,7 +25,7 @@ def cluster_codes(design: Design, cluster: str | None) -> IntArray:
         found = groupings[cluster].rows.codes
     else:
         design.require_rows("Clustering by a column")
-        labels = frames.column(design.source.frame, cluster)[design.kept]
+        labels = design.source.frame.column(cluster)[design.kept]
         if labels.hasnans:
             raise DataError(
                 f"The cluster {cluster!r} is missing in {frames.describe_rows(design.index, labels.isna().to_numpy())}."

@@ -70,7 +70,7 @@ def with_response(design: Design, given: Any) -> Design:
         given = np.asarray(given)[design.kept]
     elif isinstance(given, pd.Series) and len(given) > design.n_rows and given.index.equals(design.source.frame.index):
         given = given[design.kept]
-    y = frames.numbers_by_row(pd.DataFrame(index=design.index), given, "response")
+    y = frames.numbers_by_row(frames.Table(pd.DataFrame(index=design.index)), given, "response")
     if np.isnan(y).any():
         raise DataError(f"The new response is missing in {frames.describe_rows(design.index, np.isnan(y))}.")
     if response.counted:

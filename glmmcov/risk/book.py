@@ -9,7 +9,7 @@ import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.cov.serial import AR1Precision
-from glmmcov.design import Design, Term
+from glmmcov.design import Design, Table, Term
 from glmmcov.design.building.new_data import Rows, evaluate_new, place_rows
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.model_frame import ModelFrame
@@ -32,7 +32,7 @@ class Book:
         For each term, the factors of its replicates that the book has no column for.
     """
 
-    frame: pd.DataFrame
+    frame: Table
     amounts: FloatArray
     rows: Rows
     levels: list[IntArray]
@@ -42,7 +42,7 @@ class Book:
 
 def read_book(design: Design, data: Any, exposure: Any, lgd: Any, offset: Any) -> Book:
     """Return the book, or raise an error that names the rows at fault."""
-    frame = frames.as_frame(data)
+    frame = Table(data, snapshot=True)
     if not len(frame):
         raise DataError("The book has no rows.")
     amounts = _amounts(frame, exposure, "exposure") * _amounts(frame, lgd, "lgd")
@@ -80,7 +80,7 @@ def _placed(term: Term, values: ModelFrame, has_replicates: bool) -> TermRows:
     return replace(placement, times=np.full(values.n_rows, AR1Precision(term.times).next_time))
 
 
-def _amounts(frame: pd.DataFrame, given: Any, role: str) -> FloatArray:
+def _amounts(frame: Table, given: Any, role: str) -> FloatArray:
     values = frames.numbers_by_row(frame, np.full(len(frame), given) if isinstance(given, Real) else given, role)
     for wrong, words in ((np.isnan(values), "missing"), (values < 0, "negative")):
         if wrong.any():

@@ -5,6 +5,7 @@ import oracle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from real_data import rdataset
 from scipy import special, stats
 from simulated import FAMILIES, simulate
 
@@ -132,7 +133,7 @@ def test_quantile_residuals_are_standard_normal(family, link):
 
 
 def test_simulations_repeat_and_can_be_refitted(cbpp_fit):
-    draws, data = cbpp_fit.simulate(2, seed=4), cbpp_fit._design.source.frame
+    draws, data = cbpp_fit.simulate(2, seed=4), rdataset("lme4/cbpp").astype({"period": "category"})
     pd.testing.assert_frame_equal(draws, cbpp_fit.simulate(2, seed=4))
     assert (draws["sim_1"] <= data["size"]).all()
     refitted = cbpp_fit.refit(draws["sim_2"])

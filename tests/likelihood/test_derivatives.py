@@ -73,7 +73,7 @@ def test_a_clusters_scores_are_the_gradient_of_its_own_likelihood(family, random
     problem = problem_for(random, family, "log", 3, split="top")
     point = laplace_point(problem, 3)
     point = QuadraturePoint.at(point, points) if points else point
-    top = problem.design.source.frame["top"].to_numpy()
+    top = problem.design.source.frame.column("top").to_numpy()
     scores = point.cluster_scores(top[problem.layout.row_of_cell], 3)
     np.testing.assert_allclose(scores.sum(axis=0), point.gradient, atol=1e-6)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design.building.resolved_formula import ResolvedFormula
-from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression, Resolver
+from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.columns.row_independence import reads_other_rows
 from glmmcov.design.matrices.aliasing import independent_columns
@@ -19,49 +19,40 @@ from glmmcov.errors import DataError, DataWarning, listing, warn
 from glmmcov.families import Family
 
 
-def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any, scope: Mapping[str, Any]) -> Design:
-    """Return the design of a model, or raise an error that names what is wrong with it.
-
-    Parameters
-    ----------
-    weights, offset
-        None, a column's name, or a number per row.
-    scope
-        The caller's variables.
-    """
-    if frames.is_dask(data):
-        from glmmcov.design.partitioned.build import build_partitioned
-
-        return build_partitioned(text, data, family, weights, offset, scope)
-    frame = frames.as_frame(data)
-    plan = ResolvedFormula.read(text, Resolver(frame.columns, scope, frame.index.names), weights, offset)
-    values, arguments, row_count = plan.usable_rows(frame)
+def build_in_memory(
+    text: str, table: Table, family: Family, weights: Any, offset: Any, scope: Mapping[str, Any]
+) -> Design:
+    """Return `build_design` of a table in memory."""
+    resolved = ResolvedFormula.read(text, Resolver(table.columns, scope, table.index.names), weights, offset)
+    values, arguments, row_count = resolved.usable_rows(table)
     require_rows_left(values.n_rows, row_count)
     warn_undefined(values.undefined, "are left out")
     prior = arguments["weights"][values.kept] if "weights" in arguments else None
-    response = read_response(plan.responses, values, prior, family)
+    response = read_response(resolved.responses, values, prior, family)
     check_varies(response, family)
     check_whole(response, values.index)
-    terms = plan.learn_terms(values)
-    recipe, fixed = MatrixSpec.learn(plan.fixed, values)
+    terms = resolved.learn_terms(values)
+    recipe, fixed = MatrixSpec.learn(resolved.fixed, values)
     columns, basis = independent_columns(fixed)
-    kept = {role: value if isinstance(value, str) else arguments.get(role) for role, value in plan.given.items()}
+    kept = {role: value if isinstance(value, str) else arguments.get(role) for role, value in resolved.given.items()}
     design = Design(
         formula=text,
         family=family,
         response=response,
         fixed=fixed.select(columns),
         basis=basis,
-        offset=total_offset(plan.offsets, values, arguments.get("offset")),
+        offset=total_offset(resolved.offsets, values, arguments.get("offset")),
         terms=terms,
         recipe=recipe,
         columns=columns,
-        offset_expressions=plan.offsets,
+        offset_expressions=resolved.offsets,
         index=values.index,
         kept=values.kept,
         row_count=row_count,
-        source=Source(frame, variables=plan.variables, **kept),
-        relative=tuple(own.name for own in plan.expressions if not own.whole_column and reads_other_rows(own, frame)),
+        source=Source(table, variables=resolved.variables, **kept),
+        relative=tuple(
+            own.name for own in resolved.expressions if not own.whole_column and reads_other_rows(own, table)
+        ),
     )
     return checked(design)
 

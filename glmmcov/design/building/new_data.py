@@ -10,6 +10,7 @@ from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design.building.in_memory import total_offset, warn_undefined
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression
+from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import ModelFrame, evaluate
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.design import Design
@@ -53,24 +54,24 @@ def new_rows(design: Design, data: Any, offset: Any, needs: str, allow_new: bool
     needs : {"conditional", "marginal", "zero"}
         Marginal predictions need no replicate factor, and those at zero no random term at all.
     """
-    frame, terms = frames.as_frame(data), () if needs == "zero" else design.terms
+    table, terms = Table(data), () if needs == "zero" else design.terms
     expressions = [item for term in terms for item in term.expressions(with_replicates=needs == "conditional")]
-    values, given = evaluate_new(design, frame, offset, expressions)
+    values, given = evaluate_new(design, table, offset, expressions)
     warn_undefined(values.undefined, "get no prediction")
     if not values.n_rows:
-        return Rows(frame.index, values.kept, design.fixed.take(slice(0)), None, [])
+        return Rows(table.index, values.kept, design.fixed.take(slice(0)), None, [])
     placements = [term.replay(values, allow_new, with_replicates=needs == "conditional") for term in terms]
-    return place_rows(design, frame, values, given, placements)
+    return place_rows(design, table, values, given, placements)
 
 
 def evaluate_new(
-    design: Design, frame: pd.DataFrame, offset: Any, further: list[Expression]
+    design: Design, table: Table, offset: Any, further: list[Expression]
 ) -> tuple[ModelFrame, FloatArray | None]:
     """Return the fixed part's expressions and some further ones on new rows, with the offset that is an argument."""
     if offset is None and isinstance(design.source.offset, np.ndarray):
         raise DataError("The model's offset was given as an array, so pass offset= for the new rows too.")
     offset = design.source.offset if offset is None else offset
-    given = None if offset is None else frames.numbers_by_row(frame, offset, "offset")
+    given = None if offset is None else frames.numbers_by_row(table, offset, "offset")
     expressions = [*design.recipe.expressions, *design.offset_expressions, *further]
     for name in dict.fromkeys(item.name for item in expressions if item.name in design.relative):
         warn(
@@ -78,12 +79,12 @@ def evaluate_new(
             "scale() or a constant, or compute it beforehand as a column.",
             DataWarning,
         )
-    return evaluate(frame, expressions, {} if given is None else {"offset": given}), given
+    return evaluate(table, expressions, {} if given is None else {"offset": given}), given
 
 
 def place_rows(
-    design: Design, frame: pd.DataFrame, values: ModelFrame, offset: FloatArray | None, placements: list[TermRows]
+    design: Design, table: Table, values: ModelFrame, offset: FloatArray | None, placements: list[TermRows]
 ) -> Rows:
     """Return the rows that `evaluate_new` kept."""
     fixed = design.recipe.replay(values).select(design.columns)
-    return Rows(frame.index, values.kept, fixed, total_offset(design.offset_expressions, values, offset), placements)
+    return Rows(table.index, values.kept, fixed, total_offset(design.offset_expressions, values, offset), placements)

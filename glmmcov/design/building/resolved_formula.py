@@ -7,12 +7,12 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from glmmcov._arrays import FloatArray
 from glmmcov.cov import Structure
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression, Resolver
+from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import ModelFrame, evaluate
 from glmmcov.design.record.design import RowCount
 from glmmcov.design.terms.grouping import Factors
@@ -53,7 +53,7 @@ class ResolvedFormula:
 
     @classmethod
     def read(cls, text: str, resolver: Resolver, weights: Any, offset: Any) -> "ResolvedFormula":
-        """Return the plan, or raise an error that points at what is wrong in the formula."""
+        """Return the resolved formula, or raise an error that points at what is wrong in the formula."""
         formula, scope, columns = parse(text), resolver.scope, resolver.columns
         structures = [read_structure(term, scope) for term in formula.random]
         distributions = [read_distribution(term, scope) for term in formula.random]
@@ -65,7 +65,7 @@ class ResolvedFormula:
         groupings: list[Factors] = [[list(map(resolver.piece, own)) for own in term.groups] for term in formula.random]
         spoken_for = {name for item in resolver.found.values() for name in item.columns.values()}
         spoken_for |= {name for name in (weights, offset) if isinstance(name, str)}
-        unused = [name for name in columns if isinstance(name, str) and name not in spoken_for]
+        unused = [name for name in columns if name not in spoken_for]
         fixed = ParsedTerms.read(formula.fixed, resolver, unused)
         effects = [ParsedTerms.read(term.effects, resolver) for term in formula.random]
         variables = {
@@ -77,25 +77,25 @@ class ResolvedFormula:
         return cls(formula, structures, distributions, *parts, {"weights": weights, "offset": offset}, variables)
 
     def complete_rows(
-        self, frame: pd.DataFrame, expressions: Sequence[Expression]
+        self, table: Table, expressions: Sequence[Expression]
     ) -> tuple[ModelFrame, dict[str, FloatArray], int]:
         """Return some expressions' values, the weights and offset for every row, and the number of zero weights."""
         given = {role: value for role, value in self.given.items() if value is not None}
-        arguments = {role: frames.numbers_by_row(frame, value, role) for role, value in given.items()}
+        arguments = {role: frames.numbers_by_row(table, value, role) for role, value in given.items()}
         weights = arguments.get("weights", np.ones(1))
         if (weights < 0).any():
-            raise DataError(f"The weights are negative in {frames.describe_rows(frame.index, weights < 0)}.")
-        excluded = np.broadcast_to(weights == 0, len(frame))
+            raise DataError(f"The weights are negative in {frames.describe_rows(table.index, weights < 0)}.")
+        excluded = np.broadcast_to(weights == 0, len(table))
         named = {given[role] if isinstance(given[role], str) else role: values for role, values in arguments.items()}
-        return evaluate(frame, expressions, named, excluded), arguments, int(excluded.sum())
+        return evaluate(table, expressions, named, excluded), arguments, int(excluded.sum())
 
-    def usable_rows(self, frame: pd.DataFrame) -> tuple[ModelFrame, dict[str, FloatArray], RowCount]:
+    def usable_rows(self, table: Table) -> tuple[ModelFrame, dict[str, FloatArray], RowCount]:
         """Return every expression's values on the rows that can be fitted, and what became of the others."""
-        values, arguments, excluded = self.complete_rows(frame, self.expressions)
-        incomplete = len(frame) - values.n_rows - excluded
+        values, arguments, excluded = self.complete_rows(table, self.expressions)
+        incomplete = len(table) - values.n_rows - excluded
         if values.n_rows:
             values = values.without(rows_without_trials(self.responses, values))
-        weightless = len(frame) - values.n_rows - incomplete
+        weightless = len(table) - values.n_rows - incomplete
         return values, arguments, RowCount(incomplete, values.missing | values.undefined, weightless)
 
     def learn_terms(self, values: ModelFrame) -> tuple[Term, ...]:

@@ -1,16 +1,16 @@
-"""Reading columns from the user's table, which is never changed."""
+"""The user's table, of any library. It is never changed, and only the columns that a model uses are read."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.design.columns.dtypes import as_series, is_numeric, plain
 from glmmcov.design.columns.label_checks import why_text
 from glmmcov.errors import DataError, listing, suggestion
-
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 def is_dask(data: Any) -> bool:
@@ -18,67 +18,109 @@ def is_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """Return the data as a pandas frame that later changes to its columns do not reach."""
+class Table:
+    """A table of pandas, polars or pyarrow, a record array or a dict of columns, read one column at a time.
+
+    Parameters
+    ----------
+    snapshot
+        Whether later edits to `data` must not reach the table.
+
+    Attributes
+    ----------
+    columns
+        The names of the columns, as a formula spells them.
+    index
+        The labels of the rows.
+    """
+
+    def __init__(self, data: Any, snapshot: bool = False) -> None:
+        data = data._data if isinstance(data, Table) else _in_memory(data, snapshot)
+        self._data: Any = data
+        self._from_categoricals: set[str] = set()
+        if isinstance(data, pd.DataFrame):
+            self.columns, self.index = column_names(data), data.index
+        elif nw.dependencies.is_pyarrow_table(data):
+            # A table that came from pandas remembers its index, and which orders of categories were chosen.
+            origin = data.schema.pandas_metadata or {"index_columns": [], "columns": []}
+            in_index = [name for name in data.column_names if name in origin["index_columns"]]
+            self.columns = [name for name in data.column_names if name not in in_index]
+            index = data.select(in_index).to_pandas().index
+            self.index = index if len(index) == len(data) else pd.RangeIndex(len(data))
+            self._from_categoricals = {c["field_name"] for c in origin["columns"] if c["pandas_type"] == "categorical"}
+        else:
+            self.columns, self.index = list(data.columns), pd.RangeIndex(len(data))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column, indexed by position."""
+        count = self.columns.count(name)
+        if not count:
+            raise DataError(f"The data have no column {name!r}.{suggestion(name, self.columns)}")
+        if count > 1:
+            raise DataError(f"The data have {count} columns named {name!r}. Keep one of them.")
+        if not isinstance(self._data, pd.DataFrame):
+            return as_series(self._data[name], name in self._from_categoricals)
+        found = self._data.iloc[:, self.columns.index(name)]
+        return as_series(pd.Series(found.array, copy=False, dtype=found.dtype))
+
+
+def column_names(frame: Any) -> list[str]:
+    """Return the names of a pandas or Dask frame's columns as text, so that a formula can name the column 2020."""
+
+    def text(name: Any) -> str:
+        is_padded = isinstance(name, tuple) and not any(part != "" for part in name[1:])  # as groupby leaves its keys
+        return str(name[0] if is_padded else name)
+
+    taken = {name for name in frame.columns if isinstance(name, str)}
+    return [name if isinstance(name, str) else text(name) + "'" * (text(name) in taken) for name in frame.columns]
+
+
+def _in_memory(data: Any, snapshot: bool) -> Any:
+    """Return a table of pandas, polars or pyarrow."""
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
+        copies_on_write = int(pd.__version__.split(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
+        return data.copy(deep=snapshot and not copies_on_write)
+    if nw.dependencies.is_polars_dataframe(data):
+        return data.clone()
+    if nw.dependencies.is_pyarrow_table(data):
+        return data
+    if (pyarrow := nw.dependencies.get_pyarrow()) and isinstance(data, pyarrow.RecordBatch):
+        return pyarrow.Table.from_batches([data])
     if is_dask(data) or hasattr(data, "collect"):
         call = "compute" if is_dask(data) else "collect"
         raise DataError(f"This needs a table in memory, and never collects a lazy one unasked. Pass its .{call}().")
-    if hasattr(data, "to_pandas"):
-        try:
-            frame = data.to_pandas()
-            return frame.apply(_sorted_levels) if type(data).__module__.startswith("polars") and len(frame) else frame
-        except ImportError:  # polars needs pyarrow for that
-            data = {name: data[name].to_numpy() for name in data.columns}
-    if not (isinstance(data, dict) or (isinstance(data, np.ndarray) and data.dtype.names)):
+    if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
+        return frame
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    if not isinstance(data, Mapping):
         raise DataError(f"The data must be a DataFrame or a dict of columns, not a {type(data).__name__}.")
-    try:
-        return pd.DataFrame(data)
-    except ValueError as error:
-        raise DataError(f"The dict of columns does not form a table: {error}") from error
+    return _from_dict(data)
 
 
-def _sorted_levels(values: pd.Series) -> pd.Series:
-    """Return a column whose categories, if they only stand in their order of appearance, are sorted."""
-    if isinstance(values.dtype, pd.CategoricalDtype) and not values.dtype.ordered:
-        return values.cat.reorder_categories(values.cat.categories.sort_values())
-    return values
-
-
-def column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """Return a column by position in the table, on a plain index."""
-    if name not in frame.columns:
-        raise DataError(f"The data have no column {name!r}.{suggestion(name, frame.columns)}")
-    found = frame[name]
-    if isinstance(found, pd.DataFrame):
-        raise DataError(f"The data have {found.shape[1]} columns named {name!r}. Keep one of them.")
-    if str(found.dtype).startswith("dictionary<"):  # Arrow's categorical, on which pandas can do little
-        return _sorted_levels(found.array.__arrow_array__().to_pandas())
-    return pd.Series(found.array, copy=False, dtype=found.dtype)
-
-
-def plain(values: pd.Series) -> pd.Series:
-    """Return numbers in 64-bit NumPy types, in which arithmetic does not wrap; other values as they are."""
-    dtype = values.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        return values
-    kind = types.infer_dtype(values, skipna=True) if dtype.kind == "O" else ""
-    if dtype.kind not in "biuf" and kind not in ("boolean", *_NUMBERS):
-        return values
-    if dtype.kind == "f" or kind in _NUMBERS[1:] or values.hasnans:
-        if dtype == np.float64:
+def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
+    def column(values: Any) -> Any:
+        if isinstance(values, pd.Series | str | bytes | dict) or not hasattr(values, "__len__"):
             return values
-        return pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
-    if dtype.kind == "b" or kind == "boolean":
-        return values.astype(bool)
-    # Identifiers beyond the range of int64 must stay distinct.
-    return values if len(values) and max(values.max(), -int(values.min())) >= 2**63 else values.astype(np.int64)
+        series = as_series(values)
+        # Only a Series has an index to be matched by, and pandas would infer the type of bare objects again.
+        return series if index is None or len(index) != len(series) else series.set_axis(index)
 
-
-def is_numeric(values: pd.Series) -> bool:
-    """Return whether a column that went through `plain` holds numbers or booleans."""
-    return isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+    index = next((values.index for values in data.values() if isinstance(values, pd.Series)), None)
+    try:
+        columns = {name: column(values) for name, values in data.items()}
+        frame = pd.DataFrame(columns)
+    except (ValueError, TypeError) as error:
+        raise DataError(f"The dict of columns does not form a table: {error}") from error
+    for name, values in columns.items():
+        if values is not data[name] and len(values) != len(frame):
+            raise DataError(
+                f"The dict of columns does not form a table: {name!r} has {len(values):,} rows, not {len(frame):,}."
+            )
+    return frame
 
 
 def describe_rows(index: pd.Index, which: BoolArray) -> str:
@@ -88,31 +130,31 @@ def describe_rows(index: pd.Index, which: BoolArray) -> str:
     return f"row {shown}" if count == 1 else f"rows {shown}" + (f" and {count - 5:,} more" if count > 5 else "")
 
 
-def by_row(frame: pd.DataFrame, given: Any, role: str, what: str) -> pd.Series:
-    """Return a named column, or one value per row, on a plain index. A Series is matched by its index."""
+def by_row(table: Table, given: Any, role: str, what: str) -> pd.Series:
+    """Return a named column, or one value per row, indexed by position. A Series is matched by its index."""
     if isinstance(given, str):
-        return column(frame, given)
-    if np.ndim(given) != 1 or len(given) != len(frame):
+        return table.column(given)
+    if np.ndim(given) != 1 or len(given) != len(table):
         raise DataError(
-            f"{role}= needs a column's name or one {what} for each of the {len(frame):,} rows; "
+            f"{role}= needs a column's name or one {what} for each of the {len(table):,} rows; "
             f"it has shape {np.shape(given)}."
         )
-    if isinstance(given, pd.Series) and not given.index.equals(frame.index):
-        if not (given.index.is_unique and frame.index.is_unique and frame.index.isin(given.index).all()):
+    if isinstance(given, pd.Series) and not given.index.equals(table.index):
+        if not (given.index.is_unique and table.index.is_unique and table.index.isin(given.index).all()):
             raise DataError(
                 f"{role}= is a Series whose index is not the data's. Pass its .to_numpy() to match by position."
             )
-        given = given.reindex(frame.index)
-    return pd.Series(given).reset_index(drop=True)
+        given = given.reindex(table.index)
+    return as_series(given).reset_index(drop=True)
 
 
-def numbers_by_row(frame: pd.DataFrame, given: Any, role: str) -> FloatArray:
+def numbers_by_row(table: Table, given: Any, role: str) -> FloatArray:
     """Return weights or an offset, given as for `by_row`; NaN where missing."""
-    values = plain(by_row(frame, given, role, "number"))
+    values = plain(by_row(table, given, role, "number"))
     name = f"{role}={given!r}" if isinstance(given, str) else f"{role}="
     if not is_numeric(values):
         raise DataError(f"{name} must hold numbers, but its type is {values.dtype}. {why_text(values)}")
     numbers = values.to_numpy(dtype=float, copy=True)
     if np.isinf(numbers).any():
-        raise DataError(f"{name} is infinite in {describe_rows(frame.index, np.isinf(numbers))}.")
+        raise DataError(f"{name} is infinite in {describe_rows(table.index, np.isinf(numbers))}.")
     return numbers

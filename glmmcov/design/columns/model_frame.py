@@ -9,8 +9,10 @@ import pandas as pd
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.design.columns import frames
+from glmmcov.design.columns.dtypes import is_numeric, plain
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.formulaic_adapter import AnyContrast
+from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.label_checks import why_text
 from glmmcov.errors import DataError
 
@@ -25,7 +27,7 @@ class Values:
     @property
     def categorical(self) -> bool:
         """Whether the values are labels."""
-        return self.contrast is not None or not all(map(frames.is_numeric, self.columns.values()))
+        return self.contrast is not None or not all(map(is_numeric, self.columns.values()))
 
     def single(self, role: str) -> pd.Series:
         """Return the only column."""
@@ -84,7 +86,7 @@ class ModelFrame:
 
 
 def evaluate(
-    frame: pd.DataFrame,
+    table: Table,
     expressions: Iterable[Expression],
     arguments: Mapping[str, FloatArray],
     excluded: BoolArray | None = None,
@@ -101,29 +103,29 @@ def evaluate(
         Rows to leave out in any case.
     """
     expressions = list(dict.fromkeys(expressions))
-    raw = {name: frames.column(frame, name) for item in expressions for name in item.columns.values()}
+    raw = {name: table.column(name) for name in dict.fromkeys(n for item in expressions for n in item.columns.values())}
     needed = dict.fromkeys(name for item in expressions if not item.whole_column for name in item.columns.values())
     gaps = [(name, raw[name].isna().to_numpy()) for name in needed]
     gaps += [(name, np.isnan(numbers)) for name, numbers in arguments.items()]
-    kept = np.ones(len(frame), dtype=bool) if excluded is None else ~excluded
+    kept = np.ones(len(table), dtype=bool) if excluded is None else ~excluded
     for _, gap in gaps:
         kept &= ~gap
     missing = {name: int(gap.sum()) for name, gap in gaps if gap.any()}
     rows = None if kept.all() else np.flatnonzero(kept)
-    index = frame.index if rows is None else frame.index[rows]
+    index = table.index if rows is None else table.index[rows]
     if not len(index):
         return ModelFrame({}, index, kept, missing, {})
 
-    complete = {name: frames.plain(_take(raw[name], rows)) for name in needed}
+    complete = {name: plain(_take(raw[name], rows)) for name in needed}
     for name, values in complete.items():
         _require_finite(f"Column {name!r}", values, index)
     found, undefined, dropped = {}, {}, np.zeros(len(index), dtype=bool)
     for item in expressions:
-        inputs = {name: frames.plain(raw[name]) for name in item.columns.values()} if item.whole_column else complete
+        inputs = {name: plain(raw[name]) for name in item.columns.values()} if item.whole_column else complete
         results, contrast = item.evaluate(inputs)
         if item.code is not None:
-            length, subset = (len(frame), rows) if item.whole_column else (len(index), None)
-            results = {name: frames.plain(_take(_series(name, part, length), subset)) for name, part in results.items()}
+            length, subset = (len(table), rows) if item.whole_column else (len(index), None)
+            results = {name: plain(_take(_series(name, part, length), subset)) for name, part in results.items()}
             gap = np.zeros(len(index), dtype=bool)
             for name, part in results.items():
                 _require_finite(name, part, index)
@@ -131,6 +133,8 @@ def evaluate(
             if gap.any():
                 undefined[item.name] = int(gap.sum())
                 dropped |= gap
+        for name, part in results.items():
+            _require_scalars(name, part)
         found[item] = Values(results, contrast)
     return ModelFrame(found, index, kept, missing, undefined).without(dropped)
 
@@ -150,6 +154,11 @@ def _series(name: str, result: Any, length: int) -> pd.Series:
     if isinstance(result, pd.Series) and not result.index.equals(pd.RangeIndex(length)):
         raise DataError(f"{name} reorders the rows. Compute it beforehand, as a column of the data.")
     return pd.Series(result, copy=False)
+
+
+def _require_scalars(name: str, values: pd.Series) -> None:
+    if values.dtype == object and isinstance(first := values.iloc[0], list | dict | set | np.ndarray):
+        raise DataError(f"{name!r} holds a {type(first).__name__} in each row. A model needs numbers or labels.")
 
 
 def _require_finite(name: str, values: pd.Series, index: pd.Index) -> None:

@@ -4,17 +4,20 @@ import numpy as np
 import pandas as pd
 
 from glmmcov.design.columns.expressions import Expression
+from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import evaluate
 from glmmcov.errors import DataError
 
 
-def reads_other_rows(item: Expression, frame: pd.DataFrame) -> bool:
+def reads_other_rows(item: Expression, table: Table) -> bool:
     """Return whether an expression differs between some rows and their halves. Its transforms must have learnt."""
-    if item.code is None or len(frame) < 2:
+    if item.code is None or len(table) < 2:
         return False
-    rows = frame.iloc[:: 1 + len(frame) // 200]
+    rows = pd.DataFrame({name: table.column(name)[:: 1 + len(table) // 200] for name in item.columns.values()})
     try:
-        whole, *halves = (evaluate(own, [item], {}) for own in (rows, rows[: len(rows) // 2], rows[len(rows) // 2 :]))
+        whole, *halves = (
+            evaluate(Table(own), [item], {}) for own in (rows, rows[: len(rows) // 2], rows[len(rows) // 2 :])
+        )
     except DataError:  # it works on the whole table, or else that is reported there
         return True
     for name, values in whole[item].columns.items() if whole.n_rows else ():

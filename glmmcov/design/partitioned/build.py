@@ -12,8 +12,8 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov.design.building.in_memory import checked, require_rows_left, warn_undefined
 from glmmcov.design.building.resolved_formula import ResolvedFormula
-from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Resolver
+from glmmcov.design.columns.frames import Table
 from glmmcov.design.matrices.aliasing import basis_of, wide_columns
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.partitioned.collect_levels import LevelCounts
@@ -34,27 +34,29 @@ def build_partitioned(
     """Return a design that holds a stand-in for each cell, and reads its rows from a Dask frame."""
     if not all(isinstance(own, str | None) for own in (weights, offset)):
         raise ModelError("On Dask, weights= and offset= must be names of columns.")
-    plan, resolver = (
-        ResolvedFormula.read(text, Resolver(data.columns, scope), weights, offset),
-        Resolver(data.columns, scope),
-    )
-    used = {name for item in plan.expressions for name in item.columns.values()} | {weights, offset} - {None}
+    empty = Table(data._meta)
+    resolved = ResolvedFormula.read(text, Resolver(empty.columns, scope), weights, offset)
+    used = {name for item in resolved.expressions for name in item.columns.values()} | {weights, offset} - {None}
     for name in used:
-        frames.column(data._meta, name)
-    graph = DaskPartitions(data[[name for name in data.columns if name in used]])
-    resolver.rewritten = learnt_code(_light(plan), graph)
-    plan = ResolvedFormula.read(text, resolver, weights, offset)
+        empty.column(name)
+    graph = DaskPartitions(
+        data[[label for label, name in zip(data.columns, empty.columns, strict=True) if name in used]]
+    )
+    resolver = Resolver(empty.columns, scope)
+    resolver.rewritten = learnt_code(_light(resolved), graph)
+    resolved = ResolvedFormula.read(text, resolver, weights, offset)
 
-    census = graph.reduce(partial(LevelCounts.of, _light(plan)), partial(reduce, add)) or LevelCounts(
+    level_counts = graph.reduce(partial(LevelCounts.of, _light(resolved)), partial(reduce, add)) or LevelCounts(
         0, Counter(), Counter()
     )
-    count = RowCount(census.dropped["incomplete"], dict(census.missing), census.dropped["weightless"])
-    require_rows_left(census.n_rows, count)
+    count = RowCount(level_counts.dropped["incomplete"], dict(level_counts.missing), level_counts.dropped["weightless"])
+    require_rows_left(level_counts.n_rows, count)
     warn_undefined({name: rows for name, rows in count.missing.items() if name not in used}, "are left out")
-    stand_ins, cells = census.stand_ins(plan)
-    terms, (recipe, every_level) = plan.learn_terms(stand_ins), MatrixSpec.learn(plan.fixed, census.every_level(plan))
-    labels = census.levels(plan, plan.responses[0]) if family.reads_labels else None
-    partitions = Partitions(graph, _light(plan), family, labels, recipe, [term.effects for term in terms], cells)
+    stand_ins, cells = level_counts.stand_ins(resolved)
+    terms = resolved.learn_terms(stand_ins)
+    recipe, every_level = MatrixSpec.learn(resolved.fixed, level_counts.every_level(resolved))
+    labels = level_counts.levels(resolved, resolved.responses[0]) if family.reads_labels else None
+    partitions = Partitions(graph, _light(resolved), family, labels, recipe, [term.effects for term in terms], cells)
 
     is_wide, replicates = wide_columns(every_level), [term.rows.codes for term in terms]
     sums = partitions.reduce_rows(partial(RowSums.of, family, is_wide, len(cells), replicates), partial(reduce, add))
@@ -77,20 +79,20 @@ def build_partitioned(
         terms=terms,
         recipe=recipe,
         columns=columns,
-        offset_expressions=plan.offsets,
+        offset_expressions=resolved.offsets,
         index=ABSENT,
         kept=ABSENT,
         row_count=count,
-        source=Source(data, weights, offset, plan.variables),
+        source=Source(data, weights, offset, resolved.variables),
         tally=sums.tally(constant),
         partitions=replace(partitions, columns=columns),
     )
     return checked(design)
 
 
-def _light(plan: ResolvedFormula) -> ResolvedFormula:
-    """Return the plan without what workers have no use for."""
-    return replace(plan, structures=[], variables={})
+def _light(resolved: ResolvedFormula) -> ResolvedFormula:
+    """Return the formula without what workers have no use for."""
+    return replace(resolved, structures=[], variables={})
 
 
 def _constant_columns(matrix: ModelMatrix, ends: FloatArray, kept: Sequence[str]) -> list[str]:

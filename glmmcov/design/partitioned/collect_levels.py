@@ -9,6 +9,7 @@ import pandas as pd
 
 from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns.expressions import Expression
+from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import ModelFrame, Values
 from glmmcov.design.matrices import codes as coding
 from glmmcov.design.partitioned.stateful_transforms import require_row_by_row
@@ -35,7 +36,7 @@ def _united(one: Sequence[pd.Series], other: Sequence[pd.Series]) -> list[pd.Ser
 
 @dataclass(frozen=True)
 class LevelCounts:
-    """The labels in some partitions. Expressions go by their places in the plan, since workers have copies of them.
+    """The labels in some partitions. Expressions go by their places in the formula, since workers have copies.
 
     Attributes
     ----------
@@ -52,17 +53,17 @@ class LevelCounts:
     cells: dict[int, pd.Series] | None = None
 
     @classmethod
-    def of(cls, plan: ResolvedFormula, frame: pd.DataFrame) -> "LevelCounts":
+    def of(cls, resolved: ResolvedFormula, table: Table) -> "LevelCounts":
         """Return one partition's."""
-        values, _, count = plan.usable_rows(frame)
-        require_row_by_row(plan, frame)
+        values, _, count = resolved.usable_rows(table)
+        require_row_by_row(resolved, table)
         counts = Counter(incomplete=count.incomplete, weightless=count.weightless), Counter(count.missing)
         if not values.n_rows:
             return cls(0, *counts)
-        groups = [item for factors in plan.groupings for factor in factors for item in factor]
-        groups += [item for own in plan.effects for item in own.expressions.values() if values[item].categorical]
-        places = [k for k, item in enumerate(plan.expressions) if item in groups]
-        cells = _distinct([values[plan.expressions[k]].single(plan.expressions[k].name) for k in places])
+        groups = [item for factors in resolved.groupings for factor in factors for item in factor]
+        groups += [item for own in resolved.effects for item in own.expressions.values() if values[item].categorical]
+        places = [k for k, item in enumerate(resolved.expressions) if item in groups]
+        cells = _distinct([values[resolved.expressions[k]].single(resolved.expressions[k].name) for k in places])
         kinds = [
             replace(
                 own,
@@ -70,7 +71,7 @@ class LevelCounts:
                     name: _distinct([x])[0] if own.categorical else x[:0].copy() for name, x in own.columns.items()
                 },
             )
-            for own in (values[item] for item in plan.expressions)
+            for own in (values[item] for item in resolved.expressions)
         ]
         return cls(values.n_rows, *counts, kinds, dict(zip(places, cells, strict=True)))
 
@@ -88,34 +89,34 @@ class LevelCounts:
         cells = _united(list(self.cells.values()), list(other.cells.values()))
         return LevelCounts(*counts, kinds, dict(zip(self.cells, cells, strict=True)))
 
-    def levels(self, plan: ResolvedFormula, item: Expression) -> pd.Index | None:
+    def levels(self, resolved: ResolvedFormula, item: Expression) -> pd.Index | None:
         """Return an expression's levels, or None if it holds numbers."""
-        own = self.kinds[plan.expressions.index(item)]
+        own = self.kinds[resolved.expressions.index(item)]
         return coding.encode(own.single(item.name))[1] if own.categorical else None
 
-    def _evaluation(self, plan: ResolvedFormula, labels: Mapping[int, pd.Series], count: int) -> ModelFrame:
+    def _evaluation(self, resolved: ResolvedFormula, labels: Mapping[int, pd.Series], count: int) -> ModelFrame:
         """Return rows with these labels, and ones for every number."""
         ones = pd.Series(np.ones(count))
         values = {
             item: replace(own, columns=dict.fromkeys(own.columns, labels.get(k, ones)))
-            for k, (item, own) in enumerate(zip(plan.expressions, self.kinds, strict=True))
+            for k, (item, own) in enumerate(zip(resolved.expressions, self.kinds, strict=True))
         }
         return ModelFrame(values, pd.RangeIndex(count), np.ones(count, dtype=bool), {}, {})
 
-    def stand_ins(self, plan: ResolvedFormula) -> tuple[ModelFrame, Grouping]:
+    def stand_ins(self, resolved: ResolvedFormula) -> tuple[ModelFrame, Grouping]:
         """Return a row for each cell, and the grouping that takes any row to its stand-in."""
         cells = self.cells or {}
-        values = self._evaluation(plan, cells, max(map(len, cells.values()), default=1))
-        grouping, (codes,) = Grouping.learn([[plan.expressions[k]] for k in cells], values)
+        values = self._evaluation(resolved, cells, max(map(len, cells.values()), default=1))
+        grouping, (codes,) = Grouping.learn([[resolved.expressions[k]] for k in cells], values)
         order = np.argsort(codes)
         return self._evaluation(
-            plan, {k: x.take(order).reset_index(drop=True) for k, x in cells.items()}, len(order)
+            resolved, {k: x.take(order).reset_index(drop=True) for k, x in cells.items()}, len(order)
         ), grouping
 
-    def every_level(self, plan: ResolvedFormula) -> ModelFrame:
+    def every_level(self, resolved: ResolvedFormula) -> ModelFrame:
         """Return rows in which each factor has all of its levels."""
         labels = {k: own.single("A factor") for k, own in enumerate(self.kinds) if own.categorical}
         rows = np.arange(max(map(len, labels.values()), default=1))
         return self._evaluation(
-            plan, {k: x.take(rows % len(x)).reset_index(drop=True) for k, x in labels.items()}, len(rows)
+            resolved, {k: x.take(rows % len(x)).reset_index(drop=True) for k, x in labels.items()}, len(rows)
         )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from glmmcov.design.building.in_memory import total_offset
 from glmmcov.design.building.resolved_formula import ResolvedFormula
+from glmmcov.design.columns.frames import Table
 from glmmcov.design.matrices.model_matrix import feature_values
 from glmmcov.design.record.design import RowBlock
 from glmmcov.design.terms.grouping import Grouping
@@ -30,9 +31,7 @@ class DaskPartitions:
     def __getstate__(self) -> dict[str, Any]:
         return {"parts": None}
 
-    def reduce(
-        self, function: Callable[[pd.DataFrame], Result | None], combine: Callable[[list[Result]], Result]
-    ) -> Any:
+    def reduce(self, function: Callable[[Table], Result | None], combine: Callable[[list[Result]], Result]) -> Any:
         """Return the partitions' results, combined in their order. Empty partitions and results of None are skipped."""
         import dask
 
@@ -47,8 +46,8 @@ class DaskPartitions:
         return results[0].compute()
 
 
-def _unless_empty(function: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Any:
-    return function(frame) if len(frame) else None
+def _unless_empty(function: Callable[[Table], Any], frame: pd.DataFrame) -> Any:
+    return function(Table(frame)) if len(frame) else None
 
 
 def _merged(combine: Callable[[list[Any]], Any], *results: Any) -> Any:
@@ -71,7 +70,7 @@ class Partitions:
     """
 
     graph: DaskPartitions
-    plan: ResolvedFormula
+    resolved: ResolvedFormula
     family: Family
     labels: pd.Index | None
     recipe: MatrixSpec
@@ -80,24 +79,24 @@ class Partitions:
     columns: Any = None
     dispersion: float = 1.0
 
-    def rows(self, frame: pd.DataFrame) -> RowBlock | None:
+    def rows(self, table: Table) -> RowBlock | None:
         """Return a partition's usable rows, or None if it has none."""
-        values, arguments, _ = self.plan.usable_rows(frame)
+        values, arguments, _ = self.resolved.usable_rows(table)
         if not values.n_rows:
             return None
         prior = arguments["weights"][values.kept] if "weights" in arguments else None
         response, fixed = (
-            read_response(self.plan.responses, values, prior, self.family, self.labels),
+            read_response(self.resolved.responses, values, prior, self.family, self.labels),
             self.recipe.replay(values),
         )
         return RowBlock(
             response if self.dispersion == 1 else replace(response, weights=response.weights / self.dispersion),
             fixed if self.columns is None else fixed.select(self.columns),
-            total_offset(self.plan.offsets, values, arguments.get("offset")),
+            total_offset(self.resolved.offsets, values, arguments.get("offset")),
             self.cells.replay(values, False, "The data have changed since the model was built.")[0],
             feature_values([recipe.replay(values) for recipe in self.effects]),
         )
 
     def reduce_rows(self, function: Callable[[RowBlock], Result], combine: Callable[[list[Result]], Result]) -> Result:
         """Return a function's results on each partition's rows, combined."""
-        return self.graph.reduce(lambda frame: None if (rows := self.rows(frame)) is None else function(rows), combine)
+        return self.graph.reduce(lambda table: None if (rows := self.rows(table)) is None else function(rows), combine)

@@ -6,11 +6,11 @@ from operator import add
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns import formulaic_adapter
 from glmmcov.design.columns.expressions import Expression
+from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.row_independence import reads_other_rows
 from glmmcov.design.matrices.aliasing import Gram
 from glmmcov.design.partitioned.reader import DaskPartitions
@@ -25,18 +25,18 @@ _LEARNT: dict[str, dict[str, Any]] = {
 _INSTEAD = "Compute it beforehand, as a column of the Dask frame."
 
 
-def learnt_code(plan: ResolvedFormula, graph: DaskPartitions) -> dict[str, str]:
+def learnt_code(resolved: ResolvedFormula, graph: DaskPartitions) -> dict[str, str]:
     """Return, by name, each expression's code with numbers in place of what it would learn."""
     return {
-        item.name: ast.unparse(_Learner(item, plan, graph).visit(ast.parse(item.code, mode="eval")))
-        for item in plan.expressions
+        item.name: ast.unparse(_Learner(item, resolved, graph).visit(ast.parse(item.code, mode="eval")))
+        for item in resolved.expressions
         if item.code is not None
     }
 
 
 class _Learner(ast.NodeTransformer):
-    def __init__(self, item: Expression, plan: ResolvedFormula, graph: DaskPartitions) -> None:
-        self.item, self.plan, self.graph = item, plan, graph
+    def __init__(self, item: Expression, resolved: ResolvedFormula, graph: DaskPartitions) -> None:
+        self.item, self.resolved, self.graph = item, resolved, graph
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
@@ -59,7 +59,7 @@ class _Learner(ast.NodeTransformer):
         except (ValueError, IndexError) as error:
             raise ModelError(f"On Dask, the options of {name}() in {self.item.name} must be plain numbers.") from error
         argument = Expression(self.item.name, self.item.columns, inner, self.item.bindings, self.item.whole_column)
-        sums = self.graph.reduce(partial(_moments, self.plan, argument), partial(reduce, add))
+        sums = self.graph.reduce(partial(_moments, self.resolved, argument), partial(reduce, add))
         if sums is None:  # no rows are left, which is reported later
             return node.args[0]
         count = sums.sums[0, 0]
@@ -68,10 +68,10 @@ class _Learner(ast.NodeTransformer):
         return ast.parse(f"(({inner}) - {float(centre)!r}) / {float(scale)!r}", mode="eval").body
 
 
-def _moments(plan: ResolvedFormula, argument: Expression, frame: pd.DataFrame) -> Gram | None:
+def _moments(resolved: ResolvedFormula, argument: Expression, table: Table) -> Gram | None:
     """Return the sums of an expression over the rows that have every column of the model."""
-    names = {name for item in plan.expressions if not item.whole_column for name in item.columns.values()}
-    values = plan.complete_rows(frame, [*(Expression(name, {name: name}) for name in names), argument])[0]
+    names = {name for item in resolved.expressions if not item.whole_column for name in item.columns.values()}
+    values = resolved.complete_rows(table, [*(Expression(name, {name: name}) for name in names), argument])[0]
     if not values.n_rows:
         return None
     numbers = values[argument].numbers(argument.name)
@@ -79,8 +79,8 @@ def _moments(plan: ResolvedFormula, argument: Expression, frame: pd.DataFrame) -
     return Gram(both @ both.T, numbers[:1])
 
 
-def require_row_by_row(plan: ResolvedFormula, frame: pd.DataFrame) -> None:
+def require_row_by_row(resolved: ResolvedFormula, table: Table) -> None:
     """Refuse code such as x − x.mean(), which would give each partition an answer of its own."""
-    for item in plan.expressions:
-        if reads_other_rows(item, frame):
+    for item in resolved.expressions:
+        if reads_other_rows(item, table):
             raise ModelError(f"{item.name} depends on other rows, so it cannot run on Dask. {_INSTEAD}")

@@ -26,13 +26,15 @@ class Source:
 
     Attributes
     ----------
+    frame
+        A `Table`, or a Dask frame. A design without its rows has an empty pandas frame.
     weights, offset
         A column's name, or a number for each row of `frame`.
     variables
         The caller's variables that the formula names.
     """
 
-    frame: pd.DataFrame
+    frame: Any
     weights: str | FloatArray | None
     offset: str | FloatArray | None
     variables: dict[str, object]

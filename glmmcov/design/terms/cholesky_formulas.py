@@ -10,8 +10,8 @@ import pandas as pd
 
 from glmmcov.cov import Structure
 from glmmcov.cov.modified_cholesky import Cholesky
-from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Resolver
+from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import evaluate
 from glmmcov.design.terms.matrix_spec import MatrixSpec, ParsedTerms
 from glmmcov.errors import DataError, listing
@@ -31,7 +31,7 @@ def with_matrices(structure: Structure, scope: Mapping[str, Any]) -> Structure:
 
         def as_column(match: re.Match[str]) -> str:
             name = match.group(1).strip("`")
-            codes = pd.factorize(frames.column(levels, name))[0]
+            codes = pd.factorize(Table(levels).column(name))[0]
             pairs[f"differ({name})"] = np.where(
                 np.minimum(codes[later], codes[earlier]) < 0, np.nan, codes[later] != codes[earlier]
             )
@@ -45,8 +45,9 @@ def with_matrices(structure: Structure, scope: Mapping[str, Any]) -> Structure:
 
 def _matrix(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.DataFrame:
     text = text.strip().removeprefix("~")
-    terms = ParsedTerms.read(Piece(text, (0, len(text)), text), Resolver(frame.columns, scope))
-    values = evaluate(frame, terms.expressions.values(), {})
+    table = Table(frame)
+    terms = ParsedTerms.read(Piece(text, (0, len(text)), text), Resolver(table.columns, scope))
+    values = evaluate(table, terms.expressions.values(), {})
     if values.n_rows < len(frame):
         raise DataError(f"In the table of cholesky(), {listing(values.missing | values.undefined)} has missing values.")
     matrix = MatrixSpec.learn(terms, values)[1]
