@@ -11,7 +11,7 @@ def scales_of(point):
 def somewhere(point, seed):
     moved = point.moved(0.1 * scales_of(point) * np.random.default_rng(seed).standard_normal(len(point.gradient)))
     # A change of chart keeps the old factorization, which the derivatives must not be confused by.
-    return moved.in_chart([covariance.recharted(always=True) for covariance in moved.covariances])
+    return moved.reparametrised([covariance.repivoted(always=True) for covariance in moved.covariances])
 
 
 def check_derivatives(point, seed, hessian=True):

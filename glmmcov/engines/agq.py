@@ -10,11 +10,11 @@ from glmmcov.design import Design
 from glmmcov.design.matrices.codes import combine
 from glmmcov.engines.base import Estimates
 from glmmcov.engines.laplace import Laplace
-from glmmcov.engines.to_estimates import conclude_joint
+from glmmcov.engines.to_estimates import glmm_estimates
 from glmmcov.errors import ModelError
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
-from glmmcov.likelihood.laplace.driver import climb, first_point
+from glmmcov.likelihood.laplace.driver import initial_point, maximize_laplace
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.optimize.newton import maximize
 
@@ -88,10 +88,10 @@ class AdaptiveQuadrature(Laplace):
         started = time.perf_counter()
         points = self._points_for(design)
         with own_threads(self.threads) as threads:
-            rough, rounds = climb(first_point(Problem(design, threads)), self.max_iterations, 0.01)
+            rough, rounds = maximize_laplace(initial_point(Problem(design, threads)), self.max_iterations, 0.01)
             rounds += rough.iterations
             outcome = maximize(QuadraturePoint.at(rough.point, points), self.max_iterations - rounds)
-            return conclude_joint(outcome, outcome.point.base, "agq", points, rounds, started)
+            return glmm_estimates(outcome, outcome.point.base, "agq", points, rounds, started)
 
 
 def _is_exact(design: Design) -> bool:

@@ -266,7 +266,7 @@ class Engine(ABC):
 
 
 @dataclass(frozen=True)
-class Search(Engine):
+class IterativeEngine(Engine):
     """The options that all of the package's own engines have."""
 
     _: KW_ONLY

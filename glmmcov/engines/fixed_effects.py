@@ -9,8 +9,8 @@ from scipy import linalg
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
-from glmmcov.engines.base import Estimates, Search, Trace
-from glmmcov.engines.from_estimates import reopened
+from glmmcov.engines.base import Estimates, IterativeEngine, Trace
+from glmmcov.engines.from_estimates import open_problem
 from glmmcov.engines.to_estimates import (
     coefficient_freedom,
     laplace_loglik,
@@ -23,10 +23,10 @@ from glmmcov.likelihood.laplace.leave_one_out import models_without
 from glmmcov.likelihood.laplace.multistart import best_of_restarts
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import plain_glm
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import ridged_cholesky, summing
 from glmmcov.likelihood.optimize.newton import maximize
-from glmmcov.likelihood.rows.expansion import Depth, Quadratic
+from glmmcov.likelihood.rows.expansion import CrossProducts, DerivativeLevel
 
 # Alam's ratio below which the cells count as large enough.
 _SMALL_RATIO = 0.2
@@ -35,7 +35,7 @@ _FEW_EXPECTED = 0.05
 
 
 @dataclass(frozen=True)
-class FixedEffects(Search):
+class FixedEffects(IterativeEngine):
     """Estimates each cell's effect freely, and D from those estimates. It needs large cells.
 
     Parameters
@@ -76,9 +76,9 @@ class FixedEffects(Search):
         beta, effects = cells.solution
         point = WorkingPoint(_noisy_effects(cells), [_sample_covariance(cells)])
         if self.correction:
-            point = point.at(problem.isotropic(np.sqrt(np.mean(effects**2) + 1e-4), cells.sums)).rescaled()
+            point = point.at(problem.isotropic(np.sqrt(np.mean(effects**2) + 1e-4), cells.sums)).em_warm_start()
             outcome = maximize(
-                point.restructured() if point.has_stand_ins else point, self.max_iterations, verify=False
+                point.restructured() if point.uses_start_structure else point, self.max_iterations, verify=False
             )
             outcome = maximize(best_of_restarts(outcome.point), self.max_iterations, verify=False)
             point, converged = outcome.point, converged and outcome.converged
@@ -94,7 +94,7 @@ class FixedEffects(Search):
         term = replace(term, modes=np.where(observed, modes, term.modes), mode_sd=np.where(observed, sd, term.mode_sd))
         vcov, freedom = self._errors(cells, point)
         loglik, _ = laplace_loglik(
-            problem, design.family, point.covariances, replace(point.position, beta=beta), Depth.EFFECTS
+            problem, design.family, point.covariances, replace(point.position, beta=beta), DerivativeLevel.EFFECTS
         )
         message = "a further step would gain nothing" if converged else "the cell effects or D did not settle"
         separated, doubts = self._one_sided_cells(problem)
@@ -137,7 +137,7 @@ class FixedEffects(Search):
                 between = root @ root.T
         elif self.correction:  # too few replicates are left to cluster by, so D must say
             loadings = problem.layout.collect_columns(influence.T)
-            between, freedom = between + loadings.T @ point.solver.times_d(loadings), np.inf
+            between, freedom = between + loadings.T @ point.factorization.times_d(loadings), np.inf
         within, between = (
             design.basis.covariance_to_user(part) for part in (to_beta @ covariance @ to_beta.T, between)
         )
@@ -145,7 +145,7 @@ class FixedEffects(Search):
 
     def _one_sided_cells(self, problem: Problem) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Return any separated columns that the penalty hides, and doubts about cells with no events."""
-        empty, total = problem.one_sided(), problem.layout.n_cells
+        empty, total = problem.separated_cells(), problem.layout.n_cells
         if not empty.any():
             return (), ()
         if not self.correction:
@@ -164,15 +164,17 @@ class FixedEffects(Search):
     def _notes(self, cells: CellEffects, point: WorkingPoint) -> tuple[str, ...]:
         problem = cells.model.problem
         total = np.trace(point.covariances[0].matrix, axis1=-2, axis2=-1).sum()
-        ratio = np.trace(point.solver.variances[0].mean(axis=0), axis1=-2, axis2=-1).sum() / total if total else 1.0
+        ratio = (
+            np.trace(point.factorization.variances[0].mean(axis=0), axis1=-2, axis2=-1).sum() / total if total else 1.0
+        )
         verdict = "large enough" if ratio < _SMALL_RATIO else "too small to trust this engine; prefer laplace"
         notes = [
             f"Alam's check: the effects' mean conditional variance is {ratio:.1%} of D, so the cells are {verdict}."
         ]
         if self.correction:
             notes.append(
-                f"Firth's penalty was needed by {int(problem.one_sided().sum())} of {problem.layout.n_cells} cells, "
-                "which have no events or nothing else."
+                f"Firth's penalty was needed by {int(problem.separated_cells().sum())} of {problem.layout.n_cells} "
+                "cells, which have no events or nothing else."
             )
         return tuple(notes)
 
@@ -180,10 +182,10 @@ class FixedEffects(Search):
         """Return β without each cluster, by one Newton step on the cell sums and a new second stage."""
         if len(design.basis.wide):
             return super().leave_out(design, estimates, clusters)
-        with reopened(design) as problem:
+        with open_problem(design) as problem:
             cells = fit_cell_effects(problem, self.correction, self.max_iterations)[0]
             models = models_without(cells.model, design.family, clusters[problem.layout.row_of_cell])
-            betas = [replace(cells, model=model, kept=kept).solution[0] for kept, model in models]
+            betas = [replace(cells, model=model, in_use=in_use).solution[0] for in_use, model in models]
         return design.basis.to_user(np.transpose(betas)).T
 
 
@@ -191,9 +193,9 @@ def _noisy_effects(cells: CellEffects) -> WorkingModel:
     """Return the model û ~ N(u, 1 / Σw), which has no β."""
     problem, weights = cells.model.problem, cells.weights
     none, zeros = np.zeros(0), np.zeros(problem.layout.n_effects)
-    products = Quadratic(weights[:, None, None], np.zeros((len(weights), 0)), np.zeros((0, 0)))
+    products = CrossProducts(weights[:, None, None], np.zeros((len(weights), 0)), np.zeros((0, 0)))
     sums = replace(cells.sums, cell_score=(weights * cells.solution[1])[:, None], weights=products, score=none)
-    return WorkingModel(problem, sums, Position(none, zeros, zeros))
+    return WorkingModel(problem, sums, Coefficients(none, zeros, zeros))
 
 
 def _sample_covariance(cells: CellEffects) -> Covariance:

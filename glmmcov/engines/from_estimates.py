@@ -13,17 +13,17 @@ from glmmcov.engines.base import Estimates
 from glmmcov.errors import FitError
 from glmmcov.likelihood.effects.covariance import Covariance, chain_of
 from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
-from glmmcov.likelihood.laplace.gaussian import LinearPoint, linear_model
+from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian, linear_model
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
-from glmmcov.likelihood.rows.expansion import Depth
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
+from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 JointPoint = LaplacePoint | QuadraturePoint
 
 
 @contextmanager
-def reopened(
+def open_problem(
     design: Design, split_by: IntArray | None = None, scoring: bool = False, known: WorkingModel | None = None
 ) -> Iterator[Problem]:
     """Yield the design ready for passes over its rows, with the layout of a `known` pass if there is one."""
@@ -35,21 +35,21 @@ def reopened(
 
 
 def working_model(
-    problem: Problem, estimates: Estimates, depth: Depth, scale: float = 1.0
+    problem: Problem, estimates: Estimates, depth: DerivativeLevel, scale: float = 1.0
 ) -> tuple[WorkingModel, list[Covariance]]:
     """Return a pass at the estimates, and their covariances with each Λ multiplied by `scale`."""
     beta = problem.design.basis.from_user(estimates.beta)
     effects = problem.effects_from_user([term.modes for term in estimates.terms])
     sums = problem.expand(estimates.family, beta, effects, depth)
     factors = problem.factors_from_user([scale * term.factor for term in estimates.terms])
-    return WorkingModel(problem, sums, Position(beta, effects, np.zeros_like(effects))), problem.covariances(
+    return WorkingModel(problem, sums, Coefficients(beta, effects, np.zeros_like(effects))), problem.covariances(
         factors, sums, chain_of(estimates.terms)
     )
 
 
 def laplace_point(problem: Problem, estimates: Estimates) -> LaplacePoint:
     """Return the Laplace objective at the estimates; for a Gaussian response, the exact ML one."""
-    model, covariances = working_model(problem, estimates, Depth.EFFECTS)
+    model, covariances = working_model(problem, estimates, DerivativeLevel.EFFECTS)
     start = model.mode(problem.factorize(model.sums, covariances))
     return LaplacePoint.near(problem, estimates.family, covariances, start, distance=0.0, max_steps=500)
 
@@ -57,7 +57,7 @@ def laplace_point(problem: Problem, estimates: Estimates) -> LaplacePoint:
 @contextmanager
 def at_estimates(design: Design, estimates: Estimates) -> Iterator[WorkingPoint]:
     """Yield the working model at the estimates, under the weights that the fit's errors rest on."""
-    with reopened(design, scoring=estimates.expected_weights) as problem:
+    with open_problem(design, scoring=estimates.expected_weights) as problem:
         if estimates.kept is None:
             yield laplace_point(problem, estimates).working
         else:
@@ -78,7 +78,7 @@ def laplace_of(point: JointPoint) -> LaplacePoint:
     return point.base if isinstance(point, QuadraturePoint) else point
 
 
-def linear_point(problem: Problem, estimates: Estimates) -> LinearPoint:
+def linear_point(problem: Problem, estimates: Estimates) -> ProfiledGaussian:
     """Return the profiled Gaussian objective at the estimates."""
     effects = problem.effects_from_user([term.modes for term in estimates.terms])
     if estimates.kept and estimates.kept.linear:
@@ -86,7 +86,7 @@ def linear_point(problem: Problem, estimates: Estimates) -> LinearPoint:
     else:
         model = linear_model(problem, problem.design.basis.from_user(estimates.beta), effects)
     factors = problem.factors_from_user([term.factor / estimates.family.sigma for term in estimates.terms])
-    return LinearPoint(model, problem.covariances(factors, model.sums, chain_of(estimates.terms)), estimates.reml)
+    return ProfiledGaussian(model, problem.covariances(factors, model.sums, chain_of(estimates.terms)), estimates.reml)
 
 
 def marginal_loglik(design: Design, estimates: Estimates) -> float:
@@ -98,7 +98,7 @@ def marginal_loglik(design: Design, estimates: Estimates) -> float:
     estimates : Estimates
         Their own `loglik` is not read.
     """
-    with reopened(design) as problem:
+    with open_problem(design) as problem:
         return float(laplace_point(problem, estimates).value)
 
 

@@ -10,15 +10,15 @@ from glmmcov.cov import diagonal
 from glmmcov.cov.graphical_lasso import Sparse
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, NetworkEstimates
-from glmmcov.engines.to_estimates import conclude_joint
-from glmmcov.likelihood.glasso.objective import Penalised
-from glmmcov.likelihood.glasso.proximal_newton import AnySurface, Surface, off_diagonal
-from glmmcov.likelihood.laplace.driver import climb
+from glmmcov.engines.to_estimates import glmm_estimates
+from glmmcov.likelihood.glasso.objective import GlassoLaplace
+from glmmcov.likelihood.glasso.proximal_newton import AnySurface, PrecisionObjective, off_diagonal
+from glmmcov.likelihood.laplace.driver import maximize_laplace
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Position
+from glmmcov.likelihood.laplace.working_model import Coefficients
 from glmmcov.likelihood.optimize.newton import maximize
-from glmmcov.likelihood.rows.expansion import Depth
+from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 # Gains in log-likelihood that may be left on the path, and in the fit that is returned.
 _ROUGH, _FINE = 0.01, 1e-7
@@ -71,7 +71,7 @@ def fit_network(problem: Problem, start: Start, max_iterations: int, started: fl
     end = surface.refined(off_diagonal(network.penalty, len(surface.precision)), _FINE, max_iterations)
     point = end.surface.point
     outcome = maximize(point, max_iterations)
-    estimates = conclude_joint(outcome, outcome.point, "laplace", 1, end.iterations, started)
+    estimates = glmm_estimates(outcome, outcome.point, "laplace", 1, end.iterations, started)
     message = estimates.trace.message if end.converged else f"the penalised search left {end.gain:.2g} to gain"
     return replace(
         estimates,
@@ -84,10 +84,10 @@ def fit_network(problem: Problem, start: Start, max_iterations: int, started: fl
     )
 
 
-def _without_links(problem: Problem, start: Start, term: int) -> Penalised:
+def _without_links(problem: Problem, start: Start, term: int) -> GlassoLaplace:
     terms = [own.restructured(diagonal) if k == term else own for k, own in enumerate(problem.design.terms)]
     independent = Problem.sharing(problem).restructured(replace(problem.design, terms=tuple(terms)))
-    return Penalised(problem, term, climb(start(independent), 200, _FINE / 100)[0].point)
+    return GlassoLaplace(problem, term, maximize_laplace(start(independent), 200, _FINE / 100)[0].point)
 
 
 def choose(
@@ -99,7 +99,7 @@ def choose(
         return surface, NetworkEstimates(term, surface.precision, structure.penalties[0])
     size, rows, precisions = len(surface.precision), [], []
     per_link = np.log(surface.replicates) + (4 * structure.gamma * np.log(size) if structure.criterion == "ebic" else 0)
-    rounds = _ROUNDS if isinstance(surface, Penalised) else 12 * _ROUNDS  # a round holds a dozen steps
+    rounds = _ROUNDS if isinstance(surface, GlassoLaplace) else 12 * _ROUNDS  # a round holds a dozen steps
     many = 0 if size > _MANY_GROUPS else size * surface.replicates / 4
     best, refits = (np.inf, 0.0, surface), dict[bytes, float]()
     for penalty, current in _path(surface, structure.penalties, rounds):
@@ -133,7 +133,7 @@ def _path(surface: AnySurface, penalties: tuple[float, ...] | None, rounds: int)
         yield penalty, surface
 
 
-def _next_penalty(surface: Surface, ceiling: float) -> float:
+def _next_penalty(surface: PrecisionObjective, ceiling: float) -> float:
     """Return a penalty that lets in a few more links. No fixed grid would do: in small cells they come all at once."""
     pairs = np.triu_indices(len(surface.precision), 1)
     waiting = np.sort(np.abs(surface.excess[pairs][surface.precision[pairs] == 0]))[::-1]
@@ -162,10 +162,10 @@ def _held_out(problem: Problem, start: Start, term: int, folds: int) -> Callable
     return loglik
 
 
-def _scored_on(test: Problem, fit: Penalised) -> float:
+def _scored_on(test: Problem, fit: GlassoLaplace) -> float:
     """Return Laplace's log-likelihood of other rows at a fit's estimates."""
     point, zeros = fit.point, np.zeros(test.layout.n_effects)
     factors = test.factors_from_user([c.term.basis @ c.full_factor for c in point.covariances])
-    covariances = test.covariances(factors, test.expand(point.family, point.beta, zeros, Depth.EFFECTS))
-    start = Position(point.beta, zeros, zeros)
+    covariances = test.covariances(factors, test.expand(point.family, point.beta, zeros, DerivativeLevel.EFFECTS))
+    start = Coefficients(point.beta, zeros, zeros)
     return LaplacePoint.near(test, point.family, covariances, start, 1e-4, max_steps=500).value

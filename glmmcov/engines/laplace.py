@@ -8,13 +8,13 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
-from glmmcov.engines.base import Estimates, Search
-from glmmcov.engines.from_estimates import laplace_point, reopened
+from glmmcov.engines.base import Estimates, IterativeEngine
+from glmmcov.engines.from_estimates import laplace_point, open_problem
 from glmmcov.engines.glasso_path import fit_network, sparse_term, why_no_network, with_chosen_penalty
-from glmmcov.engines.to_estimates import conclude_joint, conclude_linear
+from glmmcov.engines.to_estimates import glmm_estimates, lmm_estimates
 from glmmcov.families import Family
-from glmmcov.likelihood.laplace.driver import climb, first_point
-from glmmcov.likelihood.laplace.gaussian import LinearPoint, linear_start
+from glmmcov.likelihood.laplace.driver import initial_point, maximize_laplace
+from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian, linear_start
 from glmmcov.likelihood.laplace.leave_one_out import models_without
 from glmmcov.likelihood.laplace.multistart import best_of_restarts
 from glmmcov.likelihood.laplace.problem import Problem
@@ -22,7 +22,7 @@ from glmmcov.likelihood.optimize.newton import maximize
 
 
 @dataclass(frozen=True)
-class Laplace(Search):
+class Laplace(IterativeEngine):
     """The default engine.
 
     Parameters
@@ -56,9 +56,9 @@ class Laplace(Search):
             if design.family.linear and design.is_scale_free:
                 return self._fit_linear(problem, started)
             if sparse_term(design):
-                return fit_network(problem, first_point, self.max_iterations, started)
-            outcome, rounds = climb(first_point(problem), self.max_iterations)
-            return conclude_joint(outcome, outcome.point, "laplace", 1, rounds, started)
+                return fit_network(problem, initial_point, self.max_iterations, started)
+            outcome, rounds = maximize_laplace(initial_point(problem), self.max_iterations)
+            return glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started)
 
     def _fit_linear(self, problem: Problem, started: float) -> Estimates:
         point, iterations = linear_start(problem, reml=self.reml in (None, True)), 0
@@ -70,25 +70,25 @@ class Laplace(Search):
             if outcome.converged and not restarted:
                 point, restarted = best_of_restarts(point), True
             if point is outcome.point or iterations + outcome.iterations >= self.max_iterations:
-                return conclude_linear(outcome, iterations, started)
+                return lmm_estimates(outcome, iterations, started)
             iterations += max(outcome.iterations, 1)
 
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
         """Return β without each cluster, from the working model, with D estimated again each time."""
         if len(design.basis.wide) or estimates.loglik_method == "agq" or estimates.network:
             return super().leave_out(with_chosen_penalty(design, estimates), estimates, clusters)
-        with reopened(design) as problem:
+        with open_problem(design) as problem:
             working = laplace_point(problem, estimates).working
-            start = LinearPoint(working.model, working.covariances, estimates.reml, 1.0)
-            return working_jackknife(start, estimates.family, clusters, working.solver.cell_variance)
+            start = ProfiledGaussian(working.model, working.covariances, estimates.reml, 1.0)
+            return working_jackknife(start, estimates.family, clusters, working.factorization.cell_variance)
 
 
 def working_jackknife(
-    start: LinearPoint, family: Family, clusters: IntArray, variance: FloatArray | None
+    start: ProfiledGaussian, family: Family, clusters: IntArray, variance: FloatArray | None
 ) -> FloatArray:
     """Return the working model's β without each cluster, in the user's units."""
     problem, betas = start.model.problem, []
     for _, model in models_without(start.model, family, clusters[problem.layout.row_of_cell], variance):
-        rest = LinearPoint(model, start.covariances, start.reml, start.known_dispersion)
+        rest = ProfiledGaussian(model, start.covariances, start.reml, start.known_dispersion)
         betas.append(maximize(rest, 50, 1e-6, verify=False).point.beta)
     return problem.design.basis.to_user(np.transpose(betas)).T

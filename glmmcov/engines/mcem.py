@@ -11,9 +11,17 @@ from typing import Any
 import numpy as np
 
 from glmmcov.design import Design
-from glmmcov.engines.monte_carlo import MOST_WORK, Ending, Sampled, Sampler, first_count, monte_carlo_error, too_noisy
-from glmmcov.likelihood.integrals.importance_sampling import KEPT_WEIGHTS, SampledPoint
-from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.engines.monte_carlo import (
+    MOST_WORK,
+    MonteCarloEngine,
+    Sampler,
+    SamplingResult,
+    first_count,
+    monte_carlo_error,
+    too_noisy,
+)
+from glmmcov.likelihood.integrals.importance_sampling import CACHED_WEIGHTS, SampledPoint
+from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.integrals.proposal import GROUPS, Parameters
 from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
@@ -24,7 +32,7 @@ _CONFIDENCE = 1.0
 
 
 @dataclass(frozen=True)
-class MonteCarloEM(Sampled):
+class MonteCarloEM(MonteCarloEngine):
     """Maximum likelihood by EM, with the E-step by importance sampling, and Louis's standard errors.
 
     Parameters
@@ -43,17 +51,17 @@ class MonteCarloEM(Sampled):
         """Return whether the effects are non-normal; otherwise `qmc` gives the same answer sooner."""
         return not design.has_normal_effects
 
-    def _points(self, seed: int) -> Points:
-        return Points("random", seed)
+    def _points(self, seed: int) -> PointSet:
+        return PointSet("random", seed)
 
-    def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> Ending:
+    def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> SamplingResult:
         problem, seed = sampler.problem, sampler.points.seed
         first = count = first_count(problem)
-        most = min(_MOST_DRAWS, KEPT_WEIGHTS / sampler.components.count, MOST_WORK / problem.design.n_rows)
+        most = min(_MOST_DRAWS, CACHED_WEIGHTS / sampler.components.count, MOST_WORK / problem.design.n_rows)
         complete, iteration = None, 0
         while True:
             # E-step. The M-step below is generalised: a few Newton steps that raise Q.
-            sampler.points = Points("random", seed + count)
+            sampler.points = PointSet("random", seed + count)
             current = sampler.point(at, count)
             sampler.learn(current)
             if iteration >= self.max_iterations:
@@ -61,9 +69,9 @@ class MonteCarloEM(Sampled):
                 break
             iteration += 1
             start = current.expectation(complete)
-            start.guess = start.curvature
+            start.guess = start.approx_hessian
             outcome = maximize(start, 1, self.tolerance**2 / 20, verify=False)
-            at, gain = outcome.point.recharted(), outcome.point.value
+            at, gain = outcome.point.repivoted(), outcome.point.value
             stale = any(new is not old for new, old in zip(at.covariances, outcome.point.covariances, strict=True))
             complete = None if stale or (count == first and gain > 0.3) else outcome.model.hessian
             bar.set_postfix(draws=count, loglik=f"{current.loglik:.3f}", refresh=False)
@@ -82,7 +90,9 @@ class MonteCarloEM(Sampled):
                     failure = too_noisy(error, count)
                     break
             count *= 4 if 4 * count <= most and count < 2048 else 2
-        return Ending(current, current.hessian, error, iteration, "maximum likelihood (Monte Carlo EM)", failure)
+        return SamplingResult(
+            current, current.hessian, error, iteration, "maximum likelihood (Monte Carlo EM)", failure
+        )
 
 
 def _error_of_gain(point: SampledPoint) -> float:

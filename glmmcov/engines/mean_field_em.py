@@ -10,10 +10,10 @@ from scipy import linalg
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design, Term
-from glmmcov.engines.base import Estimates, Search
+from glmmcov.engines.base import Estimates, IterativeEngine
 from glmmcov.engines.from_estimates import laplace_point
 from glmmcov.engines.glasso_path import choose, fit_network, sparse_term, why_no_network, with_chosen_penalty
-from glmmcov.engines.to_estimates import conclude_joint
+from glmmcov.engines.to_estimates import glmm_estimates
 from glmmcov.errors import listing, require_choice
 from glmmcov.families.response import is_count
 from glmmcov.likelihood.approximations import mean_field_averages
@@ -21,11 +21,11 @@ from glmmcov.likelihood.approximations.mean_field import MeanFieldPoint
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.glasso.objective import held_at
 from glmmcov.likelihood.glasso.proximal_newton import Moments, off_diagonal
-from glmmcov.likelihood.laplace.driver import climb
+from glmmcov.likelihood.laplace.driver import maximize_laplace
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import joint_start
-from glmmcov.likelihood.optimize.newton import Outcome
+from glmmcov.likelihood.optimize.newton import OptimizeResult
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 # With fewer rows than this for each effect, D is off by more than a tenth even if half of them are events.
@@ -35,7 +35,7 @@ _MISSING, _SMALL_VARIANCE = 0.25, 0.02
 
 
 @dataclass(frozen=True)
-class MeanFieldEM(Search):
+class MeanFieldEM(IterativeEngine):
     """EM on the probit's latent responses, taken as independent. It is biased when cells are small.
 
     Parameters
@@ -79,10 +79,10 @@ class MeanFieldEM(Search):
             if self.moments == "averages":
                 estimates = self._fit_averages(problem, started)
             elif sparse_term(design):
-                estimates = fit_network(problem, _first_point, self.max_iterations, started)
+                estimates = fit_network(problem, _initial_point, self.max_iterations, started)
             else:
-                outcome, rounds = climb(_first_point(problem), self.max_iterations)
-                estimates = conclude_joint(outcome, outcome.point, "laplace", 1, rounds, started)
+                outcome, rounds = maximize_laplace(_initial_point(problem), self.max_iterations)
+                estimates = glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started)
             laplace = laplace_point(problem, estimates)
         form = ", with cell averages" if self.moments == "averages" else ""
         return replace(
@@ -96,7 +96,7 @@ class MeanFieldEM(Search):
         )
 
     def _fit_averages(self, problem: Problem, started: float) -> Estimates:
-        point, penalised, network = _first_point(problem), sparse_term(problem.design), None
+        point, penalised, network = _initial_point(problem), sparse_term(problem.design), None
         own = Covariance.from_factor(problem.layout.terms[0], np.eye(problem.layout.terms[0].size), 1.0)
         own, replicates = replace(own, noise=point.covariances[0].noise), own.term.shape[0]
 
@@ -122,8 +122,8 @@ class MeanFieldEM(Search):
         # The estimates do not maximise the bound, so its gradient is set aside.
         model = QuadraticModel(0 * point.gradient, point.hessian, point.scales)
         message = "the moments no longer change" if converged else "it reached max_iterations"
-        estimates = conclude_joint(
-            Outcome(point, model, converged, end.iterations, message), point, "laplace", 1, 0, started
+        estimates = glmm_estimates(
+            OptimizeResult(point, model, converged, end.iterations, message), point, "laplace", 1, 0, started
         )
         return replace(
             estimates, network=network, unidentified=(), trace=replace(estimates.trace, gradient=end.distance)
@@ -134,8 +134,8 @@ class MeanFieldEM(Search):
         working, design, found = laplace.working, laplace.problem.design, []
         for k, (term, covariance) in enumerate(zip(design.terms, laplace.covariances, strict=True)):
             rows = design.totals.weight / len(np.unique(covariance.term.loadings.indices))
-            resolved = working.solver.precisions[k] @ covariance.matrix
-            slope, information = (working.by_matrix[k] * covariance.matrix).sum(), (resolved * resolved.mT).sum()
+            resolved = working.factorization.p_blocks[k] @ covariance.matrix
+            slope, information = (working.grad_D[k] * covariance.matrix).sum(), (resolved * resolved.mT).sum()
             off = not term.structure.penalised and abs(slope) > max(_BIAS * information, np.sqrt(2 * information))
             weak = _understated(laplace, term, covariance)
             if rows < _FEW_ROWS or off or weak.any():
@@ -169,6 +169,6 @@ def _understated(laplace: LaplacePoint, term: Term, covariance: Covariance) -> B
     return missing > _MISSING * np.maximum(variances, _SMALL_VARIANCE)
 
 
-def _first_point(problem: Problem) -> MeanFieldPoint:
+def _initial_point(problem: Problem) -> MeanFieldPoint:
     family, covariances, model = joint_start(problem)
     return MeanFieldPoint.near(problem, family, covariances, model.position, 1.0, distance=0.0, max_steps=500)

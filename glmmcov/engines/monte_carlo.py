@@ -12,7 +12,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
-from glmmcov.engines.base import Estimates, Search, TermEstimates, Trace
+from glmmcov.engines.base import Estimates, IterativeEngine, TermEstimates, Trace
 from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.to_estimates import separated_columns
 from glmmcov.errors import FitError, ModelError
@@ -20,9 +20,9 @@ from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import with_slices
 from glmmcov.likelihood.integrals.components import Components
 from glmmcov.likelihood.integrals.importance_sampling import Posterior, SampledPoint
-from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.integrals.proposal import Parameters, Proposal
-from glmmcov.likelihood.laplace.driver import climb, first_point
+from glmmcov.likelihood.laplace.driver import initial_point, maximize_laplace
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import WorkingModel
@@ -68,15 +68,15 @@ def weight_doubts(point: SampledPoint, posterior: Posterior) -> tuple[str, ...]:
 class Sampler:
     """Makes proposals for one problem, each from the modes and latent moments that the last one left."""
 
-    def __init__(self, problem: Problem, points: Points, model: WorkingModel) -> None:
+    def __init__(self, problem: Problem, points: PointSet, model: WorkingModel) -> None:
         self.problem, self.points, self.model = problem, points, model
         self.components = Components(problem.design, problem.layout)
         self.latent: tuple[FloatArray, FloatArray] | None = None
 
     def proposal(self, at: Parameters, count: int) -> Proposal:
         """Return a proposal that is adapted to the posterior at some parameters."""
-        solver = self.problem.factorize(self.model.sums, at.covariances)
-        start = self.model.mode(solver, at.beta - self.model.position.beta)
+        factorization = self.problem.factorize(self.model.sums, at.covariances)
+        start = self.model.mode(factorization, at.beta - self.model.position.beta)
         laplace = LaplacePoint.near(self.problem, at.family, at.covariances, start, 1e-3, 0.0, 500)
         laplace.parameter, self.model = at.parameter, laplace.working.model
         return Proposal(self.components, at, laplace, self.points, count, self.latent)
@@ -92,7 +92,7 @@ class Sampler:
 
 
 @dataclass(frozen=True)
-class Sampled(Search):
+class MonteCarloEngine(IterativeEngine):
     """An engine that maximises an importance-sampling estimate of the likelihood."""
 
     non_normal = True
@@ -117,7 +117,7 @@ class Sampled(Search):
         started = time.perf_counter()
         with own_threads(self.threads) as threads, self._bar() as bar:
             problem = Problem(design, threads)
-            start = climb(first_point(problem), 200, 1e-7)[0]
+            start = maximize_laplace(initial_point(problem), 200, 1e-7)[0]
             separated = separated_columns(problem, start.model.fixed_step) if start.converged else ()
             sampler = Sampler(problem, self._points(seed_of(self.seed)), start.point.working.model)
             ending = self._search(sampler, _first_parameters(sampler, start.point), bar)
@@ -130,7 +130,7 @@ class Sampled(Search):
         is_precise = point.loglik_error <= _NOISY_LOGLIK and sampler.points.sequence != "random"
         if is_precise or count <= point.proposal.count:
             return point
-        sampler.points = Points("sobol", sampler.points.seed + 1)
+        sampler.points = PointSet("sobol", sampler.points.seed + 1)
         return sampler.point(point.at, count)
 
     @contextmanager
@@ -140,10 +140,10 @@ class Sampled(Search):
         with tqdm(desc=self.name, unit=" rounds", delay=3, leave=False, disable=not self.progress) as bar:
             yield bar
 
-    def _points(self, seed: int) -> Points:
+    def _points(self, seed: int) -> PointSet:
         raise NotImplementedError
 
-    def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> "Ending":
+    def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> "SamplingResult":
         raise NotImplementedError
 
 
@@ -159,7 +159,7 @@ def _first_parameters(sampler: Sampler, start: LaplacePoint) -> Parameters:
     """Return Laplace's estimates, moved off the boundary and shared out as each distribution needs."""
     covariances, separations = [], []
     for covariance, distribution in zip(start.covariances, sampler.components.distributions, strict=True):
-        covariance = covariance.inside(0.1) if covariance.rank < covariance.term.size else covariance
+        covariance = covariance.off_boundary(0.1) if covariance.rank < covariance.term.size else covariance
         if distribution is not None and distribution.shift_variance:
             # At no separation its gradient vanishes, so it starts with half of what the effects share.
             shared = (
@@ -176,7 +176,7 @@ def _first_parameters(sampler: Sampler, start: LaplacePoint) -> Parameters:
         flipped = replace(at, separations=at.separations * np.where(np.arange(len(separations)) == k, -1, 1))
         trials = [sampler.point(own, first_count(sampler.problem)) for own in (at, flipped)]
         for trial in trials:
-            trial.guess = trial.curvature
+            trial.guess = trial.approx_hessian
         at = max((maximize(trial, 4, 1e-2, verify=False).point for trial in trials), key=lambda point: point.value).at
     return at
 
@@ -200,7 +200,7 @@ def monte_carlo_error(point: SampledPoint, hessian: FloatArray) -> float:
 
 
 @dataclass(frozen=True)
-class Ending:
+class SamplingResult:
     """Where a sampled search ended.
 
     Attributes
@@ -221,7 +221,7 @@ class Ending:
     failure: str = ""
 
 
-def _conclude(ending: Ending, scored: SampledPoint, started: float) -> Estimates:
+def _conclude(ending: SamplingResult, scored: SampledPoint, started: float) -> Estimates:
     point, problem = ending.point, ending.point.problem
     design, at, p = problem.design, point.at, problem.n_fixed
     posterior = scored.posterior()

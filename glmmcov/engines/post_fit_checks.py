@@ -7,12 +7,12 @@ import numpy as np
 from glmmcov._arrays import BoolArray
 from glmmcov.design import Design, Term
 from glmmcov.engines.base import Estimates
-from glmmcov.engines.from_estimates import reopened, with_scales, working_model
+from glmmcov.engines.from_estimates import open_problem, with_scales, working_model
 from glmmcov.engines.to_estimates import uninformed_terms
 from glmmcov.errors import listing
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
-from glmmcov.likelihood.rows.expansion import Depth
+from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 # On the link's scale. Below it, a group with no events is only shrunk towards the others.
 _LARGE_SD = 3.0
@@ -35,11 +35,11 @@ def _unidentified(design: Design, estimates: Estimates) -> tuple[str, ...]:
     has_hessian = estimates.maximised and estimates.loglik_method != "qmc"
     if has_hessian or estimates.network or estimates.separated or not estimates.converged:
         return ()
-    with reopened(design, known=estimates.expansion) as problem:
+    with open_problem(design, known=estimates.expansion) as problem:
         apart = any(term.has_correlations and never_together(problem.layout, term).any() for term in design.terms)
         if not apart and len(design.terms) < 2:
             return ()
-        model, covariances = working_model(problem, with_scales(estimates), Depth.JOINT)
+        model, covariances = working_model(problem, with_scales(estimates), DerivativeLevel.JOINT)
         point = WorkingPoint(model, covariances, held=model.position.beta)
         return uninformed_terms(point) if len(point.scales) else ()
 
@@ -47,8 +47,8 @@ def _unidentified(design: Design, estimates: Estimates) -> tuple[str, ...]:
 def _coefficients(design: Design, estimates: Estimates) -> list[str]:
     if not any(term.structure.coefficients for term in design.terms):
         return []
-    with reopened(design) as problem:
-        covariances = working_model(problem, with_scales(estimates), Depth.EFFECTS)[1]
+    with open_problem(design) as problem:
+        covariances = working_model(problem, with_scales(estimates), DerivativeLevel.EFFECTS)[1]
     return [
         f"In {term.key} {covariance.runaway}, so some coefficients of its covariance have no finite estimate "
         "and their errors mean nothing. Choose a model of the covariance with fewer terms."
@@ -64,8 +64,8 @@ def _groups(design: Design, estimates: Estimates) -> list[str]:
         large = np.linalg.norm(own.factor, axis=1) > _LARGE_SD
         if not (design.family.discrete and term.group_labels is not None and large.any()):
             continue
-        with reopened(design) as problem:
-            lacking = large & problem.one_sided(problem.layout.members(term))
+        with open_problem(design) as problem:
+            lacking = large & problem.separated_cells(problem.layout.members(term))
         if lacking.any():
             doubts.append(
                 f"In {term.key}, the rows of {listing(term.labels[lacking])} have no events, or nothing else, so "

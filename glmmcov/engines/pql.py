@@ -11,21 +11,21 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import Estimates, Trace
-from glmmcov.engines.from_estimates import reopened, working_model
+from glmmcov.engines.from_estimates import open_problem, working_model
 from glmmcov.engines.laplace import Laplace, working_jackknife
 from glmmcov.engines.to_estimates import laplace_loglik, separated_columns, term_estimates
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.laplace.gaussian import LinearPoint
+from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.multistart import best_of_restarts
-from glmmcov.likelihood.laplace.pirls import find_joint_modes
+from glmmcov.likelihood.laplace.pirls import pirls_joint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import joint_start
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_inverse
 from glmmcov.likelihood.optimize.newton import maximize
-from glmmcov.likelihood.rows.expansion import Depth
+from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 _TOLERANCE = 1e-9
 
@@ -89,9 +89,9 @@ class PenalisedQuasiLikelihood(Laplace):
             family = family.with_dispersion(point.dispersion)
             scaled = [c.rescaled(point.dispersion**0.5) for c in point.covariances]
             start = replace(point.position, scores=point.scores / point.dispersion)
-            loglik, expansion = laplace_loglik(problem.observed(), family, scaled, start, Depth.JOINT)
+            loglik, expansion = laplace_loglik(problem.observed(), family, scaled, start, DerivativeLevel.JOINT)
             if is_gaussian and point.reml:
-                loglik += point.restriction + problem.n_fixed * np.log(point.dispersion) / 2
+                loglik += point.reml_adjustment + problem.n_fixed * np.log(point.dispersion) / 2
         message = (
             "the working response no longer changes"
             if converged
@@ -99,7 +99,7 @@ class PenalisedQuasiLikelihood(Laplace):
         )
         return Estimates(
             beta=design.basis.to_user(point.beta),
-            vcov=design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.information_factor)),
+            vcov=design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.beta_information_factor)),
             terms=term_estimates(point),
             family=family,
             loglik=loglik,
@@ -115,7 +115,7 @@ class PenalisedQuasiLikelihood(Laplace):
             expansion=expansion if known == 1 or not family.discrete else None,
         )
 
-    def _iterate(self, problem: Problem, reml: bool) -> tuple[LinearPoint, Family, int, float]:
+    def _iterate(self, problem: Problem, reml: bool) -> tuple[ProfiledGaussian, Family, int, float]:
         """Return the last linear model, the family at unit dispersion, the rounds made and the last one's gain."""
         family, covariances, model = joint_start(problem)
         known, sigma, position = self._known(family), family.sigma, model.position
@@ -125,10 +125,10 @@ class PenalisedQuasiLikelihood(Laplace):
         gain, share = np.inf, 1.0
         for iteration in range(1, max(self.max_iterations, 1) + 1):
             # Far from the mode, the working response of a count can be wild. Damped steps come first.
-            model = find_joint_modes(family, covariances, model, enough=max(1.0, problem.layout.n_effects / 4)).model
+            model = pirls_joint(family, covariances, model, enough=max(1.0, problem.layout.n_effects / 4)).model
             squares = replace(model.sums, loglik=-model.sums.pearson / 2, magnitude=model.sums.pearson / 2)
-            start = LinearPoint(replace(model, sums=squares), covariances, reml, known)
-            best = start.rescaled() if iteration == 1 else start
+            start = ProfiledGaussian(replace(model, sums=squares), covariances, reml, known)
+            best = start.em_warm_start() if iteration == 1 else start
             outcome = maximize(best, 50, max(_TOLERANCE / 100, min(1e-3, 1e-4 * gain)), verify=False)
             best = best_of_restarts(outcome.point) if iteration == 2 else outcome.point
             to_mode = (start.gain + float(model.position.scores @ model.position.effects) / 2) / start.dispersion
@@ -149,30 +149,30 @@ class PenalisedQuasiLikelihood(Laplace):
             return super().leave_out(design, estimates, clusters)
         dispersion = estimates.dispersion or estimates.family.sigma**2
         family = estimates.family.with_dispersion(1.0)
-        with reopened(design, scoring=True) as problem:
+        with open_problem(design, scoring=True) as problem:
             model, covariances = working_model(
-                problem, replace(estimates, family=family), Depth.JOINT, dispersion**-0.5
+                problem, replace(estimates, family=family), DerivativeLevel.JOINT, dispersion**-0.5
             )
-            start = LinearPoint(model, covariances, estimates.reml, dispersion)
+            start = ProfiledGaussian(model, covariances, estimates.reml, dispersion)
             return working_jackknife(start, family, clusters, None)
 
 
-def _expand(problem: Problem, family: Family, position: Position) -> WorkingModel:
-    sums = problem.expand(family, position.beta, position.effects, Depth.JOINT)
+def _expand(problem: Problem, family: Family, position: Coefficients) -> WorkingModel:
+    sums = problem.expand(family, position.beta, position.effects, DerivativeLevel.JOINT)
     if not np.isfinite(sums.loglik):
         raise np.linalg.LinAlgError("The working response is not finite.")
     return WorkingModel(problem, sums, position)
 
 
 def _feasible_round(
-    family: Family, start: LinearPoint, best: LinearPoint, share: float
+    family: Family, start: ProfiledGaussian, best: ProfiledGaussian, share: float
 ) -> tuple[list[Covariance], WorkingModel]:
     """Return `_next_round`, shortened if it leaves the link's domain, as it can under the inverse link."""
     with suppress(np.linalg.LinAlgError):
         return _next_round(family, start, best, share)
     # From the exact mode, a short enough change of D keeps the next one inside.
     model = _expand(start.model.problem.observed(), family, start.model.position)
-    settled = find_joint_modes(family, start.covariances, model, _TOLERANCE)
+    settled = pirls_joint(family, start.covariances, model, _TOLERANCE)
     settled = WorkingPoint(_expand(start.model.problem, family, settled.position), start.covariances)
     for shorter in share * 0.5 ** np.arange(1, 12):
         with suppress(np.linalg.LinAlgError):
@@ -181,7 +181,7 @@ def _feasible_round(
 
 
 def _next_round(
-    family: Family, start: WorkingPoint, best: LinearPoint, share: float
+    family: Family, start: WorkingPoint, best: ProfiledGaussian, share: float
 ) -> tuple[list[Covariance], WorkingModel]:
     """Return the covariances a share of the way to the linear model's maximum, and a pass near their mode."""
     problem = start.model.problem
@@ -195,18 +195,18 @@ def _next_round(
     ]
     # Fisher scoring itself can oscillate where the model fits badly. Newton's steps reach the same mode.
     observed = _expand(problem.observed(), family, start.at(covariances).position)
-    return covariances, _expand(problem, family, find_joint_modes(family, covariances, observed, _TOLERANCE).position)
+    return covariances, _expand(problem, family, pirls_joint(family, covariances, observed, _TOLERANCE).position)
 
 
 def _next_parameter(family: Family, point: WorkingPoint) -> tuple[Family, float]:
     """Take a Newton step in the family's parameter on ℓ − ½ log|I + Λ'AΛ| at fixed η, and return its gain too."""
-    problem, variance = point.model.problem.observed(), point.solver.cell_variance
+    problem, variance = point.model.problem.observed(), point.factorization.cell_variance
     assert family.parameter is not None
 
     def slope(parameter: float) -> float:
-        sums = problem.expand(family.with_parameter(parameter), point.beta, point.effects, Depth.GRADIENT)
-        assert sums.by_parameter is not None
-        return float((sums.by_parameter[0] + sums.parameter_scores(-variance / 2, 0 * sums.cell_score)).sum())
+        sums = problem.expand(family.with_parameter(parameter), point.beta, point.effects, DerivativeLevel.GRADIENT)
+        assert sums.grad_family is not None
+        return float((sums.grad_family[0] + sums.parameter_scores(-variance / 2, 0 * sums.cell_score)).sum())
 
     at = family.parameter
     first = slope(at)

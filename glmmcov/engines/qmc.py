@@ -9,9 +9,9 @@ from glmmcov.design import Design
 from glmmcov.engines.monte_carlo import (
     MOST_WORK,
     QUICK_WORK,
-    Ending,
-    Sampled,
+    MonteCarloEngine,
     Sampler,
+    SamplingResult,
     collapsed,
     first_count,
     has_closed_form,
@@ -21,7 +21,7 @@ from glmmcov.engines.monte_carlo import (
 )
 from glmmcov.errors import FitError, ModelError, require_choice
 from glmmcov.likelihood.integrals.importance_sampling import SampledPoint
-from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.integrals.proposal import Parameters, Proposal
 from glmmcov.likelihood.optimize.newton import maximize
 
@@ -33,7 +33,7 @@ _WAY_OFF = 10.0
 
 
 @dataclass(frozen=True)
-class QuasiMonteCarlo(Sampled):
+class QuasiMonteCarlo(MonteCarloEngine):
     """Has none of Laplace's bias, for independent blocks of up to 200 effects, normal or not.
 
     Parameters
@@ -73,8 +73,8 @@ class QuasiMonteCarlo(Sampled):
         count = design.fixed.n_columns + sum(term.structure.n_parameters(term.size) for term in design.terms)
         return not design.has_normal_effects or (not has_closed_form(design) and design.n_rows * count <= 50_000)
 
-    def _points(self, seed: int) -> Points:
-        return Points(self.sequence, seed, shifted=self.adaptive)
+    def _points(self, seed: int) -> PointSet:
+        return PointSet(self.sequence, seed, shifted=self.adaptive)
 
     def _scored(self, sampler: Sampler, point: SampledPoint) -> SampledPoint:
         return point if self._given() else super()._scored(sampler, point)
@@ -83,7 +83,7 @@ class QuasiMonteCarlo(Sampled):
         given = self.points or (None if self.adaptive else _PRIOR_POINTS)
         return given and (power_of_two(given) if self.sequence == "sobol" else int(given))
 
-    def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> Ending:
+    def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> SamplingResult:
         ending = self._adaptive_search(sampler, at, self._given() if self.adaptive else None, bar)
         count = self._given()
         if self.adaptive or count is None:
@@ -97,9 +97,11 @@ class QuasiMonteCarlo(Sampled):
         error = monte_carlo_error(outcome.point, ending.hessian)
         failure = too_noisy(error, count) or ("" if outcome.converged else outcome.message)
         method = "maximum likelihood (quasi-Monte Carlo from the prior)"
-        return Ending(outcome.point, ending.hessian, error, ending.iterations + outcome.iterations, method, failure)
+        return SamplingResult(
+            outcome.point, ending.hessian, error, ending.iterations + outcome.iterations, method, failure
+        )
 
-    def _adaptive_search(self, sampler: Sampler, at: Parameters, given: int | None, bar: Any) -> Ending:
+    def _adaptive_search(self, sampler: Sampler, at: Parameters, given: int | None, bar: Any) -> SamplingResult:
         rows = sampler.problem.design.n_rows
         count = min(first_count(sampler.problem), given or _MOST_POINTS)
         least = given or int(np.clip(power_of_two(QUICK_WORK / 2 / rows), count, _USUAL_POINTS))
@@ -107,11 +109,11 @@ class QuasiMonteCarlo(Sampled):
         guess, iterations, repeats = None, 0, 0
         while True:
             start = sampler.point(at, count, guess)
-            start.guess = start.curvature
+            start.guess = start.approx_hessian
             outcome = maximize(start, min(_STEPS, self.max_iterations - iterations), 2e-5, verify=False)
             point, iterations = outcome.point, iterations + max(outcome.iterations, 1)
             sampler.learn(point)
-            at, far = point.recharted(), point.value - start.value > _FAR or not outcome.converged
+            at, far = point.repivoted(), point.value - start.value > _FAR or not outcome.converged
             # A Hessian is cheap on few points, and wrong in another chart.
             stale = any(new is not old for new, old in zip(at.covariances, point.covariances, strict=True))
             guess = None if stale or (far and count < least) else outcome.model.hessian
@@ -129,7 +131,7 @@ class QuasiMonteCarlo(Sampled):
             if error <= self.tolerance or count >= most or iterations >= self.max_iterations or hopeless:
                 arrived = outcome.converged or outcome.model.decrement < 1e-3
                 failure = too_noisy(error, count) or ("" if arrived else outcome.message)
-                return Ending(
+                return SamplingResult(
                     point, point.hessian, error, iterations, "maximum likelihood (quasi-Monte Carlo)", failure
                 )
             guess = None if stale else point.hessian

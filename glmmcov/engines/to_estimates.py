@@ -10,24 +10,24 @@ from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.engines.base import Estimates, TermEstimates, Trace
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance, with_slices
-from glmmcov.likelihood.laplace.gaussian import LinearPoint
+from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
-from glmmcov.likelihood.laplace.pirls import find_modes
+from glmmcov.likelihood.laplace.pirls import pirls
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_inverse
-from glmmcov.likelihood.optimize.newton import Outcome
+from glmmcov.likelihood.optimize.newton import OptimizeResult
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.rows.chunks import Chunk
-from glmmcov.likelihood.rows.expansion import Depth
+from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 # At a maximum a further Newton step moves no η. Under separation it moves some by 0.03 to 1, for ever.
 _RUNAWAY = 0.01
 _INTEGRALS = {"laplace": " (Laplace approximation)", "agq": " (adaptive Gauss-Hermite quadrature, {points} points)"}
 
 
-def conclude_joint(
-    outcome: Outcome, point: LaplacePoint, method: str, points: int, iterations: int, started: float
+def glmm_estimates(
+    outcome: OptimizeResult, point: LaplacePoint, method: str, points: int, iterations: int, started: float
 ) -> Estimates:
     """Return the estimates after a search over β too, with errors from the joint observed information."""
     problem, p = point.problem, point.n_fixed
@@ -52,15 +52,17 @@ def conclude_joint(
     )
 
 
-def conclude_linear(outcome: Outcome[LinearPoint], iterations: int, started: float) -> Estimates:
+def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int, started: float) -> Estimates:
     """Return the estimates of a Gaussian model, with the errors of generalised least squares, as in lme4."""
     point = outcome.point
     problem = point.model.problem
     _, flat = outcome.model.inverse_information(point.on_boundary)
-    no_residual = outcome.converged and point.is_far_out
+    no_residual = outcome.converged and point.near_limit
     return Estimates(
         beta=problem.design.basis.to_user(point.beta),
-        vcov=problem.design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.information_factor)),
+        vcov=problem.design.basis.covariance_to_user(
+            point.dispersion * cholesky_inverse(point.beta_information_factor)
+        ),
         terms=term_estimates(point),
         family=problem.design.family.with_dispersion(point.dispersion),
         loglik=float(point.value),
@@ -75,7 +77,7 @@ def conclude_linear(outcome: Outcome[LinearPoint], iterations: int, started: flo
     )
 
 
-def _trace(outcome: Outcome, problem: Problem, iterations: int, started: float) -> Trace:
+def _trace(outcome: OptimizeResult, problem: Problem, iterations: int, started: float) -> Trace:
     distance = float(np.sqrt(2 * abs(outcome.model.decrement)))
     seconds = time.perf_counter() - started
     return Trace(iterations + outcome.iterations, problem.rows.passes, seconds, distance, outcome.message)
@@ -86,8 +88,8 @@ def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
     problem, sigma = point.model.problem, np.sqrt(point.dispersion)
     # Variances set to exactly zero after the last factorization must give effects of exactly zero.
     ranges = [c.factor @ np.linalg.pinv(c.factor, rcond=1e-13) for c in point.covariances]
-    modes = problem.effects_to_user(point.solver.by_term(ranges, point.effects))
-    spreads = problem.effect_sd_to_user([r @ s @ r for r, s in zip(ranges, point.solver.variances, strict=True)])
+    modes = problem.effects_to_user(point.factorization.by_term(ranges, point.effects))
+    spreads = problem.effect_sd_to_user([r @ s @ r for r, s in zip(ranges, point.factorization.variances, strict=True)])
     return tuple(
         TermEstimates(sigma * own.term.basis @ own.full_factor, own.rank, mode, sigma * spread, chain=own.chain)
         for own, mode, spread in zip(point.covariances, modes, spreads, strict=True)
@@ -95,7 +97,7 @@ def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
 
 
 def _unidentified(point: WorkingPoint, model: QuadraticModel, flat: BoolArray) -> tuple[str, ...]:
-    if not (flat.any() or point.solver.chain) and len(point.scales) and model.curvatures.min() < 0.02:
+    if not (flat.any() or point.factorization.chain) and len(point.scales) and model.curvatures.min() < 0.02:
         # Along a curved ridge, what is left of the gradient passes for curvature. The expected information has none.
         return uninformed_terms(point)
     return _flat_terms(point, flat)
@@ -130,7 +132,7 @@ def separated_columns(problem: Problem, step: FloatArray) -> tuple[str, ...]:
     if largest < _RUNAWAY:
         return ()
     to_columns, reach = np.linalg.inv(basis.whitener).T, np.abs(basis.to_user(step))
-    entries = problem.rows.sum(lambda chunk: {"max_entry": np.abs(to_columns @ chunk.narrow).max(axis=1)})
+    entries = problem.rows.sum(lambda chunk: {"max_entry": np.abs(to_columns @ chunk.dense_x).max(axis=1)})
     reach[basis.narrow] *= entries["max_entry"]
     reach[basis.wide] = np.abs(step[split:])
     moving = [name for name, size in zip(design.fixed.names, reach, strict=True) if size > 0.01 * largest]
@@ -143,10 +145,10 @@ def _worth_keeping(model: WorkingModel) -> WorkingModel | None:
 
 
 def laplace_loglik(
-    problem: Problem, family: Family, covariances: Sequence[Covariance], start: Position, depth: Depth
+    problem: Problem, family: Family, covariances: Sequence[Covariance], start: Coefficients, depth: DerivativeLevel
 ) -> tuple[float, WorkingModel]:
     """Return the Laplace log-likelihood at some estimates, and the pass at their modes."""
-    modes = find_modes(problem, family, covariances, start, 1e-5, 0.0, 500, depth)
+    modes = pirls(problem, family, covariances, start, 1e-5, 0.0, 500, depth)
     model = WorkingModel(problem, modes.sums, modes.position)
     mode = model.mode(modes.factorization)
     gain = (model.effect_score - modes.position.scores) @ (mode.effects - modes.position.effects) / 2

@@ -10,9 +10,9 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, IntArray, dense
 from glmmcov._threads import own_threads
 from glmmcov.design import Design, Term
-from glmmcov.engines.base import Estimates, Search, Trace
+from glmmcov.engines.base import Estimates, IterativeEngine, Trace
 from glmmcov.engines.fixed_effects import FixedEffects
-from glmmcov.engines.from_estimates import reopened, working_model
+from glmmcov.engines.from_estimates import open_problem, working_model
 from glmmcov.engines.to_estimates import (
     coefficient_freedom,
     laplace_loglik,
@@ -25,13 +25,13 @@ from glmmcov.likelihood.approximations.fixed_cell_effects import why_no_cell_eff
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.leave_one_out import models_without
 from glmmcov.likelihood.laplace.multistart import best_of_restarts
-from glmmcov.likelihood.laplace.pirls import find_modes
+from glmmcov.likelihood.laplace.pirls import pirls
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import plain_glm
 from glmmcov.likelihood.laplace.working_model import WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, cholesky_solve, ridged_cholesky
 from glmmcov.likelihood.optimize.newton import maximize
-from glmmcov.likelihood.rows.expansion import Depth
+from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 _TOLERANCE = 1e-8
 # The mean z'Dz, on the logit's scale, at which a GLM's slopes are about a tenth too flat.
@@ -55,7 +55,7 @@ class _Runaway(Exception):
 
 
 @dataclass(frozen=True)
-class TwoStep(Search):
+class TwoStep(IterativeEngine):
     """Takes β from a plain GLM, and then finds the modes and D. It is for effects of small variance.
 
     Parameters
@@ -100,7 +100,9 @@ class TwoStep(Search):
                 once = runaway.beta
                 point, iterations, gain = self._second_step(first.model, lambda *_: once)
                 first = replace(first, doubts=(_NO_FIXED_POINT,))
-            loglik, expansion = laplace_loglik(problem, design.family, point.covariances, point.position, Depth.JOINT)
+            loglik, expansion = laplace_loglik(
+                problem, design.family, point.covariances, point.position, DerivativeLevel.JOINT
+            )
             vcov, freedom = first.errors or _errors_with_d(expansion, point)
         converged = gain < max(_TOLERANCE, 10 * point.rounding) and first.converged
         message = "D no longer changes" if converged else f"it reached max_iterations with {gain:.2g} still to gain"
@@ -135,7 +137,7 @@ class TwoStep(Search):
         separated = separated_columns(problem, glm.beta - glm.model.position.beta)
         if self.correction:
             return _FirstStep(glm.model, Attenuation(glm).beta, None, separated)
-        vcov = basis.covariance_to_user(cholesky_inverse(glm.information_factor))
+        vcov = basis.covariance_to_user(cholesky_inverse(glm.beta_information_factor))
         return _FirstStep(glm.model, lambda *_: glm.beta, (vcov, None), separated)
 
     def _second_step(self, model: WorkingModel, coefficients: Coefficients) -> tuple[WorkingPoint, int, float]:
@@ -153,12 +155,12 @@ class TwoStep(Search):
         position = replace(model.position, effects=0 * model.position.effects, scores=0 * model.position.scores)
         sums = None if model.position.effects.any() else model.sums
         for iteration in range(1, max(self.max_iterations, 1) + 1):
-            modes = find_modes(problem, family, covariances, position, 0.5, 0.0, 500, Depth.EFFECTS, sums)
+            modes = pirls(problem, family, covariances, position, 0.5, 0.0, 500, DerivativeLevel.EFFECTS, sums)
             local = model.reweighted(modes.sums, modes.position)
             start = best = WorkingPoint(local, covariances, modes.factorization, held=modes.position.beta)
             if iteration == 1:
-                best = best.rescaled()
-                best = best.restructured() if best.has_stand_ins else best
+                best = best.em_warm_start()
+                best = best.restructured() if best.uses_start_structure else best
             tolerance = max(_TOLERANCE / 100, min(1e-3, 1e-4 * gain))
             outcome = maximize(best, 50, tolerance, verify=False)
             best = best_of_restarts(outcome.point) if iteration == 2 else outcome.point
@@ -172,7 +174,7 @@ class TwoStep(Search):
                     raise _Runaway(once[0])
                 moved = float((held - previous) @ (model.sums.weights.fixed @ (held - previous))) / (2 * overstated)
                 gain += moved
-                best = WorkingPoint(local, best.covariances, best.solver, held=held)
+                best = WorkingPoint(local, best.covariances, best.factorization, held=held)
                 if moved < max(tolerance, 1e-3 * gain):
                     break
                 best = maximize(best, 50, tolerance, verify=False).point
@@ -199,14 +201,17 @@ class TwoStep(Search):
             return self._fe().leave_out(design, estimates, clusters)
         if len(design.basis.wide):
             return super().leave_out(design, estimates, clusters)
-        with reopened(design) as problem:
+        with open_problem(design) as problem:
             glm, cluster_of_cell = plain_glm(problem), clusters[problem.layout.row_of_cell]
             betas = [
                 WorkingPoint(model, glm.covariances).beta
                 for _, model in models_without(glm.model, design.family, cluster_of_cell)
             ]
             if self.correction:
-                attenuation, (model, covariances) = Attenuation(glm), working_model(problem, estimates, Depth.JOINT)
+                attenuation, (model, covariances) = (
+                    Attenuation(glm),
+                    working_model(problem, estimates, DerivativeLevel.JOINT),
+                )
                 for k, (_, rest) in enumerate(models_without(model, design.family, cluster_of_cell)):
                     held = WorkingPoint(rest, covariances, held=attenuation.beta_for(betas[k], covariances))
                     betas[k] = attenuation.beta_for(betas[k], maximize(held, 20, 1e-4, verify=False).point.covariances)
@@ -233,7 +238,7 @@ def _errors_with_d(model: WorkingModel, point: WorkingPoint) -> tuple[FloatArray
     for term in model.problem.layout.terms:
         own = np.zeros(len(point.effects))
         own[term.effects] = 1.0
-        scatter = point.solver.prior_sandwich(sparse.diags_array(own) @ model.cross)
+        scatter = point.factorization.prior_quadratic_form(sparse.diags_array(own) @ model.cross)
         between.append(design.basis.covariance_to_user(cholesky_solve(factor, cholesky_solve(factor, scatter).T)))
     return within + sum(between), coefficient_freedom(within, between, [_freedom(design, t) for t in design.terms])
 

@@ -102,7 +102,7 @@ def _spelling(term: str) -> tuple[str, ...]:
     return tuple(sorted("".join(term.split()).replace("`", "").split(":")))
 
 
-def wald_test(
+def wald_test_fixed(
     beta: FloatArray,
     vcov: FloatArray,
     matrix: FloatArray,

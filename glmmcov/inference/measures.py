@@ -8,7 +8,7 @@ from scipy import special
 
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import laplace_point, reopened
+from glmmcov.engines.from_estimates import laplace_point, open_problem
 from glmmcov.errors import ModelError
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.predict import prior_variance
@@ -73,14 +73,14 @@ def overdispersion(design: Design, estimates: Estimates) -> Overdispersion:
         raise ModelError(f"The {estimates.family.name} family estimates its dispersion: see fit.sigma.")
     if response.trials is not None and (response.trials == 1).all():
         raise ModelError("A 0/1 response cannot show overdispersion. Sum equal rows into cbind(successes, failures).")
-    with reopened(design) as problem:
+    with open_problem(design) as problem:
         working = laplace_point(problem, estimates).working
-        solver, cross = working.solver, working.model.cross
+        factorization, cross = working.factorization, working.model.cross
         used = sum(
-            float((c.matrix * total).sum()) for c, total in zip(working.covariances, solver.precision_sums, strict=True)
+            float((c.matrix * total).sum()) for c, total in zip(working.covariances, factorization.p_sums, strict=True)
         )
-        for columns in working.restrictions():  # what the fixed effects already account for
-            used -= float((columns * solver.times_d(columns)).sum())
+        for columns in working.reml_columns():  # what the fixed effects already account for
+            used -= float((columns * factorization.times_d(columns)).sum())
     freedom = float(design.family.multipliers(response).sum()) - cross.shape[1] - used
     if freedom < 1:
         raise ModelError("The model leaves no residual degrees of freedom to check.")

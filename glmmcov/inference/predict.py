@@ -24,11 +24,13 @@ def linear_predictor(estimates: Estimates, rows: Rows, conditional: bool) -> Flo
     """Return η, with or without the effects' modes."""
     eta = rows.fixed.dot(estimates.beta)
     for placement, term in zip(rows.terms if conditional else (), estimates.terms, strict=False):
-        eta += sum(weights * known.dot(term.modes) for known, weights in carried(placement, term)[0])
+        eta += sum(weights * known.dot(term.modes) for known, weights in interpolation_weights(placement, term)[0])
     return eta if rows.offset is None else eta + rows.offset
 
 
-def carried(placement: TermRows, own: TermEstimates) -> tuple[list[tuple[TermRows, FloatArray]], FloatArray]:
+def interpolation_weights(
+    placement: TermRows, own: TermEstimates
+) -> tuple[list[tuple[TermRows, FloatArray]], FloatArray]:
     """Return the known replicates that predict each row with their weights, and the share of D that they leave."""
     if own.chain is None or placement.times is None:
         return [(placement, np.ones(len(placement.codes)))], 1.0 * (placement.codes < 0)
@@ -42,7 +44,7 @@ def known_loadings(problem: Problem, estimates: Estimates, placements: Sequence[
     for placement, own, term in zip(placements, estimates.terms, problem.layout.terms, strict=True):
         sides = [
             sparse.diags_array(weights) @ known.to_sparse(term.shape[0])
-            for known, weights in carried(placement, own)[0]
+            for known, weights in interpolation_weights(placement, own)[0]
         ]
         parts.append(
             sum(sides[1:], sides[0]) @ sparse.kron(sparse.identity(term.shape[0]), sparse.csr_array(term.basis), "csr")
@@ -50,13 +52,13 @@ def known_loadings(problem: Problem, estimates: Estimates, placements: Sequence[
     return sparse.csr_array(sparse.hstack(parts))
 
 
-def following(working: WorkingPoint, used: IntArray) -> FloatArray:
+def mode_sensitivity(working: WorkingPoint, used: IntArray) -> FloatArray:
     """Return SB for some effects: how far they fall as each of the user's coefficients rises."""
     problem = working.model.problem
     out = np.empty((len(used), problem.n_fixed))
     for run in batches(problem.n_fixed, problem.layout.n_effects):
         internal = problem.design.basis.from_user(np.eye(problem.n_fixed, run.stop - run.start, k=-run.start))
-        out[:, run] = working.solver.times_s(dense(working.model.cross @ internal))[used]
+        out[:, run] = working.factorization.times_s(dense(working.model.cross @ internal))[used]
     return out
 
 
@@ -150,25 +152,25 @@ def _variance(design: Design, estimates: Estimates, rows: Rows, conditional: boo
     if conditional:
         with at_estimates(design, estimates) as working:
             loadings = known_loadings(working.model.problem, estimates, rows.terms)
-            variance += posterior_forms(loadings, working.solver)
+            variance += posterior_forms(loadings, working.factorization)
             used = np.unique(loadings.indices)
-            loadings, falls = loadings[:, used], following(working, used)
+            loadings, falls = loadings[:, used], mode_sensitivity(working, used)
         for term, found, placement in zip(design.terms, estimates.terms, rows.terms, strict=True):
-            variance += prior_variance(term, found.covariance, placement, carried(placement, found)[1])
+            variance += prior_variance(term, found.covariance, placement, interpolation_weights(placement, found)[1])
     for run in batches(n, p):
         slope = fixed[run].toarray() - loadings[run] @ falls if conditional else fixed[run]
         variance[run] += (dense(slope @ estimates.vcov) * dense(slope)).sum(axis=1)
     return np.maximum(variance, 0.0)
 
 
-def posterior_forms(loadings: sparse.csr_array, solver: Factorization) -> FloatArray:
+def posterior_forms(loadings: sparse.csr_array, factorization: Factorization) -> FloatArray:
     """Return z'Sz for each row: from S's diagonal blocks, and from solves for entries outside them."""
-    layout = solver.layout
+    layout = factorization.layout
     row, first, second = entry_pairs(loadings, loadings)
     i, j = loadings.indices[first], loadings.indices[second]
     entries, outside = np.zeros(len(row)), np.ones(len(row), dtype=bool)
     term_size = np.empty(layout.n_effects)
-    for term, blocks in zip(layout.terms, solver.variances, strict=True):
+    for term, blocks in zip(layout.terms, factorization.variances, strict=True):
         a, b, k = i - term.effects.start, j - term.effects.start, term.width
         inside = (a >= 0) & (i < term.effects.stop) & (a // k == b // k)
         entries[inside] = blocks.reshape(-1, k)[a[inside], b[inside] % k]
@@ -184,6 +186,6 @@ def posterior_forms(loadings: sparse.csr_array, solver: Factorization) -> FloatA
         units = np.zeros((layout.n_effects, run.stop - run.start))
         units[columns[run], np.arange(units.shape[1])] = 1.0
         here = (which >= run.start) & (which < run.stop)
-        found[here] = solver.times_s(units)[i[here], which[here] - run.start]
+        found[here] = factorization.times_s(units)[i[here], which[here] - run.start]
     entries[outside] = found
     return np.bincount(row, loadings.data[first] * loadings.data[second] * entries, minlength=loadings.shape[0])

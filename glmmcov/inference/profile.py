@@ -18,13 +18,13 @@ from scipy import special
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, reopened
+from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, open_problem
 from glmmcov.errors import ConvergenceWarning, listing, warn
 from glmmcov.families import NegativeBinomial
 from glmmcov.inference.parallel import run_all
 from glmmcov.inference.parameters import Parameter, family_value
 from glmmcov.likelihood.effects.covariance import Covariance, chain_of, theta_count, with_slices
-from glmmcov.likelihood.optimize.newton import Point, maximize
+from glmmcov.likelihood.optimize.newton import Objective, maximize
 
 # The penalty's curvature over the likelihood's. Stiffer holds the target better, but bends the search's path more.
 _STIFFNESS = 100.0
@@ -66,13 +66,13 @@ def _quantity(parameter: Parameter, point: JointPoint) -> tuple[float, FloatArra
         along = np.array([0.0, 0.0, unit])
         first = value * half + along
         second = value * (np.outer(half, half) + np.diag(2 * half**2)) + np.outer(half, along) + np.outer(along, half)
-    slopes = np.tensordot(forms, covariance.tangents, ((1, 2, 3), (1, 2, 3)))
+    slopes = np.tensordot(forms, covariance.dD_dtheta, ((1, 2, 3), (1, 2, 3)))
     gradient[at] = first @ slopes
     hessian[at, at] = slopes.T @ second @ slopes + covariance.curvature(2 * np.tensordot(first, forms, 1))
     return float(value), gradient, hessian
 
 
-class _Held(Point):
+class _Held(Objective):
     """An objective less ½ stiffness (parameter − target)²."""
 
     def __init__(self, base: JointPoint, parameter: Parameter, target: float, stiffness: float) -> None:
@@ -91,8 +91,8 @@ class _Held(Point):
         return self.base.gradient - self._pull * self._slope
 
     @property
-    def curvature(self) -> FloatArray:
-        return self.base.curvature - self._penalty_hessian
+    def approx_hessian(self) -> FloatArray:
+        return self.base.approx_hessian - self._penalty_hessian
 
     @cached_property
     def hessian(self) -> FloatArray:
@@ -106,11 +106,11 @@ class _Held(Point):
         base = self.base.moved(step)
         return None if base is None else self._around(base)
 
-    def in_chart(self, covariances: Sequence[Covariance]) -> Self:
-        base = self.base.in_chart(covariances)
+    def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
+        base = self.base.reparametrised(covariances)
         return self if base is self.base else self._around(base)
 
-    def settled(self) -> Self:
+    def snapped_to_boundary(self) -> Self:
         return self  # at a variance of exactly zero the held quantity has no derivative
 
 
@@ -193,10 +193,10 @@ def _may_vanish(best: JointPoint, sd: Parameter, critical: float) -> bool:
 
 def _interval(design: Design, estimates: Estimates, critical: float, task: tuple[Parameter, float]) -> list[float]:
     parameter, se = task
-    with reopened(design) as problem:
+    with open_problem(design) as problem:
         best = joint_point(problem, estimates)
         if parameter.kind == "family":
-            se = float(abs(best.curvature[-1, -1]) ** -0.5)
+            se = float(abs(best.approx_hessian[-1, -1]) ** -0.5)
         elif parameter.kind == "cor":
             # Beside a standard deviation of zero, every correlation is as likely as any other.
             if any(

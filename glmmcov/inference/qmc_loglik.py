@@ -6,13 +6,13 @@ import numpy as np
 
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import laplace_point, reopened, with_scales
+from glmmcov.engines.from_estimates import laplace_point, open_problem, with_scales
 from glmmcov.engines.monte_carlo import MOST_WORK, Sampler, has_closed_form, power_of_two, seed_of, weight_doubts
 from glmmcov.errors import ModelError
 from glmmcov.inference.parallel import Seed, require_count
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.integrals.components import Components
-from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.integrals.proposal import Parameters
 
 _TARGET, _FEWEST, _USUAL, _MOST = 0.005, 256, 4096, 2**16
@@ -54,7 +54,7 @@ def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed:
         require_count("points", points, 64)
     if not has_closed_form(design):
         design.require_rows("Sampling")
-    with reopened(design) as problem:
+    with open_problem(design) as problem:
         reason = None if has_closed_form(design) else Components(design, problem.layout).why_too_large()
         if reason:
             raise ModelError(f"This model's likelihood cannot be found by sampling. {reason}")
@@ -63,7 +63,7 @@ def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed:
             return Likelihood(float(start.value), 0.0, 0)
         mixed = [own.separation for own in estimates.terms if own.distribution and own.distribution.shift_variance]
         at = Parameters(start.beta, start.covariances, np.array(mixed), start.family, start.parameter)
-        sampler = Sampler(problem, Points("sobol", seed_of(seed)), start.working.model)
+        sampler = Sampler(problem, PointSet("sobol", seed_of(seed)), start.working.model)
         for _ in range(2 if sampler.components.n_latent else 0):
             sampler.learn(sampler.point(at, 2 * _FEWEST))
         count = power_of_two(points or np.clip(_QUICK / 4 / design.n_rows, _FEWEST, _USUAL))

@@ -7,7 +7,7 @@ from glmmcov.design import Design, Term
 from glmmcov.design.columns import frames
 from glmmcov.design.matrices import codes
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import joint_point, reopened
+from glmmcov.engines.from_estimates import joint_point, open_problem
 from glmmcov.errors import DataError, ModelError
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
@@ -54,11 +54,11 @@ def robust_covariance(design: Design, estimates: Estimates, clusters: IntArray) 
     """
     design.require_rows("A sandwich")
     count, p = int(clusters.max()) + 1, design.fixed.n_columns
-    with reopened(design, split_by=clusters) as problem:
+    with open_problem(design, split_by=clusters) as problem:
         point = joint_point(problem, estimates)
         scores = point.cluster_scores(clusters[problem.layout.row_of_cell].astype(np.int64), count)
         if estimates.family.linear:
-            influence = np.linalg.solve(-point.curvature[:p, :p], scores[:, :p].T)
+            influence = np.linalg.solve(-point.approx_hessian[:p, :p], scores[:, :p].T)
         else:
             model = QuadraticModel(point.gradient, point.hessian, point.scales)
             influence = model.inverse_information(point.on_boundary)[0][:p] @ scores.T

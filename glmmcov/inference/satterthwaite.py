@@ -5,45 +5,45 @@ import numpy as np
 from glmmcov._arrays import FloatArray, batches
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import linear_point, reopened
+from glmmcov.engines.from_estimates import linear_point, open_problem
 from glmmcov.likelihood.effects.covariance import with_slices
-from glmmcov.likelihood.laplace.gaussian import LinearPoint
+from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.linalg.batched import cholesky_solve
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 
-def theta_covariance(point: LinearPoint) -> FloatArray:
+def theta_covariance(point: ProfiledGaussian) -> FloatArray:
     """Return the covariance of θ, from the observed information with σ² profiled out."""
     return QuadraticModel(point.gradient, point.hessian, point.scales).inverse_information(point.on_boundary)[0]
 
 
-def log_dispersion_slope(point: LinearPoint) -> FloatArray:
-    """Return how the estimate of log σ² moves with θ. Given θ, its variance is 2 / `point.freedom`."""
-    return -2 * point.squares_slope / point.freedom
+def log_dispersion_slope(point: ProfiledGaussian) -> FloatArray:
+    """Return how the estimate of log σ² moves with θ. Given θ, its variance is 2 / `point.residual_df`."""
+    return -2 * point.pwrss_slope / point.residual_df
 
 
 def degrees_of_freedom(design: Design, estimates: Estimates, contrasts: FloatArray) -> FloatArray:
     """Return 2 / Var(log Var(c'β̂)) for each row c."""
     if not design.terms:
         return np.full(len(contrasts), design.n_rows - (design.fixed.n_columns if estimates.reml else 0), dtype=float)
-    with reopened(design) as problem:
+    with open_problem(design) as problem:
         point = linear_point(problem, estimates)
         covariance = theta_covariance(point)
         slopes = np.empty((len(covariance), len(contrasts)))
         for run in batches(len(contrasts), problem.layout.n_effects):
             internal = design.basis.rows_to_internal(contrasts[run]).T
-            solved = cholesky_solve(point.information_factor, internal)
+            solved = cholesky_solve(point.beta_information_factor, internal)
             # d(c'C⁻¹c) = w' dD w, with w = MBC⁻¹c.
-            pushed = point.solver.times_m(point.model.cross @ solved)
-            lagged = point.solver.through_time(pushed)
+            weights = point.factorization.times_m(point.model.cross @ solved)
+            lagged = point.factorization.times_r(weights)
             for own, at in with_slices(point.covariances):
-                one, other = (own.term.view(x).transpose(3, 1, 2, 0) for x in (pushed, lagged))
-                slopes[at, run] = np.tensordot(own.tangents, one @ other.mT, ((1, 2, 3), (1, 2, 3)))
-            if point.solver.chain:
-                slopes[-1, run] = (pushed * point.along_chain(pushed)).sum(axis=0)
+                one, other = (own.term.view(x).transpose(3, 1, 2, 0) for x in (weights, lagged))
+                slopes[at, run] = np.tensordot(own.dD_dtheta, one @ other.mT, ((1, 2, 3), (1, 2, 3)))
+            if point.factorization.chain:
+                slopes[-1, run] = (weights * point.along_chain(weights)).sum(axis=0)
             slopes[:, run] /= (internal * solved).sum(axis=0)
         slopes += log_dispersion_slope(point)[:, None]
-        return 2 / ((slopes * (covariance @ slopes)).sum(axis=0) + 2 / point.freedom)
+        return 2 / ((slopes * (covariance @ slopes)).sum(axis=0) + 2 / point.residual_df)
 
 
 def pooled(separate: FloatArray) -> float:

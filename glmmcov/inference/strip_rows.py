@@ -12,7 +12,7 @@ from glmmcov.design.record.design import Source
 from glmmcov.design.record.row_summary import ABSENT, RowSummary
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import at_estimates, linear_point, reopened
+from glmmcov.engines.from_estimates import at_estimates, linear_point, open_problem
 from glmmcov.errors import FitError
 from glmmcov.inference.variance_components import search_covariance
 from glmmcov.likelihood.effects.cells import Layout
@@ -45,14 +45,14 @@ def without_rows(design: Design) -> Design:
     )
 
 
-def with_kept_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> Estimates:
+def with_saved_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> Estimates:
     """Return estimates from which inference can go on after `without_rows`."""
     if estimates.kept is not None:
         return estimates
     with at_estimates(design, estimates) as working:
         kept = SavedSums(SavedPass.of(working.model))
     if errors_of_d and design.terms and estimates.family.linear and design.is_scale_free:
-        with reopened(design) as problem:
+        with open_problem(design) as problem:
             kept = replace(kept, linear=SavedPass.of(linear_point(problem, estimates).model))
     if errors_of_d and not estimates.network and (design.terms or estimates.family.parameter is not None):
         with suppress(FitError):

@@ -10,7 +10,7 @@ from scipy import linalg, special
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates, TermEstimates
-from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, linear_point, reopened
+from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, linear_point, open_problem
 from glmmcov.engines.post_fit_checks import never_together
 from glmmcov.families import NegativeBinomial
 from glmmcov.inference import satterthwaite
@@ -26,9 +26,9 @@ def entry_slopes(covariance: Covariance, i: Sequence[int], j: Sequence[int]) -> 
     """Return the derivatives in θ of entries (i, j) of D in the user's units, as (entries, θ)."""
     term = covariance.term
     basis = term.basis_by_parts
-    tangents = basis @ covariance.tangents @ basis.mT
+    dD_dtheta = basis @ covariance.dD_dtheta @ basis.mT
     (part, row), (other, column) = np.divmod(i, term.width), np.divmod(j, term.width)
-    return (tangents[:, part, row, column] * (part == other)).T
+    return (dD_dtheta[:, part, row, column] * (part == other)).T
 
 
 def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Parameter], level: float) -> pd.DataFrame:
@@ -72,9 +72,9 @@ def _unidentified(design: Design, estimates: Estimates, parameters: Sequence[Par
 def _expected(point: JointPoint) -> FloatArray:
     """Return minus the expected information, since away from the maximum the observed one may be indefinite."""
     working = laplace_of(point).working
-    own = np.abs(point.curvature[-1:, -1:]) if laplace_of(point).parameter is not None else np.zeros((0, 0))
-    of_theta = -working.hessian if working.solver.chain else working.determinant_curvature()
-    return -linalg.block_diag(working.information, of_theta, own)
+    own = np.abs(point.approx_hessian[-1:, -1:]) if laplace_of(point).parameter is not None else np.zeros((0, 0))
+    of_theta = -working.hessian if working.factorization.chain else working.determinant_curvature()
+    return -linalg.block_diag(working.beta_information, of_theta, own)
 
 
 def search_covariance(
@@ -87,14 +87,14 @@ def search_covariance(
     """
     if estimates.spread is not None:
         return (*estimates.spread, None)
-    with reopened(design) as problem:
+    with open_problem(design) as problem:
         kept = estimates.kept
         if kept and kept.charts is not None and kept.spread is not None:
             parts = zip(problem.layout.terms, kept.charts, estimates.terms, strict=True)
             return [Covariance(term, *chart, own.chain) for term, chart, own in parts], kept.spread, kept.log_sigma
         if estimates.family.linear and estimates.maximised and design.is_scale_free:
             linear = linear_point(problem, estimates)
-            covariance = linalg.block_diag(satterthwaite.theta_covariance(linear), 1 / (2 * linear.freedom))
+            covariance = linalg.block_diag(satterthwaite.theta_covariance(linear), 1 / (2 * linear.residual_df))
             return linear.covariances, covariance, np.append(satterthwaite.log_dispersion_slope(linear) / 2, 1.0)
         point = joint_point(problem, estimates)
         model = QuadraticModel(point.gradient, point.hessian if estimates.maximised else _expected(point), point.scales)
@@ -115,8 +115,8 @@ def _standard_errors(
     slopes, separations = np.zeros((len(parameters), len(units))), iter(units[theta_count(covariances) :])
     for position, ((own, at), found) in enumerate(zip(with_slices(covariances), estimates.terms, strict=True)):
         mixed = found.distribution is not None and bool(found.distribution.shift_variance)
-        by_separation = next(separations) if mixed else 0 * units[0]
-        entries = partial(_entry_gradients, own, found, units[at], by_separation, log_sigma, family.sigma)
+        grad_separation = next(separations) if mixed else 0 * units[0]
+        entries = partial(_entry_gradients, own, found, units[at], grad_separation, log_sigma, family.sigma)
         rows = [k for k, p in enumerate(parameters) if p.kind in ("sd", "cor") and p.term == position]
         i, j = [parameters[k].i for k in rows], [parameters[k].j for k in rows]
         if rows:
@@ -126,13 +126,13 @@ def _standard_errors(
             slopes[rows] = np.where(np.equal(i, j)[:, None], size * log_sd[0], of_correlation)
         for k, p in enumerate(parameters):
             if p.term == position and p.kind == "separation":
-                slopes[k] = by_separation
+                slopes[k] = grad_separation
             elif p.kind == "serial" and own.chain:
                 slopes[k] = own.chain.rho_slope * units[theta_count(covariances)]
             elif p.term == position and p.kind == "structure":
                 read = own.term.structure.fit_factor
-                by_scale = (read(np.exp(1) * found.scale_factor) - read(found.scale_factor))[p.i]
-                slopes[k] = units[at][p.i] + (0.0 if log_sigma is None else by_scale * log_sigma)
+                grad_scale = (read(np.exp(1) * found.scale_factor) - read(found.scale_factor))[p.i]
+                slopes[k] = units[at][p.i] + (0.0 if log_sigma is None else grad_scale * log_sigma)
     for k in (k for k, p in enumerate(parameters) if p.kind == "family"):
         log_slope = -2 * family.theta**0.5 if isinstance(family, NegativeBinomial) else 1.0
         slopes[k] = value[k] * (log_slope * units[-1] if log_sigma is None else log_sigma)
@@ -142,19 +142,20 @@ def _standard_errors(
 def _entry_gradients(
     own: Covariance,
     found: TermEstimates,
-    by_theta: FloatArray,
-    by_separation: FloatArray,
+    grad_theta: FloatArray,
+    grad_separation: FloatArray,
     log_sigma: FloatArray | None,
     sigma: float,
     i: list[int],
     j: list[int],
 ) -> FloatArray:
     """Return the gradients of entries (i, j) of a term's covariance in all the parameters but β."""
-    slopes = entry_slopes(own, i, j) @ by_theta
+    slopes = entry_slopes(own, i, j) @ grad_theta
     if log_sigma is not None:
         return sigma**2 * slopes + 2 * np.outer(found.covariance[i, j], log_sigma)
     if found.distribution is None:
         return slopes
     return (
-        found.distribution.inflation * slopes + 2 * found.distribution.shift_variance * found.separation * by_separation
+        found.distribution.inflation * slopes
+        + 2 * found.distribution.shift_variance * found.separation * grad_separation
     )

@@ -12,7 +12,7 @@ from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
 from glmmcov.errors import GlmmcovError, GlmmcovWarning, ModelError
 from glmmcov.inference.hypotheses import TestResult
-from glmmcov.inference.strip_rows import with_kept_sums, without_rows
+from glmmcov.inference.strip_rows import with_saved_sums, without_rows
 from glmmcov.results.report import Summary, Table
 from glmmcov.storage import archive
 
@@ -58,7 +58,7 @@ def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, eng
     """Write a fit without its rows."""
     record = {
         "design": without_rows(design),
-        "estimates": with_kept_sums(design, estimates, errors_of_d=True),
+        "estimates": with_saved_sums(design, estimates, errors_of_d=True),
         "engine": engine,
         "summary": astuple(known.summary),
         "tests": known.tests,

@@ -13,7 +13,7 @@ from glmmcov.inference import hypotheses, measures, parameters, robust, satterth
 from glmmcov.inference.covariance_tests.conditional import conditional_test
 from glmmcov.inference.covariance_tests.likelihood_ratio import ratio_test
 from glmmcov.inference.covariance_tests.nulls import Null
-from glmmcov.inference.covariance_tests.wald import wald_test
+from glmmcov.inference.covariance_tests.wald import wald_test_covariance
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import Seed, require_level
 from glmmcov.inference.qmc_loglik import Likelihood, exact_loglik
@@ -119,9 +119,11 @@ class Testing(Estimated):
         matrix, constants, words = hypotheses.read_hypothesis(self._design, hypothesis, value)
         beta = self._estimates.beta
         if not cluster:
-            return hypotheses.wald_test(beta, self._estimates.vcov, matrix, constants, self._freedom, words)
+            return hypotheses.wald_test_fixed(beta, self._estimates.vcov, matrix, constants, self._freedom, words)
         vcov, freedom = self._robust(cluster)
-        return hypotheses.wald_test(beta, vcov, matrix, constants, lambda rows: np.full(len(rows), freedom), words)
+        return hypotheses.wald_test_fixed(
+            beta, vcov, matrix, constants, lambda rows: np.full(len(rows), freedom), words
+        )
 
     def wald_terms(self) -> pd.DataFrame:
         """Return `wald_test` of each fixed term but the intercept, given all the others."""
@@ -177,7 +179,7 @@ class Testing(Estimated):
         hypothesis = Null.read(design, design.term_position(term), null)
         if method == "lrt":
             return ratio_test(hypothesis, self._estimates, self._engine, replications, seed, n_jobs, progress)
-        return wald_test(hypothesis, self._estimates) if method == "wald" else conditional_test(hypothesis)
+        return wald_test_covariance(hypothesis, self._estimates) if method == "wald" else conditional_test(hypothesis)
 
     @cached_property
     def _independence_tests(self) -> list[str]:

@@ -11,7 +11,13 @@ from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.errors import ModelError, listing
-from glmmcov.inference.predict import following, known_loadings, linear_predictor, posterior_forms, prior_variance
+from glmmcov.inference.predict import (
+    known_loadings,
+    linear_predictor,
+    mode_sensitivity,
+    posterior_forms,
+    prior_variance,
+)
 from glmmcov.inference.variance_components import search_covariance
 from glmmcov.likelihood.effects.covariance import theta_count, with_slices
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
@@ -97,11 +103,13 @@ class Scenarios:
                 codes = np.full(len(codes), -1)
             alone.append(replace(placement, codes=np.where(self._alone(k), codes, -1), times=None))
             shared.append(replace(placement, codes=np.where(self._alone(k), -1, codes), times=None))
-        self.private += posterior_forms(_pruned(known_loadings(problem, self.estimates, alone)), working.solver)
+        self.private += posterior_forms(_pruned(known_loadings(problem, self.estimates, alone)), working.factorization)
         loadings = _pruned(known_loadings(problem, self.estimates, shared))
         used = np.unique(loadings.indices)
         if len(used) > _MOST_JOINT:
-            roots = [symmetric_root(blocks.reshape(-1, *blocks.shape[2:])) for blocks in working.solver.variances]
+            roots = [
+                symmetric_root(blocks.reshape(-1, *blocks.shape[2:])) for blocks in working.factorization.variances
+            ]
             root = sparse.csr_array(
                 sparse.block_diag([sparse.bsr_array((x, range(len(x)), range(len(x) + 1))) for x in roots])
             )[used]
@@ -111,7 +119,7 @@ class Scenarios:
         if self.exposed.size:  # the estimates of known levels move against an error in β
             loadings = _pruned(known_loadings(problem, self.estimates, placements))
             used = np.unique(loadings.indices)
-            self.exposed -= loadings[:, used] @ following(working, used)
+            self.exposed -= loadings[:, used] @ mode_sensitivity(working, used)
 
     def _add_forecast(self, k: int, times: FloatArray, working: WorkingPoint) -> None:
         term, chain, layout = self.design.terms[k], self.estimates.terms[k].chain, working.layout.terms[k]
@@ -137,7 +145,7 @@ class Scenarios:
         for (covariance, at), own in zip(with_slices(covariances), self.estimates.terms, strict=True):
             # D moves along its tangents. θ's own errors are unbounded near a variance of zero, or where factors
             # trade off, and the curvature of D in θ would turn them into huge variances.
-            roots = symmetric_root(covariance.matrix + np.tensordot(step[at], covariance.tangents, 1))
+            roots = symmetric_root(covariance.matrix + np.tensordot(step[at], covariance.dD_dtheta, 1))
             factor = covariance.term.basis @ linalg.block_diag(*roots)
             moved = next(further) if own.distribution and own.distribution.shift_variance else 0.0
             separation = np.sign(own.separation) * np.sqrt(max(own.separation * (own.separation + 2 * moved), 0.0))
@@ -169,5 +177,5 @@ def _joint(working: WorkingPoint, effects: IntArray) -> FloatArray:
     for run in batches(len(effects), len(working.effects)):
         units = np.zeros((len(working.effects), run.stop - run.start))
         units[effects[run], np.arange(units.shape[1])] = 1.0
-        out[:, run] = working.solver.times_s(units)[effects]
+        out[:, run] = working.factorization.times_s(units)[effects]
     return out

@@ -13,7 +13,7 @@ from simulated import simulate
 
 import glmmcov as gc
 from glmmcov.likelihood.effects.serial import Tridiagonal
-from glmmcov.likelihood.laplace.driver import approach, first_point
+from glmmcov.likelihood.laplace.driver import initial_point, outer_iterations
 from glmmcov.likelihood.laplace.gaussian import linear_start
 from glmmcov.likelihood.laplace.problem import Problem
 
@@ -69,7 +69,7 @@ def test_cyclic_reduction_equals_dense_algebra(count, size, seed):
 def test_the_derivatives_equal_differences(family, random):
     data = simulate(family, "log" if family != "gaussian" else "identity", n=200, groups=9).query("g != 4")
     problem = Problem(gc.GLMM(f"y ~ x + {random}", data, family)._design, 1)
-    point = linear_start(problem, True) if family == "gaussian" else approach(first_point(problem), 0)[0]
+    point = linear_start(problem, True) if family == "gaussian" else outer_iterations(initial_point(problem), 0)[0]
     moved = point.moved(0.1 * np.cos(np.arange(len(point.gradient))) * np.append([1] * point.n_fixed, point.scales))
     check_derivatives(moved if family == "gaussian" else somewhere(point, 0), 0)
 

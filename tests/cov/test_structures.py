@@ -73,12 +73,12 @@ def test_what_a_structure_declares_is_true(structure):
 @every_structure
 @pytest.mark.parametrize("extra", ["", "+ (1 | h)"])
 def test_the_likelihoods_derivatives(structure, extra):
-    from glmmcov.likelihood.laplace.driver import approach, first_point
+    from glmmcov.likelihood.laplace.driver import initial_point, outer_iterations
     from glmmcov.likelihood.laplace.problem import Problem
 
     data = cells(0.3 * np.eye(SIZE) + 0.2, 8, 5).assign(h=lambda d: d.index % 7)
     design = gc.GLMM(f"y ~ x + (1 | a:g, cov=structure) {extra}", data, "poisson")._design
-    check_derivatives(somewhere(approach(first_point(Problem(design, 1)), 0)[0], 0), 0)
+    check_derivatives(somewhere(outer_iterations(initial_point(Problem(design, 1)), 0)[0], 0), 0)
 
 
 @every_structure

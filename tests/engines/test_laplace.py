@@ -113,11 +113,11 @@ def test_a_zero_variance_gives_the_plain_glm():
 
 
 def test_a_variance_stuck_at_zero_is_moved_off_it():
-    from glmmcov.engines.from_estimates import laplace_point, reopened
+    from glmmcov.engines.from_estimates import laplace_point, open_problem
     from glmmcov.likelihood.optimize.newton import maximize
 
     fit = gc.glmer("y ~ x + (1 | a:g, cov=unstructured)", simulate("poisson", "log"), "poisson")
-    with reopened(fit._design) as problem:
+    with open_problem(fit._design) as problem:
         point = laplace_point(problem, fit._estimates)
         zero = point.moved(np.concatenate([[0, 0], -point.covariances[0].theta]))
         assert not zero.gradient[2:].any()

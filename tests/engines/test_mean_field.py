@@ -11,9 +11,9 @@ from sklearn.covariance import graphical_lasso
 from structures import LEVELS, SIZE, STRUCTURES, member
 
 import glmmcov as gc
-from glmmcov.engines.mean_field_em import _first_point
+from glmmcov.engines.mean_field_em import _initial_point
 from glmmcov.families.links import Probit
-from glmmcov.likelihood.laplace.driver import approach
+from glmmcov.likelihood.laplace.driver import outer_iterations
 from glmmcov.likelihood.laplace.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:With .* rows for each effect")
@@ -81,7 +81,7 @@ def test_the_fit_is_the_fixed_point_of_the_papers_em(term, moments, absent):
 @pytest.mark.parametrize("random", RANDOM_PARTS)
 def test_the_derivatives_equal_differences(random):
     design = probit(f"y ~ x + {random}", simulate("binomial", "probit", n=200), weights="w")._design
-    check_derivatives(somewhere(approach(_first_point(Problem(design, 1)), 0)[0], 0), 0)
+    check_derivatives(somewhere(outer_iterations(_initial_point(Problem(design, 1)), 0)[0], 0), 0)
 
 
 @pytest.mark.parametrize("moments", ["conditional", "averages"])

@@ -15,9 +15,9 @@ from simulated import FAMILIES, cells, simulate
 import glmmcov as gc
 from glmmcov.engines.monte_carlo import Sampler, _first_parameters
 from glmmcov.likelihood.integrals.importance_sampling import SampledPoint
-from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.integrals.proposal import Proposal
-from glmmcov.likelihood.laplace.driver import climb, first_point
+from glmmcov.likelihood.laplace.driver import initial_point, maximize_laplace
 from glmmcov.likelihood.laplace.problem import Problem
 
 both_engines = pytest.mark.parametrize("engine", ["qmc", "mcem"])
@@ -167,8 +167,8 @@ def test_the_gradient_equals_differences(family, random, adaptive):
     data = simulate(family, dict(FAMILIES[::-1])[family], n=90, groups=8).assign(a=lambda d: d["a"].map(ord))
     problem = Problem(gc.GLMM(f"y ~ x + {random}", data, family, weights="w")._design, 1)
     with np.errstate(all="ignore"):
-        start = climb(first_point(problem), 200)[0].point
-        sampler = Sampler(problem, Points("sobol", 1), start.working.model)
+        start = maximize_laplace(initial_point(problem), 200)[0].point
+        sampler = Sampler(problem, PointSet("sobol", 1), start.working.model)
         at = _first_parameters(sampler, start)
         proposal = (
             sampler.proposal(at, 256) if adaptive else Proposal(sampler.components, at, None, sampler.points, 256)
@@ -205,8 +205,8 @@ def test_the_papers_method_agrees(cbpp_fit):
 
 def test_memory_does_not_grow_with_the_points(cbpp_fit, monkeypatch):
     # The caps on what is kept between sweeps are lowered, so that few points pass them.
-    monkeypatch.setattr("glmmcov.likelihood.integrals.importance_sampling.KEPT_WEIGHTS", 10**5)
-    monkeypatch.setattr("glmmcov.likelihood.integrals.proposal._KEPT", 10**5)
+    monkeypatch.setattr("glmmcov.likelihood.integrals.importance_sampling.CACHED_WEIGHTS", 10**5)
+    monkeypatch.setattr("glmmcov.likelihood.integrals.proposal._CACHED", 10**5)
     monkeypatch.setattr("glmmcov.likelihood.integrals.proposal._BATCH", 10**4)
     fit, peaks = cbpp_fit, []
     for points in (2**15, 2**17):

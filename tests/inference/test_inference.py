@@ -160,8 +160,8 @@ def test_robust_errors_of_a_linear_model_are_the_textbook_sandwich(random, clust
     scores = (
         pd.DataFrame(x * whitened[:, None]).groupby(data["top" if cluster or "top" in random else "g"]).sum().to_numpy()
     )
-    sandwich = fit.vcov.to_numpy() @ scores.T @ scores @ fit.vcov.to_numpy() * len(scores) / (len(scores) - 1)
-    assert_allclose(fit.robust_vcov(cluster), sandwich, rtol=1e-6, atol=1e-12)
+    quadratic_form = fit.vcov.to_numpy() @ scores.T @ scores @ fit.vcov.to_numpy() * len(scores) / (len(scores) - 1)
+    assert_allclose(fit.robust_vcov(cluster), quadratic_form, rtol=1e-6, atol=1e-12)
     assert (fit.tidy(cluster=cluster or True)["df"] == len(scores) - 1).all()
 
 

@@ -9,7 +9,7 @@ from simulated import FAMILIES, RANDOM_PARTS, simulate
 
 import glmmcov as gc
 from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
-from glmmcov.likelihood.laplace.driver import approach, first_point
+from glmmcov.likelihood.laplace.driver import initial_point, outer_iterations
 from glmmcov.likelihood.laplace.gaussian import linear_start
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.rows import chunks
@@ -26,7 +26,7 @@ def problem_for(random, family, link, seed, fixed="x + z", split=None):
 
 
 def laplace_point(problem, seed):
-    return somewhere(approach(first_point(problem), 0)[0], seed)
+    return somewhere(outer_iterations(initial_point(problem), 0)[0], seed)
 
 
 @pytest.mark.parametrize(("family", "link"), FAMILIES)

@@ -34,9 +34,9 @@ def sample_covariances(size: int, replicates: int) -> FloatArray:
     return root @ root.mT / replicates
 
 
-def effective_replicates(precisions: FloatArray) -> float:
+def effective_replicates(p_blocks: FloatArray) -> float:
     """Return how many equal replicates would give a sum of squares as skewed as these unequal ones do."""
-    shares = np.einsum("ij,tji->t", np.linalg.pinv(precisions.mean(axis=0), hermitian=True), precisions)
+    shares = np.einsum("ij,tji->t", np.linalg.pinv(p_blocks.mean(axis=0), hermitian=True), p_blocks)
     return float((shares**2).sum() ** 3 / (shares**3).sum() ** 2)
 
 

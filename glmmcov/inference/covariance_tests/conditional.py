@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg, special
 
 from glmmcov._arrays import flat
-from glmmcov.engines.from_estimates import reopened
+from glmmcov.engines.from_estimates import open_problem
 from glmmcov.errors import FitError, ModelError
-from glmmcov.inference.covariance_tests.nulls import Null, tangents
+from glmmcov.inference.covariance_tests.nulls import Null, dD_dtheta
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.likelihood.approximations.fixed_cell_effects import fit_cell_effects, why_no_cell_effects
 
@@ -23,9 +23,9 @@ def conditional_test(null: Null) -> TestResult:
     reason = why_no_cell_effects(null.design) or (f"D has more than {_LARGEST} rows." if size > _LARGEST else None)
     if reason:
         raise ModelError(f"The conditional test rests on the FE engine's cell effects. {reason}")
-    with reopened(null.design) as problem:
+    with open_problem(null.design) as problem:
         # As published, unless some cell's effect would be infinite.
-        cells, _, converged = fit_cell_effects(problem, bool(problem.one_sided().any()), 200)
+        cells, _, converged = fit_cell_effects(problem, bool(problem.separated_cells().any()), 200)
         if not converged:
             raise FitError("The cells' fixed effects did not converge.")
         replicate, group = np.divmod(problem.layout.loadings.indices, size)
@@ -40,12 +40,12 @@ def conditional_test(null: Null) -> TestResult:
             (group == i[:, None]) * effects[replicate][:, j].T + (group == j[:, None]) * effects[replicate][:, i].T
         ) / counts[i, j, None]
         (covariates, solve), (within, _, to_effects) = cells.regression, cells.within_errors
-        by_level, by_beta = slopes - (slopes @ covariates) @ solve, slopes @ to_effects
-        covariance = (by_level / cells.weights) @ by_level.T + by_beta @ within @ by_beta.T
+        grad_level, grad_beta = slopes - (slopes @ covariates) @ solve, slopes @ to_effects
+        covariance = (grad_level / cells.weights) @ grad_level.T + grad_beta @ within @ grad_beta.T
 
     theta = np.asarray(null.structure.fit(moments), dtype=float)
     factor = null.structure.factor(theta, size)
-    free = flat(tangents(null.structure, theta, size)[:, i, j])
+    free = flat(dD_dtheta(null.structure, theta, size)[:, i, j])
     restrictions = linalg.null_space(free, 1e-7).T if len(free) else np.eye(len(i))
     gaps = restrictions @ (moments - factor @ factor.T)[i, j]
     inverse, df = linalg.pinvh(restrictions @ covariance @ restrictions.T, return_rank=True)

@@ -9,7 +9,7 @@ from scipy import special
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates, Laplace, TermEstimates
-from glmmcov.engines.from_estimates import laplace_point, reopened
+from glmmcov.engines.from_estimates import laplace_point, open_problem
 from glmmcov.engines.registry import resolve_engine, run
 from glmmcov.errors import ConvergenceWarning, DataError, FitError, ModelError, warn
 from glmmcov.inference.covariance_tests import calibration
@@ -101,7 +101,7 @@ def _boundary_pvalue(null: Null, under_null: Estimates, statistic: float) -> flo
     if null.df == 1:
         return float(special.chdtrc(1, statistic) / 2)
     size, k = null.term.size, null.position
-    with reopened(null.design) as problem:
+    with open_problem(null.design) as problem:
         # Just inside the cone, where the directions of D do not vanish.
         inside = replace(
             _no_effects(null), factor=1e-4 * problem.natural_unit(under_null.family) * problem.layout.terms[k].basis
@@ -112,7 +112,7 @@ def _boundary_pvalue(null: Null, under_null: Estimates, statistic: float) -> flo
             at = list(with_slices(point.covariances))[k][1]
             draws = _orthant_draws(point.determinant_curvature()[at, at])
         else:
-            replicates = max(round(calibration.effective_replicates(point.solver.precisions[k][:, 0])) - 1, 1)
+            replicates = max(round(calibration.effective_replicates(point.factorization.p_blocks[k][:, 0])) - 1, 1)
             grown = np.maximum(np.linalg.eigvalsh(calibration.sample_covariances(size, replicates)), 1.0)
             draws = replicates * (grown - 1 - np.log(grown)).sum(axis=1)
     return min(calibration.tail_probability(statistic, draws, null.df), float(special.chdtrc(null.df, statistic)))

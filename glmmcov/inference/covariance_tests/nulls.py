@@ -101,7 +101,7 @@ class Null:
         if structure.name in ("unstructured", "diagonal", "identity"):
             sd = np.sqrt(np.diag(member))
             return bool(sd.all() and np.linalg.eigvalsh(member / np.outer(sd, sd))[0] > 1e-12)
-        slopes = np.linalg.svd(flat(tangents(structure, _closest(structure, member)[0], size)), compute_uv=False)
+        slopes = np.linalg.svd(flat(dD_dtheta(structure, _closest(structure, member)[0], size)), compute_uv=False)
         return bool(slopes[-1] > 1e-4 * slopes[0])
 
 
@@ -119,7 +119,7 @@ def matrix_for(term: Term, given: Any, name: str) -> FloatArray:
     return np.asarray(given)
 
 
-def tangents(structure: cov.Structure, theta: FloatArray, size: int) -> FloatArray:
+def dD_dtheta(structure: cov.Structure, theta: FloatArray, size: int) -> FloatArray:
     """Return dD/dθ by differences, with θ along the first axis."""
     found = np.zeros((len(theta), size, size))
     for k, step in enumerate(1e-5 * np.eye(len(theta))):

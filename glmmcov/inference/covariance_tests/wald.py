@@ -14,7 +14,7 @@ from scipy import linalg, special
 from glmmcov._arrays import FloatArray, flat
 from glmmcov.cov import Structure
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import laplace_point, reopened
+from glmmcov.engines.from_estimates import laplace_point, open_problem
 from glmmcov.errors import FitError, ModelError
 from glmmcov.families import Family
 from glmmcov.inference.covariance_tests import calibration
@@ -22,10 +22,10 @@ from glmmcov.inference.covariance_tests.nulls import Null
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.covariance import Covariance, with_slices
-from glmmcov.likelihood.laplace.gaussian import LinearPoint
+from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel
 from glmmcov.likelihood.optimize.newton import maximize
 
 # Parameters times entries of D.
@@ -66,7 +66,7 @@ class _Span(Structure):
         return Covariance(replace(term, structure=self), np.zeros(len(self.directions)), noise)
 
 
-def wald_test(null: Null, estimates: Estimates) -> TestResult:
+def wald_test_covariance(null: Null, estimates: Estimates) -> TestResult:
     """Return the test, with a p-value that is calibrated for the number of replicates."""
     term = null.term
     if term.distribution is not None:
@@ -78,7 +78,7 @@ def wald_test(null: Null, estimates: Estimates) -> TestResult:
         )
     if term.structure.n_parameters(term.size) * term.size**2 > _MOST_ENTRIES:
         raise ModelError(f"The D of {term.key} is too large for a Wald test. Use method='lrt'.")
-    with reopened(null.design, known=estimates.expansion) as problem:
+    with open_problem(null.design, known=estimates.expansion) as problem:
         model = estimates.kept.laplace.model(problem) if estimates.kept else estimates.expansion
         model = model or laplace_point(problem, estimates).working.model
         restricted = _fit_null(null, estimates, replace(model, problem=problem))
@@ -93,20 +93,20 @@ def wald_test(null: Null, estimates: Estimates) -> TestResult:
 def _carried(model: WorkingModel, problem: Problem) -> WorkingModel:
     """Return a working model for a design with the same cells, whose terms have other structures."""
     effects = problem.effects_from_user(model.problem.effects_to_user(model.position.effects))
-    return replace(model, problem=problem, position=Position(model.position.beta, effects, np.zeros_like(effects)))
+    return replace(model, problem=problem, position=Coefficients(model.position.beta, effects, np.zeros_like(effects)))
 
 
-def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> LinearPoint:
+def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> ProfiledGaussian:
     """Return the working model's maximum under the null, with the family's parameter held."""
     problem = model.problem.restructured(null.restricted)
     model, reml = _carried(model, problem), problem.n_fixed <= _MOST_COLUMNS
     covariances = problem.covariances(problem.factors_from_user([term.factor for term in estimates.terms]), model.sums)
-    covariances[null.position] = covariances[null.position].inside(0.3)
+    covariances[null.position] = covariances[null.position].off_boundary(0.3)
     exact = estimates.family.linear or (
         covariances[null.position].noise < _SMALL_CELLS and null.design.n_rows > _FEW_ROWS
     )
     for _ in range(30):
-        outcome = maximize(LinearPoint(model, covariances, reml, 1.0), 200, 1e-10, verify=False)
+        outcome = maximize(ProfiledGaussian(model, covariances, reml, 1.0), 200, 1e-10, verify=False)
         point, covariances = outcome.point, list(outcome.point.covariances)
         change = problem.layout.coefficients(point.effects - model.position.effects)
         if (
@@ -137,7 +137,7 @@ def _orthonormal(rows: FloatArray) -> tuple[FloatArray, FloatArray]:
 
 
 def _statistic(
-    null: Null, problem: Problem, restricted: LinearPoint, family: Family
+    null: Null, problem: Problem, restricted: ProfiledGaussian, family: Family
 ) -> tuple[float, int, FloatArray | None]:
     """Return the statistic, its degrees of freedom and, if D is small enough, draws of it under the null."""
     k, model = null.position, _carried(restricted.model, problem)
@@ -146,7 +146,7 @@ def _statistic(
     factor = change @ own.full_factor
     matrix = factor @ factor.T
 
-    def point_at(lift: float, directions: FloatArray) -> LinearPoint:
+    def point_at(lift: float, directions: FloatArray) -> ProfiledGaussian:
         if term.shape[1] > 1:
             variances, axes = np.diag(matrix), np.eye(size)
         else:
@@ -154,21 +154,21 @@ def _statistic(
         sd = np.sqrt(np.maximum(variances, 0.0) + (lift * noise) ** 2)
         covariances = list(restricted.covariances)
         covariances[k] = _Span(axes * sd, directions @ (axes / (2 * sd)) if lift else directions).on(term, noise)
-        return LinearPoint(model, covariances, restricted.reml, 1.0)
+        return ProfiledGaussian(model, covariances, restricted.reml, 1.0)
 
     # Directions are compared in the metric of the mean P, in which a balanced design's information is T/2.
     at_null = point_at(0.0, np.zeros((0, size, size)))
-    precisions = at_null.solver.precisions[k]
-    values, axes = np.linalg.eigh(linalg.block_diag(*precisions.mean(axis=0)))
+    p_blocks = at_null.factorization.p_blocks[k]
+    values, axes = np.linalg.eigh(linalg.block_diag(*p_blocks.mean(axis=0)))
     whiten = (axes * np.sqrt(np.maximum(values, 0.0))) @ axes.T
-    fitted = _whole(Covariance.from_factor(term, np.hstack([factor, _INSIDE * noise * np.eye(size)]), noise).tangents)
+    fitted = _whole(Covariance.from_factor(term, np.hstack([factor, _INSIDE * noise * np.eye(size)]), noise).dD_dtheta)
     basis, combinations = _orthonormal(flat(whiten @ fitted @ whiten))
-    allowed = flat(whiten @ change @ _whole(own.inside(_INSIDE).tangents) @ change.T @ whiten) @ basis.T
+    allowed = flat(whiten @ change @ _whole(own.off_boundary(_INSIDE).dD_dtheta) @ change.T @ whiten) @ basis.T
     allowed = _orthonormal(allowed)[0]
 
     point = point_at(_INSIDE, np.tensordot(combinations, fitted, 1))
     score, information = (
-        point.through_matrices([slope[None] for slope in at_null.by_matrix], 1)[:, 0],
+        point.through_matrices([slope[None] for slope in at_null.grad_D], 1)[:, 0],
         point.determinant_curvature(),
     )
     at = list(with_slices(point.covariances))[k][1]
@@ -191,18 +191,18 @@ def _statistic(
     return statistic, df, calibration.wald_draws(null_directions, tested, replicates)
 
 
-def _replicates(point: LinearPoint, position: int) -> int:
+def _replicates(point: ProfiledGaussian, position: int) -> int:
     """Return a term's effective number of replicates, less those that the fixed effects use up."""
-    term, precisions = point.layout.terms[position], point.solver.precisions[position]
-    inverse = np.linalg.pinv(precisions.mean(axis=0), hermitian=True)
-    views = map(term.view, point.restrictions() if point.reml else ())
+    term, p_blocks = point.layout.terms[position], point.factorization.p_blocks[position]
+    inverse = np.linalg.pinv(p_blocks.mean(axis=0), hermitian=True)
+    views = map(term.view, point.reml_columns() if point.reml else ())
     used = sum(float((columns * (inverse @ columns)).sum()) for columns in views) / term.size
-    return max(round(calibration.effective_replicates(_whole(precisions)) * (1 - used / len(precisions))), 1)
+    return max(round(calibration.effective_replicates(_whole(p_blocks)) * (1 - used / len(p_blocks))), 1)
 
 
 def _with_sigma(
-    at_null: LinearPoint,
-    point: LinearPoint,
+    at_null: ProfiledGaussian,
+    point: ProfiledGaussian,
     sigma: float,
     score: FloatArray,
     information: FloatArray,
@@ -213,17 +213,15 @@ def _with_sigma(
     Scaling it alone is scaling everything, whose score and information are simple, less scaling each D.
     """
     outer = at_null.score_squares()
-    traces = [
-        (square - slope)[None] for square, slope in zip(outer, at_null.by_matrix, strict=True)
-    ]  # ΣP, as REML has it
+    traces = [(square - slope)[None] for square, slope in zip(outer, at_null.grad_D, strict=True)]  # ΣP, as REML has it
     cross = point.through_matrices(traces, 1)[:, 0]
     each_d = [
-        np.linalg.lstsq(flat(c.tangents).T, own.matrix.ravel())[0]
+        np.linalg.lstsq(flat(c.dD_dtheta).T, own.matrix.ravel())[0]
         for c, own in zip(point.covariances, at_null.covariances, strict=True)
     ]
-    squares = at_null.squares - 2 * at_null.model.problem.design.n_rows * np.log(sigma)
-    score = np.append(score, (squares - at_null.freedom) / 2)
-    information = np.block([[information, cross[:, None]], [cross, at_null.freedom / 2]])
+    squares = at_null.pwrss - 2 * at_null.model.problem.design.n_rows * np.log(sigma)
+    score = np.append(score, (squares - at_null.residual_df) / 2)
+    information = np.block([[information, cross[:, None]], [cross, at_null.residual_df / 2]])
     return score, information, np.vstack([np.pad(nuisance, ((0, 0), (0, 1))), np.append(-np.concatenate(each_d), 1.0)])
 
 

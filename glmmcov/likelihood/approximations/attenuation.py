@@ -58,13 +58,13 @@ class Attenuation:
         if self._anchor is None or (refresh and np.abs(variance - self._anchor).max() > _LINEAR):
             self._anchor, (self._shift, self._slopes) = variance, self._pass(self.glm.beta, variance)
         moved = self._slopes.T @ packed((variance - self._anchor)[..., None]).ravel()
-        return self.glm.beta + cholesky_solve(self.glm.information_factor, self._shift + moved)
+        return self.glm.beta + cholesky_solve(self.glm.beta_information_factor, self._shift + moved)
 
     def beta_for(self, marginal: FloatArray, covariances: Sequence[Covariance]) -> FloatArray:
         """Return the conditional β for another marginal one, close to the GLM's."""
         variance = self.problem.layout.prior_variance([covariance.matrix for covariance in covariances])
         gaps = self._pass(marginal, variance, self.glm.beta)[0]
-        return marginal + cholesky_solve(self.glm.information_factor, gaps)
+        return marginal + cholesky_solve(self.glm.beta_information_factor, gaps)
 
     def _pass(
         self, beta: FloatArray, variance: FloatArray, weights_at: FloatArray | None = None
@@ -84,7 +84,7 @@ class Attenuation:
             at, share = (row - row.min()) * len(_ETA) + column, across - column
             low, high = (table[k] + share * (table[k + 1] - table[k]) for k in (at, at + len(_ETA)))
             slope = weights * (high - low) / (_VARIANCE_STEP * (1 + prior))
-            pairs = chunk.by_feature(chunk.by_feature(slope))
+            pairs = chunk.times_features(chunk.times_features(slope))
             sums = mixed_sums(chunk, "slope", pairs[upper_triangle(len(pairs))], rows.n_cells)
             return sums | {"gaps": chunk.fixed_sums(weights * (low + (down - row) * (high - low)))}
 

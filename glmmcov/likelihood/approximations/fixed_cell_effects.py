@@ -10,9 +10,9 @@ from glmmcov._arrays import BoolArray, FloatArray, dense
 from glmmcov.design import Design
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import plain_start
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, cholesky_solve, ridged_cholesky
-from glmmcov.likelihood.rows.expansion import Depth, Sums
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
 # The largest change of a level in one step, which keeps a nearly empty cell from overshooting.
 _REACH = 2.0
@@ -40,7 +40,7 @@ class CellEffects:
         Bases of the directions of β that vary within cells, and of those that the levels absorb.
     firth
         Whether the log-likelihood has Firth's penalty on the levels, ½ Σ log Σw.
-    kept
+    in_use
         The cells in use.
     """
 
@@ -48,7 +48,7 @@ class CellEffects:
     within: FloatArray
     between: FloatArray
     firth: bool
-    kept: BoolArray
+    in_use: BoolArray
 
     @property
     def sums(self) -> Sums:
@@ -58,7 +58,7 @@ class CellEffects:
     @cached_property
     def weights(self) -> FloatArray:
         """Each cell's Σw: the precision of its level."""
-        return np.where(self.kept, np.maximum(self.sums.weights.cells[:, 0, 0], 1e-300), 1.0)
+        return np.where(self.in_use, np.maximum(self.sums.weights.cells[:, 0, 0], 1e-300), 1.0)
 
     @cached_property
     def cell_means(self) -> FloatArray:
@@ -79,16 +79,16 @@ class CellEffects:
     @cached_property
     def step(self) -> tuple[FloatArray, FloatArray, float]:
         """Newton's step in β and in the levels, and its predicted gain."""
-        by_beta, by_level, stiffness = self.sums.score, self.sums.cell_score[:, 0], self.weights
+        grad_beta, grad_level, stiffness = self.sums.score, self.sums.cell_score[:, 0], self.weights
         if self.firth and self.sums.cubic is not None:
-            tilt = self.sums.cubic.tilt(-(self.kept / self.weights)[:, None, None])
-            by_beta, by_level = by_beta + tilt[0], by_level + tilt[1][:, 0]
+            tilt = self.sums.cubic.logdet_gradient(-(self.in_use / self.weights)[:, None, None])
+            grad_beta, grad_level = grad_beta + tilt[0], grad_level + tilt[1][:, 0]
             # The penalty curves as one more trial would, which in a tiny cell is not negligible.
             stiffness = self.weights * (1 + 1 / self.model.problem.trials_in_cell)
-        reduced = self.within.T @ (by_beta - self.cell_means.T @ by_level)
+        reduced = self.within.T @ (grad_beta - self.cell_means.T @ grad_level)
         d_beta = self.within @ cholesky_solve(self.within_factor, reduced)
-        d_levels = by_level / stiffness - self.cell_means @ d_beta
-        return d_beta, d_levels, float(by_beta @ d_beta + by_level @ d_levels) / 2
+        d_levels = grad_level / stiffness - self.cell_means @ d_beta
+        return d_beta, d_levels, float(grad_beta @ d_beta + grad_level @ d_levels) / 2
 
     @cached_property
     def regression(self) -> tuple[FloatArray, FloatArray]:
@@ -107,7 +107,7 @@ class CellEffects:
     @property
     def runs_away(self) -> bool:
         """Whether some levels are on their way to infinity, so that a further step refines nothing."""
-        return not self.firth and bool(self.model.problem.one_sided().any())
+        return not self.firth and bool(self.model.problem.separated_cells().any())
 
     @cached_property
     def within_errors(self) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -147,11 +147,13 @@ def fit_cell_effects(problem: Problem, firth: bool, max_iterations: int) -> tupl
         own = d_levels + point.cell_means @ d_beta
         d_effects = layout.collect((d_levels - own + np.clip(own, -_REACH, _REACH))[:, None])
         start = point.model.position
-        goal = Position(start.beta + d_beta, start.effects + d_effects, start.scores)
+        goal = Coefficients(start.beta + d_beta, start.effects + d_effects, start.scores)
         for halving in range(40):
             position = start.towards(goal, 0.5**halving)
-            sums = problem.expand(family, position.beta, position.effects, Depth.GRADIENT if firth else Depth.JOINT)
-            trial = CellEffects(WorkingModel(problem, sums, position), point.within, point.between, firth, point.kept)
+            sums = problem.expand(
+                family, position.beta, position.effects, DerivativeLevel.GRADIENT if firth else DerivativeLevel.JOINT
+            )
+            trial = CellEffects(WorkingModel(problem, sums, position), point.within, point.between, firth, point.in_use)
             # The first pass had no third derivatives, so its step ignored the penalty.
             before, after = (p.objective if iteration else p.sums.loglik for p in (point, trial))
             if after >= before - 1e-13 * point.sums.magnitude:

@@ -23,10 +23,10 @@ from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.objective import MODE_TOLERANCE, LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import product, symmetrised
 from glmmcov.likelihood.rows.chunks import Chunk
-from glmmcov.likelihood.rows.expansion import Depth, Sums, assemble, chunk_sums
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums, assemble, chunk_sums
 
 _PROBIT = Probit()
 _NUDGE = 1e-4
@@ -49,8 +49,8 @@ def latent_moments(sign: FloatArray | float, eta: FloatArray, leverage: FloatArr
         a = a - step / np.maximum(1 - step * leverage * third / (2 * slope), 0.5)  # Halley's step
     variance, bend = (1 + second) / rest, third / (slope * rest)
     value = log_mass + (leverage * mean * mean - np.log1p(-leverage)) / 2
-    by_leverage = variance / rest - bend * (target / (2 * rest) + mean)
-    return [value, sign * mean * root, second * rest / slope, variance, sign * root * bend, by_leverage]
+    grad_leverage = variance / rest - bend * (target / (2 * rest) + mean)
+    return [value, sign * mean * root, second * rest / slope, variance, sign * root * bend, grad_leverage]
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class MeanFieldProblem(Problem):
         found.unit = found.solver(found.counts, [covariance.factor for covariance in covariances])
         return found
 
-    def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: Depth) -> LatentSums:
+    def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: DerivativeLevel) -> LatentSums:
         """Make one pass over the rows."""
         coefficients, leverages = self.layout.coefficients(effects), self.unit.cell_variance
 
@@ -96,11 +96,11 @@ class MeanFieldProblem(Problem):
             else:  # a row of counts stands for that many binary rows
                 sides = zip(latent_moments(1.0, eta, leverage), latent_moments(-1.0, eta, leverage), strict=True)
                 terms = [y * success + (1 - y) * failure for success, failure in sides]
-            value, first, second, variance, by_eta, by_leverage = (chunk.weights * term for term in terms)
-            sums = chunk_sums(chunk, [value, first, second, by_eta], depth, self.rows.n_cells)
-            if depth == Depth.GRADIENT:
+            value, first, second, variance, grad_eta, grad_leverage = (chunk.weights * term for term in terms)
+            sums = chunk_sums(chunk, [value, first, second, grad_eta], depth, self.rows.n_cells)
+            if depth == DerivativeLevel.GRADIENT:
                 sums["cell_variance"] = _squares(chunk, variance)
-                sums["cell_quartic"] = _squares(chunk, chunk.by_feature(chunk.by_feature(by_leverage)))
+                sums["cell_quartic"] = _squares(chunk, chunk.times_features(chunk.times_features(grad_leverage)))
             return sums
 
         sums = self.rows.sum(on_chunk)
@@ -110,17 +110,17 @@ class MeanFieldProblem(Problem):
 
 
 def _squares(chunk: Chunk, values: FloatArray) -> FloatArray:
-    return chunk.cell_sums(chunk.by_feature(chunk.by_feature(values)))
+    return chunk.cell_sums(chunk.times_features(chunk.times_features(values)))
 
 
 def latent_spread(unit: Factorization, variances: FloatArray) -> list[FloatArray]:
     """Return each term's Σ_t M Z'diag(v)Z M' − P: what G has besides rr', for given Σ vφφ'."""
     still = [(root, np.zeros((1, *root.shape))) for root in unit.roots]
-    changes = unit.tangent(variances[..., None], still)[1]
-    return [change[0] - precision for change, precision in zip(changes, unit.precision_sums, strict=True)]
+    changes = unit.directional_derivative(variances[..., None], still)[1]
+    return [change[0] - precision for change, precision in zip(changes, unit.p_sums, strict=True)]
 
 
-class _Working(WorkingPoint):
+class _MeanFieldWorking(WorkingPoint):
     """F with f quadratic in η and linear in h."""
 
     def __init__(
@@ -140,11 +140,11 @@ class _Working(WorkingPoint):
         self.rounding += 1e-13 * abs(self.unit.logdet)
 
     @cached_property
-    def by_matrix(self) -> list[FloatArray]:
+    def grad_D(self) -> list[FloatArray]:
         spreads = latent_spread(self.unit, self.variances)
         return [symmetrised(own + spread) / 2 for own, spread in zip(self.score_squares(), spreads, strict=True)]
 
-    def determinant_curvature(self, solver: Factorization | None = None) -> FloatArray:
+    def determinant_curvature(self, factorization: Factorization | None = None) -> FloatArray:
         # The term in h is minus the determinant's derivative as the weights move along v.
         nudged = self.model.problem.solver(
             self.unit.weights + _NUDGE * self.variances, [covariance.factor for covariance in self.covariances]
@@ -156,7 +156,7 @@ class _Working(WorkingPoint):
 class MeanFieldPoint(LaplacePoint):
     """F at β and θ. Its exact Hessian is Louis's identity, with the covariances of y* by linear response."""
 
-    working: _Working
+    working: _MeanFieldWorking
 
     @classmethod
     def near(
@@ -164,7 +164,7 @@ class MeanFieldPoint(LaplacePoint):
         problem: Problem,
         family: Family,
         covariances: Sequence[Covariance],
-        start: Position,
+        start: Coefficients,
         tolerance: float = MODE_TOLERANCE,
         distance: float = 1.0,
         max_steps: int = 30,
@@ -175,24 +175,26 @@ class MeanFieldPoint(LaplacePoint):
 
     def _working_point(self) -> WorkingPoint:
         model = WorkingModel(self.problem, self.modes.sums, self.modes.position)
-        return _Working(model, self.covariances, self.modes.factorization, held=self.beta)
+        return _MeanFieldWorking(model, self.covariances, self.modes.factorization, held=self.beta)
 
     def _determinant_hessian(self) -> FloatArray:
         """Return what the determinant adds, and what D does through h: to the scores, and to v."""
         working, layout, p, sums = self.working, self.problem.layout, self.n_fixed, self.modes.sums
         assert isinstance(sums, LatentSums)
-        solver, scales, area = working.solver, working.scales, layout.n_features**2
+        factorization, scales, area = working.factorization, working.scales, layout.n_features**2
         if not len(scales):
             return np.zeros((p, p))
-        steps, by_leverage = np.diag(scales), np.empty((*sums.variances.shape, len(scales)))
-        for run in batches(len(scales), 2 * sum(blocks.size for blocks in solver.variances)):
-            still = np.zeros_like(by_leverage[..., run])
-            by_leverage[..., run] = working.unit.tangent(still, working.factor_changes(steps[:, run]))[0] / scales[run]
-        by_fixed, by_cell = sums.cubic.pull(-by_leverage / 2)
-        by_effect, pushed = layout.collect(by_cell), working.pushed
-        following, shift = pushed - solver.times_d(solver.times_p(pushed)), solver.times_s(by_effect)
-        flat = by_leverage.reshape(layout.n_cells, area, -1)
+        steps, grad_leverage = np.diag(scales), np.empty((*sums.variances.shape, len(scales)))
+        for run in batches(len(scales), 2 * sum(blocks.size for blocks in factorization.variances)):
+            still = np.zeros_like(grad_leverage[..., run])
+            grad_leverage[..., run] = (
+                working.unit.directional_derivative(still, working.factor_changes(steps[:, run]))[0] / scales[run]
+            )
+        grad_beta, by_cell = sums.cubic.vjp(-grad_leverage / 2)
+        by_effect, dD_r = layout.collect(by_cell), working.dD_r
+        du_dtheta, shift = dD_r - factorization.times_d(factorization.times_p(dD_r)), factorization.times_s(by_effect)
+        flat = grad_leverage.reshape(layout.n_cells, area, -1)
         bend = np.tensordot(flat, product(sums.quartic.reshape(-1, area, area), flat), ((0, 1), (0, 1))) / 2
-        cross = by_fixed - working.model.cross.T @ shift
-        block = working.determinant_curvature() + symmetrised(following.T @ by_effect) + by_effect.T @ shift + bend
+        cross = grad_beta - working.model.cross.T @ shift
+        block = working.determinant_curvature() + symmetrised(du_dtheta.T @ by_effect) + by_effect.T @ shift + bend
         return np.block([[np.zeros((p, p)), cross], [cross.T, block]])

@@ -14,7 +14,7 @@ from glmmcov.families import Gaussian
 from glmmcov.likelihood.approximations.mean_field import MeanFieldPoint, latent_spread
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.rows.expansion import Depth, expand
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand
 
 # The averages are the conditional means as the noise vanishes. That limit also fills in absent cells.
 _EXACT = 1e8
@@ -55,7 +55,7 @@ def _cell_means(problem: Problem) -> FloatArray:
     """
     layout, (term,) = problem.layout, problem.layout.terms
     zeros = np.zeros((layout.n_cells, layout.n_features))
-    weights = expand(problem.rows, Gaussian(), np.zeros(problem.n_fixed), zeros, Depth.JOINT).weights
+    weights = expand(problem.rows, Gaussian(), np.zeros(problem.n_fixed), zeros, DerivativeLevel.JOINT).weights
     cross, total = dense(layout.collect_columns(weights.mixed)), dense(weights.fixed)
     identity = np.broadcast_to(np.eye(term.width), (term.shape[1], term.width, term.width))
     means = problem.solver(_EXACT * weights.cells, [identity]).times_s(_EXACT * cross)
@@ -73,7 +73,7 @@ def fixed_point(point: MeanFieldPoint, m_step: MStep, max_iterations: int) -> Fi
     moments = second_moments(point)
     sd = np.sqrt(np.diagonal(moments, axis1=1, axis2=2))
     errors = sd[:, :, None] * sd[:, None, :] / np.sqrt(replicates)
-    units = np.concatenate([np.diag(point.working.information) ** -0.5, errors.ravel()])
+    units = np.concatenate([np.diag(point.working.beta_information) ** -0.5, errors.ravel()])
     state, history = np.concatenate([point.beta, moments.ravel()]), list[tuple[FloatArray, FloatArray]]()
     distance, iteration = np.inf, 0
     while iteration < max_iterations and distance > TOLERANCE:
@@ -82,7 +82,7 @@ def fixed_point(point: MeanFieldPoint, m_step: MStep, max_iterations: int) -> Fi
         point = point.near(problem, point.family, covariances, start, min(1e-3 * distance, 1e-2), 0.0, 500)
         working, moments, iteration = point.working, second_moments(point), iteration + 1
         # Newton's step on 3.7, in which X is taken within cells.
-        slope = working.information - means.T @ working.solver.times_m(dense(working.model.cross))
+        slope = working.beta_information - means.T @ working.factorization.times_m(dense(working.model.cross))
         beta = point.beta + np.linalg.solve(slope, working.fixed_gradient - means.T @ working.scores)
         image = np.concatenate([beta, moments.ravel()])
         residual = (image - state) / units

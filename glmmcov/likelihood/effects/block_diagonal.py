@@ -18,8 +18,8 @@ class BlockSolver:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         (self.term,) = layout.terms
-        self.pairing = layout.pairing(self.term, self.term, self.term.block_of_cell, self.term.n_blocks)
-        self.gathering = self.pairing.T
+        self.scatter_map = layout.scatter_map(self.term, self.term, self.term.block_of_cell, self.term.n_blocks)
+        self.assembly_map = self.scatter_map.T
 
     def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: None = None) -> "BlockFactorization":
         """Return the factorization for these cell weights and this Λ."""
@@ -29,14 +29,14 @@ class BlockSolver:
 class BlockFactorization(Factorization):
     """Dense blocks, as (replicates, parts, width, width)."""
 
-    cheap_tangent = True
+    cheap_derivative = True
 
     def __init__(self, solver: BlockSolver, weights: FloatArray, factors: Sequence[FloatArray]) -> None:
         super().__init__(solver, weights, factors, None)
         self.term = solver.term
         self.shape = (*self.term.shape, self.term.width)
         (self.root,), (self.inverse_root,) = self.roots, self.inverse_roots
-        self.weighted_root = product((solver.gathering @ weights.ravel()).reshape(self.shape), self.root)
+        self.weighted_root = product((solver.assembly_map @ weights.ravel()).reshape(self.shape), self.root)
         self.system = PositiveDefinite(product(self.weighted_root.mT, self.root) + np.eye(self.term.width))
         self.logdet = self.system.logdet
 
@@ -54,29 +54,29 @@ class BlockFactorization(Factorization):
         return [product(self._half, self.root.mT)]
 
     @cached_property
-    def precisions(self) -> list[FloatArray]:
+    def p_blocks(self) -> list[FloatArray]:
         """The blocks of P."""
         return [product(product(self.weighted_root, self.system.inverse), self.inverse_root)]
 
     @cached_property
-    def precision_sums(self) -> list[FloatArray]:
+    def p_sums(self) -> list[FloatArray]:
         """The blocks of P, summed before their last product."""
         return [product(self.weighted_root, self.system.inverse).sum(axis=0) @ self.inverse_root]
 
     @cached_property
     def cell_variance(self) -> FloatArray:
         """ESE' for each cell."""
-        return (self.solver.pairing @ self.variances[0].ravel()).reshape(self.weights.shape)
+        return (self.solver.scatter_map @ self.variances[0].ravel()).reshape(self.weights.shape)
 
-    def sandwich(self, matrix: Matrix) -> FloatArray:
+    def quadratic_form(self, matrix: Matrix) -> FloatArray:
         """Return B'SB; S is sparse here, so a sparse B stays so."""
         if isinstance(matrix, np.ndarray):
-            return super().sandwich(matrix)
+            return super().quadratic_form(matrix)
         blocks = np.arange(self.term.n_blocks + 1)
         variance = sparse.bsr_array((self.variances[0].reshape(-1, *self.shape[2:]), blocks[:-1], blocks))
         return (matrix.T @ (variance.tocsr() @ matrix)).toarray()
 
-    def tangent(
+    def directional_derivative(
         self, weights: FloatArray | None, factors: Sequence[tuple[FloatArray, FloatArray]]
     ) -> tuple[FloatArray | None, list[FloatArray]]:
         """Return dS = M' dD M − S dA S on the cells, and the sum of dP = M dA M' − P dD P."""
@@ -88,17 +88,17 @@ class BlockFactorization(Factorization):
             return None, [d_precision]
         count = weights.shape[-1]
         # The directions go innermost, where they make every product a wide one.
-        d_weights = (self.solver.gathering @ weights.reshape(-1, count)).reshape(*self.shape, count)
+        d_weights = (self.solver.assembly_map @ weights.reshape(-1, count)).reshape(*self.shape, count)
         variance, m_transposed = self.variances[0], product(self._half, self.inverse_root)
         d_precision += np.moveaxis(_congruence(m_transposed.mT, d_weights).sum(axis=0), -1, 0)
         d_variance = -_congruence(variance, d_weights)
         if moves:
             d_variance += _congruence(m_transposed, np.moveaxis(d_matrix, 0, -1)[None])
-        return (self.solver.pairing @ d_variance.reshape(-1, count)).reshape(weights.shape), [d_precision]
+        return (self.solver.scatter_map @ d_variance.reshape(-1, count)).reshape(weights.shape), [d_precision]
 
     def _precision_sandwich(self, changes: FloatArray) -> FloatArray:
         """Return Σ_t P dD P for each dD."""
-        precision = self.precisions[0]
+        precision = self.p_blocks[0]
         count, (replicates, parts, width, _) = len(changes), self.shape
         if width > 64 or width * (replicates + count) > 4 * replicates * count:
             return np.array([product(product(precision, change), precision).sum(axis=0) for change in changes])

@@ -148,7 +148,9 @@ class Layout:
         weighted = product(weights, self.coefficients(effects[:, None] if effects.ndim == 1 else effects))
         return self.collect(weighted).reshape(effects.shape)
 
-    def pairing(self, left: TermLayout, right: TermLayout, slot_of_cell: IntArray, n_slots: int) -> sparse.csr_array:
+    def scatter_map(
+        self, left: TermLayout, right: TermLayout, slot_of_cell: IntArray, n_slots: int
+    ) -> sparse.csr_array:
         """Return the linear map between cell sums and blocks of a matrix over two terms' effects.
 
         Its transpose takes W's sums to blocks of Z'WZ, and it takes blocks of S to the covariance
@@ -167,12 +169,14 @@ class Layout:
         return sparse.csr_array((first.data[i] * second.data[j], column, starts), (len(cell), n_slots * area))
 
     @cached_property
-    def _prior_pairings(self) -> list[sparse.csr_array]:
-        return [self.pairing(term, term, term.block_of_cell % term.shape[1], term.shape[1]) for term in self.terms]
+    def _prior_scatter_maps(self) -> list[sparse.csr_array]:
+        return [self.scatter_map(term, term, term.block_of_cell % term.shape[1], term.shape[1]) for term in self.terms]
 
     def prior_variance(self, matrices: Sequence[FloatArray]) -> FloatArray:
         """Return EDE' for each cell, given each term's D by parts."""
-        total = sum(pairing @ matrix.ravel() for pairing, matrix in zip(self._prior_pairings, matrices, strict=True))
+        total = sum(
+            scatter_map @ matrix.ravel() for scatter_map, matrix in zip(self._prior_scatter_maps, matrices, strict=True)
+        )
         return np.reshape(total, (self.n_cells, self.n_features, self.n_features))
 
     def mean_variance(self, matrices: Sequence[FloatArray]) -> float:

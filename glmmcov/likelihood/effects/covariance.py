@@ -110,25 +110,25 @@ class Covariance:
         return self._rotated(np.array([self._parts(change) for change in changes])) / (2 * _STEP)
 
     @cached_property
-    def tangents(self) -> FloatArray:
+    def dD_dtheta(self) -> FloatArray:
         """dD/dθ, with θ along the first axis."""
         return symmetrised(self.jacobian @ self.factor.mT)
 
-    def _in_structure(self, by_factor: FloatArray) -> FloatArray:
-        if len(by_factor) > 1:
-            return np.diag(np.diagonal(by_factor, axis1=1, axis2=2).ravel())
-        return by_factor[0] if self.rotation is None else self.rotation.T @ by_factor[0]
+    def _in_structure(self, grad_factor: FloatArray) -> FloatArray:
+        if len(grad_factor) > 1:
+            return np.diag(np.diagonal(grad_factor, axis1=1, axis2=2).ravel())
+        return grad_factor[0] if self.rotation is None else self.rotation.T @ grad_factor[0]
 
-    def pullback(self, by_factor: FloatArray) -> FloatArray:
+    def pullback(self, grad_factor: FloatArray) -> FloatArray:
         """Return the gradient in θ, given that in Λ."""
-        return self.term.structure.pullback(self.theta, self._in_structure(by_factor))
+        return self.term.structure.pullback(self.theta, self._in_structure(grad_factor))
 
-    def curvature(self, by_matrix: FloatArray) -> FloatArray:
+    def curvature(self, grad_D: FloatArray) -> FloatArray:
         """Return ½ tr(G ∂²D/∂θ∂θ'): the part of a Hessian in θ that comes from D not being linear in it."""
         count = len(self.theta)
-        result = flat(self.jacobian) @ flat(by_matrix @ self.jacobian).T
+        result = flat(self.jacobian) @ flat(grad_D @ self.jacobian).T
         if not self.term.structure.linear:
-            pullback, held = self.term.structure.pullback, self._in_structure(by_matrix @ self.factor)
+            pullback, held = self.term.structure.pullback, self._in_structure(grad_D @ self.factor)
             steps = _STEP * np.eye(count)
             changes = np.array(
                 [pullback(self.theta + step, held) - pullback(self.theta - step, held) for step in steps]
@@ -137,7 +137,7 @@ class Covariance:
         return result
 
     @cached_property
-    def _leverages(self) -> FloatArray:
+    def _sensitivities(self) -> FloatArray:
         """For each parameter, how fast it changes some standard deviation, relative to that one's size."""
         variances, directions = np.linalg.eigh(self.matrix)
         relative = directions.mT @ self.jacobian / np.sqrt(np.abs(variances) + self.noise**2)[..., None]
@@ -147,13 +147,15 @@ class Covariance:
     def scales(self) -> FloatArray:
         """For each parameter, the change that would alter some standard deviation by about its own size."""
         if self.term.structure.linear:
-            return 1 / self._leverages
-        return 1 / np.maximum(self._leverages, 1 / np.maximum(np.abs(self.theta), 1))  # a slope can be zero by chance
+            return 1 / self._sensitivities
+        return 1 / np.maximum(
+            self._sensitivities, 1 / np.maximum(np.abs(self.theta), 1)
+        )  # a slope can be zero by chance
 
     @property
     def on_boundary(self) -> BoolArray:
         """Which parameters have no first-order effect on D, because it is at the edge of its range."""
-        return np.abs(flat(self.tangents)).max(axis=1) * self.scales <= _NEGLIGIBLE * self.noise**2
+        return np.abs(flat(self.dD_dtheta)).max(axis=1) * self.scales <= _NEGLIGIBLE * self.noise**2
 
     @property
     def runaway(self) -> str:
@@ -164,7 +166,7 @@ class Covariance:
         """Return the covariance at θ + step."""
         return replace(self, theta=self.theta + step)
 
-    def inside(self, share: float) -> "Covariance":
+    def off_boundary(self, share: float) -> "Covariance":
         """Return the covariance with every standard deviation lifted by a share of the noise."""
         return self.fitted_to(np.hstack([self.full_factor, share * self.noise * np.eye(self.term.size)]))
 
@@ -174,7 +176,7 @@ class Covariance:
             self if multiple == 1 else replace(self, noise=self.noise * multiple).fitted_to(multiple * self.full_factor)
         )
 
-    def recharted(self, always: bool = False) -> "Covariance":
+    def repivoted(self, always: bool = False) -> "Covariance":
         """Return the same D in a better chart, or itself if its chart still serves."""
         if self.rotation is None or self.term.size == 1:
             return self
@@ -193,7 +195,7 @@ class Covariance:
     def snapped(self, curvatures: FloatArray, loss: float = 1e-7) -> "Covariance":
         """Return the covariance with exact zeros for small parameters that cost less than `loss` in log-likelihood."""
         negligible = (np.abs(curvatures) * self.theta**2 < 2 * loss) & (
-            np.abs(self.theta) * self._leverages < max(1e-2, 5 * loss**0.5)
+            np.abs(self.theta) * self._sensitivities < max(1e-2, 5 * loss**0.5)
         )
         negligible &= self.theta != 0
         if not self.term.structure.linear:

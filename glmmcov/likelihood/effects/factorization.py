@@ -35,8 +35,8 @@ class Factorization(ABC):
     """
 
     logdet: float
-    #: Whether `tangent` is worth its cost at every step of a search.
-    cheap_tangent = False
+    #: Whether `directional_derivative` is worth its cost at every step of a search.
+    cheap_derivative = False
     #: The system's largest entry.
     largest: float
 
@@ -69,13 +69,13 @@ class Factorization(ABC):
 
     @property
     @abstractmethod
-    def precisions(self) -> list[FloatArray]:
+    def p_blocks(self) -> list[FloatArray]:
         """Each term's diagonal blocks of P, likewise."""
 
-    def tangent(
+    def directional_derivative(
         self, weights: FloatArray | None, factors: Sequence[tuple[FloatArray, FloatArray]]
     ) -> tuple[FloatArray | None, list[FloatArray]]:
-        """Return the derivatives of `cell_variance` and `precision_sums` in J directions.
+        """Return the derivatives of `cell_variance` and `p_sums` in J directions.
 
         By default they come from differences, since exact ones would need the whole inverse. Each costs
         a factorization, and must be scaled to change the weights and the factors by about their own size.
@@ -91,7 +91,7 @@ class Factorization(ABC):
         """
         d_variance = None if weights is None else np.zeros_like(weights)
         d_precision = [
-            np.empty((len(change), *own.shape)) for (_, change), own in zip(factors, self.precision_sums, strict=True)
+            np.empty((len(change), *own.shape)) for (_, change), own in zip(factors, self.p_sums, strict=True)
         ]
         for j in range(len(d_precision[0]) if factors else 0):
             # Differences are best at the root of the factorization's precision, which falls as A grows.
@@ -101,7 +101,7 @@ class Factorization(ABC):
                 [factor + step * change[j] for factor, change in factors],
                 self.chain,
             )
-            for out, after, before in zip(d_precision, moved.precision_sums, self.precision_sums, strict=True):
+            for out, after, before in zip(d_precision, moved.p_sums, self.p_sums, strict=True):
                 out[j] = (after - before) / step
             if d_variance is not None:
                 d_variance[..., j] = (moved.cell_variance - self.cell_variance) / step
@@ -115,10 +115,10 @@ class Factorization(ABC):
     def logdet_slope(self) -> float:
         """The derivative of `logdet` in the chain's parameter."""
         assert self.chain is not None and self.layout.serial is not None
-        (own, beside), (by_own, by_beside) = self._chain_traces(), self.chain.band_slopes
-        return float(own @ by_own + 2 * beside @ by_beside + self.layout.serial.size * self.chain.logdet_slope)
+        (own, beside), (grad_diagonal, grad_band) = self._chain_traces(), self.chain.band_slopes
+        return float(own @ grad_diagonal + 2 * beside @ grad_band + self.layout.serial.size * self.chain.logdet_slope)
 
-    def through_time(self, vectors: FloatArray, inverse: bool = False) -> FloatArray:
+    def times_r(self, vectors: FloatArray, inverse: bool = False) -> FloatArray:
         """Return one or several u with a serial term's effects multiplied by R, or by its inverse."""
         if self.chain is None or self.layout.serial is None:
             return vectors
@@ -127,9 +127,9 @@ class Factorization(ABC):
         return out
 
     @cached_property
-    def precision_sums(self) -> list[FloatArray]:
+    def p_sums(self) -> list[FloatArray]:
         """The blocks of P summed over each term's replicates."""
-        return [blocks.sum(axis=0) for blocks in self.precisions]
+        return [blocks.sum(axis=0) for blocks in self.p_blocks]
 
     def by_term(self, matrices: Sequence[FloatArray], vectors: FloatArray) -> FloatArray:
         """Return one or several u with each replicate's effects multiplied by its term's matrix."""
@@ -148,7 +148,7 @@ class Factorization(ABC):
 
     def times_m(self, vectors: FloatArray) -> FloatArray:
         """Return M times one or several vectors."""
-        spherical = self.through_time(self._spherical(vectors), inverse=True)
+        spherical = self.times_r(self._spherical(vectors), inverse=True)
         return self.by_term([inverse.mT for inverse in self.inverse_roots], spherical)
 
     def times_p(self, vectors: FloatArray) -> FloatArray:
@@ -157,18 +157,18 @@ class Factorization(ABC):
 
     def times_d(self, vectors: FloatArray) -> FloatArray:
         """Return D times one or several vectors."""
-        return self.by_term(self.roots, self.by_term([root.mT for root in self.roots], self.through_time(vectors)))
+        return self.by_term(self.roots, self.by_term([root.mT for root in self.roots], self.times_r(vectors)))
 
-    def sandwich(self, matrix: Matrix) -> FloatArray:
+    def quadratic_form(self, matrix: Matrix) -> FloatArray:
         """Return B'SB."""
-        return self._sandwich(matrix, self.times_s)
+        return self._quadratic_form(matrix, self.times_s)
 
-    def prior_sandwich(self, matrix: Matrix) -> FloatArray:
+    def prior_quadratic_form(self, matrix: Matrix) -> FloatArray:
         """Return B'DB."""
-        return self._sandwich(matrix, self.times_d)
+        return self._quadratic_form(matrix, self.times_d)
 
     @staticmethod
-    def _sandwich(matrix: Matrix, times: Callable[[FloatArray], FloatArray]) -> FloatArray:
+    def _quadratic_form(matrix: Matrix, times: Callable[[FloatArray], FloatArray]) -> FloatArray:
         """Never holds more than a few of a sparse B's columns densely."""
         q, p = matrix.shape
         out = np.zeros((p, p))

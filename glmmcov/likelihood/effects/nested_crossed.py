@@ -15,16 +15,16 @@ from glmmcov.design.matrices.codes import combine
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.factorization import SMALL_SYSTEM, Factorization
 from glmmcov.likelihood.linalg.batched import product, summing
-from glmmcov.likelihood.linalg.schur import BlockStage
+from glmmcov.likelihood.linalg.schur import SchurSymbolic
 
 
 @dataclass(frozen=True, eq=False)
-class _Meeting:
+class _CrossBlock:
     """The blocks of A in which two terms meet: only those that some cell loads on."""
 
     terms: tuple[int, int]
     blocks: list[IntArray]
-    pairing: sparse.csr_array
+    scatter_map: sparse.csr_array
     rows: IntArray
     columns: IntArray
 
@@ -41,7 +41,7 @@ class EliminationSolver:
         self.order = np.concatenate([np.zeros(0, int), *(np.r_[terms[a].effects] for a in ranked)])
         sizes = [terms[a].n_blocks * terms[a].width for a in ranked]
         start = dict(zip(ranked, np.cumsum([0, *sizes]), strict=False))
-        self.meetings = []
+        self.cross_blocks = []
         for a, b in combinations_with_replacement(ranked, 2):
             left, right = terms[a], terms[b]
             if a == b:
@@ -50,19 +50,21 @@ class EliminationSolver:
                 slot, blocks = combine([left.block_of_cell, right.block_of_cell])
             rows = start[a] + blocks[0][:, None, None] * left.width + np.arange(left.width)[:, None]
             columns = start[b] + blocks[1][:, None, None] * right.width + np.arange(right.width)
-            pairing = layout.pairing(left, right, slot, len(blocks[0]))
-            self.meetings.append(_Meeting((a, b), blocks, pairing, *np.broadcast_arrays(rows, columns)))
+            scatter_map = layout.scatter_map(left, right, slot, len(blocks[0]))
+            self.cross_blocks.append(_CrossBlock((a, b), blocks, scatter_map, *np.broadcast_arrays(rows, columns)))
         if terms:
             chained = np.arange(layout.n_effects - (sizes[-1] if layout.serial else 0), layout.n_effects)
             later = chained[terms[ranked[-1]].size :]
-            rows = np.concatenate([*(meeting.rows.ravel() for meeting in self.meetings), chained[: len(later)]])
-            columns = np.concatenate([*(meeting.columns.ravel() for meeting in self.meetings), later])
+            rows = np.concatenate(
+                [*(cross_block.rows.ravel() for cross_block in self.cross_blocks), chained[: len(later)]]
+            )
+            columns = np.concatenate([*(cross_block.columns.ravel() for cross_block in self.cross_blocks), later])
             graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (layout.n_effects,) * 2)
             components = connected_components(graph, directed=False)[1]
             shapes = [(terms[a].n_blocks, terms[a].width) for a in ranked]
-            self.stage = BlockStage(np.minimum(rows, columns), np.maximum(rows, columns), shapes, components)
-            *self.places, beside = np.split(self.stage.places, np.cumsum([m.rows.size for m in self.meetings]))
-            self.chain_places = self.stage.diagonal[chained], beside
+            self.symbolic = SchurSymbolic(np.minimum(rows, columns), np.maximum(rows, columns), shapes, components)
+            *self.places, beside = np.split(self.symbolic.places, np.cumsum([m.rows.size for m in self.cross_blocks]))
+            self.chain_places = self.symbolic.diagonal[chained], beside
 
     def __call__(
         self, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None = None
@@ -80,27 +82,29 @@ class EliminationFactorization(Factorization):
         super().__init__(solver, weights, factors, chain)
         self.logdet = 0.0
         # The average information misjudges correlations where a structure or the boundary holds them.
-        self.cheap_tangent = any(term.width > 1 for term in solver.layout.terms) and solver.stage.size < SMALL_SYSTEM
-        self.blocks = [(m.pairing.T @ weights.ravel()).reshape(m.rows.shape) for m in solver.meetings]
+        self.cheap_derivative = (
+            any(term.width > 1 for term in solver.layout.terms) and solver.symbolic.size < SMALL_SYSTEM
+        )
+        self.blocks = [(m.scatter_map.T @ weights.ravel()).reshape(m.rows.shape) for m in solver.cross_blocks]
         if self.blocks:
-            entries = np.zeros(solver.stage.size)
-            for meeting, block, places in zip(solver.meetings, self.blocks, solver.places, strict=True):
-                left, right = self._roots(meeting)
+            entries = np.zeros(solver.symbolic.size)
+            for cross_block, block, places in zip(solver.cross_blocks, self.blocks, solver.places, strict=True):
+                left, right = self._roots(cross_block)
                 entries[places] = product(left.mT, product(block, right)).ravel()
-            entries[solver.stage.diagonal] += 1
+            entries[solver.symbolic.diagonal] += 1
             if chain is not None and self.layout.serial is not None:
                 size, (own, beside) = self.layout.serial.size, solver.chain_places
                 entries[own] += np.repeat(chain.bands[0] - 1, size)
                 entries[beside] = np.repeat(chain.bands[1], size)
                 self.logdet = size * chain.logdet
-            self.system, self.largest = solver.stage.factor(entries), float(entries[solver.stage.diagonal].max())
+            self.system, self.largest = solver.symbolic.factor(entries), float(entries[solver.symbolic.diagonal].max())
             self.logdet += self.system.logdet
 
-    def _roots(self, meeting: _Meeting) -> list[FloatArray]:
+    def _roots(self, cross_block: _CrossBlock) -> list[FloatArray]:
         """Return the two terms' Λ for each block of a meeting."""
-        roots = [self.roots[a] for a in meeting.terms]
+        roots = [self.roots[a] for a in cross_block.terms]
         return [
-            root if len(root) == 1 else root[at % len(root)] for root, at in zip(roots, meeting.blocks, strict=True)
+            root if len(root) == 1 else root[at % len(root)] for root, at in zip(roots, cross_block.blocks, strict=True)
         ]
 
     def _solve(self, right: FloatArray) -> FloatArray:
@@ -111,7 +115,7 @@ class EliminationFactorization(Factorization):
 
     @cached_property
     def _inverse_entries(self) -> FloatArray:
-        return self.system.inverse()
+        return self.system.selected_inverse()
 
     @cached_property
     def _inverse(self) -> list[FloatArray]:
@@ -126,7 +130,7 @@ class EliminationFactorization(Factorization):
     @cached_property
     def _variance(self) -> list[FloatArray]:
         """S on each meeting's blocks."""
-        roots = map(self._roots, self.solver.meetings)
+        roots = map(self._roots, self.solver.cross_blocks)
         return [
             product(left, product(block, right.mT)) for (left, right), block in zip(roots, self._inverse, strict=True)
         ]
@@ -134,20 +138,20 @@ class EliminationFactorization(Factorization):
     @cached_property
     def variances(self) -> list[FloatArray]:
         """Each term's diagonal blocks of S."""
-        own = {m.terms: block for m, block in zip(self.solver.meetings, self._variance, strict=True)}
+        own = {m.terms: block for m, block in zip(self.solver.cross_blocks, self._variance, strict=True)}
         return [own[a, a].reshape(*term.shape, term.width) for a, term in enumerate(self.layout.terms)]
 
     @cached_property
     def cell_variance(self) -> FloatArray:
         """ESE' for each cell."""
         total = np.zeros(self.weights.shape)
-        for meeting, block in zip(self.solver.meetings, self._variance, strict=True):
-            part = (meeting.pairing @ block.ravel()).reshape(total.shape)
-            total += part if meeting.terms[0] == meeting.terms[1] else part + part.mT
+        for cross_block, block in zip(self.solver.cross_blocks, self._variance, strict=True):
+            part = (cross_block.scatter_map @ block.ravel()).reshape(total.shape)
+            total += part if cross_block.terms[0] == cross_block.terms[1] else part + part.mT
         return total
 
     @cached_property
-    def precisions(self) -> list[FloatArray]:
+    def p_blocks(self) -> list[FloatArray]:
         """Each term's diagonal blocks of P.
 
         With Σ = (I + Λ'AΛ)⁻¹, Λ'PΛ is I − Σ, whose diagonal cancels where a variance is small. There
@@ -155,14 +159,14 @@ class EliminationFactorization(Factorization):
         """
         terms = self.layout.terms
         totals = [np.zeros((term.n_blocks, term.width**2)) for term in terms]
-        for meeting, block, inverse in zip(self.solver.meetings, self.blocks, self._inverse, strict=True):
-            left, right = self._roots(meeting)
+        for cross_block, block, inverse in zip(self.solver.cross_blocks, self.blocks, self._inverse, strict=True):
+            left, right = self._roots(cross_block)
             sides = [product(product(block, right), inverse.mT)]
-            if meeting.terms[0] != meeting.terms[1]:
+            if cross_block.terms[0] != cross_block.terms[1]:
                 sides.append(product(product(block.mT, left), inverse))
-            for a, at, side in zip(meeting.terms, meeting.blocks, sides, strict=False):
+            for a, at, side in zip(cross_block.terms, cross_block.blocks, sides, strict=False):
                 totals[a] += summing(at, terms[a].n_blocks) @ side.reshape(len(at), -1)
-        own = {m.terms: inverse for m, inverse in zip(self.solver.meetings, self._inverse, strict=True)}
+        own = {m.terms: inverse for m, inverse in zip(self.solver.cross_blocks, self._inverse, strict=True)}
         found = []
         for a, term in enumerate(terms):
             shape, diagonal = (*term.shape, term.width), np.arange(term.width)

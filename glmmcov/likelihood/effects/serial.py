@@ -84,15 +84,15 @@ class SerialFactorization(Factorization):
         self, solver: SerialSolver, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision
     ) -> None:
         super().__init__(solver, weights, factors, chain)
-        self.term, self.pairing, (self.root,) = solver.term, solver.pairing, self.roots
+        self.term, self.scatter_map, (self.root,) = solver.term, solver.scatter_map, self.roots
         shape = (*self.term.shape, self.term.width)
-        self.weighted_root = product((solver.gathering @ weights.ravel()).reshape(shape), self.root)
+        self.weighted_root = product((solver.assembly_map @ weights.ravel()).reshape(shape), self.root)
         identity = np.broadcast_to(np.eye(self.term.width), shape[1:])
         diagonal, upper = (np.multiply.outer(band, identity) for band in chain.bands)
         diagonal += product(self.weighted_root.mT, self.root)
         self.system, self.largest = Tridiagonal(diagonal, upper), float(diagonal.max())
         self.logdet = self.system.logdet + self.term.size * chain.logdet
-        self.cheap_tangent = self.term.width > 1 and diagonal.size < SMALL_SYSTEM / 4
+        self.cheap_derivative = self.term.width > 1 and diagonal.size < SMALL_SYSTEM / 4
 
     def _solve(self, right: FloatArray) -> FloatArray:
         return self.system.solve(self.term.view(right)).reshape(right.shape)
@@ -103,14 +103,14 @@ class SerialFactorization(Factorization):
         return [product(product(self.system.inverse[0], self.root.mT).mT, self.root.mT)]
 
     @cached_property
-    def precisions(self) -> list[FloatArray]:
+    def p_blocks(self) -> list[FloatArray]:
         """The blocks of P(R ⊗ I)."""
         return [product(product(self.weighted_root, self.system.inverse[0]), self.inverse_roots[0])]
 
     @cached_property
     def cell_variance(self) -> FloatArray:
         """ESE' for each cell."""
-        return (self.pairing @ self.variances[0].ravel()).reshape(self.weights.shape)
+        return (self.scatter_map @ self.variances[0].ravel()).reshape(self.weights.shape)
 
     def _chain_traces(self) -> tuple[FloatArray, FloatArray]:
         own, beside = (np.trace(blocks, axis1=-2, axis2=-1).sum(axis=1) for blocks in self.system.inverse)

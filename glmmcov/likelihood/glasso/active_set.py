@@ -28,14 +28,14 @@ class LassoModel:
     start: FloatArray
     excess: FloatArray
     metric: FloatArray
-    strain: FloatArray
-    hidden: FloatArray
+    convex_part: FloatArray
+    posterior_cov: FloatArray
     penalties: FloatArray
     bounds: tuple[FloatArray, FloatArray]
 
     def times(self, change: FloatArray) -> FloatArray:
         """Return the curvature times a change."""
-        return self.metric @ change @ self.metric + symmetrised(self.strain @ change @ self.hidden)
+        return self.metric @ change @ self.metric + symmetrised(self.convex_part @ change @ self.posterior_cov)
 
     def value(self, matrix: FloatArray) -> float:
         """Return the model at a matrix."""
@@ -90,7 +90,7 @@ class LassoModel:
         i, j = np.nonzero(np.triu(free))
         if len(i) > _MOST_DENSE:
             return self._conjugate_gradients(free, right)
-        q, n, v = ((x[i], x[j]) for x in (self.metric, self.strain, self.hidden))
+        q, n, v = ((x[i], x[j]) for x in (self.metric, self.convex_part, self.posterior_cov))
         hessian = sum(a[0][:, i] * b[1][:, j] + a[0][:, j] * b[1][:, i] for a, b in ((q, q), (n, v), (v, n)))
         unit, solution = np.diag(hessian) ** -0.5, np.zeros_like(right)
         solution[i, j] = unit * cholesky_solve(ridged_cholesky(hessian * np.outer(unit, unit)), unit * right[i, j])
@@ -99,9 +99,9 @@ class LassoModel:
     @cached_property
     def _preconditioner(self) -> tuple[FloatArray, FloatArray]:
         """A basis in which Q and V are diagonal, and the curvatures there."""
-        resolved, basis = linalg.eigh(self.metric, self.metric + self.hidden)
-        strain = np.outer(((self.strain @ basis) * basis).sum(axis=0), 1 - resolved)
-        return basis, np.maximum(np.outer(resolved, resolved) + symmetrised(strain), 1e-20)
+        resolved, basis = linalg.eigh(self.metric, self.metric + self.posterior_cov)
+        convex_part = np.outer(((self.convex_part @ basis) * basis).sum(axis=0), 1 - resolved)
+        return basis, np.maximum(np.outer(resolved, resolved) + symmetrised(convex_part), 1e-20)
 
     def _conjugate_gradients(self, free: BoolArray, residual: FloatArray) -> FloatArray:
         (basis, curvatures), solution = self._preconditioner, np.zeros_like(residual)
@@ -112,7 +112,7 @@ class LassoModel:
             preconditioned = free * (basis @ (basis.T @ residual @ basis / curvatures) @ basis.T)
             previous, size = size, (residual * preconditioned).sum()
             direction = preconditioned + size / previous * direction
-            pushed = free * self.times(direction)
-            length = size / (direction * pushed).sum()
-            solution, residual = solution + length * direction, residual - length * pushed
+            image = free * self.times(direction)
+            length = size / (direction * image).sum()
+            solution, residual = solution + length * direction, residual - length * image
         return symmetrised(solution) / 2

@@ -12,10 +12,10 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov.cov.known_matrix import Fixed
 from glmmcov.likelihood.effects.covariance import Covariance, chain_of
-from glmmcov.likelihood.glasso.proximal_newton import Refined, Surface, covariance_factor
+from glmmcov.likelihood.glasso.proximal_newton import GlassoResult, PrecisionObjective, covariance_factor
 from glmmcov.likelihood.laplace.objective import FAMILY_SCALE, LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.optimize.newton import maximize
 
 # An effect's variance, given the others, stays above this share of its squared standard error.
@@ -30,10 +30,10 @@ def held_at(covariances: Sequence[Covariance], term: int, precision: FloatArray)
     return [held if k == term else covariance for k, covariance in enumerate(covariances)]
 
 
-class _Working(Surface):
+class _GlassoWorking(PrecisionObjective):
     """The working model, with β at its maximum."""
 
-    def __init__(self, working: WorkingPoint, owner: "Penalised", precision: FloatArray) -> None:
+    def __init__(self, working: WorkingPoint, owner: "GlassoLaplace", precision: FloatArray) -> None:
         self.working, self.owner, self.precision, self.value = working, owner, precision, working.value
         self.replicates, self.ceiling, self.rounding = owner.replicates, owner.ceiling, working.rounding
 
@@ -43,18 +43,18 @@ class _Working(Surface):
 
     @cached_property
     def excess(self) -> FloatArray:
-        return self._sandwiched(self.working.by_matrix)
+        return self._sandwiched(self.working.grad_D)
 
     @cached_property
     def metric(self) -> FloatArray:
-        return self._sandwiched(self.working.solver.precision_sums)
+        return self._sandwiched(self.working.factorization.p_sums)
 
     def at(self, precision: FloatArray) -> Self:
         moved = self.working.at(held_at(self.working.covariances, self.owner.term, precision))
         return type(self)(moved, self.owner, precision)
 
 
-class Penalised(Surface):
+class GlassoLaplace(PrecisionObjective):
     """Laplace's or the mean field's objective. Its search climbs the working model, and then passes over the rows."""
 
     def __init__(self, problem: Problem, term: int, independent: LaplacePoint) -> None:
@@ -68,7 +68,7 @@ class Penalised(Surface):
         self.precision = np.diag(1 / np.maximum((factors[term] ** 2).sum(axis=1), 1 / self.ceiling))
         held = held_at(covariances, term, self.precision)
         effects = problem.effects_from_user(other.effects_to_user(independent.modes.position.effects))
-        model = WorkingModel(problem, sums, Position(independent.beta, effects, np.zeros_like(effects)))
+        model = WorkingModel(problem, sums, Coefficients(independent.beta, effects, np.zeros_like(effects)))
         start = model.mode(problem.factorize(sums, held))
         self.point = independent.near(problem, independent.family, held, start, distance=0.0, max_steps=500)
 
@@ -78,8 +78,8 @@ class Penalised(Surface):
         return self.point.value
 
     @cached_property
-    def _working(self) -> _Working:
-        return _Working(self.point.working.freed(), self, self.precision)
+    def _working(self) -> _GlassoWorking:
+        return _GlassoWorking(self.point.working.with_beta_profiled(), self, self.precision)
 
     @property
     def excess(self) -> FloatArray:
@@ -101,7 +101,7 @@ class Penalised(Surface):
         """Return the objective at another Φ."""
         return self._passed(self._working.at(precision), 1.0, 0.0)
 
-    def _passed(self, goal: _Working, share: float, tolerance: float) -> Self:
+    def _passed(self, goal: _GlassoWorking, share: float, tolerance: float) -> Self:
         """Return the objective a share of the way to a point of the working model."""
         point, working, precision = self.point, goal.working, goal.precision
         if share < 1:
@@ -131,7 +131,7 @@ class Penalised(Surface):
             step /= 4
         return self
 
-    def refined(self, penalties: FloatArray, tolerance: float, max_iterations: int) -> Refined[Self]:
+    def refined(self, penalties: FloatArray, tolerance: float, max_iterations: int) -> GlassoResult[Self]:
         """Climb until a round would gain less than `tolerance`."""
         current, gain, budget = self, np.inf, 12
         for iteration in range(max_iterations):
@@ -141,11 +141,13 @@ class Penalised(Surface):
             goals = [step.surface for step in steps]
             if len(goals[-1].working.scales):  # the other terms
                 others = maximize(goals[-1].working, 10, tolerance / 10, verify=False).point
-                goals.append(_Working(others, self, goals[-1].precision))
+                goals.append(_GlassoWorking(others, self, goals[-1].precision))
             gain = current._expected(goals[-1], penalties) + current.value - before
             if gain < max(tolerance, 10 * current.point.rounding):
                 same = np.array_equal(goals[-1].precision != 0, current.precision != 0) and tolerance > 1e-4
-                return Refined(current if same else current._passed(goals[-1], 1.0, tolerance), iteration, gain, True)
+                return GlassoResult(
+                    current if same else current._passed(goals[-1], 1.0, tolerance), iteration, gain, True
+                )
             # Where the working model misleads, fewer of its steps are taken, and then only part of one.
             counts = sorted({len(goals), -(-len(goals) // 3), 1}, reverse=True)
             for count, share in [*((count, 1.0) for count in counts), *((1, 0.4**k) for k in range(1, 9))]:
@@ -159,9 +161,9 @@ class Penalised(Surface):
                     current, budget = trial, min(2 * budget, 30) if ratio > 0.5 and count == len(goals) else count
                     break
             else:
-                return Refined(current, iteration, gain, False)
-        return Refined(current, max_iterations, gain, False)
+                return GlassoResult(current, iteration, gain, False)
+        return GlassoResult(current, max_iterations, gain, False)
 
-    def _expected(self, goal: _Working, penalties: FloatArray) -> float:
+    def _expected(self, goal: _GlassoWorking, penalties: FloatArray) -> float:
         """Return what the working model gains on the way to a point."""
         return goal.objective(penalties) - self.objective(penalties) + self.value - self.point.working.value

@@ -23,7 +23,7 @@ from glmmcov.likelihood.glasso.active_set import LassoModel
 from glmmcov.likelihood.linalg.batched import symmetrised
 
 
-class Surface(ABC):
+class PrecisionObjective(ABC):
     """A log-likelihood as a function of Φ, for T replicates.
 
     Near `precision` it changes by −T/2 × (tr(EΔ) + ½ tr(QΔQΔ)), where E is `excess` and Q is `metric`.
@@ -60,7 +60,7 @@ class Surface(ABC):
         """The number of pairs with an entry in Φ."""
         return int(np.count_nonzero(np.triu(self.precision, 1)))
 
-    def ascent(self, penalties: FloatArray, tolerance: float) -> Iterator["Refined[Self]"]:
+    def ascent(self, penalties: FloatArray, tolerance: float) -> Iterator["GlassoResult[Self]"]:
         """Yield each step's end, until one would gain less than `tolerance`. An infinite penalty rules a link out."""
         surface, steps, damping = self, 0, 1.0
         while damping < 1e12:
@@ -72,26 +72,26 @@ class Surface(ABC):
             except np.linalg.LinAlgError:
                 rise = -np.inf
             if gain < tolerance or -surface.rounding < rise <= linear < surface.rounding:
-                yield Refined(trial if rise > -tolerance else surface, steps, gain, True)
+                yield GlassoResult(trial if rise > -tolerance else surface, steps, gain, True)
                 return
             if rise > 0:
                 surface, steps = trial, steps + 1
-                yield Refined(surface, steps, gain, False)
+                yield GlassoResult(surface, steps, gain, False)
             # The metric is an average over unequal replicates, so it is scaled to the curvature just seen.
             seen = 2 * (linear - rise) / square
             damping = float(np.clip(seen, damping / 1.5, 4 * damping)) if rise > 0 else 3 * damping
-        yield Refined(surface, steps, gain, False)
+        yield GlassoResult(surface, steps, gain, False)
 
-    def refined(self, penalties: FloatArray, tolerance: float, max_iterations: int) -> "Refined[Self]":
+    def refined(self, penalties: FloatArray, tolerance: float, max_iterations: int) -> "GlassoResult[Self]":
         """Return the end of the ascent, or where it stands after `max_iterations`."""
         return deque(islice(self.ascent(penalties, tolerance), max_iterations), maxlen=1)[0]
 
 
-AnySurface = TypeVar("AnySurface", bound=Surface)
+AnySurface = TypeVar("AnySurface", bound=PrecisionObjective)
 
 
 @dataclass(frozen=True)
-class Refined(Generic[AnySurface]):
+class GlassoResult(Generic[AnySurface]):
     """Where a penalised search ended, and what a further step would gain."""
 
     surface: AnySurface
@@ -110,7 +110,7 @@ def off_diagonal(penalty: float, size: int) -> FloatArray:
     return np.where(np.eye(size, dtype=bool), 0.0, penalty)
 
 
-class Moments(Surface):
+class Moments(PrecisionObjective):
     """The normal log-likelihood of effects whose second moments are known."""
 
     def __init__(self, moments: FloatArray, replicates: int, precision: FloatArray | None = None) -> None:
@@ -139,22 +139,22 @@ def _norm(penalties: FloatArray, matrix: FloatArray) -> float:
     return float(penalties[matrix != 0] @ np.abs(matrix[matrix != 0]))
 
 
-def _step(surface: Surface, penalties: FloatArray, damping: float) -> tuple[FloatArray, float, float]:
+def _step(surface: PrecisionObjective, penalties: FloatArray, damping: float) -> tuple[FloatArray, float, float]:
     """Return the best Φ of the quadratic model, with the linear gain and the curvature on the way there."""
     factor, own = covariance_factor(surface.precision), np.diag(surface.precision)
     # The curvature's last term is −tr(EΔVΔ), with V = D − Q. Only its convex part is kept.
     whitened = linalg.solve_triangular(factor, linalg.solve_triangular(factor, surface.excess).T)
     values, vectors = np.linalg.eigh(-whitened)
-    strain = factor @ vectors * np.sqrt(np.maximum(values, 0))
+    convex_part = factor @ vectors * np.sqrt(np.maximum(values, 0))
     unit = np.sqrt(np.diag(surface.metric))
     units = np.outer(unit, unit)
     # A variance near zero has almost no information in Φ, so the diagonal moves by bounded factors.
     bounds = own / 4 * unit**2, np.minimum(5 * own, np.maximum(surface.ceiling, own)) * unit**2
-    metric, strain = symmetrised(surface.metric) / (2 * units), strain @ strain.T / units
-    hidden = factor @ factor.T / units - metric
+    metric, convex_part = symmetrised(surface.metric) / (2 * units), convex_part @ convex_part.T / units
+    posterior_cov = factor @ factor.T / units - metric
     scale = damping * units
     model = LassoModel(
-        surface.precision * units, surface.excess / scale, metric, strain, hidden, penalties / scale, bounds
+        surface.precision * units, surface.excess / scale, metric, convex_part, posterior_cov, penalties / scale, bounds
     )
     goal = model.minimum()
     change = goal - model.start

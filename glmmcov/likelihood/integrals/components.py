@@ -84,9 +84,9 @@ class Components:
         )
 
     @cached_property
-    def _pairing(self) -> sparse.csr_array:
+    def _scatter_map(self) -> sparse.csr_array:
         whole = replace(self.layout.terms[0], shape=(self.count, 1, self.n_effects), loadings=self.loadings)
-        return self.layout.pairing(whole, whole, self.of_cell, self.count)
+        return self.layout.scatter_map(whole, whole, self.of_cell, self.count)
 
     @cached_property
     def active(self) -> FloatArray:
@@ -115,7 +115,7 @@ class Components:
     def weights(self, by_cell: FloatArray) -> FloatArray:
         """Return A as (components, strata, n_effects, n_effects), given Σ wφφ' by cell and stratum."""
         strata = by_cell.shape[1]
-        sums = self._pairing.T @ np.moveaxis(by_cell, 1, -1).reshape(-1, strata)
+        sums = self._scatter_map.T @ np.moveaxis(by_cell, 1, -1).reshape(-1, strata)
         return np.ascontiguousarray(
             np.moveaxis(sums.reshape(self.count, self.n_effects, self.n_effects, strata), -1, 1)
         )
@@ -141,10 +141,10 @@ class Components:
             )
         return basis[:, None]
 
-    def pullback(self, covariances: Sequence[Covariance], by_factor: FloatArray) -> FloatArray:
+    def pullback(self, covariances: Sequence[Covariance], grad_factor: FloatArray) -> FloatArray:
         """Return the gradient in each θ, given that in Λ as (components, n_effects, dimension)."""
         pairs = zip(covariances, self._entries(), strict=True)
-        return np.concatenate([c.pullback(by_factor[at].reshape(-1, *c.factor.shape).sum(axis=0)) for c, at in pairs])
+        return np.concatenate([c.pullback(grad_factor[at].reshape(-1, *c.factor.shape).sum(axis=0)) for c, at in pairs])
 
     def latent_places(self) -> Iterator[tuple[int, IntArray, IntArray]]:
         """Yield each non-normal term, with its replicates' components and their places among the latent numbers."""

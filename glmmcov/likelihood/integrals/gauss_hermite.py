@@ -16,7 +16,7 @@ from glmmcov._arrays import FloatArray, IntArray, Matrix, batches
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.linalg.batched import product, summing
-from glmmcov.likelihood.optimize.newton import Point
+from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.rows.at_nodes import NodePasses, through_cholesky
 
 
@@ -45,7 +45,7 @@ class Grid:
         self.log_weights = (np.log(weights / weights.sum()) + nodes**2 / 2)[choice].sum(axis=0)
 
 
-class QuadraturePoint(Point):
+class QuadraturePoint(Objective):
     """The objective at the parameters of a Laplace point, whose modes and curvature it borrows.
 
     The nodes depend on which factor of D is used, so the covariances must stay in one chart.
@@ -76,7 +76,7 @@ class QuadraturePoint(Point):
     @classmethod
     def at(cls, base: LaplacePoint, points: int) -> Self:
         """Return the objective where a Laplace point stands."""
-        base = base.in_chart([covariance.unrotated() for covariance in base.covariances])
+        base = base.reparametrised([covariance.unrotated() for covariance in base.covariances])
         return cls(base, Grid(base, points))
 
     def _block_sums(self, by_cell: FloatArray) -> FloatArray:
@@ -95,39 +95,39 @@ class QuadraturePoint(Point):
         mode, in F and in the family's parameter.
         """
         grid, sums, block = self.grid, self.base.modes.sums, self.grid.block_of_cell
-        by_mode, by_root = np.zeros_like(self.mode), np.zeros_like(self.root)
-        by_loadings, by_parameter = np.zeros_like(self.loadings), np.zeros(len(block))
+        grad_mode, grad_root = np.zeros_like(self.mode), np.zeros_like(self.root)
+        grad_loadings, grad_family = np.zeros_like(self.loadings), np.zeros(len(block))
         direct: Matrix = None
         for run, nodes, coefficients in self._node_batches():
             found = self.passes.weighted_scores(coefficients, self.posterior[block, run], by_cell)
             direct = found["fixed"] if direct is None else direct + found["fixed"]
-            by_parameter += found["cell_parameter"]
+            grad_family += found["cell_parameter"]
             scores = found["cell_score"].mT
-            by_loadings += scores @ nodes[block].mT
+            grad_loadings += scores @ nodes[block].mT
             slopes = self._block_sums(product(self.loadings.mT, scores)) - nodes * self.posterior[:, None, run]
-            by_mode += slopes.sum(axis=-1)
-            by_root += product(slopes, grid.nodes[:, run].T)
+            grad_mode += slopes.sum(axis=-1)
+            grad_root += product(slopes, grid.nodes[:, run].T)
 
         # Back through the Cholesky factor to H, and through H to the weights.
-        by_curvature = through_cholesky(self.root, by_root)[block]
-        by_weights = self.loadings @ by_curvature @ self.loadings.mT
-        tilt = sums.cubic.pull(by_weights[..., None])[1]
+        grad_curvature = through_cholesky(self.root, grad_root)[block]
+        grad_weights = self.loadings @ grad_curvature @ self.loadings.mT
+        tilt = sums.cubic.vjp(grad_weights[..., None])[1]
         # Back through the equation that defines the mode.
-        by_mode += self._block_sums(self.loadings.mT @ tilt)[:, :, 0]
-        multiplier = (self.root @ (self.root.mT @ by_mode[:, :, None]))[block]
-        by_loadings += 2 * self.weighted @ by_curvature + sums.cell_score[:, :, None] * multiplier.mT
-        by_loadings += (tilt - self.weighted @ multiplier) * self.mode[block, None, :]
-        by_score = (self.loadings @ multiplier)[:, :, 0]
-        if sums.by_parameter is not None:
-            by_parameter += sums.parameter_scores(by_weights, by_score)
-        return direct, by_weights, by_score, by_loadings, by_parameter * self.base.parameter_slope
+        grad_mode += self._block_sums(self.loadings.mT @ tilt)[:, :, 0]
+        multiplier = (self.root @ (self.root.mT @ grad_mode[:, :, None]))[block]
+        grad_loadings += 2 * self.weighted @ grad_curvature + sums.cell_score[:, :, None] * multiplier.mT
+        grad_loadings += (tilt - self.weighted @ multiplier) * self.mode[block, None, :]
+        grad_score = (self.loadings @ multiplier)[:, :, 0]
+        if sums.grad_family is not None:
+            grad_family += sums.parameter_scores(grad_weights, grad_score)
+        return direct, grad_weights, grad_score, grad_loadings, grad_family * self.base.parameter_slope
 
-    def _by_factor(self, by_loadings: FloatArray, group_of_cell: IntArray, n_groups: int) -> Iterator[FloatArray]:
+    def _grad_factor(self, grad_loadings: FloatArray, group_of_cell: IntArray, n_groups: int) -> Iterator[FloatArray]:
         """Yield each term's gradient in Λ, summed over groups of cells."""
         start = 0
         for covariance, loadings in zip(self.covariances, self.grid.loadings, strict=True):
             parts, _, columns = covariance.factor.shape
-            by_cell = product(loadings.mT, by_loadings[:, :, start : start + columns])
+            by_cell = product(loadings.mT, grad_loadings[:, :, start : start + columns])
             groups = group_of_cell * parts + covariance.term.block_of_cell % parts
             total = summing(groups, n_groups * parts) @ by_cell.reshape(len(by_cell), -1)
             yield total.reshape(n_groups, *covariance.factor.shape)
@@ -136,29 +136,29 @@ class QuadraturePoint(Point):
     @cached_property
     def gradient(self) -> FloatArray:
         """The exact gradient."""
-        direct, by_weights, by_score, by_loadings, by_parameter = self._adjoints(by_cell=False)
+        direct, grad_weights, grad_score, grad_loadings, grad_family = self._adjoints(by_cell=False)
         sums = self.base.modes.sums
-        fixed = direct + sums.cubic.pull(by_weights[..., None])[0][:, 0] - sums.weights.mixed.T @ by_score.ravel()
-        by_factor = self._by_factor(by_loadings, np.zeros(len(by_score), dtype=int), 1)
-        theta = [covariance.pullback(part[0]) for covariance, part in zip(self.covariances, by_factor, strict=True)]
-        return np.concatenate([fixed, *theta, [] if self.base.parameter is None else [by_parameter.sum()]])
+        fixed = direct + sums.cubic.vjp(grad_weights[..., None])[0][:, 0] - sums.weights.mixed.T @ grad_score.ravel()
+        grad_factor = self._grad_factor(grad_loadings, np.zeros(len(grad_score), dtype=int), 1)
+        theta = [covariance.pullback(part[0]) for covariance, part in zip(self.covariances, grad_factor, strict=True)]
+        return np.concatenate([fixed, *theta, [] if self.base.parameter is None else [grad_family.sum()]])
 
     def cluster_scores(self, cluster_of_cell: IntArray, n_clusters: int) -> FloatArray:
         """Return each cluster's share of the gradient. No block may span clusters."""
-        direct, by_weights, by_score, by_loadings, by_parameter = self._adjoints(by_cell=True)
-        fixed = self.base.modes.sums.fixed_scores(direct, by_weights, by_score, cluster_of_cell, n_clusters)
-        by_factor = self._by_factor(by_loadings, cluster_of_cell, n_clusters)
+        direct, grad_weights, grad_score, grad_loadings, grad_family = self._adjoints(by_cell=True)
+        fixed = self.base.modes.sums.fixed_scores(direct, grad_weights, grad_score, cluster_of_cell, n_clusters)
+        grad_factor = self._grad_factor(grad_loadings, cluster_of_cell, n_clusters)
         theta = [
             np.tensordot(part, c.jacobian, ((1, 2, 3), (1, 2, 3)))
-            for c, part in zip(self.covariances, by_factor, strict=True)
+            for c, part in zip(self.covariances, grad_factor, strict=True)
         ]
-        own = [] if self.base.parameter is None else [np.bincount(cluster_of_cell, by_parameter)]
+        own = [] if self.base.parameter is None else [np.bincount(cluster_of_cell, grad_family)]
         return np.column_stack([fixed, *theta, *own])
 
     @property
-    def curvature(self) -> FloatArray:
+    def approx_hessian(self) -> FloatArray:
         """The Laplace point's."""
-        return self.base.curvature
+        return self.base.approx_hessian
 
     @property
     def scales(self) -> FloatArray:
@@ -176,7 +176,7 @@ class QuadraturePoint(Point):
         point = None if base is None else type(self)(base, self.grid)
         return point if point is not None and np.isfinite(point.value) else None
 
-    def in_chart(self, covariances: Sequence[Covariance]) -> Self:
+    def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
         """Return this point with negligible variances set to zero."""
-        base = self.base.in_chart(covariances)
+        base = self.base.reparametrised(covariances)
         return self if base is self.base else type(self)(base, self.grid)

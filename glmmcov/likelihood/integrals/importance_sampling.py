@@ -11,15 +11,15 @@ from scipy import special
 
 from glmmcov._arrays import FloatArray
 from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.integrals.proposal import GROUPS, Latent, Parameters, Proposal, Transport
+from glmmcov.likelihood.integrals.proposal import GROUPS, AffineMap, Latent, Parameters, Proposal
 from glmmcov.likelihood.laplace.objective import FAMILY_SCALE, parameter_slope
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.linalg.batched import product, symmetrised
-from glmmcov.likelihood.optimize.newton import Point
+from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.rows.at_nodes import NodePasses, through_cholesky
 
 #: Log weights are kept between sweeps if there are no more than this many, and are otherwise computed again.
-KEPT_WEIGHTS = 8_000_000
+CACHED_WEIGHTS = 8_000_000
 # Parameters times rows.
 _MOST_DIFFERENCED = 200_000
 
@@ -45,7 +45,7 @@ class Posterior:
     effective_points: float
 
 
-class SampledPoint(Point):
+class SampledPoint(Objective):
     """The estimate at some parameters: β, each θ, the separations, and the family's parameter.
 
     Parameters
@@ -114,14 +114,14 @@ class SampledPoint(Point):
         (density,) = self._passes.expansions(self.components.coefficients(batch.effects), 0)
         logs = (self.components.by_component @ density).reshape(batch.log_weight.shape)
         logs += batch.log_weight - np.einsum("cjdn,cjdn->cjn", batch.v, batch.v) / 2
-        if self.keeps_weights:
+        if self.caches_weights:
             self._logs[batch.key] = logs
         return logs
 
     @property
-    def keeps_weights(self) -> bool:
+    def caches_weights(self) -> bool:
         """Whether there is room to keep every point's weight, as `weighted_as` must."""
-        return self.components.count * self.proposal.count <= KEPT_WEIGHTS
+        return self.components.count * self.proposal.count <= CACHED_WEIGHTS
 
     def _weights_by_key(self, key: tuple[int, int]) -> tuple[FloatArray, FloatArray]:
         return np.exp(self._logs[key] - self.total[:, None, None]), self._logs[key]
@@ -134,32 +134,32 @@ class SampledPoint(Point):
     def _group_gradient(self, group: int, total: FloatArray) -> FloatArray:
         """Return one group's share of the gradient, under weights that `total` normalises."""
         components, transport, factor = self.components, self._transports[group], self._factor
-        by_beta, by_factor, by_parameter = np.zeros(self.n_fixed), np.zeros_like(factor[:, 0]), 0.0
-        by_separation = np.zeros((components.count, components.n_effects))
-        by_map: list[FloatArray | float] = [0.0, 0.0, 0.0]
+        grad_beta, grad_factor, grad_family = np.zeros(self.n_fixed), np.zeros_like(factor[:, 0]), 0.0
+        grad_separation = np.zeros((components.count, components.n_effects))
+        grad_map: list[FloatArray | float] = [0.0, 0.0, 0.0]
         for batch in self._batches(group):
             weights = self._weights(batch, total)
             posterior = weights.reshape(components.count, -1)[components.of_cell]
             found = self._passes.weighted_scores(components.coefficients(batch.effects), posterior)
-            by_beta, by_parameter = by_beta + found["fixed"], by_parameter + found["cell_parameter"].sum()
+            grad_beta, grad_family = grad_beta + found["fixed"], grad_family + found["cell_parameter"].sum()
             score = components.collect(found["cell_score"], weights.shape[1])
             if components.n_latent:
-                by_separation += (score * batch.latent.shift).sum(axis=(1, 3))
+                grad_separation += (score * batch.latent.shift).sum(axis=(1, 3))
                 score = score * batch.latent.scale
-            by_factor += (score @ batch.v.mT).sum(axis=1)
+            grad_factor += (score @ batch.v.mT).sum(axis=1)
             if transport is not None:
-                by_v = product(factor.mT, score) - weights[:, :, None, :] * batch.v
-                parts = by_v.sum(axis=-1, keepdims=True), by_v @ batch.z.mT, weights.sum(axis=-1)
-                by_map = [old + new for old, new in zip(by_map, parts, strict=True)]
+                grad_v = product(factor.mT, score) - weights[:, :, None, :] * batch.v
+                parts = grad_v.sum(axis=-1, keepdims=True), grad_v @ batch.z.mT, weights.sum(axis=-1)
+                grad_map = [old + new for old, new in zip(grad_map, parts, strict=True)]
         if transport is not None:
             strata = self.proposal.strata[group]
-            through_factor, by_target = _through_transport(transport, *by_map)  # type: ignore[arg-type]
-            by_factor += (strata.latent.scale * through_factor).sum(axis=1)
-            by_beta -= np.tensordot(by_target.sum(axis=1)[..., 0], self.proposal.cross[:, 0], 2)
-            by_separation -= (product(strata.weights, by_target) * strata.latent.shift).sum(axis=(1, 3))
-        own = [] if self.at.parameter is None else [by_parameter * parameter_slope(self.at.family, self.at.parameter)]
-        theta = components.pullback(self.covariances, by_factor)
-        return np.concatenate([by_beta, theta, np.tensordot(by_separation, components.shifted_by, 2), own])
+            through_factor, grad_target = _through_transport(transport, *grad_map)  # type: ignore[arg-type]
+            grad_factor += (strata.latent.scale * through_factor).sum(axis=1)
+            grad_beta -= np.tensordot(grad_target.sum(axis=1)[..., 0], self.proposal.cross[:, 0], 2)
+            grad_separation -= (product(strata.weights, grad_target) * strata.latent.shift).sum(axis=(1, 3))
+        own = [] if self.at.parameter is None else [grad_family * parameter_slope(self.at.family, self.at.parameter)]
+        theta = components.pullback(self.covariances, grad_factor)
+        return np.concatenate([grad_beta, theta, np.tensordot(grad_separation, components.shifted_by, 2), own])
 
     @cached_property
     def gradient(self) -> FloatArray:
@@ -200,10 +200,10 @@ class SampledPoint(Point):
         return Posterior((u.ravel()[slots], spreads[0].ravel()[slots]), (x, spreads[1]), float(1 / squares.max()))
 
     @property
-    def curvature(self) -> FloatArray:
+    def approx_hessian(self) -> FloatArray:
         """The Hessian from nearby, or else this point's."""
         if self.guess is None and self.borrows_hessian:
-            return self.proposal.laplace.curvature  # type: ignore[union-attr]
+            return self.proposal.laplace.approx_hessian  # type: ignore[union-attr]
         return self.hessian if self.guess is None else self.guess
 
     @property
@@ -256,11 +256,11 @@ class SampledPoint(Point):
             return None
         return point if np.isfinite(point.value) else None
 
-    def in_chart(self, covariances: Sequence[Covariance]) -> Self:
+    def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
         """Return the point as it is: another factor of D would move the points, and so change the estimate."""
         return self
 
-    def settled(self) -> Self:
+    def snapped_to_boundary(self) -> Self:
         """Return the point as it is, for the same reason."""
         return self
 
@@ -271,9 +271,9 @@ class SampledPoint(Point):
         point.weighted_as, point.guess, point.value = self, guess, 0.0
         return point
 
-    def recharted(self) -> Parameters:
+    def repivoted(self) -> Parameters:
         """Return the parameters in a chart that suits a new proposal."""
-        return replace(self.at, covariances=[covariance.recharted() for covariance in self.covariances])
+        return replace(self.at, covariances=[covariance.repivoted() for covariance in self.covariances])
 
 
 def _log_sum(logs: FloatArray) -> FloatArray:
@@ -282,9 +282,9 @@ def _log_sum(logs: FloatArray) -> FloatArray:
 
 
 def _through_transport(
-    transport: Transport, by_mode: FloatArray, by_root: FloatArray, mass: FloatArray
+    transport: AffineMap, grad_mode: FloatArray, grad_root: FloatArray, mass: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return the gradients in the scaled Λ and in the target, given those in the map's mode and root."""
-    multiplier = transport.root @ (transport.root.mT @ by_mode)
-    by_curvature = through_cholesky(transport.root, by_root, mass) - symmetrised(multiplier * transport.mode.mT) / 2
-    return transport.target * multiplier.mT + 2 * transport.weighted @ by_curvature, transport.factor @ multiplier
+    multiplier = transport.root @ (transport.root.mT @ grad_mode)
+    grad_curvature = through_cholesky(transport.root, grad_root, mass) - symmetrised(multiplier * transport.mode.mT) / 2
+    return transport.target * multiplier.mT + 2 * transport.weighted @ grad_curvature, transport.factor @ multiplier

@@ -11,7 +11,7 @@ _BITS = 30
 
 
 @dataclass(frozen=True)
-class Points:
+class PointSet:
     """A source of points in the unit cube.
 
     Attributes

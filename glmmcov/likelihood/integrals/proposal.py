@@ -15,7 +15,7 @@ from glmmcov._arrays import FloatArray, dense
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.integrals.components import Components
-from glmmcov.likelihood.integrals.point_sets import Points
+from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.working_model import WorkingModel
 from glmmcov.likelihood.linalg.batched import product
@@ -24,7 +24,7 @@ from glmmcov.likelihood.rows.at_nodes import NodePasses
 #: Independent groups of points, whose spread gives the Monte Carlo error.
 GROUPS = 8
 # Numbers in one batch, in all the batches if they are to be kept, and in all the strata's matrices.
-_BATCH, _KEPT, _STRATA = 400_000, 6_000_000, 4_000_000
+_BATCH, _CACHED, _STRATA = 400_000, 6_000_000, 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Strata:
 
 
 @dataclass(frozen=True, eq=False)
-class Transport:
+class AffineMap:
     """The map v = mode + root z in each stratum, and the pieces that its derivatives need."""
 
     factor: FloatArray
@@ -79,7 +79,7 @@ class Transport:
     root: FloatArray
 
     @classmethod
-    def of(cls, strata: Strata, factor: FloatArray, separation: FloatArray, pull: FloatArray | float) -> "Transport":
+    def of(cls, strata: Strata, factor: FloatArray, separation: FloatArray, pull: FloatArray | float) -> "AffineMap":
         """Return the map for Λ, each effect's separation, and BΔβ."""
         factor = strata.latent.scale * factor
         weighted = product(strata.weights, factor)
@@ -105,7 +105,7 @@ class Proposal:
         components: Components,
         at: Parameters,
         laplace: LaplacePoint | None,
-        points: Points,
+        points: PointSet,
         count: int,
         moments: tuple[FloatArray, FloatArray] | None = None,
     ) -> None:
@@ -122,8 +122,8 @@ class Proposal:
         self.per_stratum = -(-count // (GROUPS * self.n_strata))
         self.count = GROUPS * self.n_strata * self.per_stratum
         self._step = 2 ** int(np.log2(max(_BATCH / (self.n_strata * max(cells, components.count * size)), 2)))
-        self._kept: dict[int, list[tuple[FloatArray, FloatArray, Latent]]] = {}
-        self.is_small = components.count * size * self.count <= _KEPT
+        self._cached: dict[int, list[tuple[FloatArray, FloatArray, Latent]]] = {}
+        self.is_small = components.count * size * self.count <= _CACHED
         if model is not None:
             self.cross = components.padded(dense(model.cross))[:, None]
             self.strata = [self._adapted(group, at, model, moments) for group in range(GROUPS)]
@@ -166,7 +166,7 @@ class Proposal:
     def _at_own_modes(self, strata: Strata, at: Parameters, passes: NodePasses) -> Strata:
         """Expand about each stratum's own mode, by damped Newton steps. A large scale puts it far from the others."""
         components, factor, separation = self.components, self.components.factor(at.covariances), self.separation(at)
-        trial = best = Transport.of(strata, factor, separation, 0.0).mode
+        trial = best = AffineMap.of(strata, factor, separation, 0.0).mode
         highest = np.full((components.count, self.n_strata, 1, 1), -np.inf)
         for _ in range(25):
             effects = strata.latent.scale * (factor @ trial) + separation * strata.latent.shift
@@ -178,7 +178,7 @@ class Proposal:
                 strata, weights=np.where(rose, weights, strata.weights), target=np.where(rose, target, strata.target)
             )
             best, highest = np.where(rose, trial, best), np.where(rose, value, highest)
-            transport = Transport.of(strata, factor, separation, 0.0)
+            transport = AffineMap.of(strata, factor, separation, 0.0)
             trial = np.where(rose, transport.mode, (trial + best) / 2)
             if np.abs((trial - best) / np.diagonal(transport.root, axis1=-2, axis2=-1)[..., None]).max() < 0.2:
                 break
@@ -188,19 +188,19 @@ class Proposal:
         """Return each effect's separation, as (components, 1, n_effects, 1)."""
         return (self.components.shifted_by @ at.separations)[:, None, :, None]
 
-    def transport(self, group: int, at: Parameters, factor: FloatArray) -> Transport | None:
+    def transport(self, group: int, at: Parameters, factor: FloatArray) -> AffineMap | None:
         """Return a group's map from z to v at some parameters; None if v is z."""
         if not self.adaptive:
             return None
-        return Transport.of(
+        return AffineMap.of(
             self.strata[group], factor, self.separation(at), self.cross @ (at.beta - self.beta)[:, None]
         )
 
     def batches(self, group: int) -> Iterator[tuple[FloatArray, FloatArray, Latent]]:
         """Yield batches of z, with minus the log of their proposal density up to the normal's constant."""
-        if self.is_small and group not in self._kept:
-            self._kept[group] = list(self._draw(group))
-        yield from self._kept[group] if self.is_small else self._draw(group)
+        if self.is_small and group not in self._cached:
+            self._cached[group] = list(self._draw(group))
+        yield from self._cached[group] if self.is_small else self._draw(group)
 
     def _draw(self, group: int) -> Iterator[tuple[FloatArray, FloatArray, Latent]]:
         components, size = self.components, self.components.dimension

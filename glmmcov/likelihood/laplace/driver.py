@@ -4,14 +4,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from glmmcov.likelihood.laplace.lagged_hessian import Hurried, hurried, unhurried
+from glmmcov.likelihood.laplace.lagged_hessian import LaggedHessianProblem, with_full_passes, with_lagged_hessian
 from glmmcov.likelihood.laplace.multistart import best_of_restarts
 from glmmcov.likelihood.laplace.objective import MODE_TOLERANCE, LaplacePoint
-from glmmcov.likelihood.laplace.pirls import find_modes
+from glmmcov.likelihood.laplace.pirls import pirls
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import joint_start
-from glmmcov.likelihood.optimize.newton import TOLERANCE, Outcome, maximize
-from glmmcov.likelihood.rows.expansion import Depth
+from glmmcov.likelihood.optimize.newton import TOLERANCE, OptimizeResult, maximize
+from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 # How far from the modes the early passes may be made.
 _ROUGH = 0.1
@@ -21,29 +21,29 @@ _LAST_ROUND = 1e-4
 _MISRANKED = 1.0
 
 
-def first_point(problem: Problem) -> LaplacePoint:
-    """Return the objective at the starting values, near their modes. It is for `approach` to go on from."""
-    problem, reusable = hurried(problem), problem.design.family.parameter is None
-    family, covariances, model = joint_start(problem, Depth.GRADIENT if reusable else Depth.JOINT)
-    sums = model.sums if reusable and model.sums.depth == Depth.GRADIENT else None
-    modes = find_modes(problem, family, covariances, model.position, 10 * _ROUGH, 0.0, 500, sums=sums)
+def initial_point(problem: Problem) -> LaplacePoint:
+    """Return the objective at the starting values, near their modes. It is for `outer_iterations` to go on from."""
+    problem, reusable = with_lagged_hessian(problem), problem.design.family.parameter is None
+    family, covariances, model = joint_start(problem, DerivativeLevel.GRADIENT if reusable else DerivativeLevel.JOINT)
+    sums = model.sums if reusable and model.sums.depth == DerivativeLevel.GRADIENT else None
+    modes = pirls(problem, family, covariances, model.position, 10 * _ROUGH, 0.0, 500, sums=sums)
     return LaplacePoint(problem, family, covariances, modes)
 
 
-def approach(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, int]:
+def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, int]:
     """Maximise the working model, pass over the rows, and repeat for as long as that converges fast.
 
     Returns the best point, at its exact modes, and the number of rounds. With large cells this
     reaches the maximum. With small ones the working model costs as much as a pass and has the
     wrong Hessian, so it serves only for a start.
     """
-    problem = unhurried(point.problem)
+    problem = with_full_passes(point.problem)
     cheap = problem.design.n_rows >= 20 * problem.layout.n_cells and problem.n_fixed <= 500
     previous, rounds = np.inf, 0
     while rounds < (max_iterations if cheap else min(1, max_iterations)):
         try:
-            start = point.working.freed()
-            best = start if rounds else start.rescaled()
+            start = point.working.with_beta_profiled()
+            best = start if rounds else start.em_warm_start()
             tolerance = max(TOLERANCE / 10, min(1e-3, 1e-6 * previous))
             best = maximize(best, 50 if cheap else 1, tolerance, verify=False).point
             gain = best.value - point.working.value
@@ -58,7 +58,7 @@ def approach(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, in
         if not following.value > point.value - slack:
             break
         point, previous, rounds = following, gain, rounds + 1
-    if point.modes.remaining > MODE_TOLERANCE or isinstance(point.problem, Hurried):
+    if point.modes.remaining > MODE_TOLERANCE or isinstance(point.problem, LaggedHessianProblem):
         distance = point.modes.remaining**2
         start_at = point.working.position
         if point.modes.remaining > _ROUGH:  # an undamped step might overshoot
@@ -67,13 +67,15 @@ def approach(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, in
     return point, rounds
 
 
-def climb(point: LaplacePoint, max_iterations: int, tolerance: float = TOLERANCE) -> tuple[Outcome[LaplacePoint], int]:
+def maximize_laplace(
+    point: LaplacePoint, max_iterations: int, tolerance: float = TOLERANCE
+) -> tuple[OptimizeResult[LaplacePoint], int]:
     """Return the end of the search from a first point, and the iterations made before its last leg."""
-    point, rounds = approach(point, max_iterations)
+    point, rounds = outer_iterations(point, max_iterations)
     outcome = maximize(point, max_iterations - rounds, tolerance, verify=tolerance == TOLERANCE)
     found = outcome.point
     if outcome.converged and not all(c.term.structure.unimodal for c in found.covariances):
-        working = found.working.freed()
+        working = found.working.with_beta_profiled()
         best = best_of_restarts(working, _MISRANKED)
         with suppress(np.linalg.LinAlgError):
             if best is not working:

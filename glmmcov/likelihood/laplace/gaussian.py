@@ -12,9 +12,9 @@ from glmmcov.families import Gaussian
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, symmetrised
-from glmmcov.likelihood.rows.expansion import Depth
+from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 # REML's exact Hessian solves for every column of X under every θ; beyond this many numbers it is too dear.
 _EXACT_REML = 20_000_000
@@ -23,11 +23,13 @@ _EXACT_REML = 20_000_000
 def linear_model(problem: Problem, beta: FloatArray, effects: FloatArray) -> WorkingModel:
     """Return the working model at σ = 1. It is exact anywhere, but most precise near `beta` and `effects`."""
     return WorkingModel(
-        problem, problem.expand(Gaussian(), beta, effects, Depth.JOINT), Position(beta, effects, np.zeros_like(effects))
+        problem,
+        problem.expand(Gaussian(), beta, effects, DerivativeLevel.JOINT),
+        Coefficients(beta, effects, np.zeros_like(effects)),
     )
 
 
-class LinearPoint(WorkingPoint):
+class ProfiledGaussian(WorkingPoint):
     """The profiled log-likelihood at one θ, with every constant if the response is Gaussian.
 
     Parameters
@@ -43,16 +45,18 @@ class LinearPoint(WorkingPoint):
     ) -> None:
         super().__init__(model, covariances)
         problem, self.reml, self.known_dispersion = model.problem, reml, dispersion
-        self.freedom = problem.design.n_rows - (problem.n_fixed if reml else 0)
+        self.residual_df = problem.design.n_rows - (problem.n_fixed if reml else 0)
         #: The penalised residual sum of squares.
-        self.squares = -2 * (model.sums.loglik + self.gain)
+        self.pwrss = -2 * (model.sums.loglik + self.gain)
         if dispersion is not None:
             self.dispersion = dispersion
             self.value += self.gain * (1 / dispersion - 1)
-        elif self.squares > 0:
-            self.dispersion = self.squares / self.freedom
-            self.value = problem.constant - (self.freedom * (np.log(self.dispersion) + 1) + self.solver.logdet) / 2
-            self.rounding = 1e-14 * (self.freedom * (10 + 2 * model.sums.magnitude / self.squares) + abs(self.value))
+        elif self.pwrss > 0:
+            self.dispersion = self.pwrss / self.residual_df
+            self.value = (
+                problem.constant - (self.residual_df * (np.log(self.dispersion) + 1) + self.factorization.logdet) / 2
+            )
+            self.rounding = 1e-14 * (self.residual_df * (10 + 2 * model.sums.magnitude / self.pwrss) + abs(self.value))
         else:
             raise np.linalg.LinAlgError("The residual variance is zero.")
         if reml:
@@ -60,63 +64,65 @@ class LinearPoint(WorkingPoint):
             basis, p = problem.design.basis, problem.n_fixed
             units = np.log(np.abs(np.diag(basis.whitener))).sum() + np.log(basis.wide_scale).sum()
             #: What REML adds to the likelihood, at σ = 1.
-            self.restriction = units + p * np.log(2 * np.pi) / 2 - np.log(np.diag(self.information_factor)).sum()
-            self.value += self.restriction
+            self.reml_adjustment = (
+                units + p * np.log(2 * np.pi) / 2 - np.log(np.diag(self.beta_information_factor)).sum()
+            )
+            self.value += self.reml_adjustment
             self.rounding += 1e-14 * (abs(units) + 100 * p)
             size = p * (p + len(self.effects)) * sum(len(c.theta) for c in covariances)
             self._too_wide = size > _EXACT_REML
-            self.curvature_is_exact &= not self._too_wide
+            self.approx_is_exact &= not self._too_wide
 
     def at(self, covariances: Sequence[Covariance]) -> Self:
         """Return the likelihood at other covariances."""
         return type(self)(self.model, covariances, self.reml, self.known_dispersion)
 
     @property
-    def is_far_out(self) -> bool:
+    def near_limit(self) -> bool:
         """Whether the effects leave the residuals next to no degrees of freedom: σ = 0 lies at an infinite θ."""
-        n_rows, solver = self.model.problem.design.n_rows, self.solver
+        n_rows, factorization = self.model.problem.design.n_rows, self.factorization
         if self.known_dispersion is not None or len(self.effects) < n_rows:
             return False
-        return bool(n_rows - (solver.weights * solver.cell_variance).sum() < 0.05)
+        return bool(n_rows - (factorization.weights * factorization.cell_variance).sum() < 0.05)
 
     def recentred(self) -> Self:
         """Return this point from a new pass, if the old one's sum of squares has mostly cancelled."""
-        if -2 * self.model.sums.loglik < 100 * self.squares:
+        if -2 * self.model.sums.loglik < 100 * self.pwrss:
             return self
         return type(self)(linear_model(self.model.problem, self.beta, self.effects), self.covariances, self.reml)
 
     @cached_property
-    def by_matrix(self) -> list[FloatArray]:
+    def grad_D(self) -> list[FloatArray]:
         """Each term's G."""
-        slopes = super().by_matrix
-        for columns in self.restrictions() if self.reml and slopes else ():
+        slopes = super().grad_D
+        for columns in self.reml_columns() if self.reml and slopes else ():
             slopes = [slope + part for slope, part in zip(slopes, self._outer(columns, columns), strict=True)]
         return slopes
 
     def _chain_slope(self) -> float:
         restricted = (
-            sum((columns * self.along_chain(columns)).sum() for columns in self.restrictions()) if self.reml else 0
+            sum((columns * self.along_chain(columns)).sum() for columns in self.reml_columns()) if self.reml else 0
         )
         return super()._chain_slope() + restricted / 2
 
-    def determinant_curvature(self, solver: Factorization | None = None) -> FloatArray:
+    def determinant_curvature(self, factorization: Factorization | None = None) -> FloatArray:
         """Return ½ tr(P dD P dD), with REML's P if need be."""
-        curvature = super().determinant_curvature(solver)
+        curvature = super().determinant_curvature(factorization)
         if not (self.reml and curvature.size and len(self.beta)):
             return curvature
-        restrictions, count = np.hstack(list(self.restrictions())), len(curvature)
+        reml_columns, count = np.hstack(list(self.reml_columns())), len(curvature)
         for run in batches(len(self.beta), count * max(len(self.effects), self.layout.loadings.shape[0])):
-            pushed = np.hstack([self.along_tangents(column) for column in restrictions.T[run]])
+            dD_r = np.hstack([self.along_tangents(column) for column in reml_columns.T[run]])
             # As (columns of N, θ) are laid side by side, a reshape stacks the former, and a product sums over them.
-            projected = (restrictions.T @ pushed).reshape(-1, count)
-            pulled = self.solver.times_p(pushed).reshape(-1, count)
-            curvature += projected.T @ projected / 2 - pushed.reshape(-1, count).T @ pulled
+            projected = (reml_columns.T @ dD_r).reshape(-1, count)
+            pulled = self.factorization.times_p(dD_r).reshape(-1, count)
+            curvature += projected.T @ projected / 2 - dD_r.reshape(-1, count).T @ pulled
         return symmetrised(curvature) / 2
 
     @property
-    def squares_slope(self) -> FloatArray:
+    def pwrss_slope(self) -> FloatArray:
         """The gradient in θ of minus half the penalised sum of squares, over σ²."""
-        return self.scores @ self.pushed / (2 * self.dispersion)
+        return self.scores @ self.dD_r / (2 * self.dispersion)
 
     @cached_property
     def hessian(self) -> FloatArray:
@@ -126,11 +132,11 @@ class LinearPoint(WorkingPoint):
     def _second_derivatives(self, exact: bool) -> FloatArray:
         if self.known_dispersion is not None:
             return super()._second_derivatives(exact)
-        slope = self.squares_slope
-        return super()._second_derivatives(exact) + np.outer(slope, slope) * 2 / self.freedom
+        slope = self.pwrss_slope
+        return super()._second_derivatives(exact) + np.outer(slope, slope) * 2 / self.residual_df
 
 
-def linear_start(problem: Problem, reml: bool) -> LinearPoint:
+def linear_start(problem: Problem, reml: bool) -> ProfiledGaussian:
     """Return a point whose variances are of the right magnitude."""
     beta, effects = np.zeros(problem.n_fixed), np.zeros(problem.layout.n_effects)
     model = linear_model(problem, beta, effects)
@@ -141,8 +147,8 @@ def linear_start(problem: Problem, reml: bool) -> LinearPoint:
         raise DataError(
             f"The fixed effects reproduce {problem.design.response.name!r} exactly, so no variance is left to model."
         )
-    point = LinearPoint(model, problem.isotropic(_moment_scales(model), model.sums), reml).rescaled()
-    return (point.restructured() if point.has_stand_ins else point).recentred()
+    point = ProfiledGaussian(model, problem.isotropic(_moment_scales(model), model.sums), reml).em_warm_start()
+    return (point.restructured() if point.uses_start_structure else point).recentred()
 
 
 def _least_squares(model: WorkingModel) -> FloatArray:

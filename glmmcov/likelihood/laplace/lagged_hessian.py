@@ -7,7 +7,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov.families import Family
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.rows.expansion import Depth, Sums, expand
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums, expand
 
 # The change of η within cells, as a root mean square, after which X'WX is computed again.
 _STALE = 0.1
@@ -15,7 +15,7 @@ _STALE = 0.1
 _WORTHWHILE = 20_000_000
 
 
-class Hurried(Problem):
+class LaggedHessianProblem(Problem):
     """Takes X'WX as the scatter between cells, which a pass has anyway, plus an earlier pass's within cells.
 
     The scatter within cells hardly moves once β is close. It steers the steps, and has no part in
@@ -25,9 +25,9 @@ class Hurried(Problem):
     exact: Problem
     _earlier: tuple[FloatArray, FloatArray] | None = None
 
-    def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: Depth) -> Sums:
+    def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: DerivativeLevel) -> Sums:
         """Make one pass over the rows."""
-        if depth == Depth.EFFECTS:
+        if depth == DerivativeLevel.EFFECTS:
             return super().expand(family, beta, effects, depth)
         earlier, unit = self._earlier, self.natural_unit(family)
         close = earlier and (beta - earlier[0]) @ earlier[1] @ (beta - earlier[0]) < (_STALE * unit) ** 2
@@ -41,17 +41,17 @@ class Hurried(Problem):
         return sums
 
 
-def hurried(problem: Problem) -> Problem:
+def with_lagged_hessian(problem: Problem) -> Problem:
     """Return the problem with quicker passes, where its cells are large and have one effect."""
     design, layout = problem.design, problem.layout
     large = design.n_rows * problem.n_fixed**2 >= _WORTHWHILE and design.n_rows >= 20 * layout.n_cells
     if not large or layout.n_features > 1 or len(design.basis.wide):
         return problem
-    quick = Hurried.sharing(problem)
+    quick = LaggedHessianProblem.sharing(problem)
     quick.exact = problem
     return quick
 
 
-def unhurried(problem: Problem) -> Problem:
+def with_full_passes(problem: Problem) -> Problem:
     """Return the problem whose passes are complete."""
-    return problem.exact if isinstance(problem, Hurried) else problem
+    return problem.exact if isinstance(problem, LaggedHessianProblem) else problem

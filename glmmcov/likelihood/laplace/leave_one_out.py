@@ -12,7 +12,7 @@ from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.likelihood.laplace.working_model import WorkingModel
 from glmmcov.likelihood.rows.chunks import Chunk
-from glmmcov.likelihood.rows.expansion import Quadratic
+from glmmcov.likelihood.rows.expansion import CrossProducts
 
 UNIDENTIFIED = "Some fixed effects rest on a single replicate, so the jackknife cannot leave that one out."
 
@@ -39,18 +39,18 @@ def models_without(
         scores, products = np.zeros((count, p)), np.zeros((count, p, p))
         for own in np.unique(cluster):
             rows = cluster == own
-            x = chunk.narrow[:, rows]
+            x = chunk.dense_x[:, rows]
             scores[own], products[own] = x @ first[rows], (x * weights[rows]) @ x.T
         return {"scores": scores, "products": products}
 
     found = problem.rows.sum(on_chunk)
     for cluster in range(count):
-        kept, fixed = cluster_of_cell != cluster, sums.weights.fixed - found["products"][cluster]
+        in_use, fixed = cluster_of_cell != cluster, sums.weights.fixed - found["products"][cluster]
         if p and linalg.eigvalsh(fixed, sums.weights.fixed)[0] < 1e-9:
             raise ModelError(UNIDENTIFIED)
-        mixed = sums.weights.mixed * np.repeat(kept, problem.layout.n_features)[:, None]
-        weights = Quadratic(sums.weights.cells * kept[:, None, None], mixed, fixed)
+        mixed = sums.weights.mixed * np.repeat(in_use, problem.layout.n_features)[:, None]
+        weights = CrossProducts(sums.weights.cells * in_use[:, None, None], mixed, fixed)
         score = sums.score - found["scores"][cluster]
-        rest = replace(sums, cell_score=sums.cell_score * kept[:, None], weights=weights, score=score)
-        tilt = None if variance is None else sums.cubic.tilt(variance * kept[:, None, None])
-        yield kept, WorkingModel(problem, rest, position, tilt)
+        rest = replace(sums, cell_score=sums.cell_score * in_use[:, None], weights=weights, score=score)
+        tilt = None if variance is None else sums.cubic.logdet_gradient(variance * in_use[:, None, None])
+        yield in_use, WorkingModel(problem, rest, position, tilt)

@@ -9,11 +9,11 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray, batches, dense
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.laplace.pirls import Modes, find_modes
+from glmmcov.likelihood.laplace.pirls import Modes, pirls
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import product, summing, symmetrised
-from glmmcov.likelihood.optimize.newton import Point
+from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.rows.expansion import determinant_curvature, fixed_scores_by_cell
 
 #: The change of η that may remain at a mode. The working model corrects for it to first order.
@@ -22,7 +22,7 @@ MODE_TOLERANCE = 1e-8
 FAMILY_SCALE = 0.5
 
 
-class LaplacePoint(Point):
+class LaplacePoint(Objective):
     """The objective at β, θ and the family's parameter, if it has one."""
 
     def __init__(self, problem: Problem, family: Family, covariances: Sequence[Covariance], modes: Modes) -> None:
@@ -35,9 +35,11 @@ class LaplacePoint(Point):
         self.rounding = 1e-14 * (modes.sums.magnitude + abs(problem.constant)) + self.working.rounding
 
     def _working_point(self) -> WorkingPoint:
-        sums, solver = self.modes.sums, self.modes.factorization
-        model = WorkingModel(self.problem, sums, self.modes.position, sums.cubic.tilt(solver.cell_variance))
-        return WorkingPoint(model, self.covariances, solver, held=self.beta)
+        sums, factorization = self.modes.sums, self.modes.factorization
+        model = WorkingModel(
+            self.problem, sums, self.modes.position, sums.cubic.logdet_gradient(factorization.cell_variance)
+        )
+        return WorkingPoint(model, self.covariances, factorization, held=self.beta)
 
     @classmethod
     def near(
@@ -45,13 +47,13 @@ class LaplacePoint(Point):
         problem: Problem,
         family: Family,
         covariances: Sequence[Covariance],
-        start: Position,
+        start: Coefficients,
         tolerance: float = MODE_TOLERANCE,
         distance: float = 1.0,
         max_steps: int = 30,
     ) -> Self:
-        """Return the objective at the start's β, finding the modes from its u as `find_modes` does."""
-        modes = find_modes(problem, family, covariances, start, tolerance, distance, max_steps)
+        """Return the objective at the start's β, finding the modes from its u as `pirls` does."""
+        modes = pirls(problem, family, covariances, start, tolerance, distance, max_steps)
         return cls(problem, family, covariances, modes)
 
     def moved(self, step: FloatArray) -> Self | None:
@@ -72,10 +74,10 @@ class LaplacePoint(Point):
         point.parameter = parameter
         return point if np.isfinite(point.value) else None
 
-    def in_chart(self, covariances: Sequence[Covariance]) -> Self:
+    def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
         """Return this point with other parameters for the same D."""
-        point = super().in_chart(covariances)
-        point.working = self.working.in_chart(covariances)
+        point = super().reparametrised(covariances)
+        point.working = self.working.reparametrised(covariances)
         return point
 
     @property
@@ -96,10 +98,10 @@ class LaplacePoint(Point):
     def _parameter_scores(self) -> FloatArray:
         """Return each cell's share of the gradient in the family's parameter."""
         working, sums = self.working, self.modes.sums
-        assert sums.by_parameter is not None
+        assert sums.grad_family is not None
         shift = self.problem.layout.coefficients(working.tilt_shift + working.effects - working.model.position.effects)
-        indirect = sums.parameter_scores(-working.solver.cell_variance / 2, shift)
-        return (sums.by_parameter[0] + indirect) * self.parameter_slope
+        indirect = sums.parameter_scores(-working.factorization.cell_variance / 2, shift)
+        return (sums.grad_family[0] + indirect) * self.parameter_slope
 
     @cached_property
     def gradient(self) -> FloatArray:
@@ -111,15 +113,15 @@ class LaplacePoint(Point):
         """Return each cluster's share of the gradient. No replicate may span clusters."""
         working, layout = self.working, self.problem.layout
         direct = fixed_scores_by_cell(self.problem.rows, self.family, self.beta, layout.coefficients(working.effects))
-        by_weights, by_score = -working.solver.cell_variance / 2, layout.coefficients(working.tilt_shift)
-        parts = [self.modes.sums.fixed_scores(direct, by_weights, by_score, cluster_of_cell, n_clusters)]
-        for covariance, precision in zip(self.covariances, working.solver.precisions, strict=True):
+        grad_weights, grad_score = -working.factorization.cell_variance / 2, layout.coefficients(working.tilt_shift)
+        parts = [self.modes.sums.fixed_scores(direct, grad_weights, grad_score, cluster_of_cell, n_clusters)]
+        for covariance, precision in zip(self.covariances, working.factorization.p_blocks, strict=True):
             term = covariance.term
             scores = term.view(working.scores)
             slopes = scores * (scores + 2 * term.view(working.tilt_scores)).mT - precision
             cluster = np.zeros(term.shape[0], dtype=int)
             cluster[term.block_of_cell // term.shape[1]] = cluster_of_cell
-            by_replicate = np.tensordot(slopes, covariance.tangents, ((1, 2, 3), (1, 2, 3))) / 2
+            by_replicate = np.tensordot(slopes, covariance.dD_dtheta, ((1, 2, 3), (1, 2, 3))) / 2
             parts.append(summing(cluster, n_clusters) @ by_replicate)
         own = [] if self.parameter is None else [np.bincount(cluster_of_cell, self._parameter_scores())]
         return np.column_stack([*parts, *own])
@@ -132,20 +134,20 @@ class LaplacePoint(Point):
         return np.block([[hessian, column[:-1, None]], [column[None]]])
 
     @cached_property
-    def curvature(self) -> FloatArray:
+    def approx_hessian(self) -> FloatArray:
         """The working model's Hessian, which is close when the cells are large."""
         working = self.working
         cross, block, plain = working.mode_curvature()
-        determinant = working.determinant_curvature() if working.curvature_is_exact else plain / 2
+        determinant = working.determinant_curvature() if working.approx_is_exact else plain / 2
         block = block + determinant + working.chart_curvature()
-        return self._bordered(np.block([[-working.information, cross], [cross.T, block]]), central=False)
+        return self._bordered(np.block([[-working.beta_information, cross], [cross.T, block]]), central=False)
 
     @cached_property
     def hessian(self) -> FloatArray:
         """The exact Hessian, for the price of one more pass."""
         working = self.working
         cross, block, _ = working.mode_curvature()
-        hessian = np.block([[-working.information, cross], [cross.T, block + working.chart_curvature()]])
+        hessian = np.block([[-working.beta_information, cross], [cross.T, block + working.chart_curvature()]])
         if self.covariances:
             hessian += self._determinant_hessian()
         return self.with_chain_column(self._bordered(symmetrised(hessian) / 2, central=True))
@@ -153,33 +155,35 @@ class LaplacePoint(Point):
     def _determinant_hessian(self) -> FloatArray:
         """Return what the determinant adds, as β and θ move the modes, those move W, and W and D move S."""
         working, layout, p = self.working, self.problem.layout, self.n_fixed
-        solver, model, cubic = working.solver, working.model, self.modes.sums.cubic
+        factorization, model, cubic = working.factorization, working.model, self.modes.sums.cubic
         bend = determinant_curvature(
             self.problem.rows,
             self.family,
             self.beta,
             layout.coefficients(model.position.effects),
-            solver.cell_variance,
+            factorization.cell_variance,
             layout.coefficients(working.tilt_shift),
         )
-        pushed = working.pushed
-        following = pushed - solver.times_d(solver.times_p(pushed))  # du/dθ
+        dD_r = working.dD_r
+        du_dtheta = dD_r - factorization.times_d(factorization.times_p(dD_r))  # du/dθ
         scales = np.concatenate([np.full(p, self.fixed_scale), working.scales])
         out = np.empty((len(scales), len(scales)))
-        size = solver.weights.size + sum(blocks.size for blocks in solver.variances)
+        size = factorization.weights.size + sum(blocks.size for blocks in factorization.variances)
         for run in batches(len(scales), 2 * size):
             count = run.stop - run.start
             steps = np.eye(len(scales), count, k=-run.start) * scales[run]
             d_beta = steps[:p]
-            d_cells = layout.coefficients(following @ steps[p:] - solver.times_s(dense(model.cross @ d_beta)))
-            d_variance, d_precision = solver.tangent(cubic.push(d_beta, d_cells), working.factor_changes(steps[p:]))
+            d_cells = layout.coefficients(du_dtheta @ steps[p:] - factorization.times_s(dense(model.cross @ d_beta)))
+            d_variance, d_precision = factorization.directional_derivative(
+                cubic.jvp(d_beta, d_cells), working.factor_changes(steps[p:])
+            )
             assert d_variance is not None
-            by_fixed, by_cell = cubic.pull(-d_variance / 2)
-            by_fixed += bend.fixed @ d_beta + bend.mixed.T @ d_cells.reshape(-1, count)
+            grad_beta, by_cell = cubic.vjp(-d_variance / 2)
+            grad_beta += bend.fixed @ d_beta + bend.mixed.T @ d_cells.reshape(-1, count)
             by_cell += (bend.mixed @ d_beta).reshape(by_cell.shape) + product(bend.cells, d_cells)
             by_effect = layout.collect(by_cell)
-            out[:p, run] = by_fixed - model.cross.T @ solver.times_s(by_effect)
-            out[p:, run] = following.T @ by_effect - working.through_matrices(d_precision, count)
+            out[:p, run] = grad_beta - model.cross.T @ factorization.times_s(by_effect)
+            out[p:, run] = du_dtheta.T @ by_effect - working.through_matrices(d_precision, count)
         return out / scales
 
 

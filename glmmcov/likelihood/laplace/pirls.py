@@ -9,8 +9,8 @@ from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
-from glmmcov.likelihood.rows.expansion import Depth, Sums
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
 _HALVINGS = 40
 # Steps this small that no longer shrink are rounding error.
@@ -21,15 +21,15 @@ _ROUNDING = 1e-5
 class Modes:
     """A position near the modes, the pass made there, and how far η would move in one more step."""
 
-    position: Position
+    position: Coefficients
     sums: Sums
     factorization: Factorization
     remaining: float
 
 
 def _advance(
-    problem: Problem, family: Family, start: Position, sums: Sums, goal: Position, depth: Depth
-) -> tuple[Position, Sums]:
+    problem: Problem, family: Family, start: Coefficients, sums: Sums, goal: Coefficients, depth: DerivativeLevel
+) -> tuple[Coefficients, Sums]:
     """Step towards a goal, halving the step until the penalised log-density does not fall."""
     floor = start.penalised(sums) - 1e-13 * (sums.magnitude + float(np.abs(start.scores) @ np.abs(start.effects)))
     for halving in range(_HALVINGS):
@@ -40,15 +40,15 @@ def _advance(
     raise np.linalg.LinAlgError("No step raises the penalised likelihood.")
 
 
-def find_modes(
+def pirls(
     problem: Problem,
     family: Family,
     covariances: Sequence[Covariance],
-    start: Position,
+    start: Coefficients,
     tolerance: float,
     distance: float,
     max_steps: int = 30,
-    depth: Depth = Depth.GRADIENT,
+    depth: DerivativeLevel = DerivativeLevel.GRADIENT,
     sums: Sums | None = None,
 ) -> Modes:
     """Return the modes at a fixed β, with a pass of at least the given depth.
@@ -69,7 +69,9 @@ def find_modes(
     """
     layout, unit = problem.layout, problem.natural_unit(family)
     position, previous = start, np.inf
-    sums = sums or problem.expand(family, start.beta, start.effects, depth if distance <= tolerance else Depth.EFFECTS)
+    sums = sums or problem.expand(
+        family, start.beta, start.effects, depth if distance <= tolerance else DerivativeLevel.EFFECTS
+    )
     for _ in range(max_steps):
         if not np.isfinite(sums.loglik):
             break
@@ -82,13 +84,17 @@ def find_modes(
         if distance <= tolerance and sums.depth >= depth:
             return Modes(position, sums, factorization, distance)
         # Convergence is quadratic, so this tells whether the next pass will be the last.
-        needed = depth if distance**2 <= 2 * tolerance else Depth.EFFECTS
+        needed = depth if distance**2 <= 2 * tolerance else DerivativeLevel.EFFECTS
         position, sums = _advance(problem, family, position, sums, goal, needed)
     raise np.linalg.LinAlgError("The modes of the effects were not found.")
 
 
-def find_joint_modes(
-    family: Family, covariances: Sequence[Covariance], model: WorkingModel, enough: float, depth: Depth = Depth.JOINT
+def pirls_joint(
+    family: Family,
+    covariances: Sequence[Covariance],
+    model: WorkingModel,
+    enough: float,
+    depth: DerivativeLevel = DerivativeLevel.JOINT,
 ) -> WorkingPoint:
     """Move β and u together, from a pass of joint depth, until a step is expected to gain less than `enough`.
 

@@ -22,7 +22,7 @@ from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.effects.nested_crossed import EliminationSolver
 from glmmcov.likelihood.effects.serial import SerialSolver
 from glmmcov.likelihood.rows.chunks import ChunkedRows, PartitionedRows, Passes, make_chunks
-from glmmcov.likelihood.rows.expansion import Depth, Sums, expand
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums, expand
 
 
 class Problem:
@@ -104,7 +104,7 @@ class Problem:
         """The number of trials in each cell, which is infinite for unbounded counts."""
         return self._cell_totals["cell_w"] * (np.inf if self.design.response.trials is None else 1)
 
-    def one_sided(self, members: Matrix = None) -> BoolArray:
+    def separated_cells(self, members: Matrix = None) -> BoolArray:
         """Return which cells, or which sets of them as (sets, cells), have no events, or no trials without one."""
         events, rows = self._cell_totals["cell_y"], self.layout.rows_in_cell
         events, rows = (events, rows) if members is None else (members @ events, members @ rows)
@@ -116,7 +116,7 @@ class Problem:
             return family.sigma / float(np.sqrt(self.design.totals.weight / self.design.n_rows))
         return 0.3 / self.typical_mean if family.link.positive else 1.0
 
-    def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: Depth) -> Sums:
+    def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: DerivativeLevel) -> Sums:
         """Make one pass over the rows."""
         return expand(self.rows, family, beta, self.layout.coefficients(effects), depth, self.scoring)
 

@@ -10,8 +10,8 @@ from scipy import linalg, sparse
 from glmmcov._arrays import FloatArray, Matrix
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel
-from glmmcov.likelihood.rows.expansion import Depth, Quadratic, Sums
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel
+from glmmcov.likelihood.rows.expansion import CrossProducts, DerivativeLevel, Sums
 
 
 def _by_replicate(layout: Layout, inverse: bool) -> sparse.csr_array:
@@ -52,14 +52,14 @@ class SavedPass:
     def model(self, problem: Problem) -> WorkingModel:
         """Return the working model, on a design with a stand-in for each of the cells."""
         cells, effects = problem.layout.row_of_cell, problem.effects_from_user(self.modes)
-        weights = Quadratic(self.cell_weights[cells], None, self.fixed_weights)
-        sums = Sums(Depth.JOINT, self.loglik, self.magnitude, np.zeros(0), weights, self.fixed_score)
+        weights = CrossProducts(self.cell_weights[cells], None, self.fixed_weights)
+        sums = Sums(DerivativeLevel.JOINT, self.loglik, self.magnitude, np.zeros(0), weights, self.fixed_score)
         tilt = self.tilt and (self.tilt[0], self.tilt[1][cells])
-        return _Collected(problem, sums, Position(self.beta, effects, np.zeros_like(effects)), tilt, self)
+        return _RestoredModel(problem, sums, Coefficients(self.beta, effects, np.zeros_like(effects)), tilt, self)
 
 
 @dataclass(frozen=True, eq=False)
-class _Collected(WorkingModel):
+class _RestoredModel(WorkingModel):
     kept: Any = None
 
     @cached_property

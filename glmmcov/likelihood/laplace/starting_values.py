@@ -9,13 +9,13 @@ from glmmcov._arrays import FloatArray, dense
 from glmmcov.errors import DataError
 from glmmcov.families import Family, Gaussian
 from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.laplace.lagged_hessian import hurried
-from glmmcov.likelihood.laplace.pirls import find_joint_modes
+from glmmcov.likelihood.laplace.lagged_hessian import with_lagged_hessian
+from glmmcov.likelihood.laplace.pirls import pirls_joint
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Position, WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky
 from glmmcov.likelihood.rows.chunks import Chunk, ChunkedRows
-from glmmcov.likelihood.rows.expansion import Depth, expand
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand
 
 # A plain GLM on this many rows gives the start, where there are several times more.
 _SAMPLE_ROWS = 30_000
@@ -28,19 +28,21 @@ def plain_start(problem: Problem) -> tuple[Family, WorkingModel]:
     level, zeros = _level_start(problem), np.zeros(problem.layout.n_effects)
     sampled = design.n_rows >= 3 * _SAMPLE_ROWS and not len(design.basis.wide) and not design.partitions
     for beta in (_from_sample(problem, family, level), level) if sampled else (level,):
-        sums = problem.expand(family, beta, zeros, Depth.JOINT)
+        sums = problem.expand(family, beta, zeros, DerivativeLevel.JOINT)
         # An outlier that the sample missed can make its β far worse than none.
         if np.isfinite(sums.loglik) and (
             beta is level or sums.magnitude < 100 * design.n_rows * (1 + problem.typical_mean)
         ):
-            return family, WorkingModel(problem, sums, Position(beta, zeros, zeros))
+            return family, WorkingModel(problem, sums, Coefficients(beta, zeros, zeros))
     raise DataError(
         f"The {family.describe()} likelihood is not finite at any constant mean that this model can "
         "reach. Check the offset's scale, add an intercept, or use the log link."
     )
 
 
-def joint_start(problem: Problem, depth: Depth = Depth.JOINT) -> tuple[Family, Sequence[Covariance], WorkingModel]:
+def joint_start(
+    problem: Problem, depth: DerivativeLevel = DerivativeLevel.JOINT
+) -> tuple[Family, Sequence[Covariance], WorkingModel]:
     """Return a pass near the joint mode of β and u, for effects of moderate variance.
 
     It was made before the last guess at any parameter of the family.
@@ -48,27 +50,31 @@ def joint_start(problem: Problem, depth: Depth = Depth.JOINT) -> tuple[Family, S
     family, model = plain_start(problem)
     covariances = problem.isotropic(0.7 * problem.natural_unit(family), model.sums)
     # Closer than this is wasted, since the variances are still wrong.
-    point = find_joint_modes(family, covariances, model, max(1.0, problem.layout.n_effects / 4), depth)
+    point = pirls_joint(family, covariances, model, max(1.0, problem.layout.n_effects / 4), depth)
     noises = problem.noise(point.model.sums)
-    point = point.in_chart([replace(c, noise=noise) for c, noise in zip(covariances, noises, strict=True)])
+    point = point.reparametrised([replace(c, noise=noise) for c, noise in zip(covariances, noises, strict=True)])
     model, position = point.model, point.model.position
-    if point.has_stand_ins:
-        point = point.rescaled().restructured()
+    if point.uses_start_structure:
+        point = point.em_warm_start().restructured()
         # Start again from no effects: those found may lie outside a D of low rank.
         position = replace(position, effects=0 * position.effects, scores=0 * position.scores)
-        model = WorkingModel(problem, problem.expand(family, position.beta, position.effects, Depth.JOINT), position)
-        model = find_joint_modes(family, point.covariances, model, 1.0, depth).model
+        model = WorkingModel(
+            problem, problem.expand(family, position.beta, position.effects, DerivativeLevel.JOINT), position
+        )
+        model = pirls_joint(family, point.covariances, model, 1.0, depth).model
     return _guessed(problem, family, model.position), point.covariances, model
 
 
 def plain_glm(problem: Problem) -> WorkingPoint:
     """Return the fit with no random effects."""
-    family, model = plain_start(hurried(problem))
+    family, model = plain_start(with_lagged_hessian(problem))
     none = problem.isotropic(0.0, model.sums)
     if model.problem is not problem:
-        position = find_joint_modes(family, none, model, enough=1e-4).position
-        model = WorkingModel(problem, problem.expand(family, position.beta, position.effects, Depth.JOINT), position)
-    return find_joint_modes(family, none, model, enough=1e-6)
+        position = pirls_joint(family, none, model, enough=1e-4).position
+        model = WorkingModel(
+            problem, problem.expand(family, position.beta, position.effects, DerivativeLevel.JOINT), position
+        )
+    return pirls_joint(family, none, model, enough=1e-6)
 
 
 def _level_start(problem: Problem) -> FloatArray:
@@ -81,7 +87,9 @@ def _level_start(problem: Problem) -> FloatArray:
     totals = problem.rows.sum(lambda chunk: {"x": chunk.fixed_sums(np.ones(len(chunk.y)))})["x"]
     if not len(design.basis.wide):  # the columns are orthonormal
         return level * totals / design.n_rows
-    gram = problem.expand(Gaussian(), 0 * totals, np.zeros(problem.layout.n_effects), Depth.JOINT).weights.fixed
+    gram = problem.expand(
+        Gaussian(), 0 * totals, np.zeros(problem.layout.n_effects), DerivativeLevel.JOINT
+    ).weights.fixed
     totals = problem.rows.sum(lambda chunk: {"x": chunk.fixed_sums(chunk.weights)})["x"]
     return level * cholesky_solve(ridged_cholesky(dense(gram)), totals)
 
@@ -94,7 +102,7 @@ def _from_sample(problem: Problem, family: Family, level: FloatArray) -> FloatAr
     best, best_value, step = level, -np.inf, np.zeros_like(level)
     for _ in range(30):
         beta = best + step
-        sums = expand(rows, family, beta, np.zeros((1, 1)), Depth.JOINT)
+        sums = expand(rows, family, beta, np.zeros((1, 1)), DerivativeLevel.JOINT)
         value = sums.loglik - ridge * (beta - level) @ (beta - level) / 2
         if not value > best_value:
             step = step / 4
@@ -106,7 +114,7 @@ def _from_sample(problem: Problem, family: Family, level: FloatArray) -> FloatAr
     return best
 
 
-def _guessed(problem: Problem, family: Family, position: Position | None) -> Family:
+def _guessed(problem: Problem, family: Family, position: Coefficients | None) -> Family:
     """Return the family with a guess at any parameter, about the means at a position or else about a constant."""
     if family.parameter is None:
         return family

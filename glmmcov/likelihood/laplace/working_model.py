@@ -18,25 +18,25 @@ from glmmcov.likelihood.effects.covariance import Covariance, theta_count, with_
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.linalg.batched import cholesky_solve, product, ridged_cholesky, symmetrised
-from glmmcov.likelihood.optimize.newton import Point
+from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.rows.expansion import Sums
 
 # REML's gradient and Hessian both need N, so it is kept unless it has more numbers than this.
-_MOST_KEPT = 1_000_000
+_MOST_CACHED = 1_000_000
 
 
 @dataclass(frozen=True)
-class Position:
+class Coefficients:
     """β and u, with r for which u = Dr, so that the penalty r'u / 2 needs no inverse of D."""
 
     beta: FloatArray
     effects: FloatArray
     scores: FloatArray
 
-    def towards(self, other: "Position", share: float) -> "Position":
+    def towards(self, other: "Coefficients", share: float) -> "Coefficients":
         """Return the position part of the way to another."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Position(*(own + share * (theirs - own) for own, theirs in pairs))
+        return Coefficients(*(own + share * (theirs - own) for own, theirs in pairs))
 
     def penalised(self, sums: Sums) -> float:
         """Return the penalised log-density."""
@@ -55,7 +55,7 @@ class WorkingModel:
 
     problem: Problem
     sums: Sums
-    position: Position
+    position: Coefficients
     tilt: tuple[FloatArray, FloatArray] | None = None
 
     @cached_property
@@ -72,7 +72,7 @@ class WorkingModel:
         """Return a copy that is light to keep."""
         return replace(self, problem=self.problem.without_rows())
 
-    def reweighted(self, sums: Sums, position: Position) -> "WorkingModel":
+    def reweighted(self, sums: Sums, position: Coefficients) -> "WorkingModel":
         """Return the model for a pass that left out X, borrowing this one's sums over X in proportion to the weights.
 
         That is enough to predict how the modes follow a change in β, but not to estimate β.
@@ -85,29 +85,33 @@ class WorkingModel:
         weights = replace(sums.weights, mixed=mixed, fixed=old.fixed)
         return WorkingModel(self.problem, replace(sums, weights=weights, score=0 * self.sums.score), position)
 
-    def mode(self, solver: Factorization, d_beta: FloatArray | None = None) -> Position:
-        """Return the model's mode under the solver's D, after a change in β."""
-        return self.modes(solver)(d_beta)
+    def mode(self, factorization: Factorization, d_beta: FloatArray | None = None) -> Coefficients:
+        """Return the model's mode under the factorization's D, after a change in β."""
+        return self.modes(factorization)(d_beta)
 
-    def modes(self, solver: Factorization) -> Callable[[FloatArray | None], Position]:
+    def modes(self, factorization: Factorization) -> Callable[[FloatArray | None], Coefficients]:
         """Return `mode` as a function of the change in β.
 
         It is r = M(Z's + Au − BΔβ), but solved as a correction to the position's r. Then the
         rounding error of the solve, which grows with the weights, vanishes as the mode is neared.
         """
         start = self.position
-        implied = solver.times_d(start.scores)
-        residual = self.effect_score - start.scores + solver.layout.weigh(solver.weights, start.effects - implied)
+        implied = factorization.times_d(start.scores)
+        residual = (
+            self.effect_score
+            - start.scores
+            + factorization.layout.weigh(factorization.weights, start.effects - implied)
+        )
 
-        def after(d_beta: FloatArray | None) -> Position:
-            change = solver.times_m(residual if d_beta is None else residual - self.cross @ d_beta)
+        def after(d_beta: FloatArray | None) -> Coefficients:
+            change = factorization.times_m(residual if d_beta is None else residual - self.cross @ d_beta)
             beta = start.beta if d_beta is None else start.beta + d_beta
-            return Position(beta, implied + solver.times_d(change), start.scores + change)
+            return Coefficients(beta, implied + factorization.times_d(change), start.scores + change)
 
         return after
 
 
-class WorkingPoint(Point):
+class WorkingPoint(Objective):
     """The working model at one θ, with u at its mode, as a function of θ.
 
     Parameters
@@ -126,23 +130,23 @@ class WorkingPoint(Point):
         held: FloatArray | None = None,
     ) -> None:
         self.model, self.covariances, self.layout = model, covariances, model.problem.layout
-        self.solver = factorization or model.problem.factorize(model.sums, covariances)
-        self.curvature_is_exact = self.solver.cheap_tangent or not covariances
+        self.factorization = factorization or model.problem.factorize(model.sums, covariances)
+        self.approx_is_exact = self.factorization.cheap_derivative or not covariances
         sums, start = model.sums, model.position
         self.held = held
         tilt_fixed = model.tilt[0] if model.tilt else np.zeros_like(start.beta)
         tilt_effects = self.layout.collect(model.tilt[1]) if model.tilt else np.zeros_like(start.effects)
         #: b, which is M times the tilt on u, and Db.
-        self.tilt_scores = self.solver.times_m(tilt_effects) if model.tilt else tilt_effects
-        self.tilt_shift = self.solver.times_d(self.tilt_scores) if model.tilt else tilt_effects
-        mode_after = model.modes(self.solver)
+        self.tilt_scores = self.factorization.times_m(tilt_effects) if model.tilt else tilt_effects
+        self.tilt_shift = self.factorization.times_d(self.tilt_scores) if model.tilt else tilt_effects
+        mode_after = model.modes(self.factorization)
         mode = mode_after(None)
         #: The gradient in β before it moves.
         self.fixed_gradient = sums.score + tilt_fixed - model.cross.T @ (mode.effects - start.effects + self.tilt_shift)
         if held is not None and not np.array_equal(held, start.beta):
             mode = mode_after(held - start.beta)
         elif held is None:
-            mode = mode_after(cholesky_solve(self.information_factor, self.fixed_gradient))
+            mode = mode_after(cholesky_solve(self.beta_information_factor, self.fixed_gradient))
         self.position, self.beta, self.effects, self.scores = mode, mode.beta, mode.effects, mode.scores
         d_beta, d_effects = mode.beta - start.beta, mode.effects - start.effects
         #: The penalised log-density's gain over the log-density where the pass was made.
@@ -153,8 +157,8 @@ class WorkingPoint(Point):
             - self.scores @ self.effects / 2
         )
         self.tilted = float(tilt_fixed @ d_beta + tilt_effects @ d_effects)
-        self.value = self.gain + self.tilted - self.solver.logdet / 2
-        self.rounding = 1e-13 * (abs(self.gain) + abs(self.solver.logdet) + len(self.effects) + 10)
+        self.value = self.gain + self.tilted - self.factorization.logdet / 2
+        self.rounding = 1e-13 * (abs(self.gain) + abs(self.factorization.logdet) + len(self.effects) + 10)
         #: The variance that D is relative to.
         self.dispersion = 1.0
 
@@ -169,37 +173,37 @@ class WorkingPoint(Point):
         """Return the model at other covariances."""
         return type(self)(self.model, covariances, held=self.held)
 
-    def freed(self) -> Self:
+    def with_beta_profiled(self) -> Self:
         """Return the model at the covariances of its pass, with β no longer held."""
-        return type(self)(self.model, self.covariances, self.solver)
+        return type(self)(self.model, self.covariances, self.factorization)
 
     @cached_property
-    def information(self) -> FloatArray:
+    def beta_information(self) -> FloatArray:
         """C = X'WX − B'SB: the information of β, with u following its mode."""
-        return dense(self.model.sums.weights.fixed) - self.solver.sandwich(self.model.cross)
+        return dense(self.model.sums.weights.fixed) - self.factorization.quadratic_form(self.model.cross)
 
     @cached_property
-    def information_factor(self) -> FloatArray:
+    def beta_information_factor(self) -> FloatArray:
         """C's lower Cholesky factor."""
-        return ridged_cholesky(self.information)
+        return ridged_cholesky(self.beta_information)
 
-    def restrictions(self) -> Iterable[FloatArray]:
+    def reml_columns(self) -> Iterable[FloatArray]:
         """Return runs of columns of N = MBL⁻ᵀ, where C = LL'. REML replaces P by P − NN'."""
-        return self._kept_restrictions if len(self.beta) * len(self.effects) < _MOST_KEPT else self._restrictions()
+        return self._cached_reml_columns if len(self.beta) * len(self.effects) < _MOST_CACHED else self._reml_columns()
 
     @cached_property
-    def _kept_restrictions(self) -> list[FloatArray]:
-        return list(self._restrictions())
+    def _cached_reml_columns(self) -> list[FloatArray]:
+        return list(self._reml_columns())
 
-    def _restrictions(self) -> Iterator[FloatArray]:
+    def _reml_columns(self) -> Iterator[FloatArray]:
         p = len(self.beta)
-        inverse = linalg.lapack.dtrtri(self.information_factor, lower=1)[0] if p else self.information_factor
+        inverse = linalg.lapack.dtrtri(self.beta_information_factor, lower=1)[0] if p else self.beta_information_factor
         for run in batches(p, len(self.effects)):
-            yield self.solver.times_m(self.model.cross @ inverse[run].T)
+            yield self.factorization.times_m(self.model.cross @ inverse[run].T)
 
     def _outer(self, left: FloatArray, right: FloatArray) -> list[FloatArray]:
         """Return each term's sum of left right' over its replicates and the columns of both; R weighs the pairs."""
-        sums, right = [], self.solver.through_time(right)
+        sums, right = [], self.factorization.times_r(right)
         for term in self.layout.terms:
             one, other = (term.view(x).transpose(1, 2, 3, 0).reshape(*term.shape[1:], -1) for x in (left, right))
             sums.append(one @ other.mT)
@@ -210,18 +214,18 @@ class WorkingPoint(Point):
         return self._outer(self.scores, self.scores)
 
     @cached_property
-    def by_matrix(self) -> list[FloatArray]:
+    def grad_D(self) -> list[FloatArray]:
         """Each term's G = Σ_t (rr' − P + br' + rb')."""
         outer = self._outer(self.scores, self.scores / (2 * self.dispersion) + self.tilt_scores)
         return [
-            symmetrised(part - precision / 2) for part, precision in zip(outer, self.solver.precision_sums, strict=True)
+            symmetrised(part - precision / 2) for part, precision in zip(outer, self.factorization.p_sums, strict=True)
         ]
 
     @cached_property
     def gradient(self) -> FloatArray:
         """The gradient in θ."""
-        parts = [c.pullback(slope @ c.factor) for c, slope in zip(self.covariances, self.by_matrix, strict=True)]
-        chain = self.solver.chain
+        parts = [c.pullback(slope @ c.factor) for c, slope in zip(self.covariances, self.grad_D, strict=True)]
+        chain = self.factorization.chain
         if chain:
             slope = self._chain_slope()
             parts.append(np.array([0.0 if chain.at_limit and slope * chain.parameter > 0 else slope]))
@@ -230,7 +234,7 @@ class WorkingPoint(Point):
     def _chain_slope(self) -> float:
         """Return the gradient in the chain's parameter."""
         left = self.scores / (2 * self.dispersion) + self.tilt_scores
-        return float(left @ self.along_chain(self.scores)) - self.solver.logdet_slope / 2
+        return float(left @ self.along_chain(self.scores)) - self.factorization.logdet_slope / 2
 
     def along_chain(self, vectors: FloatArray) -> FloatArray:
         """Return dR ⊗ D times one or several vectors over the effects."""
@@ -242,21 +246,21 @@ class WorkingPoint(Point):
 
     def along_tangents(self, vectors: FloatArray) -> FloatArray:
         """Return dD/dθ times a vector over the effects, with a column for each θ."""
-        out = np.zeros((len(vectors), theta_count(self.covariances) + (self.solver.chain is not None)))
-        if self.solver.chain:
-            out[:, -1], vectors = self.along_chain(vectors), self.solver.through_time(vectors)
+        out = np.zeros((len(vectors), theta_count(self.covariances) + (self.factorization.chain is not None)))
+        if self.factorization.chain:
+            out[:, -1], vectors = self.along_chain(vectors), self.factorization.times_r(vectors)
         for covariance, at in with_slices(self.covariances):
             term = covariance.term
             if at.start == at.stop:
                 continue
             # (parts, replicates, width) @ (parts, width, width × θ)
-            stacked = covariance.tangents.transpose(1, 2, 3, 0).reshape(*term.shape[1:], -1)
+            stacked = covariance.dD_dtheta.transpose(1, 2, 3, 0).reshape(*term.shape[1:], -1)
             moved = product(term.view(vectors)[..., 0].transpose(1, 0, 2), stacked)
             out[term.effects, at] = moved.transpose(1, 0, 2).reshape(term.n_blocks * term.width, -1)
         return out
 
     @cached_property
-    def pushed(self) -> FloatArray:
+    def dD_r(self) -> FloatArray:
         """dD/dθ times r, with a column for each θ."""
         return self.along_tangents(self.scores)
 
@@ -267,63 +271,65 @@ class WorkingPoint(Point):
     def through_matrices(self, changes: Sequence[FloatArray], count: int) -> FloatArray:
         """Return ½ tr(dG dD/dθ), with a row for each θ and a column for each of `count` changes of G."""
         pairs = zip(self.covariances, changes, strict=True)
-        parts = [flat(c.tangents) @ change.reshape(count, -1).T / 2 for c, change in pairs]
-        return np.vstack([*parts, np.zeros((int(self.solver.chain is not None), count))])
+        parts = [flat(c.dD_dtheta) @ change.reshape(count, -1).T / 2 for c, change in pairs]
+        return np.vstack([*parts, np.zeros((int(self.factorization.chain is not None), count))])
 
     def mode_curvature(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the Hessian's blocks for β by θ and θ by θ, without the determinant's, and e'Pe.
 
         Here e is dD/dθ times r. The blocks are in units of the dispersion.
         """
-        pushed = self.pushed
-        both = pushed + self.along_tangents(self.tilt_scores) if self.model.tilt else pushed
-        pulled = self.solver.times_p(pushed)
-        pulled_both = self.solver.times_p(both) if self.model.tilt else pulled
-        cross = -(self.model.cross.T @ (both - self.solver.times_d(pulled_both)))
-        plain = pushed.T @ pulled
+        dD_r = self.dD_r
+        both = dD_r + self.along_tangents(self.tilt_scores) if self.model.tilt else dD_r
+        pulled = self.factorization.times_p(dD_r)
+        pulled_both = self.factorization.times_p(both) if self.model.tilt else pulled
+        cross = -(self.model.cross.T @ (both - self.factorization.times_d(pulled_both)))
+        plain = dD_r.T @ pulled
         return cross, plain - symmetrised(both.T @ pulled), plain
 
     def chart_curvature(self) -> FloatArray:
         """Return ½ tr(G ∂²D/∂θ∂θ'), which alone decides whether a zero variance should grow."""
         out = np.zeros((len(self.scales),) * 2)
-        for (covariance, at), slope in zip(with_slices(self.covariances), self.by_matrix, strict=True):
+        for (covariance, at), slope in zip(with_slices(self.covariances), self.grad_D, strict=True):
             out[at, at] = covariance.curvature(slope)
         return out
 
-    def determinant_curvature(self, solver: Factorization | None = None) -> FloatArray:
+    def determinant_curvature(self, factorization: Factorization | None = None) -> FloatArray:
         """Return ½ tr(P dD P dD) for each pair of θ; by default under the model's own weights."""
         count = len(self.scales)
         steps = np.diag(self.scales)
         out = np.empty((count, count))
         for run in batches(count, sum(c.matrix.size for c in self.covariances)):
-            _, changes = (solver or self.solver).tangent(None, self.factor_changes(steps[:, run]))
+            _, changes = (factorization or self.factorization).directional_derivative(
+                None, self.factor_changes(steps[:, run])
+            )
             out[:, run] = -self.through_matrices(changes, run.stop - run.start) / self.scales[run]
         out = symmetrised(out) / 2
-        if self.solver.chain:  # its parameter has the average information
-            out[-1] = out[:, -1] = self.solver.times_p(self.pushed[:, -1]) @ self.pushed / (2 * self.dispersion)
+        if self.factorization.chain:  # its parameter has the average information
+            out[-1] = out[:, -1] = self.factorization.times_p(self.dD_r[:, -1]) @ self.dD_r / (2 * self.dispersion)
         return out
 
     @cached_property
-    def curvature(self) -> FloatArray:
+    def approx_hessian(self) -> FloatArray:
         """The Hessian in θ; where that is costly, the average information stands in for the determinant's part."""
-        curvature = self._second_derivatives(self.curvature_is_exact)
-        return self.with_chain_column(curvature) if self.curvature_is_exact else curvature
+        curvature = self._second_derivatives(self.approx_is_exact)
+        return self.with_chain_column(curvature) if self.approx_is_exact else curvature
 
     @cached_property
     def hessian(self) -> FloatArray:
         """The Hessian in θ."""
-        return self.curvature if self.curvature_is_exact else self.with_chain_column(self._second_derivatives(True))
+        return self.approx_hessian if self.approx_is_exact else self.with_chain_column(self._second_derivatives(True))
 
     def _second_derivatives(self, exact: bool) -> FloatArray:
         cross, block, plain = self.mode_curvature()
-        following = cross.T @ cholesky_solve(self.information_factor, cross) if self.held is None else 0.0
+        following = cross.T @ cholesky_solve(self.beta_information_factor, cross) if self.held is None else 0.0
         determinant = self.determinant_curvature() if exact else (plain - following) / (2 * self.dispersion)
         return (block + following) / self.dispersion + determinant + self.chart_curvature()
 
     def _moment_factors(self) -> list[tuple[FloatArray, float]]:
         """Return a factor of each term's mean of uu' + S, which is Λ(I + Λ'GΛ / T)Λ', and its growth over D."""
         found = []
-        for covariance, slope in zip(self.covariances, self.by_matrix, strict=True):
+        for covariance, slope in zip(self.covariances, self.grad_D, strict=True):
             factor = covariance.factor
             growth, directions = np.linalg.eigh(factor.mT @ slope @ factor / covariance.term.shape[0])
             growth = np.maximum(1 + growth, 0.01)
@@ -331,7 +337,7 @@ class WorkingPoint(Point):
             found.append((grown.reshape(covariance.term.size, -1), float(growth.mean(axis=0).max())))
         return found
 
-    def rescaled(self) -> Self:
+    def em_warm_start(self) -> Self:
         """Return the model after EM steps, for as long as they change a variance by a large factor.
 
         Newton's method is slow from a start of the wrong magnitude, and there EM is fast.
@@ -350,7 +356,7 @@ class WorkingPoint(Point):
         return point
 
     @property
-    def has_stand_ins(self) -> bool:
+    def uses_start_structure(self) -> bool:
         """Whether some term is still under `Problem.isotropic`'s structure instead of its own."""
         return any(c.term is not term for c, term in zip(self.covariances, self.layout.terms, strict=True))
 

@@ -27,7 +27,7 @@ _MAX_PAIRS = 30_000_000
 _PAIR_COST = 100
 
 
-class DenseStage:
+class DenseSymbolic:
     """The remaining effects, as one dense matrix per component, stacked by size."""
 
     def __init__(self, components: IntArray) -> None:
@@ -61,9 +61,9 @@ class DenseStage:
 
 @dataclass(frozen=True)
 class DenseFactor:
-    """A factored `DenseStage`."""
+    """A factored `DenseSymbolic`."""
 
-    stage: DenseStage
+    symbolic: DenseSymbolic
     systems: list[PositiveDefinite]
 
     @property
@@ -74,16 +74,16 @@ class DenseFactor:
     def solve(self, right: FloatArray) -> FloatArray:
         """Return the solutions for the columns of a matrix."""
         out = np.empty_like(right)
-        for (_, members), system in zip(self.stage.stacks, self.systems, strict=True):
+        for (_, members), system in zip(self.symbolic.stacks, self.systems, strict=True):
             out[members] = system.solve(right[members])
         return out
 
-    def inverse(self) -> FloatArray:
+    def selected_inverse(self) -> FloatArray:
         """Return the inverse's entries."""
         return np.concatenate([np.zeros(0), *(system.upper_inverse.ravel() for system in self.systems)])
 
 
-class BlockStage:
+class SchurSymbolic:
     """One term's blocks, and their *edges*: each joins a block to one later effect.
 
     Parameters
@@ -116,28 +116,30 @@ class BlockStage:
         self.by_block = summing(self.block, self.n_blocks)
         self.edges = slice(own * k, own * k + len(keys) * k)
 
-        rest_rows, rest_columns = rows[later] - own, columns[later] - own
-        nested = len(shapes) > 1 and self._leaves_blocks(rest_rows, rest_columns, *shapes[1])
+        schur_rows, schur_columns = rows[later] - own, columns[later] - own
+        nested = len(shapes) > 1 and self._leaves_blocks(schur_rows, schur_columns, *shapes[1])
         n_pairs = int((degree.astype(np.int64) * (degree + 1) // 2).sum())
-        self.listed = nested or not self.n_later or n_pairs < min(_MAX_PAIRS, own * self.n_later**2 / (_PAIR_COST * k))
-        self.listed |= self.n_later > MAX_DENSE
-        self.next: BlockStage | DenseStage
-        if self.listed:
+        self.explicit_fill = (
+            nested or not self.n_later or n_pairs < min(_MAX_PAIRS, own * self.n_later**2 / (_PAIR_COST * k))
+        )
+        self.explicit_fill |= self.n_later > MAX_DENSE
+        self.next: SchurSymbolic | DenseSymbolic
+        if self.explicit_fill:
             # Every edge, paired with itself and each later edge of its block, changes one entry of what remains.
             counts = self.edge_starts[self.block + 1] - np.arange(len(keys))
             self.pair_starts = np.concatenate([[0], np.cumsum(counts)])
             self.partner = np.arange(n_pairs) - np.repeat(self.pair_starts[:-1] - np.arange(len(keys)), counts)
             target = self.target.astype(np.int32)
-            rest_rows = np.concatenate([rest_rows.astype(np.int32), np.repeat(target, counts)])
-            rest_columns = np.concatenate([rest_columns.astype(np.int32), target[self.partner]])
+            schur_rows = np.concatenate([schur_rows.astype(np.int32), np.repeat(target, counts)])
+            schur_columns = np.concatenate([schur_columns.astype(np.int32), target[self.partner]])
         if nested:
-            self.next = BlockStage(rest_rows, rest_columns, shapes[1:], components[own:])
+            self.next = SchurSymbolic(schur_rows, schur_columns, shapes[1:], components[own:])
             places = self.next.places
         else:
-            self.next = DenseStage(components[own:] if self.listed else np.zeros(self.n_later, dtype=int))
-            places = self.next.locate(rest_rows, rest_columns)
+            self.next = DenseSymbolic(components[own:] if self.explicit_fill else np.zeros(self.n_later, dtype=int))
+            places = self.next.locate(schur_rows, schur_columns)
         count = int(later.sum())
-        if self.listed:
+        if self.explicit_fill:
             self.pair_places = places[count:]
 
         self.size = self.edges.stop + self.next.size
@@ -155,9 +157,9 @@ class BlockStage:
         touching = self.target < n_blocks * width
         return not ((np.diff(self.block[touching]) == 0) & (np.diff(self.target[touching] // width) != 0)).any()
 
-    def factor(self, entries: FloatArray) -> "BlockFactor":
+    def factor(self, entries: FloatArray) -> "SchurFactor":
         """Factor the matrix."""
-        return BlockFactor(self, entries)
+        return SchurFactor(self, entries)
 
     def edge_matrix(self, by_edge: FloatArray) -> sparse.csr_array:
         """Return values of shape (edges, width) as a matrix of this term's effects by the later ones."""
@@ -180,34 +182,34 @@ class BlockStage:
         return upper @ by_edge + upper.T @ by_edge - shared[self.pair_starts[:-1], None] * by_edge
 
 
-class BlockFactor:
-    """A factored `BlockStage`: with C = H₁₁⁻¹H₁₂, what remains is H₂₂ − H₂₁C."""
+class SchurFactor:
+    """A factored `SchurSymbolic`: with C = H₁₁⁻¹H₁₂, what remains is H₂₂ − H₂₁C."""
 
-    def __init__(self, stage: BlockStage, entries: FloatArray) -> None:
-        self.stage, k = stage, stage.width
-        self.system = PositiveDefinite(entries[: stage.edges.start].reshape(-1, k, k))
-        edges = entries[stage.edges].reshape(-1, k)
-        self.solved = product(self.system.inverse[stage.block], edges[:, :, None])[:, :, 0]
-        self.coupling = stage.edge_matrix(self.solved)
-        if stage.listed:
-            change = sum(stage.pair_matrix(self.solved[:, i]).T @ edges[:, i] for i in range(k))
+    def __init__(self, symbolic: SchurSymbolic, entries: FloatArray) -> None:
+        self.symbolic, k = symbolic, symbolic.width
+        self.system = PositiveDefinite(entries[: symbolic.edges.start].reshape(-1, k, k))
+        edges = entries[symbolic.edges].reshape(-1, k)
+        self.solved = product(self.system.inverse[symbolic.block], edges[:, :, None])[:, :, 0]
+        self.coupling = symbolic.edge_matrix(self.solved)
+        if symbolic.explicit_fill:
+            change = sum(symbolic.pair_matrix(self.solved[:, i]).T @ edges[:, i] for i in range(k))
         else:
-            matrix = stage.edge_matrix(edges)
+            matrix = symbolic.edge_matrix(edges)
             change = sum(
                 dense(self._part(matrix, rows).T @ self._part(self.coupling, rows)) for rows, _ in self._runs()
             )
-        self.rest = stage.next.factor(entries[stage.edges.stop :] - np.ravel(change))
-        self.logdet: float = self.system.logdet + self.rest.logdet
+        self.schur = symbolic.next.factor(entries[symbolic.edges.stop :] - np.ravel(change))
+        self.logdet: float = self.system.logdet + self.schur.logdet
 
     def _runs(self) -> list[tuple[slice, slice]]:
         """Return the effects and the edges of runs of blocks that are small enough to hold densely."""
-        stage = self.stage
+        symbolic = self.symbolic
         return [
             (
-                slice(run.start * stage.width, run.stop * stage.width),
-                slice(*stage.edge_starts[[run.start, run.stop]]),
+                slice(run.start * symbolic.width, run.stop * symbolic.width),
+                slice(*symbolic.edge_starts[[run.start, run.stop]]),
             )
-            for run in batches(stage.n_blocks, stage.width * stage.n_later)
+            for run in batches(symbolic.n_blocks, symbolic.width * symbolic.n_later)
         ]
 
     @staticmethod
@@ -216,23 +218,23 @@ class BlockFactor:
 
     def solve(self, right: FloatArray) -> FloatArray:
         """Return the solutions for the columns of a matrix."""
-        own = right[: self.stage.n_own]
-        later = self.rest.solve(right[self.stage.n_own :] - self.coupling.T @ own)
-        alone = self.system.solve(own.reshape(self.stage.n_blocks, self.stage.width, -1)).reshape(own.shape)
+        own = right[: self.symbolic.n_own]
+        later = self.schur.solve(right[self.symbolic.n_own :] - self.coupling.T @ own)
+        alone = self.system.solve(own.reshape(self.symbolic.n_blocks, self.symbolic.width, -1)).reshape(own.shape)
         return np.concatenate([alone - self.coupling @ later, later])
 
-    def inverse(self) -> FloatArray:
+    def selected_inverse(self) -> FloatArray:
         """Return the inverse's entries: Σ₁₂ = −CΣ₂₂ and Σ₁₁ = H₁₁⁻¹ − Σ₁₂C'."""
-        stage, k = self.stage, self.stage.width
-        later = self.rest.inverse()
-        if stage.listed:
-            edges = -stage.through_pairs(later, self.solved)
+        symbolic, k = self.symbolic, self.symbolic.width
+        later = self.schur.selected_inverse()
+        if symbolic.explicit_fill:
+            edges = -symbolic.through_pairs(later, self.solved)
         else:
-            upper = later.reshape(stage.n_later, -1)
+            upper = later.reshape(symbolic.n_later, -1)
             full = np.triu(upper) + np.triu(upper, 1).T
             edges = np.empty_like(self.solved)
             for rows, run in self._runs():
-                part = (self._part(self.coupling, rows) @ full).reshape(-1, k, stage.n_later)
-                edges[run] = -part[stage.block[run] - rows.start // k, :, stage.target[run]]
+                part = (self._part(self.coupling, rows) @ full).reshape(-1, k, symbolic.n_later)
+                edges[run] = -part[symbolic.block[run] - rows.start // k, :, symbolic.target[run]]
         outer = (edges[:, :, None] * self.solved[:, None, :]).reshape(-1, k * k)
-        return np.concatenate([self.system.inverse.ravel() - (stage.by_block @ outer).ravel(), edges.ravel(), later])
+        return np.concatenate([self.system.inverse.ravel() - (symbolic.by_block @ outer).ravel(), edges.ravel(), later])

@@ -27,7 +27,7 @@ _DIFFERENCE = 1e-4
 _CHAIN_SCALE = 0.5
 
 
-class Point(ABC):
+class Objective(ABC):
     """An objective at one value of its parameters: β unless it is profiled out, each θ, a chain's, then any others."""
 
     covariances: Sequence[Covariance]
@@ -36,8 +36,8 @@ class Point(ABC):
     value: float
     #: The error to expect in `value`.
     rounding: float
-    #: Whether `curvature` is the Hessian itself.
-    curvature_is_exact = False
+    #: Whether `approx_hessian` is the Hessian itself.
+    approx_is_exact = False
 
     @property
     @abstractmethod
@@ -46,7 +46,7 @@ class Point(ABC):
 
     @property
     @abstractmethod
-    def curvature(self) -> FloatArray:
+    def approx_hessian(self) -> FloatArray:
         """A cheap approximation of the Hessian."""
 
     @abstractmethod
@@ -56,7 +56,7 @@ class Point(ABC):
     @cached_property
     def hessian(self) -> FloatArray:
         """The exact Hessian; by default from differences of the gradient."""
-        return self.curvature if self.curvature_is_exact else self.hessian_by_differences()
+        return self.approx_hessian if self.approx_is_exact else self.hessian_by_differences()
 
     def hessian_by_differences(self) -> FloatArray:
         """Return the Hessian from central differences of the gradient."""
@@ -87,7 +87,7 @@ class Point(ABC):
         return hessian
 
     @property
-    def is_far_out(self) -> bool:
+    def near_limit(self) -> bool:
         """Whether the point is near a boundary that lies at infinite parameters."""
         return False
 
@@ -118,31 +118,33 @@ class Point(ABC):
         after = self.n_fixed + theta_count(moved)
         return [replace(own, chain=own.chain.moved(step[after])) if own.chain else own for own in moved]
 
-    def in_chart(self, covariances: Sequence[Covariance]) -> Self:
+    def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
         """Return this point with other parameters for the same D, keeping whatever does not depend on them."""
         if all(new is old for new, old in zip(covariances, self.covariances, strict=True)):
             return self
         point = copy.copy(self)
         point.covariances = covariances
-        for name in ("gradient", "curvature", "hessian", "pushed"):
+        for name in ("gradient", "approx_hessian", "hessian", "dD_r"):
             vars(point).pop(name, None)
         return point
 
-    def settled(self) -> Self:
+    def snapped_to_boundary(self) -> Self:
         """Return this point with D in its eigenvectors' chart, and exact zeros for negligible variances."""
-        point = self.in_chart([covariance.recharted(always=True) for covariance in self.covariances])
-        curvatures = np.diag(point.curvature)
-        return point.in_chart([c.snapped(curvatures[at]) for c, at in with_slices(point.covariances, self.n_fixed)])
+        point = self.reparametrised([covariance.repivoted(always=True) for covariance in self.covariances])
+        curvatures = np.diag(point.approx_hessian)
+        return point.reparametrised(
+            [c.snapped(curvatures[at]) for c, at in with_slices(point.covariances, self.n_fixed)]
+        )
 
 
-AnyPoint = TypeVar("AnyPoint", bound=Point)
+AnyObjective = TypeVar("AnyObjective", bound=Objective)
 
 
 @dataclass(frozen=True)
-class Outcome(Generic[AnyPoint]):
+class OptimizeResult(Generic[AnyObjective]):
     """How a search ended. `model` is the quadratic model at `point`."""
 
-    point: AnyPoint
+    point: AnyObjective
     model: QuadraticModel
     converged: bool
     iterations: int
@@ -150,8 +152,8 @@ class Outcome(Generic[AnyPoint]):
 
 
 def maximize(
-    point: AnyPoint, max_iterations: int, tolerance: float = TOLERANCE, verify: bool = True
-) -> Outcome[AnyPoint]:
+    point: AnyObjective, max_iterations: int, tolerance: float = TOLERANCE, verify: bool = True
+) -> OptimizeResult[AnyObjective]:
     """Climb from a point until a Newton step would gain less than `tolerance`.
 
     Steps use the point's cheap curvature, corrected by secant updates and, when progress is slow,
@@ -164,7 +166,7 @@ def maximize(
         stalled = model.decrement > search.previous_decrement / 4 or checks > 1 or search.stuck
         small = model.decrement < max(tolerance * (100 if search.checked else 1), _GOOD_ENOUGH if stalled else 0.0)
         arrived = small and (search.stuck or not model.is_saddle)
-        arrived = arrived or (model.decrement < _GOOD_ENOUGH_FAR_OUT and search.point.is_far_out)
+        arrived = arrived or (model.decrement < _GOOD_ENOUGH_FAR_OUT and search.point.near_limit)
         if not (arrived or search.stuck or search.iterations >= max_iterations):
             search.try_step()
         elif search.checked or not (arrived or search.stuck or verify):
@@ -179,10 +181,10 @@ def maximize(
         message = f"no step raised the likelihood, though one should gain {model.decrement:.2g}"
     else:
         message = f"it reached max_iterations with {model.decrement:.2g} still to gain"
-    return Outcome(search.point, model, arrived, search.iterations, message)
+    return OptimizeResult(search.point, model, arrived, search.iterations, message)
 
 
-class _Search(Generic[AnyPoint]):
+class _Search(Generic[AnyObjective]):
     """The state of `maximize`.
 
     Attributes
@@ -193,14 +195,14 @@ class _Search(Generic[AnyPoint]):
         Whether the point is settled, and has not moved since.
     """
 
-    def __init__(self, point: AnyPoint) -> None:
+    def __init__(self, point: AnyObjective) -> None:
         self.radius, self.reach = 1.0, 3 * point.fixed_scale
         self.iterations = self.failures = self.slow = 0
         self.previous_decrement, self.checked = np.inf, False
         self._stand_at(point, 0.0)
 
-    def _stand_at(self, point: AnyPoint, correction: FloatArray | float) -> None:
-        self.model = QuadraticModel(point.gradient, point.curvature + correction, point.scales)
+    def _stand_at(self, point: AnyObjective, correction: FloatArray | float) -> None:
+        self.model = QuadraticModel(point.gradient, point.approx_hessian + correction, point.scales)
         self.point, self.correction = point, correction
 
     @property
@@ -208,8 +210,8 @@ class _Search(Generic[AnyPoint]):
         return self.failures >= _MOST_FAILURES
 
     def check(self, exactly: bool) -> None:
-        point = self.point.settled()
-        self._stand_at(point, point.hessian - point.curvature if exactly else 0.0)
+        point = self.point.snapped_to_boundary()
+        self._stand_at(point, point.hessian - point.approx_hessian if exactly else 0.0)
         self.radius, self.reach = max(self.radius, 0.1), max(self.reach, 0.1 * point.fixed_scale)
         self.checked, self.failures = True, 0
 
@@ -235,10 +237,10 @@ class _Search(Generic[AnyPoint]):
                 self.radius = max(length / 2, self.radius / 8)
         # An approximate Hessian can show a saddle where there is none.
         misled = not ratio and model.is_saddle
-        if (self.slow >= _PATIENCE or misled) and not (point.curvature_is_exact or "hessian" in vars(self.point)):
+        if (self.slow >= _PATIENCE or misled) and not (point.approx_is_exact or "hessian" in vars(self.point)):
             self.slow = -_PATIENCE
             with suppress(np.linalg.LinAlgError):
-                self._stand_at(self.point, self.point.hessian - self.point.curvature)
+                self._stand_at(self.point, self.point.hessian - self.point.approx_hessian)
 
     def _move(self, step: FloatArray, predicted: float) -> float:
         """Take a step if it gains, and return the share of the predicted gain that it made; else zero."""
@@ -251,11 +253,11 @@ class _Search(Generic[AnyPoint]):
         unmeasurable = abs(predicted) <= point.rounding and gain > -10 * point.rounding
         if not (unmeasurable or gain > 1e-4 * predicted > 0):
             return 0.0
-        charted = trial.in_chart([covariance.recharted() for covariance in trial.covariances])
+        charted = trial.reparametrised([covariance.repivoted() for covariance in trial.covariances])
         correction: FloatArray | float = 0.0
-        if charted is trial and not trial.curvature_is_exact:
+        if charted is trial and not trial.approx_is_exact:
             change = trial.gradient - point.gradient
-            correction = _secant(self.correction, trial.curvature, point.curvature, step, change)
+            correction = _secant(self.correction, trial.approx_hessian, point.approx_hessian, step, change)
         self._stand_at(charted, correction)
         return 1.0 if unmeasurable else gain / predicted
 

@@ -26,8 +26,8 @@ class QuadraticModel:
         p = self.n_fixed = len(gradient) - len(scales)
         self.factor = ridged_cholesky(-hessian[:p, :p])
         self.fixed_step = cholesky_solve(self.factor, gradient[:p])
-        self.following = cholesky_solve(self.factor, hessian[:p, p:])
-        self.information = -(hessian[p:, p:] + hessian[p:, :p] @ self.following) * np.outer(scales, scales)
+        self.dbeta_dtheta = cholesky_solve(self.factor, hessian[:p, p:])
+        self.information = -(hessian[p:, p:] + hessian[p:, :p] @ self.dbeta_dtheta) * np.outer(scales, scales)
         self.curvatures, self.directions = np.linalg.eigh(self.information)
         self.slopes = self.directions.T @ (scales * (gradient[p:] + hessian[p:, :p] @ self.fixed_step))
 
@@ -59,7 +59,7 @@ class QuadraticModel:
             along[0] = np.copysign(np.sqrt(along[0] ** 2 + radius**2 - length**2), along[0])
             length = radius
         rest = self.scales * (self.directions @ along)
-        step = np.concatenate([damping * self.fixed_step + self.following @ rest, rest])
+        step = np.concatenate([damping * self.fixed_step + self.dbeta_dtheta @ rest, rest])
         return step, float(step @ (self.gradient + self.hessian @ step / 2)), length
 
     def inverse_information(self, left_out: BoolArray) -> tuple[FloatArray, BoolArray]:
@@ -76,7 +76,7 @@ class QuadraticModel:
         flat[free] = (vectors[:, ~informed] ** 2).sum(axis=1) > 1e-3
         root = np.zeros((len(free), int(informed.sum())))
         root[free] = vectors[:, informed] / np.sqrt(values[informed]) * (unit * self.scales[free])[:, None]
-        root = np.vstack([self.following @ root, root])
+        root = np.vstack([self.dbeta_dtheta @ root, root])
         covariance = root @ root.T
         covariance[: self.n_fixed, : self.n_fixed] += cholesky_inverse(self.factor)
         return covariance, flat

@@ -41,7 +41,7 @@ class NodePasses:
             for _, eta in self._tiles(chunk, coefficients):
                 for k, term in enumerate(self.family.derivatives(chunk.y, chunk.weights, eta, order)):
                     for _ in range(k):
-                        term = chunk.by_feature(term)
+                        term = chunk.times_features(term)
                     parts[k].append(chunk.cell_sums(term))
             return {f"cell_{k}": np.hstack(part) for k, part in enumerate(parts)}
 
@@ -58,16 +58,16 @@ class NodePasses:
         family = self.family
 
         def on_chunk(chunk: Chunk) -> dict[str, Any]:
-            parts, by_row, by_parameter = [], np.zeros(len(chunk.y)), np.zeros(len(chunk.y))
+            parts, by_row, grad_family = [], np.zeros(len(chunk.y)), np.zeros(len(chunk.y))
             for tile, eta in self._tiles(chunk, coefficients):
                 share = chunk.spread(posterior[:, tile])
                 score = share * family.derivatives(chunk.y, chunk.weights, eta, 1)[1]
-                parts.append(chunk.cell_sums(chunk.by_feature(score)))
+                parts.append(chunk.cell_sums(chunk.times_features(score)))
                 by_row += score.sum(axis=0)
                 if family.parameter is not None:
                     slope = family.parameter_derivatives(chunk.y, chunk.weights, eta)[0]
-                    by_parameter += np.where(share > 0, share * slope, 0.0).sum(axis=0)
-            sums = {"cell_score": np.hstack(parts), "cell_parameter": chunk.cell_sums(by_parameter)}
+                    grad_family += np.where(share > 0, share * slope, 0.0).sum(axis=0)
+            sums = {"cell_score": np.hstack(parts), "cell_parameter": chunk.cell_sums(grad_family)}
             if by_cell:
                 return sums | mixed_sums(chunk, "fixed", by_row[None], self.rows.n_cells)
             return sums | {"fixed": chunk.fixed_sums(by_row)}
@@ -76,8 +76,8 @@ class NodePasses:
         return sums | {"fixed": assemble_mixed(sums, "fixed")} if by_cell else sums
 
 
-def through_cholesky(root: FloatArray, by_root: FloatArray, mass: FloatArray | float = 1.0) -> FloatArray:
+def through_cholesky(root: FloatArray, grad_root: FloatArray, mass: FloatArray | float = 1.0) -> FloatArray:
     """Return the gradient in H of f(R) + mass × log|R|, where R = L⁻ᵀ for H = LL', given f's gradient in R."""
     identity = np.eye(root.shape[-1])
-    triangle = np.tril(by_root.mT @ root + np.multiply.outer(mass, identity)) * (1 - identity / 2)
+    triangle = np.tril(grad_root.mT @ root + np.multiply.outer(mass, identity)) * (1 - identity / 2)
     return -root @ symmetrised(triangle) @ root.mT / 2

@@ -32,9 +32,9 @@ class Chunk:
 
     Attributes
     ----------
-    narrow
+    dense_x
         The dense columns of X, as (columns, rows).
-    wide
+    sparse_x
         Its sparse columns, as (rows, columns).
     features
         (features, rows), or None if there is only the constant.
@@ -47,8 +47,8 @@ class Chunk:
     y: FloatArray
     weights: FloatArray
     offset: FloatArray | None
-    narrow: FloatArray
-    wide: sparse.csr_array | None
+    dense_x: FloatArray
+    sparse_x: sparse.csr_array | None
     features: FloatArray | None
     cells: slice | IntArray
     starts: IntArray
@@ -56,8 +56,8 @@ class Chunk:
 
     def fixed_predictor(self, beta: FloatArray) -> FloatArray:
         """Return Xβ plus the offset."""
-        eta = np.dot(beta[: len(self.narrow)], self.narrow)
-        eta = eta if self.wide is None else eta + self.wide @ beta[len(self.narrow) :]
+        eta = np.dot(beta[: len(self.dense_x)], self.dense_x)
+        eta = eta if self.sparse_x is None else eta + self.sparse_x @ beta[len(self.dense_x) :]
         return eta if self.offset is None else eta + self.offset
 
     def spread(self, by_cell: FloatArray) -> FloatArray:
@@ -79,7 +79,7 @@ class Chunk:
         """Return η."""
         return self.fixed_predictor(beta) + self.random_part(coefficients)
 
-    def by_feature(self, values: FloatArray) -> FloatArray:
+    def times_features(self, values: FloatArray) -> FloatArray:
         """Return values of shape (..., rows) times each feature, as (..., features, rows)."""
         return values[..., None, :] if self.features is None else values[..., None, :] * self.features
 
@@ -91,32 +91,32 @@ class Chunk:
     def cell_products(self, values: FloatArray) -> FloatArray:
         """Return each cell's sums of values (kinds, rows) times the narrow columns, as (cells, kinds, columns)."""
         if len(self.y) < _LARGE_CELL * len(self.starts):
-            return np.stack([self.cell_sums(self.narrow * kind) for kind in values], axis=1)
+            return np.stack([self.cell_sums(self.dense_x * kind) for kind in values], axis=1)
         cells = map(slice, self.starts, self.starts + self.counts)
-        return np.array([values[:, rows] @ self.narrow[:, rows].T for rows in cells])
+        return np.array([values[:, rows] @ self.dense_x[:, rows].T for rows in cells])
 
     def fixed_products(self, weights: FloatArray) -> FloatArray:
         """Return X'WX over the narrow columns."""
         if not weights.min() >= 0:
-            return np.dot(self.narrow * weights, self.narrow.T)
+            return np.dot(self.dense_x * weights, self.dense_x.T)
         # BLAS then computes only one triangle. In strips, the scaled copy never leaves the cache.
-        roots, total = np.sqrt(weights), np.zeros((len(self.narrow),) * 2)
+        roots, total = np.sqrt(weights), np.zeros((len(self.dense_x),) * 2)
         for start in range(0, len(roots), _STRIP):
-            scaled = self.narrow[:, start : start + _STRIP] * roots[start : start + _STRIP]
+            scaled = self.dense_x[:, start : start + _STRIP] * roots[start : start + _STRIP]
             total += np.dot(scaled, scaled.T)
         return total
 
     def fixed_sums(self, values: FloatArray) -> FloatArray:
         """Return X' times a value per row."""
-        sums = np.dot(self.narrow, values)
-        return sums if self.wide is None else np.concatenate([sums, values @ self.wide])
+        sums = np.dot(self.dense_x, values)
+        return sums if self.sparse_x is None else np.concatenate([sums, values @ self.sparse_x])
 
     def wide_cell_sums(self, values: FloatArray, n_cells: int) -> sparse.csr_array:
         """Return each cell's sums of values (kinds, rows) times the wide columns, as (cells × kinds, columns)."""
         kinds, n = values.shape
         cell = np.repeat(np.r_[self.cells], self.counts)
         places = (cell * kinds + np.arange(kinds)[:, None]).ravel(), np.tile(np.arange(n), kinds)
-        return sparse.csr_array((values.ravel(), places), (n_cells * kinds, n)) @ self.wide
+        return sparse.csr_array((values.ravel(), places), (n_cells * kinds, n)) @ self.sparse_x
 
 
 def make_chunks(
@@ -144,8 +144,8 @@ def make_chunks(
             y=y,
             weights=weights,
             offset=offset[0] if offset else None,
-            narrow=np.dot(basis.whitener.T, plain, out=room),
-            wide=None if wide is None else sparse.csr_array(wide[at].multiply(basis.wide_scale)),
+            dense_x=np.dot(basis.whitener.T, plain, out=room),
+            sparse_x=None if wide is None else sparse.csr_array(wide[at].multiply(basis.wide_scale)),
             features=None if list(features) == [""] else np.array(columns),
             cells=slice(cells[0], cells[-1] + 1) if adjacent else cells[starts],
             starts=starts,
@@ -194,7 +194,7 @@ class ChunkedRows(Passes):
 
         y, offset = thinned("y"), None if self.chunks[0].offset is None else thinned("offset")
         whole = slice(0, 1), np.zeros(1, dtype=int), np.array([len(y)])
-        return ChunkedRows([Chunk(y, thinned("weights"), offset, thinned("narrow"), None, None, *whole)], 1, 1)
+        return ChunkedRows([Chunk(y, thinned("weights"), offset, thinned("dense_x"), None, None, *whole)], 1, 1)
 
     def sum(self, function: Callable[[Chunk], dict[str, Any]]) -> dict[str, Matrix]:
         """Make one pass."""
@@ -211,7 +211,7 @@ class PartitionedRows(Passes):
     def __init__(self, design: Design, layout: Layout) -> None:
         super().__init__(layout.n_cells)
         self.partitions, self.basis, self.features = design.partitions, design.basis, layout.features
-        self.cell_of_stand_in = layout.cell_of_row
+        self.cell_of_representative = layout.cell_of_row
 
     def sum(self, function: Callable[[Chunk], dict[str, Any]]) -> dict[str, Matrix]:
         """Make one pass."""
@@ -219,7 +219,7 @@ class PartitionedRows(Passes):
 
         def on_partition(rows: RowBlock) -> dict[str, Any]:
             totals: dict[str, Any] = {}
-            rows = replace(rows, cells=self.cell_of_stand_in[rows.cells])
+            rows = replace(rows, cells=self.cell_of_representative[rows.cells])
             for chunk in make_chunks(rows, self.basis, self.features, 1):
                 with np.errstate(all="ignore"):
                     add_sums(totals, function(chunk), chunk.cells, self.n_cells)

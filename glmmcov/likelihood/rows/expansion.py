@@ -14,7 +14,7 @@ from glmmcov.likelihood.linalg.batched import product, summing
 from glmmcov.likelihood.rows.chunks import Chunk, Passes
 
 
-class Depth(IntEnum):
+class DerivativeLevel(IntEnum):
     """How much a pass computes."""
 
     EFFECTS = 0  #: enough for a Newton step in u
@@ -23,7 +23,7 @@ class Depth(IntEnum):
 
 
 @dataclass(frozen=True)
-class Quadratic:
+class CrossProducts:
     """Cross-products under one weight per row.
 
     Attributes
@@ -42,7 +42,7 @@ class Quadratic:
 
 
 @dataclass(frozen=True)
-class Cubic:
+class WeightDerivatives:
     """How each cell's Σ wφφ' moves with η.
 
     Attributes
@@ -56,7 +56,7 @@ class Cubic:
     cells: FloatArray
     mixed: Matrix
 
-    def push(self, beta: FloatArray, coefficients: FloatArray) -> FloatArray:
+    def jvp(self, beta: FloatArray, coefficients: FloatArray) -> FloatArray:
         """Return the change of Σ wφφ', as (cells, features, features, J), for J changes of β and γ."""
         n, f, count = coefficients.shape
         change = product(self.cells.reshape(n, f * f, f), coefficients)
@@ -67,16 +67,16 @@ class Cubic:
             upper = upper[:, np.maximum(pair, pair.T).ravel()]
         return (change + upper).reshape(n, f, f, count)
 
-    def pull(self, by_cell: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the transpose of `push`: gradients in β and γ, for J symmetric gradients in Σ wφφ'."""
+    def vjp(self, by_cell: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the transpose of `jvp`: gradients in β and γ, for J symmetric gradients in Σ wφφ'."""
         n, f, _, count = by_cell.shape
         coefficients = product(self.cells.reshape(n, f, f * f), by_cell.reshape(n, f * f, count))
         return self.mixed.T @ packed(by_cell).reshape(-1, count), coefficients
 
-    def tilt(self, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def logdet_gradient(self, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the gradients in β and γ of −½ Σ tr(V Σ wφφ'): of a log-determinant, if V is its inverse."""
-        by_fixed, by_cell = self.pull(-variance[..., None] / 2)
-        return by_fixed[:, 0], by_cell[..., 0]
+        grad_beta, by_cell = self.vjp(-variance[..., None] / 2)
+        return grad_beta[:, 0], by_cell[..., 0]
 
 
 @cache
@@ -113,27 +113,27 @@ class Sums:
         Σ s²/w, under Fisher scoring.
     """
 
-    depth: Depth
+    depth: DerivativeLevel
     loglik: float
     magnitude: float
     cell_score: FloatArray
-    weights: Quadratic
+    weights: CrossProducts
     score: Matrix = None
     cubic: Any = None
-    by_parameter: tuple[FloatArray, FloatArray, FloatArray] | None = None
+    grad_family: tuple[FloatArray, FloatArray, FloatArray] | None = None
     pearson: float = np.nan
 
-    def parameter_scores(self, by_weights: FloatArray, by_score: FloatArray) -> FloatArray:
+    def parameter_scores(self, grad_weights: FloatArray, grad_score: FloatArray) -> FloatArray:
         """Return each cell's gradient in the family's parameter, given its gradients in Σ wφφ' and Σ sφ."""
-        assert self.by_parameter is not None
-        _, score, weights = self.by_parameter
-        return (by_score * score).sum(axis=1) + (by_weights * weights).sum(axis=(1, 2))
+        assert self.grad_family is not None
+        _, score, weights = self.grad_family
+        return (grad_score * score).sum(axis=1) + (grad_weights * weights).sum(axis=(1, 2))
 
     def fixed_scores(
         self,
         direct: Matrix,
-        by_weights: FloatArray,
-        by_score: FloatArray,
+        grad_weights: FloatArray,
+        grad_score: FloatArray,
         group_of_cell: IntArray,
         n_groups: int,
     ) -> FloatArray:
@@ -144,8 +144,8 @@ class Sums:
             return dense(summing(groups, n_groups, coefficients.ravel()) @ matrix)
 
         ones = np.ones((len(group_of_cell), 1))
-        through_weights = total(packed(by_weights[..., None])[..., 0], self.cubic.mixed)
-        return total(ones, direct) + through_weights - total(by_score, self.weights.mixed)
+        through_weights = total(packed(grad_weights[..., None])[..., 0], self.cubic.mixed)
+        return total(ones, direct) + through_weights - total(grad_score, self.weights.mixed)
 
 
 def expand(
@@ -153,7 +153,7 @@ def expand(
     family: Family,
     beta: FloatArray,
     coefficients: FloatArray,
-    depth: Depth,
+    depth: DerivativeLevel,
     scoring: bool = False,
     products: bool = True,
 ) -> Sums:
@@ -164,40 +164,40 @@ def expand(
 
     def on_chunk(chunk: Chunk) -> dict[str, Any]:
         eta = chunk.predictor(beta, coefficients)
-        terms = [*family.derivatives(chunk.y, chunk.weights, eta, 3 if depth == Depth.GRADIENT else 2)]
+        terms = [*family.derivatives(chunk.y, chunk.weights, eta, 3 if depth == DerivativeLevel.GRADIENT else 2)]
         if scoring and not family.canonical:
             terms[2] = -family.information(chunk.weights, eta)
         sums = chunk_sums(chunk, terms, depth, rows.n_cells, products)
         if scoring:
             sums["pearson"] = np.sum(terms[1] * terms[1] / np.maximum(-terms[2], 1e-300))
-        if depth == Depth.GRADIENT and family.parameter is not None:
+        if depth == DerivativeLevel.GRADIENT and family.parameter is not None:
             value, first, second = family.parameter_derivatives(chunk.y, chunk.weights, eta)
             sums["cell_d_loglik"] = chunk.cell_sums(value)
-            sums["cell_d_score"] = chunk.cell_sums(chunk.by_feature(first))
-            sums["cell_d_weight"] = chunk.cell_sums(chunk.by_feature(chunk.by_feature(-second)))
+            sums["cell_d_score"] = chunk.cell_sums(chunk.times_features(first))
+            sums["cell_d_weight"] = chunk.cell_sums(chunk.times_features(chunk.times_features(-second)))
         return sums
 
     return assemble(rows.sum(on_chunk), depth)
 
 
 def chunk_sums(
-    chunk: Chunk, derivatives: list[FloatArray], depth: Depth, n_cells: int, products: bool = True
+    chunk: Chunk, derivatives: list[FloatArray], depth: DerivativeLevel, n_cells: int, products: bool = True
 ) -> dict[str, Any]:
     """Return a chunk's share of an expansion, given each row's log-density and its derivatives."""
     value, first, second, *third = derivatives
     sums = {"loglik": value.sum(), "magnitude": np.abs(value).sum()}
-    sums["cell_score"] = chunk.cell_sums(chunk.by_feature(first))
-    sums |= _quadratic(chunk, -second, n_cells, depth > Depth.EFFECTS, products)
-    if depth > Depth.EFFECTS:
+    sums["cell_score"] = chunk.cell_sums(chunk.times_features(first))
+    sums |= _quadratic(chunk, -second, n_cells, depth > DerivativeLevel.EFFECTS, products)
+    if depth > DerivativeLevel.EFFECTS:
         sums["score"] = chunk.fixed_sums(first)
-    if depth == Depth.GRADIENT:
-        pairs = chunk.by_feature(chunk.by_feature(-third[0]))
-        sums["cell_cubic"] = chunk.cell_sums(chunk.by_feature(pairs))
+    if depth == DerivativeLevel.GRADIENT:
+        pairs = chunk.times_features(chunk.times_features(-third[0]))
+        sums["cell_cubic"] = chunk.cell_sums(chunk.times_features(pairs))
         sums |= mixed_sums(chunk, "cubic", pairs[upper_triangle(len(pairs))], n_cells)
     return sums
 
 
-def assemble(sums: dict[str, Matrix], depth: Depth) -> Sums:
+def assemble(sums: dict[str, Matrix], depth: DerivativeLevel) -> Sums:
     """Return the total of `chunk_sums` as an expansion."""
     return Sums(
         depth,
@@ -206,7 +206,9 @@ def assemble(sums: dict[str, Matrix], depth: Depth) -> Sums:
         sums["cell_score"],
         _assemble_quadratic(sums),
         sums.get("score"),
-        Cubic(sums["cell_cubic"], assemble_mixed(sums, "cubic")) if depth == Depth.GRADIENT else None,
+        WeightDerivatives(sums["cell_cubic"], assemble_mixed(sums, "cubic"))
+        if depth == DerivativeLevel.GRADIENT
+        else None,
         (sums["cell_d_loglik"], sums["cell_d_score"], sums["cell_d_weight"]) if "cell_d_loglik" in sums else None,
         float(sums.get("pearson", np.nan)),
     )
@@ -219,7 +221,7 @@ def determinant_curvature(
     coefficients: FloatArray,
     variance: FloatArray,
     shift: FloatArray,
-) -> Quadratic:
+) -> CrossProducts:
     """Return the cross-products under the weights −½ (φ'Vφ) w'' − (φ'δ) w', for each cell's V and δ."""
 
     def on_chunk(chunk: Chunk) -> dict[str, Any]:
@@ -243,7 +245,7 @@ def fixed_scores_by_cell(rows: Passes, family: Family, beta: FloatArray, coeffic
 def mixed_sums(chunk: Chunk, name: str, values: FloatArray, n_cells: int) -> dict[str, Any]:
     """Return each cell's sums of values (kinds, rows) times X, for `assemble_mixed`."""
     narrow = chunk.cell_products(values)
-    wide = {} if chunk.wide is None else {f"wide_{name}": chunk.wide_cell_sums(values, n_cells)}
+    wide = {} if chunk.sparse_x is None else {f"wide_{name}": chunk.wide_cell_sums(values, n_cells)}
     return {f"cell_narrow_{name}": narrow} | wide
 
 
@@ -259,24 +261,24 @@ def assemble_mixed(sums: dict[str, Matrix], name: str) -> Matrix:
 def _quadratic(
     chunk: Chunk, weights: FloatArray, n_cells: int, with_fixed: bool, products: bool = True
 ) -> dict[str, Any]:
-    by_feature = chunk.by_feature(weights)
-    sums: dict[str, Any] = {"cell_weight": chunk.cell_sums(chunk.by_feature(by_feature))}
+    times_features = chunk.times_features(weights)
+    sums: dict[str, Any] = {"cell_weight": chunk.cell_sums(chunk.times_features(times_features))}
     if not with_fixed:
         return sums
-    sums["narrow_narrow"] = chunk.fixed_products(weights) if products else np.zeros((len(chunk.narrow),) * 2)
-    sums["cell_narrow_weight"] = chunk.cell_products(by_feature)
-    if chunk.wide is not None:
-        sums["wide_narrow"] = chunk.wide.T @ (chunk.narrow * weights).T
-        sums["wide_wide"] = chunk.wide.T @ chunk.wide.multiply(weights[:, None])
-        sums["wide_weight"] = chunk.wide_cell_sums(by_feature, n_cells)
+    sums["narrow_narrow"] = chunk.fixed_products(weights) if products else np.zeros((len(chunk.dense_x),) * 2)
+    sums["cell_narrow_weight"] = chunk.cell_products(times_features)
+    if chunk.sparse_x is not None:
+        sums["wide_narrow"] = chunk.sparse_x.T @ (chunk.dense_x * weights).T
+        sums["wide_wide"] = chunk.sparse_x.T @ chunk.sparse_x.multiply(weights[:, None])
+        sums["wide_weight"] = chunk.wide_cell_sums(times_features, n_cells)
     return sums
 
 
-def _assemble_quadratic(sums: dict[str, Matrix]) -> Quadratic:
+def _assemble_quadratic(sums: dict[str, Matrix]) -> CrossProducts:
     if "narrow_narrow" not in sums:
-        return Quadratic(sums["cell_weight"])
+        return CrossProducts(sums["cell_weight"])
     fixed = sums["narrow_narrow"]
     if "wide_wide" in sums:
         cross = sparse.csr_array(sums["wide_narrow"])
         fixed = sparse.csr_array(sparse.bmat([[sparse.csr_array(fixed), cross.T], [cross, sums["wide_wide"]]]))
-    return Quadratic(sums["cell_weight"], assemble_mixed(sums, "weight"), fixed)
+    return CrossProducts(sums["cell_weight"], assemble_mixed(sums, "weight"), fixed)
