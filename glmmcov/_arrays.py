@@ -6,13 +6,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 # The names are for the reader: NumPy's stubs cannot follow a dtype through arithmetic.
 FloatArray: TypeAlias = NDArray[Any]
 IntArray: TypeAlias = NDArray[Any]
 BoolArray: TypeAlias = NDArray[np.bool_]
-# A dense array or a scipy.sparse array; code that takes one uses only `@`, `.T` and slices.
-Matrix: TypeAlias = Any
+# Code that takes either uses only `@`, `.T` and slices.
+Matrix: TypeAlias = FloatArray | sparse.csr_array
 
 SCRATCH_CELLS = 4_000_000
 

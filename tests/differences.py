@@ -4,18 +4,14 @@ import numpy as np
 import pytest
 
 
-def scales_of(point):
-    return np.concatenate([np.full(point.n_fixed, point.fixed_scale), point.scales])
-
-
 def somewhere(point, seed):
-    moved = point.moved(0.1 * scales_of(point) * np.random.default_rng(seed).standard_normal(len(point.gradient)))
+    moved = point.moved(0.1 * point.all_scales * np.random.default_rng(seed).standard_normal(len(point.gradient)))
     # A change of chart keeps the old factorization, which the derivatives must not be confused by.
     return moved.reparametrised([covariance.repivoted(always=True) for covariance in moved.covariances])
 
 
 def check_derivatives(point, seed, hessian=True):
-    scales = scales_of(point)
+    scales = point.all_scales
     for direction in np.random.default_rng(seed).standard_normal((2, len(scales))):
         step = 1e-4 * scales * direction / np.linalg.norm(direction)
         above, below = point.moved(step), point.moved(-step)

@@ -2,7 +2,8 @@
 
 from glmmcov.design import Design
 from glmmcov.engines.agq import AdaptiveQuadrature
-from glmmcov.engines.base import Engine, Estimates, TermEstimates, Trace
+from glmmcov.engines.base import Engine
+from glmmcov.engines.estimates import Estimates, TermEstimates, Trace
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.from_estimates import marginal_loglik
 from glmmcov.engines.laplace import Laplace

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.design.matrices.codes import combine
-from glmmcov.engines.base import Estimates
-from glmmcov.engines.laplace import Laplace
+from glmmcov.engines.base import IterativeEngine
+from glmmcov.engines.estimates import Estimates
+from glmmcov.engines.laplace import laplace_like, why_no_reml
 from glmmcov.engines.to_estimates import glmm_estimates
 from glmmcov.errors import ModelError
 from glmmcov.likelihood.effects.cells import Layout
@@ -27,7 +29,7 @@ _MAX_WEIGHTS = 200_000_000
 
 
 @dataclass(frozen=True)
-class AdaptiveQuadrature(Laplace):
+class AdaptiveQuadrature(IterativeEngine):
     """Removes Laplace's bias on small clusters, for independent blocks of up to three effects.
 
     Parameters
@@ -40,8 +42,8 @@ class AdaptiveQuadrature(Laplace):
     """
 
     name = "agq"
-    penalises = serial = streams = False
 
+    reml: bool | None = None
     points: int | None = None
 
     def __post_init__(self) -> None:
@@ -54,7 +56,7 @@ class AdaptiveQuadrature(Laplace):
     def why_not(self, design: Design) -> str | None:
         """Refuse effects that do not fall into small independent blocks."""
         if _is_exact(design):
-            return super().why_not(design)
+            return why_no_reml(design, self.reml)
         first = design.terms[0]
         for other in design.terms[1:]:
             if not first.n_replicates == other.n_replicates == len(combine([first.rows.codes, other.rows.codes])[1][0]):
@@ -68,7 +70,7 @@ class AdaptiveQuadrature(Laplace):
         nodes = (self.points or _DEFAULT_POINTS[dimension]) ** dimension
         if nodes * blocks > _MAX_WEIGHTS:
             return f"{nodes:,} nodes in each of {blocks:,} blocks are too many. Lower points=."
-        return super().why_not(design)
+        return why_no_reml(design, self.reml)
 
     def suits(self, design: Design) -> bool:
         """Return whether there is an integral to improve on, and its nodes are few enough for the rows."""
@@ -84,7 +86,7 @@ class AdaptiveQuadrature(Laplace):
     def fit(self, design: Design) -> Estimates:
         """Return the estimates, starting from Laplace's."""
         if _is_exact(design):
-            return super().fit(design)
+            return laplace_like(self, self.reml).fit(design)
         started = time.perf_counter()
         points = self._points_for(design)
         with own_threads(self.threads) as threads:
@@ -92,6 +94,11 @@ class AdaptiveQuadrature(Laplace):
             rounds += rough.iterations
             outcome = maximize(QuadraturePoint.at(rough.point, points), self.max_iterations - rounds)
             return glmm_estimates(outcome, outcome.point.base, "agq", points, rounds, started)
+
+    def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
+        """Return β without each cluster, by refitting unless the likelihood has a closed form."""
+        leave_out = laplace_like(self).leave_out if _is_exact(design) else super().leave_out
+        return leave_out(design, estimates, clusters)
 
 
 def _is_exact(design: Design) -> bool:

@@ -9,7 +9,8 @@ from scipy import linalg
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
-from glmmcov.engines.base import Estimates, IterativeEngine, Trace
+from glmmcov.engines.base import IterativeEngine
+from glmmcov.engines.estimates import Estimates, Trace
 from glmmcov.engines.from_estimates import open_problem
 from glmmcov.engines.to_estimates import (
     coefficient_freedom,
@@ -94,7 +95,7 @@ class FixedEffects(IterativeEngine):
         term = replace(term, modes=np.where(observed, modes, term.modes), mode_sd=np.where(observed, sd, term.mode_sd))
         vcov, freedom = self._errors(cells, point)
         loglik, _ = laplace_loglik(
-            problem, design.family, point.covariances, replace(point.position, beta=beta), DerivativeLevel.EFFECTS
+            problem, design.family, point.covariances, point.position._replace(beta=beta), DerivativeLevel.EFFECTS
         )
         message = "a further step would gain nothing" if converged else "the cell effects or D did not settle"
         separated, doubts = self._one_sided_cells(problem)

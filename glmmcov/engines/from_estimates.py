@@ -9,15 +9,15 @@ import numpy as np
 from glmmcov._arrays import IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
-from glmmcov.engines.base import Estimates
+from glmmcov.engines.estimates import Estimates
 from glmmcov.errors import FitError
-from glmmcov.likelihood.effects.covariance import Covariance, chain_of
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian, linear_model
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
-from glmmcov.likelihood.rows.expansion import DerivativeLevel
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
 JointPoint = LaplacePoint | QuadraturePoint
 
@@ -34,6 +34,12 @@ def open_problem(
         raise FitError(f"The likelihood cannot be evaluated near this fit's estimates: {error}") from error
 
 
+def covariances_at(problem: Problem, estimates: Estimates, sums: Sums, scale: float = 1.0) -> list[Covariance]:
+    """Return the estimates' covariances in the internal units, with each Λ multiplied by `scale`."""
+    factors = problem.factors_from_user([scale * term.factor for term in estimates.terms])
+    return problem.covariances(factors, sums, estimates.terms)
+
+
 def working_model(
     problem: Problem, estimates: Estimates, depth: DerivativeLevel, scale: float = 1.0
 ) -> tuple[WorkingModel, list[Covariance]]:
@@ -41,10 +47,8 @@ def working_model(
     beta = problem.design.basis.from_user(estimates.beta)
     effects = problem.effects_from_user([term.modes for term in estimates.terms])
     sums = problem.expand(estimates.family, beta, effects, depth)
-    factors = problem.factors_from_user([scale * term.factor for term in estimates.terms])
-    return WorkingModel(problem, sums, Coefficients(beta, effects, np.zeros_like(effects))), problem.covariances(
-        factors, sums, chain_of(estimates.terms)
-    )
+    position = Coefficients(beta, effects, np.zeros_like(effects))
+    return WorkingModel(problem, sums, position), covariances_at(problem, estimates, sums, scale)
 
 
 def laplace_point(problem: Problem, estimates: Estimates) -> LaplacePoint:
@@ -62,9 +66,7 @@ def at_estimates(design: Design, estimates: Estimates) -> Iterator[WorkingPoint]
             yield laplace_point(problem, estimates).working
         else:
             model = estimates.kept.laplace.model(problem)
-            factors = problem.factors_from_user([term.factor for term in estimates.terms])
-            covariances = problem.covariances(factors, model.sums, chain_of(estimates.terms))
-            yield WorkingPoint(model, covariances, held=model.position.beta)
+            yield WorkingPoint(model, covariances_at(problem, estimates, model.sums), held=model.position.beta)
 
 
 def joint_point(problem: Problem, estimates: Estimates) -> JointPoint:
@@ -85,8 +87,8 @@ def linear_point(problem: Problem, estimates: Estimates) -> ProfiledGaussian:
         model = estimates.kept.linear.model(problem)
     else:
         model = linear_model(problem, problem.design.basis.from_user(estimates.beta), effects)
-    factors = problem.factors_from_user([term.factor / estimates.family.sigma for term in estimates.terms])
-    return ProfiledGaussian(model, problem.covariances(factors, model.sums, chain_of(estimates.terms)), estimates.reml)
+    covariances = covariances_at(problem, estimates, model.sums, 1 / estimates.family.sigma)
+    return ProfiledGaussian(model, covariances, estimates.reml)
 
 
 def marginal_loglik(design: Design, estimates: Estimates) -> float:

@@ -9,7 +9,7 @@ import pandas as pd
 from glmmcov.cov import diagonal
 from glmmcov.cov.graphical_lasso import Sparse
 from glmmcov.design import Design
-from glmmcov.engines.base import Estimates, NetworkEstimates
+from glmmcov.engines.estimates import Estimates, NetworkEstimates
 from glmmcov.engines.to_estimates import glmm_estimates
 from glmmcov.likelihood.glasso.objective import GlassoLaplace
 from glmmcov.likelihood.glasso.proximal_newton import AnySurface, PrecisionObjective, off_diagonal
@@ -86,7 +86,9 @@ def fit_network(problem: Problem, start: Start, max_iterations: int, started: fl
 
 def _without_links(problem: Problem, start: Start, term: int) -> GlassoLaplace:
     terms = [own.restructured(diagonal) if k == term else own for k, own in enumerate(problem.design.terms)]
-    independent = Problem.sharing(problem).restructured(replace(problem.design, terms=tuple(terms)))
+    independent = Problem(problem.design, problem.threads, like=problem).restructured(
+        replace(problem.design, terms=tuple(terms))
+    )
     return GlassoLaplace(problem, term, maximize_laplace(start(independent), 200, _FINE / 100)[0].point)
 
 

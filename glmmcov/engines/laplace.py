@@ -8,7 +8,8 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
-from glmmcov.engines.base import Estimates, IterativeEngine
+from glmmcov.engines.base import IterativeEngine
+from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.from_estimates import laplace_point, open_problem
 from glmmcov.engines.glasso_path import fit_network, sparse_term, why_no_network, with_chosen_penalty
 from glmmcov.engines.to_estimates import glmm_estimates, lmm_estimates
@@ -42,11 +43,7 @@ class Laplace(IterativeEngine):
 
     def why_not(self, design: Design) -> str | None:
         """Refuse REML where it has no meaning."""
-        if self.reml and not design.family.linear:
-            return f"reml=True is for the Gaussian family, not the {design.family.name}."
-        if self.reml and not design.is_scale_free:
-            return "REML needs a covariance whose scale is free."
-        return why_no_network(design)
+        return why_no_reml(design, self.reml) or why_no_network(design)
 
     def fit(self, design: Design) -> Estimates:
         """Return the estimates."""
@@ -75,12 +72,24 @@ class Laplace(IterativeEngine):
 
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
         """Return β without each cluster, from the working model, with D estimated again each time."""
-        if len(design.basis.wide) or estimates.loglik_method == "agq" or estimates.network:
+        if len(design.basis.wide) or estimates.network:
             return super().leave_out(with_chosen_penalty(design, estimates), estimates, clusters)
         with open_problem(design) as problem:
             working = laplace_point(problem, estimates).working
             start = ProfiledGaussian(working.model, working.covariances, estimates.reml, 1.0)
             return working_jackknife(start, estimates.family, clusters, working.factorization.cell_variance)
+
+
+def laplace_like(engine: IterativeEngine, reml: bool | None = None) -> Laplace:
+    """Return Laplace with another engine's options, for the models in which that engine has nothing to add."""
+    return Laplace(reml, max_iterations=engine.max_iterations, threads=engine.threads)
+
+
+def why_no_reml(design: Design, reml: bool | None) -> str | None:
+    """Return why a design cannot have the REML that was asked for, or None."""
+    if reml and not design.family.linear:
+        return f"reml=True is for the Gaussian family, not the {design.family.name}."
+    return "REML needs a covariance whose scale is free." if reml and not design.is_scale_free else None
 
 
 def working_jackknife(

@@ -10,11 +10,13 @@ from scipy import linalg
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design, Term
-from glmmcov.engines.base import Estimates, IterativeEngine
+from glmmcov.engines.base import IterativeEngine
+from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.from_estimates import laplace_point
 from glmmcov.engines.glasso_path import choose, fit_network, sparse_term, why_no_network, with_chosen_penalty
 from glmmcov.engines.to_estimates import glmm_estimates
 from glmmcov.errors import listing, require_choice
+from glmmcov.families.links import Probit
 from glmmcov.families.response import is_count
 from glmmcov.likelihood.approximations import mean_field_averages
 from glmmcov.likelihood.approximations.mean_field import MeanFieldPoint
@@ -59,7 +61,7 @@ class MeanFieldEM(IterativeEngine):
     def why_not(self, design: Design) -> str | None:
         """Refuse all but a probit for whole numbers of trials."""
         response, penalised = design.response, sparse_term(design)
-        if design.family.link.name != "probit":
+        if design.family.link != Probit():
             return "It is for a binomial response with link='probit'."
         if not design.terms:
             return "It needs a random term."

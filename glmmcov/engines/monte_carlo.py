@@ -12,12 +12,12 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
-from glmmcov.engines.base import Estimates, IterativeEngine, TermEstimates, Trace
-from glmmcov.engines.laplace import Laplace
+from glmmcov.engines.base import IterativeEngine
+from glmmcov.engines.estimates import Estimates, TermEstimates, Trace
+from glmmcov.engines.laplace import laplace_like
 from glmmcov.engines.to_estimates import separated_columns
 from glmmcov.errors import FitError, ModelError
 from glmmcov.likelihood.effects.cells import Layout
-from glmmcov.likelihood.effects.covariance import with_slices
 from glmmcov.likelihood.integrals.components import Components
 from glmmcov.likelihood.integrals.importance_sampling import Posterior, SampledPoint
 from glmmcov.likelihood.integrals.point_sets import PointSet
@@ -27,6 +27,7 @@ from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import WorkingModel
 from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.parameters import SearchedFamily
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 # With fewer effective points than this in some component, the estimate of its own error cannot be trusted.
@@ -78,7 +79,7 @@ class Sampler:
         factorization = self.problem.factorize(self.model.sums, at.covariances)
         start = self.model.mode(factorization, at.beta - self.model.position.beta)
         laplace = LaplacePoint.near(self.problem, at.family, at.covariances, start, 1e-3, 0.0, 500)
-        laplace.parameter, self.model = at.parameter, laplace.working.model
+        laplace.searched, self.model = at.searched, laplace.working.model
         return Proposal(self.components, at, laplace, self.points, count, self.latent)
 
     def point(self, at: Parameters, count: int, guess: FloatArray | None = None) -> SampledPoint:
@@ -113,7 +114,7 @@ class MonteCarloEngine(IterativeEngine):
     def fit(self, design: Design) -> Estimates:
         """Return the estimates, starting from Laplace's."""
         if has_closed_form(design):
-            return Laplace(threads=self.threads).fit(design)
+            return laplace_like(self).fit(design)
         started = time.perf_counter()
         with own_threads(self.threads) as threads, self._bar() as bar:
             problem = Problem(design, threads)
@@ -171,7 +172,7 @@ def _first_parameters(sampler: Sampler, start: LaplacePoint) -> Parameters:
             1.0 if distribution is None else 0.8 if distribution.shift_variance else distribution.inflation**-0.25
         )
         covariances.append(covariance.fitted_to(multiple * covariance.full_factor) if multiple != 1 else covariance)
-    at = Parameters(start.beta, covariances, np.array(separations), start.family, start.family.parameter)
+    at = Parameters(start.beta, covariances, np.array(separations), SearchedFamily.of(start.family))
     for k in range(len(separations)):  # its sign says which way the effects are skewed, and no small step changes that
         flipped = replace(at, separations=at.separations * np.where(np.arange(len(separations)) == k, -1, 1))
         trials = [sampler.point(own, first_count(sampler.problem)) for own in (at, flipped)]
@@ -228,12 +229,12 @@ def _conclude(ending: SamplingResult, scored: SampledPoint, started: float) -> E
     doubts = weight_doubts(scored, posterior)
     # Noise keeps a zero variance a little off zero. What is within that noise is set to zero.
     curvatures = np.diag(ending.hessian)
-    covariances = [c.snapped(curvatures[own], loss=2e-3) for c, own in with_slices(at.covariances, p)]
-    left_out = np.zeros(len(point.scales), dtype=bool)
-    for covariance, own in with_slices(covariances):
-        left_out[own] = covariance.on_boundary
+    covariances = [c.snapped(curvatures[place], loss=2e-3) for c, place in point.placed_covariances()]
+    left_out = np.zeros(point.slices.size, dtype=bool)
+    for covariance, place in zip(covariances, point.slices.terms, strict=True):
+        left_out[place] = covariance.on_boundary
     model = QuadraticModel(point.gradient, ending.hessian, point.scales)
-    covariance_of_all = model.inverse_information(left_out)[0]
+    covariance_of_all = model.inverse_information(left_out[p:])[0]
     separations, terms = iter(at.separations), []
     means, spreads = ([x[t.effects].reshape(-1, t.size) for t in problem.layout.terms] for x in posterior.effects)
     for term, covariance, mean, spread in zip(design.terms, covariances, means, spreads, strict=True):

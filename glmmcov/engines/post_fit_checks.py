@@ -6,7 +6,7 @@ import numpy as np
 
 from glmmcov._arrays import BoolArray
 from glmmcov.design import Design, Term
-from glmmcov.engines.base import Estimates
+from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.from_estimates import open_problem, with_scales, working_model
 from glmmcov.engines.to_estimates import uninformed_terms
 from glmmcov.errors import listing

@@ -10,9 +10,10 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
-from glmmcov.engines.base import Estimates, Trace
+from glmmcov.engines.base import IterativeEngine
+from glmmcov.engines.estimates import Estimates, Trace
 from glmmcov.engines.from_estimates import open_problem, working_model
-from glmmcov.engines.laplace import Laplace, working_jackknife
+from glmmcov.engines.laplace import laplace_like, working_jackknife
 from glmmcov.engines.to_estimates import laplace_loglik, separated_columns, term_estimates
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
@@ -25,13 +26,14 @@ from glmmcov.likelihood.laplace.starting_values import joint_start
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_inverse
 from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.parameters import SearchedFamily
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 _TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
-class PenalisedQuasiLikelihood(Laplace):
+class PenalisedQuasiLikelihood(IterativeEngine):
     """Fits a linear mixed model to the working response, again and again.
 
     It is biased towards zero on small clusters, and maximises no likelihood.
@@ -49,8 +51,9 @@ class PenalisedQuasiLikelihood(Laplace):
     """
 
     name = "pql"
-    penalises = False
+    serial = streams = True
 
+    reml: bool | None = None
     dispersion: float | str | None = None
     correction: bool = True
 
@@ -62,7 +65,7 @@ class PenalisedQuasiLikelihood(Laplace):
 
     def why_not(self, design: Design) -> str | None:
         """Refuse only a second dispersion beside the negative binomial's own."""
-        if design.family.discrete and design.family.parameter is not None and self._known(design.family) is None:
+        if design.family.discrete and design.family.parameters and self._known(design.family) is None:
             return "The family's theta and a dispersion cannot both be estimated. Fix one of them."
         return None
 
@@ -79,7 +82,7 @@ class PenalisedQuasiLikelihood(Laplace):
         """Return the estimates."""
         known, is_gaussian = self._known(design.family), design.family.linear
         if is_gaussian and known is None:
-            return super().fit(design)
+            return laplace_like(self, self.reml).fit(design)
         started = time.perf_counter()
         with own_threads(self.threads) as threads:
             problem = Problem(design, threads, scoring=True)
@@ -88,7 +91,7 @@ class PenalisedQuasiLikelihood(Laplace):
             step = point.beta - model.position.beta
             family = family.with_dispersion(point.dispersion)
             scaled = [c.rescaled(point.dispersion**0.5) for c in point.covariances]
-            start = replace(point.position, scores=point.scores / point.dispersion)
+            start = point.position._replace(scores=point.scores / point.dispersion)
             loglik, expansion = laplace_loglik(problem.observed(), family, scaled, start, DerivativeLevel.JOINT)
             if is_gaussian and point.reml:
                 loglik += point.reml_adjustment + problem.n_fixed * np.log(point.dispersion) / 2
@@ -99,7 +102,7 @@ class PenalisedQuasiLikelihood(Laplace):
         )
         return Estimates(
             beta=design.basis.to_user(point.beta),
-            vcov=design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.beta_information_factor)),
+            vcov=design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.information_factor)),
             terms=term_estimates(point),
             family=family,
             loglik=loglik,
@@ -121,7 +124,7 @@ class PenalisedQuasiLikelihood(Laplace):
         known, sigma, position = self._known(family), family.sigma, model.position
         family = family.with_dispersion(1.0)
         covariances = [c.rescaled(1 / sigma) for c in covariances]
-        model = _expand(problem, family, replace(position, scores=position.scores * sigma**2))
+        model = _expand(problem, family, position._replace(scores=position.scores * sigma**2))
         gain, share = np.inf, 1.0
         for iteration in range(1, max(self.max_iterations, 1) + 1):
             # Far from the mode, the working response of a count can be wild. Damped steps come first.
@@ -133,8 +136,8 @@ class PenalisedQuasiLikelihood(Laplace):
             best = best_of_restarts(outcome.point) if iteration == 2 else outcome.point
             to_mode = (start.gain + float(model.position.scores @ model.position.effects) / 2) / start.dispersion
             previous, gain = gain, abs(best.value - start.value) + abs(to_mode) + outcome.model.decrement
-            if family.discrete and family.parameter is not None:
-                family, own_gain = _next_parameter(family, best)
+            if family.discrete and family.parameters:
+                family, own_gain = _next_parameters(family, best)
                 gain += own_gain
             if gain < max(_TOLERANCE, 10 * best.rounding):
                 break
@@ -198,20 +201,16 @@ def _next_round(
     return covariances, _expand(problem, family, pirls_joint(family, covariances, observed, _TOLERANCE).position)
 
 
-def _next_parameter(family: Family, point: WorkingPoint) -> tuple[Family, float]:
-    """Take a Newton step in the family's parameter on ℓ − ½ log|I + Λ'AΛ| at fixed η, and return its gain too."""
+def _next_parameters(family: Family, point: WorkingPoint) -> tuple[Family, float]:
+    """Take a Newton step in the family's parameters on ℓ − ½ log|I + Λ'AΛ| at fixed η, and return its gain too."""
     problem, variance = point.model.problem.observed(), point.factorization.cell_variance
-    assert family.parameter is not None
 
-    def slope(parameter: float) -> float:
-        sums = problem.expand(family.with_parameter(parameter), point.beta, point.effects, DerivativeLevel.GRADIENT)
-        assert sums.grad_family is not None
-        return float((sums.grad_family[0] + sums.parameter_scores(-variance / 2, 0 * sums.cell_score)).sum())
+    def slopes(values: FloatArray) -> FloatArray:
+        sums = problem.expand(family.with_parameters(values), point.beta, point.effects, DerivativeLevel.GRADIENT)
+        return sums.family_scores(-variance / 2, 0 * sums.cell_score).sum(axis=0)
 
-    at = family.parameter
-    first = slope(at)
-    second = (slope(at * 1.001) - first) / (at * 0.001)
-    step = float(np.clip(first / max(abs(second), 1e-300), -0.9 * at, at))
-    moved = family.with_parameter(at + step)
-    assert moved.parameter is not None
-    return moved, abs((moved.parameter - at) * first) / 2
+    at = SearchedFamily.of(family).values
+    sizes, first = np.where([parameter.even for parameter in family.parameters], at, 1.0), slopes(at)
+    second = np.diag([slopes(at + step) - first for step in np.diag(sizes / 1000)]) * 1000 / sizes
+    moved = family.with_parameters(at + np.clip(first / np.maximum(np.abs(second), 1e-300), -0.9 * sizes, sizes))
+    return moved, float(np.abs((SearchedFamily.of(moved).values - at) * first).sum()) / 2

@@ -9,7 +9,8 @@ import numpy as np
 
 from glmmcov.design import Design
 from glmmcov.engines.agq import AdaptiveQuadrature
-from glmmcov.engines.base import Engine, Estimates
+from glmmcov.engines.base import Engine
+from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.mcem import MonteCarloEM

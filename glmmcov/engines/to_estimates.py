@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov.engines.base import Estimates, TermEstimates, Trace
+from glmmcov.engines.estimates import Estimates, TermEstimates, Trace
 from glmmcov.families import Family
-from glmmcov.likelihood.effects.covariance import Covariance, with_slices
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.pirls import pirls
@@ -18,8 +18,8 @@ from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel,
 from glmmcov.likelihood.linalg.batched import cholesky_inverse
 from glmmcov.likelihood.optimize.newton import OptimizeResult
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
-from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
+from glmmcov.likelihood.rows.sums import Maxima
 
 # At a maximum a further Newton step moves no η. Under separation it moves some by 0.03 to 1, for ever.
 _RUNAWAY = 0.01
@@ -60,9 +60,7 @@ def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int, st
     no_residual = outcome.converged and point.near_limit
     return Estimates(
         beta=problem.design.basis.to_user(point.beta),
-        vcov=problem.design.basis.covariance_to_user(
-            point.dispersion * cholesky_inverse(point.beta_information_factor)
-        ),
+        vcov=problem.design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.information_factor)),
         terms=term_estimates(point),
         family=problem.design.family.with_dispersion(point.dispersion),
         loglik=float(point.value),
@@ -97,7 +95,11 @@ def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
 
 
 def _unidentified(point: WorkingPoint, model: QuadraticModel, flat: BoolArray) -> tuple[str, ...]:
-    if not (flat.any() or point.factorization.chain) and len(point.scales) and model.curvatures.min() < 0.02:
+    if (
+        not (flat.any() or any(c.differenced.any() for c in point.covariances))
+        and len(point.scales)
+        and model.curvatures.min() < 0.02
+    ):
         # Along a curved ridge, what is left of the gradient passes for curvature. The expected information has none.
         return uninformed_terms(point)
     return _flat_terms(point, flat)
@@ -110,10 +112,8 @@ def uninformed_terms(point: WorkingPoint) -> tuple[str, ...]:
 
 
 def _flat_terms(point: WorkingPoint, flat: BoolArray) -> tuple[str, ...]:
-    places = zip(point.model.problem.design.terms, with_slices(point.covariances), strict=True)
-    return tuple(
-        term.key for term, (own, at) in places if flat[at].any() or (own.chain and flat[len(point.scales) - 1])
-    )
+    places = zip(point.model.problem.design.terms, point.slices.terms, strict=True)
+    return tuple(term.key for term, at in places if flat[at].any())
 
 
 def separated_columns(problem: Problem, step: FloatArray) -> tuple[str, ...]:
@@ -125,15 +125,12 @@ def separated_columns(problem: Problem, step: FloatArray) -> tuple[str, ...]:
     if not design.family.discrete or bound < _RUNAWAY:
         return ()
 
-    def moved(chunk: Chunk) -> dict[str, FloatArray]:
-        return {"max_move": np.abs(replace(chunk, offset=None).fixed_predictor(step)).max()}
-
-    largest = problem.rows.sum(moved)["max_move"]
+    largest = problem.rows.sum(lambda c: Maxima(np.abs(replace(c, offset=None).fixed_predictor(step)).max())).values
     if largest < _RUNAWAY:
         return ()
     to_columns, reach = np.linalg.inv(basis.whitener).T, np.abs(basis.to_user(step))
-    entries = problem.rows.sum(lambda chunk: {"max_entry": np.abs(to_columns @ chunk.dense_x).max(axis=1)})
-    reach[basis.narrow] *= entries["max_entry"]
+    entries = problem.rows.sum(lambda chunk: Maxima(np.abs(to_columns @ chunk.dense_x).max(axis=1)))
+    reach[basis.narrow] *= entries.values
     reach[basis.wide] = np.abs(step[split:])
     moving = [name for name, size in zip(design.fixed.names, reach, strict=True) if size > 0.01 * largest]
     return tuple(name for name in moving if name != "Intercept" or len(moving) == 1)

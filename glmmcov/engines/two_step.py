@@ -10,7 +10,8 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, IntArray, dense
 from glmmcov._threads import own_threads
 from glmmcov.design import Design, Term
-from glmmcov.engines.base import Estimates, IterativeEngine, Trace
+from glmmcov.engines.base import IterativeEngine
+from glmmcov.engines.estimates import Estimates, Trace
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.from_estimates import open_problem, working_model
 from glmmcov.engines.to_estimates import (
@@ -20,6 +21,7 @@ from glmmcov.engines.to_estimates import (
     term_estimates,
 )
 from glmmcov.errors import require_choice
+from glmmcov.families.links import Probit
 from glmmcov.likelihood.approximations.attenuation import Attenuation
 from glmmcov.likelihood.approximations.fixed_cell_effects import why_no_cell_effects
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -81,7 +83,7 @@ class TwoStep(IterativeEngine):
 
     def why_not(self, design: Design) -> str | None:
         """Refuse families with a dispersion, and models with no random term."""
-        if design.family.parameter is not None:
+        if design.family.parameters:
             return f"It is for binomial and Poisson responses, not the {design.family.name} family."
         if not design.terms:
             return "It needs a random term."
@@ -137,7 +139,7 @@ class TwoStep(IterativeEngine):
         separated = separated_columns(problem, glm.beta - glm.model.position.beta)
         if self.correction:
             return _FirstStep(glm.model, Attenuation(glm).beta, None, separated)
-        vcov = basis.covariance_to_user(cholesky_inverse(glm.beta_information_factor))
+        vcov = basis.covariance_to_user(cholesky_inverse(glm.information_factor))
         return _FirstStep(glm.model, lambda *_: glm.beta, (vcov, None), separated)
 
     def _second_step(self, model: WorkingModel, coefficients: Coefficients) -> tuple[WorkingPoint, int, float]:
@@ -152,7 +154,7 @@ class TwoStep(IterativeEngine):
         once: tuple[FloatArray, float] | None = None
         # The GLM overstates what is known of β by up to this factor.
         overstated = 1 + (0.7 / min(covariance.noise for covariance in covariances)) ** 2
-        position = replace(model.position, effects=0 * model.position.effects, scores=0 * model.position.scores)
+        position = model.position._replace(effects=0 * model.position.effects, scores=0 * model.position.scores)
         sums = None if model.position.effects.any() else model.sums
         for iteration in range(1, max(self.max_iterations, 1) + 1):
             modes = pirls(problem, family, covariances, position, 0.5, 0.0, 500, DerivativeLevel.EFFECTS, sums)
@@ -186,7 +188,7 @@ class TwoStep(IterativeEngine):
     def _notes(self, point: WorkingPoint) -> tuple[str, ...]:
         layout, link = point.layout, point.model.problem.design.family.link
         variance = layout.mean_variance([covariance.matrix for covariance in point.covariances])
-        limit = _LARGE_VARIANCE * (2 if self.correction else 1) * (0.35 if link.name == "probit" else 1)
+        limit = _LARGE_VARIANCE * (2 if self.correction else 1) * (0.35 if link == Probit() else 1)
         if variance <= limit or self.beta == "fe":
             return ()
         harm = "the GLM is inefficient and its correction is rough" if self.correction else "beta is biased"

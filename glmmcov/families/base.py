@@ -52,8 +52,8 @@ class Family(ABC):
 
     Examples
     --------
-    >>> fit = gc.glmer("y ~ x + (1 | g)", counts, gc.families.NegativeBinomial())
-    >>> [parameter.name for parameter in fit.family.parameters]
+    >>> import glmmcov as gc
+    >>> [parameter.name for parameter in gc.families.NegativeBinomial().parameters]
     ['theta']
     """
 

@@ -35,6 +35,7 @@ class Link(ABC):
 
     Examples
     --------
+    >>> import glmmcov as gc
     >>> float(gc.families.Logit().mean(0.0))
     0.5
     """

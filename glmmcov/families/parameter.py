@@ -23,6 +23,7 @@ class Parameter:
 
     Examples
     --------
+    >>> import glmmcov as gc
     >>> gc.families.Parameter("shape", 0.0).estimate
     1.0
     """

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import special
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.design.columns import formulaic_adapter
+from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError, listing
 from glmmcov.inference import satterthwaite
 
@@ -135,6 +137,36 @@ def wald_test_fixed(
     )
 
 
+def linear_test(
+    design: Design, estimates: Estimates, hypothesis: Any, value: Any, robust: tuple[FloatArray, float] | None = None
+) -> TestResult:
+    """Return the Wald test of a hypothesis, under the fit's covariance or a robust one with its degrees of freedom."""
+    matrix, constants, words = read_hypothesis(design, hypothesis, value)
+    if robust is None:
+        vcov, freedom = estimates.vcov, partial(satterthwaite.degrees_of_freedom, design, estimates)
+        return wald_test_fixed(estimates.beta, vcov, matrix, constants, freedom, words)
+    return wald_test_fixed(
+        estimates.beta, robust[0], matrix, constants, lambda rows: np.full(len(rows), robust[1]), words
+    )
+
+
+def term_tests(design: Design, estimates: Estimates) -> pd.DataFrame:
+    """Return the test of each fixed term but the intercept, given all the others."""
+    terms = [term for term in columns_by_term(design) if term != "Intercept"]
+    columns = ["statistic", "df", "df_denominator", "pvalue"]
+    results = [linear_test(design, estimates, term, 0.0) for term in terms]
+    return pd.DataFrame(
+        [[getattr(result, name) for name in columns] for result in results], pd.Index(terms, name="term"), columns
+    )
+
+
+def critical_values(freedom: FloatArray, level: float) -> FloatArray:
+    """Return the multiples of a standard error that give an interval: t's, or the normal's at infinite `freedom`."""
+    values, finite = np.full(len(freedom), special.ndtri((1 + level) / 2)), np.isfinite(freedom)
+    values[finite] = special.stdtrit(freedom[finite], (1 + level) / 2)
+    return values
+
+
 def coefficient_table(
     names: Sequence[str], beta: FloatArray, vcov: FloatArray, freedom: FloatArray, level: float
 ) -> pd.DataFrame:
@@ -142,6 +174,6 @@ def coefficient_table(
     se = np.sqrt(np.diag(vcov))
     statistic, normal = beta / se, np.isinf(freedom)
     pvalue = 2 * np.where(normal, special.ndtr(-np.abs(statistic)), special.stdtr(freedom, -np.abs(statistic)))
-    margin = se * np.where(normal, special.ndtri((1 + level) / 2), special.stdtrit(freedom, (1 + level) / 2))
+    margin = se * critical_values(freedom, level)
     columns = {"estimate": beta, "se": se, "statistic": statistic, "df": freedom, "pvalue": pvalue}
     return pd.DataFrame(columns | {"lower": beta - margin, "upper": beta + margin}, index=pd.Index(names, name="term"))

@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.design import Design
+from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError, listing, suggestion
-from glmmcov.families import Family, NegativeBinomial
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """One quantity: coefficient `i`, an entry of a term's D or θ, its separation or ρ, or the family's parameter."""
+    """One quantity: coefficient `i`, an entry of a term's D or θ, its separation or ρ, or the family's `i`-th."""
 
     name: str
     kind: Literal["fixed", "sd", "cor", "structure", "separation", "serial", "family"]
@@ -36,17 +35,33 @@ def catalogue(design: Design, estimates: Estimates) -> list[Parameter]:
                 Parameter(f"cor({term.key}: {labels[i]}, {labels[j]})", "cor", int(i), int(j), position)
                 for i, j in zip(*np.triu_indices(term.size, 1), strict=True)
             ]
-        found += [
-            Parameter(f"{term.key}: {name}", "structure", i, i, position)
-            for i, name in enumerate(term.structure.coefficients)
-        ]
-        if term.distribution and term.distribution.shift_variance:
-            found.append(Parameter(f"separation({term.key})", "separation", term=position))
-        if term.times is not None:
-            found.append(Parameter(f"rho({term.key})", "serial", term=position))
-    if estimates.family.parameter is not None:
-        found.append(Parameter("theta" if isinstance(estimates.family, NegativeBinomial) else "sigma", "family"))
+        found += _further(term, position)
+    return found + [Parameter(parameter.name, "family", i) for i, parameter in enumerate(estimates.family.parameters)]
+
+
+def further_parameters(design: Design) -> list[Parameter]:
+    """Return the parameters of the terms that are no entries of D."""
+    return [parameter for position, term in enumerate(design.terms) for parameter in _further(term, position)]
+
+
+def _further(term: Term, position: int) -> list[Parameter]:
+    names = term.structure.coefficients
+    found = [Parameter(f"{term.key}: {name}", "structure", i, i, position) for i, name in enumerate(names)]
+    if term.distribution and term.distribution.shift_variance:
+        found.append(Parameter(f"separation({term.key})", "separation", term=position))
+    if term.times is not None:
+        found.append(Parameter(f"rho({term.key})", "serial", term=position))
     return found
+
+
+def count_parameters(design: Design, estimates: Estimates) -> int:
+    """Return the number of free parameters. A network counts its links."""
+    count = len(estimates.beta) + len(estimates.family.parameters)
+    for term in design.terms:
+        linked = estimates.network if term.structure.penalised else None
+        count += term.size + linked.links if linked else term.structure.n_parameters(term.size)
+        count += (term.times is not None) + bool(term.distribution and term.distribution.shift_variance)
+    return count
 
 
 def select(parameters: list[Parameter], wanted: str | Sequence[str] | None) -> list[Parameter]:
@@ -64,11 +79,6 @@ def select(parameters: list[Parameter], wanted: str | Sequence[str] | None) -> l
                 f"The fit has no parameter {name!r}.{suggestion(name, by_name)} It has {listing(by_name)}."
             )
     return [parameter for name in names for parameter in by_name[name]]
-
-
-def family_value(family: Family) -> float:
-    """Return the family's parameter as users know it."""
-    return family.theta if isinstance(family, NegativeBinomial) else family.sigma
 
 
 def correlation(covariance: FloatArray) -> FloatArray:
@@ -94,7 +104,7 @@ def values(parameters: Sequence[Parameter], design: Design, estimates: Estimates
             own = estimates.terms[p.term]
             return own.chain.rho if own.chain and own.rank else np.nan
         if p.kind == "family":
-            return family_value(estimates.family)
+            return estimates.family.parameters[p.i].estimate
         return np.sqrt(covariances[p.term][p.i, p.i]) if p.kind == "sd" else correlations[p.term][p.i, p.j]
 
     return pd.Series([value(p) for p in parameters], index=[p.name for p in parameters], dtype=float, name="estimate")

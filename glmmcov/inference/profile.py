@@ -20,10 +20,9 @@ from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, open_problem
 from glmmcov.errors import ConvergenceWarning, listing, warn
-from glmmcov.families import NegativeBinomial
 from glmmcov.inference.parallel import run_all
-from glmmcov.inference.parameters import Parameter, family_value
-from glmmcov.likelihood.effects.covariance import Covariance, chain_of, theta_count, with_slices
+from glmmcov.inference.parameters import Parameter
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.optimize.newton import Objective, maximize
 
 # The penalty's curvature over the likelihood's. Stiffer holds the target better, but bends the search's path more.
@@ -33,20 +32,18 @@ _MAX_TRIALS = 40
 
 def _quantity(parameter: Parameter, point: JointPoint) -> tuple[float, FloatArray, FloatArray]:
     """Return a parameter's value, gradient and Hessian in the point's coordinates."""
-    base, count = laplace_of(point), point.n_fixed + len(point.scales)
+    base, count = laplace_of(point), point.slices.size
     gradient, hessian = np.zeros(count), np.zeros((count, count))
     if parameter.kind == "fixed":
         unit = np.eye(1, point.n_fixed, parameter.i)
         gradient[: point.n_fixed] = base.problem.design.basis.rows_to_internal(unit)[0]
         return float(gradient[: point.n_fixed] @ base.beta), gradient, hessian
     if parameter.kind == "family":
-        assert base.parameter is not None
-        gradient[-1] = 1.0
-        return base.parameter, gradient, hessian
-
-    covariance, at = list(with_slices(point.covariances, point.n_fixed))[parameter.term]
+        gradient[point.slices.family][parameter.i] = 1.0
+        return base.searched.values[parameter.i], gradient, hessian
+    covariance, at = point.placed_covariances()[parameter.term]
     if parameter.kind == "serial" and covariance.chain:
-        gradient[point.n_fixed + theta_count(point.covariances)] = 1.0
+        gradient[at] = covariance.differenced
         return covariance.chain.parameter, gradient, hessian
     if parameter.kind == "structure":  # a change of units only adds to it
         gradient[at.start + parameter.i] = 1.0
@@ -77,7 +74,7 @@ class _Held(Objective):
 
     def __init__(self, base: JointPoint, parameter: Parameter, target: float, stiffness: float) -> None:
         self.base, self.parameter, self.target, self.stiffness = base, parameter, target, stiffness
-        self.covariances, self.n_fixed, self.rounding = base.covariances, base.n_fixed, base.rounding
+        self.covariances, self.slices, self.rounding = base.covariances, base.slices, base.rounding
         self.held, self._slope, bend = _quantity(parameter, base)
         self._pull = stiffness * (self.held - target)
         self._penalty_hessian = stiffness * np.outer(self._slope, self._slope) + self._pull * bend
@@ -116,14 +113,15 @@ class _Held(Objective):
 
 def _off_boundary(point: JointPoint, parameter: Parameter) -> JointPoint:
     """Return a point nearby whose D has full rank, from where the parameter can move both ways."""
-    step = np.zeros(point.n_fixed + len(point.scales))
+    step = np.zeros(point.slices.size)
     if parameter.kind in ("sd", "cor"):
-        covariance, at = list(with_slices(point.covariances, point.n_fixed))[parameter.term]
+        covariance, at = point.placed_covariances()[parameter.term]
         moments = covariance.full_factor @ covariance.full_factor.T
         floor = (0.1 * covariance.noise) ** 2 * np.eye(len(moments))
         if np.linalg.eigvalsh(moments)[0] < floor[0, 0]:
             rotation = np.eye(len(moments)) if covariance.rotation is None else covariance.rotation
-            step[at] = covariance.term.structure.fit(rotation.T @ (moments + floor) @ rotation) - covariance.theta
+            theta = covariance.term.structure.fit(rotation.T @ (moments + floor) @ rotation)
+            step[at][: len(theta)] = theta - covariance.theta
     return (point.moved(step) if step.any() else None) or point
 
 
@@ -137,11 +135,11 @@ def _end(best: JointPoint, parameter: Parameter, side: int, guess: float, critic
     """
     point = _off_boundary(best, parameter)
     centre = _quantity(parameter, best if parameter.kind != "cor" else point)[0]
-    is_theta = parameter.kind == "family" and isinstance(laplace_of(best).family, NegativeBinomial)
+    is_even = parameter.kind == "family" and laplace_of(best).family.parameters[parameter.i].even
     bound = side * np.inf
     if parameter.kind == "cor":
         bound = float(side)
-    elif side < 0 and (parameter.kind == "sd" or is_theta):
+    elif side < 0 and (parameter.kind == "sd" or is_even):
         bound = 0.0
     # A target just past ±1 overcomes the penalty's slack. Past zero it would put a kink in the way.
     farthest = abs(bound - centre) + (0.1 * guess if parameter.kind == "cor" else 0.0)
@@ -196,7 +194,7 @@ def _interval(design: Design, estimates: Estimates, critical: float, task: tuple
     with open_problem(design) as problem:
         best = joint_point(problem, estimates)
         if parameter.kind == "family":
-            se = float(abs(best.approx_hessian[-1, -1]) ** -0.5)
+            se = float(abs(np.diag(best.approx_hessian)[best.slices.family][parameter.i]) ** -0.5)
         elif parameter.kind == "cor":
             # Beside a standard deviation of zero, every correlation is as likely as any other.
             if any(
@@ -210,14 +208,13 @@ def _interval(design: Design, estimates: Estimates, critical: float, task: tuple
             rough = _rough_error(best, parameter)
             se = min(se, 2 * rough) if se > 0 else rough
         ends = [_end(best, parameter, side, se, critical) for side in (-1, 1)]
-    if parameter.kind == "serial" and (chain := chain_of(estimates.terms)):
+    if parameter.kind == "serial" and (chain := estimates.terms[parameter.term].chain):
         return [replace(chain, parameter=end).rho for end in ends]
     if parameter.kind != "family":
         return ends
     with np.errstate(all="ignore"):
-        if isinstance(estimates.family, NegativeBinomial):
-            return [float(np.float64(end) ** -2) for end in reversed(ends)]
-        return [family_value(estimates.family.with_parameter(end)) for end in ends]
+        mapped = estimates.family.parameters[parameter.i]
+        return [float(mapped.to_user(end)) for end in ends][:: 1 if mapped.slope > 0 else -1]
 
 
 def profile_intervals(

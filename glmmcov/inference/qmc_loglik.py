@@ -62,7 +62,7 @@ def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed:
         if has_closed_form(design):
             return Likelihood(float(start.value), 0.0, 0)
         mixed = [own.separation for own in estimates.terms if own.distribution and own.distribution.shift_variance]
-        at = Parameters(start.beta, start.covariances, np.array(mixed), start.family, start.parameter)
+        at = Parameters(start.beta, start.covariances, np.array(mixed), start.searched)
         sampler = Sampler(problem, PointSet("sobol", seed_of(seed)), start.working.model)
         for _ in range(2 if sampler.components.n_latent else 0):
             sampler.learn(sampler.point(at, 2 * _FEWEST))

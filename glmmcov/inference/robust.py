@@ -6,9 +6,10 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design, Term
 from glmmcov.design.columns import frames
 from glmmcov.design.matrices import codes
-from glmmcov.engines import Estimates
+from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.from_estimates import joint_point, open_problem
 from glmmcov.errors import DataError, ModelError
+from glmmcov.inference.preconditions import require_maximum, warn_of_separation
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 
@@ -44,6 +45,16 @@ def cluster_codes(design: Design, cluster: str | None) -> IntArray:
 
 def _nested(term: Term, clusters: IntArray) -> bool:
     return len(codes.combine([term.rows.codes, clusters])[1][0]) == term.n_replicates
+
+
+def clustered_errors(
+    design: Design, estimates: Estimates, engine: Engine, cluster: str | bool | None
+) -> tuple[FloatArray, float]:
+    """Return β's robust covariance, and its degrees of freedom. True and None stand for the default clusters."""
+    require_maximum(estimates, engine, "A sandwich of the likelihood's scores", "confint(method='jackknife')", True)
+    warn_of_separation(estimates, "the robust errors")
+    clusters = cluster_codes(design, None if isinstance(cluster, bool) else cluster)
+    return robust_covariance(design, estimates, clusters), float(clusters.max())
 
 
 def robust_covariance(design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:

@@ -1,15 +1,18 @@
-"""Satterthwaite's degrees of freedom for the fixed effects of a Gaussian model, as in lmerTest."""
+"""Degrees of freedom for the fixed effects; for a Gaussian model Satterthwaite's, as in lmerTest."""
 
 import numpy as np
+from scipy import sparse
 
-from glmmcov._arrays import FloatArray, batches
+from glmmcov._arrays import FloatArray, Matrix, batches, dense
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import linear_point, open_problem
-from glmmcov.likelihood.effects.covariance import with_slices
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.linalg.batched import cholesky_solve
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
+
+# Beyond this many numbers, the derivatives of β's covariance are not held whole.
+_MOST_HELD = 20_000_000
 
 
 def theta_covariance(point: ProfiledGaussian) -> FloatArray:
@@ -22,28 +25,49 @@ def log_dispersion_slope(point: ProfiledGaussian) -> FloatArray:
     return -2 * point.pwrss_slope / point.residual_df
 
 
-def degrees_of_freedom(design: Design, estimates: Estimates, contrasts: FloatArray) -> FloatArray:
+def uses_satterthwaite(design: Design, estimates: Estimates) -> bool:
+    """Return whether the model is linear, and its engine gave no degrees of freedom of its own."""
+    is_linear = estimates.family.linear and design.has_normal_effects and design.is_scale_free
+    return is_linear and estimates.freedom is None and bool(len(estimates.beta))
+
+
+def degrees_of_freedom(design: Design, estimates: Estimates, contrasts: Matrix | None = None) -> FloatArray:
+    """Return those of each c'β, or of each coefficient: Satterthwaite's, or the fewest of the coefficients in it."""
+    if contrasts is None:
+        contrasts = sparse.identity(len(estimates.beta), format="csr")
+    found = np.full(contrasts.shape[0], np.inf)
+    if uses_satterthwaite(design, estimates):
+        found = _satterthwaite(design, estimates, contrasts)
+    elif estimates.freedom is not None:
+        for run in batches(*contrasts.shape):
+            shares = np.abs(dense(contrasts[run])) * np.sqrt(np.diag(estimates.vcov))
+            involved = shares > 1e-8 * shares.max(axis=1, keepdims=True, initial=0.0)
+            found[run] = np.where(involved, estimates.freedom, np.inf).min(axis=1, initial=np.inf)
+    return found
+
+
+def _satterthwaite(design: Design, estimates: Estimates, contrasts: Matrix) -> FloatArray:
     """Return 2 / Var(log Var(c'β̂)) for each row c."""
+    count, p = contrasts.shape
     if not design.terms:
-        return np.full(len(contrasts), design.n_rows - (design.fixed.n_columns if estimates.reml else 0), dtype=float)
+        return np.full(count, design.n_rows - (p if estimates.reml else 0), dtype=float)
     with open_problem(design) as problem:
-        point = linear_point(problem, estimates)
-        covariance = theta_covariance(point)
-        slopes = np.empty((len(covariance), len(contrasts)))
-        for run in batches(len(contrasts), problem.layout.n_effects):
-            internal = design.basis.rows_to_internal(contrasts[run]).T
-            solved = cholesky_solve(point.beta_information_factor, internal)
-            # d(c'C⁻¹c) = w' dD w, with w = MBC⁻¹c.
-            weights = point.factorization.times_m(point.model.cross @ solved)
-            lagged = point.factorization.times_r(weights)
-            for own, at in with_slices(point.covariances):
-                one, other = (own.term.view(x).transpose(3, 1, 2, 0) for x in (weights, lagged))
-                slopes[at, run] = np.tensordot(own.dD_dtheta, one @ other.mT, ((1, 2, 3), (1, 2, 3)))
-            if point.factorization.chain:
-                slopes[-1, run] = (weights * point.along_chain(weights)).sum(axis=0)
-            slopes[:, run] /= (internal * solved).sum(axis=0)
-        slopes += log_dispersion_slope(point)[:, None]
-        return 2 / ((slopes * (covariance @ slopes)).sum(axis=0) + 2 / point.residual_df)
+        point, found = linear_point(problem, estimates), np.empty(count)
+        covariance, whole = theta_covariance(point), None
+        # d(c'C⁻¹c) = w' dD w, with w = MBC⁻¹c. Many rows, as in a prediction, share one matrix for each θ.
+        if count > 2 * p and p * (p * len(covariance) + len(point.effects)) < _MOST_HELD:
+            columns = point.factorization.times_m(dense(point.model.cross))
+            whole = np.array([columns.T @ point.along_tangents(column) for column in columns.T]).T
+        for run in batches(count, len(point.effects) if whole is None else p * len(covariance)):
+            internal = design.basis.rows_to_internal(dense(contrasts[run])).T
+            solved = cholesky_solve(point.information_factor, internal)
+            if whole is None:
+                forms = point.tangent_forms(point.factorization.times_m(point.model.cross @ solved))
+            else:
+                forms = ((whole @ solved) * solved).sum(axis=1)
+            slopes = forms / np.maximum((internal * solved).sum(axis=0), 1e-300) + log_dispersion_slope(point)[:, None]
+            found[run] = 2 / ((slopes * (covariance @ slopes)).sum(axis=0) + 2 / point.residual_df)
+        return found
 
 
 def pooled(separate: FloatArray) -> float:

@@ -13,8 +13,9 @@ from glmmcov.design.columns import frames
 from glmmcov.design.terms.response import check_support, check_varies
 from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.registry import run
-from glmmcov.errors import DataError, FitError
+from glmmcov.errors import DataError, DataWarning, FitError, require_choice, warn
 from glmmcov.families.response import is_count
+from glmmcov.inference.parallel import Seed, require_count
 from glmmcov.inference.predict import linear_predictor
 from glmmcov.inference.residuals import require_whole_trials
 
@@ -34,6 +35,17 @@ def draw_response(design: Design, estimates: Estimates, rng: np.random.Generator
     response = design.response
     values = estimates.family.draw(response.sampling_weights, _draw_predictor(design, estimates, rng, new_effects), rng)
     return values if response.trials is None or response.counted else values / response.trials
+
+
+def simulations(design: Design, estimates: Estimates, count: int, effects: str, seed: Seed) -> pd.DataFrame:
+    """Return a column of responses for each simulation."""
+    require_count("n", count)
+    require_choice("effects", effects, ("new", "conditional"))
+    rng = np.random.default_rng(seed)
+    draws = [draw_response(design, estimates, rng, effects == "new") for _ in range(count)]
+    if (estimates.family.multipliers(design.response) != 1).any():
+        warn("Each row gets one draw, though its weight counts it as several observations.", DataWarning)
+    return pd.DataFrame(np.column_stack(draws), design.index, [f"sim_{k + 1}" for k in range(count)])
 
 
 def require_redrawable(design: Design) -> None:

@@ -20,7 +20,7 @@ from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 
 
 def without_rows(design: Design) -> Design:
-    """Return the design with a stand-in for each cell, which has its labels and none of its numbers."""
+    """Return the design with one representative row for each cell, which has its labels and none of its numbers."""
     layout, terms = Layout(design), []
     for term in design.terms:
         matrix = term.rows.matrix.take(layout.row_of_cell)
@@ -54,7 +54,7 @@ def with_saved_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> 
     if errors_of_d and design.terms and estimates.family.linear and design.is_scale_free:
         with open_problem(design) as problem:
             kept = replace(kept, linear=SavedPass.of(linear_point(problem, estimates).model))
-    if errors_of_d and not estimates.network and (design.terms or estimates.family.parameter is not None):
+    if errors_of_d and not estimates.network and (design.terms or estimates.family.parameters):
         with suppress(FitError):
             covariances, spread, log_sigma = search_covariance(design, estimates)
             charts = [(own.theta, own.noise, own.rotation) for own in covariances]

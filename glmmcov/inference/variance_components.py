@@ -12,11 +12,11 @@ from glmmcov.design import Design
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, linear_point, open_problem
 from glmmcov.engines.post_fit_checks import never_together
-from glmmcov.families import NegativeBinomial
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.parameters import Parameter, values
 from glmmcov.likelihood.effects.cells import Layout
-from glmmcov.likelihood.effects.covariance import Covariance, theta_count, with_slices
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 _PERFECT = 1 - 1e-8
@@ -42,19 +42,21 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     is_correlation = np.isin(kind, ("cor", "serial"))
     boundary = np.where(is_correlation, ~(np.abs(value) < _PERFECT), (value == 0) & (kind == "sd"))
     boundary |= (kind == "serial") & ~(np.abs(value) < 1 - 1e-5)
-    if isinstance(estimates.family, NegativeBinomial):
-        boundary |= (kind == "family") & (value > 1e6)
-    boundary |= (kind == "family") & estimates.no_residual
+    of_family = {k: estimates.family.parameters[p.i] for k, p in enumerate(parameters) if p.kind == "family"}
+    boundary[list(of_family)] = [estimates.no_residual or parameter.on_boundary for parameter in of_family.values()]
     with np.errstate(all="ignore"):
         se = _standard_errors(design, estimates, parameters, value)
         se[boundary | _unidentified(design, estimates, parameters)] = np.nan
-        margin = special.ndtri((1 + level) / 2) * se / np.where(is_correlation, 1 - value**2, value)
-        unbounded = np.isin(kind, ("structure", "separation"))
-        ends = [np.where(is_correlation, np.tanh(np.arctanh(value) + m), value * np.exp(m)) for m in (-margin, margin)]
-        ends = [
-            np.where(unbounded, value + side * special.ndtri((1 + level) / 2) * se, end)
-            for side, end in zip((-1, 1), ends, strict=True)
-        ]
+        margins = special.ndtri((1 + level) / 2) * np.array([-se, se])
+        ends = np.select(
+            [is_correlation, kind == "sd"],
+            [np.tanh(np.arctanh(value) + margins / (1 - value**2)), value * np.exp(margins / value)],
+            value + margins,
+        )
+        for k, parameter in of_family.items():
+            steps = margins[:, k] / parameter.slope
+            searched = parameter.value * np.exp(steps / parameter.value) if parameter.even else parameter.value + steps
+            ends[:, k] = [parameter.to_user(end) if np.isfinite(end) else np.nan for end in searched]
     return pd.DataFrame({"estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1], "boundary": boundary})
 
 
@@ -71,10 +73,11 @@ def _unidentified(design: Design, estimates: Estimates, parameters: Sequence[Par
 
 def _expected(point: JointPoint) -> FloatArray:
     """Return minus the expected information, since away from the maximum the observed one may be indefinite."""
-    working = laplace_of(point).working
-    own = np.abs(point.approx_hessian[-1:, -1:]) if laplace_of(point).parameter is not None else np.zeros((0, 0))
-    of_theta = -working.hessian if working.factorization.chain else working.determinant_curvature()
-    return -linalg.block_diag(working.beta_information, of_theta, own)
+    working, family = laplace_of(point).working, point.slices.family
+    differenced = any(covariance.differenced.any() for covariance in point.covariances)
+    of_theta = -working.hessian if differenced else working.determinant_curvature()
+    of_family = np.diag(np.abs(np.diag(point.approx_hessian)[family])) if np.r_[family].size else np.zeros((0, 0))
+    return -linalg.block_diag(working.beta_information, of_theta, of_family)
 
 
 def search_covariance(
@@ -112,8 +115,10 @@ def _standard_errors(
         return np.full(len(parameters), np.nan)
     family, (covariances, covariance, log_sigma) = estimates.family, search_covariance(design, estimates)
     units = np.eye(len(covariance))
-    slopes, separations = np.zeros((len(parameters), len(units))), iter(units[theta_count(covariances) :])
-    for position, ((own, at), found) in enumerate(zip(with_slices(covariances), estimates.terms, strict=True)):
+    count = sum(bool(term.distribution and term.distribution.shift_variance) for term in estimates.terms)
+    slices = Slices.of(0, covariances, count, len(family.parameters))
+    slopes, separations = np.zeros((len(parameters), len(units))), iter(units[slices.separations])
+    for position, (own, at, found) in enumerate(zip(covariances, slices.terms, estimates.terms, strict=True)):
         mixed = found.distribution is not None and bool(found.distribution.shift_variance)
         grad_separation = next(separations) if mixed else 0 * units[0]
         entries = partial(_entry_gradients, own, found, units[at], grad_separation, log_sigma, family.sigma)
@@ -128,14 +133,14 @@ def _standard_errors(
             if p.term == position and p.kind == "separation":
                 slopes[k] = grad_separation
             elif p.kind == "serial" and own.chain:
-                slopes[k] = own.chain.rho_slope * units[theta_count(covariances)]
+                slopes[k] = own.chain.rho_slope * own.differenced @ units[at]
             elif p.term == position and p.kind == "structure":
                 read = own.term.structure.fit_factor
                 grad_scale = (read(np.exp(1) * found.scale_factor) - read(found.scale_factor))[p.i]
                 slopes[k] = units[at][p.i] + (0.0 if log_sigma is None else grad_scale * log_sigma)
-    for k in (k for k, p in enumerate(parameters) if p.kind == "family"):
-        log_slope = -2 * family.theta**0.5 if isinstance(family, NegativeBinomial) else 1.0
-        slopes[k] = value[k] * (log_slope * units[-1] if log_sigma is None else log_sigma)
+    for k, p in enumerate(parameters):
+        if p.kind == "family":
+            slopes[k] = family.parameters[p.i].slope * (units[slices.family][p.i] if log_sigma is None else log_sigma)
     return np.sqrt(((slopes @ covariance) * slopes).sum(axis=1))
 
 

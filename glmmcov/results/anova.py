@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
+from glmmcov.inference.preconditions import require_maximum
 from glmmcov.results.fit import Fit
 
 
@@ -31,7 +32,7 @@ def anova(*fits: Fit) -> pd.DataFrame:
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise ModelError("anova compares two or more fits. To test the terms of one, use fit.wald_terms().")
     for fit in fits:
-        fit._require_maximum("anova", "refit(engine='laplace')")
+        require_maximum(fit._estimates, fit._engine, "anova", "refit(engine='laplace')")
     _check_comparable(fits)
     ordered = sorted((fit.refit(reml=False) if fit.reml else fit for fit in fits), key=lambda fit: fit.n_parameters)
     columns = ["n_parameters", "aic", "bic", "loglik"]

@@ -1,11 +1,17 @@
 """What a fit has to say about itself: reasons for doubt, and notes on what was done to the data."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates
 from glmmcov.engines.registry import suitable_engines
-from glmmcov.errors import ConvergenceWarning, GlmmcovWarning, SeparationWarning, listing
+from glmmcov.errors import ConvergenceWarning, GlmmcovError, GlmmcovWarning, SeparationWarning, listing
+from glmmcov.inference.covariance_tests.run import is_quick_to_test
+from glmmcov.inference.hypotheses import TestResult
+from glmmcov.results.report import pvalue
 
 # Below this many events per effect, Laplace's variances are typically several percent too low.
 _FEW_EVENTS = 5
@@ -71,6 +77,25 @@ def notes(design: Design, estimates: Estimates) -> list[str]:
     if count.weightless:
         found.append(f"{_rows(count.weightless)} dropped for a zero weight or no trials.")
     return found
+
+
+def independence_tests(design: Design, estimates: Estimates, test: Callable[[Any, str], TestResult]) -> list[str]:
+    """Return a line for each between-group term in which independence is a regular null."""
+    lines = []
+    for term in () if design.serial_term or estimates.network else design.terms:
+        null, what = term.structure.independence, f"Wald test of independence in {term.key}"
+        if term.groups is None or null is None or term.distribution or not estimates.converged:
+            continue
+        if not is_quick_to_test(design, term):
+            lines.append(f"{what}: too large to run unasked. Call fit.test_D().")
+            continue
+        try:
+            result = test(null, term.key)
+            p = f"p = {pvalue(result.pvalue)}".replace("= <", "< ")
+            lines.append(f"{what}: {result.statistic:.4g} on {result.df} df, {p}")
+        except GlmmcovError as error:
+            lines.append(f"{what}: not available. {error}")
+    return lines
 
 
 def _network(design: Design, estimates: Estimates) -> list[str]:

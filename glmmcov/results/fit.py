@@ -1,82 +1,337 @@
-"""A fitted model."""
+"""A fitted model: a thin front over the functions of a design and its estimates."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmcov._caller import caller_scope
-from glmmcov.design import Design, build_design
-from glmmcov.engines import Engine, Estimates
-from glmmcov.engines.registry import EngineLike, resolve_engine, resolve_engines, run
-from glmmcov.errors import ModelError, require_choice, warn
-from glmmcov.families import Family, resolve_family
-from glmmcov.families.base import relinked
-from glmmcov.formula import update_formula
+from glmmcov._arrays import FloatArray
+from glmmcov.design import Design
+from glmmcov.engines import Engine, Estimates, Trace
+from glmmcov.engines.registry import EngineLike, resolve_engine, run
+from glmmcov.errors import require_choice, warn
+from glmmcov.families import Family
+from glmmcov.inference import hypotheses, measures
 from glmmcov.inference import parameters as quantities
-from glmmcov.inference.hypotheses import coefficient_table
-from glmmcov.inference.jackknife import jackknife_covariance
+from glmmcov.inference.covariance_tests.run import is_quick_to_test, run_test
+from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import Seed, require_level
-from glmmcov.inference.profile import profile_intervals
-from glmmcov.inference.simulate import with_response
+from glmmcov.inference.preconditions import at_fitted_dispersion, warn_of_separation
+from glmmcov.inference.qmc_loglik import Likelihood, exact_loglik
+from glmmcov.inference.residuals import residuals
+from glmmcov.inference.robust import clustered_errors
+from glmmcov.inference.satterthwaite import degrees_of_freedom
+from glmmcov.inference.simulate import simulations, with_response
 from glmmcov.inference.true_parameters import with_parameters
-from glmmcov.inference.variance_components import variance_table
-from glmmcov.results import saving
+from glmmcov.results import diagnostics, saving, tables
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
-from glmmcov.results.diagnostics import doubts
+from glmmcov.results.figures import plot_fit
+from glmmcov.results.intervals import confidence_intervals, random_table
 from glmmcov.results.network import Network, network
-from glmmcov.results.plotting import Plotting
+from glmmcov.results.portfolio import Portfolio, portfolio
+from glmmcov.results.predictions import predictions
 from glmmcov.results.report import Reported, Summary
 from glmmcov.results.study import Study, study
 from glmmcov.results.summary import summarise
-from glmmcov.results.testing import Testing
+from glmmcov.results.updating import updated
 
 
-class Fit(Plotting, Testing, Reported):
-    """A fitted model, made by `glmer`, `lmer` or `GLMM.fit`. It never changes.
+class Fit(Reported):
+    """A fitted mixed model, made by `glmer`, `lmer`, `GLMM.fit` or `load`.
 
-    Stored values are attributes, and work with arguments is a method. It shows as its summary.
+    Print it, or end a notebook cell with it, to see its summary. The estimates are attributes. Whatever
+    needs further work is a method: `tidy` and `confint` for tables, `test_D` and `wald_test` for tests,
+    `predict`, `simulate` and `portfolio` for new data, and `plot` for figures. A fit never changes, and
+    every table is a fresh copy.
+
+    A random term has one vector of effects for each *replicate*, such as a quarter, with covariance D.
+    Dictionaries have an entry for each term, keyed by its grouping, such as "industry:quarter".
+
+    Attributes
+    ----------
+    fixef, se : Series
+        The fixed effects and their standard errors.
+    vcov : DataFrame
+        Their covariance.
+    D : DataFrame
+        The covariance of the only term, or of the only between-group term.
+    varcorr, correlation : dict of DataFrame
+        Each term's covariance and correlation matrices.
+    rank : dict of int
+        The rank of each covariance; `singular` says whether any is below full.
+    ranef, ranef_se : dict of DataFrame
+        The predicted random effects, and their conditional standard deviations.
+    coef : dict of DataFrame
+        The fixed effects plus the random effects of each level.
+    scale, separation, rho, path
+        What `dist=`, `serial=` and `cov=sparse` add.
+    family : Family
+        With its fitted parameters, such as `family.theta`.
+    sigma : float
+        The residual standard deviation, where the family has one.
+    fitted : Series
+        The mean of each row, given its random effects.
+    loglik, aic, bic : float
+        The marginal log-likelihood and the information criteria, for `n_parameters` parameters.
+    formula, nobs, aliased
+        The model, the number of rows used, and the columns dropped as redundant.
+    engine, reml, loglik_method, converged, trace
+        How it was fitted, and how the search ended.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> fit = gc.glmer(truth.formula, loans, "binomial")
+    >>> list(fit.fixef.index)
+    ['Intercept', 'leverage', 'log_sales', 'output_gap']
+    >>> fit.D.shape, fit.converged
+    ((3, 3), True)
     """
+
+    _design: Design
+    _estimates: Estimates
+    _engine: Engine
+    _saved: saving.SavedReports | None
+
+    def __init__(
+        self, design: Design, estimates: Estimates, engine: Engine, saved: saving.SavedReports | None = None
+    ) -> None:
+        for name, part in (("_design", design), ("_estimates", estimates), ("_engine", engine), ("_saved", saved)):
+            object.__setattr__(self, name, part)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be set. Use update() or refit().")
 
-    def summary(self) -> Summary:
-        """Return the summary, which shows as text in a terminal and as HTML in Jupyter."""
-        if self._remembered:
-            return self._remembered.summary
-        criteria = {"AIC": self.aic, "BIC": self.bic, "logLik": self.loglik}
-        criteria["REML criterion" if self.reml and self.loglik_method == "exact" else "-2 logLik"] = -2 * self.loglik
-        catalogue = quantities.catalogue(self._design, self._estimates) if self._has_covariance_model else []
-        wanted = [parameter for parameter in catalogue if parameter.kind in ("structure", "separation", "serial")]
-        further = variance_table(self._scaled_design, self._estimates, wanted, 0.95) if wanted else None
-        return summarise(
-            self._design, self._estimates, self.engine, self.tidy(), criteria, self._independence_tests, further
-        )
+    @property
+    def formula(self) -> str:
+        """The model's formula."""
+        return self._design.formula
 
     @property
-    def _has_covariance_model(self) -> bool:
-        return bool(self.separation or self.rho) or any(term.structure.coefficients for term in self._design.terms)
+    def family(self) -> Family:
+        """The family, with its fitted parameters."""
+        return self._estimates.family
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit to a file that `glmmcov.load` reads. It holds no training rows, and replaces any file there."""
-        known = self._remembered or saving.SavedReports(self.summary(), self._usual_tests())
-        saving.save(path, self._scaled_design, self._estimates, self.engine, known)
+    @property
+    def nobs(self) -> int:
+        """The number of rows fitted."""
+        return self._design.n_rows
 
-    def network(self, term: str | None = None, *, step: int | None = None) -> Network:
-        """Return the network of dependence between a term's groups.
+    @property
+    def aliased(self) -> tuple[str, ...]:
+        """The fixed-effect columns dropped because they are combinations of earlier ones."""
+        return self._design.aliased
+
+    @property
+    def fixef(self) -> pd.Series:
+        """The fixed effects."""
+        return pd.Series(self._estimates.beta, self._names, name="estimate", copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        """The fixed effects' standard errors."""
+        return pd.Series(np.sqrt(np.diag(self._estimates.vcov)), self._names, name="se")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The fixed effects' covariance."""
+        return pd.DataFrame(self._estimates.vcov, self._names, self._names, copy=True)
+
+    @property
+    def varcorr(self) -> dict[str, pd.DataFrame]:
+        """Each term's covariance matrix, keyed by its grouping."""
+        return tables.square(self._design, [term.covariance for term in self._estimates.terms])
+
+    @property
+    def scale(self) -> dict[str, pd.DataFrame]:
+        """Each term's scale matrix, which its structure describes. For normal effects it is the covariance."""
+        return tables.square(self._design, [term.scale_factor @ term.scale_factor.T for term in self._estimates.terms])
+
+    @property
+    def separation(self) -> dict[str, float]:
+        """The distance between the components of each term that has a mixture."""
+        pairs = zip(self._design.terms, self._estimates.terms, strict=True)
+        return {
+            term.key: fitted.separation
+            for term, fitted in pairs
+            if fitted.distribution and fitted.distribution.shift_variance
+        }
+
+    @property
+    def rho(self) -> dict[str, float]:
+        """The correlation over one period, of the term that has `serial=`; NaN if its variance is zero."""
+        pairs = zip(self._design.terms, self._estimates.terms, strict=True)
+        return {term.key: fitted.chain.rho if fitted.rank else np.nan for term, fitted in pairs if fitted.chain}
+
+    @property
+    def path(self) -> pd.DataFrame | None:
+        """Each "penalty" that `cov=sparse` tried, with its "links", "loglik" and criterion; else None."""
+        network = self._estimates.network
+        return None if network is None or network.path is None else network.path.rename_axis("step")
+
+    @property
+    def correlation(self) -> dict[str, pd.DataFrame]:
+        """Each term's correlation matrix, with NaN beside a variance of zero."""
+        return tables.square(self._design, [quantities.correlation(term.covariance) for term in self._estimates.terms])
+
+    @property
+    def D(self) -> pd.DataFrame:
+        """The covariance matrix of the only term, or of the only between-group term."""
+        return self.varcorr[self._design.terms[self._design.term_position()].key]
+
+    @property
+    def rank(self) -> dict[str, int]:
+        """The rank of each term's covariance matrix."""
+        return {term.key: found.rank for term, found in zip(self._design.terms, self._estimates.terms, strict=True)}
+
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """Each term's conditional modes, or posterior means if sampled: a row per replicate, a column per effect."""
+        return tables.by_replicate(self._design, [term.modes for term in self._estimates.terms])
+
+    @property
+    def ranef_se(self) -> dict[str, pd.DataFrame]:
+        """The effects' conditional standard deviations, given β and D, laid out as `ranef`."""
+        return tables.by_replicate(self._design, [term.mode_sd for term in self._estimates.terms])
+
+    @property
+    def coef(self) -> dict[str, pd.DataFrame]:
+        """The fixed effects plus each level's modes, from every term on that grouping, as in lme4.
+
+        A between-group term has a row for each (group, replicate).
+        """
+        return tables.coefficients(self._design, self._estimates)
+
+    @property
+    def sigma(self) -> float:
+        """The residual standard deviation; for the gamma, relative to the mean; else the root of the dispersion."""
+        return float(self.family.sigma if self._estimates.dispersion is None else self._estimates.dispersion**0.5)
+
+    @property
+    def loglik(self) -> float:
+        """The marginal log-likelihood at the estimates, with every constant; under REML, the REML one."""
+        return float(self._estimates.loglik)
+
+    @property
+    def loglik_method(self) -> str:
+        """How `loglik` was integrated: "laplace", "agq", "qmc" for sampling, or "exact" for a closed form."""
+        return self._estimates.loglik_method
+
+    @property
+    def reml(self) -> bool:
+        """Whether the fit is by REML."""
+        return self._estimates.reml
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of parameters: fixed effects, those of each D, and the family's. A network counts its links."""
+        return quantities.count_parameters(self._design, self._estimates)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * (self.n_parameters - self.loglik)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with `nobs` as the sample size."""
+        return float(self.n_parameters * np.log(self.nobs) - 2 * self.loglik)
+
+    @property
+    def engine(self) -> str:
+        """The name of the engine that ran."""
+        return self._engine.name
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached its goal."""
+        return bool(self._estimates.converged)
+
+    @property
+    def singular(self) -> bool:
+        """Whether some covariance matrix has less than full rank."""
+        return any(found.rank < len(found.factor) for found in self._estimates.terms)
+
+    @property
+    def trace(self) -> Trace:
+        """How the search ended: iterations, passes over the rows, seconds and final gradient."""
+        return self._estimates.trace
+
+    @property
+    def _names(self) -> pd.Index:
+        return tables.fixed_names(self._design)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The conditional mean of each row that was fitted."""
+        return self.predict().rename("fitted")
+
+    def summary(self) -> Summary:
+        """Return the report that a fit shows as.
+
+        Returns
+        -------
+        Summary
+            It shows as text in a terminal and as HTML in Jupyter, and has `to_markdown` and `to_latex`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> "Random effects" in fit.summary().to_text()
+        True
+        """
+        return self._saved.summary if self._saved else self._summary
+
+    @cached_property
+    def _summary(self) -> Summary:
+        tests = diagnostics.independence_tests(self._design, self._estimates, self.test_D)
+        return summarise(self._design, self._estimates, self.engine, self.tidy(), tests)
+
+    @cached_property
+    def _coefficient_df(self) -> FloatArray:
+        return degrees_of_freedom(self._design, self._estimates)
+
+    def tidy(self, part: str = "fixed", *, level: float = 0.95, cluster: str | bool = False) -> pd.DataFrame:
+        """Return a table of estimates with standard errors and confidence intervals.
 
         Parameters
         ----------
-        term : str, optional
-            A key of `varcorr`. By default the term with `cov=sparse`, or the one that `D` refers to.
-        step : int, optional
-            A row of `path`, for the network at that penalty.
+        part : {"fixed", "random"}
+            The fixed effects; or the standard deviations, the correlations and the family's parameters.
+        level : float, default 0.95
+            The intervals' confidence level.
+        cluster : str or bool
+            Use `robust_vcov` for the fixed effects, with one degree of freedom fewer than there
+            are clusters. True stands for its default clusters.
+
+        Returns
+        -------
+        DataFrame
+            With "estimate", "se", "lower" and "upper". The fixed effects also have "statistic", "pvalue" and
+            "df", which is Satterthwaite's for a Gaussian model and infinite for a z test. The random part
+            has "boundary", which marks estimates at the end of their range. Those have no error, and nor has
+            any under `cov=sparse`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> fit.tidy().loc["leverage", ["estimate", "se"]].round(1).tolist()
+        [0.0, 0.0]
         """
-        return network(self._design, self._estimates, term, step)
+        require_choice("part", part, ("fixed", "random"))
+        require_level(level)
+        if part == "random":
+            return random_table(self._design, self._estimates, level)
+        vcov, df = self._robust(cluster) if cluster else (self._estimates.vcov, self._coefficient_df)
+        return hypotheses.coefficient_table(self._names, self._estimates.beta, vcov, np.full(len(vcov), df), level)
 
     def confint(
         self,
@@ -89,58 +344,483 @@ class Fit(Plotting, Testing, Reported):
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> pd.DataFrame:
-        """Return confidence intervals, in the columns "lower" and "upper".
+        """Return confidence intervals.
 
         Parameters
         ----------
         parameters : str or list of str, optional
             Names from `tidy()` or `tidy("random")`, or "fixed" or "random" for all of those.
             By default, every parameter.
-        level : float
+        level : float, default 0.95
         method : {"wald", "profile", "bootstrap", "jackknife"}
             Wald's is quick, and missing for an estimate on the boundary. The profile is of the
             likelihood, also after REML, as in lme4. The bootstrap is parametric, by percentiles.
             The jackknife leaves out one replicate at a time, and is for the fixed effects only.
         replications, seed
-            For the bootstrap.
+            The size and the seed of the bootstrap.
         n_jobs, progress
             The number of processes, and whether to show a bar, for the profile and the bootstrap.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the columns "lower" and "upper".
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> fit.confint("leverage").round(1).to_numpy().tolist()
+        [[0.0, 0.0]]
         """
-        require_choice("method", method, ("wald", "profile", "bootstrap", "jackknife"))
-        require_level(level)
-        if method == "profile":
-            self._require_maximum("A profile", "method='bootstrap'", smooth=True)
-        parameters = (
-            "fixed" if parameters is None and (method == "jackknife" or self._estimates.network) else parameters
-        )
-        wanted = quantities.select(quantities.catalogue(self._design, self._estimates), parameters)
-        names = [parameter.name for parameter in wanted]
-        if any(parameter.kind != "fixed" for parameter in wanted):
-            self._require_no_penalty("An interval for D")
-        if method in ("jackknife", "bootstrap"):
-            self._warn_of_separation(f"the {method}'s intervals")
-        if method == "jackknife":
-            if any(parameter.kind != "fixed" for parameter in wanted):
-                raise ModelError("The jackknife is for the fixed effects. For D use method='bootstrap'.")
-            vcov, freedom = jackknife_covariance(self._design, self._estimates, self._engine)
-            table = coefficient_table(self._names, self._estimates.beta, vcov, np.full(len(vcov), freedom), level)
-            return table.loc[names, ["lower", "upper"]].rename_axis(None)
-        if method == "bootstrap":
-            statistic = partial(_parameter_values, wanted)
-            samples = bootstrap(
-                self._design, self._estimates, self._engine, statistic, replications, seed, n_jobs, progress
-            )
-            return samples.confint(level)
-        fit = self.refit(reml=False) if method == "profile" and self.reml else self
-        parts = dict.fromkeys("fixed" if parameter.kind == "fixed" else "random" for parameter in wanted)
-        tables = {part: fit.tidy(part, level=level)[["se", "lower", "upper"]] for part in parts}
-        rows = [tables["fixed" if p.kind == "fixed" else "random"].loc[p.name].to_numpy() for p in wanted]
-        wald = pd.DataFrame(rows, names, ["se", "lower", "upper"], dtype=float)
-        if method == "wald":
-            return wald[["lower", "upper"]]
-        if not fit.converged:
-            raise ModelError("A profile starts from the maximum, and this fit did not converge.")
-        return profile_intervals(fit._design, fit._estimates, wanted, list(wald["se"]), level, n_jobs, progress)
+        parts = self._design, self._estimates, self._engine
+        return confidence_intervals(*parts, parameters, level, method, replications, seed, n_jobs, progress)
+
+    def _robust(self, cluster: str | bool | None) -> tuple[FloatArray, float]:
+        return clustered_errors(self._design, self._estimates, self._engine, cluster)
+
+    def robust_vcov(self, cluster: str | None = None) -> pd.DataFrame:
+        """Return the cluster-robust (sandwich) covariance of the fixed effects.
+
+        Parameters
+        ----------
+        cluster : str, optional
+            A column that every grouping factor is nested in. By default, the coarsest of those factors.
+
+        Returns
+        -------
+        DataFrame
+            Laid out as `vcov`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> fit.robust_vcov("quarter").shape
+        (4, 4)
+        """
+        return pd.DataFrame(self._robust(cluster)[0], self._names, self._names)
+
+    def robust_se(self, cluster: str | None = None) -> pd.Series:
+        """Return cluster-robust standard errors of the fixed effects.
+
+        Parameters
+        ----------
+        cluster : str, optional
+            As for `robust_vcov`.
+
+        Returns
+        -------
+        Series
+            Laid out as `se`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> fit.robust_se().index.equals(fit.se.index)
+        True
+        """
+        return pd.Series(np.sqrt(np.diag(self._robust(cluster)[0])), self._names, name="se")
+
+    def wald_test(self, hypothesis: Any, value: Any = 0.0, *, cluster: str | bool = False) -> TestResult:
+        """Test a linear hypothesis on the fixed effects: by F for a Gaussian model, else by χ².
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, dict, DataFrame or array
+            A term such as "period", all of whose coefficients are zero; equations such as
+            "x1 = x2"; or the matrix L of Lβ = `value`, as an array or by coefficients' names.
+        value : float or array, default 0
+        cluster : str or bool
+            As in `tidy`.
+
+        Returns
+        -------
+        TestResult
+            With `statistic`, `df` and `pvalue`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> fit.wald_test("leverage = 2, log_sales = 0").df
+        2
+        """
+        robust = self._robust(cluster) if cluster else None
+        return hypotheses.linear_test(self._design, self._estimates, hypothesis, value, robust)
+
+    def wald_terms(self) -> pd.DataFrame:
+        """Test each fixed term but the intercept, given all the others.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, with "statistic", "df", "df_denominator" and "pvalue".
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> list(fit.wald_terms().index)
+        ['leverage', 'log_sales', 'output_gap']
+        """
+        return hypotheses.term_tests(self._design, self._estimates)
+
+    def test_D(
+        self,
+        null: Any,
+        term: str | None = None,
+        method: str = "wald",
+        *,
+        replications: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> TestResult:
+        """Test a hypothesis on a term's covariance D, such as that the groups are independent.
+
+        Parameters
+        ----------
+        null : str, Structure or matrix
+            A structure that is nested in the fitted one, such as "diagonal" or `cov.known(A)`; the
+            whole matrix D₀, which is aligned by label if it is a DataFrame; or "zero".
+        term : str, optional
+            A key of `varcorr`. By default, the term that `D` refers to.
+        method : {"wald", "lrt", "conditional"}
+            Wald's test takes its information at the null, and is calibrated for few replicates.
+            The likelihood-ratio test refits the model. The conditional test is that of Carling &
+            Alam (2007), which tests the realised effects and not D.
+        replications : int, optional
+            Calibrate the likelihood ratio by a parametric bootstrap of this size.
+        seed, n_jobs, progress
+            As for `bootstrap`.
+
+        Returns
+        -------
+        TestResult
+            With `statistic`, `df` and `pvalue`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> fit.test_D("diagonal").df
+        3
+        """
+        key = self._design.terms[self._design.term_position(term)].key
+        if method == "wald" and replications is None and self._saved and (result := self._saved.test(key, null)):
+            return result
+        options = {"replications": replications, "seed": seed, "n_jobs": n_jobs, "progress": progress}
+        return run_test(self._design, self._estimates, self._engine, null, key, method, **options)
+
+    def exact_loglik(self, points: int | None = None, *, seed: Seed = 0) -> Likelihood:
+        """Return the marginal log-likelihood at the estimates, free of Laplace's error, by adaptive quasi-Monte Carlo.
+
+        Parameters
+        ----------
+        points : int, optional
+            For each independent block of effects. By default their number grows until the error is under 0.005.
+        seed : int or Generator, default 0
+
+        Returns
+        -------
+        Likelihood
+            With `value` and `se`. It is never the REML one.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> abs(fit.exact_loglik(256).value - fit.loglik) < 1
+        True
+        """
+        return exact_loglik(self._design, self._estimates, points, seed)
+
+    def icc(self, *, by_term: bool = False) -> Any:
+        """Return the intraclass correlation: the random effects' share of the variance that the fixed effects leave.
+
+        Parameters
+        ----------
+        by_term : bool, default False
+            Whether to give each term's share, instead of their sum.
+
+        Returns
+        -------
+        float or Series
+            The variances are those on the link scale.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> 0 < fit.icc() < 0.2
+        True
+        """
+        shares = measures.VarianceShares.of(self._design, self._estimates).icc
+        return shares if by_term else float(shares.sum())
+
+    def r2(self) -> pd.Series:
+        """Return the R² of Nakagawa, Johnson & Schielzeth (2017).
+
+        Returns
+        -------
+        Series
+            "marginal" is the fixed effects' share of the variance, and "conditional" adds the random effects'.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> list(fit.r2().index)
+        ['marginal', 'conditional']
+        """
+        return measures.VarianceShares.of(self._design, self._estimates).r2
+
+    def overdispersion(self) -> measures.Overdispersion:
+        """Check counts for more variance than the family allows, by Pearson's χ².
+
+        Returns
+        -------
+        TestResult
+            With `statistic`, `df`, `pvalue` and `ratio`, which is well above 1 under overdispersion.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> cohorts = loans.groupby(["industry", "quarter"], as_index=False, observed=True)["default"].sum()
+        >>> gc.glmer("default ~ industry + (1 | quarter)", cohorts, "poisson").overdispersion().ratio < 2
+        True
+        """
+        return measures.overdispersion(self._design, self._estimates)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        effects: str = "conditional",
+        scale: str = "response",
+        new_levels: str = "error",
+        *,
+        offset: Any = None,
+        se: bool = False,
+        level: float = 0.95,
+    ) -> Any:
+        """Predict the mean response.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            Needs only the columns that the prediction uses. By default, the rows that were fitted.
+        effects : {"conditional", "zero", "marginal"}
+            At the effects' modes, with the effects at zero, or averaged over their distribution.
+        scale : {"response", "link"}
+            For the binomial, the response is a probability.
+        new_levels : {"error", "population"}
+            With "population" an unseen group or replicate is a fresh draw: its effect is predicted
+            as zero, and its prior variance is added to the error.
+        offset : str or array, optional
+            Replaces the model's `offset=` argument. Needed if that was an array.
+        se : bool
+            Whether to add errors and intervals for the mean. They take D as known.
+        level : float
+            The intervals' confidence level.
+
+        Returns
+        -------
+        Series or DataFrame
+            On `newdata`'s index, with NaN where a needed value is missing. With `se`, the columns
+            are "estimate", "se", "lower" and "upper". For a Dask frame the result is a lazy one.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> list(fit.predict(loans.head(), effects="marginal", se=True))
+        ['estimate', 'se', 'lower', 'upper']
+        """
+        return predictions(self._design, self._estimates, newdata, effects, scale, new_levels, offset, se, level)
+
+    def residuals(self, kind: str | None = None, *, seed: Seed = None) -> pd.Series:
+        """Return the residuals of the rows that were fitted.
+
+        Parameters
+        ----------
+        kind : {"response", "pearson", "deviance", "quantile"}, optional
+            As in lme4, the default is "response" for the Gaussian family and otherwise "deviance".
+            Quantile residuals are standard normal under the model, and randomised for counts.
+        seed : int or Generator, optional
+            For that randomisation.
+
+        Returns
+        -------
+        Series
+            On the index of those rows.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> round(float(fit.residuals("quantile", seed=1).std()), 1)
+        1.0
+        """
+        kind = ("response" if self.family.linear else "deviance") if kind is None else kind
+        return pd.Series(residuals(self._design, self._estimates, kind, seed), self._design.index, name=kind)
+
+    def simulate(self, n: int = 1, *, effects: str = "new", seed: Seed = None) -> pd.DataFrame:
+        """Draw responses for the rows that were fitted.
+
+        Parameters
+        ----------
+        n : int
+            The number of simulations.
+        effects : {"new", "conditional"}
+            Whether to draw the random effects afresh, or hold them at their modes.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            A column per simulation, each of which `refit` accepts. They hold successes for a
+            `cbind` response, proportions for a proportion, and 0 or 1 for labels.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> fit.simulate(2, seed=1).shape
+        (5000, 2)
+        """
+        return simulations(self._design, self._estimates, n, effects, seed)
+
+    def portfolio(
+        self,
+        book: Any,
+        exposure: Any = 1.0,
+        lgd: Any = 1.0,
+        draws: int = 100_000,
+        seed: Seed = None,
+        *,
+        given: Any = None,
+        uncertainty: bool = False,
+        offset: Any = None,
+    ) -> Portfolio:
+        """Simulate next period's loss on a book of obligors, after a binomial fit of defaults.
+
+        Parameters
+        ----------
+        book : DataFrame
+            A row for each obligor. If it has no column for a term's replicates, such as the quarter,
+            the whole book shares one new draw of that term. If it has, known levels are drawn from
+            their posterior and new ones afresh.
+        exposure, lgd : str, float or array, default 1
+            An obligor that defaults loses their product. By default the loss is the number of defaults.
+        draws : int
+            The number of scenarios.
+        seed : int or Generator, optional
+        given : dict, optional
+            Groups and the values of their effects, in standard deviations; the others follow through D.
+            A positive value raises defaults.
+        uncertainty : bool
+            Whether to count the errors of the fixed effects and of D too.
+        offset : str or array, optional
+            As in `predict`.
+
+        Returns
+        -------
+        Portfolio
+            With `expected_loss`, `value_at_risk` and `expected_shortfall`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> risk = fit.portfolio(loans.drop(columns="quarter"), "exposure", lgd=0.45, draws=2000, seed=1)
+        >>> risk.value_at_risk(0.99) > risk.expected_loss
+        True
+        """
+        design = at_fitted_dispersion(self._design, self._estimates)
+        return portfolio(design, self._estimates, book, (exposure, lgd), offset, given, uncertainty, draws, seed)
+
+    def network(self, term: str | None = None, *, step: int | None = None) -> Network:
+        """Return the network of dependence between a term's groups.
+
+        Parameters
+        ----------
+        term : str, optional
+            A key of `varcorr`. By default the term with `cov=sparse`, or the one that `D` refers to.
+        step : int, optional
+            A row of `path`, for the network at that penalty.
+
+        Returns
+        -------
+        Network
+            With `edges` and `partial_correlations`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer("default ~ leverage + (1 | industry:quarter, cov=sparse(0.01))", loans, "binomial")
+        >>> list(fit.network().edges)
+        ['source', 'target', 'weight']
+        """
+        return network(self._design, self._estimates, term, step)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        term: str | None = None,
+        *,
+        effects: Any = None,
+        level: float = 0.95,
+        seed: Seed = 0,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a figure, which needs matplotlib.
+
+        Parameters
+        ----------
+        kind : {"D", "correlation", "effects", "caterpillar", "residuals", "qq"}, optional
+            A heat map of the covariance or the correlations; the effects over their replicates, in
+            bands; the effects in rising order; or quantile residuals against the fitted mean or the
+            normal. By default "D" if there is a between-group term, and otherwise "residuals".
+        term : str, optional
+            A key of `varcorr`. By default, the term that `D` refers to.
+        effects : label or list of labels, optional
+            The rows of D to show. By default all; a caterpillar of slopes shows the first.
+        level : float
+            Of the bands and intervals.
+        seed : int or Generator, default 0
+            For the residuals of counts, which are randomised.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> fit.plot("correlation").get_title()
+        'Correlation of industry:quarter'
+        """
+        return plot_fit(self._design, self._estimates, kind, term, effects, level, seed, ax)
 
     def bootstrap(
         self,
@@ -164,11 +844,23 @@ class Fit(Plotting, Testing, Reported):
             The number of processes, as in joblib.
         progress : bool
             Whether to show a bar.
+
+        Returns
+        -------
+        Bootstrap
+            With `samples`, `se` and `confint`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> fit.bootstrap(3, lambda refit: refit.fixef, seed=1, progress=False).samples.shape
+        (3, 4)
         """
-        measure = partial(_parameter_values, quantities.catalogue(self._design, self._estimates))
-        if statistic is not None:
-            measure = partial(_of_fit, statistic, self._engine)
-        self._warn_of_separation("the bootstrap's errors and intervals")
+        measure: Any = partial(quantities.values, quantities.catalogue(self._design, self._estimates))
+        measure = measure if statistic is None else partial(_of_fit, statistic, self._engine)
+        warn_of_separation(self._estimates, "the bootstrap's errors and intervals")
         return bootstrap(self._design, self._estimates, self._engine, measure, replications, seed, n_jobs, progress)
 
     def study(
@@ -203,15 +895,23 @@ class Fit(Plotting, Testing, Reported):
         level : float
         seed, n_jobs, progress
             As for `bootstrap`.
+
+        Returns
+        -------
+        Study
+            With each engine's bias, mean squared error and coverage.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> list(fit.study(["laplace", "pql"], replications=2, seed=1, progress=False).engines.index)
+        ['laplace', 'pql']
         """
-        require_choice("kind of intervals", intervals, ("wald", "jackknife"))
-        require_level(level)
         self._design.require_rows("A study")
         truth = with_parameters(self._design, self._estimates, fixef, D, family)
-        chosen, make = resolve_engines(engines, self._design), partial(_fixed_intervals, intervals, level)
-        return study(
-            self._design, truth, chosen, make, f"{level:.0%} {intervals}", replications, seed, n_jobs, progress
-        )
+        return study(self._design, truth, engines, intervals, level, replications, seed, n_jobs, progress)
 
     def refit(self, response: Any = None, engine: EngineLike | None = None, **options: Any) -> "Fit":
         """Fit the same design again, to another response or with another engine or options.
@@ -224,6 +924,18 @@ class Fit(Plotting, Testing, Reported):
             By default this fit's, with its options.
         **options
             For the engine.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> fit.refit(engine="pql").engine
+        'pql'
         """
         design = self._design if response is None else with_response(self._design, response)
         return fit_design(design, resolve_engine(self._engine if engine is None else engine, options, design))
@@ -238,25 +950,41 @@ class Fit(Plotting, Testing, Reported):
         data : DataFrame, optional
         **changes
             `family`, `link`, `weights`, `offset`, `engine`, or the engine's options.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> list(fit.update(". ~ . - log_sales").fixef.index)
+        ['Intercept', 'leverage', 'output_gap']
         """
-        design, source = self._design, self._design.source
-        if self._remembered:
-            raise ModelError("update() would run a formula from a file. Read fit.formula, and pass it to glmer().")
-        if data is None and design.response.replaced:
-            raise ModelError("This fit's response came from refit() and is not in its data, so pass data= too.")
-        given = {name: changes.pop(name, getattr(source, name)) for name in ("weights", "offset")}
-        for name, value in given.items():
-            if data is not None and value is getattr(source, name) and not isinstance(value, str | None):
-                raise ModelError(
-                    f"The model's {name}= was an array for the old rows, so pass {name}= with the new data."
-                )
-        link = changes.pop("link", None)
-        family = resolve_family(changes.pop("family"), link) if "family" in changes else relinked(design.family, link)
-        text = design.formula if formula is None else update_formula(design.formula, formula)
-        scope = {**caller_scope(), **source.variables}
-        design = build_design(text, source.frame if data is None else data, family, scope=scope, **given)
-        own = self._engine if self._engine.non_normal or design.has_normal_effects else "auto"
-        return fit_design(design, resolve_engine(changes.pop("engine", own), changes, design))
+        return fit_design(*updated(self._design, self._engine, formula, data, changes))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a file that `glmmcov.load` reads. It holds no training rows.
+
+        Parameters
+        ----------
+        path : str or path
+            Any file there is replaced.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(pathlib.Path(folder, "loans.glmmcov"))
+        """
+        keys = [term.key for term in self._design.terms if term.size > 1 and is_quick_to_test(self._design, term)]
+        reports = self._saved or saving.SavedReports(self.summary(), saving.usual_tests(keys, self.test_D))
+        saving.save(path, at_fitted_dispersion(self._design, self._estimates), self._estimates, self.engine, reports)
 
 
 def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = None) -> Fit:
@@ -268,10 +996,26 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
     functions : dict, optional
         Your own functions, modules, structures or families that the fit uses, by name.
 
+    Returns
+    -------
+    Fit
+        It has no rows, so it cannot give residuals or be refitted.
+
     Raises
     ------
     FileError
         If the file is damaged, has a newer format, or needs something that `functions` lacks.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> fit = gc.glmer(truth.formula, loans, "binomial")
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder, "loans.glmmcov"))
+    ...     gc.load(pathlib.Path(folder, "loans.glmmcov")).D.equals(fit.D)
+    True
     """
     return Fit(*saving.load(path, functions or {}))
 
@@ -279,19 +1023,10 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
 def fit_design(design: Design, engine: Engine) -> Fit:
     """Run an engine, and warn of anything doubtful in its estimates."""
     estimates = run(engine, design)
-    for message, category in doubts(estimates):
+    for message, category in diagnostics.doubts(estimates):
         warn(message, category)
     return Fit(design, estimates, engine)
 
 
-def _parameter_values(wanted: Sequence[quantities.Parameter], design: Design, estimates: Estimates) -> pd.Series:
-    return quantities.values(wanted, design, estimates)
-
-
 def _of_fit(statistic: Callable[[Fit], Any], engine: Engine, design: Design, estimates: Estimates) -> Any:
     return statistic(Fit(design, estimates, engine))
-
-
-def _fixed_intervals(method: str, level: float, design: Design, estimates: Estimates, engine: Engine) -> pd.DataFrame:
-    fit = Fit(design, estimates, engine)
-    return fit.tidy(level=level) if method == "wald" else fit.confint("fixed", level, method)

@@ -1,22 +1,22 @@
 """A simulation study of engines on the user's own design."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
-from glmmcov.errors import DataError, GlmmcovError
-from glmmcov.inference.parallel import Seed, run_all, streams
+from glmmcov.engines.registry import resolve_engines
+from glmmcov.errors import DataError, GlmmcovError, require_choice
+from glmmcov.inference.parallel import Seed, require_level, run_all, streams
 from glmmcov.inference.simulate import redrawn, refit_or_reason, require_redrawable
+from glmmcov.results.intervals import confidence_intervals
 from glmmcov.results.report import MOST_ROWS, Reported, Summary, Table, numbers
-
-# A fit's intervals for the fixed effects, in the columns "lower" and "upper".
-Intervals = Callable[[Design, Estimates, Engine], pd.DataFrame]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +85,12 @@ class _Refit:
 
 
 def _replicate(
-    design: Design, truth: Estimates, engines: Mapping[str, Engine], intervals: Intervals, rng: np.random.Generator
+    design: Design,
+    truth: Estimates,
+    engines: Mapping[str, Engine],
+    intervals: str,
+    level: float,
+    rng: np.random.Generator,
 ) -> dict[str, _Refit | str]:
     try:
         design = redrawn(design, truth, rng)
@@ -98,7 +103,9 @@ def _replicate(
             found[label] = (
                 estimates
                 if isinstance(estimates, str)
-                else _judge(estimates, intervals(design, estimates, engine), truth)
+                else _judge(
+                    estimates, confidence_intervals(design, estimates, engine, "fixed", level, intervals), truth
+                )
             )
         except Exception as error:  # whatever one engine does, the others still run
             found[label] = str(error) if isinstance(error, GlmmcovError) else repr(error)
@@ -121,17 +128,20 @@ def _means(samples: Mapping[str, pd.DataFrame | pd.Series]) -> dict[str, object]
 def study(
     design: Design,
     truth: Estimates,
-    engines: Mapping[str, Engine],
-    intervals: Intervals,
-    intervals_name: str,
+    engines: Any,
+    intervals: str,
+    level: float,
     replications: int,
     seed: Seed,
     n_jobs: int | None,
     progress: bool,
 ) -> Study:
     """Simulate from the truth, and refit each response with every engine."""
+    require_choice("kind of intervals", intervals, ("wald", "jackknife"))
+    require_level(level)
+    engines = resolve_engines(engines, design)
     require_redrawable(design)
-    task = partial(_replicate, design.portable(), truth, engines, intervals)
+    task = partial(_replicate, design.portable(), truth, engines, intervals, level)
     results = run_all(task, streams(seed, replications), n_jobs, progress, "study")
     names, true = pd.Index(design.fixed.names, name="term"), truth.beta
     fixed, overall, estimates = {}, {}, {}
@@ -159,5 +169,5 @@ def study(
         pd.concat(estimates, names=["engine", "replication"]),
         pd.Series(failures, dtype=object),
         replications,
-        intervals_name,
+        f"{level:.0%} {intervals}",
     )

@@ -6,7 +6,9 @@ from scipy import special
 
 from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates
-from glmmcov.inference.parameters import correlation
+from glmmcov.inference.parameters import correlation, count_parameters, further_parameters
+from glmmcov.inference.preconditions import at_fitted_dispersion
+from glmmcov.inference.variance_components import variance_table
 from glmmcov.results import diagnostics
 from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers, pvalue, stars
 
@@ -15,15 +17,12 @@ _REGRESSIONS = {"ar": "Autoregressive coefficients", "innovation": "Innovation l
 
 
 def summarise(
-    design: Design,
-    estimates: Estimates,
-    engine: str,
-    coefficients: pd.DataFrame,
-    criteria: dict[str, float],
-    tests: list[str],
-    further: pd.DataFrame | None,
+    design: Design, estimates: Estimates, engine: str, coefficients: pd.DataFrame, tests: list[str]
 ) -> Summary:
-    """Return the summary, given the table of coefficients and the measures of fit."""
+    """Return the summary, given the table of coefficients and the lines about tests on D."""
+    count, deviance = count_parameters(design, estimates), -2 * estimates.loglik
+    criteria = {"AIC": deviance + 2 * count, "BIC": deviance + count * np.log(design.n_rows), "logLik": -deviance / 2}
+    criteria["REML criterion" if estimates.reml and estimates.loglik_method == "exact" else "-2 logLik"] = deviance
     notes = [*tests, *diagnostics.notes(design, estimates)]
     tables = [
         _description(design, estimates),
@@ -31,7 +30,9 @@ def summarise(
     ]
     if design.terms:
         tables.append(_random_effects(design, estimates, notes))
-    tables += [] if further is None else _covariance_models(design, further)
+    if further := further_parameters(design):
+        table = variance_table(at_fitted_dispersion(design, estimates), estimates, further, 0.95)
+        tables += _covariance_models(design, table)
     tables.append(_fixed_effects(coefficients, notes))
     warnings = tuple(text for text, _ in diagnostics.doubts(estimates))
     return Summary(_title(design, estimates, engine), warnings, tuple(tables), tuple(notes))

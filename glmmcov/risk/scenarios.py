@@ -19,8 +19,8 @@ from glmmcov.inference.predict import (
     prior_variance,
 )
 from glmmcov.inference.variance_components import search_covariance
-from glmmcov.likelihood.effects.covariance import theta_count, with_slices
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
+from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.risk.book import Book
 from glmmcov.risk.sources import Forecast, Fresh, Posterior, Source, Stress, symmetric_root
 
@@ -141,16 +141,17 @@ class Scenarios:
             return list(self.estimates.terms)
         covariances, spread, _ = self._spread
         step, terms = symmetric_root(spread) @ rng.standard_normal(len(spread)), []
-        further = iter(step[theta_count(covariances) :])
-        for (covariance, at), own in zip(with_slices(covariances), self.estimates.terms, strict=True):
+        slices = Slices.of(0, covariances)
+        separations = iter(step[slices.separations.start :])
+        for covariance, at, own in zip(covariances, slices.terms, self.estimates.terms, strict=True):
             # D moves along its tangents. θ's own errors are unbounded near a variance of zero, or where factors
             # trade off, and the curvature of D in θ would turn them into huge variances.
             roots = symmetric_root(covariance.matrix + np.tensordot(step[at], covariance.dD_dtheta, 1))
             factor = covariance.term.basis @ linalg.block_diag(*roots)
-            moved = next(further) if own.distribution and own.distribution.shift_variance else 0.0
+            moved = next(separations) if own.distribution and own.distribution.shift_variance else 0.0
             separation = np.sign(own.separation) * np.sqrt(max(own.separation * (own.separation + 2 * moved), 0.0))
             drawn = TermEstimates.from_scale(factor, own.rank, own.modes, own.mode_sd, own.distribution, separation)
-            terms.append(replace(drawn, chain=own.chain and own.chain.moved(next(further))))
+            terms.append(replace(drawn, chain=covariance.moved(step[at]).chain))
         return terms
 
     def draw(self, rng: np.random.Generator, count: int) -> Scenario:

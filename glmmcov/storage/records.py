@@ -22,7 +22,7 @@ from glmmcov.design.record.row_summary import ABSENT, Absent, RowSummary, Totals
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import FactorCoding, MatrixSpec
 from glmmcov.design.terms.random_term import TermRows
-from glmmcov.engines.base import Estimates, NetworkEstimates, TermEstimates, Trace
+from glmmcov.engines.estimates import Estimates, NetworkEstimates, TermEstimates, Trace
 from glmmcov.errors import FileError
 from glmmcov.families.response import Response
 from glmmcov.inference.hypotheses import TestResult

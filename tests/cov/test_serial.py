@@ -12,10 +12,10 @@ from scipy import linalg, stats
 from simulated import simulate
 
 import glmmcov as gc
-from glmmcov.likelihood.effects.serial import Tridiagonal
 from glmmcov.likelihood.laplace.driver import initial_point, outer_iterations
 from glmmcov.likelihood.laplace.gaussian import linear_start
 from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.linalg.cyclic_reduction import Tridiagonal
 
 TRUTH = np.array([[0.4, 0.2, -0.1], [0.2, 0.3, 0.0], [-0.1, 0.0, 0.5]])
 TERM = "(1 | a:g, cov=unstructured, serial=ar1)"
@@ -48,8 +48,8 @@ def test_cyclic_reduction_equals_dense_algebra(count, size, seed):
     system, right = Tridiagonal(blocks[at, :, at], blocks[at[:-1], :, at[1:]]), rng.standard_normal((count, size, 2))
     assert system.logdet == pytest.approx(np.linalg.slogdet(matrix)[1])
     assert_allclose(matrix @ system.solve(right).reshape(-1, 2), right.reshape(-1, 2), atol=1e-9)
-    assert_allclose(system.inverse[0], inverse[at, :, at], atol=1e-9)
-    assert_allclose(system.inverse[1], inverse[at[:-1], :, at[1:]], atol=1e-9)
+    assert_allclose(system.selected_inverse[0], inverse[at, :, at], atol=1e-9)
+    assert_allclose(system.selected_inverse[1], inverse[at[:-1], :, at[1:]], atol=1e-9)
 
 
 @pytest.mark.parametrize("family", ["negative_binomial", "gaussian"])

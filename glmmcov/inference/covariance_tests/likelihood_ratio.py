@@ -17,7 +17,6 @@ from glmmcov.inference.covariance_tests.nulls import Null
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import Seed, run_all, streams
 from glmmcov.inference.simulate import redrawn, refit_or_reason, require_redrawable
-from glmmcov.likelihood.effects.covariance import with_slices
 
 # A difference in deviance that is only the searches' tolerance.
 _TIE = 1e-6
@@ -109,7 +108,7 @@ def _boundary_pvalue(null: Null, under_null: Estimates, statistic: float) -> flo
         terms = (*under_null.terms[:k], inside, *under_null.terms[k:])
         point = laplace_point(problem, replace(under_null, terms=terms)).working
         if null.term.structure.independent:
-            at = list(with_slices(point.covariances))[k][1]
+            at = point.slices.terms[k]
             draws = _orthant_draws(point.determinant_curvature()[at, at])
         else:
             replicates = max(round(calibration.effective_replicates(point.factorization.p_blocks[k][:, 0])) - 1, 1)

@@ -21,7 +21,7 @@ from glmmcov.inference.covariance_tests import calibration
 from glmmcov.inference.covariance_tests.nulls import Null
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.likelihood.effects.cells import TermLayout
-from glmmcov.likelihood.effects.covariance import Covariance, with_slices
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
@@ -171,7 +171,7 @@ def _statistic(
         point.through_matrices([slope[None] for slope in at_null.grad_D], 1)[:, 0],
         point.determinant_curvature(),
     )
-    at = list(with_slices(point.covariances))[k][1]
+    at = point.slices.terms[k]
     nuisance = linalg.block_diag(np.eye(at.start), allowed, np.eye(len(score) - at.stop))
     if family.linear:
         score, information, nuisance = _with_sigma(at_null, point, family.sigma, score, information, nuisance)

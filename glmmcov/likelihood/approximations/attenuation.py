@@ -8,17 +8,17 @@ log link does, which only shifts the intercept.
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import FloatArray, Matrix
 from glmmcov.families import Link
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve
 from glmmcov.likelihood.rows.chunks import Chunk
-from glmmcov.likelihood.rows.expansion import assemble_mixed, mixed_sums, packed, upper_triangle
+from glmmcov.likelihood.rows.expansion import MixedSums, packed, upper_triangle
 
 # The gap is tabulated over η* and log(1 + v), finely enough for errors near 1e-4.
 _ETA_STEP, _ETA_REACH, _VARIANCE_STEP = 0.05, 16.0, 0.02
@@ -37,6 +37,11 @@ def _gaps(link: Link, row: int) -> FloatArray:
     marginal = link.predictor(mean)
     usable = np.isfinite(marginal) & (np.abs(1 - mean) > 1e-9) & (mean > 1e-200)
     return np.interp(_ETA, marginal[usable], (eta - marginal)[usable])
+
+
+class _GapSums(NamedTuple):
+    gaps: FloatArray
+    slopes: MixedSums
 
 
 class Attenuation:
@@ -58,21 +63,21 @@ class Attenuation:
         if self._anchor is None or (refresh and np.abs(variance - self._anchor).max() > _LINEAR):
             self._anchor, (self._shift, self._slopes) = variance, self._pass(self.glm.beta, variance)
         moved = self._slopes.T @ packed((variance - self._anchor)[..., None]).ravel()
-        return self.glm.beta + cholesky_solve(self.glm.beta_information_factor, self._shift + moved)
+        return self.glm.beta + cholesky_solve(self.glm.information_factor, self._shift + moved)
 
     def beta_for(self, marginal: FloatArray, covariances: Sequence[Covariance]) -> FloatArray:
         """Return the conditional β for another marginal one, close to the GLM's."""
         variance = self.problem.layout.prior_variance([covariance.matrix for covariance in covariances])
         gaps = self._pass(marginal, variance, self.glm.beta)[0]
-        return marginal + cholesky_solve(self.glm.beta_information_factor, gaps)
+        return marginal + cholesky_solve(self.glm.information_factor, gaps)
 
     def _pass(
         self, beta: FloatArray, variance: FloatArray, weights_at: FloatArray | None = None
-    ) -> tuple[FloatArray, Any]:
+    ) -> tuple[FloatArray, Matrix]:
         """Return X'W times the gaps, and its derivatives in each cell's variance."""
         family, rows = self.problem.design.family, self.problem.rows
 
-        def on_chunk(chunk: Chunk) -> dict[str, Any]:
+        def on_chunk(chunk: Chunk) -> _GapSums:
             eta = chunk.fixed_predictor(beta)
             held = eta if weights_at is None else chunk.fixed_predictor(weights_at)
             weights = -family.derivatives(chunk.y, chunk.weights, held, 2)[2]
@@ -85,8 +90,8 @@ class Attenuation:
             low, high = (table[k] + share * (table[k + 1] - table[k]) for k in (at, at + len(_ETA)))
             slope = weights * (high - low) / (_VARIANCE_STEP * (1 + prior))
             pairs = chunk.times_features(chunk.times_features(slope))
-            sums = mixed_sums(chunk, "slope", pairs[upper_triangle(len(pairs))], rows.n_cells)
-            return sums | {"gaps": chunk.fixed_sums(weights * (low + (down - row) * (high - low)))}
+            slopes = MixedSums.of(chunk, pairs[upper_triangle(len(pairs))], rows.n_cells)
+            return _GapSums(chunk.fixed_sums(weights * (low + (down - row) * (high - low))), slopes)
 
         sums = rows.sum(on_chunk)
-        return sums["gaps"], assemble_mixed(sums, "slope")
+        return sums.gaps, sums.slopes.matrix()

@@ -20,7 +20,7 @@ _REACH = 2.0
 
 def why_no_cell_effects(design: Design) -> str | None:
     """Return why the design's cells cannot be given fixed effects, or None if they can."""
-    if design.family.parameter is not None:
+    if design.family.parameters:
         return f"It is for binomial and Poisson responses, not the {design.family.name} family."
     if len(design.terms) != 1:
         return f"It needs exactly one random term, and the model has {len(design.terms)}."

@@ -10,9 +10,9 @@ row. So Newton's method on F ends where EM would, after a few steps instead of t
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -26,7 +26,8 @@ from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import product, symmetrised
 from glmmcov.likelihood.rows.chunks import Chunk
-from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums, assemble, chunk_sums
+from glmmcov.likelihood.rows.expansion import ChunkSums, DerivativeLevel, Sums
+from glmmcov.likelihood.rows.sums import ByCell, CellSums
 
 _PROBIT = Probit()
 _NUDGE = 1e-4
@@ -69,27 +70,30 @@ class LatentSums(Sums):
     quartic: Any = None
 
 
+class _LatentChunk(NamedTuple):
+    sums: ChunkSums
+    variances: ByCell | None = None
+    quartic: ByCell | None = None
+
+
 class MeanFieldProblem(Problem):
     """The rows under f, for the leverages of one D."""
 
-    counts: FloatArray
-    #: The factorization with each row's weight equal to its count.
-    unit: Factorization
-
-    @classmethod
-    def of(cls, problem: Problem, covariances: Sequence[Covariance]) -> "MeanFieldProblem":
-        """Return the same rows, for these covariances."""
-        found = cls.sharing(problem)
-        if not isinstance(problem, cls):
-            found.counts = problem.rows.sum(lambda chunk: {"cell_n": _squares(chunk, chunk.weights)})["cell_n"]
-        found.unit = found.solver(found.counts, [covariance.factor for covariance in covariances])
-        return found
+    def __init__(self, like: Problem, covariances: Sequence[Covariance]) -> None:
+        super().__init__(like.design, like.threads, like=like)
+        self.counts: FloatArray = (
+            like.counts
+            if isinstance(like, MeanFieldProblem)
+            else like.rows.sum(lambda chunk: CellSums(chunk.cell_squares(chunk.weights))).values
+        )
+        #: The factorization with each row's weight equal to its count.
+        self.unit = self.solver(self.counts, [covariance.factor for covariance in covariances])
 
     def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: DerivativeLevel) -> LatentSums:
         """Make one pass over the rows."""
         coefficients, leverages = self.layout.coefficients(effects), self.unit.cell_variance
 
-        def on_chunk(chunk: Chunk) -> dict[str, Any]:
+        def on_chunk(chunk: Chunk) -> _LatentChunk:
             y, eta, leverage = chunk.y, chunk.predictor(beta, coefficients), chunk.quadratic_form(leverages)
             if ((y == 0) | (y == 1)).all():
                 terms = latent_moments(2 * y - 1, eta, leverage)
@@ -97,20 +101,16 @@ class MeanFieldProblem(Problem):
                 sides = zip(latent_moments(1.0, eta, leverage), latent_moments(-1.0, eta, leverage), strict=True)
                 terms = [y * success + (1 - y) * failure for success, failure in sides]
             value, first, second, variance, grad_eta, grad_leverage = (chunk.weights * term for term in terms)
-            sums = chunk_sums(chunk, [value, first, second, grad_eta], depth, self.rows.n_cells)
-            if depth == DerivativeLevel.GRADIENT:
-                sums["cell_variance"] = _squares(chunk, variance)
-                sums["cell_quartic"] = _squares(chunk, chunk.times_features(chunk.times_features(grad_leverage)))
-            return sums
+            sums = ChunkSums.of(chunk, [value, first, second, grad_eta], depth, self.rows.n_cells)
+            if depth < DerivativeLevel.GRADIENT:
+                return _LatentChunk(sums)
+            quartic = chunk.cell_squares(chunk.times_features(chunk.times_features(grad_leverage)))
+            return _LatentChunk(sums, chunk.cell_squares(variance), quartic)
 
-        sums = self.rows.sum(on_chunk)
-        return LatentSums(
-            **vars(assemble(sums, depth)), variances=sums.get("cell_variance"), quartic=sums.get("cell_quartic")
-        )
-
-
-def _squares(chunk: Chunk, values: FloatArray) -> FloatArray:
-    return chunk.cell_sums(chunk.times_features(chunk.times_features(values)))
+        found = self.rows.sum(on_chunk)
+        sums = found.sums.total(depth)
+        shared = {field.name: getattr(sums, field.name) for field in fields(sums)}
+        return LatentSums(**shared, variances=found.variances, quartic=found.quartic)
 
 
 def latent_spread(unit: Factorization, variances: FloatArray) -> list[FloatArray]:
@@ -170,7 +170,7 @@ class MeanFieldPoint(LaplacePoint):
         max_steps: int = 30,
     ) -> Self:
         """Return F at the start's β, after a complete E-step."""
-        rows = MeanFieldProblem.of(problem, covariances)
+        rows = MeanFieldProblem(problem, covariances)
         return super().near(rows, family, covariances, start, tolerance, distance, max_steps)
 
     def _working_point(self) -> WorkingPoint:
@@ -190,11 +190,16 @@ class MeanFieldPoint(LaplacePoint):
             grad_leverage[..., run] = (
                 working.unit.directional_derivative(still, working.factor_changes(steps[:, run]))[0] / scales[run]
             )
-        grad_beta, by_cell = sums.cubic.vjp(-grad_leverage / 2)
-        by_effect, dD_r = layout.collect(by_cell), working.dD_r
-        du_dtheta, shift = dD_r - factorization.times_d(factorization.times_p(dD_r)), factorization.times_s(by_effect)
+        grad_beta, grad_cells = sums.cubic.vjp(-grad_leverage / 2)
+        grad_effects, dD_r = layout.collect(grad_cells), working.dD_r
+        du_dtheta, shift = (
+            dD_r - factorization.times_d(factorization.times_p(dD_r)),
+            factorization.times_s(grad_effects),
+        )
         flat = grad_leverage.reshape(layout.n_cells, area, -1)
         bend = np.tensordot(flat, product(sums.quartic.reshape(-1, area, area), flat), ((0, 1), (0, 1))) / 2
         cross = grad_beta - working.model.cross.T @ shift
-        block = working.determinant_curvature() + symmetrised(du_dtheta.T @ by_effect) + by_effect.T @ shift + bend
+        block = (
+            working.determinant_curvature() + symmetrised(du_dtheta.T @ grad_effects) + grad_effects.T @ shift + bend
+        )
         return np.block([[np.zeros((p, p)), cross], [cross.T, block]])

@@ -1,6 +1,6 @@
 """One term's covariance at one θ, with the derivatives that a search needs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,11 +10,12 @@ import numpy as np
 from glmmcov._arrays import BoolArray, FloatArray, flat
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.likelihood.effects.cells import TermLayout
-from glmmcov.likelihood.linalg.batched import symmetrised
+from glmmcov.likelihood.linalg.batched import product, symmetrised
 
 _STEP = 1e-5
 # A standard deviation below this share of the noise counts as zero.
 _NEGLIGIBLE = 1e-4
+_SERIAL_SCALE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,8 @@ class Covariance:
         Orthogonal. A triangular factor is a poor chart when an early variance is small, so for
         structures that allow it the chart follows D's eigenvectors, largest first.
     chain
-        Of a serial term. Its parameter is no part of θ: a search holds it after every term's θ.
+        Of a serial term, whose effects have the covariance R ⊗ D. Its parameter follows the structure's θ in
+        every vector here, with no effect on D, so that a search need not tell the two apart.
     """
 
     term: TermLayout
@@ -59,6 +61,17 @@ class Covariance:
         rotation, spread, _ = np.linalg.svd(factor)
         variances = np.pad(spread**2, (0, len(factor) - len(spread)))
         return replace(self, theta=structure.fit(np.diag(variances)), rotation=rotation)
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of parameters that a search moves."""
+        return len(self.theta) + (self.chain is not None)
+
+    def _with_serial(self, values: FloatArray, serial: float = 0.0) -> FloatArray:
+        """Return an array over θ with an entry for any serial parameter."""
+        if self.chain is None:
+            return values
+        return np.concatenate([values, np.full((1, *values.shape[1:]), serial, values.dtype)])
 
     def _parts(self, factor: FloatArray) -> FloatArray:
         _, parts, width = self.term.shape
@@ -92,6 +105,9 @@ class Covariance:
     @cached_property
     def jacobian(self) -> FloatArray:
         """dΛ/dθ, with θ along the first axis."""
+        return self._with_serial(self._structure_jacobian())
+
+    def _structure_jacobian(self) -> FloatArray:
         structure, size = self.term.structure, self.term.size
         units = np.eye(len(self.theta))
         if not len(units):
@@ -121,7 +137,7 @@ class Covariance:
 
     def pullback(self, grad_factor: FloatArray) -> FloatArray:
         """Return the gradient in θ, given that in Λ."""
-        return self.term.structure.pullback(self.theta, self._in_structure(grad_factor))
+        return self._with_serial(self.term.structure.pullback(self.theta, self._in_structure(grad_factor)))
 
     def curvature(self, grad_D: FloatArray) -> FloatArray:
         """Return ½ tr(G ∂²D/∂θ∂θ'): the part of a Hessian in θ that comes from D not being linear in it."""
@@ -133,29 +149,59 @@ class Covariance:
             changes = np.array(
                 [pullback(self.theta + step, held) - pullback(self.theta - step, held) for step in steps]
             )
-            result += symmetrised(changes) / (4 * _STEP)
+            result[:count, :count] += symmetrised(changes) / (4 * _STEP)
         return result
 
     @cached_property
     def _sensitivities(self) -> FloatArray:
         """For each parameter, how fast it changes some standard deviation, relative to that one's size."""
         variances, directions = np.linalg.eigh(self.matrix)
-        relative = directions.mT @ self.jacobian / np.sqrt(np.abs(variances) + self.noise**2)[..., None]
+        relative = (
+            directions.mT @ self.jacobian[: len(self.theta)] / np.sqrt(np.abs(variances) + self.noise**2)[..., None]
+        )
         return np.sqrt((relative**2).sum(axis=-2).max(axis=(1, 2)))
 
     @cached_property
     def scales(self) -> FloatArray:
         """For each parameter, the change that would alter some standard deviation by about its own size."""
-        if self.term.structure.linear:
-            return 1 / self._sensitivities
-        return 1 / np.maximum(
-            self._sensitivities, 1 / np.maximum(np.abs(self.theta), 1)
-        )  # a slope can be zero by chance
+        floor = 0.0 if self.term.structure.linear else 1 / np.maximum(np.abs(self.theta), 1)  # a slope can be zero
+        return self._with_serial(1 / np.maximum(self._sensitivities, floor), _SERIAL_SCALE)
 
     @property
     def on_boundary(self) -> BoolArray:
         """Which parameters have no first-order effect on D, because it is at the edge of its range."""
-        return np.abs(flat(self.dD_dtheta)).max(axis=1) * self.scales <= _NEGLIGIBLE * self.noise**2
+        marks = np.abs(flat(self.dD_dtheta)).max(axis=1) * self.scales <= _NEGLIGIBLE * self.noise**2
+        if self.chain:  # with no variance, ρ means nothing
+            marks[len(self.theta)] = not self.rank or self.chain.at_limit
+        return marks
+
+    @property
+    def differenced(self) -> BoolArray:
+        """Which parameters have no second derivatives in closed form."""
+        return np.arange(self.n_parameters) >= len(self.theta)
+
+    @property
+    def at_limit(self) -> FloatArray:
+        """For each parameter, 1 or −1 if it can rise or fall no further, and otherwise 0."""
+        side = np.sign(self.chain.parameter) * self.chain.at_limit if self.chain else 0.0
+        return self._with_serial(np.zeros(len(self.theta)), side)
+
+    def along_tangents(self, effects: FloatArray) -> FloatArray:
+        """Return the derivatives of R ⊗ D times the term's `view` of one vector, as (effects, parameters)."""
+        term, lagged = self.term, self.chain.times_matrix(effects) if self.chain else effects
+        # (parts, replicates, width) @ (parts, width, width × θ)
+        stacked = self.dD_dtheta.transpose(1, 2, 3, 0).reshape(*term.shape[1:], -1)
+        moved = product(lagged[..., 0].transpose(1, 0, 2), stacked).transpose(1, 0, 2).reshape(effects.size, -1)
+        if self.chain:
+            moved[:, len(self.theta)] = self.chain.times_slope(product(self.matrix, effects)).ravel()
+        return moved
+
+    def serial_forms(self, left: FloatArray, right: FloatArray) -> FloatArray:
+        """Return what R adds to the derivatives of left'(R ⊗ D) right, as (parameters, vectors), for two `view`s."""
+        forms = np.zeros((self.n_parameters, left.shape[-1]))
+        if self.chain:
+            forms[len(self.theta)] = (left * self.chain.times_slope(product(self.matrix, right))).sum(axis=(0, 1, 2))
+        return forms
 
     @property
     def runaway(self) -> str:
@@ -164,7 +210,8 @@ class Covariance:
 
     def moved(self, step: FloatArray) -> "Covariance":
         """Return the covariance at θ + step."""
-        return replace(self, theta=self.theta + step)
+        chain = self.chain and self.chain.moved(step[len(self.theta)])
+        return replace(self, theta=self.theta + step[: len(self.theta)], chain=chain)
 
     def off_boundary(self, share: float) -> "Covariance":
         """Return the covariance with every standard deviation lifted by a share of the noise."""
@@ -194,7 +241,7 @@ class Covariance:
 
     def snapped(self, curvatures: FloatArray, loss: float = 1e-7) -> "Covariance":
         """Return the covariance with exact zeros for small parameters that cost less than `loss` in log-likelihood."""
-        negligible = (np.abs(curvatures) * self.theta**2 < 2 * loss) & (
+        negligible = (np.abs(curvatures[: len(self.theta)]) * self.theta**2 < 2 * loss) & (
             np.abs(self.theta) * self._sensitivities < max(1e-2, 5 * loss**0.5)
         )
         negligible &= self.theta != 0
@@ -206,15 +253,3 @@ class Covariance:
 def chain_of(parts: Sequence[Any]) -> AR1Precision | None:
     """Return the chain of the one serial term among covariances or terms' estimates."""
     return next((part.chain for part in parts if part.chain is not None), None)
-
-
-def theta_count(covariances: Sequence[Covariance]) -> int:
-    """Return the length of all the θ, which is also the place of a chain's parameter after them."""
-    return sum(len(covariance.theta) for covariance in covariances)
-
-
-def with_slices(covariances: Sequence[Covariance], start: int = 0) -> Iterator[tuple[Covariance, slice]]:
-    """Yield each covariance with the place of its θ in a vector that holds them all from `start`."""
-    for covariance in covariances:
-        yield covariance, slice(start, start + len(covariance.theta))
-        start += len(covariance.theta)

@@ -10,6 +10,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray, Matrix, batches, dense
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.linalg.batched import product
 
 # Far below anything that changes a result, and far above underflow.
@@ -111,12 +112,13 @@ class Factorization(ABC):
         """Return the traces of the inverse's blocks (t, t) and (t, t + 1) for the serial term."""
         raise NotImplementedError
 
-    @property
-    def logdet_slope(self) -> float:
-        """The derivative of `logdet` in the chain's parameter."""
-        assert self.chain is not None and self.layout.serial is not None
-        (own, beside), (grad_diagonal, grad_band) = self._chain_traces(), self.chain.band_slopes
-        return float(own @ grad_diagonal + 2 * beside @ grad_band + self.layout.serial.size * self.chain.logdet_slope)
+    def serial_logdet_slopes(self, covariance: Covariance) -> FloatArray | float:
+        """Return what R adds to the derivatives of `logdet` in a term's parameters."""
+        if (chain := covariance.chain) is None:
+            return 0.0
+        (diagonal, band), (grad_diagonal, grad_band) = self._chain_traces(), chain.band_slopes
+        slope = diagonal @ grad_diagonal + 2 * band @ grad_band + covariance.term.size * chain.logdet_slope
+        return slope * covariance.differenced
 
     def times_r(self, vectors: FloatArray, inverse: bool = False) -> FloatArray:
         """Return one or several u with a serial term's effects multiplied by R, or by its inverse."""

@@ -9,62 +9,8 @@ from glmmcov._arrays import FloatArray
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.likelihood.effects.block_diagonal import BlockSolver
 from glmmcov.likelihood.effects.factorization import SMALL_SYSTEM, Factorization
-from glmmcov.likelihood.linalg.batched import PositiveDefinite, product
-
-
-class Tridiagonal:
-    """A positive-definite block-tridiagonal matrix, by cyclic reduction.
-
-    Every other block is eliminated at once, which leaves a matrix of the same form and half the size.
-
-    Parameters
-    ----------
-    diagonal, upper
-        The blocks (t, t) and (t, t + 1), along the first axis.
-    """
-
-    def __init__(self, diagonal: FloatArray, upper: FloatArray) -> None:
-        self.count = len(diagonal)
-        self.own = PositiveDefinite(diagonal if self.count == 1 else diagonal[1::2])
-        self.logdet = self.own.logdet
-        if self.count == 1:
-            return
-        # Each odd block meets the even one before it and, unless it is the last, the one after.
-        before, after = upper[0::2].mT, upper[1::2]
-        self.before, self.after = product(self.own.inverse, before), product(self.own.inverse[: len(after)], after)
-        rest = diagonal[0::2].copy()
-        rest[: len(before)] -= product(before.mT, self.before)
-        rest[1:] -= product(after.mT, self.after)
-        self.rest = Tridiagonal(rest, -product(before[: len(after)].mT, self.after))
-        self.logdet += self.rest.logdet
-
-    def solve(self, right: FloatArray) -> FloatArray:
-        """Return the solutions for right-hand sides that are stacked as the diagonal is."""
-        if self.count == 1:
-            return self.own.solve(right)
-        odd, even, both, out = right[1::2], right[0::2].copy(), len(self.after), np.empty_like(right)
-        even[: len(odd)] -= product(self.before.mT, odd)
-        even[1:] -= product(self.after.mT, odd[:both])
-        out[0::2] = even = self.rest.solve(even)
-        odd = self.own.solve(odd) - product(self.before, even[: len(odd)])
-        odd[:both] -= product(self.after, even[1:])
-        out[1::2] = odd
-        return out
-
-    @cached_property
-    def inverse(self) -> tuple[FloatArray, FloatArray]:
-        """The inverse's blocks (t, t) and (t, t + 1)."""
-        if self.count == 1:
-            return self.own.inverse, self.own.inverse[:0]
-        (even, beside), both = self.rest.inverse, len(self.after)
-        with_before = -product(self.before, even[: len(self.before)])
-        with_before[:both] -= product(self.after, beside.mT)
-        with_after = -product(self.before[:both], beside) - product(self.after, even[1:])
-        diagonal, upper = (np.empty((count, *even.shape[1:])) for count in (self.count, self.count - 1))
-        odd = self.own.inverse - product(with_before, self.before.mT)
-        odd[:both] -= product(with_after, self.after.mT)
-        diagonal[0::2], diagonal[1::2], upper[0::2], upper[1::2] = even, odd, with_before.mT, with_after
-        return diagonal, upper
+from glmmcov.likelihood.linalg.batched import product
+from glmmcov.likelihood.linalg.cyclic_reduction import Tridiagonal
 
 
 class SerialSolver(BlockSolver):
@@ -100,12 +46,12 @@ class SerialFactorization(Factorization):
     @cached_property
     def variances(self) -> list[FloatArray]:
         """The blocks of S."""
-        return [product(product(self.system.inverse[0], self.root.mT).mT, self.root.mT)]
+        return [product(product(self.system.selected_inverse[0], self.root.mT).mT, self.root.mT)]
 
     @cached_property
     def p_blocks(self) -> list[FloatArray]:
         """The blocks of P(R ⊗ I)."""
-        return [product(product(self.weighted_root, self.system.inverse[0]), self.inverse_roots[0])]
+        return [product(product(self.weighted_root, self.system.selected_inverse[0]), self.inverse_roots[0])]
 
     @cached_property
     def cell_variance(self) -> FloatArray:
@@ -113,5 +59,5 @@ class SerialFactorization(Factorization):
         return (self.scatter_map @ self.variances[0].ravel()).reshape(self.weights.shape)
 
     def _chain_traces(self) -> tuple[FloatArray, FloatArray]:
-        own, beside = (np.trace(blocks, axis1=-2, axis2=-1).sum(axis=1) for blocks in self.system.inverse)
+        own, beside = (np.trace(blocks, axis1=-2, axis2=-1).sum(axis=1) for blocks in self.system.selected_inverse)
         return own, beside

@@ -1,6 +1,5 @@
 """An objective with one term's precision matrix as the variable, for the graphical lasso."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -10,13 +9,15 @@ from typing import Self
 import numpy as np
 
 from glmmcov._arrays import FloatArray
+from glmmcov._cached import copy_without
 from glmmcov.cov.known_matrix import Fixed
-from glmmcov.likelihood.effects.covariance import Covariance, chain_of
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.glasso.proximal_newton import GlassoResult, PrecisionObjective, covariance_factor
-from glmmcov.likelihood.laplace.objective import FAMILY_SCALE, LaplacePoint
+from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.parameters import FAMILY_SCALE
 
 # An effect's variance, given the others, stays above this share of its squared standard error.
 _FLOOR = 1e-4
@@ -24,9 +25,8 @@ _FLOOR = 1e-4
 
 def held_at(covariances: Sequence[Covariance], term: int, precision: FloatArray) -> list[Covariance]:
     """Return the covariances with one of them given by Φ, and so left with no parameter."""
-    own = covariances[term]
-    layout = replace(own.term, structure=Fixed(covariance_factor(precision)))
-    held = Covariance(layout, np.zeros(0), own.noise, chain=own.chain)
+    layout = replace(covariances[term].term, structure=Fixed(covariance_factor(precision)))
+    held = replace(covariances[term], term=layout, theta=np.zeros(0), rotation=None)
     return [held if k == term else covariance for k, covariance in enumerate(covariances)]
 
 
@@ -62,7 +62,7 @@ class GlassoLaplace(PrecisionObjective):
         self.term, self.replicates = term, len(np.unique(problem.layout.terms[term].block_of_cell))
         other, sums = independent.problem, independent.modes.sums
         factors = problem.factors_from_user([c.term.basis @ c.full_factor for c in independent.covariances])
-        covariances, size = problem.covariances(factors, sums, chain_of(independent.covariances)), len(factors[term])
+        covariances, size = problem.covariances(factors, sums, independent.covariances), len(factors[term])
         information = problem.informations(sums)[term].reshape(-1, size).sum(axis=0) / self.replicates
         self.ceiling = np.where(information > 0, information, covariances[term].noise ** -2) / _FLOOR
         self.precision = np.diag(1 / np.maximum((factors[term] ** 2).sum(axis=1), 1 / self.ceiling))
@@ -92,8 +92,7 @@ class GlassoLaplace(PrecisionObjective):
         return self._working.metric
 
     def _with(self, point: LaplacePoint, precision: FloatArray) -> Self:
-        other = copy.copy(self)
-        vars(other).pop("_working", None)
+        other = copy_without(self, "_working")
         other.point, other.precision = point, precision
         return other
 
@@ -114,16 +113,18 @@ class GlassoLaplace(PrecisionObjective):
             working = type(working)(working.model, held_at(mixed, self.term, precision), held=beta)
         closeness = float(np.clip(tolerance, 1e-8, 1e-2))
         moved = point.near(point.problem, point.family, working.covariances, working.position, closeness, 0.0, 100)
-        moved.parameter = point.parameter
+        moved.searched = point.searched
         return self._with(moved, precision)
 
     def _family_stepped(self, tolerance: float) -> Self:
-        """Return the objective after a Newton step in the family's parameter, if that gains."""
+        """Return the objective after a Newton step in each of the family's parameters, if that gains."""
         point = self.point
-        if point.parameter is None:
+        step = np.zeros(point.slices.size)
+        if not len(point.searched.values):
             return self
-        step, curvature = np.zeros(len(point.gradient)), abs(point.hessian_column(len(point.gradient) - 1, False)[-1])
-        step[-1] = np.clip(point.gradient[-1] / max(curvature, 1e-300), -FAMILY_SCALE, FAMILY_SCALE)
+        for place in np.r_[point.slices.family]:
+            curvature = max(abs(point.hessian_column(place, False)[place]), 1e-300)
+            step[place] = np.clip(point.gradient[place] / curvature, -FAMILY_SCALE, FAMILY_SCALE)
         while step @ point.gradient > tolerance / 100:
             moved = point.moved(step)
             if moved is not None and moved.value > point.value:

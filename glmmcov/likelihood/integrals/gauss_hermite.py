@@ -7,7 +7,7 @@ they move with the parameters, so it is exact for any number of them, and one no
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -53,7 +53,7 @@ class QuadraturePoint(Objective):
 
     def __init__(self, base: LaplacePoint, grid: Grid) -> None:
         self.base, self.grid = base, grid
-        self.covariances, self.n_fixed, self.rounding = base.covariances, base.n_fixed, 4 * base.rounding
+        self.covariances, self.slices, self.rounding = base.covariances, base.slices, 4 * base.rounding
         self.passes = NodePasses(base.problem.rows, base.family, base.beta)
         loadings, modes = [], []
         for covariance, by_cell, own in zip(base.covariances, grid.loadings, grid.own_blocks, strict=True):
@@ -67,7 +67,7 @@ class QuadraturePoint(Objective):
 
         logs = np.empty((grid.n_blocks, len(grid.log_weights)))
         for run, nodes, coefficients in self._node_batches():
-            (density,) = self.passes.expansions(coefficients, 0)
+            density = self.passes.expansions(coefficients, 0).density
             logs[:, run] = grid.by_block @ density - (nodes**2).sum(axis=1) / 2 + grid.log_weights[run]
         totals = special.logsumexp(logs, axis=1)
         self.posterior = np.exp(logs - totals[:, None])
@@ -96,13 +96,16 @@ class QuadraturePoint(Objective):
         """
         grid, sums, block = self.grid, self.base.modes.sums, self.grid.block_of_cell
         grad_mode, grad_root = np.zeros_like(self.mode), np.zeros_like(self.root)
-        grad_loadings, grad_family = np.zeros_like(self.loadings), np.zeros(len(block))
-        direct: Matrix = None
+        grad_loadings, grad_family = (
+            np.zeros_like(self.loadings),
+            np.zeros((len(block), len(self.base.searched.values))),
+        )
+        direct: Any = 0
         for run, nodes, coefficients in self._node_batches():
             found = self.passes.weighted_scores(coefficients, self.posterior[block, run], by_cell)
-            direct = found["fixed"] if direct is None else direct + found["fixed"]
-            grad_family += found["cell_parameter"]
-            scores = found["cell_score"].mT
+            direct = direct + (found.fixed_by_cell.matrix() if found.fixed_by_cell else found.fixed)
+            grad_family += found.family
+            scores = found.coefficients.mT
             grad_loadings += scores @ nodes[block].mT
             slopes = self._block_sums(product(self.loadings.mT, scores)) - nodes * self.posterior[:, None, run]
             grad_mode += slopes.sum(axis=-1)
@@ -118,9 +121,8 @@ class QuadraturePoint(Objective):
         grad_loadings += 2 * self.weighted @ grad_curvature + sums.cell_score[:, :, None] * multiplier.mT
         grad_loadings += (tilt - self.weighted @ multiplier) * self.mode[block, None, :]
         grad_score = (self.loadings @ multiplier)[:, :, 0]
-        if sums.grad_family is not None:
-            grad_family += sums.parameter_scores(grad_weights, grad_score)
-        return direct, grad_weights, grad_score, grad_loadings, grad_family * self.base.parameter_slope
+        grad_family += sums.family_scores(grad_weights, grad_score, direct=False)
+        return direct, grad_weights, grad_score, grad_loadings, grad_family * self.base.searched.slopes
 
     def _grad_factor(self, grad_loadings: FloatArray, group_of_cell: IntArray, n_groups: int) -> Iterator[FloatArray]:
         """Yield each term's gradient in Λ, summed over groups of cells."""
@@ -141,7 +143,7 @@ class QuadraturePoint(Objective):
         fixed = direct + sums.cubic.vjp(grad_weights[..., None])[0][:, 0] - sums.weights.mixed.T @ grad_score.ravel()
         grad_factor = self._grad_factor(grad_loadings, np.zeros(len(grad_score), dtype=int), 1)
         theta = [covariance.pullback(part[0]) for covariance, part in zip(self.covariances, grad_factor, strict=True)]
-        return np.concatenate([fixed, *theta, [] if self.base.parameter is None else [grad_family.sum()]])
+        return np.concatenate([fixed, *theta, grad_family.sum(axis=0)])
 
     def cluster_scores(self, cluster_of_cell: IntArray, n_clusters: int) -> FloatArray:
         """Return each cluster's share of the gradient. No block may span clusters."""
@@ -152,8 +154,7 @@ class QuadraturePoint(Objective):
             np.tensordot(part, c.jacobian, ((1, 2, 3), (1, 2, 3)))
             for c, part in zip(self.covariances, grad_factor, strict=True)
         ]
-        own = [] if self.base.parameter is None else [np.bincount(cluster_of_cell, grad_family)]
-        return np.column_stack([fixed, *theta, *own])
+        return np.column_stack([fixed, *theta, summing(cluster_of_cell, n_clusters) @ grad_family])
 
     @property
     def approx_hessian(self) -> FloatArray:

@@ -1,6 +1,5 @@
 """The importance-sampling estimate of the log-likelihood, with its exact gradient for fixed points."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,12 +9,13 @@ import numpy as np
 from scipy import special
 
 from glmmcov._arrays import FloatArray
+from glmmcov._cached import copy_without
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.integrals.proposal import GROUPS, AffineMap, Latent, Parameters, Proposal
-from glmmcov.likelihood.laplace.objective import FAMILY_SCALE, parameter_slope
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.linalg.batched import product, symmetrised
 from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.rows.at_nodes import NodePasses, through_cholesky
 
 #: Log weights are kept between sweeps if there are no more than this many, and are otherwise computed again.
@@ -70,7 +70,8 @@ class SampledPoint(Objective):
     ) -> None:
         self.problem, self.proposal, self.at, self.guess, self.groups = problem, proposal, at, guess, groups
         self.components, self.weighted_as = proposal.components, weighted_as
-        self.covariances, self.n_fixed = at.covariances, problem.n_fixed
+        self.covariances = at.covariances
+        self.slices = Slices.of(problem.n_fixed, at.covariances, len(at.separations), len(at.searched.values))
         self._passes, self._factor = (
             NodePasses(problem.rows, at.family, at.beta),
             self.components.factor(at.covariances),
@@ -111,7 +112,7 @@ class SampledPoint(Objective):
     def _log_weights(self, batch: _Batch) -> FloatArray:
         if batch.key in self._logs:
             return self._logs[batch.key]
-        (density,) = self._passes.expansions(self.components.coefficients(batch.effects), 0)
+        density = self._passes.expansions(self.components.coefficients(batch.effects), 0).density
         logs = (self.components.by_component @ density).reshape(batch.log_weight.shape)
         logs += batch.log_weight - np.einsum("cjdn,cjdn->cjn", batch.v, batch.v) / 2
         if self.caches_weights:
@@ -134,15 +135,19 @@ class SampledPoint(Objective):
     def _group_gradient(self, group: int, total: FloatArray) -> FloatArray:
         """Return one group's share of the gradient, under weights that `total` normalises."""
         components, transport, factor = self.components, self._transports[group], self._factor
-        grad_beta, grad_factor, grad_family = np.zeros(self.n_fixed), np.zeros_like(factor[:, 0]), 0.0
+        grad_beta, grad_factor, grad_family = (
+            np.zeros(self.n_fixed),
+            np.zeros_like(factor[:, 0]),
+            0 * self.at.searched.values,
+        )
         grad_separation = np.zeros((components.count, components.n_effects))
         grad_map: list[FloatArray | float] = [0.0, 0.0, 0.0]
         for batch in self._batches(group):
             weights = self._weights(batch, total)
             posterior = weights.reshape(components.count, -1)[components.of_cell]
             found = self._passes.weighted_scores(components.coefficients(batch.effects), posterior)
-            grad_beta, grad_family = grad_beta + found["fixed"], grad_family + found["cell_parameter"].sum()
-            score = components.collect(found["cell_score"], weights.shape[1])
+            grad_beta, grad_family = grad_beta + found.fixed, grad_family + found.family.sum(axis=0)
+            score = components.collect(found.coefficients, weights.shape[1])
             if components.n_latent:
                 grad_separation += (score * batch.latent.shift).sum(axis=(1, 3))
                 score = score * batch.latent.scale
@@ -157,9 +162,9 @@ class SampledPoint(Objective):
             grad_factor += (strata.latent.scale * through_factor).sum(axis=1)
             grad_beta -= np.tensordot(grad_target.sum(axis=1)[..., 0], self.proposal.cross[:, 0], 2)
             grad_separation -= (product(strata.weights, grad_target) * strata.latent.shift).sum(axis=(1, 3))
-        own = [] if self.at.parameter is None else [grad_family * parameter_slope(self.at.family, self.at.parameter)]
+        grad_family = grad_family * self.at.searched.slopes
         theta = components.pullback(self.covariances, grad_factor)
-        return np.concatenate([grad_beta, theta, np.tensordot(grad_separation, components.shifted_by, 2), own])
+        return np.concatenate([grad_beta, theta, np.tensordot(grad_separation, components.shifted_by, 2), grad_family])
 
     @cached_property
     def gradient(self) -> FloatArray:
@@ -209,7 +214,7 @@ class SampledPoint(Objective):
     @property
     def borrows_hessian(self) -> bool:
         """Whether Laplace's Hessian stands in, because differences for every parameter would take minutes."""
-        work = (self.n_fixed + len(self.scales)) * self.problem.design.n_rows
+        work = self.slices.size * self.problem.design.n_rows
         return self.proposal.adaptive and not self.components.n_latent and work > _MOST_DIFFERENCED
 
     @cached_property
@@ -225,7 +230,7 @@ class SampledPoint(Objective):
         )
         whole = enough >= len(self.groups) or self.weighted_as is not None
         pilot = self if whole else type(self)(self.problem, self.proposal, self.at, groups=self.groups[:enough])
-        columns = np.array([pilot.hessian_column(j, central=False) for j in range(self.n_fixed + len(self.scales))])
+        columns = np.array([pilot.hessian_column(j, central=False) for j in range(self.slices.size)])
         return symmetrised(columns) / 2
 
     @property
@@ -237,18 +242,16 @@ class SampledPoint(Objective):
     def scales(self) -> FloatArray:
         """The natural size of a step in each parameter after β."""
         separations = np.maximum(np.abs(self.at.separations), self.fixed_scale)
-        return np.concatenate([super().scales, separations, [] if self.at.parameter is None else [FAMILY_SCALE]])
+        return np.concatenate([super().scales, separations, self.at.searched.scales])
 
     def moved(self, step: FloatArray) -> Self | None:
         """Return the estimate after a step, on the same points."""
-        at, start = self.at, self.n_fixed + len(super().scales)
-        parameter = None if at.parameter is None else at.parameter + float(step[-1])
+        at, slices = self.at, self.slices
         moved = Parameters(
-            at.beta + step[: self.n_fixed],
+            at.beta + step[slices.fixed],
             self.moved_covariances(step),
-            at.separations + step[start : start + len(at.separations)],
-            at.family if parameter is None else at.family.with_parameter(parameter),
-            parameter,
+            at.separations + step[slices.separations],
+            at.searched.moved(step[slices.family]),
         )
         try:
             point = type(self)(self.problem, self.proposal, moved, self.guess, self.groups, self.weighted_as)
@@ -266,8 +269,7 @@ class SampledPoint(Objective):
 
     def expectation(self, guess: FloatArray | None) -> Self:
         """Return EM's Q here, as a gain over its value here. It needs no new sweep, and has the same gradient."""
-        point = copy.copy(self)
-        vars(point).pop("hessian", None)
+        point = copy_without(self, "hessian")
         point.weighted_as, point.guess, point.value = self, guess, 0.0
         return point
 

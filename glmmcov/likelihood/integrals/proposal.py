@@ -7,6 +7,7 @@ little noise even in large clusters, where points that stood still would at once
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -19,6 +20,7 @@ from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.working_model import WorkingModel
 from glmmcov.likelihood.linalg.batched import product
+from glmmcov.likelihood.optimize.parameters import SearchedFamily
 from glmmcov.likelihood.rows.at_nodes import NodePasses
 
 #: Independent groups of points, whose spread gives the Monte Carlo error.
@@ -35,19 +37,20 @@ class Parameters:
     ----------
     separations
         One for each term with a mixture.
-    parameter
-        The family's parameter as the search has it.
     """
 
     beta: FloatArray
     covariances: Sequence[Covariance]
     separations: FloatArray
-    family: Family
-    parameter: float | None
+    searched: SearchedFamily
+
+    @property
+    def family(self) -> Family:
+        """The family at these parameters."""
+        return self.searched.family
 
 
-@dataclass(frozen=True, eq=False)
-class Latent:
+class Latent(NamedTuple):
     """Draws of the latent numbers, with what they do to the effects and the log of prior over proposal.
 
     The arrays broadcast against (components, strata, ..., points).
@@ -155,7 +158,7 @@ class Proposal:
             shape = components.count, 1, components.n_latent
             uniform = next(self.points.stream((group, 1), shape, self.n_strata, self.n_strata))[:, 0]
         drawn = self._latent(uniform, moments)
-        latent = Latent(*(x.swapaxes(1, -1) for x in vars(drawn).values()))  # a draw for each stratum
+        latent = Latent(*(x.swapaxes(1, -1) for x in drawn))  # a draw for each stratum
         strata = Strata(latent, weights, score + weights @ effects)
         return (
             self._at_own_modes(strata, at, NodePasses(model.problem.rows, at.family, at.beta))
@@ -171,6 +174,7 @@ class Proposal:
         for _ in range(25):
             effects = strata.latent.scale * (factor @ trial) + separation * strata.latent.shift
             density, score, second = passes.expansions(components.coefficients(effects), 2)
+            assert score is not None and second is not None
             value = (components.by_component @ density)[:, :, None, None] - trial.mT @ trial / 2
             rose, weights = value >= highest - 1e-9, components.weights(-second)
             target = components.collect(score, self.n_strata) + weights @ effects

@@ -15,7 +15,7 @@ from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 # How far from the modes the early passes may be made.
 _ROUGH = 0.1
-# After a gain this small, complete passes finish sooner than hurried ones, and the last must be complete anyway.
+# After a gain this small, complete passes finish sooner than lagged ones, and the last must be complete anyway.
 _LAST_ROUND = 1e-4
 # In small cells the working model can rank two maxima wrongly, by about this much.
 _MISRANKED = 1.0
@@ -23,7 +23,7 @@ _MISRANKED = 1.0
 
 def initial_point(problem: Problem) -> LaplacePoint:
     """Return the objective at the starting values, near their modes. It is for `outer_iterations` to go on from."""
-    problem, reusable = with_lagged_hessian(problem), problem.design.family.parameter is None
+    problem, reusable = with_lagged_hessian(problem), not problem.design.family.parameters
     family, covariances, model = joint_start(problem, DerivativeLevel.GRADIENT if reusable else DerivativeLevel.JOINT)
     sums = model.sums if reusable and model.sums.depth == DerivativeLevel.GRADIENT else None
     modes = pirls(problem, family, covariances, model.position, 10 * _ROUGH, 0.0, 500, sums=sums)

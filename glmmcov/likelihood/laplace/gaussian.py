@@ -64,9 +64,7 @@ class ProfiledGaussian(WorkingPoint):
             basis, p = problem.design.basis, problem.n_fixed
             units = np.log(np.abs(np.diag(basis.whitener))).sum() + np.log(basis.wide_scale).sum()
             #: What REML adds to the likelihood, at σ = 1.
-            self.reml_adjustment = (
-                units + p * np.log(2 * np.pi) / 2 - np.log(np.diag(self.beta_information_factor)).sum()
-            )
+            self.reml_adjustment = units + p * np.log(2 * np.pi) / 2 - np.log(np.diag(self.information_factor)).sum()
             self.value += self.reml_adjustment
             self.rounding += 1e-14 * (abs(units) + 100 * p)
             size = p * (p + len(self.effects)) * sum(len(c.theta) for c in covariances)
@@ -99,11 +97,9 @@ class ProfiledGaussian(WorkingPoint):
             slopes = [slope + part for slope, part in zip(slopes, self._outer(columns, columns), strict=True)]
         return slopes
 
-    def _chain_slope(self) -> float:
-        restricted = (
-            sum((columns * self.along_chain(columns)).sum() for columns in self.reml_columns()) if self.reml else 0
-        )
-        return super()._chain_slope() + restricted / 2
+    def _serial_gradient(self, covariance: Covariance) -> FloatArray:
+        views = map(covariance.term.view, self.reml_columns() if self.reml else ())
+        return super()._serial_gradient(covariance) + sum(covariance.serial_forms(x, x).sum(axis=1) for x in views) / 2
 
     def determinant_curvature(self, factorization: Factorization | None = None) -> FloatArray:
         """Return ½ tr(P dD P dD), with REML's P if need be."""

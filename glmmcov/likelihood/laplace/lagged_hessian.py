@@ -22,8 +22,10 @@ class LaggedHessianProblem(Problem):
     the value or the gradient.
     """
 
-    exact: Problem
-    _earlier: tuple[FloatArray, FloatArray] | None = None
+    def __init__(self, exact: Problem) -> None:
+        super().__init__(exact.design, exact.threads, scoring=exact.scoring, like=exact)
+        self.exact = exact
+        self._earlier: tuple[FloatArray, FloatArray] | None = None
 
     def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: DerivativeLevel) -> Sums:
         """Make one pass over the rows."""
@@ -47,9 +49,7 @@ def with_lagged_hessian(problem: Problem) -> Problem:
     large = design.n_rows * problem.n_fixed**2 >= _WORTHWHILE and design.n_rows >= 20 * layout.n_cells
     if not large or layout.n_features > 1 or len(design.basis.wide):
         return problem
-    quick = LaggedHessianProblem.sharing(problem)
-    quick.exact = problem
-    return quick
+    return LaggedHessianProblem(problem)
 
 
 def with_full_passes(problem: Problem) -> Problem:

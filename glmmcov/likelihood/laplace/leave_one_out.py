@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -15,6 +15,13 @@ from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.expansion import CrossProducts
 
 UNIDENTIFIED = "Some fixed effects rest on a single replicate, so the jackknife cannot leave that one out."
+
+
+class _ClusterSums(NamedTuple):
+    """Each cluster's X's and X'WX."""
+
+    scores: FloatArray
+    products: FloatArray
 
 
 def models_without(
@@ -31,7 +38,7 @@ def models_without(
     count, p = int(cluster_of_cell.max()) + 1, problem.n_fixed
     coefficients = problem.layout.coefficients(position.effects)
 
-    def on_chunk(chunk: Chunk) -> dict[str, Any]:
+    def on_chunk(chunk: Chunk) -> _ClusterSums:
         eta = chunk.predictor(position.beta, coefficients)
         _, first, second = family.derivatives(chunk.y, chunk.weights, eta, 2)
         weights = family.information(chunk.weights, eta) if problem.scoring else -second
@@ -41,16 +48,16 @@ def models_without(
             rows = cluster == own
             x = chunk.dense_x[:, rows]
             scores[own], products[own] = x @ first[rows], (x * weights[rows]) @ x.T
-        return {"scores": scores, "products": products}
+        return _ClusterSums(scores, products)
 
     found = problem.rows.sum(on_chunk)
     for cluster in range(count):
-        in_use, fixed = cluster_of_cell != cluster, sums.weights.fixed - found["products"][cluster]
+        in_use, fixed = cluster_of_cell != cluster, sums.weights.fixed - found.products[cluster]
         if p and linalg.eigvalsh(fixed, sums.weights.fixed)[0] < 1e-9:
             raise ModelError(UNIDENTIFIED)
         mixed = sums.weights.mixed * np.repeat(in_use, problem.layout.n_features)[:, None]
         weights = CrossProducts(sums.weights.cells * in_use[:, None, None], mixed, fixed)
-        score = sums.score - found["scores"][cluster]
+        score = sums.score - found.scores[cluster]
         rest = replace(sums, cell_score=sums.cell_score * in_use[:, None], weights=weights, score=score)
         tilt = None if variance is None else sums.cubic.logdet_gradient(variance * in_use[:, None, None])
         yield in_use, WorkingModel(problem, rest, position, tilt)

@@ -14,22 +14,20 @@ from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import product, summing, symmetrised
 from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.optimize.parameters import SearchedFamily, Slices
 from glmmcov.likelihood.rows.expansion import determinant_curvature, fixed_scores_by_cell
 
 #: The change of η that may remain at a mode. The working model corrects for it to first order.
 MODE_TOLERANCE = 1e-8
-#: The natural size of a step in a family's parameter.
-FAMILY_SCALE = 0.5
 
 
 class LaplacePoint(Objective):
-    """The objective at β, θ and the family's parameter, if it has one."""
+    """The objective at β, θ and the family's parameters."""
 
     def __init__(self, problem: Problem, family: Family, covariances: Sequence[Covariance], modes: Modes) -> None:
         self.problem, self.family, self.covariances, self.modes = problem, family, covariances, modes
-        self.beta, self.n_fixed = modes.position.beta, problem.n_fixed
-        #: The family's parameter as the search has it, which may differ from the family's own in sign.
-        self.parameter = family.parameter
+        self.beta, self.searched = modes.position.beta, SearchedFamily.of(family)
+        self.slices = Slices.of(problem.n_fixed, covariances, family=len(self.searched.values))
         self.working = self._working_point()
         self.value = problem.constant + modes.sums.loglik + self.working.value
         self.rounding = 1e-14 * (modes.sums.magnitude + abs(problem.constant)) + self.working.rounding
@@ -59,19 +57,18 @@ class LaplacePoint(Objective):
     def moved(self, step: FloatArray) -> Self | None:
         """Return the objective after a step, with the modes started where the working model expects them."""
         problem, model = self.problem, self.working.model
-        covariances, d_beta = self.moved_covariances(step), step[: self.n_fixed]
-        parameter = None if self.parameter is None else self.parameter + float(step[-1])
-        family = self.family if parameter is None else self.family.with_parameter(parameter)
+        covariances, d_beta = self.moved_covariances(step), step[self.slices.fixed]
+        searched = self.searched.moved(step[self.slices.family])
         try:
             start = model.mode(problem.factorize(model.sums, covariances), d_beta)
             change = (
                 np.abs(problem.layout.coefficients(start.effects - model.position.effects)).max() + np.abs(d_beta).sum()
             )
-            distance = (change / self.fixed_scale) ** 2 + (0 if parameter is None else abs(step[-1]))
-            point = self.near(problem, family, covariances, start, distance=distance)
+            distance = (change / self.fixed_scale) ** 2 + np.abs(step[self.slices.family]).sum()
+            point = self.near(problem, searched.family, covariances, start, distance=distance)
         except np.linalg.LinAlgError:
             return None
-        point.parameter = parameter
+        point.searched = searched
         return point if np.isfinite(point.value) else None
 
     def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
@@ -87,27 +84,20 @@ class LaplacePoint(Objective):
 
     @property
     def scales(self) -> FloatArray:
-        """The natural size of a step in θ and in the family's parameter."""
-        return np.append(self.working.scales, [] if self.parameter is None else FAMILY_SCALE)
+        """The natural size of a step in θ and in the family's parameters."""
+        return np.append(self.working.scales, self.searched.scales)
 
-    @property
-    def parameter_slope(self) -> float:
-        """What turns a derivative in the family's own parameter into one in the search's."""
-        return parameter_slope(self.family, self.parameter)
-
-    def _parameter_scores(self) -> FloatArray:
-        """Return each cell's share of the gradient in the family's parameter."""
+    def _family_scores(self) -> FloatArray:
+        """Return each cell's share of the gradient in the family's parameters."""
         working, sums = self.working, self.modes.sums
-        assert sums.grad_family is not None
         shift = self.problem.layout.coefficients(working.tilt_shift + working.effects - working.model.position.effects)
-        indirect = sums.parameter_scores(-working.factorization.cell_variance / 2, shift)
-        return (sums.grad_family[0] + indirect) * self.parameter_slope
+        return sums.family_scores(-working.factorization.cell_variance / 2, shift) * self.searched.slopes
 
     @cached_property
     def gradient(self) -> FloatArray:
         """The exact gradient."""
-        own = [] if self.parameter is None else [self._parameter_scores().sum()]
-        return np.concatenate([self.working.fixed_gradient, self.working.gradient, own])
+        of_family = self._family_scores().sum(axis=0) if len(self.searched.values) else []
+        return np.concatenate([self.working.fixed_gradient, self.working.gradient, of_family])
 
     def cluster_scores(self, cluster_of_cell: IntArray, n_clusters: int) -> FloatArray:
         """Return each cluster's share of the gradient. No replicate may span clusters."""
@@ -123,15 +113,15 @@ class LaplacePoint(Objective):
             cluster[term.block_of_cell // term.shape[1]] = cluster_of_cell
             by_replicate = np.tensordot(slopes, covariance.dD_dtheta, ((1, 2, 3), (1, 2, 3))) / 2
             parts.append(summing(cluster, n_clusters) @ by_replicate)
-        own = [] if self.parameter is None else [np.bincount(cluster_of_cell, self._parameter_scores())]
-        return np.column_stack([*parts, *own])
+        return np.column_stack([*parts, summing(cluster_of_cell, n_clusters) @ self._family_scores()])
 
     def _bordered(self, hessian: FloatArray, central: bool) -> FloatArray:
-        """Add the row and column of the family's parameter, which cost one or two evaluations."""
-        if self.parameter is None:
-            return hessian
-        column = self.hessian_column(len(hessian), central)
-        return np.block([[hessian, column[:-1, None]], [column[None]]])
+        """Add the rows and columns of the family's parameters, which cost one or two evaluations each."""
+        out = np.zeros((self.slices.size,) * 2)
+        out[: len(hessian), : len(hessian)] = hessian
+        for place in np.r_[self.slices.family]:
+            out[place] = out[:, place] = self.hessian_column(place, central)
+        return out
 
     @cached_property
     def approx_hessian(self) -> FloatArray:
@@ -150,7 +140,7 @@ class LaplacePoint(Objective):
         hessian = np.block([[-working.beta_information, cross], [cross.T, block + working.chart_curvature()]])
         if self.covariances:
             hessian += self._determinant_hessian()
-        return self.with_chain_column(self._bordered(symmetrised(hessian) / 2, central=True))
+        return self.with_differences(self._bordered(symmetrised(hessian) / 2, central=True))
 
     def _determinant_hessian(self) -> FloatArray:
         """Return what the determinant adds, as β and θ move the modes, those move W, and W and D move S."""
@@ -178,15 +168,10 @@ class LaplacePoint(Objective):
                 cubic.jvp(d_beta, d_cells), working.factor_changes(steps[p:])
             )
             assert d_variance is not None
-            grad_beta, by_cell = cubic.vjp(-d_variance / 2)
+            grad_beta, grad_cells = cubic.vjp(-d_variance / 2)
             grad_beta += bend.fixed @ d_beta + bend.mixed.T @ d_cells.reshape(-1, count)
-            by_cell += (bend.mixed @ d_beta).reshape(by_cell.shape) + product(bend.cells, d_cells)
-            by_effect = layout.collect(by_cell)
-            out[:p, run] = grad_beta - model.cross.T @ factorization.times_s(by_effect)
-            out[p:, run] = du_dtheta.T @ by_effect - working.through_matrices(d_precision, count)
+            grad_cells += (bend.mixed @ d_beta).reshape(grad_cells.shape) + product(bend.cells, d_cells)
+            grad_effects = layout.collect(grad_cells)
+            out[:p, run] = grad_beta - model.cross.T @ factorization.times_s(grad_effects)
+            out[p:, run] = du_dtheta.T @ grad_effects - working.through_matrices(d_precision, count)
         return out / scales
-
-
-def parameter_slope(family: Family, searched: float | None) -> float:
-    """Return what turns a derivative in a family's own parameter into one in the search's, whose sign may differ."""
-    return searched / family.parameter if family.parameter and searched is not None else 1.0

@@ -4,25 +4,23 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
 from glmmcov.cov import identity
-from glmmcov.cov.serial import AR1Precision
 from glmmcov.design import Design
 from glmmcov.design.record.design import RowBlock
 from glmmcov.families import Family
-from glmmcov.likelihood.effects.block_diagonal import BlockSolver
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance, chain_of
 from glmmcov.likelihood.effects.factorization import Factorization
-from glmmcov.likelihood.effects.nested_crossed import EliminationSolver
-from glmmcov.likelihood.effects.serial import SerialSolver
+from glmmcov.likelihood.effects.solvers import solver_for
 from glmmcov.likelihood.rows.chunks import ChunkedRows, PartitionedRows, Passes, make_chunks
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums, expand
+from glmmcov.likelihood.rows.sums import CellSums
 
 
 class Problem:
@@ -34,31 +32,40 @@ class Problem:
         Codes of clusters that no cell may span.
     scoring
         Whether passes use the expected weights instead of the observed ones.
+    like
+        A problem of the same design, whose layout, solver and rows this one shares.
     """
 
-    def __init__(self, design: Design, threads: int, split_by: IntArray | None = None, scoring: bool = False) -> None:
-        self.design, self.scoring = design, scoring
-        self.layout = Layout(design, split_by)
-        alone = SerialSolver if self.layout.serial else BlockSolver
-        self.solver: Callable[..., Factorization] = (alone if len(design.terms) == 1 else EliminationSolver)(
-            self.layout
-        )
-        self.n_fixed, self.threads = design.fixed.n_columns, threads
+    def __init__(
+        self,
+        design: Design,
+        threads: int,
+        split_by: IntArray | None = None,
+        scoring: bool = False,
+        like: "Problem | None" = None,
+    ) -> None:
+        self.design, self.scoring, self.n_fixed, self.threads = design, scoring, design.fixed.n_columns, threads
+        self.layout: Layout = like.layout if like else Layout(design, split_by)
+        self.solver: Callable[..., Factorization] = like.solver if like else solver_for(self.layout)
+        self._rows: Passes | None = like.rows if like else None
 
-    @cached_property
+    @property
     def rows(self) -> Passes:
-        """The rows, which in memory take as much as a dense X."""
+        """The rows, which in memory take as much as a dense X. They are built when first used."""
         design, layout = self.design, self.layout
-        if design.partitions:
-            return PartitionedRows(design, layout)
-        design.require_rows("This")
-        rows = RowBlock(design.response, design.fixed, design.offset, layout.cell_of_row, layout.feature_values)
-        return ChunkedRows(make_chunks(rows, design.basis, layout.features, self.threads), layout.n_cells, self.threads)
+        if self._rows is None and design.partitions:
+            self._rows = PartitionedRows(design, layout)
+        elif self._rows is None:
+            design.require_rows("This")
+            rows = RowBlock(design.response, design.fixed, design.offset, layout.cell_of_row, layout.feature_values)
+            chunks = make_chunks(rows, design.basis, layout.features, self.threads)
+            self._rows = ChunkedRows(chunks, layout.n_cells, self.threads)
+        return self._rows
 
     def without_rows(self) -> "Problem":
         """Return a copy that is light to keep, and builds its chunks again only if it must make a pass."""
         light = copy.copy(self)
-        vars(light).pop("rows", None)
+        light._rows = None
         return light
 
     @cached_property
@@ -76,16 +83,8 @@ class Problem:
     def restructured(self, design: Design) -> "Problem":
         """Return the problem for the same rows and cells under other structures, sharing any chunks."""
         other = Problem(design, self.threads, scoring=self.scoring)
-        if "rows" in vars(self):
-            other.rows = self.rows
+        other._rows = self._rows
         return other
-
-    @classmethod
-    def sharing(cls, other: "Problem") -> Self:
-        """Return a problem of this class on another's layout, solver and rows."""
-        problem = cls.__new__(cls)
-        vars(problem).update(vars(other), rows=other.rows)
-        return problem
 
     def observed(self) -> "Problem":
         """Return the same rows under the observed weights."""
@@ -94,19 +93,18 @@ class Problem:
         return other
 
     @cached_property
-    def _cell_totals(self) -> dict[str, FloatArray]:
-        return self.rows.sum(
-            lambda chunk: {"cell_y": chunk.cell_sums(chunk.y), "cell_w": chunk.cell_sums(chunk.weights)}
-        )
+    def _cell_totals(self) -> FloatArray:
+        """Each cell's sum of the response, and of the weights."""
+        return self.rows.sum(lambda chunk: CellSums(chunk.cell_sums(np.array([chunk.y, chunk.weights])))).values.T
 
     @property
     def trials_in_cell(self) -> FloatArray:
         """The number of trials in each cell, which is infinite for unbounded counts."""
-        return self._cell_totals["cell_w"] * (np.inf if self.design.response.trials is None else 1)
+        return self._cell_totals[1] * (np.inf if self.design.response.trials is None else 1)
 
-    def separated_cells(self, members: Matrix = None) -> BoolArray:
+    def separated_cells(self, members: Matrix | None = None) -> BoolArray:
         """Return which cells, or which sets of them as (sets, cells), have no events, or no trials without one."""
-        events, rows = self._cell_totals["cell_y"], self.layout.rows_in_cell
+        events, rows = self._cell_totals[0], self.layout.rows_in_cell
         events, rows = (events, rows) if members is None else (members @ events, members @ rows)
         return (events == 0) | ((events == rows) & (self.design.response.trials is not None))
 
@@ -134,12 +132,10 @@ class Problem:
         """Return, for each term, the standard error that an effect would typically have on its own."""
         return [float(np.mean(own[own > 0]) ** -0.5) if own.any() else 1.0 for own in self.informations(sums)]
 
-    def covariances(
-        self, factors: Sequence[FloatArray], sums: Sums, chain: AR1Precision | None = None
-    ) -> list[Covariance]:
-        """Return the covariances nearest to internal factors, with the chain of any serial term."""
+    def covariances(self, factors: Sequence[FloatArray], sums: Sums, like: Sequence[Any] = ()) -> list[Covariance]:
+        """Return the covariances nearest to internal factors, with the other parameters of some terms' estimates."""
         parts = zip(self.layout.terms, factors, self.noise(sums), strict=True)
-        return [Covariance.from_factor(*part, chain) for part in parts]
+        return [Covariance.from_factor(*part, chain_of(like)) for part in parts]
 
     def isotropic(self, sd: float | Sequence[float], sums: Sums) -> list[Covariance]:
         """Return covariances of sd² I to start from. `identity` stands in for a structure that cannot start there."""

@@ -1,4 +1,4 @@
-"""A pass over the rows, kept for when the rows are gone. Sums over the response and X are kept only by effect."""
+"""A pass over the rows, saved for when the rows are gone. Sums over the response and X are held only by effect."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -50,9 +50,9 @@ class SavedPass:
         return cls(sums.loglik, sums.magnitude, *weights, sums.score, *by_effect, *position, model.tilt)
 
     def model(self, problem: Problem) -> WorkingModel:
-        """Return the working model, on a design with a stand-in for each of the cells."""
+        """Return the working model, on a design with one representative row for each cell."""
         cells, effects = problem.layout.row_of_cell, problem.effects_from_user(self.modes)
-        weights = CrossProducts(self.cell_weights[cells], None, self.fixed_weights)
+        weights = CrossProducts(self.cell_weights[cells], np.zeros((0, 0)), self.fixed_weights)
         sums = Sums(DerivativeLevel.JOINT, self.loglik, self.magnitude, np.zeros(0), weights, self.fixed_score)
         tilt = self.tilt and (self.tilt[0], self.tilt[1][cells])
         return _RestoredModel(problem, sums, Coefficients(self.beta, effects, np.zeros_like(effects)), tilt, self)
@@ -60,15 +60,15 @@ class SavedPass:
 
 @dataclass(frozen=True, eq=False)
 class _RestoredModel(WorkingModel):
-    kept: Any = None
+    saved: Any = None
 
     @cached_property
     def cross(self) -> Matrix:
-        return _by_replicate(self.problem.layout, inverse=False) @ self.kept.cross
+        return _by_replicate(self.problem.layout, inverse=False) @ self.saved.cross
 
     @cached_property
     def effect_score(self) -> FloatArray:
-        return _by_replicate(self.problem.layout, inverse=False) @ self.kept.effect_score
+        return _by_replicate(self.problem.layout, inverse=False) @ self.saved.effect_score
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,7 +57,7 @@ def joint_start(
     if point.uses_start_structure:
         point = point.em_warm_start().restructured()
         # Start again from no effects: those found may lie outside a D of low rank.
-        position = replace(position, effects=0 * position.effects, scores=0 * position.scores)
+        position = position._replace(effects=0 * position.effects, scores=0 * position.scores)
         model = WorkingModel(
             problem, problem.expand(family, position.beta, position.effects, DerivativeLevel.JOINT), position
         )
@@ -84,13 +84,13 @@ def _level_start(problem: Problem) -> FloatArray:
     # Exposures multiply the mean, so it is their mean that counts and not that of their logs.
     additive = design.family.link.has_units
     level -= design.totals.least_offset if additive else design.totals.log_exposure - np.log(design.n_rows)
-    totals = problem.rows.sum(lambda chunk: {"x": chunk.fixed_sums(np.ones(len(chunk.y)))})["x"]
+    totals = problem.rows.sum(lambda chunk: chunk.fixed_sums(np.ones(len(chunk.y))))
     if not len(design.basis.wide):  # the columns are orthonormal
         return level * totals / design.n_rows
     gram = problem.expand(
         Gaussian(), 0 * totals, np.zeros(problem.layout.n_effects), DerivativeLevel.JOINT
     ).weights.fixed
-    totals = problem.rows.sum(lambda chunk: {"x": chunk.fixed_sums(chunk.weights)})["x"]
+    totals = problem.rows.sum(lambda chunk: chunk.fixed_sums(chunk.weights))
     return level * cholesky_solve(ridged_cholesky(dense(gram)), totals)
 
 
@@ -116,14 +116,14 @@ def _from_sample(problem: Problem, family: Family, level: FloatArray) -> FloatAr
 
 def _guessed(problem: Problem, family: Family, position: Coefficients | None) -> Family:
     """Return the family with a guess at any parameter, about the means at a position or else about a constant."""
-    if family.parameter is None:
+    if not family.parameters:
         return family
     at = position and (position.beta, problem.layout.coefficients(position.effects))
     typical = problem.typical_mean
 
-    def on_chunk(chunk: Chunk) -> dict[str, float]:
-        mean = family.link.mean(chunk.predictor(*at)) if at else np.full(len(chunk.y), typical)
-        return {"guess": len(chunk.y) * np.exp(2 * family.guess_parameter(chunk.y, chunk.weights, mean))}
+    def on_chunk(chunk: Chunk) -> FloatArray:
+        mean = family.mean(chunk.predictor(*at)) if at else np.full(len(chunk.y), typical)
+        return len(chunk.y) * np.exp(2 * family.guess_parameters(chunk.y, chunk.weights, mean))
 
     # The parameter is often the log of a standard deviation, so chunks are averaged as variances are.
-    return family.with_parameter(float(np.log(problem.rows.sum(on_chunk)["guess"] / problem.design.n_rows) / 2))
+    return family.with_parameters(np.log(problem.rows.sum(on_chunk) / problem.design.n_rows) / 2)

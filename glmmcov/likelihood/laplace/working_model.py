@@ -8,25 +8,25 @@ weights, so that the model has the Laplace objective's value and gradient where 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, sparse
 
 from glmmcov._arrays import FloatArray, Matrix, batches, dense, flat
-from glmmcov.likelihood.effects.covariance import Covariance, theta_count, with_slices
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.linalg.batched import cholesky_solve, product, ridged_cholesky, symmetrised
+from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, symmetrised
 from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.rows.expansion import Sums
 
 # REML's gradient and Hessian both need N, so it is kept unless it has more numbers than this.
 _MOST_CACHED = 1_000_000
 
 
-@dataclass(frozen=True)
-class Coefficients:
+class Coefficients(NamedTuple):
     """β and u, with r for which u = Dr, so that the penalty r'u / 2 needs no inverse of D."""
 
     beta: FloatArray
@@ -35,8 +35,7 @@ class Coefficients:
 
     def towards(self, other: "Coefficients", share: float) -> "Coefficients":
         """Return the position part of the way to another."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Coefficients(*(own + share * (theirs - own) for own, theirs in pairs))
+        return Coefficients(*(start + share * (end - start) for start, end in zip(self, other, strict=True)))
 
     def penalised(self, sums: Sums) -> float:
         """Return the penalised log-density."""
@@ -120,8 +119,6 @@ class WorkingPoint(Objective):
         The value at which β is held. By default it moves to its maximum.
     """
 
-    n_fixed = 0
-
     def __init__(
         self,
         model: WorkingModel,
@@ -133,7 +130,7 @@ class WorkingPoint(Objective):
         self.factorization = factorization or model.problem.factorize(model.sums, covariances)
         self.approx_is_exact = self.factorization.cheap_derivative or not covariances
         sums, start = model.sums, model.position
-        self.held = held
+        self.held, self.slices = held, Slices.of(0, covariances)
         tilt_fixed = model.tilt[0] if model.tilt else np.zeros_like(start.beta)
         tilt_effects = self.layout.collect(model.tilt[1]) if model.tilt else np.zeros_like(start.effects)
         #: b, which is M times the tilt on u, and Db.
@@ -146,7 +143,7 @@ class WorkingPoint(Objective):
         if held is not None and not np.array_equal(held, start.beta):
             mode = mode_after(held - start.beta)
         elif held is None:
-            mode = mode_after(cholesky_solve(self.beta_information_factor, self.fixed_gradient))
+            mode = mode_after(cholesky_solve(self.information_factor, self.fixed_gradient))
         self.position, self.beta, self.effects, self.scores = mode, mode.beta, mode.effects, mode.scores
         d_beta, d_effects = mode.beta - start.beta, mode.effects - start.effects
         #: The penalised log-density's gain over the log-density where the pass was made.
@@ -179,11 +176,11 @@ class WorkingPoint(Objective):
 
     @cached_property
     def beta_information(self) -> FloatArray:
-        """C = X'WX − B'SB: the information of β, with u following its mode."""
+        """C = X'WX − B'SB, a Schur complement: the information of β, with u following its mode."""
         return dense(self.model.sums.weights.fixed) - self.factorization.quadratic_form(self.model.cross)
 
     @cached_property
-    def beta_information_factor(self) -> FloatArray:
+    def information_factor(self) -> FloatArray:
         """C's lower Cholesky factor."""
         return ridged_cholesky(self.beta_information)
 
@@ -197,7 +194,7 @@ class WorkingPoint(Objective):
 
     def _reml_columns(self) -> Iterator[FloatArray]:
         p = len(self.beta)
-        inverse = linalg.lapack.dtrtri(self.beta_information_factor, lower=1)[0] if p else self.beta_information_factor
+        inverse = linalg.lapack.dtrtri(self.information_factor, lower=1)[0] if p else self.information_factor
         for run in batches(p, len(self.effects)):
             yield self.factorization.times_m(self.model.cross @ inverse[run].T)
 
@@ -224,40 +221,37 @@ class WorkingPoint(Objective):
     @cached_property
     def gradient(self) -> FloatArray:
         """The gradient in θ."""
-        parts = [c.pullback(slope @ c.factor) for c, slope in zip(self.covariances, self.grad_D, strict=True)]
-        chain = self.factorization.chain
-        if chain:
-            slope = self._chain_slope()
-            parts.append(np.array([0.0 if chain.at_limit and slope * chain.parameter > 0 else slope]))
-        return np.concatenate([np.zeros(0), *parts])
+        parts = [np.zeros(0)]
+        for covariance, slope in zip(self.covariances, self.grad_D, strict=True):
+            part = covariance.pullback(slope @ covariance.factor)
+            if covariance.differenced.any():
+                part = part + self._serial_gradient(covariance)
+                part[part * covariance.at_limit > 0] = 0.0
+            parts.append(part)
+        return np.concatenate(parts)
 
-    def _chain_slope(self) -> float:
-        """Return the gradient in the chain's parameter."""
-        left = self.scores / (2 * self.dispersion) + self.tilt_scores
-        return float(left @ self.along_chain(self.scores)) - self.factorization.logdet_slope / 2
-
-    def along_chain(self, vectors: FloatArray) -> FloatArray:
-        """Return dR ⊗ D times one or several vectors over the effects."""
-        out = np.zeros(vectors.shape)
-        for own in self.covariances:
-            if own.chain:
-                own.term.view(out)[...] = own.chain.times_slope(product(own.matrix, own.term.view(vectors)))
-        return out
+    def _serial_gradient(self, covariance: Covariance) -> FloatArray:
+        """Return what a term's gradient gets through the correlation between its replicates."""
+        left, view = self.scores / (2 * self.dispersion) + self.tilt_scores, covariance.term.view
+        forms = covariance.serial_forms(view(left), view(self.scores))[:, 0]
+        return forms - self.factorization.serial_logdet_slopes(covariance) / 2
 
     def along_tangents(self, vectors: FloatArray) -> FloatArray:
         """Return dD/dθ times a vector over the effects, with a column for each θ."""
-        out = np.zeros((len(vectors), theta_count(self.covariances) + (self.factorization.chain is not None)))
-        if self.factorization.chain:
-            out[:, -1], vectors = self.along_chain(vectors), self.factorization.times_r(vectors)
-        for covariance, at in with_slices(self.covariances):
-            term = covariance.term
-            if at.start == at.stop:
-                continue
-            # (parts, replicates, width) @ (parts, width, width × θ)
-            stacked = covariance.dD_dtheta.transpose(1, 2, 3, 0).reshape(*term.shape[1:], -1)
-            moved = product(term.view(vectors)[..., 0].transpose(1, 0, 2), stacked)
-            out[term.effects, at] = moved.transpose(1, 0, 2).reshape(term.n_blocks * term.width, -1)
+        out = np.zeros((len(vectors), self.slices.size))
+        for covariance, at in self.placed_covariances():
+            if covariance.n_parameters:
+                out[covariance.term.effects, at] = covariance.along_tangents(covariance.term.view(vectors))
         return out
+
+    def tangent_forms(self, vectors: FloatArray) -> FloatArray:
+        """Return v'(dD/dθ)v for each column v, with a row for each θ."""
+        lagged, forms = self.factorization.times_r(vectors), [np.zeros((0, vectors.shape[1]))]
+        for covariance in self.covariances:
+            one, other = (covariance.term.view(x) for x in (vectors, lagged))
+            squares = one.transpose(3, 1, 2, 0) @ other.transpose(3, 1, 0, 2)
+            forms.append(flat(covariance.dD_dtheta) @ flat(squares).T + covariance.serial_forms(one, one))
+        return np.vstack(forms)
 
     @cached_property
     def dD_r(self) -> FloatArray:
@@ -266,13 +260,13 @@ class WorkingPoint(Objective):
 
     def factor_changes(self, steps: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
         """Return each Λ with its first-order change for each column of steps in θ."""
-        return [(c.factor, np.tensordot(steps[at].T, c.jacobian, 1)) for c, at in with_slices(self.covariances)]
+        return [(c.factor, np.tensordot(steps[at].T, c.jacobian, 1)) for c, at in self.placed_covariances()]
 
     def through_matrices(self, changes: Sequence[FloatArray], count: int) -> FloatArray:
         """Return ½ tr(dG dD/dθ), with a row for each θ and a column for each of `count` changes of G."""
         pairs = zip(self.covariances, changes, strict=True)
         parts = [flat(c.dD_dtheta) @ change.reshape(count, -1).T / 2 for c, change in pairs]
-        return np.vstack([*parts, np.zeros((int(self.factorization.chain is not None), count))])
+        return np.vstack([*parts, np.zeros((0, count))])
 
     def mode_curvature(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the Hessian's blocks for β by θ and θ by θ, without the determinant's, and e'Pe.
@@ -290,7 +284,7 @@ class WorkingPoint(Objective):
     def chart_curvature(self) -> FloatArray:
         """Return ½ tr(G ∂²D/∂θ∂θ'), which alone decides whether a zero variance should grow."""
         out = np.zeros((len(self.scales),) * 2)
-        for (covariance, at), slope in zip(with_slices(self.covariances), self.grad_D, strict=True):
+        for (covariance, at), slope in zip(self.placed_covariances(), self.grad_D, strict=True):
             out[at, at] = covariance.curvature(slope)
         return out
 
@@ -305,24 +299,25 @@ class WorkingPoint(Objective):
             )
             out[:, run] = -self.through_matrices(changes, run.stop - run.start) / self.scales[run]
         out = symmetrised(out) / 2
-        if self.factorization.chain:  # its parameter has the average information
-            out[-1] = out[:, -1] = self.factorization.times_p(self.dD_r[:, -1]) @ self.dD_r / (2 * self.dispersion)
+        for place in np.flatnonzero([mark for c in self.covariances for mark in c.differenced]):
+            average = self.factorization.times_p(self.dD_r[:, place]) @ self.dD_r / (2 * self.dispersion)
+            out[place] = out[:, place] = average  # the average information serves
         return out
 
     @cached_property
     def approx_hessian(self) -> FloatArray:
         """The Hessian in θ; where that is costly, the average information stands in for the determinant's part."""
         curvature = self._second_derivatives(self.approx_is_exact)
-        return self.with_chain_column(curvature) if self.approx_is_exact else curvature
+        return self.with_differences(curvature) if self.approx_is_exact else curvature
 
     @cached_property
     def hessian(self) -> FloatArray:
         """The Hessian in θ."""
-        return self.approx_hessian if self.approx_is_exact else self.with_chain_column(self._second_derivatives(True))
+        return self.approx_hessian if self.approx_is_exact else self.with_differences(self._second_derivatives(True))
 
     def _second_derivatives(self, exact: bool) -> FloatArray:
         cross, block, plain = self.mode_curvature()
-        following = cross.T @ cholesky_solve(self.beta_information_factor, cross) if self.held is None else 0.0
+        following = cross.T @ cholesky_solve(self.information_factor, cross) if self.held is None else 0.0
         determinant = self.determinant_curvature() if exact else (plain - following) / (2 * self.dispersion)
         return (block + following) / self.dispersion + determinant + self.chart_curvature()
 
@@ -361,7 +356,7 @@ class WorkingPoint(Objective):
         return any(c.term is not term for c, term in zip(self.covariances, self.layout.terms, strict=True))
 
     def restructured(self) -> Self:
-        """Return the model with each stand-in replaced by the term's own structure, fitted to the effects' moments."""
+        """Return the model with each starting structure replaced by the term's own, fitted to the effects' moments."""
         parts = zip(self.covariances, self.layout.terms, self._moment_factors(), strict=True)
         return self.at(
             [c if c.term is term else Covariance.from_factor(term, f, c.noise, c.chain) for c, term, (f, _) in parts]

@@ -1,10 +1,12 @@
-"""A sparse symmetric system, eliminated term by term, with the entries of its inverse on its own pattern.
+"""A sparse symmetric system, eliminated term by term by Schur complements, and its selected inverse.
 
 A term whose blocks touch none of its other blocks is eliminated as a stack. In a nested design
-that leaves the next term in the same state. What remains is factored densely, component by component.
+the Schur complement has the next term in the same state. The last one is factored densely, component by
+component. The selected inverse, which is the inverse on the factor's own pattern, follows backwards by the
+recurrences of Takahashi, Fagan & Chen (1973).
 
-The upper triangle lives in one flat vector: a stage's blocks, then its edges to later effects,
-then the later stages.
+The upper triangle lives in one flat vector: a term's blocks, then its edges to later effects,
+then the Schur complement.
 """
 
 from collections.abc import Sequence
@@ -79,7 +81,7 @@ class DenseFactor:
         return out
 
     def selected_inverse(self) -> FloatArray:
-        """Return the inverse's entries."""
+        """Return the selected inverse."""
         return np.concatenate([np.zeros(0), *(system.upper_inverse.ravel() for system in self.systems)])
 
 
@@ -125,7 +127,7 @@ class SchurSymbolic:
         self.explicit_fill |= self.n_later > MAX_DENSE
         self.next: SchurSymbolic | DenseSymbolic
         if self.explicit_fill:
-            # Every edge, paired with itself and each later edge of its block, changes one entry of what remains.
+            # Every edge, paired with itself and each later edge of its block, fills in one entry.
             counts = self.edge_starts[self.block + 1] - np.arange(len(keys))
             self.pair_starts = np.concatenate([[0], np.cumsum(counts)])
             self.partner = np.arange(n_pairs) - np.repeat(self.pair_starts[:-1] - np.arange(len(keys)), counts)
@@ -183,7 +185,7 @@ class SchurSymbolic:
 
 
 class SchurFactor:
-    """A factored `SchurSymbolic`: with C = H₁₁⁻¹H₁₂, what remains is H₂₂ − H₂₁C."""
+    """A factored `SchurSymbolic`: with C = H₁₁⁻¹H₁₂, the Schur complement is H₂₂ − H₂₁C."""
 
     def __init__(self, symbolic: SchurSymbolic, entries: FloatArray) -> None:
         self.symbolic, k = symbolic, symbolic.width
@@ -224,7 +226,7 @@ class SchurFactor:
         return np.concatenate([alone - self.coupling @ later, later])
 
     def selected_inverse(self) -> FloatArray:
-        """Return the inverse's entries: Σ₁₂ = −CΣ₂₂ and Σ₁₁ = H₁₁⁻¹ − Σ₁₂C'."""
+        """Return the selected inverse: Σ₁₂ = −CΣ₂₂ and Σ₁₁ = H₁₁⁻¹ − Σ₁₂C'."""
         symbolic, k = self.symbolic, self.symbolic.width
         later = self.schur.selected_inverse()
         if symbolic.explicit_fill:

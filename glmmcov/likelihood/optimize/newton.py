@@ -1,17 +1,18 @@
 """A trust-region Newton search that every objective shares."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, Self, TypeVar
 
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov.likelihood.effects.covariance import Covariance, chain_of, theta_count, with_slices
+from glmmcov._cached import copy_without
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 #: In log-likelihood. Estimates are then within about a millionth of a standard error of the maximum.
@@ -24,15 +25,13 @@ _GOOD_ENOUGH_FAR_OUT = 1e-4
 _PATIENCE = 3
 _MOST_FAILURES = 14
 _DIFFERENCE = 1e-4
-_CHAIN_SCALE = 0.5
 
 
 class Objective(ABC):
-    """An objective at one value of its parameters: β unless it is profiled out, each θ, a chain's, then any others."""
+    """An objective at one value of its parameters, which `slices` lays out. β may be profiled out."""
 
     covariances: Sequence[Covariance]
-    #: How many parameters precede θ.
-    n_fixed: int
+    slices: Slices
     value: float
     #: The error to expect in `value`.
     rounding: float
@@ -67,24 +66,29 @@ class Objective(ABC):
     def hessian_column(self, position: int, central: bool = True) -> FloatArray:
         """Return one column of the Hessian, by differences of the gradient."""
         step = np.zeros(len(self.gradient))
-        step[position] = _DIFFERENCE * (
-            self.fixed_scale if position < self.n_fixed else self.scales[position - self.n_fixed]
-        )
+        step[position] = _DIFFERENCE * self.all_scales[position]
         above, below = self.moved(step), self.moved(-step) if central else self
         if above is None or below is None:
             raise np.linalg.LinAlgError("The likelihood is not finite beside the estimate.")
         return (above.gradient - below.gradient) / (step[position] * (2 if central else 1))
 
-    def with_chain_column(self, hessian: FloatArray) -> FloatArray:
-        """Return a Hessian with its row and column for any chain's parameter taken from differences."""
-        if chain := chain_of(self.covariances):
-            place = self.n_fixed + theta_count(self.covariances)
-            hessian[place] = hessian[:, place] = (
-                -np.eye(len(hessian))[place]
-                if chain.at_limit and not self.gradient[place]
-                else self.hessian_column(place)
-            )
+    def with_differences(self, hessian: FloatArray) -> FloatArray:
+        """Return a Hessian with the rows and columns that the terms have no formula for taken from differences."""
+        for covariance, at in self.placed_covariances():
+            for place in np.flatnonzero(covariance.differenced):
+                held = covariance.at_limit[place] and not self.gradient[at][place]
+                column = -np.eye(len(hessian))[at][place] if held else self.hessian_column(at.start + place)
+                hessian[at.start + place] = hessian[:, at.start + place] = column
         return hessian
+
+    @property
+    def n_fixed(self) -> int:
+        """The number of fixed effects among the parameters."""
+        return self.slices.fixed.stop
+
+    def placed_covariances(self) -> list[tuple[Covariance, slice]]:
+        """Return each covariance with the place of its parameters."""
+        return list(zip(self.covariances, self.slices.terms, strict=True))
 
     @property
     def near_limit(self) -> bool:
@@ -99,42 +103,38 @@ class Objective(ABC):
     @property
     def scales(self) -> FloatArray:
         """The natural size of a step in each parameter after β."""
-        serial = [_CHAIN_SCALE] if chain_of(self.covariances) else []
-        return np.concatenate([*(covariance.scales for covariance in self.covariances), serial])
+        return np.concatenate([np.zeros(0), *(covariance.scales for covariance in self.covariances)])
+
+    @property
+    def all_scales(self) -> FloatArray:
+        """The natural size of a step in each parameter."""
+        return np.concatenate([np.full(self.n_fixed, self.fixed_scale), self.scales])
 
     @property
     def on_boundary(self) -> BoolArray:
         """Which parameters after β are held at zero by the boundary."""
-        marks = np.zeros(len(self.scales), dtype=bool)
-        for covariance, at in with_slices(self.covariances):
+        marks = np.zeros(self.slices.size, dtype=bool)
+        for covariance, at in self.placed_covariances():
             marks[at] = covariance.on_boundary
-            if covariance.chain:  # with no variance, ρ means nothing
-                marks[theta_count(self.covariances)] = not covariance.rank or covariance.chain.at_limit
-        return marks
+        return marks[self.n_fixed :]
 
     def moved_covariances(self, step: FloatArray) -> list[Covariance]:
         """Return the covariances after a step."""
-        moved = [covariance.moved(step[at]) for covariance, at in with_slices(self.covariances, self.n_fixed)]
-        after = self.n_fixed + theta_count(moved)
-        return [replace(own, chain=own.chain.moved(step[after])) if own.chain else own for own in moved]
+        return [covariance.moved(step[at]) for covariance, at in self.placed_covariances()]
 
     def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
         """Return this point with other parameters for the same D, keeping whatever does not depend on them."""
         if all(new is old for new, old in zip(covariances, self.covariances, strict=True)):
             return self
-        point = copy.copy(self)
+        point = copy_without(self, "gradient", "approx_hessian", "hessian", "dD_r")
         point.covariances = covariances
-        for name in ("gradient", "approx_hessian", "hessian", "dD_r"):
-            vars(point).pop(name, None)
         return point
 
     def snapped_to_boundary(self) -> Self:
         """Return this point with D in its eigenvectors' chart, and exact zeros for negligible variances."""
         point = self.reparametrised([covariance.repivoted(always=True) for covariance in self.covariances])
         curvatures = np.diag(point.approx_hessian)
-        return point.reparametrised(
-            [c.snapped(curvatures[at]) for c, at in with_slices(point.covariances, self.n_fixed)]
-        )
+        return point.reparametrised([c.snapped(curvatures[at]) for c, at in point.placed_covariances()])
 
 
 AnyObjective = TypeVar("AnyObjective", bound=Objective)
@@ -193,17 +193,24 @@ class _Search(Generic[AnyObjective]):
         The bounds on a step in the scaled parameters, and on β's own part of it.
     checked
         Whether the point is settled, and has not moved since.
+    exact_at
+        The last point at which the exact Hessian was taken.
     """
 
     def __init__(self, point: AnyObjective) -> None:
         self.radius, self.reach = 1.0, 3 * point.fixed_scale
         self.iterations = self.failures = self.slow = 0
         self.previous_decrement, self.checked = np.inf, False
+        self.exact_at: Objective | None = None
         self._stand_at(point, 0.0)
 
     def _stand_at(self, point: AnyObjective, correction: FloatArray | float) -> None:
         self.model = QuadraticModel(point.gradient, point.approx_hessian + correction, point.scales)
         self.point, self.correction = point, correction
+
+    def _exact_correction(self, point: AnyObjective) -> FloatArray:
+        correction, self.exact_at = point.hessian - point.approx_hessian, point
+        return correction
 
     @property
     def stuck(self) -> bool:
@@ -211,7 +218,7 @@ class _Search(Generic[AnyObjective]):
 
     def check(self, exactly: bool) -> None:
         point = self.point.snapped_to_boundary()
-        self._stand_at(point, point.hessian - point.approx_hessian if exactly else 0.0)
+        self._stand_at(point, self._exact_correction(point) if exactly else 0.0)
         self.radius, self.reach = max(self.radius, 0.1), max(self.reach, 0.1 * point.fixed_scale)
         self.checked, self.failures = True, 0
 
@@ -237,10 +244,10 @@ class _Search(Generic[AnyObjective]):
                 self.radius = max(length / 2, self.radius / 8)
         # An approximate Hessian can show a saddle where there is none.
         misled = not ratio and model.is_saddle
-        if (self.slow >= _PATIENCE or misled) and not (point.approx_is_exact or "hessian" in vars(self.point)):
+        if (self.slow >= _PATIENCE or misled) and not (point.approx_is_exact or self.exact_at is self.point):
             self.slow = -_PATIENCE
             with suppress(np.linalg.LinAlgError):
-                self._stand_at(self.point, self.point.hessian - self.point.approx_hessian)
+                self._stand_at(self.point, self._exact_correction(self.point))
 
     def _move(self, step: FloatArray, predicted: float) -> float:
         """Take a step if it gains, and return the share of the predicted gain that it made; else zero."""

@@ -5,23 +5,41 @@ Coefficients are (cells, nodes, features) throughout.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, Matrix
+from glmmcov._arrays import FloatArray
 from glmmcov.families import Family
 from glmmcov.likelihood.linalg.batched import symmetrised
 from glmmcov.likelihood.rows.chunks import Chunk, Passes
-from glmmcov.likelihood.rows.expansion import assemble_mixed, mixed_sums
+from glmmcov.likelihood.rows.expansion import MixedSums
+from glmmcov.likelihood.rows.sums import ByCell
 
 # Rows times nodes in one array, which keeps a chunk's work in the processor's cache.
 _TILE = 25_000
 
 
+class NodeExpansions(NamedTuple):
+    """Each cell's log-density at each node and, if asked for, its Σ sφ and −Σ wφφ'."""
+
+    density: ByCell
+    score: ByCell | None = None
+    second: ByCell | None = None
+
+
+class NodeScores(NamedTuple):
+    """Weighted scores in each node's coefficients, in the family's parameters, and in β, in all or by cell."""
+
+    coefficients: ByCell
+    family: ByCell
+    fixed: FloatArray
+    fixed_by_cell: MixedSums | None
+
+
 @dataclass(frozen=True)
 class NodePasses:
-    """The rows at one β and one value of the family's parameter."""
+    """The rows at one β and one member of the family."""
 
     rows: Passes
     family: Family
@@ -33,47 +51,38 @@ class NodePasses:
             tile = slice(start, start + step)
             yield tile, fixed + chunk.random_part(coefficients[:, tile])
 
-    def expansions(self, coefficients: FloatArray, order: int) -> list[FloatArray]:
-        """Return each cell's log-density at each node and, up to `order`, its Σ sφ and −Σ wφφ'."""
+    def expansions(self, coefficients: FloatArray, order: int) -> NodeExpansions:
+        """Return the expansions up to an order."""
 
-        def on_chunk(chunk: Chunk) -> dict[str, Any]:
+        def on_chunk(chunk: Chunk) -> NodeExpansions:
             parts: list[list[FloatArray]] = [[] for _ in range(order + 1)]
             for _, eta in self._tiles(chunk, coefficients):
                 for k, term in enumerate(self.family.derivatives(chunk.y, chunk.weights, eta, order)):
                     for _ in range(k):
                         term = chunk.times_features(term)
                     parts[k].append(chunk.cell_sums(term))
-            return {f"cell_{k}": np.hstack(part) for k, part in enumerate(parts)}
+            return NodeExpansions(*map(np.hstack, parts))
 
-        return list(self.rows.sum(on_chunk).values())
+        return self.rows.sum(on_chunk)
 
-    def weighted_scores(
-        self, coefficients: FloatArray, posterior: FloatArray, by_cell: bool = False
-    ) -> dict[str, Matrix]:
-        """Return scores, weighted by each cell's posterior over the nodes.
+    def weighted_scores(self, coefficients: FloatArray, posterior: FloatArray, by_cell: bool = False) -> NodeScores:
+        """Return scores, weighted by each cell's posterior over the nodes."""
+        family, count = self.family, len(self.family.parameters)
 
-        They are "cell_score" in each node's coefficients, "cell_parameter" in the family's
-        parameter, and "fixed" in β, which is a total unless `by_cell`.
-        """
-        family = self.family
-
-        def on_chunk(chunk: Chunk) -> dict[str, Any]:
-            parts, by_row, grad_family = [], np.zeros(len(chunk.y)), np.zeros(len(chunk.y))
+        def on_chunk(chunk: Chunk) -> NodeScores:
+            parts, by_row, grad_family = [], np.zeros(len(chunk.y)), np.zeros((count, len(chunk.y)))
             for tile, eta in self._tiles(chunk, coefficients):
                 share = chunk.spread(posterior[:, tile])
                 score = share * family.derivatives(chunk.y, chunk.weights, eta, 1)[1]
                 parts.append(chunk.cell_sums(chunk.times_features(score)))
                 by_row += score.sum(axis=0)
-                if family.parameter is not None:
-                    slope = family.parameter_derivatives(chunk.y, chunk.weights, eta)[0]
-                    grad_family += np.where(share > 0, share * slope, 0.0).sum(axis=0)
-            sums = {"cell_score": np.hstack(parts), "cell_parameter": chunk.cell_sums(grad_family)}
-            if by_cell:
-                return sums | mixed_sums(chunk, "fixed", by_row[None], self.rows.n_cells)
-            return sums | {"fixed": chunk.fixed_sums(by_row)}
+                if count:
+                    slopes = family.derivatives_in_parameters(chunk.y, chunk.weights, eta)[0]
+                    grad_family += np.where(share > 0, share * slopes, 0.0).sum(axis=1)
+            mixed = MixedSums.of(chunk, by_row[None], self.rows.n_cells) if by_cell else None
+            return NodeScores(np.hstack(parts), chunk.cell_sums(grad_family), chunk.fixed_sums(by_row), mixed)
 
-        sums = self.rows.sum(on_chunk)
-        return sums | {"fixed": assemble_mixed(sums, "fixed")} if by_cell else sums
+        return self.rows.sum(on_chunk)
 
 
 def through_cholesky(root: FloatArray, grad_root: FloatArray, mass: FloatArray | float = 1.0) -> FloatArray:

@@ -6,12 +6,13 @@ Products here and in the passes use `np.dot`: `@` keeps the interpreter's lock w
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import reduce
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix
+from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import on_threads
 from glmmcov.design import Design
 from glmmcov.design.matrices.aliasing import Basis
@@ -19,11 +20,14 @@ from glmmcov.design.matrices.model_matrix import gathered
 from glmmcov.design.record.design import RowBlock
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.rows.sorting import sorted_pieces
+from glmmcov.likelihood.rows.sums import added
 
 CHUNK_ROWS = 32_768
 # From this many rows in a cell, a product for each cell beats one array of products and its sums.
 _LARGE_CELL = 150
 _STRIP = 8192
+
+Record = TypeVar("Record")
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +91,10 @@ class Chunk:
         """Return sums of shape (cells, ...) over values of shape (..., rows)."""
         sums = values if len(self.starts) == len(self.y) else np.add.reduceat(values, self.starts, axis=-1)
         return sums.transpose(-1, *range(sums.ndim - 1))
+
+    def cell_squares(self, values: FloatArray) -> FloatArray:
+        """Return each cell's sums of values (..., rows) times φφ', as (cells, ..., features, features)."""
+        return self.cell_sums(self.times_features(self.times_features(values)))
 
     def cell_products(self, values: FloatArray) -> FloatArray:
         """Return each cell's sums of values (kinds, rows) times the narrow columns, as (cells, kinds, columns)."""
@@ -155,19 +163,6 @@ def make_chunks(
     return on_threads(build, sorted_pieces(rows.cells, CHUNK_ROWS, groups, threads), threads)
 
 
-def add_sums(totals: dict[str, Any], sums: dict[str, Any], cells: slice | IntArray, n_cells: int) -> None:
-    """Add sums to their totals. Those named "cell_..." have a row for each of `cells`; "max_..." are maxima."""
-    for name, value in sums.items():
-        if name.startswith("cell_"):
-            if name not in totals:
-                totals[name] = np.zeros((n_cells, *value.shape[1:]))
-            totals[name][cells] += value
-        elif name not in totals:
-            totals[name] = value
-        else:
-            totals[name] = np.maximum(totals[name], value) if name.startswith("max_") else totals[name] + value
-
-
 class Passes(ABC):
     """Runs a function on every chunk, and adds up the sums that it returns."""
 
@@ -175,8 +170,8 @@ class Passes(ABC):
         self.n_cells, self.passes = n_cells, 0
 
     @abstractmethod
-    def sum(self, function: Callable[[Chunk], dict[str, Any]]) -> dict[str, Matrix]:
-        """Make one pass, with the results named as for `add_sums`."""
+    def sum(self, function: Callable[[Chunk], Record]) -> Record:
+        """Make one pass. The function returns an array, or a record as `sums` describes."""
 
 
 class ChunkedRows(Passes):
@@ -196,13 +191,13 @@ class ChunkedRows(Passes):
         whole = slice(0, 1), np.zeros(1, dtype=int), np.array([len(y)])
         return ChunkedRows([Chunk(y, thinned("weights"), offset, thinned("dense_x"), None, None, *whole)], 1, 1)
 
-    def sum(self, function: Callable[[Chunk], dict[str, Any]]) -> dict[str, Matrix]:
+    def sum(self, function: Callable[[Chunk], Record]) -> Record:
         """Make one pass."""
         self.passes += 1
-        totals: dict[str, Any] = {}
+        total: Any = None
         for chunk, sums in zip(self.chunks, on_threads(function, self.chunks, self.threads), strict=True):
-            add_sums(totals, sums, chunk.cells, self.n_cells)
-        return totals
+            total = added(total, sums, chunk.cells, self.n_cells)
+        return total
 
 
 class PartitionedRows(Passes):
@@ -213,22 +208,19 @@ class PartitionedRows(Passes):
         self.partitions, self.basis, self.features = design.partitions, design.basis, layout.features
         self.cell_of_representative = layout.cell_of_row
 
-    def sum(self, function: Callable[[Chunk], dict[str, Any]]) -> dict[str, Matrix]:
+    def sum(self, function: Callable[[Chunk], Record]) -> Record:
         """Make one pass."""
         self.passes += 1
 
-        def on_partition(rows: RowBlock) -> dict[str, Any]:
-            totals: dict[str, Any] = {}
+        def on_partition(rows: RowBlock) -> Record:
+            total: Any = None
             rows = replace(rows, cells=self.cell_of_representative[rows.cells])
             for chunk in make_chunks(rows, self.basis, self.features, 1):
                 with np.errstate(all="ignore"):
-                    add_sums(totals, function(chunk), chunk.cells, self.n_cells)
-            return totals
+                    total = added(total, function(chunk), chunk.cells, self.n_cells)
+            return total
 
-        def combine(parts: list[dict[str, Any]]) -> dict[str, Any]:
-            totals: dict[str, Any] = {}
-            for sums in parts:
-                add_sums(totals, sums, slice(None), self.n_cells)
-            return totals
+        def combine(parts: list[Any]) -> Any:
+            return reduce(lambda total, sums: added(total, sums, slice(None), self.n_cells), parts, None)
 
         return self.partitions.reduce_rows(on_partition, combine)

@@ -1,9 +1,9 @@
-"""The passes over the rows. Each returns sums, which add across chunks. φ stands for a row's features."""
+"""The passes that expand the log-density about one η. φ stands for a row's features."""
 
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,9 @@ from glmmcov._arrays import FloatArray, IntArray, Matrix, dense
 from glmmcov.families import Family
 from glmmcov.likelihood.linalg.batched import product, summing
 from glmmcov.likelihood.rows.chunks import Chunk, Passes
+from glmmcov.likelihood.rows.sums import ByCell
+
+_NONE = np.zeros((0, 0))
 
 
 class DerivativeLevel(IntEnum):
@@ -33,12 +36,12 @@ class CrossProducts:
     mixed
         Σ wφx' as (cells × features, columns).
     fixed
-        Σ wxx'.
+        Σ wxx'. It and `mixed` are empty after a pass that left out X.
     """
 
     cells: FloatArray
-    mixed: Matrix = None
-    fixed: Matrix = None
+    mixed: Matrix
+    fixed: Matrix
 
 
 @dataclass(frozen=True)
@@ -67,16 +70,16 @@ class WeightDerivatives:
             upper = upper[:, np.maximum(pair, pair.T).ravel()]
         return (change + upper).reshape(n, f, f, count)
 
-    def vjp(self, by_cell: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def vjp(self, grad_weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the transpose of `jvp`: gradients in β and γ, for J symmetric gradients in Σ wφφ'."""
-        n, f, _, count = by_cell.shape
-        coefficients = product(self.cells.reshape(n, f, f * f), by_cell.reshape(n, f * f, count))
-        return self.mixed.T @ packed(by_cell).reshape(-1, count), coefficients
+        n, f, _, count = grad_weights.shape
+        coefficients = product(self.cells.reshape(n, f, f * f), grad_weights.reshape(n, f * f, count))
+        return self.mixed.T @ packed(grad_weights).reshape(-1, count), coefficients
 
     def logdet_gradient(self, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the gradients in β and γ of −½ Σ tr(V Σ wφφ'): of a log-determinant, if V is its inverse."""
-        grad_beta, by_cell = self.vjp(-variance[..., None] / 2)
-        return grad_beta[:, 0], by_cell[..., 0]
+        grad_beta, grad_cells = self.vjp(-variance[..., None] / 2)
+        return grad_beta[:, 0], grad_cells[..., 0]
 
 
 @cache
@@ -93,6 +96,14 @@ def packed(by_cell: FloatArray) -> FloatArray:
     return by_cell[:, a, b] * np.where(a == b, 1.0, 2.0)[:, None]
 
 
+class FamilySums(NamedTuple):
+    """The derivatives of each cell's log-density, Σ sφ and Σ wφφ', with the family's parameters on the second axis."""
+
+    loglik: ByCell
+    score: ByCell
+    weights: ByCell
+
+
 @dataclass(frozen=True)
 class Sums:
     """The log-density's expansion about one η.
@@ -107,8 +118,8 @@ class Sums:
         Σ sφ as (cells, features).
     score
         X's.
-    by_parameter
-        The derivatives in the family's parameter of each cell's log-density, Σ sφ and Σ wφφ'.
+    grad_family
+        The derivatives in the family's parameters, if it has any and the pass is for a gradient.
     pearson
         Σ s²/w, under Fisher scoring.
     """
@@ -118,16 +129,18 @@ class Sums:
     magnitude: float
     cell_score: FloatArray
     weights: CrossProducts
-    score: Matrix = None
+    score: FloatArray
     cubic: Any = None
-    grad_family: tuple[FloatArray, FloatArray, FloatArray] | None = None
+    grad_family: FamilySums | None = None
     pearson: float = np.nan
 
-    def parameter_scores(self, grad_weights: FloatArray, grad_score: FloatArray) -> FloatArray:
-        """Return each cell's gradient in the family's parameter, given its gradients in Σ wφφ' and Σ sφ."""
-        assert self.grad_family is not None
-        _, score, weights = self.grad_family
-        return (grad_score * score).sum(axis=1) + (grad_weights * weights).sum(axis=(1, 2))
+    def family_scores(self, grad_weights: FloatArray, grad_score: FloatArray, direct: bool = True) -> FloatArray:
+        """Return the gradient in the family's parameters, as (cells, parameters), given those in Σ wφφ' and Σ sφ."""
+        if self.grad_family is None:
+            return np.zeros((len(grad_score), 0))
+        loglik, score, weights = self.grad_family
+        through = (grad_score[:, None] * score).sum(axis=2) + (grad_weights[:, None] * weights).sum(axis=(2, 3))
+        return loglik + through if direct else through
 
     def fixed_scores(
         self,
@@ -148,6 +161,89 @@ class Sums:
         return total(ones, direct) + through_weights - total(grad_score, self.weights.mixed)
 
 
+class MixedSums(NamedTuple):
+    """Each cell's sums of some values times the dense and the sparse columns of X."""
+
+    dense_x: ByCell
+    sparse_x: sparse.csr_array | None
+
+    @classmethod
+    def of(cls, chunk: Chunk, values: FloatArray, n_cells: int) -> "MixedSums":
+        """Return a chunk's, for values of shape (kinds, rows)."""
+        wide = None if chunk.sparse_x is None else chunk.wide_cell_sums(values, n_cells)
+        return cls(chunk.cell_products(values), wide)
+
+    def matrix(self) -> Matrix:
+        """Return the total as (cells × kinds, columns); sparse if any of X is."""
+        cells, kinds, columns = self.dense_x.shape
+        narrow = self.dense_x.reshape(cells * kinds, columns)
+        if self.sparse_x is None:
+            return narrow
+        return sparse.csr_array(sparse.hstack([sparse.csr_array(narrow), self.sparse_x]))
+
+
+class _ProductSums(NamedTuple):
+    """A chunk's share of `CrossProducts`, with X'WX in its dense, mixed and sparse blocks."""
+
+    cells: ByCell
+    mixed: MixedSums | None = None
+    dense_x: FloatArray = _NONE
+    both: FloatArray | None = None
+    sparse_x: sparse.csr_array | None = None
+
+    @classmethod
+    def of(cls, chunk: Chunk, weights: FloatArray, n_cells: int, products: bool = True) -> "_ProductSums":
+        mixed = MixedSums.of(chunk, chunk.times_features(weights), n_cells)
+        narrow = chunk.fixed_products(weights) if products else np.zeros((len(chunk.dense_x),) * 2)
+        if (wide := chunk.sparse_x) is None:
+            return cls(chunk.cell_squares(weights), mixed, narrow)
+        blocks = wide.T @ (chunk.dense_x * weights).T, wide.T @ wide.multiply(weights[:, None])
+        return cls(chunk.cell_squares(weights), mixed, narrow, *blocks)
+
+    def total(self) -> CrossProducts:
+        fixed = self.dense_x
+        if self.both is not None:
+            cross = sparse.csr_array(self.both)
+            fixed = sparse.csr_array(sparse.bmat([[sparse.csr_array(fixed), cross.T], [cross, self.sparse_x]]))
+        return CrossProducts(self.cells, self.mixed.matrix() if self.mixed else _NONE, fixed)
+
+
+class ChunkSums(NamedTuple):
+    """A chunk's share of `Sums`."""
+
+    loglik: float
+    magnitude: float
+    cell_score: ByCell
+    weights: _ProductSums
+    score: FloatArray = _NONE
+    cubic: ByCell | None = None
+    cubic_mixed: MixedSums | None = None
+    grad_family: FamilySums | None = None
+    pearson: float = np.nan
+
+    @classmethod
+    def of(
+        cls, chunk: Chunk, derivatives: list[FloatArray], depth: DerivativeLevel, n_cells: int, products: bool = True
+    ) -> "ChunkSums":
+        """Return the share, given each row's log-density and its derivatives."""
+        value, first, second, *third = derivatives
+        plain = value.sum(), np.abs(value).sum(), chunk.cell_sums(chunk.times_features(first))
+        if depth == DerivativeLevel.EFFECTS:
+            return cls(*plain, _ProductSums(chunk.cell_squares(-second)))
+        joint = _ProductSums.of(chunk, -second, n_cells, products), chunk.fixed_sums(first)
+        if depth == DerivativeLevel.JOINT:
+            return cls(*plain, *joint)
+        pairs = chunk.times_features(chunk.times_features(-third[0]))
+        mixed = MixedSums.of(chunk, pairs[upper_triangle(len(pairs))], n_cells)
+        return cls(*plain, *joint, chunk.cell_sums(chunk.times_features(pairs)), mixed)
+
+    def total(self, depth: DerivativeLevel) -> Sums:
+        """Return the total as an expansion."""
+        cubic = None if self.cubic is None or not self.cubic_mixed else (self.cubic, self.cubic_mixed.matrix())
+        plain = float(self.loglik), float(self.magnitude), self.cell_score, self.weights.total(), self.score
+        return Sums(depth, *plain, cubic and WeightDerivatives(*cubic), self.grad_family, float(self.pearson))
+
+
 def expand(
     rows: Passes,
     family: Family,
@@ -161,57 +257,23 @@ def expand(
 
     With `scoring`, w is its expectation. Without `products`, the narrow columns' X'WX is left at zero.
     """
+    in_family = depth == DerivativeLevel.GRADIENT and bool(family.parameters)
 
-    def on_chunk(chunk: Chunk) -> dict[str, Any]:
+    def on_chunk(chunk: Chunk) -> ChunkSums:
         eta = chunk.predictor(beta, coefficients)
         terms = [*family.derivatives(chunk.y, chunk.weights, eta, 3 if depth == DerivativeLevel.GRADIENT else 2)]
         if scoring and not family.canonical:
             terms[2] = -family.information(chunk.weights, eta)
-        sums = chunk_sums(chunk, terms, depth, rows.n_cells, products)
+        sums = ChunkSums.of(chunk, terms, depth, rows.n_cells, products)
         if scoring:
-            sums["pearson"] = np.sum(terms[1] * terms[1] / np.maximum(-terms[2], 1e-300))
-        if depth == DerivativeLevel.GRADIENT and family.parameter is not None:
-            value, first, second = family.parameter_derivatives(chunk.y, chunk.weights, eta)
-            sums["cell_d_loglik"] = chunk.cell_sums(value)
-            sums["cell_d_score"] = chunk.cell_sums(chunk.times_features(first))
-            sums["cell_d_weight"] = chunk.cell_sums(chunk.times_features(chunk.times_features(-second)))
+            sums = sums._replace(pearson=np.sum(terms[1] * terms[1] / np.maximum(-terms[2], 1e-300)))
+        if in_family:
+            value, first, second = family.derivatives_in_parameters(chunk.y, chunk.weights, eta)
+            parts = chunk.cell_sums(value), chunk.cell_sums(chunk.times_features(first)), chunk.cell_squares(-second)
+            sums = sums._replace(grad_family=FamilySums(*parts))
         return sums
 
-    return assemble(rows.sum(on_chunk), depth)
-
-
-def chunk_sums(
-    chunk: Chunk, derivatives: list[FloatArray], depth: DerivativeLevel, n_cells: int, products: bool = True
-) -> dict[str, Any]:
-    """Return a chunk's share of an expansion, given each row's log-density and its derivatives."""
-    value, first, second, *third = derivatives
-    sums = {"loglik": value.sum(), "magnitude": np.abs(value).sum()}
-    sums["cell_score"] = chunk.cell_sums(chunk.times_features(first))
-    sums |= _quadratic(chunk, -second, n_cells, depth > DerivativeLevel.EFFECTS, products)
-    if depth > DerivativeLevel.EFFECTS:
-        sums["score"] = chunk.fixed_sums(first)
-    if depth == DerivativeLevel.GRADIENT:
-        pairs = chunk.times_features(chunk.times_features(-third[0]))
-        sums["cell_cubic"] = chunk.cell_sums(chunk.times_features(pairs))
-        sums |= mixed_sums(chunk, "cubic", pairs[upper_triangle(len(pairs))], n_cells)
-    return sums
-
-
-def assemble(sums: dict[str, Matrix], depth: DerivativeLevel) -> Sums:
-    """Return the total of `chunk_sums` as an expansion."""
-    return Sums(
-        depth,
-        float(sums["loglik"]),
-        float(sums["magnitude"]),
-        sums["cell_score"],
-        _assemble_quadratic(sums),
-        sums.get("score"),
-        WeightDerivatives(sums["cell_cubic"], assemble_mixed(sums, "cubic"))
-        if depth == DerivativeLevel.GRADIENT
-        else None,
-        (sums["cell_d_loglik"], sums["cell_d_score"], sums["cell_d_weight"]) if "cell_d_loglik" in sums else None,
-        float(sums.get("pearson", np.nan)),
-    )
+    return rows.sum(on_chunk).total(depth)
 
 
 def determinant_curvature(
@@ -224,61 +286,19 @@ def determinant_curvature(
 ) -> CrossProducts:
     """Return the cross-products under the weights −½ (φ'Vφ) w'' − (φ'δ) w', for each cell's V and δ."""
 
-    def on_chunk(chunk: Chunk) -> dict[str, Any]:
+    def on_chunk(chunk: Chunk) -> _ProductSums:
         *_, third, fourth = family.derivatives(chunk.y, chunk.weights, chunk.predictor(beta, coefficients), 4)
         leverage = chunk.quadratic_form(variance)
-        return _quadratic(chunk, leverage * fourth / 2 + chunk.random_part(shift) * third, rows.n_cells, True)
+        return _ProductSums.of(chunk, leverage * fourth / 2 + chunk.random_part(shift) * third, rows.n_cells)
 
-    return _assemble_quadratic(rows.sum(on_chunk))
+    return rows.sum(on_chunk).total()
 
 
 def fixed_scores_by_cell(rows: Passes, family: Family, beta: FloatArray, coefficients: FloatArray) -> Matrix:
     """Return each cell's X's."""
 
-    def on_chunk(chunk: Chunk) -> dict[str, Any]:
+    def on_chunk(chunk: Chunk) -> MixedSums:
         first = family.derivatives(chunk.y, chunk.weights, chunk.predictor(beta, coefficients), 1)[1]
-        return mixed_sums(chunk, "score", first[None], rows.n_cells)
+        return MixedSums.of(chunk, first[None], rows.n_cells)
 
-    return assemble_mixed(rows.sum(on_chunk), "score")
-
-
-def mixed_sums(chunk: Chunk, name: str, values: FloatArray, n_cells: int) -> dict[str, Any]:
-    """Return each cell's sums of values (kinds, rows) times X, for `assemble_mixed`."""
-    narrow = chunk.cell_products(values)
-    wide = {} if chunk.sparse_x is None else {f"wide_{name}": chunk.wide_cell_sums(values, n_cells)}
-    return {f"cell_narrow_{name}": narrow} | wide
-
-
-def assemble_mixed(sums: dict[str, Matrix], name: str) -> Matrix:
-    """Return the total of `mixed_sums` as (cells × kinds, columns); sparse if any of X is."""
-    cells, kinds, columns = sums[f"cell_narrow_{name}"].shape
-    narrow = sums[f"cell_narrow_{name}"].reshape(cells * kinds, columns)
-    if f"wide_{name}" not in sums:
-        return narrow
-    return sparse.csr_array(sparse.hstack([sparse.csr_array(narrow), sums[f"wide_{name}"]]))
-
-
-def _quadratic(
-    chunk: Chunk, weights: FloatArray, n_cells: int, with_fixed: bool, products: bool = True
-) -> dict[str, Any]:
-    times_features = chunk.times_features(weights)
-    sums: dict[str, Any] = {"cell_weight": chunk.cell_sums(chunk.times_features(times_features))}
-    if not with_fixed:
-        return sums
-    sums["narrow_narrow"] = chunk.fixed_products(weights) if products else np.zeros((len(chunk.dense_x),) * 2)
-    sums["cell_narrow_weight"] = chunk.cell_products(times_features)
-    if chunk.sparse_x is not None:
-        sums["wide_narrow"] = chunk.sparse_x.T @ (chunk.dense_x * weights).T
-        sums["wide_wide"] = chunk.sparse_x.T @ chunk.sparse_x.multiply(weights[:, None])
-        sums["wide_weight"] = chunk.wide_cell_sums(times_features, n_cells)
-    return sums
-
-
-def _assemble_quadratic(sums: dict[str, Matrix]) -> CrossProducts:
-    if "narrow_narrow" not in sums:
-        return CrossProducts(sums["cell_weight"])
-    fixed = sums["narrow_narrow"]
-    if "wide_wide" in sums:
-        cross = sparse.csr_array(sums["wide_narrow"])
-        fixed = sparse.csr_array(sparse.bmat([[sparse.csr_array(fixed), cross.T], [cross, sums["wide_wide"]]]))
-    return CrossProducts(sums["cell_weight"], assemble_mixed(sums, "weight"), fixed)
+    return rows.sum(on_chunk).matrix()

@@ -1,0 +1,219 @@
+"""The plain record that an engine returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import FloatArray
+from glmmcov.cov.serial import AR1Precision
+from glmmcov.dist import Distribution
+from glmmcov.families import Family
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.laplace.saved_sums import SavedSums
+from glmmcov.likelihood.laplace.working_model import WorkingModel
+
+
+@dataclass(frozen=True)
+class Trace:
+    """How a search ended.
+
+    Attributes
+    ----------
+    iterations : int
+        Steps taken in the parameters.
+    passes : int
+        Passes over the rows.
+    seconds : float
+        Time in the engine, without building the design.
+    gradient : float
+        The length of the final gradient in the metric of the information: the distance to the
+        maximum, in standard errors.
+    message : str
+        Why the search stopped.
+    points : int
+        Under `qmc` and `mcem`, the points or draws for each independent block.
+    mc_error, loglik_se : float
+        Their Monte Carlo errors: the largest of any estimate, in its standard errors, and the log-likelihood's.
+    """
+
+    iterations: int
+    passes: int
+    seconds: float
+    gradient: float
+    message: str
+    points: int = 0
+    mc_error: float = 0.0
+    loglik_se: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class TermEstimates:
+    """The estimates for one random term, in the user's units.
+
+    Attributes
+    ----------
+    factor : ndarray
+        Λ, with D = ΛΛ'.
+    rank : int
+        The rank of D.
+    modes, mode_sd : ndarray
+        The effects and their conditional standard deviations, as (replicates, effects).
+    distribution : optional
+        The term's `dist=`. D is then the effects' covariance, and `scale` the factor of their scale matrix.
+    separation : float
+        Of a mixture's components.
+    chain : optional
+        Of a serial term, with its `rho`.
+    """
+
+    factor: FloatArray
+    rank: int
+    modes: FloatArray
+    mode_sd: FloatArray
+    distribution: Distribution | None = None
+    scale: FloatArray | None = None
+    separation: float = 0.0
+    chain: AR1Precision | None = None
+
+    @classmethod
+    def from_scale(
+        cls,
+        scale: FloatArray,
+        rank: int,
+        modes: FloatArray,
+        mode_sd: FloatArray,
+        distribution: Distribution | None,
+        separation: float,
+    ) -> "TermEstimates":
+        """Return the estimates for a factor of the scale matrix, whose rank is given."""
+        if distribution is None:
+            return cls(scale, rank, modes, mode_sd)
+        factor = np.sqrt(distribution.inflation) * scale
+        if distribution.shift_variance:
+            factor = np.column_stack([factor, np.full(len(scale), separation * np.sqrt(distribution.shift_variance))])
+            rank = min(rank + bool(separation), int(np.linalg.matrix_rank(factor)))
+        return cls(factor, rank, modes, mode_sd, distribution, scale, separation)
+
+    @property
+    def scale_factor(self) -> FloatArray:
+        """A factor of the matrix that the term's structure describes."""
+        return self.factor if self.scale is None else self.scale
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        """Return new effects for every replicate."""
+        effects = rng.standard_normal((len(self.modes), self.scale_factor.shape[1])) @ self.scale_factor.T
+        if self.distribution is None:
+            return self.chain.correlated(effects) if self.chain else effects
+        scale, shift = self.distribution.scale_and_shift(self.distribution.quantile(rng.random((len(effects), 1))))
+        return scale * effects + self.separation * shift
+
+    @property
+    def covariance(self) -> FloatArray:
+        """D."""
+        return self.factor @ self.factor.T
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkEstimates:
+    """The precision matrix of the term that has a penalty, with its exact zeros.
+
+    Attributes
+    ----------
+    path, precisions
+        If the penalty was chosen, a row and a matrix for each that was tried.
+    floored
+        How many effects have their variance, given the others, held just above zero.
+    """
+
+    term: int
+    precision: FloatArray
+    penalty: float
+    path: pd.DataFrame | None = None
+    precisions: FloatArray | None = None
+    floored: int = 0
+
+    @property
+    def links(self) -> int:
+        """The number of pairs that are linked."""
+        return int(np.count_nonzero(np.triu(self.precision, 1)))
+
+    def ended_at(self, precision: FloatArray, ceiling: FloatArray) -> "NetworkEstimates":
+        """Return the record with the final matrix, whose diagonal had a ceiling."""
+        return replace(self, precision=precision, floored=int((np.diag(precision) > ceiling / 10).sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """What an engine found, in the user's units.
+
+    Attributes
+    ----------
+    beta, vcov : ndarray
+        The fixed effects and their covariance, for the design's columns.
+    terms : tuple of TermEstimates
+        In the design's order.
+    family : Family
+        With its fitted parameter.
+    loglik : float
+        The marginal log-likelihood with every constant; the REML one if `reml`.
+    loglik_method : str
+        How it was integrated: "exact", "laplace", "agq" or "qmc".
+    method : str
+        The estimator, in words that complete "fit by ...".
+    maximised : bool
+        Whether the estimates maximise `loglik`. Likelihood ratios and profiles need that.
+    dispersion : float, optional
+        A factor on the variance of a family that has none of its own.
+    expected_weights : bool
+        Whether the errors rest on the expected weights, as in Fisher scoring, instead of the observed ones.
+    freedom : ndarray, optional
+        Each coefficient's degrees of freedom. By default Satterthwaite's for the Gaussian, else infinite.
+    points : int
+        Quadrature points per dimension; 1 for the other methods.
+    separated : tuple of str
+        Columns whose coefficients run off to infinity.
+    unidentified : tuple of str
+        Terms with parameters that the data say nothing about.
+    no_residual : bool
+        Whether the residual variance is on its boundary, at zero.
+    doubts, notes : tuple of str
+        Further reasons not to trust the fit, which are given as warnings, and remarks for its summary.
+    network : optional
+        What `cov=sparse` found.
+    kept : optional
+        What a saved fit has in place of its rows.
+    spread : optional
+        The sampling engines keep their covariances' parameters here, with the covariance of all but β.
+    expansion : optional
+        The package's own engines keep their last cell sums here, which spares later passes over the rows.
+    """
+
+    beta: FloatArray
+    vcov: FloatArray
+    terms: tuple[TermEstimates, ...]
+    family: Family
+    loglik: float
+    loglik_method: str
+    converged: bool
+    trace: Trace
+    method: str = ""
+    maximised: bool = False
+    reml: bool = False
+    dispersion: float | None = None
+    expected_weights: bool = False
+    freedom: FloatArray | None = None
+    points: int = 1
+    separated: tuple[str, ...] = ()
+    unidentified: tuple[str, ...] = ()
+    no_residual: bool = False
+    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    network: NetworkEstimates | None = None
+    kept: SavedSums | None = field(default=None, repr=False)
+    spread: tuple[Sequence[Covariance], FloatArray] | None = field(default=None, repr=False)
+    expansion: WorkingModel | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"expansion": None}

@@ -1,0 +1,38 @@
+"""Choosing a test on D."""
+
+from typing import Any
+
+from glmmcov.design import Design, Term
+from glmmcov.engines import Engine, Estimates
+from glmmcov.errors import ModelError, require_choice
+from glmmcov.inference.covariance_tests.conditional import conditional_test
+from glmmcov.inference.covariance_tests.likelihood_ratio import ratio_test
+from glmmcov.inference.covariance_tests.nulls import Null
+from glmmcov.inference.covariance_tests.wald import wald_test_covariance
+from glmmcov.inference.hypotheses import TestResult
+from glmmcov.inference.preconditions import at_fitted_dispersion, require_no_penalty
+
+# Roughly the numbers that a test on D handles in a few tenths of a second.
+_QUICK_TEST = 20_000_000
+
+
+def run_test(
+    design: Design, estimates: Estimates, engine: Engine, null: Any, key: str | None, method: str, **bootstrap: Any
+) -> TestResult:
+    """Return the test of a null on a term's D. `bootstrap` has the arguments of the likelihood ratio's."""
+    require_choice("method", method, ("wald", "lrt", "conditional"))
+    require_no_penalty(estimates, "A test on D")
+    if method == "lrt":
+        return ratio_test(Null.read(design, design.term_position(key), null), estimates, engine, **bootstrap)
+    if bootstrap["replications"] is not None:
+        raise ModelError("replications= is for method='lrt'.")
+    if design.serial_term:
+        raise ModelError(f"The {method} test needs independent replicates, not serial=. Use method='lrt'.")
+    hypothesis = Null.read(at_fitted_dispersion(design, estimates), design.term_position(key), null)
+    return wald_test_covariance(hypothesis, estimates) if method == "wald" else conditional_test(hypothesis)
+
+
+def is_quick_to_test(design: Design, term: Term) -> bool:
+    """Return whether a term's Wald tests may be run unasked."""
+    entries = term.n_replicates * design.fixed.n_columns + term.size
+    return term.structure.n_parameters(term.size) * term.size * entries <= _QUICK_TEST

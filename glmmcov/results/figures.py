@@ -1,0 +1,62 @@
+"""Which of a fit's numbers go into each kind of figure."""
+
+from typing import Any
+
+import pandas as pd
+from scipy import special
+
+from glmmcov.design import Design
+from glmmcov.design.building.new_data import training_rows
+from glmmcov.engines import Estimates
+from glmmcov.errors import ModelError, require_choice, unknown
+from glmmcov.inference.parallel import Seed, require_level
+from glmmcov.inference.parameters import correlation
+from glmmcov.inference.predict import linear_predictor
+from glmmcov.inference.residuals import residuals
+from glmmcov.plots.estimates import plot_caterpillar, plot_covariance, plot_effects
+from glmmcov.plots.residuals import plot_normal_quantiles, plot_residuals
+
+_KINDS = ("D", "correlation", "effects", "caterpillar", "residuals", "qq")
+
+
+def plot_fit(
+    design: Design,
+    estimates: Estimates,
+    kind: str | None,
+    key: str | None,
+    effects: Any,
+    level: float,
+    seed: Seed,
+    ax: Any,
+) -> Any:
+    """Draw a figure, and return its axes."""
+    kind = kind or ("D" if key or any(term.groups for term in design.terms) else "residuals")
+    require_choice("kind of plot", kind, _KINDS)
+    require_level(level)
+    if kind in ("residuals", "qq"):
+        values = residuals(design, estimates, "quantile", seed)
+        if kind == "qq":
+            return plot_normal_quantiles(values, ax)
+        fitted = estimates.family.mean(linear_predictor(estimates, training_rows(design), conditional=True))
+        return plot_residuals(fitted, values, ax)
+    position = design.term_position(key)
+    term, found = design.terms[position], estimates.terms[position]
+    wanted = list(term.labels) if effects is None else effects if isinstance(effects, list) else [effects]
+    for label in wanted:
+        if label not in term.labels:
+            raise ModelError(unknown("effect", label, term.labels))
+    if kind in ("D", "correlation"):
+        name, matrix = (
+            ("Covariance", found.covariance) if kind == "D" else ("Correlation", correlation(found.covariance))
+        )
+        table = pd.DataFrame(matrix, term.labels, term.labels).loc[wanted, wanted].fillna(0.0)
+        return plot_covariance(table, f"{name} of {term.key}", ax)
+    margin = special.ndtri((1 + level) / 2) * found.mode_sd
+    modes, margins = (pd.DataFrame(x, term.replicates.labels, term.labels)[wanted] for x in (found.modes, margin))
+    if kind == "effects":
+        return plot_effects(modes, margins, term.times, ax)
+    if len(wanted) == 1 or (term.groups is None and effects is None):
+        return plot_caterpillar(modes.iloc[:, 0], margins.iloc[:, 0], f"{term.key}: {wanted[0]}", ax)
+    labels = [f"{effect}, {replicate}" if len(modes) > 1 else effect for replicate in modes.index for effect in wanted]
+    modes, margins = (pd.Series(table.to_numpy().ravel(), labels) for table in (modes, margins))
+    return plot_caterpillar(modes, margins, term.key, ax)
