@@ -1,23 +1,26 @@
 """What goes into a fit's file, beside its design and estimates."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, fields
 from typing import Any
 
 from glmmcov import cov
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
-from glmmcov.errors import GlmmcovError, GlmmcovWarning, ModelError
+from glmmcov.errors import GlmmcovError, ModelError, silenced
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.strip_rows import with_saved_sums, without_rows
 from glmmcov.results.report import Summary, Table
 from glmmcov.storage import archive
+from glmmcov.storage.consistency import check_fit
+from glmmcov.storage.field_types import build, conforms
+from glmmcov.storage.values import require
 
 # The Wald test makes passes over the rows under its null, so those that can be named are run before saving.
 _NULLS = ("zero", cov.diagonal, cov.identity, cov.compound_symmetry, cov.compound_symmetry(hom=True), cov.ar1)
+_PARTS = {"design": Design, "estimates": Estimates, "engine": str, "tests": dict[tuple[str, str], TestResult]}
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,7 @@ class _Named(Engine):
 def usual_tests(keys: list[str], test: Callable[[Any, str], TestResult]) -> dict[tuple[str, str], TestResult]:
     """Return each of the usual tests that applies to some terms."""
     found = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GlmmcovWarning)
+    with silenced():
         for key, null in ((key, null) for key in keys for null in _NULLS):
             with suppress(GlmmcovError):
                 found[key, str(null)] = test(null, key)
@@ -68,11 +70,24 @@ def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, eng
 
 def load(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> tuple[Design, Estimates, Engine, SavedReports]:
     """Return the parts of a fit."""
-    record = archive.read(path, functions)
-    with archive.as_damaged(path):
-        title, alarms, tables, notes = record["summary"]
-        summary = Summary(title, alarms, tuple(Table(*table) for table in tables), notes)
-        design, estimates = record["design"], record["estimates"]
-        if not (isinstance(design, Design) and design.tally and isinstance(estimates, Estimates)):
-            raise TypeError
-        return design, estimates, _Named(record["engine"]), SavedReports(summary, record["tests"])
+    record = archive.read(path, functions, _check)
+    reports = SavedReports(_summary(*record["summary"]), record["tests"])
+    return record["design"], record["estimates"], _Named(record["engine"]), reports
+
+
+def _check(record: dict[str, Any]) -> set[int]:
+    for name, kind in _PARTS.items():
+        require(conforms(record[name], kind), f"its {name} has the wrong type")
+    tables = _summary(*record["summary"]).tables
+    require(tables, "its summary is empty")
+    for table in tables:
+        is_even = all(len(row) == len(table.header) for row in table.rows)
+        require(is_even and 0 <= table.labels <= len(table.header), "a table of its summary is ragged")
+    return check_fit(record["design"], record["estimates"])
+
+
+def _summary(title: Any, alarms: Any, tables: Any, notes: Any) -> Summary:
+    def built(kind: Any, values: Any) -> Any:
+        return build(kind, dict(zip((own.name for own in fields(kind)), values, strict=False)))
+
+    return built(Summary, (title, alarms, [built(Table, table) for table in tables], notes))

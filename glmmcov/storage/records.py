@@ -4,8 +4,9 @@ These names and the classes' fields are the format. Renaming or removing a field
 number and a migration in `archive`; a new field with a default does not.
 """
 
+import ast
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from types import ModuleType
 from typing import Any
 
@@ -27,8 +28,13 @@ from glmmcov.errors import FileError
 from glmmcov.families.response import Response
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
-from glmmcov.storage.safe_code import FUNCTIONS, why_unsafe
-from glmmcov.storage.values import JOINERS, Unsupported, ValueWriter
+from glmmcov.storage.arrays import ArrayReader
+from glmmcov.storage.budget import Budget
+from glmmcov.storage.consistency import check_term_size
+from glmmcov.storage.field_types import build
+from glmmcov.storage.interpreter import VARIABLE, LoadedExpression, dotted_name
+from glmmcov.storage.values import Unsupported, ValueReader, ValueWriter, require
+from glmmcov.storage.vocabulary import MODULES, computing, is_data
 
 _RECORDS: dict[str, type] = {
     "design": Design,
@@ -63,7 +69,6 @@ _FAMILIES = {
     own.name: own
     for own in (families.Binomial, families.Poisson, families.Gaussian, families.NegativeBinomial, families.Gamma)
 }
-_MODULES = ("numpy", "math", "pandas")
 
 
 class Writer(ValueWriter):
@@ -71,16 +76,26 @@ class Writer(ValueWriter):
 
     def __init__(self, n_rows: int) -> None:
         super().__init__()
-        self.n_rows, self._expressions = n_rows, list[Expression]()
+        self.n_rows, self._expressions = n_rows, dict[Expression, int]()
+        #: The numbers of the arrays in expressions, whose sizes do not follow from the model's.
+        self.constants: set[int] = set()
+
+    def write(self, value: Any) -> Any:
+        """Return a value's JSON."""
+        first, node = len(self.arrays), super().write(value)
+        if isinstance(value, Expression):
+            self.constants.update(range(first, len(self.arrays)))
+        return node
 
     def _split(self, value: Any) -> tuple[Any, ...]:
         if isinstance(value, Absent):
             return ("absent",)
         if isinstance(value, Expression):  # they are keys by identity, so each is written once
             if value in self._expressions:
-                return "same expression", self._expressions.index(value)
-            self._expressions.append(value)
-            value = replace(value, bindings={name: self._bound(name, own) for name, own in value.bindings.items()})
+                return "same expression", self._expressions[value]
+            self._expressions[value] = len(self._expressions)
+            bindings = {name: self._bound(name, own) for name, own in value.bindings.items() if "." not in name}
+            return "expression", {own.name: getattr(value, own.name) for own in fields(value)} | {"bindings": bindings}
         if type(value) in _NAMES:
             return _NAMES[type(value)], {own.name: getattr(value, own.name) for own in fields(value)}
         if isinstance(value, _Reference):
@@ -93,16 +108,16 @@ class Writer(ValueWriter):
         return ("own", value.name) if isinstance(value, cov.Structure) else super()._split(value)
 
     def _bound(self, name: str, value: Any) -> Any:
-        if isinstance(value, Module) and value.name in _MODULES:
+        if isinstance(value, Module) and value.name in MODULES:
             return _Reference("module", value.name)
-        if getattr(value, "__name__", None) in FUNCTIONS and getattr(np, value.__name__) is value:
+        if computing(value) and vars(np).get(value.__name__) is value:
             return _Reference("numpy", value.__name__)
         try:
             ValueWriter().write(value)
             is_a_column = hasattr(value, "__len__") and np.ndim(value) > 0 and len(value) >= self.n_rows
         except (Unsupported, ValueError):
             is_a_column = True
-        return _Reference("own", name.removeprefix("_variable_")) if is_a_column else value
+        return _Reference("own", name.removeprefix(VARIABLE)) if is_a_column or not is_data(value) else value
 
 
 class _Reference:
@@ -110,57 +125,92 @@ class _Reference:
         self.parts = parts
 
 
-class Reader:
-    """Builds records again.
+class Reader(ValueReader):
+    """Builds records again. `functions` has the user's own objects, by name."""
 
-    Parameters
-    ----------
-    arrays
-        By their numbers, as text.
-    functions
-        The user's own objects, by name.
-    """
+    def __init__(self, arrays: ArrayReader, functions: Mapping[str, Any]) -> None:
+        super().__init__(arrays.outline)
+        self.functions, self._plain = functions, ValueReader(arrays.read)
+        self._expressions, self._budget = list[Expression](), Budget()
 
-    def __init__(self, arrays: Mapping[str, np.ndarray], functions: Mapping[str, Any]) -> None:
-        self.arrays, self.functions, self._expressions = arrays, functions, list[Expression]()
-
-    def read(self, node: Any) -> Any:
-        """Return the value of some JSON."""
-        if isinstance(node, list):
-            return [self.read(item) for item in node]
-        if not isinstance(node, dict):
-            return node
-        kind, parts = node["$"], self.read(node["parts"])
+    def _join(self, kind: str, parts: list[Any]) -> Any:
+        if kind == "expression":
+            return self._expression(*parts)
         if kind in _RECORDS:
-            return self._checked(_RECORDS[kind](**parts[0]))
+            record = build(_RECORDS[kind], *self.read(parts))
+            if isinstance(record, Term) and type(record.structure) not in _NAMES:
+                check_term_size(record)
+                return record.restructured(record.structure)
+            return record
         joiners: dict[str, Any] = {
-            "array": lambda number: self.arrays[str(number)],
             "absent": lambda: ABSENT,
             "same expression": self._expressions.__getitem__,
-            "family": lambda name, options: _FAMILIES[name](**options),
-            "own family": lambda name, value: (
-                self._own(name) if value is None else self._own(name).with_parameter(value)
-            ),
-            "own": self._own,
-            "module": {name: Module(name) for name in _MODULES}.__getitem__,
-            "numpy": {name: getattr(np, name) for name in FUNCTIONS}.__getitem__,
+            "family": self._family,
+            "own family": self._own_family,
+            "own": lambda name: self._own(name, cov.Structure),
         }
-        return (JOINERS.get(kind) or joiners[kind])(*parts)
+        if kind in joiners:
+            return joiners[kind](*self._plain.read(parts))
+        return super()._join(kind, parts) if kind in ("tuple", "dict", "array") else self._plain._join(kind, parts)
 
-    def _own(self, name: str) -> Any:
+    def _own(self, name: str, kind: type = object) -> Any:
         if name not in self.functions:
             raise FileError(f"This fit uses {name!r}, which a file cannot hold. Pass it: functions={{{name!r}: ...}}.")
         found = self.functions[name]
+        if not isinstance(found, kind):
+            raise FileError(f"This fit uses {name!r} as a {kind.__name__}, but it is a {type(found).__name__}.")
         return Module(found.__name__) if isinstance(found, ModuleType) else found
 
-    def _checked(self, record: Any) -> Any:
-        if isinstance(record, Expression):
-            if reason := why_unsafe(record, self.functions):
-                raise FileError(
-                    f"The formula's {record.name} uses {reason}, which a loaded fit may not run. Before fitting, "
-                    "put that step in a column, or in a function that you can pass to load()."
-                )
-            self._expressions.append(record)
-        if isinstance(record, Term) and type(record.structure) not in _NAMES:
-            return record.restructured(record.structure)
-        return record
+    def _family(self, name: str, options: dict[str, Any]) -> families.Family:
+        require(isinstance(options["link"], str), "a link has no name")
+        return build(_FAMILIES[name], options, unchecked=("link",))
+
+    def _own_family(self, name: str, parameter: Any) -> families.Family:
+        family = self._own(name, families.Family)
+        return family if parameter is None else family.with_parameter(parameter)
+
+    def _expression(self, node: Any) -> Expression:
+        """Return an expression. Apart from its variables it holds plain data, so it can reach no record."""
+        given = _entries(node)
+        variables = _entries(given.pop("bindings"))
+        values = {name: self._plain.read(own) for name, own in given.items()}
+        values["bindings"] = {name: self._variable(name, own) for name, own in variables.items()}
+        expression = build(LoadedExpression, values)
+        if expression.code is None:
+            require(expression.columns == {expression.name: expression.name}, "a column has two names")
+        else:
+            require(all(name.startswith("_column_") for name in expression.columns), "a name hides another")
+            if dotted := {name for name in self.functions if "." in str(name)}:
+                used = dotted.intersection(map(dotted_name, ast.walk(ast.parse(expression.code, mode="eval"))))
+                expression.bindings.update({VARIABLE + name: self._own(name) for name in used})
+        expression.rehearse(self._budget)
+        self._expressions.append(expression)
+        return expression
+
+    def _variable(self, identifier: str, node: Any) -> Any:
+        require(identifier.startswith(VARIABLE) and identifier.isidentifier(), "a name hides another")
+        name = identifier.removeprefix(VARIABLE)
+        match node:
+            case {"$": "own", "parts": parts}:
+                require(parts == [name], f"it gives {name!r} the meaning of another name")
+                by_attributes = any(str(key).startswith(f"{name}.") for key in self.functions)
+                return object() if by_attributes and name not in self.functions else self._own(name)
+            case {"$": "module", "parts": [module]} if module in MODULES:
+                value: Any = Module(module)
+            case {"$": "numpy", "parts": [function]} if computing(vars(np).get(function)):
+                value = vars(np)[function]
+            case _:
+                value = self._plain.read(node)
+                require(is_data(value), f"the variable {name!r} is no constant")
+        # A constant keeps the value that it had in training, whatever the caller's variable holds by now.
+        if name in self.functions and not (is_data(value) and is_data(self.functions[name])):
+            own = self._own(name)
+            if type(own) is not type(value) or own != value:
+                raise FileError(f"The file gives {name!r} another meaning than functions= does.")
+        return value
+
+
+def _entries(node: Any) -> dict[str, Any]:
+    """Return a dictionary whose values are still JSON."""
+    require(node["$"] == "dict", "an expression has no fields")
+    return dict(zip(*node["parts"], strict=True))

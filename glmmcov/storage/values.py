@@ -1,6 +1,8 @@
 """Plain data as JSON: numbers, labels, containers, arrays and tables. Anything else is {"$": kind, ...}."""
 
 import datetime
+import re
+from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any
@@ -9,9 +11,27 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+# A time zone's name can be a path, and NumPy's names for text can ask for any width.
+_ZONE = re.compile(r"(?!dateutil)[\w+:-]+(/[\w+-]+)*", re.ASCII)
+_DTYPE = re.compile(
+    r"(bool(ean)?|u?int|U?Int|[fF]loat|double|object|(large_)?string|date(time)?|time(delta|stamp)?|duration|period"
+    r"|interval)\d{0,2}(\[(?!.*dateutil)[\w\[\], =:+/-]{1,80})?",
+    re.ASCII,
+)
+
 
 class Unsupported(TypeError):
     """A value has no form in the file."""
+
+
+class Damaged(Exception):
+    """A file is not as `save` writes it. The message gives the cause."""
+
+
+def require(condition: Any, cause: str) -> None:
+    """Raise `Damaged` unless something holds."""
+    if not condition:
+        raise Damaged(cause)
 
 
 class ValueWriter:
@@ -82,9 +102,20 @@ def _split_label(value: Any) -> tuple[Any, ...]:
 
 def _index(values: Any, dtype: str, name: Any) -> pd.Index:
     index = pd.Index(values, dtype=None if isinstance(values, np.ndarray) else object, name=name, tupleize_cols=False)
-    with suppress(TypeError, ValueError, ImportError):  # a type that this pandas lacks leaves the labels as objects
-        return index.infer_objects() if dtype == "str" else index.astype(dtype)
+    # A type that this pandas lacks leaves the labels as objects.
+    with suppress(TypeError, ValueError, ImportError, NotImplementedError):
+        return index.astype(dtype) if _DTYPE.fullmatch(dtype) else index.infer_objects() if dtype == "str" else index
     return index
+
+
+def _time(text: str, zone: str | None) -> pd.Timestamp:
+    require(not zone or _ZONE.fullmatch(zone), "a time zone has no proper name")
+    return pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
+
+
+def _decimal(text: str) -> Decimal:
+    require(len(text) < 1_000 and abs(Decimal(text).adjusted()) < 1_000, "a label has thousands of digits")
+    return Decimal(text)
 
 
 def _objects(values: list[Any], shape: tuple[int, ...]) -> np.ndarray:
@@ -92,8 +123,11 @@ def _objects(values: list[Any], shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _sparse(data: np.ndarray, indices: np.ndarray, starts: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+    # Compiled code trusts the indices, and SciPy's own check passes over a matrix that claims to be empty.
+    is_whole = indices.dtype.kind == starts.dtype.kind == "i" and data.dtype.kind in "biuf" and len(shape) == 2
+    require(is_whole and (starts[1:] >= starts[:-1]).all(), "a sparse matrix has impossible indices")
     matrix = sparse.csr_array((data, indices, starts), shape)
-    matrix.check_format()  # compiled code trusts the indices
+    matrix.check_format()
     return matrix
 
 
@@ -101,7 +135,7 @@ def _frame(columns: list[pd.Index], index: pd.Index, names: pd.Index) -> pd.Data
     return pd.DataFrame({k: own.array for k, own in enumerate(columns)}, index).set_axis(names, axis=1)
 
 
-JOINERS: dict[str, Any] = {
+_JOINERS: dict[str, Any] = {
     "tuple": lambda *items: items,
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "objects": _objects,
@@ -114,12 +148,34 @@ JOINERS: dict[str, Any] = {
     "levels": lambda tuples, names: pd.MultiIndex.from_tuples(tuples, names=names),
     "index": _index,
     "missing": lambda: pd.NA,
-    "time": lambda text, zone: pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text),
+    "time": _time,
     "date": datetime.date.fromisoformat,
     "clock": datetime.time.fromisoformat,
     "duration": pd.Timedelta,
     "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     "interval": pd.Interval,
-    "decimal": Decimal,
+    "decimal": _decimal,
     "bytes": bytes.fromhex,
 }
+
+
+class ValueReader:
+    """Turns JSON into plain values again. `array` returns an array by its number."""
+
+    def __init__(self, array: Callable[[int], np.ndarray]) -> None:
+        self.array = array
+
+    def read(self, node: Any) -> Any:
+        """Return the value of some JSON."""
+        if isinstance(node, list):
+            return [self.read(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        is_marked = node.keys() == {"$", "parts"} and isinstance(node["parts"], list)
+        require(is_marked, "a value in it has no kind")
+        return self._join(node["$"], node["parts"])
+
+    def _join(self, kind: str, parts: list[Any]) -> Any:
+        """Return a value from the name of its kind and the JSON of its parts."""
+        require(kind == "array" or kind in _JOINERS, f"it has a value of the kind {kind!r:.40} where none can be")
+        return (self.array if kind == "array" else _JOINERS[kind])(*self.read(parts))

@@ -155,7 +155,7 @@ def test_code_in_a_file_is_refused(code, path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda text: text.replace('"format":1', '"format":2'), "format 2.*upgrade"),
+        (lambda text: text.replace('"format":1', '"format":99'), "format 99.*upgrade"),
         (lambda text: text.replace('"$":"trace"', '"$":"subprocess.Popen"'), "damaged"),
         (lambda text: text[:500], "damaged"),
         (lambda text: "[]", "damaged"),

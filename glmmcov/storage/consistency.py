@@ -1,0 +1,232 @@
+"""Whether the shapes, codes and indices of a loaded design and its estimates agree. Later work trusts them."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmmcov.cov.known_matrix import Known
+from glmmcov.cov.modified_cholesky import Cholesky
+from glmmcov.design import Design, Term
+from glmmcov.design.matrices.model_matrix import feature_values
+from glmmcov.design.terms.grouping import Grouping
+from glmmcov.design.terms.matrix_spec import MatrixSpec
+from glmmcov.design.terms.term_options import MAX_PARAMETERS, MAX_SIZE
+from glmmcov.engines.base import Estimates, NetworkEstimates, TermEstimates
+from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
+from glmmcov.storage.values import require
+
+# A row's memberships are all the choices of one column from each sum.
+_MOST_MEMBERSHIPS = 10_000
+# The parameters beside β and the covariances': the family's, a serial term's and a mixture's.
+_MOST_OTHERS = 1_000
+
+
+def check_fit(design: Design, estimates: Estimates) -> set[int]:
+    """Raise `Damaged` unless the parts agree. Return the `id` of each array whose shape follows from the model's."""
+    checker = _Checker(design)
+    with np.errstate(all="ignore"):
+        checker.fixed_part()
+        for term in design.terms:
+            checker.term(term)
+        checker.estimates(estimates)
+    return checker.expected
+
+
+def check_term_size(term: Term) -> None:
+    """Refuse a term that is larger than any fit's, before anything of its size is built."""
+    require(0 < len(term.levels) <= term.size <= MAX_SIZE, "a random term has an impossible size")
+
+
+def _values(array: Any) -> np.ndarray:
+    """Return the numbers to check: only one of an outline, which repeats it."""
+    if sparse.issparse(array):
+        return array.data
+    return array if any(array.strides) else array.flat[:1]
+
+
+class _Checker:
+    def __init__(self, design: Design) -> None:
+        require(design.tally is not None and design.partitions is None and design.offset is None, "it holds rows")
+        assert design.tally is not None
+        self.design, self.tally, self.expected = design, design.tally, set[int]()
+        self.n_fixed, self.n_cells = design.fixed.n_columns, design.fixed.n_rows
+        self.n_features = len(self.tally.features)
+
+    def array(self, name: str, array: Any, *shape: int | range, finite: bool = True) -> None:
+        """Check a matrix's shape, in which a range stands for any of its lengths."""
+        is_numeric = (isinstance(array, np.ndarray) or sparse.issparse(array)) and array.dtype.char in "fdbhilq"
+        require(is_numeric, f"the array of {name} holds no numbers")
+        fits = array.ndim == len(shape) and all(
+            found in side if isinstance(side, range) else found == side
+            for found, side in zip(array.shape, shape, strict=True)
+        )
+        require(fits, f"the array of {name} has the shape {array.shape}, which does not suit the model")
+        require(not finite or np.isfinite(_values(array)).all(), f"the array of {name} is not finite")
+        self.expected.add(id(array))
+
+    def codes(self, name: str, codes: np.ndarray, length: int | range, n_levels: int) -> None:
+        self.array(name, codes, length)
+        values = _values(codes)
+        require(codes.dtype.kind == "i" and ((values >= 0) & (values < n_levels)).all(), f"the {name} are out of range")
+
+    def fixed_part(self) -> None:
+        design, tally, basis, p = self.design, self.tally, self.design.basis, self.n_fixed
+        self.matrix_spec(design.recipe)
+        self.codes("fixed columns", design.columns, p, len(design.recipe.names))
+        names = tuple(design.recipe.names[j] for j in design.columns)
+        require(names == design.fixed.names and not design.fixed.blocks, "the fixed effects have two sets of names")
+        self.codes("narrow columns", basis.narrow, range(p + 1), p)
+        self.codes("wide columns", basis.wide, p - len(basis.narrow), p)
+        require(len({*basis.narrow, *basis.wide}) == p, "the basis repeats a column")
+        self.array("the basis", basis.whitener, len(basis.narrow), len(basis.narrow))
+        self.array("the basis", basis.wide_scale, len(basis.wide))
+
+        require(0 < self.n_cells <= tally.totals.n_rows and tally.totals.weight > 0, "it has more cells than rows")
+        self.array("the cells' counts", tally.counts, self.n_cells)
+        self.array("the cells' moments", tally.moments, self.n_cells, self.n_features, self.n_features)
+        features = feature_values([term.rows.matrix for term in design.terms])
+        require(list(features) == list(tally.features), "the random slopes have two sets of names")
+        is_scaled = all(math.isfinite(centre) and 0 < scale < math.inf for centre, scale in tally.features.values())
+        require(is_scaled, "a random slope has no scale")
+        keys = [term.key for term in design.terms]
+        require(keys == list(tally.replicate_columns), "the random terms have two sets of names")
+        require(all({*own} <= {*names} for own in tally.replicate_columns.values()), "it names an unknown column")
+
+    def matrix_spec(self, spec: MatrixSpec) -> None:
+        widths = [math.prod(len(part.names) for part in parts) for _, parts in spec.products]
+        require(sum(widths) == len(spec.names) == len(spec.term_of_column), "a matrix has too few or too many names")
+        require(len(set(spec.names)) == len(spec.names), "two columns have one name")
+        require(all(levels.is_unique and len(levels) for levels in spec.levels.values()), "a factor repeats a level")
+        for scale, parts in spec.products:
+            require(math.isfinite(scale), "a term's multiple is not finite")
+            for part in parts:
+                require((part.table is None) != (part.expression in spec.levels), "a factor has no levels or no coding")
+                if part.table is not None:
+                    self.array("a coding", part.table, len(spec.levels[part.expression]), len(part.names))
+                elif part.expression.code is None:
+                    require(part.names == [part.expression.name], "a column has two names")
+
+    def grouping(self, grouping: Grouping) -> None:
+        require(len(grouping.levels) == len(grouping.combinations) == max(len(grouping.factors), 1), "a factor is lost")
+        require(0 < math.prod(map(len, grouping.factors)) <= _MOST_MEMBERSHIPS, "a grouping has impossible columns")
+        require(len(grouping) > 0 if grouping.factors else len(grouping) == 1, "a grouping has no levels")
+        for levels, codes in zip(grouping.levels, grouping.combinations, strict=True):
+            require(levels.is_unique, "a grouping repeats a level")
+            self.codes("codes of a grouping", codes, len(grouping), len(levels))
+        require(len(grouping) <= math.prod(map(len, grouping.levels)), "a grouping repeats a level")
+
+    def term(self, term: Term) -> None:
+        check_term_size(term)
+        self.matrix_spec(term.effects)
+        for grouping in (term.replicates, term.groups):
+            if grouping is not None:
+                self.grouping(grouping)
+        n_groups = 1 if term.groups is None else len(term.groups)
+        matrix = term.rows.matrix
+        sizes = {term.size, matrix.n_columns, n_groups * len(term.effects.names)}
+        has_levels = len(term.levels) == (term.size if term.groups is None else n_groups)
+        require(len(sizes) == 1 and has_levels, "a random term has too few or too many labels")
+        require(term.labels.is_unique and term.levels.is_unique, "a random term repeats a label")
+        require(matrix.n_rows == self.n_cells and matrix.blocks and not term.rows.unplaced, "a term has other cells")
+        self.codes("codes of the cells", term.rows.codes, self.n_cells, term.n_replicates)
+        for block in matrix.blocks:
+            self.codes("positions of effects", block.positions, range(term.size + 1), term.size)
+            self.array("loadings", block.table, 1 if block.codes is None else range(1, 2**62), len(block.positions))
+            if block.codes is not None:
+                self.codes("codes of the loadings", block.codes, self.n_cells, block.table.shape[0])
+            require((block.values is None) == (block.feature == ""), "a random slope has no name")
+            if block.values is not None:
+                self.array("a random slope", block.values, self.n_cells)
+        require((term.times is None) == (term.periods is None), "a serial term has no periods")
+        if term.times is not None and term.periods is not None:
+            self.array("times", term.times, term.n_replicates)
+            require(len(term.periods) == len(term.times) and (np.diff(term.times) > 0).all(), "its times do not rise")
+        self.structure(term)
+
+    def structure(self, term: Term) -> None:
+        structure, size = term.structure, term.size
+        if isinstance(structure, Cholesky):
+            # As text these would be formulas, which are run as the caller's own code.
+            tables = (structure.table, structure.ar, structure.innovation)
+            require(all(isinstance(own, pd.DataFrame) for own in tables), "cholesky() has no tables")
+            require(len(structure.places) == size, "cholesky() has other levels than its term")
+        if isinstance(structure, Known):
+            is_aligned = structure.matrix is not None and structure.matrix.shape == (len(term.levels),) * 2
+            require(is_aligned and structure.width * len(term.levels) == size, "known() has other levels than its term")
+        count = structure.n_parameters(size)
+        require(0 <= count <= max(MAX_PARAMETERS, size**2), "a structure has an impossible number of parameters")
+        require(0 < getattr(structure, "rank", 1) <= size, "a structure has more factors than effects")
+        require(len(structure.factor(np.zeros(count), size)) == size, "a structure has another size than its term")
+
+    def estimates(self, estimates: Estimates) -> None:
+        p, terms = self.n_fixed, self.design.terms
+        require(type(estimates.family) is type(self.design.family), "it has two families")
+        require(len(estimates.terms) == len(terms), "the estimates are of other terms")
+        require(estimates.spread is None and estimates.expansion is None, "it holds an engine's working")
+        self.array("β", estimates.beta, p)
+        self.array("β's covariance", estimates.vcov, p, p, finite=False)
+        if estimates.freedom is not None:
+            self.array("degrees of freedom", estimates.freedom, p, finite=False)
+        for term, own in zip(terms, estimates.terms, strict=True):
+            self.term_estimates(term, own)
+        if estimates.network is not None:
+            self.network(estimates.network)
+        require(estimates.kept is not None, "it has no sums in place of the rows")
+        assert estimates.kept is not None
+        self.sums(estimates.kept)
+
+    def term_estimates(self, term: Term, own: TermEstimates) -> None:
+        for factor in (own.factor, own.scale_factor):
+            self.array("D's factor", factor, term.size, range(2 * max(term.size, term.n_columns) + 2))
+        self.array("the effects", own.modes, term.n_replicates, term.size)
+        self.array("the effects' errors", own.mode_sd, term.n_replicates, term.size, finite=False)
+        require(0 <= own.rank <= term.size, "D has an impossible rank")
+        require(type(own.distribution) is type(term.distribution), "a term has two distributions")
+        require((own.chain is None) == (term.times is None), "a serial term has no correlation")
+        if own.chain is not None:
+            self.array("times", own.chain.times, term.n_replicates)
+            is_same = term.times is not None and np.array_equal(own.chain.times, term.times)
+            require(is_same and math.isfinite(own.chain.parameter), "a serial term has two sets of times")
+
+    def network(self, network: NetworkEstimates) -> None:
+        require(0 <= network.term < len(self.design.terms), "the network is of no term")
+        size = self.design.terms[network.term].size
+        self.array("the network", network.precision, size, size)
+        require((network.path is None) == (network.precisions is None), "the network has half a path")
+        if network.path is not None:
+            self.array("the networks on the path", network.precisions, len(network.path), size, size)
+
+    def sums(self, sums: SavedSums) -> None:
+        for own in (sums.laplace, sums.linear):
+            if own is not None:
+                self.saved_pass(own)
+        require((sums.charts is None) == (sums.spread is None), "D's errors are incomplete")
+        if sums.charts is None or sums.spread is None:
+            return
+        for term, (theta, noise, rotation) in zip(self.design.terms, sums.charts, strict=True):
+            self.array("D's parameters", theta, term.structure.n_parameters(term.size))
+            require(math.isfinite(noise), "D's errors are not finite")
+            if rotation is not None:
+                self.array("D's rotation", rotation, term.size, term.size)
+        count = sum(len(theta) for theta, _, _ in sums.charts)
+        self.array("D's errors", sums.spread, range(count, count + _MOST_OTHERS), len(sums.spread), finite=False)
+        if sums.log_sigma is not None:
+            self.array("σ's slopes", sums.log_sigma, len(sums.spread), finite=False)
+
+    def saved_pass(self, own: SavedPass) -> None:
+        p, cells, features, terms = self.n_fixed, self.n_cells, self.n_features, self.design.terms
+        n_effects = sum(term.n_replicates * term.size for term in terms)
+        self.array("the cells' weights", own.cell_weights, cells, features, features)
+        self.array("β's weights", own.fixed_weights, p, p)
+        self.array("the cross-products", own.cross, n_effects, p)
+        self.array("the effects' score", own.effect_score, n_effects)
+        self.array("β's score", own.fixed_score, p)
+        self.array("β", own.beta, p)
+        for term, modes in zip(terms, own.modes, strict=True):
+            self.array("the effects", modes, term.n_replicates, term.size)
+        if own.tilt is not None:
+            self.array("the tilt", own.tilt[0], p)
+            self.array("the tilt", own.tilt[1], cells, features)
