@@ -14,7 +14,7 @@ from glmmcov.design.matrices.model_matrix import feature_values
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.term_options import MAX_PARAMETERS, MAX_SIZE
-from glmmcov.engines.base import Estimates, NetworkEstimates, TermEstimates
+from glmmcov.engines.estimates import Estimates, NetworkEstimates, TermEstimates
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 from glmmcov.storage.values import require
 
