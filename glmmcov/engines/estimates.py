@@ -1,12 +1,12 @@
 """The plain record that an engine returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import FloatArray, Matrix, dense
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.dist import Distribution
 from glmmcov.families import Family
@@ -188,6 +188,8 @@ class Estimates:
         The sampling engines keep their covariances' parameters here, with the covariance of all but β.
     expansion : optional
         The package's own engines keep their last cell sums here, which spares later passes over the rows.
+    vcov_root : ndarray, optional
+        R with RR' = `vcov`, where coefficients are so nearly collinear that x'Vx would be lost in rounding.
     """
 
     beta: FloatArray
@@ -214,6 +216,14 @@ class Estimates:
     kept: SavedSums | None = field(default=None, repr=False)
     spread: tuple[Sequence[Covariance], FloatArray] | None = field(default=None, repr=False)
     expansion: WorkingModel | None = field(default=None, repr=False)
+    vcov_root: FloatArray | None = field(default=None, repr=False)
+
+    def variances_of(self, rows: Matrix) -> FloatArray:
+        """Return the variance of x'β for each row x of a matrix."""
+        root = self.vcov_root
+        if root is not None and np.allclose((root**2).sum(axis=1), np.diag(self.vcov), rtol=1e-9, atol=0):
+            return ((rows @ root) ** 2).sum(axis=1)
+        return (dense(rows @ self.vcov) * dense(rows)).sum(axis=1)
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"expansion": None}
+        return {part.name: getattr(self, part.name) for part in fields(self)} | {"expansion": None}

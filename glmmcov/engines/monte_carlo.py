@@ -15,7 +15,7 @@ from glmmcov.design import Design
 from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.estimates import Estimates, TermEstimates, Trace
 from glmmcov.engines.laplace import laplace_like
-from glmmcov.engines.to_estimates import separated_columns
+from glmmcov.engines.to_estimates import fixed_estimates, separated_columns
 from glmmcov.errors import FitError, ModelError
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.integrals.components import Components
@@ -265,8 +265,7 @@ def _conclude(ending: SamplingResult, scored: SampledPoint, started: float) -> E
         f"{ending.error:.1%} of a standard error in the estimates."
     )
     return Estimates(
-        beta=design.basis.to_user(at.beta),
-        vcov=design.basis.covariance_to_user(covariance_of_all[:p, :p]),
+        **fixed_estimates(design.basis, at.beta, covariance_of_all[:p, :p]),
         terms=tuple(terms),
         family=at.family,
         loglik=scored.loglik,

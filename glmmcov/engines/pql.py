@@ -14,7 +14,7 @@ from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.estimates import Estimates, Trace
 from glmmcov.engines.from_estimates import open_problem, working_model
 from glmmcov.engines.laplace import laplace_like, working_jackknife
-from glmmcov.engines.to_estimates import laplace_loglik, separated_columns, term_estimates
+from glmmcov.engines.to_estimates import fixed_estimates, laplace_loglik, separated_columns, term_estimates
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -101,8 +101,7 @@ class PenalisedQuasiLikelihood(IterativeEngine):
             else f"it reached max_iterations with {gain:.2g} still to gain"
         )
         return Estimates(
-            beta=design.basis.to_user(point.beta),
-            vcov=design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.information_factor)),
+            **fixed_estimates(design.basis, point.beta, point.dispersion * cholesky_inverse(point.information_factor)),
             terms=term_estimates(point),
             family=family,
             loglik=loglik,

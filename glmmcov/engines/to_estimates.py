@@ -3,10 +3,12 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.design.matrices.aliasing import Basis
 from glmmcov.engines.estimates import Estimates, TermEstimates, Trace
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -15,7 +17,7 @@ from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.pirls import pirls
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
-from glmmcov.likelihood.linalg.batched import cholesky_inverse
+from glmmcov.likelihood.linalg.batched import cholesky_inverse, ridged_cholesky
 from glmmcov.likelihood.optimize.newton import OptimizeResult
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
@@ -24,6 +26,15 @@ from glmmcov.likelihood.rows.sums import Maxima
 # At a maximum a further Newton step moves no η. Under separation it moves some by 0.03 to 1, for ever.
 _RUNAWAY = 0.01
 _INTEGRALS = {"laplace": " (Laplace approximation)", "agq": " (adaptive Gauss-Hermite quadrature, {points} points)"}
+
+
+def fixed_estimates(basis: Basis, beta: FloatArray, covariance: FloatArray) -> dict[str, Any]:
+    """Return the fields of `Estimates` that hold β and its covariance, given both in the internal units."""
+    vcov, root = basis.covariance_to_user(covariance), None
+    unit = np.diag(vcov) ** -0.5
+    if (np.abs(np.triu(vcov, 1) * np.outer(unit, unit)) > 1 - 1e-6).any():  # as an intercept beside Unix time
+        root = basis.to_user(ridged_cholesky(covariance))
+    return {"beta": basis.to_user(beta), "vcov": vcov, "vcov_root": root}
 
 
 def glmm_estimates(
@@ -35,8 +46,7 @@ def glmm_estimates(
     is_exact = not point.covariances or point.family.linear
     separated = separated_columns(problem, outcome.model.fixed_step) if outcome.converged else ()
     return Estimates(
-        beta=problem.design.basis.to_user(point.beta),
-        vcov=problem.design.basis.covariance_to_user(covariance[:p, :p]),
+        **fixed_estimates(problem.design.basis, point.beta, covariance[:p, :p]),
         terms=term_estimates(point.working),
         family=point.family,
         loglik=outcome.point.value,
@@ -59,8 +69,9 @@ def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int, st
     _, flat = outcome.model.inverse_information(point.on_boundary)
     no_residual = outcome.converged and point.near_limit
     return Estimates(
-        beta=problem.design.basis.to_user(point.beta),
-        vcov=problem.design.basis.covariance_to_user(point.dispersion * cholesky_inverse(point.information_factor)),
+        **fixed_estimates(
+            problem.design.basis, point.beta, point.dispersion * cholesky_inverse(point.information_factor)
+        ),
         terms=term_estimates(point),
         family=problem.design.family.with_dispersion(point.dispersion),
         loglik=float(point.value),

@@ -39,7 +39,11 @@ class VarianceShares:
         }
         mean = estimates.family.typical_mean(design.response.y, design.response.weights)
         fixed = float(design.fixed.dot(estimates.beta).var(ddof=1))
-        return cls(fixed, pd.Series(random, dtype=float), estimates.family.latent_variance(mean))
+        family, residual = estimates.family, estimates.family.latent_variance(mean)
+        if not family.discrete:  # weights are precisions, so a row's variance is σ² / w whatever their units
+            spread = float(np.mean(1 / design.response.weights))
+            residual = np.log1p(np.expm1(residual) * spread) if family.link.multiplicative else residual * spread
+        return cls(fixed, pd.Series(random, dtype=float), residual)
 
     @property
     def icc(self) -> pd.Series:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, batches, dense
 from glmmcov.design import Design, Term
@@ -15,6 +15,8 @@ from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.errors import DataWarning, ModelError, warn
+from glmmcov.inference.hypotheses import critical_values
+from glmmcov.inference.satterthwaite import degrees_of_freedom
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
@@ -106,7 +108,8 @@ def predict(
     columns = {"estimate": transform(eta)}
     if level is not None:
         se = np.sqrt(_variance(design, estimates, rows, effects == "conditional" and bool(rows.terms)))
-        margin, step = special.ndtri((1 + level) / 2) * se, 1e-4 * se
+        freedom = degrees_of_freedom(design, estimates, rows.fixed.to_sparse())
+        margin, step = critical_values(freedom, level) * se, 1e-4 * se
         low, high = eta - margin, eta + margin
         if link.positive and scale == "response":  # the mean is unbounded as η falls to zero
             low = np.maximum(low, 0.0)
@@ -159,7 +162,7 @@ def _variance(design: Design, estimates: Estimates, rows: Rows, conditional: boo
             variance += prior_variance(term, found.covariance, placement, interpolation_weights(placement, found)[1])
     for run in batches(n, p):
         slope = fixed[run].toarray() - loadings[run] @ falls if conditional else fixed[run]
-        variance[run] += (dense(slope @ estimates.vcov) * dense(slope)).sum(axis=1)
+        variance[run] += estimates.variances_of(slope)
     return np.maximum(variance, 0.0)
 
 

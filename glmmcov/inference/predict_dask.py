@@ -10,6 +10,7 @@ from glmmcov.design.building.new_data import new_rows
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError
 from glmmcov.inference.predict import predict
+from glmmcov.inference.satterthwaite import uses_satterthwaite
 from glmmcov.inference.strip_rows import with_saved_sums, without_rows
 
 
@@ -20,7 +21,7 @@ def predict_lazily(
     if not isinstance(offset, str | None):
         raise ModelError("On Dask, offset= must be the name of a column.")
     effects, _, level = how
-    if level is not None and effects == "conditional":
+    if level is not None and (effects == "conditional" or uses_satterthwaite(design, estimates)):
         estimates = with_saved_sums(design, estimates, errors_of_d=False)
     on_partition = partial(_on_partition, without_rows(design), estimates, offset, allow_new, how)
     return data.map_partitions(on_partition, meta=on_partition(data._meta))  # which also checks the columns at once

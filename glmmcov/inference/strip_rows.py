@@ -51,7 +51,7 @@ def with_saved_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> 
         return estimates
     with at_estimates(design, estimates) as working:
         kept = SavedSums(SavedPass.of(working.model))
-    if errors_of_d and design.terms and estimates.family.linear and design.is_scale_free:
+    if design.terms and estimates.family.linear and design.is_scale_free:
         with open_problem(design) as problem:
             kept = replace(kept, linear=SavedPass.of(linear_point(problem, estimates).model))
     if errors_of_d and not estimates.network and (design.terms or estimates.family.parameters):

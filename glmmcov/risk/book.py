@@ -1,5 +1,6 @@
 """A table of obligors, placed in a fit's design."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -12,7 +13,9 @@ from glmmcov.cov.serial import AR1Precision
 from glmmcov.design import Design, Table, Term
 from glmmcov.design.building.new_data import Rows, evaluate_new, place_rows
 from glmmcov.design.columns import frames
+from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.model_frame import ModelFrame
+from glmmcov.design.matrices.codes import locate
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.errors import DataError, DataWarning, listing, warn
@@ -26,18 +29,22 @@ class Book:
     ----------
     levels
         For each term, codes of the obligors that share a replicate, whether the fit has seen it or not.
-    parts
-        The labels of those codes, unless the whole book shares one.
     absent
         For each term, the factors of its replicates that the book has no column for.
+    periods
+        For each term, whether some factor of its replicates is a period, which all obligors live through together.
+    within_period, parts
+        Codes of the obligors that share a replicate within one period, and their labels unless all do.
     """
 
     frame: Table
     amounts: FloatArray
     rows: Rows
     levels: list[IntArray]
-    parts: list[pd.Index | None]
     absent: list[list[str]]
+    periods: list[bool]
+    within_period: list[IntArray]
+    parts: list[pd.Index | None]
 
 
 def read_book(design: Design, data: Any, exposure: Any, lgd: Any, offset: Any) -> Book:
@@ -64,11 +71,28 @@ def read_book(design: Design, data: Any, exposure: Any, lgd: Any, offset: Any) -
         )
     pairs = list(zip(design.terms, present, strict=True))
     placements = [_placed(term, values, len(factors) == len(term.replicates.factors)) for term, factors in pairs]
-    groupings = [Grouping.learn(factors, values) for factors in present]
-    levels = [codes for _, (codes,) in groupings]
-    parts = [grouping.labels if grouping.factors else None for grouping, _ in groupings]
+    levels = [Grouping.learn(factors, values)[1][0] for factors in present]
     absent = [[own[0].name for own in term.replicates.factors if own not in factors] for term, factors in pairs]
-    return Book(frame, amounts, place_rows(design, frame, values, given, placements), levels, parts, absent)
+    others = [[factor for factor in factors if not _is_period(design, term, factor, values)] for term, factors in pairs]
+    periods = [len(factors) < len(term.replicates.factors) for term, factors in zip(design.terms, others, strict=True)]
+    groupings = [Grouping.learn(factors, values) for factors in others]
+    within, parts = [codes for _, (codes,) in groupings], [g.labels if g.factors else None for g, _ in groupings]
+    rows = place_rows(design, frame, values, given, placements)
+    return Book(frame, amounts, rows, levels, absent, periods, within, parts)
+
+
+def _is_period(design: Design, term: Term, factor: Sequence[Expression], values: ModelFrame) -> bool:
+    """Return whether a factor of a term's replicates names the book's periods, and not firms or regions.
+
+    It does if it indexes a serial or between-group term, has one value throughout, or has only a few values
+    that are all new.
+    """
+    timed = [other for other in design.terms if other.times is not None or other.groups is not None]
+    if any(factor[0].name == other.replicates.name for other in timed):
+        return True
+    labels = values[factor[0]].single(factor[0].name).drop_duplicates()
+    known = term.replicates.levels[list(term.replicates.factors).index(factor)]
+    return len(labels) == 1 or (len(labels) <= values.n_rows / 10 and bool((locate(labels, known) < 0).all()))
 
 
 def _placed(term: Term, values: ModelFrame, has_replicates: bool) -> TermRows:

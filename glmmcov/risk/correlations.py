@@ -18,7 +18,7 @@ def implied_correlations(design: Design, estimates: Estimates, book: Book) -> tu
     """Return the asset and default correlations of two typical obligors, over the effects' long-run distribution.
 
     The groups are those of the between-group term. The two obligors share its replicate, and that
-    of any term that the book lacks a column for. A typical obligor has its group's mean loadings and probability.
+    of any term that runs over periods. A typical obligor has its group's mean loadings and probability.
     """
     link, terms = estimates.family.link, list(zip(design.terms, estimates.terms, book.rows.terms, strict=True))
     main, labels, member = _groups(design, book)
@@ -27,9 +27,9 @@ def implied_correlations(design: Design, estimates: Estimates, book: Book) -> tu
     parts = [(1.0, 0.0, np.zeros_like(shared))]
     for k, (term, own, placement) in enumerate(terms):
         variances += prior_variance(term, own.covariance, placement)
-        if k != main and not book.absent[k]:
+        if k != main and not book.periods[k]:
             continue
-        loadings, levels = mean @ placement.matrix.to_sparse().toarray(), book.levels[k]
+        loadings, levels = mean @ placement.matrix.to_sparse().toarray(), book.within_period[k]
         in_level = mean @ summing(levels, int(levels.max()) + 1).T
         together = 1.0 if k == main and term.group_labels is not None else (in_level @ in_level.T).toarray()
         shared += together * (loadings @ own.covariance @ loadings.T)
@@ -76,10 +76,10 @@ def _groups(design: Design, book: Book) -> tuple[int, pd.Index, sparse.csr_array
             member = sparse.csr_array(1.0 * (by_group @ abs(book.rows.terms[k].matrix.to_sparse()).T > 0))
             used = np.flatnonzero(member.sum(axis=1))
             return k, groups[used], member[used]
-    shared = [k for k, _ in terms if book.absent[k]]
+    shared = [k for k, _ in terms if book.periods[k]]
     divided = {k: labels for k in shared if (labels := book.parts[k]) is not None}
     if divided:  # as for (1 | industry:quarter) with no cov=
         main, labels = min(divided.items(), key=lambda pair: len(pair[1]))
-        return main, labels, sparse.csr_array(summing(book.levels[main], len(labels)))
+        return main, labels, sparse.csr_array(summing(book.within_period[main], len(labels)))
     main = min(shared, key=lambda k: design.terms[k].distribution is None, default=-1)
     return main, pd.Index(["all"]), sparse.csr_array(np.ones((1, len(book.amounts))))

@@ -144,3 +144,17 @@ def test_a_group_with_few_events_in_large_cells_is_a_warning():
         fit = probit(formula, data).fit("em")
     assert fit.D.iloc[0, 0] < 0.7 * probit(formula, data).fit().D.iloc[0, 0]
     assert not probit(formula, data[groups > 0]).fit("em").summary().warnings
+
+
+@pytest.mark.filterwarnings("ignore::glmmcov.ConvergenceWarning")
+@pytest.mark.parametrize("structure", ["factors(1, unique=False)", "factors(2, unique=False)", "unstructured"])
+@pytest.mark.parametrize("seed", range(6))
+def test_absent_cells_cannot_inflate_the_averages_under_a_low_rank(structure, seed):
+    rng = np.random.default_rng(seed)
+    periods = 5 if structure == "unstructured" else 20  # so that it too has a low rank
+    g, a = np.divmod(np.repeat(np.arange(5 * periods), 2), 5)
+    effects, x = rng.multivariate_normal(np.zeros(5), 0.05 * np.eye(5) + 0.05, periods), rng.normal(size=len(g))
+    data = pd.DataFrame({"g": g, "a": a, "x": x, "y": rng.binomial(400, stats.norm.cdf(effects[g, a] + x / 4))})
+    formula = f"cbind(y, 400 - y) ~ x + (1 | a:g, cov={structure})"
+    whole, part = (probit(formula, rows).fit("em", moments="averages") for rows in (data, data[6:]))
+    assert np.trace(part.D) / np.trace(whole.D) < (3 if structure == "unstructured" else 1.3)

@@ -22,7 +22,9 @@ def problem_for(random, family, link, seed, fixed="x + z", split=None):
     design = gc.GLMM(f"y ~ {fixed} + offset(z / 50) + {random}", data, family, link=link, weights="w")._design
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(chunks, "CHUNK_ROWS", 100)  # so that cells span chunks
-        return Problem(design, 1, None if split is None else data[split].to_numpy())
+        problem = Problem(design, 1, None if split is None else data[split].to_numpy())
+        assert len(problem.rows.chunks) == 3  # they are built when first used
+    return problem
 
 
 def laplace_point(problem, seed):

@@ -35,12 +35,19 @@ class FixedPoint:
     distance: float
 
 
-def second_moments(point: MeanFieldPoint) -> FloatArray:
-    """Return the mean over replicates of E[uu'], by parts."""
+def second_moments(point: MeanFieldPoint, previous: FloatArray | None = None) -> FloatArray:
+    """Return the mean over replicates of E[uu'], by parts.
+
+    Absent cells are filled in by their regression on the others. The averages vary in every direction, by
+    their noise and by whatever the structure leaves out of the `previous` moments. Under a D of low rank
+    alone, a few cells would fix the factors exactly, and their noise would grow without bound in the rest.
+    """
     working, layout = point.working, point.problem.layout
     (covariance,), counts = point.covariances, working.unit.weights
     term = covariance.term
-    factor = np.linalg.cholesky(covariance.matrix + 1e-4 * covariance.noise**2 * np.eye(term.width))
+    left_out = 0.0 if previous is None else np.diagonal(previous - covariance.matrix, axis1=1, axis2=2)[:, None]
+    variances, directions = np.linalg.eigh(covariance.matrix + np.maximum(left_out, 0.0) * np.eye(term.width))
+    factor = directions * np.sqrt(np.maximum(variances, covariance.noise**2))[:, None]
     exact, matrix = point.problem.solver(_EXACT * counts, [factor]), factor @ factor.mT
     totals = working.scores + layout.weigh(counts, working.effects)  # Z'(E[y*] − Xβ)
     means = term.view(exact.times_s(_EXACT * totals))
@@ -80,7 +87,11 @@ def fixed_point(point: MeanFieldPoint, m_step: MStep, max_iterations: int) -> Fi
         covariances, model = m_step(state[p:].reshape(moments.shape)), point.working.model
         start = model.mode(problem.factorize(model.sums, covariances), state[:p] - point.beta)
         point = point.near(problem, point.family, covariances, start, min(1e-3 * distance, 1e-2), 0.0, 500)
-        working, moments, iteration = point.working, second_moments(point), iteration + 1
+        working, moments, iteration = (
+            point.working,
+            second_moments(point, state[p:].reshape(moments.shape)),
+            iteration + 1,
+        )
         # Newton's step on 3.7, in which X is taken within cells.
         slope = working.beta_information - means.T @ working.factorization.times_m(dense(working.model.cross))
         beta = point.beta + np.linalg.solve(slope, working.fixed_gradient - means.T @ working.scores)
