@@ -24,16 +24,19 @@ from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.glasso.objective import held_at
 from glmmcov.likelihood.glasso.proximal_newton import Moments, off_diagonal
 from glmmcov.likelihood.laplace.driver import maximize_laplace
+from glmmcov.likelihood.laplace.multistart import best_of_restarts
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import joint_start
-from glmmcov.likelihood.optimize.newton import OptimizeResult
+from glmmcov.likelihood.optimize.newton import OptimizeResult, maximize
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 # With fewer rows than this for each effect, D is off by more than a tenth even if half of them are events.
 _FEW_ROWS, _BIAS = 20, 0.1
 # The share of a group's variance that may go missing, and a variance too small to matter on the probit's scale.
 _MISSING, _SMALL_VARIANCE = 0.25, 0.02
+# The ratio of two estimates of D's trace beyond which neither should be trusted.
+_FAR = 1.6
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class MeanFieldEM(IterativeEngine):
             method=f"{'penalised ' if estimates.network else ''}mean-field EM{form}",
             maximised=False,
             trace=replace(estimates.trace, seconds=time.perf_counter() - started),
-            doubts=self._bias(laplace),
+            doubts=self._bias(laplace) or self._misfit(laplace),
             expansion=None if estimates.network else laplace.working.model.without_rows(),
         )
 
@@ -150,6 +153,20 @@ class MeanFieldEM(IterativeEngine):
                     f"{'' if term.structure.penalised else ', or qmc or mcem, which are exact'}."
                 )
         return tuple(found)
+
+    def _misfit(self, laplace: LaplacePoint) -> tuple[str, ...]:
+        """Return a doubt if a low rank suits the data so badly that its moment fit is far from its likeliest."""
+        (covariance, *others), key = laplace.covariances, laplace.problem.design.terms[0].key
+        if self.moments != "averages" or others or covariance.term.structure.unimodal:
+            return ()
+        best = best_of_restarts(maximize(laplace.working.with_beta_profiled(), 50, 1e-3, verify=False).point)
+        ours, likeliest = (((c.term.basis @ c.full_factor) ** 2).sum() for c in (covariance, best.covariances[0]))
+        if max(ours, likeliest) <= _FAR * min(ours, likeliest) + _SMALL_VARIANCE:
+            return ()
+        return (
+            f"The structure of {key} suits the cells' averages badly: fitted to their moments its variances add up "
+            f"to {ours:.3g}, and by likelihood to about {likeliest:.3g}. Prefer a richer structure.",
+        )
 
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
         """Return β without each cluster, by refitting at the same penalty."""

@@ -13,6 +13,7 @@ from glmmcov._arrays import FloatArray, dense
 from glmmcov.families import Gaussian
 from glmmcov.likelihood.approximations.mean_field import MeanFieldPoint, latent_spread
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.laplace.objective import MODE_TOLERANCE
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand
 
@@ -35,24 +36,31 @@ class FixedPoint:
     distance: float
 
 
-def second_moments(point: MeanFieldPoint, previous: FloatArray | None = None) -> FloatArray:
-    """Return the mean over replicates of E[uu'], by parts.
-
-    Absent cells are filled in by their regression on the others. The averages vary in every direction, by
-    their noise and by whatever the structure leaves out of the `previous` moments. Under a D of low rank
-    alone, a few cells would fix the factors exactly, and their noise would grow without bound in the rest.
-    """
+def second_moments(point: MeanFieldPoint) -> FloatArray:
+    """Return the mean over replicates of E[uu'], by parts. Absent cells are filled in by regression on the others."""
     working, layout = point.working, point.problem.layout
     (covariance,), counts = point.covariances, working.unit.weights
     term = covariance.term
-    left_out = 0.0 if previous is None else np.diagonal(previous - covariance.matrix, axis1=1, axis2=2)[:, None]
-    variances, directions = np.linalg.eigh(covariance.matrix + np.maximum(left_out, 0.0) * np.eye(term.width))
+    # The averages vary in every direction by at least their noise, which a regression on less would blow up.
+    variances, directions = np.linalg.eigh(covariance.matrix)
     factor = directions * np.sqrt(np.maximum(variances, covariance.noise**2))[:, None]
     exact, matrix = point.problem.solver(_EXACT * counts, [factor]), factor @ factor.mT
     totals = working.scores + layout.weigh(counts, working.effects)  # Z'(E[y*] − Xβ)
     means = term.view(exact.times_s(_EXACT * totals))
     (spread,) = latent_spread(exact, _EXACT**2 * working.variances)
     return matrix + ((means * means.mT).sum(axis=0) + matrix @ spread @ matrix) / term.shape[0]
+
+
+def _with_left_out(covariance: Covariance, moments: FloatArray) -> Covariance:
+    """Return a D of low rank with the variances added that it leaves out of the moments.
+
+    The averages are not confined to its range. Taking them to be would let a few cells fix the factors, and with
+    them the absent cells and the intercept, which then feed back into D.
+    """
+    if covariance.rank == covariance.term.size or len(moments) > 1:
+        return covariance
+    left_out = np.maximum(np.diag(moments[0] - covariance.matrix[0]), 0.0)
+    return covariance.held_at(np.hstack([covariance.full_factor, np.diag(np.sqrt(left_out))]))
 
 
 def _cell_means(problem: Problem) -> FloatArray:
@@ -75,7 +83,7 @@ def _cell_means(problem: Problem) -> FloatArray:
 
 def fixed_point(point: MeanFieldPoint, m_step: MStep, max_iterations: int) -> FixedPoint:
     """Iterate from an E-step. `m_step` takes second moments by parts."""
-    problem, p, means = point.problem, point.n_fixed, _cell_means(point.problem)
+    p, means = point.n_fixed, _cell_means(point.problem)
     replicates = point.covariances[0].term.shape[0]
     moments = second_moments(point)
     sd = np.sqrt(np.diagonal(moments, axis1=1, axis2=2))
@@ -84,12 +92,12 @@ def fixed_point(point: MeanFieldPoint, m_step: MStep, max_iterations: int) -> Fi
     state, history = np.concatenate([point.beta, moments.ravel()]), list[tuple[FloatArray, FloatArray]]()
     distance, iteration = np.inf, 0
     while iteration < max_iterations and distance > TOLERANCE:
-        covariances, model = m_step(state[p:].reshape(moments.shape)), point.working.model
-        start = model.mode(problem.factorize(model.sums, covariances), state[:p] - point.beta)
-        point = point.near(problem, point.family, covariances, start, min(1e-3 * distance, 1e-2), 0.0, 500)
+        given = state[p:].reshape(moments.shape)
+        (fitted,) = m_step(given)
+        point = _e_step(point, _with_left_out(fitted, given), state[:p], min(1e-3 * distance, 1e-2))
         working, moments, iteration = (
             point.working,
-            second_moments(point, state[p:].reshape(moments.shape)),
+            second_moments(point),
             iteration + 1,
         )
         # Newton's step on 3.7, in which X is taken within cells.
@@ -103,4 +111,12 @@ def fixed_point(point: MeanFieldPoint, m_step: MStep, max_iterations: int) -> Fi
         state = image - images @ np.linalg.lstsq(residuals, residual, rcond=1e-10)[0]
         if np.linalg.eigvalsh(state[p:].reshape(moments.shape) - moments / 2).min() < 0:
             state = image
+    if iteration and point.covariances[0] is not fitted:
+        point = _e_step(point, fitted, point.beta, MODE_TOLERANCE)
     return FixedPoint(point, moments, iteration, distance)
+
+
+def _e_step(point: MeanFieldPoint, covariance: Covariance, beta: FloatArray, tolerance: float) -> MeanFieldPoint:
+    model = point.working.model
+    start = model.mode(point.problem.factorize(model.sums, [covariance]), beta - point.beta)
+    return point.near(point.problem, point.family, [covariance], start, tolerance, 0.0, 500)

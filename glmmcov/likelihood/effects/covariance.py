@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray, flat
+from glmmcov.cov.known_matrix import Fixed
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.linalg.batched import product, symmetrised
@@ -66,6 +67,10 @@ class Covariance:
     def n_parameters(self) -> int:
         """The number of parameters that a search moves."""
         return len(self.theta) + (self.chain is not None)
+
+    def held_at(self, factor: FloatArray) -> "Covariance":
+        """Return the covariance FF', with no parameter left in D."""
+        return Covariance(replace(self.term, structure=Fixed(factor)), np.zeros(0), self.noise, chain=self.chain)
 
     def _with_serial(self, values: FloatArray, serial: float = 0.0) -> FloatArray:
         """Return an array over θ with an entry for any serial parameter."""

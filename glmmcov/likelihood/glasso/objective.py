@@ -1,7 +1,6 @@
 """An objective with one term's precision matrix as the variable, for the graphical lasso."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from typing import Self
@@ -10,7 +9,6 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov._cached import copy_without
-from glmmcov.cov.known_matrix import Fixed
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.glasso.proximal_newton import GlassoResult, PrecisionObjective, covariance_factor
 from glmmcov.likelihood.laplace.objective import LaplacePoint
@@ -25,8 +23,7 @@ _FLOOR = 1e-4
 
 def held_at(covariances: Sequence[Covariance], term: int, precision: FloatArray) -> list[Covariance]:
     """Return the covariances with one of them given by Φ, and so left with no parameter."""
-    layout = replace(covariances[term].term, structure=Fixed(covariance_factor(precision)))
-    held = replace(covariances[term], term=layout, theta=np.zeros(0), rotation=None)
+    held = covariances[term].held_at(covariance_factor(precision))
     return [held if k == term else covariance for k, covariance in enumerate(covariances)]
 
 
