@@ -133,8 +133,8 @@ class Cholesky(Structure):
     def pullback(self, theta: FloatArray, gradient: FloatArray) -> FloatArray:
         """Return the gradient in γ and λ."""
         (inverse, sd), (pairs, levels), gradient = self._ordered(theta), self._covariates, gradient[self._order]
-        by_phi = (inverse.T @ gradient @ (inverse * sd).T)[self._pairs]
-        return np.concatenate([by_phi @ pairs, (gradient * inverse * sd).sum(axis=0) @ levels / 2])
+        grad_phi = (inverse.T @ gradient @ (inverse * sd).T)[self._pairs]
+        return np.concatenate([grad_phi @ pairs, (gradient * inverse * sd).sum(axis=0) @ levels / 2])
 
     def runaway(self, theta: FloatArray, noise: float) -> str:
         """Report innovations far too small to measure, whose logs the search has sent towards −∞."""

@@ -61,9 +61,9 @@ class ScaledCorrelation(Structure):
     def pullback(self, theta: FloatArray, gradient: FloatArray) -> FloatArray:
         """Return the gradient in θ. An imaginary step differentiates the root with no loss of digits."""
         root = self._root(theta[-1] + 1e-30j, len(gradient))
-        by_sd = (gradient * root.real).sum(axis=1)
-        by_angle = (gradient * self._sd(theta) * root.imag).sum() * 1e30
-        return np.append(by_sd.sum() if self.hom else 2 * theta[:-1] * by_sd, by_angle)
+        grad_sd = (gradient * root.real).sum(axis=1)
+        grad_angle = (gradient * self._sd(theta) * root.imag).sum() * 1e30
+        return np.append(grad_sd.sum() if self.hom else 2 * theta[:-1] * grad_sd, grad_angle)
 
     def fit(self, moments: FloatArray) -> FloatArray:
         """Return the moment estimates."""

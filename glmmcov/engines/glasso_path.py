@@ -85,7 +85,7 @@ def fit_network(problem: Problem, start: Start, max_iterations: int, started: fl
 
 
 def _without_links(problem: Problem, start: Start, term: int) -> GlassoLaplace:
-    terms = [own.restructured(diagonal) if k == term else own for k, own in enumerate(problem.design.terms)]
+    terms = [other.restructured(diagonal) if k == term else other for k, other in enumerate(problem.design.terms)]
     independent = Problem(problem.design, problem.threads, like=problem).restructured(
         replace(problem.design, terms=tuple(terms))
     )

@@ -102,24 +102,24 @@ class MeanFieldEM(IterativeEngine):
 
     def _fit_averages(self, problem: Problem, started: float) -> Estimates:
         point, penalised, network = _initial_point(problem), sparse_term(problem.design), None
-        own = Covariance.from_factor(problem.layout.terms[0], np.eye(problem.layout.terms[0].size), 1.0)
-        own, replicates = replace(own, noise=point.covariances[0].noise), own.term.shape[0]
+        covariance = Covariance.from_factor(problem.layout.terms[0], np.eye(problem.layout.terms[0].size), 1.0)
+        covariance, replicates = replace(covariance, noise=point.covariances[0].noise), covariance.term.shape[0]
 
         def structured(moments: FloatArray) -> Sequence[Covariance]:
             moments = np.diag(np.diag(moments[0]))[None] if penalised else moments
             values, vectors = np.linalg.eigh(moments)
-            return [own.fitted_to(linalg.block_diag(*(vectors * np.sqrt(np.maximum(values, 0))[:, None, :])))]
+            return [covariance.fitted_to(linalg.block_diag(*(vectors * np.sqrt(np.maximum(values, 0))[:, None, :])))]
 
         end = mean_field_averages.fixed_point(point, structured, self.max_iterations)
         if penalised:
             # As in the paper, the penalty is chosen on Q, here at the moments of the fit with no links.
             surface, network = choose(Moments(end.moments[0], replicates), *penalised)
-            penalties = off_diagonal(network.penalty, own.term.size)
+            penalties = off_diagonal(network.penalty, covariance.term.size)
 
             def lasso(moments: FloatArray) -> Sequence[Covariance]:
                 nonlocal surface
                 surface = Moments(moments[0], replicates, surface.precision).refined(penalties, 1e-12, 200).surface
-                return held_at([own], 0, surface.precision)
+                return held_at([covariance], 0, surface.precision)
 
             end = mean_field_averages.fixed_point(end.point, lasso, self.max_iterations)
             network = network.ended_at(surface.precision, surface.ceiling)

@@ -175,7 +175,7 @@ def _first_parameters(sampler: Sampler, start: LaplacePoint) -> Parameters:
     at = Parameters(start.beta, covariances, np.array(separations), SearchedFamily.of(start.family))
     for k in range(len(separations)):  # its sign says which way the effects are skewed, and no small step changes that
         flipped = replace(at, separations=at.separations * np.where(np.arange(len(separations)) == k, -1, 1))
-        trials = [sampler.point(own, first_count(sampler.problem)) for own in (at, flipped)]
+        trials = [sampler.point(signed, first_count(sampler.problem)) for signed in (at, flipped)]
         for trial in trials:
             trial.guess = trial.approx_hessian
         at = max((maximize(trial, 4, 1e-2, verify=False).point for trial in trials), key=lambda point: point.value).at

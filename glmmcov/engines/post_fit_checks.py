@@ -60,8 +60,8 @@ def _coefficients(design: Design, estimates: Estimates) -> list[str]:
 def _groups(design: Design, estimates: Estimates) -> list[str]:
     """Return doubts about groups whose variance grows only to explain that they never have an event."""
     doubts = []
-    for term, own in zip(design.terms, estimates.terms, strict=True):
-        large = np.linalg.norm(own.factor, axis=1) > _LARGE_SD
+    for term, fitted in zip(design.terms, estimates.terms, strict=True):
+        large = np.linalg.norm(fitted.factor, axis=1) > _LARGE_SD
         if not (design.family.discrete and term.group_labels is not None and large.any()):
             continue
         with open_problem(design) as problem:

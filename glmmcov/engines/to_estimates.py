@@ -100,8 +100,14 @@ def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
     modes = problem.effects_to_user(point.factorization.by_term(ranges, point.effects))
     spreads = problem.effect_sd_to_user([r @ s @ r for r, s in zip(ranges, point.factorization.variances, strict=True)])
     return tuple(
-        TermEstimates(sigma * own.term.basis @ own.full_factor, own.rank, mode, sigma * spread, chain=own.chain)
-        for own, mode, spread in zip(point.covariances, modes, spreads, strict=True)
+        TermEstimates(
+            sigma * covariance.term.basis @ covariance.full_factor,
+            covariance.rank,
+            mode,
+            sigma * spread,
+            chain=covariance.chain,
+        )
+        for covariance, mode, spread in zip(point.covariances, modes, spreads, strict=True)
     )
 
 
@@ -169,5 +175,5 @@ def coefficient_freedom(
 ) -> FloatArray:
     """Return Satterthwaite's degrees of freedom for variances with a known part, and parts that have `freedom`."""
     shares = np.array([np.diag(part) for part in between]) / np.diag(within + sum(between))
-    spread = sum(share**2 / own for share, own in zip(shares, freedom, strict=True))
+    spread = sum(share**2 / df for share, df in zip(shares, freedom, strict=True))
     return np.where(shares.sum(axis=0) > 0.01, np.divide(1, spread), np.inf)

@@ -238,9 +238,9 @@ def _errors_with_d(model: WorkingModel, point: WorkingPoint) -> tuple[FloatArray
     factor = ridged_cholesky(dense(model.sums.weights.fixed))
     within, between = design.basis.covariance_to_user(cholesky_inverse(factor)), []
     for term in model.problem.layout.terms:
-        own = np.zeros(len(point.effects))
-        own[term.effects] = 1.0
-        scatter = point.factorization.prior_quadratic_form(sparse.diags_array(own) @ model.cross)
+        selected = np.zeros(len(point.effects))
+        selected[term.effects] = 1.0
+        scatter = point.factorization.prior_quadratic_form(sparse.diags_array(selected) @ model.cross)
         between.append(design.basis.covariance_to_user(cholesky_solve(factor, cholesky_solve(factor, scatter).T)))
     return within + sum(between), coefficient_freedom(within, between, [_freedom(design, t) for t in design.terms])
 

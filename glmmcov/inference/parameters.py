@@ -101,8 +101,8 @@ def values(parameters: Sequence[Parameter], design: Design, estimates: Estimates
         if p.kind == "separation":
             return estimates.terms[p.term].separation
         if p.kind == "serial":
-            own = estimates.terms[p.term]
-            return own.chain.rho if own.chain and own.rank else np.nan
+            fitted = estimates.terms[p.term]
+            return fitted.chain.rho if fitted.chain and fitted.rank else np.nan
         if p.kind == "family":
             return estimates.family.parameters[p.i].estimate
         return np.sqrt(covariances[p.term][p.i, p.i]) if p.kind == "sd" else correlations[p.term][p.i, p.j]

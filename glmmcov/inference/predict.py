@@ -31,22 +31,22 @@ def linear_predictor(estimates: Estimates, rows: Rows, conditional: bool) -> Flo
 
 
 def interpolation_weights(
-    placement: TermRows, own: TermEstimates
+    placement: TermRows, fitted: TermEstimates
 ) -> tuple[list[tuple[TermRows, FloatArray]], FloatArray]:
     """Return the known replicates that predict each row with their weights, and the share of D that they leave."""
-    if own.chain is None or placement.times is None:
+    if fitted.chain is None or placement.times is None:
         return [(placement, np.ones(len(placement.codes)))], 1.0 * (placement.codes < 0)
-    places, weights, left = own.chain.neighbours(placement.times)
+    places, weights, left = fitted.chain.neighbours(placement.times)
     return [(replace(placement, codes=codes), share) for codes, share in zip(places, weights, strict=True)], left
 
 
 def known_loadings(problem: Problem, estimates: Estimates, placements: Sequence[TermRows]) -> sparse.csr_array:
     """Return the rows' loadings on the effects that the fit has seen, in its internal units."""
     parts = []
-    for placement, own, term in zip(placements, estimates.terms, problem.layout.terms, strict=True):
+    for placement, fitted, term in zip(placements, estimates.terms, problem.layout.terms, strict=True):
         sides = [
             sparse.diags_array(weights) @ known.to_sparse(term.shape[0])
-            for known, weights in interpolation_weights(placement, own)[0]
+            for known, weights in interpolation_weights(placement, fitted)[0]
         ]
         parts.append(
             sum(sides[1:], sides[0]) @ sparse.kron(sparse.identity(term.shape[0]), sparse.csr_array(term.basis), "csr")
@@ -74,8 +74,10 @@ def prior_variance(
     variance = _row_forms(placement.matrix, covariance) * share
     for matrix in placement.unplaced:
         width = matrix.n_columns
-        own = np.arange(term.size // width)
-        variance += _row_forms(matrix, covariance.reshape(len(own), width, -1, width)[own, :, own].mean(axis=0))
+        diagonal = np.arange(term.size // width)
+        variance += _row_forms(
+            matrix, covariance.reshape(len(diagonal), width, -1, width)[diagonal, :, diagonal].mean(axis=0)
+        )
     return variance
 
 
@@ -125,19 +127,19 @@ def predict(
 def _as_normals(design: Design, estimates: Estimates, rows: Rows) -> list[tuple[float, FloatArray, FloatArray]]:
     """Return the distribution of each row's z'u as a mixture of normals: their shares, means and variances."""
     normals = [(1.0, np.zeros(rows.fixed.n_rows), np.zeros(rows.fixed.n_rows))]
-    for term, own, placement in zip(design.terms, estimates.terms, rows.terms, strict=False):
-        variance = prior_variance(term, own.scale_factor @ own.scale_factor.T, placement)
+    for term, fitted, placement in zip(design.terms, estimates.terms, rows.terms, strict=False):
+        variance = prior_variance(term, fitted.scale_factor @ fitted.scale_factor.T, placement)
         parts, ones = (
             [(1.0, 1.0, 0.0)],
             sum(x.dot(np.ones(x.n_columns)) for x in (placement.matrix, *placement.unplaced)),
         )
-        if own.distribution is not None:
-            if own.distribution.inflation > 1 and estimates.family.link.multiplicative:
+        if fitted.distribution is not None:
+            if fitted.distribution.inflation > 1 and estimates.family.link.multiplicative:
                 raise ModelError("Under the log link, t effects have no finite mean. Predict with effects='zero'.")
-            latent, shares = own.distribution.nodes()
-            parts = list(zip(shares, *own.distribution.scale_and_shift(latent), strict=True))
+            latent, shares = fitted.distribution.nodes()
+            parts = list(zip(shares, *fitted.distribution.scale_and_shift(latent), strict=True))
         normals = [
-            (share * part, mean + own.separation * shift * ones, spread + scale**2 * variance)
+            (share * part, mean + fitted.separation * shift * ones, spread + scale**2 * variance)
             for share, mean, spread in normals
             for part, scale, shift in parts
             if share * part > 1e-9

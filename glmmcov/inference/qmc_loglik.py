@@ -61,7 +61,11 @@ def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed:
         start = laplace_point(problem, with_scales(estimates))  # the proposals start from normal effects
         if has_closed_form(design):
             return Likelihood(float(start.value), 0.0, 0)
-        mixed = [own.separation for own in estimates.terms if own.distribution and own.distribution.shift_variance]
+        mixed = [
+            fitted.separation
+            for fitted in estimates.terms
+            if fitted.distribution and fitted.distribution.shift_variance
+        ]
         at = Parameters(start.beta, start.covariances, np.array(mixed), start.searched)
         sampler = Sampler(problem, PointSet("sobol", seed_of(seed)), start.working.model)
         for _ in range(2 if sampler.components.n_latent else 0):

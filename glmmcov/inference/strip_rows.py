@@ -25,12 +25,14 @@ def without_rows(design: Design) -> Design:
     for term in design.terms:
         matrix = term.rows.matrix.take(layout.row_of_cell)
         blocks = tuple(
-            own if own.values is None else replace(own, values=np.ones(layout.n_cells)) for own in matrix.blocks
+            part if part.values is None else replace(part, values=np.ones(layout.n_cells)) for part in matrix.blocks
         )
         terms.append(replace(term, rows=TermRows(term.rows.codes[layout.row_of_cell], replace(matrix, blocks=blocks))))
     columns = {term.key: design.replicate_level_columns(term) for term in design.terms}
     response, source = design.response, design.source
-    weights, offset = (own if isinstance(own, str | None) else np.zeros(0) for own in (source.weights, source.offset))
+    weights, offset = (
+        part if isinstance(part, str | None) else np.zeros(0) for part in (source.weights, source.offset)
+    )
     return replace(
         design,
         response=replace(response, y=ABSENT, weights=ABSENT, trials=None if response.trials is None else ABSENT),
@@ -57,6 +59,6 @@ def with_saved_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> 
     if errors_of_d and not estimates.network and (design.terms or estimates.family.parameters):
         with suppress(FitError):
             covariances, spread, log_sigma = search_covariance(design, estimates)
-            charts = [(own.theta, own.noise, own.rotation) for own in covariances]
+            charts = [(covariance.theta, covariance.noise, covariance.rotation) for covariance in covariances]
             kept = replace(kept, charts=charts, spread=spread, log_sigma=log_sigma)
     return replace(estimates, kept=kept, spread=None, expansion=None)

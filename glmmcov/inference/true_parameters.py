@@ -36,12 +36,12 @@ def with_parameters(
     by_key = covariances if isinstance(covariances, dict) else {} if covariances is None else {None: covariances}
     for key, matrix in by_key.items():
         k = design.term_position(key)
-        own, root = terms[k], root_of(matrix_for(design.terms[k], matrix, "D="), "D=")
-        if own.distribution and own.distribution.shift_variance:
+        fitted, root = terms[k], root_of(matrix_for(design.terms[k], matrix, "D="), "D=")
+        if fitted.distribution and fitted.distribution.shift_variance:
             raise ModelError("D= does not say how a mixture splits it, so simulate from the fit's own.")
-        scale = root / np.sqrt(own.distribution.inflation if own.distribution else 1)
-        terms[k] = TermEstimates.from_scale(scale, own.rank, own.modes, own.mode_sd, own.distribution, 0.0)
-        terms[k] = replace(terms[k], chain=own.chain)
+        scale = root / np.sqrt(fitted.distribution.inflation if fitted.distribution else 1)
+        terms[k] = TermEstimates.from_scale(scale, fitted.rank, fitted.modes, fitted.mode_sd, fitted.distribution, 0.0)
+        terms[k] = replace(terms[k], chain=fitted.chain)
     if family is not None and (type(family), getattr(family, "link", None)) != (
         type(estimates.family),
         estimates.family.link,

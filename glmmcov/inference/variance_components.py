@@ -66,8 +66,8 @@ def _unidentified(design: Design, estimates: Estimates, parameters: Sequence[Par
     for position, term in enumerate(design.terms):
         if term.key in estimates.unidentified:
             apart = never_together(Layout(design), term) if term.has_correlations else np.zeros((0, 0), dtype=bool)
-            own = [(k, p) for k, p in enumerate(parameters) if p.term == position and p.kind != "family"]
-            marks[[k for k, p in own if not apart.any() or (p.kind == "cor" and apart[p.i, p.j])]] = True
+            of_term = [(k, p) for k, p in enumerate(parameters) if p.term == position and p.kind != "family"]
+            marks[[k for k, p in of_term if not apart.any() or (p.kind == "cor" and apart[p.i, p.j])]] = True
     return marks
 
 
@@ -94,7 +94,11 @@ def search_covariance(
         kept = estimates.kept
         if kept and kept.charts is not None and kept.spread is not None:
             parts = zip(problem.layout.terms, kept.charts, estimates.terms, strict=True)
-            return [Covariance(term, *chart, own.chain) for term, chart, own in parts], kept.spread, kept.log_sigma
+            return (
+                [Covariance(term, *chart, fitted.chain) for term, chart, fitted in parts],
+                kept.spread,
+                kept.log_sigma,
+            )
         if estimates.family.linear and estimates.maximised and design.is_scale_free:
             linear = linear_point(problem, estimates)
             covariance = linalg.block_diag(satterthwaite.theta_covariance(linear), 1 / (2 * linear.residual_df))
@@ -118,10 +122,10 @@ def _standard_errors(
     count = sum(bool(term.distribution and term.distribution.shift_variance) for term in estimates.terms)
     slices = Slices.of(0, covariances, count, len(family.parameters))
     slopes, separations = np.zeros((len(parameters), len(units))), iter(units[slices.separations])
-    for position, (own, at, found) in enumerate(zip(covariances, slices.terms, estimates.terms, strict=True)):
+    for position, (of_term, at, found) in enumerate(zip(covariances, slices.terms, estimates.terms, strict=True)):
         mixed = found.distribution is not None and bool(found.distribution.shift_variance)
         grad_separation = next(separations) if mixed else 0 * units[0]
-        entries = partial(_entry_gradients, own, found, units[at], grad_separation, log_sigma, family.sigma)
+        entries = partial(_entry_gradients, of_term, found, units[at], grad_separation, log_sigma, family.sigma)
         rows = [k for k, p in enumerate(parameters) if p.kind in ("sd", "cor") and p.term == position]
         i, j = [parameters[k].i for k in rows], [parameters[k].j for k in rows]
         if rows:
@@ -132,10 +136,10 @@ def _standard_errors(
         for k, p in enumerate(parameters):
             if p.term == position and p.kind == "separation":
                 slopes[k] = grad_separation
-            elif p.kind == "serial" and own.chain:
-                slopes[k] = own.chain.rho_slope * own.differenced @ units[at]
+            elif p.kind == "serial" and of_term.chain:
+                slopes[k] = of_term.chain.rho_slope * of_term.differenced @ units[at]
             elif p.term == position and p.kind == "structure":
-                read = own.term.structure.fit_factor
+                read = of_term.term.structure.fit_factor
                 grad_scale = (read(np.exp(1) * found.scale_factor) - read(found.scale_factor))[p.i]
                 slopes[k] = units[at][p.i] + (0.0 if log_sigma is None else grad_scale * log_sigma)
     for k, p in enumerate(parameters):
@@ -145,7 +149,7 @@ def _standard_errors(
 
 
 def _entry_gradients(
-    own: Covariance,
+    covariance: Covariance,
     found: TermEstimates,
     grad_theta: FloatArray,
     grad_separation: FloatArray,
@@ -155,7 +159,7 @@ def _entry_gradients(
     j: list[int],
 ) -> FloatArray:
     """Return the gradients of entries (i, j) of a term's covariance in all the parameters but β."""
-    slopes = entry_slopes(own, i, j) @ grad_theta
+    slopes = entry_slopes(covariance, i, j) @ grad_theta
     if log_sigma is not None:
         return sigma**2 * slopes + 2 * np.outer(found.covariance[i, j], log_sigma)
     if found.distribution is None:

@@ -17,7 +17,7 @@ def plot_residuals(fitted: FloatArray, residuals: FloatArray, ax: Any) -> Any:
     ranks, shown = (np.arange(len(fitted)) + 0.5) / len(fitted), slice(None, None, -(-len(fitted) // _MOST_POINTS))
     ax.plot(ranks[shown], residuals[shown], ".", color=NEUTRAL, ms=3, alpha=0.4)
     count = int(np.clip(len(fitted) // 30, 1, _BINS))
-    quartiles = [np.quantile(own, [0.25, 0.5, 0.75]) for own in np.array_split(residuals, count)]
+    quartiles = [np.quantile(part, [0.25, 0.5, 0.75]) for part in np.array_split(residuals, count)]
     lines = ax.plot((np.arange(count) + 0.5) / count, quartiles, color=POSITIVE, marker="o", ms=3)
     expected = ax.hlines(special.ndtri([0.25, 0.5, 0.75]), 0, 1, color=ax.xaxis.label.get_color(), lw=0.8, ls="--")
     ax.set(xlabel="Rank of the fitted mean", ylabel="Quantile residual")

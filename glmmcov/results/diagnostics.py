@@ -42,15 +42,15 @@ def doubts(estimates: Estimates) -> list[tuple[str, type[GlmmcovWarning]]]:
 def notes(design: Design, estimates: Estimates) -> list[str]:
     """Return the notes under a summary."""
     found = []
-    for term, own in zip(design.terms, estimates.terms, strict=True):
-        if own.rank < term.size:
+    for term, fitted in zip(design.terms, estimates.terms, strict=True):
+        if fitted.rank < term.size:
             few = (
                 f" With {term.n_replicates} replicates it could hardly be more."
-                if own.rank >= term.n_replicates - 1 > 0
+                if fitted.rank >= term.n_replicates - 1 > 0
                 else ""
             )
-            zero = " Its variance is estimated as zero." if own.rank == 0 else few
-            found.append(f"Singular fit: the covariance of {term.key} has rank {own.rank} of {term.size}.{zero}")
+            zero = " Its variance is estimated as zero." if fitted.rank == 0 else few
+            found.append(f"Singular fit: the covariance of {term.key} has rank {fitted.rank} of {term.size}.{zero}")
         if term.times is not None and term.periods is not None:
             gaps = np.diff(term.times)
             k = int(np.abs(gaps - 1).argmin())
@@ -128,8 +128,8 @@ def _laplace_bias(design: Design, estimates: Estimates) -> list[str]:
 
     sparse = [
         term
-        for term, own in zip(design.terms, estimates.terms, strict=True)
-        if own.rank and events < _FEW_EVENTS * count(term)
+        for term, fitted in zip(design.terms, estimates.terms, strict=True)
+        if fitted.rank and events < _FEW_EVENTS * count(term)
     ]
     if not sparse:
         return []

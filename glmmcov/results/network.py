@@ -63,7 +63,7 @@ def network(design: Design, estimates: Estimates, key: str | None, step: int | N
     """Return a term's network; by default that of the term with a penalty."""
     found = estimates.network
     position = found.term if found and key is None else design.term_position(key)
-    term, own = design.terms[position], estimates.terms[position]
+    term, fitted = design.terms[position], estimates.terms[position]
     found = found if found and found.term == position else None
     if step is not None:
         if found is None or found.path is None or found.precisions is None:
@@ -75,11 +75,11 @@ def network(design: Design, estimates: Estimates, key: str | None, step: int | N
         precision, penalty = found.precision, found.penalty
     elif term.size < 2:
         raise ModelError(f"{term.key} has one effect, so it has no network. Give the term a cov=.")
-    elif own.rank < term.size:
+    elif fitted.rank < term.size:
         raise ModelError(
-            f"The covariance of {term.key} has rank {own.rank} of {term.size}, so it has no inverse. Use cov=sparse."
+            f"The covariance of {term.key} has rank {fitted.rank} of {term.size}, so it has no inverse. Use cov=sparse."
         )
     else:
-        precision, penalty = np.linalg.inv(own.covariance), 0.0
+        precision, penalty = np.linalg.inv(fitted.covariance), 0.0
         precision = np.where(np.abs(correlation(precision)) < 1e-9, 0.0, precision)  # as in ar1
     return Network(pd.DataFrame(precision, term.labels.copy(), term.labels.copy(), copy=True), float(penalty))

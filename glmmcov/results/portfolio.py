@@ -79,8 +79,8 @@ class Portfolio(Reported):
         frame = self._book.frame
         are_names = isinstance(by, list) and (len(by) != len(frame) or set(by) <= set(frame.columns))
         given = [] if by is None else by if are_names else [by]
-        keys = [frames.by_row(frame, own, "by", "label") for own in given]
-        keys = [key.rename(own) if isinstance(own, str) else key for key, own in zip(keys, given, strict=True)]
+        keys = [frames.by_row(frame, label, "by", "label") for label in given]
+        keys = [key.rename(label) if isinstance(label, str) else key for key, label in zip(keys, given, strict=True)]
         parts = self._losses.by_obligor(measures.tail_weights(self._require_tail(level), level))
         found = pd.Series(parts, name="contribution")
         return found.groupby(keys, dropna=False, observed=True).sum() if keys else found.set_axis(frame.index)

@@ -114,7 +114,7 @@ def _replicate(
 
 def _judge(estimates: Estimates, ends: pd.DataFrame, truth: Estimates) -> _Refit:
     pairs = list(zip(estimates.terms, truth.terms, strict=True))
-    error = sum(np.abs(np.tril(own.covariance - true.covariance)).sum() for own, true in pairs)
+    error = sum(np.abs(np.tril(fitted.covariance - true.covariance)).sum() for fitted, true in pairs)
     size = sum(np.abs(np.tril(true.covariance)).sum() for _, true in pairs)
     covered = (ends["lower"].to_numpy() <= truth.beta) & (truth.beta <= ends["upper"].to_numpy())
     return _Refit(estimates.beta, covered, error / size if size else np.nan, estimates.trace.seconds)
@@ -122,7 +122,7 @@ def _judge(estimates: Estimates, ends: pd.DataFrame, truth: Estimates) -> _Refit
 
 def _means(samples: Mapping[str, pd.DataFrame | pd.Series]) -> dict[str, object]:
     """Return each sample's mean, and beside it the mean's standard error."""
-    return {f"{name}{end}": own for name, x in samples.items() for end, own in (("", x.mean()), ("_se", x.sem()))}
+    return {f"{name}{end}": value for name, x in samples.items() for end, value in (("", x.mean()), ("_se", x.sem()))}
 
 
 def study(

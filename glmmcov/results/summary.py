@@ -135,7 +135,7 @@ def _covariance_models(design: Design, further: pd.DataFrame) -> list[Table]:
         # No separation is no regular null: its derivative vanishes there.
         rows.setdefault(title, []).append([label, estimate, se, *(["", ""] if title.startswith("Sep") else test)])
     header = ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"]
-    return [*(Table(title, header, own) for title, own in rows.items()), *serial]
+    return [*(Table(title, header, entries) for title, entries in rows.items()), *serial]
 
 
 def _shows_correlations(term: Term) -> bool:

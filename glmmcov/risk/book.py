@@ -55,9 +55,9 @@ def read_book(design: Design, data: Any, exposure: Any, lgd: Any, offset: Any) -
     amounts = _amounts(frame, exposure, "exposure") * _amounts(frame, lgd, "lgd")
     present = [
         [
-            own
-            for own in term.replicates.factors
-            if all(set(item.columns.values()) <= set(frame.columns) for item in own)
+            factor
+            for factor in term.replicates.factors
+            if all(set(item.columns.values()) <= set(frame.columns) for item in factor)
         ]
         for term in design.terms
     ]
@@ -72,7 +72,9 @@ def read_book(design: Design, data: Any, exposure: Any, lgd: Any, offset: Any) -
     pairs = list(zip(design.terms, present, strict=True))
     placements = [_placed(term, values, len(factors) == len(term.replicates.factors)) for term, factors in pairs]
     levels = [Grouping.learn(factors, values)[1][0] for factors in present]
-    absent = [[own[0].name for own in term.replicates.factors if own not in factors] for term, factors in pairs]
+    absent = [
+        [factor[0].name for factor in term.replicates.factors if factor not in factors] for term, factors in pairs
+    ]
     others = [[factor for factor in factors if not _is_period(design, term, factor, values)] for term, factors in pairs]
     periods = [len(factors) < len(term.replicates.factors) for term, factors in zip(design.terms, others, strict=True)]
     groupings = [Grouping.learn(factors, values) for factors in others]

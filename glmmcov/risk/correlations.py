@@ -25,20 +25,20 @@ def implied_correlations(design: Design, estimates: Estimates, book: Book) -> tu
     mean = sparse.csr_array(member / member.sum(axis=1)[:, None])
     shared, variances = np.zeros((len(labels),) * 2), np.zeros(len(book.amounts))
     parts = [(1.0, 0.0, np.zeros_like(shared))]
-    for k, (term, own, placement) in enumerate(terms):
-        variances += prior_variance(term, own.covariance, placement)
+    for k, (term, fitted, placement) in enumerate(terms):
+        variances += prior_variance(term, fitted.covariance, placement)
         if k != main and not book.periods[k]:
             continue
         loadings, levels = mean @ placement.matrix.to_sparse().toarray(), book.within_period[k]
         in_level = mean @ summing(levels, int(levels.max()) + 1).T
         together = 1.0 if k == main and term.group_labels is not None else (in_level @ in_level.T).toarray()
-        shared += together * (loadings @ own.covariance @ loadings.T)
-        if k == main and own.distribution is not None:  # given its latent number, the term is normal
-            nodes, shares = own.distribution.nodes()
-            scaled, whole = (loadings @ x @ x.T @ loadings.T for x in (own.scale_factor, own.factor))
+        shared += together * (loadings @ fitted.covariance @ loadings.T)
+        if k == main and fitted.distribution is not None:  # given its latent number, the term is normal
+            nodes, shares = fitted.distribution.nodes()
+            scaled, whole = (loadings @ x @ x.T @ loadings.T for x in (fitted.scale_factor, fitted.factor))
             parts = [
-                (share, own.separation * shift * loadings.sum(axis=1), together * (scale**2 * scaled - whole))
-                for share, scale, shift in zip(shares, *own.distribution.scale_and_shift(nodes), strict=True)
+                (share, fitted.separation * shift * loadings.sum(axis=1), together * (scale**2 * scaled - whole))
+                for share, scale, shift in zip(shares, *fitted.distribution.scale_and_shift(nodes), strict=True)
             ]
     variance = mean @ variances
     sd = np.sqrt(variance + link.latent_variance)  # type: ignore[attr-defined]
@@ -54,7 +54,7 @@ def implied_correlations(design: Design, estimates: Estimates, book: Book) -> tu
         values = link.marginal_mean((eta + shift)[:, None] + spread[:, None] * _NODES, rest[:, None]) * _SHARES
         moments, correlation = values @ _hermite() / _SHARES.sum(), (shared + change) / np.outer(spread, spread)
         single += share * moments[:, 0]
-        joint += share * sum(np.outer(own, own) * correlation**order for order, own in enumerate(moments.T))
+        joint += share * sum(np.outer(moment, moment) * correlation**order for order, moment in enumerate(moments.T))
     spread = np.sqrt(single * (1 - single))
     matrices = shared / np.outer(sd, sd), (joint - np.outer(single, single)) / np.outer(spread, spread)
     return pd.DataFrame(matrices[0], labels, labels), pd.DataFrame(matrices[1], labels, labels)

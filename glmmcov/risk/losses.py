@@ -60,20 +60,20 @@ class Losses:
         return losses, by_obligor, by_node
 
     def _eta(self, rng: np.random.Generator, scenario: Scenario, obligors: FloatArray) -> FloatArray:
-        own = self.scenarios
-        eta = own.eta[obligors, None] + scenario.effects[own.segment[obligors]]
+        scenarios = self.scenarios
+        eta = scenarios.eta[obligors, None] + scenario.effects[scenarios.segment[obligors]]
         if scenario.errors.size:
-            eta += own.exposed[obligors] @ scenario.errors
-        if own.private[obligors].any():
-            eta += np.sqrt(own.private[obligors, None]) * rng.standard_normal(eta.shape)
+            eta += scenarios.exposed[obligors] @ scenario.errors
+        if scenarios.private[obligors].any():
+            eta += np.sqrt(scenarios.private[obligors, None]) * rng.standard_normal(eta.shape)
         return eta
 
     def by_obligor(self, weights: FloatArray) -> FloatArray:
         """Return each obligor's part of a weighted sum of the losses, by drawing the same scenarios again."""
         out, by_node = np.zeros(len(self.scenarios.eta)), 0.0
-        for k, own in enumerate(np.split(weights, self.starts[1:])):
-            if own.any():
-                _, single, nodes = self._batch(k, own)
+        for k, part in enumerate(np.split(weights, self.starts[1:])):
+            if part.any():
+                _, single, nodes = self._batch(k, part)
                 out[self.single] += single
                 by_node = by_node + nodes  # type: ignore[assignment]
         if self.pool is not None:

@@ -68,7 +68,9 @@ class Scenarios:
                 f"in {listing(estimates.separated)}, which has none. Merge the levels concerned, and fit again."
             )
         rng = np.random.default_rng(0)  # equal rows get equal keys
-        keys = sum((own.loadings @ rng.random(own.loadings.shape[1]) for own in self.sources), np.zeros(len(self.eta)))
+        keys = sum(
+            (part.loadings @ rng.random(part.loadings.shape[1]) for part in self.sources), np.zeros(len(self.eta))
+        )
         _, first, self.segment = np.unique(keys, return_index=True, return_inverse=True)
         self.n_segments, self._loadings = len(first), [source.loadings[first] for source in self.sources]
 
@@ -78,26 +80,26 @@ class Scenarios:
         return np.bincount(levels)[levels] == 1
 
     def _add_new_levels(self, k: int, placement: TermRows) -> None:
-        term, own, new = self.design.terms[k], self.estimates.terms[k], placement.codes < 0
+        term, fitted, new = self.design.terms[k], self.estimates.terms[k], placement.codes < 0
         if k in self.stresses and not new.any():
             raise ModelError(_NOTHING_TO_STRESS.format(term.key, term.replicates.name))
-        if k not in self.stresses and own.distribution is None and self._spread is None:
-            self.private += prior_variance(term, own.covariance, placement, new & self._alone(k))
+        if k not in self.stresses and fitted.distribution is None and self._spread is None:
+            self.private += prior_variance(term, fitted.covariance, placement, new & self._alone(k))
             new &= ~self._alone(k)
         if new.any():
             used, codes = np.unique(self.book.levels[k][new], return_inverse=True)
             placed = np.full(len(new), -1)
             placed[new] = codes
             loadings = replace(placement, codes=placed).to_sparse(len(used))
-            self.sources.append(Fresh(loadings, k, own, self.stresses.get(k)))
+            self.sources.append(Fresh(loadings, k, fitted, self.stresses.get(k)))
 
     def _add_known_levels(self, working: WorkingPoint) -> None:
         problem, placements = working.model.problem, self.book.rows.terms
         alone, shared = [], []
-        for k, (placement, own) in enumerate(zip(placements, self.estimates.terms, strict=True)):
+        for k, (placement, fitted) in enumerate(zip(placements, self.estimates.terms, strict=True)):
             codes = placement.codes
             if placement.times is None:
-                self.eta += placement.dot(own.modes)
+                self.eta += placement.dot(fitted.modes)
             else:
                 self._add_forecast(k, placement.times, working)
                 codes = np.full(len(codes), -1)
@@ -143,14 +145,18 @@ class Scenarios:
         step, terms = symmetric_root(spread) @ rng.standard_normal(len(spread)), []
         slices = Slices.of(0, covariances)
         separations = iter(step[slices.separations.start :])
-        for covariance, at, own in zip(covariances, slices.terms, self.estimates.terms, strict=True):
+        for covariance, at, fitted in zip(covariances, slices.terms, self.estimates.terms, strict=True):
             # D moves along its tangents. θ's own errors are unbounded near a variance of zero, or where factors
             # trade off, and the curvature of D in θ would turn them into huge variances.
             roots = symmetric_root(covariance.matrix + np.tensordot(step[at], covariance.dD_dtheta, 1))
             factor = covariance.term.basis @ linalg.block_diag(*roots)
-            moved = next(separations) if own.distribution and own.distribution.shift_variance else 0.0
-            separation = np.sign(own.separation) * np.sqrt(max(own.separation * (own.separation + 2 * moved), 0.0))
-            drawn = TermEstimates.from_scale(factor, own.rank, own.modes, own.mode_sd, own.distribution, separation)
+            moved = next(separations) if fitted.distribution and fitted.distribution.shift_variance else 0.0
+            separation = np.sign(fitted.separation) * np.sqrt(
+                max(fitted.separation * (fitted.separation + 2 * moved), 0.0)
+            )
+            drawn = TermEstimates.from_scale(
+                factor, fitted.rank, fitted.modes, fitted.mode_sd, fitted.distribution, separation
+            )
             terms.append(replace(drawn, chain=covariance.moved(step[at]).chain))
         return terms
 

@@ -15,9 +15,9 @@ from glmmcov.engines import TermEstimates
 Stress = tuple[IntArray, FloatArray]
 
 
-def stressed_values(stress: Stress, own: TermEstimates) -> FloatArray:
+def stressed_values(stress: Stress, fitted: TermEstimates) -> FloatArray:
     """Return the values that a stress holds, under one value of D."""
-    return np.sqrt(np.diag(own.covariance))[stress[0]] * stress[1]
+    return np.sqrt(np.diag(fitted.covariance))[stress[0]] * stress[1]
 
 
 def symmetric_root(covariance: FloatArray) -> FloatArray:
@@ -33,7 +33,7 @@ def _held(noise: FloatArray, drawn: FloatArray, fitted: FloatArray, places: IntA
     explode. So in directions where they vary less than they do in the fitted one, that one's regression takes over.
     """
     inverse = partial(np.linalg.pinv, hermitian=True, rtol=1e-9)
-    sd, fitted_sd = (np.sqrt(np.maximum(np.diag(own), 1e-200)) for own in (drawn, fitted))
+    sd, fitted_sd = (np.sqrt(np.maximum(np.diag(matrix), 1e-200)) for matrix in (drawn, fitted))
     rows, fitted_rows = drawn[places] / sd / sd[places, None], fitted[places] / fitted_sd / fitted_sd[places, None]
     among, fitted_among = rows[:, places], fitted_rows[:, places]
     excess, directions = np.linalg.eigh(among - fitted_among)
@@ -74,30 +74,30 @@ class Fresh(Source):
 
     def draw(self, rng: np.random.Generator, count: int, terms: Sequence[TermEstimates]) -> FloatArray:
         """Return draws from the term's distribution."""
-        own = terms[self.term]
-        factor, total = own.scale_factor, count * self.loadings.shape[1] // len(own.factor)
+        term_fit = terms[self.term]
+        factor, total = term_fit.scale_factor, count * self.loadings.shape[1] // len(term_fit.factor)
         if self.stress is None:
-            effects = replace(own, modes=np.empty((total, 0))).draw(rng)
+            effects = replace(term_fit, modes=np.empty((total, 0))).draw(rng)
         else:
-            places, values = self.stress[0], stressed_values(self.stress, own)
+            places, values = self.stress[0], stressed_values(self.stress, term_fit)
             scale, shift = self._latent(rng, total, self.fitted, places, stressed_values(self.stress, self.fitted))
             noise, fitted = scale * (rng.standard_normal((total, factor.shape[1])) @ factor.T), self.fitted.scale_factor
-            shift = own.separation * shift
+            shift = term_fit.separation * shift
             effects = shift + _held(noise, factor @ factor.T, fitted @ fitted.T, places, values - shift)
         return effects.reshape(count, -1).T
 
     @staticmethod
     def _latent(
-        rng: np.random.Generator, count: int, own: TermEstimates, places: IntArray, values: FloatArray
+        rng: np.random.Generator, count: int, fitted: TermEstimates, places: IntArray, values: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Return scales and shifts given the stress: under a t, a bad value makes a large scale likely."""
-        if own.distribution is None:
+        if fitted.distribution is None:
             return np.ones(1), np.zeros(1)
-        nodes, shares = own.distribution.nodes()
-        scale, shift = own.distribution.scale_and_shift(nodes)
-        rows = own.scale_factor[places]
+        nodes, shares = fitted.distribution.nodes()
+        scale, shift = fitted.distribution.scale_and_shift(nodes)
+        rows = fitted.scale_factor[places]
         inverse = np.linalg.pinv(rows, rtol=3e-5)
-        distances = (((values - own.separation * shift[:, None]) @ inverse.T) ** 2).sum(axis=1)
+        distances = (((values - fitted.separation * shift[:, None]) @ inverse.T) ** 2).sum(axis=1)
         logs = np.log(shares) - distances / (2 * scale**2) - np.linalg.matrix_rank(inverse) * np.log(scale)
         chosen = rng.choice(len(nodes), (count, 1), p=special.softmax(logs))
         return scale[chosen], shift[chosen]
@@ -122,16 +122,16 @@ class Forecast(Source):
     periods: IntArray
     posterior: FloatArray
 
-    def _moments(self, own: TermEstimates) -> tuple[FloatArray, FloatArray]:
-        times, chain, size = self.times, own.chain, len(own.factor)
+    def _moments(self, fitted: TermEstimates) -> tuple[FloatArray, FloatArray]:
+        times, chain, size = self.times, fitted.chain, len(fitted.factor)
         assert chain is not None
         places, shares, _ = chain.neighbours(times)
         weights = sum(share[:, None] * (at[:, None] == self.periods) for at, share in zip(places, shares, strict=True))
         known = chain.times[self.periods]
         left = chain.decay(np.abs(times[:, None] - times)) - weights @ chain.decay(np.abs(known[:, None] - times))
         spread = np.kron(weights, np.eye(size))
-        covariance = spread @ self.posterior @ spread.T + np.kron(left, own.covariance)
-        return spread @ own.modes[self.periods].ravel(), covariance
+        covariance = spread @ self.posterior @ spread.T + np.kron(left, fitted.covariance)
+        return spread @ fitted.modes[self.periods].ravel(), covariance
 
     @cached_property
     def _fitted_covariance(self) -> FloatArray:
@@ -139,10 +139,10 @@ class Forecast(Source):
 
     def draw(self, rng: np.random.Generator, count: int, terms: Sequence[TermEstimates]) -> FloatArray:
         """Return normal draws."""
-        own = terms[self.term]
-        mean, covariance = self._moments(own)
+        term_fit = terms[self.term]
+        mean, covariance = self._moments(term_fit)
         noise = rng.standard_normal((count, len(mean))) @ symmetric_root(covariance).T
         if self.stress is not None:
-            places, fitted = self.stress[0] + len(mean) - len(own.factor), self._fitted_covariance
-            noise = _held(noise, covariance, fitted, places, stressed_values(self.stress, own) - mean[places])
+            places, fitted = self.stress[0] + len(mean) - len(term_fit.factor), self._fitted_covariance
+            noise = _held(noise, covariance, fitted, places, stressed_values(self.stress, term_fit) - mean[places])
         return (mean + noise).T

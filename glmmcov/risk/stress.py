@@ -32,9 +32,9 @@ def read_stresses(design: Design, estimates: Estimates, given: Any) -> dict[int,
         by_term.setdefault(found[0][0], {})[found[0][1]] = float(size)
     stresses = {}
     for k, sizes in by_term.items():
-        held, own = np.array(list(sizes)), estimates.terms[k]
+        held, fitted = np.array(list(sizes)), estimates.terms[k]
         stresses[k] = held, np.array(list(sizes.values()))
-        values, rows = stressed_values(stresses[k], own), own.scale_factor[held]
+        values, rows = stressed_values(stresses[k], fitted), fitted.scale_factor[held]
         if not np.allclose(rows @ np.linalg.pinv(rows, rtol=3e-5) @ values, values) or not rows.any(axis=1).all():
             raise ModelError(
                 f"Under the fitted D, {listing(design.terms[k].labels[held])} cannot take these values: "

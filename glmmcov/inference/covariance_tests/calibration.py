@@ -29,8 +29,8 @@ def sample_covariances(size: int, replicates: int) -> FloatArray:
     rng, draws = np.random.default_rng(2007), int(np.clip(_BUDGET // size**2, _FEWEST_DRAWS, _MOST_DRAWS))
     columns = min(size, replicates)
     root = np.tril(rng.standard_normal((draws, size, columns)), -1)  # Bartlett's decomposition
-    own = np.arange(columns)
-    root[:, own, own] = np.sqrt(rng.chisquare(replicates - own, (draws, columns)))
+    diagonal = np.arange(columns)
+    root[:, diagonal, diagonal] = np.sqrt(rng.chisquare(replicates - diagonal, (draws, columns)))
     return root @ root.mT / replicates
 
 

@@ -82,7 +82,9 @@ def _deviance(full: Estimates, under_null: Estimates) -> float:
 def _replicate(design: Design, restricted: Design, truth: Estimates, engine: Engine, rng: np.random.Generator) -> float:
     try:
         response = redrawn(restricted, truth, rng).response
-        full, under_null = (refit_or_reason(engine, replace(own, response=response)) for own in (design, restricted))
+        full, under_null = (
+            refit_or_reason(engine, replace(model, response=response)) for model in (design, restricted)
+        )
     except DataError:
         return np.nan
     return np.nan if isinstance(full, str) or isinstance(under_null, str) else _deviance(full, under_null)

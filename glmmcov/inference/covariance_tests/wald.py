@@ -141,9 +141,13 @@ def _statistic(
 ) -> tuple[float, int, FloatArray | None]:
     """Return the statistic, its degrees of freedom and, if D is small enough, draws of it under the null."""
     k, model = null.position, _carried(restricted.model, problem)
-    term, own = problem.layout.terms[k], restricted.covariances[k]
-    size, noise, change = term.size, problem.noise(model.sums)[k], linalg.solve_triangular(term.basis, own.term.basis)
-    factor = change @ own.full_factor
+    term, covariance = problem.layout.terms[k], restricted.covariances[k]
+    size, noise, change = (
+        term.size,
+        problem.noise(model.sums)[k],
+        linalg.solve_triangular(term.basis, covariance.term.basis),
+    )
+    factor = change @ covariance.full_factor
     matrix = factor @ factor.T
 
     def point_at(lift: float, directions: FloatArray) -> ProfiledGaussian:
@@ -163,7 +167,7 @@ def _statistic(
     whiten = (axes * np.sqrt(np.maximum(values, 0.0))) @ axes.T
     fitted = _whole(Covariance.from_factor(term, np.hstack([factor, _INSIDE * noise * np.eye(size)]), noise).dD_dtheta)
     basis, combinations = _orthonormal(flat(whiten @ fitted @ whiten))
-    allowed = flat(whiten @ change @ _whole(own.off_boundary(_INSIDE).dD_dtheta) @ change.T @ whiten) @ basis.T
+    allowed = flat(whiten @ change @ _whole(covariance.off_boundary(_INSIDE).dD_dtheta) @ change.T @ whiten) @ basis.T
     allowed = _orthonormal(allowed)[0]
 
     point = point_at(_INSIDE, np.tensordot(combinations, fitted, 1))
@@ -216,8 +220,8 @@ def _with_sigma(
     traces = [(square - slope)[None] for square, slope in zip(outer, at_null.grad_D, strict=True)]  # ΣP, as REML has it
     cross = point.through_matrices(traces, 1)[:, 0]
     each_d = [
-        np.linalg.lstsq(flat(c.dD_dtheta).T, own.matrix.ravel())[0]
-        for c, own in zip(point.covariances, at_null.covariances, strict=True)
+        np.linalg.lstsq(flat(c.dD_dtheta).T, covariance.matrix.ravel())[0]
+        for c, covariance in zip(point.covariances, at_null.covariances, strict=True)
     ]
     squares = at_null.pwrss - 2 * at_null.model.problem.design.n_rows * np.log(sigma)
     score = np.append(score, (squares - at_null.residual_df) / 2)

@@ -144,8 +144,8 @@ def fit_cell_effects(problem: Problem, firth: bool, max_iterations: int) -> tupl
         enough = 1e-8 * abs(point.sums.loglik + problem.constant) if point.runs_away else 1e-6
         if gain < enough and iteration:
             return point, iteration, True
-        own = d_levels + point.cell_means @ d_beta
-        d_effects = layout.collect((d_levels - own + np.clip(own, -_REACH, _REACH))[:, None])
+        d_means = d_levels + point.cell_means @ d_beta
+        d_effects = layout.collect((d_levels - d_means + np.clip(d_means, -_REACH, _REACH))[:, None])
         start = point.model.position
         goal = Coefficients(start.beta + d_beta, start.effects + d_effects, start.scores)
         for halving in range(40):

@@ -142,7 +142,9 @@ class _MeanFieldWorking(WorkingPoint):
     @cached_property
     def grad_D(self) -> list[FloatArray]:
         spreads = latent_spread(self.unit, self.variances)
-        return [symmetrised(own + spread) / 2 for own, spread in zip(self.score_squares(), spreads, strict=True)]
+        return [
+            symmetrised(squares + spread) / 2 for squares, spread in zip(self.score_squares(), spreads, strict=True)
+        ]
 
     def determinant_curvature(self, factorization: Factorization | None = None) -> FloatArray:
         # The term in h is minus the determinant's derivative as the weights move along v.

@@ -92,7 +92,7 @@ class Factorization(ABC):
         """
         d_variance = None if weights is None else np.zeros_like(weights)
         d_precision = [
-            np.empty((len(change), *own.shape)) for (_, change), own in zip(factors, self.p_sums, strict=True)
+            np.empty((len(change), *sums.shape)) for (_, change), sums in zip(factors, self.p_sums, strict=True)
         ]
         for j in range(len(d_precision[0]) if factors else 0):
             # Differences are best at the root of the factorization's precision, which falls as A grows.

@@ -93,8 +93,8 @@ class EliminationFactorization(Factorization):
                 entries[places] = product(left.mT, product(block, right)).ravel()
             entries[solver.symbolic.diagonal] += 1
             if chain is not None and self.layout.serial is not None:
-                size, (own, beside) = self.layout.serial.size, solver.chain_places
-                entries[own] += np.repeat(chain.bands[0] - 1, size)
+                size, (on_diagonal, beside) = self.layout.serial.size, solver.chain_places
+                entries[on_diagonal] += np.repeat(chain.bands[0] - 1, size)
                 entries[beside] = np.repeat(chain.bands[1], size)
                 self.logdet = size * chain.logdet
             self.system, self.largest = solver.symbolic.factor(entries), float(entries[solver.symbolic.diagonal].max())
@@ -138,8 +138,8 @@ class EliminationFactorization(Factorization):
     @cached_property
     def variances(self) -> list[FloatArray]:
         """Each term's diagonal blocks of S."""
-        own = {m.terms: block for m, block in zip(self.solver.cross_blocks, self._variance, strict=True)}
-        return [own[a, a].reshape(*term.shape, term.width) for a, term in enumerate(self.layout.terms)]
+        by_pair = {m.terms: block for m, block in zip(self.solver.cross_blocks, self._variance, strict=True)}
+        return [by_pair[a, a].reshape(*term.shape, term.width) for a, term in enumerate(self.layout.terms)]
 
     @cached_property
     def cell_variance(self) -> FloatArray:
@@ -166,14 +166,14 @@ class EliminationFactorization(Factorization):
                 sides.append(product(product(block.mT, left), inverse))
             for a, at, side in zip(cross_block.terms, cross_block.blocks, sides, strict=False):
                 totals[a] += summing(at, terms[a].n_blocks) @ side.reshape(len(at), -1)
-        own = {m.terms: inverse for m, inverse in zip(self.solver.cross_blocks, self._inverse, strict=True)}
+        by_pair = {m.terms: inverse for m, inverse in zip(self.solver.cross_blocks, self._inverse, strict=True)}
         found = []
         for a, term in enumerate(terms):
             shape, diagonal = (*term.shape, term.width), np.arange(term.width)
             if term is self.layout.serial:
                 found.append(product(totals[a].reshape(shape), self.inverse_roots[a]))
                 continue
-            scaled = np.eye(term.width) - own[a, a].reshape(shape)
+            scaled = np.eye(term.width) - by_pair[a, a].reshape(shape)
             direct = (self.roots[a] * totals[a].reshape(shape)).sum(axis=-2)
             scaled[..., diagonal, diagonal] = np.where(direct < 1e-3, direct, scaled[..., diagonal, diagonal])
             found.append(product(self.inverse_roots[a].mT, product(scaled, self.inverse_roots[a])))
@@ -181,5 +181,5 @@ class EliminationFactorization(Factorization):
 
     def _chain_traces(self) -> tuple[FloatArray, FloatArray]:
         entries, count = self._inverse_entries, self.layout.serial.shape[0]  # type: ignore[union-attr]
-        own, beside = (entries[places] for places in self.solver.chain_places)
-        return own.reshape(count, -1).sum(axis=1), beside.reshape(count - 1, -1).sum(axis=1)
+        diagonal, beside = (entries[places] for places in self.solver.chain_places)
+        return diagonal.reshape(count, -1).sum(axis=1), beside.reshape(count - 1, -1).sum(axis=1)

@@ -59,5 +59,5 @@ class SerialFactorization(Factorization):
         return (self.scatter_map @ self.variances[0].ravel()).reshape(self.weights.shape)
 
     def _chain_traces(self) -> tuple[FloatArray, FloatArray]:
-        own, beside = (np.trace(blocks, axis1=-2, axis2=-1).sum(axis=1) for blocks in self.system.selected_inverse)
-        return own, beside
+        diagonal, beside = (np.trace(blocks, axis1=-2, axis2=-1).sum(axis=1) for blocks in self.system.selected_inverse)
+        return diagonal, beside

@@ -53,7 +53,11 @@ class LassoModel:
             room = np.where(direction > 0, high, low) - best
             blocked_at = float(np.min(room[direction != 0] / direction[direction != 0], initial=1.0))
             before, origin = lowest, best
-            for share in (1.0, *(own for own in (0.5, 0.2, 0.05) if own > blocked_at), blocked_at * (1 + 1e-9)):
+            for share in (
+                1.0,
+                *(length for length in (0.5, 0.2, 0.05) if length > blocked_at),
+                blocked_at * (1 + 1e-9),
+            ):
                 trial = np.clip(origin + share * direction, low, high)
                 if (value := self.value(trial)) < lowest:
                     best, lowest = trial, value

@@ -141,7 +141,7 @@ def _norm(penalties: FloatArray, matrix: FloatArray) -> float:
 
 def _step(surface: PrecisionObjective, penalties: FloatArray, damping: float) -> tuple[FloatArray, float, float]:
     """Return the best Φ of the quadratic model, with the linear gain and the curvature on the way there."""
-    factor, own = covariance_factor(surface.precision), np.diag(surface.precision)
+    factor, diagonal = covariance_factor(surface.precision), np.diag(surface.precision)
     # The curvature's last term is −tr(EΔVΔ), with V = D − Q. Only its convex part is kept.
     whitened = linalg.solve_triangular(factor, linalg.solve_triangular(factor, surface.excess).T)
     values, vectors = np.linalg.eigh(-whitened)
@@ -149,7 +149,7 @@ def _step(surface: PrecisionObjective, penalties: FloatArray, damping: float) ->
     unit = np.sqrt(np.diag(surface.metric))
     units = np.outer(unit, unit)
     # A variance near zero has almost no information in Φ, so the diagonal moves by bounded factors.
-    bounds = own / 4 * unit**2, np.minimum(5 * own, np.maximum(surface.ceiling, own)) * unit**2
+    bounds = diagonal / 4 * unit**2, np.minimum(5 * diagonal, np.maximum(surface.ceiling, diagonal)) * unit**2
     metric, convex_part = symmetrised(surface.metric) / (2 * units), convex_part @ convex_part.T / units
     posterior_cov = factor @ factor.T / units - metric
     scale = damping * units

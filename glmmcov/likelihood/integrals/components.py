@@ -39,12 +39,12 @@ class Components:
         self.by_component = summing(self.of_cell, self.count)
         self._labels = np.split(labels, starts[1:-1])
         columns = [
-            term.width if term.structure.independent else own.n_columns
-            for term, own in zip(terms, design.terms, strict=True)
+            term.width if term.structure.independent else item.n_columns
+            for term, item in zip(terms, design.terms, strict=True)
         ]
         self._u, self.n_effects = self._places([term.width for term in terms])
         self._v, self.dimension = self._places(columns)
-        self._x, self.n_latent = self._places([int(own is not None) for own in self.distributions])
+        self._x, self.n_latent = self._places([int(item is not None) for item in self.distributions])
 
     def _places(self, widths: Sequence[int]) -> tuple[list[IntArray], int]:
         """Return each block's places within its component, as (blocks, width) for each term, and the most used."""
@@ -78,9 +78,10 @@ class Components:
     @cached_property
     def loadings(self) -> sparse.csr_array:
         """E, over the padded effects."""
-        own = self.layout.loadings
+        unpadded = self.layout.loadings
         return sparse.csr_array(
-            (own.data, self.slot_of_effect[own.indices], own.indptr), (own.shape[0], self.count * self.n_effects)
+            (unpadded.data, self.slot_of_effect[unpadded.indices], unpadded.indptr),
+            (unpadded.shape[0], self.count * self.n_effects),
         )
 
     @cached_property
@@ -167,7 +168,9 @@ class Components:
     def shifted_by(self) -> FloatArray:
         """Which separation shifts each effect, as zeros and ones of shape (components, n_effects, separations)."""
         terms = [
-            term for term, own in zip(self.layout.terms, self.distributions, strict=True) if own and own.shift_variance
+            term
+            for term, distribution in zip(self.layout.terms, self.distributions, strict=True)
+            if distribution and distribution.shift_variance
         ]
         marks = np.zeros((self.layout.n_effects, len(terms)))
         for column, term in enumerate(terms):

@@ -34,9 +34,9 @@ class Grid:
             loadings = np.zeros((layout.n_cells * layout.n_features, term.width))
             loadings[entries.row, entries.col % term.width] = entries.data
             self.loadings.append(loadings.reshape(layout.n_cells, layout.n_features, term.width))
-            own = np.zeros(self.n_blocks, dtype=int)
-            own[self.block_of_cell] = term.block_of_cell
-            self.own_blocks.append(own)
+            blocks = np.zeros(self.n_blocks, dtype=int)
+            blocks[self.block_of_cell] = term.block_of_cell
+            self.own_blocks.append(blocks)
         self.used = np.bincount(self.block_of_cell, minlength=self.n_blocks) > 0
         dimension = sum(covariance.factor.shape[-1] for covariance in start.covariances)
         nodes, weights = special.roots_hermitenorm(points)
@@ -56,10 +56,10 @@ class QuadraturePoint(Objective):
         self.covariances, self.slices, self.rounding = base.covariances, base.slices, 4 * base.rounding
         self.passes = NodePasses(base.problem.rows, base.family, base.beta)
         loadings, modes = [], []
-        for covariance, by_cell, own in zip(base.covariances, grid.loadings, grid.own_blocks, strict=True):
+        for covariance, by_cell, block in zip(base.covariances, grid.loadings, grid.own_blocks, strict=True):
             term, factor = covariance.term, covariance.factor
             loadings.append(product(by_cell, factor if len(factor) == 1 else factor[term.block_of_cell % len(factor)]))
-            modes.append(product(factor.mT, term.view(base.working.scores)).reshape(term.n_blocks, -1)[own])
+            modes.append(product(factor.mT, term.view(base.working.scores)).reshape(term.n_blocks, -1)[block])
         self.loadings, self.mode = np.concatenate(loadings, axis=-1), np.hstack(modes) * grid.used[:, None]
         self.weighted = product(base.modes.sums.weights.cells, self.loadings)
         lower = np.linalg.cholesky(self._block_sums(self.loadings.mT @ self.weighted) + np.eye(len(grid.nodes)))

@@ -18,7 +18,7 @@ from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.rows.at_nodes import NodePasses, through_cholesky
 
-#: Log weights are kept between sweeps if there are no more than this many, and are otherwise computed again.
+#: Log weights are cached between sweeps if there are no more than this many, and are otherwise computed again.
 CACHED_WEIGHTS = 8_000_000
 # Parameters times rows.
 _MOST_DIFFERENCED = 200_000
@@ -174,14 +174,14 @@ class SampledPoint(Objective):
     def gradient_errors(self) -> FloatArray:
         """Return rows whose outer products add up to the gradient's mean squared Monte Carlo error.
 
-        The groups' own estimates give its variance. Each has `GROUPS` times its bias, which matters
+        The groups' by_group estimates give its variance. Each has `GROUPS` times its bias, which matters
         when there are thousands of components, so their mean gives that too.
         """
-        own = np.array(
+        by_group = np.array(
             [self._group_gradient(group, total) for group, total in zip(self.groups, self.totals, strict=True)]
         )
-        mean = own.mean(axis=0)
-        return np.vstack([(own - mean) / np.sqrt(GROUPS * (GROUPS - 1)), (mean - self.gradient) / (GROUPS - 1)])
+        mean = by_group.mean(axis=0)
+        return np.vstack([(by_group - mean) / np.sqrt(GROUPS * (GROUPS - 1)), (mean - self.gradient) / (GROUPS - 1)])
 
     @property
     def loglik_error(self) -> float:
@@ -213,7 +213,7 @@ class SampledPoint(Objective):
 
     @property
     def borrows_hessian(self) -> bool:
-        """Whether Laplace's Hessian stands in, because differences for every parameter would take minutes."""
+        """Whether Laplace's Hessian is used, because differences for every parameter would take minutes."""
         work = self.slices.size * self.problem.design.n_rows
         return self.proposal.adaptive and not self.components.n_latent and work > _MOST_DIFFERENCED
 

@@ -25,7 +25,7 @@ from glmmcov.likelihood.rows.at_nodes import NodePasses
 
 #: Independent groups of points, whose spread gives the Monte Carlo error.
 GROUPS = 8
-# Numbers in one batch, in all the batches if they are to be kept, and in all the strata's matrices.
+# Numbers in one batch, in all the batches if they are to be cached, and in all the strata's matrices.
 _BATCH, _CACHED, _STRATA = 400_000, 6_000_000, 4_000_000
 
 
@@ -142,7 +142,9 @@ class Proposal:
                 values[place] = distribution.quantile(uniform[place])
                 continue
             mean, sd = (
-                map(np.array, distribution.moments) if moments is None else (own[place][:, None] for own in moments)
+                map(np.array, distribution.moments)
+                if moments is None
+                else (moment[place][:, None] for moment in moments)
             )
             values[place], log_ratio[place] = distribution.propose(uniform[place], mean, sd)
         return Latent(*(x[:, None] for x in (values, *components.scale_and_shift(values), log_ratio.sum(axis=1))))

@@ -44,10 +44,10 @@ def models_without(
         weights = family.information(chunk.weights, eta) if problem.scoring else -second
         cluster = chunk.spread(cluster_of_cell)
         scores, products = np.zeros((count, p)), np.zeros((count, p, p))
-        for own in np.unique(cluster):
-            rows = cluster == own
+        for code in np.unique(cluster):
+            rows = cluster == code
             x = chunk.dense_x[:, rows]
-            scores[own], products[own] = x @ first[rows], (x * weights[rows]) @ x.T
+            scores[code], products[code] = x @ first[rows], (x * weights[rows]) @ x.T
         return _ClusterSums(scores, products)
 
     found = problem.rows.sum(on_chunk)

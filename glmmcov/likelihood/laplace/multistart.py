@@ -24,10 +24,15 @@ def best_of_restarts(point: Working, slack: float = 0.0) -> Working:
     for _ in range(_STARTS):
         covariances = list(point.covariances)
         for k in np.flatnonzero(risky):
-            own = covariances[k]
-            size, spread = own.term.size, np.sqrt(np.mean(own.full_factor**2) * own.factor.shape[-1] + own.noise**2)
+            covariance = covariances[k]
+            size, spread = (
+                covariance.term.size,
+                np.sqrt(np.mean(covariance.full_factor**2) * covariance.factor.shape[-1] + covariance.noise**2),
+            )
             # A few strong directions, since it is among those that low-rank maxima differ.
-            covariances[k] = own.fitted_to(spread / 2 * np.hstack([rng.standard_normal((size, 2)), np.eye(size)]))
+            covariances[k] = covariance.fitted_to(
+                spread / 2 * np.hstack([rng.standard_normal((size, 2)), np.eye(size)])
+            )
         try:
             found = maximize(point.at(covariances), 60, 1e-5, verify=False).point
         except np.linalg.LinAlgError:

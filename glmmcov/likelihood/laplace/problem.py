@@ -130,7 +130,10 @@ class Problem:
 
     def noise(self, sums: Sums) -> list[float]:
         """Return, for each term, the standard error that an effect would typically have on its own."""
-        return [float(np.mean(own[own > 0]) ** -0.5) if own.any() else 1.0 for own in self.informations(sums)]
+        return [
+            float(np.mean(weights[weights > 0]) ** -0.5) if weights.any() else 1.0
+            for weights in self.informations(sums)
+        ]
 
     def covariances(self, factors: Sequence[FloatArray], sums: Sums, like: Sequence[Any] = ()) -> list[Covariance]:
         """Return the covariances nearest to internal factors, with the other parameters of some terms' estimates."""
@@ -138,10 +141,10 @@ class Problem:
         return [Covariance.from_factor(*part, chain_of(like)) for part in parts]
 
     def isotropic(self, sd: float | Sequence[float], sums: Sums) -> list[Covariance]:
-        """Return covariances of sd² I to start from. `identity` stands in for a structure that cannot start there."""
+        """Return covariances of sd² I to start from. `identity` replaces a structure that cannot start there."""
         terms = [t if t.structure.starts_at_identity else replace(t, structure=identity) for t in self.layout.terms]
         parts = zip(terms, np.broadcast_to(sd, len(terms)), self.noise(sums), strict=True)
-        return [Covariance.from_factor(term, own * np.eye(term.size), noise) for term, own, noise in parts]
+        return [Covariance.from_factor(term, scale * np.eye(term.size), noise) for term, scale, noise in parts]
 
     def factors_from_user(self, factors: Sequence[FloatArray]) -> list[FloatArray]:
         """Return each term's Λ in the internal basis."""

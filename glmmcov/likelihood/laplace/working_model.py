@@ -22,7 +22,7 @@ from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.rows.expansion import Sums
 
-# REML's gradient and Hessian both need N, so it is kept unless it has more numbers than this.
+# REML's gradient and Hessian both need N, so it is cached unless it has more numbers than this.
 _MOST_CACHED = 1_000_000
 
 
@@ -306,7 +306,7 @@ class WorkingPoint(Objective):
 
     @cached_property
     def approx_hessian(self) -> FloatArray:
-        """The Hessian in θ; where that is costly, the average information stands in for the determinant's part."""
+        """The Hessian in θ; where that is costly, the average information replaces the determinant's part."""
         curvature = self._second_derivatives(self.approx_is_exact)
         return self.with_differences(curvature) if self.approx_is_exact else curvature
 

@@ -106,23 +106,23 @@ class SchurSymbolic:
         self, rows: IntArray, columns: IntArray, shapes: Sequence[tuple[int, int]], components: IntArray
     ) -> None:
         self.n_blocks, self.width = shapes[0]
-        k, own = self.width, self.n_blocks * self.width
-        self.n_own, self.n_later = own, len(components) - own
-        inside, later = columns < own, rows >= own
+        k, n_first = self.width, self.n_blocks * self.width
+        self.n_own, self.n_later = n_first, len(components) - n_first
+        inside, later = columns < n_first, rows >= n_first
         across = ~inside & ~later
-        keys = rows[across].astype(np.int64) // k * self.n_later + (columns[across] - own)
+        keys = rows[across].astype(np.int64) // k * self.n_later + (columns[across] - n_first)
         edge, keys = compress(keys, self.n_blocks * self.n_later)
         self.block, self.target = np.divmod(keys, max(self.n_later, 1))
         degree = np.bincount(self.block, minlength=self.n_blocks)
         self.edge_starts = np.concatenate([[0], np.cumsum(degree)])
         self.by_block = summing(self.block, self.n_blocks)
-        self.edges = slice(own * k, own * k + len(keys) * k)
+        self.edges = slice(n_first * k, n_first * k + len(keys) * k)
 
-        schur_rows, schur_columns = rows[later] - own, columns[later] - own
+        schur_rows, schur_columns = rows[later] - n_first, columns[later] - n_first
         nested = len(shapes) > 1 and self._leaves_blocks(schur_rows, schur_columns, *shapes[1])
         n_pairs = int((degree.astype(np.int64) * (degree + 1) // 2).sum())
         self.explicit_fill = (
-            nested or not self.n_later or n_pairs < min(_MAX_PAIRS, own * self.n_later**2 / (_PAIR_COST * k))
+            nested or not self.n_later or n_pairs < min(_MAX_PAIRS, n_first * self.n_later**2 / (_PAIR_COST * k))
         )
         self.explicit_fill |= self.n_later > MAX_DENSE
         self.next: SchurSymbolic | DenseSymbolic
@@ -135,17 +135,19 @@ class SchurSymbolic:
             schur_rows = np.concatenate([schur_rows.astype(np.int32), np.repeat(target, counts)])
             schur_columns = np.concatenate([schur_columns.astype(np.int32), target[self.partner]])
         if nested:
-            self.next = SchurSymbolic(schur_rows, schur_columns, shapes[1:], components[own:])
+            self.next = SchurSymbolic(schur_rows, schur_columns, shapes[1:], components[n_first:])
             places = self.next.places
         else:
-            self.next = DenseSymbolic(components[own:] if self.explicit_fill else np.zeros(self.n_later, dtype=int))
+            self.next = DenseSymbolic(components[n_first:] if self.explicit_fill else np.zeros(self.n_later, dtype=int))
             places = self.next.locate(schur_rows, schur_columns)
         count = int(later.sum())
         if self.explicit_fill:
             self.pair_places = places[count:]
 
         self.size = self.edges.stop + self.next.size
-        self.diagonal = np.concatenate([np.arange(own) * k + np.arange(own) % k, self.edges.stop + self.next.diagonal])
+        self.diagonal = np.concatenate(
+            [np.arange(n_first) * k + np.arange(n_first) % k, self.edges.stop + self.next.diagonal]
+        )
         self.places = np.empty(len(rows), dtype=np.int64)
         self.places[inside] = rows[inside].astype(np.int64) * k + columns[inside] % k
         self.places[across] = self.edges.start + edge.astype(np.int64) * k + rows[across] % k
@@ -220,9 +222,9 @@ class SchurFactor:
 
     def solve(self, right: FloatArray) -> FloatArray:
         """Return the solutions for the columns of a matrix."""
-        own = right[: self.symbolic.n_own]
-        later = self.schur.solve(right[self.symbolic.n_own :] - self.coupling.T @ own)
-        alone = self.system.solve(own.reshape(self.symbolic.n_blocks, self.symbolic.width, -1)).reshape(own.shape)
+        first = right[: self.symbolic.n_own]
+        later = self.schur.solve(right[self.symbolic.n_own :] - self.coupling.T @ first)
+        alone = self.system.solve(first.reshape(self.symbolic.n_blocks, self.symbolic.width, -1)).reshape(first.shape)
         return np.concatenate([alone - self.coupling @ later, later])
 
     def selected_inverse(self) -> FloatArray:

@@ -224,22 +224,22 @@ class _Search(Generic[AnyObjective]):
 
     def try_step(self) -> None:
         point, model = self.point, self.model
-        own = float(np.abs(model.fixed_step).max(initial=0.0))
-        step, predicted, length = model.step(self.radius, self.reach / max(own, self.reach))
+        fixed_length = float(np.abs(model.fixed_step).max(initial=0.0))
+        step, predicted, length = model.step(self.radius, self.reach / max(fixed_length, self.reach))
         try:
             ratio = self._move(step, predicted)
         except np.linalg.LinAlgError:
             ratio = 0.0
-        own = min(own, self.reach)
+        fixed_length = min(fixed_length, self.reach)
         if not ratio:
             self.failures, self.slow = self.failures + 1, self.slow + 1
-            self.radius, self.reach = (min(self.radius, length) or self.radius) / 4, (own or self.reach) / 4
+            self.radius, self.reach = (min(self.radius, length) or self.radius) / 4, (fixed_length or self.reach) / 4
         else:
             self.iterations, self.failures, self.checked = self.iterations + 1, 0, False
             self.slow = self.slow + 1 if model.decrement > self.previous_decrement / 3 else 0
             self.previous_decrement = model.decrement
             if ratio > 0.7:
-                self.radius, self.reach = min(max(self.radius, 3 * length), 8.0), max(self.reach, 3 * own)
+                self.radius, self.reach = min(max(self.radius, 3 * length), 8.0), max(self.reach, 3 * fixed_length)
             elif ratio < 0.25:
                 self.radius = max(length / 2, self.radius / 8)
         # An approximate Hessian can show a saddle where there is none.

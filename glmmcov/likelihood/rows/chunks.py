@@ -66,8 +66,8 @@ class Chunk:
 
     def spread(self, by_cell: FloatArray) -> FloatArray:
         """Return values of shape (cells, ...) for each row, as (..., rows)."""
-        own = by_cell[self.cells].transpose(*range(1, by_cell.ndim), 0)
-        return own if len(self.starts) == len(self.y) else np.repeat(own, self.counts, axis=-1)
+        present = by_cell[self.cells].transpose(*range(1, by_cell.ndim), 0)
+        return present if len(self.starts) == len(self.y) else np.repeat(present, self.counts, axis=-1)
 
     def random_part(self, coefficients: FloatArray) -> FloatArray:
         """Return Zu as (..., rows), given coefficients of shape (cells, ..., features)."""

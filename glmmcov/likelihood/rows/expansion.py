@@ -88,12 +88,12 @@ def upper_triangle(size: int) -> tuple[IntArray, IntArray]:
     return np.triu_indices(size)
 
 
-def packed(by_cell: FloatArray) -> FloatArray:
+def packed(gradients: FloatArray) -> FloatArray:
     """Return gradients in a symmetric (cells, features, features, J) as gradients in its upper triangle."""
-    if by_cell.shape[1] == 1:
-        return by_cell[:, 0]
-    a, b = upper_triangle(by_cell.shape[1])
-    return by_cell[:, a, b] * np.where(a == b, 1.0, 2.0)[:, None]
+    if gradients.shape[1] == 1:
+        return gradients[:, 0]
+    a, b = upper_triangle(gradients.shape[1])
+    return gradients[:, a, b] * np.where(a == b, 1.0, 2.0)[:, None]
 
 
 class FamilySums(NamedTuple):
