@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.cov.scaled_correlation import ScaledCorrelation
 from glmmcov.cov.time_labels import positions
 from glmmcov.errors import ModelError
@@ -40,8 +40,7 @@ class Autoregressive(ScaledCorrelation):
         gaps = np.diff(times[order])
         # Each innovation has the variance 1 − ρ^(2 gap), which is cos² times a smooth positive share.
         if (times % 1 == 0).all():
-            powers = np.cumprod(np.append(1.0, np.full(2 * int(gaps.max()), np.sin(angle))))
-            carried, shares = powers[gaps.astype(int)], np.cumsum(powers[::2])[gaps.astype(int) - 1]
+            carried, shares = _powers_and_sums(np.sin(angle), gaps.astype(np.int64))
         else:
             log_rho = np.log(np.sin(angle) ** 2 + 1e-300)
             carried, lost = np.exp(gaps * log_rho), np.cos(angle) ** 2
@@ -70,3 +69,13 @@ class Autoregressive(ScaledCorrelation):
         """Return ρ."""
         sd = np.sqrt(np.diag(covariance))
         return f"correlation {self._correlation(covariance, np.outer(sd, sd)):.3f} at one step"
+
+
+def _powers_and_sums(rho: complex, gaps: IntArray) -> tuple[FloatArray, FloatArray]:
+    """Return ρ^gap and 1 + ρ² + ... + ρ^(2 gap − 2), by squaring, so that a long gap costs only its digits."""
+    powers, sums = np.full(len(gaps), rho**0), np.full(len(gaps), 0 * rho)
+    for bit in reversed(range(int(gaps.max()).bit_length())):
+        powers, sums = powers**2, sums * (1 + powers**2)
+        is_odd = (gaps >> bit) & 1 == 1
+        powers, sums = np.where(is_odd, powers * rho, powers), np.where(is_odd, sums + powers**2, sums)
+    return powers, sums

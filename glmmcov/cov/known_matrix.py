@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
+from glmmcov._labels import find
 from glmmcov.cov.base import Invariance, Structure
 from glmmcov.cov.general import Unstructured
 from glmmcov.errors import DataError, ModelError, listing, suggestion
@@ -23,7 +24,7 @@ def label_places(labels: pd.Index, levels: pd.Index, name: str, side: str) -> Fl
     text = labels.astype(object).map(str)
     if not text.is_unique:
         raise DataError(f"{name} has the {side} label {listing(text[text.duplicated()].unique())} more than once.")
-    found = labels.astype(object).get_indexer(levels.astype(object))
+    found = find(levels, labels)
     found = np.where(found < 0, text.get_indexer(levels.astype(object).map(str)), found)
     if (found < 0).any():
         missing = levels[found < 0]

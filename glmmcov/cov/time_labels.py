@@ -7,16 +7,14 @@ import pandas as pd
 from pandas.api import types
 
 from glmmcov._arrays import FloatArray
+from glmmcov._labels import as_moment, has_chosen_order, in_terms_of
+from glmmcov.cov.period_codes import Reading, calendar_readings, choose, date_times
 from glmmcov.errors import DataError, DataWarning, listing, warn
 
 # A grid on which the usual gap has more steps than this is too fine.
 _MOST_STEPS = 3
-_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2})?")
-_QUARTER = re.compile(r"\d{4}[- ]?Q[1-4]")
-_CODED = [
-    re.compile(rf"(19|20)\d\d{rest}") for rest in (r"\.?[1-4]", r"\.?(0[1-9]|1[0-2]?)", r"(0[1-9]|1[0-2])[0-3]\d")
-]
-_NUMBERED = re.compile(r"(\D*?)(\d+(?:\.\d+)?)")
+_CONVERT = "Convert them to dates or pandas periods."
+_NUMBERED = re.compile(r"(\D*?)(\d+(?:\.\d+)?)(\D*)")
 
 
 def positions(levels: pd.Index, strict: bool = False) -> FloatArray:
@@ -26,7 +24,6 @@ def positions(levels: pd.Index, strict: bool = False) -> FloatArray:
     have no correlation to start a search from. If `strict`, labels with no clear order are an error.
     """
     times = _times(levels, strict)
-    _check_not_coded(levels)
     times = times - times.min()
     gaps = np.sort(np.diff(np.sort(times)))
     if not (gaps > 0).all():
@@ -39,75 +36,100 @@ def positions(levels: pd.Index, strict: bool = False) -> FloatArray:
     return times / usual
 
 
-def _check_not_coded(levels: pd.Index) -> None:
-    """Warn of numbers such as 201012 and 201101, which are neighbours in the calendar and far apart in value."""
-    labels = [str(label).removesuffix(".0") for label in levels]
-    for pattern in _CODED:
-        if all(map(pattern.fullmatch, labels)) and 1 < len({label[:4] for label in labels}) < len(labels):
-            warn(
-                f"The periods {listing(levels)} look like years joined to quarters, months or days, but they are "
-                "spaced by their values, so each new year is a long gap. Convert them to dates or pandas periods.",
-                DataWarning,
-            )
-            return
+def positions_beside(periods: pd.Index, times: FloatArray, new: pd.Series) -> FloatArray:
+    """Return the times of distinct new periods, under a reading that gives the known periods their known times."""
+
+    def in_steps(values: FloatArray) -> FloatArray:
+        return (values - values[0]) * times[-1] / (values[len(times) - 1] - values[0] or np.nan)
+
+    def keeps_known(values: FloatArray) -> bool:
+        is_rising = values[len(times) - 1] > values[0]
+        return bool(is_rising and np.abs(in_steps(values)[: len(times)] - times).max() <= 0.15)
+
+    labels = pd.Index([*periods, *new])
+    for dtype in (new.dtype, periods.dtype):
+        if isinstance(dtype, pd.CategoricalDtype) and labels.isin(dtype.categories).all():
+            labels = pd.CategoricalIndex(labels, dtype=dtype)
+            break
+    else:
+        labels = pd.Index([*periods, *in_terms_of(periods, new)])
+    readings = [reading for reading in _readings(labels) if keeps_known(reading.times)]
+    if not readings:
+        raise DataError(
+            f"The periods {listing(new)} cannot be placed in time beside the fit's, {listing(periods, most=3)}. "
+            f"Give them the same type and layout: {type(periods[0]).__name__}."
+        )
+    found = choose(readings)
+    if isinstance(found, str):
+        raise DataError(f"The periods {listing(new)} cannot be placed in time beside the fit's: {found}. {_CONVERT}")
+    return in_steps(found.times)[len(times) :]
 
 
 def _times(levels: pd.Index, strict: bool) -> FloatArray:
-    if isinstance(levels, pd.CategoricalIndex):
-        values = _values(levels.categories[levels.codes], from_text=not levels.ordered)
-        # Categories that do not occur still take up their place.
-        if values is None and (levels.ordered or not strict):
-            return levels.codes.astype(float)
-    else:
-        values = _values(levels, from_text=True)
-    if values is not None:
-        return values
+    readings = _readings(levels)
+    found = choose(readings) if readings else "they are not numbers or dates"
+    if isinstance(found, Reading):
+        return found.times
+    if any(not reading.layout for reading in readings):
+        raise DataError(
+            f"The periods {listing(levels)} cannot be placed in time: {found}. {_CONVERT} If they are plain "
+            "numbers, subtract the smallest from each."
+        )
     if strict:
         raise DataError(
-            f"The periods {listing(levels)} have no clear order. Give them as numbers, dates or pandas periods, "
-            "or make the column an ordered categorical."
+            f"The periods {listing(levels)} have no clear order: {found}. Give them as numbers, dates or pandas "
+            "periods, or make the column an ordered categorical."
         )
-    warn(
-        f"The labels {listing(levels)} are not numbers or dates, so ar1 takes them in this order, one step "
-        "apart. To choose the order, make the column an ordered categorical.",
-        DataWarning,
+    if not has_chosen_order(levels.dtype):
+        warn(
+            f"ar1 takes the labels {listing(levels)} in this order, one step apart: {found}. To choose the order, "
+            "make the column an ordered categorical.",
+            DataWarning,
+        )
+    # Categories that do not occur still take up their place.
+    return (
+        levels.codes.astype(float) if isinstance(levels, pd.CategoricalIndex) else np.arange(len(levels), dtype=float)
     )
-    return np.arange(len(levels), dtype=float)
 
 
-def _values(levels: pd.Index, from_text: bool) -> FloatArray | None:
+def _readings(levels: pd.Index) -> list[Reading]:
+    """Return the ways in which labels can stand for times. Of several plain ones, the first is preferred."""
+    if isinstance(levels, pd.CategoricalIndex):
+        labels = levels.categories[levels.codes]
+        found = [] if levels.ordered and types.infer_dtype(labels) == "string" else _readings(labels)
+        return found or ([Reading(levels.codes.astype(float))] if levels.ordered else [])
     kind = types.infer_dtype(levels)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
-        return levels.to_numpy(dtype=float)
+        labels = [str(level).removesuffix(".0") for level in levels]
+        return [Reading(levels.to_numpy(dtype=float)), *calendar_readings(labels, are_floats=True)]
     if kind == "period":
-        return pd.PeriodIndex(levels).asi8.astype(float)
-    if kind in ("datetime64", "datetime", "date"):
-        return _dates(pd.DatetimeIndex(levels))
+        is_one_kind = len({level.freqstr for level in levels}) == 1
+        return [Reading(pd.PeriodIndex(levels).asi8.astype(float))] if is_one_kind else []
     if kind in ("timedelta64", "timedelta"):
-        return pd.TimedeltaIndex(levels).total_seconds().to_numpy()
-    return _read(list(levels)) if kind == "string" and from_text else None
+        return [Reading(pd.TimedeltaIndex(levels).total_seconds().to_numpy())]
+    moments = [as_moment(level) for level in levels]
+    if all(moment is not None for moment in moments):
+        return _dates(moments)
+    return _text([label.strip() for label in levels]) if kind == "string" else []
 
 
-def _dates(dates: pd.DatetimeIndex) -> FloatArray:
-    dates = dates.tz_localize(None)  # by the clock, so that a day is one step when summer time begins
-    if len(set(zip(dates.year, dates.month, strict=True))) == len(dates) and (
-        dates.day.nunique() == 1 or (dates.days_in_month - dates.day <= 3).all() or (dates.day <= 4).all()
-    ):
-        return (12 * dates.year + dates.month).to_numpy(dtype=float)  # months are equal steps, whatever their days
-    return (dates - dates.min()).total_seconds().to_numpy()
+def _dates(moments: list[pd.Timestamp]) -> list[Reading]:
+    by_clock = pd.DatetimeIndex([moment.tz_localize(None) for moment in moments])
+    if any(moment.tz is None for moment in moments):
+        return [Reading(date_times(by_clock))]
+    elapsed = pd.DatetimeIndex([moment.tz_convert(None) for moment in moments])
+    # A day is one step even when summer time begins, but an hour is always sixty minutes.
+    is_daily = len(set(by_clock.time)) == 1 and by_clock.is_unique
+    return [Reading(date_times(dates)) for dates in ((by_clock, elapsed) if is_daily else (elapsed, by_clock))]
 
 
-def _read(labels: list[str]) -> FloatArray | None:
-    """Return the times in text such as "2010Q1", "2010-01-31" or "week 7"."""
-    if all(_QUARTER.fullmatch(label) for label in labels):
-        return np.array([4.0 * int(label[:4]) + int(label[-1]) for label in labels])
-    if all(_ISO_DATE.fullmatch(label) for label in labels):
-        dates = pd.to_datetime(labels, format="ISO8601", errors="coerce")
-        return None if dates.hasnans else _dates(dates)
-    numbers = pd.to_numeric(pd.Series(labels), errors="coerce")
-    if np.isfinite(numbers).all():
-        return numbers.to_numpy(dtype=float)
+def _text(labels: list[str]) -> list[Reading]:
+    """Return the readings of text such as "7", "week 7", "2010Q1" or "31/01/2010"."""
+    values = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy(dtype=float)
     matches = [match for match in map(_NUMBERED.fullmatch, labels) if match]
-    if len(matches) == len(labels) and len({match.group(1) for match in matches}) == 1:
-        return np.array([float(match.group(2)) for match in matches])
-    return None
+    if not np.isfinite(values).all() and len(matches) == len(labels) and len({m.group(1, 3) for m in matches}) == 1:
+        values = np.array([float(match.group(2)) for match in matches])
+    plain = [Reading(values)] if np.isfinite(values).all() else []
+    # Quarters may be written with or without a space in one column.
+    labels = [re.sub(r"(?<=\d)[- ](?=Q\d$)", "", label) for label in labels]
+    return [*plain, *calendar_readings(labels, are_floats=False)]

@@ -1,13 +1,22 @@
 """Labels that look like mistakes: numbers read as text, and one label spelt in several ways."""
 
 import re
+import unicodedata
 from collections import defaultdict
 
 import pandas as pd
 
+from glmmcov._labels import folded
+from glmmcov.design.columns.dtypes import LARGEST_EXACT
 from glmmcov.errors import DataError, DataWarning, listing, warn
 
-_NUMBER = re.compile(r"\s*\(?[-+−]?[$€£]?\s*(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\)?\s*")
+_CURRENCY_SIGN = r"[A-Z]{0,2}[$\u00a2-\u00a5\u0e3f\u20a0-\u20c0\uffe0\uffe1\uffe5\uffe6円元]"
+_CURRENCY = rf"(?:{_CURRENCY_SIGN}|USD|EUR|GBP|JPY|CHF|CNY|INR|AUD|CAD|NZD|HKD|SEK|NOK|DKK|kr\.?|zł|Kč|Rs\.?)"
+_SIGN = r"[-+−–]?"
+_NUMBER = re.compile(
+    rf"\s*{_SIGN}\s*{_CURRENCY}?\s*\(?{_SIGN}{_CURRENCY}?\s*"
+    rf"(\d[\d\s.,'’]*|[.,]\d+)([eE][-+]?\d+)?\s*(%|{_CURRENCY})?[-)]?\s*"
+)
 _CODE = re.compile(r"\s*\d+\s*")
 # A factor with no more levels than this is plain to see in a summary.
 _FEW_LEVELS = 20
@@ -22,6 +31,17 @@ def why_text(values: pd.Series | pd.Index) -> str:
     distinct = pd.Series(values.unique()[:10_000], dtype=object).dropna()
     odd = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
     return f"These are not plain numbers: {listing(odd, most=4)}." if len(odd) else "pd.to_numeric would convert it."
+
+
+def _shown(label: object) -> str:
+    """Return a label so that it can be told from another that prints alike."""
+    return repr(label) if unicodedata.is_normalized("NFKC", str(label)) else ascii(label)
+
+
+def looks_like_numbers(values: pd.Series) -> bool:
+    """Return whether a column holds text that is mostly numbers."""
+    distinct = pd.Index(values.dropna().unique()[:500], dtype=object)
+    return _is_text(distinct) and sum(bool(_NUMBER.fullmatch(str(text))) for text in distinct) >= 0.5 * len(distinct)
 
 
 def check_not_numbers(name: str, levels: pd.Index, is_categorical: bool) -> None:
@@ -42,21 +62,27 @@ def check_not_numbers(name: str, levels: pd.Index, is_categorical: bool) -> None
     warn(message, DataWarning)
 
 
-def check_spellings(name: str, levels: pd.Index) -> None:
-    """Warn of labels that differ only in case or in the spaces around them."""
+def check_labels(name: str, levels: pd.Index) -> None:
+    """Warn of labels that differ in ways a reader would overlook, and of long ids that floats have rounded."""
+    if levels.dtype.kind == "f" and abs(levels).max() > LARGEST_EXACT:
+        warn(
+            f"{name!r} holds labels as floats too large to be exact, such as {abs(levels).max():.0f}, so distinct ones "
+            "may have merged. Read the column as text, or with dtype='Int64'.",
+            DataWarning,
+        )
     if not _is_text(levels):
         return
     labels = levels.tolist()
-    keys = [str(label).strip().casefold() for label in labels]
+    keys = list(map(folded, labels))
     if len(set(keys)) == len(keys):
         return
     spellings = defaultdict(list)
     for key, label in zip(keys, labels, strict=True):
         spellings[key].append(label)
-    alike = [" and ".join(map(repr, own)) for own in spellings.values() if len(own) > 1]
+    alike = [" and ".join(map(_shown, group)) for group in spellings.values() if len(group) > 1]
     more = f", and {len(alike) - 5} more" if len(alike) > 5 else ""
     warn(
-        f"{name!r} has labels that differ only in case or spaces, and count as different levels: "
+        f"{name!r} has labels that differ only in case, spaces or Unicode form, and count as different levels: "
         f"{'; '.join(alike[:5])}{more}.",
         DataWarning,
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import IntArray
+from glmmcov._labels import find
 
 
 def encode(labels: pd.Series) -> tuple[IntArray, pd.Index]:
@@ -25,7 +26,7 @@ def encode(labels: pd.Series) -> tuple[IntArray, pd.Index]:
 def locate(labels: pd.Series, levels: pd.Index) -> IntArray:
     """Return each label's position among the levels, or −1 if it is new."""
     codes, found = pd.factorize(labels)
-    return levels.astype(object).get_indexer(pd.Index(found).astype(object))[codes]
+    return find(pd.Index(found), levels)[codes]
 
 
 def smallest_int(codes: IntArray) -> IntArray:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import IntArray
+from glmmcov._labels import folded
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.model_frame import ModelFrame
@@ -81,8 +82,8 @@ class Grouping:
 
 
 def _same_text(labels: pd.Series, levels: pd.Index) -> list[object]:
-    known = {str(level).strip().casefold() for level in levels}
-    return [label for label in labels.unique().tolist() if str(label).strip().casefold() in known]
+    known = {folded(level) for level in levels}
+    return [label for label in labels.unique().tolist() if folded(label) in known]
 
 
 def _stacked(factors: Factors, data: ModelFrame) -> list[pd.Series]:

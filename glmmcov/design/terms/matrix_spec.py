@@ -11,7 +11,7 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design.columns import formulaic_adapter, frames
 from glmmcov.design.columns.expressions import Expression, Resolver
-from glmmcov.design.columns.label_checks import check_not_numbers, check_spellings, why_text
+from glmmcov.design.columns.label_checks import check_labels, check_not_numbers, why_text
 from glmmcov.design.columns.model_frame import ModelFrame, Values
 from glmmcov.design.matrices import codes as coding
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, interact
@@ -81,7 +81,7 @@ class MatrixSpec:
                 if values.contrast is None:
                     is_categorical = isinstance(values.single(expression.name).dtype, pd.CategoricalDtype)
                     check_not_numbers(expression.name, levels[expression], is_categorical)
-                check_spellings(expression.name, levels[expression])
+                check_labels(expression.name, levels[expression])
                 contrasts[expression] = values.contrast or formulaic_adapter.Contrast.default()
         spans = {
             name: item in contrasts and contrasts[item].spans_intercept for name, item in terms.expressions.items()

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.cov import Structure
-from glmmcov.cov.time_labels import positions
+from glmmcov.cov.time_labels import positions, positions_beside
 from glmmcov.design.columns.expressions import Expression
-from glmmcov.design.columns.label_checks import check_spellings
+from glmmcov.design.columns.label_checks import check_labels
 from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.matrices import codes as coding
 from glmmcov.design.matrices.model_matrix import ModelMatrix, interact, one_hot
@@ -186,26 +186,9 @@ class Term:
         if (codes >= 0).all():
             return self.times[codes]
         column = data[self.replicates.factors[0][0]].single(self.replicates.name)
-        which, new = pd.factorize(column[codes < 0].astype(object))
-        labels = pd.Index([*self.periods, *new])
-        for dtype in (column.dtype, self.periods.dtype):
-            if isinstance(dtype, pd.CategoricalDtype) and labels.isin(dtype.categories).all():
-                labels = pd.CategoricalIndex(labels, dtype=dtype)
-                break
-        misplaced = DataError(
-            f"The periods {listing(new)} cannot be placed in time beside the fit's, {listing(self.periods, most=3)}. "
-            f"Give them the same type: {type(self.periods[0]).__name__}."
-        )
-        try:
-            known, others = np.split(positions(labels, strict=True), [len(self.times)])
-        except (ValueError, TypeError) as error:
-            raise misplaced from error
-        # The new periods may have made the grid finer.
-        step = (known[-1] - known[0]) / self.times[-1]
-        if step <= 0 or np.abs((known - known[0]) / step - self.times).max() > 0.15:
-            raise misplaced
+        which, new = pd.factorize(column[codes < 0])
         times = self.times[codes]
-        times[codes < 0] = ((others - known[0]) / step)[which]
+        times[codes < 0] = positions_beside(self.periods, self.times, pd.Series(new))[which]
         return times
 
     @property
@@ -249,7 +232,7 @@ def _with_categories(levels: pd.Index, expression: Expression, data: ModelFrame)
 
 def _require_levels(grouping: Grouping) -> None:
     for factor, levels in zip(grouping.factors, grouping.levels, strict=True):
-        check_spellings("+".join(item.name for item in factor), levels)
+        check_labels("+".join(item.name for item in factor), levels)
     if len(grouping) < 2:
         raise DataError(
             f"The grouping factor {grouping.name!r} has only one level in the rows used, "
