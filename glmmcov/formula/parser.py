@@ -4,6 +4,7 @@ formulaic cannot parse bars, so the random terms and offsets are split out here,
 handed only the pieces without them.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from glmmcov.errors import FormulaError, unknown
 from glmmcov.formula.tokens import Token, split, tokenize
 from glmmcov.formula.tree import Formula, Piece, RandomTerm
 
+MAX_MEMBERSHIPS = 10_000
 _BARS = ("|", "||")
 _OPERATORS = ("+", "-", "*", "/", ":", "**", "^", "%in%")
 _TERM_OPTIONS = ("cov", "dist", "serial")
@@ -223,6 +225,8 @@ class _Parser:
             )
         if "serial" in term.options and len(term.groups) > 1 and not term.between:
             raise term.options["serial"].error("serial= on 'a:b' needs cov=, which makes the last factor the period.")
+        if math.prod(map(len, term.groups)) > MAX_MEMBERSHIPS:
+            raise term.source.error(f"These sums put each row in more than {MAX_MEMBERSHIPS:,} groups.")
         names = [column.text for group in term.groups for column in group]
         for position, group in enumerate(term.groups):
             if len(group) > 1 and (not term.between or position == len(term.groups) - 1):

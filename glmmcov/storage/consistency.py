@@ -15,11 +15,10 @@ from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.term_options import MAX_PARAMETERS, MAX_SIZE
 from glmmcov.engines.estimates import Estimates, NetworkEstimates, TermEstimates
+from glmmcov.formula.parser import MAX_MEMBERSHIPS
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 from glmmcov.storage.values import require
 
-# A row's memberships are all the choices of one column from each sum.
-_MOST_MEMBERSHIPS = 10_000
 # The parameters beside β and the covariances': the family's, a serial term's and a mixture's.
 _MOST_OTHERS = 1_000
 
@@ -111,7 +110,7 @@ class _Checker:
 
     def grouping(self, grouping: Grouping) -> None:
         require(len(grouping.levels) == len(grouping.combinations) == max(len(grouping.factors), 1), "a factor is lost")
-        require(0 < math.prod(map(len, grouping.factors)) <= _MOST_MEMBERSHIPS, "a grouping has impossible columns")
+        require(0 < math.prod(map(len, grouping.factors)) <= MAX_MEMBERSHIPS, "a grouping has impossible columns")
         require(len(grouping) > 0 if grouping.factors else len(grouping) == 1, "a grouping has no levels")
         for levels, codes in zip(grouping.levels, grouping.combinations, strict=True):
             require(levels.is_unique, "a grouping repeats a level")

@@ -6,6 +6,7 @@ dummies. Missing values, data types and unseen levels, which it mishandles, are 
 or after it.
 """
 
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -18,8 +19,8 @@ import pandas as pd
 from formulaic import Formula, ModelSpec
 from formulaic.errors import DataMismatchWarning
 from formulaic.materializers.types import FactorValues
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import Factor, Term
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.types import Factor, Operator, OrderedSet, Term
 from formulaic.transforms import TRANSFORMS as FORMULAIC_TRANSFORMS
 from formulaic.transforms import C
 from formulaic.utils.cast import as_columns
@@ -33,7 +34,45 @@ from glmmcov.design.columns.patsy_contrasts import CODINGS, PatsyContrast, is_pa
 from glmmcov.errors import DataError, ModelError, suggestion
 from glmmcov.formula import Piece
 
-_PARSER = DefaultFormulaParser()
+_MOST_PRODUCTS = 50_000
+# formulaic lists every subset of a term's categorical factors, and compares those that are new with each other.
+_MOST_FACTORS = 14
+_MOST_NEW_MARGINS = 512
+
+
+def _multiplied(product: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    if len(left) * len(right) > _MOST_PRODUCTS:
+        raise ValueError(f"they expand to more than {_MOST_PRODUCTS:,} products.")
+    return product(left, right)
+
+
+def _power(terms: Any, exponent: Any) -> Any:
+    """Return the products of up to n terms. formulaic would list every n-tuple of them first."""
+    factors = [factor for term in exponent for factor in term.factors]
+    text = factors[0].expr if len(factors) == 1 and factors[0].eval_method is Factor.EvalMethod.LITERAL else ""
+    if not (text.isdecimal() and int(text) > 0):
+        raise ValueError("the power of a sum of terms must be a positive whole number.")
+    found = terms
+    for _ in range(min(int(text), len(terms)) - 1):
+        found = _multiplied(lambda left, right: OrderedSet(a * b for a in left for b in right), found, terms)
+    return found
+
+
+class _BoundedOperators(DefaultOperatorResolver):
+    """formulaic's operators, with a limit on the terms that they may build."""
+
+    @property
+    def operators(self) -> list[Operator]:
+        operators = super().operators
+        for own in operators:
+            if own.symbol in ("**", "^"):
+                own._to_terms = _power
+            elif own.symbol in ("*", ":") and own._to_terms is not None:
+                own._to_terms = partial(_multiplied, own._to_terms)
+        return operators
+
+
+_PARSER = DefaultFormulaParser(operator_resolver=_BoundedOperators())
 
 
 @dataclass(frozen=True)
@@ -102,6 +141,7 @@ def full_rank_terms(
     """
     if not any(spans_intercept[factor] for product in products for factor in product.factors):
         return [(product, [(factor, False) for factor in product.factors]) for product in products]
+    _check_margins(products, spans_intercept)
     names = {f"f{position}": factor for position, factor in enumerate(spans_intercept)}
     stand_in = {factor: Factor(name, eval_method="lookup") for name, factor in names.items()}
     two_levels = pd.Categorical([0, 1])
@@ -114,6 +154,20 @@ def full_rank_terms(
         for product, structure in zip(products, matrix.model_spec.structure, strict=True)
         for scoped_term in structure.scoped_terms
     ]
+
+
+def _check_margins(products: Sequence[Product], spans_intercept: Mapping[str, bool]) -> None:
+    seen: set[frozenset[str]] = set()
+    for product in products:
+        factors, before = [factor for factor in product.factors if spans_intercept[factor]], len(seen)
+        if len(factors) <= _MOST_FACTORS:
+            subsets = (own for size in range(len(factors) + 1) for own in itertools.combinations(factors, size))
+            seen.update(frozenset(product.factors).difference(subset) for subset in subsets)
+        if len(factors) > _MOST_FACTORS or len(seen) - before > _MOST_NEW_MARGINS:
+            raise ModelError(
+                f"The term {':'.join(product.factors)} crosses {len(factors)} factors, which are too many. "
+                "For one effect per combination, join them into one column."
+            )
 
 
 def linear_constraints(text: str, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:

@@ -146,6 +146,8 @@ def _take(values: pd.Series, rows: IntArray | None) -> pd.Series:
 def _series(name: str, result: Any, length: int) -> pd.Series:
     if np.isscalar(result):
         result = np.full(length, result)
+    elif isinstance(result, list | tuple) and not all(map(pd.api.types.is_scalar, result)):
+        raise DataError(f"{name} must give one value for each row, but it gives a {type(result).__name__} of others.")
     if np.shape(result) != (length,):
         raise DataError(
             f"{name} must give one value for each of the {length:,} complete rows, but its shape is "
