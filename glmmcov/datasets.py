@@ -66,6 +66,13 @@ def make_credit(
         With the columns `default` (0 or 1; about 4% default), `industry`, `quarter`, `leverage`,
         `log_sales`, `output_gap` (one value per quarter) and `exposure`.
     truth : Truth
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> len(loans), truth.D.shape
+    (5000, (3, 3))
     """
     for name, value, least in (("n", n, 1), ("industries", industries, 2), ("quarters", quarters, 2)):
         require_count(name, value, least)

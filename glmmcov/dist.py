@@ -56,6 +56,18 @@ class t(Distribution):
     ----------
     df : float
         The degrees of freedom, above 2. They are not estimated.
+
+    Attributes
+    ----------
+    df : float
+    inflation : float
+        df / (df − 2), the ratio of the covariance to Σ.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> gc.dist.t(4).inflation  # in a formula: (1 | quarter, dist=t(4))
+    2.0
     """
 
     df: float
@@ -106,6 +118,18 @@ class mixture(Distribution):
     ----------
     weight : float
         π, between 0 and 1. It is not estimated.
+
+    Attributes
+    ----------
+    weight : float
+    shift_variance : float
+        π(1 − π), the variance that a separation of one adds.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> gc.dist.mixture(0.5).shift_variance  # in a formula: (1 | quarter, dist=mixture(0.5))
+    0.25
     """
 
     weight: float

@@ -34,10 +34,32 @@ class GLMM:
     offset : str or array, optional
         Added to the linear predictor, with any `offset()` in the formula.
 
+    Attributes
+    ----------
+    formula : str
+    family : Family
+        With its link.
+    nobs : int
+        The number of rows used.
+    y : Series
+        Their response.
+    X, Z : sparse array
+        The matrices of the fixed and of the random effects.
+    X_names : Index
+        The names of the columns of `X`.
+
     Raises
     ------
     FormulaError, DataError, ModelError
         With the cause, before any fitting.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> model = gc.GLMM(truth.formula, loans, "binomial")
+    >>> model.X.shape, model.Z.shape
+    ((5000, 4), (5000, 120))
     """
 
     def __init__(
@@ -99,6 +121,18 @@ class GLMM:
             is "laplace", or "qmc" for effects that are not normal.
         **options
             For the engine.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> model = gc.GLMM(truth.formula, loans, "binomial")
+        >>> model.fit("pql").engine
+        'pql'
         """
         return fit_design(self._design, resolve_engine(engine, options, self._design))
 
@@ -112,6 +146,19 @@ class GLMM:
         engines : list or dict, optional
             Names or objects, or `{label: (engine, options)}`. By default, every engine that suits
             the model's form and size.
+
+        Returns
+        -------
+        Comparison
+            It shows as a table with a column for each engine.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> model = gc.GLMM(truth.formula, loans, "binomial")
+        >>> "pql" in model.compare(["laplace", "pql"]).summary()
+        True
         """
         return compare(self._design, engines)
 
@@ -139,12 +186,18 @@ def glmer(
     engine, **options
         As for `GLMM.fit`.
 
+    Returns
+    -------
+    Fit
+        Print it to see its summary.
+
     Examples
     --------
-    >>> loans, truth = glmmcov.datasets.make_credit()
-    >>> fit = glmer("default ~ leverage + (1 | industry:quarter, cov=unstructured)", loans, "binomial")
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> fit = gc.glmer("default ~ leverage + (1 | industry:quarter, cov=unstructured)", loans, "binomial")
     >>> fit.D.shape
-    (6, 6)
+    (3, 3)
     """
     return GLMM(formula, data, family, link=link, weights=weights, offset=offset).fit(engine, **options)
 
@@ -166,5 +219,18 @@ def lmer(
         As for `GLMM`.
     engine, **options
         As for `GLMM.fit`.
+
+    Returns
+    -------
+    Fit
+        Print it to see its summary.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> fit = gc.lmer("log(exposure) ~ log_sales + (1 | quarter)", loans)
+    >>> fit.reml, round(fit.sigma, 1)
+    (True, 0.5)
     """
     return glmer(formula, data, "gaussian", weights=weights, offset=offset, engine=engine, **options)

@@ -18,7 +18,7 @@ PUBLIC = (gc, gc.cov, gc.dist, gc.engines, gc.datasets)
 #: A subclass's version of one of their methods is documented by the original.
 INTERFACES = (gc.cov.Structure, gc.engines.Engine, gc.dist.Distribution)
 #: Of these classes, only the listed methods are public.
-PARTLY_PUBLIC = {"Design": {"random_matrix"}}
+PARTLY_PUBLIC = {"Design": {"random_matrix"}, "FixedEffects": set()}
 UNCHECKED = {"Portfolio", "Comparison", "anova"}
 
 

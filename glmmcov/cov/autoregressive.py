@@ -17,6 +17,21 @@ class Autoregressive(ScaledCorrelation):
     """A correlation of ρ^|s − t| between the levels at times s and t.
 
     ρ is the sine of the angle. If the times lie on no grid, a negative ρ has no powers, and ρ is its square.
+
+    Attributes
+    ----------
+    hom : bool
+        Whether all effects have one variance.
+    times : tuple of float or None
+        The time of each level, once a model has read them.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> fit = gc.glmer("default ~ leverage + (1 | quarter:industry, cov=ar1)", loans, "binomial")
+    >>> fit.n_parameters  # two fixed effects, a variance and ρ
+    4
     """
 
     name = "ar1"

@@ -16,6 +16,21 @@ class Structure(ABC):
     Subclass it to add a structure, and name an instance after ``cov=`` in a formula. The four
     abstract methods are all that is needed. D is never inverted, so Λ may be singular and may
     have any number of columns.
+
+    Attributes
+    ----------
+    name : str
+        What summaries call it.
+    invariance : str
+        The changes of scale that keep D in the family. It is "none" unless every multiple of a member is one.
+    independence : str, Structure or None
+        The null hypothesis that summaries test.
+    coefficients : tuple of str
+        Names for the entries of θ, if they are to be shown.
+    linear, independent, starts_at_identity, unimodal : bool
+        Promises that make fits faster. All are false by default.
+    over_levels, penalised : bool
+        Whether D runs over the levels of a lone grouping factor, and whether it has a penalty.
     """
 
     name: ClassVar[str]
@@ -53,34 +68,183 @@ class Structure(ABC):
 
     @abstractmethod
     def n_parameters(self, size: int) -> int:
-        """Return the length of θ for a D with `size` rows."""
+        """Return the length of θ for a D with `size` rows.
+
+        Parameters
+        ----------
+        size : int
+            The number of rows of D.
+
+        Returns
+        -------
+        int
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> gc.cov.unstructured.n_parameters(3)
+        6
+        """
 
     @abstractmethod
     def factor(self, theta: FloatArray, size: int) -> FloatArray:
-        """Return Λ, with `size` rows."""
+        """Return Λ, with `size` rows.
+
+        Parameters
+        ----------
+        theta : ndarray
+            The parameters θ.
+        size : int
+            The number of rows of D.
+
+        Returns
+        -------
+        ndarray
+            Any matrix with ΛΛ' = D.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import glmmcov as gc
+        >>> gc.cov.diagonal.factor(np.array([1.0, 2.0]), 2).tolist()
+        [[1.0, 0.0], [0.0, 2.0]]
+        """
 
     @abstractmethod
     def pullback(self, theta: FloatArray, gradient: FloatArray) -> FloatArray:
-        """Return the gradient in θ of a function whose gradient in Λ is given."""
+        """Return the gradient in θ of a function whose gradient in Λ is given.
+
+        Parameters
+        ----------
+        theta : ndarray
+            The parameters θ.
+        gradient : ndarray
+            Of the shape of Λ.
+
+        Returns
+        -------
+        ndarray
+            Of the shape of θ, by the chain rule.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import glmmcov as gc
+        >>> gc.cov.identity.pullback(np.array([0.5]), np.ones((2, 2))).tolist()
+        [2.0]
+        """
 
     @abstractmethod
     def fit(self, moments: FloatArray) -> FloatArray:
-        """Return the θ of a member close to a second-moment matrix; of that matrix, if it is a member."""
+        """Return the θ of a member close to a second-moment matrix; of that matrix, if it is a member.
+
+        Parameters
+        ----------
+        moments : ndarray
+            A symmetric matrix, such as the covariance of some effects.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import glmmcov as gc
+        >>> gc.cov.diagonal.fit(np.array([[4.0, 1.0], [1.0, 9.0]])).tolist()
+        [2.0, 3.0]
+        """
 
     def fit_factor(self, factor: FloatArray) -> FloatArray:
-        """Return `fit` of FF'. A structure whose `fit` iterates can read θ off one of its own factors."""
+        """Return `fit` of FF'. A structure whose `fit` iterates can read θ off one of its own factors.
+
+        Parameters
+        ----------
+        factor : ndarray
+            F, with a row for each row of D.
+
+        Returns
+        -------
+        ndarray
+            θ.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import glmmcov as gc
+        >>> gc.cov.diagonal.fit_factor(np.array([[3.0, 4.0], [0.0, 1.0]])).tolist()
+        [5.0, 1.0]
+        """
         return self.fit(factor @ factor.T)
 
     def over(self, levels: pd.Index, width: int) -> "Structure":
-        """Return the structure for a D that runs over these levels, with `width` effects for each."""
+        """Return the structure for a D that runs over these levels, with `width` effects for each.
+
+        Parameters
+        ----------
+        levels : Index
+            The groups, in the order of D.
+        width : int
+            One for intercepts alone, and one more for each slope.
+
+        Returns
+        -------
+        Structure
+            By default this one.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import glmmcov as gc
+        >>> gc.cov.ar1.over(pd.Index([2001, 2002, 2005]), 1).n_parameters(3)
+        2
+        """
         return self
 
     def runaway(self, theta: FloatArray, noise: float) -> str:
-        """Return why θ has no finite estimate, or nothing, given an effect's typical standard error."""
+        """Return why θ has no finite estimate, or nothing, given an effect's typical standard error.
+
+        Parameters
+        ----------
+        theta : ndarray
+            The parameters θ.
+        noise : float
+            That standard error.
+
+        Returns
+        -------
+        str
+            A warning for the fit to give. By default it is empty.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import glmmcov as gc
+        >>> gc.cov.identity.runaway(np.array([0.5]), 0.1)
+        ''
+        """
         return ""
 
     def describe(self, covariance: FloatArray) -> str:
-        """Return a few words on a fitted D for the summary, or nothing."""
+        """Return a few words on a fitted D for the summary, or nothing.
+
+        Parameters
+        ----------
+        covariance : ndarray
+            D.
+
+        Returns
+        -------
+        str
+            By default it is empty.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import glmmcov as gc
+        >>> gc.cov.unstructured.describe(np.eye(2))
+        ''
+        """
         return ""
 
     def __repr__(self) -> str:

@@ -12,7 +12,21 @@ from glmmcov.cov.scaled_correlation import ScaledCorrelation
 
 @dataclass(frozen=True, repr=False)
 class CompoundSymmetry(ScaledCorrelation):
-    """One correlation, from −1/(K − 1) to 1. The angle shares the variance between the mean and the contrasts."""
+    """One correlation, from −1/(K − 1) to 1. The angle shares the variance between the mean and the contrasts.
+
+    Attributes
+    ----------
+    hom : bool
+        Whether all effects have one variance.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> fit = gc.glmer("default ~ leverage + (1 | industry:quarter, cov=compound_symmetry)", loans, "binomial")
+    >>> fit.n_parameters  # two fixed effects, three variances and a correlation
+    6
+    """
 
     name = "compound_symmetry"
 

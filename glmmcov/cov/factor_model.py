@@ -13,7 +13,15 @@ from glmmcov.errors import ModelError
 
 @dataclass(frozen=True, repr=False)
 class Factors(Structure):
-    """LL' + diag(ψ²). θ holds L, which is zero above its diagonal to fix its rotation, and then ψ."""
+    """LL' + diag(ψ²). θ holds L, which is zero above its diagonal to fix its rotation, and then ψ.
+
+    Attributes
+    ----------
+    rank : int
+        The number of common factors, which are the columns of L.
+    unique : bool
+        Whether each effect also has a variance ψ² of its own.
+    """
 
     name = "factors"
     linear = True
@@ -22,7 +30,26 @@ class Factors(Structure):
     unique: bool = True
 
     def __call__(self, r: int = 1, unique: bool = True) -> "Factors":
-        """Return the structure with `r` factors; of rank `r`, if not `unique`."""
+        """Return the structure with `r` factors; of rank `r`, if not `unique`.
+
+        Parameters
+        ----------
+        r : int
+            The number of common factors.
+        unique : bool, default True
+            Whether each effect also has a variance of its own.
+
+        Returns
+        -------
+        Structure
+            For `cov=`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> gc.cov.factors(1).n_parameters(6)  # six loadings and six unique variances
+        12
+        """
         if isinstance(r, bool) or not isinstance(r, int | np.integer) or r < 1:
             raise ModelError(f"The number of factors must be a positive whole number, not {r!r}.")
         if unique not in (True, False):

@@ -17,7 +17,21 @@ def _lower(size: int) -> tuple[IntArray, ...]:
 
 @dataclass(frozen=True, repr=False)
 class Unstructured(Structure):
-    """Any positive semi-definite matrix. θ is the lower triangle of Λ, row by row."""
+    """Any positive semi-definite matrix. θ is the lower triangle of Λ, row by row.
+
+    Attributes
+    ----------
+    name : str
+        What formulas and summaries call it.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> fit = gc.glmer("default ~ leverage + (1 | industry:quarter, cov=unstructured)", loans, "binomial")
+    >>> fit.n_parameters  # two fixed effects, three variances and three correlations
+    8
+    """
 
     name = "unstructured"
     linear = True
@@ -25,7 +39,19 @@ class Unstructured(Structure):
     unimodal = True
 
     def __call__(self) -> Self:
-        """Return the structure itself, which has no options."""
+        """Return the structure itself, which has no options.
+
+        Returns
+        -------
+        Structure
+            For `cov=`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> gc.cov.unstructured()
+        unstructured
+        """
         return self
 
     @property

@@ -14,7 +14,17 @@ from glmmcov.errors import ModelError, require_choice
 
 @dataclass(frozen=True, repr=False)
 class Sparse(Unstructured):
-    """The fit maximises loglik − T/2 × penalty × Σ |D⁻¹| off the diagonal, for T replicates."""
+    """The fit maximises loglik − T/2 × penalty × Σ |D⁻¹| off the diagonal, for T replicates.
+
+    Attributes
+    ----------
+    penalties : tuple of float or None
+        Those to try. None stands for a path that the fit lays out.
+    is_chosen : bool
+        Whether one of them is to be chosen.
+    criterion, gamma, folds
+        How it is chosen, as given in the call `sparse(...)`.
+    """
 
     name = "sparse"
     penalised = True
@@ -47,6 +57,19 @@ class Sparse(Unstructured):
             The extended BIC's weight on the number of possible links.
         folds : int, default 5
             For cross-validation.
+
+        Returns
+        -------
+        Structure
+            For `cov=`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer("default ~ leverage + (1 | industry:quarter, cov=sparse(0.01))", loans, "binomial")
+        >>> fit.network().penalty
+        0.01
         """
         require_choice("criterion", criterion, ("bic", "ebic", "cv"))
         if not _is_amount(gamma):

@@ -12,7 +12,21 @@ from glmmcov.errors import ModelError
 
 @dataclass(frozen=True, repr=False)
 class Identity(Structure):
-    """σ²I: independent effects with one variance. θ is σ."""
+    """σ²I: independent effects with one variance. θ is σ.
+
+    Attributes
+    ----------
+    name : str
+        What formulas and summaries call it.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> fit = gc.glmer("default ~ leverage + (1 | industry:quarter, cov=identity)", loans, "binomial")
+    >>> fit.n_parameters  # two fixed effects and a variance
+    3
+    """
 
     name = "identity"
     linear = True
@@ -21,7 +35,19 @@ class Identity(Structure):
     unimodal = True
 
     def __call__(self) -> Self:
-        """Return the structure itself, which has no options."""
+        """Return the structure itself, which has no options.
+
+        Returns
+        -------
+        Structure
+            For `cov=`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> gc.cov.identity()
+        identity
+        """
         return self
 
     def n_parameters(self, size: int) -> int:
@@ -43,7 +69,21 @@ class Identity(Structure):
 
 @dataclass(frozen=True, repr=False)
 class Diagonal(Structure):
-    """Independent effects, each with its own variance. θ holds their standard deviations."""
+    """Independent effects, each with its own variance. θ holds their standard deviations.
+
+    Attributes
+    ----------
+    name : str
+        What formulas and summaries call it.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> fit = gc.glmer("default ~ leverage + (1 | industry:quarter, cov=diagonal)", loans, "binomial")
+    >>> float(fit.D.loc["construction", "property"])
+    0.0
+    """
 
     name = "diagonal"
     linear = True
@@ -52,7 +92,24 @@ class Diagonal(Structure):
     unimodal = True
 
     def __call__(self, hom: bool = False) -> Structure:
-        """Return the structure, or `identity` if `hom` asks for equal variances."""
+        """Return the structure, or `identity` if `hom` asks for equal variances.
+
+        Parameters
+        ----------
+        hom : bool
+            Whether all effects have one variance.
+
+        Returns
+        -------
+        Structure
+            For `cov=`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> gc.cov.diagonal(hom=True)
+        identity
+        """
         if hom not in (True, False):
             raise ModelError(f"hom= must be True or False, not {hom!r}.")
         return Identity() if hom else self

@@ -61,7 +61,15 @@ def root_of(matrix: Any, name: str) -> FloatArray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Known(Structure):
-    """σ²A for a labelled matrix A; with slopes, A ⊗ Σ. θ is the lower triangle of a factor of Σ."""
+    """σ²A for a labelled matrix A; with slopes, A ⊗ Σ. θ is the lower triangle of a factor of Σ.
+
+    Attributes
+    ----------
+    matrix : DataFrame or None
+        A.
+    width : int
+        The number of effects for each level, which is the size of Σ.
+    """
 
     name = "known"
     linear = True
@@ -73,7 +81,26 @@ class Known(Structure):
     width: int = 1
 
     def __call__(self, A: pd.DataFrame) -> "Known":
-        """Return the structure for a matrix whose rows and columns are labelled by the levels."""
+        """Return the structure for a matrix whose rows and columns are labelled by the levels.
+
+        Parameters
+        ----------
+        A : DataFrame
+            Positive semi-definite, such as a matrix of kinship. It may have more levels than the data.
+
+        Returns
+        -------
+        Structure
+            For `cov=`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> structure = gc.cov.known(truth.D)
+        >>> gc.glmer("default ~ 1 + (1 | industry:quarter, cov=structure)", loans, "binomial").n_parameters
+        2
+        """
         if not isinstance(A, pd.DataFrame):
             raise ModelError(
                 "known(A) aligns A by label, so it needs a DataFrame: pd.DataFrame(A, index=levels, columns=levels)."

@@ -27,6 +27,8 @@ class Cholesky(Structure):
         table's rows and for each row.
     places
         The table's row for each level.
+    table : DataFrame or None
+        The covariates of the levels, in the order of the autoregression.
     """
 
     name = "cholesky"
@@ -49,6 +51,19 @@ class Cholesky(Structure):
             row for each pair (2, 1), (3, 1), (3, 2), (4, 1), ...
         innovation : str or matrix
             A formula in the columns, or a matrix with a row for each level.
+
+        Returns
+        -------
+        Structure
+            For `cov=`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> structure = gc.cov.cholesky(list(truth.D.index), ar="1", innovation="1")
+        >>> gc.GLMM("default ~ 1 + (1 | industry:quarter, cov=structure)", loans, "binomial").nobs
+        5000
         """
         table = levels.copy() if isinstance(levels, pd.DataFrame) else pd.DataFrame(index=pd.Index(levels))
         count = len(table)

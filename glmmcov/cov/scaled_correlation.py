@@ -24,7 +24,24 @@ class ScaledCorrelation(Structure):
     hom: bool
 
     def __call__(self, hom: bool | None = None) -> Self:
-        """Return the structure with equal variances, or with one for each effect."""
+        """Return the structure with equal variances, or with one for each effect.
+
+        Parameters
+        ----------
+        hom : bool, optional
+            Whether the variances are equal. By default they are for `ar1`, and not for `compound_symmetry`.
+
+        Returns
+        -------
+        Structure
+            For `cov=`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> gc.cov.compound_symmetry(hom=True).n_parameters(5)
+        2
+        """
         if hom not in (None, True, False):
             raise ModelError(f"hom= must be True or False, not {hom!r}.")
         return self if hom is None else replace(self, hom=bool(hom))

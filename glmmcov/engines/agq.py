@@ -39,6 +39,19 @@ class AdaptiveQuadrature(IterativeEngine):
         two and three dimensions.
     reml, max_iterations, threads
         As for `Laplace`.
+
+    Attributes
+    ----------
+    name : str
+        "agq", by which `engine=` knows it. The parameters are attributes too.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(20_000, industries=2, quarters=20)
+    >>> model = gc.GLMM(truth.formula, loans, "binomial", link=truth.link)
+    >>> model.fit(gc.engines.AdaptiveQuadrature(points=5)).engine
+    'agq'
     """
 
     name = "agq"

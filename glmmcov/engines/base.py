@@ -18,6 +18,13 @@ class Engine(ABC):
     """A way of estimating a model.
 
     Subclass it and pass an instance as `engine=`. Its options are its constructor's arguments.
+
+    Attributes
+    ----------
+    name : str
+        What summaries and comparisons call it.
+    non_normal, penalises, serial, streams : bool
+        Whether it can fit `dist=`, `cov=sparse`, `serial=` and a Dask frame. All are false by default.
     """
 
     name: ClassVar[str]
@@ -31,19 +38,99 @@ class Engine(ABC):
     streams: ClassVar[bool] = False
 
     def why_not(self, design: Design) -> str | None:
-        """Return why this engine cannot fit the design, or None if it can."""
+        """Return why this engine cannot fit the design, or None if it can.
+
+        Parameters
+        ----------
+        design : Design
+            The model and its data.
+
+        Returns
+        -------
+        str or None
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> design = gc.GLMM(truth.formula, loans, "binomial")._design  # what an engine is given
+        >>> gc.engines.Laplace().why_not(design) is None
+        True
+        """
         return None
 
     @abstractmethod
     def fit(self, design: Design) -> Estimates:
-        """Return the estimates."""
+        """Return the estimates.
+
+        Parameters
+        ----------
+        design : Design
+            The model and its data.
+
+        Returns
+        -------
+        Estimates
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> design = gc.GLMM(truth.formula, loans, "binomial")._design  # what an engine is given
+        >>> estimates = gc.engines.Laplace().fit(design)
+        >>> estimates.beta.shape, bool(estimates.converged)
+        ((4,), True)
+        """
 
     def suits(self, design: Design) -> bool:
-        """Return whether a comparison should include this engine unasked, on a design that it can fit."""
+        """Return whether a comparison should include this engine unasked, on a design that it can fit.
+
+        Parameters
+        ----------
+        design : Design
+            The model and its data.
+
+        Returns
+        -------
+        bool
+            False where it would be slow, or known to be badly biased.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> design = gc.GLMM(truth.formula, loans, "binomial")._design  # what an engine is given
+        >>> gc.engines.Laplace().suits(design)
+        True
+        """
         return True
 
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
-        """Return β without each cluster of rows in turn, as (clusters, columns). By default by refitting."""
+        """Return β without each cluster of rows in turn, as (clusters, columns). By default by refitting.
+
+        Parameters
+        ----------
+        design : Design
+            The model and its data.
+        estimates : Estimates
+            The fit to all the rows.
+        clusters : ndarray of int
+            Each row's cluster, counted from zero.
+
+        Returns
+        -------
+        ndarray
+            What the jackknife is computed from.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> design = gc.GLMM(truth.formula, loans, "binomial")._design  # what an engine is given
+        >>> estimates = gc.engines.Laplace().fit(design)
+        >>> gc.engines.Laplace().leave_out(design, estimates, design.terms[0].rows.codes).shape
+        (40, 4)
+        """
         betas = []
         for cluster in range(int(clusters.max()) + 1):
             rest = design.take(np.flatnonzero(clusters != cluster))

@@ -87,7 +87,28 @@ class TermEstimates:
         distribution: Distribution | None,
         separation: float,
     ) -> "TermEstimates":
-        """Return the estimates for a factor of the scale matrix, whose rank is given."""
+        """Return the estimates for a factor of the scale matrix, whose rank is given.
+
+        Parameters
+        ----------
+        scale : ndarray
+            F, where FF' is the matrix that the term's structure describes.
+        rank, modes, mode_sd, distribution, separation
+            As the attributes. The distribution is None for normal effects.
+
+        Returns
+        -------
+        TermEstimates
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import glmmcov as gc
+        >>> modes = np.zeros((10, 1))
+        >>> term = gc.engines.TermEstimates.from_scale(np.eye(1), 1, modes, modes + 1, gc.dist.t(4), 0.0)
+        >>> term.covariance.round(6).tolist()
+        [[2.0]]
+        """
         if distribution is None:
             return cls(scale, rank, modes, mode_sd)
         factor = np.sqrt(distribution.inflation) * scale
@@ -102,7 +123,25 @@ class TermEstimates:
         return self.factor if self.scale is None else self.scale
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
-        """Return new effects for every replicate."""
+        """Return new effects for every replicate.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+
+        Returns
+        -------
+        ndarray
+            Laid out as `modes`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import glmmcov as gc
+        >>> term = gc.engines.TermEstimates(np.eye(2), 2, np.zeros((10, 2)), np.ones((10, 2)))
+        >>> term.draw(np.random.default_rng(1)).shape
+        (10, 2)
+        """
         effects = rng.standard_normal((len(self.modes), self.scale_factor.shape[1])) @ self.scale_factor.T
         if self.distribution is None:
             return self.chain.correlated(effects) if self.chain else effects
@@ -219,7 +258,26 @@ class Estimates:
     vcov_root: FloatArray | None = field(default=None, repr=False)
 
     def variances_of(self, rows: Matrix) -> FloatArray:
-        """Return the variance of x'β for each row x of a matrix."""
+        """Return the variance of x'β for each row x of a matrix.
+
+        Parameters
+        ----------
+        rows : ndarray or sparse array
+            With a column for each fixed effect.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> design = gc.GLMM(truth.formula, loans, "binomial")._design  # what an engine is given
+        >>> estimates = gc.engines.Laplace().fit(design)
+        >>> estimates.variances_of(design.fixed.to_sparse()).shape
+        (5000,)
+        """
         root = self.vcov_root
         if root is not None and np.allclose((root**2).sum(axis=1), np.diag(self.vcov), rtol=1e-9, atol=0):
             return ((rows @ root) ** 2).sum(axis=1)

@@ -47,6 +47,19 @@ class FixedEffects(IterativeEngine):
         published: D is U'U / T, and the errors are conditional on the effects.
     max_iterations, threads
         As for `Laplace`.
+
+    Attributes
+    ----------
+    name : str
+        "fe", by which `engine=` knows it. The parameters are attributes too.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(20_000, industries=2, quarters=20)
+    >>> model = gc.GLMM(truth.formula, loans, "binomial", link=truth.link)
+    >>> model.fit(gc.engines.FixedEffects()).engine
+    'fe'
     """
 
     name = "fe"

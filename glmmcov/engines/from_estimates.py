@@ -99,6 +99,19 @@ def marginal_loglik(design: Design, estimates: Estimates) -> float:
     design : Design
     estimates : Estimates
         Their own `loglik` is not read.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> design = gc.GLMM(truth.formula, loans, "binomial")._design  # what an engine is given
+    >>> estimates = gc.engines.Laplace().fit(design)
+    >>> bool(abs(gc.engines.marginal_loglik(design, estimates) - estimates.loglik) < 0.001)
+    True
     """
     with open_problem(design) as problem:
         return float(laplace_point(problem, estimates).value)

@@ -34,6 +34,19 @@ class Laplace(IterativeEngine):
         Steps in the parameters, after which the fit is returned as not converged.
     threads : int, optional
         For the passes over the rows. By default as many as BLAS may use, up to 8.
+
+    Attributes
+    ----------
+    name : str
+        "laplace", by which `engine=` knows it. The parameters are attributes too.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(20_000, industries=2, quarters=20)
+    >>> model = gc.GLMM(truth.formula, loans, "binomial", link=truth.link)
+    >>> model.fit(gc.engines.Laplace(max_iterations=50)).engine
+    'laplace'
     """
 
     name = "laplace"

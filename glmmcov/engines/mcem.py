@@ -43,6 +43,19 @@ class MonteCarloEM(MonteCarloEngine):
         The Monte Carlo error to aim for in each estimate, as a share of its standard error.
     max_iterations, threads
         As for `Laplace`.
+
+    Attributes
+    ----------
+    name : str
+        "mcem", by which `engine=` knows it. The parameters are attributes too.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(20_000, industries=2, quarters=20)
+    >>> model = gc.GLMM(truth.formula, loans, "binomial", link=truth.link)
+    >>> model.fit(gc.engines.MonteCarloEM(tolerance=0.2, progress=False)).engine
+    'mcem'
     """
 
     name = "mcem"

@@ -50,6 +50,18 @@ class MeanFieldEM(IterativeEngine):
         averages of those responses (3.16 and 3.17).
     max_iterations, threads
         As for `Laplace`.
+
+    Attributes
+    ----------
+    name : str
+        "em", by which `engine=` knows it. The parameters are attributes too.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> engine = gc.engines.MeanFieldEM(moments="averages")  # as in gc.glmer(..., link="probit", engine=engine)
+    >>> engine.name
+    'em'
     """
 
     name = "em"

@@ -48,6 +48,19 @@ class PenalisedQuasiLikelihood(IterativeEngine):
         If false, the dispersion is estimated by default, as by MASS's glmmPQL in Carling & Alam (2007).
     max_iterations, threads
         As for `Laplace`.
+
+    Attributes
+    ----------
+    name : str
+        "pql", by which `engine=` knows it. The parameters are attributes too.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(20_000, industries=2, quarters=20)
+    >>> model = gc.GLMM(truth.formula, loans, "binomial", link=truth.link)
+    >>> model.fit(gc.engines.PenalisedQuasiLikelihood(dispersion="estimate")).engine
+    'pql'
     """
 
     name = "pql"

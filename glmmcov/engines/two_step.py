@@ -69,6 +69,19 @@ class TwoStep(IterativeEngine):
         Where β comes from. The FE engine's is conditional already, and keeps its own errors.
     max_iterations, threads
         As for `Laplace`.
+
+    Attributes
+    ----------
+    name : str
+        "2pl", by which `engine=` knows it. The parameters are attributes too.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(20_000, industries=2, quarters=20)
+    >>> model = gc.GLMM(truth.formula, loans, "binomial", link=truth.link)
+    >>> model.fit(gc.engines.TwoStep()).engine
+    '2pl'
     """
 
     name = "2pl"

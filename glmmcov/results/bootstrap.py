@@ -31,6 +31,10 @@ class Bootstrap(Reported):
         The statistic of each refit that succeeded, indexed by replication.
     failures : Series
         Why each other refit failed, indexed by replication.
+    se : Series
+        The standard deviation of `samples`.
+    failed : int
+        The number of refits that failed.
     """
 
     estimate: pd.Series
@@ -48,12 +52,47 @@ class Bootstrap(Reported):
         return self.samples.std().rename("se")
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Return percentile intervals, in the columns "lower" and "upper"."""
+        """Return percentile intervals, in the columns "lower" and "upper".
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each entry of the statistic.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> refits = fit.bootstrap(3, lambda refit: refit.fixef, seed=1, progress=False)
+        >>> refits.confint(0.5).shape
+        (4, 2)
+        """
         require_level(level)
         return self.samples.quantile([(1 - level) / 2, (1 + level) / 2]).T.set_axis(["lower", "upper"], axis=1)
 
     def summary(self) -> Summary:
-        """Return estimates, biases, errors and 95% intervals as a report."""
+        """Return estimates, biases, errors and 95% intervals as a report.
+
+        Returns
+        -------
+        Summary
+            It shows as text or HTML, and has `to_markdown` and `to_latex`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> refits = fit.bootstrap(3, lambda refit: refit.fixef, seed=1, progress=False)
+        >>> "leverage" in refits.summary()
+        True
+        """
         ends = self.confint()
         columns = [self.estimate, self.samples.mean() - self.estimate, self.se, ends["lower"], ends["upper"]]
         rows = list(zip(map(str, self.estimate.index), *map(numbers, columns), strict=True))

@@ -323,8 +323,11 @@ class Fit(Reported):
         >>> import glmmcov as gc
         >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
         >>> fit = gc.glmer(truth.formula, loans, "binomial")
-        >>> fit.tidy().loc["leverage", ["estimate", "se"]].round(1).tolist()
-        [0.0, 0.0]
+        >>> table = fit.tidy()
+        >>> list(table.columns)
+        ['estimate', 'se', 'statistic', 'df', 'pvalue', 'lower', 'upper']
+        >>> bool(table.loc["leverage", "pvalue"] < 0.01)
+        True
         """
         require_choice("part", part, ("fixed", "random"))
         require_level(level)
@@ -371,8 +374,9 @@ class Fit(Reported):
         >>> import glmmcov as gc
         >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
         >>> fit = gc.glmer(truth.formula, loans, "binomial")
-        >>> fit.confint("leverage").round(1).to_numpy().tolist()
-        [[0.0, 0.0]]
+        >>> lower, upper = fit.confint("leverage").loc["leverage"]
+        >>> bool(0 < lower < fit.fixef["leverage"] < upper)
+        True
         """
         parts = self._design, self._estimates, self._engine
         return confidence_intervals(*parts, parameters, level, method, replications, seed, n_jobs, progress)

@@ -26,6 +26,10 @@ class Network(Reported):
         The inverse of D. Two groups are linked where it is not zero.
     penalty : float
         Zero unless the term has `cov=sparse`.
+    partial_correlations : DataFrame
+        The correlation of each pair of groups, given all the others.
+    edges : DataFrame
+        A row for each link, with its "source", "target" and "weight".
     """
 
     precision: pd.DataFrame
@@ -46,11 +50,41 @@ class Network(Reported):
         return edges.sort_values("weight", key=np.abs, ascending=False, ignore_index=True)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the groups on a circle with their links, and return the matplotlib axes."""
+        """Draw the groups on a circle with their links, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer("default ~ leverage + (1 | industry:quarter, cov=sparse(0.01))", loans, "binomial")
+        >>> axes = fit.network().plot()
+        """
         return plot_network(self.partial_correlations, ax)
 
     def summary(self) -> Summary:
-        """Return the network as a report."""
+        """Return the network as a report.
+
+        Returns
+        -------
+        Summary
+            It shows as text or HTML, and has `to_markdown` and `to_latex`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer("default ~ leverage + (1 | industry:quarter, cov=sparse(0.01))", loans, "binomial")
+        >>> report = fit.network().summary().to_markdown()
+        """
         edges, size = self.edges, len(self.precision)
         rows = [[str(a), str(b), f"{weight:.3f}"] for a, b, weight in edges[:_MOST_SHOWN].itertuples(index=False)]
         title = f"Network of {size} groups with {len(edges)} of {size * (size - 1) // 2} links"

@@ -107,6 +107,8 @@ class Summary:
         Reasons not to trust the results. They are shown first.
     notes : tuple of str
         Shown last.
+    tables : tuple
+        The tables between them, whose cells are text.
     """
 
     title: str
@@ -115,14 +117,40 @@ class Summary:
     notes: tuple[str, ...]
 
     def to_text(self) -> str:
-        """Return the report as plain text."""
+        """Return the report as plain text.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> "Fixed effects" in fit.summary().to_text()
+        True
+        """
         head = "\n".join([self.title, *(_paragraph(f"WARNING: {warning}") for warning in self.warnings)])
         notes = "\n".join(_paragraph(note) for note in self.notes)
         first, *rest = [table.text() for table in self.tables]
         return "\n\n".join([f"{head}\n{first}", *rest, *([notes] if notes else [])])
 
     def to_html(self) -> str:
-        """Return the report as an HTML fragment, with all text escaped."""
+        """Return the report as an HTML fragment, with all text escaped.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> "<table" in fit.summary().to_html()
+        True
+        """
         alarm = '<p style="border-left:4px solid #d9822b;padding-left:0.6em"><b>Warning:</b> {}</p>'
         parts = [
             f"<p><b>{escape(self.title)}</b></p>",
@@ -134,12 +162,38 @@ class Summary:
         return f'<div class="glmmcov tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
     def to_markdown(self) -> str:
-        """Return the report in Markdown, with all text escaped."""
+        """Return the report in Markdown, with all text escaped.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> "| leverage |" in fit.summary().to_markdown()
+        True
+        """
         head = [f"**{_markdown(self.title)}**", *(f"**Warning:** {_markdown(text)}" for text in self.warnings)]
         return "\n\n".join([*head, *(table.markdown() for table in self.tables), *map(_markdown, self.notes)]) + "\n"
 
     def to_latex(self) -> str:
-        """Return the report as a LaTeX fragment, with all text escaped."""
+        """Return the report as a LaTeX fragment, with all text escaped.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> "{tabular}" in fit.summary().to_latex()
+        True
+        """
         head = [
             rf"\textbf{{{_latex(self.title)}}}",
             *(rf"\textbf{{Warning:}} {_latex(text)}" for text in self.warnings),

@@ -47,7 +47,21 @@ class Study(Reported):
     intervals: str
 
     def summary(self) -> Summary:
-        """Return the study as a report, with Monte Carlo errors in brackets."""
+        """Return the study as a report, with Monte Carlo errors in brackets.
+
+        Returns
+        -------
+        Summary
+            It shows as text or HTML, and has `to_markdown` and `to_latex`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> "laplace" in fit.study(["laplace"], replications=2, seed=1, progress=False).summary()
+        True
+        """
 
         def with_errors(table: pd.DataFrame, name: str) -> list[str]:
             pairs = zip(numbers(table[name], 3), numbers(table[f"{name}_se"], 2), strict=True)

@@ -89,6 +89,12 @@ class Design:
         its names, and `tally` says the rest. `partitions` reads the rows on Dask.
     relative
         The expressions that depend on other rows, and so cannot be replayed.
+    family, n_rows, offset
+        The family, the number of rows used, and their offsets or None.
+    response
+        With `y` and `weights`; for the binomial, proportions and trials.
+    terms
+        The random terms. Each has `key`, `labels`, `size`, `n_replicates` and `structure`.
     """
 
     formula: str
@@ -191,7 +197,21 @@ class Design:
         ]
 
     def random_matrix(self) -> sparse.csr_array:
-        """Return Z: term by term, replicate by replicate."""
+        """Return Z: term by term, replicate by replicate.
+
+        Returns
+        -------
+        sparse array
+            A row for each row of the data, and a column for each random effect.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> design = gc.GLMM(truth.formula, loans, "binomial")._design  # what an engine is given
+        >>> design.random_matrix().shape
+        (5000, 120)
+        """
         self.require_rows("Z")
         parts = [term.rows.to_sparse(term.n_replicates) for term in self.terms]
         return sparse.csr_array(sparse.hstack(parts) if parts else (self.n_rows, 0))
