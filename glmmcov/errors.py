@@ -1,6 +1,7 @@
 """The errors and warnings that glmmcov raises."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -83,10 +84,33 @@ def silenced() -> Iterator[None]:
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """Return " Did you mean ...?" with the nearest known name, or nothing if none is near."""
+    """Return " Did you mean ...?" with the nearest of the user's own names, or nothing if none is near."""
     by_folded = {str(candidate).casefold(): candidate for candidate in known}
     nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def spelling_hint(name: object, known: Iterable[str]) -> str:
+    """Return `suggestion` for a name that chooses a model, where a near name may well be another model."""
+    letters = {candidate: re.sub(r"[\W_]", "", str(candidate)).casefold() for candidate in known}
+    typed = re.sub(r"[\W_]", "", str(name)).casefold()
+    near = [candidate for candidate, meant in letters.items() if typed == meant]
+    near = near or [candidate for candidate, meant in letters.items() if _is_typo(typed, meant)]
+    return f" Did you mean {near[0]!r}?" if len(near) == 1 else ""
+
+
+def _is_typo(typed: str, meant: str) -> bool:
+    """Return whether one slip explains a name.
+
+    A first letter (asin, cloglog), a digit (nbinom1), or a letter added to a short name (sinh, sign) makes a new name.
+    """
+    if typed[:1] != meant[:1] or re.findall(r"\d", typed) != re.findall(r"\d", meant):
+        return False
+    at = next((k for k, (a, b) in enumerate(zip(typed, meant, strict=False)) if a != b), min(len(typed), len(meant)))
+    a, b = typed[at:], meant[at:]
+    if (len(a) > 1 and a[1::-1] + a[2:] == b) or (a and a == b[1:]):
+        return True
+    return len(meant) >= 5 and (a[1:] in (b, b[1:]) or a == b[1:])
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:
@@ -99,7 +123,7 @@ def listing(values: Iterable[object], most: int = 8) -> str:
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """Return the message for a name that is not among the known ones."""
     known = list(known)
-    return f"Unknown {kind} {name!r}.{suggestion(name, known)} Choose from {listing(known, most=20)}."
+    return f"Unknown {kind} {name!r}.{spelling_hint(name, known)} Choose from {listing(known, most=20)}."
 
 
 def require_choice(kind: str, name: object, known: Iterable[str]) -> None:

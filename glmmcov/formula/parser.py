@@ -15,6 +15,7 @@ from glmmcov.formula.tree import Formula, Piece, RandomTerm
 MAX_MEMBERSHIPS = 10_000
 _BARS = ("|", "||")
 _OPERATORS = ("+", "-", "*", "/", ":", "**", "^", "%in%")
+_OWN_BRACKETS = "A random term needs its own brackets, as in 'y ~ x + (1 | g)'."
 _TERM_OPTIONS = ("cov", "dist", "serial")
 _WRAPPER_OPTIONS = {"us": (), "diag": ("hom",), "cs": ("hom",), "ar1": ("hom",), "rr": ("d",)}
 
@@ -57,7 +58,9 @@ class _Parser:
         fixed: list[str] = []
         offsets: list[Piece] = []
         random: list[RandomTerm] = []
-        for sign, tokens in self.summands(right):
+        whole = Token("group", "(", right[0].start, right[-1].end, tuple(right))
+        # As in lme4, a right side with a bar outside all brackets is one random term.
+        for sign, tokens in self.summands([self.bare_term(whole)] if _has(whole, *_BARS) else right):
             is_offset = len(tokens) == 1 and tokens[0].kind == "call" and tokens[0].text == "offset"
             is_random = len(tokens) == 1 and _is_random(tokens[0])
             if sign == "-" and (is_offset or is_random):
@@ -71,6 +74,15 @@ class _Parser:
                 fixed += [sign, self.piece(tokens).text]
         fixed_text = " ".join(fixed).removeprefix("+ ") or "1"
         return Formula(self.text, response, replace(self.piece(right), text=fixed_text), tuple(offsets), tuple(random))
+
+    def bare_term(self, term: Token) -> Token:
+        """Return the one random term of `y ~ x | g`, unless the brackets seem to have been forgotten."""
+        bar = next(token for token in term.children if token.is_operator(*_BARS))
+        before = term.children[: term.children.index(bar)]
+        is_misplaced = len(before) > 2 and before[-1].text in ("0", "1") and before[-2].is_operator("+")
+        if is_misplaced or _holds_random(term) or any(t.is_operator("+") for t in term.children[len(before) :]):
+            raise self.error(_OWN_BRACKETS, bar)
+        return term
 
     def response(self, tokens: list[Token]) -> tuple[Piece, ...]:
         if len(tokens) == 1 and tokens[0].kind == "call" and tokens[0].text == "cbind":
@@ -111,7 +123,7 @@ class _Parser:
         """Check that tokens alternate between terms and operators, with no random term among them."""
         for token in tokens:
             if token.is_operator(*_BARS):
-                raise self.error("A random term needs its own brackets, as in 'y ~ x + (1 | g)'.", token)
+                raise self.error(_OWN_BRACKETS, token)
         expect_term = True
         for token in tokens:
             if token.kind != "operator":
@@ -173,10 +185,15 @@ class _Parser:
 
     def options(self, pieces: list[tuple[Token | None, list[Token]]], allowed: Sequence[str]) -> dict[str, Piece]:
         options: dict[str, Piece] = {}
-        for comma, tokens in pieces:
+        for position, (comma, tokens) in enumerate(pieces):
             assert comma is not None
+            if not position and allowed[0] == "d" and tokens and not any(token.is_operator("=") for token in tokens):
+                options["d"] = self.piece(tokens)  # rr(... | g, 2)
+                continue
             if len(tokens) < 3 or tokens[0].kind != "name" or not tokens[1].is_operator("="):
-                raise self.error("An option is written name=value, as in cov=diagonal.", *(tokens or [comma]))
+                raise self.error(
+                    f"An option is written name=value. Choose from {', '.join(allowed)}.", *(tokens or [comma])
+                )
             name = tokens[0].text
             if name not in allowed:
                 raise self.error(unknown("option", name, allowed), tokens[0])
@@ -207,6 +224,10 @@ class _Parser:
     def column(self, tokens: list[Token], beside: Token) -> Piece:
         if not tokens:
             raise self.error("A grouping factor is missing here.", beside)
+        if len(tokens) > 1 and tokens[1].is_operator("*"):
+            raise self.error(
+                "A grouping has no '*'. For all of a * b write '(1 | a) + (1 | b) + (1 | a:b)'.", tokens[1]
+            )
         if len(tokens) > 1 or tokens[0].kind not in ("name", "call"):
             raise self.error(
                 "A grouping is a column, or columns joined by ':' or '/'. Give crossed factors a term "

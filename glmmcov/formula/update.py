@@ -10,6 +10,10 @@ def update_formula(old: str, change: str) -> str:
     left, right = _sides(change)
     was = _text(old, old_left)
     response = _replace_dots(change, left, was) if left else was
+    if any(token.is_operator("|", "||") for token in old_right):  # y ~ x | g
+        return update_formula(f"{was} ~ ({_text(old, old_right)})", change)
+    if any(token.is_operator("|", "||") for token in right):
+        return f"{response} ~ {_text(change, right)}"
     old_terms = _signed_terms(old, old_right)
     plain = " ".join(f"{sign} {text}" for sign, text, special in old_terms if not special).removeprefix("+ ")
     terms: list[tuple[str, str, bool]] = []
@@ -19,7 +23,7 @@ def update_formula(old: str, change: str) -> str:
         elif sign == "-" and any(_same(text, other) for _, other, _ in terms if text not in ("0", "1")):
             terms = [term for term in terms if not _same(text, term[1])]
             # It may also stand inside a product such as a * b, where only formulaic can remove it.
-            if not special and any(symbol in other for _, other, kept in terms if not kept for symbol in "*/^("):
+            if not special and any(symbol in other for _, other, apart in terms if not apart for symbol in "*/^("):
                 terms.append((sign, text, special))
         elif sign == "-" and special:
             raise FormulaError(f"The model has no term {text} to remove. Its formula is {old!r}.")

@@ -34,7 +34,7 @@ class VarianceShares:
         """Return a fit's shares."""
         design.require_rows("A share of the variance")
         random = {
-            term.key: prior_variance(term, found.covariance, term.rows).mean()
+            term.key: prior_variance(term, found, term.rows).mean()
             for term, found in zip(design.terms, estimates.terms, strict=True)
         }
         mean = estimates.family.typical_mean(design.response.y, design.response.weights)

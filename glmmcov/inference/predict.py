@@ -10,6 +10,7 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, IntArray, batches, dense
 from glmmcov.design import Design, Term
 from glmmcov.design.building.new_data import Rows
+from glmmcov.design.matrices.aliasing import stacked_factor
 from glmmcov.design.matrices.model_matrix import ModelMatrix, entry_pairs
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates, TermEstimates
@@ -65,26 +66,28 @@ def mode_sensitivity(working: WorkingPoint, used: IntArray) -> FloatArray:
 
 
 def prior_variance(
-    term: Term, covariance: FloatArray, placement: TermRows, share: FloatArray | float = 1.0
+    term: Term, fitted: TermEstimates, placement: TermRows, share: FloatArray | float = 1.0, of_scale: bool = False
 ) -> FloatArray:
-    """Return a share of z'Dz for each row, and all of it for a new group.
+    """Return a share of z'Dz for each row, and all of it for a new group. `of_scale` puts the scale matrix for D.
 
     A new group has no place in D. It gets the groups' mean covariance, and no correlation with them.
     """
-    variance = _row_forms(placement.matrix, covariance) * share
+    factor = fitted.scale_factor if of_scale else fitted.factor
+    variance = _row_forms(placement.matrix, factor) * share
     for matrix in placement.unplaced:
-        width = matrix.n_columns
-        diagonal = np.arange(term.size // width)
-        variance += _row_forms(
-            matrix, covariance.reshape(len(diagonal), width, -1, width)[diagonal, :, diagonal].mean(axis=0)
-        )
+        by_group = factor.reshape(term.size // matrix.n_columns, matrix.n_columns, -1)
+        pooled = stacked_factor([block.T for block in by_group]).T / np.sqrt(len(by_group))
+        variance += _row_forms(matrix, pooled)
     return variance
 
 
-def _row_forms(matrix: ModelMatrix, covariance: FloatArray) -> FloatArray:
+def _row_forms(matrix: ModelMatrix, factor: FloatArray) -> FloatArray:
     loadings = matrix.to_sparse()
+    if any(block.feature for block in matrix.blocks):  # z'Dz would cancel for a covariate far from zero
+        runs = batches(matrix.n_rows, factor.shape[1])
+        return np.concatenate([np.zeros(0), *(((loadings[run] @ factor) ** 2).sum(axis=1) for run in runs)])
     row, i, j = entry_pairs(loadings, loadings)
-    terms = loadings.data[i] * loadings.data[j] * covariance[loadings.indices[i], loadings.indices[j]]
+    terms = loadings.data[i] * loadings.data[j] * (factor @ factor.T)[loadings.indices[i], loadings.indices[j]]
     return np.maximum(np.bincount(row, terms, minlength=matrix.n_rows), 0.0)
 
 
@@ -128,7 +131,7 @@ def _as_normals(design: Design, estimates: Estimates, rows: Rows) -> list[tuple[
     """Return the distribution of each row's z'u as a mixture of normals: their shares, means and variances."""
     normals = [(1.0, np.zeros(rows.fixed.n_rows), np.zeros(rows.fixed.n_rows))]
     for term, fitted, placement in zip(design.terms, estimates.terms, rows.terms, strict=False):
-        variance = prior_variance(term, fitted.scale_factor @ fitted.scale_factor.T, placement)
+        variance = prior_variance(term, fitted, placement, of_scale=True)
         parts, ones = (
             [(1.0, 1.0, 0.0)],
             sum(x.dot(np.ones(x.n_columns)) for x in (placement.matrix, *placement.unplaced)),
@@ -161,7 +164,7 @@ def _variance(design: Design, estimates: Estimates, rows: Rows, conditional: boo
             used = np.unique(loadings.indices)
             loadings, falls = loadings[:, used], mode_sensitivity(working, used)
         for term, found, placement in zip(design.terms, estimates.terms, rows.terms, strict=True):
-            variance += prior_variance(term, found.covariance, placement, interpolation_weights(placement, found)[1])
+            variance += prior_variance(term, found, placement, interpolation_weights(placement, found)[1])
     for run in batches(n, p):
         slope = fixed[run].toarray() - loadings[run] @ falls if conditional else fixed[run]
         variance[run] += estimates.variances_of(slope)

@@ -26,7 +26,7 @@ def implied_correlations(design: Design, estimates: Estimates, book: Book) -> tu
     shared, variances = np.zeros((len(labels),) * 2), np.zeros(len(book.amounts))
     parts = [(1.0, 0.0, np.zeros_like(shared))]
     for k, (term, fitted, placement) in enumerate(terms):
-        variances += prior_variance(term, fitted.covariance, placement)
+        variances += prior_variance(term, fitted, placement)
         if k != main and not book.periods[k]:
             continue
         loadings, levels = mean @ placement.matrix.to_sparse().toarray(), book.within_period[k]

@@ -84,7 +84,7 @@ class Scenarios:
         if k in self.stresses and not new.any():
             raise ModelError(_NOTHING_TO_STRESS.format(term.key, term.replicates.name))
         if k not in self.stresses and fitted.distribution is None and self._spread is None:
-            self.private += prior_variance(term, fitted.covariance, placement, new & self._alone(k))
+            self.private += prior_variance(term, fitted, placement, new & self._alone(k))
             new &= ~self._alone(k)
         if new.any():
             used, codes = np.unique(self.book.levels[k][new], return_inverse=True)

@@ -25,7 +25,6 @@ def with_value(column, value):
         ("Y ~ x + (1 | g)", {}, ["'Y'"]),
         ("y ~ x + (1 | g)", {"weights": "ww"}, ["'ww'", "Did you mean 'w'"]),
         ("y ~ lgo(x) + (1 | g)", {}, ["function 'lgo'"]),
-        ("y ~ I(g^2) + (1 | h)", {}, ["**"]),
         ("y ~ x + (1 | g)", {"family": "poison"}, ["'poison'", "Did you mean 'poisson'"]),
         ("y ~ x + (1 | g)", {"link": "logit"}, ["poisson link 'logit'", "'log'"]),
         ("y ~ x + (1 | g)", {"family": gc.families.Binomial("probit"), "link": "logit"}, ["contradicts"]),

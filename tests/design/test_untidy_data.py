@@ -128,13 +128,23 @@ def test_labels_that_differ_only_in_case_or_spaces_are_shown(formula):
         gc.GLMM(formula, CLEAN.assign(a=CLEAN["a"].where(CLEAN.index > 20, "P ")))
 
 
+@pytest.mark.parametrize(("one", "other"), [("Malmö", "Malmo\u0308"), ("a b", "a\u00a0b"), ("ab", "\ufeffab")])
+def test_labels_that_differ_only_in_their_unicode_form_are_shown(one, other):
+    with pytest.warns(gc.DataWarning, match=r"Unicode form.*\\[ux]"):
+        gc.GLMM("z ~ (1 | a)", CLEAN.assign(a=CLEAN["a"].map({"p": one, "q": other, "r": "r"})))
+
+
+def test_long_ids_held_as_floats_are_a_warning():
+    with pytest.warns(gc.DataWarning, match="may have merged"):
+        gc.GLMM("z ~ (1 | g)", CLEAN.assign(g=8.6e17 + 100 * CLEAN["g"]))
+
+
 @pytest.mark.parametrize(
     ("formula", "words"),
     [
-        ("z ~ as.factor(h)", r"write factor\(x\)"),
-        ("z ~ (1 | as.factor(h))", r"factor\(x\)"),
-        ("z ~ relevel(a, 'q')", "Treatment"),
-        ("z ~ I(x^2)", r"x\*\*2"),
+        ("z ~ asin(x)", r"np.arcsin"),
+        ("z ~ I(x - mean(x))", r"x.mean\(\)"),
+        ("z ~ I(a %in% c(1, 2))", "isin"),
         ("z ~ x * (1 | g)", r"\(x \| g\)"),
         ("z ~ (1 | firm)", "reset_index"),
     ],

@@ -34,7 +34,7 @@ def test_formulas_with_typing_errors():
 def test_a_power_has_formulaics_terms_in_its_order(terms, power):
     text = f"({terms})**{power}"
     expected = [tuple(own.expr for own in term.factors if own.expr.isalpha()) for term in Formula(text)]
-    assert [own.factors for own in expand(Piece(text, (0, len(text)), text), [])] == expected
+    assert [own.factors for own in expand(Piece(text, (0, len(text)), text), str, [])] == expected
 
 
 @pytest.mark.parametrize("power", ["**40", "^999999999"])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov._arrays import FloatArray
+from glmmcov.design.building.replication import check_replication
 from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns.expressions import Expression, Resolver
 from glmmcov.design.columns.frames import Table
@@ -33,8 +34,9 @@ def build_in_memory(
     check_whole(response, values.index)
     terms = resolved.learn_terms(values)
     recipe, fixed = MatrixSpec.learn(resolved.fixed, values)
-    columns, basis = independent_columns(fixed)
-    kept = {role: value if isinstance(value, str) else arguments.get(role) for role, value in resolved.given.items()}
+    resolution = recipe.resolution(values.values)
+    columns, basis = independent_columns(fixed, resolution)
+    given = {role: value if isinstance(value, str) else arguments.get(role) for role, value in resolved.given.items()}
     design = Design(
         formula=text,
         family=family,
@@ -49,12 +51,12 @@ def build_in_memory(
         index=values.index,
         kept=values.kept,
         row_count=row_count,
-        source=Source(table, variables=resolved.variables, **kept),
+        source=Source(table, variables=resolved.variables, **given),
         relative=tuple(
             own.name for own in resolved.expressions if not own.whole_column and reads_other_rows(own, table)
         ),
     )
-    return checked(design)
+    return checked(design, resolution)
 
 
 def total_offset(expressions: Sequence[Expression], values: ModelFrame, given: FloatArray | None) -> FloatArray | None:
@@ -83,26 +85,13 @@ def require_rows_left(n_rows: int, count: RowCount) -> None:
         raise DataError(f"No rows are left to fit. Of {total:,} rows, {'; '.join(causes)}.")
 
 
-def checked(design: Design) -> Design:
+def checked(design: Design, resolution: float) -> Design:
     """Return a design that can be fitted, with a warning if columns were dropped."""
-    _check_replication(design)
+    check_replication(design)
     if design.aliased:
-        warn(f"Dropped {listing(design.aliased)} from the fixed effects: aliased with earlier columns.", DataWarning)
-    return design
-
-
-def _check_replication(design: Design) -> None:
-    """Refuse models in which a residual variance cannot be told from the effects."""
-    if design.family.discrete:
-        return
-    if design.n_rows <= design.fixed.n_columns:
-        raise DataError(
-            f"{design.n_rows:,} rows leave nothing to estimate the residual variance from, after "
-            f"{design.fixed.n_columns:,} fixed effects."
+        hint = " If they are not, centre the covariates that lie far from zero." if resolution < 1 else ""
+        warn(
+            f"Dropped {listing(design.aliased)} from the fixed effects: aliased with earlier columns.{hint}",
+            DataWarning,
         )
-    for term in design.terms:
-        if term.n_replicates == design.n_rows and term.times is None:
-            raise DataError(
-                f"Every row has its own level of {term.replicates.name!r}, so the variance of {term.text} "
-                "cannot be told from the residual variance. Remove the term."
-            )
+    return design

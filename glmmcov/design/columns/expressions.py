@@ -14,13 +14,15 @@ import numpy as np
 import pandas as pd
 
 from glmmcov.design.columns import formulaic_adapter
+from glmmcov.design.columns.label_checks import looks_like_numbers, why_text
 from glmmcov.design.columns.patsy_contrasts import CODINGS
-from glmmcov.design.columns.transforms import OUR_SPELLING
-from glmmcov.errors import DataError, FormulaError, suggestion
+from glmmcov.design.columns.python_code import Code
+from glmmcov.design.columns.r_functions import R_FUNCTIONS, R_ONLY
+from glmmcov.errors import DataError, FormulaError, spelling_hint, suggestion
 from glmmcov.formula import Piece
 
-_QUOTED = re.compile(r"""`([^`]+)`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
-_BARE_NAME = re.compile(r"`[^`]+`|(?![\d.]+$)[\w.]+")
+_BARE_NAME = re.compile(r"`[^`]+`|(?![\d.]+$)[\w.\u0300-\u036f]+")
+_RESERVED = sorted(set(formulaic_adapter.TRANSFORMS) - {name.replace(".", "_") for name in R_FUNCTIONS})
 # These deal with missing values, or read neighbouring rows, so no row may be dropped before them.
 _WHOLE_COLUMN = frozenset(
     (
@@ -28,6 +30,7 @@ _WHOLE_COLUMN = frozenset(
         "ffill",
         "bfill",
         "isna",
+        "is.na",
         "isnull",
         "notna",
         "notnull",
@@ -88,7 +91,16 @@ class Expression:
             with np.errstate(all="ignore"):  # what is not finite is reported afterwards, by name
                 return formulaic_adapter.named_columns(self.name, self.run(self.code, scope))
         except Exception as error:
-            raise DataError(f"{self.name} cannot be computed: {type(error).__name__}: {error}") from error
+            raise DataError(f"{self.name} cannot be computed: {self._cause(error, data)}") from error
+
+    def _cause(self, error: Exception, data: Mapping[str, pd.Series]) -> str:
+        if isinstance(error, DataError):
+            return str(error)
+        cause = f"{type(error).__name__}: {error}"
+        for name in self.columns.values():
+            if looks_like_numbers(data[name]):
+                return f"{name!r} holds text that looks like numbers. {why_text(data[name])} ({cause[:200]})"
+        return cause
 
     def run(self, code: str, scope: dict[str, Any]) -> Any:
         """Return the value of the caller's own code. An expression from a file overrides this."""
@@ -134,72 +146,78 @@ class Resolver:
 
     def _unknown_column(self, name: str, piece: Piece) -> FormulaError:
         hint = suggestion(name, self.columns)
-        if any(str(other).startswith(f"{name}.") for other in self.columns):
-            hint += " Inside a function, put a name with dots in backticks."
-        elif name in self.index_names:
+        if name in self.index_names:
             hint = " It is a level of the index, so pass data.reset_index()."
         elif isinstance(self.scope.get(name), np.ndarray | pd.Series):
             hint += " To use your variable of that name, add it to the data as a column."
         return piece.error(f"The data have no column {name!r}.{hint}", name)
 
-    def _compile(self, text: str, piece: Piece) -> Expression:
-        quoted: dict[str, str] = {}
+    def name_of(self, text: str, piece: Piece) -> str:
+        """Return the one spelling of some code."""
+        return self._parsed(text, piece).name
 
-        def unquote(match: re.Match[str]) -> str:
-            if match.group(1) is None:
-                return match.group()
-            quoted[f"_quoted_{len(quoted)}"] = match.group(1)
-            return f" _quoted_{len(quoted) - 1} "
-
+    def _parsed(self, text: str, piece: Piece) -> Code:
         try:
-            tree = ast.parse(f"({_QUOTED.sub(unquote, text)})", mode="eval")
+            code = Code.parse(text, self.columns)
+            code.name  # noqa: B018  (a tree may be too deep to write out)
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            ours = OUR_SPELLING.get(text.partition("(")[0].strip())
-            raise piece.error(
-                f"{text} is not a valid Python expression.{f' Write {ours}.' if ours else ''}", text
-            ) from error
-        tree = _QuotedNames(quoted).visit(tree)
+            hint = " Write x.isin([a, b]) for R's %in%." if "%in%" in text else ""
+            raise piece.error(f"{text} is not a valid Python expression.{hint}", text) from error
+        return code
+
+    def _compile(self, text: str, piece: Piece) -> Expression:
+        code = self._parsed(text, piece)
+        quoted = dict(code.columns)
+        tree = _QuotedNames(quoted).visit(code.tree)
         nodes = list(ast.walk(tree))
-        if any(isinstance(node, ast.BitXor) for node in nodes):
-            raise piece.error("In Python code '^' is not a power. Write '**', as in I(x**2).")
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        options = {id(node.value) for node in nodes if isinstance(node, ast.keyword)}
         names = [node for node in nodes if isinstance(node, ast.Name)]
         local = {node.arg for node in nodes if isinstance(node, ast.arg)}
         local |= {node.id for node in names if not isinstance(node.ctx, ast.Load)}
-        attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
-        whole_column = bool(_WHOLE_COLUMN & (attributes | {node.id for node in names if id(node) in called}))
+        uses = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        uses |= {code.functions.get(node.id, node.id) for node in names if id(node) in called}
 
         aliases: dict[str, str] = {}
         bindings: dict[str, Any] = {}
         for node in names:
-            name = quoted.get(node.id, node.id)
+            name = (quoted | code.functions).get(node.id, node.id)
             if node.id in local:
                 continue
             if id(node) not in called and name in self.columns:
                 node.id = aliases.setdefault(name, f"_column_{len(aliases)}")
             elif node.id in quoted:
                 raise self._unknown_column(name, piece)
+            elif name in ("T", "F") and id(node) in options and name not in self.scope:
+                node.id = "TRUE" if name == "T" else "FALSE"
             else:
+                node.id = name.replace(".", "_")
                 for value in self._callers(name, id(node) in called, piece):
                     node.id = f"_variable_{name}"  # so that a variable `scale` does not hide scale()
                     bindings[node.id] = Module(value.__name__) if isinstance(value, ModuleType) else value
+        for power in nodes if code.has_carets else ():
+            # R's powers are floats, which do not wrap, and may have a negative exponent.
+            if isinstance(power, ast.BinOp) and isinstance(power.op, ast.Pow):
+                power.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), power.left)
         columns = {alias: name for name, alias in aliases.items()}
-        return Expression(text, columns, self.rewritten.get(text) or ast.unparse(tree), bindings, whole_column)
+        source = self.rewritten.get(text) or ast.unparse(tree)
+        return Expression(text, columns, source, bindings, bool(_WHOLE_COLUMN & uses))
 
     def _callers(self, name: str, called: bool, piece: Piece) -> list[Any]:
         """Return the caller's value for a name, in a list that is empty if the name is a transform or builtin."""
         # A caller's `scale` or `C` from another library would not replay on new data, so ours win.
-        ours = name in formulaic_adapter.TRANSFORMS
+        # R's `dummy` and `c` are common names, which stay the caller's.
+        ours = name in _RESERVED
         if name in self.scope and not (ours and (called or callable(self.scope[name]) or name in CODINGS)):
             value = self.scope[name]
             if not called or callable(value):
                 return [value]
-        if ours or hasattr(builtins, name):
+        if ours or hasattr(builtins, name) or (called and name in R_FUNCTIONS):
             return []
-        if called and name in OUR_SPELLING:
-            raise piece.error(f"For R's {name}(), write {OUR_SPELLING[name]}.", name)
+        if called and name in R_ONLY:
+            raise piece.error(f"For R's {name}(), write {R_ONLY[name]}.", name)
         if called:
-            raise piece.error(f"Unknown function {name!r}.{suggestion(name, formulaic_adapter.TRANSFORMS)}", name)
+            raise piece.error(f"Unknown function {name!r}.{spelling_hint(name, [*_RESERVED, *R_FUNCTIONS])}", name)
         raise self._unknown_column(name, piece)
 
 

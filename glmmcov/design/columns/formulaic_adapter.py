@@ -6,18 +6,17 @@ dummies. Missing values, data types and unseen levels, which it mishandles, are 
 or after it.
 """
 
+import inspect
 import itertools
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec
-from formulaic.errors import DataMismatchWarning
 from formulaic.materializers.types import FactorValues
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Factor, Operator, OrderedSet, Term
@@ -31,9 +30,14 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray
 from glmmcov.design.columns import transforms
 from glmmcov.design.columns.patsy_contrasts import CODINGS, PatsyContrast, is_patsys
-from glmmcov.errors import DataError, ModelError, suggestion
+from glmmcov.design.columns.r_functions import MAY_LEARN, R_FUNCTIONS, Coded, RContrast
+from glmmcov.errors import DataError, ModelError, listing, suggestion
 from glmmcov.formula import Piece
+from glmmcov.formula.tokens import Token, tokenize
 
+#: The information matrix of the fixed effects is dense.
+MAX_COLUMNS = 20_000
+_SIZES = ("df", "degree", "levels")
 _MOST_PRODUCTS = 50_000
 # formulaic lists every subset of a term's categorical factors, and compares those that are new with each other.
 _MOST_FACTORS = 14
@@ -75,22 +79,41 @@ class _BoundedOperators(DefaultOperatorResolver):
 _PARSER = DefaultFormulaParser(operator_resolver=_BoundedOperators())
 
 
-@dataclass(frozen=True)
-class _Coded:
-    values: Any
-    contrast: PatsyContrast
-
-
 def _categorical(data: Any, contrasts: Any = None, levels: Any = None, *, contrast: Any = None, **options: Any) -> Any:
     """C(), which takes patsy's codings beside formulaic's."""
     contrasts = contrast if contrasts is None else contrasts
-    if is_patsys(contrasts):
-        return _Coded(data, PatsyContrast(contrasts, levels, **options))
-    return C(data, contrasts, levels=levels, **options)
+    if contrasts is None and levels is None and not options and isinstance(data, Coded):
+        return data
+    kind = PatsyContrast if is_patsys(contrasts) else Contrast
+    return Coded.of(getattr(data, "__wrapped__", data), kind(contrasts, levels, **options))
+
+
+def _limited(transform: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a transform that refuses an impossible number of columns before it builds anything."""
+    signature = inspect.signature(transform)
+
+    @wraps(transform)
+    def checked(*arguments: Any, **options: Any) -> Any:
+        given = signature.bind_partial(*arguments, **{k: v for k, v in options.items() if k in _SIZES}).arguments
+        is_learning = (
+            is_stateful(transform) and bool(arguments) and not options.get("_state") and not options.get("raw")
+        )
+        limit = min(MAX_COLUMNS, max(np.size(arguments[0]), 100)) if is_learning else MAX_COLUMNS
+        for name in _SIZES:
+            if (given.get(name) or 0) > limit:
+                raise DataError(f"{name}={given[name]:,} asks for more columns than the limit of {limit:,}.")
+        return transform(*arguments, **options)
+
+    return checked
 
 
 TRANSFORMS: dict[str, Any] = FORMULAIC_TRANSFORMS | transforms.PLAIN | CODINGS
 TRANSFORMS |= {"C": _categorical, "factor": _categorical, "ns": stateful_transform(transforms.natural_spline)}
+TRANSFORMS |= {name: _limited(TRANSFORMS[name]) for name in ("poly", "bs", "cc", "cr", "cs", "ns", "hashed")}
+TRANSFORMS |= {
+    name.replace(".", "_"): stateful_transform(function) if function in MAY_LEARN else function
+    for name, function in R_FUNCTIONS.items()
+}
 
 
 def is_stateful(function: Any) -> bool:
@@ -112,22 +135,43 @@ class Product:
     scale: float
 
 
-def expand(piece: Piece, unused_columns: Sequence[str]) -> list[Product]:
-    """Return the terms of a right-hand side, in formulaic's order; "." stands for `unused_columns`."""
-    if dotted := re.search(r"(?<![\w.`])(as\.(factor|numeric|integer)|is\.na)(?=\s*\()", piece.text):
-        raise piece.error(f"For R's {dotted[0]}(), write {transforms.OUR_SPELLING[dotted[0]]}.", dotted[0])
-    context = {"__formulaic_variables_available__": list(unused_columns)}
+def expand(piece: Piece, name_of: Callable[[str], str], unused_columns: Sequence[str]) -> list[Product]:
+    """Return the terms of a right-hand side, in formulaic's order.
+
+    Parameters
+    ----------
+    name_of
+        Gives the one spelling of some code.
+    unused_columns
+        What "." stands for.
+    """
+    # formulaic's parser would take what stands in a call for Python, so it sees a placeholder for each factor.
+    placeholders: dict[tuple[str, bool], str] = {}
+
+    def placeholder(name: str, is_column: bool) -> str:
+        return placeholders.setdefault((name, is_column), f"f{len(placeholders)}")
+
+    def rewritten(token: Token) -> str:
+        text = piece.text[token.start : token.end]
+        if token.is_parenthesis:
+            return f"({' '.join(map(rewritten, token.children))})"
+        if token.kind in ("call", "group"):
+            return placeholder(name_of(text[1:-1] if token.kind == "group" else text), False)
+        return placeholder(text.strip("`"), True) if token.kind == "name" and text != "." else text
+
+    text = " ".join(map(rewritten, tokenize(piece.text)))
+    context = {"__formulaic_variables_available__": [placeholder(name, True) for name in unused_columns]}
+    meanings: dict[str, Any] = {placeholder: meaning for meaning, placeholder in placeholders.items()}
     try:
-        terms: Any = Formula(piece.text, _parser=_PARSER, _context=context)
+        terms: Any = Formula(text, _parser=_PARSER, _context=context)
         products = []
         for term in terms:
             literal = [f for f in term.factors if f.eval_method is Factor.EvalMethod.LITERAL]
-            named = [f for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
-            is_column = tuple(f.eval_method is Factor.EvalMethod.LOOKUP for f in named)
+            named = [meanings[f.expr] for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
             scale = float(np.prod([float(f.expr) for f in literal]))
-            products.append(Product(tuple(f.expr for f in named), is_column, scale))
+            products.append(Product(tuple(name for name, _ in named), tuple(kind for _, kind in named), scale))
     except Exception as error:  # its parser lets SyntaxError, KeyError and others through
-        reason = str(error).split("\n")[0]
+        reason = re.sub(r"\bf\d+\b", lambda match: meanings.get(match[0], [match[0]])[0], str(error).split("\n")[0])
         raise piece.error(f"These terms cannot be read: {reason}") from error
     return products
 
@@ -143,11 +187,11 @@ def full_rank_terms(
         return [(product, [(factor, False) for factor in product.factors]) for product in products]
     _check_margins(products, spans_intercept)
     names = {f"f{position}": factor for position, factor in enumerate(spans_intercept)}
-    stand_in = {factor: Factor(name, eval_method="lookup") for name, factor in names.items()}
+    placeholders = {factor: Factor(name, eval_method="lookup") for name, factor in names.items()}
     two_levels = pd.Categorical([0, 1])
     frame = pd.DataFrame({name: two_levels if spans_intercept[f] else [0.0, 1.0] for name, f in names.items()})
     one = [Factor("1", eval_method="literal")]
-    terms = [Term([stand_in[factor] for factor in product.factors] or one) for product in products]
+    terms = [Term([placeholders[factor] for factor in product.factors] or one) for product in products]
     matrix: Any = Formula(terms, _ordering="none").get_model_matrix(frame, output="numpy", na_action="ignore")
     return [
         (product, [(names[scoped.factor.factor.expr], scoped.reduced) for scoped in scoped_term.factors])
@@ -172,15 +216,15 @@ def _check_margins(products: Sequence[Product], spans_intercept: Mapping[str, bo
 
 def linear_constraints(text: str, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
     """Return L and c of a hypothesis Lβ = c that is written as equations, such as "a = 2 * b, c = 1"."""
-    # Names such as f[T.a]:x hold operators, so each is handed over as a plain stand-in.
-    stand_ins = {name: f"_{position}_" for position, name in enumerate(names)}
+    # Names such as f[T.a]:x hold operators, so each is handed over as a placeholder.
+    placeholders = {name: f"_{position}_" for position, name in enumerate(names)}
     known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
-    plain = re.sub(rf"`?(?<![\w.])({known})(?![\w.\[])`?", lambda match: stand_ins[match.group(1)], text)
+    plain = re.sub(rf"`?(?<![\w.])({known})(?![\w.\[])`?", lambda match: placeholders[match.group(1)], text)
     for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*(?:\[[^\]]*\])?", plain):
-        if word not in stand_ins.values():
+        if word not in placeholders.values():
             raise ModelError(f"The fit has no term or coefficient {word!r}.{suggestion(word, names)}")
     try:
-        constraints = LinearConstraints.from_spec(plain, list(stand_ins.values()))
+        constraints = LinearConstraints.from_spec(plain, list(placeholders.values()))
     except Exception as error:
         raise ModelError(f"The hypothesis {text!r} is not a set of linear equations in the coefficients.") from error
     return np.asarray(constraints.constraint_matrix, float), np.asarray(constraints.constraint_values, float)
@@ -188,47 +232,56 @@ def linear_constraints(text: str, names: Sequence[str]) -> tuple[FloatArray, Flo
 
 @dataclass(frozen=True)
 class Contrast:
-    """How the levels of a categorical factor become columns."""
+    """One of formulaic's ways to turn a factor's levels into columns; by default, against the first level.
 
-    encoder: Callable[..., Any]
-    spans_intercept: bool
+    Attributes
+    ----------
+    order
+        The levels, if the formula lists them.
+    encoder
+        A transform's own, in place of `coding`.
+    """
 
-    @classmethod
-    def default(cls) -> "Contrast":
-        """Return treatment coding against the first level."""
-        encoder = C(()).__formulaic_metadata__.encoder
-        assert encoder is not None
-        return cls(encoder, True)
+    coding: Any = None
+    order: Any = None
+    spans_intercept: bool = True
+    encoder: Callable[..., Any] | None = None
+
+    def width(self, n_levels: int, reduced: bool) -> int:
+        """Return the number of columns without building them, or zero if only the encoder knows."""
+        if self.encoder is not None:
+            return 0
+        if isinstance(self.coding, dict) or hasattr(self.coding, "contrasts"):
+            return len(self.coding) if isinstance(self.coding, dict) else self.coding.contrasts.shape[1]
+        return (n_levels if self.order is None else len(self.order)) - reduced
 
     def code(self, name: str, levels: pd.Index, reduced: bool) -> tuple[list[str], sparse.csr_array]:
         """Return the column names, and a table with a row per level."""
         values = pd.Series(pd.Categorical.from_codes(np.arange(len(levels)), levels))
+        if self.order is not None and (unlisted := ~levels.isin(list(self.order))).any():
+            raise DataError(f"{name} has values that are not among its levels=: {listing(levels[unlisted])}.")
+        encoder: Any = self.encoder or C((), self.coding, levels=self.order).__formulaic_metadata__.encoder
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
-                coded = self.encoder(values, reduced, [], {}, ModelSpec(formula=[], output="sparse"))
+            coded = encoder(values, reduced, [], {}, ModelSpec(formula=[], output="sparse"))
         except Exception as error:
-            reason = str(error).split(". They are being")[0]
-            raise DataError(f"{name} cannot be coded: {reason}") from error
+            raise DataError(f"{name} cannot be coded: {error}") from error
         metadata = coded.__formulaic_metadata__
-        names = [metadata.format.format(name=name, field=field) for field in metadata.column_names]
-        if reduced and metadata.format_reduced:
-            names = [metadata.format_reduced.format(name=name, field=field) for field in metadata.column_names]
+        pattern = (reduced and metadata.format_reduced) or metadata.format
+        names = [pattern.format(name=name, field=field) for field in metadata.column_names]
         return names, sparse.csr_array(coded.__wrapped__, dtype=float)
 
 
-AnyContrast = Contrast | PatsyContrast
+AnyContrast = Contrast | PatsyContrast | RContrast
 
 
 def named_columns(name: str, value: Any) -> tuple[dict[str, Any], AnyContrast | None]:
     """Return the columns in the value of some code, by name, and the contrast if it asked for a categorical."""
-    if isinstance(value, _Coded):
-        return {name: value.values}, value.contrast
+    if isinstance(value, Coded):
+        return {name: pd.Series(value)}, value.contrast
     if isinstance(value, FactorValues):
         metadata = value.__formulaic_metadata__
         if metadata.kind is Factor.Kind.CATEGORICAL:
-            encoder = metadata.encoder or Contrast.default().encoder
-            return {name: value.__wrapped__}, Contrast(encoder, metadata.spans_intercept)
+            return {name: value.__wrapped__}, Contrast(None, None, metadata.spans_intercept, metadata.encoder)
     return _flatten(name, as_columns(value)), None
 
 

@@ -40,6 +40,13 @@ class PatsyContrast:
     order: Any
     spans_intercept: bool = True
 
+    def width(self, n_levels: int, reduced: bool) -> int:
+        """Return the number of columns, without building them."""
+        matrix = getattr(self.coding, "matrix", self.coding)
+        if isinstance(matrix, list | tuple | np.ndarray) and len(matrix):
+            return int(np.size(matrix[0]))
+        return (n_levels if self.order is None else len(self.order)) - reduced
+
     def code(self, name: str, levels: pd.Index, reduced: bool) -> tuple[list[str], sparse.csr_array]:
         """Return the column names, and a table with a row per level."""
         from patsy.contrasts import code_contrast_matrix

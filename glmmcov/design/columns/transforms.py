@@ -1,4 +1,4 @@
-"""Functions for formulas that R's users expect, and our spelling of those that we lack."""
+"""Numerical functions for formulas that R's users expect."""
 
 from typing import Any
 
@@ -6,35 +6,26 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray
 
-OUR_SPELLING = {
-    "as.factor": "factor(x)",
-    "as.numeric": "I(x.astype(float))",
-    "as.integer": "I(x.astype(int))",
-    "is.na": "I(x.isna())",
-    "relevel": "C(x, Treatment('level'))",
-    "ordered": "C(x, Poly)",
-    "interaction": "a:b",
-    "cut": "pd.cut(x, [edges]), with pandas imported as pd",
-    "s": "ns(x, df=4)",
-    "c": "[a, b]",
-}
-
 
 def log(x: Any, base: float | None = None) -> Any:
     """Return the logarithm. NumPy's would take a base for the array to write into."""
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def natural_spline(x: Any, df: int = 1, knots: Any = None, _state: Any = None) -> dict[int, FloatArray]:
+def natural_spline(
+    x: Any, df: int = 1, knots: Any = None, Boundary_knots: Any = None, _state: Any = None
+) -> dict[int, FloatArray]:
     """Return the basis of R's splines::ns: cubic between knots at quantiles, and linear beyond the data."""
     from scipy.interpolate import BSpline
 
     x = np.asarray(x, dtype=float)
     if "knots" not in _state:
-        inner = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1]) if knots is None else np.sort(np.ravel(knots))
-        if df < 1 or (np.diff([x.min(), *inner, x.max()]) <= 0).any():
+        low, high = (x.min(), x.max()) if Boundary_knots is None else sorted(Boundary_knots)
+        within = x[(low <= x) & (x <= high)]
+        inner = np.quantile(within, np.linspace(0, 1, df + 1)[1:-1]) if knots is None else np.sort(np.ravel(knots))
+        if df < 1 or (np.diff([low, *inner, high]) <= 0).any():
             raise ValueError("its knots must be distinct and lie inside the data. Lower df, or give knots=")
-        _state["knots"] = np.concatenate([[x.min()] * 4, inner, [x.max()] * 4])
+        _state["knots"] = np.concatenate([[low] * 4, inner, [high] * 4])
     ends, splines = _state["knots"][[0, -1]], BSpline(_state["knots"], np.eye(len(_state["knots"]) - 4), 3)
     inside = np.clip(x, *ends)
     basis = splines(inside) + (x - inside)[:, None] * splines(inside, 1)

@@ -1,6 +1,8 @@
 """Which fixed-effect columns are redundant, and a well-conditioned basis for the others."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -16,6 +18,9 @@ _WIDE = 30
 # A column is aliased when what is left of it is no larger than this many rounding errors.
 _GRAM_NOISE = 1e-7
 _DATA_NOISE = 1e-13
+# Where less than this is left of a column, sums of products resolve it poorly. QR then takes over,
+# up to this many columns.
+_GRAM_DOUBT, _MOST_DENSE = 1e-4, 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +94,26 @@ def wide_columns(matrix: ModelMatrix) -> BoolArray:
     return is_wide
 
 
-def independent_columns(matrix: ModelMatrix) -> tuple[IntArray, Basis]:
-    """Return the columns that are no combination of earlier ones, and a basis for those."""
+def independent_columns(matrix: ModelMatrix, resolution: float = 1.0) -> tuple[IntArray, Basis]:
+    """Return the columns that are no combination of earlier ones, and a basis for those.
+
+    `resolution` is that of the matrix's spec.
+    """
     is_wide = wide_columns(matrix)
-    return basis_of(*column_sums(matrix, is_wide), is_wide)
+    return basis_of(*column_sums(matrix, is_wide), is_wide, resolution, partial(triangular_factor, matrix))
+
+
+def triangular_factor(matrix: ModelMatrix) -> FloatArray:
+    """Return R of X = QR, a chunk of rows at a time."""
+    step, factor = max(2 * matrix.n_columns, 4_000_000 // matrix.n_columns), np.zeros((0, matrix.n_columns))
+    for start in range(0, matrix.n_rows, step):
+        factor = stacked_factor([factor, matrix.transposed(slice(start, start + step)).T])
+    return factor
+
+
+def stacked_factor(parts: list[FloatArray]) -> FloatArray:
+    """Return R of some rows, or factors of rows, set above each other."""
+    return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
 
 
 def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArray]:
@@ -120,30 +141,53 @@ def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArr
     return Gram(gram, np.concatenate([shift, np.zeros(wide.shape[1])])), largest
 
 
-def basis_of(sums: Gram, largest: FloatArray, is_wide: BoolArray) -> tuple[IntArray, Basis]:
-    """Return `independent_columns` from `column_sums`."""
+def basis_of(
+    sums: Gram, largest: FloatArray, is_wide: BoolArray, resolution: float, factor: Callable[[], FloatArray]
+) -> tuple[IntArray, Basis]:
+    """Return `independent_columns` from `column_sums`, or if they are too coarse from the `triangular_factor`."""
     order = np.concatenate([[0], 1 + np.argsort(np.argsort(is_wide, kind="stable"))])
     gram, shift = sums.sums[np.ix_(order, order)] / sums.sums[0, 0], sums.shift[order[1:] - 1]
-    kept, whitener = _orthogonalise(gram, shift)
-    wide = is_wide[kept]
+    if resolution < 1 and len(shift) <= _MOST_DENSE and len(_orthogonalise(gram, shift, _GRAM_DOUBT)[0]) < len(shift):
+        tolerance = max(_GRAM_NOISE * resolution, _DATA_NOISE)
+        columns, whitener = _orthogonalise_factor(factor() / np.sqrt(sums.sums[0, 0]), tolerance)
+        return columns, Basis(np.arange(len(columns)), whitener, np.zeros(0, dtype=int), np.zeros(0))
+    columns, whitener = _orthogonalise(gram, shift, _GRAM_NOISE)
+    wide = is_wide[columns]
     if is_wide.any():
-        with_constant = np.concatenate([[0], 1 + kept[~wide]])
-        _, whitener = _orthogonalise(gram[np.ix_(with_constant, with_constant)], shift[kept[~wide]], drop=False)
-    scale = 1 / largest[np.cumsum(is_wide)[kept[wide]] - 1]
-    return kept, Basis(np.flatnonzero(~wide), whitener, np.flatnonzero(wide), scale)
+        with_constant = np.concatenate([[0], 1 + columns[~wide]])
+        _, whitener = _orthogonalise(gram[np.ix_(with_constant, with_constant)], shift[columns[~wide]], None)
+    scale = 1 / largest[np.cumsum(is_wide)[columns[wide]] - 1]
+    return columns, Basis(np.flatnonzero(~wide), whitener, np.flatnonzero(wide), scale)
 
 
-def _orthogonalise(gram: FloatArray, shift: FloatArray, drop: bool = True) -> tuple[IntArray, FloatArray]:
-    """Run Gram–Schmidt on the columns in order, and return those kept with their coefficients.
+def _orthogonalise_factor(factor: FloatArray, tolerance: float) -> tuple[IntArray, FloatArray]:
+    """Return `_orthogonalise` from R, which has twice the digits of R'R."""
+    size, norms = factor.shape[1], np.linalg.norm(factor, axis=0)
+    basis, coefficients = np.zeros((size, len(factor))), np.zeros((size, size))  # rows
+    independent: list[int] = []
+    for column, (vector, combination) in enumerate(zip(factor.T, np.eye(size), strict=True)):
+        done = len(independent)
+        for _ in range(2):
+            overlap = basis[:done] @ vector
+            vector, combination = vector - overlap @ basis[:done], combination - overlap @ coefficients[:done]
+        length = np.linalg.norm(vector)
+        if length > tolerance * np.abs(combination) @ norms:
+            basis[done], coefficients[done] = vector / length, combination / length
+            independent.append(column)
+    return np.array(independent, dtype=int), coefficients[: len(independent)][:, independent].T.copy()
+
+
+def _orthogonalise(gram: FloatArray, shift: FloatArray, tolerance: float | None) -> tuple[IntArray, FloatArray]:
+    """Run Gram–Schmidt on the columns in order, and return the independent ones with their coefficients.
 
     A vector is held as its coefficients on [1, X − shift], in which column j is (shift[j], e_j).
     """
     size = len(shift)
     spread = np.sqrt(np.diag(gram))
     basis, dual = np.zeros((size, size + 1)), np.zeros((size, size + 1))  # rows; dual = basis @ gram
-    kept: list[int] = []
+    independent: list[int] = []
     for start in range(0, size, _PANEL):
-        stop, done = min(start + _PANEL, size), len(kept)
+        stop, done = min(start + _PANEL, size), len(independent)
         end = stop + 1  # later coefficients are still zero
         panel = np.eye(stop - start, end, k=start + 1)
         panel[:, 0] = shift[start:stop]
@@ -151,7 +195,7 @@ def _orthogonalise(gram: FloatArray, shift: FloatArray, drop: bool = True) -> tu
             panel -= (panel @ dual[:done, :end].T) @ basis[:done, :end]
         images = panel @ gram[:end]
         for column, vector, image in zip(range(start, stop), panel, images, strict=True):
-            recent = slice(done, len(kept))
+            recent = slice(done, len(independent))
             for _ in range(2):
                 overlap = dual[recent, :end] @ vector
                 vector = vector - overlap @ basis[recent, :end]
@@ -160,9 +204,11 @@ def _orthogonalise(gram: FloatArray, shift: FloatArray, drop: bool = True) -> tu
             if shift[column]:
                 image = vector @ gram[:end]
             length = np.sqrt(max(vector @ image[:end], 0.0))
-            noise = _GRAM_NOISE * np.abs(vector) @ spread[:end] + _DATA_NOISE * np.abs(vector[1:] * shift[:stop]).sum()
-            if length > noise or not drop:
-                basis[len(kept), :end], dual[len(kept)] = vector / length, image / length
-                kept.append(column)
-    columns = np.array(kept, dtype=int)
-    return columns, basis[: len(kept)][:, 1 + columns].T.copy()
+            noise = (tolerance or 0) * np.abs(vector) @ spread[:end] + _DATA_NOISE * np.abs(
+                vector[1:] * shift[:stop]
+            ).sum()
+            if length > noise or tolerance is None:
+                basis[len(independent), :end], dual[len(independent)] = vector / length, image / length
+                independent.append(column)
+    columns = np.array(independent, dtype=int)
+    return columns, basis[: len(independent)][:, 1 + columns].T.copy()

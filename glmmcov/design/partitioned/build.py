@@ -14,12 +14,12 @@ from glmmcov.design.building.in_memory import checked, require_rows_left, warn_u
 from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns.expressions import Resolver
 from glmmcov.design.columns.frames import Table
-from glmmcov.design.matrices.aliasing import basis_of, wide_columns
+from glmmcov.design.matrices.aliasing import basis_of, stacked_factor, triangular_factor, wide_columns
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.partitioned.collect_levels import LevelCounts
 from glmmcov.design.partitioned.collect_sums import RowSums
 from glmmcov.design.partitioned.reader import DaskPartitions, Partitions
-from glmmcov.design.partitioned.stateful_transforms import learnt_code
+from glmmcov.design.partitioned.stateful_transforms import learnt_code, require_row_by_row
 from glmmcov.design.record.design import Design, RowCount, Source
 from glmmcov.design.record.row_summary import ABSENT
 from glmmcov.design.terms.matrix_spec import MatrixSpec
@@ -45,6 +45,7 @@ def build_partitioned(
     resolver = Resolver(empty.columns, scope)
     resolver.rewritten = learnt_code(_light(resolved), graph)
     resolved = ResolvedFormula.read(text, resolver, weights, offset)
+    require_row_by_row(_light(resolved), graph)
 
     level_counts = graph.reduce(partial(LevelCounts.of, _light(resolved)), partial(reduce, add)) or LevelCounts(
         0, Counter(), Counter()
@@ -63,7 +64,9 @@ def build_partitioned(
     check_varies(replace(sums.response, y=np.array([-sums.ends[0], sums.ends[1]])), family)
     if sums.uneven:
         warn_uneven(sums.response.name, f"{sums.uneven:,} rows")
-    columns, basis = basis_of(sums.gram, sums.largest, is_wide)
+    resolution = recipe.resolution(dict(zip(resolved.expressions, level_counts.kinds, strict=True)))
+    factor = partial(partitions.reduce_rows, lambda rows: triangular_factor(rows.fixed), stacked_factor)
+    columns, basis = basis_of(sums.gram, sums.largest, is_wide, resolution, factor)
     fixed = every_level.select(columns)
     constant = {
         term.key: _constant_columns(every_level, ends, fixed.names)
@@ -87,7 +90,7 @@ def build_partitioned(
         tally=sums.tally(constant),
         partitions=replace(partitions, columns=columns),
     )
-    return checked(design)
+    return checked(design, resolution)
 
 
 def _light(resolved: ResolvedFormula) -> ResolvedFormula:

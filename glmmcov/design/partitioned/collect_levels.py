@@ -12,7 +12,7 @@ from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import ModelFrame, Values
 from glmmcov.design.matrices import codes as coding
-from glmmcov.design.partitioned.stateful_transforms import require_row_by_row
+from glmmcov.design.partitioned.stateful_transforms import require_nothing_learnt
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.errors import DataError
 
@@ -27,11 +27,19 @@ def _distinct(columns: Sequence[pd.Series]) -> list[pd.Series]:
     return [own.take(first).reset_index(drop=True) for own in columns]
 
 
-def _united(one: Sequence[pd.Series], other: Sequence[pd.Series]) -> list[pd.Series]:
-    for a, b in zip(one, other, strict=True):
-        if a.dtype != b.dtype and getattr(a.dtype, "ordered", False):
-            raise DataError("An ordered column has other categories in some partitions. Give it one CategoricalDtype.")
-    return _distinct([pd.concat(pair, ignore_index=True) for pair in zip(one, other, strict=True)])
+def _joined(one: pd.Series, other: pd.Series) -> pd.Series:
+    if one.dtype != other.dtype and getattr(one.dtype, "ordered", False):
+        raise DataError("An ordered column has other categories in some partitions. Give it one CategoricalDtype.")
+    return pd.concat([one, other], ignore_index=True)
+
+
+def _condensed(values: Values) -> Values:
+    """Return an expression's distinct labels, or the extremes of its numbers."""
+    columns = {
+        name: _distinct([x])[0] if values.categorical else pd.Series([x.min(), x.max()], dtype=float)
+        for name, x in values.columns.items()
+    }
+    return replace(values, columns=columns)
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,7 @@ class LevelCounts:
     Attributes
     ----------
     kinds
-        Each expression's distinct labels, or its columns' names if it holds numbers.
+        Each expression's distinct labels, or its extremes if it holds numbers.
     cells
         The combinations of the random terms' labels, with a column for each.
     """
@@ -56,7 +64,7 @@ class LevelCounts:
     def of(cls, resolved: ResolvedFormula, table: Table) -> "LevelCounts":
         """Return one partition's."""
         values, _, count = resolved.usable_rows(table)
-        require_row_by_row(resolved, table)
+        require_nothing_learnt(resolved)
         counts = Counter(incomplete=count.incomplete, weightless=count.weightless), Counter(count.missing)
         if not values.n_rows:
             return cls(0, *counts)
@@ -64,15 +72,7 @@ class LevelCounts:
         groups += [item for own in resolved.effects for item in own.expressions.values() if values[item].categorical]
         places = [k for k, item in enumerate(resolved.expressions) if item in groups]
         cells = _distinct([values[resolved.expressions[k]].single(resolved.expressions[k].name) for k in places])
-        kinds = [
-            replace(
-                own,
-                columns={
-                    name: _distinct([x])[0] if own.categorical else x[:0].copy() for name, x in own.columns.items()
-                },
-            )
-            for own in (values[item] for item in resolved.expressions)
-        ]
+        kinds = [_condensed(values[item]) for item in resolved.expressions]
         return cls(values.n_rows, *counts, kinds, dict(zip(places, cells, strict=True)))
 
     def __add__(self, other: "LevelCounts") -> "LevelCounts":
@@ -84,9 +84,9 @@ class LevelCounts:
         for a, b in zip(self.kinds, other.kinds, strict=True):
             if a.categorical != b.categorical:
                 raise DataError(f"{next(iter(a.columns))!r} holds numbers in some partitions and text in others.")
-            both = {name: _united([x], [b.columns[name]])[0] for name, x in a.columns.items() if a.categorical}
-            kinds.append(replace(a, columns=both or a.columns))
-        cells = _united(list(self.cells.values()), list(other.cells.values()))
+            both = {name: _joined(x, b.columns[name]) for name, x in a.columns.items()}
+            kinds.append(_condensed(replace(a, columns=both)))
+        cells = _distinct(list(map(_joined, self.cells.values(), other.cells.values())))
         return LevelCounts(*counts, kinds, dict(zip(self.cells, cells, strict=True)))
 
     def levels(self, resolved: ResolvedFormula, item: Expression) -> pd.Index | None:

@@ -1,6 +1,7 @@
 """Transforms on Dask: `center` and `scale` are learnt from every partition, and the rest must work row by row."""
 
 import ast
+import inspect
 from functools import partial, reduce
 from operator import add
 from typing import Any
@@ -11,7 +12,8 @@ from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns import formulaic_adapter
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.frames import Table
-from glmmcov.design.columns.row_independence import reads_other_rows
+from glmmcov.design.columns.r_functions import MAY_LEARN
+from glmmcov.design.columns.row_independence import Sample, is_row_wise
 from glmmcov.design.matrices.aliasing import Gram
 from glmmcov.design.partitioned.reader import DaskPartitions
 from glmmcov.errors import ModelError
@@ -44,6 +46,8 @@ class _Learner(ast.NodeTransformer):
         function = self.item.bindings.get(
             name, formulaic_adapter.TRANSFORMS.get(name) if isinstance(node.func, ast.Name) else None
         )
+        if function is not None and inspect.unwrap(function) in MAY_LEARN:
+            return node
         if name in ("lag", "shift", "diff", "ffill", "bfill") or (
             formulaic_adapter.is_stateful(function) and name not in _LEARNT
         ):
@@ -79,8 +83,22 @@ def _moments(resolved: ResolvedFormula, argument: Expression, table: Table) -> G
     return Gram(both @ both.T, numbers[:1])
 
 
-def require_row_by_row(resolved: ResolvedFormula, table: Table) -> None:
+def require_row_by_row(resolved: ResolvedFormula, graph: DaskPartitions) -> None:
     """Refuse code such as x − x.mean(), which would give each partition an answer of its own."""
-    for item in resolved.expressions:
-        if reads_other_rows(item, table):
+    suspects = [item for item in resolved.expressions if item.columns and not is_row_wise(item)]
+    if not suspects:
+        return
+    samples = graph.reduce(
+        lambda table: [Sample.of(item, table) for item in suspects],
+        lambda found: [Sample.pooled(parts) for parts in zip(*found, strict=True)],
+    )
+    for item, sample in zip(suspects, samples or (), strict=False):
+        if sample.contradicts(item):
             raise ModelError(f"{item.name} depends on other rows, so it cannot run on Dask. {_INSTEAD}")
+
+
+def require_nothing_learnt(resolved: ResolvedFormula) -> None:
+    """Refuse R's functions where they took a factor's levels, or a date's unit, from one partition."""
+    for item in resolved.expressions:
+        if any(state.get("learnt") for state in item.state.values()):
+            raise ModelError(f"{item.name} learns from all the rows, so it cannot run on Dask. {_INSTEAD}")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from glmmcov.design.columns.expressions import Resolver
 from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import evaluate
 from glmmcov.design.terms.matrix_spec import MatrixSpec, ParsedTerms
-from glmmcov.errors import DataError, listing
+from glmmcov.errors import DataError, ModelError, listing
 from glmmcov.formula import Piece
 
+_MAX_LEVELS, _MAX_ENTRIES = 2_000, 100_000_000
 _DIFFER = re.compile(r"\bdiffer\(\s*(`[^`]+`|[\w.]+)\s*\)")
 
 
@@ -26,6 +28,11 @@ def with_matrices(structure: Structure, scope: Mapping[str, Any]) -> Structure:
         return structure
     levels, ar, innovation = structure.table, structure.ar, structure.innovation
     if isinstance(ar, str):
+        if len(levels) > _MAX_LEVELS:
+            raise ModelError(
+                f"The table of cholesky() has {len(levels):,} rows, and ar= takes every pair of them: the limit is "
+                f"{_MAX_LEVELS:,} rows. Keep only the levels that the data have."
+            )
         later, earlier = np.tril_indices(len(levels), -1)
         pairs = levels.iloc[later].reset_index(drop=True).assign(lag=later - earlier)
 
@@ -43,6 +50,14 @@ def with_matrices(structure: Structure, scope: Mapping[str, Any]) -> Structure:
     return replace(structure, ar=ar, innovation=innovation)
 
 
+def _check_entries(n_rows: int, width: int) -> None:
+    if n_rows * width > _MAX_ENTRIES:
+        raise ModelError(
+            f"A formula of cholesky() has {width:,} columns for {n_rows:,} levels or pairs, past the limit of "
+            f"{_MAX_ENTRIES:,} entries."
+        )
+
+
 def _matrix(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.DataFrame:
     text = text.strip().removeprefix("~")
     table = Table(frame)
@@ -50,5 +65,5 @@ def _matrix(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.Data
     values = evaluate(table, terms.expressions.values(), {})
     if values.n_rows < len(frame):
         raise DataError(f"In the table of cholesky(), {listing(values.missing | values.undefined)} has missing values.")
-    matrix = MatrixSpec.learn(terms, values)[1]
+    matrix = MatrixSpec.learn(terms, values, partial(_check_entries, len(frame)))[1]
     return pd.DataFrame(matrix.to_sparse().toarray(), columns=list(matrix.names))

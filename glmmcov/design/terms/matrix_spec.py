@@ -1,8 +1,10 @@
 """How evaluated expressions become the columns of a model matrix, in training and on new data."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design.columns import formulaic_adapter, frames
 from glmmcov.design.columns.expressions import Expression, Resolver
+from glmmcov.design.columns.formulaic_adapter import MAX_COLUMNS
 from glmmcov.design.columns.label_checks import check_labels, check_not_numbers, why_text
 from glmmcov.design.columns.model_frame import ModelFrame, Values
 from glmmcov.design.matrices import codes as coding
@@ -18,8 +21,8 @@ from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, interact
 from glmmcov.errors import DataError, ModelError, listing
 from glmmcov.formula import Piece
 
-# The information matrix of the fixed effects is dense.
-MAX_COLUMNS = 20_000
+# A covariate is far from zero if its range is less than this share of its size.
+_FAR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class ParsedTerms:
     @classmethod
     def read(cls, piece: Piece, resolver: Resolver, unused_columns: Sequence[str] = ()) -> "ParsedTerms":
         """Expand a piece and resolve its names."""
-        products = formulaic_adapter.expand(piece, unused_columns)
+        products = formulaic_adapter.expand(piece, partial(resolver.name_of, piece=piece), unused_columns)
         expressions = {
             factor: resolver.factor(factor, is_column, piece)
             for product in products
@@ -71,8 +74,13 @@ class MatrixSpec:
         return [part.expression for _, parts in self.products for part in parts]
 
     @classmethod
-    def learn(cls, terms: ParsedTerms, data: ModelFrame) -> tuple["MatrixSpec", ModelMatrix]:
-        """Return the recipe for some terms, and their matrix on the training data."""
+    def learn(
+        cls, terms: ParsedTerms, data: ModelFrame, check_width: Callable[[int], None] | None = None
+    ) -> tuple["MatrixSpec", ModelMatrix]:
+        """Return the spec of some terms, and their matrix on the training data.
+
+        `check_width` is given the number of columns before any is built.
+        """
         codes, levels, contrasts = {}, {}, {}
         for expression in terms.expressions.values():
             values = data[expression]
@@ -82,14 +90,25 @@ class MatrixSpec:
                     is_categorical = isinstance(values.single(expression.name).dtype, pd.CategoricalDtype)
                     check_not_numbers(expression.name, levels[expression], is_categorical)
                 check_labels(expression.name, levels[expression])
-                contrasts[expression] = values.contrast or formulaic_adapter.Contrast.default()
+                contrasts[expression] = values.contrast or formulaic_adapter.Contrast()
         spans = {
             name: item in contrasts and contrasts[item].spans_intercept for name, item in terms.expressions.items()
         }
 
+        def width_of(factor: str, reduced: bool) -> int:
+            item = terms.expressions[factor]
+            return contrasts[item].width(len(levels[item]), reduced) if item in levels else len(data[item].columns)
+
+        full_rank = formulaic_adapter.full_rank_terms(terms.products, spans)
+        widths = [math.prod(itertools.starmap(width_of, factors)) for _, factors in full_rank]
+        if check_width is not None and any(widths):
+            check_width(sum(widths))
+        for (product, _), width, total in zip(full_rank, widths, itertools.accumulate(widths), strict=True):
+            _check_limit(product, width, total)
+
         names: list[str] = []
         products, term_of_column = [], []
-        for product, factors in formulaic_adapter.full_rank_terms(terms.products, spans):
+        for product, factors in full_rank:
             parts = []
             for factor, reduced in factors:
                 expression = terms.expressions[factor]
@@ -104,23 +123,35 @@ class MatrixSpec:
                     parts.append(
                         FactorCoding(expression, *contrasts[expression].code(factor, levels[expression], reduced))
                     )
-            label = ":".join(product.factors) or "Intercept"
-            width = int(np.prod([len(part.names) for part in parts], dtype=float))
-            if len(names) + width > MAX_COLUMNS:
-                raise ModelError(
-                    f"The term {label} has {width:,} columns, which takes the model past the limit of "
-                    f"{MAX_COLUMNS:,}. If its values are numbers, convert them; if they are labels, "
-                    f"make it a random term: (1 | {label})."
-                )
+            width = math.prod(len(part.names) for part in parts)
+            _check_limit(product, width, len(names) + width)  # a contrast of the user's own may have any width
             combinations = itertools.product(*(part.names for part in reversed(parts)))
             names += [":".join(reversed(combination)) or "Intercept" for combination in combinations]
-            term_of_column += [label] * width
+            term_of_column += [":".join(product.factors) or "Intercept"] * width
             products.append((product.scale, parts))
         if len(set(names)) < len(names):
             repeated = pd.Index(names)[pd.Index(names).duplicated()].unique()
             raise DataError(f"Two columns of the model would both be named {listing(repeated)}. Rename one.")
-        recipe = cls(products, levels, tuple(names), tuple(term_of_column))
-        return recipe, recipe._assemble(data, codes)
+        spec = cls(products, levels, tuple(names), tuple(term_of_column))
+        return spec, spec._assemble(data, codes)
+
+    def resolution(self, values: Mapping[Expression, Values]) -> float:
+        """Return how small a share of a column's size may tell it from the others, given the covariates' extremes.
+
+        That is one, unless a covariate far from zero, such as Unix time, is not simply set against the intercept.
+        """
+
+        def share(part: FactorCoding) -> float:
+            columns = values[part.expression].columns.values() if part.table is None else ()
+            ends = [(float(x.to_numpy().min()), float(x.to_numpy().max())) for x in columns]
+            return min(((high - low) / max(high, -low) for low, high in ends if high > low), default=1.0)
+
+        by_factor = {part.expression: part for _, parts in self.products for part in parts}
+        shares = {expression: min(share(part), 1.0) for expression, part in by_factor.items()}
+        products = [(math.prod(shares[part.expression] for part in parts), len(parts)) for _, parts in self.products]
+        far = [(product, count) for product, count in products if product < _FAR]
+        is_simple = len(far) == 1 and far[0][1] == 1 and any(not count for _, count in products)
+        return 1.0 if is_simple or not far else min(far)[0]
 
     def replay(self, data: ModelFrame) -> ModelMatrix:
         """Return the matrix on new data."""
@@ -168,6 +199,16 @@ class MatrixSpec:
                 blocks.append(Block(positions, rows if scale == 1 else rows * scale, row_codes, values, feature))
             start += int(strides[-1])
         return ModelMatrix(data.n_rows, self.names, tuple(blocks))
+
+
+def _check_limit(product: formulaic_adapter.Product, width: int, total: int) -> None:
+    if total > MAX_COLUMNS:
+        label = ":".join(product.factors)
+        raise ModelError(
+            f"The term {label} has {width:,} columns, which takes the model past the limit of {MAX_COLUMNS:,}. "
+            f"If its values are numbers, convert them. If they are labels, a random term (1 | {label}) can have any "
+            "number of them, though it is another model."
+        )
 
 
 def _labels(expression: Expression, values: Values) -> pd.Series:

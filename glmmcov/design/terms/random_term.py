@@ -136,12 +136,19 @@ class Term:
         replicates, (codes,) = Grouping.learn(factors[n_grouping:], data)
         if replicates.factors:
             _require_levels(replicates)
-        recipe, matrix = MatrixSpec.learn(effects, data)
+        groups, memberships = Grouping.learn(factors[:n_grouping], data)
+
+        def check_width(width: int) -> None:
+            check_size(tree, structure, len(groups) * width, len(replicates))
+
+        if n_grouping:
+            _require_levels(groups)
+        recipe, matrix = MatrixSpec.learn(effects, data, check_width)
         width, text = matrix.n_columns, tree.source.text
         if not width:
             raise tree.effects.error("This random term has no effects. Write '(1 | g)' for intercepts.")
+        check_width(width)
         if not n_grouping:
-            check_size(tree, structure, width, len(replicates))
             labels, levels = pd.Index(matrix.names), _levels_of_columns(recipe, data)
             if levels is None and structure.name == "ar1" and "Intercept" in labels and width > 1:
                 raise tree.effects.error("ar1 needs one effect for each time. Write ar1(0 + factor(time) | g).")
@@ -149,9 +156,6 @@ class Term:
             rows = TermRows(codes, matrix)
             return cls(tree.key, text, structure.over(levels, 1), labels, levels, replicates, None, recipe, rows)
 
-        groups, memberships = Grouping.learn(factors[:n_grouping], data)
-        _require_levels(groups)
-        check_size(tree, structure, len(groups) * width, len(replicates))
         labels = levels = groups.labels
         if n_grouping == len(factors[0]) == 1:
             levels = _with_categories(labels, factors[0][0], data)

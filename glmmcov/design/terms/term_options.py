@@ -73,7 +73,7 @@ def _evaluate(
     piece: Piece, scope: Mapping[str, Any], kind: str = "covariance structure", ours: Mapping[str, Any] = cov.STRUCTURES
 ) -> Any:
     """Run an option's value. Our names win over the caller's, who may have imported scipy's `cholesky` or `t`."""
-    names = {**scope, **ours, "TRUE": True, "FALSE": False}
+    names = {"T": True, "F": False, **scope, **ours, "TRUE": True, "FALSE": False}
     try:
         tree = ast.parse(f"({piece.text})", mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:

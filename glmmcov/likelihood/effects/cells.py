@@ -258,7 +258,28 @@ class Layout:
             shared = (rms**2).reshape(-1, width if structure.invariance == "columns" else 1).mean(axis=0)
             return np.diag(np.resize(shared**-0.5, len(rms)))
         if structure.invariance == "linear" and (norms > 0).all():
-            upper, failed = linalg.lapack.dpotrf(gram / np.outer(norms, norms), clean=1)
-            if not failed and np.diag(upper).min() > 1e-7:
-                return linalg.lapack.dtrtri(upper)[0] / norms[:, None] * np.sqrt(counts)
+            whitener = _whitener(within, moments, gram)
+            if whitener is not None:
+                return whitener * np.sqrt(counts)
         return np.diag(1 / rms)
+
+
+def _whitener(within: sparse.csr_array, moments: sparse.csr_array, gram: FloatArray) -> FloatArray | None:
+    """Return the upper triangular matrix that makes a term's columns orthonormal, or None if they are dependent.
+
+    Sums of products have half the digits that a slope on Unix time needs, so the columns that a rough
+    first factor gives are factored again (shifted Cholesky QR).
+    """
+    norms = np.sqrt(np.diag(gram))
+    upper, failed = linalg.lapack.dpotrf(gram / np.outer(norms, norms), clean=1)
+    if not failed and np.diag(upper).min() > 1e-4:
+        return linalg.lapack.dtrtri(upper)[0] / norms[:, None]
+    whitener, gram = np.diag(1 / norms), gram / np.outer(norms, norms)
+    for shift in (1e-12, 1e-12, 0.0):
+        upper, failed = linalg.lapack.dpotrf(gram + shift * len(gram) * np.eye(len(gram)), clean=1)
+        if failed:
+            return None
+        whitener = whitener @ linalg.lapack.dtrtri(upper)[0]
+        columns = within @ sparse.csr_array(whitener)
+        gram = (columns.T @ moments @ columns).toarray()
+    return whitener if (np.diag(whitener) * norms).max() < 1e12 else None
