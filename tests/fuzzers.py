@@ -13,6 +13,8 @@ import pandas as pd
 from simulated import simulate
 
 import glmmcov as gc
+from glmmcov.design.columns.formulaic_adapter import TRANSFORMS
+from glmmcov.storage.vocabulary import METHODS
 
 CONTENTS = "glmmcov.json"
 LEVELS = pd.DataFrame({"size": [1.0, 2, 4]}, index=list("pqr"))
@@ -25,6 +27,7 @@ MODELS = [
     ("y ~ x + (1 | a:g, cov=known(A)) + (1 | day)", "negative_binomial", "log"),
     ("y ~ x + (1 | (a + b):g, cov=ar1)", "gamma", "log"),
 ]
+CALLS = [*TRANSFORMS, "range", "round", "str", "int", "max", "np.eye", "np.array", "np.power", "np.where", "np.diff"]
 ODD_VALUES = [None, True, 0, 1, -1, 3, 10**9, 10**30, 0.5, -2.5, "", "x", "U999999999", [], [[]], {}, float("nan")]
 
 
@@ -117,6 +120,27 @@ def edit_array(archive, rng):
     return f"{name}: {how}"
 
 
+def _code(rng, depth):
+    if depth == 0:
+        return rng.choice(["_column_0", "_column_0", "2", "-1", "99999", "10**9", "'a'", "None", "float", "np", "[]"])
+    left, right = _code(rng, depth - 1), _code(rng, rng.randrange(depth))
+    function, method = rng.choice(CALLS), rng.choice(sorted(METHODS))
+    return rng.choice(
+        [
+            f"({left} {rng.choice(['+', '*', '**', '%', '<<', '@', '<', 'in', 'or'])} {right})",
+            *(f"[{left}, {right}]", f"({left})[{right}]", f"({left}).values[:, None]", f"{{{left}: {right}}}"),
+            *(f"{function}({left})", f"{function}({left}, {right})", f"({left}).{method}({rng.choice(['', right])})"),
+        ]
+    )
+
+
+def edit_code(archive, rng):
+    which = [k for k, (names, values) in enumerate(archive.fields("expression")) if values[names.index("code")]]
+    code = _code(rng, rng.randrange(1, 4))
+    archive.set("expression", "code", code, rng.choice(which or [0]))
+    return code
+
+
 def edit_bytes(whole, rng):
     data = bytearray(whole)
     for _ in range(rng.choice([1, 1, 3])):
@@ -163,7 +187,7 @@ def fuzz_file(original, rows, seed, path):
             return False
         archive = Archive(original)
         before = copy.deepcopy((json.dumps(archive.contents), archive.members))
-        edit = rng.choice([edit_json, edit_json, edit_array])(archive, rng)
+        edit = rng.choice([edit_json, edit_json, edit_array, edit_code])(archive, rng)
         try:
             if (json.dumps(archive.contents), archive.members) != before:
                 with suppress(gc.FileError):

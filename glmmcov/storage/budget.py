@@ -40,7 +40,7 @@ class Budget:
     def grant(self, value: Any) -> None:
         """Allow for a few passes over a value that is in memory already."""
         self.size(value)
-        self.left += 4 * _held(value) * min(self._width, 16)
+        self.left += 8 * _held(value) * min(self._width, 16)
 
     def size(self, value: Any) -> int:
         """Return the cells in a value, and refuse a number that is too long."""
@@ -94,6 +94,7 @@ class Budget:
 
     def index(self, value: Any, key: Any) -> None:
         """Pay for value[key], where each item of the key may pick a whole slice."""
+        value = getattr(value, "obj", value) if not hasattr(value, "shape") else value  # what .loc indexes
         keys, shape = key if isinstance(key, tuple) else (key,), _shape(value)
         self.combine(keys)
         each = _count(shape) // max(min(shape, default=1), 1)

@@ -102,6 +102,7 @@ class _Interpreter:
             case ast.Name(id=name) if name in self.expression.columns:
                 return self.scope[name]
             case ast.Name(id=name) if name in self.expression.bindings:
+                self.budget.spend(self.budget.size(self.scope[name]))
                 return vocabulary.variable(self.scope[name])
             case ast.Name(id=name):
                 return vocabulary.built_in(name)
@@ -176,10 +177,13 @@ class _Interpreter:
         if private := [name for name in keywords if name.startswith("_")]:
             raise Refused(f"the argument {private[0]}=")
         if isinstance(function, Own):
-            if self.rehearsal:
-                return _Unknown()
-            return self.replayed(node, function.value, *_converted(_for_caller, arguments, keywords))
+            arguments, keywords = _converted(_for_caller, arguments, keywords)
+            return _Unknown() if self.rehearsal else self.replayed(node, function.value, arguments, keywords)
+        keywords.pop("copy", None)  # the result is the same, and nothing may be changed in place
+        return self.call_listed(node, function, arguments, keywords)
 
+    def call_listed(self, node: ast.Call, function: Any, arguments: list[Any], keywords: dict[str, Any]) -> Any:
+        """Return the result of a function that is not the caller's, whose arguments must be harmless."""
         owners = []
         if isinstance(function, _Unknown):
             function = vocabulary.method(function.attribute, function)

@@ -69,11 +69,11 @@ METHODS = _table(
     }
 )
 _PROPERTIES = frozenset(
-    "array values dt str cat codes year quarter month day date dayofweek dayofyear hour minute days".split()  # noqa: SIM905
+    "array values loc iloc dt str cat codes year quarter month day date dayofweek dayofyear hour minute days".split()  # noqa: SIM905
 )
 _KEYWORDS = {name for table in (_NUMPY, _PANDAS, _BUILTINS, METHODS) for own in table.values() for name in own} | set(
     "ddof skipna keepdims numeric_only a_min a_max min max nan posinf neginf include_lowest precision duplicates "  # noqa: SIM905
-    "fill_value limit limit_area na na_rep pat to_strip freq default format errors days".split()
+    "fill_value limit limit_area na na_rep pat to_strip freq default format errors days a method min_count".split()
 )
 # These only move or compare their values, so text cannot grow in them.
 _FOR_ANY_VALUES = frozenset(
@@ -86,7 +86,7 @@ _NUMBER_TYPES = ("float32", "float64", "int8", "int16", "int32", "int64")
 _CONTRASTS = ("treatment", "SAS", "helmert", "poly", "sum", "diff", "custom")
 _PLAIN_DTYPE = re.compile(
     r"(u?int|U?Int|[fF]loat)(8|16|32|64)?|[fiu][1248]?|double|bool(ean)?|str(ing)?|category|object|[OU]"
-    r"|(datetime|timedelta)64(\[\w{1,2}\])?"
+    r"|(datetime|timedelta)64(\[\w{1,2}\])?|period\[\w{1,2}\]|(u?int\d\d?|double|bool|string)\[pyarrow\]"
 )
 _SCALARS = (
     *(type(None), int, float, complex, str, bytes, range, Decimal, np.generic),
