@@ -20,6 +20,7 @@ nav:
   - formulas.md
   - structures.md
   - fits.md
+  - saving.md
   - tests-on-d.md
   - networks.md
   - risk.md

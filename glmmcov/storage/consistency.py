@@ -56,7 +56,7 @@ class _Checker:
 
     def array(self, name: str, array: Any, *shape: int | range, finite: bool = True) -> None:
         """Check a matrix's shape, in which a range stands for any of its lengths."""
-        is_numeric = (isinstance(array, np.ndarray) or sparse.issparse(array)) and array.dtype.char in "fdbhilq"
+        is_numeric = (isinstance(array, np.ndarray) or sparse.issparse(array)) and array.dtype.kind in "fi"
         require(is_numeric, f"the array of {name} holds no numbers")
         fits = array.ndim == len(shape) and all(
             found in side if isinstance(side, range) else found == side
@@ -180,6 +180,7 @@ class _Checker:
     def term_estimates(self, term: Term, own: TermEstimates) -> None:
         for factor in (own.factor, own.scale_factor):
             self.array("D's factor", factor, term.size, range(2 * max(term.size, term.n_columns) + 2))
+            require(factor.dtype.kind == "f", "D's factor holds whole numbers")
         self.array("the effects", own.modes, term.n_replicates, term.size)
         self.array("the effects' errors", own.mode_sd, term.n_replicates, term.size, finite=False)
         require(0 <= own.rank <= term.size, "D has an impossible rank")

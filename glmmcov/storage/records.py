@@ -110,8 +110,8 @@ class Writer(ValueWriter):
     def _bound(self, name: str, value: Any) -> Any:
         if isinstance(value, Module) and value.name in MODULES:
             return _Reference("module", value.name)
-        if computing(value) and vars(np).get(value.__name__) is value:
-            return _Reference("numpy", value.__name__)
+        if (function := computing(value)) and vars(np).get(function.name) is value:
+            return _Reference("numpy", function.name)
         try:
             ValueWriter().write(value)
             is_a_column = hasattr(value, "__len__") and np.ndim(value) > 0 and len(value) >= self.n_rows
@@ -137,7 +137,7 @@ class Reader(ValueReader):
         if kind == "expression":
             return self._expression(*parts)
         if kind in _RECORDS:
-            record = build(_RECORDS[kind], *self.read(parts))
+            record: Any = build(_RECORDS[kind], *self.read(parts))
             if isinstance(record, Term) and type(record.structure) not in _NAMES:
                 check_term_size(record)
                 return record.restructured(record.structure)

@@ -172,6 +172,12 @@ class MatrixSpec:
                     f"{expression.name!r} held numbers when the model was fitted, but now its type is "
                     f"{values.single(expression.name).dtype}. {why_text(values.single(expression.name))}"
                 )
+        for part in (part for _, parts in self.products for part in parts if part.table is None):
+            if list(found := data[part.expression].columns) != part.names:
+                raise DataError(
+                    f"{part.expression.name} now gives the columns {listing(found)}, "
+                    f"but the fit has {listing(part.names)}."
+                )
         return self._assemble(data, codes)
 
     def _assemble(self, data: ModelFrame, codes: dict[Expression, IntArray]) -> ModelMatrix:
