@@ -998,7 +998,8 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
     ----------
     path : str or path
     functions : dict, optional
-        Your own functions, modules, structures or families that the fit uses, by name.
+        Your own functions, modules, structures or families that the fit uses, by name. A module or an object lets the
+        file call its own functions, with any arguments. A dotted name, such as "np.sinc", allows just that one.
 
     Returns
     -------
@@ -1008,7 +1009,7 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
     Raises
     ------
     FileError
-        If the file is damaged, has a newer format, or needs something that `functions` lacks.
+        If the file is damaged or edited, has a newer format, or needs something that `functions` lacks.
 
     Examples
     --------
