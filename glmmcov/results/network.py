@@ -109,9 +109,10 @@ def network(design: Design, estimates: Estimates, key: str | None, step: int | N
         precision, penalty = found.precision, found.penalty
     elif term.size < 2:
         raise ModelError(f"{term.key} has one effect, so it has no network. Give the term a cov=.")
-    elif fitted.rank < term.size:
+    elif fitted.rank < term.size or not np.linalg.slogdet(fitted.covariance)[0]:
+        rank = fitted.rank if fitted.rank < term.size else np.linalg.matrix_rank(fitted.covariance)
         raise ModelError(
-            f"The covariance of {term.key} has rank {fitted.rank} of {term.size}, so it has no inverse. Use cov=sparse."
+            f"The covariance of {term.key} has rank {rank} of {term.size}, so it has no inverse. Use cov=sparse."
         )
     else:
         precision, penalty = np.linalg.inv(fitted.covariance), 0.0

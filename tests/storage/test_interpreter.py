@@ -68,7 +68,7 @@ def path(tmp_path, monkeypatch):
         "C(t.dt.quarter) + I((t - START).dt.days) + I(t > '2021-01-01')",
         "I(s.str.upper() + '_' == 'P_') + I(np.array([1.0, 2, 4])[c.cat.codes] * x) + I(s.isin(['q']) * z)",
         "I(x.between(-1, 1).astype(int)) + C(h.astype(str)) + I(g.astype('Int64') // 2)",
-        "I(frame.x.loc[3] * np.nan_to_num(z, copy=False))",
+        "I(frame.x.loc[3] * np.nan_to_num(z, copy=True))",
         "squash(x) + tools.squash(z * tools.LIMIT) + tools.above_least(w) + scaler.transform(x**settings.power)",
         "special.expit(x) + stats.norm.ppf(special.expit(z)) + np.logaddexp(x, z)",
     ],
