@@ -167,7 +167,7 @@ class _Interpreter:
         if isinstance(owner, _Unknown):
             return _Unknown(node.attr)
         found = getattr(_as_data(owner), node.attr)
-        return _Method(owner, node.attr) if callable(found) else found
+        return _Method(owner, node.attr) if callable(found) and node.attr not in ("loc", "iloc") else found
 
     def call(self, node: ast.Call) -> Any:
         function, arguments = self.value(node.func), [self.value(argument) for argument in node.args]
