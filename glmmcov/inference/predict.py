@@ -1,15 +1,19 @@
 """Predictions and their standard errors."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, batches, dense
-from glmmcov.design import Design, Term
-from glmmcov.design.building.new_data import Rows
+from glmmcov.design import Design, Table, Term
+from glmmcov.design.building.in_memory import warn_undefined
+from glmmcov.design.building.new_data import Rows, new_rows, training_rows
+from glmmcov.design.building.open_rows import left_out, open_rows
+from glmmcov.design.building.trials import sampling_weights
 from glmmcov.design.matrices.aliasing import stacked_factor
 from glmmcov.design.matrices.model_matrix import ModelMatrix, entry_pairs
 from glmmcov.design.terms.random_term import TermRows
@@ -17,6 +21,7 @@ from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.errors import DataWarning, ModelError, warn
 from glmmcov.inference.hypotheses import critical_values
+from glmmcov.inference.predictive import Normals, convolved, predictive_interval
 from glmmcov.inference.satterthwaite import degrees_of_freedom
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
@@ -91,35 +96,99 @@ def _row_forms(matrix: ModelMatrix, factor: FloatArray) -> FloatArray:
     return np.maximum(np.bincount(row, terms, minlength=matrix.n_rows), 0.0)
 
 
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What to predict, in the terms of `Fit.predict`.
+
+    Attributes
+    ----------
+    level
+        None if no interval is wanted.
+    observed
+        Whether the interval is for a response, and not for its mean.
+    terms
+        The positions of the random terms that are kept.
+    beta
+        The coefficients to predict at.
+    """
+
+    effects: str
+    scale: str
+    level: float | None
+    observed: bool
+    terms: tuple[int, ...]
+    beta: FloatArray
+    allow_new: bool
+    offset: Any
+    trials: Any
+
+    @property
+    def given_data(self) -> bool:
+        """Whether the effects are predicted from the data."""
+        return self.effects in ("conditional", "expected")
+
+
+def predict_table(design: Design, estimates: Estimates, data: Any, request: Request) -> pd.DataFrame:
+    """Return `predict` for a table in memory, or for the rows that were fitted if it is None."""
+    weights, reduced = None, replace(design, terms=tuple(design.terms[k] for k in request.terms))
+    if data is None:
+        rows = training_rows(reduced)
+    elif request.effects == "expected":
+        advice = None if request.allow_new else "Pass new_levels='population' to treat them as fresh draws."
+        placed = open_rows(reduced, Table(data), request.offset, advice)
+        warn_undefined(placed.values.undefined, "get no prediction")
+        rows = placed.rows
+    else:
+        rows = new_rows(reduced, data, request.offset, request.effects, request.allow_new)
+    if rows.terms and request.effects != "zero":
+        kept = dict(zip(request.terms, rows.terms, strict=True))
+        terms = [kept.get(k) or left_out(term, rows.fixed.n_rows) for k, term in enumerate(design.terms)]
+        rows = replace(rows, terms=terms)
+    else:
+        rows = replace(rows, terms=[])
+    if request.observed and data is None and request.trials is None:
+        weights = design.response.sampling_weights * (1.0 if design.family.has_trials else estimates.dispersion or 1.0)
+    elif request.observed:
+        table = Table(design.source.frame if data is None else data)
+        weights = sampling_weights(design, table, request.trials)[design.kept if data is None else rows.complete]
+    return predict(design, estimates, rows, request, weights)
+
+
 def predict(
-    design: Design, estimates: Estimates, rows: Rows, effects: str, scale: str, level: float | None
+    design: Design, estimates: Estimates, rows: Rows, request: Request, weights: FloatArray | None = None
 ) -> pd.DataFrame:
     """Return the column "estimate" and, if a level is given, "se", "lower" and "upper"."""
-    link = estimates.family.link
-    eta = linear_predictor(estimates, rows, effects == "conditional")
+    family, link, scale = estimates.family, estimates.family.link, request.scale
+    eta = linear_predictor(replace(estimates, beta=request.beta), rows, request.given_data)
     if link.positive and scale == "response" and (eta <= 0).any():
         warn(f"The inverse link gives no positive mean in {(eta <= 0).sum():,} rows. Fit with link='log'.", DataWarning)
-    averaged = effects == "marginal" and scale == "response"
-    normals = _as_normals(design, estimates, rows) if averaged else []
+    averaged = request.effects in ("marginal", "expected") and scale == "response"
+    normals = effects_as_normals(design, estimates, rows, request.given_data) if averaged or request.observed else []
+    if averaged and link.multiplicative:
+        _require_finite_mean(estimates, rows, request.given_data)
 
     def transform(values: FloatArray) -> FloatArray:
         if not averaged:
-            return values if scale == "link" else estimates.family.mean(values)
+            return values if scale == "link" else family.mean(values)
         return np.sum(
-            [share * estimates.family.marginal_mean(values + shift, variance) for share, shift, variance in normals],
-            axis=0,
+            [share * family.marginal_mean(values + shift, spread) for share, shift, spread in normals], axis=0
         )
 
     columns = {"estimate": transform(eta)}
-    if level is not None:
-        se = np.sqrt(_variance(design, estimates, rows, effects == "conditional" and bool(rows.terms)))
-        freedom = degrees_of_freedom(design, estimates, rows.fixed.to_sparse())
-        margin, step = critical_values(freedom, level) * se, 1e-4 * se
-        low, high = eta - margin, eta + margin
-        if link.positive and scale == "response":  # the mean is unbounded as η falls to zero
-            low = np.maximum(low, 0.0)
-        with np.errstate(divide="ignore"):
-            ends = np.sort([transform(low), transform(high)], axis=0)
+    if request.level is not None:
+        of_beta, of_effects = _variances(design, estimates, rows, request.given_data and bool(rows.terms))
+        se = np.sqrt(of_beta if averaged else of_beta + of_effects)
+        if weights is not None:
+            normals_with_beta = [(share, shift, spread + of_beta) for share, shift, spread in normals]
+            ends = predictive_interval(family, eta, normals_with_beta, weights, request.level)
+        else:
+            margin = se * critical_values(degrees_of_freedom(design, estimates, rows.fixed.to_sparse()), request.level)
+            low, high = eta - margin, eta + margin
+            if link.positive and scale == "response":  # the mean is unbounded as η falls to zero
+                low = np.maximum(low, 0.0)
+            with np.errstate(divide="ignore"):
+                ends = np.sort([transform(low), transform(high)], axis=0)
+        step = 1e-4 * se
         through_link = se if scale == "link" else np.abs(transform(eta + step) - transform(eta - step)) / 2e-4
         columns |= {"se": through_link, "lower": ends[0], "upper": ends[1]}
     table = np.full((len(rows.index), len(columns)), np.nan)
@@ -127,48 +196,56 @@ def predict(
     return pd.DataFrame(table, index=rows.index, columns=list(columns))
 
 
-def _as_normals(design: Design, estimates: Estimates, rows: Rows) -> list[tuple[float, FloatArray, FloatArray]]:
-    """Return the distribution of each row's z'u as a mixture of normals: their shares, means and variances."""
-    normals = [(1.0, np.zeros(rows.fixed.n_rows), np.zeros(rows.fixed.n_rows))]
+def _require_finite_mean(estimates: Estimates, rows: Rows, given_data: bool) -> None:
+    for fitted, placement in zip(estimates.terms, rows.terms, strict=False):
+        is_drawn = placement.matrix.blocks and not (given_data and (placement.codes >= 0).all())
+        if is_drawn and fitted.distribution is not None and fitted.distribution.inflation > 1:
+            raise ModelError("Under the log link, t effects have no finite mean. Predict with effects='zero'.")
+
+
+def effects_as_normals(design: Design, estimates: Estimates, rows: Rows, given_data: bool) -> Normals:
+    """Return the distribution of each row's z'u: before any data, or else about its prediction from the data."""
+    zeros = np.zeros(rows.fixed.n_rows)
+    normals: Normals = [(1.0, zeros, zeros)]
+    if given_data and any(place.times is not None or (place.codes >= 0).any() for place in rows.terms):
+        with at_estimates(design, estimates) as working:
+            loadings = known_loadings(working.model.problem, estimates, rows.terms)
+            normals = [(1.0, zeros, np.maximum(posterior_forms(loadings, working.factorization), 0.0))]
     for term, fitted, placement in zip(design.terms, estimates.terms, rows.terms, strict=False):
-        variance = prior_variance(term, fitted, placement, of_scale=True)
-        parts, ones = (
-            [(1.0, 1.0, 0.0)],
-            sum(x.dot(np.ones(x.n_columns)) for x in (placement.matrix, *placement.unplaced)),
-        )
-        if fitted.distribution is not None:
-            if fitted.distribution.inflation > 1 and estimates.family.link.multiplicative:
-                raise ModelError("Under the log link, t effects have no finite mean. Predict with effects='zero'.")
+        left = interpolation_weights(placement, fitted)[1] if given_data else 1.0
+        variance = prior_variance(term, fitted, placement, left, of_scale=True)
+        parts = [(1.0, zeros, variance)]
+        if fitted.distribution is not None and (variance.any() or fitted.separation):
+            ones = sum((x.dot(np.ones(x.n_columns)) for x in placement.unplaced), zeros)
+            ones = fitted.separation * (ones + left * placement.matrix.dot(np.ones(term.size)))
             latent, shares = fitted.distribution.nodes()
-            parts = list(zip(shares, *fitted.distribution.scale_and_shift(latent), strict=True))
-        normals = [
-            (share * part, mean + fitted.separation * shift * ones, spread + scale**2 * variance)
-            for share, mean, spread in normals
-            for part, scale, shift in parts
-            if share * part > 1e-9
-        ]
+            parts = [
+                (share, shift * ones, scale**2 * variance)
+                for share, scale, shift in zip(shares, *fitted.distribution.scale_and_shift(latent), strict=True)
+            ]
+        normals = convolved(normals, parts)
     return normals
 
 
-def _variance(design: Design, estimates: Estimates, rows: Rows, conditional: bool) -> FloatArray:
-    """Return the variance of η's prediction error, with D taken as known.
+def _variances(design: Design, estimates: Estimates, rows: Rows, conditional: bool) -> tuple[FloatArray, FloatArray]:
+    """Return the parts of η's prediction variance that come from β and from the effects, with D taken as known.
 
-    The modes move against an error in β, by −SB, so the two do not simply add.
+    The modes move against an error in β, by −SB, which the first part allows for.
     """
     n, p = rows.fixed.n_rows, rows.fixed.n_columns
-    fixed, variance = rows.fixed.to_sparse(), np.zeros(n)
+    fixed, of_beta, of_effects = rows.fixed.to_sparse(), np.zeros(n), np.zeros(n)
     if conditional:
         with at_estimates(design, estimates) as working:
             loadings = known_loadings(working.model.problem, estimates, rows.terms)
-            variance += posterior_forms(loadings, working.factorization)
+            of_effects += posterior_forms(loadings, working.factorization)
             used = np.unique(loadings.indices)
             loadings, falls = loadings[:, used], mode_sensitivity(working, used)
         for term, found, placement in zip(design.terms, estimates.terms, rows.terms, strict=True):
-            variance += prior_variance(term, found, placement, interpolation_weights(placement, found)[1])
+            of_effects += prior_variance(term, found, placement, interpolation_weights(placement, found)[1])
     for run in batches(n, p):
         slope = fixed[run].toarray() - loadings[run] @ falls if conditional else fixed[run]
-        variance[run] += estimates.variances_of(slope)
-    return np.maximum(variance, 0.0)
+        of_beta[run] = estimates.variances_of(slope)
+    return np.maximum(of_beta, 0.0), np.maximum(of_effects, 0.0)
 
 
 def posterior_forms(loadings: sparse.csr_array, factorization: Factorization) -> FloatArray:

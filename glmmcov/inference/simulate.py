@@ -1,5 +1,6 @@
 """Drawing new responses from a fit, and putting them in its design."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,14 +9,15 @@ import pandas as pd
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
-from glmmcov.design.building.new_data import training_rows
+from glmmcov.design.building.new_data import Rows, training_rows
+from glmmcov.design.building.open_rows import OpenRows
 from glmmcov.design.columns import frames
 from glmmcov.design.terms.response import check_support, check_varies
 from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.registry import run
-from glmmcov.errors import DataError, DataWarning, FitError, require_choice, warn
+from glmmcov.errors import DataError, DataWarning, FitError, warn
 from glmmcov.families.response import is_count
-from glmmcov.inference.parallel import Seed, require_count
+from glmmcov.inference.parallel import Seed
 from glmmcov.inference.predict import linear_predictor
 from glmmcov.inference.residuals import require_whole_trials
 
@@ -23,7 +25,10 @@ from glmmcov.inference.residuals import require_whole_trials
 def _draw_predictor(design: Design, estimates: Estimates, rng: np.random.Generator, new_effects: bool) -> FloatArray:
     if new_effects:
         estimates = replace(estimates, terms=tuple(replace(term, modes=term.draw(rng)) for term in estimates.terms))
-    eta = linear_predictor(estimates, training_rows(design), conditional=True)
+    return _checked(estimates, linear_predictor(estimates, training_rows(design), conditional=True))
+
+
+def _checked(estimates: Estimates, eta: FloatArray) -> FloatArray:
     if estimates.family.link.positive and (eta <= 0).any():
         raise DataError("The drawn effects make a mean negative, as the inverse link allows. Fit with link='log'.")
     return eta
@@ -39,13 +44,50 @@ def draw_response(design: Design, estimates: Estimates, rng: np.random.Generator
 
 def simulations(design: Design, estimates: Estimates, count: int, effects: str, seed: Seed) -> pd.DataFrame:
     """Return a column of responses for each simulation."""
-    require_count("n", count)
-    require_choice("effects", effects, ("new", "conditional"))
     rng = np.random.default_rng(seed)
     draws = [draw_response(design, estimates, rng, effects == "new") for _ in range(count)]
     if (estimates.family.multipliers(design.response) != 1).any():
         warn("Each row gets one draw, though its weight counts it as several observations.", DataWarning)
-    return pd.DataFrame(np.column_stack(draws), design.index, [f"sim_{k + 1}" for k in range(count)])
+    return pd.DataFrame(np.column_stack(draws), design.index, _names(count))
+
+
+def _names(count: int) -> list[str]:
+    return [f"sim_{k + 1}" for k in range(count)]
+
+
+def fresh_predictors(estimates: Estimates, placed: OpenRows, rng: np.random.Generator) -> Iterator[FloatArray]:
+    """Yield η for new rows, each time with new effects for all their replicates."""
+    eta, terms = linear_predictor(estimates, placed.rows, False), []
+    for fitted, placement, codes in zip(estimates.terms, placed.rows.terms, placed.levels, strict=True):
+        root = None
+        if fitted.chain is not None and placement.times is not None:
+            times, codes = np.unique(placement.times, return_inverse=True)
+            root = np.linalg.cholesky(fitted.chain.decay(np.abs(times[:, None] - times)))
+        count = int(codes.max()) + 1
+        independent = replace(fitted, modes=np.empty((count, 0)), chain=None)
+        terms.append((independent, root, replace(placement, codes=codes).to_sparse(count)))
+    while True:
+        draws = [(term.draw(rng), root, loadings) for term, root, loadings in terms]
+        yield sum((loadings @ (u if root is None else root @ u).ravel() for u, root, loadings in draws), eta)
+
+
+def new_responses(
+    design: Design,
+    estimates: Estimates,
+    rows: Rows,
+    weights: FloatArray,
+    predictors: Iterable[FloatArray],
+    count: int,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """Return a column of responses for each draw of η. Rows that lack a value, or their weight, get NaN."""
+    table, known = np.full((len(rows.index), count), np.nan), ~np.isnan(weights[rows.complete])
+    at, weights = np.flatnonzero(rows.complete)[known], weights[rows.complete][known]
+    for k, eta in zip(range(count if len(at) else 0), predictors, strict=False):
+        table[at, k] = estimates.family.draw(weights, _checked(estimates, eta[known]), rng)
+    if design.response.trials is not None and not design.response.counted:
+        table[at] /= np.where(weights > 0, weights, np.nan)[:, None]
+    return pd.DataFrame(table, rows.index, _names(count))
 
 
 def require_redrawable(design: Design) -> None:

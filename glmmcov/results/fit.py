@@ -24,7 +24,7 @@ from glmmcov.inference.qmc_loglik import Likelihood, exact_loglik
 from glmmcov.inference.residuals import residuals
 from glmmcov.inference.robust import clustered_errors
 from glmmcov.inference.satterthwaite import degrees_of_freedom
-from glmmcov.inference.simulate import simulations, with_response
+from glmmcov.inference.simulate import with_response
 from glmmcov.inference.true_parameters import with_parameters
 from glmmcov.results import diagnostics, saving, tables
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
@@ -32,7 +32,7 @@ from glmmcov.results.figures import plot_fit
 from glmmcov.results.intervals import confidence_intervals, random_table
 from glmmcov.results.network import Network, network
 from glmmcov.results.portfolio import Portfolio, portfolio
-from glmmcov.results.predictions import predictions
+from glmmcov.results.predictions import model_matrix, predictions, simulated
 from glmmcov.results.report import Reported, Summary
 from glmmcov.results.study import Study, study
 from glmmcov.results.summary import summarise
@@ -618,6 +618,10 @@ class Fit(Reported):
         offset: Any = None,
         se: bool = False,
         level: float = 0.95,
+        interval: str | None = None,
+        trials: Any = None,
+        terms: str | Sequence[str] | None = None,
+        fixef: Any = None,
     ) -> Any:
         """Predict the mean response.
 
@@ -625,8 +629,11 @@ class Fit(Reported):
         ----------
         newdata : DataFrame, optional
             Needs only the columns that the prediction uses. By default, the rows that were fitted.
-        effects : {"conditional", "zero", "marginal"}
-            At the effects' modes, with the effects at zero, or averaged over their distribution.
+        effects : {"conditional", "expected", "marginal", "zero"}
+            At the effects' modes; averaged over the effects given the data, which for a future period
+            is the forecast (point in time); averaged over their long-run distribution (through the
+            cycle); or with the effects at zero. Under "expected", a new replicate is no error, and
+            with no column for the replicates the rows are in the next one.
         scale : {"response", "link"}
             For the binomial, the response is a probability.
         new_levels : {"error", "population"}
@@ -638,6 +645,17 @@ class Fit(Reported):
             Whether to add errors and intervals for the mean. They take D as known.
         level : float
             The intervals' confidence level.
+        interval : {"confidence", "prediction"}, optional
+            Implies `se`. With "prediction", "lower" and "upper" are for an observed response, such as
+            a cohort's default rate. They count the effects, the error of β and the response's own noise.
+        trials : str, number or array, optional
+            The obligors behind each such rate, or a Gaussian row's weight. By default, the columns that
+            the fit took them from.
+        terms : str or list of str, optional
+            The random terms to keep, as R's `re.form`: keys of `varcorr`, or text such as "(1 | firm)".
+            The others are at zero, and their columns are not needed.
+        fixef : dict, Series or array, optional
+            Coefficients to use in place of the estimates. The random effects stay as they were fitted.
 
         Returns
         -------
@@ -653,7 +671,32 @@ class Fit(Reported):
         >>> list(fit.predict(loans.head(), effects="marginal", se=True))
         ['estimate', 'se', 'lower', 'upper']
         """
-        return predictions(self._design, self._estimates, newdata, effects, scale, new_levels, offset, se, level)
+        options = {"offset": offset, "se": se, "level": level, "interval": interval, "trials": trials}
+        parts = self._design, self._estimates
+        return predictions(*parts, newdata, effects, scale, new_levels, terms=terms, fixef=fixef, **options)
+
+    def model_matrix(self, newdata: Any = None) -> pd.DataFrame:
+        """Return the fixed effects' design matrix, under the codings and transforms that the fit learnt.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            By default, the rows that were fitted.
+
+        Returns
+        -------
+        DataFrame
+            A column for each entry of `fixef`, with NaN in the rows that lack a value. It holds no offset.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> (fit.model_matrix(loans.head()) @ fit.fixef).shape
+        (5,)
+        """
+        return model_matrix(self._design, newdata)
 
     def residuals(self, kind: str | None = None, *, seed: Seed = None) -> pd.Series:
         """Return the residuals of the rows that were fitted.
@@ -682,16 +725,30 @@ class Fit(Reported):
         kind = ("response" if self.family.linear else "deviance") if kind is None else kind
         return pd.Series(residuals(self._design, self._estimates, kind, seed), self._design.index, name=kind)
 
-    def simulate(self, n: int = 1, *, effects: str = "new", seed: Seed = None) -> pd.DataFrame:
-        """Draw responses for the rows that were fitted.
+    def simulate(
+        self,
+        n: int = 1,
+        *,
+        effects: str = "new",
+        seed: Seed = None,
+        newdata: Any = None,
+        trials: Any = None,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """Draw responses for the rows that were fitted, or for new ones.
 
         Parameters
         ----------
         n : int
             The number of simulations.
-        effects : {"new", "conditional"}
-            Whether to draw the random effects afresh, or hold them at their modes.
+        effects : {"new", "conditional", "expected"}
+            Whether to draw the random effects afresh, hold them at their modes, or, for new rows, draw
+            them given the data: known levels from their posterior, and a serial term as a forecast.
         seed : int or Generator, optional
+        newdata : DataFrame, optional
+            Rows that share a level share its effects. With no column for a term's replicates, all share one.
+        trials, offset
+            For the new rows, as in `predict`.
 
         Returns
         -------
@@ -707,7 +764,7 @@ class Fit(Reported):
         >>> fit.simulate(2, seed=1).shape
         (5000, 2)
         """
-        return simulations(self._design, self._estimates, n, effects, seed)
+        return simulated(self._design, self._estimates, n, effects, seed, newdata, offset, trials)
 
     def portfolio(
         self,

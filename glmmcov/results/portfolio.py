@@ -18,7 +18,7 @@ from glmmcov.plots.losses import plot_losses
 from glmmcov.results.diagnostics import doubts
 from glmmcov.results.report import Reported, Summary, Table, numbers
 from glmmcov.risk import measures
-from glmmcov.risk.book import Book, read_book
+from glmmcov.risk.book import Book, open_book, read_amounts, read_book
 from glmmcov.risk.correlations import implied_correlations
 from glmmcov.risk.losses import Losses
 from glmmcov.risk.scenarios import Scenarios
@@ -161,7 +161,9 @@ def portfolio(
     if not design.family.has_trials:
         raise ModelError(f"A portfolio needs a binomial fit of defaults, and this one is {design.family.name}.")
     require_count("draws", draws, 100)
-    book, stresses = read_book(design, data, *amounts, offset), read_stresses(design, estimates, given)
+    frame, stresses = open_book(data), read_stresses(design, estimates, given)
+    losses_given_default = read_amounts(frame, amounts[0], "exposure") * read_amounts(frame, amounts[1], "lgd")
+    book = read_book(design, frame, losses_given_default, np.ones(len(frame)), offset)
     losses = Losses(Scenarios(design, estimates, book, stresses, uncertainty), draws, seed_of(seed))
     notes = [_treatment(design, book, k) for k in range(len(design.terms))]
     if design.response.event is not None:

@@ -1,7 +1,7 @@
 """A table of obligors, placed in a fit's design."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -9,16 +9,19 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov.cov.serial import AR1Precision
 from glmmcov.design import Design, Table, Term
-from glmmcov.design.building.new_data import Rows, evaluate_new, place_rows
+from glmmcov.design.building.new_data import Rows
+from glmmcov.design.building.open_rows import OpenRows, open_rows
+from glmmcov.design.building.trials import trial_columns, trials_in
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.matrices.codes import locate
 from glmmcov.design.terms.grouping import Grouping
-from glmmcov.design.terms.random_term import TermRows
-from glmmcov.errors import DataError, DataWarning, listing, warn
+from glmmcov.errors import DataError, DataWarning, ModelError, listing, warn
+from glmmcov.families.response import is_count
+
+NO_PLACE = "D has no place for them, so map them to groups that it has."
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,8 @@ class Book:
 
     Attributes
     ----------
+    amounts, counts
+        What one obligor of each row would lose, and how many obligors the row stands for.
     levels
         For each term, codes of the obligors that share a replicate, whether the fit has seen it or not.
     absent
@@ -39,6 +44,7 @@ class Book:
 
     frame: Table
     amounts: FloatArray
+    counts: FloatArray
     rows: Rows
     levels: list[IntArray]
     absent: list[list[str]]
@@ -47,31 +53,41 @@ class Book:
     parts: list[pd.Index | None]
 
 
-def read_book(design: Design, data: Any, exposure: Any, lgd: Any, offset: Any) -> Book:
-    """Return the book, or raise an error that names the rows at fault."""
+def require_defaults(design: Design, purpose: str) -> None:
+    """Raise an error unless the model is one of defaults."""
+    if not design.family.has_trials:
+        raise ModelError(f"{purpose} needs a binomial fit of defaults, and this one is {design.family.name}.")
+
+
+def open_book(data: Any) -> Table:
+    """Return a book's table, safe from later edits."""
     frame = Table(data, snapshot=True)
     if not len(frame):
         raise DataError("The book has no rows.")
-    amounts = _amounts(frame, exposure, "exposure") * _amounts(frame, lgd, "lgd")
-    present = [
-        [
-            factor
-            for factor in term.replicates.factors
-            if all(set(item.columns.values()) <= set(frame.columns) for item in factor)
-        ]
-        for term in design.terms
-    ]
-    expressions = [item for term in design.terms for item in term.expressions(with_replicates=False)]
-    expressions += [item for factors in present for factor in factors for item in factor]
-    values, given = evaluate_new(design, frame, offset, expressions)
+    return frame
+
+
+def require_complete(values: ModelFrame, index: pd.Index, where: str = "") -> None:
+    """Raise an error if any obligor lacks a value."""
     if not values.kept.all():
         raise DataError(
             f"The book has no value of {listing(values.missing | values.undefined)} in "
-            f"{frames.describe_rows(frame.index, ~values.kept)}. Leaving obligors out would understate the loss."
+            f"{frames.describe_rows(index, ~values.kept)}{where}. Leaving obligors out would understate the loss."
         )
-    pairs = list(zip(design.terms, present, strict=True))
-    placements = [_placed(term, values, len(factors) == len(term.replicates.factors)) for term, factors in pairs]
-    levels = [Grouping.learn(factors, values)[1][0] for factors in present]
+
+
+def read_book(
+    design: Design, frame: Table, amounts: FloatArray, counts: FloatArray, offset: Any, unread: Collection[str] = ()
+) -> Book:
+    """Return the book, or raise an error that names the rows at fault. The factors in `unread` count as absent."""
+    placed = open_rows(design, frame, offset, NO_PLACE, unread)
+    require_complete(placed.values, frame.index)
+    return book_of(design, frame, placed, amounts, counts)
+
+
+def book_of(design: Design, frame: Table, placed: OpenRows, amounts: FloatArray, counts: FloatArray) -> Book:
+    """Return the book of some rows that have been placed."""
+    values, pairs = placed.values, list(zip(design.terms, placed.present, strict=True))
     absent = [
         [factor[0].name for factor in term.replicates.factors if factor not in factors] for term, factors in pairs
     ]
@@ -79,8 +95,7 @@ def read_book(design: Design, data: Any, exposure: Any, lgd: Any, offset: Any) -
     periods = [len(factors) < len(term.replicates.factors) for term, factors in zip(design.terms, others, strict=True)]
     groupings = [Grouping.learn(factors, values) for factors in others]
     within, parts = [codes for _, (codes,) in groupings], [g.labels if g.factors else None for g, _ in groupings]
-    rows = place_rows(design, frame, values, given, placements)
-    return Book(frame, amounts, rows, levels, absent, periods, within, parts)
+    return Book(frame, amounts, counts, placed.rows, placed.levels, absent, periods, within, parts)
 
 
 def _is_period(design: Design, term: Term, factor: Sequence[Expression], values: ModelFrame) -> bool:
@@ -97,16 +112,29 @@ def _is_period(design: Design, term: Term, factor: Sequence[Expression], values:
     return len(labels) == 1 or (len(labels) <= values.n_rows / 10 and bool((locate(labels, known) < 0).all()))
 
 
-def _placed(term: Term, values: ModelFrame, has_replicates: bool) -> TermRows:
-    if term.groups is not None:
-        term.groups.replay(values, False, "D has no place for them, so map them to groups that it has.")
-    placement = term.replay(values, True, has_replicates)
-    if term.times is None or has_replicates:
-        return placement
-    return replace(placement, times=np.full(values.n_rows, AR1Precision(term.times).next_time))
+def read_counts(design: Design, frame: Table, given: Any, warns: bool = True) -> FloatArray:
+    """Return how many obligors each row stands for: one, unless `count=` says otherwise."""
+    if given is None:
+        names, trials = [name for name in trial_columns(design) or () if name], trials_in(design, frame)
+        if warns and names and trials is not None and (trials > 1).any():
+            advice = f"count={names[0]!r}" if len(names) == 1 else "their numbers as count="
+            warn(
+                f"Each row is taken for one obligor, but the book has the fit's trials, in {listing(names)}. "
+                f"If its rows are cohorts, pass {advice}. If they are single obligors, pass count=1.",
+                DataWarning,
+            )
+        return np.ones(len(frame))
+    counts = read_amounts(frame, given, "count")
+    if (wrong := ~is_count(counts)).any():
+        rows = frames.describe_rows(frame.index, wrong)
+        raise DataError(f"The count must be a whole number of obligors, but is {counts[wrong][0]:g} in {rows}.")
+    if not counts.any():
+        raise DataError("The count is zero in every row, so the book has no obligors.")
+    return np.rint(counts)
 
 
-def _amounts(frame: Table, given: Any, role: str) -> FloatArray:
+def read_amounts(frame: Table, given: Any, role: str) -> FloatArray:
+    """Return a number for each row, which is neither missing nor negative."""
     values = frames.numbers_by_row(frame, np.full(len(frame), given) if isinstance(given, Real) else given, role)
     for wrong, words in ((np.isnan(values), "missing"), (values < 0, "negative")):
         if wrong.any():

@@ -2,13 +2,31 @@
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.risk.pool import Pool
-from glmmcov.risk.scenarios import Scenario, Scenarios
+from glmmcov.risk.scenarios import Scenarios
 
 # The largest obligors are always drawn one by one, and so is all of a book that is little larger.
 _LARGEST, _SMALL_BOOK = 150, 400
 _BATCHES, _MOST_IN_BATCH, _TILE = 200, 2000, 200_000
+
+
+def batch_edges(draws: int) -> IntArray:
+    """Return where the batches of scenarios begin, and where the last ends."""
+    count = max(min(_BATCHES, draws // 10), -(-draws // _MOST_IN_BATCH))
+    return np.arange(count + 1) * draws // count
+
+
+def rounded(losses: FloatArray, most: float) -> FloatArray:
+    """Return losses in which sums of equal amounts are equal, whatever their order."""
+    return np.round(losses, 11 - int(np.log10(most or 1.0)))
+
+
+def draw_defaults(rng: np.random.Generator, counts: FloatArray, chances: FloatArray) -> FloatArray:
+    """Return how many of some like obligors default. Single ones need only a uniform number."""
+    if (counts <= 1).all():
+        return (rng.random(chances.shape) < chances) & (counts > 0)
+    return rng.binomial(counts.astype(np.int64), chances)
 
 
 class Losses:
@@ -24,10 +42,9 @@ class Losses:
 
     def __init__(self, scenarios: Scenarios, draws: int, seed: int) -> None:
         self.scenarios, self.seed, self.link = scenarios, seed, scenarios.estimates.family.link
-        count = max(min(_BATCHES, draws // 10), -(-draws // _MOST_IN_BATCH))
-        self._edges = np.arange(count + 1) * draws // count
-        self.starts, amounts = self._edges[:-1], scenarios.book.amounts
-        order = np.argsort(-amounts * np.sqrt(self.link.mean(scenarios.eta) + 1e-4))[: np.count_nonzero(amounts)]
+        self._edges, amounts, counts = batch_edges(draws), scenarios.book.amounts, scenarios.book.counts
+        self.starts, weights = self._edges[:-1], amounts * np.sqrt(counts * (self.link.mean(scenarios.eta) + 1e-4))
+        order = np.argsort(-weights)[: np.count_nonzero(weights)]
         self.single, self.pool = order, None
         if len(order) > _SMALL_BOOK and scenarios.n_segments < len(order) / 2:
             pilot = np.hstack([scenarios.draw(np.random.default_rng([seed, 0, k]), 20).effects for k in range(10)])
@@ -35,9 +52,9 @@ class Losses:
             if pool.pays:
                 pool.tabulate()
                 self.single, self.pool = order[:_LARGEST], pool
-        values = np.concatenate([self._batch(k, None)[0] for k in range(count)])
-        # Sums of equal amounts must be equal, whatever their order.
-        self.values = np.round(values, 11 - int(np.log10(amounts.sum() or 1.0)))
+        self.values = rounded(
+            np.concatenate([self._batch(k, None)[0] for k in range(len(self.starts))]), amounts @ counts
+        )
 
     def _batch(self, k: int, weights: FloatArray | None) -> tuple[FloatArray, FloatArray, FloatArray | float]:
         """Return a batch's losses and, given weights on its scenarios, those of its obligors and its pool's nodes."""
@@ -47,7 +64,8 @@ class Losses:
         step = max(_TILE // count, 1)
         for start in range(0, len(self.single), step):
             obligors = self.single[start : start + step]
-            defaults = rng.random((len(obligors), count)) < self.link.mean(self._eta(rng, scenario, obligors))
+            chances = self.link.mean(self.scenarios.predictors(rng, scenario, obligors))
+            defaults = draw_defaults(rng, self.scenarios.book.counts[obligors, None], chances)
             losses += amounts[obligors] @ defaults
             if weights is not None:
                 by_obligor[start : start + step] = amounts[obligors] * (defaults @ weights)
@@ -58,15 +76,6 @@ class Losses:
             if weights is not None:  # a class's loss goes to its obligors in proportion to what each expects to lose
                 by_node = interpolation.T @ (weights[:, None] * by_class / expected)
         return losses, by_obligor, by_node
-
-    def _eta(self, rng: np.random.Generator, scenario: Scenario, obligors: FloatArray) -> FloatArray:
-        scenarios = self.scenarios
-        eta = scenarios.eta[obligors, None] + scenario.effects[scenarios.segment[obligors]]
-        if scenario.errors.size:
-            eta += scenarios.exposed[obligors] @ scenario.errors
-        if scenarios.private[obligors].any():
-            eta += np.sqrt(scenarios.private[obligors, None]) * rng.standard_normal(eta.shape)
-        return eta
 
     def by_obligor(self, weights: FloatArray) -> FloatArray:
         """Return each obligor's part of a weighted sum of the losses, by drawing the same scenarios again."""

@@ -14,7 +14,7 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.families import Link
 from glmmcov.likelihood.linalg.batched import summing
-from glmmcov.risk.scenarios import Scenario, Scenarios
+from glmmcov.risk.scenarios import Draws, Scenarios
 
 # The nodes are 2 sinh(x) standard deviations from a segment's mean, out to 30 of them.
 _NODES = np.linspace(-3.4, 3.4, 97)
@@ -38,23 +38,26 @@ class Pool:
 
     def __init__(self, scenarios: Scenarios, link: Link, members: IntArray, pilot: FloatArray) -> None:
         self.link, self.members, self.amounts = link, members, scenarios.book.amounts[members]
+        self.obligors = scenarios.book.counts[members]
         self.segments, self.segment = np.unique(scenarios.segment[members], return_inverse=True)
         self.centre, self.sd = pilot.mean(axis=1)[self.segments], pilot.std(axis=1)[self.segments] + 1e-9
         self.eta, exposed = scenarios.eta[members], scenarios.exposed[members]
         typical = self.eta + self.centre[self.segment]
         # A segment bears β's error as its expected loss does. What is left of it is each obligor's own noise.
-        by_segment = summing(self.segment, len(self.segments), self.amounts * link.slope(typical) + 1e-300)
+        by_segment = summing(
+            self.segment, len(self.segments), self.obligors * self.amounts * link.slope(typical) + 1e-300
+        )
         self.exposed = (by_segment @ exposed) / by_segment.sum(axis=1)[:, None]
         self.sd = np.sqrt(self.sd**2 + (self.exposed**2).sum(axis=1))
         left = ((exposed - self.exposed[self.segment]) ** 2).sum(axis=1)
         self.private = scenarios.private[members] + left
-        sizes = np.floor(np.log2(self.amounts / np.sqrt(np.mean(self.amounts**2)) + 2**-6))
+        sizes = np.floor(np.log2(self.amounts / np.sqrt(np.average(self.amounts**2, weights=self.obligors)) + 2**-6))
         bands = np.digitize(link.mean(typical), _PROBABILITY_BANDS)
         classes, self.of_class = np.unique(3 * sizes + bands, return_inverse=True)
         self.n_classes, cells = len(classes), len(self.segments) * len(classes)
         self.pays = 4 * cells * len(_NODES) <= _MOST_ENTRIES and cells < _CHEAPER * len(members)
         self.pays &= bool(by_segment.data @ left < _SMALL_ERROR * by_segment.sum() and self.sd.max() < _WIDEST)
-        self.counts, self.totals = np.bincount(self.of_class), np.bincount(self.of_class, self.amounts)
+        self.counts, self.totals = (np.bincount(self.of_class, self.obligors * x) for x in (1, self.amounts))
 
     def _chances(self) -> Iterator[FloatArray]:
         """Yield the obligors' probabilities of default at each node."""
@@ -68,10 +71,10 @@ class Pool:
         table = np.empty((len(self.segments), len(_NODES), 4, self.n_classes))
         for node, p in enumerate(self._chances()):
             for kind, values in enumerate((p, p * p, p * self.amounts, p * (1 - p) * self.amounts**2)):
-                table[:, node, kind] = np.bincount(cell, values, count).reshape(-1, self.n_classes)
+                table[:, node, kind] = np.bincount(cell, self.obligors * values, count).reshape(-1, self.n_classes)
         self.table = table.reshape(-1, 4 * self.n_classes)
 
-    def interpolation(self, scenario: Scenario) -> sparse.csr_array:
+    def interpolation(self, scenario: Draws) -> sparse.csr_array:
         """Return the matrix that takes values at the segments' nodes to their sum in each scenario, by parabolas."""
         effects = (scenario.effects[self.segments] + self.exposed @ scenario.errors).T
         place = np.arcsinh((effects - self.centre) / (2 * self.sd))
@@ -97,4 +100,5 @@ class Pool:
     def allocate(self, by_node: FloatArray) -> FloatArray:
         """Return each obligor's expected loss summed over the nodes, with weights as (segments × nodes, classes)."""
         weights = by_node.reshape(len(self.segments), len(_NODES), self.n_classes)
-        return self.amounts * sum(p * weights[self.segment, k, self.of_class] for k, p in enumerate(self._chances()))
+        chances = sum(p * weights[self.segment, k, self.of_class] for k, p in enumerate(self._chances()))
+        return self.obligors * self.amounts * chances

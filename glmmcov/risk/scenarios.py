@@ -31,7 +31,7 @@ _SEPARATED_ERROR = 10.0
 
 
 @dataclass(frozen=True)
-class Scenario:
+class Draws:
     """Some draws of each segment's effect and of β's standardised error, with a column for each."""
 
     effects: FloatArray
@@ -77,7 +77,7 @@ class Scenarios:
     def _alone(self, term: int) -> BoolArray:
         """Return which obligors share their replicate with no other."""
         levels = self.book.levels[term]
-        return np.bincount(levels)[levels] == 1
+        return np.bincount(levels, self.book.counts)[levels] <= 1
 
     def _add_new_levels(self, k: int, placement: TermRows) -> None:
         term, fitted, new = self.design.terms[k], self.estimates.terms[k], placement.codes < 0
@@ -160,12 +160,21 @@ class Scenarios:
             terms.append(replace(drawn, chain=covariance.moved(step[at]).chain))
         return terms
 
-    def draw(self, rng: np.random.Generator, count: int) -> Scenario:
+    def draw(self, rng: np.random.Generator, count: int) -> Draws:
         """Return some scenarios. They share one value of D."""
         terms, effects = self._parameters(rng), np.zeros((self.n_segments, count))
         for source, loadings in zip(self.sources, self._loadings, strict=True):
             effects += loadings @ source.draw(rng, count, terms)
-        return Scenario(effects, rng.standard_normal((self.exposed.shape[1], count)))
+        return Draws(effects, rng.standard_normal((self.exposed.shape[1], count)))
+
+    def predictors(self, rng: np.random.Generator, draws: Draws, rows: IntArray | slice) -> FloatArray:
+        """Return some rows' η in some scenarios, as (rows, scenarios)."""
+        eta = self.eta[rows, None] + draws.effects[self.segment[rows]]
+        if draws.errors.size:
+            eta += self.exposed[rows] @ draws.errors
+        if self.private[rows].any():
+            eta += np.sqrt(self.private[rows, None]) * rng.standard_normal(eta.shape)
+        return eta
 
 
 _NOTHING_TO_STRESS = (
