@@ -257,6 +257,13 @@ class Estimates:
     expansion: WorkingModel | None = field(default=None, repr=False)
     vcov_root: FloatArray | None = field(default=None, repr=False)
 
+    @property
+    def matching_root(self) -> FloatArray | None:
+        """`vcov_root`, unless `vcov` has been replaced since."""
+        root = self.vcov_root
+        matches = root is not None and np.allclose((root**2).sum(axis=1), np.diag(self.vcov), rtol=1e-9, atol=0)
+        return root if matches else None
+
     def variances_of(self, rows: Matrix) -> FloatArray:
         """Return the variance of x'β for each row x of a matrix.
 
@@ -278,8 +285,7 @@ class Estimates:
         >>> estimates.variances_of(design.fixed.to_sparse()).shape
         (5000,)
         """
-        root = self.vcov_root
-        if root is not None and np.allclose((root**2).sum(axis=1), np.diag(self.vcov), rtol=1e-9, atol=0):
+        if (root := self.matching_root) is not None:
             return ((rows @ root) ** 2).sum(axis=1)
         return (dense(rows @ self.vcov) * dense(rows)).sum(axis=1)
 

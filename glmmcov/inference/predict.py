@@ -60,12 +60,14 @@ def known_loadings(problem: Problem, estimates: Estimates, placements: Sequence[
     return sparse.csr_array(sparse.hstack(parts))
 
 
-def mode_sensitivity(working: WorkingPoint, used: IntArray) -> FloatArray:
-    """Return SB for some effects: how far they fall as each of the user's coefficients rises."""
+def mode_sensitivity(working: WorkingPoint, used: IntArray, directions: FloatArray | None = None) -> FloatArray:
+    """Return SB for some effects: how far they fall as each coefficient rises, or along each of some directions."""
     problem = working.model.problem
-    out = np.empty((len(used), problem.n_fixed))
-    for run in batches(problem.n_fixed, problem.layout.n_effects):
-        internal = problem.design.basis.from_user(np.eye(problem.n_fixed, run.stop - run.start, k=-run.start))
+    count = problem.n_fixed if directions is None else directions.shape[1]
+    out = np.empty((len(used), count))
+    for run in batches(count, problem.layout.n_effects):
+        steps = np.eye(count, run.stop - run.start, k=-run.start) if directions is None else directions[:, run]
+        internal = problem.design.basis.from_user(steps)
         out[:, run] = working.factorization.times_s(dense(working.model.cross @ internal))[used]
     return out
 
@@ -234,17 +236,21 @@ def _variances(design: Design, estimates: Estimates, rows: Rows, conditional: bo
     """
     n, p = rows.fixed.n_rows, rows.fixed.n_columns
     fixed, of_beta, of_effects = rows.fixed.to_sparse(), np.zeros(n), np.zeros(n)
+    root = estimates.matching_root  # along its columns nothing cancels, even for a covariate far from zero
     if conditional:
         with at_estimates(design, estimates) as working:
             loadings = known_loadings(working.model.problem, estimates, rows.terms)
             of_effects += posterior_forms(loadings, working.factorization)
             used = np.unique(loadings.indices)
-            loadings, falls = loadings[:, used], mode_sensitivity(working, used)
+            loadings, falls = loadings[:, used], mode_sensitivity(working, used, root)
         for term, found, placement in zip(design.terms, estimates.terms, rows.terms, strict=True):
             of_effects += prior_variance(term, found, placement, interpolation_weights(placement, found)[1])
     for run in batches(n, p):
-        slope = fixed[run].toarray() - loadings[run] @ falls if conditional else fixed[run]
-        of_beta[run] = estimates.variances_of(slope)
+        if conditional and root is not None:
+            of_beta[run] = ((fixed[run] @ root - loadings[run] @ falls) ** 2).sum(axis=1)
+        else:
+            slope = fixed[run].toarray() - loadings[run] @ falls if conditional else fixed[run]
+            of_beta[run] = estimates.variances_of(slope)
     return np.maximum(of_beta, 0.0), np.maximum(of_effects, 0.0)
 
 

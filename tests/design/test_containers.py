@@ -187,3 +187,16 @@ def test_names_that_are_not_text_are_written_in_backticks():
 def test_what_is_no_column_of_a_table_is_named(data, words):
     with pytest.raises(gc.DataError, match=words):
         gc.GLMM("y ~ x", data)
+
+
+def test_ids_on_either_side_of_the_largest_signed_integer_stay_distinct_on_dask():
+    dd = pytest.importorskip("dask.dataframe")
+    ids = np.repeat(np.arange(20, dtype=np.uint64), 4) + np.uint64(2**63 - 10)
+    parts = dd.from_pandas(pd.DataFrame({"id": ids, "y": np.sin(np.arange(80) / 3)}), npartitions=2)
+    assert list(gc.lmer("y ~ 1 | id", parts).ranef["id"].index) == sorted(set(ids.tolist()))
+
+
+def test_nan_among_arrows_categories_is_missing():
+    arrow = pytest.importorskip("pyarrow")
+    codes = arrow.array(np.tile([1.0, np.nan, 2.0], 10)).dictionary_encode()
+    assert gc.GLMM("y ~ code", arrow.table({"code": codes, "y": np.sin(np.arange(30))})).nobs == 20

@@ -34,6 +34,7 @@ PANEL = panel()
         ("y ~ 0 + C(firm) + t + (1 | g)", "gaussian"),
         ("y ~ C(firm) * t + (1 | g)", "gaussian"),
         ("y ~ t + (0 + arm + arm:t | firm)", "gaussian"),
+        ("y ~ t * x + (t * x | g)", "gaussian"),
         ("event ~ arm * x * t + (t | g)", "binomial"),
     ],
 )
@@ -50,13 +51,15 @@ def test_a_shift_changes_no_fit(formula, family, origin, unit):
     assert_allclose(far.predict(se=True), near.predict(se=True), atol=1e-3)
 
 
-def test_a_shift_changes_no_fit_on_dask_and_hides_no_alias():
+def test_a_shift_changes_no_fit_on_dask_or_in_a_file_and_hides_no_alias(tmp_path):
     data = PANEL.assign(t=1.7e9 + 60 * PANEL.k, hours=lambda d: d.t / 3600)
-    near = gc.lmer("y ~ arm * k + (k | g)", data, reml=False)
+    near = gc.lmer("y ~ arm * k + (k * x | g)", data, reml=False)
     for table in (data, dd.from_pandas(data, npartitions=3)):
         with pytest.warns(gc.DataWarning, match="Dropped 'hours' from"):
-            far = gc.lmer("y ~ arm * t + hours + (t | g)", table, reml=False)
+            far = gc.lmer("y ~ arm * t + hours + (t * x | g)", table, reml=False)
         assert far.loglik == pytest.approx(near.loglik, abs=1e-5)
+        far.save(tmp_path / "fit")
+        assert_allclose(gc.load(tmp_path / "fit").predict(data, se=True), near.predict(se=True), atol=1e-3)
 
 
 ROWS = simulate("gaussian", "identity").assign(row=np.arange(400), male=lambda d: 1.0 * (d["a"] == "p"))

@@ -52,8 +52,8 @@ def test_random_terms(pasted, ours):
 
 
 def test_a_term_with_no_brackets_can_be_updated_and_powers_keep_rs_name():
-    fit = gc.lmer("y ~ 1 | g", DATA).update(". ~ . + I(x^2) + I(z**2)")
-    assert (list(fit.fixef.index), list(fit.ranef)) == (["Intercept", "I(x^2)", "I(z ** 2)"], ["g"])
+    fit = gc.lmer("y ~ 1 | g", DATA).update(". ~ . + I(x^2) + I(`z`**2)")
+    assert (list(fit.fixef.index), list(fit.ranef)) == (["Intercept", "I(x^2)", "I(`z` ** 2)"], ["g"])
 
 
 def test_the_callers_own_dummy_and_c_stay_theirs():

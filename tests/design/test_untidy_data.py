@@ -144,6 +144,7 @@ def test_long_ids_held_as_floats_are_a_warning():
     [
         ("z ~ asin(x)", r"np.arcsin"),
         ("z ~ I(x - mean(x))", r"x.mean\(\)"),
+        ("z ~ I(!y)", "~"),
         ("z ~ I(a %in% c(1, 2))", "isin"),
         ("z ~ x * (1 | g)", r"\(x \| g\)"),
         ("z ~ (1 | firm)", "reset_index"),

@@ -33,8 +33,8 @@ def build_in_memory(
     check_varies(response, family)
     check_whole(response, values.index)
     terms = resolved.learn_terms(values)
-    recipe, fixed = MatrixSpec.learn(resolved.fixed, values)
-    resolution = recipe.resolution(values.values)
+    spec, fixed = MatrixSpec.learn(resolved.fixed, values)
+    resolution = spec.resolution(values.values)
     columns, basis = independent_columns(fixed, resolution)
     given = {role: value if isinstance(value, str) else arguments.get(role) for role, value in resolved.given.items()}
     design = Design(
@@ -45,7 +45,7 @@ def build_in_memory(
         basis=basis,
         offset=total_offset(resolved.offsets, values, arguments.get("offset")),
         terms=terms,
-        recipe=recipe,
+        recipe=spec,
         columns=columns,
         offset_expressions=resolved.offsets,
         index=values.index,
@@ -53,7 +53,7 @@ def build_in_memory(
         row_count=row_count,
         source=Source(table, variables=resolved.variables, **given),
         relative=tuple(
-            own.name for own in resolved.expressions if not own.whole_column and reads_other_rows(own, table)
+            item.name for item in resolved.expressions if not item.whole_column and reads_other_rows(item, table)
         ),
     )
     return checked(design, resolution)

@@ -50,7 +50,7 @@ def new_rows(design: Design, data: Any, offset: Any, needs: str, allow_new: bool
     Parameters
     ----------
     offset
-        Stands in for the model's `offset=` argument.
+        Takes the place of the model's `offset=` argument.
     needs : {"conditional", "marginal", "zero"}
         Marginal predictions need no replicate factor, and those at zero no random term at all.
     """
@@ -85,6 +85,6 @@ def evaluate_new(
 def place_rows(
     design: Design, table: Table, values: ModelFrame, offset: FloatArray | None, placements: list[TermRows]
 ) -> Rows:
-    """Return the rows that `evaluate_new` kept."""
+    """Return the rows that `evaluate_new` found complete."""
     fixed = design.recipe.replay(values).select(design.columns)
     return Rows(table.index, values.kept, fixed, total_offset(design.offset_expressions, values, offset), placements)

@@ -62,7 +62,9 @@ class ResolvedFormula:
             raise serial[1].options["serial"].error("Only one term may have serial=.")
         responses = [resolver.piece(piece) for piece in formula.response]
         offsets = tuple(resolver.piece(piece) for piece in formula.offsets)
-        groupings: list[Factors] = [[list(map(resolver.piece, own)) for own in term.groups] for term in formula.random]
+        groupings: list[Factors] = [
+            [list(map(resolver.piece, group)) for group in term.groups] for term in formula.random
+        ]
         spoken_for = {name for item in resolver.found.values() for name in item.columns.values()}
         spoken_for |= {name for name in (weights, offset) if isinstance(name, str)}
         unused = [name for name in columns if name not in spoken_for]

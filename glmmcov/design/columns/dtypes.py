@@ -55,6 +55,10 @@ def _from_columnar(values: Any, keep_order: bool) -> pd.Series:
         series = values.to_pandas().rename(None)
     except ImportError:
         series = _without_pyarrow(column)
+    except ValueError:
+        if dtype != nw.Categorical:
+            raise
+        series = values.cast(values.type.value_type).to_pandas().astype("category")  # NaN was among the categories
     if not isinstance(series.dtype, pd.CategoricalDtype) or series.dtype.ordered or keep_order:
         return series
     # These categories stand in their order of appearance, and polars shares them between columns.

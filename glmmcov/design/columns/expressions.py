@@ -100,6 +100,8 @@ class Expression:
         for name in self.columns.values():
             if looks_like_numbers(data[name]):
                 return f"{name!r} holds text that looks like numbers. {why_text(data[name])} ({cause[:200]})"
+        if re.search(r"[<>=][^()]*[&|][^()]*[<>=]", self.name):
+            return f"& and | bind before comparisons, so write (a > 0) & (b > 0). ({cause})"
         return cause
 
     def run(self, code: str, scope: dict[str, Any]) -> Any:
@@ -162,6 +164,7 @@ class Resolver:
             code.name  # noqa: B018  (a tree may be too deep to write out)
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             hint = " Write x.isin([a, b]) for R's %in%." if "%in%" in text else ""
+            hint += " Write ~(x) for R's !x." if re.search("!(?!=)", text) else ""
             raise piece.error(f"{text} is not a valid Python expression.{hint}", text) from error
         return code
 

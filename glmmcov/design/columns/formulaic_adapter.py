@@ -73,11 +73,11 @@ class _BoundedOperators(DefaultOperatorResolver):
     @property
     def operators(self) -> list[Operator]:
         operators = super().operators
-        for own in operators:
-            if own.symbol in ("**", "^"):
-                own._to_terms = _power
-            elif own.symbol in ("*", ":") and own._to_terms is not None:
-                own._to_terms = partial(_multiplied, own._to_terms)
+        for operator in operators:
+            if operator.symbol in ("**", "^"):
+                operator._to_terms = _power
+            elif operator.symbol in ("*", ":") and operator._to_terms is not None:
+                operator._to_terms = partial(_multiplied, operator._to_terms)
         return operators
 
 
@@ -210,7 +210,7 @@ def _check_margins(products: Sequence[Product], spans_intercept: Mapping[str, bo
     for product in products:
         factors, before = [factor for factor in product.factors if spans_intercept[factor]], len(seen)
         if len(factors) <= _MOST_FACTORS:
-            subsets = (own for size in range(len(factors) + 1) for own in itertools.combinations(factors, size))
+            subsets = (subset for size in range(len(factors) + 1) for subset in itertools.combinations(factors, size))
             seen.update(frozenset(product.factors).difference(subset) for subset in subsets)
         if len(factors) > _MOST_FACTORS or len(seen) - before > _MOST_NEW_MARGINS:
             raise ModelError(

@@ -60,7 +60,7 @@ class Code:
 
         def replace(match: re.Match[str]) -> str:
             if name := match["quoted"]:
-                return placeholder(found, name, name if _is_python(name) else match[0])
+                return placeholder(found, name, match[0])
             word, after = match["word"], text[match.end() : match.end() + 20].lstrip()
             if not word or _NUMBER.fullmatch(word):
                 return "**" if match[0] == "^" else match[0]

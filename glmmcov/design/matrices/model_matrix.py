@@ -78,11 +78,11 @@ class ModelMatrix:
         blocks = []
         for block in self.blocks:
             positions = new_position[block.positions]
-            kept = np.flatnonzero(positions >= 0)
-            if len(kept) == len(positions):
+            chosen = np.flatnonzero(positions >= 0)
+            if len(chosen) == len(positions):
                 blocks.append(replace(block, positions=positions))
-            elif len(kept):
-                blocks.append(replace(block, positions=positions[kept], table=block.table[:, kept]))
+            elif len(chosen):
+                blocks.append(replace(block, positions=positions[chosen], table=block.table[:, chosen]))
         return ModelMatrix(self.n_rows, tuple(self.names[j] for j in columns), tuple(blocks))
 
     def dot(self, coefficients: FloatArray) -> FloatArray:

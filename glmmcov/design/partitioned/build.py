@@ -31,8 +31,8 @@ from glmmcov.families import Family
 def build_partitioned(
     text: str, data: Any, family: Family, weights: Any, offset: Any, scope: Mapping[str, Any]
 ) -> Design:
-    """Return a design that holds a stand-in for each cell, and reads its rows from a Dask frame."""
-    if not all(isinstance(own, str | None) for own in (weights, offset)):
+    """Return a design that holds a representative row for each cell, and reads its rows from a Dask frame."""
+    if not all(isinstance(given, str | None) for given in (weights, offset)):
         raise ModelError("On Dask, weights= and offset= must be names of columns.")
     empty = Table(data._meta)
     resolved = ResolvedFormula.read(text, Resolver(empty.columns, scope), weights, offset)
@@ -53,18 +53,18 @@ def build_partitioned(
     count = RowCount(level_counts.dropped["incomplete"], dict(level_counts.missing), level_counts.dropped["weightless"])
     require_rows_left(level_counts.n_rows, count)
     warn_undefined({name: rows for name, rows in count.missing.items() if name not in used}, "are left out")
-    stand_ins, cells = level_counts.stand_ins(resolved)
-    terms = resolved.learn_terms(stand_ins)
-    recipe, every_level = MatrixSpec.learn(resolved.fixed, level_counts.every_level(resolved))
+    representatives, cells = level_counts.representatives(resolved)
+    terms = resolved.learn_terms(representatives)
+    spec, every_level = MatrixSpec.learn(resolved.fixed, level_counts.every_level(resolved))
     labels = level_counts.levels(resolved, resolved.responses[0]) if family.reads_labels else None
-    partitions = Partitions(graph, _light(resolved), family, labels, recipe, [term.effects for term in terms], cells)
+    partitions = Partitions(graph, _light(resolved), family, labels, spec, [term.effects for term in terms], cells)
 
     is_wide, replicates = wide_columns(every_level), [term.rows.codes for term in terms]
     sums = partitions.reduce_rows(partial(RowSums.of, family, is_wide, len(cells), replicates), partial(reduce, add))
     check_varies(replace(sums.response, y=np.array([-sums.ends[0], sums.ends[1]])), family)
     if sums.uneven:
         warn_uneven(sums.response.name, f"{sums.uneven:,} rows")
-    resolution = recipe.resolution(dict(zip(resolved.expressions, level_counts.kinds, strict=True)))
+    resolution = spec.resolution(dict(zip(resolved.expressions, level_counts.kinds, strict=True)))
     factor = partial(partitions.reduce_rows, lambda rows: triangular_factor(rows.fixed), stacked_factor)
     columns, basis = basis_of(sums.gram, sums.largest, is_wide, resolution, factor)
     fixed = every_level.select(columns)
@@ -80,14 +80,14 @@ def build_partitioned(
         basis=basis,
         offset=None,
         terms=terms,
-        recipe=recipe,
+        recipe=spec,
         columns=columns,
         offset_expressions=resolved.offsets,
         index=ABSENT,
         kept=ABSENT,
         row_count=count,
         source=Source(data, weights, offset, resolved.variables),
-        tally=sums.tally(constant),
+        tally=sums.summary(constant),
         partitions=replace(partitions, columns=columns),
     )
     return checked(design, resolution)
@@ -98,10 +98,10 @@ def _light(resolved: ResolvedFormula) -> ResolvedFormula:
     return replace(resolved, structures=[], variables={})
 
 
-def _constant_columns(matrix: ModelMatrix, ends: FloatArray, kept: Sequence[str]) -> list[str]:
-    """Return the kept columns, other than the intercept, of the blocks that are constant within each replicate."""
+def _constant_columns(matrix: ModelMatrix, ends: FloatArray, independent: Sequence[str]) -> list[str]:
+    """Return the independent columns, other than the intercept, that are constant within each replicate."""
     constant = (-ends[:, 0] == ends[:, 1]).all(axis=0)
     names = [
         matrix.names[j] for block, same in zip(matrix.blocks, constant, strict=True) if same for j in block.positions
     ]
-    return [name for name in names if name != "Intercept" and name in kept]
+    return [name for name in names if name != "Intercept" and name in independent]

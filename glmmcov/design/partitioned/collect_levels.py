@@ -14,6 +14,7 @@ from glmmcov.design.columns.model_frame import ModelFrame, Values
 from glmmcov.design.matrices import codes as coding
 from glmmcov.design.partitioned.stateful_transforms import require_nothing_learnt
 from glmmcov.design.terms.grouping import Grouping
+from glmmcov.design.terms.matrix_spec import FAR_FROM_ZERO, range_share
 from glmmcov.errors import DataError
 
 
@@ -21,22 +22,24 @@ def _distinct(columns: Sequence[pd.Series]) -> list[pd.Series]:
     """Return the combinations that occur in some columns."""
     if not columns:
         return []
-    codes = coding.combine([pd.factorize(own)[0] for own in columns])[0]
+    codes = coding.combine([pd.factorize(column)[0] for column in columns])[0]
     first = np.empty(int(codes.max()) + 1, dtype=np.intp)
     first[codes] = np.arange(len(codes))
-    return [own.take(first).reset_index(drop=True) for own in columns]
+    return [column.take(first).reset_index(drop=True) for column in columns]
 
 
 def _joined(one: pd.Series, other: pd.Series) -> pd.Series:
     if one.dtype != other.dtype and getattr(one.dtype, "ordered", False):
         raise DataError("An ordered column has other categories in some partitions. Give it one CategoricalDtype.")
+    if {one.dtype.kind, other.dtype.kind} == {"i", "u"}:  # pandas would round long ids to floats
+        one, other = (part.astype(np.uint64 if part.min() >= 0 else object) for part in (one, other))
     return pd.concat([one, other], ignore_index=True)
 
 
 def _condensed(values: Values) -> Values:
     """Return an expression's distinct labels, or the extremes of its numbers."""
     columns = {
-        name: _distinct([x])[0] if values.categorical else pd.Series([x.min(), x.max()], dtype=float)
+        name: _distinct([x])[0] if values.categorical else pd.Series([x.min(), x.max()]).astype(float)
         for name, x in values.columns.items()
     }
     return replace(values, columns=columns)
@@ -69,7 +72,7 @@ class LevelCounts:
         if not values.n_rows:
             return cls(0, *counts)
         groups = [item for factors in resolved.groupings for factor in factors for item in factor]
-        groups += [item for own in resolved.effects for item in own.expressions.values() if values[item].categorical]
+        groups += [item for x in resolved.effects for item in x.expressions.values() if values[item].categorical]
         places = [k for k, item in enumerate(resolved.expressions) if item in groups]
         cells = _distinct([values[resolved.expressions[k]].single(resolved.expressions[k].name) for k in places])
         kinds = [_condensed(values[item]) for item in resolved.expressions]
@@ -91,20 +94,25 @@ class LevelCounts:
 
     def levels(self, resolved: ResolvedFormula, item: Expression) -> pd.Index | None:
         """Return an expression's levels, or None if it holds numbers."""
-        own = self.kinds[resolved.expressions.index(item)]
-        return coding.encode(own.single(item.name))[1] if own.categorical else None
+        kind = self.kinds[resolved.expressions.index(item)]
+        return coding.encode(kind.single(item.name))[1] if kind.categorical else None
 
     def _evaluation(self, resolved: ResolvedFormula, labels: Mapping[int, pd.Series], count: int) -> ModelFrame:
-        """Return rows with these labels, and ones for every number."""
+        """Return rows with these labels, and ones for every number, but the extremes of one far from zero."""
+
+        def numbers(kind: Values, name: str) -> pd.Series:
+            is_far = not kind.categorical and range_share(kind.columns[name]) < FAR_FROM_ZERO
+            return pd.Series(np.resize(kind.columns[name], count)) if is_far else ones
+
         ones = pd.Series(np.ones(count))
         values = {
-            item: replace(own, columns=dict.fromkeys(own.columns, labels.get(k, ones)))
-            for k, (item, own) in enumerate(zip(resolved.expressions, self.kinds, strict=True))
+            item: replace(kind, columns={name: labels.get(k, numbers(kind, name)) for name in kind.columns})
+            for k, (item, kind) in enumerate(zip(resolved.expressions, self.kinds, strict=True))
         }
         return ModelFrame(values, pd.RangeIndex(count), np.ones(count, dtype=bool), {}, {})
 
-    def stand_ins(self, resolved: ResolvedFormula) -> tuple[ModelFrame, Grouping]:
-        """Return a row for each cell, and the grouping that takes any row to its stand-in."""
+    def representatives(self, resolved: ResolvedFormula) -> tuple[ModelFrame, Grouping]:
+        """Return a row for each cell, and the grouping that takes any row to its cell."""
         cells = self.cells or {}
         values = self._evaluation(resolved, cells, max(map(len, cells.values()), default=1))
         grouping, (codes,) = Grouping.learn([[resolved.expressions[k]] for k in cells], values)
@@ -115,7 +123,7 @@ class LevelCounts:
 
     def every_level(self, resolved: ResolvedFormula) -> ModelFrame:
         """Return rows in which each factor has all of its levels."""
-        labels = {k: own.single("A factor") for k, own in enumerate(self.kinds) if own.categorical}
+        labels = {k: kind.single("A factor") for k, kind in enumerate(self.kinds) if kind.categorical}
         rows = np.arange(max(map(len, labels.values()), default=1))
         return self._evaluation(
             resolved, {k: x.take(rows % len(x)).reset_index(drop=True) for k, x in labels.items()}, len(rows)

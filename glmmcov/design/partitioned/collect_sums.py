@@ -57,8 +57,8 @@ class RowSums:
                 np.maximum.at(top, rows.cells, signed)
                 by_cell[:, side, k] = top
         ranges = [np.full((int(codes.max()) + 1, *by_cell.shape[1:]), -np.inf) for codes in replicates]
-        for own, codes in zip(ranges, replicates, strict=True):
-            np.maximum.at(own, codes, by_cell)
+        for ends, codes in zip(ranges, replicates, strict=True):
+            np.maximum.at(ends, codes, by_cell)
         return cls(
             replace(response, y=ABSENT, weights=ABSENT, trials=None if response.trials is None else ABSENT),
             Totals.of(response, rows.offset, family),
@@ -83,14 +83,14 @@ class RowSums:
             [np.maximum(a, b) for a, b in zip(self.ranges, other.ranges, strict=True)],
         )
 
-    def tally(self, replicate_columns: dict[str, list[str]]) -> RowSummary:
-        """Return the tally, with the features centred and scaled."""
+    def summary(self, replicate_columns: dict[str, list[str]]) -> RowSummary:
+        """Return the summary of the rows, with the features centred and scaled."""
         total, has_constant = self.features.sums.sum(axis=0), "" in self.names
         centre = (self.features.shift + total[0, 1:] / total[0, 0]) * has_constant
         moments = self.features.about(centre)
         scale = np.sqrt(np.diag(moments.sum(axis=0)) / total[0, 0])
-        scale, kept = np.where(scale > 0, scale, 1.0), slice(int(not has_constant), None)
-        pairs = zip(np.append(0.0, centre)[kept].tolist(), scale[kept].tolist(), strict=True)
+        scale, features = np.where(scale > 0, scale, 1.0), slice(int(not has_constant), None)
+        pairs = zip(np.append(0.0, centre)[features].tolist(), scale[features].tolist(), strict=True)
         counts = self.features.sums[:, 0, 0].astype(np.int64)
-        moments = (moments / np.outer(scale, scale))[:, kept, kept]
+        moments = (moments / np.outer(scale, scale))[:, features, features]
         return RowSummary(self.totals, counts, dict(zip(self.names, pairs, strict=True)), moments, replicate_columns)

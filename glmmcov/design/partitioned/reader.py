@@ -38,7 +38,7 @@ class DaskPartitions:
         if self.parts is None:
             raise ModelError("This model's rows are on Dask, which a copy in another process cannot reach.")
         job, merge = (
-            dask.delayed(own, traverse=False) for own in (partial(_unless_empty, function), partial(_merged, combine))
+            dask.delayed(task, traverse=False) for task in (partial(_unless_empty, function), partial(_merged, combine))
         )
         results = [job(part) for part in self.parts]
         while len(results) > 1:
@@ -64,16 +64,16 @@ class Partitions:
     labels
         Those of a response that is given as labels.
     cells
-        The combinations of labels that the design's stand-ins have, in their order.
+        The combinations of labels of the design's representative rows, in their order.
     columns
-        The columns of X to keep; None for all.
+        The columns of X that are not aliased; None for all.
     """
 
     graph: DaskPartitions
     resolved: ResolvedFormula
     family: Family
     labels: pd.Index | None
-    recipe: MatrixSpec
+    spec: MatrixSpec
     effects: Sequence[MatrixSpec]
     cells: Grouping
     columns: Any = None
@@ -87,14 +87,14 @@ class Partitions:
         prior = arguments["weights"][values.kept] if "weights" in arguments else None
         response, fixed = (
             read_response(self.resolved.responses, values, prior, self.family, self.labels),
-            self.recipe.replay(values),
+            self.spec.replay(values),
         )
         return RowBlock(
             response if self.dispersion == 1 else replace(response, weights=response.weights / self.dispersion),
             fixed if self.columns is None else fixed.select(self.columns),
             total_offset(self.resolved.offsets, values, arguments.get("offset")),
             self.cells.replay(values, False, "The data have changed since the model was built.")[0],
-            feature_values([recipe.replay(values) for recipe in self.effects]),
+            feature_values([spec.replay(values) for spec in self.effects]),
         )
 
     def reduce_rows(self, function: Callable[[RowBlock], Result], combine: Callable[[list[Result]], Result]) -> Result:

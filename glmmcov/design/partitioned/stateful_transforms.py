@@ -57,7 +57,7 @@ class _Learner(ast.NodeTransformer):
             return node
         try:
             given = dict(zip(_LEARNT[name], map(ast.literal_eval, node.args[1:]), strict=False))
-            options = _LEARNT[name] | given | {own.arg: ast.literal_eval(own.value) for own in node.keywords}
+            options = _LEARNT[name] | given | {word.arg: ast.literal_eval(word.value) for word in node.keywords}
             centre, scale, ddof = options.values() if options else (True, False, 0)
             inner = ast.unparse(node.args[0])
         except (ValueError, IndexError) as error:

@@ -22,7 +22,7 @@ from glmmcov.families.response import Response
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """What the user gave, kept so that a fit can be updated.
+    """What the user gave, so that a fit can be updated.
 
     Attributes
     ----------
@@ -79,14 +79,14 @@ class Design:
     fixed
         X without its aliased columns.
     columns
-        Where those columns stand among the recipe's.
+        Where those columns stand among those of `recipe`, the spec of X.
     index
         The labels of the rows used.
     kept
         Which rows of the user's table those are.
     tally, partitions
-        If the rows are on Dask or were not saved, the terms have a stand-in for each cell, X has only
-        its names, and `tally` says the rest. `partitions` reads the rows on Dask.
+        If the rows are on Dask or were not saved, the terms have a representative row for each cell, X has
+        only its names, and `tally` summarises the rest. `partitions` reads the rows on Dask.
     relative
         The expressions that depend on other rows, and so cannot be replayed.
     family, n_rows, offset

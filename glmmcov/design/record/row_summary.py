@@ -1,4 +1,4 @@
-"""What is known of a design's rows without reading them: enough to stand in for rows that are elsewhere."""
+"""What is known of a design's rows without reading them: enough for rows that are elsewhere."""
 
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -54,16 +54,16 @@ class Totals:
 
 @dataclass(frozen=True, eq=False)
 class RowSummary:
-    """The rows of a design that holds only one stand-in for each cell, with its labels and no numbers.
+    """The rows of a design that holds only one representative row for each cell, with its labels and no numbers.
 
     Attributes
     ----------
     counts
-        The number of rows behind each stand-in.
+        The number of rows behind each representative.
     features
         The centre and scale of each numeric covariate of the random terms; "" is the constant.
     moments
-        Each stand-in's sums of products of the features, after centring and scaling.
+        Each cell's sums of products of the features, after centring and scaling.
     replicate_columns
         For each term, the columns of X that vary only between its replicates.
     """
@@ -76,7 +76,7 @@ class RowSummary:
 
 
 class Absent:
-    """In place of an array with a value for each row, so that nothing can compute on stand-ins by mistake."""
+    """In place of an array with a value for each row, so that nothing can compute on representative rows by mistake."""
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise ModelError("This needs the rows in memory, and this model's are on Dask or were not saved.")

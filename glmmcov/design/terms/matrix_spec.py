@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -21,8 +21,8 @@ from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, interact
 from glmmcov.errors import DataError, ModelError, listing
 from glmmcov.formula import Piece
 
-# A covariate is far from zero if its range is less than this share of its size.
-_FAR = 1e-3
+#: A covariate is far from zero if its range is less than this share of its size.
+FAR_FROM_ZERO = 1e-3
 
 
 @dataclass(frozen=True)
@@ -61,12 +61,15 @@ class MatrixSpec:
     ----------
     term_of_column
         The formula term that each column belongs to.
+    origins
+        For covariates far from zero, the point about which their products with other covariates are expanded.
     """
 
     products: list[tuple[float, list[FactorCoding]]]
     levels: dict[Expression, pd.Index]
     names: tuple[str, ...]
     term_of_column: tuple[str, ...]
+    origins: dict[str, float] = field(default_factory=dict)
 
     @property
     def expressions(self) -> list[Expression]:
@@ -140,18 +143,29 @@ class MatrixSpec:
 
         That is one, unless a covariate far from zero, such as Unix time, is not simply set against the intercept.
         """
-
-        def share(part: FactorCoding) -> float:
-            columns = values[part.expression].columns.values() if part.table is None else ()
-            ends = [(float(x.to_numpy().min()), float(x.to_numpy().max())) for x in columns]
-            return min(((high - low) / max(high, -low) for low, high in ends if high > low), default=1.0)
-
-        by_factor = {part.expression: part for _, parts in self.products for part in parts}
-        shares = {expression: min(share(part), 1.0) for expression, part in by_factor.items()}
+        shares = {
+            part.expression: min(map(range_share, values[part.expression].columns.values()))
+            if part.table is None
+            else 1
+            for _, parts in self.products
+            for part in parts
+        }
         products = [(math.prod(shares[part.expression] for part in parts), len(parts)) for _, parts in self.products]
-        far = [(product, count) for product, count in products if product < _FAR]
+        far = [(product, count) for product, count in products if product < FAR_FROM_ZERO]
         is_simple = len(far) == 1 and far[0][1] == 1 and any(not count for _, count in products)
         return 1.0 if is_simple or not far else min(far)[0]
+
+    def with_origins(self, data: ModelFrame) -> "MatrixSpec":
+        """Return the spec with t·x held as c·x + (t − c)·x, whose covariates are not nearly proportional."""
+        numeric = [[part for part in parts if part.table is None] for _, parts in self.products]
+        columns = {
+            name: column
+            for parts in numeric
+            for part in (parts if len(parts) > 1 else ())
+            for name, column in data[part.expression].columns.items()
+        }
+        far = {name: column for name, column in columns.items() if range_share(column) < FAR_FROM_ZERO}
+        return replace(self, origins={name: (float(x.min()) + float(x.max())) / 2 for name, x in far.items()})
 
     def replay(self, data: ModelFrame) -> ModelMatrix:
         """Return the matrix on new data."""
@@ -195,16 +209,32 @@ class MatrixSpec:
                 else:
                     within = (steps[:, None] + within).ravel()
             for choice in itertools.product(*numeric):
-                values: FloatArray | None = None
-                for name, _, part in choice:
-                    factor = data[part.expression].columns[name].to_numpy(dtype=float)
-                    # A copy, so that later edits to the user's frame cannot reach a fit.
-                    values = factor.copy() if values is None else values * factor
                 positions = start + within + sum(step for _, step, _ in choice)
-                feature = ":".join(name for name, _, _ in choice)
-                blocks.append(Block(positions, rows if scale == 1 else rows * scale, row_codes, values, feature))
+                factors = {name: data[part.expression].columns[name].to_numpy(dtype=float) for name, _, part in choice}
+                for multiple, feature, values in self._expanded(factors):
+                    table = rows if scale * multiple == 1 else rows * (scale * multiple)
+                    blocks.append(Block(positions, table, row_codes, values, feature))
             start += int(strides[-1])
         return ModelMatrix(data.n_rows, self.names, tuple(blocks))
+
+    def _expanded(self, factors: dict[str, FloatArray]) -> list[tuple[float, str, FloatArray | None]]:
+        """Return a product of covariates as a sum of multiples of named ones."""
+        summands: list[tuple[float, list[str], FloatArray | None]] = [(1.0, [], None)]
+        for name, factor in factors.items():
+            origin = self.origins.get(name, 0.0) if len(factors) > 1 else 0.0
+            label = f"({name} - {origin!r})" if origin else name
+            factor = factor - origin  # also a copy, so that later edits to the user's frame cannot reach a fit
+            summands = [
+                *((c, [*names, label], factor if x is None else x * factor) for c, names, x in summands),
+                *((c * origin, names, x) for c, names, x in summands if origin),
+            ]
+        return [(multiple, ":".join(names), values) for multiple, names, values in summands]
+
+
+def range_share(column: pd.Series) -> float:
+    """Return a covariate's range as a share of its size, up to one. A constant also gives one."""
+    low, high = float(column.to_numpy().min()), float(column.to_numpy().max())
+    return min((high - low) / max(high, -low), 1.0) if high > low else 1.0
 
 
 def _check_limit(product: formulaic_adapter.Product, width: int, total: int) -> None:

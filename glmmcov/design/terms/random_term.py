@@ -143,18 +143,20 @@ class Term:
 
         if n_grouping:
             _require_levels(groups)
-        recipe, matrix = MatrixSpec.learn(effects, data, check_width)
+        spec, matrix = MatrixSpec.learn(effects, data, check_width)
+        spec = spec.with_origins(data)
+        matrix = spec.replay(data) if spec.origins else matrix
         width, text = matrix.n_columns, tree.source.text
         if not width:
             raise tree.effects.error("This random term has no effects. Write '(1 | g)' for intercepts.")
         check_width(width)
         if not n_grouping:
-            labels, levels = pd.Index(matrix.names), _levels_of_columns(recipe, data)
+            labels, levels = pd.Index(matrix.names), _levels_of_columns(spec, data)
             if levels is None and structure.name == "ar1" and "Intercept" in labels and width > 1:
                 raise tree.effects.error("ar1 needs one effect for each time. Write ar1(0 + factor(time) | g).")
             levels = labels if levels is None else levels
             rows = TermRows(codes, matrix)
-            return cls(tree.key, text, structure.over(levels, 1), labels, levels, replicates, None, recipe, rows)
+            return cls(tree.key, text, structure.over(levels, 1), labels, levels, replicates, None, spec, rows)
 
         labels = levels = groups.labels
         if n_grouping == len(factors[0]) == 1:
@@ -165,7 +167,7 @@ class Term:
             labels = pd.Index([f"{group}:{name}" for group in labels for name in matrix.names])
         rows = TermRows(codes, _by_group(matrix, memberships, labels))
         return cls(
-            tree.key, text, structure.over(levels, width), labels, levels, replicates, groups, recipe, rows, shared
+            tree.key, text, structure.over(levels, width), labels, levels, replicates, groups, spec, rows, shared
         )
 
     def in_time(self, data: ModelFrame) -> "Term":
@@ -219,12 +221,12 @@ class Term:
         return TermRows(codes, _by_group(matrix, memberships, self.labels), unplaced, times)
 
 
-def _levels_of_columns(recipe: MatrixSpec, data: ModelFrame) -> pd.Index | None:
+def _levels_of_columns(spec: MatrixSpec, data: ModelFrame) -> pd.Index | None:
     """Return the levels of `0 + f`, whose columns are one for each."""
-    if len(recipe.products) != 1 or len(recipe.expressions) != 1 or len(recipe.levels) != 1:
+    if len(spec.products) != 1 or len(spec.expressions) != 1 or len(spec.levels) != 1:
         return None
-    ((expression, levels),) = recipe.levels.items()
-    in_order = list(recipe.names) == [f"{expression.name}[{level}]" for level in levels]
+    ((expression, levels),) = spec.levels.items()
+    in_order = list(spec.names) == [f"{expression.name}[{level}]" for level in levels]
     return _with_categories(levels, expression, data) if in_order else None
 
 
@@ -257,9 +259,9 @@ def _by_group(matrix: ModelMatrix, memberships: list[IntArray], labels: pd.Index
     or_none = sparse.csr_array(sparse.vstack([sparse.csr_array((1, n_groups)), one_hot(n_groups)]))
     blocks = []
     for block in matrix.blocks:
-        own = np.zeros(matrix.n_rows, dtype=np.int8) if block.codes is None else block.codes
+        within = np.zeros(matrix.n_rows, dtype=np.int8) if block.codes is None else block.codes
         positions = (matrix.n_columns * np.arange(n_groups)[:, None] + block.positions).ravel()
         for member in memberships:
-            codes, rows = interact([(own, block.table), (member.astype(np.int32) + 1, or_none)])
+            codes, rows = interact([(within, block.table), (member.astype(np.int32) + 1, or_none)])
             blocks.append(replace(block, positions=positions, table=rows, codes=codes))
     return ModelMatrix(matrix.n_rows, tuple(map(str, labels)), tuple(blocks))

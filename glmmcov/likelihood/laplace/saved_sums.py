@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from glmmcov._arrays import FloatArray, Matrix
 from glmmcov.likelihood.effects.cells import Layout
@@ -18,7 +18,7 @@ def _by_replicate(layout: Layout, inverse: bool) -> sparse.csr_array:
     """Return the transposed bases of all the effects, or their inverse."""
     parts = [
         sparse.kron(
-            sparse.identity(term.shape[0]), sparse.csr_array(linalg.inv(term.basis) if inverse else term.basis).T
+            sparse.identity(term.shape[0]), sparse.csr_array(np.linalg.inv(term.basis) if inverse else term.basis).T
         )
         for term in layout.terms
     ]
