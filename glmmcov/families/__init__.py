@@ -10,30 +10,22 @@ from glmmcov.families.negative_binomial import NegativeBinomial
 from glmmcov.families.parameter import Parameter
 from glmmcov.families.poisson import Poisson
 from glmmcov.families.response import GivenResponse, Response
+from glmmcov.families.beta import Beta, BetaBinomial
+from glmmcov.families.inverse_gaussian import InverseGaussian
+from glmmcov.families.nbinom1 import NegativeBinomial1
+from glmmcov.families.ordinal import Ordinal
+from glmmcov.families.student import StudentT
+from glmmcov.families.truncated import TruncatedNegativeBinomial, TruncatedNegativeBinomial1, TruncatedPoisson
+from glmmcov.families.tweedie import Tweedie
+from glmmcov.families.links import Cauchit, InverseSquare, SquareRoot
 
-__all__ = [
-    "Binomial",
-    "ComplementaryLogLog",
-    "Family",
-    "Gamma",
-    "Gaussian",
-    "GivenResponse",
-    "Identity",
-    "Inverse",
-    "Link",
-    "Log",
-    "Logit",
-    "NegativeBinomial",
-    "Parameter",
-    "Poisson",
-    "ProbabilityLink",
-    "Probit",
-    "Response",
-]
+__all__ = ['Beta', 'BetaBinomial', 'Binomial', 'Cauchit', 'ComplementaryLogLog', 'Family', 'Gamma', 'Gaussian', 'GivenResponse', 'Identity', 'Inverse', 'InverseGaussian', 'InverseSquare', 'Link', 'Log', 'Logit', 'NegativeBinomial', 'NegativeBinomial1', 'Ordinal', 'Parameter', 'Poisson', 'ProbabilityLink', 'Probit', 'Response', 'SquareRoot', 'StudentT', 'TruncatedNegativeBinomial', 'TruncatedNegativeBinomial1', 'TruncatedPoisson', 'Tweedie']
 
-_BY_NAME: dict[str, type[Family]] = {
-    family.name: family for family in (Binomial, Poisson, Gaussian, NegativeBinomial, Gamma)
+#: The package's own families, by name.
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family for family in (Binomial, Poisson, Gaussian, NegativeBinomial, Gamma, Ordinal, Beta, BetaBinomial, NegativeBinomial1, TruncatedPoisson, TruncatedNegativeBinomial1, TruncatedNegativeBinomial, Tweedie, StudentT, InverseGaussian)
 }
+_BY_NAME = FAMILIES | {"nbinom2": NegativeBinomial}
 
 
 def resolve_family(family: str | Family | type[Family], link: str | Link | None) -> Family:

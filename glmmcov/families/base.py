@@ -2,16 +2,19 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.errors import DataError, ModelError, unknown
-from glmmcov.families.links import Link
+from glmmcov.families.calculus import number
+from glmmcov.families.links import Identity, Link, Log
 from glmmcov.families.parameter import Parameter
 from glmmcov.families.response import GivenResponse, Response
 
@@ -20,8 +23,7 @@ from glmmcov.families.response import GivenResponse, Response
 class Family(ABC):
     """A response distribution with its link.
 
-    Subclass it to add a family; the manual's page "Writing your own" has a whole one. The log-density
-    must be concave in η. Throughout, `y` is the response, `weights` are prior weights, and `eta` is the
+    Subclass it to add a family; the manual's page "Writing your own" has a whole one. Throughout, `y` is the response, `weights` are prior weights, and `eta` is the
     linear predictor, which may have leading axes that `y` and `weights` lack.
 
     Parameters
@@ -47,6 +49,14 @@ class Family(ABC):
         Whether the response may be given as labels.
     draws_totals : bool
         Whether `draw_weighted` can stand for any number of like rows.
+    exponential_family : bool
+        Whether it is a GLM's: the link gives its mean, and `variance` its Fisher weights.
+    models_dispersion : bool
+        Whether `dispformula=` may give its first parameter a value for each row.
+    ordered : bool
+        Whether the response is one of some ordered categories, whose thresholds replace the intercept.
+    categories : Index or None
+        Those categories, once a model has read them.
     parameters : tuple of Parameter
         Those that a fit estimates, such as a dispersion.
 
@@ -65,6 +75,9 @@ class Family(ABC):
     has_dispersion: ClassVar[bool] = False
     reads_labels: ClassVar[bool] = False
     draws_totals: ClassVar[bool] = False
+    exponential_family: ClassVar[bool] = True
+    models_dispersion: ClassVar[bool] = False
+    ordered: ClassVar[bool] = False
 
     link: Link
 
@@ -74,6 +87,8 @@ class Family(ABC):
             link = self.links[0]
         elif isinstance(link, str) and link in by_name:
             link = by_name[link]
+        elif link in (Identity(), Log()) and isinstance(link, Link) and link.name in by_name:
+            link = by_name[link.name]  # the family's own form of it knows the range of the mean
         elif not (isinstance(link, Link) and self.accepts(link)):
             raise ModelError(unknown(f"{self.name} link", getattr(link, "name", link), by_name))
         object.__setattr__(self, "link", link)
@@ -99,13 +114,21 @@ class Family(ABC):
     def variance(self, mean: FloatArray) -> FloatArray:
         """Return the variance of a response of weight one, over `sigma` squared."""
 
-    @abstractmethod
     def deviance(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
-        """Return each row's deviance, not scaled by `sigma`."""
+        """Return each row's deviance, not scaled by `sigma`. By default its best η is found by bisection."""
+        largest = 1e15 if self.in_support(np.array([2.0])).all() else 1 - 1e-12
+        low, high = (np.full(np.shape(eta), end) for end in np.sort(self.link.predictor(np.array([1e-12, largest]))))
+        with np.errstate(all="ignore"):
+            for _ in range(80 if np.ptp([low, high]) > 1e3 else 36):
+                middle = (low + high) / 2
+                rising = self.derivatives(y, weights, middle, 1)[1] > 0
+                low, high = np.where(rising, middle, low), np.where(rising, high, middle)
+            best, found = (self.derivatives(y, weights, at, 0)[0] for at in (middle, eta))
+        return 2 * self.sigma**2 * np.maximum(best - found, 0.0)
 
-    @abstractmethod
     def distribution(self, mean: FloatArray, weights: FloatArray) -> Any:
         """Return the responses' frozen scipy.stats distribution; for the binomial, that of the successes."""
+        raise NotImplementedError(f"The {self.name} family has no distribution in scipy.stats.")
 
     def read_response(self, given: GivenResponse) -> Response:
         """Return the response in the form that the other methods take, or raise an error that names the rows."""
@@ -124,8 +147,48 @@ class Family(ABC):
 
     def multipliers(self, response: Response) -> FloatArray:
         """Return how many times each row counts: the weights that are no part of its distribution."""
-        shaping = self.has_trials or not self.discrete
-        return response.weights / response.sampling_weights if shaping else response.weights
+        return response.weights if self.weights_multiply else response.weights / response.sampling_weights
+
+    @property
+    def weights_multiply(self) -> bool:
+        """Whether the weights multiply the log-density, instead of being trials or precisions."""
+        return self.discrete and not self.has_trials
+
+    @property
+    def mass_at_zero(self) -> bool:
+        """Whether a response of exactly zero has a positive probability."""
+        return self.discrete and not self.ordered and bool(self.in_support(np.zeros(1)).all())
+
+    @property
+    def categories(self) -> pd.Index | None:
+        """The ordered categories of the response, if it has any."""
+        return None
+
+    def with_categories(self, categories: pd.Index) -> Self:
+        """Return the family for a response with these ordered categories."""
+        return self
+
+    def probabilities(self, eta: FloatArray) -> FloatArray:
+        """Return the probability of each of the `categories`, which run along the first axis."""
+        raise ModelError(f"The {self.name} family has no categories.")
+
+    @property
+    def core(self) -> "Family":
+        """The family without any zero inflation or model for its dispersion."""
+        return self
+
+    def for_rows(self, matrices: Mapping[str, FloatArray]) -> Self:
+        """Return the family for some rows, given their columns of `ziformula=` and `dispformula=`."""
+        return self
+
+    def row_variance(self, weights: FloatArray, eta: FloatArray) -> FloatArray:
+        """Return the variance of each row's response given its weight, over `sigma` squared."""
+        return self.variance(self.link.mean(eta)) / weights
+
+    @property
+    def mean_is_the_links(self) -> bool:
+        """Whether `mean` is the link's, and so is free of the family's parameters."""
+        return True
 
     def mean(self, eta: FloatArray) -> FloatArray:
         """Return the mean response."""
@@ -137,7 +200,7 @@ class Family(ABC):
 
     def draw(self, weights: FloatArray, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
         """Return a response for each row; with trials, the number of successes."""
-        return self.distribution(self.mean(eta), weights).rvs(random_state=rng).astype(float)
+        return self.distribution(self.link.mean(eta), weights).rvs(random_state=rng).astype(float)
 
     def draw_weighted(self, weights: FloatArray, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
         """Return a `y` that is as informative as its weight says: for a row that counts w times, the mean of w."""
@@ -145,7 +208,7 @@ class Family(ABC):
 
     def tails(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the distribution function as P(Y < y), P(Y = y) and P(Y > y), so that neither tail rounds to one."""
-        distribution = self.distribution(self.mean(eta), weights)
+        distribution = self.distribution(self.link.mean(eta), weights)
         if not self.discrete:
             return distribution.cdf(y), np.zeros(np.shape(eta)), distribution.sf(y)
         count = np.rint(y * weights if self.has_trials else y)
@@ -153,12 +216,22 @@ class Family(ABC):
 
     @property
     def linear(self) -> bool:
-        """Whether the response is normal about η, so that the likelihood has a closed form."""
+        """Whether the response is normal about η with one unknown σ, which can be profiled out."""
         return False
+
+    @property
+    def normal(self) -> bool:
+        """Whether the response is normal about η, with any variances, so that Laplace's approximation is exact."""
+        return self.linear
+
+    @property
+    def concave(self) -> bool:
+        """Whether the log-density is concave in η. If not, a search steps with `information` where it must."""
+        return True
 
     def contains(self, other: "Family") -> bool:
         """Return whether another family is this one, or a limit of it, so that their fits can be nested."""
-        return (self.name, self.link.name) == (other.name, other.link.name)
+        return (self.name, self.link.name) == (other.core.name, other.link.name)
 
     @property
     def canonical(self) -> bool:
@@ -204,7 +277,7 @@ class Family(ABC):
 
     def with_parameters(self, values: FloatArray) -> Self:
         """Return the family at other values of `parameters`, on the scales that are searched."""
-        return self.with_parameter(float(values[0])) if len(values) else self
+        return self.with_parameter(number(values[0])) if len(values) else self
 
     def derivatives_in_parameters(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
         """Return the derivatives of the log-density and of its first two in η, as (3, parameters, ..., rows).
@@ -219,6 +292,24 @@ class Family(ABC):
             return np.array(np.broadcast_arrays(*self.with_parameters(at + step).derivatives(y, weights, eta, 2)))
 
         return np.stack([(after(step) - after(-step)) / 2e-5 for step in 1e-5 * np.eye(len(at))], axis=1)
+
+    def curvature_in_parameters(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
+        """Return the Hessian of the summed log-density in the parameters. It only steers, so differences serve."""
+        at = np.array([parameter.value for parameter in self.parameters])
+        here, *beside = (
+            self.with_parameters(at + step).derivatives_in_parameters(y, weights, eta)[0].sum(axis=-1)
+            for step in 1e-6 * np.eye(len(at) + 1, len(at), k=-1)
+        )
+        return (np.array(beside) - here) / 1e-6
+
+    @property
+    def search_basis(self) -> FloatArray:
+        """Directions in `parameters`, as columns, that are of like size and far from collinear."""
+        return np.eye(len(self.parameters))
+
+    def dispersion_parameter(self, predictor: FloatArray) -> tuple[FloatArray, FloatArray | float]:
+        """Return the first parameter's searched value and its slope, given its logarithm on the user's scale."""
+        return predictor, 1.0
 
     def guess_parameters(self, y: FloatArray, weights: FloatArray, mean: FloatArray) -> FloatArray:
         """Return values of `parameters` to start from. By default `guess_parameter`, or else the present ones."""
@@ -247,7 +338,8 @@ class Family(ABC):
 
     def describe(self) -> str:
         """Return the family as a summary shows it."""
-        shown = self.parameters[self.has_dispersion :]  # σ has its place in the table of variances
+        # σ has its place in the table of variances.
+        shown = [parameter for parameter in self.parameters[self.has_dispersion :] if not parameter.table]
         return ", ".join([f"{self.name} ({self.link.name})", *(f"{p.name} = {p.estimate:.4g}" for p in shown)])
 
 
@@ -272,3 +364,20 @@ def relinked(family: Family, link: str | Link | None) -> Family:
 def keeps_density(family: Family, parent: type[Family]) -> bool:
     """Return whether a family's density is still a parent class's, so that the parent's closed forms hold."""
     return type(family).derivatives is parent.derivatives
+
+
+def require_positive(family: str, **settings: Any) -> None:
+    """Raise an error unless each setting of a family is a positive number."""
+    for name, value in settings.items():
+        if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+            raise ModelError(f"The {family} family's {name} must be positive and finite, not {value!r}.")
+
+
+def trials_alone(response: Response, model: str) -> Response:
+    """Return a response whose weights are its trials, if it has any, for a density that is not linear in them."""
+    if response.trials is not None and (response.trials != response.weights).any():
+        raise ModelError(
+            f"In {model} the only weights are the numbers of trials. Leave out weights=, and repeat any rows "
+            "that should count more than once."
+        )
+    return response

@@ -9,7 +9,7 @@ from scipy import special
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.errors import DataError, listing
 from glmmcov.families.base import Family
-from glmmcov.families.links import ComplementaryLogLog, Link, Logit, ProbabilityLink, Probit
+from glmmcov.families.links import Cauchit, ComplementaryLogLog, Link, Logit, LogProbability, ProbabilityLink, Probit
 from glmmcov.families.response import GivenResponse, Response, is_count
 
 # Pairs of labels whose second is the event, whatever their case, padding or sorted order.
@@ -21,11 +21,11 @@ class Binomial(Family):
 
     Parameters
     ----------
-    link : {"logit", "probit", "cloglog"} or ProbabilityLink, default "logit"
+    link : {"logit", "probit", "cloglog", "log", "cauchit"} or ProbabilityLink, default "logit"
     """
 
     name = "binomial"
-    links = (Logit(), Probit(), ComplementaryLogLog())
+    links = (Logit(), Probit(), ComplementaryLogLog(), LogProbability(), Cauchit())
     support = "between 0 and 1; write counts as cbind(successes, failures)"
     discrete = has_trials = reads_labels = True
     link: ProbabilityLink
@@ -70,6 +70,11 @@ class Binomial(Family):
         """Whether the link is the logit."""
         return isinstance(self.link, Logit)
 
+    @property
+    def concave(self) -> bool:
+        """Whether the link's tails are log-concave."""
+        return self.link.log_concave
+
     def information(self, weights: FloatArray, eta: FloatArray) -> FloatArray:
         """Return μ'² / (μ(1 − μ)) as a product of two slopes, which holds in the tails."""
         return -weights * self.link.log_success(eta, 1)[1] * self.link.log_failure(eta, 1)[1]
@@ -101,8 +106,8 @@ class Binomial(Family):
         return float((np.average(y, weights=weights) * len(y) + 0.5) / (len(y) + 1))
 
     def latent_variance(self, mean: float) -> float:
-        """Return the variance of the link's latent error."""
-        return self.link.latent_variance
+        """Return the variance of the link's latent error, or the delta method's if that is not finite."""
+        return self.link.latent_variance if np.isfinite(self.link.latent_variance) else super().latent_variance(mean)
 
 
 def _place_of_event(given: GivenResponse, labels: pd.Index) -> int:

@@ -8,7 +8,7 @@ from scipy import special
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.families.base import keeps_density
 from glmmcov.families.gaussian import DispersedFamily
-from glmmcov.families.links import Inverse, Log, bounded_exp
+from glmmcov.families.links import Inverse, Log, PositiveIdentity, bounded_exp
 
 
 class Gamma(DispersedFamily):
@@ -16,15 +16,15 @@ class Gamma(DispersedFamily):
 
     Parameters
     ----------
-    link : {"inverse", "log"}, default "inverse"
+    link : {"inverse", "log", "identity"}, default "inverse"
         The default is the canonical link, as in R. The log link is usually the better choice.
     dispersion : float, default 1
         σ², the inverse of the shape. A fit replaces it with the estimate.
     """
 
     name = "gamma"
-    links = (Inverse(), Log())
-    support = "positive"
+    links = (Inverse(), Log(), PositiveIdentity())
+    support = "positive; add ziformula= to admit exact zeros"
 
     @property
     def shape(self) -> float:
@@ -37,15 +37,24 @@ class Gamma(DispersedFamily):
 
     def _unit(self, y: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return 1 + log(y/μ) − y/μ and its derivatives in η."""
-        if isinstance(self.link, Log):
-            log_ratio = np.log(y) - eta
+
+        def in_log_mean(log_mean: FloatArray) -> list[FloatArray]:
+            log_ratio = np.log(y) - log_mean
             ratio = bounded_exp(log_ratio)
             return [1 + log_ratio - ratio, ratio - 1, -ratio, ratio, -ratio][: order + 1]
+
+        if self.link != Inverse():
+            return self.link.from_log_mean(in_log_mean, eta)
         possible = eta > 0
         mean = 1 / np.where(possible, eta, 1.0)
         value = np.where(possible, 1 + np.log(y / mean) - y / mean, -np.inf)
         square = mean * mean
         return [value, mean - y, -square, 2 * square * mean, -6 * square * square][: order + 1]
+
+    @property
+    def concave(self) -> bool:
+        """Whether the link is not the identity."""
+        return self.link != PositiveIdentity()
 
     def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return the log-density and its derivatives in η."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.families.base import Family, changed, keeps_density
-from glmmcov.families.links import Identity, Link
+from glmmcov.families.calculus import number
+from glmmcov.families.links import Identity, Inverse, Link, Log, bounded_exp
 from glmmcov.families.parameter import Parameter
 
 
@@ -15,7 +16,7 @@ from glmmcov.families.parameter import Parameter
 class DispersedFamily(Family):
     """What the families with variance σ² V(μ) / weight share. A fit estimates the dispersion σ²."""
 
-    has_dispersion = True
+    has_dispersion = models_dispersion = True
 
     dispersion: float
 
@@ -31,7 +32,7 @@ class DispersedFamily(Family):
     @property
     def parameter(self) -> float:
         """The logarithm of σ."""
-        return float(np.log(self.dispersion) / 2)
+        return number(np.log(self.dispersion) / 2)
 
     def with_parameter(self, parameter: float) -> Self:
         """Return the family at σ = exp(parameter)."""
@@ -39,7 +40,7 @@ class DispersedFamily(Family):
 
     def with_dispersion(self, dispersion: float) -> Self:
         """Return the family at another σ²."""
-        return changed(self, dispersion=float(dispersion))
+        return changed(self, dispersion=number(dispersion))
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -56,13 +57,13 @@ class Gaussian(DispersedFamily):
 
     Parameters
     ----------
-    link : {"identity"}, default "identity"
+    link : {"identity", "log", "inverse"}, default "identity"
     dispersion : float, default 1
         σ². A fit replaces it with the estimate.
     """
 
     name = "gaussian"
-    links = (Identity(),)
+    links = (Identity(), Log(), Inverse())
     support = "a number"
 
     @property
@@ -70,13 +71,32 @@ class Gaussian(DispersedFamily):
         """Whether the density is the normal one, with σ to be estimated. A subclass may have changed that."""
         return keeps_density(self, Gaussian) and self.link == Identity() and self.parameter is not None
 
+    @property
+    def concave(self) -> bool:
+        """Whether the link is the identity."""
+        return self.link == Identity()
+
+    def typical_mean(self, y: FloatArray, weights: FloatArray) -> float:
+        """Return the mean response, which only the identity link allows to be negative."""
+        mean = super().typical_mean(y, weights)
+        return mean if self.link == Identity() else abs(mean) or 1.0
+
     def in_support(self, y: FloatArray) -> BoolArray:
         """Return which responses are finite."""
         return np.isfinite(y)
 
     def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return the log-density and its derivatives in η."""
-        residual, precision = y - eta, weights / self.dispersion
+        precision = weights / self.dispersion
+
+        def in_log_mean(log_mean: FloatArray) -> list[FloatArray]:
+            mean = bounded_exp(np.minimum(log_mean, 150.0))
+            slopes = [precision * mean * (y - 2**k * mean) for k in range(order)]
+            return [-precision * (y - mean) ** 2 / 2 - self.parameter, *slopes]
+
+        if self.link != Identity():
+            return self.link.from_log_mean(in_log_mean, eta)
+        residual = y - eta
         value = -precision * residual**2 / 2 - self.parameter
         zero = np.zeros_like(residual)
         return [value, precision * residual, zero - precision, zero, zero][: order + 1]
@@ -86,7 +106,7 @@ class Gaussian(DispersedFamily):
         if not keeps_density(self, Gaussian):
             raise NotImplementedError  # so differences serve
         _, first, second = self.derivatives(y, weights, eta, 2)
-        return [first * (y - eta) - 1, -2 * first, -2 * second]
+        return [self.deviance(y, weights, eta) / self.dispersion - 1, -2 * first, -2 * second]
 
     def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
         """Return the normalising constant at σ = 1."""
@@ -98,7 +118,7 @@ class Gaussian(DispersedFamily):
 
     def deviance(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
         """Return the weighted squared residuals."""
-        return weights * (y - eta) ** 2
+        return weights * (y - self.link.mean(eta)) ** 2
 
     def distribution(self, mean: FloatArray, weights: FloatArray) -> Any:
         """Return the distribution of the responses."""

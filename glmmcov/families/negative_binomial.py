@@ -9,6 +9,7 @@ from scipy import special
 from glmmcov._arrays import FloatArray
 from glmmcov.errors import ModelError
 from glmmcov.families.base import Family, changed, keeps_density
+from glmmcov.families.calculus import log_rising, number
 from glmmcov.families.links import Link, Logit, bounded_exp
 from glmmcov.families.parameter import Parameter
 from glmmcov.families.poisson import CountFamily
@@ -33,6 +34,7 @@ class NegativeBinomial(CountFamily):
     """
 
     name = "negative_binomial"
+    models_dispersion = True
 
     theta: float
     fixed: bool
@@ -55,7 +57,7 @@ class NegativeBinomial(CountFamily):
             y * success + self.theta * failure for success, failure in zip(*self._logistic(eta, order), strict=True)
         ]
         larger, smaller = np.maximum(y + 1, self.theta), np.minimum(y + 1, self.theta)
-        terms[0] += _log_gamma_gap(larger, smaller - 1) - special.gammaln(smaller)
+        terms[0] += (y > 0) * (_log_gamma_gap(larger, smaller - 1) - special.gammaln(smaller))
         return [weights * term for term in terms]
 
     def parameter_derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> list[FloatArray]:
@@ -82,7 +84,11 @@ class NegativeBinomial(CountFamily):
 
     def with_parameter(self, parameter: float) -> Self:
         """Return the family at θ = parameter^(−2)."""
-        return changed(self, theta=1 / max(parameter**2, 1 / _LARGEST_THETA))
+        return changed(self, theta=number(1 / np.maximum(parameter**2, 1 / _LARGEST_THETA)))
+
+    def dispersion_parameter(self, predictor: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return θ^(−1/2) and its slope, given log θ."""
+        return (value := np.exp(-predictor / 2)), -value / 2
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -93,7 +99,7 @@ class NegativeBinomial(CountFamily):
 
     def contains(self, other: Family) -> bool:
         """Return whether the other is this family or the Poisson."""
-        return self.link == other.link and other.name in (self.name, "poisson")
+        return self.link == other.link and other.core.name in (self.name, "poisson")
 
     def guess_parameter(self, y: FloatArray, weights: FloatArray, mean: FloatArray) -> float:
         """Return a moment estimate, kept off the Poisson limit."""
@@ -114,9 +120,10 @@ class NegativeBinomial(CountFamily):
         """Return the distribution of the counts."""
         from scipy import stats
 
-        if self.theta > 1e8:  # the success probability would round to one
+        if np.all(self.theta > 1e8):  # the success probability would round to one
             return stats.poisson(mean)
-        return stats.nbinom(self.theta, self.theta / (self.theta + mean))
+        theta = np.minimum(self.theta, 1e8)
+        return stats.nbinom(theta, theta / (theta + mean))
 
     def describe(self) -> str:
         """Return the family with its θ."""
@@ -135,9 +142,8 @@ def _log_gamma_gap(start: FloatArray, gap: FloatArray) -> FloatArray:
     return found
 
 
-def _digamma_gap(start: float, gap: FloatArray) -> FloatArray:
+def _digamma_gap(start: Any, gap: FloatArray) -> FloatArray:
     """Return ψ(start + gap) − ψ(start), likewise."""
-    if start < _STIRLING_FROM:
+    if np.all(start < _STIRLING_FROM):
         return special.digamma(start + gap) - special.digamma(start)
-    tail = sum(-k * c * ((start + gap) ** (-k - 1) - start ** (-k - 1)) for k, c in _STIRLING)
-    return np.log1p(gap / start) + gap / (2 * start * (start + gap)) + tail
+    return log_rising(start, gap, 1)[1] / start

@@ -20,6 +20,10 @@ class Parameter:
         A monotone map from that scale to the user's.
     even : bool, default False
         Whether only its square matters. Zero is then an end of its range that a search can reach.
+    table : str, optional
+        The title of a table of its own in the summary, which shows what follows ": " in its name.
+    tested : bool, default False
+        Whether that table tests it against zero.
 
     Examples
     --------
@@ -32,6 +36,8 @@ class Parameter:
     value: float
     to_user: Callable[[float], float] = np.exp
     even: bool = False
+    table: str = ""
+    tested: bool = False
 
     @property
     def estimate(self) -> float:

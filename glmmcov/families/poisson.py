@@ -1,20 +1,20 @@
 """The Poisson family."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.families.base import Family
-from glmmcov.families.links import Log, bounded_exp
+from glmmcov.families.links import Link, Log, PositiveIdentity, SquareRoot, bounded_exp
 from glmmcov.families.response import is_count
 
 
 class CountFamily(Family):
     """What the families of unbounded counts share. Their weights multiply the log-density."""
 
-    links = (Log(),)
+    links: ClassVar[tuple[Link, ...]] = (Log(),)
     support = "a count: whole and not negative; for a rate, model the count with offset(log(exposure))"
     discrete = True
 
@@ -32,16 +32,21 @@ class Poisson(CountFamily):
 
     Parameters
     ----------
-    link : {"log"}, default "log"
+    link : {"log", "identity", "sqrt"}, default "log"
     """
 
     name = "poisson"
+    links = (Log(), PositiveIdentity(), SquareRoot())
     draws_totals = True
 
     def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return the log-density and its derivatives in η."""
-        observed, expected = weights * y, weights * bounded_exp(eta)
-        return [observed * eta - expected, observed - expected, *[-expected] * 3][: order + 1]
+
+        def in_log_mean(log_mean: FloatArray) -> list[FloatArray]:
+            observed, expected = weights * y, weights * bounded_exp(log_mean)
+            return [observed * log_mean - expected, observed - expected, *[-expected] * 3][: order + 1]
+
+        return self.link.from_log_mean(in_log_mean, eta)
 
     def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
         """Return −log y!."""
@@ -53,7 +58,7 @@ class Poisson(CountFamily):
 
     def deviance(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
         """Return twice the log-likelihood ratio to a perfect fit."""
-        return 2 * weights * special.kl_div(y, bounded_exp(eta))
+        return 2 * weights * special.kl_div(y, self.link.mean(eta))
 
     def distribution(self, mean: FloatArray, weights: FloatArray) -> Any:
         """Return the distribution of the counts."""

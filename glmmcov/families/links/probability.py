@@ -1,119 +1,15 @@
-"""Link functions. Those for probabilities also give the Bernoulli log-density, stable in both tails."""
+"""The links for probabilities, which also give the Bernoulli log-density, stable in both tails."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from abc import abstractmethod
 from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
 from glmmcov._arrays import FloatArray
-from glmmcov.errors import ModelError
-
-# exp() of this, and sums of many of them, are still finite.
-_LARGEST_EXPONENT = 600.0
-
-
-def bounded_exp(eta: FloatArray) -> FloatArray:
-    """Return exp(eta), held below overflow."""
-    return np.exp(np.minimum(eta, _LARGEST_EXPONENT))
-
-
-@dataclass(frozen=True)
-class Link(ABC):
-    """A map from the mean μ to the linear predictor η.
-
-    Attributes
-    ----------
-    name : str
-    multiplicative : bool
-        Whether adding to η multiplies the mean.
-    has_units : bool
-        Whether η changes with the units of the response.
-    positive : bool
-        Whether η must be positive.
-
-    Examples
-    --------
-    >>> import glmmcov as gc
-    >>> float(gc.families.Logit().mean(0.0))
-    0.5
-    """
-
-    name: ClassVar[str]
-    multiplicative: ClassVar[bool] = False
-    has_units: ClassVar[bool] = False
-    positive: ClassVar[bool] = False
-
-    @abstractmethod
-    def predictor(self, mean: FloatArray) -> FloatArray:
-        """Return η for a mean."""
-
-    @abstractmethod
-    def mean(self, eta: FloatArray) -> FloatArray:
-        """Return the mean for η."""
-
-    @abstractmethod
-    def slope(self, eta: FloatArray) -> FloatArray:
-        """Return dμ/dη."""
-
-    def marginal_mean(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
-        """Return the mean averaged over η + N(0, variance)."""
-        # The trapezoid rule converges geometrically for smooth integrands, once its step
-        # resolves both the normal density and the link.
-        sd = np.sqrt(variance)
-        step = 0.4 / max(1.0, min(float(np.max(sd, initial=0.0)), 100.0))
-        half = np.arange(step, 9.0 + min(float(np.max(sd, initial=0.0)), 6.0), step)
-        total = self.mean(eta)
-        for node in half:
-            total = total + np.exp(-node * node / 2) * (self.mean(eta + node * sd) + self.mean(eta - node * sd))
-        return total * step / np.sqrt(2 * np.pi)
-
-
-class Identity(Link):
-    """η = μ."""
-
-    name = "identity"
-    has_units = True
-
-    def predictor(self, mean: FloatArray) -> FloatArray:
-        """Return μ."""
-        return mean
-
-    def mean(self, eta: FloatArray) -> FloatArray:
-        """Return η."""
-        return eta
-
-    def slope(self, eta: FloatArray) -> FloatArray:
-        """Return one."""
-        return np.ones_like(eta)
-
-    def marginal_mean(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
-        """Return η: the effects average out."""
-        return eta
-
-
-class Log(Link):
-    """η = log μ."""
-
-    name = "log"
-    multiplicative = True
-
-    def predictor(self, mean: FloatArray) -> FloatArray:
-        """Return log μ."""
-        return np.log(mean)
-
-    def mean(self, eta: FloatArray) -> FloatArray:
-        """Return exp η."""
-        return bounded_exp(eta)
-
-    def slope(self, eta: FloatArray) -> FloatArray:
-        """Return exp η."""
-        return bounded_exp(eta)
-
-    def marginal_mean(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
-        """Return the lognormal mean."""
-        return bounded_exp(eta + variance / 2)
+from glmmcov.families.calculus import chain, log_complement, logarithm
+from glmmcov.families.links.base import LARGEST_EXPONENT, Link, bounded_exp
+from glmmcov.families.links.power import Log
 
 
 class ProbabilityLink(Link):
@@ -121,6 +17,7 @@ class ProbabilityLink(Link):
 
     #: Variance of the latent error, for the intraclass correlation and R².
     latent_variance: ClassVar[float]
+    log_concave: ClassVar[bool] = True
 
     @abstractmethod
     def log_success(self, eta: FloatArray, order: int) -> list[FloatArray]:
@@ -263,7 +160,7 @@ class ComplementaryLogLog(ProbabilityLink):
 
     def slope(self, eta: FloatArray) -> FloatArray:
         """Return exp(η − exp η)."""
-        return np.exp(np.minimum(eta, _LARGEST_EXPONENT) - bounded_exp(eta))
+        return np.exp(np.minimum(eta, LARGEST_EXPONENT) - bounded_exp(eta))
 
     def log_failure(self, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return −exp η, which is its own derivative."""
@@ -289,29 +186,51 @@ class ComplementaryLogLog(ProbabilityLink):
         return [value, first, second, third, fourth][: order + 1]
 
 
-class Inverse(Link):
-    """η = 1 / μ."""
+class Cauchit(ProbabilityLink):
+    """η = tan(π(μ − ½)), the quantile of a Cauchy error."""
 
-    name = "inverse"
-    has_units = positive = True
+    name = "cauchit"
+    latent_variance = np.inf
+    log_concave = False
 
     def predictor(self, mean: FloatArray) -> FloatArray:
-        """Return 1 / μ."""
-        return 1 / mean
+        """Return the Cauchy quantile."""
+        return -1 / np.tan(np.pi * mean)
 
     def mean(self, eta: FloatArray) -> FloatArray:
-        """Return 1 / η."""
-        return 1 / eta
+        """Return the Cauchy distribution function."""
+        return np.arctan2(1.0, -eta) / np.pi
 
     def slope(self, eta: FloatArray) -> FloatArray:
-        """Return −1 / η²."""
-        return -1 / eta**2
+        """Return the Cauchy density."""
+        return 1 / (np.pi * (1 + eta * eta))
 
-    def marginal_mean(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
-        """Refuse, unless there is nothing to average over."""
-        if np.any(variance > 0):
-            raise ModelError(
-                "Under the inverse link the mean has no average over normal effects, which can take η to "
-                "zero. Predict with effects='zero', or fit with link='log'."
-            )
-        return 1 / eta
+    def log_success(self, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return log μ and its derivatives."""
+        mean, first, r = self.mean(eta), self.slope(eta), 1 / (1 + eta * eta)
+        slopes = [first, -2 * eta * r * first, (6 - 8 * r) * r * first, 24 * eta * r * (2 * r - 1) * r * first]
+        return chain(logarithm(mean, order), [mean, *slopes])
+
+
+class LogProbability(Log, ProbabilityLink):
+    """η = log μ for a probability, so that coefficients are log relative risks. η must be negative."""
+
+    latent_variance = np.inf
+
+    @property
+    def edge(self) -> str:
+        """What η must be."""
+        return "negative"
+
+    def room(self, eta: FloatArray) -> FloatArray:
+        """Return −η."""
+        return -eta
+
+    def log_success(self, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return η and its derivatives."""
+        return [np.where(eta < 0, eta, -np.inf), np.ones_like(eta), *[np.zeros_like(eta)] * 3][: order + 1]
+
+    def log_failure(self, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return log(1 − exp η) and its derivatives."""
+        value, *slopes = log_complement(np.where(eta < 0, eta, -1.0), order)
+        return [np.where(eta < 0, value, -np.inf), *slopes]

@@ -1,0 +1,68 @@
+"""What the families that are built around another share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import linalg
+
+from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.errors import ModelError
+from glmmcov.families.base import Family, changed
+from glmmcov.families.parameter import Parameter
+from glmmcov.families.response import GivenResponse, Response
+
+_TRAITS = ("name", "links", "support", "discrete", "has_trials", "has_dispersion", "reads_labels")
+
+
+@dataclass(frozen=True, init=False)
+class Wrapper(Family):
+    """A family that has the link, the kind of response and the settings of its `base`."""
+
+    exponential_family = False
+
+    base: Family
+
+    def __init__(self, base: Family) -> None:
+        object.__setattr__(self, "base", base)
+        for name in ("link", *_TRAITS):
+            object.__setattr__(self, name, getattr(base, name))
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "base" or name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.base, name)
+
+    @property
+    def core(self) -> Family:
+        """The innermost family."""
+        return self.base.core
+
+    @property
+    def sigma(self) -> float:
+        """The base's."""
+        return self.base.sigma
+
+    @property
+    def weights_multiply(self) -> bool:
+        """Whether the base's do."""
+        return self.base.weights_multiply
+
+    def variance(self, mean: FloatArray) -> FloatArray:
+        """Return the base's."""
+        return self.base.variance(mean)
+
+    def typical_mean(self, y: FloatArray, weights: FloatArray) -> float:
+        """Return the base's."""
+        return self.base.typical_mean(y, weights)
+
+    def latent_variance(self, mean: float) -> float:
+        """Return the base's."""
+        return self.base.latent_variance(mean)
+
+    def contains(self, other: Family) -> bool:
+        """Return whether the base does."""
+        return self.base.contains(other)
+
+
