@@ -25,14 +25,21 @@ class GLMM:
         Of pandas, polars, pyarrow or Dask, or a dict of columns. It is never changed. Rows with a
         missing value in any column that the model uses are left out.
     family : str or Family
-        "binomial", "poisson", "gaussian", "negative_binomial" or "gamma".
+        "gaussian", "t", "gamma", "inverse_gaussian", "tweedie", "beta", "binomial", "betabinomial",
+        "ordinal", "poisson", "nbinom1", "negative_binomial" (or "nbinom2"), "truncated_poisson",
+        "truncated_nbinom1" or "truncated_nbinom2".
     link : str, optional
         By default the family's usual link.
     weights : str or array, optional
-        Prior weights: trials for a binomial proportion, precisions for the Gaussian and gamma, and
-        otherwise multipliers of the log-density. A zero weight drops the row.
+        Prior weights: trials for a binomial proportion, precisions for the Gaussian, gamma and
+        inverse Gaussian, and otherwise multipliers of the log-density. A zero weight drops the row.
     offset : str or array, optional
         Added to the linear predictor, with any `offset()` in the formula.
+    ziformula : str, optional
+        Fixed effects for the log odds of an extra zero, such as "~ 1" or "~ x". With a family that has
+        no zeros of its own, this is a hurdle model.
+    dispformula : str, optional
+        Fixed effects for the logarithm of the family's σ, θ or φ.
 
     Attributes
     ----------
@@ -71,8 +78,11 @@ class GLMM:
         link: str | Link | None = None,
         weights: Any = None,
         offset: Any = None,
+        ziformula: str | None = None,
+        dispformula: str | None = None,
     ) -> None:
-        self._design = build_design(formula, data, resolve_family(family, link), weights, offset, caller_scope())
+        family = resolve_family(family, link)
+        self._design = build_design(formula, data, family, weights, offset, caller_scope(), ziformula, dispformula)
 
     @property
     def formula(self) -> str:
@@ -175,13 +185,15 @@ def glmer(
     weights: Any = None,
     offset: Any = None,
     engine: EngineLike = "auto",
+    ziformula: str | None = None,
+    dispformula: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a generalized linear mixed model.
 
     Parameters
     ----------
-    formula, data, family, link, weights, offset
+    formula, data, family, link, weights, offset, ziformula, dispformula
         As for `GLMM`.
     engine, **options
         As for `GLMM.fit`.
@@ -199,7 +211,10 @@ def glmer(
     >>> fit.D.shape
     (3, 3)
     """
-    return GLMM(formula, data, family, link=link, weights=weights, offset=offset).fit(engine, **options)
+    model = GLMM(
+        formula, data, family, link=link, weights=weights, offset=offset, ziformula=ziformula, dispformula=dispformula
+    )
+    return model.fit(engine, **options)
 
 
 def lmer(
@@ -209,13 +224,14 @@ def lmer(
     weights: Any = None,
     offset: Any = None,
     engine: EngineLike = "auto",
+    dispformula: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a linear mixed model, by REML unless `reml=False`.
 
     Parameters
     ----------
-    formula, data, weights, offset
+    formula, data, weights, offset, dispformula
         As for `GLMM`.
     engine, **options
         As for `GLMM.fit`.
@@ -233,4 +249,6 @@ def lmer(
     >>> fit.reml, round(fit.sigma, 1)
     (True, 0.5)
     """
-    return glmer(formula, data, "gaussian", weights=weights, offset=offset, engine=engine, **options)
+    return glmer(
+        formula, data, "gaussian", weights=weights, offset=offset, engine=engine, dispformula=dispformula, **options
+    )

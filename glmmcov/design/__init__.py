@@ -13,7 +13,16 @@ from glmmcov.families import Family
 __all__ = ["Design", "Table", "Term", "build_design"]
 
 
-def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any, scope: Mapping[str, Any]) -> Design:
+def build_design(
+    text: str,
+    data: Any,
+    family: Family,
+    weights: Any,
+    offset: Any,
+    scope: Mapping[str, Any],
+    ziformula: str | None = None,
+    dispformula: str | None = None,
+) -> Design:
     """Return the design of a model, or raise an error that names what is wrong with it.
 
     Parameters
@@ -23,6 +32,7 @@ def build_design(text: str, data: Any, family: Family, weights: Any, offset: Any
     scope
         The caller's variables.
     """
+    family, formulas = family.core, {"zi": ziformula, "disp": dispformula}
     if is_dask(data):
-        return build_partitioned(text, data, family, weights, offset, scope)
-    return build_in_memory(text, Table(data, snapshot=True), family, weights, offset, scope)
+        return build_partitioned(text, data, family, weights, offset, scope, formulas)
+    return build_in_memory(text, Table(data, snapshot=True), family, weights, offset, scope, formulas)

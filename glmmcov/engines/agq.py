@@ -115,7 +115,7 @@ class AdaptiveQuadrature(IterativeEngine):
 
 
 def _is_exact(design: Design) -> bool:
-    return design.family.linear or not design.terms
+    return design.family.normal or not design.terms
 
 
 def _dimension(design: Design) -> tuple[int, int]:

@@ -16,6 +16,7 @@ from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian, linear_model
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
@@ -72,6 +73,8 @@ def at_estimates(design: Design, estimates: Estimates) -> Iterator[WorkingPoint]
 def joint_point(problem: Problem, estimates: Estimates) -> JointPoint:
     """Return the objective in all the parameters, integrated as the fit's was."""
     point = laplace_point(problem, estimates)
+    if estimates.reml and estimates.family.normal and not estimates.family.linear:
+        return RestrictedPoint.at(point)
     return QuadraturePoint.at(point, estimates.points) if estimates.loglik_method == "agq" else point
 
 

@@ -1,7 +1,7 @@
 """Maximum likelihood by the Laplace approximation, which is exact for a Gaussian response."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian, linear_start
 from glmmcov.likelihood.laplace.leave_one_out import models_without
 from glmmcov.likelihood.laplace.multistart import best_of_restarts
 from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 from glmmcov.likelihood.optimize.newton import maximize
 
 
@@ -68,7 +69,13 @@ class Laplace(IterativeEngine):
             if sparse_term(design):
                 return fit_network(problem, initial_point, self.max_iterations, started)
             outcome, rounds = maximize_laplace(initial_point(problem), self.max_iterations)
-            return glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started)
+            if not (design.family.normal and design.is_scale_free and self.reml in (None, True)):
+                return glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started)
+            rounds += outcome.iterations
+            outcome = maximize(RestrictedPoint.at(outcome.point), self.max_iterations - rounds)
+            return replace(
+                glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started), reml=True, method="REML"
+            )
 
     def _fit_linear(self, problem: Problem, started: float) -> Estimates:
         point, iterations = linear_start(problem, reml=self.reml in (None, True)), 0
@@ -100,8 +107,8 @@ def laplace_like(engine: IterativeEngine, reml: bool | None = None) -> Laplace:
 
 def why_no_reml(design: Design, reml: bool | None) -> str | None:
     """Return why a design cannot have the REML that was asked for, or None."""
-    if reml and not design.family.linear:
-        return f"reml=True is for the Gaussian family, not the {design.family.name}."
+    if reml and not design.family.normal:
+        return f"reml=True is for the Gaussian family under the identity link, not {design.family.describe()}."
     return "REML needs a covariance whose scale is free." if reml and not design.is_scale_free else None
 
 

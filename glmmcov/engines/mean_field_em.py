@@ -76,6 +76,8 @@ class MeanFieldEM(IterativeEngine):
     def why_not(self, design: Design) -> str | None:
         """Refuse all but a probit for whole numbers of trials."""
         response, penalised = design.response, sparse_term(design)
+        if design.family.link == Probit() and not design.family.exponential_family:
+            return "It is for a plain binomial response."
         if design.family.link != Probit():
             return "It is for a binomial response with link='probit'."
         if not design.terms:

@@ -40,7 +40,7 @@ QUICK_WORK, MOST_WORK = 1_500_000, 1_000_000_000
 
 def has_closed_form(design: Design) -> bool:
     """Return whether there is nothing to integrate numerically."""
-    return not design.terms or (design.family.linear and design.has_normal_effects)
+    return not design.terms or (design.family.normal and design.has_normal_effects)
 
 
 def power_of_two(count: float) -> int:

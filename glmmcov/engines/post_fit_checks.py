@@ -13,6 +13,7 @@ from glmmcov.errors import listing
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
+from glmmcov.likelihood.rows.sums import Maxima
 
 # On the link's scale. Below it, a group with no events is only shrunk towards the others.
 _LARGE_SD = 3.0
@@ -20,8 +21,37 @@ _LARGE_SD = 3.0
 
 def reviewed(design: Design, estimates: Estimates) -> Estimates:
     """Return the estimates with doubts about parameters that ran off, and with any unidentified terms."""
-    doubts = (*estimates.doubts, *_coefficients(design, estimates), *_groups(design, estimates))
+    doubts = (
+        *estimates.doubts,
+        *_coefficients(design, estimates),
+        *_groups(design, estimates),
+        *_edge(design, estimates),
+    )
     return replace(estimates, doubts=doubts, unidentified=estimates.unidentified or _unidentified(design, estimates))
+
+
+def domain_advice(design: Design) -> str:
+    """Return what to do about a fit at the edge of a link's domain."""
+    link = design.family.link
+    return (
+        f"The {link.name} link needs a {link.edge} η in every row, and the likelihood rises towards that edge of its "
+        f"domain. Use link={'logit' if design.family.has_trials else 'log'!r}, which has no edge."
+    )
+
+
+def _edge(design: Design, estimates: Estimates) -> list[str]:
+    link = design.family.link
+    if link.edge is None:
+        return []
+    with open_problem(design) as problem:
+        beta, effects = (
+            design.basis.from_user(estimates.beta),
+            problem.effects_from_user([t.modes for t in estimates.terms]),
+        )
+        at = beta, problem.layout.coefficients(effects)
+        room = -problem.rows.sum(lambda chunk: Maxima(-link.room(chunk.predictor(*at)).min())).values
+        is_near = room < (1e-6 if estimates.converged else 1e-2) * problem.natural_unit(estimates.family)
+    return [f"The fit stopped where its errors and tests do not hold. {domain_advice(design)}"] if is_near else []
 
 
 def never_together(layout: Layout, term: Term) -> BoolArray:

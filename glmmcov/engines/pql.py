@@ -77,7 +77,9 @@ class PenalisedQuasiLikelihood(IterativeEngine):
             raise ModelError(f"dispersion= must be a positive number or 'estimate', not {self.dispersion!r}.")
 
     def why_not(self, design: Design) -> str | None:
-        """Refuse only a second dispersion beside the negative binomial's own."""
+        """Refuse a family with no working response, and a second dispersion beside the negative binomial's own."""
+        if not design.family.exponential_family:
+            return "It needs the mean and variance function of a GLM, which do not describe this model's response."
         if design.family.discrete and design.family.parameters and self._known(design.family) is None:
             return "The family's theta and a dispersion cannot both be estimated. Fix one of them."
         return None

@@ -15,7 +15,7 @@ from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.mcem import MonteCarloEM
 from glmmcov.engines.mean_field_em import MeanFieldEM
-from glmmcov.engines.post_fit_checks import reviewed
+from glmmcov.engines.post_fit_checks import domain_advice, reviewed
 from glmmcov.engines.pql import PenalisedQuasiLikelihood
 from glmmcov.engines.qmc import QuasiMonteCarlo
 from glmmcov.engines.two_step import TwoStep
@@ -126,7 +126,6 @@ def run(engine: Engine, design: Design) -> Estimates:
         with np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
             return reviewed(design, engine.fit(design))
     except np.linalg.LinAlgError as error:
-        raise FitError(
-            f"The {engine.name} engine broke down: {str(error).rstrip('.')}. "
-            "Check the response, weights and offset for extreme values."
-        ) from error
+        usual = "Check the response, weights and offset for extreme values."
+        advice = domain_advice(design) if design.family.link.edge else usual
+        raise FitError(f"The {engine.name} engine broke down: {str(error).rstrip('.')}. {advice}") from error

@@ -43,7 +43,7 @@ def glmm_estimates(
     """Return the estimates after a search over β too, with errors from the joint observed information."""
     problem, p = point.problem, point.n_fixed
     covariance, flat = outcome.model.inverse_information(outcome.point.on_boundary)
-    is_exact = not point.covariances or point.family.linear
+    is_exact = not point.covariances or point.family.normal
     separated = separated_columns(problem, outcome.model.fixed_step) if outcome.converged else ()
     return Estimates(
         **fixed_estimates(problem.design.basis, point.beta, covariance[:p, :p]),

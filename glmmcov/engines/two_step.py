@@ -23,7 +23,7 @@ from glmmcov.engines.to_estimates import (
 from glmmcov.errors import require_choice
 from glmmcov.families.links import Probit
 from glmmcov.likelihood.approximations.attenuation import Attenuation
-from glmmcov.likelihood.approximations.fixed_cell_effects import why_no_cell_effects
+from glmmcov.likelihood.approximations.fixed_cell_effects import why_no_cell_effects, why_not_plain_counts
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.leave_one_out import models_without
 from glmmcov.likelihood.laplace.multistart import best_of_restarts
@@ -96,8 +96,8 @@ class TwoStep(IterativeEngine):
 
     def why_not(self, design: Design) -> str | None:
         """Refuse families with a dispersion, and models with no random term."""
-        if design.family.parameters:
-            return f"It is for binomial and Poisson responses, not the {design.family.name} family."
+        if reason := why_not_plain_counts(design):
+            return reason
         if not design.terms:
             return "It needs a random term."
         reason = why_no_cell_effects(design) if self.beta == "fe" else None

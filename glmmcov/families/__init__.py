@@ -2,28 +2,87 @@
 
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.families.base import Family
+from glmmcov.families.beta import Beta, BetaBinomial
 from glmmcov.families.binomial import Binomial
 from glmmcov.families.gamma import Gamma
 from glmmcov.families.gaussian import Gaussian
-from glmmcov.families.links import ComplementaryLogLog, Identity, Inverse, Link, Log, Logit, ProbabilityLink, Probit
+from glmmcov.families.inverse_gaussian import InverseGaussian
+from glmmcov.families.links import (
+    Cauchit,
+    ComplementaryLogLog,
+    Identity,
+    Inverse,
+    InverseSquare,
+    Link,
+    Log,
+    Logit,
+    ProbabilityLink,
+    Probit,
+    SquareRoot,
+)
+from glmmcov.families.nbinom1 import NegativeBinomial1
 from glmmcov.families.negative_binomial import NegativeBinomial
+from glmmcov.families.ordinal import Ordinal
 from glmmcov.families.parameter import Parameter
 from glmmcov.families.poisson import Poisson
 from glmmcov.families.response import GivenResponse, Response
-from glmmcov.families.beta import Beta, BetaBinomial
-from glmmcov.families.inverse_gaussian import InverseGaussian
-from glmmcov.families.nbinom1 import NegativeBinomial1
-from glmmcov.families.ordinal import Ordinal
 from glmmcov.families.student import StudentT
 from glmmcov.families.truncated import TruncatedNegativeBinomial, TruncatedNegativeBinomial1, TruncatedPoisson
 from glmmcov.families.tweedie import Tweedie
-from glmmcov.families.links import Cauchit, InverseSquare, SquareRoot
 
-__all__ = ['Beta', 'BetaBinomial', 'Binomial', 'Cauchit', 'ComplementaryLogLog', 'Family', 'Gamma', 'Gaussian', 'GivenResponse', 'Identity', 'Inverse', 'InverseGaussian', 'InverseSquare', 'Link', 'Log', 'Logit', 'NegativeBinomial', 'NegativeBinomial1', 'Ordinal', 'Parameter', 'Poisson', 'ProbabilityLink', 'Probit', 'Response', 'SquareRoot', 'StudentT', 'TruncatedNegativeBinomial', 'TruncatedNegativeBinomial1', 'TruncatedPoisson', 'Tweedie']
+__all__ = [
+    "Beta",
+    "BetaBinomial",
+    "Binomial",
+    "Cauchit",
+    "ComplementaryLogLog",
+    "Family",
+    "Gamma",
+    "Gaussian",
+    "GivenResponse",
+    "Identity",
+    "Inverse",
+    "InverseGaussian",
+    "InverseSquare",
+    "Link",
+    "Log",
+    "Logit",
+    "NegativeBinomial",
+    "NegativeBinomial1",
+    "Ordinal",
+    "Parameter",
+    "Poisson",
+    "ProbabilityLink",
+    "Probit",
+    "Response",
+    "SquareRoot",
+    "StudentT",
+    "TruncatedNegativeBinomial",
+    "TruncatedNegativeBinomial1",
+    "TruncatedPoisson",
+    "Tweedie",
+]
 
 #: The package's own families, by name.
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Binomial, Poisson, Gaussian, NegativeBinomial, Gamma, Ordinal, Beta, BetaBinomial, NegativeBinomial1, TruncatedPoisson, TruncatedNegativeBinomial1, TruncatedNegativeBinomial, Tweedie, StudentT, InverseGaussian)
+    family.name: family
+    for family in (
+        Binomial,
+        Poisson,
+        Gaussian,
+        NegativeBinomial,
+        Gamma,
+        Ordinal,
+        Beta,
+        BetaBinomial,
+        NegativeBinomial1,
+        TruncatedPoisson,
+        TruncatedNegativeBinomial1,
+        TruncatedNegativeBinomial,
+        Tweedie,
+        StudentT,
+        InverseGaussian,
+    )
 }
 _BY_NAME = FAMILIES | {"nbinom2": NegativeBinomial}
 

@@ -164,6 +164,11 @@ class Family(ABC):
         """The ordered categories of the response, if it has any."""
         return None
 
+    @property
+    def scores(self) -> FloatArray:
+        """The number that stands for each of the `categories`."""
+        return np.zeros(0)
+
     def with_categories(self, categories: pd.Index) -> Self:
         """Return the family for a response with these ordered categories."""
         return self

@@ -34,7 +34,9 @@ def chain(outer: Derivatives, inner: Derivatives) -> Derivatives:
     if order > 2:
         terms.append((f[3] * square + 3 * f[2] * g[2]) * g[1] + f[1] * g[3])
     if order > 3:
-        terms.append((f[4] * square + 6 * f[3] * g[2]) * square + f[2] * (3 * g[2] ** 2 + 4 * g[1] * g[3]) + f[1] * g[4])
+        terms.append(
+            (f[4] * square + 6 * f[3] * g[2]) * square + f[2] * (3 * g[2] ** 2 + 4 * g[1] * g[3]) + f[1] * g[4]
+        )
     return terms
 
 

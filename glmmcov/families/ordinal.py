@@ -63,7 +63,9 @@ class Ordinal(Family):
     labels: pd.Index
     thresholds: tuple[float, ...]
 
-    def __init__(self, link: str | Link | None = None, labels: Any = (), thresholds: Sequence[float] | None = None) -> None:
+    def __init__(
+        self, link: str | Link | None = None, labels: Any = (), thresholds: Sequence[float] | None = None
+    ) -> None:
         super().__init__(link)
         labels = pd.Index(list(labels))
         even = self.link.predictor(np.arange(1, len(labels)) / max(len(labels), 1))
@@ -122,7 +124,9 @@ class Ordinal(Family):
                 "it must be whole numbers or an ordered categorical, such as pd.cut gives."
             )
         if not 2 <= len(labels) <= MOST_CATEGORIES:
-            raise DataError(f"An ordinal response has 2 to {MOST_CATEGORIES} categories, but {name!r} has {len(labels)}.")
+            raise DataError(
+                f"An ordinal response has 2 to {MOST_CATEGORIES} categories, but {name!r} has {len(labels)}."
+            )
         return Response(name, self.scores[codes], given.prior_weights)
 
     def in_support(self, y: FloatArray) -> BoolArray:
@@ -179,6 +183,13 @@ class Ordinal(Family):
     def with_parameters(self, values: FloatArray) -> Self:
         """Return the family at other thresholds. Unless they rise, its density is not a number."""
         return changed(self, thresholds=tuple(map(float, values)))
+
+    def guess_parameters(self, y: FloatArray, weights: FloatArray, mean: FloatArray) -> FloatArray:
+        """Return the thresholds that match the categories' shares if η is constant, and else the present ones."""
+        if np.ptp(mean):
+            return np.array(self.thresholds)
+        totals = np.cumsum(np.bincount(self.scores.searchsorted(y), weights, len(self.labels)) + weights.mean() / 2)
+        return self.link.predictor(totals[:-1] / totals[-1])
 
     @property
     def search_basis(self) -> FloatArray:

@@ -57,6 +57,9 @@ class Regressed(Wrapper):
         super().__init__(base)
         object.__setattr__(self, "regressions", tuple(regressions))
         object.__setattr__(self, "_matrices", None)
+        object.__setattr__(
+            self, "base", self._base_at(self._predictors({own.role: own.means for own in regressions}))[0]
+        )
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 

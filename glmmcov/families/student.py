@@ -44,7 +44,11 @@ class StudentT(DispersedFamily):
     fixed: bool
 
     def __init__(
-        self, link: str | Link | None = None, dispersion: float = 1.0, df: float | None = None, fixed: bool | None = None
+        self,
+        link: str | Link | None = None,
+        dispersion: float = 1.0,
+        df: float | None = None,
+        fixed: bool | None = None,
     ) -> None:
         require_positive(self.name, dispersion=dispersion, df=6.0 if df is None else df)
         super().__init__(link, dispersion)

@@ -45,7 +45,9 @@ class Truncated(CountFamily):
     def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return the log-density and its derivatives in η."""
         zero = self._log_zero(eta, order)
-        pairs = zip(self._whole.derivatives(y, weights, eta, order), chain(log_complement(zero[0], order), zero), strict=True)
+        pairs = zip(
+            self._whole.derivatives(y, weights, eta, order), chain(log_complement(zero[0], order), zero), strict=True
+        )
         return [term - weights * positive for term, positive in pairs]
 
     def derivatives_in_parameters(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:

@@ -1,17 +1,11 @@
 """What the families that are built around another share."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Any
 
-import numpy as np
-from scipy import linalg
-
-from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov.errors import ModelError
-from glmmcov.families.base import Family, changed
-from glmmcov.families.parameter import Parameter
-from glmmcov.families.response import GivenResponse, Response
+from glmmcov._arrays import FloatArray
+from glmmcov.families.base import Family
+from glmmcov.families.links import Link
 
 _TRAITS = ("name", "links", "support", "discrete", "has_trials", "has_dispersion", "reads_labels")
 
@@ -22,6 +16,7 @@ class Wrapper(Family):
 
     exponential_family = False
 
+    link: Link = field(init=False)
     base: Family
 
     def __init__(self, base: Family) -> None:
@@ -64,5 +59,3 @@ class Wrapper(Family):
     def contains(self, other: Family) -> bool:
         """Return whether the base does."""
         return self.base.contains(other)
-
-

@@ -66,7 +66,9 @@ class ZeroInflated(Wrapper):
         """Return the weights that shape the base's distribution, and those that multiply the whole log-density."""
         return (np.ones(np.shape(weights)), weights) if self.weights_multiply else (weights, 1.0)
 
-    def _at_zeros(self, y: FloatArray, shaping: FloatArray, terms: Derivatives, order: int) -> tuple[Any, Derivatives, Derivatives]:
+    def _at_zeros(
+        self, y: FloatArray, shaping: FloatArray, terms: Derivatives, order: int
+    ) -> tuple[Any, Derivatives, Derivatives]:
         """Return the zeros' rows, the log odds z that the base made each, and log(1 + exp z) with its derivatives in z."""
         rows = np.flatnonzero(y == 0)
         log_odds, shaping = (np.broadcast_to(values, y.shape)[rows] for values in (self.log_odds, shaping))
@@ -151,14 +153,18 @@ class ZeroInflated(Wrapper):
 
     def draw(self, weights: FloatArray, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
         """Return the base's draws, with some set to zero."""
-        return np.where(rng.random(np.shape(eta)) < special.expit(self.log_odds), 0.0, self.base.draw(weights, eta, rng))
+        return np.where(
+            rng.random(np.shape(eta)) < special.expit(self.log_odds), 0.0, self.base.draw(weights, eta, rng)
+        )
 
     def tails(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return P(Y < y), P(Y = y) and P(Y > y) for the mixture."""
         extra, tails = special.expit(self.log_odds), self.base.tails(self._possible(y), weights, eta)
         if not self.base.in_support(np.zeros(1)).all():
             tails = np.where(y == 0, np.array([[0.0], [0.0], [1.0]]), tails)
-        below, mass, above = ((1 - extra) * own + extra * at for own, at in zip(tails, (y > 0, y == 0, y < 0), strict=True))
+        below, mass, above = (
+            (1 - extra) * own + extra * at for own, at in zip(tails, (y > 0, y == 0, y < 0), strict=True)
+        )
         return below, mass, above
 
     def describe(self) -> str:

@@ -39,7 +39,7 @@ def _quantity(parameter: Parameter, point: JointPoint) -> tuple[float, FloatArra
         gradient[: point.n_fixed] = base.problem.design.basis.rows_to_internal(unit)[0]
         return float(gradient[: point.n_fixed] @ base.beta), gradient, hessian
     if parameter.kind == "family":
-        gradient[point.slices.family][parameter.i] = 1.0
+        gradient[point.slices.family] = base.family.search_basis[parameter.i]
         return base.searched.values[parameter.i], gradient, hessian
     covariance, at = point.placed_covariances()[parameter.term]
     if parameter.kind == "serial" and covariance.chain:

@@ -16,14 +16,14 @@ from glmmcov.inference.predict import linear_predictor
 def residuals(design: Design, estimates: Estimates, kind: str, seed: Seed = None) -> FloatArray:
     """Return one residual per row. As in lme4, only the quantile ones are divided by σ."""
     require_choice("kind of residual", kind, ("response", "pearson", "deviance", "quantile"))
-    family, response = estimates.family, design.response
+    family, response = design.on_rows(estimates.family), design.response
     eta = linear_predictor(estimates, training_rows(design), conditional=True)
     mean = family.mean(eta)
     raw = response.y - mean
     if kind == "response":
         return raw
     if kind == "pearson":
-        return raw * np.sqrt(response.weights / np.maximum(family.variance(mean), 1e-300))
+        return raw / np.sqrt(np.maximum(family.row_variance(response.weights, eta), 1e-300))
     if kind == "deviance":
         return np.copysign(np.sqrt(np.maximum(family.deviance(response.y, response.weights, eta), 0.0)), raw)
 

@@ -44,6 +44,7 @@ def without_rows(design: Design) -> Design:
         source=Source(pd.DataFrame(), weights, offset, {}),
         tally=RowSummary(design.totals, layout.rows_in_cell, layout.features, layout.feature_moments, columns),
         partitions=None,
+        submatrices=None,
     )
 
 

@@ -144,7 +144,8 @@ def _standard_errors(
                 slopes[k] = units[at][p.i] + (0.0 if log_sigma is None else grad_scale * log_sigma)
     for k, p in enumerate(parameters):
         if p.kind == "family":
-            slopes[k] = family.parameters[p.i].slope * (units[slices.family][p.i] if log_sigma is None else log_sigma)
+            searched = family.search_basis[p.i] @ units[slices.family] if log_sigma is None else log_sigma
+            slopes[k] = family.parameters[p.i].slope * searched
     return np.sqrt(((slopes @ covariance) * slopes).sum(axis=1))
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from glmmcov._caller import caller_scope
 from glmmcov.design import Design, build_design
+from glmmcov.design.terms.submodel import ROLES
 from glmmcov.engines import Engine
 from glmmcov.engines.registry import resolve_engine
 from glmmcov.errors import ModelError
@@ -25,8 +26,10 @@ def updated(
     for name, value in given.items():
         if data is not None and value is getattr(source, name) and not isinstance(value, str | None):
             raise ModelError(f"The model's {name}= was an array for the old rows, so pass {name}= with the new data.")
+    formulas = {own.role: own.formula for own in design.submodels}
+    given |= {f"{role}formula": changes.pop(f"{role}formula", formulas.get(role)) for role in ROLES}
     link = changes.pop("link", None)
-    family = resolve_family(changes.pop("family"), link) if "family" in changes else relinked(design.family, link)
+    family = resolve_family(changes.pop("family"), link) if "family" in changes else relinked(design.family.core, link)
     text = design.formula if formula is None else update_formula(design.formula, formula)
     scope = {**caller_scope(), **source.variables}
     design = build_design(text, source.frame if data is None else data, family, scope=scope, **given)

@@ -13,8 +13,10 @@ from glmmcov.design import Design, Term
 from glmmcov.design.matrices.model_matrix import feature_values
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import MatrixSpec
+from glmmcov.design.terms.submodel import MAX_COLUMNS, ROLES
 from glmmcov.design.terms.term_options import MAX_PARAMETERS, MAX_SIZE
 from glmmcov.engines.estimates import Estimates, NetworkEstimates, TermEstimates
+from glmmcov.families import Family
 from glmmcov.formula.parser import MAX_MEMBERSHIPS
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 from glmmcov.storage.values import require
@@ -31,6 +33,7 @@ def check_fit(design: Design, estimates: Estimates) -> set[int]:
         for term in design.terms:
             checker.term(term)
         checker.estimates(estimates)
+        checker.submodels(estimates.family)
     return checker.expected
 
 
@@ -93,6 +96,26 @@ class _Checker:
         keys = [term.key for term in design.terms]
         require(keys == list(tally.replicate_columns), "the random terms have two sets of names")
         require(all({*own} <= {*names} for own in tally.replicate_columns.values()), "it names an unknown column")
+
+    def submodels(self, fitted: Family) -> None:
+        design = self.design
+        require(design.submatrices is None, "it holds rows")
+        roles = [own.role for own in design.submodels]
+        require(roles == [role for role in ROLES if role in roles], "it has an unknown formula")
+        for own in design.submodels:
+            self.matrix_spec(own.spec)
+            self.codes(f"columns of {own.role}formula", own.columns, range(MAX_COLUMNS + 1), len(own.spec.names))
+        for family in (design.family, fitted):
+            regressions = getattr(family, "regressions", ())
+            found = [(own.role, own.names) for own in regressions]
+            require(found == [(own.role, own.names) for own in design.submodels], "its family has other formulas")
+            for own in regressions:
+                count = len(own.names)
+                self.array(f"{own.role}formula", own.coefficients, count)
+                self.array(f"{own.role}formula", own.whitener, count, count)
+                self.array(f"{own.role}formula", own.means, count + 1)
+        names = [[parameter.name for parameter in family.parameters] for family in (design.family, fitted)]
+        require(names[0] == names[1] and type(fitted.core) is type(design.family.core), "it has two families")
 
     def matrix_spec(self, spec: MatrixSpec) -> None:
         widths = [math.prod(len(part.names) for part in parts) for _, parts in spec.products]

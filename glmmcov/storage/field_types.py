@@ -17,7 +17,7 @@ _ROWS = {"Response": ("y", "weights", "trials"), "Design": ("index", "kept")}
 
 def build(kind: type[Record], values: Mapping[str, Any], unchecked: Collection[str] = ()) -> Record:
     """Return a record. A field with a default may be left out, as it is in files older than the field."""
-    known = {own.name: own for own in fields(kind)}  # type: ignore[arg-type]
+    known = {own.name: own for own in fields(kind) if own.init}  # type: ignore[arg-type]
     require(values.keys() <= known.keys(), f"its {kind.__name__} has a field that this version does not know")
     checked = dict(values)
     for name, field in known.items():

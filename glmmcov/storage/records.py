@@ -23,9 +23,12 @@ from glmmcov.design.record.row_summary import ABSENT, Absent, RowSummary, Totals
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import FactorCoding, MatrixSpec
 from glmmcov.design.terms.random_term import TermRows
+from glmmcov.design.terms.submodel import Submodel
 from glmmcov.engines.estimates import Estimates, NetworkEstimates, TermEstimates, Trace
 from glmmcov.errors import FileError
+from glmmcov.families.regressed import Regressed, Regression
 from glmmcov.families.response import Response
+from glmmcov.families.zero_inflated import ZeroInflated
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 from glmmcov.storage.arrays import ArrayReader
@@ -56,6 +59,10 @@ _RECORDS: dict[str, type] = {
     "term estimates": TermEstimates,
     "network": NetworkEstimates,
     "trace": Trace,
+    "submodel": Submodel,
+    "zero inflated": ZeroInflated,
+    "regressed": Regressed,
+    "regression": Regression,
     "chain": AR1Precision,
     "kept": SavedSums,
     "pass": SavedPass,
@@ -65,10 +72,6 @@ _RECORDS: dict[str, type] = {
     **{f"cov {name}": type(structure) for name, structure in cov.STRUCTURES.items()},
 }
 _NAMES = {kind: name for name, kind in _RECORDS.items()}
-_FAMILIES = {
-    own.name: own
-    for own in (families.Binomial, families.Poisson, families.Gaussian, families.NegativeBinomial, families.Gamma)
-}
 
 
 class Writer(ValueWriter):
@@ -97,14 +100,14 @@ class Writer(ValueWriter):
             bindings = {name: self._bound(name, own) for name, own in value.bindings.items() if "." not in name}
             return "expression", {own.name: getattr(value, own.name) for own in fields(value)} | {"bindings": bindings}
         if type(value) in _NAMES:
-            return _NAMES[type(value)], {own.name: getattr(value, own.name) for own in fields(value)}
+            return _NAMES[type(value)], {own.name: getattr(value, own.name) for own in fields(value) if own.init}
         if isinstance(value, _Reference):
             return value.parts
         if isinstance(value, families.Family):
-            if type(value) in _FAMILIES.values() and value.link in value.links:
+            if type(value) in families.FAMILIES.values() and value.link in value.links:
                 options = {own.name: getattr(value, own.name) for own in fields(value)} | {"link": value.link.name}
                 return "family", value.name, options
-            return "own family", value.name, value.parameter
+            return "own family", value.name, [float(parameter.value) for parameter in value.parameters]
         return ("own", value.name) if isinstance(value, cov.Structure) else super()._split(value)
 
     def _bound(self, name: str, value: Any) -> Any:
@@ -163,11 +166,13 @@ class Reader(ValueReader):
 
     def _family(self, name: str, options: dict[str, Any]) -> families.Family:
         require(isinstance(options["link"], str), "a link has no name")
-        return build(_FAMILIES[name], options, unchecked=("link",))
+        return build(families.FAMILIES[name], options, unchecked=("link",))
 
-    def _own_family(self, name: str, parameter: Any) -> families.Family:
+    def _own_family(self, name: str, values: Any) -> families.Family:
         family = self._own(name, families.Family)
-        return family if parameter is None else family.with_parameter(parameter)
+        values = np.array([] if values is None else values, dtype=float, ndmin=1)  # format 1 has None or one number
+        require(values.shape == (len(family.parameters),), f"{name!r} has other parameters than the family given")
+        return family.with_parameters(values)
 
     def _expression(self, node: Any) -> Expression:
         """Return an expression. Apart from its variables it holds plain data, so it can reach no record."""

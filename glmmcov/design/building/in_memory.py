@@ -5,37 +5,49 @@ from typing import Any
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design.building.replication import check_replication
 from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns.expressions import Expression, Resolver
 from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.columns.row_independence import reads_other_rows
-from glmmcov.design.matrices.aliasing import independent_columns
+from glmmcov.design.matrices.aliasing import Basis, independent_columns, without_intercept
 from glmmcov.design.record.design import Design, RowCount, Source
 from glmmcov.design.terms.matrix_spec import MatrixSpec
-from glmmcov.design.terms.response import check_varies, check_whole, read_response
-from glmmcov.errors import DataError, DataWarning, listing, warn
+from glmmcov.design.terms.response import categories_of, check_varies, check_whole, read_response
+from glmmcov.design.terms.submodel import factor_with_constant, matrices_of, regressed, with_submodels
+from glmmcov.errors import DataError, DataWarning, ModelError, listing, warn
 from glmmcov.families import Family
 
 
 def build_in_memory(
-    text: str, table: Table, family: Family, weights: Any, offset: Any, scope: Mapping[str, Any]
+    text: str,
+    table: Table,
+    family: Family,
+    weights: Any,
+    offset: Any,
+    scope: Mapping[str, Any],
+    formulas: Mapping[str, Any],
 ) -> Design:
     """Return `build_design` of a table in memory."""
-    resolved = ResolvedFormula.read(text, Resolver(table.columns, scope, table.index.names), weights, offset)
+    resolved = ResolvedFormula.read(text, Resolver(table.columns, scope, table.index.names), weights, offset, formulas)
+    family = with_submodels(family, [own.role for own in resolved.submodels])
     values, arguments, row_count = resolved.usable_rows(table)
     require_rows_left(values.n_rows, row_count)
     warn_undefined(values.undefined, "are left out")
     prior = arguments["weights"][values.kept] if "weights" in arguments else None
+    if family.ordered:
+        family = family.with_categories(categories_of(resolved.responses, values))
     response = read_response(resolved.responses, values, prior, family)
     check_varies(response, family)
     check_whole(response, values.index)
     terms = resolved.learn_terms(values)
     spec, fixed = MatrixSpec.learn(resolved.fixed, values)
     resolution = spec.resolution(values.values)
-    columns, basis = independent_columns(fixed, resolution)
+    columns, basis = columns_for(family, spec, *independent_columns(fixed, resolution))
+    whole = [own.learn(values) for own in resolved.submodels]
+    family, submodels = regressed(family, whole, [factor_with_constant(own.replay(values)) for own in whole])
     given = {role: value if isinstance(value, str) else arguments.get(role) for role, value in resolved.given.items()}
     design = Design(
         formula=text,
@@ -52,11 +64,25 @@ def build_in_memory(
         kept=values.kept,
         row_count=row_count,
         source=Source(table, variables=resolved.variables, **given),
+        submodels=submodels,
+        submatrices=matrices_of(submodels, values) or None,
         relative=tuple(
             item.name for item in resolved.expressions if not item.whole_column and reads_other_rows(item, table)
         ),
     )
     return checked(design, resolution)
+
+
+def columns_for(family: Family, spec: MatrixSpec, columns: IntArray, basis: Basis) -> tuple[IntArray, Basis]:
+    """Return the independent columns, without the intercept if the family's thresholds take its place."""
+    if not family.ordered:
+        return columns, basis
+    if spec.term_of_column[:1] != ("Intercept",):
+        raise ModelError(
+            f"The thresholds of the {family.name} family are its intercepts, and cannot be left out. "
+            "Remove the 0 or −1 from the fixed part of the formula."
+        )
+    return without_intercept(columns, basis)
 
 
 def total_offset(expressions: Sequence[Expression], values: ModelFrame, given: FloatArray | None) -> FloatArray | None:

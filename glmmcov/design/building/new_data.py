@@ -15,7 +15,9 @@ from glmmcov.design.columns.model_frame import ModelFrame, evaluate
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.design import Design
 from glmmcov.design.terms.random_term import TermRows
+from glmmcov.design.terms.submodel import matrices_of, on_rows
 from glmmcov.errors import DataError, DataWarning, warn
+from glmmcov.families import Family
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +37,20 @@ class Rows:
     fixed: ModelMatrix
     offset: FloatArray | None
     terms: list[TermRows]
+    submatrices: dict[str, ModelMatrix] | None = None
+
+    def own(self, family: Family) -> Family:
+        """Return a family with each of these rows' own zero inflation and dispersion."""
+        return on_rows(family, self.submatrices)
 
 
 def training_rows(design: Design) -> Rows:
     """Return the rows that were fitted."""
     design.require_rows("A value for each fitted row")
     placements = [term.rows for term in design.terms]
-    return Rows(design.index, np.ones(design.n_rows, dtype=bool), design.fixed, design.offset, placements)
+    return Rows(
+        design.index, np.ones(design.n_rows, dtype=bool), design.fixed, design.offset, placements, design.submatrices
+    )
 
 
 def new_rows(design: Design, data: Any, offset: Any, needs: str, allow_new: bool) -> Rows:
@@ -73,6 +82,7 @@ def evaluate_new(
     offset = design.source.offset if offset is None else offset
     given = None if offset is None else frames.numbers_by_row(table, offset, "offset")
     expressions = [*design.recipe.expressions, *design.offset_expressions, *further]
+    expressions += [item for own in design.submodels for item in own.expressions]
     for name in dict.fromkeys(item.name for item in expressions if item.name in design.relative):
         warn(
             f"{name} depends on the other rows, so on new data it does not mean what it did in the fit. Use center(), "
@@ -87,4 +97,5 @@ def place_rows(
 ) -> Rows:
     """Return the rows that `evaluate_new` found complete."""
     fixed = design.recipe.replay(values).select(design.columns)
-    return Rows(table.index, values.kept, fixed, total_offset(design.offset_expressions, values, offset), placements)
+    offset = total_offset(design.offset_expressions, values, offset)
+    return Rows(table.index, values.kept, fixed, offset, placements, matrices_of(design.submodels, values))

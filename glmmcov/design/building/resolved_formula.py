@@ -1,7 +1,7 @@
 """A formula with its names resolved against a table's columns, before any row is read."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
@@ -19,6 +19,7 @@ from glmmcov.design.terms.grouping import Factors
 from glmmcov.design.terms.matrix_spec import ParsedTerms
 from glmmcov.design.terms.random_term import Term
 from glmmcov.design.terms.response import rows_without_trials
+from glmmcov.design.terms.submodel import ParsedSubmodel
 from glmmcov.design.terms.term_options import is_serial, read_distribution, read_structure
 from glmmcov.dist import Distribution
 from glmmcov.errors import DataError
@@ -50,9 +51,12 @@ class ResolvedFormula:
     expressions: list[Expression]
     given: dict[str, Any]
     variables: dict[str, object]
+    submodels: tuple[ParsedSubmodel, ...] = ()
 
     @classmethod
-    def read(cls, text: str, resolver: Resolver, weights: Any, offset: Any) -> "ResolvedFormula":
+    def read(
+        cls, text: str, resolver: Resolver, weights: Any, offset: Any, formulas: Mapping[str, Any] | None = None
+    ) -> "ResolvedFormula":
         """Return the resolved formula, or raise an error that points at what is wrong in the formula."""
         formula, scope, columns = parse(text), resolver.scope, resolver.columns
         structures = [read_structure(term, scope) for term in formula.random]
@@ -70,13 +74,17 @@ class ResolvedFormula:
         unused = [name for name in columns if name not in spoken_for]
         fixed = ParsedTerms.read(formula.fixed, resolver, unused)
         effects = [ParsedTerms.read(term.effects, resolver) for term in formula.random]
+        asked = (ParsedSubmodel.read(role, own, formula, resolver) for role, own in (formulas or {}).items())
+        submodels = tuple(filter(None, asked))
         variables = {
             word: scope[word]
-            for word in set(re.findall(r"\w+", formula.text))
+            for word in set(re.findall(r"\w+", " ".join([formula.text, *(own.formula for own in submodels)])))
             if word in scope and word not in columns and not isinstance(scope[word], ModuleType)
         }
         parts = responses, offsets, groupings, fixed, effects, list(resolver.found.values())
-        return cls(formula, structures, distributions, *parts, {"weights": weights, "offset": offset}, variables)
+        return cls(
+            formula, structures, distributions, *parts, {"weights": weights, "offset": offset}, variables, submodels
+        )
 
     def complete_rows(
         self, table: Table, expressions: Sequence[Expression]

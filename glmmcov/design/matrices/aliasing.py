@@ -103,6 +103,13 @@ def independent_columns(matrix: ModelMatrix, resolution: float = 1.0) -> tuple[I
     return basis_of(*column_sums(matrix, is_wide), is_wide, resolution, partial(triangular_factor, matrix))
 
 
+def without_intercept(columns: IntArray, basis: Basis) -> tuple[IntArray, Basis]:
+    """Return the columns and basis after the first column, the intercept, has served to find what is aliased."""
+    inverse = linalg.solve_triangular(basis.whitener, np.eye(len(basis.narrow)))[:, 1:]
+    whitener = np.linalg.inv(np.linalg.qr(inverse, mode="r")) if inverse.size else np.zeros((0, 0))
+    return columns[1:], Basis(basis.narrow[1:] - 1, np.triu(whitener), basis.wide - 1, basis.wide_scale)
+
+
 def triangular_factor(matrix: ModelMatrix) -> FloatArray:
     """Return R of X = QR, a chunk of rows at a time."""
     step, factor = max(2 * matrix.n_columns, 4_000_000 // matrix.n_columns), np.zeros((0, matrix.n_columns))
@@ -149,7 +156,7 @@ def basis_of(
     gram, shift = sums.sums[np.ix_(order, order)] / sums.sums[0, 0], sums.shift[order[1:] - 1]
     if resolution < 1 and len(shift) <= _MOST_DENSE and len(_orthogonalise(gram, shift, _GRAM_DOUBT)[0]) < len(shift):
         tolerance = max(_GRAM_NOISE * resolution, _DATA_NOISE)
-        columns, whitener = _orthogonalise_factor(factor() / np.sqrt(sums.sums[0, 0]), tolerance)
+        columns, whitener = orthogonalise_factor(factor() / np.sqrt(sums.sums[0, 0]), tolerance)
         return columns, Basis(np.arange(len(columns)), whitener, np.zeros(0, dtype=int), np.zeros(0))
     columns, whitener = _orthogonalise(gram, shift, _GRAM_NOISE)
     wide = is_wide[columns]
@@ -160,7 +167,7 @@ def basis_of(
     return columns, Basis(np.flatnonzero(~wide), whitener, np.flatnonzero(wide), scale)
 
 
-def _orthogonalise_factor(factor: FloatArray, tolerance: float) -> tuple[IntArray, FloatArray]:
+def orthogonalise_factor(factor: FloatArray, tolerance: float) -> tuple[IntArray, FloatArray]:
     """Return `_orthogonalise` from R, which has twice the digits of R'R."""
     size, norms = factor.shape[1], np.linalg.norm(factor, axis=0)
     basis, coefficients = np.zeros((size, len(factor))), np.zeros((size, size))  # rows

@@ -8,9 +8,10 @@ from operator import add
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.design.building.in_memory import checked, require_rows_left, warn_undefined
+from glmmcov.design.building.in_memory import checked, columns_for, require_rows_left, warn_undefined
 from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns.expressions import Resolver
 from glmmcov.design.columns.frames import Table
@@ -20,22 +21,31 @@ from glmmcov.design.partitioned.collect_levels import LevelCounts
 from glmmcov.design.partitioned.collect_sums import RowSums
 from glmmcov.design.partitioned.reader import DaskPartitions, Partitions
 from glmmcov.design.partitioned.stateful_transforms import learnt_code, require_row_by_row
-from glmmcov.design.record.design import Design, RowCount, Source
+from glmmcov.design.record.design import Design, RowBlock, RowCount, Source
 from glmmcov.design.record.row_summary import ABSENT
 from glmmcov.design.terms.matrix_spec import MatrixSpec
-from glmmcov.design.terms.response import check_varies, warn_uneven
+from glmmcov.design.terms.response import categories_of, check_varies, warn_uneven
+from glmmcov.design.terms.submodel import factor_with_constant, regressed, with_submodels
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
+from glmmcov.families.ordinal import MOST_CATEGORIES
 
 
 def build_partitioned(
-    text: str, data: Any, family: Family, weights: Any, offset: Any, scope: Mapping[str, Any]
+    text: str,
+    data: Any,
+    family: Family,
+    weights: Any,
+    offset: Any,
+    scope: Mapping[str, Any],
+    formulas: Mapping[str, Any],
 ) -> Design:
     """Return a design that holds a representative row for each cell, and reads its rows from a Dask frame."""
     if not all(isinstance(given, str | None) for given in (weights, offset)):
         raise ModelError("On Dask, weights= and offset= must be names of columns.")
     empty = Table(data._meta)
-    resolved = ResolvedFormula.read(text, Resolver(empty.columns, scope), weights, offset)
+    resolved = ResolvedFormula.read(text, Resolver(empty.columns, scope), weights, offset, formulas)
+    family = with_submodels(family, [own.role for own in resolved.submodels])
     used = {name for item in resolved.expressions for name in item.columns.values()} | {weights, offset} - {None}
     for name in used:
         empty.column(name)
@@ -44,7 +54,7 @@ def build_partitioned(
     )
     resolver = Resolver(empty.columns, scope)
     resolver.rewritten = learnt_code(_light(resolved), graph)
-    resolved = ResolvedFormula.read(text, resolver, weights, offset)
+    resolved = ResolvedFormula.read(text, resolver, weights, offset, formulas)
     require_row_by_row(_light(resolved), graph)
 
     level_counts = graph.reduce(partial(LevelCounts.of, _light(resolved)), partial(reduce, add)) or LevelCounts(
@@ -57,16 +67,28 @@ def build_partitioned(
     terms = resolved.learn_terms(representatives)
     spec, every_level = MatrixSpec.learn(resolved.fixed, level_counts.every_level(resolved))
     labels = level_counts.levels(resolved, resolved.responses[0]) if family.reads_labels else None
-    partitions = Partitions(graph, _light(resolved), family, labels, spec, [term.effects for term in terms], cells)
+    if family.ordered:
+        labels = (
+            graph.reduce(partial(_categories, _light(resolved)), partial(reduce, pd.Index.union))
+            if labels is None
+            else labels
+        )
+        family = family.with_categories(labels)
+    whole = [own.learn(level_counts.every_level(resolved)) for own in resolved.submodels]
+    effects = [term.effects for term in terms]
+    partitions = Partitions(graph, _light(resolved), family, labels, spec, effects, cells, submodels=whole)
 
     is_wide, replicates = wide_columns(every_level), [term.rows.codes for term in terms]
     sums = partitions.reduce_rows(partial(RowSums.of, family, is_wide, len(cells), replicates), partial(reduce, add))
-    check_varies(replace(sums.response, y=np.array([-sums.ends[0], sums.ends[1]])), family)
+    if not family.ordered:  # whose categories are those that occur
+        check_varies(replace(sums.response, y=np.array([-sums.ends[0], sums.ends[1]])), family)
     if sums.uneven:
         warn_uneven(sums.response.name, f"{sums.uneven:,} rows")
     resolution = spec.resolution(dict(zip(resolved.expressions, level_counts.kinds, strict=True)))
     factor = partial(partitions.reduce_rows, lambda rows: triangular_factor(rows.fixed), stacked_factor)
-    columns, basis = basis_of(sums.gram, sums.largest, is_wide, resolution, factor)
+    columns, basis = columns_for(family, spec, *basis_of(sums.gram, sums.largest, is_wide, resolution, factor))
+    factors = [partitions.reduce_rows(partial(_factor, own.role), stacked_factor) for own in whole]
+    family, submodels = regressed(family, whole, factors)
     fixed = every_level.select(columns)
     constant = {
         term.key: _constant_columns(every_level, ends, fixed.names)
@@ -88,9 +110,19 @@ def build_partitioned(
         row_count=count,
         source=Source(data, weights, offset, resolved.variables),
         tally=sums.summary(constant),
-        partitions=replace(partitions, columns=columns),
+        partitions=replace(partitions, columns=columns, submodels=submodels),
+        submodels=submodels,
     )
     return checked(design, resolution)
+
+
+def _categories(resolved: ResolvedFormula, table: Table) -> pd.Index | None:
+    values = resolved.usable_rows(table)[0]
+    return categories_of(resolved.responses, values)[: MOST_CATEGORIES + 1] if values.n_rows else None
+
+
+def _factor(role: str, rows: RowBlock) -> FloatArray:
+    return factor_with_constant((rows.submatrices or {})[role])
 
 
 def _light(resolved: ResolvedFormula) -> ResolvedFormula:

@@ -15,6 +15,7 @@ from glmmcov.design.record.design import RowBlock
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.response import read_response
+from glmmcov.design.terms.submodel import Submodel, matrices_of
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 
@@ -78,6 +79,7 @@ class Partitions:
     cells: Grouping
     columns: Any = None
     dispersion: float = 1.0
+    submodels: Sequence[Submodel] = ()
 
     def rows(self, table: Table) -> RowBlock | None:
         """Return a partition's usable rows, or None if it has none."""
@@ -95,6 +97,7 @@ class Partitions:
             total_offset(self.resolved.offsets, values, arguments.get("offset")),
             self.cells.replay(values, False, "The data have changed since the model was built.")[0],
             feature_values([spec.replay(values) for spec in self.effects]),
+            matrices_of(self.submodels, values),
         )
 
     def reduce_rows(self, function: Callable[[RowBlock], Result], combine: Callable[[list[Result]], Result]) -> Result:

@@ -15,6 +15,7 @@ from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.row_summary import RowSummary, Totals
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.random_term import Term, TermRows
+from glmmcov.design.terms.submodel import Submodel, on_rows
 from glmmcov.errors import ModelError, listing, unknown
 from glmmcov.families import Family
 from glmmcov.families.response import Response
@@ -68,6 +69,7 @@ class RowBlock:
     offset: FloatArray | None
     cells: IntArray
     features: dict[str, FloatArray | None]
+    submatrices: dict[str, ModelMatrix] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +91,8 @@ class Design:
         only its names, and `tally` summarises the rest. `partitions` reads the rows on Dask.
     relative
         The expressions that depend on other rows, and so cannot be replayed.
+    submodels, submatrices
+        The formulas for the zeros and the dispersion, and their matrices if the rows are in memory.
     family, n_rows, offset
         The family, the number of rows used, and their offsets or None.
     response
@@ -114,6 +118,8 @@ class Design:
     tally: RowSummary | None = None
     partitions: Any = None
     relative: tuple[str, ...] = ()
+    submodels: tuple[Submodel, ...] = ()
+    submatrices: dict[str, ModelMatrix] | None = None
 
     @property
     def n_rows(self) -> int:
@@ -131,6 +137,10 @@ class Design:
             where = "these are on Dask and are never collected unasked" if self.partitions else "a saved fit has none"
             raise ModelError(f"{purpose} needs the training rows in memory, but {where}.")
 
+    def on_rows(self, family: Family) -> Family:
+        """Return a family with each row's own zero inflation and dispersion, for its methods that take rows."""
+        return on_rows(family, self.submatrices)
+
     def with_weights_over(self, dispersion: float) -> "Design":
         """Return the design with its weights divided by a dispersion."""
         if self.tally is not None:
@@ -140,7 +150,8 @@ class Design:
     @property
     def aliased(self) -> tuple[str, ...]:
         """The columns dropped because they are combinations of earlier ones."""
-        return tuple(self.recipe.names[j] for j in np.setdiff1d(np.arange(len(self.recipe.names)), self.columns))
+        wanted = np.arange(int(self.family.ordered), len(self.recipe.names))  # thresholds replace the intercept
+        return tuple(self.recipe.names[j] for j in np.setdiff1d(wanted, self.columns))
 
     @property
     def has_normal_effects(self) -> bool:
@@ -176,6 +187,7 @@ class Design:
             terms=tuple(replace(t, rows=TermRows(t.rows.codes[rows], t.rows.matrix.take(rows))) for t in self.terms),
             index=self.index[rows],
             kept=kept,
+            submatrices=self.submatrices and {role: own.take(rows) for role, own in self.submatrices.items()},
         )
 
     def replicate_level_columns(self, term: Term) -> list[str]:

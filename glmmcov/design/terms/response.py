@@ -11,7 +11,7 @@ from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.matrices import codes
-from glmmcov.errors import DataError, DataWarning, warn
+from glmmcov.errors import DataError, DataWarning, ModelError, listing, warn
 from glmmcov.families import Family
 from glmmcov.families.response import GivenResponse, Response, is_count
 
@@ -35,7 +35,7 @@ def read_response(
     name, values, rows = parts[0].name, data[parts[0]], partial(frames.describe_rows, data.index)
     if len(parts) == 2:
         given = GivenResponse(f"cbind({name}, {parts[1].name})", _counts(parts, data), weights, rows)
-    elif values.categorical and family.reads_labels:
+    elif family.ordered or (values.categorical and family.reads_labels):
         labels = values.single("The response")
         levels = codes.encode(labels)[1] if levels is None else levels
         order = "sorted" if labels.dtype != "category" else "stated" if labels.dtype.ordered else "listed"
@@ -47,6 +47,13 @@ def read_response(
     return family.read_response(given)
 
 
+def categories_of(parts: Sequence[Expression], data: ModelFrame) -> pd.Index:
+    """Return the distinct values of a response, in their order."""
+    if len(parts) > 1:
+        raise ModelError("An ordinal response is one column of categories. Give any counts of them as weights=.")
+    return codes.encode(data[parts[0]].single("The response"))[1]
+
+
 def check_support(name: str, y: FloatArray, family: Family, index: pd.Index) -> None:
     """Raise an error if any response is impossible under the family."""
     family.check_support(name, y, partial(frames.describe_rows, index))
@@ -54,6 +61,10 @@ def check_support(name: str, y: FloatArray, family: Family, index: pd.Index) -> 
 
 def check_varies(response: Response, family: Family) -> None:
     """Raise an error if the response is constant in a way that leaves the likelihood no maximum."""
+    if family.categories is not None:
+        if len(absent := family.categories[~np.isin(family.scores, response.y)]):
+            raise DataError(f"The response {response.name!r} is never {listing(absent)}, so two thresholds would meet.")
+        return
     first = response.y[0]
     at_edge = not family.discrete or first == 0 or (first == 1 and family.has_trials)
     if at_edge and (response.y == first).all():

@@ -18,10 +18,22 @@ from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 _REACH = 2.0
 
 
+def why_not_plain_counts(design: Design) -> str | None:
+    """Return why the response is not a plain binomial or Poisson one, or None."""
+    family = design.family
+    if design.submodels:
+        return "It takes no ziformula= or dispformula=."
+    if family.parameters or not family.exponential_family:
+        return f"It is for binomial and Poisson responses, not the {family.name} family."
+    if family.link.edge or not family.concave:
+        return f"It needs a concave density for every η, which the {family.link.name} link does not give."
+    return None
+
+
 def why_no_cell_effects(design: Design) -> str | None:
     """Return why the design's cells cannot be given fixed effects, or None if they can."""
-    if design.family.parameters:
-        return f"It is for binomial and Poisson responses, not the {design.family.name} family."
+    if reason := why_not_plain_counts(design):
+        return reason
     if len(design.terms) != 1:
         return f"It needs exactly one random term, and the model has {len(design.terms)}."
     block, *others = design.terms[0].rows.matrix.blocks

@@ -122,7 +122,7 @@ class QuadraturePoint(Objective):
         grad_loadings += (tilt - self.weighted @ multiplier) * self.mode[block, None, :]
         grad_score = (self.loadings @ multiplier)[:, :, 0]
         grad_family += sums.family_scores(grad_weights, grad_score, direct=False)
-        return direct, grad_weights, grad_score, grad_loadings, grad_family * self.base.searched.slopes
+        return direct, grad_weights, grad_score, grad_loadings, grad_family @ self.base.searched.slopes
 
     def _grad_factor(self, grad_loadings: FloatArray, group_of_cell: IntArray, n_groups: int) -> Iterator[FloatArray]:
         """Yield each term's gradient in Λ, summed over groups of cells."""

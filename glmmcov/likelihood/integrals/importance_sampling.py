@@ -162,7 +162,7 @@ class SampledPoint(Objective):
             grad_factor += (strata.latent.scale * through_factor).sum(axis=1)
             grad_beta -= np.tensordot(grad_target.sum(axis=1)[..., 0], self.proposal.cross[:, 0], 2)
             grad_separation -= (product(strata.weights, grad_target) * strata.latent.shift).sum(axis=(1, 3))
-        grad_family = grad_family * self.at.searched.slopes
+        grad_family = grad_family @ self.at.searched.slopes
         theta = components.pullback(self.covariances, grad_factor)
         return np.concatenate([grad_beta, theta, np.tensordot(grad_separation, components.shifted_by, 2), grad_family])
 

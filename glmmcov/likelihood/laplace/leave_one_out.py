@@ -39,9 +39,9 @@ def models_without(
     coefficients = problem.layout.coefficients(position.effects)
 
     def on_chunk(chunk: Chunk) -> _ClusterSums:
-        eta = chunk.predictor(position.beta, coefficients)
-        _, first, second = family.derivatives(chunk.y, chunk.weights, eta, 2)
-        weights = family.information(chunk.weights, eta) if problem.scoring else -second
+        eta, own = chunk.predictor(position.beta, coefficients), chunk.own(family)
+        _, first, second = own.derivatives(chunk.y, chunk.weights, eta, 2)
+        weights = own.information(chunk.weights, eta) if problem.scoring else -second
         cluster = chunk.spread(cluster_of_cell)
         scores, products = np.zeros((count, p)), np.zeros((count, p, p))
         for code in np.unique(cluster):

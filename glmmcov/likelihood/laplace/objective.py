@@ -1,6 +1,7 @@
 """The Laplace approximation of the marginal log-likelihood, with its exact gradient and Hessian."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -16,9 +17,12 @@ from glmmcov.likelihood.linalg.batched import product, summing, symmetrised
 from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.parameters import SearchedFamily, Slices
 from glmmcov.likelihood.rows.expansion import determinant_curvature, fixed_scores_by_cell
+from glmmcov.likelihood.rows.family_curvature import family_curvature
 
 #: The change of η that may remain at a mode. The working model corrects for it to first order.
 MODE_TOLERANCE = 1e-8
+# A step in the family's parameters within which the modes follow it linearly.
+_FORESEEABLE = 0.2
 
 
 class LaplacePoint(Objective):
@@ -59,12 +63,17 @@ class LaplacePoint(Objective):
         problem, model = self.problem, self.working.model
         covariances, d_beta = self.moved_covariances(step), step[self.slices.fixed]
         searched = self.searched.moved(step[self.slices.family])
+        unforeseen = np.abs(step[self.slices.family]).sum()
+        if 0 < unforeseen < _FORESEEABLE and (of_family := model.sums.grad_family):
+            pull = np.tensordot(of_family.score, self.searched.slopes @ step[self.slices.family], (1, 0))
+            model = replace(model, sums=replace(model.sums, cell_score=model.sums.cell_score + pull))
+            unforeseen **= 2
         try:
             start = model.mode(problem.factorize(model.sums, covariances), d_beta)
             change = (
                 np.abs(problem.layout.coefficients(start.effects - model.position.effects)).max() + np.abs(d_beta).sum()
             )
-            distance = (change / self.fixed_scale) ** 2 + np.abs(step[self.slices.family]).sum()
+            distance = (change / self.fixed_scale) ** 2 + unforeseen
             point = self.near(problem, searched.family, covariances, start, distance=distance)
         except np.linalg.LinAlgError:
             return None
@@ -91,7 +100,7 @@ class LaplacePoint(Objective):
         """Return each cell's share of the gradient in the family's parameters."""
         working, sums = self.working, self.modes.sums
         shift = self.problem.layout.coefficients(working.tilt_shift + working.effects - working.model.position.effects)
-        return sums.family_scores(-working.factorization.cell_variance / 2, shift) * self.searched.slopes
+        return sums.family_scores(-working.factorization.cell_variance / 2, shift) @ self.searched.slopes
 
     @cached_property
     def gradient(self) -> FloatArray:
@@ -116,12 +125,31 @@ class LaplacePoint(Objective):
         return np.column_stack([*parts, summing(cluster_of_cell, n_clusters) @ self._family_scores()])
 
     def _bordered(self, hessian: FloatArray, central: bool) -> FloatArray:
-        """Add the rows and columns of the family's parameters, which cost one or two evaluations each."""
+        """Add the rows and columns of the family's parameters, from differences or, if they are many, one pass."""
         out = np.zeros((self.slices.size,) * 2)
         out[: len(hessian), : len(hessian)] = hessian
-        for place in np.r_[self.slices.family]:
+        problem, at = self.problem, self.slices.family
+        has_large_cells = problem.design.n_rows >= 20 * problem.layout.n_cells
+        if not central and len(self.searched.values) > (1 if has_large_cells else 6):
+            out[at] = self._family_rows()
+            out[:, at] = out[at].T.copy()
+            return out
+        for place in np.r_[at]:
             out[place] = out[:, place] = self.hessian_column(place, central)
         return out
+
+    def _family_rows(self) -> FloatArray:
+        """Return the Hessian's rows for the family's parameters from one pass, without the determinant's part."""
+        working, layout, slopes = self.working, self.problem.layout, self.searched.slopes
+        assert self.modes.sums.grad_family is not None
+        direct = family_curvature(self.problem.rows, self.family, self.beta, layout.coefficients(working.effects))
+        pull = layout.collect(self.modes.sums.grad_family.score.mT)
+        d_scores = working.factorization.times_m(pull)
+        d_effects = working.factorization.times_d(d_scores)
+        own = (direct.hessian + pull.T @ d_effects) @ slopes
+        return slopes.T @ np.hstack(
+            [direct.fixed - (working.model.cross.T @ d_effects).T, d_scores.T @ working.dD_r, own]
+        )
 
     @cached_property
     def approx_hessian(self) -> FloatArray:

@@ -1,6 +1,7 @@
 """The conditional modes of the effects, by damped Newton steps on the penalised log-density."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,16 @@ def _advance(
     raise np.linalg.LinAlgError("No step raises the penalised likelihood.")
 
 
+def _at_a_peak(problem: Problem, sums: Sums, covariances: Sequence[Covariance]) -> Factorization | None:
+    """Return the factorization under the observed weights, or None if they make Newton's step lead downhill."""
+    if problem.design.family.concave:
+        return problem.factorize(sums, covariances)
+    with suppress(np.linalg.LinAlgError):
+        factorization = problem.factorize(sums, covariances)
+        return factorization if np.isfinite(factorization.logdet) else None
+    return None
+
+
 def pirls(
     problem: Problem,
     family: Family,
@@ -52,6 +63,8 @@ def pirls(
     sums: Sums | None = None,
 ) -> Modes:
     """Return the modes at a fixed β, with a pass of at least the given depth.
+
+    Where the density is not concave the steps take Fisher's weights. The result always has the problem's own.
 
     Parameters
     ----------
@@ -75,7 +88,13 @@ def pirls(
     for _ in range(max_steps):
         if not np.isfinite(sums.loglik):
             break
-        factorization = problem.factorize(sums, covariances)
+        factorization = _at_a_peak(problem, sums, covariances)
+        if factorization is None:
+            expected = problem.for_steps().expand(family, position.beta, position.effects, DerivativeLevel.EFFECTS)
+            goal = WorkingModel(problem, expected, position).mode(problem.factorize(expected, covariances))
+            position, sums = _advance(problem, family, position, sums, goal, DerivativeLevel.EFFECTS)
+            previous = np.inf
+            continue
         goal = WorkingModel(problem, sums, position).mode(factorization)
         distance = float(np.abs(layout.coefficients(goal.effects - position.effects)).max()) / unit
         if previous / 2 < distance < _ROUNDING:

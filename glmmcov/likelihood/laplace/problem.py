@@ -57,7 +57,14 @@ class Problem:
             self._rows = PartitionedRows(design, layout)
         elif self._rows is None:
             design.require_rows("This")
-            rows = RowBlock(design.response, design.fixed, design.offset, layout.cell_of_row, layout.feature_values)
+            rows = RowBlock(
+                design.response,
+                design.fixed,
+                design.offset,
+                layout.cell_of_row,
+                layout.feature_values,
+                design.submatrices,
+            )
             chunks = make_chunks(rows, design.basis, layout.features, self.threads)
             self._rows = ChunkedRows(chunks, layout.n_cells, self.threads)
         return self._rows
@@ -88,8 +95,15 @@ class Problem:
 
     def observed(self) -> "Problem":
         """Return the same rows under the observed weights."""
+        return self._weighted(scoring=False)
+
+    def for_steps(self) -> "Problem":
+        """Return the same rows under weights that are never negative: Fisher's, if the density is not concave."""
+        return self if self.scoring or self.design.family.concave else self._weighted(scoring=True)
+
+    def _weighted(self, scoring: bool) -> "Problem":
         other = copy.copy(self)
-        other.scoring = False
+        other.scoring, other._rows = scoring, self.rows
         return other
 
     @cached_property
@@ -112,7 +126,7 @@ class Problem:
         """Return a change in η that is neither large nor small: 1, unless η has the response's units."""
         if family.link.has_units and not family.link.positive:
             return family.sigma / float(np.sqrt(self.design.totals.weight / self.design.n_rows))
-        return 0.3 / self.typical_mean if family.link.positive else 1.0
+        return 0.3 * float(family.link.predictor(np.array(self.typical_mean))) if family.link.positive else 1.0
 
     def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: DerivativeLevel) -> Sums:
         """Make one pass over the rows."""

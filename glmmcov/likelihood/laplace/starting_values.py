@@ -14,8 +14,11 @@ from glmmcov.likelihood.laplace.pirls import pirls_joint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky
+from glmmcov.likelihood.optimize.parameters import SearchedFamily
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.rows.chunks import Chunk, ChunkedRows
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand
+from glmmcov.likelihood.rows.family_curvature import family_curvature
 
 # A plain GLM on this many rows gives the start, where there are several times more.
 _SAMPLE_ROWS = 30_000
@@ -27,6 +30,7 @@ def plain_start(problem: Problem) -> tuple[Family, WorkingModel]:
     family = _guessed(problem, design.family, None)
     level, zeros = _level_start(problem), np.zeros(problem.layout.n_effects)
     sampled = design.n_rows >= 3 * _SAMPLE_ROWS and not len(design.basis.wide) and not design.partitions
+    sampled = sampled and not design.submodels
     for beta in (_from_sample(problem, family, level), level) if sampled else (level,):
         sums = problem.expand(family, beta, zeros, DerivativeLevel.JOINT)
         # An outlier that the sample missed can make its β far worse than none.
@@ -47,6 +51,7 @@ def joint_start(
 
     It was made before the last guess at any parameter of the family.
     """
+    given, problem = problem, problem.for_steps()
     family, model = plain_start(problem)
     covariances = problem.isotropic(0.7 * problem.natural_unit(family), model.sums)
     # Closer than this is wasted, since the variances are still wrong.
@@ -62,7 +67,12 @@ def joint_start(
             problem, problem.expand(family, position.beta, position.effects, DerivativeLevel.JOINT), position
         )
         model = pirls_joint(family, point.covariances, model, 1.0, depth).model
-    return _guessed(problem, family, model.position), point.covariances, model
+    family, position = _guessed(problem, family, model.position), model.position
+    if not family.exponential_family and family.parameters:
+        family = _refined(problem, family, position)
+    if problem is not given:
+        model = WorkingModel(given, given.expand(family, position.beta, position.effects, depth), position)
+    return family, point.covariances, model
 
 
 def plain_glm(problem: Problem) -> WorkingPoint:
@@ -122,8 +132,31 @@ def _guessed(problem: Problem, family: Family, position: Coefficients | None) ->
     typical = problem.typical_mean
 
     def on_chunk(chunk: Chunk) -> FloatArray:
-        mean = family.mean(chunk.predictor(*at)) if at else np.full(len(chunk.y), typical)
-        return len(chunk.y) * np.exp(2 * family.guess_parameters(chunk.y, chunk.weights, mean))
+        mean = family.link.mean(chunk.predictor(*at)) if at else np.full(len(chunk.y), typical)
+        guess = family.guess_parameters(chunk.y, chunk.weights, mean)
+        return len(chunk.y) * (np.exp(2 * guess) if as_variances else guess)
 
-    # The parameter is often the log of a standard deviation, so chunks are averaged as variances are.
-    return family.with_parameters(np.log(problem.rows.sum(on_chunk) / problem.design.n_rows) / 2)
+    # A GLM's parameter is often the log of a standard deviation, so chunks are averaged as variances are.
+    as_variances = family.exponential_family
+    average = problem.rows.sum(on_chunk) / problem.design.n_rows
+    return family.with_parameters(np.log(average) / 2 if as_variances else average)
+
+
+def _refined(problem: Problem, family: Family, position: Coefficients) -> Family:
+    """Return the family after a few short Newton steps in its parameters, with η held.
+
+    More would be worse: the effects' modes fit the rows too well, and take a dispersion towards zero.
+    """
+    at, best = (position.beta, problem.layout.coefficients(position.effects)), SearchedFamily.of(family)
+    here, radius = family_curvature(problem.rows, family, *at), 1.0
+    for _ in range(3):
+        slopes = best.slopes
+        if not np.isfinite(here.hessian).all():
+            break
+        model = QuadraticModel(here.gradient @ slopes, slopes.T @ here.hessian @ slopes, best.scales)
+        if model.decrement < 2:
+            break
+        trial = best.moved(model.step(radius, 1.0)[0])
+        there = family_curvature(problem.rows, trial.family, *at)
+        best, here, radius = (trial, there, radius) if there.loglik > here.loglik else (best, here, radius / 4)
+    return best.family

@@ -49,8 +49,9 @@ class SearchedFamily:
         return cls(family, np.array([parameter.value for parameter in family.parameters]))
 
     def moved(self, step: FloatArray) -> "SearchedFamily":
-        """Return the family after a step."""
-        return SearchedFamily(self.family.with_parameters(self.values + step), self.values + step)
+        """Return the family after a step along its `search_basis`."""
+        values = self.values + self.family.search_basis @ step
+        return SearchedFamily(self.family.with_parameters(values), values)
 
     @property
     def scales(self) -> FloatArray:
@@ -59,6 +60,10 @@ class SearchedFamily:
 
     @property
     def slopes(self) -> FloatArray:
-        """What turns derivatives in the family's own parameters into those in the search's."""
+        """The derivatives of the family's own parameters, a row for each, in the search's."""
         actual = self.of(self.family).values
-        return np.divide(self.values, actual, out=np.ones(len(actual)), where=np.abs(self.values - actual) > 1e-12)
+        differ = np.abs(self.values - actual) > 1e-12
+        differ &= np.array([parameter.even for parameter in self.family.parameters], dtype=bool) | (len(actual) == 1)
+        return (
+            np.divide(self.values, actual, out=np.ones(len(actual)), where=differ)[:, None] * self.family.search_basis
+        )

@@ -56,8 +56,9 @@ class NodePasses:
 
         def on_chunk(chunk: Chunk) -> NodeExpansions:
             parts: list[list[FloatArray]] = [[] for _ in range(order + 1)]
+            own = chunk.own(self.family)
             for _, eta in self._tiles(chunk, coefficients):
-                for k, term in enumerate(self.family.derivatives(chunk.y, chunk.weights, eta, order)):
+                for k, term in enumerate(own.derivatives(chunk.y, chunk.weights, eta, order)):
                     for _ in range(k):
                         term = chunk.times_features(term)
                     parts[k].append(chunk.cell_sums(term))
@@ -67,9 +68,10 @@ class NodePasses:
 
     def weighted_scores(self, coefficients: FloatArray, posterior: FloatArray, by_cell: bool = False) -> NodeScores:
         """Return scores, weighted by each cell's posterior over the nodes."""
-        family, count = self.family, len(self.family.parameters)
+        count = len(self.family.parameters)
 
         def on_chunk(chunk: Chunk) -> NodeScores:
+            family = chunk.own(self.family)
             parts, by_row, grad_family = [], np.zeros(len(chunk.y)), np.zeros((count, len(chunk.y)))
             for tile, eta in self._tiles(chunk, coefficients):
                 share = chunk.spread(posterior[:, tile])

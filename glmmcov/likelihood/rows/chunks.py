@@ -18,6 +18,7 @@ from glmmcov.design import Design
 from glmmcov.design.matrices.aliasing import Basis
 from glmmcov.design.matrices.model_matrix import gathered
 from glmmcov.design.record.design import RowBlock
+from glmmcov.families import Family
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.rows.sorting import sorted_pieces
 from glmmcov.likelihood.rows.sums import added
@@ -46,6 +47,8 @@ class Chunk:
         The cells that the chunk holds.
     starts, counts
         Where each of them begins, and its number of rows.
+    submatrices
+        The columns and offset of the formulas for the zeros and the dispersion, as (columns + 1, rows).
     """
 
     y: FloatArray
@@ -57,6 +60,11 @@ class Chunk:
     cells: slice | IntArray
     starts: IntArray
     counts: IntArray
+    submatrices: dict[str, FloatArray] | None = None
+
+    def own(self, family: Family) -> Family:
+        """Return a family with each of these rows' own zero inflation and dispersion."""
+        return family.for_rows(self.submatrices) if self.submatrices else family
 
     def fixed_predictor(self, beta: FloatArray) -> FloatArray:
         """Return Xβ plus the offset."""
@@ -158,6 +166,7 @@ def make_chunks(
             cells=slice(cells[0], cells[-1] + 1) if adjacent else cells[starts],
             starts=starts,
             counts=np.diff(starts, append=len(at)),
+            submatrices={role: own.transposed(at) for role, own in (rows.submatrices or {}).items()},
         )
 
     return on_threads(build, sorted_pieces(rows.cells, CHUNK_ROWS, groups, threads), threads)

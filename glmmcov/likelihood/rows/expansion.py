@@ -260,15 +260,15 @@ def expand(
     in_family = depth == DerivativeLevel.GRADIENT and bool(family.parameters)
 
     def on_chunk(chunk: Chunk) -> ChunkSums:
-        eta = chunk.predictor(beta, coefficients)
-        terms = [*family.derivatives(chunk.y, chunk.weights, eta, 3 if depth == DerivativeLevel.GRADIENT else 2)]
+        eta, own = chunk.predictor(beta, coefficients), chunk.own(family)
+        terms = [*own.derivatives(chunk.y, chunk.weights, eta, 3 if depth == DerivativeLevel.GRADIENT else 2)]
         if scoring and not family.canonical:
-            terms[2] = -family.information(chunk.weights, eta)
+            terms[2] = -own.information(chunk.weights, eta)
         sums = ChunkSums.of(chunk, terms, depth, rows.n_cells, products)
         if scoring:
             sums = sums._replace(pearson=np.sum(terms[1] * terms[1] / np.maximum(-terms[2], 1e-300)))
         if in_family:
-            value, first, second = family.derivatives_in_parameters(chunk.y, chunk.weights, eta)
+            value, first, second = own.derivatives_in_parameters(chunk.y, chunk.weights, eta)
             parts = chunk.cell_sums(value), chunk.cell_sums(chunk.times_features(first)), chunk.cell_squares(-second)
             sums = sums._replace(grad_family=FamilySums(*parts))
         return sums
@@ -287,7 +287,9 @@ def determinant_curvature(
     """Return the cross-products under the weights −½ (φ'Vφ) w'' − (φ'δ) w', for each cell's V and δ."""
 
     def on_chunk(chunk: Chunk) -> _ProductSums:
-        *_, third, fourth = family.derivatives(chunk.y, chunk.weights, chunk.predictor(beta, coefficients), 4)
+        *_, third, fourth = chunk.own(family).derivatives(
+            chunk.y, chunk.weights, chunk.predictor(beta, coefficients), 4
+        )
         leverage = chunk.quadratic_form(variance)
         return _ProductSums.of(chunk, leverage * fourth / 2 + chunk.random_part(shift) * third, rows.n_cells)
 
@@ -298,7 +300,7 @@ def fixed_scores_by_cell(rows: Passes, family: Family, beta: FloatArray, coeffic
     """Return each cell's X's."""
 
     def on_chunk(chunk: Chunk) -> MixedSums:
-        first = family.derivatives(chunk.y, chunk.weights, chunk.predictor(beta, coefficients), 1)[1]
+        first = chunk.own(family).derivatives(chunk.y, chunk.weights, chunk.predictor(beta, coefficients), 1)[1]
         return MixedSums.of(chunk, first[None], rows.n_cells)
 
     return rows.sum(on_chunk).matrix()
