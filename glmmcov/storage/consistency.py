@@ -174,6 +174,10 @@ class _Checker:
             # As text these would be formulas, which are run as the caller's own code.
             tables = (structure.table, structure.ar, structure.innovation)
             require(all(isinstance(own, pd.DataFrame) for own in tables), "cholesky() has no tables")
+            is_finite = all(
+                np.isfinite(own.to_numpy(dtype=float)).all() for own in (structure.ar, structure.innovation)
+            )
+            require(is_finite, "the covariates of cholesky() are not finite")
             require(len(structure.places) == size, "cholesky() has other levels than its term")
         if isinstance(structure, Known):
             is_aligned = structure.matrix is not None and structure.matrix.shape == (len(term.levels),) * 2
