@@ -16,8 +16,8 @@ _ISO = re.compile(r"\d{4}-\d{2}(-\d{2}([T ]\d{2}(:\d{2}){0,2}(\.\d+)?(Z|[-+]\d{2
 def folded(label: object) -> str:
     """Return a label's text without what a reader would overlook: case, spacing and the Unicode form."""
     text = str(label)
-    if not text.isascii():
-        text = "".join(char for char in unicodedata.normalize("NFKC", text) if unicodedata.category(char) != "Cf")
+    if not (text.isascii() and text.isprintable()):
+        text = "".join(char for char in unicodedata.normalize("NFKC", text) if char.isprintable() or char.isspace())
     return " ".join(text.casefold().split())
 
 

@@ -24,6 +24,7 @@ def with_value(column, value):
         ("y ~ x + (1 | G)", {}, ["'G'", "Did you mean 'g'"]),
         ("Y ~ x + (1 | g)", {}, ["'Y'"]),
         ("y ~ x + (1 | g)", {"weights": "ww"}, ["'ww'", "Did you mean 'w'"]),
+        ("y ~ x", {"data": {"y;x": ["1;2"]}}, ["'y;x'", "separator"]),
         ("y ~ lgo(x) + (1 | g)", {}, ["function 'lgo'"]),
         ("y ~ x + (1 | g)", {"family": "poison"}, ["'poison'", "Did you mean 'poisson'"]),
         ("y ~ x + (1 | g)", {"link": "logit"}, ["poisson link 'logit'", "'log'"]),

@@ -128,7 +128,9 @@ def test_labels_that_differ_only_in_case_or_spaces_are_shown(formula):
         gc.GLMM(formula, CLEAN.assign(a=CLEAN["a"].where(CLEAN.index > 20, "P ")))
 
 
-@pytest.mark.parametrize(("one", "other"), [("Malmö", "Malmo\u0308"), ("a b", "a\u00a0b"), ("ab", "\ufeffab")])
+@pytest.mark.parametrize(
+    ("one", "other"), [("Malmö", "Malmo\u0308"), ("a b", "a\u00a0b"), ("ab", "\ufeffab"), ("ab", "ab\0")]
+)
 def test_labels_that_differ_only_in_their_unicode_form_are_shown(one, other):
     with pytest.warns(gc.DataWarning, match=r"Unicode form.*\\[ux]"):
         gc.GLMM("z ~ (1 | a)", CLEAN.assign(a=CLEAN["a"].map({"p": one, "q": other, "r": "r"})))

@@ -148,7 +148,9 @@ class Resolver:
 
     def _unknown_column(self, name: str, piece: Piece) -> FormulaError:
         hint = suggestion(name, self.columns)
-        if name in self.index_names:
+        if len(self.columns) == 1 and re.search(r"[;,\t|]", only := next(iter(self.columns))):
+            hint = f" Their only column is {only[:80]!r}, so check the separator with which they were read."
+        elif name in self.index_names:
             hint = " It is a level of the index, so pass data.reset_index()."
         elif isinstance(self.scope.get(name), np.ndarray | pd.Series):
             hint += " To use your variable of that name, add it to the data as a column."
