@@ -1,0 +1,250 @@
+"""What a reference grid needs of the training rows: the predictors' means, levels and counts, and X's null space."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov.design.columns import frames
+from glmmcov.design.columns.dtypes import is_numeric, plain
+from glmmcov.design.columns.expressions import Expression
+from glmmcov.design.columns.frames import Table
+from glmmcov.design.columns.model_frame import evaluate
+from glmmcov.design.matrices.aliasing import Gram, column_sums, wide_columns
+from glmmcov.design.matrices.codes import combine
+from glmmcov.design.terms.matrix_spec import MatrixSpec
+
+# Up to this many combinations all the factors are counted jointly, and beyond it term by term.
+_MOST_JOINT = 10_000
+# Text that only feeds some code, as in I(name.str.len()), is a factor if it has no more labels than this.
+_MOST_LABELS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Frequencies:
+    """How often each combination of some factors occurs.
+
+    Attributes
+    ----------
+    codes
+        A row for each factor, and a column for each combination.
+    weights
+        The sum of `weights=` over each combination's rows, or else their number.
+    """
+
+    names: tuple[str, ...]
+    codes: IntArray
+    weights: FloatArray
+
+    def margin(self, names: Sequence[str]) -> "Frequencies":
+        """Return the distinct combinations of some of the factors."""
+        places, codes = combine([np.zeros(len(self.weights), int), *(self.codes[self.names.index(x)] for x in names)])
+        return Frequencies(tuple(names), np.array(codes, dtype=np.int64)[1:], np.bincount(places, self.weights))
+
+    def __add__(self, other: "Frequencies") -> "Frequencies":
+        both = np.hstack([self.codes, other.codes]), np.append(self.weights, other.weights)
+        return Frequencies(self.names, *both).margin(self.names)
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """The data's columns that the mean depends on, before any transform.
+
+    Attributes
+    ----------
+    means, spans
+        The mean and the range of each numeric column.
+    levels
+        The values of each column that has few.
+    factors
+        The columns that a grid holds at each of their levels: labels, and numbers with only two values.
+    offset
+        The mean of an offset that was given as an array.
+    null_space, norms
+        Columns v with Xv = 0, where X has its aliased columns too, and the root mean square of each column of X.
+    """
+
+    means: dict[str, float]
+    spans: dict[str, float]
+    levels: dict[str, pd.Index]
+    factors: tuple[str, ...]
+    frequencies: tuple[Frequencies, ...] = ()
+    offset: float | None = None
+    null_space: FloatArray | None = None
+    norms: FloatArray | None = None
+
+
+def columns_of(expressions: Iterable[Expression]) -> list[str]:
+    """Return the data's columns that some expressions read."""
+    return list(dict.fromkeys(name for item in expressions for name in item.columns.values()))
+
+
+def mean_columns(design: Any) -> list[str]:
+    """Return the columns of a design's fixed part and offsets."""
+    named = [design.source.offset] if isinstance(design.source.offset, str) else []
+    return list(dict.fromkeys([*columns_of([*design.recipe.expressions, *design.offset_expressions]), *named]))
+
+
+def random_columns(design: Any) -> list[str]:
+    """Return the columns that the variance of a row's random effects depends on."""
+    return columns_of(item for term in design.terms for item in term.expressions(with_replicates=False))
+
+
+def predictors_of(design: Any) -> Predictors:
+    """Return a design's predictors, from its rows unless it has them already. Few fits need them, so none waits."""
+    if design.predictors is not None:
+        return design.predictors
+    fixed_levels, random_levels = design.recipe.levels, _random_levels(design)
+    if design.tally is not None and design.partitions is None:  # saved before files held the predictors
+        known = {x: own for item, own in (random_levels | fixed_levels).items() if (x := _relabelled(item))}
+        return Predictors({}, {}, known, tuple(x for x in known if x in mean_columns(design)))
+
+    in_mean, in_random = mean_columns(design), random_columns(design)
+    most = {name: _most_levels(name, fixed_levels | random_levels) for name in (*in_mean, *in_random)}
+    found = _over_rows(design, partial(_scan, most))
+    levels = {name: own.levels for name, own in found.items() if own.levels is not None}
+    numeric = {name: own for name, own in found.items() if own.count}
+    factors = [
+        name
+        for name, own in levels.items()
+        if name not in numeric or len(own) <= _most_levels(name, fixed_levels if name in in_mean else random_levels)
+    ]
+    by_term = [columns_of(part.expression for part in parts) for _, parts in design.recipe.products]
+    sets = [[name for name in in_mean if name in factors]]
+    if np.prod([len(levels[name]) for name in sets[0]], dtype=float) > _MOST_JOINT:
+        sets = [[name for name in own if name in factors] for own in (*by_term, *([x] for x in in_mean))]
+    sets.append([name for name in in_random if name in levels])
+    counted = _over_rows(design, partial(_count, list(dict.fromkeys(map(tuple, sets))), levels, design.source.weights))
+    offset = design.source.offset
+    return Predictors(
+        {name: own.total / own.count for name, own in numeric.items()},
+        {name: own.highest - own.lowest for name, own in numeric.items()},
+        levels,
+        tuple(factors),
+        tuple(counted.values()),
+        float(offset[design.kept].mean()) if isinstance(offset, np.ndarray) else None,
+        *(_null_space(design) if design.aliased else ()),
+    )
+
+
+def _random_levels(design: Any) -> dict[Expression, pd.Index]:
+    found: dict[Expression, pd.Index] = {}
+    for term in design.terms:
+        found |= term.effects.levels
+        if term.groups is not None:
+            pairs = zip(term.groups.factors, term.groups.levels, strict=True)
+            found |= {item: levels for factor, levels in pairs for item in factor}
+    return found
+
+
+def _most_levels(name: str, levels: Mapping[Expression, pd.Index]) -> int:
+    """Return how many values a numeric column may have and be a factor: it is one in C(x), but not in I(x > 0)."""
+    return max([2, *(len(own) for item, own in levels.items() if name in item.columns.values())])
+
+
+def _relabelled(item: Expression) -> str | None:
+    """Return the column whose own labels are an expression's levels, as they are in C(x)."""
+    name, *others = item.columns.values() or [""]
+    is_coding = item.code is None or item.code.startswith(("C(_column_0,", "C(_column_0)", "factor(_column_0)"))
+    return name if is_coding and not others else None
+
+
+def _over_rows(design: Any, function: Callable[[Table, BoolArray], dict[Any, Any]]) -> dict[Any, Any]:
+    """Return a function of a table and its usable rows, summed key by key over any partitions."""
+    if design.partitions is None:
+        return function(design.source.frame, design.kept)
+    resolved = design.partitions.resolved
+
+    def on_partition(table: Table) -> dict[Any, Any] | None:
+        kept = resolved.usable_rows(table)[0].kept
+        return function(table, kept) if kept.any() else None
+
+    return design.partitions.graph.reduce(on_partition, _summed)
+
+
+def _summed(parts: list[dict[Any, Any]]) -> dict[Any, Any]:
+    return {key: reduce(add, (part[key] for part in parts)) for key in parts[0]}
+
+
+@dataclass(frozen=True)
+class _Column:
+    """One column in some rows: its distinct values while there are at most `most`, and the sums of its numbers."""
+
+    most: int
+    levels: pd.Index | None
+    count: int = 0
+    total: float = 0.0
+    lowest: float = np.inf
+    highest: float = -np.inf
+
+    def __add__(self, other: "_Column") -> "_Column":
+        is_few = self.levels is not None and other.levels is not None
+        levels = _distinct(pd.concat([pd.Series(self.levels), pd.Series(other.levels)]), self.most) if is_few else None
+        ends = min(self.lowest, other.lowest), max(self.highest, other.highest)
+        return _Column(self.most, levels, self.count + other.count, self.total + other.total, *ends)
+
+
+def _distinct(values: pd.Series, most: int) -> pd.Index | None:
+    if values.iloc[: 4 * most + 1000].nunique() > most:
+        return None
+    found = pd.Index(values.drop_duplicates().array)
+    try:
+        found = found.sort_values()
+    except TypeError:  # labels of mixed types
+        found = found[found.astype(str).argsort()]
+    return found if len(found) <= most else None
+
+
+def _scan(most: Mapping[str, int], table: Table, kept: BoolArray) -> dict[str, _Column]:
+    found = {}
+    for name, limit in most.items():
+        values = plain(table.column(name)[kept])
+        if is_numeric(values):
+            numbers = values.astype(float)
+            sums = int(numbers.count()), float(numbers.sum()), float(numbers.min()), float(numbers.max())
+            found[name] = _Column(limit, _distinct(values, limit), *sums)
+        else:
+            found[name] = _Column(max(limit, _MOST_LABELS), _distinct(values, max(limit, _MOST_LABELS)))
+    return found
+
+
+def _count(
+    sets: Sequence[tuple[str, ...]], levels: Mapping[str, pd.Index], weights: Any, table: Table, kept: BoolArray
+) -> dict[tuple[str, ...], Frequencies]:
+    names, codes = tuple(levels), np.zeros((len(levels), int(kept.sum())), dtype=np.int32)
+    for row, name in zip(codes, names, strict=True):
+        places, labels = pd.factorize(plain(table.column(name)[kept]), use_na_sentinel=False)
+        row[:] = levels[name].astype(object).get_indexer(pd.Index(labels).astype(object))[places]
+    weights = frames.numbers_by_row(table, weights, "weights") if isinstance(weights, str) else weights
+    rows = Frequencies(names, codes, np.ones(codes.shape[1]) if weights is None else weights[kept])
+    return {own: rows.margin(own) for own in sets}
+
+
+def _products(recipe: MatrixSpec, table: Table, kept: BoolArray) -> dict[str, Gram]:
+    matrix = recipe.replay(evaluate(table, recipe.expressions, {}, ~kept))
+    is_wide = wide_columns(matrix)
+    gram, places = column_sums(matrix, is_wide)[0], np.argsort(np.argsort(is_wide, kind="stable"))
+    order = np.append(0, 1 + places)
+    return {"X": Gram(gram.sums[np.ix_(order, order)], gram.shift[places])}
+
+
+def _null_space(design: Any) -> tuple[FloatArray, FloatArray]:
+    """Regress each aliased column on the others, in the basis where those are nearly orthonormal."""
+    gram = _over_rows(design, partial(_products, design.recipe))["X"]
+    gram = replace(gram, sums=gram.sums / gram.sums[0, 0])
+    columns = np.vstack([gram.shift, np.eye(len(gram.shift))])  # X is [1, X − shift] times this
+    aliased = np.setdiff1d(np.arange(len(gram.shift)), design.columns)
+    internal = design.basis.rows_to_internal(columns[:, design.columns])
+    products = internal.T @ gram.sums
+    null_space = np.zeros((len(gram.shift), len(aliased)))
+    null_space[design.columns] = -design.basis.to_user(
+        np.linalg.solve(products @ internal, products @ columns[:, aliased])
+    )
+    null_space[aliased, np.arange(len(aliased))] = 1.0
+    norms = np.sqrt(np.maximum((columns * (gram.sums @ columns)).sum(axis=0), 0.0))
+    return null_space, np.where(norms > 0, norms, 1.0)

@@ -1,0 +1,1 @@
+"""Linear functions of the fixed effects: their errors, the tests of terms, and marginal means."""

@@ -1,0 +1,94 @@
+"""Kenward & Roger's (1997) covariance of the fixed effects, and their F test.
+
+The second derivatives of V are left out, which makes the result the same in any parameters. They are
+zero wherever V is linear in its variances and covariances.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg
+
+from glmmcov._arrays import FloatArray, batches, flat
+
+
+class VarianceDerivatives(Protocol):
+    """What the method needs of the response's covariance V, whose derivative in the i-th parameter is Vᵢ.
+
+    Only the span of the Vᵢ matters. Throughout, X stands for XR, so that X'V⁻¹X = I.
+
+    Attributes
+    ----------
+    root
+        R, for which RR' is the unadjusted covariance of the user's coefficients.
+    first
+        Each Pᵢ = X'V⁻¹VᵢV⁻¹X.
+    traces
+        tr(V⁻¹VᵢV⁻¹Vⱼ) for each pair.
+    second_traces
+        The trace of Qᵢⱼ = X'V⁻¹VᵢV⁻¹VⱼV⁻¹X for each pair.
+    """
+
+    root: FloatArray
+    first: FloatArray
+    traces: FloatArray
+    second_traces: FloatArray
+
+    def second(self, direction: FloatArray) -> FloatArray:
+        """Return Σ wᵢwⱼQᵢⱼ for a direction w in the parameters."""
+
+
+@dataclass(frozen=True, eq=False)
+class KenwardRoger:
+    """The adjustment of one fit.
+
+    Attributes
+    ----------
+    root
+        As in `VarianceDerivatives`.
+    first
+        The Pᵢ, for parameters whose estimates are uncorrelated and of unit variance.
+    adjusted_root
+        A factor of the adjusted covariance.
+    """
+
+    root: FloatArray
+    first: FloatArray
+    adjusted_root: FloatArray
+
+    @classmethod
+    def of(cls, derivatives: VarianceDerivatives) -> "KenwardRoger":
+        """Return the adjustment, from the expected information of the restricted likelihood."""
+        first, sizes = derivatives.first, np.sqrt(np.maximum(np.diag(derivatives.traces), 1e-300))
+        information = (derivatives.traces - 2 * derivatives.second_traces + flat(first) @ flat(first).T) / 2
+        values, directions = np.linalg.eigh(information / np.outer(sizes, sizes))
+        informed = values > 1e-8  # a variance that the fixed effects absorb has no information
+        steps = (directions[:, informed] / np.sqrt(values[informed])).T / sizes
+        first = np.tensordot(steps, first, 1)
+        bias = sum(derivatives.second(step) - own @ own for step, own in zip(steps, first, strict=True))
+        inflation = np.linalg.cholesky(np.eye(first.shape[1]) + bias + np.transpose(bias))
+        return cls(derivatives.root, first, derivatives.root @ inflation)
+
+    def freedom(self, rows: FloatArray) -> FloatArray:
+        """Return the degrees of freedom of each row's c'β."""
+        found = np.empty(len(rows))
+        for run in batches(len(rows), self.first[..., 0].size):
+            whitened = (rows[run] @ self.root).T
+            slopes = ((self.first @ whitened) * whitened).sum(axis=1) / (whitened**2).sum(axis=0)
+            found[run] = 2 / (slopes**2).sum(axis=0)
+        return found
+
+    def denominator(self, rows: FloatArray) -> tuple[float, float]:
+        """Return the denominator degrees of freedom of the test of some independent rows, and the factor on its F."""
+        basis, q = linalg.qr((rows @ self.root).T, mode="economic")[0], len(rows)
+        slopes = basis.T @ self.first @ basis
+        a1, a2 = float((np.trace(slopes, axis1=1, axis2=2) ** 2).sum()), float((slopes**2).sum())
+        if q * a2 - a1 < 1e-9 * a1:  # F is exact, and the general formula can be 0 / 0
+            return 2 * q / a2, 1.0
+        b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+        c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+        mean = 1 / (1 - a2 / q)
+        variance = 2 / q * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))
+        freedom = 4 + (q + 2) / (q * variance / (2 * mean**2) - 1)
+        return float(freedom), float(freedom / (mean * (freedom - 2)))

@@ -1,0 +1,111 @@
+"""The covariance and degrees of freedom that `df=` and `cluster=` choose for the fixed effects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray
+from glmmcov.design import Design
+from glmmcov.engines import Estimates
+from glmmcov.engines.from_estimates import linear_point, open_problem
+from glmmcov.errors import ModelError, require_choice
+from glmmcov.inference import satterthwaite
+from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger, VarianceDerivatives
+from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives
+from glmmcov.inference.preconditions import require_no_penalty
+
+#: What `df=` takes.
+Freedom = str | float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """How well the fixed effects are known.
+
+    Attributes
+    ----------
+    root
+        A factor of `vcov` that is more precise than it, if there is one.
+    freedom
+        Gives the degrees of freedom of c'β for each row c of a matrix.
+    method
+        Where they come from, in words; empty for a plain z test.
+    """
+
+    vcov: FloatArray
+    root: FloatArray | None
+    freedom: Callable[[FloatArray], FloatArray]
+    method: str = ""
+    adjustment: KenwardRoger | None = None
+
+    @classmethod
+    def given(cls, vcov: FloatArray, freedom: float) -> "Uncertainty":
+        """Return a covariance under which everything has the same degrees of freedom."""
+        return cls(vcov, None, partial(_constant, freedom))
+
+    def covariance(self, rows: FloatArray) -> FloatArray:
+        """Return that of some linear functions of β."""
+        return rows @ self.vcov @ rows.T if self.root is None else (rows @ self.root) @ (rows @ self.root).T
+
+    def errors(self, rows: FloatArray) -> FloatArray:
+        """Return the standard error of c'β for each row c."""
+        squares = (rows @ self.vcov) * rows if self.root is None else (rows @ self.root) ** 2
+        return np.sqrt(np.maximum(squares.sum(axis=1), 0.0))
+
+    def denominator(self, rows: FloatArray) -> tuple[float, float]:
+        """Return the denominator degrees of freedom of the test of some uncorrelated rows, and the factor on its F."""
+        if self.adjustment is not None:
+            return self.adjustment.denominator(rows)
+        separate = self.freedom(rows)
+        return np.inf if np.isinf(separate).all() else satterthwaite.pooled(separate), 1.0
+
+
+def read_freedom(df: Freedom) -> Freedom:
+    """Return `df=` as None, a number, or a method's name in one spelling."""
+    if isinstance(df, str):
+        name = df.lower().replace("-", "_").replace("–", "_")
+        require_choice("df", name, ("satterthwaite", "kenward_roger", "asymptotic"))
+        return np.inf if name == "asymptotic" else name
+    if df is not None and (isinstance(df, bool) or not isinstance(df, Real) or not float(df) > 0):
+        raise ModelError(f"df= takes 'satterthwaite', 'kenward_roger', 'asymptotic' or a positive number, not {df!r}.")
+    return df
+
+
+def uncertainty(
+    design: Design, estimates: Estimates, df: Freedom, robust: tuple[FloatArray, float] | None = None
+) -> Uncertainty:
+    """Return what `df`, as `read_freedom` gives it, asks for; under a robust covariance if there is one."""
+    is_linear = satterthwaite.uses_satterthwaite(design, estimates)
+    if isinstance(df, str) and robust is not None:
+        raise ModelError(f"df={df!r} rests on the model's covariance, so it cannot be combined with cluster=.")
+    if isinstance(df, str) and not is_linear and len(estimates.beta):
+        raise ModelError(
+            f"df={df!r} is for Gaussian models with the identity link and normal effects, fitted by their likelihood. "
+            "Leave df= out, or give a number."
+        )
+    if robust is not None:
+        return Uncertainty.given(robust[0], robust[1] if df is None else float(df))
+    if df == "kenward_roger" and is_linear:
+        require_no_penalty(estimates, "Kenward and Roger's method")
+        if not estimates.reml:
+            raise ModelError("Kenward and Roger's method needs a fit by REML. Use fit.refit(reml=True).")
+        if design.terms:  # without them it changes nothing
+            found = _kenward_roger(design, estimates)
+            root = found.adjusted_root
+            return Uncertainty(root @ root.T, root, found.freedom, "Kenward–Roger", found)
+    freedom = partial(satterthwaite.degrees_of_freedom, design, estimates)
+    usual = Uncertainty(estimates.vcov, estimates.checked_root, freedom, "Satterthwaite" if is_linear else "")
+    return usual if isinstance(df, str | None) else replace(usual, freedom=partial(_constant, df), method="")
+
+
+def _kenward_roger(design: Design, estimates: Estimates) -> KenwardRoger:
+    with open_problem(design) as problem:
+        derivatives: VarianceDerivatives = RandomEffectDerivatives(linear_point(problem, estimates))
+        return KenwardRoger.of(derivatives)
+
+
+def _constant(freedom: float, rows: FloatArray) -> FloatArray:
+    return np.full(len(rows), float(freedom))

@@ -1,0 +1,138 @@
+"""The derivatives of V = σ²(W⁻¹ + ZDZ'), through sums by effect. Nothing here has a row for each row of the data.
+
+V itself is the first derivative, that in log σ². The others are Z dD Z', and reach every formula through
+P = Z'V⁻¹Z and N = Z'V⁻¹X alone.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from glmmcov._arrays import FloatArray, batches, flat
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
+from glmmcov.likelihood.linalg.batched import product, symmetrised
+
+_STEP = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class _Tangent:
+    """A change of one term's D, by parts; or, where that is None, of its serial correlation."""
+
+    term: int
+    change: FloatArray | None
+
+
+class RandomEffectDerivatives:
+    """The `VarianceDerivatives` of a linear mixed model with independent residuals, at its REML estimates."""
+
+    def __init__(self, point: ProfiledGaussian) -> None:
+        self.point, self.factorization, design = point, point.factorization, point.model.problem.design
+        self.tangents = [_Tangent(k, change) for k, own in enumerate(point.covariances) for change in _changes(own)]
+        inverse = linalg.solve_triangular(point.information_factor, np.eye(len(point.beta)), lower=True)
+        self.root = np.sqrt(point.dispersion) * design.basis.to_user(inverse.T)
+        self.columns = np.hstack(list(point.reml_columns()))
+        forms = [self.columns.T @ self._times(tangent, self.columns) for tangent in self.tangents]
+        self.first = np.array([np.eye(len(inverse)), *forms])
+        slopes = np.trace(self.first, axis1=1, axis2=2)
+        self.second_traces = _bordered(slopes, self._second_traces())
+        self.traces = _bordered(np.append(design.n_rows, self._logdet_slopes(self.factorization.p_sums)), self._traces())
+
+    def second(self, direction: FloatArray) -> FloatArray:
+        """Return Σ wᵢwⱼQᵢⱼ."""
+        moved = np.zeros_like(self.columns)
+        for share, tangent in zip(direction[1:], self.tangents, strict=True):
+            moved += share * self._times(tangent, self.columns)
+        with_scale = direction[0] * (2 * np.tensordot(direction, self.first, 1) - direction[0] * self.first[0])
+        return with_scale + moved.T @ self.factorization.times_p(moved)
+
+    def _times(self, tangent: _Tangent, vectors: FloatArray) -> FloatArray:
+        """Return the change of the effects' covariance times some vectors."""
+        covariance, out = self.point.covariances[tangent.term], np.zeros(vectors.shape)
+        own, chain = covariance.term.view(vectors), covariance.chain
+        if tangent.change is not None:
+            own = product(tangent.change, chain.times_matrix(own) if chain else own)
+        elif chain:
+            own = chain.times_slope(product(covariance.matrix, own))
+        covariance.term.view(out)[...] = own
+        return out
+
+    def _second_traces(self) -> FloatArray:
+        count = len(self.tangents)
+        total = np.zeros((count, count))
+        for run in batches(self.columns.shape[1], count * self._scratch):
+            moved = np.stack([self._times(tangent, self.columns[:, run]) for tangent in self.tangents], axis=-1)
+            total += moved.reshape(-1, count).T @ self.factorization.times_p(flat(moved)).reshape(-1, count)
+        return total
+
+    @property
+    def _scratch(self) -> int:
+        """How many numbers it takes to multiply one vector by P."""
+        return max(self.point.layout.loadings.shape)
+
+    def _logdet_slopes(self, p_sums: list[FloatArray]) -> FloatArray:
+        """Return each tr(P dD), given P's blocks summed over the replicates."""
+        return np.array(
+            [
+                np.sum(self.factorization.serial_logdet_slopes(self.point.covariances[own.term]))
+                if own.change is None
+                else np.sum(p_sums[own.term] * own.change)
+                for own in self.tangents
+            ]
+        )
+
+    def _traces(self) -> FloatArray:
+        """Return tr(P dD P dD) for each pair, as minus the derivative of tr(P dD). That needs only P's blocks.
+
+        A singular D can move only into the positive semi-definite matrices, so each change is taken
+        together with one of full rank, whose part is subtracted again.
+        """
+        rows = np.zeros((len(self.tangents),) * 2)
+        for k, covariance in enumerate(self.point.covariances):
+            root = np.linalg.cholesky(covariance.matrix + covariance.noise**2 * np.eye(covariance.term.width))
+            inverse, shared = np.linalg.inv(root), self._fall(k, root)
+            for row, tangent in zip(rows, self.tangents, strict=True):
+                if tangent.term == k and tangent.change is not None:
+                    values, directions = np.linalg.eigh(inverse @ tangent.change @ inverse.mT)
+                    size = np.abs(values).max()
+                    row[:] = size * (self._fall(k, root @ (directions * np.sqrt(1 + values / size)[:, None])) - shared)
+        for place, tangent in enumerate(self.tangents):
+            if tangent.change is None:
+                rows[place] = rows[:, place] = sum(self._exact_traces(tangent))
+        return symmetrised(rows) / 2
+
+    def _fall(self, term: int, factor: FloatArray) -> FloatArray:
+        """Return how fast each tr(P dD) falls as a term's D gains a multiple of FF', by differences of second order."""
+        base = self.factorization
+
+        def after(step: float) -> FloatArray:
+            factors = [own.factor for own in self.point.covariances]
+            factors[term] = np.concatenate([factors[term], np.sqrt(step) * factor], axis=-1)
+            return self._logdet_slopes(base.solver(base.weights, factors, base.chain).p_sums)
+
+        return (3 * self._logdet_slopes(base.p_sums) - 4 * after(_STEP) + after(2 * _STEP)) / (2 * _STEP)
+
+    def _exact_traces(self, tangent: _Tangent) -> Iterator[FloatArray]:
+        """Yield parts of one row of `_traces`, at the cost of two solves for each of its term's effects."""
+        effects, times_p = self.point.covariances[tangent.term].term.effects, self.factorization.times_p
+        for run in batches(effects.stop - effects.start, self._scratch):
+            units = np.eye(len(self.columns), run.stop - run.start, k=-(effects.start + run.start))
+            left, right = times_p(self._times(tangent, units)), times_p(units)
+            yield np.array([np.sum(left * self._times(other, right)) for other in self.tangents])
+
+
+def _changes(covariance: Covariance) -> list[FloatArray | None]:
+    """Return a basis of the changes that a structure allows. On the boundary some parameters lose their effect."""
+    count = len(covariance.theta)
+    inside = covariance.off_boundary(0.01) if covariance.on_boundary[:count].any() else covariance
+    changes = flat(inside.dD_dtheta[:count])
+    lengths = np.linalg.norm(changes, axis=1)
+    basis = linalg.orth((changes[lengths > 0].T / lengths[lengths > 0]), rcond=1e-8).T if lengths.any() else []
+    return [*(own.reshape(covariance.matrix.shape) for own in basis), *([None] if covariance.chain else [])]
+
+
+def _bordered(border: FloatArray, inner: FloatArray) -> FloatArray:
+    return np.block([[border[None]], [border[1:, None], inner]])

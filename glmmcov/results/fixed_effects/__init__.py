@@ -1,0 +1,1 @@
+"""What a fit reports of its fixed effects: marginal means, Wald tests and tables for papers."""

@@ -1,0 +1,128 @@
+"""Wald tests of one hypothesis, and of every term."""
+
+from dataclasses import astuple, dataclass, field
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import FloatArray
+from glmmcov.design import Design
+from glmmcov.design.record.predictors import Predictors
+from glmmcov.engines import Estimates
+from glmmcov.errors import ModelError, listing
+from glmmcov.inference import hypotheses
+from glmmcov.inference.fixed_effects.term_hypotheses import coding_dependent, term_hypotheses
+from glmmcov.inference.fixed_effects.uncertainty import Uncertainty
+from glmmcov.inference.hypotheses import TestResult
+from glmmcov.inference.parallel import require_level
+from glmmcov.results.fixed_effects.text import interval_table
+from glmmcov.results.report import Summary
+
+_COLUMNS = ["statistic", "df", "df_denominator", "pvalue"]
+
+
+@dataclass(frozen=True, repr=False)
+class WaldTest(TestResult):
+    """The test of a hypothesis Lβ = c on the fixed effects, with the estimate of Lβ.
+
+    Attributes
+    ----------
+    statistic, df, df_denominator, pvalue : float
+        As in `TestResult`, for the whole hypothesis.
+    table : DataFrame
+        A row for each row of L, with "estimate", "se", "df", "lower" and "upper". The intervals are not joint.
+    estimate, se, lower, upper : float or Series
+        Those columns; numbers, if L has one row.
+    level : float
+        The intervals' confidence level.
+    """
+
+    _table: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
+    level: float = 0.95
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A fresh copy of the estimates."""
+        return self._table.copy()
+
+    def _column(self, name: str) -> Any:
+        return float(self._table[name].iloc[0]) if len(self._table) == 1 else self.table[name]
+
+    estimate, se, lower, upper = (
+        property(lambda self, name=name: self._column(name))  # type: ignore[misc]
+        for name in ("estimate", "se", "lower", "upper")
+    )
+
+    def _report(self) -> Summary:
+        table, notes = interval_table(self._table, self.level)
+        return Summary(super().__repr__(), (), (table,), tuple(notes))
+
+    def __repr__(self) -> str:
+        return self._report().to_text()
+
+    def _repr_html_(self) -> str:
+        return self._report().to_html()
+
+
+def wald_test(
+    design: Design, estimates: Estimates, uncertainty: Uncertainty, hypothesis: Any, value: Any, level: float
+) -> WaldTest:
+    """Return what `Fit.wald_test` does."""
+    require_level(level)
+    matrix, constants, words = hypotheses.read_hypothesis(design, hypothesis, value)
+    test = hypotheses.wald_test_fixed(estimates.beta, uncertainty, matrix, constants, words)
+    labels = [_in_words(row, design.fixed.names) for row in matrix]
+    covariance, freedom = uncertainty.covariance(matrix), uncertainty.freedom(matrix)
+    table = hypotheses.coefficient_table(labels, matrix @ estimates.beta, covariance, freedom, level)
+    return WaldTest(*astuple(test), table.drop(columns=["statistic", "pvalue"]).rename_axis(None), level)  # type: ignore[call-arg]
+
+
+def _in_words(row: FloatArray, names: tuple[str, ...]) -> str:
+    parts = [f"{'-' if x < 0 else '+'} {'' if abs(x) == 1 else f'{abs(x):g} '}{names[j]}" for j, x in enumerate(row) if x]
+    return " ".join(parts).removeprefix("+ ")
+
+
+class NotedFrame(pd.DataFrame):
+    """A DataFrame that shows `attrs["note"]` below itself."""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n\n{self.attrs.get('note', '')}"
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and f"{table}<p>{escape(self.attrs.get('note', ''))}</p>"
+
+
+def read_type(kind: Any) -> int | None:
+    """Return 2, 3 or None for `type=`."""
+    known = {"2": 2, "II": 2, "3": 3, "III": 3}
+    if kind is not None and str(kind) not in known:
+        raise ModelError(f"type= must be 2 or 3, not {kind!r}.")
+    return known.get(str(kind))
+
+
+def term_tests(
+    design: Design, estimates: Estimates, uncertainty: Uncertainty, typed: tuple[int, Predictors] | None
+) -> pd.DataFrame:
+    """Return the test of each fixed term but the intercept: of a type, or else of the term's coefficients."""
+    if typed is None:
+        units, by_term = np.eye(len(estimates.beta)), hypotheses.columns_by_term(design)
+        matrices = {term: units[columns] for term, columns in by_term.items() if term != "Intercept"}
+    else:
+        matrices = term_hypotheses(design, estimates, typed[1], typed[0])
+    rows = []
+    for term, matrix in matrices.items():
+        test = TestResult(term, np.nan, 0, np.nan, np.nan)
+        if len(matrix):
+            test = hypotheses.wald_test_fixed(estimates.beta, uncertainty, matrix, np.zeros(len(matrix)), term)
+        rows.append([getattr(test, name) for name in _COLUMNS])
+    table = pd.DataFrame(rows, pd.Index(list(matrices), name="term"), _COLUMNS)
+    if typed is None and (dependent := coding_dependent(design)):
+        table = NotedFrame(table)
+        table.attrs["note"] = (
+            f"Beside an interaction, the tests of {listing(dependent)} depend on the coding of the factors.\n"
+            "Those of wald_terms(type=2) and wald_terms(type=3) do not."
+        )
+    return table
