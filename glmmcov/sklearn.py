@@ -61,7 +61,9 @@ class _MixedModel(BaseEstimator):
         """
         require_choice("effects", self.effects, ("conditional", "zero", "marginal"))
         if not isinstance(self.formula, str) or "~" in self.formula.lstrip("~ "):
-            raise FormulaError("Give only the formula's right side, as in 'x + (1 | g)'. The response is fit(X, y)'s y.")
+            raise FormulaError(
+                "Give only the formula's right side, as in 'x + (1 | g)'. The response is fit(X, y)'s y."
+            )
         frame, response = _frame(X), "y"
         check_consistent_length(frame, y, sample_weight)
         self.n_features_in_ = frame.shape[1]

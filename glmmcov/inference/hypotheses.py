@@ -1,8 +1,7 @@
-"""Wald tests on the fixed effects."""
+"""Hypotheses on the fixed effects, and the outcome of any test."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,7 @@ from scipy import special
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.design.columns import formulaic_adapter
-from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError, listing
-from glmmcov.inference import satterthwaite
 
 
 @dataclass(frozen=True)
@@ -104,60 +101,10 @@ def _spelling(term: str) -> tuple[str, ...]:
     return tuple(sorted("".join(term.split()).replace("`", "").split(":")))
 
 
-def wald_test_fixed(
-    beta: FloatArray,
-    vcov: FloatArray,
-    matrix: FloatArray,
-    constants: FloatArray,
-    freedom: Callable[[FloatArray], FloatArray],
-    words: str,
-) -> TestResult:
-    """Test Lβ = c, by χ² or, where `freedom` gives contrasts finite degrees of freedom, by F."""
-    covariance, gap = matrix @ vcov @ matrix.T, matrix @ beta - constants
-    sd = np.sqrt(np.diag(covariance))
-    if not (sd > 0).all():
-        raise ModelError("A row of the hypothesis constrains nothing.")
-    spread, directions = np.linalg.eigh(covariance / np.outer(sd, sd))
-    informed = spread > 1e-12 * spread.max()
-    along = directions.T @ (gap / sd)
-    if (np.abs(along[~informed]) > 1e-5 * (1 + np.abs(along).max())).any():
-        raise ModelError("The constraints contradict each other, or outnumber what this covariance can test.")
-    rank, statistic = int(informed.sum()), float((along[informed] ** 2 / spread[informed]).sum())
-    separate = freedom(np.linalg.eigh(covariance)[1][:, -rank:].T @ matrix)
-    description = f"Wald test of {words}"
-    if np.isinf(separate).all():
-        return TestResult(description, statistic, rank, float(special.chdtrc(rank, statistic)))
-    denominator = satterthwaite.pooled(separate)
-    return TestResult(
-        description,
-        statistic / rank,
-        rank,
-        float(special.fdtrc(rank, denominator, statistic / rank)),
-        denominator,
-    )
-
-
-def linear_test(
-    design: Design, estimates: Estimates, hypothesis: Any, value: Any, robust: tuple[FloatArray, float] | None = None
-) -> TestResult:
-    """Return the Wald test of a hypothesis, under the fit's covariance or a robust one with its degrees of freedom."""
-    matrix, constants, words = read_hypothesis(design, hypothesis, value)
-    if robust is None:
-        vcov, freedom = estimates.vcov, partial(satterthwaite.degrees_of_freedom, design, estimates)
-        return wald_test_fixed(estimates.beta, vcov, matrix, constants, freedom, words)
-    return wald_test_fixed(
-        estimates.beta, robust[0], matrix, constants, lambda rows: np.full(len(rows), robust[1]), words
-    )
-
-
-def term_tests(design: Design, estimates: Estimates) -> pd.DataFrame:
-    """Return the test of each fixed term but the intercept, given all the others."""
-    terms = [term for term in columns_by_term(design) if term != "Intercept"]
-    columns = ["statistic", "df", "df_denominator", "pvalue"]
-    results = [linear_test(design, estimates, term, 0.0) for term in terms]
-    return pd.DataFrame(
-        [[getattr(result, name) for name in columns] for result in results], pd.Index(terms, name="term"), columns
-    )
+def two_sided(statistic: FloatArray, freedom: FloatArray) -> FloatArray:
+    """Return the p-values of t statistics, or of z where `freedom` is infinite."""
+    size = np.abs(statistic)
+    return 2 * np.where(np.isinf(freedom), special.ndtr(-size), special.stdtr(freedom, -size))
 
 
 def critical_values(freedom: FloatArray, level: float) -> FloatArray:
@@ -172,8 +119,8 @@ def coefficient_table(
 ) -> pd.DataFrame:
     """Return estimates with their errors, tests and Wald intervals; by z where `freedom` is infinite."""
     se = np.sqrt(np.diag(vcov))
-    statistic, normal = beta / se, np.isinf(freedom)
-    pvalue = 2 * np.where(normal, special.ndtr(-np.abs(statistic)), special.stdtr(freedom, -np.abs(statistic)))
+    statistic = beta / se
+    pvalue = two_sided(statistic, freedom)
     margin = se * critical_values(freedom, level)
     columns = {"estimate": beta, "se": se, "statistic": statistic, "df": freedom, "pvalue": pvalue}
     return pd.DataFrame(columns | {"lower": beta - margin, "upper": beta + margin}, index=pd.Index(names, name="term"))

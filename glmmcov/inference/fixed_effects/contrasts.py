@@ -66,7 +66,9 @@ def coefficients(method: Any, labels: pd.Index, control: Any, reverse: bool) -> 
         first, second = np.delete(np.arange(count), place), np.full(count - 1, place)
     first, second = (second, first) if reverse else (first, second)
     units, names = sparse.eye_array(count, format="csr"), [label_text(label) for label in labels]
-    return Coefficients(units[first] - units[second], [(names[i], names[j]) for i, j in zip(first, second, strict=True)])
+    return Coefficients(
+        units[first] - units[second], [(names[i], names[j]) for i, j in zip(first, second, strict=True)]
+    )
 
 
 def label_text(label: Any) -> str:

@@ -11,7 +11,7 @@ from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError
 from glmmcov.families import Family, Link
 from glmmcov.inference.fixed_effects.reference_grid import ReferenceGrid
-from glmmcov.inference.predict import as_normals
+from glmmcov.inference.predict import effects_as_normals
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class GridMeans:
     @cached_property
     def _effects(self) -> tuple[Matrix, list[tuple[float, FloatArray, FloatArray]]]:
         rows, averaging = self.grid.random_rows()
-        return averaging, as_normals(self.grid.design, self.estimates, rows)
+        return averaging, effects_as_normals(self.grid.design, self.estimates, rows, given_data=False)
 
     def mean(self, eta: FloatArray, of: Family | Link | None = None) -> FloatArray:
         """Return each mean at some η: the family's, or the link's own."""
@@ -93,6 +93,8 @@ def slopes(means: GridMeans, covariate: str, on_response: bool) -> Linearised:
         raise ModelError(f"A trend needs a numeric covariate, but the model uses {covariate!r} as a factor.")
     size = float(np.abs(values).min()) or np.inf  # a step must not cross zero, for the sake of log(x)
     step = 1e-4 * min(grid.predictors.spans.get(covariate) or min(size, 1.0), 10 * max(size, 1e-3))
-    sides = [GridMeans(grid.shifted(covariate, x), means.estimates, means.offset, means.marginal) for x in (step, -step)]
+    sides = [
+        GridMeans(grid.shifted(covariate, x), means.estimates, means.offset, means.marginal) for x in (step, -step)
+    ]
     above, below = (side.response if on_response else side.predictor for side in sides)
     return Linearised((above.values - below.values) / (2 * step), (above.gradients - below.gradients) / (2 * step))

@@ -102,7 +102,9 @@ class ReferenceGrid:
 
     def shifted(self, name: str, step: float) -> "ReferenceGrid":
         """Return the grid with a covariate moved by a step."""
-        levels = self.predictors.levels | ({name: self.predictors.levels[name] + step} if self._is_counted(name) else {})
+        levels = self.predictors.levels | (
+            {name: self.predictors.levels[name] + step} if self._is_counted(name) else {}
+        )
         values = self.values | {name: self.values[name] + step}
         return replace(self, values=values, predictors=replace(self.predictors, levels=levels))
 

@@ -27,16 +27,14 @@ class Uncertainty:
 
     Attributes
     ----------
-    root
-        A factor of `vcov` that is more precise than it, if there is one.
-    freedom
-        Gives the degrees of freedom of c'β for each row c of a matrix.
+    variances, freedom
+        Give the variance and the degrees of freedom of c'β, for each row c of a matrix.
     method
         Where they come from, in words; empty for a plain z test.
     """
 
     vcov: FloatArray
-    root: FloatArray | None
+    variances: Callable[[FloatArray], FloatArray]
     freedom: Callable[[FloatArray], FloatArray]
     method: str = ""
     adjustment: KenwardRoger | None = None
@@ -44,16 +42,15 @@ class Uncertainty:
     @classmethod
     def given(cls, vcov: FloatArray, freedom: float) -> "Uncertainty":
         """Return a covariance under which everything has the same degrees of freedom."""
-        return cls(vcov, None, partial(_constant, freedom))
+        return cls(vcov, lambda rows: ((rows @ vcov) * rows).sum(axis=1), partial(_constant, freedom))
 
     def covariance(self, rows: FloatArray) -> FloatArray:
         """Return that of some linear functions of β."""
-        return rows @ self.vcov @ rows.T if self.root is None else (rows @ self.root) @ (rows @ self.root).T
+        return rows @ self.vcov @ rows.T
 
     def errors(self, rows: FloatArray) -> FloatArray:
         """Return the standard error of c'β for each row c."""
-        squares = (rows @ self.vcov) * rows if self.root is None else (rows @ self.root) ** 2
-        return np.sqrt(np.maximum(squares.sum(axis=1), 0.0))
+        return np.sqrt(np.maximum(self.variances(rows), 0.0))
 
     def denominator(self, rows: FloatArray) -> tuple[float, float]:
         """Return the denominator degrees of freedom of the test of some uncorrelated rows, and the factor on its F."""
@@ -94,10 +91,11 @@ def uncertainty(
             raise ModelError("Kenward and Roger's method needs a fit by REML. Use fit.refit(reml=True).")
         if design.terms:  # without them it changes nothing
             found = _kenward_roger(design, estimates)
-            root = found.adjusted_root
-            return Uncertainty(root @ root.T, root, found.freedom, "Kenward–Roger", found)
+            return Uncertainty(
+                found.adjusted_root @ found.adjusted_root.T, found.variances, found.freedom, "Kenward–Roger", found
+            )
     freedom = partial(satterthwaite.degrees_of_freedom, design, estimates)
-    usual = Uncertainty(estimates.vcov, estimates.checked_root, freedom, "Satterthwaite" if is_linear else "")
+    usual = Uncertainty(estimates.vcov, estimates.variances_of, freedom, "Satterthwaite" if is_linear else "")
     return usual if isinstance(df, str | None) else replace(usual, freedom=partial(_constant, df), method="")
 
 

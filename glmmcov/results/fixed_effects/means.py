@@ -16,6 +16,7 @@ from glmmcov.inference.fixed_effects.reference_grid import estimable
 from glmmcov.inference.fixed_effects.uncertainty import Uncertainty
 from glmmcov.inference.hypotheses import critical_values
 from glmmcov.plots.intervals import plot_intervals
+from glmmcov.results.fixed_effects.ratios import exponentiated
 from glmmcov.results.fixed_effects.text import interval_table
 from glmmcov.results.report import Reported, Summary
 
@@ -254,13 +255,6 @@ class MarginalMeans(_Estimates):
         return name if ratios or (ratios is None and setting.on_response) else ""
 
 
-def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
-    """Return a table with the exponentials of its estimates and intervals, and errors by the delta method."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        changed = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper") if name in table}
-        return table.assign(**changed, **({"se": table["se"] * changed["estimate"]} if "se" in table else {}))
-
-
 def _transformed(ends: FloatArray, means: GridMeans) -> FloatArray:
     """Return the ends of intervals for η on the response scale."""
     known = ~np.isnan(ends)
@@ -279,7 +273,9 @@ def _tested(setting: Setting, found: Linearised, adjust: str) -> pd.DataFrame:
     statistic, pvalue, multiple = np.full((3, len(table)), np.nan)
     statistic[varies] = estimate[varies] / se[varies]
     covariance = partial(setting.uncertainty.covariance, setting.rows(found)[varies])
-    pvalue[varies], multiple[varies] = multiplicity.adjusted(adjust, statistic[varies], df[varies], covariance, setting.level)
+    pvalue[varies], multiple[varies] = multiplicity.adjusted(
+        adjust, statistic[varies], df[varies], covariance, setting.level
+    )
     margin = np.where(varies, multiple * se, se)
     columns = {"lower": estimate - margin, "upper": estimate + margin, "statistic": statistic, "pvalue": pvalue}
     return table.drop(columns="estimable").assign(**columns, estimable=table["estimable"])

@@ -5,8 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from glmmcov.design import Design
-from glmmcov.engines import Estimates
 from glmmcov.inference import parameters
 
 _STATSMODELS = {
@@ -41,19 +39,19 @@ _STATSMODELS = {
 _MOST_CORRELATIONS = 3
 
 
-def foreign_attribute(fit: Any, design: Design, estimates: Estimates, name: str) -> Any:
+def foreign_attribute(fit: Any, name: str) -> Any:
     """Return a part of maketables' protocol, or raise an error that gives our name for one of statsmodels'."""
     if name in _STATSMODELS:
         raise AttributeError(f"A fit has no {name!r}, which is statsmodels' name. Use {_STATSMODELS[name]}.")
     parts: dict[str, Callable[[], Any]] = {
         "__maketables_coef_table__": lambda: _coefficients(fit),
-        "__maketables_depvar__": lambda: design.response.name,
+        "__maketables_depvar__": lambda: fit._design.response.name,
         "__maketables_fixef_string__": lambda: None,  # these are effects that were absorbed, and we absorb none
         "__maketables_var_labels__": lambda: None,
         "__maketables_vcov_info__": lambda: {"vcov_type": "model-based", "clustervar": None},
-        "__maketables_stat__": lambda: lambda key: _statistic(fit, design, estimates, key),
+        "__maketables_stat__": lambda: lambda key: _statistic(fit, key),
         "__maketables_stat_labels__": lambda: {"ll": "Log-likelihood", "aic": "AIC", "bic": "BIC"},
-        "__maketables_default_stat_keys__": lambda: [*_random_part(design, estimates, False), "N", "ll", "aic"],
+        "__maketables_default_stat_keys__": lambda: [*_random_part(fit, False), "N", "ll", "aic"],
     }
     return parts[name]() if name in parts else object.__getattribute__(fit, name)
 
@@ -65,18 +63,21 @@ def _coefficients(fit: Any) -> pd.DataFrame:
     return table.rename_axis("Coefficient")
 
 
-def _random_part(design: Design, estimates: Estimates, every: bool) -> dict[str, float]:
+def _random_part(fit: Any, every: bool) -> dict[str, float]:
     """Return the variance components and the numbers of groups. maketables shows a key as its row's label."""
+    design, estimates = fit._design, fit._estimates
     wanted = [
         own
         for own in parameters.catalogue(design, estimates)
         if own.kind != "fixed" and (every or own.kind != "cor" or design.terms[own.term].size <= _MOST_CORRELATIONS)
     ]
     groupings = [own for term in design.terms for own in (term.groups, term.replicates) if own is not None and own.name]
-    return parameters.values(wanted, design, estimates).to_dict() | {f"Groups: {own.name}": len(own) for own in groupings}
+    return parameters.values(wanted, design, estimates).to_dict() | {
+        f"Groups: {own.name}": len(own) for own in groupings
+    }
 
 
-def _statistic(fit: Any, design: Design, estimates: Estimates, key: str) -> Any:
+def _statistic(fit: Any, key: str) -> Any:
     attributes = {"N": "nobs", "ll": "loglik", "aic": "aic", "bic": "bic", "engine": "engine"}
     if key in attributes:
         return getattr(fit, attributes[key])
@@ -86,4 +87,4 @@ def _statistic(fit: Any, design: Design, estimates: Estimates, key: str) -> Any:
         "r2_conditional": lambda: fit.r2()["conditional"],
         "family": fit.family.describe,
     }
-    return measures[key]() if key in measures else _random_part(design, estimates, True).get(key)
+    return measures[key]() if key in measures else _random_part(fit, True).get(key)

@@ -15,6 +15,7 @@ from glmmcov.errors import ModelError, listing
 from glmmcov.inference import hypotheses
 from glmmcov.inference.fixed_effects.term_hypotheses import coding_dependent, term_hypotheses
 from glmmcov.inference.fixed_effects.uncertainty import Uncertainty
+from glmmcov.inference.fixed_effects.wald import wald_statistic
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import require_level
 from glmmcov.results.fixed_effects.text import interval_table
@@ -72,15 +73,17 @@ def wald_test(
     """Return what `Fit.wald_test` does."""
     require_level(level)
     matrix, constants, words = hypotheses.read_hypothesis(design, hypothesis, value)
-    test = hypotheses.wald_test_fixed(estimates.beta, uncertainty, matrix, constants, words)
+    test = wald_statistic(estimates.beta, uncertainty, matrix, constants, words)
     labels = [_in_words(row, design.fixed.names) for row in matrix]
-    covariance, freedom = uncertainty.covariance(matrix), uncertainty.freedom(matrix)
+    covariance, freedom = np.diag(uncertainty.variances(matrix)), uncertainty.freedom(matrix)
     table = hypotheses.coefficient_table(labels, matrix @ estimates.beta, covariance, freedom, level)
     return WaldTest(*astuple(test), table.drop(columns=["statistic", "pvalue"]).rename_axis(None), level)  # type: ignore[call-arg]
 
 
 def _in_words(row: FloatArray, names: tuple[str, ...]) -> str:
-    parts = [f"{'-' if x < 0 else '+'} {'' if abs(x) == 1 else f'{abs(x):g} '}{names[j]}" for j, x in enumerate(row) if x]
+    parts = [
+        f"{'-' if x < 0 else '+'} {'' if abs(x) == 1 else f'{abs(x):g} '}{names[j]}" for j, x in enumerate(row) if x
+    ]
     return " ".join(parts).removeprefix("+ ")
 
 
@@ -116,7 +119,7 @@ def term_tests(
     for term, matrix in matrices.items():
         test = TestResult(term, np.nan, 0, np.nan, np.nan)
         if len(matrix):
-            test = hypotheses.wald_test_fixed(estimates.beta, uncertainty, matrix, np.zeros(len(matrix)), term)
+            test = wald_statistic(estimates.beta, uncertainty, matrix, np.zeros(len(matrix)), term)
         rows.append([getattr(test, name) for name in _COLUMNS])
     table = pd.DataFrame(rows, pd.Index(list(matrices), name="term"), _COLUMNS)
     if typed is None and (dependent := coding_dependent(design)):
