@@ -13,7 +13,7 @@ def plot_intervals(
     table: pd.DataFrame, n_by: int, text: Callable[[Any], str], title: str, null: float | None, ax: Any
 ) -> Any:
     """Draw a table whose last `n_by` index levels make the series; over a covariate's values, as lines in bands."""
-    frame, split = table.index.to_frame(allow_duplicates=True), table.index.nlevels - n_by
+    frame, split = table.index.to_frame(), table.index.nlevels - n_by
     inner, outer = frame.iloc[:, :split], frame.iloc[:, split:]
     (places, labels), (series, names) = (
         pd.factorize(np.array([plain(text(tuple(row))) for row in part.astype(object).to_numpy()]))

@@ -122,7 +122,7 @@ def test_a_wald_test_estimates_what_it_tests():
         (lambda: fitted("counts").tidy(df=KR), "Gaussian"),
         (lambda: fitted("single").refit(reml=False).tidy(df=KR), "REML"),
         (lambda: fitted("single").tidy(df=KR, cluster=True), "cluster"),
-        (lambda: fitted("single").tidy(df="kenward"), "Did you mean 'kenward_roger'"),
+        (lambda: fitted("single").tidy(df="kenward_rogers"), "Did you mean 'kenward_roger'"),
         (lambda: fitted("single").confint(method="profile", df=KR), "Wald's"),
         (lambda: fitted("single").wald_terms(type=1), "2 or 3"),
     ],

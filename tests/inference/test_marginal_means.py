@@ -154,6 +154,11 @@ def test_with_nothing_to_average_a_mean_is_a_prediction(response, family, option
     np.testing.assert_allclose(table[expected.columns], expected, rtol=1e-6)
 
 
+def test_an_exposure_can_be_set():
+    at_100, rates = (fitted("counts").emmeans("a", **how).table for how in ({"at": {"size": 100}}, {"offset": 0}))
+    np.testing.assert_allclose(at_100["upper"], 100 * rates["upper"])
+
+
 def test_marginal_means_average_over_groups_and_slopes():
     fit = quietly("count ~ a + (1 | b:block, cov=diagonal) + (0 + x | size)", DATA, "poisson")
     variances = np.diag(fit.D) + fit.varcorr["size"].iloc[0, 0] * DATA["x"].mean() ** 2
@@ -196,7 +201,7 @@ def test_the_studentized_range(means, freedom):
 def test_the_multivariate_t_of_balanced_pairs_is_tukeys():
     first, second = np.triu_indices(4, 1)
     rows, t, df = np.eye(4)[first] - np.eye(4)[second], np.linspace(0.5, 4, 6), np.full(6, 9.0)
-    exact, sampled = (multiplicity.adjusted(x, t, df, lambda: rows @ rows.T, 0.95) for x in ("tukey", "mvt"))
+    exact, sampled = (multiplicity.adjusted(x, 6, t, df, lambda: rows @ rows.T, 0.95) for x in ("tukey", "mvt"))
     np.testing.assert_allclose(sampled, exact, rtol=1e-3)
 
 

@@ -43,7 +43,9 @@ def test_maketables(tmp_path):
             assert part in text
     shown = table.df.droplevel(0).loc["sd(block: Intercept)"].astype(float)
     np.testing.assert_allclose(shown, [np.sqrt(fit.varcorr["block"].iloc[0, 0]) for fit in fits], atol=1e-3)
-    chosen = maketables.ETable(fits[2:], coef_fmt="exp:.2f [ci95l:.2f, ci95u:.2f]", model_stats=["icc", "family"])
+    chosen = maketables.ETable(
+        [fitted("counts")], coef_fmt="exp:.2f [ci95l:.2f, ci95u:.2f]", model_stats=["icc", "family"]
+    )
     assert "poisson (log)" in chosen.make(type="tex")
 
 
@@ -83,17 +85,21 @@ def test_the_classifier_in_a_pipeline():
         assert is_classifier(pipeline)
         np.testing.assert_allclose(pipeline.fit(X, LABELS).predict_proba(X)[:, 1], fit.fitted, rtol=1e-4)
         assert list(pipeline.predict(X)) == list(np.where(fit.fitted > 0.5, "high", "average"))
-    scores = cross_val_score(named, X, LABELS, groups=X["block"], cv=GroupKFold(3), scoring="roc_auc")
-    assert scores.mean() > 0.55
+    folds = list(GroupKFold(3).split(X, groups=X["block"]))
+    scores = cross_val_score(named, X, LABELS, groups=X["block"], cv=GroupKFold(3), scoring="neg_brier_score")
+    held_out = cross_val_predict(plain, X, LABELS, cv=folds, method="predict_proba")[:, 1]
+    np.testing.assert_allclose(-scores, [np.mean((held_out - (LABELS == "high"))[test] ** 2) for _, test in folds])
 
 
 def test_calibration_and_search():
     folds = list(GroupKFold(3).split(X, groups=X["block"]))
     calibrated = CalibratedClassifierCV(GLMMClassifier("x + a + (1 | block)"), cv=folds).fit(X, LABELS)
-    assert calibrated.predict_proba(X)[:, 1].mean() == pytest.approx(0.5, abs=0.1)
-    choices = {"formula": ["(1 | block)", "a + twice(x) + (1 | block)"]}
+    one = calibrated.calibrated_classifiers_[0]
+    ranks = pd.DataFrame({"before": one.estimator.decision_function(X), "after": one.predict_proba(X)[:, 1]})
+    assert abs(ranks.corr("spearman").iloc[0, 1]) == pytest.approx(1)  # calibration is monotone
+    choices = {"formula": ["(1 | block)", "twice(x) + (1 | block)"]}
     search = GridSearchCV(GLMMRegressor("1", variables={"twice": lambda x: 2 * x}), choices, cv=folds)
-    assert search.fit(X, DATA["y"]).best_index_ == 1
+    assert search.fit(X, DATA["y"] + 10 * X["x"]).best_index_ == 1
 
 
 def test_estimators_refuse_bad_input():

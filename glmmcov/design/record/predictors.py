@@ -1,7 +1,7 @@
 """What a reference grid needs of the training rows: the predictors' means, levels and counts, and X's null space."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from operator import add
 from typing import Any
@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
-from glmmcov.design.columns import frames
 from glmmcov.design.columns.dtypes import is_numeric, plain
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.frames import Table
@@ -33,21 +32,21 @@ class Frequencies:
     ----------
     codes
         A row for each factor, and a column for each combination.
-    weights
-        The sum of `weights=` over each combination's rows, or else their number.
+    counts
+        The number of rows of each combination.
     """
 
     names: tuple[str, ...]
     codes: IntArray
-    weights: FloatArray
+    counts: FloatArray
 
     def margin(self, names: Sequence[str]) -> "Frequencies":
         """Return the distinct combinations of some of the factors."""
-        places, codes = combine([np.zeros(len(self.weights), int), *(self.codes[self.names.index(x)] for x in names)])
-        return Frequencies(tuple(names), np.array(codes, dtype=np.int64)[1:], np.bincount(places, self.weights))
+        places, codes = combine([np.zeros(len(self.counts), int), *(self.codes[self.names.index(x)] for x in names)])
+        return Frequencies(tuple(names), np.array(codes, dtype=np.int64)[1:], np.bincount(places, self.counts))
 
     def __add__(self, other: "Frequencies") -> "Frequencies":
-        both = np.hstack([self.codes, other.codes]), np.append(self.weights, other.weights)
+        both = np.hstack([self.codes, other.codes]), np.append(self.counts, other.counts)
         return Frequencies(self.names, *both).margin(self.names)
 
 
@@ -63,8 +62,8 @@ class Predictors:
         The values of each column that has few.
     factors
         The columns that a grid holds at each of their levels: labels, and numbers with only two values.
-    offset
-        The mean of an offset that was given as an array.
+    offsets
+        The mean of each offset by its name, which is empty for an array.
     null_space, norms
         Columns v with Xv = 0, where X has its aliased columns too, and the root mean square of each column of X.
     """
@@ -74,7 +73,7 @@ class Predictors:
     levels: dict[str, pd.Index]
     factors: tuple[str, ...]
     frequencies: tuple[Frequencies, ...] = ()
-    offset: float | None = None
+    offsets: dict[str, float] = field(default_factory=dict)
     null_space: FloatArray | None = None
     norms: FloatArray | None = None
 
@@ -84,10 +83,15 @@ def columns_of(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for item in expressions for name in item.columns.values()))
 
 
+def offsets_of(design: Any) -> list[Expression]:
+    """Return a design's offsets that are read from its columns."""
+    given = design.source.offset
+    return [*design.offset_expressions, *([Expression(given, {given: given})] if isinstance(given, str) else [])]
+
+
 def mean_columns(design: Any) -> list[str]:
     """Return the columns of a design's fixed part and offsets."""
-    named = [design.source.offset] if isinstance(design.source.offset, str) else []
-    return list(dict.fromkeys([*columns_of([*design.recipe.expressions, *design.offset_expressions]), *named]))
+    return columns_of([*design.recipe.expressions, *offsets_of(design)])
 
 
 def random_columns(design: Any) -> list[str]:
@@ -119,15 +123,17 @@ def predictors_of(design: Any) -> Predictors:
     if np.prod([len(levels[name]) for name in sets[0]], dtype=float) > _MOST_JOINT:
         sets = [[name for name in own if name in factors] for own in (*by_term, *([x] for x in in_mean))]
     sets.append([name for name in in_random if name in levels])
-    counted = _over_rows(design, partial(_count, list(dict.fromkeys(map(tuple, sets))), levels, design.source.weights))
-    offset = design.source.offset
+    counted = _over_rows(design, partial(_count, list(dict.fromkeys(map(tuple, sets))), levels))
+    sums = _over_rows(design, partial(_offset_sums, offsets_of(design))) if offsets_of(design) else {}
+    if isinstance(design.source.offset, np.ndarray):
+        sums[""] = design.source.offset[design.kept].sum()
     return Predictors(
         {name: own.total / own.count for name, own in numeric.items()},
         {name: own.highest - own.lowest for name, own in numeric.items()},
         levels,
         tuple(factors),
         tuple(counted.values()),
-        float(offset[design.kept].mean()) if isinstance(offset, np.ndarray) else None,
+        {name: float(total / design.n_rows) for name, total in sums.items()},
         *(_null_space(design) if design.aliased else ()),
     )
 
@@ -214,15 +220,19 @@ def _scan(most: Mapping[str, int], table: Table, kept: BoolArray) -> dict[str, _
 
 
 def _count(
-    sets: Sequence[tuple[str, ...]], levels: Mapping[str, pd.Index], weights: Any, table: Table, kept: BoolArray
+    sets: Sequence[tuple[str, ...]], levels: Mapping[str, pd.Index], table: Table, kept: BoolArray
 ) -> dict[tuple[str, ...], Frequencies]:
     names, codes = tuple(levels), np.zeros((len(levels), int(kept.sum())), dtype=np.int32)
     for row, name in zip(codes, names, strict=True):
         places, labels = pd.factorize(plain(table.column(name)[kept]), use_na_sentinel=False)
         row[:] = levels[name].astype(object).get_indexer(pd.Index(labels).astype(object))[places]
-    weights = frames.numbers_by_row(table, weights, "weights") if isinstance(weights, str) else weights
-    rows = Frequencies(names, codes, np.ones(codes.shape[1]) if weights is None else weights[kept])
+    rows = Frequencies(names, codes, np.ones(codes.shape[1]))
     return {own: rows.margin(own) for own in sets}
+
+
+def _offset_sums(offsets: Sequence[Expression], table: Table, kept: BoolArray) -> dict[str, float]:
+    values = evaluate(table, offsets, {}, ~kept)
+    return {item.name: values[item].numbers(item.name).sum() for item in offsets}
 
 
 def _products(recipe: MatrixSpec, table: Table, kept: BoolArray) -> dict[str, Gram]:

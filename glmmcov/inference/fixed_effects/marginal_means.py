@@ -38,21 +38,21 @@ class GridMeans:
     Attributes
     ----------
     offset
-        Replaces the model's.
+        Of each mean.
     marginal
         Whether the transform averages over the random effects, instead of holding them at zero.
     """
 
     grid: ReferenceGrid
     estimates: Estimates
-    offset: float | None
+    offset: FloatArray
     marginal: bool
 
     @cached_property
     def predictor(self) -> Linearised:
         """η."""
-        rows, offsets = self.grid.fixed_rows(), self.grid.offsets() if self.offset is None else self.offset
-        return Linearised(rows[:, self.grid.design.columns] @ self.estimates.beta + offsets, rows)
+        rows = self.grid.fixed_rows()
+        return Linearised(rows[:, self.grid.design.columns] @ self.estimates.beta + self.offset, rows)
 
     @cached_property
     def _effects(self) -> tuple[Matrix, list[tuple[float, FloatArray, FloatArray]]]:
@@ -85,7 +85,7 @@ class GridMeans:
 
 
 def slopes(means: GridMeans, covariate: str, on_response: bool) -> Linearised:
-    """Return the derivative of each mean in a covariate, by central differences."""
+    """Return the derivative of each mean in a covariate, by central differences. The offset is held."""
     grid = means.grid
     values = grid.values[covariate]
     labelled = [item for item in grid.design.recipe.levels if covariate in item.columns.values()]

@@ -26,19 +26,24 @@ Tail = Callable[[FloatArray, FloatArray], FloatArray]
 
 
 def adjusted(
-    method: str, statistic: FloatArray, freedom: FloatArray, covariance: Callable[[], FloatArray], level: float
+    method: str,
+    count: int,
+    statistic: FloatArray,
+    freedom: FloatArray,
+    covariance: Callable[[], FloatArray],
+    level: float,
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the p-values of some t statistics, and the multiples of their errors that give joint intervals."""
-    count, size = len(statistic), np.abs(statistic)
+    """Return the p-values of some of `count` t statistics, and the multiples of their errors for joint intervals."""
+    size = np.abs(statistic)
     raw = two_sided(size, freedom)
-    if count <= 1 or method == "none":
+    if count == 1 or not len(size) or method == "none":
         return raw, critical_values(freedom, level)
     bonferroni = critical_values(freedom, 1 - (1 - level) / count)
     if method == "bonferroni":
         return np.minimum(count * raw, 1.0), bonferroni
     if method == "holm":
-        order, stepped = np.argsort(raw), np.empty(count)
-        stepped[order] = np.maximum.accumulate(raw[order] * np.arange(count, 0, -1))
+        order, stepped = np.argsort(raw), np.empty(len(raw))
+        stepped[order] = np.maximum.accumulate(raw[order] * (count - np.arange(len(raw))))
         return np.minimum(stepped, 1.0), bonferroni
     tails = {"tukey": _tukey, "dunnett": _dunnett, "sidak": _sidak}
     tail = _largest_t(covariance()) if method == "mvt" else partial(tails[method], count)

@@ -20,7 +20,14 @@ from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import ModelFrame, evaluate
 from glmmcov.design.matrices.model_matrix import ModelMatrix
-from glmmcov.design.record.predictors import Frequencies, Predictors, columns_of, mean_columns, random_columns
+from glmmcov.design.record.predictors import (
+    Frequencies,
+    Predictors,
+    columns_of,
+    mean_columns,
+    offsets_of,
+    random_columns,
+)
 from glmmcov.errors import DataError, ModelError, listing, suggestion
 
 _MOST_POINTS = 2_000_000
@@ -36,7 +43,9 @@ class ReferenceGrid:
     focal
         The columns that are not averaged over. The first varies fastest.
     values
-        Those of each column of the fixed part and the offsets, and of any other that the user set.
+        Those of each column of the fixed part, and of any other that the user named.
+    named
+        The columns that the user named.
     proportional
         Whether levels are weighted by their frequencies, instead of equally.
     """
@@ -45,6 +54,7 @@ class ReferenceGrid:
     predictors: Predictors
     focal: tuple[str, ...]
     values: dict[str, pd.Index]
+    named: frozenset[str]
     proportional: bool
 
     @classmethod
@@ -64,8 +74,10 @@ class ReferenceGrid:
         if proportional and not predictors.frequencies:
             raise ModelError(f"Proportional weights need the levels' counts, but {_OLD_FILE} them. Fit it again.")
         values = {name: _given(name, own, predictors) for name, own in at.items()}
-        usual = {name: _usual(name, predictors) for name in (*mean_columns(design), *focal) if name not in at}
-        grid = cls(design, predictors, tuple(focal), usual | values, proportional)
+        named = frozenset([*focal, *at])
+        used = [*design.recipe.expressions, *(x for x in offsets_of(design) if named.intersection(x.columns.values()))]
+        usual = {name: _usual(name, predictors) for name in (*columns_of(used), *focal) if name not in at}
+        grid = cls(design, predictors, tuple(focal), usual | values, named, proportional)
         return replace(grid, focal=tuple(grid._with_parents(focal)))
 
     @cached_property
@@ -73,10 +85,12 @@ class ReferenceGrid:
         """For each factor that is nested in another: the finest such, and its level for each of the grid's own."""
         found: dict[str, tuple[str, IntArray]] = {}
         levels = self.predictors.levels
-        factors = sorted((x for x in mean_columns(self.design) if self._is_counted(x)), key=lambda x: len(levels[x]))
+        factors = sorted(
+            (x for x in columns_of(self.design.recipe.expressions) if self._is_counted(x)), key=lambda x: len(levels[x])
+        )
         for child, parent in ((a, b) for a in factors for b in factors if 1 < len(levels[b]) < len(levels[a])):
             counts = self._frequencies([child, parent])
-            if counts is not None and len(counts.weights) == len(levels[child]):
+            if counts is not None and len(counts.counts) == len(levels[child]):
                 found[child] = parent, self._in_grid(parent)[counts.codes[1][self._in_data(child)]]
         return found
 
@@ -120,28 +134,30 @@ class ReferenceGrid:
         return np.hstack(blocks)
 
     def offsets(self) -> FloatArray:
-        """Return the averages of the model's offset."""
-        total, given = np.zeros(len(self.labels)), self.design.source.offset
-        named = [Expression(given, {given: given})] if isinstance(given, str) else []
-        for item in (*self.design.offset_expressions, *named):
-            frame, averaging = self._spread(columns_of([item]))
-            total += averaging @ self._evaluate(frame, [item])[item].numbers(item.name)
-        if isinstance(given, np.ndarray) and self.predictors.offset is None:
+        """Return the model's offset: each part at its mean, or on the grid if the user named one of its columns."""
+        total, at_mean = np.zeros(len(self.labels)), [""] if isinstance(self.design.source.offset, np.ndarray) else []
+        for item in offsets_of(self.design):
+            if self.named.intersection(item.columns.values()):
+                frame, averaging = self._spread(columns_of([item]))
+                total += averaging @ self._evaluate(frame, [item])[item].numbers(item.name)
+            else:
+                at_mean.append(item.name)
+        if not {*at_mean} <= {*self.predictors.offsets}:
             raise ModelError(f"The means need the mean offset, but {_OLD_FILE} it. Pass offset=.")
-        return total + (self.predictors.offset or 0.0)
+        return total + sum(self.predictors.offsets[name] for name in at_mean)
 
     def random_rows(self) -> tuple[Rows, sparse.csr_array]:
         """Return rows that place the random effects, and the weights that average those for each mean."""
         names = random_columns(self.design)
         frame, averaging = self._spread([name for name in names if name in self.values])
         free = [name for name in names if name not in self.values]
-        factors = [name for name in free if name in self.predictors.factors or name in self.predictors.levels]
+        factors = [name for name in free if name in self.predictors.factors]
         frame = frame.assign(**{name: _usual(name, self.predictors)[0] for name in free if name not in factors})
         codes = _crossed({}, {name: len(self.predictors.levels[name]) for name in factors[:1]})
         shares = np.ones(len(codes[""]))
         if (counts := self._frequencies(factors)) is not None:  # only the combinations that exist
             codes = dict(zip(factors, counts.codes, strict=True))
-            shares = counts.weights if self.proportional else np.ones(len(counts.weights))
+            shares = counts.counts if self.proportional else np.ones(len(counts.counts))
         elif len(factors) > 1:
             raise ModelError(f"The means need the combinations of {listing(factors)}, but {_OLD_FILE} them. Use at=.")
         both = _crossed({}, {"inner": len(shares), "outer": len(frame)})
@@ -203,7 +219,7 @@ class ReferenceGrid:
             return np.ones(len(codes[""]))
         places = [self._in_grid(name)[own] for name, own in zip(counts.names, counts.codes, strict=True)]
         table, on_grid = np.zeros([len(self.values[name]) for name in names]), np.min(places, axis=0) >= 0
-        np.add.at(table, tuple(own[on_grid] for own in places[: len(names)]), counts.weights[on_grid])
+        np.add.at(table, tuple(own[on_grid] for own in places[: len(names)]), counts.counts[on_grid])
         return table[tuple(codes[name] for name in names)]
 
     def _frequencies(self, names: Sequence[str]) -> Frequencies | None:

@@ -70,7 +70,8 @@ def term_hypotheses(design: Design, estimates: Estimates, predictors: Predictors
     terms, is_linear = fixed_terms(design), estimates.family.linear
     cells = _cell_effects(design, predictors, terms)
     # Satterthwaite's denominator depends on the rows of L, and not only on their span. These are lmerTest's.
-    sequential = kind == 2 or len(set(terms) - {"Intercept"}) == 1
+    is_alone = len(set(terms) - {"Intercept"}) == 1
+    sequential = kind == 2 or is_alone
     if sequential:
         metric = _unscaled_covariance(design, estimates) if is_linear else estimates.vcov
     else:
@@ -85,7 +86,7 @@ def term_hypotheses(design: Design, estimates: Estimates, predictors: Predictors
         rows = _dual_rows(within.T @ cells[label]) @ within.T
         beyond = (within @ _annihilator(within.T @ cells[label])).T
         rows -= np.linalg.solve(beyond @ metric @ beyond.T, beyond @ metric @ rows.T).T @ beyond
-        if sequential and len(rows):
+        if len(rows) and (is_alone or (sequential and larger)):
             upper = np.linalg.cholesky(np.linalg.inv(rows @ metric @ rows.T)).T
             rows = (upper / np.diag(upper)[:, None]) @ rows
         found[label] = rows

@@ -45,23 +45,21 @@ def marginal_means(
         raise ModelError("at= takes a dict of columns and their values, such as {'age': [30, 60]}.")
     if offset is not None and not (isinstance(offset, Real) and np.isfinite(offset)):
         raise ModelError(f"offset= takes one number, such as 0 for rates, not {offset!r}.")
-    if covariate is not None and covariate not in (known := mean_columns(design)):
+    if covariate is not None and covariate not in (known := columns_of(design.recipe.expressions)):
         raise ModelError(f"The fixed effects have no covariate {covariate!r}.{suggestion(covariate, known)}")
     names, within = _read(design, specs)
     within += _read(design, by)[0]
     names = [name for name in names if name not in within]
-    unused = set(mean_columns(design)) - {*columns_of(design.recipe.expressions), *random_columns(design)}
-    # With the offset replaced, its columns need no value.
-    idle = {name: 1.0 for name in unused if offset is not None}
-    grid = ReferenceGrid.of(design, predictors, [*names, *within], idle | dict(at or {}), weights == "proportional")
+    grid = ReferenceGrid.of(design, predictors, [*names, *within], at or {}, weights == "proportional")
+    offsets = grid.offsets() if offset is None else np.full(len(grid.labels), float(offset))
     on_response = scale == "response"
-    means = GridMeans(grid, estimates, offset, effects == "marginal" and on_response)
+    means = GridMeans(grid, estimates, offsets, effects == "marginal" and on_response)
     if covariate is not None:
         shown = slopes(means, covariate, on_response)
     else:
         shown = means.response if on_response else means.predictor
     warnings = tuple(text for text, _ in diagnostics.doubts(estimates))
-    notes = tuple(_notes(means, uncertainty, set(idle), covariate))
+    notes = tuple(_notes(means, uncertainty, covariate))
     setting = Setting(means, shown, uncertainty, tuple(within), on_response, covariate, level, warnings, notes)
     response = design.response.name
     title = f"Marginal means of {response}" if covariate is None else f"Marginal slopes of {response} in {covariate}"
@@ -84,7 +82,7 @@ def _read(design: Design, specs: Any) -> tuple[list[str], list[str]]:
     return left, right[0] if right else []
 
 
-def _notes(means: GridMeans, uncertainty: Uncertainty, idle: set[str], covariate: str | None) -> list[str]:
+def _notes(means: GridMeans, uncertainty: Uncertainty, covariate: str | None) -> list[str]:
     grid, notes = means.grid, []
     if grid.averaged:
         weights = "proportional" if grid.proportional else "equal"
@@ -92,9 +90,9 @@ def _notes(means: GridMeans, uncertainty: Uncertainty, idle: set[str], covariate
     held = [
         f"{name} = {label_text(float(f'{own[0]:.5g}') if own.dtype.kind == 'f' else own[0])}"
         for name, own in grid.values.items()
-        if name not in (*grid.focal, *grid.averaged, *idle)
+        if name not in (*grid.focal, *grid.averaged)
     ]
-    held += [] if means.offset is None else [f"an offset of {means.offset:g}"]
+    held += [f"an offset of {means.offset[0]:.5g}"] if means.offset[0] and not np.ptp(means.offset) else []
     notes += [f"At {', '.join(held)}."] if held else []
     notes += [f"{child} is nested in {parent}." for child, (parent, _) in grid.nesting.items()]
     for label, term in fixed_terms(grid.design).items():

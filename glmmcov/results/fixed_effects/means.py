@@ -266,7 +266,7 @@ def _transformed(ends: FloatArray, means: GridMeans) -> FloatArray:
 
 
 def _tested(setting: Setting, found: Linearised, adjust: str) -> pd.DataFrame:
-    """Return one family of contrasts, in which those that cannot be estimated do not count."""
+    """Return one family of contrasts, whose size counts those that cannot be estimated too, as in emmeans."""
     table = setting.errors(found)
     estimate, se, df = (table[name].to_numpy() for name in ("estimate", "se", "df"))
     varies = se > 0
@@ -274,7 +274,7 @@ def _tested(setting: Setting, found: Linearised, adjust: str) -> pd.DataFrame:
     statistic[varies] = estimate[varies] / se[varies]
     covariance = partial(setting.uncertainty.covariance, setting.rows(found)[varies])
     pvalue[varies], multiple[varies] = multiplicity.adjusted(
-        adjust, statistic[varies], df[varies], covariance, setting.level
+        adjust, len(table), statistic[varies], df[varies], covariance, setting.level
     )
     margin = np.where(varies, multiple * se, se)
     columns = {"lower": estimate - margin, "upper": estimate + margin, "statistic": statistic, "pvalue": pvalue}
