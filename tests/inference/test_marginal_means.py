@@ -146,12 +146,12 @@ SHARE = "cbind(hits, size - hits)"
         ("y", "gaussian", {}),
     ],
 )
-@pytest.mark.parametrize("effects", ["zero", "marginal"])
-def test_with_nothing_to_average_a_mean_is_a_prediction(response, family, options, effects):
+def test_with_nothing_to_average_a_mean_is_a_prediction(response, family, options):
     fit = quietly(f"{response} ~ a + x + (1 | block)", DATA, family, **options)
-    table = fit.emmeans("a", at={"x": 2.5}, effects=effects).table
-    expected = fit.predict(pd.DataFrame({"a": table.index, "x": 2.5}), effects, se=True)
-    np.testing.assert_allclose(table[expected.columns], expected, rtol=1e-6)
+    for effects in ("zero", "marginal"):
+        table = fit.emmeans("a", at={"x": 2.5}, effects=effects).table
+        expected = fit.predict(pd.DataFrame({"a": table.index, "x": 2.5}), effects, se=True)
+        np.testing.assert_allclose(table[expected.columns], expected, rtol=1e-6)
 
 
 def test_an_exposure_can_be_set():

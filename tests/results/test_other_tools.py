@@ -86,7 +86,7 @@ def test_the_classifier_in_a_pipeline():
         np.testing.assert_allclose(pipeline.fit(X, LABELS).predict_proba(X)[:, 1], fit.fitted, rtol=1e-4)
         assert list(pipeline.predict(X)) == list(np.where(fit.fitted > 0.5, "high", "average"))
     folds = list(GroupKFold(3).split(X, groups=X["block"]))
-    scores = cross_val_score(named, X, LABELS, groups=X["block"], cv=GroupKFold(3), scoring="neg_brier_score")
+    scores = cross_val_score(named, X, LABELS == "high", groups=X["block"], cv=GroupKFold(3), scoring="neg_brier_score")
     held_out = cross_val_predict(plain, X, LABELS, cv=folds, method="predict_proba")[:, 1]
     np.testing.assert_allclose(-scores, [np.mean((held_out - (LABELS == "high"))[test] ** 2) for _, test in folds])
 

@@ -12,6 +12,7 @@ from glmmcov.errors import ModelError
 from glmmcov.families import Family, Link
 from glmmcov.inference.fixed_effects.reference_grid import ReferenceGrid
 from glmmcov.inference.predict import effects_as_normals
+from glmmcov.inference.predictive import Normals
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ class GridMeans:
         return Linearised(rows[:, self.grid.design.columns] @ self.estimates.beta + self.offset, rows)
 
     @cached_property
-    def _effects(self) -> tuple[Matrix, list[tuple[float, FloatArray, FloatArray]]]:
+    def _effects(self) -> tuple[Matrix, Normals]:
         rows, averaging = self.grid.random_rows()
         return averaging, effects_as_normals(self.grid.design, self.estimates, rows, given_data=False)
 

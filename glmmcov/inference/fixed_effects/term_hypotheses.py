@@ -8,7 +8,7 @@ involve only the latter. The types differ in what is orthogonal.
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -75,7 +75,7 @@ def term_hypotheses(design: Design, estimates: Estimates, predictors: Predictors
     if sequential:
         metric = _unscaled_covariance(design, estimates) if is_linear else estimates.vcov
     else:
-        metric = sum(own @ own.T for own in cells.values())
+        metric = np.sum([own @ own.T for own in cells.values()], axis=0)
     found = {}
     for label, term in terms.items():
         if label == "Intercept":
@@ -129,7 +129,7 @@ def _cell_effects(design: Design, predictors: Predictors, terms: dict[str, Fixed
         parts = [*term.factors, *term.covariates]
         sizes = [len(recipe.levels[part.expression]) for part in term.factors]
         tables = [*(sparse.identity(size, format="csr") for size in sizes), *[None] * len(term.covariates)]
-        has_first = reduce(np.kron, [np.arange(size) > 0 for size in reversed(sizes)], np.ones(1)) == 0
+        has_first = (np.indices(sizes[::-1]) == 0).any(axis=0).ravel()
         rows, matrix = _expanded(parts, tables, places)
         order = np.argsort(np.resize(has_first, matrix.shape[1]), kind="stable")
         indicators[label] = rows, matrix[:, order]
@@ -150,14 +150,15 @@ def _expanded(
     parts: Sequence[FactorCoding], tables: Sequence[sparse.csr_array | None], places: dict[frozenset, int]
 ) -> tuple[list[int], FloatArray]:
     """Return a product's columns as combinations of treatment-coded ones, and where those stand among `places`."""
-    matrix, keys = np.ones((1, 1)), []
+    matrix: FloatArray = np.ones((1, 1))
+    keys: list[list[Any]] = []
     for part, table in zip(parts, tables, strict=True):
         if table is None:
-            own, labels = np.eye(len(part.names)), [(part.expression, name) for name in part.names]
+            own = np.eye(len(part.names))
+            keys.insert(0, [(part.expression, name) for name in part.names])
         else:
             own = table.toarray()
             own[1:] -= own[0]
-            labels = [None, *((part.expression, level) for level in range(1, len(own)))]  # type: ignore[list-item]
+            keys.insert(0, [None, *((part.expression, level) for level in range(1, len(own)))])
         matrix = np.kron(own, matrix)
-        keys.insert(0, labels)
     return [places.setdefault(frozenset(key) - {None}, len(places)) for key in itertools.product(*keys)], matrix
