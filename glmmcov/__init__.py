@@ -1,5 +1,8 @@
 """Generalized linear mixed models whose random effects are correlated between groups."""
 
+import importlib
+from typing import Any
+
 from glmmcov import cov, datasets, dist, engines, families
 from glmmcov.errors import (
     ConvergenceWarning,
@@ -20,6 +23,8 @@ from glmmcov.results.anova import anova
 from glmmcov.results.bootstrap import Bootstrap
 from glmmcov.results.comparison import Comparison
 from glmmcov.results.fit import Fit, load
+from glmmcov.results.fixed_effects.means import Contrasts, MarginalMeans
+from glmmcov.results.fixed_effects.wald_tests import WaldTest
 from glmmcov.results.network import Network
 from glmmcov.results.portfolio import Portfolio
 from glmmcov.results.report import Summary
@@ -31,6 +36,7 @@ __all__ = [
     "GLMM",
     "Bootstrap",
     "Comparison",
+    "Contrasts",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -41,6 +47,7 @@ __all__ = [
     "GlmmcovError",
     "GlmmcovWarning",
     "Likelihood",
+    "MarginalMeans",
     "ModelError",
     "Network",
     "Portfolio",
@@ -48,6 +55,7 @@ __all__ = [
     "Study",
     "Summary",
     "TestResult",
+    "WaldTest",
     "anova",
     "cov",
     "datasets",
@@ -58,3 +66,9 @@ __all__ = [
     "lmer",
     "load",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "sklearn":  # scikit-learn is an extra, and slow to import
+        return importlib.import_module("glmmcov.sklearn")
+    raise AttributeError(f"module 'glmmcov' has no attribute {name!r}")

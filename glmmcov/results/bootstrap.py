@@ -137,7 +137,7 @@ def bootstrap(
     """Return a statistic's distribution over refits of simulated responses."""
     require_redrawable(design)
     estimate = _flattened(statistic(design, estimates))
-    task = partial(_replicate, design.portable(), estimates, engine, statistic)
+    task = partial(_replicate, design.with_predictors().portable(), estimates, engine, statistic)
     results = dict(enumerate(run_all(task, streams(seed, replications), n_jobs, progress, "bootstrap")))
     failures = pd.Series({k: result for k, result in results.items() if isinstance(result, str)}, dtype=object)
     good = {k: result.to_numpy() for k, result in results.items() if not isinstance(result, str)}

@@ -3,20 +3,22 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
+from glmmcov.design.record.predictors import Predictors, predictors_of
 from glmmcov.engines import Engine, Estimates, Trace
 from glmmcov.engines.registry import EngineLike, resolve_engine, run
-from glmmcov.errors import require_choice, warn
+from glmmcov.errors import ModelError, require_choice, warn
 from glmmcov.families import Family
 from glmmcov.inference import hypotheses, measures
 from glmmcov.inference import parameters as quantities
 from glmmcov.inference.covariance_tests.run import is_quick_to_test, run_test
+from glmmcov.inference.fixed_effects.uncertainty import Freedom, Uncertainty, read_freedom, uncertainty
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import Seed, require_level
 from glmmcov.inference.preconditions import at_fitted_dispersion, warn_of_separation
@@ -29,6 +31,11 @@ from glmmcov.inference.true_parameters import with_parameters
 from glmmcov.results import diagnostics, saving, tables
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
 from glmmcov.results.figures import plot_fit
+from glmmcov.results.fixed_effects import wald_tests
+from glmmcov.results.fixed_effects.emmeans import marginal_means
+from glmmcov.results.fixed_effects.means import MarginalMeans
+from glmmcov.results.fixed_effects.other_tools import foreign_attribute
+from glmmcov.results.fixed_effects.ratios import exponentiated
 from glmmcov.results.intervals import confidence_intervals, random_table
 from glmmcov.results.network import Network, network
 from glmmcov.results.portfolio import Portfolio, portfolio
@@ -44,6 +51,7 @@ class Fit(Reported):
 
     Print it, or end a notebook cell with it, to see its summary. The estimates are attributes. Whatever
     needs further work is a method: `tidy` and `confint` for tables, `test_D` and `wald_test` for tests,
+    `emmeans` for marginal means and their contrasts,
     `predict`, `simulate` and `portfolio` for new data, and `plot` for figures. A fit never changes, and
     every table is a fresh copy.
 
@@ -105,6 +113,11 @@ class Fit(Reported):
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A fit cannot be changed, so {name!r} cannot be set. Use update() or refit().")
+
+    if not TYPE_CHECKING:  # a type checker would take any name for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            return foreign_attribute(self, name)
 
     @property
     def formula(self) -> str:
@@ -297,7 +310,29 @@ class Fit(Reported):
     def _coefficient_df(self) -> FloatArray:
         return degrees_of_freedom(self._design, self._estimates)
 
-    def tidy(self, part: str = "fixed", *, level: float = 0.95, cluster: str | bool = False) -> pd.DataFrame:
+    @cached_property
+    def _predictors(self) -> Predictors:
+        return predictors_of(self._design)
+
+    @cached_property
+    def _kenward_roger(self) -> Uncertainty:
+        return uncertainty(self._design, self._estimates, "kenward_roger")
+
+    def _uncertainty(self, df: Freedom, cluster: str | bool) -> Uncertainty:
+        df = read_freedom(df)
+        if df == "kenward_roger" and not cluster:
+            return self._kenward_roger
+        return uncertainty(self._design, self._estimates, df, self._robust(cluster) if cluster else None)
+
+    def tidy(
+        self,
+        part: str = "fixed",
+        *,
+        level: float = 0.95,
+        cluster: str | bool = False,
+        df: Freedom = None,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
         """Return a table of estimates with standard errors and confidence intervals.
 
         Parameters
@@ -309,6 +344,12 @@ class Fit(Reported):
         cluster : str or bool
             Use `robust_vcov` for the fixed effects, with one degree of freedom fewer than there
             are clusters. True stands for its default clusters.
+        df : {"satterthwaite", "kenward_roger", "asymptotic"} or float, optional
+            The degrees of freedom of the fixed effects. By default they are Satterthwaite's for a Gaussian model.
+            Kenward and Roger's method also enlarges the errors, and needs a Gaussian model fitted by REML.
+        exponentiate : bool, default False
+            Whether to give the fixed effects as odds ratios under the logit link, or rate ratios under the log
+            link. The intervals are transformed, the errors follow by the delta method, and the tests are unchanged.
 
         Returns
         -------
@@ -332,9 +373,13 @@ class Fit(Reported):
         require_choice("part", part, ("fixed", "random"))
         require_level(level)
         if part == "random":
+            if exponentiate or df is not None:
+                raise ModelError("df= and exponentiate= are for the fixed effects.")
             return random_table(self._design, self._estimates, level)
-        vcov, df = self._robust(cluster) if cluster else (self._estimates.vcov, self._coefficient_df)
-        return hypotheses.coefficient_table(self._names, self._estimates.beta, vcov, np.full(len(vcov), df), level)
+        chosen, beta = self._uncertainty(df, cluster), self._estimates.beta
+        freedom = self._coefficient_df if df is None and not cluster else chosen.freedom(np.eye(len(beta)))
+        table = hypotheses.coefficient_table(self._names, beta, chosen.vcov, freedom, level)
+        return exponentiated(table) if exponentiate else table
 
     def confint(
         self,
@@ -346,6 +391,8 @@ class Fit(Reported):
         seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool = True,
+        df: Freedom = None,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Return confidence intervals.
 
@@ -363,6 +410,8 @@ class Fit(Reported):
             The size and the seed of the bootstrap.
         n_jobs, progress
             The number of processes, and whether to show a bar, for the profile and the bootstrap.
+        df, exponentiate
+            As in `tidy`. They change only the fixed effects' intervals, and `df` only Wald's.
 
         Returns
         -------
@@ -378,8 +427,16 @@ class Fit(Reported):
         >>> bool(0 < lower < fit.fixef["leverage"] < upper)
         True
         """
+        if df is not None and method != "wald":
+            raise ModelError(f"df= is for Wald's intervals, and not for method={method!r}.")
         parts = self._design, self._estimates, self._engine
-        return confidence_intervals(*parts, parameters, level, method, replications, seed, n_jobs, progress)
+        table = confidence_intervals(*parts, parameters, level, method, replications, seed, n_jobs, progress)
+        fixed = table.index.isin(self._names)
+        if df is not None:
+            table.loc[fixed] = self.tidy(level=level, df=df).loc[table.index[fixed], table.columns].to_numpy()
+        if exponentiate:
+            table.loc[fixed] = exponentiated(table[fixed]).to_numpy()
+        return table
 
     def _robust(self, cluster: str | bool | None) -> tuple[FloatArray, float]:
         return clustered_errors(self._design, self._estimates, self._engine, cluster)
@@ -430,7 +487,9 @@ class Fit(Reported):
         """
         return pd.Series(np.sqrt(np.diag(self._robust(cluster)[0])), self._names, name="se")
 
-    def wald_test(self, hypothesis: Any, value: Any = 0.0, *, cluster: str | bool = False) -> TestResult:
+    def wald_test(
+        self, hypothesis: Any, value: Any = 0.0, *, cluster: str | bool = False, df: Freedom = None, level: float = 0.95
+    ) -> wald_tests.WaldTest:
         """Test a linear hypothesis on the fixed effects: by F for a Gaussian model, else by χ².
 
         Parameters
@@ -439,13 +498,13 @@ class Fit(Reported):
             A term such as "period", all of whose coefficients are zero; equations such as
             "x1 = x2"; or the matrix L of Lβ = `value`, as an array or by coefficients' names.
         value : float or array, default 0
-        cluster : str or bool
+        cluster, df, level
             As in `tidy`.
 
         Returns
         -------
-        TestResult
-            With `statistic`, `df` and `pvalue`.
+        WaldTest
+            With `statistic`, `df` and `pvalue`, and the `estimate` of Lβ with its `se`, `lower` and `upper`.
 
         Examples
         --------
@@ -455,11 +514,22 @@ class Fit(Reported):
         >>> fit.wald_test("leverage = 2, log_sales = 0").df
         2
         """
-        robust = self._robust(cluster) if cluster else None
-        return hypotheses.linear_test(self._design, self._estimates, hypothesis, value, robust)
+        chosen = self._uncertainty(df, cluster)
+        return wald_tests.wald_test(self._design, self._estimates, chosen, hypothesis, value, level)
 
-    def wald_terms(self) -> pd.DataFrame:
-        """Test each fixed term but the intercept, given all the others.
+    def wald_terms(
+        self, type: int | str | None = None, *, df: Freedom = None, cluster: str | bool = False
+    ) -> pd.DataFrame:
+        """Test each fixed term but the intercept: by F for a Gaussian model, else by χ².
+
+        Parameters
+        ----------
+        type : {2, 3}, optional
+            Type 2 tests a term given those that do not contain it. Type 3 tests it given all the others, with
+            equal weights on the levels of any factor that it interacts with. Neither depends on the factors'
+            coding. By default the term's coefficients are tested, whose meaning beside an interaction does.
+        df, cluster
+            As in `tidy`.
 
         Returns
         -------
@@ -474,7 +544,106 @@ class Fit(Reported):
         >>> list(fit.wald_terms().index)
         ['leverage', 'log_sales', 'output_gap']
         """
-        return hypotheses.term_tests(self._design, self._estimates)
+        kind = wald_tests.read_type(type)
+        typed = None if kind is None else (kind, self._predictors)
+        return wald_tests.term_tests(self._design, self._estimates, self._uncertainty(df, cluster), typed)
+
+    def emmeans(
+        self,
+        specs: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        weights: str = "equal",
+        scale: str = "response",
+        effects: str = "zero",
+        offset: float | None = None,
+        df: Freedom = None,
+        cluster: str | bool = False,
+        level: float = 0.95,
+    ) -> MarginalMeans:
+        """Return estimated marginal means, as R's emmeans does.
+
+        The model is evaluated with each factor at each of its levels and each covariate at its mean. Those
+        predictions are averaged on the link scale over the factors that are not named, and then transformed.
+
+        Parameters
+        ----------
+        specs : str or list of str, optional
+            The data's columns to give means for, or text such as "a * b | c". By default, the overall mean.
+        by : str or list of str, optional
+            Further such columns. Contrasts are taken within each of their levels.
+        at : dict, optional
+            Values for covariates, or some of a factor's levels, such as `{"age": [30, 60]}`.
+        weights : {"equal", "proportional"}
+            Whether the levels that are averaged over count equally, or as often as they occur in the data.
+        scale : {"response", "link"}
+        effects : {"zero", "marginal"}
+            With the random effects at zero, or averaged over their distribution.
+        offset : float, optional
+            Replaces the model's offset. Zero gives rates for one unit of exposure.
+        df, cluster, level
+            As in `tidy`.
+
+        Returns
+        -------
+        MarginalMeans
+            With `table`, `pairs`, `contrast` and `plot`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer("default ~ industry + leverage + (1 | quarter)", loans, "binomial")
+        >>> list(fit.emmeans("industry", at={"leverage": 0.8}).table.index)
+        ['construction', 'manufacturing', 'property']
+        """
+        parts = self._design, self._estimates, self._predictors, self._uncertainty(df, cluster)
+        return marginal_means(*parts, None, specs, by, at, weights, scale, effects, offset, level)
+
+    def emtrends(
+        self,
+        specs: str | Sequence[str] | None,
+        var: str,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        weights: str = "equal",
+        scale: str = "response",
+        effects: str = "zero",
+        offset: float | None = None,
+        df: Freedom = None,
+        cluster: str | bool = False,
+        level: float = 0.95,
+    ) -> MarginalMeans:
+        """Return the slope of the marginal means in a covariate, as R's emtrends does.
+
+        Parameters
+        ----------
+        specs : str, list of str or None
+            As for `emmeans`.
+        var : str
+            The covariate's column. The slope is in its own units, whatever the formula does to it.
+        by, at, weights, effects, offset, df, cluster, level
+            As for `emmeans`.
+        scale : {"response", "link"}
+            Whether the slope is of the mean response, or of the linear predictor, as it is in R.
+
+        Returns
+        -------
+        MarginalMeans
+            With `table`, `pairs`, `contrast` and `plot`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer("default ~ industry * leverage + (1 | quarter)", loans, "binomial")
+        >>> len(fit.emtrends("industry", "leverage", scale="link").pairs().table)
+        3
+        """
+        parts = self._design, self._estimates, self._predictors, self._uncertainty(df, cluster)
+        return marginal_means(*parts, var, specs, by, at, weights, scale, effects, offset, level)
 
     def test_D(
         self,

@@ -59,7 +59,7 @@ def usual_tests(keys: list[str], test: Callable[[Any, str], TestResult]) -> dict
 def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, engine: str, known: SavedReports) -> None:
     """Write a fit without its rows."""
     record = {
-        "design": without_rows(design),
+        "design": without_rows(design.with_predictors()),
         "estimates": with_saved_sums(design, estimates, errors_of_d=True),
         "engine": engine,
         "summary": astuple(known.summary),

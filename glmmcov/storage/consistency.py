@@ -11,6 +11,7 @@ from glmmcov.cov.known_matrix import Known
 from glmmcov.cov.modified_cholesky import Cholesky
 from glmmcov.design import Design, Term
 from glmmcov.design.matrices.model_matrix import feature_values
+from glmmcov.design.record.predictors import Predictors
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.submodel import MAX_COLUMNS, ROLES
@@ -30,6 +31,8 @@ def check_fit(design: Design, estimates: Estimates) -> set[int]:
     checker = _Checker(design)
     with np.errstate(all="ignore"):
         checker.fixed_part()
+        if design.predictors is not None:
+            checker.predictors(design.predictors)
         for term in design.terms:
             checker.term(term)
         checker.estimates(estimates)
@@ -116,6 +119,21 @@ class _Checker:
                 self.array(f"{own.role}formula", own.means, count + 1)
         names = [[parameter.name for parameter in family.parameters] for family in (design.family, fitted)]
         require(names[0] == names[1] and type(fitted.core) is type(design.family.core), "it has two families")
+
+    def predictors(self, own: Predictors) -> None:
+        require({*own.factors} <= {*own.levels}, "a predictor has no levels")
+        require(all(levels.is_unique and len(levels) for levels in own.levels.values()), "a predictor repeats a level")
+        for counts in own.frequencies:
+            require({*counts.names} <= {*own.levels}, "it counts the levels of an unknown predictor")
+            most = min(self.tally.totals.n_rows, math.prod(len(own.levels[name]) for name in counts.names))
+            self.array("the levels' counts", counts.counts, range(1, most + 1))
+            require((_values(counts.counts) > 0).all(), "a level's count is not positive")
+            self.array("the counted levels", counts.codes, len(counts.names), len(counts.counts))
+            for name, codes in zip(counts.names, counts.codes, strict=True):
+                self.codes("counted levels", codes, len(codes), len(own.levels[name]))
+        if own.null_space is not None or own.norms is not None:
+            self.array("the null space", own.null_space, len(self.design.recipe.names), len(self.design.aliased))
+            self.array("the columns' sizes", own.norms, len(self.design.recipe.names))
 
     def matrix_spec(self, spec: MatrixSpec) -> None:
         widths = [math.prod(len(part.names) for part in parts) for _, parts in spec.products]

@@ -19,6 +19,7 @@ from glmmcov.design.columns.expressions import Expression, Module
 from glmmcov.design.matrices.aliasing import Basis
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix
 from glmmcov.design.record.design import RowCount, Source
+from glmmcov.design.record.predictors import Frequencies, Predictors
 from glmmcov.design.record.row_summary import ABSENT, Absent, RowSummary, Totals
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import FactorCoding, MatrixSpec
@@ -46,6 +47,8 @@ _RECORDS: dict[str, type] = {
     "response": Response,
     "tally": RowSummary,
     "totals": Totals,
+    "predictors": Predictors,
+    "frequencies": Frequencies,
     "basis": Basis,
     "recipe": MatrixSpec,
     "part": FactorCoding,

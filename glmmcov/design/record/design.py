@@ -12,6 +12,7 @@ from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.matrices.aliasing import Basis
 from glmmcov.design.matrices.model_matrix import ModelMatrix
+from glmmcov.design.record.predictors import Predictors, predictors_of
 from glmmcov.design.record.row_summary import RowSummary, Totals
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.random_term import Term, TermRows
@@ -91,6 +92,8 @@ class Design:
         only its names, and `tally` summarises the rest. `partitions` reads the rows on Dask.
     relative
         The expressions that depend on other rows, and so cannot be replayed.
+    predictors
+        What marginal means need of the user's table, once the design no longer has that.
     submodels, submatrices
         The formulas for the zeros and the dispersion, and their matrices if the rows are in memory.
     family, n_rows, offset
@@ -118,6 +121,7 @@ class Design:
     tally: RowSummary | None = None
     partitions: Any = None
     relative: tuple[str, ...] = ()
+    predictors: Predictors | None = None
     submodels: tuple[Submodel, ...] = ()
     submatrices: dict[str, ModelMatrix] | None = None
 
@@ -167,6 +171,10 @@ class Design:
     def is_scale_free(self) -> bool:
         """Whether every structure holds each multiple of its members, so that D can be taken relative to σ²."""
         return all(term.structure.invariance != "none" for term in self.terms)
+
+    def with_predictors(self) -> "Design":
+        """Return the design with what marginal means need of the user's table."""
+        return replace(self, predictors=predictors_of(self))
 
     def portable(self) -> "Design":
         """Return the design without the user's table and variables, to send to other processes."""

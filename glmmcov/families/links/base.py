@@ -30,6 +30,8 @@ class Link(ABC):
         Whether adding to η multiplies the mean.
     has_units : bool
         Whether η changes with the units of the response.
+    ratio : str
+        What the exponential of a difference in η is called, if it is a ratio that has a name.
     positive : bool
         Whether η must be positive.
 
@@ -43,6 +45,7 @@ class Link(ABC):
     name: ClassVar[str]
     multiplicative: ClassVar[bool] = False
     has_units: ClassVar[bool] = False
+    ratio: ClassVar[str] = ""
     positive: ClassVar[bool] = False
 
     @abstractmethod

@@ -38,6 +38,7 @@ class Log(Link):
     """η = log μ."""
 
     name = "log"
+    ratio = "ratio"
     multiplicative = True
 
     def predictor(self, mean: FloatArray) -> FloatArray:

@@ -43,6 +43,7 @@ class Logit(ProbabilityLink):
     """η = log(μ / (1 − μ))."""
 
     name = "logit"
+    ratio = "odds ratio"
     latent_variance = np.pi**2 / 3
 
     def predictor(self, mean: FloatArray) -> FloatArray:
