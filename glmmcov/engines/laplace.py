@@ -92,7 +92,8 @@ class Laplace(IterativeEngine):
 
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
         """Return β without each cluster, from the working model, with D estimated again each time."""
-        if len(design.basis.wide) or estimates.network:
+        # The working model holds the family's parameters, and thresholds or zero inflation move with β.
+        if len(design.basis.wide) or estimates.network or not design.family.mean_is_the_links:
             return super().leave_out(with_chosen_penalty(design, estimates), estimates, clusters)
         with open_problem(design) as problem:
             working = laplace_point(problem, estimates).working

@@ -23,7 +23,8 @@ from glmmcov.families.response import GivenResponse, Response
 class Family(ABC):
     """A response distribution with its link.
 
-    Subclass it to add a family; the manual's page "Writing your own" has a whole one. Throughout, `y` is the response, `weights` are prior weights, and `eta` is the
+    Subclass it to add a family; the manual's page "Writing your own" has a whole one.
+    Throughout, `y` is the response, `weights` are prior weights, and `eta` is the
     linear predictor, which may have leading axes that `y` and `weights` lack.
 
     Parameters
@@ -185,6 +186,10 @@ class Family(ABC):
     def for_rows(self, matrices: Mapping[str, FloatArray]) -> Self:
         """Return the family for some rows, given their columns of `ziformula=` and `dispformula=`."""
         return self
+
+    def modelled(self, role: str) -> FloatArray:
+        """Return each row's probability of an extra zero or its dispersion, after `for_rows`."""
+        raise ModelError(f"This model has no {role}formula=.")
 
     def row_variance(self, weights: FloatArray, eta: FloatArray) -> FloatArray:
         """Return the variance of each row's response given its weight, over `sigma` squared."""

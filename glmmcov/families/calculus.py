@@ -129,7 +129,7 @@ def stirling_remainder(x: Any, order: int) -> Derivatives:
 
 
 def log_rising(start: Any, count: Any, order: int) -> Derivatives:
-    """Return log Γ(start + count) − log Γ(start) and its derivatives in log start, with no cancelling of large terms."""
+    """Return log Γ(start + count) − log Γ(start) and its derivatives in log start, precise for any start."""
     start = np.maximum(start, 1e-300)
     end = start + count
     growth, ratio = start * np.log1p(count / start), start / end

@@ -245,7 +245,7 @@ class Ordinal(Family):
 
     def tails(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the probabilities of the lower categories, of the observed one and of the higher ones."""
-        shares, sides = self.probabilities(eta), np.subtract.outer(self.scores, y)
+        shares, sides = self.probabilities(eta), np.subtract.outer(self.scores, np.broadcast_to(y, eta.shape))
         below, mass, above = ((shares * chosen).sum(axis=0) for chosen in (sides < 0, sides == 0, sides > 0))
         return below, mass, above
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.errors import ModelError
@@ -89,6 +89,11 @@ class Regressed(Wrapper):
         """Return the family for some rows, given each regression's columns and offset, as (columns + 1, rows)."""
         return changed(self, _matrices=matrices, _local=self._base_at(self._predictors(matrices))[0])
 
+    def modelled(self, role: str) -> FloatArray:
+        """Return each row's probability of an extra zero, or its dispersion."""
+        predictor = next(own for own in self.regressions if own.role == role).predictor(self._matrices[role])
+        return special.expit(predictor) if role == "zi" else np.exp(predictor)
+
     @property
     def _rows(self) -> Family:
         """The base, with a value of each regressed parameter for each row."""
@@ -117,7 +122,7 @@ class Regressed(Wrapper):
         parts = np.split(np.asarray(values, dtype=float), np.cumsum([len(own.names) if own else 1 for own in places]))
         moved = [own and replace(own, coefficients=part) for own, part in zip(places, parts, strict=False)]
         average = [own.predictor(own.means) if own else part[0] for own, part in zip(moved, parts, strict=False)]
-        family = changed(self, base=self._base_at(average)[0], regressions=tuple(filter(None, moved)))
+        family = changed(self, base=self._base_at(average)[0], regressions=tuple(filter(None, reversed(moved))))
         return family if self._matrices is None else family.for_rows(self._matrices)
 
     @property

@@ -92,7 +92,8 @@ class Truncated(CountFamily):
     def tails(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return P(Y < y), P(Y = y) and P(Y > y) among the positive counts."""
         (_, mass, above), positive = self._whole.tails(y, weights, eta), self._positive(eta)
-        return np.where(y > 1, np.maximum(1 - (mass + above) / positive, 0.0), 0.0), mass / positive, above / positive
+        mass, above = (y > 0) * mass / positive, np.where(y > 0, above / positive, 1.0)
+        return np.where(y > 1, np.maximum(1 - mass - above, 0.0), 0.0), mass, above
 
     def contains(self, other: Family) -> bool:
         """Return whether the other is this family or the truncated Poisson."""

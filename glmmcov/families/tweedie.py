@@ -142,12 +142,12 @@ class Tweedie(Family):
         rate, shape, scale = self._compound(eta)
         stride, reach = _stride(rate, self.power), 9 * np.sqrt(rate)
         first, none = np.maximum(np.floor(rate - reach), 1.0), np.exp(-rate)
-        below, above = none * (y > 0), np.zeros(np.shape(eta))
+        below, above, amount = none * (y > 0), none * (y < 0), np.maximum(y, 0.0) / scale
         for step in range(int(np.max((rate + reach + 15 - first) / stride, initial=0))):
             count = first + step * stride
             share = stride * np.exp(special.xlogy(count, rate) - rate - special.gammaln(count + 1))
-            below += share * special.gammainc(count * shape, y / scale)
-            above += share * special.gammaincc(count * shape, y / scale)
+            below += share * special.gammainc(count * shape, amount)
+            above += share * special.gammaincc(count * shape, amount)
         return below, none * (y == 0), above
 
     def describe(self) -> str:

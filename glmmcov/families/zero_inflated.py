@@ -69,7 +69,7 @@ class ZeroInflated(Wrapper):
     def _at_zeros(
         self, y: FloatArray, shaping: FloatArray, terms: Derivatives, order: int
     ) -> tuple[Any, Derivatives, Derivatives]:
-        """Return the zeros' rows, the log odds z that the base made each, and log(1 + exp z) with its derivatives in z."""
+        """Return the zeros' rows, the log odds z that the base made each, and log(1 + exp z) as a function of z."""
         rows = np.flatnonzero(y == 0)
         log_odds, shaping = (np.broadcast_to(values, y.shape)[rows] for values in (self.log_odds, shaping))
         inner = [term[..., rows] for term in terms]
@@ -161,7 +161,7 @@ class ZeroInflated(Wrapper):
         """Return P(Y < y), P(Y = y) and P(Y > y) for the mixture."""
         extra, tails = special.expit(self.log_odds), self.base.tails(self._possible(y), weights, eta)
         if not self.base.in_support(np.zeros(1)).all():
-            tails = np.where(y == 0, np.array([[0.0], [0.0], [1.0]]), tails)
+            tails = np.where(y == 0, 0.0, tails[0]), np.where(y == 0, 0.0, tails[1]), np.where(y == 0, 1.0, tails[2])
         below, mass, above = (
             (1 - extra) * own + extra * at for own, at in zip(tails, (y > 0, y == 0, y < 0), strict=True)
         )

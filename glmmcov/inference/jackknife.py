@@ -30,7 +30,7 @@ def jackknife_covariance(design: Design, estimates: Estimates, engine: Engine) -
 
 def _on_one_cluster(design: Design, clusters: IntArray) -> list[str]:
     """Return the factors and indicators with a level whose events, or whose failures, all lie in one cluster."""
-    if design.tally or not design.family.discrete:
+    if design.tally or not (design.family.discrete and design.family.mass_at_zero):
         return []
     y, count, names = design.response.y, int(clusters.max()) + 1, []
     outcomes = [y > 0] if design.response.trials is None else [y > 0, y < 1]

@@ -40,7 +40,9 @@ class VarianceShares:
         mean = estimates.family.typical_mean(design.response.y, design.response.weights)
         fixed = float(design.fixed.dot(estimates.beta).var(ddof=1))
         family, residual = estimates.family, estimates.family.latent_variance(mean)
-        if not family.discrete:  # weights are precisions, so a row's variance is σ² / w whatever their units
+        if not (
+            family.discrete or family.weights_multiply
+        ):  # weights are precisions, so a row's variance is σ² / w whatever their units
             spread = float(np.mean(1 / design.response.weights))
             residual = np.log1p(np.expm1(residual) * spread) if family.link.multiplicative else residual * spread
         return cls(fixed, pd.Series(random, dtype=float), residual)
@@ -74,7 +76,9 @@ def overdispersion(design: Design, estimates: Estimates) -> Overdispersion:
     design.require_rows("The check for overdispersion")
     response = design.response
     if not estimates.family.discrete:
-        raise ModelError(f"The {estimates.family.name} family estimates its dispersion: see fit.sigma.")
+        raise ModelError(f"The {estimates.family.name} family estimates its dispersion: see fit.tidy('random').")
+    if estimates.family.ordered:
+        raise ModelError("Each row is one category, so an ordinal response cannot show overdispersion.")
     if response.trials is not None and (response.trials == 1).all():
         raise ModelError("A 0/1 response cannot show overdispersion. Sum equal rows into cbind(successes, failures).")
     with open_problem(design) as problem:

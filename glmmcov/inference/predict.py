@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from glmmcov._arrays import FloatArray, IntArray, batches, dense
 from glmmcov.design import Design, Table, Term
@@ -20,6 +21,9 @@ from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.errors import DataWarning, ModelError, warn
+from glmmcov.families import Family
+from glmmcov.families.links import Identity, Link, Log, Logit, normal_average
+from glmmcov.inference.family_errors import joint_errors, parameter_slopes
 from glmmcov.inference.hypotheses import critical_values
 from glmmcov.inference.predictive import Normals, convolved, predictive_interval
 from glmmcov.inference.satterthwaite import degrees_of_freedom
@@ -159,43 +163,93 @@ def predict_table(design: Design, estimates: Estimates, data: Any, request: Requ
 def predict(
     design: Design, estimates: Estimates, rows: Rows, request: Request, weights: FloatArray | None = None
 ) -> pd.DataFrame:
-    """Return the column "estimate" and, if a level is given, "se", "lower" and "upper"."""
+    """Return the column "estimate" and, if a level is given, "se", "lower" and "upper"; for categories, of each."""
     family, link, scale = estimates.family, estimates.family.link, request.scale
     eta = linear_predictor(replace(estimates, beta=request.beta), rows, request.given_data)
-    if link.positive and scale == "response" and (eta <= 0).any():
-        warn(f"The inverse link gives no positive mean in {(eta <= 0).sum():,} rows. Fit with link='log'.", DataWarning)
-    averaged = request.effects in ("marginal", "expected") and scale == "response"
+    of_mean = scale in ("response", "mean")
+    if of_mean and (outside := int((link.room(eta) <= 0).sum())):
+        warn(
+            f"The {link.name} link gives no possible mean in {outside:,} rows, whose η is not {link.edge}.", DataWarning
+        )
+    averaged = request.effects in ("marginal", "expected") and of_mean
     normals = effects_as_normals(design, estimates, rows, request.given_data) if averaged or request.observed else []
     if averaged and link.multiplicative:
         _require_finite_mean(estimates, rows, request.given_data)
+    categories = family.categories if scale == "response" and not request.observed else None
 
-    def transform(values: FloatArray) -> FloatArray:
+    def transform(values: FloatArray, at: Family = family) -> FloatArray:
+        if scale == "link" or not len(values):
+            return values
+        own = rows.own(at)
+        if not of_mean:
+            return own.modelled("zi" if scale == "zero" else "disp")
         if not averaged:
-            return values if scale == "link" else family.mean(values)
-        return np.sum(
-            [share * family.marginal_mean(values + shift, spread) for share, shift, spread in normals], axis=0
-        )
+            return own.mean(values) if categories is None else own.probabilities(values)
+        average = own.marginal_mean if categories is None else partial(normal_average, own.probabilities)
+        return np.sum([share * average(values + shift, spread) for share, shift, spread in normals], axis=0)
 
     columns = {"estimate": transform(eta)}
     if request.level is not None:
-        of_beta, of_effects = _variances(design, estimates, rows, request.given_data and bool(rows.terms))
+        conditional = request.given_data and bool(rows.terms)
+        of_beta, of_effects = _variances(design, estimates, rows, conditional)
         se = np.sqrt(of_beta if averaged else of_beta + of_effects)
-        if weights is not None:
-            normals_with_beta = [(share, shift, spread + of_beta) for share, shift, spread in normals]
-            ends = predictive_interval(family, eta, normals_with_beta, weights, request.level)
+        if len(eta) and scale != "link" and family.parameters and not (of_mean and family.mean_is_the_links):
+            step = 1e-5 * (eta if link.positive else 1.0)
+            in_eta = (transform(eta + step) - transform(eta - step)) / (2 * step)
+            in_family = parameter_slopes(partial(transform, eta), family)
+            variance = _joint_variance(design, estimates, rows, conditional, in_eta, in_family)
+            columns["se"] = np.sqrt(variance + (0.0 if averaged else in_eta**2 * of_effects))
+            on = Logit() if categories is not None or scale == "zero" else link if of_mean else Log()
+            ends = _interval_on(Identity() if family.ordered and categories is None else on, columns, request.level)
         else:
             margin = se * critical_values(degrees_of_freedom(design, estimates, rows.fixed.to_sparse()), request.level)
-            low, high = eta - margin, eta + margin
-            if link.positive and scale == "response":  # the mean is unbounded as η falls to zero
-                low = np.maximum(low, 0.0)
+            low, high, step = eta - margin, eta + margin, 1e-4 * se
+            if link.edge and of_mean:
+                low, high = (np.where(link.room(end) > 0, end, 0.0) for end in (low, high))
             with np.errstate(divide="ignore"):
                 ends = np.sort([transform(low), transform(high)], axis=0)
-        step = 1e-4 * se
-        through_link = se if scale == "link" else np.abs(transform(eta + step) - transform(eta - step)) / 2e-4
-        columns |= {"se": through_link, "lower": ends[0], "upper": ends[1]}
-    table = np.full((len(rows.index), len(columns)), np.nan)
-    table[rows.complete] = np.column_stack(list(columns.values()))
-    return pd.DataFrame(table, index=rows.index, columns=list(columns))
+            columns["se"] = se if scale == "link" else np.abs(transform(eta + step) - transform(eta - step)) / 2e-4
+        if weights is not None:
+            normals_with_beta = [(share, shift, spread + of_beta) for share, shift, spread in normals]
+            ends = predictive_interval(family, eta, normals_with_beta, weights, request.level, rows.submatrices)
+        columns |= {"lower": ends[0], "upper": ends[1]}
+    labels = pd.Index(list(columns))
+    if categories is not None:
+        labels = categories.copy() if request.level is None else pd.MultiIndex.from_product([labels, categories])
+    table = np.full((len(rows.index), len(labels)), np.nan)
+    if len(eta):
+        table[rows.complete] = np.vstack(list(columns.values())).T
+    return pd.DataFrame(table, index=rows.index, columns=labels)
+
+
+def _interval_on(link: Link, columns: dict[str, FloatArray], level: float) -> FloatArray:
+    """Return the ends of an interval that is symmetric on a link's scale, and so stays in range."""
+    with np.errstate(all="ignore"):
+        centre = link.predictor(columns["estimate"])
+        margin = special.ndtri((1 + level) / 2) * columns["se"] / link.slope(centre)
+        ends = np.array([centre - margin, centre + margin])
+        ends = np.sort(link.mean(np.where(link.room(ends) > 0, ends, 0.0)), axis=0)
+    return np.where(np.isfinite(centre), ends, columns["estimate"])
+
+
+def _joint_variance(
+    design: Design, estimates: Estimates, rows: Rows, conditional: bool, in_eta: FloatArray, in_family: FloatArray
+) -> FloatArray:
+    """Return a quantity's variance from the errors of β and the family's parameters, which both move the modes."""
+    (root, following), p = joint_errors(design, estimates), rows.fixed.n_columns
+    fixed, variance = rows.fixed.to_sparse(), np.zeros(in_eta.shape)
+    if conditional:
+        with at_estimates(design, estimates) as working:
+            problem = working.model.problem
+            loadings = known_loadings(problem, estimates, rows.terms)
+            modes = (np.split(own, np.cumsum([term.modes.size for term in estimates.terms])) for own in following.T)
+            shapes = [term.modes.shape for term in estimates.terms]
+            internal = np.transpose([problem.effects_from_user(list(map(np.reshape, own, shapes))) for own in modes])
+            moves = internal @ root[p:] - mode_sensitivity(working, np.arange(len(internal)), root[:p])
+    for run in batches(rows.fixed.n_rows, len(root) * (in_eta.size // rows.fixed.n_rows)):
+        changes = fixed[run] @ root[:p] + (loadings[run] @ moves if conditional else 0.0)
+        variance[..., run] = ((in_eta[..., run, None] * changes + in_family[..., run, :] @ root[p:]) ** 2).sum(axis=-1)
+    return variance
 
 
 def _require_finite_mean(estimates: Estimates, rows: Rows, given_data: bool) -> None:

@@ -13,9 +13,11 @@ from glmmcov.design.building.new_data import Rows, training_rows
 from glmmcov.design.building.open_rows import OpenRows
 from glmmcov.design.columns import frames
 from glmmcov.design.terms.response import check_support, check_varies
+from glmmcov.design.terms.submodel import on_rows
 from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.registry import run
-from glmmcov.errors import DataError, DataWarning, FitError, warn
+from glmmcov.errors import DataError, DataWarning, FitError, listing, warn
+from glmmcov.families import Family
 from glmmcov.families.response import is_count
 from glmmcov.inference.parallel import Seed
 from glmmcov.inference.predict import linear_predictor
@@ -29,16 +31,20 @@ def _draw_predictor(design: Design, estimates: Estimates, rng: np.random.Generat
 
 
 def _checked(estimates: Estimates, eta: FloatArray) -> FloatArray:
-    if estimates.family.link.positive and (eta <= 0).any():
-        raise DataError("The drawn effects make a mean negative, as the inverse link allows. Fit with link='log'.")
+    link = estimates.family.link
+    if (link.room(eta) <= 0).any():
+        raise DataError(
+            f"The drawn effects make a mean impossible, since the {link.name} link needs a {link.edge} η. "
+            f"Fit with link={'logit' if estimates.family.has_trials else 'log'!r}."
+        )
     return eta
 
 
 def draw_response(design: Design, estimates: Estimates, rng: np.random.Generator, new_effects: bool) -> FloatArray:
     """Return one draw for each row, in the form that the user's response had: successes for `cbind`."""
     require_whole_trials(design, "Simulations")
-    response = design.response
-    values = estimates.family.draw(response.sampling_weights, _draw_predictor(design, estimates, rng, new_effects), rng)
+    response, family = design.response, design.on_rows(estimates.family)
+    values = family.draw(response.sampling_weights, _draw_predictor(design, estimates, rng, new_effects), rng)
     return values if response.trials is None or response.counted else values / response.trials
 
 
@@ -48,11 +54,17 @@ def simulations(design: Design, estimates: Estimates, count: int, effects: str, 
     draws = [draw_response(design, estimates, rng, effects == "new") for _ in range(count)]
     if (estimates.family.multipliers(design.response) != 1).any():
         warn("Each row gets one draw, though its weight counts it as several observations.", DataWarning)
-    return pd.DataFrame(np.column_stack(draws), design.index, _names(count))
+    return _table(np.column_stack(draws), design.index, design.family)
 
 
-def _names(count: int) -> list[str]:
-    return [f"sim_{k + 1}" for k in range(count)]
+def _table(draws: FloatArray, index: pd.Index, family: Family) -> pd.DataFrame:
+    """Return a column for each simulation, with any categories under their own labels."""
+    table, labels = pd.DataFrame(draws, index, [f"sim_{k + 1}" for k in range(draws.shape[1])]), family.categories
+    if labels is None or list(labels) == list(family.scores):
+        return table
+    codes = np.where(np.isnan(draws), -1, family.scores.searchsorted(draws)).T
+    columns = (pd.Categorical.from_codes(own, labels, ordered=True) for own in codes)
+    return pd.DataFrame(dict(zip(table.columns, columns, strict=True)), index)
 
 
 def fresh_predictors(estimates: Estimates, placed: OpenRows, rng: np.random.Generator) -> Iterator[FloatArray]:
@@ -83,11 +95,12 @@ def new_responses(
     """Return a column of responses for each draw of η. Rows that lack a value, or their weight, get NaN."""
     table, known = np.full((len(rows.index), count), np.nan), ~np.isnan(weights[rows.complete])
     at, weights = np.flatnonzero(rows.complete)[known], weights[rows.complete][known]
+    family = on_rows(estimates.family, rows.submatrices, known)
     for k, eta in zip(range(count if len(at) else 0), predictors, strict=False):
-        table[at, k] = estimates.family.draw(weights, _checked(estimates, eta[known]), rng)
+        table[at, k] = family.draw(weights, _checked(estimates, eta[known]), rng)
     if design.response.trials is not None and not design.response.counted:
         table[at] /= np.where(weights > 0, weights, np.nan)[:, None]
-    return pd.DataFrame(table, rows.index, _names(count))
+    return _table(table, rows.index, design.family)
 
 
 def require_redrawable(design: Design) -> None:
@@ -105,7 +118,7 @@ def require_redrawable(design: Design) -> None:
 
 def redrawn(design: Design, estimates: Estimates, rng: np.random.Generator) -> Design:
     """Return the design with new effects and responses. A row that counts w times gets the mean of w draws."""
-    response, family = design.response, estimates.family
+    response, family = design.response, design.on_rows(estimates.family)
     y = family.draw_weighted(response.weights, _draw_predictor(design, estimates, rng, True), rng)
     response = replace(response, y=y, replaced=True)
     if not family.discrete:  # a gamma draw can underflow to zero
@@ -124,6 +137,12 @@ def with_response(design: Design, given: Any) -> Design:
         given = np.asarray(given)[design.kept]
     elif isinstance(given, pd.Series) and len(given) > design.n_rows and given.index.equals(design.source.frame.index):
         given = given[design.kept]
+    if (labels := design.family.categories) is not None and np.ndim(given) == 1:
+        places = labels.get_indexer(pd.Index(list(given)))
+        if (places < 0).any():
+            raise DataError(f"The new response has values that are none of the model's categories, {listing(labels)}.")
+        scores = design.family.scores[places]
+        given = pd.Series(scores, given.index) if isinstance(given, pd.Series) else scores
     y = frames.numbers_by_row(frames.Table(pd.DataFrame(index=design.index)), given, "response")
     if np.isnan(y).any():
         raise DataError(f"The new response is missing in {frames.describe_rows(design.index, np.isnan(y))}.")

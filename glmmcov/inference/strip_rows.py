@@ -14,6 +14,7 @@ from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates, linear_point, open_problem
 from glmmcov.errors import FitError
+from glmmcov.inference.family_errors import joint_errors
 from glmmcov.inference.variance_components import search_covariance
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
@@ -57,6 +58,9 @@ def with_saved_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> 
     if design.terms and estimates.family.linear and design.is_scale_free:
         with open_problem(design) as problem:
             kept = replace(kept, linear=SavedPass.of(linear_point(problem, estimates).model))
+    if estimates.family.parameters and (design.submodels or not estimates.family.mean_is_the_links):
+        with suppress(FitError):
+            kept = replace(kept, joint_errors=joint_errors(design, estimates))
     if errors_of_d and not estimates.network and (design.terms or estimates.family.parameters):
         with suppress(FitError):
             covariances, spread, log_sigma = search_covariance(design, estimates)

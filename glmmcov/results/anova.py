@@ -38,12 +38,12 @@ def anova(*fits: Fit) -> pd.DataFrame:
     columns = ["n_parameters", "aic", "bic", "loglik"]
     table = pd.DataFrame(
         {name: [getattr(fit, name) for fit in ordered] for name in columns},
-        pd.Index([fit.formula for fit in ordered], name="formula"),
+        pd.Index(list(map(_label, ordered)), name="formula"),
     )
     statistic, df = 2 * table["loglik"].diff(), table["n_parameters"].diff()
     if not all(fit.converged for fit in ordered):
         warn("A fit did not converge, so its likelihood may be too low.", ConvergenceWarning)
-    elif not all(larger.family.contains(smaller.family) for smaller, larger in pairwise(ordered)):
+    elif not all(_nested(smaller, larger) for smaller, larger in pairwise(ordered)):
         warn("The fits differ in family or link, so they are not nested. Compare their AIC.", ConvergenceWarning)
     elif ((statistic < -1e-4) & (df > 0)).any():
         warn(
@@ -52,6 +52,15 @@ def anova(*fits: Fit) -> pd.DataFrame:
         )
     statistic = statistic.clip(lower=0)
     return table.assign(statistic=statistic, df=df, pvalue=np.where(df > 0, special.chdtrc(df, statistic), np.nan))
+
+
+def _label(fit: Fit) -> str:
+    return ", ".join([fit.formula, *(f"{own.role} {own.formula}" for own in fit._design.submodels)])
+
+
+def _nested(smaller: Fit, larger: Fit) -> bool:
+    roles = [{own.role for own in fit._design.submodels} for fit in (smaller, larger)]
+    return larger.family.contains(smaller.family) and roles[0] <= roles[1]
 
 
 def _check_comparable(fits: tuple[Fit, ...]) -> None:

@@ -117,7 +117,7 @@ def _rows(count: int) -> str:
 
 
 def _laplace_bias(design: Design, estimates: Estimates) -> list[str]:
-    if estimates.loglik_method != "laplace" or not estimates.family.discrete:
+    if estimates.loglik_method != "laplace" or not estimates.family.discrete or estimates.family.ordered:
         return []
     events = design.totals.events
     if design.response.trials is not None:

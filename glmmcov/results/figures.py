@@ -37,7 +37,9 @@ def plot_fit(
         values = residuals(design, estimates, "quantile", seed)
         if kind == "qq":
             return plot_normal_quantiles(values, ax)
-        fitted = estimates.family.mean(linear_predictor(estimates, training_rows(design), conditional=True))
+        fitted = design.on_rows(estimates.family).mean(
+            linear_predictor(estimates, training_rows(design), conditional=True)
+        )
         return plot_residuals(fitted, values, ax)
     position = design.term_position(key)
     term, found = design.terms[position], estimates.terms[position]

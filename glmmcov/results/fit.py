@@ -30,6 +30,7 @@ from glmmcov.inference.simulate import with_response
 from glmmcov.inference.true_parameters import with_parameters
 from glmmcov.results import diagnostics, saving, tables
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
+from glmmcov.results.family_tables import family_coefficients
 from glmmcov.results.figures import plot_fit
 from glmmcov.results.fixed_effects import wald_tests
 from glmmcov.results.fixed_effects.emmeans import marginal_means
@@ -220,6 +221,21 @@ class Fit(Reported):
         return tables.coefficients(self._design, self._estimates)
 
     @property
+    def thresholds(self) -> pd.Series:
+        """An ordinal model's thresholds, each named for the two categories that it parts."""
+        return family_coefficients(self._estimates, "threshold")
+
+    @property
+    def zi_fixef(self) -> pd.Series:
+        """The coefficients of `ziformula=`, for the log odds of an extra zero."""
+        return family_coefficients(self._estimates, "zi")
+
+    @property
+    def disp_fixef(self) -> pd.Series:
+        """The coefficients of `dispformula=`, for the logarithm of the family's σ, θ or φ."""
+        return family_coefficients(self._estimates, "disp")
+
+    @property
     def sigma(self) -> float:
         """The residual standard deviation; for the gamma, relative to the mean; else the root of the dispersion."""
         return float(self.family.sigma if self._estimates.dispersion is None else self._estimates.dispersion**0.5)
@@ -281,7 +297,7 @@ class Fit(Reported):
     @property
     def fitted(self) -> pd.Series:
         """The conditional mean of each row that was fitted."""
-        return self.predict().rename("fitted")
+        return self.predict(scale="mean").rename("fitted")
 
     def summary(self) -> Summary:
         """Return the report that a fit shows as.
@@ -803,8 +819,10 @@ class Fit(Reported):
             is the forecast (point in time); averaged over their long-run distribution (through the
             cycle); or with the effects at zero. Under "expected", a new replicate is no error, and
             with no column for the replicates the rows are in the next one.
-        scale : {"response", "link"}
-            For the binomial, the response is a probability.
+        scale : {"response", "link", "mean", "zero", "dispersion"}
+            For the binomial, the response is a probability, and for an ordinal model one for each category,
+            whose expected score is "mean". The last two are the probability of an extra zero under
+            `ziformula=`, and the σ, θ or φ of `dispformula=`.
         new_levels : {"error", "population"}
             With "population" an unseen group or replicate is a fresh draw: its effect is predicted
             as zero, and its prior variance is added to the error.
@@ -831,6 +849,7 @@ class Fit(Reported):
         Series or DataFrame
             On `newdata`'s index, with NaN where a needed value is missing. With `se`, the columns
             are "estimate", "se", "lower" and "upper". For a Dask frame the result is a lazy one.
+            An ordinal model has a column for each category, and with `se` those under each of the four.
 
         Examples
         --------
@@ -891,7 +910,7 @@ class Fit(Reported):
         >>> round(float(fit.residuals("quantile", seed=1).std()), 1)
         1.0
         """
-        kind = ("response" if self.family.linear else "deviance") if kind is None else kind
+        kind = ("response" if self.family.normal else "deviance") if kind is None else kind
         return pd.Series(residuals(self._design, self._estimates, kind, seed), self._design.index, name=kind)
 
     def simulate(
@@ -1179,7 +1198,7 @@ class Fit(Reported):
             A dot stands for what was there, as in ". ~ . - x + (1 | firm)".
         data : DataFrame, optional
         **changes
-            `family`, `link`, `weights`, `offset`, `engine`, or the engine's options.
+            `family`, `link`, `weights`, `offset`, `ziformula`, `dispformula`, `engine`, or the engine's options.
 
         Returns
         -------

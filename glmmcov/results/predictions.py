@@ -45,13 +45,16 @@ def predictions(
 ) -> Any:
     """Return what `Fit.predict` does."""
     require_choice("effects", effects, ("conditional", "expected", "marginal", "zero"))
-    require_choice("scale", scale, ("response", "link"))
+    require_choice("scale", scale, ("response", "link", "mean", "zero", "dispersion"))
+    role = {"zero": "zi", "dispersion": "disp"}.get(scale)
+    if role and role not in [own.role for own in design.submodels]:
+        raise ModelError(f"scale={scale!r} predicts from a {role}formula=, and this model has none.")
     require_choice("new_levels", new_levels, ("error", "population"))
     require_level(level)
     if interval is not None:
         require_choice("interval", interval, ("confidence", "prediction"))
     observed, se = interval == "prediction", se or interval is not None
-    if observed and scale == "link":
+    if observed and scale not in ("response", "mean"):
         raise ModelError("interval='prediction' is for an observed response, so it needs scale='response'.")
     if trials is not None and not observed:
         raise ModelError("trials= shapes the interval of an observed rate, so pass interval='prediction' too.")
@@ -63,7 +66,7 @@ def predictions(
     request = Request(effects, scale, level if se else None, observed, kept, beta, allow_new, offset, trials)
     run = predict_lazily if is_dask(newdata) else predict_table
     table = run(at_fitted_dispersion(design, estimates), estimates, newdata, request)
-    return table if se else table["estimate"].rename(None)
+    return table if se or len(table.columns) > 1 else table["estimate"].rename(None)
 
 
 def _kept_terms(design: Design, terms: str | Sequence[str] | None) -> tuple[int, ...]:

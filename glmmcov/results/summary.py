@@ -10,6 +10,7 @@ from glmmcov.inference.parameters import correlation, count_parameters, further_
 from glmmcov.inference.preconditions import at_fitted_dispersion
 from glmmcov.inference.variance_components import variance_table
 from glmmcov.results import diagnostics
+from glmmcov.results.family_tables import family_tables
 from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers, pvalue, stars
 
 _MOST_CORRELATED = 20
@@ -33,13 +34,13 @@ def summarise(
     if further := further_parameters(design):
         table = variance_table(at_fitted_dispersion(design, estimates), estimates, further, 0.95)
         tables += _covariance_models(design, table)
-    tables.append(_fixed_effects(coefficients, notes))
+    tables += [_fixed_effects(coefficients, notes), *family_tables(design, estimates, notes)]
     warnings = tuple(text for text, _ in diagnostics.doubts(estimates))
     return Summary(_title(design, estimates, engine), warnings, tuple(tables), tuple(notes))
 
 
 def _title(design: Design, estimates: Estimates, engine: str) -> str:
-    kind = "Linear" if estimates.family.linear else "Generalized linear"
+    kind = "Linear" if estimates.family.normal else "Generalized linear"
     return f"{kind} {'mixed ' if design.terms else ''}model fit by {estimates.method or engine}"
 
 
@@ -55,6 +56,9 @@ def _description(design: Design, estimates: Estimates) -> Table:
     trace = estimates.trace
     ending = "converged" if estimates.converged else "did not converge"
     rows = [["Formula:", " ".join(design.formula.split())], ["Family:", estimates.family.describe()]]
+    rows += [
+        ["Zeros:" if own.role == "zi" else "Dispersion:", " ".join(own.formula.split())] for own in design.submodels
+    ]
     if design.response.event is not None:
         rows.append(["Event:", f"{design.response.name} = {design.response.event}"])
     for label, given in (("Weights:", design.source.weights), ("Offset:", design.source.offset)):

@@ -248,6 +248,11 @@ class _Checker:
         for own in (sums.laplace, sums.linear):
             if own is not None:
                 self.saved_pass(own)
+        if sums.joint_errors is not None:
+            count = len(self.design.family.parameters)
+            n_effects = sum(term.n_replicates * term.size for term in self.design.terms)
+            self.array("the family's errors", sums.joint_errors[0], *[self.n_fixed + count] * 2, finite=False)
+            self.array("the family's errors", sums.joint_errors[1], n_effects, count, finite=False)
         require((sums.charts is None) == (sums.spread is None), "D's errors are incomplete")
         if sums.charts is None or sums.spread is None:
             return

@@ -63,7 +63,7 @@ def trials_in(design: Design, table: Table) -> FloatArray | None:
 def sampling_weights(design: Design, table: Table, given: Any) -> FloatArray:
     """Return the weights that shape new rows' responses: trials or precisions. They are NaN where missing."""
     family = design.family
-    if family.discrete and not family.has_trials:
+    if family.weights_multiply:
         if given is not None:
             raise DataError(f"trials= has no meaning for the {family.name} family.")
         return np.ones(len(table))

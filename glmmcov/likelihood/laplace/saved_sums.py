@@ -81,6 +81,8 @@ class SavedSums:
         A Gaussian model's pass at σ = 1.
     charts, spread, log_sigma
         Each covariance's θ, noise and rotation, and the rest of what `search_covariance` gives.
+    joint_errors
+        What the function of that name gives, if a prediction depends on the family's parameters.
     """
 
     laplace: SavedPass
@@ -88,3 +90,4 @@ class SavedSums:
     charts: list[tuple[FloatArray, float, FloatArray | None]] | None = None
     spread: FloatArray | None = None
     log_sigma: FloatArray | None = None
+    joint_errors: tuple[FloatArray, FloatArray] | None = None

@@ -1,0 +1,51 @@
+"""The thresholds, and the coefficients for the zeros and the dispersion, as users see them."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmmcov.design import Design
+from glmmcov.engines import Estimates
+from glmmcov.errors import ModelError
+from glmmcov.inference.parameters import catalogue
+from glmmcov.inference.variance_components import variance_table
+from glmmcov.results.report import MOST_ROWS, Table, numbers, pvalue, stars
+
+_LACKING = {"threshold": "family='ordinal'", "zi": "a ziformula=", "disp": "a dispformula="}
+
+
+def family_coefficients(estimates: Estimates, part: str) -> pd.Series:
+    """Return the family's parameters whose names begin with `part`."""
+    named = [(*own.name.partition(": ")[::2], own.estimate) for own in estimates.family.parameters if own.table]
+    found = {name: value for kind, name, value in named if kind == part}
+    if not found:
+        raise ModelError(f"This model has no such coefficients. They come with {_LACKING[part]}.")
+    return pd.Series(found, name="estimate")
+
+
+def family_tables(design: Design, estimates: Estimates, notes: list[str]) -> list[Table]:
+    """Return a summary's table for each kind of the family's parameters that asks for one."""
+    parameters, tables = estimates.family.parameters, []
+    titles = dict.fromkeys(own.table for own in parameters if own.table)
+    if not titles:
+        return []
+    whole = variance_table(
+        design, estimates, [own for own in catalogue(design, estimates) if own.kind == "family"], 0.95
+    )
+    for title in titles:
+        members = [k for k, own in enumerate(parameters) if own.table == title]
+        if len(members) > MOST_ROWS:
+            notes.append(f"{title}: the other {len(members) - MOST_ROWS} are in fit.tidy('random').")
+        rows = whole.iloc[members[:MOST_ROWS]]
+        columns = {
+            "": [name.partition(": ")[2] for name in rows.index],
+            "Estimate": numbers(rows["estimate"]),
+            "Std. Error": numbers(rows["se"]),
+        }
+        if parameters[members[0]].tested:
+            z = rows["estimate"] / rows["se"]
+            chances = 2 * special.ndtr(-np.abs(z))
+            columns["z value"] = [f"{value:.2f}" for value in z]
+            columns |= {"Pr(>|z|)": list(map(pvalue, chances)), " ": list(map(stars, chances))}
+        tables.append(Table(title, list(columns), list(zip(*columns.values(), strict=True))))
+    return tables
