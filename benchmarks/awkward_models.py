@@ -61,7 +61,11 @@ def awkward(seed):
     groups, times = rng.choice([4, 6, 10, 20]), rng.integers(3, 6)
     g = np.repeat(np.arange(groups), np.maximum(rng.poisson(rng.choice([6, 12, 25]) * rng.gamma(3, 1 / 3, groups)), 3))
     n, t, h = len(g), rng.permutation(len(g)) % times, rng.integers(5, size=len(g))
-    x = rng.choice([0, 2]) + rng.choice([0.3, 1]) * rng.standard_normal(n) + rng.choice([0, 1]) * rng.normal(size=groups)[g]
+    x = (
+        rng.choice([0, 2])
+        + rng.choice([0.3, 1]) * rng.standard_normal(n)
+        + rng.choice([0, 1]) * rng.normal(size=groups)[g]
+    )
     z = 1.0 * (rng.random(n) < 0.4)
 
     def effects(size):

@@ -30,6 +30,8 @@ class TestResult:
     df_denominator : float
     calibrated : bool
         Whether the p-value comes from another distribution than that χ², such as a simulated one.
+    allows_for : str
+        What a robust test on D allowed for, such as heavy tails and persistence.
     """
 
     __test__ = False  # pytest would otherwise collect it from users' test files
@@ -40,6 +42,7 @@ class TestResult:
     pvalue: float
     df_denominator: float = np.inf
     calibrated: bool = False
+    allows_for: str = ""
 
     def __repr__(self) -> str:
         name = (

@@ -82,9 +82,9 @@ def notes(design: Design, estimates: Estimates) -> list[str]:
 def independence_tests(design: Design, estimates: Estimates, test: Callable[[Any, str], TestResult]) -> list[str]:
     """Return a line for each between-group term in which independence is a regular null."""
     lines = []
-    for term in () if design.serial_term or estimates.network else design.terms:
+    for term in () if estimates.network else design.terms:
         null, what = term.structure.independence, f"Wald test of independence in {term.key}"
-        if term.groups is None or null is None or term.distribution or not estimates.converged:
+        if term.groups is None or null is None or not estimates.converged:
             continue
         if not is_quick_to_test(design, term):
             lines.append(f"{what}: too large to run unasked. Call fit.test_D().")
@@ -92,7 +92,8 @@ def independence_tests(design: Design, estimates: Estimates, test: Callable[[Any
         try:
             result = test(null, term.key)
             p = f"p = {pvalue(result.pvalue)}".replace("= <", "< ")
-            lines.append(f"{what}: {result.statistic:.4g} on {result.df} df, {p}")
+            allowance = result.allows_for and f", allowing for {result.allows_for}"
+            lines.append(f"{what}: {result.statistic:.4g} on {result.df} df, {p}{allowance}")
         except GlmmcovError as error:
             lines.append(f"{what}: not available. {error}")
     return lines

@@ -667,6 +667,7 @@ class Fit(Reported):
         term: str | None = None,
         method: str = "wald",
         *,
+        robust: bool | None = None,
         replications: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
@@ -685,6 +686,10 @@ class Fit(Reported):
             Wald's test takes its information at the null, and is calibrated for few replicates.
             The likelihood-ratio test refits the model. The conditional test is that of Carling &
             Alam (2007), which tests the realised effects and not D.
+        robust : bool, default True
+            Whether Wald's test allows for heavy tails and, where the replicates are periods, for effects
+            that persist. If false it takes the replicates as independent and normal, which is also the
+            default for a fit that version 0.1.0 saved.
         replications : int, optional
             Calibrate the likelihood ratio by a parametric bootstrap of this size.
         seed, n_jobs, progress
@@ -704,10 +709,11 @@ class Fit(Reported):
         3
         """
         key = self._design.terms[self._design.term_position(term)].key
-        if method == "wald" and replications is None and self._saved and (result := self._saved.test(key, null)):
-            return result
+        robust = (not self._saved or self._saved.is_robust) if robust is None else robust
+        if method == "wald" and replications is None and self._saved and (found := self._saved.test(key, null, robust)):
+            return found
         options = {"replications": replications, "seed": seed, "n_jobs": n_jobs, "progress": progress}
-        return run_test(self._design, self._estimates, self._engine, null, key, method, **options)
+        return run_test(self._design, self._estimates, self._engine, null, key, method, robust, **options)
 
     def exact_loglik(self, points: int | None = None, *, seed: Seed = 0) -> Likelihood:
         """Return the marginal log-likelihood at the estimates, free of Laplace's error, by adaptive quasi-Monte Carlo.

@@ -1,5 +1,6 @@
 """What goes into a fit's file, beside its design and estimates."""
 
+import itertools
 import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -29,11 +30,14 @@ class SavedReports:
 
     summary: Summary
     tests: dict[tuple[str, str], TestResult]
+    #: Whether the tests were robust by default when it was saved.
+    is_robust: bool = True
 
-    def test(self, key: str, null: Any) -> TestResult | None:
+    def test(self, key: str, null: Any, robust: bool) -> TestResult | None:
         """Return a test, if it was run."""
         null = cov.STRUCTURES.get(null, null) if isinstance(null, str) else null
-        return self.tests.get((key, str(null))) if isinstance(null, str | cov.Structure) and null in _NULLS else None
+        is_usual = isinstance(null, str | cov.Structure) and null in _NULLS
+        return self.tests.get((key, _name(null, robust))) if is_usual else None
 
 
 class _Named(Engine):
@@ -46,13 +50,17 @@ class _Named(Engine):
         raise ModelError("A loaded fit cannot be fitted again.")
 
 
-def usual_tests(keys: list[str], test: Callable[[Any, str], TestResult]) -> dict[tuple[str, str], TestResult]:
+def _name(null: Any, robust: bool) -> str:
+    return f"robust {null}" if robust else str(null)
+
+
+def usual_tests(keys: list[str], test: Callable[..., TestResult]) -> dict[tuple[str, str], TestResult]:
     """Return each of the usual tests that applies to some terms."""
     found = {}
     with silenced():
-        for key, null in ((key, null) for key in keys for null in _NULLS):
+        for key, null, robust in itertools.product(keys, _NULLS, (True, False)):
             with suppress(GlmmcovError):
-                found[key, str(null)] = test(null, key)
+                found[key, _name(null, robust)] = test(null, key, robust=robust)
     return found
 
 
@@ -64,6 +72,7 @@ def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, eng
         "engine": engine,
         "summary": astuple(known.summary),
         "tests": known.tests,
+        **({"checks": ()} if known.is_robust else {}),
     }
     archive.write(path, record, design.n_rows)
 
@@ -71,7 +80,7 @@ def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, eng
 def load(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> tuple[Design, Estimates, Engine, SavedReports]:
     """Return the parts of a fit."""
     record = archive.read(path, functions, _check)
-    reports = SavedReports(_summary(*record["summary"]), record["tests"])
+    reports = SavedReports(_summary(*record["summary"]), record["tests"], "checks" in record)
     return record["design"], record["estimates"], _Named(record["engine"]), reports
 
 

@@ -31,16 +31,20 @@ class Grouping:
     factors: Factors
     levels: list[pd.Index]
     combinations: list[IntArray]
+    #: Whether the last factor is an ordered categorical.
+    ordered: bool = False
 
     @classmethod
     def learn(cls, factors: Factors, data: ModelFrame) -> tuple["Grouping", list[IntArray]]:
         """Return the grouping, and the rows' codes for each membership."""
         if not factors:
             return cls("", [], [pd.Index(["all"])], [np.zeros(1, dtype=int)]), [np.zeros(data.n_rows, dtype=np.int8)]
-        encoded = [coding.encode(labels) for labels in _stacked(factors, data)]
+        stacked = _stacked(factors, data)
+        encoded = [coding.encode(labels) for labels in stacked]
         codes, combinations = coding.combine([codes for codes, _ in encoded])
         name = ":".join("+".join(item.name for item in factor) for factor in factors)
-        grouping = cls(name, factors, [levels for _, levels in encoded], combinations)
+        ordered = bool(getattr(stacked[-1].dtype, "ordered", False))
+        grouping = cls(name, factors, [levels for _, levels in encoded], combinations, ordered)
         return grouping, list(codes.reshape(-1, data.n_rows))
 
     def __len__(self) -> int:

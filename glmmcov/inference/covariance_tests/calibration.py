@@ -42,16 +42,19 @@ def effective_replicates(p_blocks: FloatArray) -> float:
 
 def wald_draws(null: FloatArray, tested: FloatArray, replicates: int) -> FloatArray:
     """Return draws of the statistic, given orthonormal directions that the null estimates and that it tests."""
-    size = tested.shape[-1]
-    identity = np.eye(size)
-    draws = sample_covariances(size, replicates)
+    return wald_statistics(sample_covariances(tested.shape[-1], replicates), null, tested, replicates)
+
+
+def wald_statistics(draws: FloatArray, null: FloatArray, tested: FloatArray, replicates: float) -> FloatArray:
+    """Return the statistic of each of some sample covariances, whose expectation under the null is I."""
+    identity = np.eye(tested.shape[-1])
     if len(null):
         # As with the data, the information is taken at each draw's own estimate of the null.
         fitted = identity + ((flat(draws - identity) @ flat(null).T) @ flat(null)).reshape(draws.shape)
         if np.abs(null * (1 - identity)).max() < 1e-9:
             scale = np.maximum(np.diagonal(fitted, axis1=1, axis2=2), 0.02) ** -0.5
             draws = draws * scale[:, :, None] * scale[:, None, :]
-        else:
+        elif can_simulate(len(identity)):
             variances, directions = np.linalg.eigh(fitted)
             root = (directions * np.maximum(variances, 0.1)[:, None, :] ** -0.5) @ directions.mT
             draws = root @ draws @ root

@@ -15,6 +15,32 @@ from glmmcov.errors import DataError, ModelError, require_choice
 _NAME = "The null matrix"
 
 
+@dataclass(frozen=True, repr=False)
+class _WithShift(cov.Structure):
+    """A scale matrix's structure, plus the variance that a mixture's shift adds to every entry."""
+
+    name = "shifted"
+
+    inner: cov.Structure
+
+    @property
+    def invariance(self) -> Any:
+        return "none" if self.inner.invariance == "none" else "scalar"
+
+    def n_parameters(self, size: int) -> int:
+        return self.inner.n_parameters(size) + 1
+
+    def factor(self, theta: FloatArray, size: int) -> FloatArray:
+        return np.column_stack([np.full(size, theta[0]), self.inner.factor(theta[1:], size)])
+
+    def pullback(self, theta: FloatArray, gradient: FloatArray) -> FloatArray:
+        return np.append(gradient[:, 0].sum(), self.inner.pullback(theta[1:], gradient[:, 1:]))
+
+    def fit(self, moments: FloatArray) -> FloatArray:
+        shared = max(moments.min(), 0.01 * np.diag(moments).min())
+        return np.append(np.sqrt(shared), self.inner.fit(moments - shared))
+
+
 @dataclass(frozen=True, eq=False)
 class Null:
     """A structure for one term of a design, nested in the term's own."""
@@ -80,6 +106,18 @@ class Null:
         """The null, in words that complete "test that ..."."""
         shifted = self.term.distribution and self.term.distribution.shift_variance
         return f"the {'scale matrix' if shifted else 'covariance'} of {self.term.key} is {self.words}"
+
+    def for_normal_effects(self) -> "Null":
+        """Return the same hypothesis as one on the covariance, in a design with no `dist=`."""
+        distribution, structures = self.term.distribution, [self.term.structure, self.structure]
+        if distribution and distribution.shift_variance:
+            structures = [_WithShift(structure) for structure in structures]
+        elif distribution and isinstance(self.structure, Fixed):
+            structures[1] = Fixed(self.structure.root * np.sqrt(distribution.inflation))
+        terms = [replace(term, distribution=None) for term in self.design.terms]
+        terms[self.position] = replace(terms[self.position], structure=structures[0])
+        design = self.design if self.design.has_normal_effects else replace(self.design, terms=tuple(terms))
+        return replace(self, design=design, structure=structures[1])
 
     def examples(self) -> list[FloatArray]:
         """Return a few members of the null with nothing special about them."""

@@ -17,7 +17,14 @@ _QUICK_TEST = 20_000_000
 
 
 def run_test(
-    design: Design, estimates: Estimates, engine: Engine, null: Any, key: str | None, method: str, **bootstrap: Any
+    design: Design,
+    estimates: Estimates,
+    engine: Engine,
+    null: Any,
+    key: str | None,
+    method: str,
+    robust: bool,
+    **bootstrap: Any,
 ) -> TestResult:
     """Return the test of a null on a term's D. `bootstrap` has the arguments of the likelihood ratio's."""
     require_choice("method", method, ("wald", "lrt", "conditional"))
@@ -26,10 +33,10 @@ def run_test(
         return ratio_test(Null.read(design, design.term_position(key), null), estimates, engine, **bootstrap)
     if bootstrap["replications"] is not None:
         raise ModelError("replications= is for method='lrt'.")
-    if design.serial_term:
-        raise ModelError(f"The {method} test needs independent replicates, not serial=. Use method='lrt'.")
+    if design.serial_term and method == "conditional":
+        raise ModelError("The conditional test needs independent replicates, not serial=. Use method='wald'.")
     hypothesis = Null.read(at_fitted_dispersion(design, estimates), design.term_position(key), null)
-    return wald_test_covariance(hypothesis, estimates) if method == "wald" else conditional_test(hypothesis)
+    return wald_test_covariance(hypothesis, estimates, robust) if method == "wald" else conditional_test(hypothesis)
 
 
 def is_quick_to_test(design: Design, term: Term) -> bool:

@@ -14,12 +14,15 @@ from scipy import linalg, special
 from glmmcov._arrays import FloatArray, flat
 from glmmcov.cov import Structure
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import laplace_point, open_problem
+from glmmcov.engines.from_estimates import covariances_at, laplace_point, open_problem
 from glmmcov.errors import FitError, ModelError
 from glmmcov.families import Family
 from glmmcov.inference.covariance_tests import calibration
+from glmmcov.inference.covariance_tests.directions import INSIDE, Directions
 from glmmcov.inference.covariance_tests.nulls import Null
+from glmmcov.inference.covariance_tests.robust import robust_statistic
 from glmmcov.inference.hypotheses import TestResult
+from glmmcov.inference.replicates.scores import MOST_COLUMNS, matrix_power, whole
 from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
@@ -30,14 +33,10 @@ from glmmcov.likelihood.optimize.newton import maximize
 
 # Parameters times entries of D.
 _MOST_ENTRIES = 50_000_000
-# REML's information solves once for every column of X.
-_MOST_COLUMNS = 200
 # Above this standard error of a cell's effect, the weights under the null differ enough to need new passes.
 _SMALL_CELLS = 0.2
 # On this few rows they are made in any case, which makes the test the same after every engine.
 _FEW_ROWS = 50_000
-# Directions of D are taken this far inside its range, as a share of the noise, since at zero they vanish.
-_INSIDE = 0.03
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,14 +62,17 @@ class _Span(Structure):
         return np.zeros(len(self.directions))
 
     def on(self, term: TermLayout, noise: float) -> Covariance:
-        return Covariance(replace(term, structure=self), np.zeros(len(self.directions)), noise)
+        return Covariance.from_factor(replace(term, structure=self), self.origin, noise).unchained()
 
 
-def wald_test_covariance(null: Null, estimates: Estimates) -> TestResult:
+def wald_test_covariance(null: Null, estimates: Estimates, robust: bool) -> TestResult:
     """Return the test, with a p-value that is calibrated for the number of replicates."""
-    term = null.term
-    if term.distribution is not None:
-        raise ModelError(f"The Wald test is for normal effects, not {term.distribution!r}. Use method='lrt'.")
+    if not robust and (null.term.distribution or null.design.serial_term):
+        raise ModelError(
+            "With robust=False the Wald test needs independent replicates with normal effects, so no serial= or "
+            "dist=. Leave it out, or use method='lrt'."
+        )
+    term, statement = null.term, null.statement
     if not null.is_regular(interior=False):
         raise ModelError(
             f"Under the null some parameters of {term.structure!r} have no effect, so no Wald test exists. "
@@ -78,16 +80,28 @@ def wald_test_covariance(null: Null, estimates: Estimates) -> TestResult:
         )
     if term.structure.n_parameters(term.size) * term.size**2 > _MOST_ENTRIES:
         raise ModelError(f"The D of {term.key} is too large for a Wald test. Use method='lrt'.")
+    null = null.for_normal_effects()
     with open_problem(null.design, known=estimates.expansion) as problem:
         model = estimates.kept.laplace.model(problem) if estimates.kept else estimates.expansion
         model = model or laplace_point(problem, estimates).working.model
         restricted = _fit_null(null, estimates, replace(model, problem=problem))
-        statistic, df, draws = _statistic(null, problem, restricted, estimates.family)
+        # Effects of no variance can neither persist nor have tails.
+        if robust and not null.is_zero:
+            statistic, df, draws, allowance = robust_statistic(null, problem, restricted)
+        else:
+            restricted = _unchained(restricted, null.position)
+            (statistic, df, draws), allowance = _statistic(null, problem, restricted, estimates.family), ""
     pvalue = (
         float(special.chdtrc(df, statistic)) if draws is None else calibration.tail_probability(statistic, draws, df)
     )
     how = " (with the weights of the saved fit)" if estimates.kept else ""
-    return TestResult(f"Wald test that {null.statement}{how}", statistic, df, pvalue, calibrated=draws is not None)
+    description = f"Wald test that {statement}{how}" + (allowance and f", allowing for {allowance}")
+    return TestResult(description, statistic, df, pvalue, calibrated=draws is not None, allows_for=allowance)
+
+
+def _unchained(point: ProfiledGaussian, position: int) -> ProfiledGaussian:
+    covariances = [c.unchained() if k == position else c for k, c in enumerate(point.covariances)]
+    return point.at(covariances) if point.covariances[position].chain else point
 
 
 def _carried(model: WorkingModel, problem: Problem) -> WorkingModel:
@@ -99,8 +113,8 @@ def _carried(model: WorkingModel, problem: Problem) -> WorkingModel:
 def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> ProfiledGaussian:
     """Return the working model's maximum under the null, with the family's parameter held."""
     problem = model.problem.restructured(null.restricted)
-    model, reml = _carried(model, problem), problem.n_fixed <= _MOST_COLUMNS
-    covariances = problem.covariances(problem.factors_from_user([term.factor for term in estimates.terms]), model.sums)
+    model, reml = _carried(model, problem), problem.n_fixed <= MOST_COLUMNS
+    covariances = covariances_at(problem, estimates, model.sums)
     covariances[null.position] = covariances[null.position].off_boundary(0.3)
     exact = estimates.family.linear or (
         covariances[null.position].noise < _SMALL_CELLS and null.design.n_rows > _FEW_ROWS
@@ -119,21 +133,6 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> Profiled
     if outcome.model.decrement > 1e-3:
         raise FitError(f"The fit under the null did not converge: {outcome.message}.")
     return point
-
-
-def _whole(stack: FloatArray) -> FloatArray:
-    """Return matrices that are held by their diagonal parts, in full."""
-    count, parts, width, _ = stack.shape
-    return (stack[:, :, :, None, :] * np.eye(parts)[:, None, :, None]).reshape(count, parts * width, parts * width)
-
-
-def _orthonormal(rows: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return an orthonormal basis of some rows, and the combinations of them that give it."""
-    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-    spread, directions = np.linalg.eigh(rows @ rows.T / np.outer(lengths, lengths))
-    real = spread > 1e-11
-    combinations = (directions[:, real] / np.sqrt(spread[real])).T / lengths
-    return combinations @ rows, combinations
 
 
 def _statistic(
@@ -163,36 +162,27 @@ def _statistic(
     # Directions are compared in the metric of the mean P, in which a balanced design's information is T/2.
     at_null = point_at(0.0, np.zeros((0, size, size)))
     p_blocks = at_null.factorization.p_blocks[k]
-    values, axes = np.linalg.eigh(linalg.block_diag(*p_blocks.mean(axis=0)))
-    whiten = (axes * np.sqrt(np.maximum(values, 0.0))) @ axes.T
-    fitted = _whole(Covariance.from_factor(term, np.hstack([factor, _INSIDE * noise * np.eye(size)]), noise).dD_dtheta)
-    basis, combinations = _orthonormal(flat(whiten @ fitted @ whiten))
-    allowed = flat(whiten @ change @ _whole(covariance.off_boundary(_INSIDE).dD_dtheta) @ change.T @ whiten) @ basis.T
-    allowed = _orthonormal(allowed)[0]
-
-    point = point_at(_INSIDE, np.tensordot(combinations, fitted, 1))
+    found = Directions.of(term, noise, covariance, matrix_power(linalg.block_diag(*p_blocks.mean(axis=0)), 0.5))
+    point = point_at(INSIDE, found.unwhitened)
     score, information = (
         point.through_matrices([slope[None] for slope in at_null.grad_D], 1)[:, 0],
         point.determinant_curvature(),
     )
     at = point.slices.terms[k]
-    nuisance = linalg.block_diag(np.eye(at.start), allowed, np.eye(len(score) - at.stop))
+    nuisance = linalg.block_diag(np.eye(at.start), found.allowed, np.eye(len(score) - at.stop))
     if family.linear:
         score, information, nuisance = _with_sigma(at_null, point, family.sigma, score, information, nuisance)
-    whole, part = (
+    full, part = (
         _quadratic_form(score, information),
         _quadratic_form(nuisance @ score, nuisance @ information @ nuisance.T),
     )
-    df = whole[1] - part[1]
+    df = full[1] - part[1]
     if df <= 0:
         raise ModelError(f"The data hold no information on whether {null.statement}.")
-    statistic = max(whole[0] - part[0], 0.0)
-    if not calibration.can_simulate(size) or df != len(basis) - len(allowed):
+    statistic = max(full[0] - part[0], 0.0)
+    if not calibration.can_simulate(size) or df != found.df:
         return statistic, df, None
-    replicates = _replicates(at_null, k)
-    tested = linalg.null_space(allowed).T if len(allowed) else np.eye(len(basis))
-    null_directions, tested = ((rows @ basis).reshape(-1, size, size) for rows in (allowed, tested))
-    return statistic, df, calibration.wald_draws(null_directions, tested, replicates)
+    return statistic, df, calibration.wald_draws(*found.split(), _replicates(at_null, k))
 
 
 def _replicates(point: ProfiledGaussian, position: int) -> int:
@@ -201,7 +191,7 @@ def _replicates(point: ProfiledGaussian, position: int) -> int:
     inverse = np.linalg.pinv(p_blocks.mean(axis=0), hermitian=True)
     views = map(term.view, point.reml_columns() if point.reml else ())
     used = sum(float((columns * (inverse @ columns)).sum()) for columns in views) / term.size
-    return max(round(calibration.effective_replicates(_whole(p_blocks)) * (1 - used / len(p_blocks))), 1)
+    return max(round(calibration.effective_replicates(whole(p_blocks)) * (1 - used / len(p_blocks))), 1)
 
 
 def _with_sigma(

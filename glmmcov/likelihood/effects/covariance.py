@@ -72,6 +72,10 @@ class Covariance:
         """Return the covariance FF', with no parameter left in D."""
         return Covariance(replace(self.term, structure=Fixed(factor)), np.zeros(0), self.noise, chain=self.chain)
 
+    def unchained(self) -> "Covariance":
+        """Return the covariance with no correlation between replicates."""
+        return replace(self, chain=self.chain and replace(self.chain, parameter=0.0 if self.chain.on_grid else -20.0))
+
     def _with_serial(self, values: FloatArray, serial: float = 0.0) -> FloatArray:
         """Return an array over θ with an entry for any serial parameter."""
         if self.chain is None:

@@ -1,0 +1,68 @@
+"""The directions in which D may move under a fitted structure, and under a null within it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from glmmcov._arrays import FloatArray, flat
+from glmmcov.inference.replicates.scores import whole
+from glmmcov.likelihood.effects.cells import TermLayout
+from glmmcov.likelihood.effects.covariance import Covariance
+
+#: Directions of D are taken this far inside its range, as a share of the noise, since at zero they vanish.
+INSIDE = 0.03
+
+
+def tangents_inside(covariance: Covariance) -> FloatArray:
+    """Return dD/dθ in full, just inside the structure's range."""
+    return whole(covariance.off_boundary(INSIDE).dD_dtheta)
+
+
+def orthonormal(rows: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return an orthonormal basis of some rows, and the combinations of them that give it."""
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+    spread, directions = np.linalg.eigh(rows @ rows.T / np.outer(lengths, lengths))
+    real = spread > 1e-11
+    combinations = (directions[:, real] / np.sqrt(spread[real])).T / lengths
+    return combinations @ rows, combinations
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Orthonormal directions of a whitened D.
+
+    Attributes
+    ----------
+    basis
+        Those of the fitted structure, flattened.
+    unwhitened
+        The same, as changes of D in the fitted term's internal basis.
+    allowed
+        Those of the null, as combinations of `basis`.
+    """
+
+    basis: FloatArray
+    unwhitened: FloatArray
+    allowed: FloatArray
+
+    @classmethod
+    def of(cls, term: TermLayout, noise: float, null: Covariance, whitener: FloatArray) -> "Directions":
+        """Return them at a member of the null, for a whitener of the fitted term's internal effects."""
+        change = linalg.solve_triangular(term.basis, null.term.basis)
+        inside = np.hstack([change @ null.full_factor, INSIDE * noise * np.eye(term.size)])
+        fitted = whole(Covariance.from_factor(term, inside, noise).dD_dtheta)
+        basis, combinations = orthonormal(flat(whitener @ fitted @ whitener.T))
+        allowed = flat(whitener @ change @ tangents_inside(null) @ change.T @ whitener.T) @ basis.T
+        return cls(basis, np.tensordot(combinations, fitted, 1), orthonormal(allowed)[0])
+
+    @property
+    def df(self) -> int:
+        """The number of directions that the null rules out."""
+        return len(self.basis) - len(self.allowed)
+
+    def split(self) -> tuple[FloatArray, FloatArray]:
+        """Return the directions that the null estimates and those that it rules out, as matrices."""
+        size = self.unwhitened.shape[-1]
+        tested = linalg.null_space(self.allowed).T if len(self.allowed) else np.eye(len(self.basis))
+        return (self.allowed @ self.basis).reshape(-1, size, size), (tested @ self.basis).reshape(-1, size, size)

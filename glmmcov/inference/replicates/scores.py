@@ -1,0 +1,116 @@
+"""What the data say about each replicate of one term, with the other terms integrated out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.inference.replicates.series import Series
+from glmmcov.likelihood.laplace.working_model import WorkingPoint
+
+# Precisions below this share of the usual one belong to cells that are absent.
+NO_PRECISION = 1e-7
+# Directions of β that the term's replicates inform less than this are as good as known.
+_KNOWN = 0.02
+#: With more columns of X than this, solving for each of them is too dear.
+MOST_COLUMNS = 200
+
+
+def whole(stack: FloatArray) -> FloatArray:
+    """Return matrices that are held by their diagonal parts, in full."""
+    count, parts, width, _ = stack.shape
+    return (stack[:, :, :, None, :] * np.eye(parts)[:, None, :, None]).reshape(count, parts * width, parts * width)
+
+
+def matrix_power(stack: FloatArray, power: float, floor: float = 0.0) -> FloatArray:
+    """Return a power of symmetric matrices. Eigenvalues are raised to `floor`; without one, zeros stay zeros."""
+    values, vectors = np.linalg.eigh(stack)
+    real = values > 1e-13 * values.max(axis=-1, keepdims=True)
+    powers = np.maximum(values, floor) ** power if floor else np.where(real, values, 1.0) ** power * real
+    return (vectors * powers[..., None, :]) @ vectors.mT
+
+
+@dataclass(frozen=True)
+class ReplicateScores:
+    """The scores r_t = P_t û_t of estimated effects û_t ~ N(X_t δ, P_t⁻¹), with P_t⁻¹ = D + V_t.
+
+    The coordinates are whitened, so that the mean of P_t is I.
+
+    Attributes
+    ----------
+    scores, precisions
+        r and P, as (replicates, effects) and (replicates, effects, effects). In order of time, if there is one.
+    covariates
+        P_t X_t, for the directions δ of β that rest on these replicates.
+    prior
+        The precision that each of those directions has from within the cells.
+    covariance
+        D.
+    whitener
+        Takes effects from the term's internal basis to these coordinates.
+    """
+
+    scores: FloatArray
+    precisions: FloatArray
+    covariates: FloatArray
+    prior: FloatArray
+    covariance: FloatArray
+    whitener: FloatArray
+    times: FloatArray | None
+
+    @classmethod
+    def of(
+        cls, point: WorkingPoint, position: int, times: FloatArray | None, grid: list[IntArray] | None = None
+    ) -> "ReplicateScores":
+        """Return a term's scores as if its replicates were independent.
+
+        With a `grid`, which has each replicate's period and group, the groups become the effects of a period.
+        """
+        covariance = point.covariances[position]
+        if covariance.chain:
+            independent = [covariance.unchained() if k == position else c for k, c in enumerate(point.covariances)]
+            point = WorkingPoint(point.model, independent, held=point.beta)
+        count, size = covariance.term.shape[0], covariance.term.size
+        view, matrix = covariance.term.view, whole(covariance.matrix[None])[0]
+        runs = point.reml_columns() if len(point.beta) <= MOST_COLUMNS else ()
+        # Laplace's determinant shifts the scores from the mode towards the mean.
+        columns = [view(point.scores + point.tilt_scores), *map(view, runs)]
+        scores = np.concatenate(columns, axis=-1).reshape(count, size, -1)
+        precisions = whole(point.factorization.p_blocks[position])
+        if grid is not None:
+            shape = grid[0].max() + 1, grid[1].max() + 1
+            by_cell, weights, matrix = np.zeros((*shape, scores.shape[-1])), np.zeros(shape), matrix * np.eye(shape[1])
+            by_cell[tuple(grid)], weights[tuple(grid)] = scores[:, 0], precisions[:, 0, 0]
+            scores, precisions = by_cell, weights[:, :, None] * np.eye(shape[1])
+        order = slice(None) if times is None else np.argsort(times)
+        whitener, inverse = (matrix_power(precisions.mean(axis=0), power) for power in (0.5, -0.5))
+        scores, precisions = inverse @ scores[order], inverse @ precisions[order] @ inverse
+        informed = matrix_power(precisions, -0.5, NO_PRECISION) @ scores[..., 1:]
+        shares, directions = np.linalg.eigh(np.tensordot(informed, informed, ((0, 1), (0, 1))))
+        used = shares > _KNOWN
+        fixed = scores[..., 1:] @ directions[:, used], np.maximum(1 - shares[used], 0.0)
+        times = None if times is None else times[order]
+        return cls(scores[..., 0], precisions, *fixed, whitener @ matrix @ whitener, whitener, times)
+
+    def with_means(self) -> "ReplicateScores":
+        """Return the model with a free mean for each effect."""
+        covariates = np.concatenate([self.covariates, self.precisions / np.sqrt(len(self.scores))], axis=-1)
+        return replace(self, covariates=covariates, prior=np.append(self.prior, np.zeros(len(self.covariance))))
+
+    def jointly(self) -> "Series":
+        """Return the estimated effects as one series of vectors."""
+        variances = matrix_power(self.precisions, -1, NO_PRECISION / 10)
+        values = variances @ np.concatenate([self.scores[..., None], self.covariates], axis=-1)
+        return Series(values[None], (variances - self.covariance)[None], self.covariance[None], self.prior, self.times)
+
+    def separately(self, principal: bool = True) -> "Series":
+        """Return them as a series for each of D's principal axes, or else for each effect, taken as independent."""
+        variances, axes = linalg.eigh(self.covariance) if principal else (np.diag(self.covariance), None)
+        scores, precisions = np.concatenate([self.scores[..., None], self.covariates], axis=-1), self.precisions
+        if axes is not None:
+            scores, precisions = axes.T @ scores, axes.T @ precisions @ axes
+        totals = 1 / np.maximum(np.diagonal(precisions, axis1=1, axis2=2), NO_PRECISION / 10).T[..., None, None]
+        variances = np.maximum(variances, 0.0)[:, None, None]
+        noise = np.maximum(totals - variances[:, None], 1e-12)
+        return Series(totals * scores.swapaxes(0, 1)[:, :, None], noise, variances, self.prior, self.times)

@@ -1,0 +1,133 @@
+"""Estimated effects as AR(1) series with noise, and their innovations.
+
+û_t − ρû_{t−1} is correlated with its neighbours alone, so one banded Cholesky factor does the Kalman filter's work.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from glmmcov._arrays import FloatArray
+
+# The range of atanh ρ, and the step for its differences.
+_LOWEST, _HIGHEST, _STEP = -0.7, 2.0, 1e-3
+
+
+@dataclass(frozen=True)
+class Innovations:
+    """What each period adds to those before it, after the fixed effects' estimates are taken off.
+
+    Attributes
+    ----------
+    standardised
+        Standard normal under the model, as (series, periods, width).
+    roots
+        The lower Cholesky factors of the innovations' covariances.
+    used
+        The degrees of freedom that the fixed effects take.
+    squares
+        The residual sum of squares.
+    loglik
+        The restricted log-likelihood.
+    """
+
+    standardised: FloatArray
+    roots: FloatArray
+    used: float
+    squares: float
+    loglik: float
+
+    @cached_property
+    def _inverse(self) -> FloatArray:
+        return np.linalg.inv(self.roots)
+
+    @property
+    def precisions(self) -> FloatArray:
+        """The inverses of the innovations' covariances."""
+        return self._inverse.mT @ self._inverse
+
+    @property
+    def scores(self) -> FloatArray:
+        """The innovations times their precisions."""
+        return (self._inverse.mT @ self.standardised[..., None])[..., 0]
+
+
+@dataclass(frozen=True)
+class Series:
+    """Independent series û_t = X_t δ + u_t + noise, where u has the covariance D and the autocorrelation ρ.
+
+    Attributes
+    ----------
+    values
+        û and then X, as (series, periods, width, 1 + columns).
+    noise, covariance
+        V_t and D, as (series, periods, width, width) and (series, width, width).
+    prior
+        The precision of δ.
+    """
+
+    values: FloatArray
+    noise: FloatArray
+    covariance: FloatArray
+    prior: FloatArray
+    times: FloatArray | None
+    rho: float = 0.0
+
+    def innovations(self) -> Innovations:
+        """Return the innovations."""
+        series, periods, width, _ = self.values.shape
+        gaps = np.ones(periods - 1) if self.times is None else np.diff(self.times)
+        link = np.append(0.0, self.rho**gaps)[:, None, None]
+        differences = self.values - link * np.roll(self.values, 1, axis=1)
+        strips = np.zeros((series, periods, 3 * width, width))
+        strips[:, :, :width] = (1 - link**2) * self.covariance[:, None] + self.noise
+        strips[:, 1:, :width] += link[1:] ** 2 * self.noise[:, :-1]
+        strips[:, :-1, width : 2 * width] = -link[1:] * self.noise[:, :-1]
+        band = np.arange(2 * width)[:, None] + np.arange(width), np.arange(width)
+        factor = linalg.cholesky_banded(np.moveaxis(strips[:, :, *band], 2, 0).reshape(2 * width, -1), lower=True)
+        strips[:, :, *band] = np.moveaxis(factor.reshape(2 * width, series, periods, width), 0, 2)
+        white = linalg.lapack.dtbtrs(factor, differences.reshape(factor.shape[1], -1), uplo="L")[0]
+        products = white[:, 1:].T @ white[:, 1:]
+        # The ridge lets a mean repeat what the fixed effects hold already.
+        information = products + np.diag(self.prior + 1e-7 * np.diag(products) + 1e-300)
+        solved = np.linalg.solve(information, np.column_stack([white[:, 1:].T @ white[:, 0], products]))
+        residuals = white[:, 0] - white[:, 1:] @ solved[:, 0]
+        squares = float(white[:, 0] @ residuals)
+        loglik = -np.log(factor[0]).sum() - (squares + np.linalg.slogdet(information)[1]) / 2
+        roots, used = np.tril(strips[:, :, :width]), float(np.trace(solved[:, 1:]))
+        return Innovations(residuals.reshape(series, periods, width), roots, used, squares, float(loglik))
+
+    def fitted(self, rho: bool = True, scale: bool = True) -> tuple["Series", float]:
+        """Return the series at the REML estimates of ρ and of a multiple of D, and the variance of that ρ."""
+        free = np.flatnonzero([rho and self.times is not None, scale])
+        on_grid = self.times is not None and (self.times == np.rint(self.times)).all()
+        bounds = [_LOWEST if on_grid else 2 * _STEP, -5.0], [_HIGHEST, 3.0]
+
+        def at(point: FloatArray) -> Series:
+            value = float(np.tanh(point[0])) if 0 in free else self.rho
+            # The innovations' variance is nearly uncorrelated with ρ, where the stationary one is not.
+            multiple = np.exp(point[1]) / np.sqrt(1 - value**2) if scale else 1.0
+            return replace(self, rho=value, covariance=multiple * self.covariance)
+
+        def value_at(point: FloatArray) -> float:
+            return at(point).innovations().loglik
+
+        point, steps = np.array([0.3, 0.0]), _STEP * np.eye(2)[free]
+        value, covariance = value_at(point), np.zeros((2, 2))
+        for _ in range(12 if len(free) else 0):
+            above, below = (np.array([value_at(point + side * step) for step in steps]) for side in (1, -1))
+            slope, curvature = (above - below) / (2 * _STEP), np.diag(2 * value - above - below) / _STEP**2
+            if len(free) == 2:
+                curvature[0, 1] = curvature[1, 0] = (above.sum() - value - value_at(point + _STEP)) / _STEP**2
+            sizes, axes = np.linalg.eigh(curvature)
+            covariance[np.ix_(free, free)] = (axes / np.maximum(np.abs(sizes), 1.0)) @ axes.T
+            step = covariance[:, free] @ slope
+            trials = (np.clip(point + share * step / max(1, np.abs(step).max()), *bounds) for share in (1, 0.3, 0.1))
+            best = next(((trial, found) for trial in trials if (found := value_at(trial)) > value), (point, value))
+            gain, (point, value) = best[1] - value, best
+            if gain < 1e-3:
+                break
+        series = at(point)
+        return series, float(covariance[0, 0] * (1 - series.rho**2) ** 2)
