@@ -5,6 +5,7 @@ from typing import Any
 
 from glmmcov import cov, datasets, dist, engines, families
 from glmmcov.errors import (
+    AssumptionWarning,
     ConvergenceWarning,
     DataError,
     DataWarning,
@@ -21,6 +22,7 @@ from glmmcov.inference.qmc_loglik import Likelihood
 from glmmcov.model import GLMM, glmer, lmer
 from glmmcov.results.anova import anova
 from glmmcov.results.bootstrap import Bootstrap
+from glmmcov.results.check import Check
 from glmmcov.results.comparison import Comparison
 from glmmcov.results.fit import Fit, load
 from glmmcov.results.fixed_effects.means import Contrasts, MarginalMeans
@@ -34,7 +36,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GLMM",
+    "AssumptionWarning",
     "Bootstrap",
+    "Check",
     "Comparison",
     "Contrasts",
     "ConvergenceWarning",

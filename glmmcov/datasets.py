@@ -1,11 +1,14 @@
 """Simulated data with known parameters, for examples."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmmcov._arrays import FloatArray
+from glmmcov.cov.serial import AR1Precision
 from glmmcov.errors import ModelError
 from glmmcov.families import Binomial
 from glmmcov.inference.parallel import Seed, require_count
@@ -29,6 +32,8 @@ class Truth:
         The covariance between industries.
     ranef : DataFrame
         The effects that were drawn: a row per quarter, a column per industry.
+    rho : float
+        The correlation between the effects of successive quarters.
     """
 
     formula: str
@@ -36,6 +41,7 @@ class Truth:
     fixef: pd.Series
     D: pd.DataFrame
     ranef: pd.DataFrame
+    rho: float = 0.0
 
 
 def make_credit(
@@ -46,6 +52,8 @@ def make_credit(
     D: Any = None,
     link: str = "logit",
     seed: Seed = 1,
+    persistence: float = 0.0,
+    group_means: Any = 0.0,
 ) -> tuple[pd.DataFrame, Truth]:
     """Simulate a loan book whose industries default together.
 
@@ -59,6 +67,10 @@ def make_credit(
         a business cycle, and neighbours in the list share more.
     link : {"logit", "probit", "cloglog"}
     seed : int or Generator, optional
+    persistence : float, default 0
+        The correlation ρ between the effects of successive quarters. Real books have about 0.7.
+    group_means : float or array, default 0
+        Each industry's own level of η, or one number for the standard deviation of evenly spread levels.
 
     Returns
     -------
@@ -76,6 +88,9 @@ def make_credit(
     """
     for name, value, least in (("n", n, 1), ("industries", industries, 2), ("quarters", quarters, 2)):
         require_count(name, value, least)
+    if not (isinstance(persistence, Real) and -1 < float(persistence) < 1):
+        raise ModelError(f"persistence= must be a correlation between -1 and 1, not {persistence!r}.")
+    levels = _levels(group_means, industries)
     to_mean = Binomial(link).link
     rng = np.random.default_rng(seed)
     # Effects on the logit scale are this much larger than on the link's, for the same effect on a rare event.
@@ -102,6 +117,8 @@ def make_credit(
     effects = (
         rng.standard_normal((quarters, industries)) @ (directions * np.sqrt(np.maximum(variances, 0))) @ directions.T
     )
+    if persistence:
+        effects = AR1Precision(np.arange(float(quarters)), float(np.arctanh(persistence))).correlated(effects)
     industry, quarter = rng.integers(industries, size=n), rng.integers(quarters, size=n)
     covariates = pd.DataFrame(
         {
@@ -112,7 +129,7 @@ def make_credit(
     )
     slopes = unit * pd.Series({"leverage": 2.0, "log_sales": -0.15, "output_gap": -0.2})
     intercept = float(to_mean.predictor(np.array(0.01)))
-    eta = intercept + (covariates @ slopes).to_numpy() + effects[quarter, industry]
+    eta = intercept + (covariates @ slopes).to_numpy() + effects[quarter, industry] + levels[industry]
     loans = pd.DataFrame(
         {
             "default": (rng.random(n) < to_mean.mean(eta)).astype(int),
@@ -122,11 +139,25 @@ def make_credit(
             "exposure": np.round(100 * np.exp(0.6 * covariates["log_sales"] + rng.normal(0, 0.5, n)), 1),
         }
     )
+    fixed, term = "leverage + log_sales + output_gap", "1 | industry:quarter, cov=unstructured"
+    contrasts = {f"industry[T.{name}]": level - levels[0] for name, level in zip(names[1:], levels[1:], strict=True)}
     truth = Truth(
-        formula="default ~ leverage + log_sales + output_gap + (1 | industry:quarter, cov=unstructured)",
+        formula=f"default ~ {'industry + ' * bool(levels.any())}{fixed} + ({term}{', serial=ar1' * bool(persistence)})",
         link=link,
-        fixef=pd.Series({"Intercept": intercept, **slopes}),
+        fixef=pd.Series({"Intercept": intercept + levels[0], **(contrasts if levels.any() else {}), **slopes}),
         D=pd.DataFrame(covariance, groups, groups),
         ranef=pd.DataFrame(effects, periods, groups),
+        rho=float(persistence),
     )
     return loans, truth
+
+
+def _levels(given: Any, industries: int) -> FloatArray:
+    levels = np.asarray(given)
+    if levels.dtype.kind not in "iuf" or levels.shape not in ((), (industries,)) or not np.isfinite(levels).all():
+        raise ModelError(f"group_means= must be a standard deviation, or a number for each of {industries} industries.")
+    if levels.ndim:
+        return levels.astype(float)
+    # Not in the order of the list, along which D's correlations fall.
+    even = np.linspace(-1, 1, industries)[np.argsort(np.cos(2.4 * np.arange(industries)))]
+    return levels * even / even.std()

@@ -64,6 +64,10 @@ class DataWarning(GlmmcovWarning):
     """Part of the data was left out, or looks wrong."""
 
 
+class AssumptionWarning(GlmmcovWarning):
+    """A test or an interval rests on an assumption that the data contradict. `Fit.check` has the details."""
+
+
 _silenced = ContextVar("silenced", default=False)
 
 

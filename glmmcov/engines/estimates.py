@@ -184,6 +184,32 @@ class NetworkEstimates:
 
 
 @dataclass(frozen=True, eq=False)
+class Spread:
+    """The covariance of all the parameters but β, in the coordinates in which they were searched.
+
+    Attributes
+    ----------
+    charts
+        Each term's θ, noise and rotation.
+    log_sigma
+        For a linear model D is σ² times a function of θ, and the last parameter is the part of log σ that is
+        free of θ. This is then the slope of log σ in all of them.
+    serial_last
+        Whether a serial term's parameter follows every term's θ, as in format 1, and not its own term's.
+    """
+
+    charts: list[tuple[FloatArray, float, FloatArray | None]]
+    covariance: FloatArray
+    log_sigma: FloatArray | None = None
+    serial_last: bool = False
+
+    @classmethod
+    def of(cls, terms: Sequence[Covariance], covariance: FloatArray, log_sigma: FloatArray | None = None) -> "Spread":
+        """Return the record for the terms' covariances as they were searched."""
+        return cls([(term.theta, term.noise, term.rotation) for term in terms], covariance, log_sigma)
+
+
+@dataclass(frozen=True, eq=False)
 class Estimates:
     """What an engine found, in the user's units.
 
@@ -224,9 +250,11 @@ class Estimates:
     kept : optional
         What a saved fit has in place of its rows.
     spread : optional
-        The sampling engines keep their covariances' parameters here, with the covariance of all but β.
+        The errors of the other parameters, where they cannot be found again from the likelihood.
     expansion : optional
         The package's own engines keep their last cell sums here, which spares later passes over the rows.
+    unbounded : tuple of str
+        Terms whose variance has no finite estimate.
     vcov_root : ndarray, optional
         R with RR' = `vcov`, where coefficients are so nearly collinear that x'Vx would be lost in rounding.
     """
@@ -253,9 +281,10 @@ class Estimates:
     notes: tuple[str, ...] = ()
     network: NetworkEstimates | None = None
     kept: SavedSums | None = field(default=None, repr=False)
-    spread: tuple[Sequence[Covariance], FloatArray] | None = field(default=None, repr=False)
+    spread: Spread | None = field(default=None, repr=False)
     expansion: WorkingModel | None = field(default=None, repr=False)
     vcov_root: FloatArray | None = field(default=None, repr=False)
+    unbounded: tuple[str, ...] = ()
 
     @property
     def matching_root(self) -> FloatArray | None:

@@ -59,6 +59,13 @@ def laplace_point(problem: Problem, estimates: Estimates) -> LaplacePoint:
     return LaplacePoint.near(problem, estimates.family, covariances, start, distance=0.0, max_steps=500)
 
 
+def last_pass(problem: Problem, estimates: Estimates) -> WorkingModel:
+    """Return a pass near the estimates, which is made anew only if they hold none."""
+    if estimates.kept:
+        return estimates.kept.laplace.model(problem)
+    return replace(estimates.expansion or laplace_point(problem, estimates).working.model, problem=problem)
+
+
 @contextmanager
 def at_estimates(design: Design, estimates: Estimates) -> Iterator[WorkingPoint]:
     """Yield the working model at the estimates, under the weights that the fit's errors rest on."""

@@ -13,7 +13,7 @@ from glmmcov._arrays import FloatArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import IterativeEngine
-from glmmcov.engines.estimates import Estimates, TermEstimates, Trace
+from glmmcov.engines.estimates import Estimates, Spread, TermEstimates, Trace
 from glmmcov.engines.laplace import laplace_like
 from glmmcov.engines.to_estimates import fixed_estimates, separated_columns
 from glmmcov.errors import FitError, ModelError
@@ -276,5 +276,5 @@ def _conclude(ending: SamplingResult, scored: SampledPoint, started: float) -> E
         maximised=True,
         doubts=doubts,
         notes=(note, *([_BORROWED] if point.borrows_hessian else [])),
-        spread=(covariances, covariance_of_all[p:, p:]),
+        spread=Spread.of(covariances, covariance_of_all[p:, p:]),
     )

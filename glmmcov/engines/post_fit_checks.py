@@ -1,17 +1,20 @@
 """Faults in D that any engine's search can end on: parameters that ran off, or that the data do not identify."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from glmmcov._arrays import BoolArray
 from glmmcov.design import Design, Term
+from glmmcov.design.matrices.codes import combine
 from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.from_estimates import open_problem, with_scales, working_model
 from glmmcov.engines.to_estimates import uninformed_terms
 from glmmcov.errors import listing
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
+from glmmcov.likelihood.linalg.batched import summing
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 from glmmcov.likelihood.rows.sums import Maxima
 
@@ -27,7 +30,34 @@ def reviewed(design: Design, estimates: Estimates) -> Estimates:
         *_groups(design, estimates),
         *_edge(design, estimates),
     )
-    return replace(estimates, doubts=doubts, unidentified=estimates.unidentified or _unidentified(design, estimates))
+    unidentified = estimates.unidentified or _unidentified(design, estimates)
+    return replace(estimates, doubts=doubts, unidentified=unidentified, unbounded=_unbounded(design, estimates))
+
+
+def unbounded_words(keys: Sequence[str]) -> str:
+    """Return what is wrong with terms whose variance has no finite estimate."""
+    return (
+        f"Within each level of {listing(keys)} the responses are all 0 or all 1, so the likelihood rises with the "
+        "variance for ever. It has no finite estimate, and the coefficients' sizes and errors mean nothing. Fit one "
+        "row for each level, without that term."
+    )
+
+
+def _unbounded(design: Design, estimates: Estimates) -> tuple[str, ...]:
+    """Return the terms that explain the response by themselves, since none of their levels has both outcomes."""
+    pairs = zip(design.terms, estimates.terms, strict=True)
+    large = [term for term, fitted in pairs if np.linalg.norm(fitted.factor, axis=1).max() > _LARGE_SD / 2]
+    if not (large and design.family.has_trials):
+        return ()
+    with open_problem(design) as problem:
+        layout, keys = problem.layout, []
+        for term in large:
+            codes = [term.rows.codes, *(block.codes for block in term.rows.matrix.blocks if block.codes is not None)]
+            levels = combine([factor[layout.row_of_cell] for factor in codes])[0]
+            members = summing(levels, int(levels.max()) + 1)
+            if problem.separated_cells(members).all() and (members @ problem.trials_in_cell).max() > 1:
+                keys.append(term.key)
+    return tuple(keys)
 
 
 def domain_advice(design: Design) -> str:

@@ -154,8 +154,9 @@ def separated_columns(problem: Problem, step: FloatArray) -> tuple[str, ...]:
 
 
 def _worth_keeping(model: WorkingModel) -> WorkingModel | None:
-    """Return the cell sums if the summary will test a D on them."""
-    return model.without_rows() if any(term.groups for term in model.problem.design.terms) else None
+    """Return the cell sums if the summary will test a D on them, or if they are small beside the rows."""
+    design, cells = model.problem.design, model.problem.layout.n_cells
+    return model.without_rows() if any(term.groups for term in design.terms) or 20 * cells <= design.n_rows else None
 
 
 def laplace_loglik(

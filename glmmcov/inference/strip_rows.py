@@ -15,7 +15,7 @@ from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates, linear_point, open_problem
 from glmmcov.errors import FitError
 from glmmcov.inference.family_errors import joint_errors
-from glmmcov.inference.variance_components import search_covariance
+from glmmcov.inference.variance_components import spread_of
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 
@@ -54,16 +54,15 @@ def with_saved_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> 
     if estimates.kept is not None:
         return estimates
     with at_estimates(design, estimates) as working:
-        kept = SavedSums(SavedPass.of(working.model))
+        saved = SavedSums(SavedPass.of(working.model))
     if design.terms and estimates.family.linear and design.is_scale_free:
         with open_problem(design) as problem:
-            kept = replace(kept, linear=SavedPass.of(linear_point(problem, estimates).model))
+            saved = replace(saved, linear=SavedPass.of(linear_point(problem, estimates).model))
     if estimates.family.parameters and (design.submodels or not estimates.family.mean_is_the_links):
         with suppress(FitError):
-            kept = replace(kept, joint_errors=joint_errors(design, estimates))
+            saved = replace(saved, joint_errors=joint_errors(design, estimates))
+    spread = None
     if errors_of_d and not estimates.network and (design.terms or estimates.family.parameters):
         with suppress(FitError):
-            covariances, spread, log_sigma = search_covariance(design, estimates)
-            charts = [(covariance.theta, covariance.noise, covariance.rotation) for covariance in covariances]
-            kept = replace(kept, charts=charts, spread=spread, log_sigma=log_sigma)
-    return replace(estimates, kept=kept, spread=None, expansion=None)
+            spread = spread_of(design, estimates)
+    return replace(estimates, kept=saved, spread=spread, expansion=None)

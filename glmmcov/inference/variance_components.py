@@ -10,6 +10,7 @@ from scipy import linalg, special
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates, TermEstimates
+from glmmcov.engines.estimates import Spread
 from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, linear_point, open_problem
 from glmmcov.engines.post_fit_checks import never_together
 from glmmcov.inference import satterthwaite
@@ -64,7 +65,9 @@ def _unidentified(design: Design, estimates: Estimates, parameters: Sequence[Par
     """Return which are correlations of groups that never meet; or, failing those, all of an unidentified term's."""
     marks = np.zeros(len(parameters), dtype=bool)
     for position, term in enumerate(design.terms):
-        if term.key in estimates.unidentified:
+        if term.key in estimates.unbounded:
+            marks |= [p.term == position and p.kind != "family" for p in parameters]
+        elif term.key in estimates.unidentified:
             apart = never_together(Layout(design), term) if term.has_correlations else np.zeros((0, 0), dtype=bool)
             of_term = [(k, p) for k, p in enumerate(parameters) if p.term == position and p.kind != "family"]
             marks[[k for k, p in of_term if not apart.any() or (p.kind == "cor" and apart[p.i, p.j])]] = True
@@ -80,36 +83,37 @@ def _expected(point: JointPoint) -> FloatArray:
     return -linalg.block_diag(working.beta_information, of_theta, of_family)
 
 
-def search_covariance(
-    design: Design, estimates: Estimates
-) -> tuple[Sequence[Covariance], FloatArray, FloatArray | None]:
-    """Return the covariances as searched, and the covariance of all parameters but β.
-
-    For a linear model D is σ² times a function of θ, and the last parameter is the part of log σ
-    that is free of θ. The third result is then the slope of log σ in all of them.
-    """
+def spread_of(design: Design, estimates: Estimates) -> Spread:
+    """Return the covariance of all parameters but β: the one that the estimates hold, or else their objective's."""
     if estimates.spread is not None:
-        return (*estimates.spread, None)
+        return estimates.spread
     with open_problem(design) as problem:
-        kept = estimates.kept
-        if kept and kept.charts is not None and kept.spread is not None:
-            parts = zip(problem.layout.terms, kept.charts, estimates.terms, strict=True)
-            return (
-                [Covariance(term, *chart, fitted.chain) for term, chart, fitted in parts],
-                kept.spread,
-                kept.log_sigma,
-            )
         if estimates.family.linear and estimates.maximised and design.is_scale_free:
             linear = linear_point(problem, estimates)
             covariance = linalg.block_diag(satterthwaite.theta_covariance(linear), 1 / (2 * linear.residual_df))
-            return linear.covariances, covariance, np.append(satterthwaite.log_dispersion_slope(linear) / 2, 1.0)
+            return Spread.of(
+                linear.covariances, covariance, np.append(satterthwaite.log_dispersion_slope(linear) / 2, 1)
+            )
         point = joint_point(problem, estimates)
         model = QuadraticModel(point.gradient, point.hessian if estimates.maximised else _expected(point), point.scales)
-        return (
-            point.covariances,
-            model.inverse_information(point.on_boundary)[0][point.n_fixed :, point.n_fixed :],
-            None,
-        )
+        covariance = model.inverse_information(point.on_boundary)[0][point.n_fixed :, point.n_fixed :]
+        return Spread.of(point.covariances, covariance)
+
+
+def search_covariance(design: Design, estimates: Estimates) -> tuple[list[Covariance], FloatArray, FloatArray | None]:
+    """Return `spread_of` as the terms' covariances, the parameters' covariance, and any slope of log σ."""
+    spread = spread_of(design, estimates)
+    parts = zip(Layout(design).terms, spread.charts, estimates.terms, strict=True)
+    covariances = [Covariance(term, *chart, fitted.chain) for term, chart, fitted in parts]
+    serial = np.concatenate([*(covariance.differenced for covariance in covariances), np.zeros(0, dtype=bool)])
+    order = np.arange(len(spread.covariance))
+    if spread.serial_last:
+        order[np.argsort(serial, kind="stable")] = np.arange(len(serial))
+    return (
+        covariances,
+        spread.covariance[np.ix_(order, order)],
+        None if spread.log_sigma is None else spread.log_sigma[order],
+    )
 
 
 def _standard_errors(

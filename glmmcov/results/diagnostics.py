@@ -7,13 +7,16 @@ import numpy as np
 
 from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates
+from glmmcov.engines.post_fit_checks import unbounded_words
 from glmmcov.engines.registry import suitable_engines
 from glmmcov.errors import ConvergenceWarning, GlmmcovError, GlmmcovWarning, SeparationWarning, listing
+from glmmcov.inference.checks.finding import Finding
 from glmmcov.inference.covariance_tests.run import is_quick_to_test
 from glmmcov.inference.hypotheses import TestResult
+from glmmcov.results.check import overview
 from glmmcov.results.report import pvalue
 
-# Below this many events per effect, Laplace's variances are typically several percent too low.
+# Below this many events per effect, Laplace's variances are typically off by several percent.
 _FEW_EVENTS = 5
 
 
@@ -30,7 +33,9 @@ def doubts(estimates: Estimates) -> list[tuple[str, type[GlmmcovWarning]]]:
             "covariates concerned."
         )
         found.append((text, SeparationWarning))
-    if estimates.unidentified:
+    if estimates.unbounded:
+        found.append((unbounded_words(estimates.unbounded), SeparationWarning))
+    elif estimates.unidentified:
         text = (
             f"The data do not identify all of the covariance of {listing(estimates.unidentified)}: other values "
             "fit equally well. Look for groups that never share a replicate, or terms that repeat each other."
@@ -39,7 +44,7 @@ def doubts(estimates: Estimates) -> list[tuple[str, type[GlmmcovWarning]]]:
     return found + [(text, ConvergenceWarning) for text in estimates.doubts]
 
 
-def notes(design: Design, estimates: Estimates) -> list[str]:
+def notes(design: Design, estimates: Estimates, findings: tuple[Finding, ...]) -> list[str]:
     """Return the notes under a summary."""
     found = []
     for term, fitted in zip(design.terms, estimates.terms, strict=True):
@@ -65,8 +70,9 @@ def notes(design: Design, estimates: Estimates) -> list[str]:
     found += [
         *estimates.notes,
         *_network(design, estimates),
-        *_laplace_bias(design, estimates),
+        *(() if any(finding.name == "laplace" for finding in findings) else _laplace_bias(design, estimates)),
         *_few_replicates(design, estimates),
+        *overview(findings),
     ]
     if design.aliased:
         found.append(f"Dropped as aliased with earlier columns: {listing(design.aliased, most=20)}.")
@@ -137,9 +143,10 @@ def _laplace_bias(design: Design, estimates: Estimates) -> list[str]:
     term = max(sparse, key=count)
     able = [name for name in suitable_engines(design) if name in ("agq", "qmc")]
     advice = f" Check with engine={able[0]!r}." if able else ""
+    advice = " fit.check() measures that." if estimates.maximised and not estimates.separated else advice
     return [
-        f"With {events / count(term):.2g} events per effect of {term.key}, this engine may be "
-        f"biased, usually towards too small a variance.{advice}"
+        f"With {events / count(term):.2g} events per effect of {term.key}, this engine's variances may be "
+        f"biased either way.{advice}"
     ]
 
 

@@ -17,6 +17,8 @@ from glmmcov.errors import ModelError, require_choice, warn
 from glmmcov.families import Family
 from glmmcov.inference import hypotheses, measures
 from glmmcov.inference import parameters as quantities
+from glmmcov.inference.checks import run_checks, warn_if_assumptions_fail
+from glmmcov.inference.checks.finding import Finding
 from glmmcov.inference.covariance_tests.run import is_quick_to_test, run_test
 from glmmcov.inference.fixed_effects.uncertainty import Freedom, Uncertainty, read_freedom, uncertainty
 from glmmcov.inference.hypotheses import TestResult
@@ -30,6 +32,7 @@ from glmmcov.inference.simulate import with_response
 from glmmcov.inference.true_parameters import with_parameters
 from glmmcov.results import diagnostics, saving, tables
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
+from glmmcov.results.check import Check
 from glmmcov.results.family_tables import family_coefficients
 from glmmcov.results.figures import plot_fit
 from glmmcov.results.fixed_effects import wald_tests
@@ -320,7 +323,35 @@ class Fit(Reported):
     @cached_property
     def _summary(self) -> Summary:
         tests = diagnostics.independence_tests(self._design, self._estimates, self.test_D)
-        return summarise(self._design, self._estimates, self.engine, self.tidy(), tests)
+        return summarise(self._design, self._estimates, self.engine, self.tidy(), tests, self._quick_checks)
+
+    @cached_property
+    def _quick_checks(self) -> tuple[Finding, ...]:
+        return run_checks(self._design, self._estimates, self._engine, thorough=False)
+
+    def check(self) -> Check:
+        """Test the model's assumptions against the data, and say what to try where one fails.
+
+        It looks for group means that have gone into D, effects that persist over time, heavy tails,
+        overdispersion, and variances with no finite estimate, and it measures the error of Laplace's approximation.
+        The summary runs those of the checks that are quick.
+
+        Returns
+        -------
+        Check
+            Its `table` has a row for each check that applies.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(50_000, persistence=0.8)
+        >>> fit = gc.glmer("default ~ industry + (1 | industry:quarter, cov=compound_symmetry)", loans, "binomial")
+        >>> print(fit.check().table.loc["persistence", "advice"])
+        fit.update('default ~ industry + (1 | industry:quarter, cov=compound_symmetry, serial=ar1)')
+        """
+        if self._saved and self._saved.checks is not None:
+            return Check(self._saved.checks)
+        return Check(run_checks(self._design, self._estimates, self._engine, thorough=True))
 
     @cached_property
     def _coefficient_df(self) -> FloatArray:
@@ -391,6 +422,7 @@ class Fit(Reported):
         if part == "random":
             if exponentiate or df is not None:
                 raise ModelError("df= and exponentiate= are for the fixed effects.")
+            warn_if_assumptions_fail(self._design, self._estimates, self._engine, "The intervals for D")
             return random_table(self._design, self._estimates, level)
         chosen, beta = self._uncertainty(df, cluster), self._estimates.beta
         freedom = self._coefficient_df if df is None and not cluster else chosen.freedom(np.eye(len(beta)))
@@ -709,7 +741,7 @@ class Fit(Reported):
         3
         """
         key = self._design.terms[self._design.term_position(term)].key
-        robust = (not self._saved or self._saved.is_robust) if robust is None else robust
+        robust = (not self._saved or self._saved.checks is not None) if robust is None else robust
         if method == "wald" and replications is None and self._saved and (found := self._saved.test(key, null, robust)):
             return found
         options = {"replications": replications, "seed": seed, "n_jobs": n_jobs, "progress": progress}
@@ -1238,7 +1270,9 @@ class Fit(Reported):
         ...     fit.save(pathlib.Path(folder, "loans.glmmcov"))
         """
         keys = [term.key for term in self._design.terms if term.size > 1 and is_quick_to_test(self._design, term)]
-        reports = self._saved or saving.SavedReports(self.summary(), saving.usual_tests(keys, self.test_D))
+        reports = self._saved or saving.SavedReports(
+            self.summary(), saving.usual_tests(keys, self.test_D), self._quick_checks
+        )
         saving.save(path, at_fitted_dispersion(self._design, self._estimates), self._estimates, self.engine, reports)
 
 

@@ -11,6 +11,7 @@ from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.registry import resolve_engine, run
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.inference import parameters as quantities
+from glmmcov.inference.checks import warn_if_assumptions_fail
 from glmmcov.inference.hypotheses import coefficient_table
 from glmmcov.inference.jackknife import jackknife_covariance
 from glmmcov.inference.parallel import Seed, require_level
@@ -51,6 +52,7 @@ def confidence_intervals(
         require_no_penalty(estimates, "An interval for D")
         if method == "jackknife":
             raise ModelError("The jackknife is for the fixed effects. For D use method='bootstrap'.")
+        warn_if_assumptions_fail(design, estimates, engine, "The intervals for D")
     if method in ("jackknife", "bootstrap"):
         warn_of_separation(estimates, f"the {method}'s intervals")
     if method == "jackknife":

@@ -11,6 +11,7 @@ from glmmcov import cov
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
 from glmmcov.errors import GlmmcovError, ModelError, silenced
+from glmmcov.inference.checks.finding import Finding
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.strip_rows import with_saved_sums, without_rows
 from glmmcov.results.report import Summary, Table
@@ -30,8 +31,8 @@ class SavedReports:
 
     summary: Summary
     tests: dict[tuple[str, str], TestResult]
-    #: Whether the tests were robust by default when it was saved.
-    is_robust: bool = True
+    #: None in format 1, whose tests are not robust either.
+    checks: tuple[Finding, ...] | None
 
     def test(self, key: str, null: Any, robust: bool) -> TestResult | None:
         """Return a test, if it was run."""
@@ -72,7 +73,7 @@ def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, eng
         "engine": engine,
         "summary": astuple(known.summary),
         "tests": known.tests,
-        **({"checks": ()} if known.is_robust else {}),
+        "checks": known.checks,
     }
     archive.write(path, record, design.n_rows)
 
@@ -80,13 +81,14 @@ def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, eng
 def load(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> tuple[Design, Estimates, Engine, SavedReports]:
     """Return the parts of a fit."""
     record = archive.read(path, functions, _check)
-    reports = SavedReports(_summary(*record["summary"]), record["tests"], "checks" in record)
+    reports = SavedReports(_summary(*record["summary"]), record["tests"], record.get("checks"))
     return record["design"], record["estimates"], _Named(record["engine"]), reports
 
 
 def _check(record: dict[str, Any]) -> set[int]:
     for name, kind in _PARTS.items():
         require(conforms(record[name], kind), f"its {name} has the wrong type")
+    require(conforms(record.get("checks"), tuple[Finding, ...] | None), "its checks have the wrong type")
     tables = _summary(*record["summary"]).tables
     require(tables, "its summary is empty")
     for table in tables:

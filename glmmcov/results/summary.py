@@ -6,10 +6,12 @@ from scipy import special
 
 from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates
+from glmmcov.inference.checks.finding import Finding
 from glmmcov.inference.parameters import correlation, count_parameters, further_parameters
 from glmmcov.inference.preconditions import at_fitted_dispersion
 from glmmcov.inference.variance_components import variance_table
 from glmmcov.results import diagnostics
+from glmmcov.results.check import failures
 from glmmcov.results.family_tables import family_tables
 from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers, pvalue, stars
 
@@ -18,13 +20,18 @@ _REGRESSIONS = {"ar": "Autoregressive coefficients", "innovation": "Innovation l
 
 
 def summarise(
-    design: Design, estimates: Estimates, engine: str, coefficients: pd.DataFrame, tests: list[str]
+    design: Design,
+    estimates: Estimates,
+    engine: str,
+    coefficients: pd.DataFrame,
+    tests: list[str],
+    findings: tuple[Finding, ...],
 ) -> Summary:
-    """Return the summary, given the table of coefficients and the lines about tests on D."""
+    """Return the summary, given the table of coefficients, the lines about tests on D, and the checks."""
     count, deviance = count_parameters(design, estimates), -2 * estimates.loglik
     criteria = {"AIC": deviance + 2 * count, "BIC": deviance + count * np.log(design.n_rows), "logLik": -deviance / 2}
     criteria["REML criterion" if estimates.reml and estimates.loglik_method == "exact" else "-2 logLik"] = deviance
-    notes = [*tests, *diagnostics.notes(design, estimates)]
+    notes = [*tests, *diagnostics.notes(design, estimates, findings)]
     tables = [
         _description(design, estimates),
         Table("", list(criteria), [[f"{x:.2f}" for x in criteria.values()]], 0),
@@ -36,6 +43,7 @@ def summarise(
         tables += _covariance_models(design, table)
     tables += [_fixed_effects(coefficients, notes), *family_tables(design, estimates, notes)]
     warnings = tuple(text for text, _ in diagnostics.doubts(estimates))
+    warnings += failures(tuple(finding for finding in findings if finding.words not in warnings))
     return Summary(_title(design, estimates, engine), warnings, tuple(tables), tuple(notes))
 
 

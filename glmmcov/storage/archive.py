@@ -1,5 +1,6 @@
 """Writing a record to a zip archive in one step, and reading it back."""
 
+import copy
 import hashlib
 import json
 import os
@@ -14,12 +15,11 @@ from typing import Any
 
 from glmmcov.errors import FileError, ModelError
 from glmmcov.storage.arrays import ArrayReader, write_array
+from glmmcov.storage.migrations import MIGRATIONS
 from glmmcov.storage.records import Reader, Writer
 from glmmcov.storage.values import Damaged, Unsupported, require
 
 FORMAT = 2
-#: For each older format, the function that turns its JSON into that of the next.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: lambda fit: fit}  # format 2 adds the digest, and only new fields
 _CONTENTS = "glmmcov.json"
 # The most that deflate can compress.
 _DEFLATE_RATIO = 1032
@@ -76,7 +76,8 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Any], check: Call
         require(names == expected, "it has members that are no part of a fit, or lacks some")
         claimed = contents.pop("digest", None)
         require(claimed is not None or number == 1, "it has no digest")
-        arrays, fit = ArrayReader(archive, len(names) - 1), contents["fit"]
+        arrays = ArrayReader(archive, len(names) - 1)
+        fit = contents["fit"] if number == FORMAT else copy.deepcopy(contents["fit"])  # the digest is of the original
         for older in range(number, FORMAT):
             fit = MIGRATIONS[older](fit)
         record = Reader(arrays, functions).read(fit)

@@ -16,7 +16,7 @@ from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.submodel import MAX_COLUMNS, ROLES
 from glmmcov.design.terms.term_options import MAX_PARAMETERS, MAX_SIZE
-from glmmcov.engines.estimates import Estimates, NetworkEstimates, TermEstimates
+from glmmcov.engines.estimates import Estimates, NetworkEstimates, Spread, TermEstimates
 from glmmcov.families import Family
 from glmmcov.formula.parser import MAX_MEMBERSHIPS
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
@@ -209,7 +209,7 @@ class _Checker:
         p, terms = self.n_fixed, self.design.terms
         require(type(estimates.family) is type(self.design.family), "it has two families")
         require(len(estimates.terms) == len(terms), "the estimates are of other terms")
-        require(estimates.spread is None and estimates.expansion is None, "it holds an engine's working")
+        require(estimates.expansion is None, "it holds an engine's working")
         self.array("β", estimates.beta, p)
         self.array("β's covariance", estimates.vcov, p, p, finite=False)
         if estimates.freedom is not None:
@@ -221,6 +221,8 @@ class _Checker:
         require(estimates.kept is not None, "it has no sums in place of the rows")
         assert estimates.kept is not None
         self.sums(estimates.kept)
+        if estimates.spread is not None:
+            self.spread(estimates.spread)
 
     def term_estimates(self, term: Term, own: TermEstimates) -> None:
         for factor in (own.factor, own.scale_factor):
@@ -253,18 +255,19 @@ class _Checker:
             n_effects = sum(term.n_replicates * term.size for term in self.design.terms)
             self.array("the family's errors", sums.joint_errors[0], *[self.n_fixed + count] * 2, finite=False)
             self.array("the family's errors", sums.joint_errors[1], n_effects, count, finite=False)
-        require((sums.charts is None) == (sums.spread is None), "D's errors are incomplete")
-        if sums.charts is None or sums.spread is None:
-            return
-        for term, (theta, noise, rotation) in zip(self.design.terms, sums.charts, strict=True):
+
+    def spread(self, spread: Spread) -> None:
+        for term, (theta, noise, rotation) in zip(self.design.terms, spread.charts, strict=True):
             self.array("D's parameters", theta, term.structure.n_parameters(term.size))
             require(math.isfinite(noise), "D's errors are not finite")
             if rotation is not None:
                 self.array("D's rotation", rotation, term.size, term.size)
-        count = sum(len(theta) for theta, _, _ in sums.charts)
-        self.array("D's errors", sums.spread, range(count, count + _MOST_OTHERS), len(sums.spread), finite=False)
-        if sums.log_sigma is not None:
-            self.array("σ's slopes", sums.log_sigma, len(sums.spread), finite=False)
+        count = sum(len(theta) for theta, _, _ in spread.charts)
+        self.array(
+            "D's errors", spread.covariance, range(count, count + _MOST_OTHERS), len(spread.covariance), finite=False
+        )
+        if spread.log_sigma is not None:
+            self.array("σ's slopes", spread.log_sigma, len(spread.covariance), finite=False)
 
     def saved_pass(self, own: SavedPass) -> None:
         p, cells, features, terms = self.n_fixed, self.n_cells, self.n_features, self.design.terms

@@ -25,11 +25,12 @@ from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import FactorCoding, MatrixSpec
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.design.terms.submodel import Submodel
-from glmmcov.engines.estimates import Estimates, NetworkEstimates, TermEstimates, Trace
+from glmmcov.engines.estimates import Estimates, NetworkEstimates, Spread, TermEstimates, Trace
 from glmmcov.errors import FileError
 from glmmcov.families.regressed import Regressed, Regression
 from glmmcov.families.response import Response
 from glmmcov.families.zero_inflated import ZeroInflated
+from glmmcov.inference.checks.finding import Finding
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 from glmmcov.storage.arrays import ArrayReader
@@ -66,10 +67,12 @@ _RECORDS: dict[str, type] = {
     "zero inflated": ZeroInflated,
     "regressed": Regressed,
     "regression": Regression,
+    "spread": Spread,
     "chain": AR1Precision,
     "kept": SavedSums,
     "pass": SavedPass,
     "test": TestResult,
+    "finding": Finding,
     "t": dist.t,
     "mixture": dist.mixture,
     **{f"cov {name}": type(structure) for name, structure in cov.STRUCTURES.items()},
@@ -173,9 +176,8 @@ class Reader(ValueReader):
 
     def _own_family(self, name: str, values: Any) -> families.Family:
         family = self._own(name, families.Family)
-        values = np.array([] if values is None else values, dtype=float, ndmin=1)  # format 1 has None or one number
-        require(values.shape == (len(family.parameters),), f"{name!r} has other parameters than the family given")
-        return family.with_parameters(values)
+        require(len(values) == len(family.parameters), f"{name!r} has another number of parameters")
+        return family.with_parameters(np.array(values, dtype=float))
 
     def _expression(self, node: Any) -> Expression:
         """Return an expression. Apart from its variables it holds plain data, so it can reach no record."""

@@ -58,7 +58,9 @@ def test_booth_and_hobert(engine):
 def test_large_clusters_agree_with_laplace(engine):
     model = gc.GLMM("y ~ x + (1 | a:g, cov=unstructured)", cells(0.2 * np.eye(3) + 0.2, 12, 100, level=1), "poisson")
     fit, laplace = model.fit(engine), model.fit()
-    assert_agree(fit, replace(laplace, _estimates=replace(laplace._estimates, loglik=laplace.exact_loglik().value)))
+    assert_agree(
+        fit, gc.Fit(laplace._design, replace(laplace._estimates, loglik=laplace.exact_loglik().value), laplace._engine)
+    )
     assert fit.loglik == pytest.approx(laplace.loglik, abs=0.03)
 
 

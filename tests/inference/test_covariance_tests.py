@@ -33,7 +33,7 @@ def test_with_known_effects_the_statistics_are_the_classical_ones():
     fit = fitted(data, fixed="C(a) + x")
     effects = fit.ranef["a:g"]
     relative = effects.cov().to_numpy() @ np.linalg.inv(TRUTH) - np.eye(4)
-    given, independent = fit.test_D(TRUTH), fit.test_D("diagonal")
+    given, independent = fit.test_D(TRUTH, robust=False), fit.test_D("diagonal", robust=False)
     assert (given.statistic, given.df) == pytest.approx(
         (14 / 2 * np.trace(relative @ relative), 10), rel=1e-3
     )  # Nagao (1973)
@@ -47,7 +47,7 @@ def test_with_known_effects_the_statistics_are_the_classical_ones():
 
 def test_the_pvalue_of_one_correlation_is_students():
     fit = fitted(cells(TRUTH[:2, :2] / [[1, 2], [2, 1]], 10, 4, level=12, seed=2), fixed="C(a) + x")
-    assert fit.test_D("diagonal").pvalue == pytest.approx(
+    assert fit.test_D("diagonal", robust=False).pvalue == pytest.approx(
         stats.pearsonr(*fit.ranef["a:g"].T.to_numpy()).pvalue, abs=0.015
     )
 
@@ -93,16 +93,17 @@ def test_the_statistic_is_the_dense_reml_score_test(null, directions):
         for i, j in zip(*np.tril_indices(3), strict=True)
     ]
     expected = form([free[0], np.eye(len(y)), *units]) - form([*free, np.eye(len(y))])
-    assert fit.test_D(null, "a:g").statistic == pytest.approx(expected, rel=5e-3)
+    assert fit.test_D(null, "a:g", robust=False).statistic == pytest.approx(expected, rel=5e-3)
 
 
 def test_size_and_power():
     """A small version of benchmarks/size_and_power.py. The textbook test would reject a third of the true nulls."""
     true = [fitted(cells(np.eye(3) / 4, 20, 20, seed=seed)) for seed in range(100)]
     for null in ("diagonal", np.eye(3) / 4):
-        pvalues = np.array([fit.test_D(null).pvalue for fit in true])
+        pvalues = np.array([fit.test_D(null, robust=False).pvalue for fit in true])
         assert (pvalues < 0.05).sum() <= 11
         assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+        assert sum(fit.test_D(null).pvalue < 0.05 for fit in true) <= 11
     large = [fitted(cells(np.eye(3) / 4, 20, 200, seed=seed)) for seed in range(10)]
     assert all(fit.test_D(np.eye(3) / 4, method="conditional").pvalue < 0.05 for fit in large)
     assert (
@@ -133,8 +134,8 @@ def test_size_and_power():
 )
 def test_wald_and_the_ratio_agree_with_many_replicates(structure, null, df):
     fit = fitted(cells(np.eye(4) / 5 + 0.04, 600, 3, level=2, seed=1), structure)
-    wald, ratio = fit.test_D(null), fit.test_D(null, method="lrt")
-    assert wald.df == ratio.df == df
+    wald, ratio = fit.test_D(null, robust=False), fit.test_D(null, method="lrt")
+    assert wald.df == ratio.df == fit.test_D(null).df == df
     assert wald.statistic == pytest.approx(ratio.statistic, rel=0.25, abs=0.5)
 
 
@@ -173,10 +174,11 @@ def test_the_units_of_a_slope_do_not_matter(data):
 @pytest.mark.parametrize("structure", ["unstructured", "compound_symmetry"])
 def test_a_singular_estimate(truth, structure):
     fit = fitted(cells(truth, 8, 30, seed=3), structure)
-    result = fit.test_D("diagonal")
+    result = fit.test_D("diagonal", robust=False)
     assert fit.singular or structure != "unstructured"
     assert (result.pvalue < 0.01) == bool(truth[0, 1])
-    assert fit.test_D(truth).pvalue > 0.01
+    assert fit.test_D(truth, robust=False).pvalue > 0.01
+    assert 0 < fit.test_D("diagonal").pvalue <= (0.05 if truth[0, 1] else 1)
 
 
 def test_the_conditional_test_is_the_papers():
@@ -276,13 +278,14 @@ def test_the_summary_tests_independence_where_that_is_regular(structure, null):
 
 
 def test_the_summarys_test_makes_no_pass_over_large_cells(monkeypatch):
-    fit = fitted(cells(TRUTH, 20, 1000))
+    fit = fitted(cells(TRUTH, 20, 1000, "logit"), family="binomial")
     monkeypatch.delattr("glmmcov.likelihood.laplace.problem.ChunkedRows")
     assert "on 6 df" in str(fit)
 
 
 @pytest.mark.parametrize("structure", ["unstructured", "diagonal", "compound_symmetry", "ar1", "factors(1)"])
 @pytest.mark.parametrize("truth", [TRUTH, np.diag([0.3, 0, 0, 0.3])])
+@pytest.mark.filterwarnings("ignore::glmmcov.AssumptionWarning")
 def test_intervals_for_d_stay_in_range_and_mark_the_boundary(structure, truth):
     table = fitted(cells(truth, 8, 20, seed=3), structure).tidy("random")
     inside = table[~table["boundary"]]

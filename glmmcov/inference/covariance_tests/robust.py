@@ -17,11 +17,12 @@ from glmmcov.inference.covariance_tests import calibration
 from glmmcov.inference.covariance_tests.directions import Directions, orthonormal, tangents_inside
 from glmmcov.inference.covariance_tests.nulls import Null
 from glmmcov.inference.replicates.order import replicate_times
-from glmmcov.inference.replicates.scores import NO_PRECISION, ReplicateScores, matrix_power, whole
+from glmmcov.inference.replicates.scores import NO_PRECISION, ReplicateScores, whole
 from glmmcov.inference.replicates.series import Innovations
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
+from glmmcov.likelihood.linalg.batched import matrix_power
 
 _DRAWS, _FEWEST_DRAWS, _BUDGET = 2000, 1000, 5_000_000
 # With this many replicates for each degree of freedom, and in all, their own scatter gives the statistic's variance.
@@ -38,7 +39,7 @@ def robust_statistic(
     model = ReplicateScores.of(restricted, k, times)
     # Another term may have taken the groups' means.
     model = model.with_means() if len(restricted.covariances) > 1 and model.scores.shape[0] > 2 else model
-    rho = 0.0 if times is None else model.separately().fitted(scale=scale_free)[0].rho
+    rho = 0.0 if times is None else model.separately().fitted(scale=scale_free).rho
     covariance, innovations = _refitted(model, restricted.covariances[k], rho)
     precisions, periods, size = innovations.precisions[0], *model.scores.shape
     mean = precisions.mean(axis=0)

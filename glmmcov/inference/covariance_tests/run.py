@@ -5,6 +5,7 @@ from typing import Any
 from glmmcov.design import Design, Term
 from glmmcov.engines import Engine, Estimates
 from glmmcov.errors import ModelError, require_choice
+from glmmcov.inference.checks import warn_if_assumptions_fail
 from glmmcov.inference.covariance_tests.conditional import conditional_test
 from glmmcov.inference.covariance_tests.likelihood_ratio import ratio_test
 from glmmcov.inference.covariance_tests.nulls import Null
@@ -30,7 +31,10 @@ def run_test(
     require_choice("method", method, ("wald", "lrt", "conditional"))
     require_no_penalty(estimates, "A test on D")
     if method == "lrt":
-        return ratio_test(Null.read(design, design.term_position(key), null), estimates, engine, **bootstrap)
+        hypothesis = Null.read(design, design.term_position(key), null)
+        if not hypothesis.is_zero:
+            warn_if_assumptions_fail(design, estimates, engine, "The likelihood-ratio test")
+        return ratio_test(hypothesis, estimates, engine, **bootstrap)
     if bootstrap["replications"] is not None:
         raise ModelError("replications= is for method='lrt'.")
     if design.serial_term and method == "conditional":

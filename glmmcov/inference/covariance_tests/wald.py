@@ -14,7 +14,7 @@ from scipy import linalg, special
 from glmmcov._arrays import FloatArray, flat
 from glmmcov.cov import Structure
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import covariances_at, laplace_point, open_problem
+from glmmcov.engines.from_estimates import covariances_at, last_pass, open_problem
 from glmmcov.errors import FitError, ModelError
 from glmmcov.families import Family
 from glmmcov.inference.covariance_tests import calibration
@@ -22,13 +22,14 @@ from glmmcov.inference.covariance_tests.directions import INSIDE, Directions
 from glmmcov.inference.covariance_tests.nulls import Null
 from glmmcov.inference.covariance_tests.robust import robust_statistic
 from glmmcov.inference.hypotheses import TestResult
-from glmmcov.inference.replicates.scores import MOST_COLUMNS, matrix_power, whole
+from glmmcov.inference.replicates.scores import MOST_COLUMNS, whole
 from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel
+from glmmcov.likelihood.linalg.batched import matrix_power
 from glmmcov.likelihood.optimize.newton import maximize
 
 # Parameters times entries of D.
@@ -82,9 +83,7 @@ def wald_test_covariance(null: Null, estimates: Estimates, robust: bool) -> Test
         raise ModelError(f"The D of {term.key} is too large for a Wald test. Use method='lrt'.")
     null = null.for_normal_effects()
     with open_problem(null.design, known=estimates.expansion) as problem:
-        model = estimates.kept.laplace.model(problem) if estimates.kept else estimates.expansion
-        model = model or laplace_point(problem, estimates).working.model
-        restricted = _fit_null(null, estimates, replace(model, problem=problem))
+        restricted = _fit_null(null, estimates, last_pass(problem, estimates))
         # Effects of no variance can neither persist nor have tails.
         if robust and not null.is_zero:
             statistic, df, draws, allowance = robust_statistic(null, problem, restricted)

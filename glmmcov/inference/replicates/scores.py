@@ -8,6 +8,7 @@ from scipy import linalg
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.inference.replicates.series import Series
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
+from glmmcov.likelihood.linalg.batched import matrix_power
 
 # Precisions below this share of the usual one belong to cells that are absent.
 NO_PRECISION = 1e-7
@@ -21,14 +22,6 @@ def whole(stack: FloatArray) -> FloatArray:
     """Return matrices that are held by their diagonal parts, in full."""
     count, parts, width, _ = stack.shape
     return (stack[:, :, :, None, :] * np.eye(parts)[:, None, :, None]).reshape(count, parts * width, parts * width)
-
-
-def matrix_power(stack: FloatArray, power: float, floor: float = 0.0) -> FloatArray:
-    """Return a power of symmetric matrices. Eigenvalues are raised to `floor`; without one, zeros stay zeros."""
-    values, vectors = np.linalg.eigh(stack)
-    real = values > 1e-13 * values.max(axis=-1, keepdims=True)
-    powers = np.maximum(values, floor) ** power if floor else np.where(real, values, 1.0) ** power * real
-    return (vectors * powers[..., None, :]) @ vectors.mT
 
 
 @dataclass(frozen=True)
@@ -114,3 +107,24 @@ class ReplicateScores:
         variances = np.maximum(variances, 0.0)[:, None, None]
         noise = np.maximum(totals - variances[:, None], 1e-12)
         return Series(totals * scores.swapaxes(0, 1)[:, :, None], noise, variances, self.prior, self.times)
+
+    def contrasts(self) -> "Series":
+        """Return a series for each group: its departure from the period's mean, with a variance that is free of D."""
+        joint, back = self.jointly(), matrix_power(self.whitener, -1)
+        values = (back @ joint.values[0]).swapaxes(0, 1)
+        noise = np.maximum(np.einsum("ij,tjk,ik->it", back, joint.noise[0], back), 1e-12)
+        present = noise < np.diag(back @ back)[:, None] / (1000 * NO_PRECISION)
+        variances = np.full((len(values), 1), np.trace(back @ self.covariance @ back) / len(values) + 1e-12)
+        for _ in range(5):
+            weights = present / (variances + noise)
+            shares = weights / np.maximum(weights.sum(axis=0), 1e-300)
+            departures = values - np.einsum("kt,ktj->tj", shares, values)
+            gaps = departures[..., 0] - np.average(departures[..., 0], 1, weights + 1e-300, keepdims=True)
+            # A scoring step for each group's variance, which is shrunk as if by five periods at the typical one.
+            excess, squares = gaps**2 / np.maximum(1 - shares, 0.01) - noise, weights**2 + 1e-300
+            found = np.maximum(np.average(excess, 1, squares, keepdims=True), 0.02 * noise.min(axis=1, keepdims=True))
+            variances = (len(gaps.T) * found + 5 * np.median(found)) / (len(gaps.T) + 5)
+        noise = np.where(present, noise, 10 / NO_PRECISION * (1 + variances))[..., None, None]
+        return Series(
+            (departures * present[..., None])[:, :, None], noise, variances[..., None], self.prior, self.times
+        )

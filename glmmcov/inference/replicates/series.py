@@ -3,6 +3,7 @@
 û_t − ρû_{t−1} is correlated with its neighbours alone, so one banded Cholesky factor does the Kalman filter's work.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -66,6 +67,8 @@ class Series:
         V_t and D, as (series, periods, width, width) and (series, width, width).
     prior
         The precision of δ.
+    errors
+        Of atanh ρ and of the log of D's multiple, if those were estimated.
     """
 
     values: FloatArray
@@ -74,6 +77,7 @@ class Series:
     prior: FloatArray
     times: FloatArray | None
     rho: float = 0.0
+    errors: tuple[float, float] = (0.0, 0.0)
 
     def innovations(self) -> Innovations:
         """Return the innovations."""
@@ -99,11 +103,10 @@ class Series:
         roots, used = np.tril(strips[:, :, :width]), float(np.trace(solved[:, 1:]))
         return Innovations(residuals.reshape(series, periods, width), roots, used, squares, float(loglik))
 
-    def fitted(self, rho: bool = True, scale: bool = True) -> tuple["Series", float]:
-        """Return the series at the REML estimates of ρ and of a multiple of D, and the variance of that ρ."""
+    def fitted(self, rho: bool = True, scale: bool = True) -> "Series":
+        """Return the series at the REML estimates of ρ and of a multiple of D."""
         free = np.flatnonzero([rho and self.times is not None, scale])
-        on_grid = self.times is not None and (self.times == np.rint(self.times)).all()
-        bounds = [_LOWEST if on_grid else 2 * _STEP, -5.0], [_HIGHEST, 3.0]
+        bounds = [self._lowest, -5.0], [_HIGHEST, 3.0]
 
         def at(point: FloatArray) -> Series:
             value = float(np.tanh(point[0])) if 0 in free else self.rho
@@ -129,5 +132,21 @@ class Series:
             gain, (point, value) = best[1] - value, best
             if gain < 1e-3:
                 break
-        series = at(point)
-        return series, float(covariance[0, 0] * (1 - series.rho**2) ** 2)
+        return replace(at(point), errors=tuple(np.sqrt(np.diag(covariance))))
+
+    def plausible(self) -> Iterator["Series"]:
+        """Yield the series on an even grid of ρ and of D's multiple, within a few errors of their estimates."""
+        angles = (
+            np.arctanh(self.rho) + min(self.errors[0], 0.5) * np.arange(-2, 4)
+            if self.errors[0]
+            else [np.arctanh(self.rho)]
+        )
+        for rho in np.tanh(np.unique(np.clip(angles, self._lowest, _HIGHEST))):
+            for shift in (-1.5, 0.0, 1.5):
+                multiple = np.exp(shift * self.errors[1]) * (1 - self.rho**2) / (1 - rho**2)
+                yield replace(self, rho=float(rho), covariance=multiple * self.covariance)
+
+    @property
+    def _lowest(self) -> float:
+        """The least atanh ρ. Off a grid, a negative ρ has no powers."""
+        return _LOWEST if self.times is None or (self.times == np.rint(self.times)).all() else 2 * _STEP

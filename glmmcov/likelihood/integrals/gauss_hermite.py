@@ -20,6 +20,13 @@ from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.rows.at_nodes import NodePasses, through_cholesky
 
 
+def product_rule(points: int, dimension: int) -> tuple[FloatArray, FloatArray]:
+    """Return Gauss–Hermite nodes for a standard normal, as (nodes, dimension), and their log weights."""
+    nodes, weights = special.roots_hermitenorm(points)
+    choice = np.indices([points] * dimension).reshape(dimension, -1).T
+    return nodes[choice], np.log(weights / weights.sum())[choice].sum(axis=1)
+
+
 class Grid:
     """A product rule, and each cell's loadings on its block. Every term must have the same blocks."""
 
@@ -39,10 +46,8 @@ class Grid:
             self.own_blocks.append(blocks)
         self.used = np.bincount(self.block_of_cell, minlength=self.n_blocks) > 0
         dimension = sum(covariance.factor.shape[-1] for covariance in start.covariances)
-        nodes, weights = special.roots_hermitenorm(points)
-        choice = np.indices([points] * dimension).reshape(dimension, -1)
-        self.nodes = nodes[choice]
-        self.log_weights = (np.log(weights / weights.sum()) + nodes**2 / 2)[choice].sum(axis=0)
+        nodes, log_weights = product_rule(points, dimension)
+        self.nodes, self.log_weights = nodes.T, log_weights + (nodes**2).sum(axis=1) / 2
 
 
 class QuadraturePoint(Objective):

@@ -79,15 +79,10 @@ class SavedSums:
     ----------
     linear
         A Gaussian model's pass at σ = 1.
-    charts, spread, log_sigma
-        Each covariance's θ, noise and rotation, and the rest of what `search_covariance` gives.
     joint_errors
         What the function of that name gives, if a prediction depends on the family's parameters.
     """
 
     laplace: SavedPass
     linear: SavedPass | None = None
-    charts: list[tuple[FloatArray, float, FloatArray | None]] | None = None
-    spread: FloatArray | None = None
-    log_sigma: FloatArray | None = None
     joint_errors: tuple[FloatArray, FloatArray] | None = None

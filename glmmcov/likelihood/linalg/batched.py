@@ -38,6 +38,14 @@ def symmetrised(stack: FloatArray) -> FloatArray:
     return stack + stack.mT
 
 
+def matrix_power(stack: FloatArray, power: float, floor: float = 0.0) -> FloatArray:
+    """Return a power of symmetric matrices. Eigenvalues are raised to `floor`; without one, zeros stay zeros."""
+    values, vectors = (stack[..., 0], np.ones_like(stack)) if stack.shape[-1] == 1 else np.linalg.eigh(stack)
+    real = values > 1e-13 * values.max(axis=-1, keepdims=True)
+    powers = np.maximum(values, floor) ** power if floor else np.where(real, values, 1.0) ** power * real
+    return (vectors * powers[..., None, :]) @ vectors.mT
+
+
 def summing(groups: IntArray, n_groups: int, weights: FloatArray | None = None) -> sparse.csc_array:
     """Return the matrix that sums the rows of an array by group."""
     count = len(groups)
