@@ -174,7 +174,7 @@ def predict(
     averaged = request.effects in ("marginal", "expected") and of_mean
     normals = effects_as_normals(design, estimates, rows, request.given_data) if averaged or request.observed else []
     if averaged and link.multiplicative:
-        _require_finite_mean(estimates, rows, request.given_data)
+        require_finite_mean(estimates, rows, request.given_data)
     categories = family.categories if scale == "response" and not request.observed else None
 
     def transform(values: FloatArray, at: Family = family) -> FloatArray:
@@ -252,7 +252,8 @@ def _joint_variance(
     return variance
 
 
-def _require_finite_mean(estimates: Estimates, rows: Rows, given_data: bool) -> None:
+def require_finite_mean(estimates: Estimates, rows: Rows, given_data: bool) -> None:
+    """Raise an error if some effects that are averaged over have t tails, whose exponential has no mean."""
     for fitted, placement in zip(estimates.terms, rows.terms, strict=False):
         is_drawn = placement.matrix.blocks and not (given_data and (placement.codes >= 0).all())
         if is_drawn and fitted.distribution is not None and fitted.distribution.inflation > 1:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from real_data import HERE
 from scipy import special, stats
 from split_plot import DATA, GAP, MODELS, R, assert_columns, fitted, quietly
 
@@ -14,7 +15,7 @@ import glmmcov as gc
 from glmmcov.design.record import predictors
 from glmmcov.inference.fixed_effects import multiplicity
 
-KR = "kenward_roger"
+KR, SHARE = "kenward_roger", "cbind(hits, size - hits)"
 OWN = {"ends": [1, 0, 0, -1], "halves": {"a1": 0.5, "a2": 0.5, "a3": -0.5, "a4": -0.5}}
 CASES = {
     "plain": ("split", lambda fit: fit.emmeans("a")),
@@ -91,6 +92,14 @@ def as_first_saved(fit, path):
     return gc.Fit(replace(loaded._design, predictors=None), loaded._estimates, loaded._engine)
 
 
+def test_a_file_of_the_first_release():
+    fit = gc.load(HERE / "reference" / "format-1.glmmcov")
+    expected = fit.predict(pd.DataFrame({"industry": fit.D.index, "leverage": 0.5}), "marginal")
+    assert fit.emmeans(at={"leverage": 0.5}, effects="marginal").table["estimate"].item() == pytest.approx(
+        expected.mean()
+    )
+
+
 def test_an_old_file_says_what_it_lacks(tmp_path):
     old, at = as_first_saved(fitted("transformed"), tmp_path / "fit"), {"x": 2, "size": 9, "flag": [0, 1]}
     pd.testing.assert_frame_equal(old.emmeans("dose", at=at).table, fitted("transformed").emmeans("dose", at=at).table)
@@ -131,9 +140,6 @@ def test_an_offset_that_is_an_argument_is_at_its_mean(offset):
     np.testing.assert_allclose(ratio, np.exp(DATA["x"].mean() / 10))
 
 
-SHARE = "cbind(hits, size - hits)"
-
-
 @pytest.mark.parametrize(
     ("response", "family", "options"),
     [
@@ -152,6 +158,47 @@ def test_with_nothing_to_average_a_mean_is_a_prediction(response, family, option
         table = fit.emmeans("a", at={"x": 2.5}, effects=effects).table
         expected = fit.predict(pd.DataFrame({"a": table.index, "x": 2.5}), effects, se=True)
         np.testing.assert_allclose(table[expected.columns], expected, rtol=1e-6)
+
+
+SHAPES = {
+    "ordinal": ("dose", "ordinal", {}),
+    "zeros": ("count", "poisson", {"ziformula": "~ w"}),
+    "hurdle": ("count", "truncated_nbinom2", {"ziformula": "~ w + b", "dispformula": "~ w"}),
+    "betabinomial": (SHARE, "betabinomial", {"dispformula": "~ w"}),
+    "spread": ("y", "gaussian", {"dispformula": "~ w"}),
+    "tweedie": ("count", "tweedie", {}),
+    "root": ("size", "poisson", {"link": "sqrt"}),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_familys_parameters_count_as_in_a_prediction(shape, tmp_path):
+    response, family, options = SHAPES[shape]
+    data = DATA.assign(count=DATA["count"].where(DATA.index % 4 > 0, 0))
+    fit = quietly(f"{response} ~ a + b + (1 | block)", data, family, **options)
+    fit.save(tmp_path / "fit")
+    for own, effects in ((fit, "zero"), (gc.load(tmp_path / "fit"), "marginal")):
+        means = own.emmeans("a", at={"b": "b2"}, effects=effects)
+        new = pd.DataFrame({"a": means.table.index, "b": "b2", "w": DATA["w"].mean()})
+        expected = fit.predict(new, effects, "mean", se=True)
+        np.testing.assert_allclose(means.table[expected.columns], expected, rtol=1e-5)
+        first, second = expected["estimate"][:2]
+        ratio = special.expit(special.logit(first) - special.logit(second))
+        wanted = {"log": first / second, "logit": ratio / (1 - ratio)}.get(fit.family.link.name, first - second)
+        assert means.pairs().table["estimate"].iloc[0] == pytest.approx(
+            first - second if shape == "ordinal" else wanted
+        )
+
+
+def test_an_ordinal_model_with_an_empty_cell():
+    fit = quietly("dose ~ C(a, Sum) * b + (1 | block)", GAP, "ordinal")
+    means = fit.emmeans("a", "b", scale="link").table
+    assert means.index[~means["estimable"]].tolist() == [("a3", "b2")]
+    eta = fit.predict(pd.DataFrame({"a": ["a1"], "b": ["b1"]}), "zero", "link").item()
+    assert means["estimate"].iloc[0] == pytest.approx(eta - fit.thresholds.mean())
+    recoded = quietly("dose ~ a * b + (1 | block)", GAP, "ordinal")
+    np.testing.assert_allclose(recoded.wald_terms(3), fit.wald_terms(3), rtol=1e-3)
+    pd.testing.assert_frame_equal(recoded.emmeans("a", "b", scale="link").table, means, rtol=1e-3, atol=1e-4)
 
 
 def test_an_exposure_can_be_set():

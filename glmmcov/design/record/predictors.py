@@ -17,6 +17,7 @@ from glmmcov.design.columns.model_frame import evaluate
 from glmmcov.design.matrices.aliasing import Gram, column_sums, wide_columns
 from glmmcov.design.matrices.codes import combine
 from glmmcov.design.terms.matrix_spec import MatrixSpec
+from glmmcov.design.terms.submodel import Submodel
 
 # Up to this many combinations all the factors are counted jointly, and beyond it term by term.
 _MOST_JOINT = 10_000
@@ -89,9 +90,24 @@ def offsets_of(design: Any) -> list[Expression]:
     return [*design.offset_expressions, *([Expression(given, {given: given})] if isinstance(given, str) else [])]
 
 
+def mean_submodels(design: Any) -> tuple[Submodel, ...]:
+    """Return the formulas for the zeros and the dispersion, if the mean can depend on them."""
+    return () if design.family.mean_is_the_links else design.submodels
+
+
+def grid_expressions(design: Any) -> list[Expression]:
+    """Return what is evaluated on every reference grid."""
+    return [*design.recipe.expressions, *(item for own in mean_submodels(design) for item in own.expressions)]
+
+
 def mean_columns(design: Any) -> list[str]:
-    """Return the columns of a design's fixed part and offsets."""
-    return columns_of([*design.recipe.expressions, *offsets_of(design)])
+    """Return the columns that the mean depends on, beside the random effects."""
+    return columns_of([*grid_expressions(design), *offsets_of(design)])
+
+
+def aliased_columns(design: Any) -> IntArray:
+    """Return where the aliased columns stand among all of X's."""
+    return np.flatnonzero(np.isin(design.recipe.names, design.aliased))
 
 
 def random_columns(design: Any) -> list[str]:
@@ -103,10 +119,12 @@ def predictors_of(design: Any) -> Predictors:
     """Return a design's predictors, from its rows unless it has them already. Few fits need them, so none waits."""
     if design.predictors is not None:
         return design.predictors
-    fixed_levels, random_levels = design.recipe.levels, _random_levels(design)
+    specs, random_levels = [design.recipe, *(own.spec for own in mean_submodels(design))], _random_levels(design)
+    fixed_levels = {item: levels for spec in specs for item, levels in spec.levels.items()}
     if design.tally is not None and design.partitions is None:  # saved before files held the predictors
+        covariates = set(mean_columns(design)) - set(map(_relabelled, fixed_levels))
         known = {x: own for item, own in (random_levels | fixed_levels).items() if (x := _relabelled(item))}
-        return Predictors({}, {}, known, tuple(x for x in known if x in mean_columns(design)))
+        return Predictors({}, {}, known, tuple(name for name in known if name not in covariates))
 
     in_mean, in_random = mean_columns(design), random_columns(design)
     most = {name: _most_levels(name, fixed_levels | random_levels) for name in (*in_mean, *in_random)}
@@ -118,7 +136,7 @@ def predictors_of(design: Any) -> Predictors:
         for name, own in levels.items()
         if name not in numeric or len(own) <= _most_levels(name, fixed_levels if name in in_mean else random_levels)
     ]
-    by_term = [columns_of(part.expression for part in parts) for _, parts in design.recipe.products]
+    by_term = [columns_of(part.expression for part in parts) for spec in specs for _, parts in spec.products]
     sets = [[name for name in in_mean if name in factors]]
     if np.prod([len(levels[name]) for name in sets[0]], dtype=float) > _MOST_JOINT:
         sets = [[name for name in own if name in factors] for own in (*by_term, *([x] for x in in_mean))]
@@ -248,13 +266,13 @@ def _null_space(design: Any) -> tuple[FloatArray, FloatArray]:
     gram = _over_rows(design, partial(_products, design.recipe))["X"]
     gram = replace(gram, sums=gram.sums / gram.sums[0, 0])
     columns = np.vstack([gram.shift, np.eye(len(gram.shift))])  # X is [1, X − shift] times this
-    aliased = np.setdiff1d(np.arange(len(gram.shift)), design.columns)
-    internal = design.basis.rows_to_internal(columns[:, design.columns])
-    products = internal.T @ gram.sums
-    null_space = np.zeros((len(gram.shift), len(aliased)))
-    null_space[design.columns] = -design.basis.to_user(
-        np.linalg.solve(products @ internal, products @ columns[:, aliased])
-    )
+    aliased, size = aliased_columns(design), len(gram.shift)
+    unfitted = np.setdiff1d(np.arange(size), [*design.columns, *aliased])  # an intercept that thresholds replace
+    internal = np.hstack([columns[:, unfitted], design.basis.rows_to_internal(columns[:, design.columns])])
+    products, null_space = internal.T @ gram.sums, np.zeros((size, len(aliased)))
+    solved = -np.linalg.solve(products @ internal, products @ columns[:, aliased])
+    null_space[unfitted] = solved[: len(unfitted)]
+    null_space[design.columns] = design.basis.to_user(solved[len(unfitted) :])
     null_space[aliased, np.arange(len(aliased))] = 1.0
     norms = np.sqrt(np.maximum((columns * (gram.sums @ columns)).sum(axis=0), 0.0))
     return null_space, np.where(norms > 0, norms, 1.0)

@@ -2,22 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray, Matrix
+from glmmcov.design.record.predictors import mean_submodels
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError
-from glmmcov.families import Family, Link
+from glmmcov.families import Family
+from glmmcov.inference.family_errors import parameter_slopes
 from glmmcov.inference.fixed_effects.reference_grid import ReferenceGrid
-from glmmcov.inference.predict import effects_as_normals
+from glmmcov.inference.predict import effects_as_normals, require_finite_mean
 from glmmcov.inference.predictive import Normals
 
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Some estimates with their gradients in β, which has entries for its aliased columns too."""
+    """Some estimates with their gradients: in the coefficient of every column of X, and then in the family's steps."""
 
     values: FloatArray
     gradients: FloatArray
@@ -25,11 +27,6 @@ class Linearised:
     def combined(self, coefficients: Matrix) -> "Linearised":
         """Return linear combinations of the estimates."""
         return Linearised(coefficients @ self.values, coefficients @ self.gradients)
-
-    def through(self, function: Callable[[FloatArray], FloatArray], steps: FloatArray) -> "Linearised":
-        """Return a function of each estimate, by the delta method."""
-        slopes = (function(self.values + steps) - function(self.values - steps)) / (2 * steps)
-        return Linearised(function(self.values), slopes[:, None] * self.gradients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,37 +49,61 @@ class GridMeans:
     @cached_property
     def predictor(self) -> Linearised:
         """η."""
-        rows = self.grid.fixed_rows()
-        return Linearised(rows[:, self.grid.design.columns] @ self.estimates.beta + self.offset, rows)
+        design, family = self.grid.design, self.estimates.family
+        rows = self.grid.rows(design.recipe)
+        gradients = np.pad(rows, ((0, 0), (0, len(family.parameters))))
+        return Linearised(rows[:, design.columns] @ self.estimates.beta + self.offset, gradients)
 
     @cached_property
-    def _effects(self) -> tuple[Matrix, Normals]:
-        rows, averaging = self.grid.random_rows()
-        return averaging, effects_as_normals(self.grid.design, self.estimates, rows, given_data=False)
-
-    def mean(self, eta: FloatArray, of: Family | Link | None = None) -> FloatArray:
-        """Return each mean at some η: the family's, or the link's own."""
-        of = of or self.estimates.family
-        if not self.marginal or not self.estimates.terms:
-            return of.mean(eta)
-        averaging, normals = self._effects
-        spread = (averaging != 0).T @ eta
-        return averaging @ sum(share * of.marginal_mean(spread + shift, variance) for share, shift, variance in normals)
-
-    def _through(self, function: Callable[[FloatArray], FloatArray]) -> Linearised:
-        eta, link = self.predictor.values, self.estimates.family.link
-        return self.predictor.through(function, 1e-4 * (np.abs(eta) + (eta == 0) if link.has_units else 1 + 0 * eta))
+    def latent(self) -> Linearised:
+        """The means on the link scale. Where thresholds replace the intercept, their mean is the origin."""
+        if not self.estimates.family.ordered:
+            return self.predictor
+        return self._through(lambda eta, family: eta - np.mean([own.estimate for own in family.parameters]))
 
     @cached_property
     def response(self) -> Linearised:
         """The means on the response scale."""
-        return self.predictor if self.estimates.family.linear else self._through(self.mean)
+        return self.predictor if self.estimates.family.normal else self._through(self.mean)
 
     @cached_property
     def linked(self) -> Linearised:
-        """The link of the means, whose differences are the logs of their ratios."""
-        link = self.estimates.family.link
-        return self._through(lambda eta: link.predictor(self.mean(eta, link))) if self.marginal else self.predictor
+        """The link of the means on the response scale, whose differences are the logs of their ratios."""
+        if self.estimates.family.mean_is_the_links and not self.marginal:
+            return self.predictor
+        return self._through(lambda eta, family: family.link.predictor(self.mean(eta, family)))
+
+    def mean(self, eta: FloatArray, family: Family) -> FloatArray:
+        """Return each mean at some η, and at some values of the family's parameters."""
+        if not self.marginal or not self.estimates.terms:
+            return (family.for_rows(self._submodels) if self._submodels else family).mean(eta)
+        averaging, normals = self._effects
+        spread = averaging != 0
+        if self._submodels:
+            family = family.for_rows({role: own @ spread for role, own in self._submodels.items()})
+        parts = (share * family.marginal_mean(eta @ spread + shift, variance) for share, shift, variance in normals)
+        return averaging @ sum(parts)
+
+    @cached_property
+    def _submodels(self) -> dict[str, FloatArray]:
+        return {own.role: self.grid.submodel_rows(own).T for own in mean_submodels(self.grid.design)}
+
+    @cached_property
+    def _effects(self) -> tuple[Matrix, Normals]:
+        rows, averaging = self.grid.random_rows()
+        if self.estimates.family.link.multiplicative:
+            require_finite_mean(self.estimates, rows, given_data=False)
+        return averaging, effects_as_normals(self.grid.design, self.estimates, rows, given_data=False)
+
+    def _through(self, function: Callable[[FloatArray, Family], FloatArray]) -> Linearised:
+        """Return a function of each η and of the family, by the delta method."""
+        eta, family = self.predictor.values, self.estimates.family
+        step = 1e-4 * (np.abs(eta) + (eta == 0) if family.link.has_units or family.link.edge else 1.0)
+        in_eta = (function(eta + step, family) - function(eta - step, family)) / (2 * step)
+        gradients = in_eta[:, None] * self.predictor.gradients
+        if family.parameters and not family.mean_is_the_links:
+            gradients[:, -len(family.parameters) :] = parameter_slopes(partial(function, eta), family)
+        return Linearised(function(eta, family), gradients)
 
 
 def slopes(means: GridMeans, covariate: str, on_response: bool) -> Linearised:

@@ -24,10 +24,13 @@ from glmmcov.design.record.predictors import (
     Frequencies,
     Predictors,
     columns_of,
+    grid_expressions,
     mean_columns,
     offsets_of,
     random_columns,
 )
+from glmmcov.design.terms.matrix_spec import MatrixSpec
+from glmmcov.design.terms.submodel import Submodel
 from glmmcov.errors import DataError, ModelError, listing, suggestion
 
 _MOST_POINTS = 2_000_000
@@ -75,7 +78,7 @@ class ReferenceGrid:
             raise ModelError(f"Proportional weights need the levels' counts, but {_OLD_FILE} them. Fit it again.")
         values = {name: _given(name, own, predictors) for name, own in at.items()}
         named = frozenset([*focal, *at])
-        used = [*design.recipe.expressions, *(x for x in offsets_of(design) if named.intersection(x.columns.values()))]
+        used = [*grid_expressions(design), *(x for x in offsets_of(design) if named.intersection(x.columns.values()))]
         usual = {name: _usual(name, predictors) for name in (*columns_of(used), *focal) if name not in at}
         grid = cls(design, predictors, tuple(focal), usual | values, named, proportional)
         return replace(grid, focal=tuple(grid._with_parents(focal)))
@@ -86,7 +89,7 @@ class ReferenceGrid:
         found: dict[str, tuple[str, IntArray]] = {}
         levels = self.predictors.levels
         factors = sorted(
-            (x for x in columns_of(self.design.recipe.expressions) if self._is_counted(x)), key=lambda x: len(levels[x])
+            (x for x in columns_of(grid_expressions(self.design)) if self._is_counted(x)), key=lambda x: len(levels[x])
         )
         for child, parent in ((a, b) for a in factors for b in factors if 1 < len(levels[b]) < len(levels[a])):
             counts = self._frequencies([child, parent])
@@ -122,9 +125,9 @@ class ReferenceGrid:
         values = self.values | {name: self.values[name] + step}
         return replace(self, values=values, predictors=replace(self.predictors, levels=levels))
 
-    def fixed_rows(self) -> FloatArray:
-        """Return the averages of X, with its aliased columns."""
-        recipe, blocks, start = self.design.recipe, [np.zeros((len(self.labels), 0))], 0
+    def rows(self, recipe: MatrixSpec) -> FloatArray:
+        """Return the averages of a matrix such as X, with its aliased columns."""
+        blocks, start = [np.zeros((len(self.labels), 0))], 0
         for product in recipe.products:
             stop = start + int(np.prod([len(part.names) for part in product[1]]))
             own = replace(recipe, products=[product], names=recipe.names[start:stop])
@@ -133,13 +136,26 @@ class ReferenceGrid:
             start = stop
         return np.hstack(blocks)
 
+    def submodel_rows(self, submodel: Submodel) -> FloatArray:
+        """Return the averages of the columns of `ziformula=` or `dispformula=`, and then of its offset."""
+        if len(submodel.columns) < len(submodel.spec.names):
+            raise ModelError(
+                f"{submodel.role}formula= has aliased columns, so some of these means may not be estimable. "
+                "Remove those terms from it, or use scale='link'."
+            )
+        offset = sum(map(self._average, submodel.offsets), np.zeros(len(self.labels)))
+        return np.column_stack([self.rows(submodel.spec), offset])
+
+    def _average(self, item: Expression) -> FloatArray:
+        frame, averaging = self._spread(columns_of([item]))
+        return averaging @ self._evaluate(frame, [item])[item].numbers(item.name)
+
     def offsets(self) -> FloatArray:
         """Return the model's offset: each part at its mean, or on the grid if the user named one of its columns."""
         total, at_mean = np.zeros(len(self.labels)), [""] if isinstance(self.design.source.offset, np.ndarray) else []
         for item in offsets_of(self.design):
             if self.named.intersection(item.columns.values()):
-                frame, averaging = self._spread(columns_of([item]))
-                total += averaging @ self._evaluate(frame, [item])[item].numbers(item.name)
+                total += self._average(item)
             else:
                 at_mean.append(item.name)
         if not {*at_mean} <= {*self.predictors.offsets}:
@@ -250,7 +266,7 @@ def _usual(name: str, predictors: Predictors) -> pd.Index:
         return predictors.levels[name]
     if name in predictors.means:
         return pd.Index([predictors.means[name]])
-    cause = "it has neither a mean nor a few levels" if predictors.frequencies else f"{_OLD_FILE} its mean"
+    cause = "it has neither a mean nor a few levels" if predictors.frequencies else f"{_OLD_FILE} its mean or levels"
     raise ModelError(f"The grid needs a value of {name!r}, but {cause}. Give one: at={{{name!r}: ...}}.")
 
 
@@ -279,9 +295,10 @@ def null_space_of(design: Design, predictors: Predictors) -> tuple[FloatArray, F
 
 
 def estimable(design: Design, predictors: Predictors, rows: FloatArray) -> BoolArray:
-    """Return which rows, over all of X's columns, are orthogonal to its null space."""
+    """Return which rows, which begin with all of X's columns, are orthogonal to its null space."""
     if not design.aliased:
         return np.ones(len(rows), dtype=bool)
     null_space, norms = null_space_of(design, predictors)
+    rows = rows[:, : len(norms)]
     sizes = np.outer(np.linalg.norm(rows / norms, axis=1), np.linalg.norm(null_space.T * norms, axis=1))
     return (np.abs(rows @ null_space) <= 1e-8 * sizes).all(axis=1)

@@ -16,7 +16,7 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, dense
 from glmmcov.design import Design
 from glmmcov.design.columns.expressions import Expression
-from glmmcov.design.record.predictors import Predictors
+from glmmcov.design.record.predictors import Predictors, aliased_columns
 from glmmcov.design.terms.matrix_spec import FactorCoding
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates
@@ -141,8 +141,7 @@ def _cell_effects(design: Design, predictors: Predictors, terms: dict[str, Fixed
 
     inverse = np.linalg.pinv(np.hstack([scale * placed(*own) for scale, own in coded]))
     if design.aliased:  # each of those is a combination of the kept columns
-        aliased = np.setdiff1d(np.arange(len(recipe.names)), design.columns)
-        inverse = inverse - null_space_of(design, predictors)[0] @ inverse[aliased]
+        inverse = inverse - null_space_of(design, predictors)[0] @ inverse[aliased_columns(design)]
     return {label: inverse[design.columns] @ placed(*own) for label, own in indicators.items()}
 
 

@@ -13,6 +13,7 @@ from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import linear_point, open_problem
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.inference import satterthwaite
+from glmmcov.inference.family_errors import joint_errors
 from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger, VarianceDerivatives
 from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives
 from glmmcov.inference.preconditions import require_no_penalty
@@ -38,11 +39,14 @@ class Uncertainty:
     freedom: Callable[[FloatArray], FloatArray]
     method: str = ""
     adjustment: KenwardRoger | None = None
+    is_robust: bool = False
 
-    @classmethod
-    def given(cls, vcov: FloatArray, freedom: float) -> "Uncertainty":
-        """Return a covariance under which everything has the same degrees of freedom."""
-        return cls(vcov, lambda rows: ((rows @ vcov) * rows).sum(axis=1), partial(_constant, freedom))
+    def with_family(self, design: Design, estimates: Estimates) -> "Uncertainty":
+        """Return that of β followed by the steps in the family's parameters."""
+        if self.is_robust:
+            raise ModelError("These means depend on the family's parameters, for which cluster= gives no errors.")
+        root, p = joint_errors(design, estimates)[0], len(self.vcov)
+        return Uncertainty(root @ root.T, partial(_variances, root @ root.T), lambda rows: self.freedom(rows[:, :p]))
 
     def covariance(self, rows: FloatArray) -> FloatArray:
         """Return that of some linear functions of β."""
@@ -80,11 +84,12 @@ def uncertainty(
         raise ModelError(f"df={df!r} rests on the model's covariance, so it cannot be combined with cluster=.")
     if isinstance(df, str) and not is_linear and len(estimates.beta):
         raise ModelError(
-            f"df={df!r} is for Gaussian models with the identity link and normal effects, fitted by their likelihood. "
-            "Leave df= out, or give a number."
+            f"df={df!r} is for Gaussian models with the identity link, normal effects and no dispformula=, fitted by "
+            "their likelihood. Leave df= out, or give a number."
         )
     if robust is not None:
-        return Uncertainty.given(robust[0], robust[1] if df is None else float(df))
+        constant = partial(_constant, robust[1] if df is None else float(df))
+        return Uncertainty(robust[0], partial(_variances, robust[0]), constant, is_robust=True)
     if df == "kenward_roger" and is_linear:
         require_no_penalty(estimates, "Kenward and Roger's method")
         if not estimates.reml:
@@ -103,6 +108,10 @@ def _kenward_roger(design: Design, estimates: Estimates) -> KenwardRoger:
     with open_problem(design) as problem:
         derivatives: VarianceDerivatives = RandomEffectDerivatives(linear_point(problem, estimates))
         return KenwardRoger.of(derivatives)
+
+
+def _variances(vcov: FloatArray, rows: FloatArray) -> FloatArray:
+    return ((rows @ vcov) * rows).sum(axis=1)
 
 
 def _constant(freedom: float, rows: FloatArray) -> FloatArray:

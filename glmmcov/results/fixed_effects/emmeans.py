@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov.design import Design
-from glmmcov.design.record.predictors import Predictors, columns_of, mean_columns, random_columns
+from glmmcov.design.record.predictors import Predictors, columns_of, grid_expressions, mean_columns, random_columns
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError, require_choice, suggestion
 from glmmcov.inference.fixed_effects.contrasts import label_text
@@ -45,7 +45,7 @@ def marginal_means(
         raise ModelError("at= takes a dict of columns and their values, such as {'age': [30, 60]}.")
     if offset is not None and not (isinstance(offset, Real) and np.isfinite(offset)):
         raise ModelError(f"offset= takes one number, such as 0 for rates, not {offset!r}.")
-    if covariate is not None and covariate not in (known := columns_of(design.recipe.expressions)):
+    if covariate is not None and covariate not in (known := columns_of(grid_expressions(design))):
         raise ModelError(f"The fixed effects have no covariate {covariate!r}.{suggestion(covariate, known)}")
     names, within = _read(design, specs)
     within += _read(design, by)[0]
@@ -57,14 +57,17 @@ def marginal_means(
     if covariate is not None:
         shown = slopes(means, covariate, on_response)
     else:
-        shown = means.response if on_response else means.predictor
+        shown = means.response if on_response else means.latent
+    if shown.gradients[:, len(design.recipe.names) :].any():
+        uncertainty = uncertainty.with_family(design, estimates)
     warnings = tuple(text for text, _ in diagnostics.doubts(estimates))
     notes = tuple(_notes(means, uncertainty, covariate))
     setting = Setting(means, shown, uncertainty, tuple(within), on_response, covariate, level, warnings, notes)
     response = design.response.name
     title = f"Marginal means of {response}" if covariate is None else f"Marginal slopes of {response} in {covariate}"
     on = f", on the {'response' if on_response else estimates.family.link.name} scale"
-    return MarginalMeans(setting, title + ("" if estimates.family.linear else on))
+    on = ", as expected scores" if on_response and estimates.family.ordered else on
+    return MarginalMeans(setting, title + ("" if estimates.family.normal else on))
 
 
 def _read(design: Design, specs: Any) -> tuple[list[str], list[str]]:
@@ -73,7 +76,7 @@ def _read(design: Design, specs: Any) -> tuple[list[str], list[str]]:
         if specs is not None and not (isinstance(specs, list | tuple) and all(isinstance(x, str) for x in specs)):
             raise ModelError(f"Name the columns of the means by text or a list of it, not {specs!r}.")
         return [name for own in specs or () for name in _read(design, own)[0]], []
-    spelled = {item.name: columns_of([item]) for item in design.recipe.expressions}
+    spelled = {item.name: columns_of([item]) for item in grid_expressions(design)}
     spelled |= {name: [name] for name in (*mean_columns(design), *random_columns(design))}
     if specs in spelled:
         return list(spelled[specs]), []
@@ -101,7 +104,7 @@ def _notes(means: GridMeans, uncertainty: Uncertainty, covariate: str | None) ->
         if names.intersection(grid.focal) and crossed and (covariate is None or covariate in names):
             notes.append(f"This averages over the interaction {label}. To see it, use by={min(crossed)!r}.")
             break
-    if means.estimates.terms and not means.estimates.family.linear:
+    if means.estimates.terms and not means.estimates.family.normal:
         marginal = "Averaged over the random effects, whose covariance the errors take as known."
         notes.append(marginal if means.marginal else "The random effects are at zero.")
     return notes + ([f"Degrees of freedom: {uncertainty.method}."] if uncertainty.method else [])

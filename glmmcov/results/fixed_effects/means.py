@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from glmmcov._arrays import FloatArray
 from glmmcov.errors import ModelError, require_choice
@@ -54,8 +56,10 @@ class Setting:
         return table.assign(estimable=known)
 
     def rows(self, found: Linearised) -> FloatArray:
-        """Return the gradients in the coefficients that were fitted."""
-        return found.gradients[:, self.means.grid.design.columns]
+        """Return the gradients in the coefficients that were fitted, and in the family's steps if those count."""
+        design = self.means.grid.design
+        columns = np.r_[design.columns, len(design.recipe.names) : found.gradients.shape[1]]
+        return found.gradients[:, columns[: len(self.uncertainty.vcov)]]
 
 
 class _Estimates(Reported):
@@ -132,12 +136,14 @@ class MarginalMeans(_Estimates):
     """
 
     def __init__(self, setting: Setting, title: str) -> None:
-        transforms = setting.on_response and setting.covariate is None
-        table = setting.errors(setting.means.predictor if transforms else setting.shown)
+        means, family = setting.means, setting.means.estimates.family
+        transforms = setting.on_response and setting.covariate is None and not family.ordered
+        centre = (means.predictor if family.mean_is_the_links else means.linked) if transforms else setting.shown
+        table = setting.errors(centre)
         margin = table["se"].to_numpy() * critical_values(table["df"].to_numpy(), setting.level)
         ends = table["estimate"].to_numpy() + np.outer([-1, 1], margin)
         if transforms:
-            ends = _transformed(ends, setting.means)
+            ends = _transformed(ends, centre.values, means)
             shown = {"estimate": setting.shown.values, "se": setting.uncertainty.errors(setting.rows(setting.shown))}
             table[list(shown)] = pd.DataFrame(shown).where(table["estimable"], axis=0)
         table = table.assign(lower=ends[0], upper=ends[1])[["estimate", "se", "df", "lower", "upper", "estimable"]]
@@ -189,7 +195,8 @@ class MarginalMeans(_Estimates):
             By default the first level.
         ratios : bool, optional
             Whether to give odds or rate ratios, which is the default for means on the response scale under the
-            logit or the log link. Otherwise the contrasts are of the estimates as they are shown.
+            logit or the log link. Otherwise the contrasts are of the estimates as they are shown. For an
+            ordinal model they are cumulative odds ratios, and are given only when asked for.
         reverse : bool, default False
             Whether to turn each contrast round.
 
@@ -216,14 +223,20 @@ class MarginalMeans(_Estimates):
             for key, (places, labels) in self._groups.items()
         }
         ratio = self._ratio(ratios, all(own.sum_to_zero for _, own in groups.values()))
-        basis, tables, labels = setting.means.linked if ratio else setting.shown, [], []
-        for key, (places, own) in groups.items():
-            found = Linearised(basis.values[places], basis.gradients[places]).combined(own.matrix)
-            tables.append(_tested(setting, found, adjust))
-            labels += [((" / " if ratio else " - ").join(sides), *key) for sides in own.sides]
+        basis = setting.shown
+        if ratio:
+            is_of_means = setting.on_response and not setting.means.estimates.family.ordered
+            basis = setting.means.linked if is_of_means else setting.means.predictor
+        labels = [((" / " if ratio else " - ").join(x), *key) for key, (_, own) in groups.items() for x in own.sides]
         if not labels:
             raise ModelError("There is only one mean to compare. For a covariate, give several values with at=.")
         index = pd.MultiIndex.from_tuples(labels, names=["contrast", *setting.by])
+        order = np.concatenate([places for places, _ in groups.values()])
+        matrix = sparse.block_diag([own.matrix for _, own in groups.values()], format="csr")
+        found = Linearised(basis.values[order], basis.gradients[order]).combined(matrix)
+        errors, rows = setting.errors(found), setting.rows(found)
+        ends = np.cumsum([0, *(len(own.sides) for _, own in groups.values())])
+        tables = [_tested(setting, errors[a:b], rows[a:b], adjust) for a, b in pairwise(ends)]
         table = pd.concat(tables).set_axis(index if setting.by else index.get_level_values(0))
         if ratio:
             table = exponentiated(table)
@@ -233,7 +246,8 @@ class MarginalMeans(_Estimates):
             within = f" within each {' and '.join(setting.by)}" if setting.by else ""
             notes.append(f"P-values and intervals are adjusted{within} by {multiplicity.ADJUSTMENTS[adjust]}.")
         kind = f"{ratio.capitalize()}s" if ratio else "Contrasts"
-        return Contrasts(table, f"{kind} of the {self._title[0].lower()}{self._title[1:]}", setting, notes)
+        title = (self._title.rpartition(", ")[0] if ratio else self._title).removeprefix("Marginal")
+        return Contrasts(table, f"{kind} of the marginal{title}", setting, notes)
 
     @cached_property
     def _groups(self) -> dict[tuple[Any, ...], tuple[list[int], pd.Index]]:
@@ -248,31 +262,30 @@ class MarginalMeans(_Estimates):
     def _ratio(self, ratios: bool | None, are_contrasts: bool) -> str:
         """Return the name of the ratios to give, or nothing for differences."""
         setting = self._setting
-        link = setting.means.estimates.family.link
-        name = link.ratio if setting.covariate is None and are_contrasts else ""
+        family = setting.means.estimates.family
+        name = family.link.ratio if setting.covariate is None and are_contrasts else ""
         if ratios and not name:
             raise ModelError("Ratios need means under the log or the logit link, and coefficients that sum to zero.")
-        return name if ratios or (ratios is None and setting.on_response) else ""
+        return name if ratios or (ratios is None and setting.on_response and not family.ordered) else ""
 
 
-def _transformed(ends: FloatArray, means: GridMeans) -> FloatArray:
-    """Return the ends of intervals for η on the response scale."""
-    known = ~np.isnan(ends)
-    ends = np.where(known, ends, means.predictor.values)
-    if means.estimates.family.link.positive:  # the mean is unbounded as η falls to zero
-        ends = np.maximum(ends, 0.0)
+def _transformed(ends: FloatArray, centre: FloatArray, means: GridMeans) -> FloatArray:
+    """Return the ends of intervals on the link scale as means."""
+    known, family = ~np.isnan(ends), means.estimates.family
+    ends = np.where(known, ends, centre)
+    ends = np.where(family.link.room(ends) > 0, ends, 0.0)
     with np.errstate(divide="ignore"):
-        return np.where(known, np.sort([means.mean(end) for end in ends], axis=0), np.nan)
+        found = [means.mean(end, family) if family.mean_is_the_links else family.link.mean(end) for end in ends]
+    return np.where(known, np.sort(found, axis=0), np.nan)
 
 
-def _tested(setting: Setting, found: Linearised, adjust: str) -> pd.DataFrame:
+def _tested(setting: Setting, table: pd.DataFrame, rows: FloatArray, adjust: str) -> pd.DataFrame:
     """Return one family of contrasts, whose size counts those that cannot be estimated too, as in emmeans."""
-    table = setting.errors(found)
     estimate, se, df = (table[name].to_numpy() for name in ("estimate", "se", "df"))
     varies = se > 0
     statistic, pvalue, multiple = np.full((3, len(table)), np.nan)
     statistic[varies] = estimate[varies] / se[varies]
-    covariance = partial(setting.uncertainty.covariance, setting.rows(found)[varies])
+    covariance = partial(setting.uncertainty.covariance, rows[varies])
     pvalue[varies], multiple[varies] = multiplicity.adjusted(
         adjust, len(table), statistic[varies], df[varies], covariance, setting.level
     )

@@ -51,7 +51,7 @@ def foreign_attribute(fit: Any, name: str) -> Any:
         "__maketables_vcov_info__": lambda: {"vcov_type": "model-based", "clustervar": None},
         "__maketables_stat__": lambda: lambda key: _statistic(fit, key),
         "__maketables_stat_labels__": lambda: {"ll": "Log-likelihood", "aic": "AIC", "bic": "BIC"},
-        "__maketables_default_stat_keys__": lambda: [*_random_part(fit, False), "N", "ll", "aic"],
+        "__maketables_default_stat_keys__": lambda: ["N", "ll", "aic", *_random_part(fit, False)],
     }
     return parts[name]() if name in parts else object.__getattribute__(fit, name)
 
