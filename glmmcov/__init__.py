@@ -24,19 +24,26 @@ from glmmcov.results.anova import anova
 from glmmcov.results.bootstrap import Bootstrap
 from glmmcov.results.check import Check
 from glmmcov.results.comparison import Comparison
+from glmmcov.results.credit.backtest import Backtest
+from glmmcov.results.credit.dependence import AssetCorrelation
+from glmmcov.results.credit.forecast import Forecast
+from glmmcov.results.credit.portfolio import Portfolio
 from glmmcov.results.fit import Fit, load
 from glmmcov.results.fixed_effects.means import Contrasts, MarginalMeans
 from glmmcov.results.fixed_effects.wald_tests import WaldTest
 from glmmcov.results.network import Network
-from glmmcov.results.portfolio import Portfolio
 from glmmcov.results.report import Summary
+from glmmcov.results.structures import StructureComparison
 from glmmcov.results.study import Study
+from glmmcov.risk.macro import Scenario
 
 __version__ = "0.1.0"
 
 __all__ = [
     "GLMM",
+    "AssetCorrelation",
     "AssumptionWarning",
+    "Backtest",
     "Bootstrap",
     "Check",
     "Comparison",
@@ -47,6 +54,7 @@ __all__ = [
     "FileError",
     "Fit",
     "FitError",
+    "Forecast",
     "FormulaError",
     "GlmmcovError",
     "GlmmcovWarning",
@@ -55,7 +63,9 @@ __all__ = [
     "ModelError",
     "Network",
     "Portfolio",
+    "Scenario",
     "SeparationWarning",
+    "StructureComparison",
     "Study",
     "Summary",
     "TestResult",

@@ -8,9 +8,11 @@ from scipy import sparse
 from glmmcov._caller import caller_scope
 from glmmcov.design import build_design
 from glmmcov.engines.registry import EngineLike, resolve_engine
+from glmmcov.errors import ModelError
 from glmmcov.families import Family, Link, resolve_family
 from glmmcov.results.comparison import Comparison, compare
 from glmmcov.results.fit import Fit, fit_design
+from glmmcov.results.structures import StructureComparison, compare_structures
 
 
 class GLMM:
@@ -146,21 +148,39 @@ class GLMM:
         """
         return fit_design(self._design, resolve_engine(engine, options, self._design))
 
-    def compare(self, engines: Any = None) -> Comparison:
-        """Fit the model with several engines, and show them side by side.
+    def compare(
+        self,
+        engines: Any = None,
+        *,
+        cov: Any = None,
+        term: str | None = None,
+        holdout: Any = None,
+        time: str | None = None,
+    ) -> Comparison | StructureComparison:
+        """Fit the model with several engines, or under several covariance structures, and show them side by side.
 
-        An engine that cannot fit the model, or fails, shows its reason, and the others still run.
+        One that cannot fit the model, or fails, shows its reason, and the others still run.
 
         Parameters
         ----------
         engines : list or dict, optional
             Names or objects, or `{label: (engine, options)}`. By default, every engine that suits
-            the model's form and size.
+            the model's form and size. With `cov`, the one engine to use.
+        cov : list or dict, optional
+            Structures, as objects or as a formula spells them: "diagonal", "factors(1)", or with the term's
+            other options, "compound_symmetry, serial=ar1". A dict gives them labels.
+        term : str, optional
+            The key of the term that takes them. By default the only term, or the only between-group term.
+        holdout : label, optional
+            For a binomial model, the first period to hold out. Each structure then gets the log score of
+            `Fit.backtest` from that period on, which costs a fit for each period.
+        time : str, optional
+            The data's column of periods, if the model cannot tell which it is.
 
         Returns
         -------
-        Comparison
-            It shows as a table with a column for each engine.
+        Comparison or StructureComparison
+            It shows as a table with a column for each engine, or a row for each structure.
 
         Examples
         --------
@@ -170,6 +190,10 @@ class GLMM:
         >>> "pql" in model.compare(["laplace", "pql"]).summary()
         True
         """
+        if cov is not None:
+            return compare_structures(self._design, cov, engines, term, holdout, time)
+        if any(option is not None for option in (term, holdout, time)):
+            raise ModelError("term=, holdout= and time= are for comparing structures, so pass cov= too.")
         return compare(self._design, engines)
 
     def __repr__(self) -> str:

@@ -19,12 +19,11 @@ PUBLIC = (gc, gc.cov, gc.dist, gc.engines, gc.datasets, gc.sklearn)
 INTERFACES = (gc.cov.Structure, gc.engines.Engine, gc.dist.Distribution)
 #: Of these classes, only the listed methods are public.
 PARTLY_PUBLIC = {"Design": {"random_matrix"}, "FixedEffects": set()}
-UNCHECKED = {"Portfolio", "Comparison", "anova"}
 
 
 def public_objects():
     for module in PUBLIC:
-        for name in sorted(set(module.__all__) - UNCHECKED):
+        for name in sorted(module.__all__):
             thing = getattr(module, name)
             if inspect.isfunction(thing):
                 yield name, thing

@@ -1,11 +1,12 @@
-"""The distribution of a book's loss."""
+"""The figures of credit risk: a loss distribution, term structures and backtests."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.plots.axes import NEGATIVE, NEUTRAL, POSITIVE, axes_or_new
+from glmmcov.plots.axes import NEGATIVE, NEUTRAL, POSITIVE, axes_or_new, plain
 
 
 def plot_losses(losses: FloatArray, name: str, marks: dict[str, float], ax: Any) -> Any:
@@ -26,4 +27,62 @@ def plot_losses(losses: FloatArray, name: str, marks: dict[str, float], ax: Any)
         )
     ax.set(xlabel=name, ylabel="Share of scenarios", yscale="log")
     ax.legend(loc="upper right")
+    return ax
+
+
+def plot_term_structures(weighted: pd.Series, scenarios: dict[Any, pd.Series], ax: Any) -> Any:
+    """Draw a book's cumulative probability of default, weighted and under each scenario."""
+    ax = axes_or_new(ax, (7, 4))
+    for name, values in scenarios.items():
+        ax.plot(values.to_numpy(), label=plain(name))
+    ax.plot(weighted.to_numpy(), color="black", linestyle="--" if scenarios else "-", marker=".", label="Weighted")
+    ax.set(ylabel="Cumulative probability of default", ylim=(0, None))
+    if scenarios:
+        ax.legend()
+    return _with_periods(ax, weighted.index)
+
+
+def plot_backtest(rates: pd.DataFrame, level: float, ax: Any) -> Any:
+    """Draw each period's observed default rate on its predictive interval."""
+    ax, steps = axes_or_new(ax, (7, 4)), np.arange(len(rates))
+    _draw_rates(ax, steps, rates, level)
+    ax.plot(steps, rates["expected"].to_numpy(), color=NEUTRAL, marker="_", label="Expected")
+    ax.set(ylabel="Default rate", ylim=(0, None))
+    ax.legend()
+    return _with_periods(ax, rates.index)
+
+
+def plot_calibration(rates: pd.DataFrame, level: float, ax: Any) -> Any:
+    """Draw the observed default rates of some bands against the predicted ones. A rate of zero has a place too."""
+    ax, expected = axes_or_new(ax, (5.5, 5)), rates["expected"].to_numpy()
+    _draw_rates(ax, expected, rates, level)
+    ax.plot(expected, expected, color=NEUTRAL, linewidth=1, label="As predicted")
+    linear_below = 10 ** np.floor(np.log10(max(expected.min(), 1e-4)))
+    ax.set_xscale("symlog", linthresh=linear_below)
+    ax.set_yscale("symlog", linthresh=linear_below)
+    ax.set(xlabel="Predicted default rate", ylabel="Observed default rate")
+    ax.legend(loc="upper left")
+    return ax
+
+
+def _draw_rates(ax: Any, places: FloatArray, rates: pd.DataFrame, level: float) -> None:
+    ax.vlines(
+        places,
+        rates["lower"],
+        rates["upper"],
+        color=NEUTRAL,
+        alpha=0.4,
+        linewidth=6,
+        label=f"{100 * level:g}% interval",
+    )
+    inside = rates["observed"].between(rates["lower"], rates["upper"]).to_numpy()
+    for which, colour, label in ((inside, NEGATIVE, "Observed"), (~inside, POSITIVE, "Observed, outside it")):
+        if which.any():
+            ax.scatter(places[which], rates["observed"][which], color=colour, zorder=3, label=label)
+
+
+def _with_periods(ax: Any, labels: pd.Index) -> Any:
+    ticks = np.arange(0, len(labels), -(-len(labels) // 8))
+    ax.set_xticks(ticks, [plain(label) for label in labels[ticks]])
+    ax.set_xlabel(plain(labels.name or "period"))
     return ax

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
+from glmmcov.inference.covariance_tests.nesting import why_not_nested
 from glmmcov.inference.preconditions import require_maximum
 from glmmcov.results.fit import Fit
 
@@ -20,7 +21,8 @@ def anova(*fits: Fit) -> pd.DataFrame:
     Parameters
     ----------
     *fits : Fit
-        Two or more. That each is nested in the next larger one is for the caller to ensure.
+        Two or more. Where one is not nested in the next larger, a warning says why, and the pair has
+        no p-value. Its AIC and BIC still compare. Without the fits' rows, less can be checked.
 
     Returns
     -------
@@ -28,6 +30,14 @@ def anova(*fits: Fit) -> pd.DataFrame:
         A row per fit, from the fewest parameters to the most, indexed by formula. Its columns are
         "n_parameters", "aic", "bic", "loglik", and the test against the row above: "statistic",
         "df" and "pvalue".
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> fit = gc.glmer(truth.formula, loans, "binomial")
+    >>> gc.anova(fit, fit.update(". ~ . - log_sales"))["df"].tolist()
+    [nan, 1.0]
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise ModelError("anova compares two or more fits. To test the terms of one, use fit.wald_terms().")
@@ -41,26 +51,35 @@ def anova(*fits: Fit) -> pd.DataFrame:
         pd.Index(list(map(_label, ordered)), name="formula"),
     )
     statistic, df = 2 * table["loglik"].diff(), table["n_parameters"].diff()
+    reasons = [_why_not_nested(*pair) for pair in pairwise(ordered)]
+    for (smaller, larger), reason in zip(pairwise(ordered), reasons, strict=True):
+        if reason:
+            pair = f"{_label(smaller)!r} and {_label(larger)!r}"
+            warn(f"The fits {pair} are not nested: {reason}. Compare their AIC.", ConvergenceWarning)
+    nested = np.array([False, *(reason is None for reason in reasons)])
     if not all(fit.converged for fit in ordered):
         warn("A fit did not converge, so its likelihood may be too low.", ConvergenceWarning)
-    elif not all(_nested(smaller, larger) for smaller, larger in pairwise(ordered)):
-        warn("The fits differ in family or link, so they are not nested. Compare their AIC.", ConvergenceWarning)
-    elif ((statistic < -1e-4) & (df > 0)).any():
+    elif ((statistic < -1e-4) & (df > 0) & nested).any():
         warn(
             "A larger model has a lower likelihood than a smaller one, so they are probably not nested.",
             ConvergenceWarning,
         )
     statistic = statistic.clip(lower=0)
-    return table.assign(statistic=statistic, df=df, pvalue=np.where(df > 0, special.chdtrc(df, statistic), np.nan))
+    pvalue = np.where((df > 0) & nested, special.chdtrc(df, statistic), np.nan)
+    return table.assign(statistic=statistic, df=df, pvalue=pvalue)
+
+
+def _why_not_nested(smaller: Fit, larger: Fit) -> str | None:
+    if not larger.family.contains(smaller.family):
+        return "they differ in family or link"
+    roles = [{own.role for own in fit._design.submodels} for fit in (smaller, larger)]
+    if lacking := roles[0] - roles[1]:
+        return f"the larger lacks the {min(lacking)}formula of the smaller"
+    return why_not_nested(smaller._design, larger._design)
 
 
 def _label(fit: Fit) -> str:
     return ", ".join([fit.formula, *(f"{own.role} {own.formula}" for own in fit._design.submodels)])
-
-
-def _nested(smaller: Fit, larger: Fit) -> bool:
-    roles = [{own.role for own in fit._design.submodels} for fit in (smaller, larger)]
-    return larger.family.contains(smaller.family) and roles[0] <= roles[1]
 
 
 def _check_comparable(fits: tuple[Fit, ...]) -> None:

@@ -37,6 +37,16 @@ class Comparison(Reported):
         Each fit's estimates, scored on the same marginal log-likelihood.
     loglik_method : str
         How that was integrated: by `Fit.exact_loglik` ("qmc" or "exact") where that is affordable, else "laplace".
+    table : DataFrame
+        All of it as numbers, with a column for each engine.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+    >>> comparison = gc.GLMM(truth.formula, loans, "binomial").compare(["laplace", "pql"])
+    >>> list(comparison.table)
+    ['laplace', 'pql']
     """
 
     labels: tuple[str, ...]
@@ -64,7 +74,24 @@ class Comparison(Reported):
         return pd.DataFrame(columns).reindex(columns=list(self.labels))
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the engines' fixed effects with their intervals, and return the matplotlib axes."""
+        """Draw the engines' fixed effects with their intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> comparison = gc.GLMM(truth.formula, loans, "binomial").compare(["laplace", "pql"])
+        >>> comparison.plot().has_data()
+        True
+        """
         if not self.fits:
             raise ModelError("No engine fitted the model, so there is nothing to draw.")
         estimates, errors = (
@@ -73,7 +100,20 @@ class Comparison(Reported):
         return plot_engines(estimates, errors, ax)
 
     def summary(self) -> Summary:
-        """Return the comparison as a report."""
+        """Return the comparison as a report.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> comparison = gc.GLMM(truth.formula, loans, "binomial").compare(["laplace", "pql"])
+        >>> "Converged" in comparison.summary()
+        True
+        """
         table, rows = self.table, []
         notes = [f"{label}: {reason}" for label, reason in self.reasons.items()]
         parts = set(table.index.get_level_values(0))

@@ -33,6 +33,10 @@ from glmmcov.inference.true_parameters import with_parameters
 from glmmcov.results import diagnostics, saving, tables
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
 from glmmcov.results.check import Check
+from glmmcov.results.credit.backtest import Backtest, backtest
+from glmmcov.results.credit.dependence import AssetCorrelation, asset_correlation, common_factors
+from glmmcov.results.credit.forecast import Forecast, forecast
+from glmmcov.results.credit.portfolio import Portfolio, portfolio
 from glmmcov.results.family_tables import family_coefficients
 from glmmcov.results.figures import plot_fit
 from glmmcov.results.fixed_effects import wald_tests
@@ -42,7 +46,6 @@ from glmmcov.results.fixed_effects.other_tools import foreign_attribute
 from glmmcov.results.fixed_effects.ratios import exponentiated
 from glmmcov.results.intervals import confidence_intervals, random_table
 from glmmcov.results.network import Network, network
-from glmmcov.results.portfolio import Portfolio, portfolio
 from glmmcov.results.predictions import model_matrix, predictions, simulated
 from glmmcov.results.report import Reported, Summary
 from glmmcov.results.study import Study, study
@@ -78,6 +81,8 @@ class Fit(Reported):
         The predicted random effects, and their conditional standard deviations.
     coef : dict of DataFrame
         The fixed effects plus the random effects of each level.
+    loadings, scores : DataFrame
+        The common factors of `cov=factors(r)` or `rr`.
     scale, separation, rho, path
         What `dist=`, `serial=` and `cov=sparse` add.
     family : Family
@@ -214,6 +219,20 @@ class Fit(Reported):
     def ranef_se(self) -> dict[str, pd.DataFrame]:
         """The effects' conditional standard deviations, given β and D, laid out as `ranef`."""
         return tables.by_replicate(self._design, [term.mode_sd for term in self._estimates.terms])
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """The loadings L of `cov=factors(r)` or `rr`, with a column per factor. LL' is the common part of D.
+
+        The rotation is to principal axes: the columns are orthogonal, and the first accounts for the most
+        variance. Each column's sign makes its sum positive.
+        """
+        return common_factors(self._design, self._estimates)[0]
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Those factors' predicted values, with a row per replicate. Before any data, each is standard normal."""
+        return common_factors(self._design, self._estimates)[1]
 
     @property
     def coef(self) -> dict[str, pd.DataFrame]:
@@ -710,8 +729,9 @@ class Fit(Reported):
         Parameters
         ----------
         null : str, Structure or matrix
-            A structure that is nested in the fitted one, such as "diagonal" or `cov.known(A)`; the
-            whole matrix D₀, which is aligned by label if it is a DataFrame; or "zero".
+            A structure that is nested in the fitted one, as an object or as a formula spells it, such as
+            "diagonal" or "factors(1)"; the whole matrix D₀, which is aligned by label if it is a DataFrame;
+            or "zero".
         term : str, optional
             A key of `varcorr`. By default, the term that `D` refers to.
         method : {"wald", "lrt", "conditional"}
@@ -1003,8 +1023,13 @@ class Fit(Reported):
         given: Any = None,
         uncertainty: bool = False,
         offset: Any = None,
+        count: Any = None,
+        periods: Any = None,
+        scenario: Any = None,
+        by_period: Any = None,
+        time: str | bool | None = None,
     ) -> Portfolio:
-        """Simulate next period's loss on a book of obligors, after a binomial fit of defaults.
+        """Simulate the loss on a book in the next period, or over several, after a binomial fit of defaults.
 
         Parameters
         ----------
@@ -1019,16 +1044,25 @@ class Fit(Reported):
         seed : int or Generator, optional
         given : dict, optional
             Groups and the values of their effects, in standard deviations; the others follow through D.
-            A positive value raises defaults.
+            A positive value raises defaults. A number holds in every new period. A path is a list with
+            a value for each period, or None to leave it free, or a dict by period.
         uncertainty : bool
             Whether to count the errors of the fixed effects and of D too.
         offset : str or array, optional
             As in `predict`.
+        count : str, int or array, optional
+            The number of like obligors that each row stands for. `exposure` is that of one of them.
+        periods : int or list, optional
+            The periods to add up the loss over, as in `forecast`. An obligor defaults at most once.
+        scenario : Scenario, DataFrame or dict, optional
+            One path of the macro covariates.
+        by_period, time
+            As in `forecast`, where `exposure` and `lgd` by period are described too.
 
         Returns
         -------
         Portfolio
-            With `expected_loss`, `value_at_risk` and `expected_shortfall`.
+            With `expected_loss`, `value_at_risk`, `expected_shortfall` and `by_period`.
 
         Examples
         --------
@@ -1040,7 +1074,155 @@ class Fit(Reported):
         True
         """
         design = at_fitted_dispersion(self._design, self._estimates)
-        return portfolio(design, self._estimates, book, (exposure, lgd), offset, given, uncertainty, draws, seed)
+        options = {"given": given, "uncertainty": uncertainty, "offset": offset, "count": count}
+        options |= {"periods": periods, "scenario": scenario, "by_period": by_period, "time": time}
+        return portfolio(design, self._estimates, book, (exposure, lgd), draws, seed, **options)
+
+    def forecast(
+        self,
+        book: Any,
+        periods: Any,
+        scenarios: Any = None,
+        *,
+        weights: Any = None,
+        by_period: Any = None,
+        exposure: Any = 1.0,
+        lgd: Any = 1.0,
+        discount: Any = 0.0,
+        count: Any = None,
+        offset: Any = None,
+        time: str | bool | None = None,
+        periods_per_year: float | None = None,
+        draws: int | None = None,
+        seed: Seed = 0,
+    ) -> Forecast:
+        """Return each obligor's probabilities of default over future periods, and its expected credit loss.
+
+        The fit must be a binomial one of default within a period. The probabilities are averaged over
+        whole paths of the random effects, given the data, and over the scenarios.
+
+        Parameters
+        ----------
+        book : DataFrame
+            A row for each obligor or cohort. Any column of periods in it is not read.
+        periods : int or list
+            How many periods follow the fit's last, or the labels of some future ones that follow each other.
+        scenarios : dict, Scenario or DataFrame, optional
+            A `Scenario`, or just its path, for each name. A long table with the columns "scenario" and
+            "weight" serves too. By default the book's covariates hold in every period.
+        weights : dict or list, optional
+            The scenarios' probabilities, where they do not carry their own.
+        by_period : dict, optional
+            The obligors' own covariates that move, such as a loan's age. Each is a table with a row for each
+            obligor and a column for each period, a list of one value or column name for each period, or a
+            function of the book and the number of periods ahead, which starts at 1.
+        exposure, lgd : str, float, array, DataFrame or callable, default 1
+            The exposure at default and the loss given default: fixed, or by period as a table, a list of
+            column names or such a function. A loan that has matured has an exposure of zero.
+        discount : str, float or array, default 0
+            The yearly rate, such as each loan's effective interest rate.
+        count, offset
+            As in `portfolio`.
+        time : str or False, optional
+            The column of periods, if the fit cannot tell which it is. False says that there is none.
+        periods_per_year : float, optional
+            For discounting and the 12-month loss. By default it is read from the periods' labels.
+        draws : int, optional
+            The number of paths, where effects persist. By default 3,000 to 50,000, by the size of the book.
+        seed : int or Generator, default 0
+
+        Returns
+        -------
+        Forecast
+            With `cumulative`, `marginal`, `conditional` and `ecl`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> base, slump = gc.Scenario({"output_gap": 0}, 0.8), gc.Scenario({"output_gap": [-3, -2, -1, 0]}, 0.2)
+        >>> fit.forecast(loans.head(), 4, {"base": base, "slump": slump}).cumulative.shape
+        (5, 4)
+        """
+        options = {"weights": weights, "by_period": by_period, "exposure": exposure, "lgd": lgd, "discount": discount}
+        options |= {"count": count, "offset": offset, "time": time, "periods_per_year": periods_per_year}
+        design = at_fitted_dispersion(self._design, self._estimates)
+        return forecast(design, self._estimates, book, periods, scenarios, draws=draws, seed=seed, **options)
+
+    def backtest(
+        self,
+        start: Any,
+        *,
+        by: Any = None,
+        level: float = 0.9,
+        time: str | None = None,
+        uncertainty: bool = True,
+        draws: int = 10_000,
+        seed: Seed = 0,
+    ) -> Backtest:
+        """Predict each period's defaults from a fit to the periods before it, and compare them with what happened.
+
+        Every fit learns its levels and transforms, such as `scale`, from its own past. The covariates of
+        the period that is predicted are taken as known.
+
+        Parameters
+        ----------
+        start : label
+            The first period to predict.
+        by : str, list of str or array, optional
+            The groups to report on. By default those that D runs over, if there are any.
+        level : float, default 0.9
+            Of the predictive intervals.
+        time : str, optional
+            The data's column of periods, if the fit cannot tell which it is.
+        uncertainty : bool, default True
+            Whether the intervals count the errors of the estimates, as in `portfolio`.
+        draws : int
+            The number of scenarios behind each interval.
+        seed : int or Generator, default 0
+
+        Returns
+        -------
+        Backtest
+            With `table`, `by_group`, `calibration` and `plot`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> list(fit.backtest("2019Q4").table)[1:5]
+        ['observed', 'expected', 'lower', 'upper']
+        """
+        return backtest(self._design, self._engine, start, by, level, time, uncertainty, draws, seed)
+
+    def asset_correlation(self, level: float = 0.95, *, time: str | None = None) -> AssetCorrelation:
+        """Return the correlations of two obligors' latent variables in one period, within and between groups.
+
+        For a probit with one effect of variance σ² in each period, this is Vasicek's σ² / (1 + σ²).
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Of the intervals. They are Wald's, on the logit scale within a group and on Fisher's between groups.
+        time : str, optional
+            The column of periods, if the fit cannot tell which it is.
+
+        Returns
+        -------
+        AssetCorrelation
+            With `table` and `matrix`.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> list(fit.asset_correlation().table)
+        ['estimate', 'se', 'lower', 'upper']
+        """
+        return asset_correlation(at_fitted_dispersion(self._design, self._estimates), self._estimates, level, time)
 
     def network(self, term: str | None = None, *, step: int | None = None) -> Network:
         """Return the network of dependence between a term's groups.

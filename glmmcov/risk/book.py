@@ -40,6 +40,8 @@ class Book:
         For each term, whether some factor of its replicates is a period, which all obligors live through together.
     within_period, parts
         Codes of the obligors that share a replicate within one period, and their labels unless all do.
+    steps
+        Each row's place among the periods that a stress runs over.
     """
 
     frame: Table
@@ -51,12 +53,18 @@ class Book:
     periods: list[bool]
     within_period: list[IntArray]
     parts: list[pd.Index | None]
+    steps: IntArray
 
 
 def require_defaults(design: Design, purpose: str) -> None:
     """Raise an error unless the model is one of defaults."""
     if not design.family.has_trials:
         raise ModelError(f"{purpose} needs a binomial fit of defaults, and this one is {design.family.name}.")
+    if design.family.parameters or design.submodels:
+        raise ModelError(
+            f"{purpose} takes obligors as independent given the random effects, which extra zeros or dispersion "
+            "deny. Fit the plain binomial, with a random effect for each cohort and period."
+        )
 
 
 def open_book(data: Any) -> Table:
@@ -95,7 +103,18 @@ def book_of(design: Design, frame: Table, placed: OpenRows, amounts: FloatArray,
     periods = [len(factors) < len(term.replicates.factors) for term, factors in zip(design.terms, others, strict=True)]
     groupings = [Grouping.learn(factors, values) for factors in others]
     within, parts = [codes for _, (codes,) in groupings], [g.labels if g.factors else None for g, _ in groupings]
-    return Book(frame, amounts, counts, placed.rows, placed.levels, absent, periods, within, parts)
+    return Book(
+        frame,
+        amounts,
+        counts,
+        placed.rows,
+        placed.levels,
+        absent,
+        periods,
+        within,
+        parts,
+        np.zeros(len(counts), dtype=int),
+    )
 
 
 def _is_period(design: Design, term: Term, factor: Sequence[Expression], values: ModelFrame) -> bool:

@@ -22,6 +22,7 @@ def implied_correlations(design: Design, estimates: Estimates, book: Book) -> tu
     """
     link, terms = estimates.family.link, list(zip(design.terms, estimates.terms, book.rows.terms, strict=True))
     main, labels, member = _groups(design, book)
+    member = member * np.maximum(book.counts, 1e-9)
     mean = sparse.csr_array(member / member.sum(axis=1)[:, None])
     shared, variances = np.zeros((len(labels),) * 2), np.zeros(len(book.amounts))
     parts = [(1.0, 0.0, np.zeros_like(shared))]

@@ -53,7 +53,7 @@ class Losses:
                 pool.tabulate()
                 self.single, self.pool = order[:_LARGEST], pool
         self.values = rounded(
-            np.concatenate([self._batch(k, None)[0] for k in range(len(self.starts))]), amounts @ counts
+            np.concatenate([self._batch(k, None)[0] for k in range(len(self.starts))]), float(amounts @ counts)
         )
 
     def _batch(self, k: int, weights: FloatArray | None) -> tuple[FloatArray, FloatArray, FloatArray | float]:

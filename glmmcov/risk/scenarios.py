@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from glmmcov._arrays import BoolArray, FloatArray, IntArray, batches
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates, TermEstimates
@@ -22,7 +22,7 @@ from glmmcov.inference.variance_components import search_covariance
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.risk.book import Book
-from glmmcov.risk.sources import Forecast, Fresh, Posterior, Source, Stress, symmetric_root
+from glmmcov.risk.sources import Forecast, Fresh, Posterior, Source, Stress, joint_posterior, symmetric_root
 
 # More known effects than this are drawn block by block, without their posterior correlation between terms.
 _MOST_JOINT = 1500
@@ -87,11 +87,11 @@ class Scenarios:
             self.private += prior_variance(term, fitted, placement, new & self._alone(k))
             new &= ~self._alone(k)
         if new.any():
-            used, codes = np.unique(self.book.levels[k][new], return_inverse=True)
+            used, first, codes = np.unique(self.book.levels[k][new], return_index=True, return_inverse=True)
             placed = np.full(len(new), -1)
             placed[new] = codes
             loadings = replace(placement, codes=placed).to_sparse(len(used))
-            self.sources.append(Fresh(loadings, k, fitted, self.stresses.get(k)))
+            self.sources.append(Fresh(loadings, k, fitted, self.stresses.get(k), self.book.steps[new][first]))
 
     def _add_known_levels(self, working: WorkingPoint) -> None:
         problem, placements = working.model.problem, self.book.rows.terms
@@ -117,25 +117,21 @@ class Scenarios:
             )[used]
             self.sources.append(Posterior(loadings[:, used], root[:, np.unique(root.indices)]))
         elif len(used):
-            self.sources.append(Posterior(loadings[:, used], symmetric_root(_joint(working, used))))
+            self.sources.append(Posterior(loadings[:, used], symmetric_root(joint_posterior(working, used))))
         if self.exposed.size:  # the estimates of known levels move against an error in β
             loadings = _pruned(known_loadings(problem, self.estimates, placements))
             used = np.unique(loadings.indices)
             self.exposed -= loadings[:, used] @ mode_sensitivity(working, used)
 
     def _add_forecast(self, k: int, times: FloatArray, working: WorkingPoint) -> None:
-        term, chain, layout = self.design.terms[k], self.estimates.terms[k].chain, working.layout.terms[k]
-        assert chain is not None
-        times, codes = np.unique(times, return_inverse=True)
-        if k in self.stresses and times[-1] in chain.times:
+        term, fitted = self.design.terms[k], self.estimates.terms[k]
+        assert fitted.chain is not None
+        times, first, codes = np.unique(times, return_index=True, return_inverse=True)
+        steps = np.where(np.isin(times, fitted.chain.times), -1, self.book.steps[first])
+        if k in self.stresses and (steps < 0).all():
             raise ModelError(_NOTHING_TO_STRESS.format(term.key, term.replicates.name))
-        periods = np.unique(chain.neighbours(times)[0])
-        basis = np.kron(np.eye(len(periods)), layout.basis)
-        posterior = basis @ _joint(working, np.r_[layout.effects].reshape(-1, term.size)[periods].ravel()) @ basis.T
         loadings = replace(self.book.rows.terms[k], codes=codes).to_sparse(len(times))
-        self.sources.append(
-            Forecast(loadings, k, self.estimates.terms[k], self.stresses.get(k), times, periods, posterior)
-        )
+        self.sources.append(Forecast.of(working, loadings, k, fitted, self.stresses.get(k), times, steps))
 
     def _parameters(self, rng: np.random.Generator) -> list[TermEstimates]:
         """Return the terms' parameters: their estimates, or one draw from the normal approximation of their errors."""
@@ -185,13 +181,3 @@ _NOTHING_TO_STRESS = (
 def _pruned(matrix: sparse.csr_array) -> sparse.csr_array:
     matrix.eliminate_zeros()
     return matrix
-
-
-def _joint(working: WorkingPoint, effects: IntArray) -> FloatArray:
-    """Return S among some effects."""
-    out = np.empty((len(effects),) * 2)
-    for run in batches(len(effects), len(working.effects)):
-        units = np.zeros((len(working.effects), run.stop - run.start))
-        units[effects[run], np.arange(units.shape[1])] = 1.0
-        out[:, run] = working.factorization.times_s(units)[effects]
-    return out

@@ -8,16 +8,73 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse, special
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix
+from glmmcov._arrays import FloatArray, IntArray, Matrix, batches
 from glmmcov.engines import TermEstimates
-
-#: The places in D that are held, and their values in standard deviations.
-Stress = tuple[IntArray, FloatArray]
+from glmmcov.likelihood.laplace.working_model import WorkingPoint
 
 
-def stressed_values(stress: Stress, fitted: TermEstimates) -> FloatArray:
-    """Return the values that a stress holds, under one value of D."""
-    return np.sqrt(np.diag(fitted.covariance))[stress[0]] * stress[1]
+@dataclass(frozen=True, eq=False)
+class Stress:
+    """The places in D that are held, and their sizes in standard deviations, as (periods, places). NaN is free."""
+
+    places: IntArray
+    sizes: FloatArray
+
+    def at(self, step: int, fitted: TermEstimates) -> tuple[IntArray, FloatArray]:
+        """Return the places that are held in one period, and their values under one value of D."""
+        held = ~np.isnan(self.sizes[step])
+        return self.places[held], np.sqrt(np.diag(fitted.covariance))[self.places[held]] * self.sizes[step, held]
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """One period's effects as a mixture of normals. Each has a share, a mean, and a factor on the deviations."""
+
+    covariance: FloatArray
+    components: list[tuple[float, FloatArray, float]]
+
+
+def fresh_law(fitted: TermEstimates, stress: Stress | None, step: int) -> Law:
+    """Return the distribution of a new replicate's effects."""
+    places, values = (np.zeros(0, dtype=int), np.zeros(0)) if stress is None else stress.at(step, fitted)
+    gain, covariance = _regression(fitted.scale_factor @ fitted.scale_factor.T, places)
+    shares, scales, shifts = _latent(fitted, places, values)
+    means = [shift + gain @ (values - shift) for shift in fitted.separation * shifts]
+    return Law(covariance, list(zip(shares, means, scales, strict=True)))
+
+
+def _regression(covariance: FloatArray, places: IntArray) -> tuple[FloatArray, FloatArray]:
+    """Return the slopes of all the effects on some, and the covariance that is left."""
+    if not len(places):
+        return np.zeros((len(covariance), 0)), covariance
+    sd = np.sqrt(np.diag(covariance)[places])
+    among = covariance[np.ix_(places, places)] / np.outer(sd, sd)
+    gain = covariance[:, places] / sd @ np.linalg.pinv(among, hermitian=True, rtol=1e-9) / sd
+    return gain, covariance - gain @ covariance[places]
+
+
+def _latent(fitted: TermEstimates, places: IntArray, values: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the shares of scales and shifts given a stress: under a t, a bad value makes a large scale likely."""
+    if fitted.distribution is None:
+        return np.ones(1), np.ones(1), np.zeros(1)
+    nodes, shares = fitted.distribution.nodes()
+    scale, shift = fitted.distribution.scale_and_shift(nodes)
+    if not len(places):
+        return shares, scale, shift
+    inverse = np.linalg.pinv(fitted.scale_factor[places], rtol=3e-5)
+    distances = (((values - fitted.separation * shift[:, None]) @ inverse.T) ** 2).sum(axis=1)
+    logs = np.log(shares) - distances / (2 * scale**2) - np.linalg.matrix_rank(inverse) * np.log(scale)
+    return special.softmax(logs), scale, shift
+
+
+def joint_posterior(working: WorkingPoint, effects: IntArray) -> FloatArray:
+    """Return S among some effects."""
+    out = np.empty((len(effects),) * 2)
+    for run in batches(len(effects), len(working.effects)):
+        units = np.zeros((len(working.effects), run.stop - run.start))
+        units[effects[run], np.arange(units.shape[1])] = 1.0
+        out[:, run] = working.factorization.times_s(units)[effects]
+    return out
 
 
 def symmetric_root(covariance: FloatArray) -> FloatArray:
@@ -52,6 +109,10 @@ class Source(ABC):
     def draw(self, rng: np.random.Generator, count: int, terms: Sequence[TermEstimates]) -> FloatArray:
         """Return draws as (effects, count), under some values of the terms' parameters."""
 
+    @abstractmethod
+    def as_normal(self) -> tuple[FloatArray, Matrix]:
+        """Return the effects' mean and a root of their covariance, at the estimates and with no stress."""
+
 
 @dataclass(frozen=True, eq=False)
 class Posterior(Source):
@@ -63,44 +124,44 @@ class Posterior(Source):
         """Return normal draws."""
         return self.root @ rng.standard_normal((self.root.shape[1], count))
 
+    def as_normal(self) -> tuple[FloatArray, Matrix]:
+        """Return no mean, and the root."""
+        return np.zeros(self.root.shape[0]), self.root
+
 
 @dataclass(frozen=True, eq=False)
 class Fresh(Source):
-    """New, independent replicates of one term."""
+    """New, independent replicates of one term. `steps` has the period of each."""
 
     term: int
     fitted: TermEstimates
     stress: Stress | None
+    steps: IntArray
 
     def draw(self, rng: np.random.Generator, count: int, terms: Sequence[TermEstimates]) -> FloatArray:
         """Return draws from the term's distribution."""
         term_fit = terms[self.term]
-        factor, total = term_fit.scale_factor, count * self.loadings.shape[1] // len(term_fit.factor)
-        if self.stress is None:
-            effects = replace(term_fit, modes=np.empty((total, 0))).draw(rng)
-        else:
-            places, values = self.stress[0], stressed_values(self.stress, term_fit)
-            scale, shift = self._latent(rng, total, self.fitted, places, stressed_values(self.stress, self.fitted))
-            noise, fitted = scale * (rng.standard_normal((total, factor.shape[1])) @ factor.T), self.fitted.scale_factor
-            shift = term_fit.separation * shift
-            effects = shift + _held(noise, factor @ factor.T, fitted @ fitted.T, places, values - shift)
+        steps = self.steps if self.stress else np.zeros_like(self.steps)
+        effects = np.empty((count, len(steps), len(term_fit.factor)))
+        for step in np.unique(steps):
+            drawn = self._in_period(rng, count * int((steps == step).sum()), term_fit, step)
+            effects[:, steps == step] = drawn.reshape(count, -1, drawn.shape[1])
         return effects.reshape(count, -1).T
 
-    @staticmethod
-    def _latent(
-        rng: np.random.Generator, count: int, fitted: TermEstimates, places: IntArray, values: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return scales and shifts given the stress: under a t, a bad value makes a large scale likely."""
-        if fitted.distribution is None:
-            return np.ones(1), np.zeros(1)
-        nodes, shares = fitted.distribution.nodes()
-        scale, shift = fitted.distribution.scale_and_shift(nodes)
-        rows = fitted.scale_factor[places]
-        inverse = np.linalg.pinv(rows, rtol=3e-5)
-        distances = (((values - fitted.separation * shift[:, None]) @ inverse.T) ** 2).sum(axis=1)
-        logs = np.log(shares) - distances / (2 * scale**2) - np.linalg.matrix_rank(inverse) * np.log(scale)
-        chosen = rng.choice(len(nodes), (count, 1), p=special.softmax(logs))
-        return scale[chosen], shift[chosen]
+    def _in_period(self, rng: np.random.Generator, total: int, term_fit: TermEstimates, step: int) -> FloatArray:
+        if self.stress is None or np.isnan(self.stress.sizes[step]).all():
+            return replace(term_fit, modes=np.empty((total, 0))).draw(rng)
+        places, values = self.stress.at(step, term_fit)
+        shares, scales, shifts = _latent(self.fitted, *self.stress.at(step, self.fitted))
+        chosen = rng.choice(len(shares), (total, 1), p=shares) if len(shares) > 1 else np.zeros(1, dtype=int)
+        factor, fitted, shift = term_fit.scale_factor, self.fitted.scale_factor, term_fit.separation * shifts[chosen]
+        noise = scales[chosen] * (rng.standard_normal((total, factor.shape[1])) @ factor.T)
+        return shift + _held(noise, factor @ factor.T, fitted @ fitted.T, places, values - shift)
+
+    def as_normal(self) -> tuple[FloatArray, Matrix]:
+        """Return no mean, and Λ for each replicate."""
+        root = sparse.kron(sparse.identity(len(self.steps)), self.fitted.factor, "csr")
+        return np.zeros(self.loadings.shape[1]), sparse.csr_array(root)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,16 +172,36 @@ class Forecast(Source):
     ----------
     periods, posterior
         The known periods beside those times, and the joint covariance of their effects.
-    stress
-        It applies to the last of the times.
+    steps
+        The row of the stress for each time, or −1 for a time that was observed.
     """
 
     term: int
     fitted: TermEstimates
     stress: Stress | None
     times: FloatArray
+    steps: IntArray
     periods: IntArray
     posterior: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        working: WorkingPoint,
+        loadings: sparse.csr_array,
+        term: int,
+        fitted: TermEstimates,
+        stress: Stress | None,
+        times: FloatArray,
+        steps: IntArray,
+    ) -> "Forecast":
+        """Return the forecast, with the posterior that it rests on."""
+        assert fitted.chain is not None
+        layout, periods = working.layout.terms[term], np.unique(fitted.chain.neighbours(times)[0])
+        basis = np.kron(np.eye(len(periods)), layout.basis)
+        effects = np.r_[layout.effects].reshape(-1, len(fitted.factor))[periods].ravel()
+        posterior = basis @ joint_posterior(working, effects) @ basis.T
+        return cls(loadings, term, fitted, stress, times, steps, periods, posterior)
 
     def _moments(self, fitted: TermEstimates) -> tuple[FloatArray, FloatArray]:
         times, chain, size = self.times, fitted.chain, len(fitted.factor)
@@ -134,15 +215,42 @@ class Forecast(Source):
         return spread @ fitted.modes[self.periods].ravel(), covariance
 
     @cached_property
-    def _fitted_covariance(self) -> FloatArray:
-        return self._moments(self.fitted)[1]
+    def _at_estimates(self) -> tuple[FloatArray, FloatArray]:
+        return self._moments(self.fitted)
+
+    @cached_property
+    def _root(self) -> FloatArray:
+        return symmetric_root(self._at_estimates[1])
+
+    def _stressed(self, fitted: TermEstimates) -> tuple[IntArray, FloatArray]:
+        """Return the places that are held among the effects of all the times, and their values."""
+        places, values = [np.zeros(0, dtype=int)], [np.zeros(0)]
+        for k, step in enumerate(self.steps):
+            if self.stress is not None and step >= 0:
+                held, sizes = self.stress.at(step, fitted)
+                places.append(held + k * len(fitted.factor))
+                values.append(sizes)
+        return np.concatenate(places), np.concatenate(values)
 
     def draw(self, rng: np.random.Generator, count: int, terms: Sequence[TermEstimates]) -> FloatArray:
         """Return normal draws."""
         term_fit = terms[self.term]
-        mean, covariance = self._moments(term_fit)
-        noise = rng.standard_normal((count, len(mean))) @ symmetric_root(covariance).T
+        mean, covariance = self._at_estimates if term_fit is self.fitted else self._moments(term_fit)
+        root = self._root if term_fit is self.fitted else symmetric_root(covariance)
+        noise = rng.standard_normal((count, len(mean))) @ root.T
         if self.stress is not None:
-            places, fitted = self.stress[0] + len(mean) - len(term_fit.factor), self._fitted_covariance
-            noise = _held(noise, covariance, fitted, places, stressed_values(self.stress, term_fit) - mean[places])
+            places, values = self._stressed(term_fit)
+            noise = _held(noise, covariance, self._at_estimates[1], places, values - mean[places])
         return (mean + noise).T
+
+    def as_normal(self) -> tuple[FloatArray, Matrix]:
+        """Return the forecast, and a root of its errors' covariance."""
+        return self._at_estimates[0], self._root
+
+    def laws(self) -> list[Law]:
+        """Return the distribution at each time, given the whole of the stress."""
+        (mean, covariance), (places, values) = self._at_estimates, self._stressed(self.fitted)
+        gain, covariance = _regression(covariance, places)
+        mean = mean + gain @ (values - mean[places])
+        blocks = np.arange(len(mean)).reshape(len(self.times), -1)
+        return [Law(covariance[np.ix_(at, at)], [(1.0, mean[at], 1.0)]) for at in blocks]

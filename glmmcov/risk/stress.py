@@ -1,24 +1,27 @@
-"""Reading `given=`: which effects a stress holds, and where."""
+"""Reading `given=`: which effects a stress holds, where, and when."""
 
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError, listing, unknown
-from glmmcov.risk.sources import Stress, stressed_values
+from glmmcov.risk.horizon import Horizon
+from glmmcov.risk.sources import Stress
 
 
-def read_stresses(design: Design, estimates: Estimates, given: Any) -> dict[int, Stress]:
+def read_stresses(design: Design, estimates: Estimates, given: Any, horizon: Horizon) -> dict[int, Stress]:
     """Return the stress on each term that has one."""
     if given is None:
         return {}
     if not (isinstance(given, Mapping) or hasattr(given, "to_dict")):
         raise ModelError("given= needs groups and their standard deviations, as in given={'construction': 2.0}.")
-    places, by_term = _places(design), dict[int, dict[int, float]]()
+    places, by_term = _places(design), dict[int, dict[int, FloatArray]]()
     for name, size in given.items():
         found = places.get(str(name))
         if not found:
@@ -27,20 +30,57 @@ def read_stresses(design: Design, estimates: Estimates, given: Any) -> dict[int,
         if len(found) > 1:
             choices = [f"{design.terms[k].key}: {name}" for k, _ in found]
             raise ModelError(f"{name!r} is a group of several terms. Write one of {listing(choices)}.")
-        if not (isinstance(size, Real) and np.isfinite(float(size))):
-            raise ModelError(f"The stress on {name!r} must be a number of standard deviations, not {size!r}.")
-        by_term.setdefault(found[0][0], {})[found[0][1]] = float(size)
-    stresses = {}
-    for k, sizes in by_term.items():
-        held, fitted = np.array(list(sizes)), estimates.terms[k]
-        stresses[k] = held, np.array(list(sizes.values()))
-        values, rows = stressed_values(stresses[k], fitted), fitted.scale_factor[held]
-        if not np.allclose(rows @ np.linalg.pinv(rows, rtol=3e-5) @ values, values) or not rows.any(axis=1).all():
+        (k, place), path = found[0], _path(name, size, horizon)
+        if not (horizon.runs_over(design.terms[k]) or (path == path[0]).all()):
             raise ModelError(
-                f"Under the fitted D, {listing(design.terms[k].labels[held])} cannot take these values: "
-                "one has no variance, or is determined by the others. Stress fewer groups."
+                f"The effects of {design.terms[k].key} do not change with the period, so they have no path."
             )
+        by_term.setdefault(k, {})[place] = path
+    stresses = {k: Stress(np.array(list(paths)), np.column_stack(list(paths.values()))) for k, paths in by_term.items()}
+    for k, stress in stresses.items():
+        for step in range(len(horizon)):
+            held, values = stress.at(step, estimates.terms[k])
+            rows = estimates.terms[k].scale_factor[held]
+            if not np.allclose(rows @ np.linalg.pinv(rows, rtol=3e-5) @ values, values) or not rows.any(axis=1).all():
+                raise ModelError(
+                    f"Under the fitted D, {listing(design.terms[k].labels[held])} cannot take these values: "
+                    "one has no variance, or is determined by the others. Stress fewer groups."
+                )
     return stresses
+
+
+def _path(name: object, given: Any, horizon: Horizon) -> FloatArray:
+    """Return a stress in each period, with NaN where the effect is free."""
+    what = f"The stress on {name!r}"
+    is_path = pd.api.types.is_list_like(given)
+    sizes = pd.Series(given if is_path else [given], dtype=object)
+    if (
+        not all(size is None or (isinstance(size, Real) and abs(size) != np.inf) for size in sizes)
+        or sizes.isna().all()
+    ):
+        raise ModelError(f"{what} must be a number of standard deviations, or a path of them, not {given!r}.")
+    values = sizes.to_numpy(dtype=float, na_value=np.nan)
+    if isinstance(given, Mapping | pd.Series):
+        found = horizon.places_in(sizes.index, what, partial=True)
+        if len(outside := sizes.index.delete(found[found >= 0])):
+            raise ModelError(f"{what} names {listing(outside)}, but the periods are {horizon.describe()}.")
+        return np.where(found >= 0, values[found], np.nan)
+    if is_path and len(values) != len(horizon):
+        raise ModelError(
+            f"{what} has {len(values)} values for {len(horizon)} periods. Write None for a period that is left free."
+        )
+    return np.broadcast_to(values, len(horizon))
+
+
+def describe_stress(given: Any, horizon: Horizon) -> str:
+    """Return what a stress holds, and in which periods."""
+    parts = []
+    for name, size in given.items():
+        path = _path(name, size, horizon)
+        for value in dict.fromkeys(path[~np.isnan(path)]):
+            when = f" in {horizon.describe(path == value)}" if horizon.named or len(horizon) > 1 else ""
+            parts.append(f"{name} at {value:+g}{when}")
+    return f"Stressed, in standard deviations: {'; '.join(parts)}. The other effects follow through the model."
 
 
 def _places(design: Design) -> dict[str, list[tuple[int, int]]]:

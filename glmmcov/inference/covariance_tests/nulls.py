@@ -8,8 +8,10 @@ import pandas as pd
 
 from glmmcov import cov
 from glmmcov._arrays import FloatArray, flat
+from glmmcov._caller import caller_scope
 from glmmcov.cov.known_matrix import Fixed, aligned, root_of
 from glmmcov.design import Design, Term
+from glmmcov.design.terms.structure_text import structure_from_text
 from glmmcov.errors import DataError, ModelError, require_choice
 
 _NAME = "The null matrix"
@@ -52,11 +54,18 @@ class Null:
 
     @classmethod
     def read(cls, design: Design, position: int, given: Any) -> "Null":
-        """Return the null that a name, structure or matrix stands for."""
+        """Return the null that a structure, its spelling in a formula, or a matrix stands for."""
         term = design.terms[position]
         if isinstance(given, str):
-            require_choice("null", given, ["zero", *cov.STRUCTURES])
-            given = cov.STRUCTURES.get(given, 0.0)
+            try:
+                given = (
+                    0.0
+                    if given == "zero"
+                    else structure_from_text(given, {**caller_scope(), **design.source.variables})
+                )
+            except ModelError:
+                require_choice("null", given.partition("(")[0].strip(), ["zero", *cov.STRUCTURES])
+                raise
         if isinstance(given, cov.Structure):
             null = cls(design, position, term.restructured(given).structure, f"{given!r}")
         else:

@@ -1,0 +1,64 @@
+"""Covariance structures as a formula spells them, outside a formula and put back into one."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from glmmcov import cov
+from glmmcov.design.terms.term_options import read_structure
+from glmmcov.errors import FormulaError, GlmmcovError, ModelError
+from glmmcov.formula import parse
+
+
+def structure_from_text(text: str, scope: Mapping[str, Any]) -> cov.Structure:
+    """Return the structure for what may follow `cov=`, such as "factors(2)", or for a wrapper such as "cs"."""
+    name, _, arguments = (part.strip() for part in text.removeprefix("cov=").partition("("))
+    if name not in cov.STRUCTURES:
+        with suppress(FormulaError):
+            options = "" if arguments in ("", ")") else f", {arguments.removesuffix(')')}"
+            (term,) = parse(f"y ~ {name}(1 | g{options})").random
+            if term.wrapper is not None:
+                return read_structure(term, scope)
+    try:
+        terms = parse(f"y ~ (1 | g, cov={text.removeprefix('cov=')})").random
+        if len(terms) != 1 or len(terms[0].options) != 1:
+            raise ModelError(f"{text!r} must be one covariance structure, and nothing else.")
+        return read_structure(terms[0], scope)
+    except FormulaError as error:  # which would point into a formula that the user never wrote
+        raise ModelError(str(error).partition("\n\n")[0]) from error
+
+
+def with_structure(formula: str, position: int, given: Any, scope: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Return a formula with another structure in one term, and any variable that it then needs.
+
+    Text may go on with the term's other options, as in "diagonal, serial=ar1".
+    """
+    terms = parse(formula).random
+    term, variables = terms[position], {}
+    if sum(other.source.span == term.source.span for other in terms) > 1:
+        raise ModelError(f"{term.source.text} stands for several terms. Write them out, to change one's structure.")
+    options = {name: piece.text for name, piece in term.options.items() if name in ("dist", "serial")}
+    if isinstance(given, str):
+        own = parse(f"y ~ (1 | g, cov={given.removeprefix('cov=')})").random[0].options
+        options |= {name: piece.text for name, piece in own.items()}
+        text = options.pop("cov")
+        given = structure_from_text(text, scope)  # a misspelt name is an error, and no reason for a missing fit
+        if text.partition("(")[0].strip() in cov.STRUCTURES:
+            options = {"cov": text, **options}
+    elif not isinstance(given, cov.Structure):
+        raise ModelError(f"cov= needs structures, or their names as a formula spells them, not {given!r}.")
+    if "cov" not in options:
+        text = repr(given) if _spells(repr(given), given) else "compared_structure"
+        options, variables = {"cov": text, **options}, {"compared_structure": given}
+    factors = [" + ".join(column.text for column in group) for group in term.groups]
+    grouping = ":".join(f"({x})" if len(group) > 1 else x for x, group in zip(factors, term.groups, strict=True))
+    start, end = term.source.span
+    written = f"({term.effects.text} | {grouping}, {', '.join(f'{name}={value}' for name, value in options.items())})"
+    return formula[:start] + written + formula[end:], variables
+
+
+def _spells(text: str, structure: cov.Structure) -> bool:
+    try:
+        return bool(structure_from_text(text, {}) == structure)
+    except (GlmmcovError, ValueError):
+        return False

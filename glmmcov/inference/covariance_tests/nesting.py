@@ -1,0 +1,135 @@
+"""Whether one model is nested in another. Each check is of a necessary condition, so none gives a false alarm."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsmr
+
+from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.design import Design, Term
+from glmmcov.design.matrices.model_matrix import ModelMatrix
+from glmmcov.errors import listing
+from glmmcov.inference.covariance_tests.nulls import is_member
+
+# The covariances of a term with more effects than this are not compared row by row.
+_LARGEST = 30
+
+
+def why_not_nested(smaller: Design, larger: Design) -> str | None:
+    """Return what the larger model lacks of the smaller, or None if nothing was found."""
+    in_memory = smaller.tally is None and larger.tally is None
+    if lacking := _fixed_outside(smaller, larger) if in_memory else _columns_outside(smaller, larger):
+        return f"the larger lacks {listing(lacking)} from the fixed part of the smaller"
+    for term in smaller.terms:
+        if term.times is not None and not _has(larger, term, lambda other: other.times is not None):
+            return f"the larger lacks the serial= of {term.text}"
+        if term.distribution and not _has(larger, term, lambda other, law=term.distribution: other.distribution == law):
+            return f"the larger lacks the dist= of {term.text}"
+    pairs = list(zip(_by_key(smaller), _by_key(larger), strict=False))
+    is_alike = len(smaller.terms) == len(larger.terms) and all(
+        a.key == b.key and a.labels.equals(b.labels) for a, b in pairs
+    )
+    for term, other in pairs if is_alike else ():
+        if other.distribution and not other.distribution.shift_variance and not term.distribution:
+            return f"the effects of {other.text} cannot be normal"
+    for term, other in pairs if is_alike and len({term.replicates.name for term in larger.terms}) == len(pairs) else ():
+        is_shifted = other.distribution is not None and other.distribution.shift_variance
+        if not is_shifted and not is_member(other.structure, _member(term, np.random.default_rng(0))):
+            return f"the structure {other.structure!r} does not contain {term.structure!r}, in {term.key}"
+    if in_memory and (outside := _random_outside(smaller, larger)):
+        return f"the random part of the larger cannot give the covariances of {outside.text}"
+    return None
+
+
+def _by_key(design: Design) -> list[Term]:
+    return sorted(design.terms, key=lambda term: term.key)
+
+
+def _has(design: Design, term: Term, test: Callable[..., bool]) -> bool:
+    return any(other.n_replicates == term.n_replicates and test(other) for other in design.terms)
+
+
+def _member(term: Term, rng: np.random.Generator) -> FloatArray:
+    """Return a covariance of the term's structure with nothing special about it."""
+    factor = term.structure.factor(rng.uniform(0.1, 1.0, term.structure.n_parameters(term.size)), term.size)
+    return factor @ factor.T
+
+
+def _columns_outside(smaller: Design, larger: Design) -> list[str]:
+    """Return the columns that only the smaller model reads. Without the rows, nothing more can be told."""
+    first, second = (
+        {name for item in x.recipe.expressions for name in item.columns.values()} for x in (smaller, larger)
+    )
+    return sorted(first - second)
+
+
+def _matching(smaller: Design, larger: Design) -> IntArray:
+    """Return where each of the smaller model's rows stands in the larger."""
+    if smaller.index.equals(larger.index):
+        return np.arange(smaller.n_rows)
+    return larger.index.argsort(kind="stable")[np.argsort(smaller.index.argsort(kind="stable"))]
+
+
+def _fixed_outside(smaller: Design, larger: Design) -> list[str]:
+    """Return the smaller model's terms, and its offset, that are no combination of the larger's columns."""
+    rng, rows = np.random.default_rng(0), _matching(smaller, larger)
+    terms, matrix = np.array(smaller.recipe.term_of_column)[smaller.columns], larger.fixed.take(rows)
+    shared = np.isin(smaller.fixed.names, larger.fixed.names)
+    vectors = {
+        str(name): smaller.fixed.dot((terms == name) * rng.uniform(1, 2, len(terms)))
+        for name in dict.fromkeys(terms[~shared])
+    }
+    own, other = (np.zeros(len(rows)) if x.offset is None else x.offset for x in (smaller, larger))
+    if not np.allclose(own, other[rows]):
+        vectors["the offset"] = own - other[rows]
+    return [name for name, vector in vectors.items() if not _in_span(larger, matrix, vector)]
+
+
+def _in_span(design: Design, matrix: ModelMatrix, vector: FloatArray) -> bool:
+    if not matrix.n_columns:
+        return not vector.any()
+    # The fit's own basis makes the columns nearly orthonormal, so that few iterations are needed.
+    basis, columns = design.basis.to_user(np.eye(matrix.n_columns)), matrix.to_sparse()
+    operator = LinearOperator(columns.shape, lambda x: columns @ (basis @ x), lambda x: basis.T @ (columns.T @ x))
+    left = vector - operator @ lsmr(operator, vector, atol=1e-13, btol=1e-13, maxiter=1000)[0]
+    return bool(np.linalg.norm(left) <= 1e-6 * np.linalg.norm(vector - vector.mean()) + 1e-9 * np.linalg.norm(vector))
+
+
+def _random_outside(smaller: Design, larger: Design) -> Term | None:
+    """Return a term whose covariances, over many pairs of rows, are no combination of the larger model's."""
+    if any(term.size > _LARGEST for term in (*smaller.terms, *larger.terms)):
+        return None
+    rng, rows = np.random.default_rng(0), _matching(smaller, larger)
+    count = 500 + 2 * sum(term.size**2 for term in larger.terms)
+    first = rng.integers(len(rows), size=count)
+    codings = [term.rows.codes for term in smaller.terms] + [term.rows.codes[rows] for term in larger.terms]
+    second = np.concatenate([first, *(_partners(codes, first, rng) for codes in codings)])
+    first = np.tile(first, len(codings) + 1)
+    columns = [1.0 * (first == second)] if not larger.family.discrete else [np.zeros(len(first))]
+    for term in larger.terms:
+        is_shifted = term.distribution is not None and term.distribution.shift_variance
+        members = [_member(term, rng) for _ in range(term.size * (term.size + 1) // 2 + 1)]
+        columns += _covariances(
+            term, rows[first], rows[second], members + [np.ones_like(members[0])] * bool(is_shifted)
+        )
+    span = np.column_stack(columns)
+    span /= np.maximum(np.linalg.norm(span, axis=0), 1e-300)
+    for term in smaller.terms:
+        (target,) = _covariances(term, first, second, [_member(term, rng)])
+        if np.linalg.norm(target - span @ np.linalg.lstsq(span, target, rcond=1e-13)[0]) > 1e-3 * np.linalg.norm(
+            target
+        ):
+            return term
+    return None
+
+
+def _partners(codes: IntArray, rows: IntArray, rng: np.random.Generator) -> IntArray:
+    """Return a random row of the same replicate for each of some rows."""
+    sizes = np.bincount(codes)
+    return np.argsort(codes, kind="stable")[(np.cumsum(sizes) - sizes)[codes[rows]] + rng.integers(sizes[codes[rows]])]
+
+
+def _covariances(term: Term, first: IntArray, second: IntArray, members: list[FloatArray]) -> list[FloatArray]:
+    left, right = (term.rows.matrix.take(rows).to_sparse().toarray() for rows in (first, second))
+    together = term.rows.codes[first] == term.rows.codes[second]
+    return [together * ((left @ member) * right).sum(axis=1) for member in members]

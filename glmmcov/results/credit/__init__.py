@@ -1,0 +1,1 @@
+"""The reports of a credit analysis: losses, term structures, backtests and correlations."""

@@ -1,0 +1,174 @@
+"""Economic scenarios: weighted paths of macro covariates, with any stress on the effects."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov.design import Table
+from glmmcov.engines import Estimates
+from glmmcov.errors import DataError, ModelError, listing
+from glmmcov.risk.horizon import Horizon, macro_columns
+from glmmcov.risk.sources import Stress
+from glmmcov.risk.stress import describe_stress, read_stresses
+from glmmcov.risk.timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """One course of the economy, for `Fit.forecast` and `Fit.portfolio`.
+
+    Attributes
+    ----------
+    path : DataFrame or dict, optional
+        A column for each macro covariate and a row for each period. The periods are in the model's
+        column for them or in the index; with neither, the rows are taken in order. In a dict, one
+        number holds for all periods.
+    weight : float, optional
+        The scenario's probability. The weights must add up to one. If none is given, they are equal.
+    given : dict, optional
+        A stress on the random effects, as in `Fit.portfolio`.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> gc.Scenario({"output_gap": [-3, -2, -1, 0]}, weight=0.2, given={"construction": [2, 1, None, None]}).weight
+    0.2
+    """
+
+    path: Any = None
+    weight: float | None = None
+    given: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """A scenario that has been checked: `macro` has a row for each period, and `notes` say how it was read."""
+
+    name: Any
+    weight: float
+    macro: pd.DataFrame
+    stresses: dict[int, Stress]
+    notes: tuple[str, ...]
+
+
+def read_scenarios(
+    timeline: Timeline, estimates: Estimates, given: Any, weights: Any = None, stress: Any = None
+) -> list[Path]:
+    """Return the scenarios, or raise an error that says which lacks what. `stress` is one for them all."""
+    design, horizon = timeline.design, timeline.horizon
+    scenarios, paths = _by_name(given, timeline.needed), []
+    shares = _weights(scenarios, weights)
+    for (name, scenario), share in zip(scenarios.items(), shares, strict=True):
+        what = f"The scenario {name!r}" if len(scenarios) > 1 else "The scenario"
+        if stress is not None and scenario.given is not None:
+            raise ModelError("The stress is given twice: in given= and in the scenario.")
+        scenario = scenario if stress is None else replace(scenario, given=stress)
+        macro, notes = _macro(scenario.path, horizon, timeline.needed, what)
+        stresses = read_stresses(design, estimates, scenario.given, horizon)
+        notes += [describe_stress(scenario.given, horizon)] if stresses else []
+        paths.append(Path(name, share, macro, stresses, tuple(notes)))
+    covariates = list(dict.fromkeys(name for path in paths for name in path.macro.columns))
+    # A macro covariate that no scenario moves would silently keep the book's value.
+    covariates += [name for name in macro_columns(design, horizon) if covariates and name not in timeline.by_period]
+    for path in paths:
+        if lacking := [name for name in dict.fromkeys(covariates) if name not in path.macro]:
+            raise DataError(f"The scenario {path.name!r} lacks the covariate {listing(lacking)}.")
+    timeline.require_covariates(paths[0].macro)
+    return paths
+
+
+def _by_name(given: Any, needed: list[str]) -> dict[Any, Scenario]:
+    if given is None:
+        return {"base": Scenario()}
+    if isinstance(given, list):
+        given = dict(enumerate(given, 1))
+    elif hasattr(given, "columns") and "scenario" in given.columns:
+        frame = _frame(given)
+        given = {
+            name: _of_rows(name, rows)
+            for name, rows in frame.groupby("scenario", sort=False, observed=True, dropna=False)
+        }
+    elif not isinstance(given, Mapping) or any(name in needed and not _is_scenario(x) for name, x in given.items()):
+        given = {"base": given}
+    if not given:
+        raise ModelError("scenarios= is empty. Leave it out to hold the book's covariates where they are.")
+    found = {}
+    for name, item in given.items():
+        if isinstance(item, tuple) and len(item) == 2:
+            item = Scenario(*(item[::-1] if isinstance(item[0], Real) else item))
+        found[name] = item if isinstance(item, Scenario) else Scenario(item)
+    return found
+
+
+def _is_scenario(item: Any) -> bool:
+    return isinstance(item, Scenario) or hasattr(item, "columns")
+
+
+def _of_rows(name: Any, rows: pd.DataFrame) -> Scenario:
+    """Return a scenario from its rows in a long table."""
+    rows = rows.reset_index(drop=True) if rows.attrs["in_order"] else rows
+    scenario = Scenario(rows.drop(columns=["scenario", "weight"], errors="ignore"))
+    if "weight" in rows and rows["weight"].nunique(dropna=False) > 1:
+        raise DataError(f"The scenario {name!r} has several weights: {listing(rows['weight'].unique())}.")
+    return replace(scenario, weight=rows["weight"].iloc[0]) if "weight" in rows else scenario
+
+
+def _frame(data: Any) -> pd.DataFrame:
+    table = Table(data)
+    frame = pd.DataFrame({name: table.column(name) for name in table.columns}, range(len(table))).set_axis(table.index)
+    frame.attrs["in_order"] = table.index.equals(pd.RangeIndex(len(table)))
+    return frame
+
+
+def _weights(scenarios: dict[Any, Scenario], given: Any) -> list[float]:
+    weights = [scenario.weight for scenario in scenarios.values()]
+    if given is not None:
+        if any(weight is not None for weight in weights):
+            raise ModelError("The weights are given twice: in weights= and in the scenarios.")
+        is_named = isinstance(given, Mapping | pd.Series)
+        if (
+            np.ndim(given) + is_named < 1
+            or len(given) != len(scenarios)
+            or (is_named and set(given.keys()) != set(scenarios))
+        ):
+            raise ModelError(f"weights= needs a weight for each of the scenarios {listing(scenarios)}.")
+        weights = [given[name] for name in scenarios] if is_named else list(given)
+    if all(weight is None for weight in weights):
+        return [1 / len(weights)] * len(weights)
+    for name, weight in zip(scenarios, weights, strict=True):
+        if not (isinstance(weight, Real) and weight >= 0):
+            raise ModelError(f"The scenario {name!r} needs a weight from 0 to 1, not {weight!r}.")
+    shares = np.array(weights, dtype=float)
+    if abs(shares.sum() - 1) > 1e-6:
+        raise ModelError(f"The scenarios' weights must add up to one, but they add up to {shares.sum():.7g}.")
+    return (shares / shares.sum()).tolist()
+
+
+def _macro(path: Any, horizon: Horizon, needed: list[str], what: str) -> tuple[pd.DataFrame, list[str]]:
+    """Return the model's covariates in each period, and a note on any other columns."""
+    if path is None:
+        return pd.DataFrame(index=range(len(horizon))), []
+    if isinstance(path, pd.Series) and path.name is not None:
+        path = path.to_frame()
+    if isinstance(path, Mapping) and not any(map(pd.api.types.is_list_like, path.values())):
+        path = {name: [value] * len(horizon) for name, value in path.items()}
+    if not (isinstance(path, Mapping) or hasattr(path, "columns")):
+        raise ModelError(f"{what} must be a table of covariates by period, or a Scenario, not a {type(path).__name__}.")
+    frame = _frame(path)
+    column = next(
+        (name for name in (horizon.column, "period") if name in frame and name not in set(needed) - {horizon.column}),
+        None,
+    )
+    frame = frame.set_index(column) if column else frame
+    unused = [name for name in frame.columns if name not in needed]
+    if len(unused) == frame.shape[1] > 0:
+        raise DataError(f"{what} has {listing(unused)}, but none of the model's covariates: {listing(needed)}.")
+    macro = frame.drop(columns=unused).iloc[horizon.places_in(frame.index, what)].reset_index(drop=True)
+    for name, gaps in macro.isna().items():
+        if gaps.any():
+            raise DataError(f"{what} lacks {name!r} in {horizon.describe(gaps.to_numpy())}.")
+    return macro, [f"The model does not use {listing(unused)}."] if unused else []

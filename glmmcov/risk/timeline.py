@@ -1,0 +1,193 @@
+"""A book through time: its columns in each period, under each scenario."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.design import Design, Table
+from glmmcov.design.columns import frames
+from glmmcov.design.matrices.codes import combine
+from glmmcov.errors import DataError, ModelError, listing, unknown
+from glmmcov.risk.book import Book, open_book, read_amounts, read_book
+from glmmcov.risk.horizon import Horizon, macro_columns, used_columns
+
+#: The values in one period, by its position: a column's name, one value, or one for each row.
+InPeriod = Callable[[int], Any]
+# The column that holds an offset that was given as an array.
+_OFFSET = "offset="
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """A book, and what changes in it from one period to the next.
+
+    Attributes
+    ----------
+    data
+        The book as it was given.
+    by_period
+        The obligors' own covariates that move.
+    offset
+        The column that is the model's `offset=`.
+    """
+
+    design: Design
+    data: Any
+    frame: Table
+    horizon: Horizon
+    by_period: dict[str, InPeriod]
+    offset: str | None
+
+    @classmethod
+    def read(cls, design: Design, data: Any, horizon: Horizon, by_period: Any, offset: Any) -> "Timeline":
+        """Return the timeline for the arguments of `Fit.forecast`."""
+        timeline = cls(
+            design, data, open_book(data), horizon, {}, offset if isinstance(offset, str | None) else _OFFSET
+        )
+        if not isinstance(by_period, Mapping | None):
+            raise ModelError(
+                "by_period= needs columns and their values, as in {'age': lambda book, k: book['age'] + k}."
+            )
+        moving = {}
+        for name, given in (by_period or {}).items():
+            if name not in timeline.needed:
+                raise ModelError(
+                    f"by_period= names a column that the model does not use. {unknown('column', name, timeline.needed)}"
+                )
+            moving[name] = timeline.in_period(given, f"by_period[{name!r}]", along_periods=True)
+        if timeline.offset == _OFFSET:
+            moving[_OFFSET] = timeline.in_period(offset, "offset")
+        return replace(timeline, by_period=moving)
+
+    @property
+    def needed(self) -> list[str]:
+        """The columns that the model reads."""
+        return list(dict.fromkeys([*used_columns(self.design), *([self.offset] if self.offset else [])]))
+
+    def in_period(self, given: Any, role: str, along_periods: bool = False) -> InPeriod:
+        """Return values that may be given by period. A plain list runs along the rows, unless `along_periods`."""
+        n, count = len(self.frame), len(self.horizon)
+        if callable(given):
+            return lambda step: given(self.data, step + 1)
+        if isinstance(given, pd.DataFrame | Mapping):
+            labels = pd.Index(list(given))
+            places = self.horizon.places_in(labels, f"{role}=")
+            return lambda step: given[labels[places[step]]]
+        is_names = isinstance(given, list | tuple) and all(
+            isinstance(x, str) and x in self.frame.columns for x in given
+        )
+        if np.ndim(given) == 2:
+            given = np.asarray(given)
+            if given.shape != (n, count):
+                raise DataError(f"{role}= needs {n:,} rows and {count} periods, but its shape is {given.shape}.")
+            return lambda step: given[:, step]
+        if np.ndim(given) == 1 and (along_periods or is_names):
+            index = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(given))
+            if len(given) != count and index.equals(pd.RangeIndex(len(given))):
+                raise DataError(f"{role}= has {len(given):,} values for {count} periods.")
+            values, places = list(given), self.horizon.places_in(index, f"{role}=")
+            return lambda step: values[places[step]] if is_names else np.full(n, values[places[step]])
+        return lambda step: given
+
+    def amounts(self, exposure: Any, lgd: Any) -> Callable[[int], FloatArray]:
+        """Return what each obligor would lose by a default in each period."""
+        parts = {role: self.in_period(given, role) for role, given in (("exposure", exposure), ("lgd", lgd))}
+        last: dict[str, tuple[Any, FloatArray]] = {}
+
+        def read(role: str, step: int) -> FloatArray:
+            given = parts[role](step)
+            if role not in last or last[role][0] is not given or callable(exposure if role == "exposure" else lgd):
+                last[role] = given, read_amounts(self.frame, given, role)
+            return last[role][1]
+
+        return lambda step: read("exposure", step) * read("lgd", step)
+
+    def moving(self, macro: pd.DataFrame) -> set[str]:
+        """Return the columns that change with the period."""
+        return {*macro.columns, *self.by_period, *([self.horizon.column] if self.horizon.column else [])}
+
+    def shared(self, macro: pd.DataFrame) -> pd.DataFrame:
+        """Return the columns that all obligors share, with a row for each period."""
+        column = self.horizon.column
+        return macro.assign(**{column: self.horizon.labels}) if column and self.horizon.named else macro
+
+    def table(
+        self, macro: pd.DataFrame, step: int, names: Collection[str] | None = None, rows: IntArray | None = None
+    ) -> pd.DataFrame:
+        """Return some columns of some rows in one period. By default, all that the model reads and that there are."""
+        shared, n, columns = self.shared(macro), len(self.frame), {}
+        index = self.frame.index if rows is None else self.frame.index[rows]
+        for name in self.needed if names is None else names:
+            if name in shared:
+                columns[name] = shared[name].array.take(np.full(len(index), step))
+                continue
+            if name in self.by_period:
+                given = self.by_period[name](step)
+                is_one = np.ndim(given) == 0 and not (isinstance(given, str) and given in self.frame.columns)
+                values = frames.by_row(
+                    self.frame, np.full(n, given) if is_one else given, f"by_period[{name!r}]", "value"
+                )
+            elif name in self.frame.columns and name != self.horizon.column:
+                values = self.frame.column(name)
+            else:
+                continue
+            columns[name] = values.array if rows is None else values.array.take(rows)
+        return pd.DataFrame(columns, index, copy=False)
+
+    def require_covariates(self, macro: pd.DataFrame) -> None:
+        """Raise an error unless every covariate has a value in each period."""
+        design = self.design
+        expressions = [*design.recipe.expressions, *design.offset_expressions]
+        expressions += [item for term in design.terms for item in term.expressions(with_replicates=False)]
+        covariates = dict.fromkeys(name for item in expressions for name in item.columns.values())
+        if self.horizon.column in covariates and not self.horizon.named:
+            raise ModelError(f"The model uses {self.horizon.column!r} as a covariate, so periods= needs their labels.")
+        if lacking := [name for name in covariates if name not in {*self.frame.columns, *self.moving(macro)}]:
+            raise DataError(f"The model needs {listing(lacking)}, but neither the book nor a scenario has that column.")
+        if twice := [name for name in macro.columns if name in self.by_period]:
+            raise ModelError(f"{listing(twice)} is given both by a scenario and in by_period=.")
+
+    def notes(self, macro: pd.DataFrame) -> list[str]:
+        """Return what becomes of each term, and of what might have been expected to move."""
+        horizon, notes = self.horizon, []
+        for term in self.design.terms:
+            names = [name for factor in term.replicates.factors for item in factor for name in item.columns.values()]
+            if term.periods is not None:
+                fate = f"the effects are forecast from those of {term.periods[-1]}, and persist from period to period"
+            elif horizon.runs_over(term):
+                fate = "each period has new effects, independent of the others'"
+            elif absent := [name for name in names if name not in self.frame.columns]:
+                fate = f"the book has no column {listing(absent)}, so it shares a new effect, which lasts"
+            else:
+                fate = "each level keeps its effect through all periods. A known one is drawn from its posterior"
+            notes.append(f"{term.key}: {fate}.")
+        if horizon.column in self.frame.columns:
+            notes.append(f"The book's own column {horizon.column!r} is not read.")
+        if held := [name for name in macro_columns(self.design, horizon) if name not in self.moving(macro)]:
+            notes.append(f"No scenario moves {listing(held)}, so the book's values hold in every period.")
+        return notes
+
+    @property
+    def unread(self) -> list[str]:
+        """The factors that hold the period."""
+        factors = [factor[0] for term in self.design.terms for factor in term.replicates.factors]
+        return [item.name for item in factors if self.horizon.column in item.columns.values()]
+
+    def stacked(
+        self, macro: pd.DataFrame, amounts: FloatArray, counts: FloatArray, rows: IntArray | None = None
+    ) -> Book:
+        """Return a book with a row for each period and obligor, period by period. `amounts` is laid out likewise."""
+        count, horizon = len(self.horizon), self.horizon
+        table = Table(pd.concat([self.table(macro, step, rows=rows) for step in range(count)]))
+        book = read_book(self.design, table, amounts.ravel(), np.tile(counts, count), self.offset, self.unread)
+        steps, levels, placements = np.repeat(np.arange(count), len(counts)), list(book.levels), list(book.rows.terms)
+        for k, term in enumerate(self.design.terms):
+            if horizon.runs_over(term):
+                levels[k] = combine([steps, levels[k]])[0]
+            if term.times is not None and horizon.times is not None:
+                placements[k] = replace(placements[k], times=horizon.times[steps])
+        return replace(book, rows=replace(book.rows, terms=placements), levels=levels, steps=steps)
