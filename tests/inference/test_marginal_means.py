@@ -126,6 +126,12 @@ def test_a_contrast_can_be_estimable_when_its_means_are_not():
     assert means.pairs(reverse=True).table["estimate"].item() == pytest.approx(fit.fixef["flag"])
 
 
+def test_slopes_that_the_model_makes_equal_are_not_tested():
+    table = fitted("split").emtrends("a", "x", weights="proportional").contrast({"c": [0.1, 0.2, 0.4, -0.7]}).table
+    assert table["se"].item() == 0
+    assert np.isnan(table["pvalue"].item())
+
+
 def test_many_factors_are_counted_term_by_term(monkeypatch):
     expected = fitted("transformed").emmeans("a", weights="proportional").table
     monkeypatch.setattr(predictors, "_MOST_JOINT", 3)

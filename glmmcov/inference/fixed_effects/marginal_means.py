@@ -26,7 +26,10 @@ class Linearised:
 
     def combined(self, coefficients: Matrix) -> "Linearised":
         """Return linear combinations of the estimates."""
-        return Linearised(coefficients @ self.values, coefficients @ self.gradients)
+        gradients = coefficients @ self.gradients
+        # Where equal means are compared, rounding would leave a test of noise against noise.
+        gradients[np.abs(gradients) < 1e-13 * (abs(coefficients) @ np.abs(self.gradients))] = 0.0
+        return Linearised(coefficients @ self.values, gradients)
 
 
 @dataclass(frozen=True, eq=False)

@@ -68,6 +68,8 @@ def term_hypotheses(design: Design, estimates: Estimates, predictors: Predictors
     Type II is lmerTest's for a linear model, and otherwise car's, since users compare with those.
     """
     terms, is_linear = fixed_terms(design), estimates.family.linear
+    if not terms:
+        return {}
     cells = _cell_effects(design, predictors, terms)
     # Satterthwaite's denominator depends on the rows of L, and not only on their span. These are lmerTest's.
     is_alone = len(set(terms) - {"Intercept"}) == 1
