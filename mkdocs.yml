@@ -20,6 +20,8 @@ nav:
   - formulas.md
   - structures.md
   - fits.md
+  - marginal-means.md
+  - other-tools.md
   - saving.md
   - tests-on-d.md
   - networks.md
