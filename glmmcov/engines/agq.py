@@ -11,7 +11,7 @@ from glmmcov.design import Design
 from glmmcov.design.matrices.codes import combine
 from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.estimates import Estimates
-from glmmcov.engines.laplace import laplace_like, why_no_reml
+from glmmcov.engines.laplace import laplace_like
 from glmmcov.engines.to_estimates import glmm_estimates
 from glmmcov.errors import ModelError
 from glmmcov.likelihood.effects.cells import Layout
@@ -69,7 +69,7 @@ class AdaptiveQuadrature(IterativeEngine):
     def why_not(self, design: Design) -> str | None:
         """Refuse effects that do not fall into small independent blocks."""
         if _is_exact(design):
-            return why_no_reml(design, self.reml)
+            return laplace_like(self, self.reml).why_not(design)
         first = design.terms[0]
         for other in design.terms[1:]:
             if not first.n_replicates == other.n_replicates == len(combine([first.rows.codes, other.rows.codes])[1][0]):
@@ -83,7 +83,11 @@ class AdaptiveQuadrature(IterativeEngine):
         nodes = (self.points or _DEFAULT_POINTS[dimension]) ** dimension
         if nodes * blocks > _MAX_WEIGHTS:
             return f"{nodes:,} nodes in each of {blocks:,} blocks are too many. Lower points=."
-        return why_no_reml(design, self.reml)
+        return (
+            "reml=True ties all the groups together through β, which quadrature cannot integrate."
+            if self.reml
+            else None
+        )
 
     def suits(self, design: Design) -> bool:
         """Return whether there is an integral to improve on, and its nodes are few enough for the rows."""

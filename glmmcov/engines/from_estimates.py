@@ -80,7 +80,7 @@ def at_estimates(design: Design, estimates: Estimates) -> Iterator[WorkingPoint]
 def joint_point(problem: Problem, estimates: Estimates) -> JointPoint:
     """Return the objective in all the parameters, integrated as the fit's was."""
     point = laplace_point(problem, estimates)
-    if estimates.reml and estimates.family.normal and not estimates.family.linear:
+    if estimates.reml and estimates.maximised and not (estimates.family.linear and problem.design.is_scale_free):
         return RestrictedPoint.at(point)
     return QuadraturePoint.at(point, estimates.points) if estimates.loglik_method == "agq" else point
 

@@ -1,7 +1,7 @@
 """Maximum likelihood by the Laplace approximation, which is exact for a Gaussian response."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.from_estimates import laplace_point, open_problem
 from glmmcov.engines.glasso_path import fit_network, sparse_term, why_no_network, with_chosen_penalty
 from glmmcov.engines.to_estimates import glmm_estimates, lmm_estimates
+from glmmcov.errors import FitError, listing
 from glmmcov.families import Family
 from glmmcov.likelihood.laplace.driver import initial_point, maximize_laplace
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian, linear_start
@@ -30,7 +31,8 @@ class Laplace(IterativeEngine):
     Parameters
     ----------
     reml : bool, optional
-        Whether to maximise the restricted likelihood. By default, whether the family is Gaussian.
+        Whether to maximise the restricted likelihood, in which β is integrated out with the effects. It removes the
+        downward bias of variances from few replicates. By default, whether the family is Gaussian.
     max_iterations : int, default 200
         Steps in the parameters, after which the fit is returned as not converged.
     threads : int, optional
@@ -56,8 +58,10 @@ class Laplace(IterativeEngine):
     reml: bool | None = None
 
     def why_not(self, design: Design) -> str | None:
-        """Refuse REML where it has no meaning."""
-        return why_no_reml(design, self.reml) or why_no_network(design)
+        """Refuse what the penalty of cov=sparse does not allow."""
+        if self.reml and sparse_term(design):
+            return "The penalty of cov=sparse is on the likelihood, and does not go with reml=True."
+        return why_no_network(design)
 
     def fit(self, design: Design) -> Estimates:
         """Return the estimates."""
@@ -69,13 +73,17 @@ class Laplace(IterativeEngine):
             if sparse_term(design):
                 return fit_network(problem, initial_point, self.max_iterations, started)
             outcome, rounds = maximize_laplace(initial_point(problem), self.max_iterations)
-            if not (design.family.normal and design.is_scale_free and self.reml in (None, True)):
-                return glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started)
+            found = glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started)
+            if not (design.family.normal and design.is_scale_free if self.reml is None else self.reml):
+                return found
+            if found.separated:
+                raise FitError(
+                    f"REML integrates over the coefficients, and the data put no bound on {listing(found.separated)}. "
+                    "Fit with reml=False to see which rows they separate."
+                )
             rounds += outcome.iterations
-            outcome = maximize(RestrictedPoint.at(outcome.point), self.max_iterations - rounds)
-            return replace(
-                glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started), reml=True, method="REML"
-            )
+            outcome = maximize(RestrictedPoint.at(outcome.point), max(self.max_iterations - rounds, 0))
+            return glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started)
 
     def _fit_linear(self, problem: Problem, started: float) -> Estimates:
         point, iterations = linear_start(problem, reml=self.reml in (None, True)), 0
@@ -104,13 +112,6 @@ class Laplace(IterativeEngine):
 def laplace_like(engine: IterativeEngine, reml: bool | None = None) -> Laplace:
     """Return Laplace with another engine's options, for the models in which that engine has nothing to add."""
     return Laplace(reml, max_iterations=engine.max_iterations, threads=engine.threads)
-
-
-def why_no_reml(design: Design, reml: bool | None) -> str | None:
-    """Return why a design cannot have the REML that was asked for, or None."""
-    if reml and not design.family.normal:
-        return f"reml=True is for the Gaussian family under the identity link, not {design.family.describe()}."
-    return "REML needs a covariance whose scale is free." if reml and not design.is_scale_free else None
 
 
 def working_jackknife(

@@ -16,6 +16,7 @@ from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.pirls import pirls
 from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, ridged_cholesky
 from glmmcov.likelihood.optimize.newton import OptimizeResult
@@ -44,6 +45,7 @@ def glmm_estimates(
     problem, p = point.problem, point.n_fixed
     covariance, flat = outcome.model.inverse_information(outcome.point.on_boundary)
     is_exact = not point.covariances or point.family.normal
+    reml = isinstance(point, RestrictedPoint)
     separated = separated_columns(problem, outcome.model.fixed_step) if outcome.converged else ()
     return Estimates(
         **fixed_estimates(problem.design.basis, point.beta, covariance[:p, :p]),
@@ -53,8 +55,10 @@ def glmm_estimates(
         loglik_method="exact" if is_exact else method,
         converged=outcome.converged,
         trace=_trace(outcome, problem, iterations, started),
-        method="maximum likelihood" + ("" if is_exact else _INTEGRALS[method].format(points=points)),
+        method=("REML" if reml else "maximum likelihood")
+        + ("" if is_exact else _INTEGRALS[method].format(points=points)),
         maximised=True,
+        reml=reml,
         points=points,
         expansion=_worth_keeping(point.working.model),
         separated=separated,

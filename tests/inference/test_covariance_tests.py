@@ -285,7 +285,6 @@ def test_the_summarys_test_makes_no_pass_over_large_cells(monkeypatch):
 
 @pytest.mark.parametrize("structure", ["unstructured", "diagonal", "compound_symmetry", "ar1", "factors(1)"])
 @pytest.mark.parametrize("truth", [TRUTH, np.diag([0.3, 0, 0, 0.3])])
-@pytest.mark.filterwarnings("ignore::glmmcov.AssumptionWarning")
 def test_intervals_for_d_stay_in_range_and_mark_the_boundary(structure, truth):
     table = fitted(cells(truth, 8, 20, seed=3), structure).tidy("random")
     inside = table[~table["boundary"]]

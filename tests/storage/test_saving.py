@@ -92,7 +92,6 @@ def test_tests_on_d_and_portfolios_are_the_same(book, book_fit, path):
         lambda g: g.astype("string"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::glmmcov.AssumptionWarning")  # as dates, the blocks of g persist
 def test_labels_of_every_type(labelled, path):
     data = simulate("poisson", "log").assign(g=lambda d: labelled(d["g"]))
     assert_whole(gc.glmer("y ~ x + (1 | g)", data, "poisson"), data, path)

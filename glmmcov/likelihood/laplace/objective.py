@@ -28,6 +28,9 @@ _FORESEEABLE = 0.2
 class LaplacePoint(Objective):
     """The objective at β, θ and the family's parameters."""
 
+    #: Whether β moves to its mode with the effects.
+    joint = False
+
     def __init__(self, problem: Problem, family: Family, covariances: Sequence[Covariance], modes: Modes) -> None:
         self.problem, self.family, self.covariances, self.modes = problem, family, covariances, modes
         self.beta, self.searched = modes.position.beta, SearchedFamily.of(family)
@@ -55,7 +58,7 @@ class LaplacePoint(Objective):
         max_steps: int = 30,
     ) -> Self:
         """Return the objective at the start's β, finding the modes from its u as `pirls` does."""
-        modes = pirls(problem, family, covariances, start, tolerance, distance, max_steps)
+        modes = pirls(problem, family, covariances, start, tolerance, distance, max_steps, joint=cls.joint)
         return cls(problem, family, covariances, modes)
 
     def moved(self, step: FloatArray) -> Self | None:

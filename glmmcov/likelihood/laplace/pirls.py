@@ -61,6 +61,7 @@ def pirls(
     max_steps: int = 30,
     depth: DerivativeLevel = DerivativeLevel.GRADIENT,
     sums: Sums | None = None,
+    joint: bool = False,
 ) -> Modes:
     """Return the modes at a fixed β, with a pass of at least the given depth.
 
@@ -74,6 +75,8 @@ def pirls(
         How far the start is expected to be from the modes, in the same units.
     sums
         A pass at the start, if one was made already.
+    joint
+        Whether β moves to its mode too.
 
     Raises
     ------
@@ -81,29 +84,33 @@ def pirls(
         If the likelihood is not finite at the start, or the steps do not settle.
     """
     layout, unit = problem.layout, problem.natural_unit(family)
-    position, previous = start, np.inf
-    sums = sums or problem.expand(
-        family, start.beta, start.effects, depth if distance <= tolerance else DerivativeLevel.EFFECTS
-    )
+    position, previous, least = start, np.inf, DerivativeLevel.JOINT if joint else DerivativeLevel.EFFECTS
+    sums = sums or problem.expand(family, start.beta, start.effects, depth if distance <= tolerance else least)
+
+    def newton_step(sums: Sums, factorization: Factorization) -> Coefficients:
+        model = WorkingModel(problem, sums, position)
+        return WorkingPoint(model, covariances, factorization).position if joint else model.mode(factorization)
+
     for _ in range(max_steps):
         if not np.isfinite(sums.loglik):
             break
         factorization = _at_a_peak(problem, sums, covariances)
         if factorization is None:
-            expected = problem.for_steps().expand(family, position.beta, position.effects, DerivativeLevel.EFFECTS)
-            goal = WorkingModel(problem, expected, position).mode(problem.factorize(expected, covariances))
-            position, sums = _advance(problem, family, position, sums, goal, DerivativeLevel.EFFECTS)
+            expected = problem.for_steps().expand(family, position.beta, position.effects, least)
+            goal = newton_step(expected, problem.factorize(expected, covariances))
+            position, sums = _advance(problem, family, position, sums, goal, least)
             previous = np.inf
             continue
-        goal = WorkingModel(problem, sums, position).mode(factorization)
-        distance = float(np.abs(layout.coefficients(goal.effects - position.effects)).max()) / unit
+        goal = newton_step(sums, factorization)
+        change = np.abs(layout.coefficients(goal.effects - position.effects)).max()
+        distance = float(change + np.abs(goal.beta - position.beta).sum()) / unit
         if previous / 2 < distance < _ROUNDING:
             tolerance = _ROUNDING
         previous = distance
         if distance <= tolerance and sums.depth >= depth:
             return Modes(position, sums, factorization, distance)
         # Convergence is quadratic, so this tells whether the next pass will be the last.
-        needed = depth if distance**2 <= 2 * tolerance else DerivativeLevel.EFFECTS
+        needed = depth if distance**2 <= 2 * tolerance else least
         position, sums = _advance(problem, family, position, sums, goal, needed)
     raise np.linalg.LinAlgError("The modes of the effects were not found.")
 

@@ -63,14 +63,19 @@ class Objective(ABC):
         columns = np.array([self.hessian_column(j) for j in range(count)]).reshape(count, count)
         return (columns + columns.T) / 2
 
-    def hessian_column(self, position: int, central: bool = True) -> FloatArray:
-        """Return one column of the Hessian, by differences of the gradient."""
+    def neighbours(self, position: int, central: bool = True) -> tuple[Self, Self, float]:
+        """Return the points above and below this one in a parameter, and their distance, for differences."""
         step = np.zeros(len(self.gradient))
         step[position] = _DIFFERENCE * self.all_scales[position]
         above, below = self.moved(step), self.moved(-step) if central else self
         if above is None or below is None:
             raise np.linalg.LinAlgError("The likelihood is not finite beside the estimate.")
-        return (above.gradient - below.gradient) / (step[position] * (2 if central else 1))
+        return above, below, step[position] * (2 if central else 1)
+
+    def hessian_column(self, position: int, central: bool = True) -> FloatArray:
+        """Return one column of the Hessian, by differences of the gradient."""
+        above, below, width = self.neighbours(position, central)
+        return (above.gradient - below.gradient) / width
 
     def with_differences(self, hessian: FloatArray) -> FloatArray:
         """Return a Hessian with the rows and columns that the terms have no formula for taken from differences."""
