@@ -2,7 +2,7 @@
 
     python benchmarks/kenward_roger.py [rows]
 
-It needs R with lme4 and pbkrtest. Times are of the processor, and leave out the fits.
+It needs R with lme4 and pbkrtest, which takes minutes on the crossed model. Times are of the processor, without fits.
 """
 
 import subprocess
