@@ -12,7 +12,16 @@ from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.errors import DataError, ModelError, listing
 from glmmcov.families.base import Family, changed
 from glmmcov.families.calculus import Derivatives, chain, log_complement, plus, times
-from glmmcov.families.links import Cauchit, ComplementaryLogLog, Link, Logit, ProbabilityLink, Probit, normal_average
+from glmmcov.families.links import (
+    Cauchit,
+    ComplementaryLogLog,
+    Link,
+    Logit,
+    LogLog,
+    ProbabilityLink,
+    Probit,
+    normal_average,
+)
 from glmmcov.families.parameter import Parameter
 from glmmcov.families.response import GivenResponse, Response
 
@@ -40,7 +49,7 @@ class Ordinal(Family):
 
     Parameters
     ----------
-    link : {"logit", "probit", "cloglog", "cauchit"} or ProbabilityLink, default "logit"
+    link : {"logit", "probit", "cloglog", "loglog", "cauchit"} or ProbabilityLink, default "logit"
     labels : sequence, optional
         The categories in their order. A model replaces them with those of its response.
     thresholds : sequence of float, optional
@@ -54,7 +63,7 @@ class Ordinal(Family):
     """
 
     name = "ordinal"
-    links = (Logit(), Probit(), ComplementaryLogLog(), Cauchit())
+    links = (Logit(), Probit(), ComplementaryLogLog(), LogLog(), Cauchit())
     support = "one of the model's categories"
     discrete = reads_labels = ordered = True
     exponential_family = False

@@ -76,6 +76,12 @@ class Truncated(CountFamily):
         whole = self.link.mean(eta)
         return np.maximum((self.variance(whole) + whole**2) / self._positive(eta) - self.mean(eta) ** 2, 0) / weights
 
+    def information(self, weights: FloatArray, eta: FloatArray) -> FloatArray:
+        """Return the square of the mean's slope over the variance, which is exact unless the dispersion is φ."""
+        (value, slope), positive = self._log_zero(eta, 1), self._positive(eta)
+        rise = self.mean(eta) * (1 + np.exp(value) * slope / positive)
+        return rise**2 / np.maximum(self.row_variance(weights, eta), 1e-12)
+
     def deviance(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
         """Return twice the log-likelihood ratio to each row's best η."""
         return Family.deviance(self, y, weights, eta)

@@ -12,6 +12,7 @@ MODELS = {
     "ordinal": ("grade", {"family": "ordinal"}),
     "ordinal probit": ("stars", {"family": "ordinal", "link": "probit"}),
     "ordinal cloglog": ("grade", {"family": "ordinal", "link": "cloglog"}),
+    "ordinal loglog": ("grade", {"family": "ordinal", "link": "loglog"}),
     "beta": ("share", {"family": "beta"}),
     "beta with dispersion": ("share", {"family": "beta", "link": "probit", "dispformula": "~ z"}),
     "beta with zeros": ("share_or_zero", {"family": "beta", "ziformula": "~ z"}),
@@ -82,3 +83,10 @@ def responses(n=400, groups=20, seed=0):
 
 def formula(name, random="(1 | g)"):
     return f"{MODELS[name][0]} ~ x + {random}"
+
+
+if __name__ == "__main__":  # for make_family_values.R
+    import json
+
+    models = {name: {"response": response, **arguments} for name, (response, arguments) in MODELS.items()}
+    print(json.dumps({"models": models, "data": responses().astype({"grade": str}).to_dict("list")}))

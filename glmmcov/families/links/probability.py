@@ -25,7 +25,7 @@ class ProbabilityLink(Link):
 
     def log_failure(self, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return log(1 − μ) and its first `order` derivatives in η; by default the link is symmetric."""
-        return [-term if k % 2 else term for k, term in enumerate(self.log_success(-eta, order))]
+        return _mirrored(self.log_success(-eta, order))
 
     def bernoulli(self, y: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return y log μ + (1 − y) log(1 − μ) and its first `order` derivatives in η."""
@@ -37,6 +37,11 @@ class ProbabilityLink(Link):
             for total, term in zip(totals, tail(eta[rows], order), strict=True):
                 total[rows] += share * term
         return totals
+
+
+def _mirrored(terms: list[FloatArray]) -> list[FloatArray]:
+    """Return the derivatives of f(−η), given those of f at −η."""
+    return [-term if k % 2 else term for k, term in enumerate(terms)]
 
 
 class Logit(ProbabilityLink):
@@ -185,6 +190,33 @@ class ComplementaryLogLog(ProbabilityLink):
         third = first * (growth**2 + bend)
         fourth = first * (growth**3 + 3 * growth * bend - rate - third)
         return [value, first, second, third, fourth][: order + 1]
+
+
+class LogLog(ProbabilityLink):
+    """η = −log(−log μ), the mirror image of the complementary log-log."""
+
+    name = "loglog"
+    latent_variance = ComplementaryLogLog.latent_variance
+
+    def predictor(self, mean: FloatArray) -> FloatArray:
+        """Return the Gumbel quantile."""
+        return -np.log(-np.log(mean))
+
+    def mean(self, eta: FloatArray) -> FloatArray:
+        """Return exp(−exp(−η))."""
+        return np.exp(-bounded_exp(-eta))
+
+    def slope(self, eta: FloatArray) -> FloatArray:
+        """Return the Gumbel density."""
+        return ComplementaryLogLog().slope(-eta)
+
+    def log_success(self, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return log μ and its derivatives."""
+        return _mirrored(ComplementaryLogLog().log_failure(-eta, order))
+
+    def log_failure(self, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return log(1 − μ) and its derivatives."""
+        return _mirrored(ComplementaryLogLog().log_success(-eta, order))
 
 
 class Cauchit(ProbabilityLink):
