@@ -15,7 +15,8 @@ R = json.loads((Path(__file__).parents[1] / "reference" / "family_values.json").
 @pytest.mark.parametrize("name", MODELS)
 def test_estimates_and_errors(name):
     known = R["models"][name]
-    fit = gc.glmer(formula(name, known["random"]), responses(), **MODELS[name][1])
+    options = {"engine": "agq", "points": known["points"]} if known.get("points", 1) > 1 else {}
+    fit = gc.glmer(formula(name, known["random"]), responses(), **MODELS[name][1], **options)
     assert fit.converged
     assert fit.loglik == pytest.approx(known["loglik"], abs=1e-4)
     others = fit.tidy("random")

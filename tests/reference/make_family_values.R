@@ -16,11 +16,13 @@ fit_one <- function(model) {
   random <- "(1 | g)"
   if (model$family == "ordinal") {
     link <- if (is.null(model$link)) "logit" else model$link
-    # clmm gives these two names each other's meanings, while clm has them as they are defined.
+    # clmm gives "cloglog" and "loglog" each other's meanings, while clm has them as they are defined.
+    # Under the true loglog its Laplace value is 0.004 off a direct computation, so quadrature is compared.
+    points <- if (link == "loglog") 15 else 1
     link <- switch(link, cloglog = "loglog", loglog = "cloglog", link)
-    fit <- clmm(as.formula(paste(model$response, "~ x +", random)), data = d, link = link)
+    fit <- clmm(as.formula(paste(model$response, "~ x +", random)), data = d, link = link, nAGQ = points)
     table <- coef(summary(fit))
-    return(list(random = random, loglik = c(logLik(fit)), fixed = pairs(table[4, , drop = FALSE]),
+    return(list(random = random, points = points, loglik = c(logLik(fit)), fixed = pairs(table[4, , drop = FALSE]),
                 threshold = pairs(table[1:3, ]), sd = sqrt(c(VarCorr(fit)$g))))
   }
   make <- if (model$family %in% names(families)) families[[model$family]] else get(model$family)
