@@ -18,6 +18,7 @@ nav:
   - index.md
   - tutorial.md
   - formulas.md
+  - families.md
   - structures.md
   - fits.md
   - marginal-means.md

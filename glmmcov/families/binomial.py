@@ -22,6 +22,10 @@ class Binomial(Family):
     Parameters
     ----------
     link : {"logit", "probit", "cloglog", "log", "cauchit"} or ProbabilityLink, default "logit"
+
+    Attributes
+    ----------
+    link : ProbabilityLink
     """
 
     name = "binomial"

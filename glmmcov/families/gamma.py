@@ -20,6 +20,12 @@ class Gamma(DispersedFamily):
         The default is the canonical link, as in R. The log link is usually the better choice.
     dispersion : float, default 1
         σ², the inverse of the shape. A fit replaces it with the estimate.
+
+    Attributes
+    ----------
+    link : Link
+    dispersion, sigma, shape : float
+        σ², σ and 1 / σ².
     """
 
     name = "gamma"

@@ -60,6 +60,12 @@ class Gaussian(DispersedFamily):
     link : {"identity", "log", "inverse"}, default "identity"
     dispersion : float, default 1
         σ². A fit replaces it with the estimate.
+
+    Attributes
+    ----------
+    link : Link
+    dispersion, sigma : float
+        σ² and σ.
     """
 
     name = "gaussian"

@@ -31,6 +31,12 @@ class NegativeBinomial(CountFamily):
         θ. A fit estimates it, unless `fixed` is true, and carries the estimate in `fit.family.theta`.
     fixed : bool, optional
         Whether θ is known. By default, whether `theta` is given.
+
+    Attributes
+    ----------
+    link : Link
+    theta : float
+    fixed : bool
     """
 
     name = "negative_binomial"

@@ -33,10 +33,14 @@ class Poisson(CountFamily):
     Parameters
     ----------
     link : {"log", "identity", "sqrt"}, default "log"
+
+    Attributes
+    ----------
+    link : Link
     """
 
     name = "poisson"
-    links = (Log(), PositiveIdentity(), SquareRoot())
+    links: ClassVar[tuple[Link, ...]] = (Log(), PositiveIdentity(), SquareRoot())
     draws_totals = True
 
     def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:

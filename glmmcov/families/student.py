@@ -74,7 +74,8 @@ class StudentT(DispersedFamily):
         residual, spread = eta - y, self.df * self.dispersion
         total = spread + residual * residual
         relative = [total, 2 * residual / total, 2 / total, 0 * total, 0 * total]
-        return chain([np.log1p(residual * residual / spread), 1, -1, 2, -6][: order + 1], relative)
+        log: list[Any] = [np.log1p(residual * residual / spread), 1, -1, 2, -6]
+        return chain(log[: order + 1], relative)
 
     def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return the log-density and its derivatives in η."""

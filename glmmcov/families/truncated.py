@@ -8,7 +8,7 @@ import numpy as np
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.families.base import Family, changed
 from glmmcov.families.calculus import Derivatives, by_parameter, chain, log_complement, times
-from glmmcov.families.links import Log, normal_average
+from glmmcov.families.links import Link, Log, normal_average
 from glmmcov.families.nbinom1 import NegativeBinomial1
 from glmmcov.families.negative_binomial import NegativeBinomial
 from glmmcov.families.poisson import CountFamily, Poisson
@@ -22,7 +22,7 @@ class Truncated(CountFamily):
     """
 
     whole: ClassVar[type[Family]]
-    links = (Log(),)
+    links: ClassVar[tuple[Link, ...]] = (Log(),)
     support = "a positive count; to allow zeros, add ziformula= for a hurdle model"
     exponential_family = draws_totals = False
 

@@ -128,7 +128,9 @@ class ZeroInflated(Wrapper):
         base, zero = self.base, y == 0
         share = np.clip(zero.mean() * (0.5 if base.mass_at_zero else 1.0), 0.02, 0.98)
         own = slice(None) if zero.all() else ~zero
-        guess = base.guess_parameters(self._possible(y)[own], weights[own], mean[own]) if base.parameters else []
+        guess = (
+            base.guess_parameters(self._possible(y)[own], weights[own], mean[own]) if base.parameters else np.zeros(0)
+        )
         return np.append(guess, special.logit(share))
 
     def mean(self, eta: FloatArray) -> FloatArray:

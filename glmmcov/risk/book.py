@@ -60,6 +60,8 @@ def require_defaults(design: Design, purpose: str) -> None:
     """Raise an error unless the model is one of defaults."""
     if not design.family.has_trials:
         raise ModelError(f"{purpose} needs a binomial fit of defaults, and this one is {design.family.name}.")
+    if design.family.link.edge:
+        raise ModelError(f"{purpose} draws effects, which the {design.family.link.name} link lets take a PD above one.")
     if design.family.parameters or design.submodels:
         raise ModelError(
             f"{purpose} takes obligors as independent given the random effects, which extra zeros or dispersion "

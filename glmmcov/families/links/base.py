@@ -34,6 +34,8 @@ class Link(ABC):
         What the exponential of a difference in η is called, if it is a ratio that has a name.
     positive : bool
         Whether η must be positive.
+    edge : str or None
+        What η must be, such as "positive", if the link does not take every number.
 
     Examples
     --------
@@ -50,18 +52,87 @@ class Link(ABC):
 
     @abstractmethod
     def predictor(self, mean: FloatArray) -> FloatArray:
-        """Return η for a mean."""
+        """Return η for a mean.
+
+        Parameters
+        ----------
+        mean : ndarray
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from glmmcov import families
+        >>> families.SquareRoot().predictor(np.array([4.0, 9.0]))
+        array([2., 3.])
+        """
 
     @abstractmethod
     def mean(self, eta: FloatArray) -> FloatArray:
-        """Return the mean for η."""
+        """Return the mean for η.
+
+        Parameters
+        ----------
+        eta : ndarray
+            The linear predictor.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from glmmcov import families
+        >>> families.Probit().mean(np.array([0.0, 1.96])).round(3)
+        array([0.5  , 0.975])
+        """
 
     @abstractmethod
     def slope(self, eta: FloatArray) -> FloatArray:
-        """Return dμ/dη."""
+        """Return dμ/dη.
+
+        Parameters
+        ----------
+        eta : ndarray
+            The linear predictor.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from glmmcov import families
+        >>> families.Logit().slope(np.zeros(1))
+        array([0.25])
+        """
 
     def marginal_mean(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
-        """Return the mean averaged over η + N(0, variance)."""
+        """Return the mean averaged over η + N(0, variance).
+
+        Parameters
+        ----------
+        eta : ndarray
+            The linear predictor.
+        variance : ndarray
+            The variance of the normal effects in each row.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from glmmcov import families
+        >>> families.Logit().marginal_mean(np.array([-3.0, -3.0]), np.array([0.0, 1.0])).round(3)
+        array([0.047, 0.069])
+        """
         return normal_average(self.mean, eta, variance)
 
     @property
@@ -70,11 +141,48 @@ class Link(ABC):
         return "positive" if self.positive else None
 
     def room(self, eta: FloatArray) -> FloatArray:
-        """Return how far η lies inside the link's domain: zero or less outside it, and infinite if it has no edge."""
+        """Return how far η lies inside the link's domain: zero or less outside it, and infinite if it has no edge.
+
+        Parameters
+        ----------
+        eta : ndarray
+            The linear predictor.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from glmmcov import families
+        >>> families.Inverse().room(np.array([0.5, -1.0])) > 0
+        array([ True, False])
+        """
         return eta if self.positive else np.full(np.shape(eta), np.inf)
 
     def from_log_mean(self, function: Callable[[FloatArray], Derivatives], eta: FloatArray) -> Derivatives:
-        """Return the derivatives in η of a log-density, given a function for its derivatives in log μ."""
+        """Return the derivatives in η of a log-density, given a function for its derivatives in log μ.
+
+        Parameters
+        ----------
+        function : callable
+            Takes log μ, and returns a list of the log-density and its derivatives in log μ.
+        eta : ndarray
+            The linear predictor.
+
+        Returns
+        -------
+        list of ndarray
+            As many as the function gives. Only the log link and the powers of a positive mean have this.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from glmmcov import families
+        >>> families.SquareRoot().from_log_mean(lambda log_mean: [log_mean, 1.0], np.ones(1))  # 2 log η
+        [array([0.]), array([2.])]
+        """
         raise NotImplementedError(f"The {self.name} link has no derivatives of log μ.")
 
 

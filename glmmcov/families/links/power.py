@@ -12,7 +12,13 @@ from glmmcov.families.links.base import Link, bounded_exp
 
 
 class Identity(Link):
-    """η = μ."""
+    """η = μ.
+
+    Attributes
+    ----------
+    name : str
+        "identity".
+    """
 
     name = "identity"
     has_units = True
@@ -35,7 +41,13 @@ class Identity(Link):
 
 
 class Log(Link):
-    """η = log μ."""
+    """η = log μ.
+
+    Attributes
+    ----------
+    name : str
+        "log".
+    """
 
     name = "log"
     ratio = "ratio"
@@ -100,19 +112,40 @@ class PowerLink(Link):
 
 
 class Inverse(PowerLink):
-    """η = 1 / μ."""
+    """η = 1 / μ.
+
+    Attributes
+    ----------
+    name : str
+        "inverse".
+    exponent : float
+    """
 
     name, exponent = "inverse", -1.0
 
 
 class InverseSquare(PowerLink):
-    """η = 1 / μ²."""
+    """η = 1 / μ².
+
+    Attributes
+    ----------
+    name : str
+        "1/mu^2".
+    exponent : float
+    """
 
     name, exponent = "1/mu^2", -2.0
 
 
 class SquareRoot(PowerLink):
-    """η = √μ."""
+    """η = √μ.
+
+    Attributes
+    ----------
+    name : str
+        "sqrt".
+    exponent : float
+    """
 
     name, exponent = "sqrt", 0.5
 

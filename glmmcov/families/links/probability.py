@@ -13,22 +13,91 @@ from glmmcov.families.links.power import Log
 
 
 class ProbabilityLink(Link):
-    """A link whose mean is a probability."""
+    """A link whose mean is a probability.
 
-    #: Variance of the latent error, for the intraclass correlation and R².
+    Attributes
+    ----------
+    latent_variance : float
+        The variance of the latent error, for the intraclass correlation and R².
+    log_concave : bool
+        Whether the latent error's density is, so that log μ and log(1 − μ) are concave in η.
+    """
+
     latent_variance: ClassVar[float]
     log_concave: ClassVar[bool] = True
 
     @abstractmethod
     def log_success(self, eta: FloatArray, order: int) -> list[FloatArray]:
-        """Return log μ and its first `order` derivatives in η."""
+        """Return log μ and its first `order` derivatives in η.
+
+        Parameters
+        ----------
+        eta : ndarray
+            The linear predictor.
+        order : int
+            The highest derivative wanted, from 0 to 4.
+
+        Returns
+        -------
+        list of ndarray
+            `order` + 1 arrays, each shaped as `eta`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from glmmcov import families
+        >>> np.round(families.Probit().log_success(np.array([-40.0]), 1), 2).ravel()
+        array([-804.61,   40.02])
+        """
 
     def log_failure(self, eta: FloatArray, order: int) -> list[FloatArray]:
-        """Return log(1 − μ) and its first `order` derivatives in η; by default the link is symmetric."""
+        """Return log(1 − μ) and its first `order` derivatives in η; by default the link is symmetric.
+
+        Parameters
+        ----------
+        eta : ndarray
+            The linear predictor.
+        order : int
+            The highest derivative wanted, from 0 to 4.
+
+        Returns
+        -------
+        list of ndarray
+            `order` + 1 arrays, each shaped as `eta`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from glmmcov import families
+        >>> families.ComplementaryLogLog().log_failure(np.zeros(1), 1)
+        [array([-1.]), array([-1.])]
+        """
         return _mirrored(self.log_success(-eta, order))
 
     def bernoulli(self, y: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
-        """Return y log μ + (1 − y) log(1 − μ) and its first `order` derivatives in η."""
+        """Return y log μ + (1 − y) log(1 − μ) and its first `order` derivatives in η.
+
+        Parameters
+        ----------
+        y : ndarray
+            Shares of successes, from 0 to 1.
+        eta : ndarray
+            The linear predictor.
+        order : int
+            The highest derivative wanted, from 0 to 4.
+
+        Returns
+        -------
+        list of ndarray
+            `order` + 1 arrays, each shaped as `eta`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from glmmcov import families
+        >>> families.Logit().bernoulli(np.array([0.0, 1.0]), np.zeros(2), 1)[1]
+        array([-0.5,  0.5])
+        """
         y = np.broadcast_to(y, eta.shape)
         totals: list[FloatArray] = [np.zeros(eta.shape) for _ in range(order + 1)]
         for share, tail in ((y, self.log_success), (1 - y, self.log_failure)):
@@ -45,7 +114,15 @@ def _mirrored(terms: list[FloatArray]) -> list[FloatArray]:
 
 
 class Logit(ProbabilityLink):
-    """η = log(μ / (1 − μ))."""
+    """η = log(μ / (1 − μ)).
+
+    Attributes
+    ----------
+    name : str
+        "logit".
+    latent_variance : float
+        π² / 3.
+    """
 
     name = "logit"
     ratio = "odds ratio"
@@ -92,7 +169,15 @@ class Logit(ProbabilityLink):
 
 
 class Probit(ProbabilityLink):
-    """η = Φ⁻¹(μ)."""
+    """η = Φ⁻¹(μ).
+
+    Attributes
+    ----------
+    name : str
+        "probit".
+    latent_variance : float
+        One.
+    """
 
     name = "probit"
     latent_variance = 1.0
@@ -151,7 +236,15 @@ def _far_normal_tail(depth: FloatArray) -> list[FloatArray]:
 
 
 class ComplementaryLogLog(ProbabilityLink):
-    """η = log(−log(1 − μ))."""
+    """η = log(−log(1 − μ)).
+
+    Attributes
+    ----------
+    name : str
+        "cloglog".
+    latent_variance : float
+        π² / 6.
+    """
 
     name = "cloglog"
     latent_variance = np.pi**2 / 6
@@ -193,7 +286,15 @@ class ComplementaryLogLog(ProbabilityLink):
 
 
 class LogLog(ProbabilityLink):
-    """η = −log(−log μ), the mirror image of the complementary log-log."""
+    """η = −log(−log μ), the mirror image of the complementary log-log.
+
+    Attributes
+    ----------
+    name : str
+        "loglog".
+    latent_variance : float
+        π² / 6.
+    """
 
     name = "loglog"
     latent_variance = ComplementaryLogLog.latent_variance
@@ -220,7 +321,15 @@ class LogLog(ProbabilityLink):
 
 
 class Cauchit(ProbabilityLink):
-    """η = tan(π(μ − ½)), the quantile of a Cauchy error."""
+    """η = tan(π(μ − ½)), the quantile of a Cauchy error.
+
+    Attributes
+    ----------
+    name : str
+        "cauchit".
+    latent_variance : float
+        Infinite.
+    """
 
     name = "cauchit"
     latent_variance = np.inf
