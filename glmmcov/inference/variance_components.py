@@ -17,6 +17,7 @@ from glmmcov.inference import satterthwaite
 from glmmcov.inference.parameters import Parameter, values
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
@@ -83,17 +84,19 @@ def _expected(point: JointPoint) -> FloatArray:
     return -linalg.block_diag(working.beta_information, of_theta, of_family)
 
 
+def linear_spread(point: ProfiledGaussian) -> Spread:
+    """Return the covariance of a linear model's θ and log σ."""
+    covariance = linalg.block_diag(satterthwaite.theta_covariance(point), 1 / (2 * point.residual_df))
+    return Spread.of(point.covariances, covariance, np.append(satterthwaite.log_dispersion_slope(point) / 2, 1))
+
+
 def spread_of(design: Design, estimates: Estimates) -> Spread:
     """Return the covariance of all parameters but β: the one that the estimates hold, or else their objective's."""
     if estimates.spread is not None:
         return estimates.spread
     with open_problem(design) as problem:
         if estimates.family.linear and estimates.maximised and design.is_scale_free:
-            linear = linear_point(problem, estimates)
-            covariance = linalg.block_diag(satterthwaite.theta_covariance(linear), 1 / (2 * linear.residual_df))
-            return Spread.of(
-                linear.covariances, covariance, np.append(satterthwaite.log_dispersion_slope(linear) / 2, 1)
-            )
+            return linear_spread(linear_point(problem, estimates))
         point = joint_point(problem, estimates)
         model = QuadraticModel(point.gradient, point.hessian if estimates.maximised else _expected(point), point.scales)
         covariance = model.inverse_information(point.on_boundary)[0][point.n_fixed :, point.n_fixed :]

@@ -12,12 +12,14 @@ from glmmcov.engines.registry import suitable_engines
 from glmmcov.errors import ConvergenceWarning, GlmmcovError, GlmmcovWarning, SeparationWarning, listing
 from glmmcov.inference.checks.finding import Finding
 from glmmcov.inference.covariance_tests.run import is_quick_to_test
-from glmmcov.inference.hypotheses import TestResult
+from glmmcov.inference.fixed_effects.small_sample import fixed_errors
+from glmmcov.inference.hypotheses import TestResult, critical_values
 from glmmcov.results.check import overview
 from glmmcov.results.report import pvalue
 
 # Below this many events per effect, Laplace's variances are typically off by several percent.
 _FEW_EVENTS = 5
+_MOST_INTERVALS = 6
 
 
 def doubts(estimates: Estimates) -> list[tuple[str, type[GlmmcovWarning]]]:
@@ -152,19 +154,37 @@ def _laplace_bias(design: Design, estimates: Estimates) -> list[str]:
 
 def _few_replicates(design: Design, estimates: Estimates) -> list[str]:
     """Return a note for each term whose few replicates make the model-based errors of some columns too small."""
-    found = []
+    if estimates.freedom is not None and np.isfinite(estimates.freedom).any():
+        return []
+    notes, intervals = [], None
     for term in design.terms:
-        count = term.structure.n_parameters(term.size)
-        allowed_for = estimates.freedom is None and estimates.family.linear and count == 1
-        allowed_for |= estimates.freedom is not None and bool(np.isfinite(estimates.freedom).any())
-        if (
-            not allowed_for
-            and 1 < term.n_replicates < max(30, 4 * count)
-            and (columns := design.replicate_level_columns(term))
-        ):
-            found.append(
-                f"{listing(columns)} {'varies' if len(columns) == 1 else 'vary'} only between the {term.n_replicates} "
-                f"levels of {term.replicates.name}. With so few replicates the model-based intervals are too short: "
-                f"use confint(method={'bootstrap' if design.serial_term else 'jackknife'!r})."
-            )
-    return found
+        count, columns = term.structure.n_parameters(term.size), []
+        allowed_for = estimates.freedom is None and estimates.family.linear and count == 1 and term.times is None
+        if not allowed_for and 1 < term.n_replicates < max(30 if term.times is None else 60, 4 * count):
+            columns = design.replicate_level_columns(term)
+        if not columns:
+            continue
+        intervals = _small_sample_intervals(design, estimates) if intervals is None else intervals
+        shown = "; ".join(f"{name} {intervals[name]}" for name in columns[:_MOST_INTERVALS] if name in intervals)
+        rest = " For the others see confint(method='small_sample')." * (len(columns) > _MOST_INTERVALS)
+        advice = f"use confint(method={'jackknife' if estimates.network else 'small_sample'!r})."
+        notes.append(
+            f"{listing(columns)} {'varies' if len(columns) == 1 else 'vary'} only between the {term.n_replicates} "
+            f"levels of {term.replicates.name}. With so few replicates the model-based intervals are too short"
+            + (f". Small-sample 95% intervals: {shown}.{rest}" if shown else f": {advice}")
+        )
+    return notes
+
+
+def _small_sample_intervals(design: Design, estimates: Estimates) -> dict[str, str]:
+    """Return each coefficient's interval in words, or nothing where that would be slow or unsound."""
+    is_sound = estimates.converged and not (estimates.separated or estimates.unbounded)
+    if not (is_sound and all(is_quick_to_test(design, term) for term in design.terms)):
+        return {}
+    try:
+        variances, freedom = fixed_errors(design, estimates)
+    except GlmmcovError:
+        return {}
+    margins = np.sqrt(variances) * critical_values(freedom, 0.95)
+    ends = zip(design.fixed.names, estimates.beta - margins, estimates.beta + margins, strict=True)
+    return {name: f"{lower:.4g} to {upper:.4g}" for name, lower, upper in ends}

@@ -44,7 +44,7 @@ from glmmcov.results.fixed_effects.emmeans import marginal_means
 from glmmcov.results.fixed_effects.means import MarginalMeans
 from glmmcov.results.fixed_effects.other_tools import foreign_attribute
 from glmmcov.results.fixed_effects.ratios import exponentiated
-from glmmcov.results.intervals import confidence_intervals, random_table
+from glmmcov.results.intervals import BY_ERRORS, confidence_intervals, fixed_table, random_table
 from glmmcov.results.network import Network, network
 from glmmcov.results.predictions import model_matrix, predictions, simulated
 from glmmcov.results.report import Reported, Summary
@@ -395,6 +395,7 @@ class Fit(Reported):
         part: str = "fixed",
         *,
         level: float = 0.95,
+        method: str = "wald",
         cluster: str | bool = False,
         df: Freedom = None,
         exponentiate: bool = False,
@@ -407,6 +408,9 @@ class Fit(Reported):
             The fixed effects; or the standard deviations, the correlations and the family's parameters.
         level : float, default 0.95
             The intervals' confidence level.
+        method : {"wald", "small_sample", "jackknife"}
+            Where the errors, tests and intervals come from, as in `confint`. With "small_sample" the
+            random part is REML's estimate.
         cluster : str or bool
             Use `robust_vcov` for the fixed effects, with one degree of freedom fewer than there
             are clusters. True stands for its default clusters.
@@ -437,12 +441,18 @@ class Fit(Reported):
         True
         """
         require_choice("part", part, ("fixed", "random"))
+        require_choice("method", method, BY_ERRORS)
         require_level(level)
+        if method != "wald" and (cluster or df is not None):
+            raise ModelError(f"cluster= and df= are for Wald's errors, and not for method={method!r}.")
         if part == "random":
             if exponentiate or df is not None:
                 raise ModelError("df= and exponentiate= are for the fixed effects.")
             warn_if_assumptions_fail(self._design, self._estimates, self._engine, "The intervals for D")
-            return random_table(self._design, self._estimates, level)
+            return random_table(self._design, self._estimates, level, method)
+        if method != "wald":
+            table = fixed_table(self._design, self._estimates, self._engine, level, method)
+            return exponentiated(table) if exponentiate else table
         chosen, beta = self._uncertainty(df, cluster), self._estimates.beta
         freedom = self._coefficient_df if df is None and not cluster else chosen.freedom(np.eye(len(beta)))
         table = hypotheses.coefficient_table(self._names, beta, chosen.vcov, freedom, level)
@@ -469,8 +479,9 @@ class Fit(Reported):
             Names from `tidy()` or `tidy("random")`, or "fixed" or "random" for all of those.
             By default, every parameter.
         level : float, default 0.95
-        method : {"wald", "profile", "bootstrap", "jackknife"}
-            Wald's is quick, and missing for an estimate on the boundary. The profile is of the
+        method : {"wald", "small_sample", "profile", "bootstrap", "jackknife"}
+            Wald's is quick, and missing for an estimate on the boundary. The small-sample interval widens it
+            for a D that was estimated from few replicates. The profile is of the
             likelihood, also after REML, as in lme4. The bootstrap is parametric, by percentiles.
             The jackknife leaves out one replicate at a time, and is for the fixed effects only.
         replications, seed

@@ -12,6 +12,7 @@ from glmmcov.engines.registry import resolve_engine, run
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.inference import parameters as quantities
 from glmmcov.inference.checks import warn_if_assumptions_fail
+from glmmcov.inference.fixed_effects import small_sample
 from glmmcov.inference.hypotheses import coefficient_table
 from glmmcov.inference.jackknife import jackknife_covariance
 from glmmcov.inference.parallel import Seed, require_level
@@ -26,6 +27,8 @@ from glmmcov.inference.satterthwaite import degrees_of_freedom
 from glmmcov.inference.variance_components import variance_table
 from glmmcov.results.bootstrap import bootstrap
 
+#: The methods whose intervals come from a standard error.
+BY_ERRORS = ("wald", "small_sample", "jackknife")
 _ENDS = ["lower", "upper"]
 
 
@@ -42,7 +45,7 @@ def confidence_intervals(
     progress: bool = True,
 ) -> pd.DataFrame:
     """Return the columns "lower" and "upper" for the parameters named."""
-    require_choice("method", method, ("wald", "profile", "bootstrap", "jackknife"))
+    require_choice("method", method, ("wald", "small_sample", "profile", "bootstrap", "jackknife"))
     require_level(level)
     if method == "profile":
         require_maximum(estimates, engine, "A profile", "method='bootstrap'", smooth=True)
@@ -50,40 +53,57 @@ def confidence_intervals(
     wanted = quantities.select(quantities.catalogue(design, estimates), names)
     if any(parameter.kind != "fixed" for parameter in wanted):
         require_no_penalty(estimates, "An interval for D")
-        if method == "jackknife":
-            raise ModelError("The jackknife is for the fixed effects. For D use method='bootstrap'.")
         warn_if_assumptions_fail(design, estimates, engine, "The intervals for D")
-    if method in ("jackknife", "bootstrap"):
-        warn_of_separation(estimates, f"the {method}'s intervals")
-    if method == "jackknife":
-        vcov, freedom = jackknife_covariance(design, estimates, engine)
-        table = coefficient_table(design.fixed.names, estimates.beta, vcov, np.full(len(vcov), freedom), level)
-        return table.loc[[parameter.name for parameter in wanted], _ENDS].rename_axis(None)
     if method == "bootstrap":
+        warn_of_separation(estimates, "the bootstrap's intervals")
         statistic = partial(quantities.values, wanted)
         return bootstrap(design, estimates, engine, statistic, replications, seed, n_jobs, progress).confint(level)
-    if method == "wald":
-        return _wald(design, estimates, wanted, level)[_ENDS]
+    if method != "profile":
+        return _from_errors(design, estimates, engine, wanted, level, method)[_ENDS]
     if estimates.reml:
         estimates = run(resolve_engine(engine, {"reml": False}, design), design)
     if not estimates.converged:
         raise ModelError("A profile starts from the maximum, and this fit did not converge.")
-    errors = list(_wald(design, estimates, wanted, level)["se"])
+    errors = list(_from_errors(design, estimates, engine, wanted, level, "wald")["se"])
     return profile_intervals(design, estimates, wanted, errors, level, n_jobs, progress)
 
 
-def random_table(design: Design, estimates: Estimates, level: float) -> pd.DataFrame:
-    """Return every parameter but the fixed effects, with its error and Wald interval."""
+def fixed_table(design: Design, estimates: Estimates, engine: Engine, level: float, method: str) -> pd.DataFrame:
+    """Return the fixed effects, with the errors, tests and intervals of one of `BY_ERRORS`."""
+    if method == "jackknife":
+        warn_of_separation(estimates, "the jackknife's intervals")
+        vcov, count = jackknife_covariance(design, estimates, engine)
+        freedom = np.full(len(vcov), count)
+    elif method == "small_sample":
+        variances, freedom = small_sample.fixed_errors(design, estimates)
+        vcov = np.diag(variances)
+    else:
+        vcov, freedom = estimates.vcov, degrees_of_freedom(design, estimates)
+    return coefficient_table(design.fixed.names, estimates.beta, vcov, freedom, level)
+
+
+def random_table(design: Design, estimates: Estimates, level: float, method: str = "wald") -> pd.DataFrame:
+    """Return every parameter but the fixed effects, with its error and interval."""
+    if method == "jackknife":
+        raise ModelError("The jackknife is for the fixed effects. For D use method='small_sample' or 'bootstrap'.")
     wanted = [parameter for parameter in quantities.catalogue(design, estimates) if parameter.kind != "fixed"]
+    if method == "small_sample":
+        return small_sample.random_table(design, estimates, wanted, level).rename_axis("term")
     return variance_table(at_fitted_dispersion(design, estimates), estimates, wanted, level).rename_axis("term")
 
 
-def _wald(design: Design, estimates: Estimates, wanted: Sequence[quantities.Parameter], level: float) -> pd.DataFrame:
+def _from_errors(
+    design: Design,
+    estimates: Estimates,
+    engine: Engine,
+    wanted: Sequence[quantities.Parameter],
+    level: float,
+    method: str,
+) -> pd.DataFrame:
     tables, columns = {}, ["se", *_ENDS]
-    if any(parameter.kind == "fixed" for parameter in wanted):
-        freedom = degrees_of_freedom(design, estimates)
-        tables[True] = coefficient_table(design.fixed.names, estimates.beta, estimates.vcov, freedom, level)[columns]
     if any(parameter.kind != "fixed" for parameter in wanted):
-        tables[False] = random_table(design, estimates, level)[columns]
+        tables[False] = random_table(design, estimates, level, method)[columns]
+    if any(parameter.kind == "fixed" for parameter in wanted):
+        tables[True] = fixed_table(design, estimates, engine, level, method)[columns]
     rows = [tables[parameter.kind == "fixed"].loc[parameter.name].to_numpy() for parameter in wanted]
     return pd.DataFrame(rows, [parameter.name for parameter in wanted], columns, dtype=float)
