@@ -16,7 +16,7 @@ from glmmcov.engines.to_estimates import glmm_estimates
 from glmmcov.errors import ModelError
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
-from glmmcov.likelihood.laplace.driver import initial_point, maximize_laplace
+from glmmcov.likelihood.laplace.driver import initial_point, laplace_as_start
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.optimize.newton import maximize
 
@@ -107,7 +107,7 @@ class AdaptiveQuadrature(IterativeEngine):
         started = time.perf_counter()
         points = self._points_for(design)
         with own_threads(self.threads) as threads:
-            rough, rounds = maximize_laplace(initial_point(Problem(design, threads)), self.max_iterations, 0.01)
+            rough, rounds = laplace_as_start(initial_point(Problem(design, threads)), self.max_iterations, 0.01)
             rounds += rough.iterations
             outcome = maximize(QuadraturePoint.at(rough.point, points), self.max_iterations - rounds)
             return glmm_estimates(outcome, outcome.point.base, "agq", points, rounds, started)

@@ -22,7 +22,7 @@ from glmmcov.likelihood.integrals.components import Components
 from glmmcov.likelihood.integrals.importance_sampling import Posterior, SampledPoint
 from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.integrals.proposal import Parameters, Proposal
-from glmmcov.likelihood.laplace.driver import initial_point, maximize_laplace
+from glmmcov.likelihood.laplace.driver import initial_point, laplace_as_start
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import WorkingModel
@@ -118,7 +118,7 @@ class MonteCarloEngine(IterativeEngine):
         started = time.perf_counter()
         with own_threads(self.threads) as threads, self._bar() as bar:
             problem = Problem(design, threads)
-            start = maximize_laplace(initial_point(problem), 200, 1e-7)[0]
+            start = laplace_as_start(initial_point(problem), 200, 1e-7)[0]
             separated = separated_columns(problem, start.model.fixed_step) if start.converged else ()
             sampler = Sampler(problem, self._points(seed_of(self.seed)), start.point.working.model)
             ending = self._search(sampler, _first_parameters(sampler, start.point), bar)

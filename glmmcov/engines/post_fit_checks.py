@@ -60,6 +60,18 @@ def _unbounded(design: Design, estimates: Estimates) -> tuple[str, ...]:
     return tuple(keys)
 
 
+def likely_cause(design: Design, engine: str) -> str | None:
+    """Return what in the model may have stopped a search, if anything."""
+    if design.family.link.edge:
+        return domain_advice(design)
+    if design.terms and not design.family.concave and engine == "laplace":
+        return (
+            "This density is not concave in η, so with few rows for each effect Laplace's approximation can rise to "
+            "infinity at points that are no maximum. Use engine='qmc', or fewer random effects."
+        )
+    return None
+
+
 def domain_advice(design: Design) -> str:
     """Return what to do about a fit at the edge of a link's domain."""
     link = design.family.link
@@ -72,7 +84,8 @@ def domain_advice(design: Design) -> str:
 def _edge(design: Design, estimates: Estimates) -> list[str]:
     link = design.family.link
     if link.edge is None:
-        return []
+        cause = None if estimates.converged else likely_cause(design, estimates.loglik_method)
+        return [cause] if cause else []
     with open_problem(design) as problem:
         beta, effects = (
             design.basis.from_user(estimates.beta),

@@ -15,7 +15,7 @@ from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.mcem import MonteCarloEM
 from glmmcov.engines.mean_field_em import MeanFieldEM
-from glmmcov.engines.post_fit_checks import domain_advice, reviewed
+from glmmcov.engines.post_fit_checks import likely_cause, reviewed
 from glmmcov.engines.pql import PenalisedQuasiLikelihood
 from glmmcov.engines.qmc import QuasiMonteCarlo
 from glmmcov.engines.two_step import TwoStep
@@ -127,5 +127,5 @@ def run(engine: Engine, design: Design) -> Estimates:
             return reviewed(design, engine.fit(design))
     except np.linalg.LinAlgError as error:
         usual = "Check the response, weights and offset for extreme values."
-        advice = domain_advice(design) if design.family.link.edge else usual
+        advice = likely_cause(design, engine.name) or usual
         raise FitError(f"The {engine.name} engine broke down: {str(error).rstrip('.')}. {advice}") from error

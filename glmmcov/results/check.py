@@ -9,6 +9,7 @@ from glmmcov.results.report import Reported, Summary, Table, numbers, pvalue
 
 _SUBJECTS = {
     "group_means": "group means that the fixed effects lack",
+    "excess_zeros": "excess zeros",
     "tails": "heavy tails",
     "laplace": "the error of Laplace's approximation",
     "finite_variance": "variances with no finite estimate",

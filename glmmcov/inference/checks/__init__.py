@@ -15,10 +15,11 @@ from glmmcov.inference.checks.effects import effects
 from glmmcov.inference.checks.finding import Finding, Subject
 from glmmcov.inference.checks.laplace import laplace_error
 from glmmcov.inference.checks.unbounded import finite_variance
+from glmmcov.inference.checks.zeros import excess_zeros
 from glmmcov.inference.preconditions import at_fitted_dispersion
 
 Check = Callable[[Subject], Iterator[Finding]]
-CHECKS: tuple[Check, ...] = (effects, overdispersion, laplace_error, finite_variance)
+CHECKS: tuple[Check, ...] = (effects, overdispersion, excess_zeros, laplace_error, finite_variance)
 
 
 def run_checks(

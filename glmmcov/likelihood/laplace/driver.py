@@ -84,3 +84,19 @@ def maximize_laplace(
                 if other.converged and other.point.value > found.value + 1e-6:
                     return other, rounds + outcome.iterations
     return outcome, rounds
+
+
+def laplace_as_start(
+    point: LaplacePoint, max_iterations: int, tolerance: float
+) -> tuple[OptimizeResult[LaplacePoint], int]:
+    """Return `maximize_laplace` for a better integral to go on from; the first point, if that has run into a spike.
+
+    Under a density that is not concave, a mode's curvature can fall to zero, where Laplace's value is infinite.
+    """
+    if point.family.concave:
+        return maximize_laplace(point, max_iterations, tolerance)
+    with suppress(np.linalg.LinAlgError):
+        outcome, rounds = maximize_laplace(point, max_iterations, tolerance)
+        if outcome.converged:
+            return outcome, rounds
+    return maximize_laplace(point, 0, tolerance)
