@@ -47,6 +47,8 @@ def with_parameters(
         estimates.family.link,
     ):
         raise ModelError(f"family= sets the true parameter, so it must be an object for {estimates.family.describe()}.")
+    if family is not None and not np.array_equal(family.scores, estimates.family.scores):
+        raise ModelError("family= sets the true thresholds, so it needs the fit's labels=, as in fit.family.labels.")
     return replace(
         estimates, beta=beta.to_numpy(), terms=tuple(terms), family=family or estimates.family, expansion=None
     )

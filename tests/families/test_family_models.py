@@ -237,4 +237,4 @@ def test_a_spike_in_laplaces_approximation_does_not_stop_quadrature():
     # With three rows for two effects the Laplace likelihood of these data has no maximum, and glmmTMB finds none.
     fit = fitted("poisson with zeros", "(1 + z | g)", responses(240, 80, 1), engine="agq", points=11)
     assert fit.converged
-    assert fit.loglik == pytest.approx(fit.exact_loglik(seed=0)[0], abs=0.1)
+    assert fit.loglik == pytest.approx(fit.exact_loglik(1024).value, abs=0.1)

@@ -47,7 +47,8 @@ def overdispersion(subject: Subject) -> Iterator[Finding]:
     df, ratio = 8 * second**3 / third**2, 1 + score / total
     pvalue = float(special.chdtrc(df, max(df + score * np.sqrt(2 * df / second), 0.0)))
     words = f"The responses vary about {ratio:.2g} times as much as the {family.name} family allows."
+    link = {} if family.link.edge else {"link": family.link.name}  # the richer families have no links with an edge
     call = advice.update_call(
-        subject.engine, family="betabinomial" if family.has_trials else "negative_binomial", link=family.link.name
+        subject.engine, family="betabinomial" if family.has_trials else "negative_binomial", **link
     )
     yield Finding("overdispersion", float(ratio), pvalue, bool(ratio > 1 + _SMALL_EXCESS), words, call)
