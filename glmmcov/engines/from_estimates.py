@@ -66,6 +66,12 @@ def last_pass(problem: Problem, estimates: Estimates) -> WorkingModel:
     return replace(estimates.expansion or laplace_point(problem, estimates).working.model, problem=problem)
 
 
+def held_working_point(problem: Problem, estimates: Estimates) -> WorkingPoint:
+    """Return the working model of `last_pass` at the estimates."""
+    model, beta = last_pass(problem, estimates), problem.design.basis.from_user(estimates.beta)
+    return WorkingPoint(model, covariances_at(problem, estimates, model.sums), held=beta)
+
+
 @contextmanager
 def at_estimates(design: Design, estimates: Estimates) -> Iterator[WorkingPoint]:
     """Yield the working model at the estimates, under the weights that the fit's errors rest on."""

@@ -6,13 +6,11 @@ import pandas as pd
 from scipy import special
 
 from glmmcov.design import Design
-from glmmcov.design.building.new_data import training_rows
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError, require_choice, unknown
 from glmmcov.inference.parallel import Seed, require_level
 from glmmcov.inference.parameters import correlation
-from glmmcov.inference.predict import linear_predictor
-from glmmcov.inference.residuals import residuals
+from glmmcov.inference.residuals import quantile_residuals
 from glmmcov.plots.estimates import plot_caterpillar, plot_covariance, plot_effects
 from glmmcov.plots.residuals import plot_normal_quantiles, plot_residuals
 
@@ -34,13 +32,8 @@ def plot_fit(
     require_choice("kind of plot", kind, _KINDS)
     require_level(level)
     if kind in ("residuals", "qq"):
-        values = residuals(design, estimates, "quantile", seed)
-        if kind == "qq":
-            return plot_normal_quantiles(values, ax)
-        fitted = design.on_rows(estimates.family).mean(
-            linear_predictor(estimates, training_rows(design), conditional=True)
-        )
-        return plot_residuals(fitted, values, ax)
+        values, means = quantile_residuals(design, estimates, seed)
+        return plot_normal_quantiles(values, ax) if kind == "qq" else plot_residuals(means, values, ax)
     position = design.term_position(key)
     term, found = design.terms[position], estimates.terms[position]
     wanted = list(term.labels) if effects is None else effects if isinstance(effects, list) else [effects]

@@ -962,9 +962,10 @@ class Fit(Reported):
         ----------
         kind : {"response", "pearson", "deviance", "quantile"}, optional
             As in lme4, the default is "response" for the Gaussian family and otherwise "deviance".
-            Quantile residuals are standard normal under the model, and randomised for counts.
+            Quantile residuals are standard normal under the model. For that they are measured from one draw of
+            the effects given the data, and not from their modes, and are randomised for counts.
         seed : int or Generator, optional
-            For that randomisation.
+            For those draws.
 
         Returns
         -------

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
-from glmmcov.engines.from_estimates import covariances_at, last_pass
+from glmmcov.engines.from_estimates import held_working_point
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 
@@ -67,6 +67,4 @@ class Subject:
     @cached_property
     def working(self) -> WorkingPoint:
         """The working model at the estimates, from the fit's last pass if it kept that."""
-        model = last_pass(self.problem, self.estimates)
-        beta = self.design.basis.from_user(self.estimates.beta)
-        return WorkingPoint(model, covariances_at(self.problem, self.estimates, model.sums), held=beta)
+        return held_working_point(self.problem, self.estimates)

@@ -17,6 +17,7 @@ from glmmcov.inference.family_errors import joint_errors
 from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger, VarianceDerivatives
 from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives
 from glmmcov.inference.preconditions import require_no_penalty
+from glmmcov.likelihood.linalg.batched import matrix_power
 
 #: What `df=` takes.
 Freedom = str | float | None
@@ -32,6 +33,8 @@ class Uncertainty:
         Give the variance and the degrees of freedom of c'β, for each row c of a matrix.
     method
         Where they come from, in words; empty for a plain z test.
+    root
+        A factor of `vcov`, which keeps what rounding takes from that when coefficients are nearly collinear.
     """
 
     vcov: FloatArray
@@ -40,6 +43,7 @@ class Uncertainty:
     method: str = ""
     adjustment: KenwardRoger | None = None
     is_robust: bool = False
+    root: FloatArray | None = None
 
     def with_family(self, design: Design, estimates: Estimates) -> "Uncertainty":
         """Return that of β followed by the steps in the family's parameters."""
@@ -51,6 +55,14 @@ class Uncertainty:
     def covariance(self, rows: FloatArray) -> FloatArray:
         """Return that of some linear functions of β."""
         return rows @ self.vcov @ rows.T
+
+    def root_of(self, rows: FloatArray) -> FloatArray:
+        """Return a factor of their covariance."""
+        if self.root is not None:
+            return rows @ self.root
+        covariance = self.covariance(rows)
+        sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+        return sd[:, None] * matrix_power(covariance / np.maximum(np.outer(sd, sd), 1e-300), 0.5)
 
     def errors(self, rows: FloatArray) -> FloatArray:
         """Return the standard error of c'β for each row c."""
@@ -96,11 +108,16 @@ def uncertainty(
             raise ModelError("Kenward and Roger's method needs a fit by REML. Use fit.refit(reml=True).")
         if design.terms:  # without them it changes nothing
             found = _kenward_roger(design, estimates)
-            return Uncertainty(
-                found.adjusted_root @ found.adjusted_root.T, found.variances, found.freedom, "Kenward–Roger", found
-            )
+            root = found.adjusted_root
+            return Uncertainty(root @ root.T, found.variances, found.freedom, "Kenward–Roger", found, root=root)
     freedom = partial(satterthwaite.degrees_of_freedom, design, estimates)
-    usual = Uncertainty(estimates.vcov, estimates.variances_of, freedom, "Satterthwaite" if is_linear else "")
+    usual = Uncertainty(
+        estimates.vcov,
+        estimates.variances_of,
+        freedom,
+        "Satterthwaite" if is_linear else "",
+        root=estimates.matching_root,
+    )
     return usual if isinstance(df, str | None) else replace(usual, freedom=partial(_constant, df), method="")
 
 

@@ -17,17 +17,18 @@ def wald_statistic(
     words: str,
 ) -> TestResult:
     """Test Lβ = c, by χ² or, where contrasts have finite degrees of freedom, by F."""
-    covariance, gap = uncertainty.covariance(matrix), matrix @ beta - constants
-    sd = np.sqrt(np.diag(covariance))
+    root, gap = uncertainty.root_of(matrix), matrix @ beta - constants
+    sd = np.linalg.norm(root, axis=1)
     if not (sd > 0).all():
         raise ModelError("A row of the hypothesis constrains nothing.")
-    spread, directions = np.linalg.eigh(covariance / np.outer(sd, sd))
-    informed = spread > 1e-12 * spread.max()
+    directions, spread, _ = np.linalg.svd(root / sd[:, None])
+    spread = np.pad(spread, (0, len(gap) - len(spread)))
+    informed = spread > (1e-6 if uncertainty.root is None else 1e-11) * spread.max()
     along = directions.T @ (gap / sd)
     if (np.abs(along[~informed]) > 1e-5 * (1 + np.abs(along).max())).any():
         raise ModelError("The constraints contradict each other, or outnumber what this covariance can test.")
-    rank, statistic = int(informed.sum()), float((along[informed] ** 2 / spread[informed]).sum())
-    denominator, scale = uncertainty.denominator(np.linalg.eigh(covariance)[1][:, -rank:].T @ matrix)
+    rank, statistic = int(informed.sum()), float(((along[informed] / spread[informed]) ** 2).sum())
+    denominator, scale = uncertainty.denominator(np.linalg.svd(root)[0][:, :rank].T @ matrix)
     description = f"Wald test of {words}"
     if np.isinf(denominator):
         return TestResult(description, statistic, rank, float(special.chdtrc(rank, statistic)))
