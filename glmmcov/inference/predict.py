@@ -169,7 +169,9 @@ def predict(
     of_mean = scale in ("response", "mean")
     if of_mean and (outside := int((link.room(eta) <= 0).sum())):
         warn(
-            f"The {link.name} link gives no possible mean in {outside:,} rows, whose η is not {link.edge}.", DataWarning
+            f"The {link.name} link gives no {'positive mean' if link.positive else 'probability'} in {outside:,} rows, "
+            f"whose η is not {link.edge}. Fit with link={'log' if link.positive else 'logit'!r}.",
+            DataWarning,
         )
     averaged = request.effects in ("marginal", "expected") and of_mean
     normals = effects_as_normals(design, estimates, rows, request.given_data) if averaged or request.observed else []

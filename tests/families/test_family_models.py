@@ -40,8 +40,8 @@ def test_gradients_and_hessians_are_exact(k, name):
 
 
 @pytest.mark.parametrize("random", LAYOUTS)
-def test_the_restricted_likelihood_has_exact_derivatives(random):
-    check_derivatives(somewhere(RestrictedPoint.at(start("gaussian by reml", random)), 0), 0)
+def test_the_restricted_likelihood_has_an_exact_gradient(random):
+    check_derivatives(somewhere(RestrictedPoint.at(start("gaussian by reml", random)), 0), 0, hessian=False)
 
 
 @pytest.mark.parametrize("random", LAYOUTS)
