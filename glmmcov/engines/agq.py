@@ -9,14 +9,14 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.design.matrices.codes import combine
-from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.estimates import Estimates
+from glmmcov.engines.given_values import SearchEngine, first_point, fit_holding
 from glmmcov.engines.laplace import laplace_like
 from glmmcov.engines.to_estimates import glmm_estimates
 from glmmcov.errors import ModelError
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
-from glmmcov.likelihood.laplace.driver import initial_point, laplace_as_start
+from glmmcov.likelihood.laplace.driver import laplace_as_start
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.optimize.newton import maximize
 
@@ -29,7 +29,7 @@ _MAX_WEIGHTS = 200_000_000
 
 
 @dataclass(frozen=True)
-class AdaptiveQuadrature(IterativeEngine):
+class AdaptiveQuadrature(SearchEngine):
     """Removes Laplace's bias on small clusters, for independent blocks of up to three effects.
 
     Parameters
@@ -37,7 +37,7 @@ class AdaptiveQuadrature(IterativeEngine):
     points : int, optional
         Nodes per dimension, from 1 (Laplace) to 100. By default 25, 15 and 9 for blocks of one,
         two and three dimensions.
-    reml, max_iterations, threads
+    reml, max_iterations, threads, start, fixed
         As for `Laplace`.
 
     Attributes
@@ -107,7 +107,11 @@ class AdaptiveQuadrature(IterativeEngine):
         started = time.perf_counter()
         points = self._points_for(design)
         with own_threads(self.threads) as threads:
-            rough, rounds = laplace_as_start(initial_point(Problem(design, threads)), self.max_iterations, 0.01)
+            if self.fixed:
+                return fit_holding(self, design, threads, lambda point: QuadraturePoint.at(point, points), points)
+            rough, rounds = laplace_as_start(
+                first_point(Problem(design, threads), self.start), self.max_iterations, 0.01
+            )
             rounds += rough.iterations
             outcome = maximize(QuadraturePoint.at(rough.point, points), self.max_iterations - rounds)
             return glmm_estimates(outcome, outcome.point.base, "agq", points, rounds, started)

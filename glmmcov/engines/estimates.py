@@ -255,6 +255,10 @@ class Estimates:
         The package's own engines keep their last cell sums here, which spares later passes over the rows.
     unbounded : tuple of str
         Terms whose variance has no finite estimate.
+    held : tuple of str
+        The parameters that `fixed=` held.
+    n_held : int
+        How many free parameters that took away.
     vcov_root : ndarray, optional
         R with RR' = `vcov`, where coefficients are so nearly collinear that x'Vx would be lost in rounding.
     """
@@ -285,6 +289,8 @@ class Estimates:
     expansion: WorkingModel | None = field(default=None, repr=False)
     vcov_root: FloatArray | None = field(default=None, repr=False)
     unbounded: tuple[str, ...] = ()
+    held: tuple[str, ...] = ()
+    n_held: int = 0
 
     @property
     def matching_root(self) -> FloatArray | None:

@@ -10,7 +10,7 @@ from glmmcov._arrays import IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.estimates import Estimates
-from glmmcov.errors import FitError
+from glmmcov.errors import FitError, ModelError, listing
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian, linear_model
@@ -83,8 +83,18 @@ def at_estimates(design: Design, estimates: Estimates) -> Iterator[WorkingPoint]
             yield WorkingPoint(model, covariances_at(problem, estimates, model.sums), held=model.position.beta)
 
 
+def require_nothing_held(estimates: Estimates, purpose: str) -> None:
+    """Raise an error for a fit with `fixed=`."""
+    if estimates.held:
+        raise ModelError(
+            f"{purpose} takes every parameter as estimated, and this fit holds {listing(estimates.held)}. "
+            "Use Wald's intervals, the bootstrap or anova, or refit with fixed=None."
+        )
+
+
 def joint_point(problem: Problem, estimates: Estimates) -> JointPoint:
     """Return the objective in all the parameters, integrated as the fit's was."""
+    require_nothing_held(estimates, "This method")
     point = laplace_point(problem, estimates)
     if estimates.reml and estimates.maximised and not (estimates.family.linear and problem.design.is_scale_free):
         return RestrictedPoint.at(point)

@@ -11,6 +11,7 @@ from glmmcov.design import Design
 from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.from_estimates import laplace_point, open_problem
+from glmmcov.engines.given_values import SearchEngine, first_point, fit_holding
 from glmmcov.engines.glasso_path import fit_network, sparse_term, why_no_network, with_chosen_penalty
 from glmmcov.engines.to_estimates import glmm_estimates, lmm_estimates
 from glmmcov.errors import FitError, listing
@@ -25,7 +26,7 @@ from glmmcov.likelihood.optimize.newton import maximize
 
 
 @dataclass(frozen=True)
-class Laplace(IterativeEngine):
+class Laplace(SearchEngine):
     """The default engine.
 
     Parameters
@@ -37,6 +38,10 @@ class Laplace(IterativeEngine):
         Steps in the parameters, after which the fit is returned as not converged.
     threads : int, optional
         For the passes over the rows. By default as many as BLAS may use, up to 8.
+    start : Fit or dict, optional
+        Where the search starts: a fit, of this model or a similar one, or values by their names in `Fit.parameters`.
+    fixed : dict, optional
+        Parameters to hold at given values, by the same names.
 
     Attributes
     ----------
@@ -59,22 +64,25 @@ class Laplace(IterativeEngine):
 
     def why_not(self, design: Design) -> str | None:
         """Refuse what the penalty of cov=sparse does not allow."""
-        if self.reml and sparse_term(design):
-            return "The penalty of cov=sparse is on the likelihood, and does not go with reml=True."
+        if (self.reml or self.start or self.fixed) and sparse_term(design):
+            return "The penalty of cov=sparse does not go with reml=True, start= or fixed=."
         return why_no_network(design)
 
     def fit(self, design: Design) -> Estimates:
         """Return the estimates."""
         started = time.perf_counter()
         with own_threads(self.threads) as threads:
+            reml = design.family.normal and design.is_scale_free if self.reml is None else self.reml
+            if self.fixed:
+                return fit_holding(self, design, threads, RestrictedPoint.at if reml else lambda point: point)
             problem = Problem(design, threads)
             if design.family.linear and design.is_scale_free:
                 return self._fit_linear(problem, started)
             if sparse_term(design):
                 return fit_network(problem, initial_point, self.max_iterations, started)
-            outcome, rounds = maximize_laplace(initial_point(problem), self.max_iterations)
+            outcome, rounds = maximize_laplace(first_point(problem, self.start), self.max_iterations)
             found = glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started)
-            if not (design.family.normal and design.is_scale_free if self.reml is None else self.reml):
+            if not reml:
                 return found
             if found.separated:
                 raise FitError(
@@ -87,6 +95,9 @@ class Laplace(IterativeEngine):
 
     def _fit_linear(self, problem: Problem, started: float) -> Estimates:
         point, iterations = linear_start(problem, reml=self.reml in (None, True)), 0
+        if self.start:
+            given = first_point(problem, self.start)
+            point = point.at([own.rescaled(1 / given.family.sigma) for own in given.covariances])
         restarted = False
         while True:
             # The errors of β need no Hessian in θ, and the gradient alone tells whether a zero should grow.
@@ -111,7 +122,8 @@ class Laplace(IterativeEngine):
 
 def laplace_like(engine: IterativeEngine, reml: bool | None = None) -> Laplace:
     """Return Laplace with another engine's options, for the models in which that engine has nothing to add."""
-    return Laplace(reml, max_iterations=engine.max_iterations, threads=engine.threads)
+    given = {"start": engine.start, "fixed": engine.fixed} if isinstance(engine, SearchEngine) else {}
+    return Laplace(reml, max_iterations=engine.max_iterations, threads=engine.threads, **given)
 
 
 def working_jackknife(

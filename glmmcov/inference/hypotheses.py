@@ -122,7 +122,7 @@ def coefficient_table(
 ) -> pd.DataFrame:
     """Return estimates with their errors, tests and Wald intervals; by z where `freedom` is infinite."""
     se = np.sqrt(np.diag(vcov))
-    statistic = beta / se
+    statistic = beta / np.where(se > 0, se, np.nan)  # a coefficient that is held has no test
     pvalue = two_sided(statistic, freedom)
     margin = se * critical_values(freedom, level)
     columns = {"estimate": beta, "se": se, "statistic": statistic, "df": freedom, "pvalue": pvalue}

@@ -5,6 +5,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
+from glmmcov.engines.from_estimates import require_nothing_held
 from glmmcov.errors import ModelError, SeparationWarning, listing, warn
 from glmmcov.inference.robust import cluster_codes
 
@@ -16,6 +17,7 @@ def jackknife_covariance(design: Design, estimates: Estimates, engine: Engine) -
     """Return β's covariance from leaving out each level of the coarsest grouping, and its degrees of freedom."""
     if not design.terms:
         raise ModelError("The jackknife leaves out replicates, and this model has no random term.")
+    require_nothing_held(estimates, "The jackknife")
     clusters = cluster_codes(design, None).astype(np.intp) % _MOST_GROUPS
     betas = engine.leave_out(design, estimates, clusters)
     if names := _on_one_cluster(design, clusters):

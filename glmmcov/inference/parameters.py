@@ -1,62 +1,25 @@
 """The quantities that users ask intervals for: fixed effects, standard deviations, correlations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.design import Design, Term
+from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError, listing, suggestion
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """One quantity: coefficient `i`, an entry of a term's D or θ, its separation or ρ, or the family's `i`-th."""
-
-    name: str
-    kind: Literal["fixed", "sd", "cor", "structure", "separation", "serial", "family"]
-    i: int = 0
-    j: int = 0
-    term: int = 0
+from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters
 
 
 def catalogue(design: Design, estimates: Estimates) -> list[Parameter]:
-    """Return every parameter of a fit. Correlations that the structure holds at zero are not among them."""
-    found = [Parameter(name, "fixed", i) for i, name in enumerate(design.fixed.names)]
-    for position, term in enumerate(design.terms):
-        labels = list(term.labels)
-        found += [Parameter(f"sd({term.key}: {label})", "sd", i, i, position) for i, label in enumerate(labels)]
-        if term.has_correlations:
-            found += [
-                Parameter(f"cor({term.key}: {labels[i]}, {labels[j]})", "cor", int(i), int(j), position)
-                for i, j in zip(*np.triu_indices(term.size, 1), strict=True)
-            ]
-        found += _further(term, position)
-    return found + [Parameter(parameter.name, "family", i) for i, parameter in enumerate(estimates.family.parameters)]
-
-
-def further_parameters(design: Design) -> list[Parameter]:
-    """Return the parameters of the terms that are no entries of D."""
-    return [parameter for position, term in enumerate(design.terms) for parameter in _further(term, position)]
-
-
-def _further(term: Term, position: int) -> list[Parameter]:
-    names = term.structure.coefficients
-    found = [Parameter(f"{term.key}: {name}", "structure", i, i, position) for i, name in enumerate(names)]
-    if term.distribution and term.distribution.shift_variance:
-        found.append(Parameter(f"separation({term.key})", "separation", term=position))
-    if term.times is not None:
-        found.append(Parameter(f"rho({term.key})", "serial", term=position))
-    return found
+    """Return every parameter of a fit."""
+    return named_parameters(design, estimates.family)
 
 
 def count_parameters(design: Design, estimates: Estimates) -> int:
     """Return the number of free parameters. A network counts its links."""
-    count = len(estimates.beta) + len(estimates.family.parameters)
+    count = len(estimates.beta) + len(estimates.family.parameters) - estimates.n_held
     for term in design.terms:
         linked = estimates.network if term.structure.penalised else None
         count += term.size + linked.links if linked else term.structure.n_parameters(term.size)

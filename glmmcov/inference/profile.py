@@ -21,9 +21,9 @@ from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, open_problem
 from glmmcov.errors import ConvergenceWarning, listing, warn
 from glmmcov.inference.parallel import run_all
-from glmmcov.inference.parameters import Parameter
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.optimize.newton import Objective, maximize
+from glmmcov.likelihood.optimize.quantities import Parameter, quantity
 
 # The penalty's curvature over the likelihood's. Stiffer holds the target better, but bends the search's path more.
 _STIFFNESS = 100.0
@@ -33,43 +33,13 @@ _MAX_TRIALS = 40
 def _quantity(parameter: Parameter, point: JointPoint) -> tuple[float, FloatArray, FloatArray]:
     """Return a parameter's value, gradient and Hessian in the point's coordinates."""
     base, count = laplace_of(point), point.slices.size
-    gradient, hessian = np.zeros(count), np.zeros((count, count))
-    if parameter.kind == "fixed":
-        unit = np.eye(1, point.n_fixed, parameter.i)
-        gradient[: point.n_fixed] = base.problem.design.basis.rows_to_internal(unit)[0]
-        return float(gradient[: point.n_fixed] @ base.beta), gradient, hessian
-    if parameter.kind == "family":
-        gradient[point.slices.family] = base.family.search_basis[parameter.i]
-        return base.searched.values[parameter.i], gradient, hessian
-    covariance, at = point.placed_covariances()[parameter.term]
-    if parameter.kind == "serial" and covariance.chain:
-        gradient[at] = covariance.differenced
-        return covariance.chain.parameter, gradient, hessian
-    if parameter.kind == "structure":  # a change of units only adds to it
-        gradient[at.start + parameter.i] = 1.0
-        term = covariance.term
-        return float(term.structure.fit_factor(term.basis @ covariance.full_factor)[parameter.i]), gradient, hessian
-    one, other = (covariance.term.basis[k].reshape(*covariance.term.shape[1:], 1) for k in (parameter.i, parameter.j))
-    # The two variances and the covariance are each tr(form D).
-    forms = np.array([one * one.mT, other * other.mT, (one * other.mT + other * one.mT) / 2])
-    a, b, c = np.tensordot(forms, covariance.matrix, 3)
-    a, b = max(a, 1e-200), max(b, 1e-200)
-    if parameter.kind == "sd":
-        value = np.sqrt(a)
-        first, second = np.array([0.5 / value, 0, 0]), np.diag([-0.25 / value**3, 0, 0])
-    else:
-        unit = 1 / np.sqrt(a) / np.sqrt(b)
-        value, half = c * unit, np.array([-0.5 / a, -0.5 / b, 0.0])
-        along = np.array([0.0, 0.0, unit])
-        first = value * half + along
-        second = value * (np.outer(half, half) + np.diag(2 * half**2)) + np.outer(half, along) + np.outer(along, half)
-    slopes = np.tensordot(forms, covariance.dD_dtheta, ((1, 2, 3), (1, 2, 3)))
-    gradient[at] = first @ slopes
-    hessian[at, at] = slopes.T @ second @ slopes + covariance.curvature(2 * np.tensordot(first, forms, 1))
-    return float(value), gradient, hessian
+    if parameter.kind != "fixed":
+        return quantity(parameter, point.covariances, base.searched, point.slices)
+    row = base.problem.design.basis.rows_to_internal(np.eye(1, point.n_fixed, parameter.i))[0]
+    return float(row @ base.beta), np.pad(row, (0, count - len(row))), np.zeros((count, count))
 
 
-class _Held(Objective):
+class _Pulled(Objective):
     """An objective less ½ stiffness (parameter − target)²."""
 
     def __init__(self, base: JointPoint, parameter: Parameter, target: float, stiffness: float) -> None:
@@ -149,7 +119,7 @@ def _end(best: JointPoint, parameter: Parameter, side: int, guess: float, critic
     inner, outer = (0.0, 0.0), (np.inf, np.inf)  # distances of targets, with their root deviances
     distance, scale = min(critical * guess, farthest), guess
     for _ in range(_MAX_TRIALS):
-        held = _Held(point, parameter, centre + side * distance, _STIFFNESS / scale**2)
+        held = _Pulled(point, parameter, centre + side * distance, _STIFFNESS / scale**2)
         outcome = maximize(held, 200, 1e-9, verify=False)
         if not outcome.converged and outcome.model.decrement > 1e-4:
             if distance - inner[0] < 1e-3 * guess:
@@ -185,7 +155,7 @@ def _rough_error(best: JointPoint, sd: Parameter) -> float:
 
 def _may_vanish(best: JointPoint, sd: Parameter, critical: float) -> bool:
     """Return whether a standard deviation's interval reaches zero."""
-    held = _Held(_off_boundary(best, sd), sd, 0.0, _STIFFNESS**2 / _rough_error(best, sd) ** 2)
+    held = _Pulled(_off_boundary(best, sd), sd, 0.0, _STIFFNESS**2 / _rough_error(best, sd) ** 2)
     return 2 * (best.value - maximize(held, 50, 1e-6, verify=False).point.value) < critical**2
 
 

@@ -13,7 +13,7 @@ from glmmcov.design.record.row_summary import ABSENT, RowSummary
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates, linear_point, open_problem
-from glmmcov.errors import FitError
+from glmmcov.errors import FitError, ModelError
 from glmmcov.inference.family_errors import joint_errors
 from glmmcov.inference.variance_components import spread_of
 from glmmcov.likelihood.effects.cells import Layout
@@ -59,7 +59,7 @@ def with_saved_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> 
         with open_problem(design) as problem:
             saved = replace(saved, linear=SavedPass.of(linear_point(problem, estimates).model))
     if estimates.family.parameters and (design.submodels or not estimates.family.mean_is_the_links):
-        with suppress(FitError):
+        with suppress(FitError, ModelError):
             saved = replace(saved, joint_errors=joint_errors(design, estimates))
     spread = None
     if errors_of_d and not estimates.network and (design.terms or estimates.family.parameters):

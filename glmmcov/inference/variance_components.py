@@ -14,11 +14,12 @@ from glmmcov.engines.estimates import Spread
 from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, linear_point, open_problem
 from glmmcov.engines.post_fit_checks import never_together
 from glmmcov.inference import satterthwaite
-from glmmcov.inference.parameters import Parameter, values
+from glmmcov.inference.parameters import values
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.optimize.parameters import Slices
+from glmmcov.likelihood.optimize.quantities import Parameter
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 _PERFECT = 1 - 1e-8
@@ -49,6 +50,7 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     with np.errstate(all="ignore"):
         se = _standard_errors(design, estimates, parameters, value)
         se[boundary | _unidentified(design, estimates, parameters)] = np.nan
+        se[[parameter.name in estimates.held for parameter in parameters]] = 0.0
         margins = special.ndtri((1 + level) / 2) * np.array([-se, se])
         ends = np.select(
             [is_correlation, kind == "sd"],

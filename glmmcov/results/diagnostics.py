@@ -67,6 +67,8 @@ def notes(design: Design, estimates: Estimates, findings: tuple[Finding, ...]) -
             found.append(
                 f"In {term.key}, a label found in several columns is one effect: {listing(term.shared_labels)}."
             )
+    if estimates.held:
+        found.append(f"Held at given values, and not estimated: {listing(estimates.held, most=20)}.")
     if estimates.no_residual:
         found.append("The residual variance is estimated as zero: the random effects account for every row.")
     found += [
@@ -90,7 +92,7 @@ def notes(design: Design, estimates: Estimates, findings: tuple[Finding, ...]) -
 def independence_tests(design: Design, estimates: Estimates, test: Callable[[Any, str], TestResult]) -> list[str]:
     """Return a line for each between-group term in which independence is a regular null."""
     lines = []
-    for term in () if estimates.network else design.terms:
+    for term in () if estimates.network or estimates.held else design.terms:
         null, what = term.structure.independence, f"Wald test of independence in {term.key}"
         if term.groups is None or null is None or not estimates.converged:
             continue
@@ -154,7 +156,7 @@ def _laplace_bias(design: Design, estimates: Estimates) -> list[str]:
 
 def _few_replicates(design: Design, estimates: Estimates) -> list[str]:
     """Return a note for each term whose few replicates make the model-based errors of some columns too small."""
-    if estimates.freedom is not None and np.isfinite(estimates.freedom).any():
+    if estimates.held or (estimates.freedom is not None and np.isfinite(estimates.freedom).any()):
         return []
     notes, intervals = [], None
     for term in design.terms:

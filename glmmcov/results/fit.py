@@ -12,6 +12,7 @@ from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.design.record.predictors import Predictors, predictors_of
 from glmmcov.engines import Engine, Estimates, Trace
+from glmmcov.engines.given_values import without_start
 from glmmcov.engines.registry import EngineLike, resolve_engine, run
 from glmmcov.errors import ModelError, require_choice, warn
 from glmmcov.families import Family
@@ -93,6 +94,8 @@ class Fit(Reported):
         The mean of each row, given its random effects.
     loglik, aic, bic : float
         The marginal log-likelihood and the information criteria, for `n_parameters` parameters.
+    parameters : Series
+        All of them by name: the fixed effects, standard deviations, correlations and the family's.
     formula, nobs, aliased
         The model, the number of rows used, and the columns dropped as redundant.
     engine, reml, loglik_method, converged, trace
@@ -117,6 +120,7 @@ class Fit(Reported):
     def __init__(
         self, design: Design, estimates: Estimates, engine: Engine, saved: saving.SavedReports | None = None
     ) -> None:
+        engine = without_start(engine)
         for name, part in (("_design", design), ("_estimates", estimates), ("_engine", engine), ("_saved", saved)):
             object.__setattr__(self, name, part)
 
@@ -276,6 +280,11 @@ class Fit(Reported):
     def reml(self) -> bool:
         """Whether the fit is by REML."""
         return self._estimates.reml
+
+    @property
+    def parameters(self) -> pd.Series:
+        """Every parameter's estimate, under the name by which `start=`, `fixed=` and `confint` know it."""
+        return quantities.values(quantities.catalogue(self._design, self._estimates), self._design, self._estimates)
 
     @property
     def n_parameters(self) -> int:

@@ -7,9 +7,10 @@ from scipy import special
 from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates
 from glmmcov.inference.checks.finding import Finding
-from glmmcov.inference.parameters import correlation, count_parameters, further_parameters
+from glmmcov.inference.parameters import correlation, count_parameters
 from glmmcov.inference.preconditions import at_fitted_dispersion
 from glmmcov.inference.variance_components import variance_table
+from glmmcov.likelihood.optimize.quantities import further_parameters
 from glmmcov.results import diagnostics
 from glmmcov.results.check import failures
 from glmmcov.results.family_tables import family_tables
@@ -164,7 +165,7 @@ def _fixed_effects(coefficients: pd.DataFrame, notes: list[str]) -> Table:
         "Estimate": numbers(shown["estimate"]),
         "Std. Error": numbers(shown["se"]),
         **({"df": [f"{value:.1f}" for value in shown["df"]]} if letter == "t" else {}),
-        f"{letter} value": [f"{value:.2f}" for value in shown["statistic"]],
+        f"{letter} value": ["" if np.isnan(value) else f"{value:.2f}" for value in shown["statistic"]],
         f"Pr(>|{letter}|)": [pvalue(value) for value in shown["pvalue"]],
         " ": [stars(value) for value in shown["pvalue"]],
     }

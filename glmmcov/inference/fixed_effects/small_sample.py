@@ -19,19 +19,20 @@ from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.estimates import Spread
-from glmmcov.engines.from_estimates import covariances_at, last_pass, linear_point, open_problem
+from glmmcov.engines.from_estimates import covariances_at, last_pass, linear_point, open_problem, require_nothing_held
 from glmmcov.engines.to_estimates import term_estimates
 from glmmcov.errors import FitError, ModelError
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger
 from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives
 from glmmcov.inference.hypotheses import critical_values
-from glmmcov.inference.parameters import Parameter, values
+from glmmcov.inference.parameters import values
 from glmmcov.inference.preconditions import at_fitted_dispersion, require_no_penalty
 from glmmcov.inference.variance_components import linear_spread, variance_table
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, cholesky_solve
 from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.quantities import Parameter
 
 # The expansion fails as D's size nears the number of replicates, so λ is held below this.
 _MOST_LOST = 0.7
@@ -41,6 +42,7 @@ _MOST_LOST = 0.7
 def _working_fits(design: Design, estimates: Estimates) -> Iterator[tuple[ProfiledGaussian, ProfiledGaussian]]:
     """Yield the working model fitted as the model was, and fitted by REML."""
     require_no_penalty(estimates, "A small-sample interval")
+    require_nothing_held(estimates, "A small-sample interval")
     with open_problem(at_fitted_dispersion(design, estimates), known=estimates.expansion) as problem:
         if estimates.family.linear and design.is_scale_free:
             point = linear_point(problem, estimates)

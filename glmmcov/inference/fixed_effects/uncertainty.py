@@ -10,7 +10,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import linear_point, open_problem
+from glmmcov.engines.from_estimates import linear_point, open_problem, require_nothing_held
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.family_errors import joint_errors
@@ -94,6 +94,8 @@ def uncertainty(
     is_linear = satterthwaite.uses_satterthwaite(design, estimates)
     if isinstance(df, str) and robust is not None:
         raise ModelError(f"df={df!r} rests on the model's covariance, so it cannot be combined with cluster=.")
+    if isinstance(df, str):
+        require_nothing_held(estimates, f"df={df!r}")
     if isinstance(df, str) and not is_linear and len(estimates.beta):
         raise ModelError(
             f"df={df!r} is for Gaussian models with the identity link, normal effects and no dispformula=, fitted by "

@@ -57,7 +57,7 @@ class QuadraturePoint(Objective):
     """
 
     def __init__(self, base: LaplacePoint, grid: Grid) -> None:
-        self.base, self.grid = base, grid
+        self.base, self.grid, self.searched = base, grid, base.searched
         self.covariances, self.slices, self.rounding = base.covariances, base.slices, 4 * base.rounding
         self.passes = NodePasses(base.problem.rows, base.family, base.beta)
         loadings, modes = [], []

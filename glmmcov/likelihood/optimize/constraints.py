@@ -1,0 +1,169 @@
+"""A search along the surface on which some standard deviations, correlations or other parameters have given values.
+
+They are seldom coordinates of the search. But they are functions of θ that cost no pass, so each step is taken
+in the surface's tangent plane and then projected back onto it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray, flat
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.optimize.parameters import SearchedFamily, Slices
+from glmmcov.likelihood.optimize.quantities import Parameter, quantity
+
+_EXACT, _NEAR = 1e-13, 1e-9
+# A constraint whose normal is this close to the others' span repeats them.
+_REPEATED = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Parameters with their values, at one point of a search."""
+
+    targets: Mapping[Parameter, float]
+    covariances: Sequence[Covariance]
+    searched: SearchedFamily
+
+    @cached_property
+    def _slices(self) -> Slices:
+        return Slices.of(0, self.covariances, family=len(self.searched.values))
+
+    @cached_property
+    def scales(self) -> FloatArray:
+        """The natural size of a step in each parameter."""
+        return np.concatenate([*(covariance.scales for covariance in self.covariances), self.searched.scales])
+
+    def _equations(self, parameter: Parameter, target: float) -> list[tuple[float, FloatArray, FloatArray | float]]:
+        """Return what should be zero, in units near one, with its gradient and Hessian."""
+        value, slope, bend = quantity(parameter, self.covariances, self.searched, self._slices)
+        if parameter.kind == "family":
+            own = self.searched.family.parameters[parameter.i]
+            slope[self._slices.family] = self.searched.slopes[parameter.i]
+            return [((own.estimate - target) / own.slope, slope, 0.0)]
+        covariance, at = self.covariances[parameter.term], self._slices.terms[parameter.term]
+        if parameter.kind == "serial" and covariance.chain:
+            return [((covariance.chain.rho - target) / covariance.chain.rho_slope, slope, 0.0)]
+        if parameter.kind != "sd":
+            return [(value - target, slope, bend)]
+        if target:
+            return [(value / target - 1, slope / target, bend / target)]
+        # A standard deviation has no derivative at zero. The row of Λ whose length it is has.
+        row = covariance.term.basis[parameter.i].reshape(covariance.term.shape[1], 1, -1)
+        row = row / np.linalg.norm(row) / covariance.noise
+        if not covariance.term.structure.linear:
+            # Such a structure may have the row as a square, so θ is held where it would make the row zero.
+            units, others = np.eye(self._slices.size)[at], np.arange(covariance.term.size) != parameter.i
+            full = covariance.off_boundary(1.0).full_factor
+            with_row, without = (covariance.fitted_to(full * kept).theta for kept in (1.0, others[:, None]))
+            places = np.flatnonzero((without == 0) & (with_row != 0))
+            if len(places):
+                return [
+                    (covariance.theta[k] / covariance.scales[k], units[k] / covariance.scales[k], 0.0) for k in places
+                ]
+        entries, slopes = (row @ covariance.factor).ravel(), np.zeros((self._slices.size, covariance.factor[:, 0].size))
+        slopes[at] = flat(row @ covariance.jacobian)
+        return [(entry, own, 0.0) for entry, own in zip(entries, slopes.T, strict=True)]
+
+    @cached_property
+    def _system(self) -> tuple[FloatArray, FloatArray, list[Any]]:
+        rows = [row for parameter, target in self.targets.items() for row in self._equations(parameter, target)]
+        normals = np.array([row[1] for row in rows]).reshape(len(rows), len(self.scales)) * self.scales
+        return np.array([row[0] for row in rows]), normals, [row[2] for row in rows]
+
+    @cached_property
+    def _inverse(self) -> FloatArray:
+        """The pseudo-inverse of the normals, in the scaled parameters."""
+        lengths = np.maximum(np.linalg.norm(self._system[1], axis=1), 1e-6)
+        return np.linalg.pinv(self._system[1] / lengths[:, None], _REPEATED) / lengths
+
+    @cached_property
+    def across(self) -> FloatArray:
+        """The projection onto the normals, in the scaled parameters. Its trace is the number of constraints."""
+        return self._inverse @ self._system[1]
+
+    def moved(self, step: FloatArray) -> Self:
+        """Return the constraints after a step."""
+        covariances = [own.moved(step[at]) for own, at in zip(self.covariances, self._slices.terms, strict=True)]
+        return type(self)(self.targets, covariances, self.searched.moved(step[self._slices.family]))
+
+    def projected(self, step: FloatArray) -> FloatArray | None:
+        """Return the nearest step that ends on the surface, by Gauss and Newton's method; or None."""
+        for _ in range(100):
+            there = self.moved(step)
+            gaps = there._system[0]
+            if not (np.isfinite(gaps).all() and np.isfinite(there._system[1]).all()):
+                return None
+            change = there._inverse @ gaps
+            if min(np.abs(gaps).max(initial=0.0), np.abs(change).max(initial=0.0)) < _EXACT:
+                break
+            step = step - there.scales * change / max(1.0, 2 * np.abs(change).max())
+        return step if np.abs(gaps).max(initial=0.0) < _NEAR else None
+
+    def bend(self, gradient: FloatArray) -> FloatArray:
+        """Return what the surface's curvature takes from the Hessian of a function with this gradient."""
+        multipliers = (self.scales * gradient) @ self._inverse
+        return sum((x * own for x, own in zip(multipliers, self._system[2], strict=True)), np.zeros_like(self.across))
+
+
+class Constrained(Objective):
+    """An objective on the surface. Across it the gradient is zero and the curvature arbitrary, so no step leaves it."""
+
+    def __init__(self, base: Any, targets: Mapping[Parameter, float]) -> None:
+        self.base, self.constraints = base, Constraints(targets, base.covariances, base.searched)
+        self.covariances, self.slices = base.covariances, base.slices
+        self.value, self.rounding = base.value, base.rounding
+
+    @property
+    def fixed_scale(self) -> float:
+        """The base's."""
+        return self.base.fixed_scale
+
+    @property
+    def scales(self) -> FloatArray:
+        """The base's."""
+        return self.constraints.scales
+
+    @cached_property
+    def along(self) -> FloatArray:
+        """The projection of a step onto the tangent plane."""
+        along, p = np.eye(self.slices.size), self.n_fixed
+        along[p:, p:] -= self.scales[:, None] * self.constraints.across / self.scales
+        return along
+
+    @cached_property
+    def gradient(self) -> FloatArray:
+        """The gradient along the surface."""
+        return self.base.gradient @ self.along
+
+    def _on_surface(self, hessian: FloatArray) -> FloatArray:
+        p, units = self.n_fixed, np.outer(self.scales, self.scales)
+        hessian = self.along.T @ (hessian - np.pad(self.constraints.bend(self.base.gradient[p:]), (p, 0))) @ self.along
+        hessian[p:, p:] -= np.abs(hessian[p:, p:] * units).max(initial=1.0) * self.constraints.across / units
+        return hessian
+
+    @cached_property
+    def approx_hessian(self) -> FloatArray:
+        """The base's, along the surface."""
+        return self._on_surface(self.base.approx_hessian)
+
+    @cached_property
+    def hessian(self) -> FloatArray:
+        """The base's, along the surface."""
+        return self._on_surface(self.base.hessian)
+
+    def moved(self, step: FloatArray) -> Self | None:
+        """Return the objective where a step meets the surface again."""
+        rest = self.constraints.projected(step[self.n_fixed :])
+        base = None if rest is None else self.base.moved(np.append(step[: self.n_fixed], rest))
+        return base and type(self)(base, self.constraints.targets)
+
+    def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
+        """Return this point with other parameters for the same D."""
+        base = self.base.reparametrised(covariances)
+        return self if base is self.base else type(self)(base, self.constraints.targets)

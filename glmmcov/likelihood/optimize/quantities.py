@@ -1,0 +1,90 @@
+"""The quantities that users name, such as standard deviations, as functions of what a search moves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray
+from glmmcov.design import Design, Term
+from glmmcov.families import Family
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.optimize.parameters import SearchedFamily, Slices
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One quantity: coefficient `i`, an entry of a term's D or θ, its separation or ρ, or the family's `i`-th."""
+
+    name: str
+    kind: Literal["fixed", "sd", "cor", "structure", "separation", "serial", "family"]
+    i: int = 0
+    j: int = 0
+    term: int = 0
+
+
+def named_parameters(design: Design, family: Family) -> list[Parameter]:
+    """Return every parameter of a model. Correlations that the structure holds at zero are not among them."""
+    found = [Parameter(name, "fixed", i) for i, name in enumerate(design.fixed.names)]
+    for position, term in enumerate(design.terms):
+        labels = list(term.labels)
+        found += [Parameter(f"sd({term.key}: {label})", "sd", i, i, position) for i, label in enumerate(labels)]
+        if term.has_correlations:
+            found += [
+                Parameter(f"cor({term.key}: {labels[i]}, {labels[j]})", "cor", int(i), int(j), position)
+                for i, j in zip(*np.triu_indices(term.size, 1), strict=True)
+            ]
+        found += _further(term, position)
+    return found + [Parameter(parameter.name, "family", i) for i, parameter in enumerate(family.parameters)]
+
+
+def further_parameters(design: Design) -> list[Parameter]:
+    """Return the parameters of the terms that are no entries of D."""
+    return [parameter for position, term in enumerate(design.terms) for parameter in _further(term, position)]
+
+
+def _further(term: Term, position: int) -> list[Parameter]:
+    names = term.structure.coefficients
+    found = [Parameter(f"{term.key}: {name}", "structure", i, i, position) for i, name in enumerate(names)]
+    if term.distribution and term.distribution.shift_variance:
+        found.append(Parameter(f"separation({term.key})", "separation", term=position))
+    if term.times is not None:
+        found.append(Parameter(f"rho({term.key})", "serial", term=position))
+    return found
+
+
+def quantity(
+    parameter: Parameter, covariances: Sequence[Covariance], searched: SearchedFamily, slices: Slices
+) -> tuple[float, FloatArray, FloatArray]:
+    """Return the value, gradient and Hessian of any parameter but β; for ρ and the family's, on the search's scale."""
+    gradient, hessian = np.zeros(slices.size), np.zeros((slices.size,) * 2)
+    if parameter.kind == "family":
+        gradient[slices.family] = searched.family.search_basis[parameter.i]
+        return searched.values[parameter.i], gradient, hessian
+    covariance, at = covariances[parameter.term], slices.terms[parameter.term]
+    if parameter.kind == "serial" and covariance.chain:
+        gradient[at] = covariance.differenced
+        return covariance.chain.parameter, gradient, hessian
+    if parameter.kind == "structure":  # a change of units only adds to it
+        gradient[at.start + parameter.i] = 1.0
+        term = covariance.term
+        return float(term.structure.fit_factor(term.basis @ covariance.full_factor)[parameter.i]), gradient, hessian
+    one, other = (covariance.term.basis[k].reshape(*covariance.term.shape[1:], 1) for k in (parameter.i, parameter.j))
+    # The two variances and the covariance are each tr(form D).
+    forms = np.array([one * one.mT, other * other.mT, (one * other.mT + other * one.mT) / 2])
+    a, b, c = np.tensordot(forms, covariance.matrix, 3)
+    a, b = max(a, 1e-200), max(b, 1e-200)
+    if parameter.kind == "sd":
+        value = np.sqrt(a)
+        first, second = np.array([0.5 / value, 0, 0]), np.diag([-0.25 / value**3, 0, 0])
+    else:
+        unit = 1 / np.sqrt(a) / np.sqrt(b)
+        value, half = c * unit, np.array([-0.5 / a, -0.5 / b, 0.0])
+        along = np.array([0.0, 0.0, unit])
+        first = value * half + along
+        second = value * (np.outer(half, half) + np.diag(2 * half**2)) + np.outer(half, along) + np.outer(along, half)
+    slopes = np.tensordot(forms, covariance.dD_dtheta, ((1, 2, 3), (1, 2, 3)))
+    gradient[at] = first @ slopes
+    hessian[at, at] = slopes.T @ second @ slopes + covariance.curvature(2 * np.tensordot(first, forms, 1))
+    return float(value), gradient, hessian
