@@ -71,7 +71,7 @@ def main(loans):
     }
     rows = []
     for name, task in cases.items():
-        taken, (held, beyond) = seconds(task, 1), megabytes(task)
+        taken, (held, beyond) = seconds(task, 2), megabytes(task)
         figures = {"Seconds": f"{taken:.1f}", "Times the fit": f"{taken / baseline:.1f}"}
         rows.append({"Model": name, **figures, "Results, MB": round(held), "Beyond them, MB": round(beyond)})
     print(f"{loans:,} loans. The fit takes {baseline:.2f} s on {hardware()}.\n")

@@ -8,7 +8,7 @@ from glmmcov.families import Family, Link
 
 # The table's nodes, in η and in log(1 + variance). Between them the relative error is below 1e-5.
 _LOWEST, _HIGHEST, _PER_UNIT, _PER_LOG, _LARGEST_VARIANCE = -32, 16, 128, 256, 50.0
-_FEWEST_TO_TABULATE, _IN_CACHE = 500_000, 16_384
+_FEWEST_TO_TABULATE = 500_000
 
 
 class MeanChance:
@@ -21,31 +21,35 @@ class MeanChance:
         self._table, self._filled = np.empty((rows, len(self._etas))), np.zeros(rows, dtype=bool)
 
     def __call__(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
-        """Return the probability for η + N(0, variance), given two vectors."""
+        """Return the probability for η + N(0, variance). The variances are a vector along η's last axis."""
         largest = variance.max(initial=0.0)
         if not largest:
             return self.family.mean(eta)
         if not self._pays or largest > _LARGEST_VARIANCE:
             return self.family.marginal_mean(eta, variance)
-        out = np.empty(len(eta))
-        for start in range(0, len(eta), _IN_CACHE):
-            run = slice(start, start + _IN_CACHE)
-            out[run] = self._interpolated(eta[run], variance[run])
-        return out
-
-    def _interpolated(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
-        x, y = (np.clip(eta, _LOWEST, _HIGHEST) - _LOWEST) * _PER_UNIT, np.log1p(variance) * _PER_LOG
-        column, row, width = x.astype(np.intp), y.astype(np.intp), len(self._etas)
+        y, width = np.log1p(variance) * _PER_LOG, len(self._etas)
+        row = y.astype(np.intp)
         if not self._filled[row.min() : row.max() + 2].all():
             used = np.flatnonzero(np.convolve(np.bincount(row), [1, 1]))
             for k in used[~self._filled[used]]:
                 self._table[k], self._filled[k] = self.family.marginal_mean(self._etas, np.expm1(k / _PER_LOG)), True
-        x -= column
-        y -= row
-        table, at = self._table.ravel(), row * width + column
-        corners = [table[shift:].take(at, mode="clip") for shift in (0, 1, width, width + 1)]
-        below, above = (left + x * (right - left) for left, right in (corners[:2], corners[2:]))
-        return below + y * (above - below)
+        # Written in place: this is a third of a large forecast's time.
+        x = np.clip(eta, _LOWEST, _HIGHEST)
+        x -= _LOWEST
+        x *= _PER_UNIT
+        at = x.astype(np.intp)
+        x -= at
+        at += row * width
+        corners = [self._table.ravel()[shift:].take(at, mode="clip") for shift in (0, 1, width, width + 1)]
+        return _between(_between(corners[0], corners[1], x), _between(corners[2], corners[3], x), y - row)
+
+
+def _between(low: FloatArray, high: FloatArray, share: FloatArray) -> FloatArray:
+    """Interpolate linearly, into `high`."""
+    high -= low
+    high *= share
+    high += low
+    return high
 
 
 def alike(features: FloatArray, keys: IntArray | None, most: int, widest: float = np.inf) -> IntArray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import FloatArray, batches
 from glmmcov.design.columns import frames
 from glmmcov.errors import DataError, DataWarning, warn
 from glmmcov.risk.macro import Path
@@ -58,11 +58,13 @@ def term_structures(
         factor *= each_period
         present_value = at_default(step) * factor
         for part, alive in zip(found, survivors, strict=True):
-            defaults = alive * part.conditional[step]
-            alive -= defaults
-            losses = defaults * present_value
-            part.losses[1] += losses
-            part.totals[:, step] = defaults.sum(), losses.sum()
+            for run in batches(len(counts), 250):  # which stay in the cache
+                defaults = alive[run] * part.conditional[step, run]
+                alive[run] -= defaults
+                part.totals[0, step] += defaults.sum()
+                defaults *= present_value[run]
+                part.losses[1, run] += defaults
+                part.totals[1, step] += defaults.sum()
             if step + 1 == round(per_year or 0) and (per_year or 0) > 0.9:
                 part.losses[0] = part.losses[1]
     return found

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import FloatArray, batches
 from glmmcov.design import Design, Table
 from glmmcov.design.building.open_rows import left_out, open_rows
 from glmmcov.design.columns.expressions import Expression
@@ -24,6 +25,11 @@ from glmmcov.risk.book import NO_PLACE, require_complete
 from glmmcov.risk.macro import Path
 from glmmcov.risk.sources import Forecast, Law, fresh_law
 from glmmcov.risk.timeline import Timeline
+
+# With this many cells allowed for each obligor, a run's arrays stay in the cache.
+_CELLS_IN_CACHE = 600
+# More probabilities than this in a scenario are stored to seven digits, in half the memory.
+_MOST_IN_DOUBLE = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,22 +52,43 @@ class Chances:
 def chances(timeline: Timeline, estimates: Estimates, paths: Sequence[Path]) -> list[Chances]:
     """Return the chances under each scenario, averaged over each period's effects."""
     design, count, n = timeline.design, len(timeline.horizon), len(timeline.frame)
-    laws, moving = [_laws(timeline, estimates, path) for path in paths], timeline.moving(paths[0].macro)
+    # Scenarios with no stress differ only in the fixed part, so they share the work on the effects.
+    free = [k for k, path in enumerate(paths) if not path.stresses]
+    teams = [*([free] if free else []), *([k] for k, path in enumerate(paths) if path.stresses)]
+    laws, moving = [_laws(timeline, estimates, paths[team[0]]) for team in teams], timeline.moving(paths[0].macro)
     expressions = [item for term in design.terms for item in term.expressions(with_replicates=True)]
     loadings_move = any(_reads(item, moving) for item in expressions if item.name not in timeline.unread)
     loadings_move |= any(_reads(item, moving) for term in design.terms for item in term.effects.expressions)
     placed, fixed = _Placed(timeline, estimates, paths[0], 0), _MovingPart(timeline, estimates, paths)
-    base, mean_chance = placed.eta - next(iter(fixed.at(0))), MeanChance(estimates.family, n * count * len(paths))
-    found = [Chances(np.zeros((count, n)), np.zeros((3, n))) for _ in paths]
+    base = placed.eta - sum(fixed.at(0)[0])
+    mean_chance = MeanChance(estimates.family, n * count * len(paths))
+    kind = np.float64 if n * count <= _MOST_IN_DOUBLE else np.float32
+    found = [Chances(np.empty((count, n), kind), np.zeros((3, n))) for _ in paths]
     for step in range(count):
-        for path, law, out, part in zip(paths, laws, found, fixed.at(step), strict=True):
-            placed = _Placed(timeline, estimates, path, step) if loadings_move else placed
-            eta, normals = placed.eta if loadings_move else base + part, placed.normals(law, step, path)
-            for share, mean, variance in normals:
-                out.values[step] += share * mean_chance(eta + mean, variance)
-            if step in (0, count - 1):
-                out.spreads[0], out.spreads[2 if step else 1] = _sd(placed.lasting), _sd(normals)
+        parts = fixed.at(step)
+        for whole, law in zip(teams, laws, strict=True):
+            for team in ([k] for k in whole) if loadings_move else [whole]:
+                if loadings_move:
+                    placed = _Placed(timeline, estimates, paths[team[0]], step)
+                    base, parts[team[0]] = placed.eta, []
+                normals, outs = placed.normals(law, step, paths[team[0]]), [found[k].values[step] for k in team]
+                _fill(outs, mean_chance, base, [parts[k] for k in team], normals)
+                for k in team if step in (0, count - 1) else ():
+                    found[k].spreads[0], found[k].spreads[2 if step else 1] = _sd(placed.lasting), _sd(normals)
     return found
+
+
+def _fill(
+    outs: list[FloatArray], mean_chance: MeanChance, base: FloatArray, parts: list[list[FloatArray]], normals: Normals
+) -> None:
+    """Write one period's chances under some scenarios, whose η is `base` plus their parts."""
+    for run in batches(len(base), _CELLS_IN_CACHE):
+        eta = np.empty((len(outs), run.stop - run.start))
+        for row, own in zip(eta, parts, strict=True):
+            np.add(base[run], sum(part[run] if np.ndim(part) else part for part in own), out=row)
+        values = [share * mean_chance(eta + mean[run], variance[run]) for share, mean, variance in normals]
+        for out, row in zip(outs, sum(values[1:], values[0]), strict=True):
+            out[run] = row
 
 
 def _sd(normals: Normals) -> FloatArray:
@@ -138,6 +165,8 @@ class _Loadings:
     """Obligors' loadings z on one period's effects, with the products that give z'Cz for any C."""
 
     def __init__(self, loadings: sparse.csr_array) -> None:
+        self._codes = pd.factorize(loadings @ np.random.default_rng(0).random(loadings.shape[1]))[0]
+        loadings = loadings[np.unique(self._codes, return_index=True)[1]]  # most books have few distinct rows
         row, i, j = entry_pairs(loadings, loadings)
         size = loadings.shape[1]
         codes, self._pairs = pd.factorize(loadings.indices[i].astype(np.int64) * size + loadings.indices[j])
@@ -149,7 +178,10 @@ class _Loadings:
 
     def normals(self, law: Law) -> Normals:
         variance = np.maximum(self._products @ law.covariance.ravel()[self._pairs], 0.0)
-        return [(share, self._z @ mean, scale**2 * variance) for share, mean, scale in law.components]
+        return [
+            (share, (self._z @ mean)[self._codes], (scale**2 * variance)[self._codes])
+            for share, mean, scale in law.components
+        ]
 
 
 class _MovingPart:
@@ -176,11 +208,11 @@ class _MovingPart:
         tables = [timeline.shared(path.macro).set_axis(timeline.horizon.labels) for path in paths]
         self.economy = [np.zeros(len(table)) + self._sum(design, of_economy, table, "") for table in tables]
 
-    def at(self, step: int) -> list[FloatArray | float]:
-        """Return the part in one period, under each scenario."""
+    def at(self, step: int) -> list[list[Any]]:
+        """Return the summands in one period under each scenario: numbers, or vectors over the obligors."""
         own = self._of_book(self.of_obligors, self.paths[0], step)
         pairs = zip(self.paths, self.economy, strict=True)
-        return [own + (economy[step] + self._of_book(self.of_both, path, step)) for path, economy in pairs]
+        return [[economy[step], self._of_book(self.of_both, path, step), own] for path, economy in pairs]
 
     def _of_book(self, pieces: list[int], path: Path, step: int) -> FloatArray | float:
         if not pieces:

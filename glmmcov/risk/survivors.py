@@ -10,13 +10,12 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray, batches
 from glmmcov.engines import Estimates
 from glmmcov.risk.averaging import alike
-from glmmcov.risk.horizon import Horizon
 from glmmcov.risk.lifetime import Chances
 from glmmcov.risk.macro import Path
 from glmmcov.risk.scenarios import Scenarios
 from glmmcov.risk.timeline import Timeline
 
-_MOST_CLASSES = 300
+_MOST_CLASSES = 200
 # By default there are as many paths as make this many probabilities, within the two limits.
 _BUDGET, _FEWEST_PATHS, _MOST_PATHS = 40_000_000, 3000, 50_000
 # An obligor's ratio is interpolated between that of its class and that of one whose η is higher by this.
@@ -25,8 +24,7 @@ _SHIFT = 0.2
 
 def effects_persist(timeline: Timeline, estimates: Estimates) -> bool:
     """Return whether any effect links two periods of the horizon."""
-    horizon: Horizon = timeline.horizon
-    pairs = zip(timeline.design.terms, estimates.terms, strict=True)
+    horizon, pairs = timeline.horizon, zip(timeline.design.terms, estimates.terms, strict=True)
     return len(horizon) > 1 and any(x.rank and (x.chain or not horizon.runs_over(term)) for term, x in pairs)
 
 
@@ -46,6 +44,7 @@ def condition_on_survival(
     rise = totals[-1] - totals[0]
     slopes = np.divide(ratios[-1] - ratios[0], rise, out=np.zeros_like(rise), where=rise > 1e-12)
     intercepts = ratios[0] - slopes * (np.cumsum(values[:, typical], axis=0) - values[:, typical])
+    slopes, intercepts = slopes.astype(values.dtype), intercepts.astype(values.dtype)
     for run in batches(values.shape[1], 250):  # which stay in the cache
         of_class, before = classes[run], values[0, run].copy()
         for step in range(1, len(values)):

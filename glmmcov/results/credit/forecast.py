@@ -1,6 +1,5 @@
 """Term structures of default and expected credit losses, by scenario and weighted."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import FloatArray, batches
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.monte_carlo import seed_of
 from glmmcov.errors import ModelError
 from glmmcov.inference.parallel import Seed, require_count
+from glmmcov.inference.strip_rows import with_saved_sums, without_rows
 from glmmcov.plots.losses import plot_term_structures
 from glmmcov.results.credit.display import frame_table, labels_by, summed_by
 from glmmcov.results.diagnostics import doubts
@@ -70,43 +70,38 @@ class Forecast(Reported):
     _warnings: tuple[str, ...]
     _notes: tuple[str, ...]
 
-    def _periods(self) -> Iterator[tuple[FloatArray, FloatArray]]:
-        """Yield each period's marginal PD, and the probability of surviving until it."""
-        survivals = [np.full(len(self._counts), part.weight) for part in self._parts]
-        for step in range(len(self._timeline.horizon)):
-            marginal, alive = np.zeros((2, len(self._counts)))
-            for part, survival in zip(self._parts, survivals, strict=True):
-                defaults = survival * part.conditional[step]
-                marginal += defaults
-                alive += survival
-                survival -= defaults
-            yield marginal, alive
-
-    def _by_obligor(self, rows: Iterator[FloatArray]) -> pd.DataFrame:
+    def _by_obligor(self, kind: str) -> pd.DataFrame:
+        """Return one kind of PD, weighted over the scenarios."""
         values = np.empty(self._parts[0].conditional.shape)
-        for step, row in enumerate(rows):
-            values[step] = row
+        for run in batches(values.shape[1], 250):  # which stay in the cache
+            survivals = np.repeat([[part.weight] for part in self._parts], run.stop - run.start, axis=1)
+            total = np.zeros(survivals.shape[1])
+            for step, out in enumerate(values[:, run]):
+                defaults = np.array([part.conditional[step, run] for part in self._parts], dtype=float)
+                defaults *= survivals
+                defaults.sum(axis=0, out=out)
+                if kind == "cumulative":
+                    np.minimum(np.add(total, out, out=total), 1.0, out=out)
+                elif kind == "conditional":
+                    alive = survivals.sum(axis=0)
+                    out[:] = np.divide(out, alive, out=np.ones_like(alive), where=alive > 0)
+                survivals -= defaults
         return pd.DataFrame(values.T, self._timeline.frame.index, self._timeline.horizon.labels, copy=False)
 
     @property
     def marginal(self) -> pd.DataFrame:
         """The probability of default in each period, seen from today."""
-        return self._by_obligor(marginal for marginal, _ in self._periods())
+        return self._by_obligor("marginal")
 
     @property
     def cumulative(self) -> pd.DataFrame:
         """The probability of default by the end of each period."""
-        total = np.zeros(len(self._counts))
-        return self._by_obligor(np.minimum(np.add(total, marginal, out=total), 1.0) for marginal, _ in self._periods())
+        return self._by_obligor("cumulative")
 
     @property
     def conditional(self) -> pd.DataFrame:
         """The probability of default in each period, given survival until it."""
-        if len(self._parts) == 1:
-            return self._by_obligor(iter(self._parts[0].conditional))
-        return self._by_obligor(
-            np.divide(x, alive, out=np.ones_like(x), where=alive > 0) for x, alive in self._periods()
-        )
+        return self._by_obligor("conditional")
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -241,6 +236,9 @@ def forecast(
     if draws is not None:
         require_count("draws", draws, 100)
     horizon = read_horizon(design, open_book(data).columns, periods, time, periods_per_year)
+    if any(term.times is not None or not horizon.runs_over(term) for term in design.terms):
+        # The posterior is needed several times, and each would otherwise take a pass over the fit's rows.
+        design, estimates = without_rows(design), with_saved_sums(design, estimates, errors_of_d=False)
     timeline = Timeline.read(design, data, horizon, by_period, offset)
     if horizon.per_year is None and np.any(np.asarray(discount, dtype=object) != 0):
         raise ModelError("discount= is a yearly rate, but the periods' length cannot be told. Pass periods_per_year=.")
