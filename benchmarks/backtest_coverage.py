@@ -43,7 +43,7 @@ def main(books):
             fit = quietly(
                 gc.glmer, f"cbind(d, {OBLIGORS} - d) ~ sector + {term}", book(rng, *truth), "binomial", link="probit"
             )
-            test = quietly(fit.backtest, 2005, by="sector", draws=2000)
+            test = quietly(fit.backtest, 2005, by="sector", draws=1000)
             table = test.table
             binomial = stats.binom.interval(0.9, table["obligors"], table["expected"] / table["obligors"])
             found.append((test.coverage, inside(test.by_group), table["observed"].between(*binomial).mean()))

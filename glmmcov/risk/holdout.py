@@ -175,7 +175,7 @@ def log_score(scenarios: Scenarios, defaults: FloatArray) -> float:
 def fold_scenarios(fold: Fold, uncertainty: bool) -> tuple[Scenarios, bool]:
     """Return a fold's scenarios, and whether they are as asked: a separation in the past leaves no errors to count."""
     try:
-        return Scenarios(fold.design, fold.estimates, fold.book, {}, uncertainty), True
+        return Scenarios(fold.design, fold.estimates, fold.book, {}, uncertainty, student=True), True
     except (ModelError, FitError):
         return Scenarios(fold.design, fold.estimates, fold.book, {}, False), False
 

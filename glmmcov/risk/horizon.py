@@ -114,7 +114,7 @@ def time_column(design: Design, given: str | bool | None, columns: Collection[st
             raise ModelError(f"time= needs the name of the column of periods, not {given!r}.")
         return given or None
     absent = [name for name in levels if columns is not None and name not in columns]
-    timely = [name for name in levels if _TIME_WORDS.search(name.casefold()) or _span(levels[name][-1]) is not None]
+    timely = [name for name in levels if sounds_like_time(name) or all(map(_span, levels[name][[0, -1]]))]
     between = [
         column_of(t.replicates.factors[-1][0])
         for t in design.terms
@@ -132,6 +132,11 @@ def time_column(design: Design, given: str | bool | None, columns: Collection[st
         if choices:
             return choices.pop()
     return None
+
+
+def sounds_like_time(name: str) -> bool:
+    """Return whether a column's name has a word such as "year" in it."""
+    return bool(_TIME_WORDS.search(name.casefold()))
 
 
 def _in_order(levels: pd.Index) -> tuple[pd.Index, FloatArray] | None:

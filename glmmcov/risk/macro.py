@@ -150,7 +150,7 @@ def _weights(scenarios: dict[Any, Scenario], given: Any) -> list[float]:
 
 def _macro(path: Any, horizon: Horizon, needed: list[str], what: str) -> tuple[pd.DataFrame, list[str]]:
     """Return the model's covariates in each period, and a note on any other columns."""
-    if path is None:
+    if path is None or (isinstance(path, Mapping) and not path):
         return pd.DataFrame(index=range(len(horizon))), []
     if isinstance(path, pd.Series) and path.name is not None:
         path = path.to_frame()

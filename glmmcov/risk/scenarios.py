@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
-from glmmcov.design import Design
+from glmmcov.design import Design, Term
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.from_estimates import at_estimates
@@ -43,13 +43,23 @@ class Scenarios:
 
     Obligors with the same loadings on every shared effect form a segment. An effect that only one
     obligor bears is part of its own noise, whose variance is in `private`.
+
+    With `uncertainty` and `student`, each drawn D is also scaled as by Student's t. From few replicates the
+    estimate of D is too small and its error is skewed, and the normal approximation has neither.
     """
 
     def __init__(
-        self, design: Design, estimates: Estimates, book: Book, stresses: dict[int, Stress], uncertainty: bool
+        self,
+        design: Design,
+        estimates: Estimates,
+        book: Book,
+        stresses: dict[int, Stress],
+        uncertainty: bool,
+        student: bool = False,
     ) -> None:
         self.design, self.estimates, self.book, self.stresses = design, estimates, book, stresses
         self.sources: list[Source] = []
+        self._freedom = [_freedom(design, term) if student else None for term in design.terms]
         self.eta, self.private = linear_predictor(estimates, book.rows, False), np.zeros(len(book.amounts))
         self.exposed = book.rows.fixed.to_sparse().toarray() if uncertainty else np.zeros((len(self.eta), 0))
         self._spread = (
@@ -141,11 +151,15 @@ class Scenarios:
         step, terms = symmetric_root(spread) @ rng.standard_normal(len(spread)), []
         slices = Slices.of(0, covariances)
         separations = iter(step[slices.separations.start :])
-        for covariance, at, fitted in zip(covariances, slices.terms, self.estimates.terms, strict=True):
+        for covariance, at, fitted, freedom in zip(
+            covariances, slices.terms, self.estimates.terms, self._freedom, strict=True
+        ):
             # D moves along its tangents. θ's own errors are unbounded near a variance of zero, or where factors
             # trade off, and the curvature of D in θ would turn them into huge variances.
             roots = symmetric_root(covariance.matrix + np.tensordot(step[at], covariance.dD_dtheta, 1))
             factor = covariance.term.basis @ linalg.block_diag(*roots)
+            if freedom is not None:
+                factor = factor * np.sqrt(len(fitted.modes) / rng.chisquare(freedom))
             moved = next(separations) if fitted.distribution and fitted.distribution.shift_variance else 0.0
             separation = np.sign(fitted.separation) * np.sqrt(
                 max(fitted.separation * (fitted.separation + 2 * moved), 0.0)
@@ -176,6 +190,11 @@ class Scenarios:
 _NOTHING_TO_STRESS = (
     "given= stresses new draws of {}, but the book has only levels of {!r} that the fit has seen. Drop that column."
 )
+
+
+def _freedom(design: Design, term: Term) -> int:
+    """Return the replicates that are left after the intercept, the covariates that vary only between them, and ρ."""
+    return max(term.n_replicates - 1 - len(design.replicate_level_columns(term)) - (term.times is not None), 2)
 
 
 def _pruned(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -13,7 +13,7 @@ from glmmcov.design.columns import frames
 from glmmcov.design.matrices.codes import combine
 from glmmcov.errors import DataError, ModelError, listing, unknown
 from glmmcov.risk.book import Book, open_book, read_amounts, read_book
-from glmmcov.risk.horizon import Horizon, macro_columns, used_columns
+from glmmcov.risk.horizon import Horizon, macro_columns, sounds_like_time, used_columns
 
 #: The values in one period, by its position: a column's name, one value, or one for each row.
 InPeriod = Callable[[int], Any]
@@ -169,6 +169,9 @@ class Timeline:
             notes.append(f"The book's own column {horizon.column!r} is not read.")
         if held := [name for name in macro_columns(self.design, horizon) if name not in self.moving(macro)]:
             notes.append(f"No scenario moves {listing(held)}, so the book's values hold in every period.")
+        still = [name for name in self.needed if sounds_like_time(name) and name not in self.moving(macro)]
+        if still:
+            notes.append(f"The book's values of {listing(still)} hold in every period. time= or by_period= moves them.")
         return notes
 
     @property
