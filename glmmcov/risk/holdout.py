@@ -1,7 +1,8 @@
 """Fits on the past alone, each with the next period's obligors as a book."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,13 @@ from glmmcov.design import Design, Table, build_design
 from glmmcov.design.building.new_data import evaluate_new
 from glmmcov.design.matrices.codes import locate
 from glmmcov.engines import Engine, Estimates
+from glmmcov.engines.given_values import SearchEngine, without_start
 from glmmcov.engines.registry import run
 from glmmcov.errors import DataError, FitError, GlmmcovError, ModelError, listing, silenced
+from glmmcov.inference import parameters
 from glmmcov.inference.preconditions import at_fitted_dispersion
 from glmmcov.inference.residuals import require_whole_trials
+from glmmcov.likelihood.optimize.quantities import named_parameters
 from glmmcov.risk.book import Book, read_book, require_defaults
 from glmmcov.risk.horizon import time_column, used_columns
 from glmmcov.risk.scenarios import Scenarios
@@ -131,6 +135,16 @@ class Holdout:
 
 
 def _refit(engine: Engine, design: Design, previous: tuple[Design, Estimates] | None) -> Estimates:
+    """Fit the past, from the fit of the period before. The user's own `start=` may have seen the future."""
+    engine = without_start(engine)
+    if previous is not None and isinstance(engine, SearchEngine) and not (previous[1].network or previous[1].separated):
+        names = {parameter.name for parameter in named_parameters(design, design.family)}
+        values = parameters.values(parameters.catalogue(*previous), *previous)
+        # A variance of zero is a stationary point, and so no place to start.
+        start = {name: value for name, value in values.items() if name in names and np.isfinite(value) and value}
+        with suppress(FitError, ModelError):
+            if (estimates := run(replace(engine, start=start), design)).converged:
+                return estimates
     return run(engine, design)
 
 

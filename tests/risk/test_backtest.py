@@ -65,6 +65,20 @@ def test_it_never_sees_the_future(loans, tested):
     assert other.table.loc[2009, "expected"] != tested.table.loc[2009, "expected"]
 
 
+def test_each_fit_starts_from_the_one_before_and_never_from_the_users():
+    starts = []
+
+    class Watched(gc.engines.Laplace):
+        def fit(self, design):
+            starts.append(self.start)
+            return super().fit(design)
+
+    data = cohorts(0)
+    gc.glmer(COHORTS, data, "binomial", engine=Watched(start={"Intercept": -3})).backtest(2018, draws=100)
+    assert starts[1] is None
+    assert starts[2] == pytest.approx(gc.glmer(COHORTS, data[:-4], "binomial").parameters.to_dict())
+
+
 def test_scores_and_intervals_against_quadrature():
     data = cohorts(1)
     found = gc.glmer(COHORTS, data, "binomial", link="probit").backtest(2019, uncertainty=False).table.iloc[0]
