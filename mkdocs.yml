@@ -27,6 +27,8 @@ nav:
   - tests-on-d.md
   - networks.md
   - risk.md
+  - forecasts.md
+  - backtests.md
   - engines.md
   - large-data.md
   - lme4.md
