@@ -1,5 +1,8 @@
 """Fit 1,000 small, awkward models of every structure, and count those that end silently below glmmTMB or lme4.
 
+At a correlation on its boundary glmmTMB's objective can be too high through rounding. So wherever it is higher,
+the likelihood is computed again at its D, with the other parameters at their best.
+
 It needs R with glmmTMB and lme4. Their fits take some minutes, so give a folder to keep them in:
 
     python benchmarks/awkward_models.py FOLDER [FIRST_SEED [COUNT]]
@@ -15,6 +18,7 @@ import pandas as pd
 from scipy import special
 
 import glmmcov as gc
+from glmmcov.cov.known_matrix import Fixed
 
 FAMILIES = [
     ("gaussian", "identity"),
@@ -51,6 +55,11 @@ for (k in seq_len(nrow(models))) {
   plain <- m$family == "gaussian" && !grepl("(diag|cs|ar1|rr)[(]", m$formula)
   cat(m$seed, tmb, if (plain) quietly(logLik(lmer(f, d, REML = FALSE))) else NA, "\\n")
 }
+"""
+R_COVARIANCE = """
+d <- read.csv(file("stdin"), stringsAsFactors = TRUE); a <- commandArgs(TRUE)
+fit <- suppressWarnings(glmmTMB::glmmTMB(as.formula(a[1]), d, get(a[2])(link = a[3]), se = FALSE))
+cat(glmmTMB::VarCorr(fit)$cond[[1]])
 """
 
 
@@ -97,6 +106,16 @@ def references(folder, seeds):
     return pd.read_csv(path, sep=r"\s+", header=None, index_col=0).max(axis=1)
 
 
+def at_their_covariance(formula, family, link, data):
+    """The log-likelihood of a model with one term over t, at glmmTMB's D."""
+    command = ["Rscript", "-e", R_COVARIANCE.strip().replace("\n", "; "), formula, family, link]
+    entries = subprocess.run(command, input=data.to_csv(), capture_output=True, text=True, check=True).stdout.split()
+    values, vectors = np.linalg.eigh(np.array(entries, dtype=float).reshape(data["t"].nunique(), -1))
+    theirs = Fixed(vectors * np.sqrt(np.maximum(values, 0)))  # noqa: F841
+    held = formula.split("z + ")[0] + "z + (0 + t | g, cov=theirs)"
+    return gc.glmer(held, data, family, link=link, reml=False).loglik
+
+
 def main(folder, first=0, count=1000):
     Path(folder).mkdir(exist_ok=True)
     rows = []
@@ -110,10 +129,23 @@ def main(folder, first=0, count=1000):
                 print(seed, formula, "refused:", error)
                 continue
         doubted = any(w.category in (gc.ConvergenceWarning, gc.SeparationWarning) for w in said)
-        rows.append((seed, formula.split("z + ", 1)[1], link, fit.loglik - theirs, doubted, fit.trace.seconds))
-    table = pd.DataFrame(rows, columns=["seed", "term", "link", "gain", "warned", "seconds"])
+        reported = theirs
+        if theirs > fit.loglik + 0.01 and "0 + t" in formula and not doubted:
+            theirs = at_their_covariance(formula, family, link, data)
+        rows.append(
+            (
+                seed,
+                formula.split("z + ", 1)[1],
+                link,
+                fit.loglik - reported,
+                fit.loglik - theirs,
+                doubted,
+                fit.trace.seconds,
+            )
+        )
+    table = pd.DataFrame(rows, columns=["seed", "term", "link", "as reported", "gain", "warned", "seconds"])
     below = table[table["gain"] < -0.01]
-    print(below.to_string(index=False))
+    print(table[table["as reported"] < -0.01].to_string(index=False))
     print(
         f"Of {len(table)} fits, {(~below['warned']).sum()} end silently more than 0.01 below R and "
         f"{below['warned'].sum()} with a warning; {(table['gain'] > 0.01).sum()} end that far above it. "

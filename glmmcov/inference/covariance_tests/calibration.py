@@ -46,29 +46,31 @@ def wald_draws(null: FloatArray, tested: FloatArray, replicates: int) -> FloatAr
 
 
 def wald_statistics(
-    draws: FloatArray, null: FloatArray, tested: FloatArray, replicates: float, scores: FloatArray | None = None
+    draws: FloatArray, null: FloatArray, tested: FloatArray, replicates: float, heavy: bool = False
 ) -> FloatArray:
     """Return the statistic of each of some sample covariances, whose expectation under the null is I.
 
-    Given the `scores` that each was made from, as (draws, replicates, effects), it is divided by their mean
-    fourth power over the square of their mean second, much as Satorra and Bentler scale theirs.
+    As with the data, the information is taken at each draw's own estimate of the null. One linear step finds
+    that, unless the draws may have `heavy` tails: they stray so far that it would leave a gap which the data lack.
     """
-    identity, given = np.eye(tested.shape[-1]), draws[:, :0] if scores is None else scores
-    if len(null):
-        # As with the data, the information is taken at each draw's own estimate of the null.
-        fitted = identity + ((flat(draws - identity) @ flat(null).T) @ flat(null)).reshape(draws.shape)
-        if np.abs(null * (1 - identity)).max() < 1e-9:
-            scale = np.maximum(np.diagonal(fitted, axis1=1, axis2=2), 0.02) ** -0.5
-            draws, given = draws * scale[:, :, None] * scale[:, None, :], given * scale[:, None, :]
-        elif can_simulate(len(identity)):
-            variances, directions = np.linalg.eigh(fitted)
-            root = (directions * np.maximum(variances, 0.1)[:, None, :] ** -0.5) @ directions.mT
-            draws, given = root @ draws @ root, given @ root
-    statistics = ((flat(draws - identity) @ flat(tested).T) ** 2).sum(axis=1) * replicates / 2
-    if scores is None:
-        return statistics
-    squares = np.einsum("dti,dti->dt", given, given)
-    return statistics * (1 + 2 / len(identity)) * squares.mean(axis=1) ** 2 / (squares**2).mean(axis=1)
+    identity = np.eye(tested.shape[-1])
+
+    def fitted() -> FloatArray:
+        return identity + ((flat(draws - identity) @ flat(null).T) @ flat(null)).reshape(draws.shape)
+
+    if len(null) and np.abs(null * (1 - identity)).max() < 1e-9:
+        scale = np.maximum(np.diagonal(fitted(), axis1=1, axis2=2), 0.02) ** -0.5
+        draws = draws * scale[:, :, None] * scale[:, None, :]
+    elif len(null) and can_simulate(len(identity)) and heavy:
+        for _ in range(3):
+            root = 2 * np.linalg.inv(identity + fitted())  # Newton's step towards the inverse square root
+            draws = root @ draws @ root
+    elif len(null) and can_simulate(len(identity)):
+        variances, directions = np.linalg.eigh(fitted())
+        root = (directions * np.maximum(variances, 0.1)[:, None, :] ** -0.5) @ directions.mT
+        draws = root @ draws @ root
+    statistics = ((flat(draws - identity) @ flat(tested).T) ** 2).sum(axis=1)
+    return statistics * replicates / 2
 
 
 def tail_probability(statistic: float, draws: FloatArray, df: int) -> float:

@@ -60,9 +60,7 @@ def robust_statistic(
         return float(total @ np.linalg.pinv(parts.T @ parts, hermitian=True) @ total), len(tested), None, allowance
 
     def statistics(draws: FloatArray, count: float) -> FloatArray:
-        # Rotations keep the sizes before the null is fitted, and the data's are those after. Scaling evens that out.
-        scaled_by = draws if scale_free and not by_signs else None
-        return calibration.wald_statistics(draws.mT @ draws / count, estimated, tested, replicates, scaled_by)
+        return calibration.wald_statistics(draws.mT @ draws / count, estimated, tested, replicates, heavy=True)
 
     replicates = calibration.effective_replicates(precisions) * left
     by_signs = max(np.abs(precisions * (1 - np.eye(size))).max(), np.abs(tested * np.eye(size)).max()) < 1e-5

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from glmmcov.likelihood.laplace.lagged_hessian import LaggedHessianProblem, with_full_passes, with_lagged_hessian
-from glmmcov.likelihood.laplace.multistart import best_of_restarts
+from glmmcov.likelihood.laplace.multistart import other_maxima
 from glmmcov.likelihood.laplace.objective import MODE_TOLERANCE, LaplacePoint
 from glmmcov.likelihood.laplace.pirls import pirls
 from glmmcov.likelihood.laplace.problem import Problem
@@ -18,7 +18,7 @@ _ROUGH = 0.1
 # After a gain this small, complete passes finish sooner than lagged ones, and the last must be complete anyway.
 _LAST_ROUND = 1e-4
 # In small cells the working model can rank two maxima wrongly, by about this much.
-_MISRANKED = 1.0
+_MISRANKED, _RIVALS = 1.0, 3
 
 
 def initial_point(problem: Problem) -> LaplacePoint:
@@ -73,17 +73,15 @@ def maximize_laplace(
     """Return the end of the search from a first point, and the iterations made before its last leg."""
     point, rounds = outer_iterations(point, max_iterations)
     outcome = maximize(point, max_iterations - rounds, tolerance, verify=tolerance == TOLERANCE)
-    found = outcome.point
-    if outcome.converged and not all(c.term.structure.unimodal for c in found.covariances):
-        working = found.working.with_beta_profiled()
-        best = best_of_restarts(working, _MISRANKED)
-        with suppress(np.linalg.LinAlgError):
-            if best is not working:
-                start = found.near(found.problem, found.family, best.covariances, best.position)
-                other = maximize(start, max_iterations, tolerance, verify=tolerance == TOLERANCE)
-                if other.converged and other.point.value > found.value + 1e-6:
-                    return other, rounds + outcome.iterations
-    return outcome, rounds
+    found, best = outcome.point, outcome
+    if outcome.converged and found.covariances:
+        for other in other_maxima(found.working.with_beta_profiled(), _MISRANKED)[:_RIVALS]:
+            with suppress(np.linalg.LinAlgError):
+                start = found.near(found.problem, found.family, other.covariances, other.position)
+                rival = maximize(start, max_iterations, tolerance, verify=tolerance == TOLERANCE)
+                if rival.converged and rival.point.value > best.point.value + 1e-6:
+                    best = rival
+    return best, rounds + (0 if best is outcome else outcome.iterations)
 
 
 def laplace_as_start(
