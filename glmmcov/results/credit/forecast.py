@@ -73,7 +73,7 @@ class Forecast(Reported):
     def _by_obligor(self, kind: str) -> pd.DataFrame:
         """Return one kind of PD, weighted over the scenarios."""
         values = np.empty(self._parts[0].conditional.shape)
-        for run in batches(values.shape[1], 250):  # which stay in the cache
+        for run in batches(len(self._counts), 250):  # which stay in the cache
             survivals = np.repeat([[part.weight] for part in self._parts], run.stop - run.start, axis=1)
             total = np.zeros(survivals.shape[1])
             for step, out in enumerate(values[:, run]):
