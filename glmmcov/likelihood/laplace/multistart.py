@@ -39,6 +39,8 @@ def other_maxima(point: Working, slack: float = 0.0) -> list[Working]:
     def climb(start: Working) -> None:
         with suppress(np.linalg.LinAlgError):
             top = maximize(start, 60, 1e-5, verify=False).point
+            for turned in islice(_off_boundary(top), 1):
+                top = maximize(turned, 60, 1e-5, verify=False).point
             if all(abs(top.value - other.value) > _SAME for other in (point, *found)):
                 found.append(top)
 
@@ -114,10 +116,8 @@ def _starts(point: WorkingPoint) -> Iterator[Sequence[Covariance]]:
     risky = [k for k, c in enumerate(point.covariances) if not c.term.structure.unimodal]
     if not (risky or _may_have_two(point)):
         return
-    if len(point.scales) == 1 and point.covariances[0].rank == point.covariances[0].term.size:
-        # A lone variance's other maximum would be at zero.
-        none = [c.fitted_to(0 * c.full_factor) for c in point.covariances]
-        yield from [none] if point.at(none).value > point.value else []
+    if len(point.scales) == 1:
+        yield from _peaks(point)
         return
     wide = point.at([c.fitted_to(_GENEROUS * c.noise * np.eye(c.term.size)) for c in point.covariances])
     if not risky:
@@ -136,6 +136,19 @@ def _starts(point: WorkingPoint) -> Iterator[Sequence[Covariance]]:
         if all(entries @ other < 0.95 for other in tried):
             tried.append(entries)
             yield covariances
+
+
+def _peaks(point: WorkingPoint) -> Iterator[Sequence[Covariance]]:
+    """Yield the other peaks on a grid of a lone variance, which costs less than a search would."""
+    grid = [
+        point.at([c.fitted_to(multiple * c.noise * np.eye(c.term.size)) for c in point.covariances])
+        for multiple in (0.0, 0.7, 2.0, 6.0, 20.0, 60.0)
+    ]
+    grid = sorted([point, *grid], key=lambda one: sum(np.abs(c.theta).sum() for c in one.covariances))
+    values = [-np.inf, *(one.value for one in grid), -np.inf]
+    for before, one, after in zip(values, grid, values[2:], strict=False):
+        if one.value >= max(before, after) and abs(one.value - point.value) > _SAME:
+            yield one.covariances
 
 
 def _may_have_two(point: WorkingPoint) -> bool:
@@ -170,9 +183,13 @@ def _shapes(factor: FloatArray, noise: float) -> Iterator[FloatArray]:
     size, sd = len(factor), np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), noise / 2)
     first, second = factor[:, :1], factor[:, 1:2]
     corners = [sd, sd * (np.eye(size) - 1 / size), first, np.maximum(first, 0), np.minimum(first, 0)]
+    ranks = np.argsort(np.argsort(-sd, axis=0), axis=0)
+    corners += [sd * (ranks == 0), sd * (ranks < size - 1) * (np.eye(size) - 1 / size)]
     corners += [sd * (-1.0) ** np.arange(size)[:, None], second, np.maximum(second, 0), np.minimum(second, 0), factor]
     for corner in corners:
-        yield np.hstack([corner, 0.15 * sd * np.eye(size)])
+        yield np.hstack(
+            [corner, 0.15 * np.abs(corner).max(axis=1, initial=0.0) * np.eye(size) + 0.02 * sd * np.eye(size)]
+        )
     rng = np.random.default_rng(0)
     while True:
         yield sd / 2 * np.hstack([rng.standard_normal((size, 2)), np.eye(size)])
