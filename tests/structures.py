@@ -9,6 +9,7 @@ import glmmcov as gc
 SIZE = 5
 LEVELS = pd.Index(range(SIZE))
 A = pd.DataFrame(0.6 ** np.abs(np.subtract.outer(range(7), range(7))) * np.outer(np.arange(7) + 2, np.arange(7) + 2))
+PLACES = pd.DataFrame({"east": [0.0, 3, 1, 5, 4, 2, 9], "north": [0.0, 1, 4, 3, 6, 2, 9]})
 STRUCTURES = [
     gc.cov.unstructured,
     gc.cov.diagonal,
@@ -17,6 +18,10 @@ STRUCTURES = [
     gc.cov.compound_symmetry(hom=True),
     gc.cov.ar1,
     gc.cov.ar1(hom=False),
+    gc.cov.toeplitz,
+    gc.cov.toeplitz(hom=True),
+    gc.cov.exponential(PLACES),
+    gc.cov.matern(PLACES, nu=1.2, hom=False),
     gc.cov.factors(1),
     gc.cov.factors(2, unique=False),
     gc.cov.known(A),

@@ -14,6 +14,12 @@ compound_symmetry
     One correlation. ``compound_symmetry(hom=True)`` has one variance too.
 ar1
     A correlation that decays with the levels' distance in time. ``ar1(hom=False)`` frees the variances.
+toeplitz
+    A correlation for each lag in time. ``toeplitz(hom=True)`` has one variance.
+exponential
+    ``exponential(places)``: a correlation of exp(−distance / range), for a DataFrame of coordinates by level.
+matern
+    ``matern(places, nu=1.5)``: Matérn's correlation, whose smoothness is ν.
 factors
     ``factors(r, unique=True)``: r common factors, plus a variance of each effect's own.
 known
@@ -33,6 +39,8 @@ from glmmcov.cov.graphical_lasso import Sparse
 from glmmcov.cov.independent import Diagonal, Identity
 from glmmcov.cov.known_matrix import Known
 from glmmcov.cov.modified_cholesky import Cholesky
+from glmmcov.cov.spatial import Exponential, Matern
+from glmmcov.cov.toeplitz_lags import Toeplitz
 
 __all__ = [
     "Structure",
@@ -40,10 +48,13 @@ __all__ = [
     "cholesky",
     "compound_symmetry",
     "diagonal",
+    "exponential",
     "factors",
     "identity",
     "known",
+    "matern",
     "sparse",
+    "toeplitz",
     "unstructured",
 ]
 
@@ -52,6 +63,9 @@ diagonal = Diagonal()
 identity = Identity()
 compound_symmetry = CompoundSymmetry()
 ar1 = Autoregressive()
+toeplitz = Toeplitz()
+exponential = Exponential()
+matern = Matern(nu=1.5)
 factors = Factors()
 known = Known()
 cholesky = Cholesky()
@@ -60,4 +74,4 @@ sparse = Sparse()
 STRUCTURES: dict[str, Structure] = {
     item.name: item
     for item in (unstructured, diagonal, identity, compound_symmetry, ar1, factors, known, cholesky, sparse)
-}
+} | {item.name: item for item in (toeplitz, exponential, matern)}

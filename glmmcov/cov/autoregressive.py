@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.cov.kernels import ContinuousPower, Kernel, Power
 from glmmcov.cov.scaled_correlation import ScaledCorrelation
 from glmmcov.cov.time_labels import positions
 from glmmcov.errors import ModelError
@@ -49,8 +50,13 @@ class Autoregressive(ScaledCorrelation):
     def _times(self, size: int) -> FloatArray:
         return np.arange(size, dtype=float) if self.times is None else np.array(self.times)
 
-    def _root(self, angle: complex, size: int) -> FloatArray:
-        times = self._times(size)
+    @property
+    def kernel(self) -> Kernel:
+        """The powers of ρ."""
+        return ContinuousPower() if any(time % 1 for time in self.times or ()) else Power()
+
+    def _root(self, shape: FloatArray, size: int) -> FloatArray:
+        angle, times = shape[0], self._times(size)
         order = np.argsort(times)
         gaps = np.diff(times[order])
         # Each innovation has the variance 1 − ρ^(2 gap), which is cos² times a smooth positive share.
@@ -76,9 +82,13 @@ class Autoregressive(ScaledCorrelation):
         mean = np.clip(moments[lags == lag].sum() / scales[lags == lag].sum(), -1 if odd.any() else 0, 1)
         return float(np.sign(mean) * abs(mean) ** (1 / lag))
 
-    def _angle(self, moments: FloatArray, scales: FloatArray) -> float:
+    def _shape(self, moments: FloatArray, scales: FloatArray) -> FloatArray:
         rho = self._correlation(moments, scales)
-        return float(np.arcsin(rho if (self._times(len(moments)) % 1 == 0).all() else np.sqrt(rho)))
+        return np.arcsin([rho if (self._times(len(moments)) % 1 == 0).all() else np.sqrt(rho)])
+
+    def shape_parameters(self, theta: FloatArray, size: int) -> dict[str, float]:
+        """Return ρ."""
+        return {"rho": float(np.sin(theta[-1]) ** (1 if (self._times(size) % 1 == 0).all() else 2))}
 
     def describe(self, covariance: FloatArray) -> str:
         """Return ρ."""

@@ -6,6 +6,7 @@ from typing import ClassVar, Literal
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
+from glmmcov.cov.kernels import Kernel
 
 Invariance = Literal["linear", "diagonal", "columns", "scalar", "none"]
 
@@ -31,6 +32,10 @@ class Structure(ABC):
         Promises that make fits faster. All are false by default.
     over_levels, penalised : bool
         Whether D runs over the levels of a lone grouping factor, and whether it has a penalty.
+    over_lone_factor : bool
+        Whether D runs over those levels when no factor stands before the bar.
+    kernel : optional
+        The correlation as a function of distance, which spares `residual=` a matrix over all the times.
     """
 
     name: ClassVar[str]
@@ -44,6 +49,8 @@ class Structure(ABC):
     unimodal: ClassVar[bool] = False
     #: Whether D runs over the levels of a lone grouping factor, as a single replicate.
     over_levels: ClassVar[bool] = False
+    #: Whether it does so when no factor stands before the bar, and otherwise runs over that factor's levels.
+    over_lone_factor: ClassVar[bool] = False
     #: Whether a penalty, and not the number of parameters, is what holds D in check.
     penalised: ClassVar[bool] = False
 
@@ -65,6 +72,11 @@ class Structure(ABC):
     def coefficients(self) -> tuple[str, ...]:
         """Names for the entries of θ, if they are worth a table. A change of scale may only add to them."""
         return ()
+
+    @property
+    def kernel(self) -> Kernel | None:
+        """The correlation as a function of distance, if it is one."""
+        return None
 
     @abstractmethod
     def n_parameters(self, size: int) -> int:
@@ -200,6 +212,30 @@ class Structure(ABC):
         2
         """
         return self
+
+    def shape_parameters(self, theta: FloatArray, size: int) -> dict[str, float]:
+        """Return the few numbers that determine all the correlations, if there are such.
+
+        Parameters
+        ----------
+        theta : ndarray
+            The parameters θ.
+        size : int
+            The number of rows of D.
+
+        Returns
+        -------
+        dict of float
+            By name. "range" and "nu" are positive, and any other is a correlation. By default there are none.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import glmmcov as gc
+        >>> gc.cov.ar1.shape_parameters(np.array([1.0, 0.0]), 4)
+        {'rho': 0.0}
+        """
+        return {}
 
     def runaway(self, theta: FloatArray, noise: float) -> str:
         """Return why θ has no finite estimate, or nothing, given an effect's typical standard error.

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
+from glmmcov.cov.kernels import Exchangeable, Kernel
 from glmmcov.cov.scaled_correlation import ScaledCorrelation
 
 
@@ -37,17 +38,26 @@ class CompoundSymmetry(ScaledCorrelation):
         self._require_pairs(len(levels) * width)
         return self
 
-    def _root(self, angle: complex, size: int) -> FloatArray:
-        mean = np.full((size, size), 1 / size)
+    @property
+    def kernel(self) -> Kernel:
+        """The same correlation at every distance."""
+        return Exchangeable()
+
+    def _root(self, shape: FloatArray, size: int) -> FloatArray:
+        angle, mean = shape[0], np.full((size, size), 1 / size)
         return np.cos(angle) * np.sqrt(size / (size - 1)) * (np.eye(size) - mean) + np.sin(angle) * np.sqrt(size) * mean
 
     def _correlation(self, moments: FloatArray, scales: FloatArray) -> float:
         pairs = np.triu_indices(len(moments), 1)
         return float(moments[pairs].sum() / scales[pairs].sum()) if scales[pairs].any() else 0.0
 
-    def _angle(self, moments: FloatArray, scales: FloatArray) -> float:
+    def _shape(self, moments: FloatArray, scales: FloatArray) -> FloatArray:
         size = len(moments)
-        return float(np.arcsin(np.sqrt(np.clip((1 + (size - 1) * self._correlation(moments, scales)) / size, 0, 1))))
+        return np.arcsin(np.sqrt(np.clip([(1 + (size - 1) * self._correlation(moments, scales)) / size], 0, 1)))
+
+    def shape_parameters(self, theta: FloatArray, size: int) -> dict[str, float]:
+        """Return the correlation."""
+        return {"rho": float(size * np.sin(theta[-1]) ** 2 - 1) / (size - 1)}
 
     def describe(self, covariance: FloatArray) -> str:
         """Return the correlation."""

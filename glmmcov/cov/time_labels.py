@@ -82,8 +82,8 @@ def _times(levels: pd.Index, strict: bool) -> FloatArray:
         )
     if not has_chosen_order(levels.dtype):
         warn(
-            f"ar1 takes the labels {listing(levels)} in this order, one step apart: {found}. To choose the order, "
-            "make the column an ordered categorical.",
+            f"The model takes the labels {listing(levels)} in this order, one step apart: {found}. To choose the "
+            "order, make the column an ordered categorical.",
             DataWarning,
         )
     # Categories that do not occur still take up their place.

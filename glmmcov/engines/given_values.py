@@ -75,6 +75,8 @@ def _read(design: Design, option: str, given: Mapping[str, float] | None) -> Val
         if (kind == "sd" and value < 0) or (kind in ("cor", "serial") and abs(value) >= limit):
             allowed = "zero or more" if kind == "sd" else "between -1 and 1"
             raise ModelError(f"{option}= gives {name!r} the value {value:g}, and it must be {allowed}.")
+        if kind == "shape" and value <= 0:
+            raise ModelError(f"{option}= gives {name!r} the value {value:g}, and it must be positive.")
         found[known[name]] = value
     return found
 
@@ -109,7 +111,7 @@ def _placed(point: LaplacePoint, start: Values, held: Values) -> LaplacePoint:
         for k, covariance in enumerate(point.covariances)
     ]
     at = Constraints({}, covariances, point.searched)
-    others = {parameter: value for parameter, value in start.items() if parameter.kind in ("serial", "family")}
+    others = {parameter: value for parameter, value in start.items() if parameter.kind in ("shape", "serial", "family")}
     for targets in (*({parameter: value} for parameter, value in others.items()), held):
         at = replace(at, targets=targets)
         step = at.projected(0 * at.scales)

@@ -17,7 +17,7 @@ _BARS = ("|", "||")
 _OPERATORS = ("+", "-", "*", "/", ":", "**", "^", "%in%")
 _OWN_BRACKETS = "A random term needs its own brackets, as in 'y ~ x + (1 | g)'."
 _TERM_OPTIONS = ("cov", "dist", "serial")
-_WRAPPER_OPTIONS = {"us": (), "diag": ("hom",), "cs": ("hom",), "ar1": ("hom",), "rr": ("d",)}
+_WRAPPER_OPTIONS = {"us": (), "diag": ("hom",), "cs": ("hom",), "ar1": ("hom",), "toep": ("hom",), "rr": ("d",)}
 
 
 def parse(text: str) -> Formula:

@@ -61,6 +61,10 @@ def values(parameters: Sequence[Parameter], design: Design, estimates: Estimates
             return estimates.beta[p.i]
         if p.kind == "structure":
             return design.terms[p.term].structure.fit_factor(estimates.terms[p.term].scale_factor)[p.i]
+        if p.kind == "shape":
+            structure, fitted = design.terms[p.term].structure, estimates.terms[p.term]
+            shape = structure.shape_parameters(structure.fit_factor(fitted.scale_factor), len(fitted.factor))
+            return list(shape.values())[p.i] if fitted.rank else np.nan
         if p.kind == "separation":
             return estimates.terms[p.term].separation
         if p.kind == "serial":

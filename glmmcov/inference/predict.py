@@ -13,6 +13,7 @@ from glmmcov._arrays import FloatArray, IntArray, batches, dense
 from glmmcov.design import Design, Table, Term
 from glmmcov.design.building.in_memory import warn_undefined
 from glmmcov.design.building.new_data import Rows, new_rows, training_rows
+from glmmcov.design.building.new_places import with_new_places
 from glmmcov.design.building.open_rows import left_out, open_rows
 from glmmcov.design.building.trials import sampling_weights
 from glmmcov.design.matrices.aliasing import stacked_factor
@@ -20,6 +21,7 @@ from glmmcov.design.matrices.model_matrix import ModelMatrix, entry_pairs
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.from_estimates import at_estimates
+from glmmcov.engines.kriging import in_batches
 from glmmcov.errors import DataWarning, ModelError, warn
 from glmmcov.families import Family
 from glmmcov.families.links import Identity, Link, Log, Logit, normal_average
@@ -136,7 +138,11 @@ class Request:
 
 def predict_table(design: Design, estimates: Estimates, data: Any, request: Request) -> pd.DataFrame:
     """Return `predict` for a table in memory, or for the rows that were fitted if it is None."""
-    weights, reduced = None, replace(design, terms=tuple(design.terms[k] for k in request.terms))
+    fitted, weights, reduced = design, None, replace(design, terms=tuple(design.terms[k] for k in request.terms))
+    if data is not None and request.effects != "zero":
+        reduced = with_new_places(reduced, Table(data), required=not request.allow_new)
+        widened = dict(zip(request.terms, reduced.terms, strict=True))
+        design = replace(design, terms=tuple(widened.get(k, term) for k, term in enumerate(design.terms)))
     if data is None:
         rows = training_rows(reduced)
     elif request.effects == "expected":
@@ -157,7 +163,14 @@ def predict_table(design: Design, estimates: Estimates, data: Any, request: Requ
     elif request.observed:
         table = Table(design.source.frame if data is None else data)
         weights = sampling_weights(design, table, request.trials)[design.kept if data is None else rows.complete]
-    return predict(design, estimates, rows, request, weights)
+    if all(new is old for new, old in zip(design.terms, fitted.terms, strict=True)) or not rows.terms:
+        return predict(fitted, estimates, rows, request, weights)
+    parts = [
+        predict(*fit_and_rows, request, None if weights is None else weights[at]).set_axis(at)  # type: ignore[call-arg]
+        for at, *fit_and_rows in in_batches(fitted, design, estimates, rows)
+    ]
+    table = pd.concat(parts).sort_index().set_axis(np.flatnonzero(rows.complete))
+    return table.reindex(range(len(rows.index))).set_axis(rows.index)
 
 
 def predict(

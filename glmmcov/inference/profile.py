@@ -109,7 +109,7 @@ def _end(best: JointPoint, parameter: Parameter, side: int, guess: float, critic
     bound = side * np.inf
     if parameter.kind == "cor":
         bound = float(side)
-    elif side < 0 and (parameter.kind == "sd" or is_even):
+    elif side < 0 and (parameter.kind in ("sd", "shape") or is_even):
         bound = 0.0
     # A target just past ±1 overcomes the penalty's slack. Past zero it would put a kink in the way.
     farthest = abs(bound - centre) + (0.1 * guess if parameter.kind == "cor" else 0.0)
@@ -172,6 +172,8 @@ def _interval(design: Design, estimates: Estimates, critical: float, task: tuple
             ):
                 return [-1.0, 1.0]
             se = float(np.clip(se, 0.02, 0.5)) if se > 0 else 0.3
+        elif parameter.kind == "shape":
+            se = float(np.fmin(se, _quantity(parameter, best)[0]))
         elif parameter.kind == "serial":
             se = design.terms[parameter.term].n_replicates ** -0.5
         elif parameter.kind == "sd":

@@ -19,7 +19,7 @@ from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.optimize.parameters import Slices
-from glmmcov.likelihood.optimize.quantities import Parameter
+from glmmcov.likelihood.optimize.quantities import Parameter, shape_value
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 _PERFECT = 1 - 1e-8
@@ -49,11 +49,12 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     boundary[list(of_family)] = [estimates.no_residual or parameter.on_boundary for parameter in of_family.values()]
     with np.errstate(all="ignore"):
         se = _standard_errors(design, estimates, parameters, value)
+        boundary |= (kind == "shape") & ((se == 0) | np.isnan(value)) & ~estimate.index.isin(estimates.held)
         se[boundary | _unidentified(design, estimates, parameters)] = np.nan
         se[[parameter.name in estimates.held for parameter in parameters]] = 0.0
         margins = special.ndtri((1 + level) / 2) * np.array([-se, se])
         ends = np.select(
-            [is_correlation, kind == "sd"],
+            [is_correlation, np.isin(kind, ("sd", "shape"))],
             [np.tanh(np.arctanh(value) + margins / (1 - value**2)), value * np.exp(margins / value)],
             value + margins,
         )
@@ -147,6 +148,8 @@ def _standard_errors(
                 slopes[k] = grad_separation
             elif p.kind == "serial" and of_term.chain:
                 slopes[k] = of_term.chain.rho_slope * of_term.differenced @ units[at]
+            elif p.term == position and p.kind == "shape":
+                slopes[k] = shape_value(of_term, p.i)[1] @ units[at]
             elif p.term == position and p.kind == "structure":
                 read = of_term.term.structure.fit_factor
                 grad_scale = (read(np.exp(1) * found.scale_factor) - read(found.scale_factor))[p.i]

@@ -23,6 +23,12 @@ def family_coefficients(estimates: Estimates, part: str) -> pd.Series:
     return pd.Series(found, name="estimate")
 
 
+def interval_table(title: str, rows: pd.DataFrame) -> Table:
+    """Return a summary's table of some rows of `variance_table`."""
+    body = [[str(name), *numbers(row[["estimate", "se", "lower", "upper"]])] for name, row in rows.iterrows()]
+    return Table(title, ["", "Estimate", "Std. Error", "2.5%", "97.5%"], body)
+
+
 def family_tables(design: Design, estimates: Estimates, notes: list[str]) -> list[Table]:
     """Return a summary's table for each kind of the family's parameters that asks for one."""
     parameters, tables = estimates.family.parameters, []

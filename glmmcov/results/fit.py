@@ -13,6 +13,7 @@ from glmmcov.design import Design
 from glmmcov.design.record.predictors import Predictors, predictors_of
 from glmmcov.engines import Engine, Estimates, Trace
 from glmmcov.engines.given_values import without_start
+from glmmcov.engines.kriging import kriged
 from glmmcov.engines.registry import EngineLike, resolve_engine, run
 from glmmcov.errors import ModelError, require_choice, warn
 from glmmcov.families import Family
@@ -84,8 +85,8 @@ class Fit(Reported):
         The fixed effects plus the random effects of each level.
     loadings, scores : DataFrame
         The common factors of `cov=factors(r)` or `rr`.
-    scale, separation, rho, path
-        What `dist=`, `serial=` and `cov=sparse` add.
+    scale, separation, rho, range, path
+        What `dist=`, `serial=`, the spatial structures and `cov=sparse` add.
     family : Family
         With its fitted parameters, such as `family.theta`.
     sigma : float
@@ -192,6 +193,11 @@ class Fit(Reported):
         """The correlation over one period, of the term that has `serial=`; NaN if its variance is zero."""
         pairs = zip(self._design.terms, self._estimates.terms, strict=True)
         return {term.key: fitted.chain.rho if fitted.rank else np.nan for term, fitted in pairs if fitted.chain}
+
+    @property
+    def range(self) -> dict[str, float]:
+        """The range of each `exponential` or `matern` structure, in its coordinates' units or in kilometres."""
+        return {name[6:-1]: value for name, value in self.parameters.items() if name.startswith("range(")}
 
     @property
     def path(self) -> pd.DataFrame | None:
@@ -903,7 +909,8 @@ class Fit(Reported):
             `ziformula=`, and the σ, θ or φ of `dispformula=`.
         new_levels : {"error", "population"}
             With "population" an unseen group or replicate is a fresh draw: its effect is predicted
-            as zero, and its prior variance is added to the error.
+            as zero, and its prior variance is added to the error. Under `exponential` and `matern`, a new
+            place that has coordinates is predicted from the others by kriging in either case.
         offset : str or array, optional
             Replaces the model's `offset=` argument. Needed if that was an array.
         se : bool
@@ -1094,10 +1101,10 @@ class Fit(Reported):
         >>> risk.value_at_risk(0.99) > risk.expected_loss
         True
         """
-        design = at_fitted_dispersion(self._design, self._estimates)
+        design, estimates = kriged(at_fitted_dispersion(self._design, self._estimates), self._estimates, book)
         options = {"given": given, "uncertainty": uncertainty, "offset": offset, "count": count}
         options |= {"periods": periods, "scenario": scenario, "by_period": by_period, "time": time}
-        return portfolio(design, self._estimates, book, (exposure, lgd), draws, seed, **options)
+        return portfolio(design, estimates, book, (exposure, lgd), draws, seed, **options)
 
     def forecast(
         self,
@@ -1168,8 +1175,8 @@ class Fit(Reported):
         """
         options = {"weights": weights, "by_period": by_period, "exposure": exposure, "lgd": lgd, "discount": discount}
         options |= {"count": count, "offset": offset, "time": time, "periods_per_year": periods_per_year}
-        design = at_fitted_dispersion(self._design, self._estimates)
-        return forecast(design, self._estimates, book, periods, scenarios, draws=draws, seed=seed, **options)
+        design, estimates = kriged(at_fitted_dispersion(self._design, self._estimates), self._estimates, book)
+        return forecast(design, estimates, book, periods, scenarios, draws=draws, seed=seed, **options)
 
     def backtest(
         self,

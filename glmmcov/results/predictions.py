@@ -15,6 +15,7 @@ from glmmcov.design.building.open_rows import open_rows
 from glmmcov.design.building.trials import sampling_weights
 from glmmcov.design.columns.frames import is_dask
 from glmmcov.engines import Estimates
+from glmmcov.engines.kriging import kriged
 from glmmcov.errors import ModelError, listing, require_choice
 from glmmcov.formula import parse
 from glmmcov.inference.parallel import Seed, require_count, require_level
@@ -115,7 +116,7 @@ def simulated(
             raise ModelError("offset=, trials= and effects='expected' apply to new rows, so pass newdata= too.")
         return simulations(design, estimates, count, effects, seed)
     table, rng = Table(newdata), np.random.default_rng(seed)
-    weights = sampling_weights(design, table, trials)
+    weights, (design, estimates) = sampling_weights(design, table, trials), kriged(design, estimates, table)
     placed = open_rows(design, table, offset, NO_PLACE)
     warn_undefined(placed.values.undefined, "get no simulation")
     predictors: Iterable[FloatArray] = ()

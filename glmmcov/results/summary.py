@@ -13,7 +13,7 @@ from glmmcov.inference.variance_components import variance_table
 from glmmcov.likelihood.optimize.quantities import further_parameters
 from glmmcov.results import diagnostics
 from glmmcov.results.check import failures
-from glmmcov.results.family_tables import family_tables
+from glmmcov.results.family_tables import family_tables, interval_table
 from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers, pvalue, stars
 
 _MOST_CORRELATED = 20
@@ -126,7 +126,10 @@ def _random_effects(design: Design, estimates: Estimates, notes: list[str]) -> T
 
 
 def _covariance_models(design: Design, further: pd.DataFrame) -> list[Table]:
-    """Return a table for each regression in a term's covariance, and for any separation or ρ."""
+    """Return a table for each regression in a term's covariance, and for any separation, range or ρ."""
+    is_shape = further.index.str.startswith(("range(", "nu("))
+    spatial = [interval_table("Spatial correlation", further[is_shape])] if is_shape.any() else []
+    further = further[~is_shape]
     is_serial = further.index.str.startswith("rho(")
     ends = [
         [name[4:-1], *numbers(row[["estimate", "se", "lower", "upper"]], 3)]
@@ -148,7 +151,7 @@ def _covariance_models(design: Design, further: pd.DataFrame) -> list[Table]:
         # No separation is no regular null: its derivative vanishes there.
         rows.setdefault(title, []).append([label, estimate, se, *(["", ""] if title.startswith("Sep") else test)])
     header = ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"]
-    return [*(Table(title, header, entries) for title, entries in rows.items()), *serial]
+    return [*(Table(title, header, entries) for title, entries in rows.items()), *spatial, *serial]
 
 
 def _shows_correlations(term: Term) -> bool:

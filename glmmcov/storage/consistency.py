@@ -9,6 +9,8 @@ from scipy import sparse
 
 from glmmcov.cov.known_matrix import Known
 from glmmcov.cov.modified_cholesky import Cholesky
+from glmmcov.cov.spatial import Spatial
+from glmmcov.cov.toeplitz_lags import Toeplitz
 from glmmcov.design import Design, Term
 from glmmcov.design.matrices.model_matrix import feature_values
 from glmmcov.design.record.predictors import Predictors
@@ -200,10 +202,25 @@ class _Checker:
         if isinstance(structure, Known):
             is_aligned = structure.matrix is not None and structure.matrix.shape == (len(term.levels),) * 2
             require(is_aligned and structure.width * len(term.levels) == size, "known() has other levels than its term")
+        if isinstance(structure, Spatial):
+            self.places(structure, size)
+        times = structure.times if isinstance(structure, Toeplitz) else None
+        require(times is None or (len(times) == size and np.isfinite(times).all()), "toeplitz has other times")
         count = structure.n_parameters(size)
         require(0 <= count <= max(MAX_PARAMETERS, size**2), "a structure has an impossible number of parameters")
         require(0 < getattr(structure, "rank", 1) <= size, "a structure has more factors than effects")
         require(len(structure.factor(np.zeros(count), size)) == size, "a structure has another size than its term")
+
+    def places(self, structure: Spatial, size: int) -> None:
+        points, places = structure.points, structure.places
+        require(points is not None and len(points) == size, f"{structure.name} has other places than its term")
+        assert points is not None
+        is_sphere = structure.distance == "great_circle"
+        require(is_sphere or structure.distance == "euclidean", "its distance is of an unknown kind")
+        require(len(points.columns) > 0 and (not is_sphere or len(points.columns) == 2), "a place has no coordinates")
+        require(places is None or places.columns.equals(points.columns), "the places have two sets of coordinates")
+        is_scaled = 0 < structure.unit < math.inf and (structure.nu is None or 0 < structure.nu <= 20)
+        require(is_scaled and np.isfinite(points.to_numpy(dtype=float)).all(), "its distances are not finite")
 
     def estimates(self, estimates: Estimates) -> None:
         p, terms = self.n_fixed, self.design.terms

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from outside import Market
 from scipy import optimize
 from simulated import cells, simulate
-from structures import LEVELS, SIZE, STRUCTURES, A, member
+from structures import LEVELS, PLACES, SIZE, STRUCTURES, A, member
 
 import glmmcov as gc
 from glmmcov.cov.time_labels import positions
@@ -19,6 +19,9 @@ from glmmcov.cov.time_labels import positions
 BOUND = [structure.over(LEVELS, 1) for structure in STRUCTURES] + [
     gc.cov.ar1.over(pd.Index([9, 0, 2, 5, 7]), 1),
     gc.cov.ar1(hom=False).over(pd.Index([0, 1, np.e, np.pi, 7]), 1),
+    gc.cov.toeplitz.over(pd.Index([3, 0, 2, 1, 4]), 1),
+    gc.cov.toeplitz(hom=True).over(pd.Index([12, 0, 1, 4, 8]), 1),
+    gc.cov.matern(PLACES, nu=None).over(LEVELS, 1),
 ]
 every_structure = pytest.mark.parametrize("structure", STRUCTURES, ids=repr)
 every_bound = pytest.mark.parametrize("structure", BOUND, ids=repr)

@@ -83,7 +83,7 @@ def test_response_and_offsets():
         ("y ~ (1 | a:b, serial=ar1)", "ar1", "cov="),
         ("y ~ (1 | (a + b):g)", "a", "cov="),
         ("y ~ (x || g, cov=unstructured)", "||", "single bar"),
-        ("y ~ toep(0 + f | g)", "toep", "wrapper"),
+        ("y ~ gau(0 + f | g)", "gau", "wrapper"),
         ("cbind(a) ~ x", "cbind(a)", "two columns"),
     ],
 )

@@ -22,6 +22,12 @@ from glmmcov.dist import Distribution
 from glmmcov.errors import DataError, ModelError, listing
 from glmmcov.formula import RandomTerm
 
+_BY_LEVEL = {
+    "ar1": "time. Write ar1(0 + factor(time) | g)",
+    "toeplitz": "time. Write toep(0 + factor(time) | g)",
+    **dict.fromkeys(("exponential", "matern"), "place. Write (0 + place | g, cov=...)"),
+}
+
 
 @dataclass(frozen=True, eq=False)
 class TermRows:
@@ -132,7 +138,9 @@ class Term:
     ) -> "Term":
         """Return the term on the training data."""
         # The last factor is the replicate, unless a labelled matrix runs over the only one.
-        n_grouping = len(factors) - 1 if tree.between else len(factors) if structure.over_levels else 0
+        is_lone = tree.wrapper is None and not any(data[item].categorical for item in effects.expressions.values())
+        over_levels = structure.over_levels or (structure.over_lone_factor and is_lone)
+        n_grouping = len(factors) - 1 if tree.between else len(factors) if over_levels else 0
         replicates, (codes,) = Grouping.learn(factors[n_grouping:], data)
         if replicates.factors:
             _require_levels(replicates)
@@ -152,8 +160,8 @@ class Term:
         check_width(width)
         if not n_grouping:
             labels, levels = pd.Index(matrix.names), _levels_of_columns(spec, data)
-            if levels is None and structure.name == "ar1" and "Intercept" in labels and width > 1:
-                raise tree.effects.error("ar1 needs one effect for each time. Write ar1(0 + factor(time) | g).")
+            if levels is None and structure.name in _BY_LEVEL and "Intercept" in labels and width > 1:
+                raise tree.effects.error(f"{structure.name} needs one effect for each {_BY_LEVEL[structure.name]}.")
             levels = labels if levels is None else levels
             rows = TermRows(codes, matrix)
             return cls(tree.key, text, structure.over(levels, 1), labels, levels, replicates, None, spec, rows)

@@ -17,11 +17,16 @@ MAX_LINKED = 500
 MAX_ENTRIES = 100_000_000
 
 _DISTRIBUTIONS = {"normal": None, "t": dist.t, "mixture": dist.mixture}
+# A program may have given its own structure one of these names before we did.
+_SINCE_FIRST_RELEASE = ("toeplitz", "exponential", "matern")
 _WRAPPERS: dict[str, Callable[..., cov.Structure]] = {
     "us": cov.unstructured,
     "diag": cov.diagonal,
     "cs": cov.compound_symmetry,
     "ar1": cov.ar1,
+    "toep": cov.toeplitz,
+    "exp": cov.exponential,
+    "mat": cov.matern,
     "rr": lambda d=2: cov.factors(d, unique=False),
 }
 
@@ -69,11 +74,17 @@ def is_serial(term: RandomTerm) -> bool:
     return piece is not None
 
 
+def _is_own_structure(value: object) -> bool:
+    kind = value if isinstance(value, type) else type(value)
+    return issubclass(kind, cov.Structure)
+
+
 def _evaluate(
     piece: Piece, scope: Mapping[str, Any], kind: str = "covariance structure", ours: Mapping[str, Any] = cov.STRUCTURES
 ) -> Any:
     """Run an option's value. Our names win over the caller's, who may have imported scipy's `cholesky` or `t`."""
     names = {"T": True, "F": False, **scope, **ours, "TRUE": True, "FALSE": False}
+    names |= {name: scope[name] for name in _SINCE_FIRST_RELEASE if _is_own_structure(scope.get(name))}
     try:
         tree = ast.parse(f"({piece.text})", mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:

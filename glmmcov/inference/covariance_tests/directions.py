@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import FloatArray, flat
+from glmmcov.cov.spatial import departures_from_independence
 from glmmcov.inference.replicates.scores import whole
 from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -51,7 +52,9 @@ class Directions:
         """Return them at a member of the null, for a whitener of the fitted term's internal effects."""
         change = linalg.solve_triangular(term.basis, null.term.basis)
         inside = np.hstack([change @ null.full_factor, INSIDE * noise * np.eye(term.size)])
-        fitted = whole(Covariance.from_factor(term, inside, noise).dD_dtheta)
+        fitted = departures_from_independence(term.structure, inside @ inside.T)
+        if fitted is None:
+            fitted = whole(Covariance.from_factor(term, inside, noise).dD_dtheta)
         basis, combinations = orthonormal(flat(whitener @ fitted @ whitener.T))
         allowed = flat(whitener @ change @ tangents_inside(null) @ change.T @ whitener.T) @ basis.T
         return cls(basis, np.tensordot(combinations, fitted, 1), orthonormal(allowed)[0])

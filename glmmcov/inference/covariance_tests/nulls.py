@@ -10,6 +10,7 @@ from glmmcov import cov
 from glmmcov._arrays import FloatArray, flat
 from glmmcov._caller import caller_scope
 from glmmcov.cov.known_matrix import Fixed, aligned, root_of
+from glmmcov.cov.spatial import departures_from_independence
 from glmmcov.design import Design, Term
 from glmmcov.design.terms.structure_text import structure_from_text
 from glmmcov.errors import DataError, ModelError, require_choice
@@ -145,6 +146,8 @@ class Null:
         if structure.starts_at_identity and not interior:
             return True
         member = self.examples()[0]
+        if departures_from_independence(structure, member) is not None:  # no range: χ² is conservative there
+            return bool(np.diag(member).all()) or not interior
         if structure.name in ("unstructured", "diagonal", "identity"):
             sd = np.sqrt(np.diag(member))
             return bool(sd.all() and np.linalg.eigvalsh(member / np.outer(sd, sd))[0] > 1e-12)

@@ -105,7 +105,8 @@ def random_table(design: Design, estimates: Estimates, parameters: Sequence[Para
         total = 2 * centre * se * np.sqrt(freedom / 2)
         by_chi2 = np.sqrt(np.maximum(centre**2 + total * (freedom / special.chdtri(freedom, tails) - 1), 0.0))
         by_fisher = np.tanh(np.arctanh(centre) + margins / (1 - centre**2))
-    lower, upper = np.select([is_sd, is_correlation], [by_chi2, by_fisher], centre + margins)
+        by_log = centre * np.exp(margins / centre)
+    lower, upper = np.select([is_sd, is_correlation, kind == "shape"], [by_chi2, by_fisher, by_log], centre + margins)
     table.loc[found.index] = found.assign(estimate=centre, lower=lower, upper=upper)
     return table
 

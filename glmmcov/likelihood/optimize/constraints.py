@@ -49,7 +49,7 @@ class Constraints:
         covariance, at = self.covariances[parameter.term], self._slices.terms[parameter.term]
         if parameter.kind == "serial" and covariance.chain:
             return [((covariance.chain.rho - target) / covariance.chain.rho_slope, slope, 0.0)]
-        if parameter.kind != "sd":
+        if parameter.kind not in ("sd", "shape"):
             return [(value - target, slope, bend)]
         if target:
             return [(value / target - 1, slope / target, bend / target)]

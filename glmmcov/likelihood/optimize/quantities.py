@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from glmmcov._arrays import FloatArray
+from glmmcov.cov.spatial import Spatial
 from glmmcov.design import Design, Term
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -15,10 +16,10 @@ from glmmcov.likelihood.optimize.parameters import SearchedFamily, Slices
 
 @dataclass(frozen=True)
 class Parameter:
-    """One quantity: coefficient `i`, an entry of a term's D or θ, its separation or ρ, or the family's `i`-th."""
+    """One quantity: coefficient `i`, an entry of a term's D, θ or shape, its separation or ρ or the family's `i`-th."""
 
     name: str
-    kind: Literal["fixed", "sd", "cor", "structure", "separation", "serial", "family"]
+    kind: Literal["fixed", "sd", "cor", "structure", "shape", "separation", "serial", "family"]
     i: int = 0
     j: int = 0
     term: int = 0
@@ -29,6 +30,11 @@ def named_parameters(design: Design, family: Family) -> list[Parameter]:
     found = [Parameter(name, "fixed", i) for i, name in enumerate(design.fixed.names)]
     for position, term in enumerate(design.terms):
         labels = list(term.labels)
+        if isinstance(term.structure, Spatial):  # its correlations are many, and follow from the range
+            names = [term.key] if term.structure.hom else [f"{term.key}: {label}" for label in labels]
+            found += [Parameter(f"sd({name})", "sd", i, i, position) for i, name in enumerate(names)]
+            found += _further(term, position)
+            continue
         found += [Parameter(f"sd({term.key}: {label})", "sd", i, i, position) for i, label in enumerate(labels)]
         if term.has_correlations:
             found += [
@@ -47,11 +53,25 @@ def further_parameters(design: Design) -> list[Parameter]:
 def _further(term: Term, position: int) -> list[Parameter]:
     names = term.structure.coefficients
     found = [Parameter(f"{term.key}: {name}", "structure", i, i, position) for i, name in enumerate(names)]
+    if isinstance(term.structure, Spatial):
+        shape = term.structure.shape_parameters(np.ones(term.structure.n_parameters(term.size)), term.size)
+        found += [Parameter(f"{name}({term.key})", "shape", i, i, position) for i, name in enumerate(shape)]
     if term.distribution and term.distribution.shift_variance:
         found.append(Parameter(f"separation({term.key})", "separation", term=position))
     if term.times is not None:
         found.append(Parameter(f"rho({term.key})", "serial", term=position))
     return found
+
+
+def shape_value(covariance: Covariance, i: int) -> tuple[float, FloatArray]:
+    """Return one of a structure's `shape_parameters`, and its gradient in the term's parameters."""
+    structure, size = covariance.term.structure, covariance.term.size
+
+    def value(step: FloatArray | float) -> float:
+        return list(structure.shape_parameters(covariance.theta + step, size).values())[i]
+
+    steps = 1e-5 * np.eye(covariance.n_parameters, len(covariance.theta))
+    return value(0.0), np.array([value(step) - value(-step) for step in steps]) / 2e-5
 
 
 def quantity(
@@ -66,6 +86,9 @@ def quantity(
     if parameter.kind == "serial" and covariance.chain:
         gradient[at] = covariance.differenced
         return covariance.chain.parameter, gradient, hessian
+    if parameter.kind == "shape":
+        value, gradient[at] = shape_value(covariance, parameter.i)
+        return value, gradient, hessian + np.outer(gradient, gradient) / value  # it is searched by its logarithm
     if parameter.kind == "structure":  # a change of units only adds to it
         gradient[at.start + parameter.i] = 1.0
         term = covariance.term
