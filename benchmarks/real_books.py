@@ -4,6 +4,7 @@ Its parts are "size", "checks" and "intervals".
 """
 
 import itertools
+import sys
 
 import books
 import designs
@@ -77,4 +78,5 @@ if __name__ == "__main__":
         for seed, setting in enumerate(settings):
             shares = designs.replicate(task, setting, args, seed).astype(float).mean()
             rows.append(dict(zip(names, setting, strict=True)) | {k: f"{share:.1%}" for k, share in shares.items()})
+            print(rows[-1], file=sys.stderr)
         harness.print_table(rows)
