@@ -74,3 +74,16 @@ def cells(covariance, periods, n, link="log", seed=0, level=0.0, macro=0.0):
     mean = MEAN[link](level + 0.5 * x + macro * gap + effects[g, a])
     y = rng.poisson(mean) if link == "log" else rng.normal(mean) if link == "identity" else rng.binomial(1, mean)
     return pd.DataFrame({"y": y, "x": x, "gap": gap, "a": a, "g": g})
+
+
+def cohorts(seed, size=4, periods=30, correlation=0.0, rho=0.0, df=None, means=0.0, macro=0.0):
+    """Defaults among 300 to 3,000 obligors, with effects of variance 0.2 that may persist or have t innovations."""
+    rng = np.random.default_rng(seed)
+    draws = rng.multivariate_normal(np.zeros(size), 0.2 * (correlation + (1 - correlation) * np.eye(size)), periods)
+    draws *= np.sqrt((df - 2) / rng.chisquare(df, (periods, 1))) if df else 1.0
+    for t in range(1, periods):
+        draws[t] = rho * draws[t - 1] + np.sqrt(1 - rho**2) * draws[t]
+    year, group = np.indices((periods, size)).reshape(2, -1)
+    gap, n = rng.standard_normal(periods)[year], np.geomspace(300, 3000, size).astype(int)[group]
+    eta = -3.5 + draws.ravel() + means * np.linspace(-1, 1, size)[group] + macro * gap
+    return pd.DataFrame({"y": rng.binomial(n, MEAN["logit"](eta)), "n": n, "gap": gap, "a": group, "year": 1990 + year})

@@ -155,7 +155,7 @@ def test_the_rest_of_a_fit_follows_the_chain():
     )
     assert gc.anova(fit.update(". ~ x + (1 | a:g, cov=unstructured)"), fit)["pvalue"].iloc[1] < 0.01
     assert gc.GLMM(fit.formula, series(counts=True), "poisson").compare().labels == ("laplace", "pql")
-    for call in (lambda: fit.test_D("diagonal"), fit.robust_se, lambda: fit.confint(method="jackknife")):
+    for call in (lambda: fit.test_D("diagonal", robust=False), fit.robust_se, lambda: fit.confint(method="jackknife")):
         with pytest.raises(gc.ModelError, match="serial="):
             call()
 

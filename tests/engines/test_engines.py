@@ -312,7 +312,7 @@ def test_the_jackknife_refuses_what_it_cannot_do(engine):
 
 def test_the_summary_warns_of_a_series_over_few_replicates():
     def advises(fixed, periods, engine):
-        return "jackknife" in str(
+        return "Small-sample 95% intervals: gap" in str(
             gc.glmer(f"y ~ {fixed} + {BETWEEN}", draw("log", periods, 20), "poisson", engine=engine)
         )
 

@@ -43,7 +43,10 @@ def _working_fits(design: Design, estimates: Estimates) -> Iterator[tuple[Profil
     """Yield the working model fitted as the model was, and fitted by REML."""
     require_no_penalty(estimates, "A small-sample interval")
     require_nothing_held(estimates, "A small-sample interval")
-    with open_problem(at_fitted_dispersion(design, estimates), known=estimates.expansion) as problem:
+    if not estimates.maximised:  # the pass that such an engine keeps lacks the determinant's tilt
+        estimates = replace(estimates, expansion=None)
+    design = at_fitted_dispersion(design, estimates)
+    with open_problem(design, scoring=estimates.expected_weights, known=estimates.expansion) as problem:
         if estimates.family.linear and design.is_scale_free:
             point = linear_point(problem, estimates)
         else:
@@ -97,11 +100,12 @@ def random_table(design: Design, estimates: Estimates, parameters: Sequence[Para
     is_sd, is_correlation = kind == "sd", np.isin(kind, ("cor", "serial"))
     centre, se = found["estimate"].to_numpy() + shift * ~found["boundary"].to_numpy(), found["se"].to_numpy()
     centre = np.where(is_correlation, np.clip(centre, -1, 1), np.where(is_sd, np.abs(centre), centre))
-    replicates = np.array([design.terms[parameter.term].n_replicates for parameter in of_terms])
-    margins = critical_values(np.maximum(replicates - 3.0, 1.0), level) * np.array([-se, se])
+    spare = [term.n_replicates - 1 - len(design.replicate_level_columns(term)) for term in design.terms]
+    left = np.array([max(spare[parameter.term], 1.0) for parameter in of_terms])
+    margins = critical_values(np.maximum(left - 1, 1.0), level) * np.array([-se, se])
     with np.errstate(all="ignore"):
         # It is the variance plus its estimates' noise that is χ². The error tells how much noise there is.
-        freedom, tails = np.maximum((centre / se) ** 2 / 2, replicates - 1), np.array([[1 - level], [1 + level]]) / 2
+        freedom, tails = np.maximum((centre / se) ** 2 / 2, left), np.array([[1 - level], [1 + level]]) / 2
         total = 2 * centre * se * np.sqrt(freedom / 2)
         by_chi2 = np.sqrt(np.maximum(centre**2 + total * (freedom / special.chdtri(freedom, tails) - 1), 0.0))
         by_fisher = np.tanh(np.arctanh(centre) + margins / (1 - centre**2))
