@@ -1,6 +1,6 @@
 """Measure tests, checks and intervals on books with rare defaults, unequal cells, persistence and heavy tails.
 
-Its parts are "size", "checks" and "intervals".
+Its parts are "size", "matrix", "checks" and "intervals".
 """
 
 import itertools
@@ -27,6 +27,11 @@ def rejections(rng, size, periods, rho, df):
     return found
 
 
+def matrix_rejections(rng, size, periods, rho, df):
+    truth = books.exchangeable(size, 0.4)
+    return {"a given D": fitted(books.book(rng, truth, periods, rho, df)).test_D(truth).pvalue < 0.05}
+
+
 def failures(rng, options, setting):
     data = books.book(rng, books.exchangeable(6, 0.4), 40, **setting)
     return ~fitted(data, options=options).check().table["passed"]
@@ -46,12 +51,13 @@ PARTS = {
         ["K", "T", "rho", "t's df"],
         list(itertools.product([3, 7], [20, 60], [0.0, 0.7], [None, 5])),
     ),
+    "matrix": (matrix_rejections, ["K", "T", "rho", "t's df"], [(3, 20, 0.0, None), (3, 20, 0.7, 5), (7, 60, 0.7, 5)]),
     "checks": (
         failures,
         ["Term", "Truth"],
         [
             ("cov=unstructured", {}),
-            ("cov=compound_symmetry, serial=ar1", {"rho": 0.7}),
+            ("cov=unstructured, serial=ar1", {"rho": 0.7}),
             *(("cov=unstructured", truth) for truth in ({"rho": 0.7}, {"means": 0.5}, {"df": 5})),
         ],
     ),

@@ -11,9 +11,11 @@ NULL_VARIANCE = 0.25
 
 def pvalues(rng, link, truth, periods, n, others):
     fit = designs.model(designs.draw(rng, link, truth, periods, n, merged=True), link, "x").fit()
-    found = {"Wald, diagonal": fit.test_D("diagonal").pvalue}
-    if not np.tril(truth, -1).any():
-        found = {"Wald, D₀": fit.test_D(truth).pvalue} | found
+    found = {"Classical, diagonal": fit.test_D("diagonal", robust=False).pvalue}
+    if np.tril(truth, -1).any():
+        found["Default, diagonal"] = fit.test_D("diagonal").pvalue
+    else:
+        found = {"Classical, D₀": fit.test_D(truth, robust=False).pvalue} | found
     if others:
         found["Ratio by χ², D₀"] = fit.test_D(truth, method="lrt").pvalue
         found["As published, D₀"] = fit.test_D(truth, method="conditional").pvalue
