@@ -21,6 +21,7 @@ nav:
   - families.md
   - structures.md
   - fits.md
+  - checks.md
   - marginal-means.md
   - other-tools.md
   - saving.md

@@ -1,6 +1,6 @@
 """Time glmmcov beside its peers, from formula to standard errors, in one run with the same threads.
 
-Its parts are "peers", "engines", "scaling", "sampling" and "portfolio".
+Its parts are "peers", "engines", "checks", "scaling", "sampling" and "portfolio".
 """
 
 import argparse
@@ -31,6 +31,7 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 import glmmcov as gc
+from glmmcov.inference.checks import run_checks
 
 workloads = harness.workloads()
 FORMULAS = workloads.FORMULAS
@@ -165,6 +166,18 @@ def engines():
     relative({f"25 groups, {name}": partial(harness.quietly, model.fit, name) for name in ("laplace", "em")}, 1)
 
 
+def checks():
+    fit = partial(gc.glmer, FORMULAS["credit"], workloads.credit()[0], "binomial")
+    done = fit()
+    quick = partial(run_checks, done._design, done._estimates, done._engine, thorough=False)
+    relative({"credit": fit, "its summary's checks": quick, "its whole summary": lambda: str(copy_of(done))})
+
+
+def copy_of(fit):
+    """A fit with nothing cached."""
+    return gc.Fit(fit._design, fit._estimates, fit._engine)
+
+
 def scaling():
     books = {n: workloads.credit(n)[0] for n in (950_693, 9_506_930)}
     tasks = {
@@ -240,6 +253,6 @@ def portfolio():
 
 if __name__ == "__main__":
     print(f"{harness.hardware()}, {args.threads} thread(s), best of {args.repeats}\n")
-    parts = {"peers": against_peers} | {part.__name__: part for part in (engines, scaling, sampling, portfolio)}
+    parts = {"peers": against_peers} | {part.__name__: part for part in (engines, checks, scaling, sampling, portfolio)}
     for part in args.parts or parts:
         parts[part]()

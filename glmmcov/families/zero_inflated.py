@@ -52,9 +52,9 @@ class ZeroInflated(Wrapper):
 
     def _possible(self, y: FloatArray) -> FloatArray:
         """Return the responses with any zeros that the base cannot take replaced. Those rows' results go unused."""
-        stand_ins = np.array([0.0, 1.0, 0.5])
-        stand_in = stand_ins[self.base.in_support(stand_ins).argmax()]
-        return np.where(y == 0, stand_in, y) if stand_in else y
+        candidates = np.array([0.0, 1.0, 0.5])
+        placeholder = candidates[self.base.in_support(candidates).argmax()]
+        return np.where(y == 0, placeholder, y) if placeholder else y
 
     def read_response(self, given: GivenResponse) -> Response:
         """Return the base's reading, with zeros allowed."""
