@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from glmmcov._arrays import FloatArray, batches, flat
 from glmmcov.errors import ModelError
@@ -27,8 +27,6 @@ from glmmcov.likelihood.linalg.batched import matrix_power
 _DRAWS, _FEWEST_DRAWS, _BUDGET = 2000, 1000, 5_000_000
 # With this many replicates for each degree of freedom, and in all, their own scatter gives the statistic's variance.
 _PLENTY_EACH, _PLENTY = 30, 400
-# The values of 1 / df of a t that are averaged over where the null fixes the scale.
-_TAILS = np.linspace(0.005, 0.3, 30)
 
 
 def robust_statistic(
@@ -111,24 +109,20 @@ def _sign_flips(scores: FloatArray) -> Iterator[FloatArray]:
 
 
 def _rotations(scores: FloatArray, precisions: FloatArray, left: float, scale_free: bool) -> Iterator[FloatArray]:
-    """Yield scores in random directions. Each has its replicate's own size, unless the sizes are under test."""
+    """Yield scores in random directions. Each keeps its size relative to the others; their mean size varies if it is tested."""
     rng, roots = np.random.default_rng(2007), matrix_power(precisions, 0.5)
     inverse = matrix_power(precisions, -1, NO_PRECISION)
     seen = precisions @ inverse  # a projection on the cells that are present
     ranks, squares = np.trace(seen, axis1=1, axis2=2), np.einsum("ti,tij,tj->t", scores, inverse, scores)
+    mean = max(squares.sum() / ranks.sum(), 1e-300)
+    # The relative variance of that mean: as the replicates' own scatter has it, and no less than the normal's.
+    spread = (
+        max(((squares / mean - ranks) ** 2).sum() / (1 - 1 / max(len(ranks), 2)), 2 * ranks.sum()) / ranks.sum() ** 2
+    )
+    mean /= left
     for count in _counts(scores):
         normal = rng.standard_normal((len(scores), count, scores.shape[1]))
-        if scale_free:
-            multiples = squares[:, None] / np.maximum(((normal @ seen) * normal).sum(axis=-1), 1e-300)
-        else:
-            df = rng.choice(1 / _TAILS, count, p=_tail_weights(squares, ranks))
-            multiples = left * (df - 2) / rng.chisquare(df, (len(scores), count))
+        multiples = squares[:, None] / np.maximum(((normal @ seen) * normal).sum(axis=-1), 1e-300)
+        if not scale_free:
+            multiples *= rng.gamma(1 / spread, spread, count) / mean
         yield ((normal * np.sqrt(multiples)[..., None]) @ roots).swapaxes(0, 1)
-
-
-def _tail_weights(squares: FloatArray, ranks: FloatArray) -> FloatArray:
-    """Return the likelihood of each of `_TAILS` for some replicates' squared sizes, averaged over their scale."""
-    df, scale = 1 / _TAILS[:, None, None], np.geomspace(0.1, 2, 40)[:, None] * squares.sum() / ranks.sum()
-    constant = special.gammaln((df + ranks) / 2) - special.gammaln(df / 2) - ranks / 2 * np.log(df * scale)
-    loglik = (constant - (df + ranks) / 2 * np.log1p(squares / (df * scale))).sum(axis=-1)
-    return special.softmax(special.logsumexp(loglik, axis=1))
