@@ -36,6 +36,7 @@ from glmmcov.results.report import Summary
 from glmmcov.results.structures import StructureComparison
 from glmmcov.results.study import Study
 from glmmcov.risk.macro import Scenario
+from glmmcov.versions import print_versions as _print_versions
 
 __version__ = "0.1.0"
 
@@ -79,7 +80,23 @@ __all__ = [
     "glmer",
     "lmer",
     "load",
+    "show_versions",
 ]
+
+
+def show_versions() -> None:
+    """Print the versions of glmmcov and of what it runs on, and whether its compiled kernels are in use.
+
+    Set the environment variable GLMMCOV_KERNELS to "numpy" before the import to turn them off.
+
+    Examples
+    --------
+    >>> import glmmcov as gc
+    >>> gc.show_versions()  # doctest: +ELLIPSIS
+    glmmcov: ...
+    kernels: ...
+    """
+    _print_versions(__version__)
 
 
 def __getattr__(name: str) -> Any:

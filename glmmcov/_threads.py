@@ -52,15 +52,16 @@ def own_threads(threads: int | None = None) -> Iterator[int]:
     # The limit is process-wide, so concurrent fits share one, and the last to end lifts it.
     with _lock:
         if not _users:
-            _allowed = min((library["num_threads"] for library in _blas().info()), default=_asked_for())
-            _limiter = _blas().limit(limits=1)
+            counts = [library.num_threads for library in _blas().lib_controllers]
+            _allowed = min(counts) if counts else _asked_for()
+            _limiter = _blas().limit(limits=1) if max(counts, default=1) > 1 else None
         _users += 1
     try:
         yield threads or min(_allowed, _MOST_BY_DEFAULT)
     finally:
         with _lock:
             _users -= 1
-            if not _users:
+            if not _users and _limiter:
                 _limiter.restore_original_limits()
 
 
@@ -69,6 +70,12 @@ def on_threads(function: Callable[[Item], Result], items: Sequence[Item], thread
 
     The caller is one of the threads. If it only collected, it would take the interpreter from the others at every item.
     """
+    if threads == 1 or len(items) == 1:
+        for item in items:
+            with np.errstate(all="ignore"):
+                result = function(item)
+            yield result
+        return
     waiting, done = deque(range(len(items))), dict[int, Result]()
 
     def do_one() -> bool:

@@ -571,7 +571,8 @@ class Family(ABC):
         >>> families.Binomial().draw(np.array([5.0, 5.0]), np.array([-40.0, 40.0]), np.random.default_rng(0))
         array([0., 5.])
         """
-        return self.distribution(self.link.mean(eta), weights).rvs(random_state=rng).astype(float)
+        drawn = self.distribution(self.link.mean(eta), weights).rvs(random_state=rng)
+        return np.array(drawn, dtype=float, ndmin=np.ndim(eta))  # scipy gives a single row as a scalar
 
     def draw_weighted(self, weights: FloatArray, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
         """Return a `y` that is as informative as its weight says: for a row that counts w times, the mean of w.

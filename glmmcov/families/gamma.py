@@ -66,7 +66,7 @@ class Gamma(DispersedFamily):
         """Return the log-density and its derivatives in η."""
         shape = weights * self.shape
         terms = [shape * term for term in self._unit(y, eta, order)]
-        terms[0] += _normaliser(shape)
+        terms[0] += normaliser(shape)
         return terms
 
     def parameter_derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> list[FloatArray]:
@@ -107,13 +107,13 @@ class Gamma(DispersedFamily):
         return f"{super().describe()}, shape = {self.shape:.4g}"
 
 
-def _normaliser(shape: FloatArray) -> FloatArray:
+def normaliser(shape: FloatArray) -> FloatArray:
     """Return k log k − k − log Γ(k), by Stirling's series where its terms would cancel."""
     series = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape) + 1 / (360 * shape**3)
     return np.where(shape > 300, series, shape * (np.log(shape) - 1) - special.gammaln(shape))
 
 
 def _normaliser_slope(shape: FloatArray) -> FloatArray:
-    """Return the derivative of `_normaliser` in log k."""
+    """Return the derivative of `normaliser` in log k."""
     series = 0.5 + 1 / (12 * shape) - 1 / (120 * shape**3)
     return np.where(shape > 300, series, shape * (np.log(shape) - special.digamma(shape)))

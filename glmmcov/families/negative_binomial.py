@@ -62,8 +62,7 @@ class NegativeBinomial(CountFamily):
         terms = [
             y * success + self.theta * failure for success, failure in zip(*self._logistic(eta, order), strict=True)
         ]
-        larger, smaller = np.maximum(y + 1, self.theta), np.minimum(y + 1, self.theta)
-        terms[0] += (y > 0) * (_log_gamma_gap(larger, smaller - 1) - special.gammaln(smaller))
+        terms[0] += log_coefficient(y, self.theta)
         return [weights * term for term in terms]
 
     def parameter_derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> list[FloatArray]:
@@ -135,6 +134,12 @@ class NegativeBinomial(CountFamily):
         """Return the family with its θ."""
         note = ", fixed" if self.fixed else ", no overdispersion" if self.theta > 1e6 else ""
         return f"{self.name} ({self.link.name}), theta = {self.theta:.4g}{note}"
+
+
+def log_coefficient(y: FloatArray, theta: Any) -> FloatArray:
+    """Return log Γ(y + θ) − log Γ(θ) − log y!."""
+    larger, smaller = np.maximum(y + 1, theta), np.minimum(y + 1, theta)
+    return (y > 0) * (_log_gamma_gap(larger, smaller - 1) - special.gammaln(smaller))
 
 
 def _log_gamma_gap(start: FloatArray, gap: FloatArray) -> FloatArray:

@@ -127,17 +127,19 @@ def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArr
     """Return the sums of products with the narrow columns first, and each wide column's largest entry."""
     narrow, wide = matrix.select(np.flatnonzero(~is_wide)), matrix.select(np.flatnonzero(is_wide)).to_sparse()
     n, width = narrow.n_rows, narrow.n_columns + 1
-    shift = np.median(narrow.transposed(slice(0, n, max(1, n // 500))), axis=1)
     gram = np.zeros((width + wide.shape[1],) * 2)
 
     def products(start: int) -> FloatArray:
         rows = slice(start, min(start + _CHUNK, n))
+        if not wide.shape[1]:
+            return with_constant.take(rows).gram(np.append(0.0, shift))
         part = with_constant.transposed(rows)
         part[1:] -= shift[:, None]
-        return np.vstack([np.dot(part, part.T), *([wide[rows].T @ part.T] if wide.shape[1] else [])])
+        return np.vstack([np.dot(part, part.T), wide[rows].T @ part.T])
 
     moved = (replace(block, positions=block.positions + 1) for block in narrow.blocks)
     with_constant = ModelMatrix(n, ("", *narrow.names), (Block(np.zeros(1, dtype=int), one_hot(1)), *moved))
+    shift = np.median(with_constant.transposed(slice(0, n, max(1, n // 500)))[1:], axis=1)
     with own_threads() as threads:
         gram[:, :width] = sum(on_threads(products, range(0, n, _CHUNK), threads))
     largest = np.zeros(wide.shape[1])

@@ -1,6 +1,7 @@
 """A model matrix held as codes and small tables, never as dummies."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov._kernels import as_taken, compiled_for
 from glmmcov.design.matrices.codes import combine
 
 Rows = slice | IntArray | BoolArray
@@ -34,6 +36,13 @@ class Block:
     codes: IntArray | None = None
     values: FloatArray | None = None
     feature: str = ""
+
+    def on_rows(self, codes: IntArray | None, values: FloatArray | None) -> "Block":
+        """Return the same table on other rows. The copy shares `columns`, if they are known."""
+        other = copy.copy(self)
+        object.__setattr__(other, "codes", codes)
+        object.__setattr__(other, "values", values)
+        return other
 
     @cached_property
     def columns(self) -> FloatArray:
@@ -62,10 +71,8 @@ class ModelMatrix:
     def take(self, rows: Rows) -> "ModelMatrix":
         """Return some of the rows."""
         blocks = tuple(
-            replace(
-                block,
-                codes=None if block.codes is None else block.codes[rows],
-                values=None if block.values is None else block.values[rows],
+            block.on_rows(
+                None if block.codes is None else block.codes[rows], None if block.values is None else block.values[rows]
             )
             for block in self.blocks
         )
@@ -94,14 +101,39 @@ class ModelMatrix:
             total += part if block.values is None else part * block.values
         return total
 
-    def transposed(self, rows: Rows, at_hand: Mapping[int, FloatArray] | None = None) -> FloatArray:
-        """Return some rows as a dense array of shape (columns, rows). `at_hand` has some blocks' values there."""
+    def _for_loops(self) -> tuple[tuple[np.ndarray | None, ...], ...]:
+        return tuple(
+            (
+                as_taken(block.positions, np.int64),
+                as_taken(block.columns),
+                None if block.codes is None else as_taken(block.codes, None),
+                None if block.values is None else as_taken(block.values),
+            )
+            for block in self.blocks
+        )
+
+    def whitened(self, whitener: FloatArray, out: FloatArray) -> FloatArray:
+        """Return (XR)' in `out`, for an upper triangular R. The blocks' values may be rows of `out`."""
+        if not (loops := compiled_for(self.n_columns)):
+            return np.dot(whitener.T, self.transposed(slice(None)), out=out)
+        loops.whiten(self._for_loops(), np.ascontiguousarray(whitener), out)
+        return out
+
+    def gram(self, shift: FloatArray) -> FloatArray:
+        """Return the sums of products of the columns of X − shift."""
+        if not (loops := compiled_for(self.n_columns)):
+            part = self.transposed(slice(None))
+            part -= shift[:, None]
+            return np.dot(part, part.T)
+        loops.gram(self._for_loops(), self.n_rows, shift, out := np.empty((self.n_columns,) * 2))
+        return out
+
+    def transposed(self, rows: Rows) -> FloatArray:
+        """Return some rows as a dense array of shape (columns, rows)."""
         out, filled = np.empty((self.n_columns, self._count(rows))), np.zeros(self.n_columns, dtype=bool)
-        for k, block in enumerate(self.blocks):
+        for block in self.blocks:
             codes = None if block.codes is None else gathered(block.codes, rows).astype(np.intp)
-            values = (at_hand or {}).get(k)
-            if values is None and block.values is not None:
-                values = gathered(block.values, rows)
+            values = None if block.values is None else gathered(block.values, rows)
             for position, levels in zip(block.positions, block.columns, strict=True):
                 column = np.empty(out.shape[1]) if filled[position] else out[position]
                 if codes is None:

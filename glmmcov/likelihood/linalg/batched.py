@@ -6,8 +6,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._kernels import compiled
 
 _LARGE = 64
+# The compiled loops beat BLAS and LAPACK up to this many multiplications for a product, and rows for an inverse.
+_LOOPED_PRODUCT, _LOOPED_INVERSE = 64, 16
 # Below this many numbers, reshaping for BLAS costs more than it saves.
 _TINY = 400
 _RIDGES = (0.0, *10.0 ** np.arange(-15, 5))
@@ -19,6 +22,16 @@ def product(left: FloatArray, right: FloatArray) -> FloatArray:
         return left * right
     if left.size + right.size < _TINY:
         return left @ right
+    (m, k), n = left.shape[-2:], right.shape[-1]
+    if k <= 4 and 0 < m * k * n <= _LOOPED_PRODUCT and (loops := compiled()):
+        stack = (
+            left.shape[:-2]
+            if left.shape[:-2] == right.shape[:-2]
+            else np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+        )
+        out = np.empty((*stack, m, n))
+        loops.product(np.asarray(left, float), np.asarray(right, float), out)
+        return out
     if right.size == right.shape[-2] * right.shape[-1] and left.ndim >= right.ndim:
         flat = left.reshape(-1, left.shape[-1]) @ right.reshape(right.shape[-2:])
         return flat.reshape(*left.shape[:-1], right.shape[-1])
@@ -67,6 +80,14 @@ class PositiveDefinite:
         self.shape = stack.shape
         size = stack.shape[-1]
         self._factors: tuple[FloatArray, ...] = ()
+        if 0 < size <= _LOOPED_INVERSE and (loops := compiled()):
+            self.inverse = np.empty(stack.shape)
+            self.logdet = loops.invert(
+                np.ascontiguousarray(stack, float).reshape(-1, size, size), self.inverse.reshape(-1, size, size)
+            )
+            if self.logdet != self.logdet:
+                raise np.linalg.LinAlgError("The matrix is not positive definite.")
+            return
         if size > _LARGE:
             # A C-ordered upper triangle is LAPACK's lower one, with no copy to reorder it.
             flat = stack.reshape(-1, size, size)

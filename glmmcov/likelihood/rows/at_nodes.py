@@ -11,6 +11,7 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov.families import Family
+from glmmcov.families.compiled import derivatives_of
 from glmmcov.likelihood.linalg.batched import symmetrised
 from glmmcov.likelihood.rows.chunks import Chunk, Passes
 from glmmcov.likelihood.rows.expansion import MixedSums
@@ -56,9 +57,9 @@ class NodePasses:
 
         def on_chunk(chunk: Chunk) -> NodeExpansions:
             parts: list[list[FloatArray]] = [[] for _ in range(order + 1)]
-            own = chunk.own(self.family)
+            derivatives = derivatives_of(chunk.own(self.family), chunk.y, chunk.weights)
             for _, eta in self._tiles(chunk, coefficients):
-                for k, term in enumerate(own.derivatives(chunk.y, chunk.weights, eta, order)):
+                for k, term in enumerate(derivatives(eta, order)):
                     for _ in range(k):
                         term = chunk.times_features(term)
                     parts[k].append(chunk.cell_sums(term))
@@ -72,10 +73,11 @@ class NodePasses:
 
         def on_chunk(chunk: Chunk) -> NodeScores:
             family = chunk.own(self.family)
+            derivatives = derivatives_of(family, chunk.y, chunk.weights)
             parts, by_row, grad_family = [], np.zeros(len(chunk.y)), np.zeros((count, len(chunk.y)))
             for tile, eta in self._tiles(chunk, coefficients):
                 share = chunk.spread(posterior[:, tile])
-                score = share * family.derivatives(chunk.y, chunk.weights, eta, 1)[1]
+                score = share * derivatives(eta, 1)[1]
                 parts.append(chunk.cell_sums(chunk.times_features(score)))
                 by_row += score.sum(axis=0)
                 if count:

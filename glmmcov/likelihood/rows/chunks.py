@@ -16,11 +16,11 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import on_threads
 from glmmcov.design import Design
 from glmmcov.design.matrices.aliasing import Basis
-from glmmcov.design.matrices.model_matrix import gathered
+from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.design import RowBlock
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.cells import Layout
-from glmmcov.likelihood.rows.sorting import sorted_pieces
+from glmmcov.likelihood.rows.sorting import pieces_of, ranks_by_cell, sorted_pieces
 from glmmcov.likelihood.rows.sums import added
 
 CHUNK_ROWS = 32_768
@@ -61,6 +61,11 @@ class Chunk:
     starts: IntArray
     counts: IntArray
     submatrices: dict[str, FloatArray] | None = None
+
+    @property
+    def for_loops(self) -> tuple[FloatArray | None, ...]:
+        """The rows as the compiled loops take them."""
+        return self.dense_x, self.features, self.offset, self.starts
 
     def own(self, family: Family) -> Family:
         """Return a family with each of these rows' own zero inflation and dispersion."""
@@ -141,35 +146,51 @@ def make_chunks(
     """Yield some rows in the internal coordinates, cut in the same places for any number of threads."""
     narrow = rows.fixed.select(basis.narrow)
     wide = rows.fixed.select(basis.wide).to_sparse() if len(basis.wide) else None
-    # The covariates wait in the room that X then takes, so sorting them needs no memory of its own.
-    covariates = {k: b.values for k, b in enumerate(narrow.blocks) if b.values is not None and len(b.positions)}
+    ranks, pieces = ranks_by_cell(rows.cells), pieces_of(len(rows.cells), CHUNK_ROWS)
+    blocks = [block for block in narrow.blocks if len(block.positions)]
+    codes = [rows.cells, *(block.codes for block in blocks if block.codes is not None)]
+    given = [] if list(features) == [""] else [rows.features[name] for name in features]
     others = [rows.response.y, rows.response.weights, *([] if rows.offset is None else [rows.offset])]
-    groups = [(list(covariates.values()), narrow.n_columns), (others, len(others))]
+    groups = [
+        # The covariates wait in the room that X then takes, so sorting them needs no memory of its own.
+        ([block.values for block in blocks if block.values is not None], narrow.n_columns, np.float64),
+        (others, len(others), np.float64),
+        ([np.broadcast_to(1.0, len(ranks)) if x is None else x for x in given], len(given), np.float64),
+        (codes, len(codes), np.result_type(*codes).type),
+    ]
+    order = np.empty(len(ranks) if wide is not None or rows.submatrices else 0, dtype=np.intp)
+    order[ranks[: len(order)]] = np.arange(len(order))
+    centres, scales = np.array(list(features.values())).T[..., None]
 
-    def build(piece: tuple[IntArray, list[FloatArray]]) -> Chunk:
-        at, (room, (y, weights, *offset)) = piece
-        plain = narrow.transposed(at, dict(zip(covariates, room, strict=False)))
-        cells = gathered(rows.cells, at).astype(np.intp)
-        starts = np.flatnonzero(np.diff(cells, prepend=-1))
-        adjacent = cells[-1] - cells[0] + 1 == len(starts)  # a partition may lack some cells
-        columns = [
-            np.ones(len(at)) if (values := rows.features[name]) is None else (values[at] - centre) / scale
-            for name, (centre, scale) in features.items()
-        ]
+    def build(piece: tuple[slice, list[np.ndarray]]) -> Chunk:
+        at, (room, (y, weights, *offset), columns, (cells, *coded)) = order[piece[0]], piece[1]
+        levels, values = iter(coded), iter(room)
+        own = tuple(
+            block.on_rows(None if block.codes is None else next(levels), None if block.values is None else next(values))
+            for block in blocks
+        )
+        bounds = np.concatenate([[0], np.flatnonzero(cells[1:] != cells[:-1]) + 1, [len(y)]], dtype=np.int64)
+        first, last = int(cells[0]), int(cells[-1])
+        if given:
+            columns -= centres
+            columns /= scales
         return Chunk(
             y=y,
             weights=weights,
             offset=offset[0] if offset else None,
-            dense_x=np.dot(basis.whitener.T, plain, out=room),
+            dense_x=ModelMatrix(len(y), narrow.names, own).whitened(basis.whitener, room),
             sparse_x=None if wide is None else sparse.csr_array(wide[at].multiply(basis.wide_scale)),
-            features=None if list(features) == [""] else np.array(columns),
-            cells=slice(cells[0], cells[-1] + 1) if adjacent else cells[starts],
-            starts=starts,
-            counts=np.diff(starts, append=len(at)),
-            submatrices={role: own.transposed(at) for role, own in (rows.submatrices or {}).items()},
+            features=columns if given else None,
+            # A partition may lack some cells.
+            cells=slice(first, last + 1) if last - first + 2 == len(bounds) else cells[bounds[:-1]].astype(np.intp),
+            starts=bounds[:-1],
+            counts=bounds[1:] - bounds[:-1],
+            submatrices={role: matrix.transposed(at) for role, matrix in (rows.submatrices or {}).items()},
         )
 
-    return on_threads(build, sorted_pieces(rows.cells, CHUNK_ROWS, groups, threads), threads)
+    for block in blocks:
+        _ = block.columns  # once, for every piece's copy to share
+    return on_threads(build, list(zip(pieces, sorted_pieces(ranks, pieces, groups, threads), strict=True)), threads)
 
 
 class Passes(ABC):
@@ -197,7 +218,7 @@ class ChunkedRows(Passes):
             return np.concatenate([getattr(chunk, name)[..., ::step] for chunk in self.chunks], axis=-1)
 
         y, offset = thinned("y"), None if self.chunks[0].offset is None else thinned("offset")
-        whole = slice(0, 1), np.zeros(1, dtype=int), np.array([len(y)])
+        whole = slice(0, 1), np.zeros(1, dtype=np.int64), np.array([len(y)])
         return ChunkedRows([Chunk(y, thinned("weights"), offset, thinned("dense_x"), None, None, *whole)], 1, 1)
 
     def sum(self, function: Callable[[Chunk], Record]) -> Record:

@@ -9,7 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, Matrix, dense
+from glmmcov._kernels import compiled_for
 from glmmcov.families import Family
+from glmmcov.families.compiled import Density, compiled_density
 from glmmcov.likelihood.linalg.batched import product, summing
 from glmmcov.likelihood.rows.chunks import Chunk, Passes
 from glmmcov.likelihood.rows.sums import ByCell
@@ -226,6 +228,11 @@ class ChunkSums(NamedTuple):
         cls, chunk: Chunk, derivatives: list[FloatArray], depth: DerivativeLevel, n_cells: int, products: bool = True
     ) -> "ChunkSums":
         """Return the share, given each row's log-density and its derivatives."""
+        if _has_loops(chunk):
+            terms = np.empty((4 if depth == DerivativeLevel.GRADIENT else 3, len(chunk.y)))
+            for row, term in zip(terms, derivatives, strict=False):
+                row[:] = term
+            return cls.fused(chunk, terms, depth, products)
         value, first, second, *third = derivatives
         plain = value.sum(), np.abs(value).sum(), chunk.cell_sums(chunk.times_features(first))
         if depth == DerivativeLevel.EFFECTS:
@@ -237,11 +244,43 @@ class ChunkSums(NamedTuple):
         mixed = MixedSums.of(chunk, pairs[upper_triangle(len(pairs))], n_cells)
         return cls(*plain, *joint, chunk.cell_sums(chunk.times_features(pairs)), mixed)
 
+    @classmethod
+    def fused(
+        cls, chunk: Chunk, source: Any, depth: DerivativeLevel, products: bool = True, pearson: bool = False
+    ) -> "ChunkSums":
+        """Return the share from one compiled sweep, given the rows' derivatives or what `_source` returns."""
+        n, p, f = len(chunk.starts), len(chunk.dense_x), 1 if chunk.features is None else len(chunk.features)
+        cell_score, cells, score, mixed, fixed, cubic, cubic_mixed = np.empty((n, f)), np.empty((n, f, f)), *[None] * 5
+        if depth >= DerivativeLevel.JOINT:
+            score, mixed, fixed = np.empty(p), np.empty((n, f, p)), np.zeros((p, p))
+        if depth == DerivativeLevel.GRADIENT:
+            cubic, cubic_mixed = np.empty((n, f, f, f)), np.empty((n, f * (f + 1) // 2, p))
+        out = cell_score, cells, score, mixed, fixed if products else None, cubic, cubic_mixed
+        loglik, magnitude, chi = compiled_for(p).expand(chunk.for_loops, source, None, None, pearson, out)
+        if score is None or mixed is None or fixed is None:
+            return cls(loglik, magnitude, cell_score, _ProductSums(cells), pearson=chi)
+        weights = _ProductSums(cells, MixedSums(mixed, None), fixed)
+        third = None if cubic_mixed is None else MixedSums(cubic_mixed, None)
+        return cls(loglik, magnitude, cell_score, weights, score, cubic, third, None, chi)
+
     def total(self, depth: DerivativeLevel) -> Sums:
         """Return the total as an expansion."""
         cubic = None if self.cubic is None or not self.cubic_mixed else (self.cubic, self.cubic_mixed.matrix())
         plain = float(self.loglik), float(self.magnitude), self.cell_score, self.weights.total(), self.score
         return Sums(depth, *plain, cubic and WeightDerivatives(*cubic), self.grad_family, float(self.pearson))
+
+
+def _has_loops(chunk: Chunk) -> bool:
+    return chunk.sparse_x is None and compiled_for(len(chunk.dense_x)) is not None
+
+
+def fused_density(chunk: Chunk, family: Family) -> Density | None:
+    """Return the family on a chunk's rows, if a compiled loop can take them from β to their sums."""
+    return compiled_density(family, chunk.y, chunk.weights) if _has_loops(chunk) else None
+
+
+def _source(chunk: Chunk, density: Density, beta: FloatArray, coefficients: FloatArray) -> tuple[Any, ...]:
+    return density, np.ascontiguousarray(beta, float), np.ascontiguousarray(coefficients[chunk.cells], float)
 
 
 def expand(
@@ -260,14 +299,20 @@ def expand(
     in_family = depth == DerivativeLevel.GRADIENT and bool(family.parameters)
 
     def on_chunk(chunk: Chunk) -> ChunkSums:
-        eta, own = chunk.predictor(beta, coefficients), chunk.own(family)
-        terms = [*own.derivatives(chunk.y, chunk.weights, eta, 3 if depth == DerivativeLevel.GRADIENT else 2)]
-        if scoring and not family.canonical:
-            terms[2] = -own.information(chunk.weights, eta)
-        sums = ChunkSums.of(chunk, terms, depth, rows.n_cells, products)
-        if scoring:
-            sums = sums._replace(pearson=np.sum(terms[1] * terms[1] / np.maximum(-terms[2], 1e-300)))
+        own, eta = chunk.own(family), None
+        density = fused_density(chunk, own)
+        if density and (density.canonical or not scoring):
+            sums = ChunkSums.fused(chunk, _source(chunk, density, beta, coefficients), depth, products, scoring)
+        else:
+            eta = chunk.predictor(beta, coefficients)
+            terms = [*own.derivatives(chunk.y, chunk.weights, eta, 3 if depth == DerivativeLevel.GRADIENT else 2)]
+            if scoring and not family.canonical:
+                terms[2] = -own.information(chunk.weights, eta)
+            sums = ChunkSums.of(chunk, terms, depth, rows.n_cells, products)
+            if scoring:
+                sums = sums._replace(pearson=np.sum(terms[1] * terms[1] / np.maximum(-terms[2], 1e-300)))
         if in_family:
+            eta = chunk.predictor(beta, coefficients) if eta is None else eta
             value, first, second = own.derivatives_in_parameters(chunk.y, chunk.weights, eta)
             parts = chunk.cell_sums(value), chunk.cell_sums(chunk.times_features(first)), chunk.cell_squares(-second)
             sums = sums._replace(grad_family=FamilySums(*parts))
@@ -287,9 +332,15 @@ def determinant_curvature(
     """Return the cross-products under the weights −½ (φ'Vφ) w'' − (φ'δ) w', for each cell's V and δ."""
 
     def on_chunk(chunk: Chunk) -> _ProductSums:
-        *_, third, fourth = chunk.own(family).derivatives(
-            chunk.y, chunk.weights, chunk.predictor(beta, coefficients), 4
-        )
+        own = chunk.own(family)
+        if density := fused_density(chunk, own):
+            bend = [np.ascontiguousarray(by_cell[chunk.cells]) for by_cell in (variance, shift)]
+            (n, f), p = bend[1].shape, len(beta)
+            cells, mixed, fixed = np.empty((n, f, f)), np.empty((n, f, p)), np.empty((p, p))
+            out = None, cells, None, mixed, fixed, None, None
+            compiled_for(p).expand(chunk.for_loops, _source(chunk, density, beta, coefficients), *bend, False, out)
+            return _ProductSums(cells, MixedSums(mixed, None), fixed)
+        *_, third, fourth = own.derivatives(chunk.y, chunk.weights, chunk.predictor(beta, coefficients), 4)
         leverage = chunk.quadratic_form(variance)
         return _ProductSums.of(chunk, leverage * fourth / 2 + chunk.random_part(shift) * third, rows.n_cells)
 

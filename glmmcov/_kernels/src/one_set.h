@@ -1,0 +1,15 @@
+// The vector loops for vectors of LANES doubles, in the namespace SET.
+#define QUOTED(name) #name
+#define NAME_OF(name) QUOTED(name)
+
+namespace SET {
+#include "vectors.h"
+
+#include "densities.h"
+#include "passes.h"
+
+const Loops loops = {NAME_OF(SET), LANES, elementary, derivatives, expand, tabulate, whiten, gram};
+}
+
+#undef LANES
+#undef SET
