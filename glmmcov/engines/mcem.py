@@ -70,13 +70,13 @@ class MonteCarloEM(MonteCarloEngine):
     def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> SamplingResult:
         problem, seed = sampler.problem, sampler.points.seed
         first = count = first_count(problem)
-        most = min(_MOST_DRAWS, CACHED_WEIGHTS / sampler.components.count, MOST_WORK / problem.design.n_rows)
         complete, iteration = None, 0
         while True:
             # E-step. The M-step below is generalised: a few Newton steps that raise Q.
             sampler.points = PointSet("random", seed + count)
             current = sampler.point(at, count)
             sampler.learn(current)
+            most = min(_MOST_DRAWS, CACHED_WEIGHTS / sampler.components.count, MOST_WORK / current.work)
             if iteration >= self.max_iterations:
                 error, failure = monte_carlo_error(current, current.hessian), "it reached max_iterations"
                 break

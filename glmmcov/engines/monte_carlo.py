@@ -126,7 +126,7 @@ class MonteCarloEngine(IterativeEngine):
 
     def _scored(self, sampler: Sampler, point: SampledPoint) -> SampledPoint:
         """Return the estimate on more points if its value is noisy. The estimates need fewer than the value does."""
-        affordable = power_of_two(10 * QUICK_WORK / sampler.problem.design.n_rows)
+        affordable = power_of_two(10 * QUICK_WORK / point.work)
         count = min(max(4 * point.proposal.count, 4096), affordable)
         is_precise = point.loglik_error <= _NOISY_LOGLIK and sampler.points.sequence != "random"
         if is_precise or count <= point.proposal.count:

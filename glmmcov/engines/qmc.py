@@ -115,13 +115,12 @@ class QuasiMonteCarlo(MonteCarloEngine):
         )
 
     def _adaptive_search(self, sampler: Sampler, at: Parameters, given: int | None, bar: Any) -> SamplingResult:
-        rows = sampler.problem.design.n_rows
-        count = min(first_count(sampler.problem), given or _MOST_POINTS)
-        least = given or int(np.clip(power_of_two(QUICK_WORK / 2 / rows), count, _USUAL_POINTS))
-        most = given or int(np.clip(power_of_two(MOST_WORK / 2 / rows), least, _MOST_POINTS))
+        first = count = min(first_count(sampler.problem), given or _MOST_POINTS)
         guess, iterations, repeats = None, 0, 0
         while True:
             start = sampler.point(at, count, guess)
+            least = given or int(np.clip(power_of_two(QUICK_WORK / 2 / start.work), first, _USUAL_POINTS))
+            most = given or int(np.clip(power_of_two(MOST_WORK / 2 / start.work), least, _MOST_POINTS))
             start.guess = start.approx_hessian
             outcome = maximize(start, min(_STEPS, self.max_iterations - iterations), 2e-5, verify=False)
             point, iterations = outcome.point, iterations + max(outcome.iterations, 1)

@@ -11,6 +11,7 @@ from scipy import special
 from glmmcov._arrays import FloatArray
 from glmmcov._cached import copy_without
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.integrals.cell_curves import ROWS_PER_CURVE, CellCurves, has_curves
 from glmmcov.likelihood.integrals.proposal import GROUPS, AffineMap, Latent, Parameters, Proposal
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.linalg.batched import product, symmetrised
@@ -72,11 +73,9 @@ class SampledPoint(Objective):
         self.components, self.weighted_as = proposal.components, weighted_as
         self.covariances = at.covariances
         self.slices = Slices.of(problem.n_fixed, at.covariances, len(at.separations), len(at.searched.values))
-        self._passes, self._factor = (
-            NodePasses(problem.rows, at.family, at.beta),
-            self.components.factor(at.covariances),
-        )
+        self._factor = self.components.factor(at.covariances)
         self._transports = {group: proposal.transport(group, at, self._factor) for group in groups}
+        self._passes = self._curves_or_rows()
         self._logs: dict[tuple[int, int], FloatArray] = {}
         #: The log of each group's sum of weights, for each component.
         self.totals = np.full((len(groups), self.components.count), -np.inf)
@@ -95,6 +94,24 @@ class SampledPoint(Objective):
         self.value = self.loglik if weighted_as is None else float(self.gains.sum())
         self.rounding = 1e-12 * (abs(self.loglik) + abs(problem.constant) + 1)
 
+    def _curves_or_rows(self) -> CellCurves | NodePasses:
+        problem, at = self.problem, self.at
+        passes = NodePasses(problem.rows, at.family, at.beta)
+        if not has_curves(problem.layout, problem.design.n_rows):
+            return passes
+        low, high = np.full(problem.layout.n_cells, np.inf), np.full(problem.layout.n_cells, -np.inf)
+        for group in self.groups:
+            for batch in self._batches(group):
+                effects = self.components.coefficients(batch.effects)[..., 0]
+                low, high = np.minimum(low, effects.min(axis=1)), np.maximum(high, effects.max(axis=1))
+        return CellCurves.of(passes, low, high, problem.natural_unit(at.family)) or passes
+
+    @property
+    def work(self) -> int:
+        """What one more point would cost, in rows."""
+        is_tabulated = isinstance(self._passes, CellCurves)
+        return ROWS_PER_CURVE * self.problem.layout.n_cells if is_tabulated else self.problem.design.n_rows
+
     def _batches(self, group: int) -> Iterator[_Batch]:
         transport, separation = self._transports[group], self.proposal.separation(self.at)
         for number, (z, log_weight, latent) in enumerate(self.proposal.batches(group)):
@@ -112,7 +129,7 @@ class SampledPoint(Objective):
     def _log_weights(self, batch: _Batch) -> FloatArray:
         if batch.key in self._logs:
             return self._logs[batch.key]
-        density = self._passes.expansions(self.components.coefficients(batch.effects), 0).density
+        density = self._passes.density(self.components.coefficients(batch.effects))
         logs = (self.components.by_component @ density).reshape(batch.log_weight.shape)
         logs += batch.log_weight - np.einsum("cjdn,cjdn->cjn", batch.v, batch.v) / 2
         if self.caches_weights:

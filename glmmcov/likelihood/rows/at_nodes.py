@@ -67,6 +67,10 @@ class NodePasses:
 
         return self.rows.sum(on_chunk)
 
+    def density(self, coefficients: FloatArray) -> ByCell:
+        """Return each cell's log-density at its nodes."""
+        return self.expansions(coefficients, 0).density
+
     def weighted_scores(self, coefficients: FloatArray, posterior: FloatArray, by_cell: bool = False) -> NodeScores:
         """Return scores, weighted by each cell's posterior over the nodes."""
         count = len(self.family.parameters)
