@@ -9,6 +9,7 @@ import numpy as np
 from glmmcov._arrays import IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
+from glmmcov.design.partitioned.reader import keeping_partitions
 from glmmcov.engines.estimates import Estimates
 from glmmcov.errors import FitError, ModelError, listing
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -29,7 +30,7 @@ def open_problem(
 ) -> Iterator[Problem]:
     """Yield the design ready for passes over its rows, with the layout of a `known` pass if there is one."""
     try:
-        with own_threads() as threads, np.errstate(all="ignore"):
+        with own_threads() as threads, keeping_partitions(), np.errstate(all="ignore"):
             yield known.problem.without_rows() if known else Problem(design, threads, split_by, scoring)
     except np.linalg.LinAlgError as error:
         raise FitError(f"The likelihood cannot be evaluated near this fit's estimates: {error}") from error

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov.design import Design
+from glmmcov.design.partitioned.reader import keeping_partitions
 from glmmcov.engines.agq import AdaptiveQuadrature
 from glmmcov.engines.base import Engine
 from glmmcov.engines.estimates import Estimates
@@ -123,7 +124,7 @@ def run(engine: Engine, design: Design) -> Estimates:
             f"Engines that can: {listing(able) or 'none'}{proviso}."
         )
     try:
-        with np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
+        with keeping_partitions(), np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
             return reviewed(design, engine.fit(design))
     except np.linalg.LinAlgError as error:
         usual = "Check the response, weights and offset for extreme values."

@@ -4,7 +4,10 @@ import os
 import pickle
 import subprocess
 import sys
+import time
+from contextlib import nullcontext
 from itertools import pairwise
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -14,7 +17,8 @@ from numpy.testing import assert_allclose
 from simulated import FAMILIES, RANDOM_PARTS, simulate
 
 import glmmcov as gc
-from glmmcov.design.partitioned.reader import DaskPartitions
+from glmmcov.design.partitioned import kept, reader
+from glmmcov.likelihood.laplace import starting_values
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -78,10 +82,78 @@ def test_bootstrap_and_study_run_on_a_cluster(client, counts):
     pd.testing.assert_frame_equal(there[1].fixed, here[1].fixed)
 
 
-def test_the_fit_survives_a_lost_worker(client, counts, monkeypatch):
-    reduce, calls = DaskPartitions.reduce, []
+def failing_at(monkeypatch, last_call, look):
+    """Makes a fit look around before each of its reads and passes, and be interrupted at one."""
+    reduce, seen = reader._reduced, []
 
-    def with_a_loss(graph, function, combine):
+    def watched(*arguments):
+        seen.append(look())
+        if len(seen) == last_call:
+            raise KeyboardInterrupt
+        return reduce(*arguments)
+
+    monkeypatch.setattr(reader, "_reduced", watched)
+    monkeypatch.setattr(reader, "MOST_IN_MEMORY", 0)
+    return seen
+
+
+@pytest.mark.parametrize("last_call", [3, None])
+def test_the_workers_keep_the_rows_until_the_fit_ends(client, counts, monkeypatch, last_call):
+    def files():
+        found = client.run(lambda dask_worker: len(list(Path(dask_worker.local_directory).glob("*.rows"))))
+        return sum(found.values())
+
+    with dask.config.set(scheduler=client):
+        model = gc.GLMM("y ~ x + (1 | g)", split(counts), "poisson")
+        seen = failing_at(monkeypatch, last_call, files)
+        with pytest.raises(KeyboardInterrupt) if last_call else nullcontext() as held_traceback:
+            model.fit()
+    assert seen[0] == 4
+    deadline = time.monotonic() + 60  # the workers hear of it a little later
+    while (files() or any(client.has_what().values())) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    assert (files(), any(client.has_what().values())) == (0, False), held_traceback
+
+
+@pytest.mark.parametrize("case", ["whole", "interrupted", "full disk"])
+def test_a_local_fit_reads_each_partition_once_and_leaves_no_file(counts, monkeypatch, tmp_path, case):
+    reads = []
+
+    def no_room(*_, **__):
+        raise OSError("No space left on device")
+
+    frame = split(counts).map_partitions(lambda part: reads.append(None) or part, meta=counts.iloc[:0])
+    with dask.config.set(scheduler="sync", temporary_directory=str(tmp_path)):
+        model = gc.GLMM("y ~ x + (1 | g)", frame, "poisson")
+        reads.clear()
+        seen = failing_at(monkeypatch, 3 * (case == "interrupted"), lambda: len(list(tmp_path.glob("*/*"))))
+        if case == "full disk":
+            monkeypatch.setattr(kept.OnDisk, "__init__", no_room)
+        with pytest.raises(KeyboardInterrupt) if case == "interrupted" else nullcontext() as held_traceback:
+            assert_same(model.fit(), gc.glmer("y ~ x + (1 | g)", counts, "poisson"))
+    assert (set(seen), len(reads) == 4) == (({0}, False) if case == "full disk" else ({4}, True))
+    assert not list(tmp_path.iterdir()), held_traceback
+
+
+def test_a_file_travels_to_another_worker_as_its_contents(tmp_path):
+    assert pickle.loads(pickle.dumps(kept.OnDisk(iter("abc"), str(tmp_path)))) == ["a", "b", "c"]
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_large_fit_starts_from_a_sample(counts, monkeypatch):
+    from_sample, starts = starting_values._from_sample, []
+    monkeypatch.setattr(starting_values, "_SAMPLE_ROWS", 100)
+    monkeypatch.setattr(starting_values, "_from_sample", lambda *given: starts.append(None) or from_sample(*given))
+    with dask.config.set(scheduler="sync"):
+        fit = gc.glmer("y ~ x + offset(z / 9) + (1 | g)", split(counts), "poisson")
+    assert len(starts) == 1
+    assert_same(fit, gc.glmer(fit.formula, counts, "poisson"))
+
+
+def test_the_fit_survives_a_lost_worker(client, counts, monkeypatch):
+    reduce, calls = reader._reduced, []
+
+    def with_a_loss(parts, function, combine):
         calls.append(None)
         midway = len(calls) >= 8
 
@@ -90,9 +162,10 @@ def test_the_fit_survives_a_lost_worker(client, counts, monkeypatch):
                 os._exit(1)
             return function(frame)
 
-        return reduce(graph, dying, combine)
+        return reduce(parts, dying, combine)
 
-    monkeypatch.setattr(DaskPartitions, "reduce", with_a_loss)
+    monkeypatch.setattr(reader, "_reduced", with_a_loss)
+    monkeypatch.setattr(reader, "MOST_IN_MEMORY", 0)
     # A third worker, with no nanny to start it again.
     options = "--name doomed --no-nanny --no-dashboard --nthreads 1 --host 127.0.0.1"
     command = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address, *options.split()]

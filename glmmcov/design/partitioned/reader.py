@@ -1,9 +1,12 @@
 """A Dask frame, read a partition at a time. Only what a function makes of each partition comes back."""
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import pandas as pd
 
@@ -11,6 +14,7 @@ from glmmcov.design.building.in_memory import total_offset
 from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns.frames import Table
 from glmmcov.design.matrices.model_matrix import feature_values
+from glmmcov.design.partitioned.kept import KeptPartitions
 from glmmcov.design.record.design import RowBlock
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import MatrixSpec
@@ -21,6 +25,26 @@ from glmmcov.families import Family
 
 Result = TypeVar("Result")
 _FAN_IN = 8
+# Prepared rows of more bytes than this in all go to disk.
+MOST_IN_MEMORY = 250_000_000
+# What each thread's fit keeps, by the object that asked for it.
+_fit = threading.local()
+
+
+@contextmanager
+def keeping_partitions() -> Iterator[None]:
+    """Let passes keep the partitions that they prepare, and release them at the end of the outermost block."""
+    if hasattr(_fit, "kept"):
+        yield
+        return
+    _fit.kept = WeakKeyDictionary()
+    try:
+        yield
+    finally:
+        kept = list(_fit.kept.values())
+        del _fit.kept
+        for partitions in kept:
+            partitions.release()
 
 
 class DaskPartitions:
@@ -34,17 +58,23 @@ class DaskPartitions:
 
     def reduce(self, function: Callable[[Table], Result | None], combine: Callable[[list[Result]], Result]) -> Any:
         """Return the partitions' results, combined in their order. Empty partitions and results of None are skipped."""
-        import dask
+        return _reduced(self.reachable(), partial(_unless_empty, function), combine)
 
+    def reachable(self) -> Sequence[Any]:
+        """Return the delayed partitions."""
         if self.parts is None:
             raise ModelError("This model's rows are on Dask, which a copy in another process cannot reach.")
-        job, merge = (
-            dask.delayed(task, traverse=False) for task in (partial(_unless_empty, function), partial(_merged, combine))
-        )
-        results = [job(part) for part in self.parts]
-        while len(results) > 1:
-            results = [merge(*results[k : k + _FAN_IN]) for k in range(0, len(results), _FAN_IN)]
-        return results[0].compute()
+        return list(self.parts)
+
+
+def _reduced(parts: Sequence[Any], function: Callable[[Any], Any], combine: Callable[[list[Any]], Any]) -> Any:
+    import dask
+
+    job, merge = (dask.delayed(task, traverse=False) for task in (function, partial(_merged, combine)))
+    results = [job(part) for part in parts]
+    while len(results) > 1:
+        results = [merge(*results[k : k + _FAN_IN]) for k in range(0, len(results), _FAN_IN)]
+    return results[0].compute()
 
 
 def _unless_empty(function: Callable[[Table], Any], frame: pd.DataFrame) -> Any:
@@ -103,3 +133,27 @@ class Partitions:
     def reduce_rows(self, function: Callable[[RowBlock], Result], combine: Callable[[list[Result]], Result]) -> Result:
         """Return a function's results on each partition's rows, combined."""
         return self.graph.reduce(lambda table: None if (rows := self.rows(table)) is None else function(rows), combine)
+
+    def reduce_prepared(
+        self,
+        owner: object,
+        prepare: Callable[[RowBlock], Iterable[Any]],
+        size: int,
+        function: Callable[[Iterable[Any]], Result | None],
+        combine: Callable[[list[Result]], Result],
+    ) -> Any:
+        """Return a function's results on the items that `prepare` makes of each partition's rows, combined.
+
+        Within `keeping_partitions` the items, of about `size` bytes in all, are made once for each owner.
+        """
+
+        def items(frame: pd.DataFrame) -> Iterable[Any]:
+            rows = self.rows(Table(frame)) if len(frame) else None
+            return () if rows is None else prepare(rows)
+
+        frames, kept = self.graph.reachable(), getattr(_fit, "kept", None)
+        if kept is not None and owner not in kept:
+            kept[owner] = KeptPartitions(frames, items, on_disk=size > MOST_IN_MEMORY)
+        if kept is not None and kept[owner].parts is not None:
+            return _reduced(kept[owner].parts, function, combine)
+        return _reduced(frames, lambda frame: function(items(frame)), combine)

@@ -16,7 +16,7 @@ from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel,
 from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
-from glmmcov.likelihood.rows.chunks import Chunk, ChunkedRows
+from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand
 from glmmcov.likelihood.rows.family_curvature import family_curvature
 
@@ -29,8 +29,7 @@ def plain_start(problem: Problem) -> tuple[Family, WorkingModel]:
     design = problem.design
     family = _guessed(problem, design.family, None)
     level, zeros = _level_start(problem), np.zeros(problem.layout.n_effects)
-    sampled = design.n_rows >= 3 * _SAMPLE_ROWS and not len(design.basis.wide) and not design.partitions
-    sampled = sampled and not design.submodels
+    sampled = design.n_rows >= 3 * _SAMPLE_ROWS and not len(design.basis.wide) and not design.submodels
     for beta in (_from_sample(problem, family, level), level) if sampled else (level,):
         sums = problem.expand(family, beta, zeros, DerivativeLevel.JOINT)
         # An outlier that the sample missed can make its β far worse than none.
@@ -106,7 +105,6 @@ def _level_start(problem: Problem) -> FloatArray:
 
 def _from_sample(problem: Problem, family: Family, level: FloatArray) -> FloatArray:
     """Return a GLM's β on evenly spaced rows, with a light ridge in case they happen to be separated."""
-    assert isinstance(problem.rows, ChunkedRows)
     rows = problem.rows.sample(problem.design.n_rows // _SAMPLE_ROWS)
     ridge = 1 / problem.natural_unit(family) ** 2
     best, best_value, step = level, -np.inf, np.zeros_like(level)

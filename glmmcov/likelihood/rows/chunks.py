@@ -6,7 +6,7 @@ Products here and in the passes use `np.dot`: `@` keeps the interpreter's lock w
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -61,6 +61,9 @@ class Chunk:
     starts: IntArray
     counts: IntArray
     submatrices: dict[str, FloatArray] | None = None
+
+    def __sizeof__(self) -> int:  # by which Dask decides what to move and to spill
+        return self.dense_x.nbytes + self.y.nbytes * (2 if self.features is None else 2 + len(self.features))
 
     @property
     def for_loops(self) -> tuple[FloatArray | None, ...]:
@@ -203,6 +206,19 @@ class Passes(ABC):
     def sum(self, function: Callable[[Chunk], Record]) -> Record:
         """Make one pass. The function returns an array, or a record as `sums` describes."""
 
+    @abstractmethod
+    def sample(self, step: int) -> "ChunkedRows":
+        """Return every `step`-th row as a single cell, for a plain GLM. X must have no wide columns."""
+
+
+def _thinned(chunks: Iterable[Chunk], step: int = 1) -> Chunk | None:
+    """Return every `step`-th row of some chunks as one cell."""
+    parts = [[x if x is None else x[..., ::step].copy() for x in (c.y, c.weights, c.offset, c.dense_x)] for c in chunks]
+    if not parts:
+        return None
+    y, weights, offset, x = (own[0] if own[0] is None else np.hstack(own) for own in zip(*parts, strict=True))
+    return Chunk(y, weights, offset, x, None, None, slice(0, 1), np.zeros(1, dtype=np.int64), np.array([len(y)]))
+
 
 class ChunkedRows(Passes):
     """Chunks that are held in memory, and run on threads."""
@@ -212,14 +228,8 @@ class ChunkedRows(Passes):
         self.chunks, self.threads = list(chunks), threads
 
     def sample(self, step: int) -> "ChunkedRows":
-        """Return every `step`-th row as a single cell, for a plain GLM. X must have no wide columns."""
-
-        def thinned(name: str) -> FloatArray:
-            return np.concatenate([getattr(chunk, name)[..., ::step] for chunk in self.chunks], axis=-1)
-
-        y, offset = thinned("y"), None if self.chunks[0].offset is None else thinned("offset")
-        whole = slice(0, 1), np.zeros(1, dtype=np.int64), np.array([len(y)])
-        return ChunkedRows([Chunk(y, thinned("weights"), offset, thinned("dense_x"), None, None, *whole)], 1, 1)
+        """Return every `step`-th row."""
+        return ChunkedRows(filter(None, [_thinned(self.chunks, step)]), 1, 1)
 
     def sum(self, function: Callable[[Chunk], Record]) -> Record:
         """Make one pass."""
@@ -231,26 +241,40 @@ class ChunkedRows(Passes):
 
 
 class PartitionedRows(Passes):
-    """Rows on Dask. Each pass builds a partition's chunks afresh, so no worker need hold more than one."""
+    """Rows on Dask. A fit keeps each partition's chunks on the worker that built them."""
 
     def __init__(self, design: Design, layout: Layout) -> None:
         super().__init__(layout.n_cells)
-        self.partitions, self.basis, self.features = design.partitions, design.basis, layout.features
-        self.cell_of_representative = layout.cell_of_row
+        self.partitions = design.partitions
+        self._prepare = partial(_partition_chunks, layout.cell_of_row, design.basis, layout.features)
+        self._bytes = 8 * design.n_rows * (len(design.basis.narrow) + layout.n_features + 2)
+
+    def _reduce(self, function: Callable[[Iterable[Chunk]], Any], combine: Callable[[list[Any]], Any]) -> Any:
+        return self.partitions.reduce_prepared(self, self._prepare, self._bytes, function, combine)
+
+    def sample(self, step: int) -> ChunkedRows:
+        """Return every `step`-th row."""
+        return ChunkedRows([self._reduce(partial(_thinned, step=step), _thinned)], 1, 1)
 
     def sum(self, function: Callable[[Chunk], Record]) -> Record:
         """Make one pass."""
         self.passes += 1
+        n_cells = self.n_cells
 
-        def on_partition(rows: RowBlock) -> Record:
+        def on_partition(chunks: Iterable[Chunk]) -> Any:
             total: Any = None
-            rows = replace(rows, cells=self.cell_of_representative[rows.cells])
-            for chunk in make_chunks(rows, self.basis, self.features, 1):
+            for chunk in chunks:
                 with np.errstate(all="ignore"):
-                    total = added(total, function(chunk), chunk.cells, self.n_cells)
+                    total = added(total, function(chunk), chunk.cells, n_cells)
             return total
 
         def combine(parts: list[Any]) -> Any:
-            return reduce(lambda total, sums: added(total, sums, slice(None), self.n_cells), parts, None)
+            return reduce(lambda total, sums: added(total, sums, slice(None), n_cells), parts, None)
 
-        return self.partitions.reduce_rows(on_partition, combine)
+        return self._reduce(on_partition, combine)
+
+
+def _partition_chunks(
+    cell_of_representative: IntArray, basis: Basis, features: dict[str, tuple[float, float]], rows: RowBlock
+) -> Iterator[Chunk]:
+    return make_chunks(replace(rows, cells=cell_of_representative[rows.cells]), basis, features, 1)
