@@ -42,6 +42,9 @@ class GLMM:
         no zeros of its own, this is a hurdle model.
     dispformula : str, optional
         Fixed effects for the logarithm of the family's σ, θ or φ.
+    residual : str, optional
+        For a Gaussian model, residuals that are correlated within groups, such as "us(visit | subject)". The
+        structures are `us`, `cs`, `ar1`, `toep` and `diag` over times, and `exp(x + y | g)` and `mat` over coordinates.
 
     Attributes
     ----------
@@ -82,9 +85,12 @@ class GLMM:
         offset: Any = None,
         ziformula: str | None = None,
         dispformula: str | None = None,
+        residual: str | None = None,
     ) -> None:
         family = resolve_family(family, link)
-        self._design = build_design(formula, data, family, weights, offset, caller_scope(), ziformula, dispformula)
+        self._design = build_design(
+            formula, data, family, weights, offset, caller_scope(), ziformula, dispformula, residual
+        )
 
     @property
     def formula(self) -> str:
@@ -171,6 +177,7 @@ class GLMM:
             other options, "compound_symmetry, serial=ar1". A dict gives them labels.
         term : str, optional
             The key of the term that takes them. By default the only term, or the only between-group term.
+            "residual" stands for the structure of `residual=`, and is the default in a model with no term.
         holdout : label, optional
             For a binomial model, the first period to hold out. Each structure then gets the log score of
             `Fit.backtest` from that period on, which costs a fit for each period.
@@ -211,13 +218,14 @@ def glmer(
     engine: EngineLike = "auto",
     ziformula: str | None = None,
     dispformula: str | None = None,
+    residual: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a generalized linear mixed model.
 
     Parameters
     ----------
-    formula, data, family, link, weights, offset, ziformula, dispformula
+    formula, data, family, link, weights, offset, ziformula, dispformula, residual
         As for `GLMM`.
     engine, **options
         As for `GLMM.fit`.
@@ -236,7 +244,15 @@ def glmer(
     (3, 3)
     """
     model = GLMM(
-        formula, data, family, link=link, weights=weights, offset=offset, ziformula=ziformula, dispformula=dispformula
+        formula,
+        data,
+        family,
+        link=link,
+        weights=weights,
+        offset=offset,
+        ziformula=ziformula,
+        dispformula=dispformula,
+        residual=residual,
     )
     return model.fit(engine, **options)
 
@@ -249,13 +265,14 @@ def lmer(
     offset: Any = None,
     engine: EngineLike = "auto",
     dispformula: str | None = None,
+    residual: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a linear mixed model, by REML unless `reml=False`.
 
     Parameters
     ----------
-    formula, data, weights, offset, dispformula
+    formula, data, weights, offset, dispformula, residual
         As for `GLMM`.
     engine, **options
         As for `GLMM.fit`.
@@ -274,5 +291,13 @@ def lmer(
     (True, 0.5)
     """
     return glmer(
-        formula, data, "gaussian", weights=weights, offset=offset, engine=engine, dispformula=dispformula, **options
+        formula,
+        data,
+        "gaussian",
+        weights=weights,
+        offset=offset,
+        engine=engine,
+        dispformula=dispformula,
+        residual=residual,
+        **options,
     )

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.cov.base import Structure
 from glmmcov.cov.kernels import Decay
 from glmmcov.cov.places import coordinates, located
@@ -19,6 +19,8 @@ from glmmcov.errors import DataError, ModelError, require_choice
 _JITTER = 1e-10
 _STEP = 1e-5
 _BINS = 60
+# Within this of no correlation for any pair, or of a perfect one for all, the range is at an end of its scale.
+_NEGLIGIBLE = 1e-3
 _LARGEST_NU = 20
 
 
@@ -115,8 +117,8 @@ class Spatial(ScaledCorrelation):
         if gap < 1e-7:
             return shape
         counts = np.diff(starts, append=len(found))
-        means = (np.add.reduceat(values, starts) / counts for values in (distances, found))
-        shape = self._nearest(*means, np.sqrt(counts))[0]
+        middles, means = (np.add.reduceat(values, starts) / counts for values in (distances, found))
+        shape = self._nearest(middles, means, np.sqrt(counts))[0]
         # A search could not leave a range that no pair feels.
         return (
             shape
@@ -142,13 +144,18 @@ class Spatial(ScaledCorrelation):
         """Return the range, and ν if it is estimated."""
         return self.kernel.named(self._split(theta, size)[1])
 
+    def _extremes(self, shape: FloatArray) -> FloatArray:
+        """Return the correlations of the nearest pair of distinct places, and of the farthest."""
+        distances = self._pairs[1]
+        return self.kernel.correlations(shape, distances[distances > 0][[0, -1]])
+
     def describe(self, covariance: FloatArray) -> str:
         """Return the range, and the distance at which little correlation is left."""
         if not covariance.any():
             return "with no variance to show a range"
-        shape, distances = self._split(self.fit(covariance), len(covariance))[1], self._pairs[1]
-        nearest, farthest = self.kernel.correlations(shape, distances[distances > 0][[0, -1]])
-        if nearest < 1e-4:
+        shape = self._split(self.fit(covariance), len(covariance))[1]
+        nearest, farthest = self._extremes(shape)
+        if nearest < _NEGLIGIBLE:
             return "range 0: even the nearest places are uncorrelated"
         named, units = self.kernel.named(shape), " km" if self.distance == "great_circle" else ""
         words = f"range {named['range']:.4g}{units}" + (
@@ -181,7 +188,7 @@ class Exponential(Spatial):
 
     name = "exponential"
 
-    def __call__(self, places: Any = None, *, distance: str = "euclidean", hom: bool | None = None) -> Self:
+    def __call__(self, places: Any = None, *, distance: str = "euclidean", hom: bool | None = None) -> Self:  # type: ignore[override]
         """Return the structure for some places.
 
         Parameters
@@ -256,6 +263,15 @@ class Matern(Spatial):
 def at_points(structure: Spatial, points: pd.DataFrame) -> Spatial:
     """Return a structure over levels whose coordinates are given in their order."""
     return structure._at(coordinates(points, structure.distance == "great_circle", structure.name))
+
+
+def without_effect(structure: Structure, theta: FloatArray, size: int) -> BoolArray:
+    """Return which parameters have lost their effect, because a range has run to zero or to infinity."""
+    if not isinstance(structure, Spatial):
+        return np.zeros(len(theta), dtype=bool)
+    shape = structure._split(theta, size)[1]
+    nearest, farthest = structure._extremes(shape)
+    return (np.arange(len(theta)) >= len(theta) - len(shape)) & (min(nearest, 1 - farthest) < _NEGLIGIBLE)
 
 
 def departures_from_independence(structure: Structure, matrix: FloatArray) -> FloatArray | None:

@@ -8,6 +8,7 @@ from glmmcov.design.columns.frames import Table, is_dask
 from glmmcov.design.partitioned.build import build_partitioned
 from glmmcov.design.record.design import Design
 from glmmcov.design.terms.random_term import Term
+from glmmcov.errors import ModelError
 from glmmcov.families import Family
 
 __all__ = ["Design", "Table", "Term", "build_design"]
@@ -22,6 +23,7 @@ def build_design(
     scope: Mapping[str, Any],
     ziformula: str | None = None,
     dispformula: str | None = None,
+    residual: str | None = None,
 ) -> Design:
     """Return the design of a model, or raise an error that names what is wrong with it.
 
@@ -33,6 +35,8 @@ def build_design(
         The caller's variables.
     """
     family, formulas = family.core, {"zi": ziformula, "disp": dispformula}
+    if is_dask(data) and residual is not None:
+        raise ModelError("residual= needs each group's rows together in memory. Pass the Dask frame's .compute().")
     if is_dask(data):
         return build_partitioned(text, data, family, weights, offset, scope, formulas)
-    return build_in_memory(text, Table(data, snapshot=True), family, weights, offset, scope, formulas)
+    return build_in_memory(text, Table(data, snapshot=True), family, weights, offset, scope, formulas, residual)

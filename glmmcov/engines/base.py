@@ -23,8 +23,8 @@ class Engine(ABC):
     ----------
     name : str
         What summaries and comparisons call it.
-    non_normal, penalises, serial, streams : bool
-        Whether it can fit `dist=`, `cov=sparse`, `serial=` and a Dask frame. All are false by default.
+    non_normal, penalises, serial, streams, correlates : bool
+        Whether it can fit `dist=`, `cov=sparse`, `serial=`, a Dask frame and `residual=`. All are false by default.
     """
 
     name: ClassVar[str]
@@ -36,6 +36,8 @@ class Engine(ABC):
     serial: ClassVar[bool] = False
     #: Whether it reads the rows only through passes, and so can fit a Dask frame.
     streams: ClassVar[bool] = False
+    #: Whether it can fit `residual=`.
+    correlates: ClassVar[bool] = False
 
     def why_not(self, design: Design) -> str | None:
         """Return why this engine cannot fit the design, or None if it can.

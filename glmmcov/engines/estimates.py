@@ -6,13 +6,14 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray, Matrix, dense
+from glmmcov._arrays import FloatArray, Matrix, batches, dense
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.dist import Distribution
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.saved_sums import SavedSums
 from glmmcov.likelihood.laplace.working_model import WorkingModel
+from glmmcov.likelihood.residuals.effects import EffectErrors
 
 
 @dataclass(frozen=True)
@@ -210,6 +211,37 @@ class Spread:
 
 
 @dataclass(frozen=True, eq=False)
+class ResidualEstimates:
+    """The covariance of `residual=`, and what inference needs of the rows.
+
+    Attributes
+    ----------
+    theta
+        The parameters of R. The family's σ² is R's mean variance.
+    root, first
+        As in Kenward and Roger's method, for parameters that are uncorrelated under the observed information.
+    adjustment
+        In a saved fit, the fields of Kenward and Roger's adjustment.
+    """
+
+    theta: FloatArray
+    root: FloatArray
+    first: FloatArray
+    effects: EffectErrors | None = None
+    adjustment: tuple[FloatArray, FloatArray, FloatArray] | None = None
+
+    def freedom(self, rows: Matrix) -> FloatArray:
+        """Return Satterthwaite's degrees of freedom for each row's c'β."""
+        found = np.empty(rows.shape[0])
+        for run in batches(len(found), self.first[..., 0].size):
+            whitened = (rows[run] @ self.root).T
+            slopes = ((self.first @ whitened) * whitened).sum(axis=1) / np.maximum((whitened**2).sum(axis=0), 1e-300)
+            spread = (slopes**2).sum(axis=0)
+            found[run] = np.where(spread > 1e-12, 2 / np.maximum(spread, 1e-12), np.inf)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
 class Estimates:
     """What an engine found, in the user's units.
 
@@ -259,6 +291,8 @@ class Estimates:
         The parameters that `fixed=` held.
     n_held : int
         How many free parameters that took away.
+    residual : optional
+        What was found for `residual=`.
     vcov_root : ndarray, optional
         R with RR' = `vcov`, where coefficients are so nearly collinear that x'Vx would be lost in rounding.
     """
@@ -291,6 +325,7 @@ class Estimates:
     unbounded: tuple[str, ...] = ()
     held: tuple[str, ...] = ()
     n_held: int = 0
+    residual: ResidualEstimates | None = field(default=None, repr=False)
 
     @property
     def matching_root(self) -> FloatArray | None:

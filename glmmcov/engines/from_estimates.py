@@ -19,6 +19,10 @@ from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
+from glmmcov.likelihood.optimize.parameters import Searched, SearchedFamily
+from glmmcov.likelihood.residuals.objective import CorrelatedGaussian
+from glmmcov.likelihood.residuals.parameters import SearchedResidual
+from glmmcov.likelihood.residuals.problem import CorrelatedProblem
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
 JointPoint = LaplacePoint | QuadraturePoint
@@ -29,6 +33,10 @@ def open_problem(
     design: Design, split_by: IntArray | None = None, scoring: bool = False, known: WorkingModel | None = None
 ) -> Iterator[Problem]:
     """Yield the design ready for passes over its rows, with the layout of a `known` pass if there is one."""
+    if design.residual is not None:  # so that no method can overlook them
+        raise ModelError(
+            f"This method takes the residuals as independent, and this model has residual={design.residual.text!r}."
+        )
     try:
         with own_threads() as threads, keeping_partitions(), np.errstate(all="ignore"):
             yield known.problem.without_rows() if known else Problem(design, threads, split_by, scoring)
@@ -118,6 +126,27 @@ def linear_point(problem: Problem, estimates: Estimates) -> ProfiledGaussian:
     return ProfiledGaussian(model, covariances, estimates.reml)
 
 
+def searched_at(design: Design, estimates: Estimates) -> Searched:
+    """Return the family's parameters, with any of `residual=`, as a search has them."""
+    if design.residual is None or estimates.residual is None:
+        return SearchedFamily.of(estimates.family)
+    return SearchedResidual.of(design.residual, estimates.family, estimates.residual.theta)
+
+
+def correlated_point(design: Design, estimates: Estimates, joint: bool = False) -> CorrelatedGaussian:
+    """Return the objective of a model with `residual=` at the estimates; if `joint`, the ML one with β a parameter."""
+    searched, beta = searched_at(design, estimates), design.basis.from_user(estimates.beta)
+    if not isinstance(searched, SearchedResidual) or estimates.spread is None:
+        raise ModelError("This model has residual=, and these estimates have no covariance of the residuals.")
+    problem = CorrelatedProblem(design, searched.unit, beta)
+    covariances = [
+        Covariance.from_factor(term, np.linalg.solve(term.basis, fitted.factor), noise)
+        for term, fitted, (_, noise, _) in zip(problem.terms, estimates.terms, estimates.spread.charts, strict=True)
+    ]
+    searched = replace(searched, support=problem.support)
+    return CorrelatedGaussian(problem, covariances, searched, estimates.reml and not joint, beta if joint else None)
+
+
 def marginal_loglik(design: Design, estimates: Estimates) -> float:
     """Return Laplace's log-likelihood, which is exact for a Gaussian response, at any estimates.
 
@@ -140,6 +169,8 @@ def marginal_loglik(design: Design, estimates: Estimates) -> float:
     >>> bool(abs(gc.engines.marginal_loglik(design, estimates) - estimates.loglik) < 0.001)
     True
     """
+    if design.residual is not None:
+        return float(correlated_point(design, estimates, joint=True).value)
     with open_problem(design) as problem:
         return float(laplace_point(problem, estimates).value)
 

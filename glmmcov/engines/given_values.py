@@ -1,7 +1,7 @@
 """Parameters that the user gives by name: `start=` and `fixed=`."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -25,6 +25,7 @@ from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, matrix_power
 from glmmcov.likelihood.optimize.constraints import Constrained, Constraints
 from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.parameters import Searched
 from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters
 
 Values = dict[Parameter, float]
@@ -63,7 +64,8 @@ def without_start(engine: Engine) -> Engine:
     return replace(engine, start=None) if isinstance(engine, SearchEngine) and engine.start else engine
 
 
-def _read(design: Design, option: str, given: Mapping[str, float] | None) -> Values:
+def read_values(design: Design, option: str, given: Mapping[str, float] | None) -> Values:
+    """Return the values of `start=` or `fixed=` by parameter, or raise an error that names a wrong one."""
     known, found = {parameter.name: parameter for parameter in named_parameters(design, design.family)}, {}
     for name, value in (given or {}).items():
         if name not in known:
@@ -102,17 +104,18 @@ def _edited(covariance: Covariance, values: Values) -> Covariance:
     return covariance.fitted_to(np.linalg.solve(covariance.term.basis, sd[:, None] * root))
 
 
-def _placed(point: LaplacePoint, start: Values, held: Values) -> LaplacePoint:
-    """Return the objective near the values of `start`, and exactly at those that are held."""
-    values, problem = start | held, with_full_passes(point.problem)
-    entries = {parameter: value for parameter, value in values.items() if parameter.kind in ("sd", "cor")}
+def at_values(covariances: Sequence[Covariance], searched: Searched, start: Values, held: Values) -> Constraints:
+    """Return all parameters but β near the values of `start`, and exactly at those that are held."""
+    entries = {parameter: value for parameter, value in (start | held).items() if parameter.kind in ("sd", "cor")}
     covariances = [
         _edited(covariance, {parameter: value for parameter, value in entries.items() if parameter.term == k})
-        for k, covariance in enumerate(point.covariances)
+        for k, covariance in enumerate(covariances)
     ]
-    at = Constraints({}, covariances, point.searched)
     others = {parameter: value for parameter, value in start.items() if parameter.kind in ("shape", "serial", "family")}
-    for targets in (*({parameter: value} for parameter, value in others.items()), held):
+    at = Constraints(others, covariances, searched)
+    together = at.projected(0 * at.scales) if others else None
+    at = at if together is None else at.moved(together)
+    for targets in (*({parameter: value} for parameter, value in others.items() if together is None), held):
         at = replace(at, targets=targets)
         step = at.projected(0 * at.scales)
         if step is None and targets is held:
@@ -121,6 +124,12 @@ def _placed(point: LaplacePoint, start: Values, held: Values) -> LaplacePoint:
                 "have. Each must be in its range, and together they must make a covariance of the term's structure."
             )
         at = at if step is None else at.moved(step)
+    return at
+
+
+def _placed(point: LaplacePoint, start: Values, held: Values) -> LaplacePoint:
+    """Return the objective at the parameters of `at_values`, and at any coefficients of `start`."""
+    problem, at = with_full_passes(point.problem), at_values(point.covariances, point.searched, start, held)
     basis, beta = problem.design.basis, problem.design.basis.to_user(point.beta)
     for parameter, value in start.items():
         if parameter.kind == "fixed":
@@ -135,7 +144,7 @@ def _placed(point: LaplacePoint, start: Values, held: Values) -> LaplacePoint:
 
 def first_point(problem: Problem, start: Mapping[str, float] | None) -> LaplacePoint:
     """Return the objective at the usual starting values, or at any that are given."""
-    values = _read(problem.design, "start", start)
+    values = read_values(problem.design, "start", start)
     return _placed(initial_point(problem), values, {}) if values else initial_point(problem)
 
 
@@ -156,13 +165,13 @@ def fit_holding(
     engine: SearchEngine, design: Design, threads: int, objective: Callable[[LaplacePoint], JointPoint], points: int = 1
 ) -> Estimates:
     """Return the estimates with the parameters of `engine.fixed` held, for an objective built on Laplace's."""
-    started, held = time.perf_counter(), _read(design, "fixed", engine.fixed)
+    started, held = time.perf_counter(), read_values(design, "fixed", engine.fixed)
     by_column = {parameter.i: value for parameter, value in held.items() if parameter.kind == "fixed"}
     beta = np.array([by_column.get(i, np.nan) for i in range(design.fixed.n_columns)])
     free, reduced = np.flatnonzero(np.isnan(beta)), _in_offset(design, beta)
     targets = {parameter: value for parameter, value in held.items() if parameter.kind != "fixed"}
-    start = _OfAFit({parameter.name: value for parameter, value in _read(design, "start", engine.start).items()})
-    first = _placed(initial_point(Problem(reduced, threads)), _read(reduced, "start", start), targets)
+    start = _OfAFit({parameter.name: value for parameter, value in read_values(design, "start", engine.start).items()})
+    first = _placed(initial_point(Problem(reduced, threads)), read_values(reduced, "start", start), targets)
     outcome = maximize(Constrained(objective(first), targets), engine.max_iterations)
     surface, point = outcome.point, laplace_of(outcome.point.base)
     found = glmm_estimates(outcome, point, engine.name, points, 0, started)

@@ -70,7 +70,7 @@ def carried_over(design: Design, wider: Design, estimates: Estimates) -> Estimat
     if wider is design:
         return estimates
     parts = [_extended(*three) for three in zip(design.terms, wider.terms, estimates.terms, strict=True)]
-    terms, weights, _left = zip(*parts, strict=True)
+    terms, weights, left = zip(*parts, strict=True)
 
     def by_replicate(matrices: Any) -> sparse.csr_array:
         pairs = zip(design.terms, matrices, strict=True)
@@ -81,11 +81,17 @@ def carried_over(design: Design, wider: Design, estimates: Estimates) -> Estimat
     changes: dict[str, Any] = {"terms": terms, "expansion": None}
     if estimates.kept is not None:
         kept, padding = estimates.kept, by_replicate(np.eye(*own.shape) for own in weights)
-        passes = (own and _padded(own, padding, weights) for own in (kept.laplace, kept.linear))
+        laplace, linear = (
+            _padded(kept.laplace, padding, weights),
+            kept.linear and _padded(kept.linear, padding, weights),
+        )
         errors = kept.joint_errors and (kept.joint_errors[0], by_replicate(weights) @ kept.joint_errors[1])
-        changes["kept"] = type(kept)(*passes, errors)  # type: ignore[arg-type]
+        changes["kept"] = replace(kept, laplace=laplace, linear=linear, joint_errors=errors)
     if estimates.spread is not None and any(term.rows.matrix.blocks[0].feature for term in design.terms):
         changes["spread"] = _rescaled(design, wider, estimates)
+    if estimates.residual is not None and estimates.residual.effects is not None:
+        effects = estimates.residual.effects.mapped(by_replicate(weights), by_replicate(left))
+        changes["residual"] = replace(estimates.residual, effects=effects)
     return replace(estimates, **changes)
 
 

@@ -9,6 +9,7 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import IterativeEngine
+from glmmcov.engines.correlated import fit_correlated
 from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.from_estimates import laplace_point, open_problem
 from glmmcov.engines.given_values import SearchEngine, first_point, fit_holding
@@ -58,7 +59,7 @@ class Laplace(SearchEngine):
     """
 
     name = "laplace"
-    penalises = serial = streams = True
+    penalises = serial = streams = correlates = True
 
     reml: bool | None = None
 
@@ -73,6 +74,8 @@ class Laplace(SearchEngine):
         started = time.perf_counter()
         with own_threads(self.threads) as threads:
             reml = design.family.normal and design.is_scale_free if self.reml is None else self.reml
+            if design.residual:
+                return fit_correlated(self, design, threads, reml)
             if self.fixed:
                 return fit_holding(self, design, threads, RestrictedPoint.at if reml else lambda point: point)
             problem = Problem(design, threads)
@@ -112,7 +115,7 @@ class Laplace(SearchEngine):
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
         """Return β without each cluster, from the working model, with D estimated again each time."""
         # The working model holds the family's parameters, and thresholds or zero inflation move with β.
-        if len(design.basis.wide) or estimates.network or not design.family.mean_is_the_links:
+        if len(design.basis.wide) or estimates.network or design.residual or not design.family.mean_is_the_links:
             return super().leave_out(with_chosen_penalty(design, estimates), estimates, clusters)
         with open_problem(design) as problem:
             working = laplace_point(problem, estimates).working

@@ -104,6 +104,8 @@ def _why_not(engine: Engine, design: Design) -> str | None:
         return "It needs the rows in memory, and does not collect them from Dask."
     if design.serial_term and not engine.serial:
         return "It is for independent replicates, with no serial=."
+    if design.residual and not engine.correlates:
+        return "It is for independent residuals, with no residual=."
     return engine.why_not(design)
 
 
@@ -125,7 +127,8 @@ def run(engine: Engine, design: Design) -> Estimates:
         )
     try:
         with keeping_partitions(), np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
-            return reviewed(design, engine.fit(design))
+            estimates = engine.fit(design)
+            return estimates if design.residual else reviewed(design, estimates)
     except np.linalg.LinAlgError as error:
         usual = "Check the response, weights and offset for extreme values."
         advice = likely_cause(design, engine.name) or usual

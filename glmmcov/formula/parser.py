@@ -24,21 +24,26 @@ def parse(text: str) -> Formula:
     """Return the syntax tree of a formula, or raise a FormulaError that points at the fault."""
     if not isinstance(text, str):
         raise FormulaError(f"A formula is a string such as 'y ~ x + (1 | g)', not a {type(text).__name__}.")
-    return _Parser(text).formula()
+    return Parser(text).formula()
 
 
-class _Parser:
+class Parser:
+    """Reads the tokens of one text."""
+
     def __init__(self, text: str) -> None:
         self.text = text
 
     def error(self, message: str, *at: Token) -> FormulaError:
+        """Return an error that points at some tokens."""
         return FormulaError(message, self.text, (at[0].start, at[-1].end))
 
     def piece(self, tokens: Sequence[Token]) -> Piece:
+        """Return the text that some tokens span."""
         start, end = tokens[0].start, tokens[-1].end
         return Piece(self.text[start:end], (start, end), self.text)
 
     def formula(self) -> Formula:
+        """Return the tree of the whole text."""
         sides = split(tokenize(self.text), "~")
         if len(sides) == 1:
             raise FormulaError(
@@ -85,6 +90,7 @@ class _Parser:
         return term
 
     def response(self, tokens: list[Token]) -> tuple[Piece, ...]:
+        """Return the response, or the two columns of `cbind`."""
         if len(tokens) == 1 and tokens[0].kind == "call" and tokens[0].text == "cbind":
             return self.arguments(tokens[0], 2, "cbind() takes two columns: successes and failures.")
         for token in tokens:
@@ -97,6 +103,7 @@ class _Parser:
         return (self.piece(tokens),)
 
     def arguments(self, call: Token, count: int, message: str) -> tuple[Piece, ...]:
+        """Return a call's arguments, of which there must be `count`."""
         arguments = [tokens for _, tokens in split(call.children, ",")]
         if len(arguments) != count or not all(arguments):
             raise self.error(message, call)
@@ -139,6 +146,7 @@ class _Parser:
             raise self.error(f"A term is missing after {tokens[-1].text!r}.", tokens[-1])
 
     def check_operand(self, token: Token) -> None:
+        """Check that a token may stand among the fixed terms."""
         if _is_random(token):
             raise self.error(
                 "A random term can only be added to the model. For a random slope write '(x | g)', not 'x * (1 | g)'.",
@@ -155,6 +163,7 @@ class _Parser:
                 self.check_plain(token.children)
 
     def random_terms(self, token: Token) -> list[RandomTerm]:
+        """Return the terms that one pair of brackets stands for."""
         wrapper = None
         if token.kind == "call":
             wrapper = self.piece([replace(token, end=token.start + len(token.text))])
@@ -184,6 +193,7 @@ class _Parser:
         return terms
 
     def options(self, pieces: list[tuple[Token | None, list[Token]]], allowed: Sequence[str]) -> dict[str, Piece]:
+        """Return the name=value pairs after a grouping."""
         options: dict[str, Piece] = {}
         for position, (comma, tokens) in enumerate(pieces):
             assert comma is not None
@@ -217,11 +227,13 @@ class _Parser:
         return found
 
     def factor(self, tokens: list[Token], beside: Token) -> tuple[Piece, ...]:
+        """Return a grouping factor's one column, or the several of a sum."""
         if len(tokens) == 1 and tokens[0].is_parenthesis:
             return tuple(self.column(part, tokens[0]) for _, part in split(tokens[0].children, "+"))
         return (self.column(tokens, beside),)
 
     def column(self, tokens: list[Token], beside: Token) -> Piece:
+        """Return one column of a grouping."""
         if not tokens:
             raise self.error("A grouping factor is missing here.", beside)
         if len(tokens) > 1 and tokens[1].is_operator("*"):
@@ -237,6 +249,7 @@ class _Parser:
         return self.piece(tokens)
 
     def check_meaning(self, terms: list[RandomTerm], bar: Token) -> None:
+        """Check that a term's bar, grouping and options go together."""
         term = terms[-1]
         if term.uncorrelated and (term.wrapper or "cov" in term.options):
             raise self.error("'||' already makes the covariance diagonal. Use a single bar here.", bar)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import joint_point, laplace_of, open_problem
+from glmmcov.engines.from_estimates import joint_point, laplace_of, open_problem, searched_at
 from glmmcov.families import Family
+from glmmcov.likelihood.linalg.batched import matrix_power
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
@@ -22,6 +24,12 @@ def joint_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, Floa
     """
     if estimates.kept is not None and estimates.kept.joint_errors is not None:
         return estimates.kept.joint_errors
+    if estimates.residual is not None and estimates.spread is not None:
+        # β is uncorrelated with the dispersion, and the mean does not depend on that, so the modes are not needed.
+        count, searched = len(estimates.family.parameters), searched_at(design, estimates)
+        steps, own = np.linalg.solve(estimates.family.search_basis, searched.basis[:count]), len(searched.scales)
+        root = matrix_power(steps @ estimates.spread.covariance[-own:, -own:] @ steps.T, 0.5)
+        return linalg.block_diag(estimates.residual.root, root), np.zeros((0, count))
     with open_problem(design) as problem:
         point = joint_point(problem, estimates)
         base, p = laplace_of(point), point.n_fixed

@@ -15,7 +15,7 @@ _MOST_GROUPS = 100
 
 def jackknife_covariance(design: Design, estimates: Estimates, engine: Engine) -> tuple[FloatArray, float]:
     """Return β's covariance from leaving out each level of the coarsest grouping, and its degrees of freedom."""
-    if not design.terms:
+    if not (design.terms or design.residual):
         raise ModelError("The jackknife leaves out replicates, and this model has no random term.")
     require_nothing_held(estimates, "The jackknife")
     clusters = cluster_codes(design, None).astype(np.intp) % _MOST_GROUPS

@@ -10,6 +10,7 @@ from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import laplace_point, open_problem
 from glmmcov.errors import ModelError
+from glmmcov.inference.correlated.noise import with_own_variances
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.predict import prior_variance
 from glmmcov.inference.residuals import residuals
@@ -43,7 +44,7 @@ class VarianceShares:
         if not (
             family.discrete or family.weights_multiply
         ):  # weights are precisions, so a row's variance is σ² / w whatever their units
-            spread = float(np.mean(1 / design.response.weights))
+            spread = float(np.mean(1 / with_own_variances(design, estimates).response.weights))
             residual = np.log1p(np.expm1(residual) * spread) if family.link.multiplicative else residual * spread
         return cls(fixed, pd.Series(random, dtype=float), residual)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
+from glmmcov.engines.from_estimates import searched_at
 from glmmcov.errors import ModelError, listing, suggestion
 from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters
 
@@ -20,6 +21,7 @@ def catalogue(design: Design, estimates: Estimates) -> list[Parameter]:
 def count_parameters(design: Design, estimates: Estimates) -> int:
     """Return the number of free parameters. A network counts its links."""
     count = len(estimates.beta) + len(estimates.family.parameters) - estimates.n_held
+    count += design.residual.n_parameters - 1 if design.residual else 0  # σ is its scale
     for term in design.terms:
         linked = estimates.network if term.structure.penalised else None
         count += term.size + linked.links if linked else term.structure.n_parameters(term.size)
@@ -56,6 +58,8 @@ def values(parameters: Sequence[Parameter], design: Design, estimates: Estimates
     covariances = [term.covariance for term in estimates.terms]
     correlations = [correlation(covariance) for covariance in covariances]
 
+    own = searched_at(design, estimates).parameters
+
     def value(p: Parameter) -> float:
         if p.kind == "fixed":
             return estimates.beta[p.i]
@@ -71,7 +75,7 @@ def values(parameters: Sequence[Parameter], design: Design, estimates: Estimates
             fitted = estimates.terms[p.term]
             return fitted.chain.rho if fitted.chain and fitted.rank else np.nan
         if p.kind == "family":
-            return estimates.family.parameters[p.i].estimate
+            return own[p.i].estimate
         return np.sqrt(covariances[p.term][p.i, p.i]) if p.kind == "sd" else correlations[p.term][p.i, p.j]
 
     return pd.Series([value(p) for p in parameters], index=[p.name for p in parameters], dtype=float, name="estimate")

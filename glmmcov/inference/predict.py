@@ -25,6 +25,7 @@ from glmmcov.engines.kriging import in_batches
 from glmmcov.errors import DataWarning, ModelError, warn
 from glmmcov.families import Family
 from glmmcov.families.links import Identity, Link, Log, Logit, normal_average
+from glmmcov.inference.correlated.noise import relative_variances, with_own_variances
 from glmmcov.inference.family_errors import joint_errors, parameter_slopes
 from glmmcov.inference.hypotheses import critical_values
 from glmmcov.inference.predictive import Normals, convolved, predictive_interval
@@ -159,15 +160,17 @@ def predict_table(design: Design, estimates: Estimates, data: Any, request: Requ
     else:
         rows = replace(rows, terms=[])
     if request.observed and data is None and request.trials is None:
-        weights = design.response.sampling_weights * (1.0 if design.family.has_trials else estimates.dispersion or 1.0)
+        weights = with_own_variances(design, estimates).response.sampling_weights
+        weights = weights * (1.0 if design.family.has_trials else estimates.dispersion or 1.0)
     elif request.observed:
         table = Table(design.source.frame if data is None else data)
-        weights = sampling_weights(design, table, request.trials)[design.kept if data is None else rows.complete]
+        weights = sampling_weights(design, table, request.trials) / relative_variances(design, estimates, table)
+        weights = weights[design.kept if data is None else rows.complete]
     if all(new is old for new, old in zip(design.terms, fitted.terms, strict=True)) or not rows.terms:
         return predict(fitted, estimates, rows, request, weights)
     parts = [
-        predict(*fit_and_rows, request, None if weights is None else weights[at]).set_axis(at)  # type: ignore[call-arg]
-        for at, *fit_and_rows in in_batches(fitted, design, estimates, rows)
+        predict(part, carried, some, request, None if weights is None else weights[at]).set_axis(at)
+        for at, part, carried, some in in_batches(fitted, design, estimates, rows)
     ]
     table = pd.concat(parts).sort_index().set_axis(np.flatnonzero(rows.complete))
     return table.reindex(range(len(rows.index))).set_axis(rows.index)
@@ -212,7 +215,7 @@ def predict(
             step = 1e-5 * (eta if link.positive else 1.0)
             in_eta = (transform(eta + step) - transform(eta - step)) / (2 * step)
             in_family = parameter_slopes(partial(transform, eta), family)
-            variance = _joint_variance(design, estimates, rows, conditional, in_eta, in_family)
+            variance = _joint_variance(design, estimates, rows, conditional and of_mean, in_eta, in_family)
             columns["se"] = np.sqrt(variance + (0.0 if averaged else in_eta**2 * of_effects))
             on = Logit() if categories is not None or scale == "zero" else link if of_mean else Log()
             ends = _interval_on(Identity() if family.ordered and categories is None else on, columns, request.level)
@@ -280,9 +283,13 @@ def effects_as_normals(design: Design, estimates: Estimates, rows: Rows, given_d
     zeros = np.zeros(rows.fixed.n_rows)
     normals: Normals = [(1.0, zeros, zeros)]
     if given_data and any(place.times is not None or (place.codes >= 0).any() for place in rows.terms):
-        with at_estimates(design, estimates) as working:
-            loadings = known_loadings(working.model.problem, estimates, rows.terms)
-            normals = [(1.0, zeros, np.maximum(posterior_forms(loadings, working.factorization), 0.0))]
+        normals = [
+            (
+                1.0,
+                zeros,
+                np.maximum(_known_effects(design, estimates, rows, np.zeros((len(estimates.beta), 0)))[0], 0.0),
+            )
+        ]
     for term, fitted, placement in zip(design.terms, estimates.terms, rows.terms, strict=False):
         left = interpolation_weights(placement, fitted)[1] if given_data else 1.0
         variance = prior_variance(term, fitted, placement, left, of_scale=True)
@@ -299,6 +306,22 @@ def effects_as_normals(design: Design, estimates: Estimates, rows: Rows, given_d
     return normals
 
 
+def _known_effects(
+    design: Design, estimates: Estimates, rows: Rows, directions: FloatArray | None
+) -> tuple[FloatArray, sparse.csr_array, FloatArray]:
+    """Return z'Sz for each row, its loadings on the effects that the fit has seen, and their `mode_sensitivity`."""
+    if estimates.residual is not None and (errors := estimates.residual.effects) is not None:
+        parts = [
+            placement.to_sparse(term.n_replicates) for placement, term in zip(rows.terms, design.terms, strict=True)
+        ]
+        loadings = sparse.csr_array(sparse.hstack(parts))
+        return errors.variances(loadings), loadings, errors.falls if directions is None else errors.falls @ directions
+    with at_estimates(design, estimates) as working:
+        loadings = known_loadings(working.model.problem, estimates, rows.terms)
+        variances, used = 1.0 * posterior_forms(loadings, working.factorization), np.unique(loadings.indices)
+        return variances, loadings[:, used], mode_sensitivity(working, used, directions)
+
+
 def _variances(design: Design, estimates: Estimates, rows: Rows, conditional: bool) -> tuple[FloatArray, FloatArray]:
     """Return the parts of η's prediction variance that come from β and from the effects, with D taken as known.
 
@@ -308,11 +331,7 @@ def _variances(design: Design, estimates: Estimates, rows: Rows, conditional: bo
     fixed, of_beta, of_effects = rows.fixed.to_sparse(), np.zeros(n), np.zeros(n)
     root = estimates.matching_root  # along its columns nothing cancels, even for a covariate far from zero
     if conditional:
-        with at_estimates(design, estimates) as working:
-            loadings = known_loadings(working.model.problem, estimates, rows.terms)
-            of_effects += posterior_forms(loadings, working.factorization)
-            used = np.unique(loadings.indices)
-            loadings, falls = loadings[:, used], mode_sensitivity(working, used, root)
+        of_effects, loadings, falls = _known_effects(design, estimates, rows, root)
         for term, found, placement in zip(design.terms, estimates.terms, rows.terms, strict=True):
             of_effects += prior_variance(term, found, placement, interpolation_weights(placement, found)[1])
     for run in batches(n, p):

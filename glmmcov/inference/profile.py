@@ -6,10 +6,11 @@ the other parameters are at their best for that value, which makes the result an
 the profile.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,15 @@ from scipy import special
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, open_problem
+from glmmcov.engines.from_estimates import (
+    JointPoint,
+    correlated_point,
+    joint_point,
+    laplace_of,
+    open_problem,
+    require_nothing_held,
+    searched_at,
+)
 from glmmcov.errors import ConvergenceWarning, listing, warn
 from glmmcov.inference.parallel import run_all
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -105,7 +114,7 @@ def _end(best: JointPoint, parameter: Parameter, side: int, guess: float, critic
     """
     point = _off_boundary(best, parameter)
     centre = _quantity(parameter, best if parameter.kind != "cor" else point)[0]
-    is_even = parameter.kind == "family" and laplace_of(best).family.parameters[parameter.i].even
+    is_even = parameter.kind == "family" and laplace_of(best).searched.parameters[parameter.i].even
     bound = side * np.inf
     if parameter.kind == "cor":
         bound = float(side)
@@ -159,11 +168,23 @@ def _may_vanish(best: JointPoint, sd: Parameter, critical: float) -> bool:
     return 2 * (best.value - maximize(held, 50, 1e-6, verify=False).point.value) < critical**2
 
 
+@contextmanager
+def _at_maximum(design: Design, estimates: Estimates) -> Iterator[Any]:
+    if design.residual is None:
+        with open_problem(design) as problem:
+            yield joint_point(problem, estimates)
+    else:
+        require_nothing_held(estimates, "A profile")
+        with np.errstate(all="ignore"):
+            yield correlated_point(design, estimates, joint=True)
+
+
 def _interval(design: Design, estimates: Estimates, critical: float, task: tuple[Parameter, float]) -> list[float]:
     parameter, se = task
-    with open_problem(design) as problem:
-        best = joint_point(problem, estimates)
-        if parameter.kind == "family":
+    with _at_maximum(design, estimates) as best:
+        if parameter.kind == "family" and design.residual:
+            se = float(np.fmin(se / abs(best.searched.parameters[parameter.i].slope), 1.0))
+        elif parameter.kind == "family":
             se = float(abs(np.diag(best.approx_hessian)[best.slices.family][parameter.i]) ** -0.5)
         elif parameter.kind == "cor":
             # Beside a standard deviation of zero, every correlation is as likely as any other.
@@ -185,7 +206,7 @@ def _interval(design: Design, estimates: Estimates, critical: float, task: tuple
     if parameter.kind != "family":
         return ends
     with np.errstate(all="ignore"):
-        mapped = estimates.family.parameters[parameter.i]
+        mapped = searched_at(design, estimates).parameters[parameter.i]
         return [float(mapped.to_user(end)) for end in ends][:: 1 if mapped.slope > 0 else -1]
 
 

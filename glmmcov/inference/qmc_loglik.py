@@ -6,7 +6,7 @@ import numpy as np
 
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import laplace_point, open_problem, with_scales
+from glmmcov.engines.from_estimates import laplace_point, marginal_loglik, open_problem, with_scales
 from glmmcov.engines.monte_carlo import MOST_WORK, Sampler, has_closed_form, power_of_two, seed_of, weight_doubts
 from glmmcov.errors import ModelError
 from glmmcov.inference.parallel import Seed, require_count
@@ -40,7 +40,7 @@ class Likelihood:
 
 def affordable_points(design: Design) -> int | None:
     """Return how many points score a fit in about half a second, or None if that is too few."""
-    if has_closed_form(design):
+    if has_closed_form(design) or design.residual:
         return _FEWEST
     if design.tally:
         return None
@@ -52,6 +52,8 @@ def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed:
     """Return the log-likelihood; by default with as many points as bring its error under 0.005."""
     if points is not None:
         require_count("points", points, 64)
+    if design.residual:
+        return Likelihood(marginal_loglik(design, estimates), 0.0, 0)
     if not has_closed_form(design):
         design.require_rows("Sampling")
     with open_problem(design) as problem:

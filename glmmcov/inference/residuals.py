@@ -10,8 +10,10 @@ from glmmcov.design import Design
 from glmmcov.design.building.new_data import training_rows
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import held_working_point, open_problem
-from glmmcov.errors import DataError, require_choice
+from glmmcov.errors import DataError, ModelError, require_choice
 from glmmcov.families.response import is_count
+from glmmcov.inference.correlated.noise import Noise, row_sd, with_own_variances
+from glmmcov.inference.correlated.scores import with_drawn_effects
 from glmmcov.inference.parallel import Seed
 from glmmcov.inference.preconditions import at_fitted_dispersion
 from glmmcov.inference.predict import linear_predictor
@@ -19,16 +21,23 @@ from glmmcov.likelihood.linalg.batched import matrix_power
 
 
 def residuals(design: Design, estimates: Estimates, kind: str, seed: Seed = None) -> FloatArray:
-    """Return one residual per row. As in lme4, only the quantile ones are divided by σ."""
-    require_choice("kind of residual", kind, ("response", "pearson", "deviance", "quantile"))
+    """Return one residual per row. As in lme4, only the quantile and the normalised ones are divided by σ."""
+    kind = "normalised" if kind == "normalized" else kind
+    require_choice("kind of residual", kind, ("response", "pearson", "deviance", "quantile", "normalised"))
     if kind == "quantile":
         return quantile_residuals(design, estimates, seed)[0]
-    family, response = design.on_rows(estimates.family), design.response
+    family, response = design.on_rows(estimates.family), with_own_variances(design, estimates).response
     eta = linear_predictor(estimates, training_rows(design), conditional=True)
     mean = family.mean(eta)
     raw = response.y - mean
     if kind == "response":
         return raw
+    if kind == "normalised":
+        if not family.normal:
+            raise ModelError("Normalised residuals are for a Gaussian model. Use the quantile residuals.")
+        return (
+            Noise.of(design, estimates).normalised(raw) if design.residual else raw / row_sd(family, response.weights)
+        )
     if kind == "pearson":
         return raw / np.sqrt(np.maximum(family.row_variance(response.weights, eta), 1e-300))
     return np.copysign(np.sqrt(np.maximum(family.deviance(response.y, response.weights, eta), 0.0)), raw)
@@ -42,6 +51,10 @@ def quantile_residuals(design: Design, estimates: Estimates, seed: Seed) -> tupl
     """
     require_whole_trials(design, "Quantile residuals")
     family, response, rng = design.on_rows(estimates.family), design.response, np.random.default_rng(seed)
+    if design.residual:
+        drawn = with_drawn_effects(design, estimates, rng) if design.terms else estimates
+        mean = linear_predictor(drawn, training_rows(design), conditional=True)
+        return Noise.of(design, estimates).normalised(response.y - mean), mean
     share = rng.random(design.n_rows)
     eta = linear_predictor(_with_drawn_effects(design, estimates, rng), training_rows(design), conditional=True)
     if family.link.edge is not None:  # a draw may leave the link's domain

@@ -3,12 +3,13 @@
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov.design import Design, Term
+from glmmcov.design import Design
 from glmmcov.design.columns import frames
 from glmmcov.design.matrices import codes
 from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.from_estimates import joint_point, open_problem
 from glmmcov.errors import DataError, ModelError
+from glmmcov.inference.correlated.scores import cluster_influences
 from glmmcov.inference.preconditions import require_maximum, warn_of_separation
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
@@ -17,13 +18,16 @@ def cluster_codes(design: Design, cluster: str | None) -> IntArray:
     """Return each row's cluster: by a column or a term's grouping; by default the coarsest grouping."""
     if design.serial_term:
         raise ModelError("Clusters must be independent, and serial= ties the periods together. Use the bootstrap.")
-    groupings = {term.replicates.name: term for term in design.terms}
+    groupings = {term.replicates.name: term.rows.codes for term in design.terms}
+    if design.residual:
+        design.require_rows("Clustering")
+        groupings[design.residual.groups.name] = design.residual.fitted_rows.groups
     if cluster is None:
-        if not design.terms:
+        if not groupings:
             raise ModelError("The model has no random term, so name the column to cluster by: cluster='firm'.")
-        cluster = min(groupings, key=lambda name: groupings[name].n_replicates)
+        cluster = min(groupings, key=lambda name: groupings[name].max())
     if cluster in groupings:
-        found = groupings[cluster].rows.codes
+        found = groupings[cluster]
     else:
         design.require_rows("Clustering by a column")
         labels = design.source.frame.column(cluster)[design.kept]
@@ -33,18 +37,14 @@ def cluster_codes(design: Design, cluster: str | None) -> IntArray:
             )
         found = codes.encode(labels)[0]
     if found.max() == 0:
-        raise DataError(f"{repr(cluster) if cluster else 'A term over the levels of one factor'} is a single cluster.")
-    for term in design.terms:
-        if not _nested(term, found):
+        raise DataError(f"{repr(cluster) if cluster else 'A covariance over all the rows'} is a single cluster.")
+    for name, own in groupings.items():
+        if len(codes.combine([own, found])[1][0]) > len(np.unique(own)):
             raise ModelError(
-                f"Clusters must be independent, but levels of {term.replicates.name!r} span several of "
+                f"Clusters must be independent, but levels of {name!r} span several of "
                 f"{cluster!r}. Every grouping factor must be nested in the clusters."
             )
     return found
-
-
-def _nested(term: Term, clusters: IntArray) -> bool:
-    return len(codes.combine([term.rows.codes, clusters])[1][0]) == term.n_replicates
 
 
 def clustered_errors(
@@ -64,14 +64,17 @@ def robust_covariance(design: Design, estimates: Estimates, clusters: IntArray) 
     Gaussian model that of generalised least squares.
     """
     design.require_rows("A sandwich")
+    count, influences = int(clusters.max()) + 1, cluster_influences if design.residual else _influences
+    influence = design.basis.to_user(influences(design, estimates, clusters))
+    return influence @ influence.T * count / (count - 1)
+
+
+def _influences(design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
     count, p = int(clusters.max()) + 1, design.fixed.n_columns
     with open_problem(design, split_by=clusters) as problem:
         point = joint_point(problem, estimates)
         scores = point.cluster_scores(clusters[problem.layout.row_of_cell].astype(np.int64), count)
         if estimates.family.linear:
-            influence = np.linalg.solve(-point.approx_hessian[:p, :p], scores[:, :p].T)
-        else:
-            model = QuadraticModel(point.gradient, point.hessian, point.scales)
-            influence = model.inverse_information(point.on_boundary)[0][:p] @ scores.T
-    influence = design.basis.to_user(influence)
-    return influence @ influence.T * count / (count - 1)
+            return np.linalg.solve(-point.approx_hessian[:p, :p], scores[:, :p].T)
+        model = QuadraticModel(point.gradient, point.hessian, point.scales)
+        return model.inverse_information(point.on_boundary)[0][:p] @ scores.T

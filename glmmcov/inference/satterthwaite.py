@@ -28,6 +28,7 @@ def log_dispersion_slope(point: ProfiledGaussian) -> FloatArray:
 def uses_satterthwaite(design: Design, estimates: Estimates) -> bool:
     """Return whether the model is linear, and its engine gave no degrees of freedom of its own."""
     is_linear = estimates.family.linear and design.has_normal_effects and design.is_scale_free
+    is_linear |= estimates.residual is not None
     return is_linear and estimates.freedom is None and bool(len(estimates.beta))
 
 
@@ -48,6 +49,8 @@ def degrees_of_freedom(design: Design, estimates: Estimates, contrasts: Matrix |
 
 def _satterthwaite(design: Design, estimates: Estimates, contrasts: Matrix) -> FloatArray:
     """Return 2 / Var(log Var(c'β̂)) for each row c."""
+    if estimates.residual is not None:
+        return estimates.residual.freedom(contrasts)
     count, p = contrasts.shape
     if not design.terms:
         return np.full(count, design.n_rows - (p if estimates.reml else 0), dtype=float)

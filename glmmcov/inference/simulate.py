@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.design import Design
+from glmmcov.design import Design, Table
 from glmmcov.design.building.new_data import Rows, training_rows
 from glmmcov.design.building.open_rows import OpenRows
 from glmmcov.design.columns import frames
@@ -19,6 +19,7 @@ from glmmcov.engines.registry import run
 from glmmcov.errors import DataError, DataWarning, FitError, listing, warn
 from glmmcov.families import Family
 from glmmcov.families.response import is_count
+from glmmcov.inference.correlated.noise import Noise, new_noise, row_sd
 from glmmcov.inference.parallel import Seed
 from glmmcov.inference.predict import linear_predictor
 from glmmcov.inference.residuals import require_whole_trials
@@ -40,7 +41,7 @@ def _checked(estimates: Estimates, eta: FloatArray) -> FloatArray:
     return eta
 
 
-def draw_response(design: Design, estimates: Estimates, rng: np.random.Generator, new_effects: bool) -> FloatArray:
+def _draw_response(design: Design, estimates: Estimates, rng: np.random.Generator, new_effects: bool) -> FloatArray:
     """Return one draw for each row, in the form that the user's response had: successes for `cbind`."""
     require_whole_trials(design, "Simulations")
     response, family = design.response, design.on_rows(estimates.family)
@@ -51,7 +52,12 @@ def draw_response(design: Design, estimates: Estimates, rng: np.random.Generator
 def simulations(design: Design, estimates: Estimates, count: int, effects: str, seed: Seed) -> pd.DataFrame:
     """Return a column of responses for each simulation."""
     rng = np.random.default_rng(seed)
-    draws = [draw_response(design, estimates, rng, effects == "new") for _ in range(count)]
+    if design.residual:
+        design.require_rows("Drawing responses")
+        noise = Noise.of(design, estimates)
+        draws = [_draw_predictor(design, estimates, rng, effects == "new") + noise.draw(rng) for _ in range(count)]
+    else:
+        draws = [_draw_response(design, estimates, rng, effects == "new") for _ in range(count)]
     if (estimates.family.multipliers(design.response) != 1).any():
         warn("Each row gets one draw, though its weight counts it as several observations.", DataWarning)
     return _table(np.column_stack(draws), design.index, design.family)
@@ -86,6 +92,7 @@ def fresh_predictors(estimates: Estimates, placed: OpenRows, rng: np.random.Gene
 def new_responses(
     design: Design,
     estimates: Estimates,
+    source: Table,
     rows: Rows,
     weights: FloatArray,
     predictors: Iterable[FloatArray],
@@ -94,6 +101,13 @@ def new_responses(
 ) -> pd.DataFrame:
     """Return a column of responses for each draw of η. Rows that lack a value, or their weight, get NaN."""
     table, known = np.full((len(rows.index), count), np.nan), ~np.isnan(weights[rows.complete])
+    if design.residual and known.any():
+        sd = np.full(len(table), np.nan)
+        sd[rows.complete] = row_sd(rows.own(estimates.family), weights[rows.complete])
+        known, noise = new_noise(design, estimates, source, sd)
+        for k, eta in zip(range(count), predictors, strict=False):
+            table[known, k] = eta[known[rows.complete]] + noise.draw(rng) if noise else np.nan
+        return _table(table, rows.index, design.family)
     at, weights = np.flatnonzero(rows.complete)[known], weights[rows.complete][known]
     family = on_rows(estimates.family, rows.submatrices, known)
     for k, eta in zip(range(count if len(at) else 0), predictors, strict=False):
@@ -119,7 +133,12 @@ def require_redrawable(design: Design) -> None:
 def redrawn(design: Design, estimates: Estimates, rng: np.random.Generator) -> Design:
     """Return the design with new effects and responses. A row that counts w times gets the mean of w draws."""
     response, family = design.response, design.on_rows(estimates.family)
-    y = family.draw_weighted(response.weights, _draw_predictor(design, estimates, rng, True), rng)
+    eta = _draw_predictor(design, estimates, rng, True)
+    y = (
+        eta + Noise.of(design, estimates).draw(rng)
+        if design.residual
+        else family.draw_weighted(response.weights, eta, rng)
+    )
     response = replace(response, y=y, replaced=True)
     if not family.discrete:  # a gamma draw can underflow to zero
         check_support(response.name, response.y, family, design.index)
@@ -128,7 +147,7 @@ def redrawn(design: Design, estimates: Estimates, rng: np.random.Generator) -> D
 
 
 def with_response(design: Design, given: Any) -> Design:
-    """Return the design with another response, in the form that `draw_response` gives."""
+    """Return the design with another response, in the form that `simulations` gives."""
     design.require_rows("A new response")
     response = design.response
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:

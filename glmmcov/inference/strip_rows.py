@@ -15,6 +15,7 @@ from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates, linear_point, open_problem
 from glmmcov.errors import FitError, ModelError
 from glmmcov.inference.family_errors import joint_errors
+from glmmcov.inference.fixed_effects.uncertainty import kenward_roger
 from glmmcov.inference.variance_components import spread_of
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
@@ -46,12 +47,23 @@ def without_rows(design: Design) -> Design:
         tally=RowSummary(design.totals, layout.rows_in_cell, layout.features, layout.feature_moments, columns),
         partitions=None,
         submatrices=None,
+        residual=design.residual and replace(design.residual, rows=None),
     )
 
 
 def with_saved_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> Estimates:
     """Return estimates from which inference can go on after `without_rows`."""
     if estimates.kept is not None:
+        return estimates
+    if estimates.residual is not None:  # it holds all that is needed, but for Kenward and Roger's method
+        if not (errors_of_d and estimates.reml and len(estimates.beta)) or estimates.held:
+            return estimates
+        with suppress(np.linalg.LinAlgError):
+            found = kenward_roger(design, estimates)
+            return replace(
+                estimates,
+                residual=replace(estimates.residual, adjustment=(found.root, found.first, found.adjusted_root)),
+            )
         return estimates
     with at_estimates(design, estimates) as working:
         saved = SavedSums(SavedPass.of(working.model))

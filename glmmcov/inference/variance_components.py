@@ -9,9 +9,10 @@ from scipy import linalg, special
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design import Design
+from glmmcov.design.terms.residual import KEY
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.estimates import Spread
-from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, linear_point, open_problem
+from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, linear_point, open_problem, searched_at
 from glmmcov.engines.post_fit_checks import never_together
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.parameters import values
@@ -21,6 +22,7 @@ from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.optimize.quantities import Parameter, shape_value
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
+from glmmcov.likelihood.residuals.problem import scaled_terms
 
 _PERFECT = 1 - 1e-8
 
@@ -45,11 +47,13 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     is_correlation = np.isin(kind, ("cor", "serial"))
     boundary = np.where(is_correlation, ~(np.abs(value) < _PERFECT), (value == 0) & (kind == "sd"))
     boundary |= (kind == "serial") & ~(np.abs(value) < 1 - 1e-5)
-    of_family = {k: estimates.family.parameters[p.i] for k, p in enumerate(parameters) if p.kind == "family"}
+    own = searched_at(design, estimates).parameters
+    of_family = {k: own[p.i] for k, p in enumerate(parameters) if p.kind == "family"}
     boundary[list(of_family)] = [estimates.no_residual or parameter.on_boundary for parameter in of_family.values()]
     with np.errstate(all="ignore"):
         se = _standard_errors(design, estimates, parameters, value)
-        boundary |= (kind == "shape") & ((se == 0) | np.isnan(value)) & ~estimate.index.isin(estimates.held)
+        is_shape = (kind == "shape") | estimate.index.isin([f"range({KEY})", f"nu({KEY})"])
+        boundary |= is_shape & ((se == 0) | np.isnan(value)) & ~estimate.index.isin(estimates.held)
         se[boundary | _unidentified(design, estimates, parameters)] = np.nan
         se[[parameter.name in estimates.held for parameter in parameters]] = 0.0
         margins = special.ndtri((1 + level) / 2) * np.array([-se, se])
@@ -67,7 +71,8 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
 
 def _unidentified(design: Design, estimates: Estimates, parameters: Sequence[Parameter]) -> BoolArray:
     """Return which are correlations of groups that never meet; or, failing those, all of an unidentified term's."""
-    marks = np.zeros(len(parameters), dtype=bool)
+    has_lost = design.residual is not None and KEY in estimates.unidentified
+    marks = np.array([has_lost and p.kind == "family" for p in parameters], dtype=bool)
     for position, term in enumerate(design.terms):
         if term.key in estimates.unbounded:
             marks |= [p.term == position and p.kind != "family" for p in parameters]
@@ -109,7 +114,8 @@ def spread_of(design: Design, estimates: Estimates) -> Spread:
 def search_covariance(design: Design, estimates: Estimates) -> tuple[list[Covariance], FloatArray, FloatArray | None]:
     """Return `spread_of` as the terms' covariances, the parameters' covariance, and any slope of log σ."""
     spread = spread_of(design, estimates)
-    parts = zip(Layout(design).terms, spread.charts, estimates.terms, strict=True)
+    unit = getattr(searched_at(design, estimates), "unit", 1.0)
+    parts = zip(scaled_terms(design, unit), spread.charts, estimates.terms, strict=True)
     covariances = [Covariance(term, *chart, fitted.chain) for term, chart, fitted in parts]
     serial = np.concatenate([*(covariance.differenced for covariance in covariances), np.zeros(0, dtype=bool)])
     order = np.arange(len(spread.covariance))
@@ -130,7 +136,8 @@ def _standard_errors(
     family, (covariances, covariance, log_sigma) = estimates.family, search_covariance(design, estimates)
     units = np.eye(len(covariance))
     count = sum(bool(term.distribution and term.distribution.shift_variance) for term in estimates.terms)
-    slices = Slices.of(0, covariances, count, len(family.parameters))
+    own = searched_at(design, estimates)
+    slices = Slices.of(0, covariances, count, len(own.scales))
     slopes, separations = np.zeros((len(parameters), len(units))), iter(units[slices.separations])
     for position, (of_term, at, found) in enumerate(zip(covariances, slices.terms, estimates.terms, strict=True)):
         mixed = found.distribution is not None and bool(found.distribution.shift_variance)
@@ -156,8 +163,8 @@ def _standard_errors(
                 slopes[k] = units[at][p.i] + (0.0 if log_sigma is None else grad_scale * log_sigma)
     for k, p in enumerate(parameters):
         if p.kind == "family":
-            searched = family.search_basis[p.i] @ units[slices.family] if log_sigma is None else log_sigma
-            slopes[k] = family.parameters[p.i].slope * searched
+            searched = own.basis[p.i] @ units[slices.family] if log_sigma is None else log_sigma
+            slopes[k] = own.parameters[p.i].slope * searched
     return np.sqrt(((slopes @ covariance) * slopes).sum(axis=1))
 
 

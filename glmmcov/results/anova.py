@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmmcov.design.record.predictors import columns_of
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.inference.covariance_tests.nesting import why_not_nested
 from glmmcov.inference.preconditions import require_maximum
@@ -73,13 +74,18 @@ def _why_not_nested(smaller: Fit, larger: Fit) -> str | None:
     if not larger.family.contains(smaller.family):
         return "they differ in family or link"
     roles = [{own.role for own in fit._design.submodels} for fit in (smaller, larger)]
+    residual = larger._design.residual
+    if residual is not None and not residual.has_one_variance:  # its variances by time are a dispformula= too
+        times, parts = set(columns_of(residual.expressions(with_groups=False))), smaller._design.submodels
+        roles[1] |= {own.role for own in parts if set(columns_of(own.expressions)) <= times}
     if lacking := roles[0] - roles[1]:
         return f"the larger lacks the {min(lacking)}formula of the smaller"
     return why_not_nested(smaller._design, larger._design)
 
 
 def _label(fit: Fit) -> str:
-    return ", ".join([fit.formula, *(f"{own.role} {own.formula}" for own in fit._design.submodels)])
+    residual = [f"residual {fit._design.residual.text}"] if fit._design.residual else []
+    return ", ".join([fit.formula, *(f"{own.role} {own.formula}" for own in fit._design.submodels), *residual])
 
 
 def _check_comparable(fits: tuple[Fit, ...]) -> None:

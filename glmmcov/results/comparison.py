@@ -162,7 +162,7 @@ def _scores(design: Design, fits: Mapping[str, Fit], points: int | None) -> tupl
     if points or not design.has_normal_effects:
         with suppress(FitError):
             scores = {label: fit.exact_loglik(points).value for label, fit in fits.items()}
-            return scores, "exact" if has_closed_form(design) else "qmc"
+            return scores, "exact" if has_closed_form(design) or design.residual else "qmc"
     scores = dict.fromkeys(fits, np.nan)
     for label, fit in fits.items() if design.has_normal_effects else ():
         with suppress(FitError):

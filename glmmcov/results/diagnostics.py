@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov.design import Design, Term
+from glmmcov.design.terms.residual import KEY
 from glmmcov.engines import Estimates
 from glmmcov.engines.post_fit_checks import unbounded_words
 from glmmcov.engines.registry import suitable_engines
@@ -37,7 +38,7 @@ def doubts(estimates: Estimates) -> list[tuple[str, type[GlmmcovWarning]]]:
         found.append((text, SeparationWarning))
     if estimates.unbounded:
         found.append((unbounded_words(estimates.unbounded), SeparationWarning))
-    elif estimates.unidentified:
+    elif estimates.unidentified and not (estimates.residual and KEY in estimates.unidentified):  # its doubts say so
         text = (
             f"The data do not identify all of the covariance of {listing(estimates.unidentified)}: other values "
             "fit equally well. Look for groups that never share a replicate, or terms that repeat each other."
@@ -95,6 +96,9 @@ def independence_tests(design: Design, estimates: Estimates, test: Callable[[Any
     for term in () if estimates.network or estimates.held else design.terms:
         null, what = term.structure.independence, f"Wald test of independence in {term.key}"
         if term.groups is None or null is None or not estimates.converged:
+            continue
+        if design.residual:
+            lines.append(f"To test independence in {term.key}, call fit.test_D({null!r}, {term.key!r}, method='lrt').")
             continue
         if not is_quick_to_test(design, term):
             lines.append(f"{what}: too large to run unasked. Call fit.test_D().")

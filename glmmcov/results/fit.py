@@ -50,6 +50,7 @@ from glmmcov.results.intervals import BY_ERRORS, confidence_intervals, fixed_tab
 from glmmcov.results.network import Network, network
 from glmmcov.results.predictions import model_matrix, predictions, simulated
 from glmmcov.results.report import Reported, Summary
+from glmmcov.results.residual_tables import residual_covariance
 from glmmcov.results.study import Study, study
 from glmmcov.results.summary import summarise
 from glmmcov.results.updating import updated
@@ -91,6 +92,8 @@ class Fit(Reported):
         With its fitted parameters, such as `family.theta`.
     sigma : float
         The residual standard deviation, where the family has one.
+    residual_covariance, residual_correlation : DataFrame
+        Those of `residual=`, over the times. `sigma` is then the root of the mean variance.
     fitted : Series
         The mean of each row, given its random effects.
     loglik, aic, bic : float
@@ -190,9 +193,11 @@ class Fit(Reported):
 
     @property
     def rho(self) -> dict[str, float]:
-        """The correlation over one period, of the term that has `serial=`; NaN if its variance is zero."""
+        """The correlation over one period, of "residual" or of the term with `serial=`; NaN with no variance."""
         pairs = zip(self._design.terms, self._estimates.terms, strict=True)
-        return {term.key: fitted.chain.rho if fitted.rank else np.nan for term, fitted in pairs if fitted.chain}
+        found = {term.key: fitted.chain.rho if fitted.rank else np.nan for term, fitted in pairs if fitted.chain}
+        rho = self.parameters.get("rho(residual)") if self._design.residual else None
+        return found if rho is None else found | {"residual": float(rho)}
 
     @property
     def range(self) -> dict[str, float]:
@@ -271,6 +276,17 @@ class Fit(Reported):
     def sigma(self) -> float:
         """The residual standard deviation; for the gamma, relative to the mean; else the root of the dispersion."""
         return float(self.family.sigma if self._estimates.dispersion is None else self._estimates.dispersion**0.5)
+
+    @property
+    def residual_covariance(self) -> pd.DataFrame:
+        """The covariance of a group's residuals under `residual=`, for rows of weight one and average dispersion."""
+        return residual_covariance(self._design, self._estimates)
+
+    @property
+    def residual_correlation(self) -> pd.DataFrame:
+        """Their correlations."""
+        table = self.residual_covariance
+        return pd.DataFrame(quantities.correlation(table.to_numpy()), table.index, table.columns)
 
     @property
     def loglik(self) -> float:
@@ -976,10 +992,12 @@ class Fit(Reported):
 
         Parameters
         ----------
-        kind : {"response", "pearson", "deviance", "quantile"}, optional
+        kind : {"response", "pearson", "deviance", "quantile", "normalised"}, optional
             As in lme4, the default is "response" for the Gaussian family and otherwise "deviance".
             Quantile residuals are standard normal under the model. For that they are measured from one draw of
-            the effects given the data, and not from their modes, and are randomised for counts.
+            the effects given the data, and not from their modes, and are randomised for counts. A Gaussian model's
+            normalised residuals are nlme's: divided by their standard deviations and, under `residual=`, made
+            uncorrelated in the order of time. The quantile ones are then uncorrelated too.
         seed : int or Generator, optional
             For those draws.
 
@@ -1446,7 +1464,8 @@ class Fit(Reported):
             A dot stands for what was there, as in ". ~ . - x + (1 | firm)".
         data : DataFrame, optional
         **changes
-            `family`, `link`, `weights`, `offset`, `ziformula`, `dispformula`, `engine`, or the engine's options.
+            `family`, `link`, `weights`, `offset`, `ziformula`, `dispformula`, `residual`, `engine`, or the engine's
+            options.
 
         Returns
         -------

@@ -120,7 +120,9 @@ def simulated(
     placed = open_rows(design, table, offset, NO_PLACE)
     warn_undefined(placed.values.undefined, "get no simulation")
     predictors: Iterable[FloatArray] = ()
-    if placed.values.n_rows and effects == "expected":
+    if effects == "expected" and design.residual and design.terms:
+        raise ModelError("Under residual=, new rows are simulated with effects='new' or 'conditional'.")
+    if placed.values.n_rows and effects == "expected" and design.terms:
         book = book_of(design, table, placed, *np.ones((2, placed.values.n_rows)))
         scenarios = Scenarios(at_fitted_dispersion(design, estimates), estimates, book, {}, False)
         predictors = (scenarios.predictors(rng, scenarios.draw(rng, 1), slice(None))[:, 0] for _ in range(count))
@@ -128,4 +130,4 @@ def simulated(
         predictors = repeat(linear_predictor(estimates, placed.rows, True))
     elif placed.values.n_rows:
         predictors = fresh_predictors(estimates, placed, rng)
-    return new_responses(design, estimates, placed.rows, weights, predictors, count, rng)
+    return new_responses(design, estimates, table, placed.rows, weights, predictors, count, rng)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import pandas as pd
 from glmmcov._caller import caller_scope
 from glmmcov.cov import Structure
 from glmmcov.design import Design, build_design
-from glmmcov.design.terms.structure_text import with_structure
+from glmmcov.design.terms.residual import KEY
+from glmmcov.design.terms.structure_text import with_residual_structure, with_structure
 from glmmcov.engines import Engine
 from glmmcov.engines.registry import resolve_engine, run
 from glmmcov.errors import ConvergenceWarning, DataError, FitError, ModelError, listing, silenced, warn
@@ -92,17 +94,24 @@ def compare_structures(
         raise ModelError("Structures are compared under one engine. Pass its name, or compare the engines separately.")
     if term is None and len(design.terms) > 1 and sum(own.groups is not None for own in design.terms) != 1:
         raise ModelError(f"Name the term that takes the structures with term=: {listing(x.key for x in design.terms)}.")
-    position, source, scope = design.term_position(term), design.source, {**caller_scope(), **design.source.variables}
-    formulas = {str(label): with_structure(design.formula, position, given, scope) for label, given in pairs}
+    source, scope = design.source, {**caller_scope(), **design.source.variables}
+    residual = design.residual.text if design.residual else None
+    if residual and (term == KEY or not (term or design.terms)):
+        key, changes = KEY, partial(with_residual_structure, residual)
+    else:
+        position = design.term_position(term)
+        key, changes = design.terms[position].key, partial(with_structure, design.formula, position)
+    formulas = {str(label): changes(given, scope) for label, given in pairs}
     if holdout is not None:
         Holdout(design, holdout, time, scope)  # its errors are the caller's, and no structure's
     fits, reasons, rows, held_out = {}, {}, {}, {}
-    for label, (formula, variables) in formulas.items():
+    for label, (text, variables) in formulas.items():
+        formula, own_residual = (design.formula, text) if key == KEY and residual else (text, residual)
         try:
             with silenced():  # the model itself has given any warnings about the data
                 given: dict[str, Any] = {"weights": source.weights, "offset": source.offset, "scope": scope | variables}
                 given |= {f"{own.role}formula": own.formula for own in design.submodels}
-                changed = build_design(formula, source.frame, design.family, **given)
+                changed = build_design(formula, source.frame, design.family, residual=own_residual, **given)
             chosen = resolve_engine(engine or "auto", {}, changed)
             fit = fits[label] = Fit(changed, run(chosen, changed), chosen)
             rows[label] = {name: getattr(fit, name) for name in list(_COLUMNS)[:4]}
@@ -123,7 +132,7 @@ def compare_structures(
         table["log_score"] = pd.Series(
             {k: score for k, (score, count) in held_out.items() if count == most}, dtype=float
         )
-    title = f"Structures for {design.terms[position].key}" + ("" if holdout is None else f", held out from {holdout}")
+    title = f"Structures for {key}" + ("" if holdout is None else f", held out from {holdout}")
     return StructureComparison(table, fits, reasons, title)
 
 

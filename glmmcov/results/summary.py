@@ -15,6 +15,7 @@ from glmmcov.results import diagnostics
 from glmmcov.results.check import failures
 from glmmcov.results.family_tables import family_tables, interval_table
 from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers, pvalue, stars
+from glmmcov.results.residual_tables import residual_tables
 
 _MOST_CORRELATED = 20
 _REGRESSIONS = {"ar": "Autoregressive coefficients", "innovation": "Innovation log variances"}
@@ -42,7 +43,11 @@ def summarise(
     if further := further_parameters(design):
         table = variance_table(at_fitted_dispersion(design, estimates), estimates, further, 0.95)
         tables += _covariance_models(design, table)
-    tables += [_fixed_effects(coefficients, notes), *family_tables(design, estimates, notes)]
+    tables += [
+        *residual_tables(design, estimates, notes),
+        _fixed_effects(coefficients, notes),
+        *family_tables(design, estimates, notes),
+    ]
     warnings = tuple(text for text, _ in diagnostics.doubts(estimates))
     warnings += failures(tuple(finding for finding in findings if finding.words not in warnings))
     return Summary(_title(design, estimates, engine), warnings, tuple(tables), tuple(notes))
@@ -61,6 +66,8 @@ def _description(design: Design, estimates: Estimates) -> Table:
             for grouping in (term.groups, term.replicates)
             if grouping is not None and grouping.name
         }
+    if design.residual and design.residual.groups.name:
+        groups[design.residual.groups.name] = len(design.residual.groups)
     counts = "; groups: " + "; ".join(f"{name}, {count}" for name, count in groups.items()) if groups else ""
     trace = estimates.trace
     ending = "converged" if estimates.converged else "did not converge"
@@ -68,6 +75,8 @@ def _description(design: Design, estimates: Estimates) -> Table:
     rows += [
         ["Zeros:" if own.role == "zi" else "Dispersion:", " ".join(own.formula.split())] for own in design.submodels
     ]
+    if design.residual:
+        rows.append(["Residuals:", " ".join(design.residual.text.split())])
     if design.response.event is not None:
         rows.append(["Event:", f"{design.response.name} = {design.response.event}"])
     for label, given in (("Weights:", design.source.weights), ("Offset:", design.source.offset)):
@@ -99,7 +108,7 @@ def _random_effects(design: Design, estimates: Estimates, notes: list[str]) -> T
             notes.append(f"Structure of {term.key}: {term.structure.name}, {words}.")
         if term.size > MOST_ROWS or (term.has_correlations and not _shows_correlations(term)):
             notes.append(f"All of the covariance of {term.key} is in fit.varcorr and fit.correlation.")
-    if estimates.family.has_dispersion or estimates.dispersion is not None:
+    if (estimates.family.has_dispersion or estimates.dispersion is not None) and design.residual is None:
         rows.append(["Residual", ""])
         variances.append(estimates.dispersion or estimates.family.sigma**2)
 

@@ -28,6 +28,7 @@ def updated(
             raise ModelError(f"The model's {name}= was an array for the old rows, so pass {name}= with the new data.")
     formulas = {own.role: own.formula for own in design.submodels}
     given |= {f"{role}formula": changes.pop(f"{role}formula", formulas.get(role)) for role in ROLES}
+    given["residual"] = changes.pop("residual", design.residual and design.residual.text)
     link = changes.pop("link", None)
     family = resolve_family(changes.pop("family"), link) if "family" in changes else relinked(design.family.core, link)
     text = design.formula if formula is None else update_formula(design.formula, formula)

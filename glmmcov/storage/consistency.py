@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmmcov.cov import Structure
 from glmmcov.cov.known_matrix import Known
 from glmmcov.cov.modified_cholesky import Cholesky
 from glmmcov.cov.spatial import Spatial
@@ -16,12 +17,14 @@ from glmmcov.design.matrices.model_matrix import feature_values
 from glmmcov.design.record.predictors import Predictors
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import MatrixSpec
+from glmmcov.design.terms.residual import Residual
 from glmmcov.design.terms.submodel import MAX_COLUMNS, ROLES
 from glmmcov.design.terms.term_options import MAX_PARAMETERS, MAX_SIZE
-from glmmcov.engines.estimates import Estimates, NetworkEstimates, Spread, TermEstimates
+from glmmcov.engines.estimates import Estimates, NetworkEstimates, ResidualEstimates, Spread, TermEstimates
 from glmmcov.families import Family
 from glmmcov.formula.parser import MAX_MEMBERSHIPS
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
+from glmmcov.likelihood.residuals.problem import MAX_OUTER
 from glmmcov.storage.values import require
 
 # The parameters beside β and the covariances': the family's, a serial term's and a mixture's.
@@ -186,10 +189,9 @@ class _Checker:
         if term.times is not None and term.periods is not None:
             self.array("times", term.times, term.n_replicates)
             require(len(term.periods) == len(term.times) and (np.diff(term.times) > 0).all(), "its times do not rise")
-        self.structure(term)
+        self.structure(term.structure, term.size, len(term.levels))
 
-    def structure(self, term: Term) -> None:
-        structure, size = term.structure, term.size
+    def structure(self, structure: Structure, size: int, n_levels: int) -> None:
         if isinstance(structure, Cholesky):
             # As text these would be formulas, which are run as the caller's own code.
             tables = (structure.table, structure.ar, structure.innovation)
@@ -200,8 +202,8 @@ class _Checker:
             require(is_finite, "the covariates of cholesky() are not finite")
             require(len(structure.places) == size, "cholesky() has other levels than its term")
         if isinstance(structure, Known):
-            is_aligned = structure.matrix is not None and structure.matrix.shape == (len(term.levels),) * 2
-            require(is_aligned and structure.width * len(term.levels) == size, "known() has other levels than its term")
+            is_aligned = structure.matrix is not None and structure.matrix.shape == (n_levels,) * 2
+            require(is_aligned and structure.width * n_levels == size, "known() has other levels than its term")
         if isinstance(structure, Spatial):
             self.places(structure, size)
         times = structure.times if isinstance(structure, Toeplitz) else None
@@ -235,11 +237,50 @@ class _Checker:
             self.term_estimates(term, own)
         if estimates.network is not None:
             self.network(estimates.network)
-        require(estimates.kept is not None, "it has no sums in place of the rows")
-        assert estimates.kept is not None
-        self.sums(estimates.kept)
+        require((estimates.residual is None) == (self.design.residual is None), "its residuals have no estimates")
+        require((estimates.kept is None) != (estimates.residual is None), "it has no sums in place of the rows")
+        if estimates.kept is not None:
+            self.sums(estimates.kept)
+        if self.design.residual is not None and estimates.residual is not None:
+            self.residual(self.design.residual)
+            self.residual_estimates(self.design.residual, estimates.residual, estimates.spread)
         if estimates.spread is not None:
             self.spread(estimates.spread)
+
+    def residual(self, residual: Residual) -> None:
+        structure, size, n_rows = residual.structure, residual.size, self.tally.totals.n_rows
+        require(
+            residual.rows is None and self.design.family.core.linear, "it holds rows, or residuals that are not normal"
+        )
+        for grouping in (residual.groups, residual.times):
+            self.grouping(grouping)
+        require(not residual.times.factors or len(residual.times) == size, "the residuals have two sets of times")
+        require(
+            0 < size <= (n_rows if residual.kernel else MAX_SIZE), "the residuals have an impossible number of times"
+        )
+        if residual.kernel is None:
+            self.structure(structure, size, size)
+        elif isinstance(structure, Spatial):
+            self.places(structure, size)
+        require(len(residual.points) == size and np.isfinite(residual.points).all(), "the residuals have other times")
+
+    def residual_estimates(self, residual: Residual, own: ResidualEstimates, spread: Spread | None) -> None:
+        p, terms = self.n_fixed, self.design.terms
+        count = residual.n_parameters + len(self.design.family.parameters) - 1
+        count += sum(term.structure.n_parameters(term.size) for term in terms)
+        require(spread is not None and len(spread.covariance) == count, "the residuals' parameters have no errors")
+        self.array("the residuals' parameters", own.theta, residual.n_parameters)
+        for root, first, *adjusted in ((own.root, own.first), *([own.adjustment] if own.adjustment else [])):
+            self.array("the slopes of β's covariance", first, range(count + 1), p, p, finite=False)
+            for factor in (root, *adjusted):
+                self.array("the root of β's covariance", factor, p, p, finite=False)
+        require((own.effects is None) == (not terms), "the effects have no errors")
+        if own.effects is not None:
+            n_effects = sum(term.n_replicates * term.size for term in terms)
+            self.array("the effects' errors", own.effects.local, n_effects, n_effects)
+            self.array("the effects' errors", own.effects.carried, n_effects, range(min(n_effects, MAX_OUTER) + 1))
+            self.array("the effects' errors", own.effects.outer, *[own.effects.carried.shape[1]] * 2)
+            self.array("the effects' errors", own.effects.falls, n_effects, p)
 
     def term_estimates(self, term: Term, own: TermEstimates) -> None:
         for factor in (own.factor, own.scale_factor):
@@ -280,6 +321,7 @@ class _Checker:
             if rotation is not None:
                 self.array("D's rotation", rotation, term.size, term.size)
         count = sum(len(theta) for theta, _, _ in spread.charts)
+        count += self.design.residual.n_parameters if self.design.residual else 0
         self.array(
             "D's errors", spread.covariance, range(count, count + _MOST_OTHERS), len(spread.covariance), finite=False
         )

@@ -6,7 +6,7 @@ number and a migration in `archive`; a new field with a default does not.
 
 import ast
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from types import ModuleType
 from typing import Any
 
@@ -24,8 +24,10 @@ from glmmcov.design.record.row_summary import ABSENT, Absent, RowSummary, Totals
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import FactorCoding, MatrixSpec
 from glmmcov.design.terms.random_term import TermRows
+from glmmcov.design.terms.residual import Residual
 from glmmcov.design.terms.submodel import Submodel
-from glmmcov.engines.estimates import Estimates, NetworkEstimates, Spread, TermEstimates, Trace
+from glmmcov.design.terms.term_options import MAX_SIZE
+from glmmcov.engines.estimates import Estimates, NetworkEstimates, ResidualEstimates, Spread, TermEstimates, Trace
 from glmmcov.errors import FileError
 from glmmcov.families.regressed import Regressed, Regression
 from glmmcov.families.response import Response
@@ -33,6 +35,7 @@ from glmmcov.families.zero_inflated import ZeroInflated
 from glmmcov.inference.checks.finding import Finding
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
+from glmmcov.likelihood.residuals.effects import EffectErrors
 from glmmcov.storage.arrays import ArrayReader
 from glmmcov.storage.budget import Budget
 from glmmcov.storage.consistency import check_term_size
@@ -64,6 +67,9 @@ _RECORDS: dict[str, type] = {
     "network": NetworkEstimates,
     "trace": Trace,
     "submodel": Submodel,
+    "residual": Residual,
+    "residual estimates": ResidualEstimates,
+    "effect errors": EffectErrors,
     "zero inflated": ZeroInflated,
     "regressed": Regressed,
     "regression": Regression,
@@ -150,6 +156,9 @@ class Reader(ValueReader):
             if isinstance(record, Term) and type(record.structure) not in _NAMES:
                 check_term_size(record)
                 return record.restructured(record.structure)
+            if isinstance(record, Residual) and type(record.structure) not in _NAMES:
+                require(0 < record.size <= MAX_SIZE, "the residuals have an impossible number of times")
+                return replace(record, structure=record.structure.over(record.levels, 1))
             return record
         joiners: dict[str, Any] = {
             "absent": lambda: ABSENT,

@@ -29,10 +29,14 @@ def build_in_memory(
     offset: Any,
     scope: Mapping[str, Any],
     formulas: Mapping[str, Any],
+    residual: str | None = None,
 ) -> Design:
     """Return `build_design` of a table in memory."""
-    resolved = ResolvedFormula.read(text, Resolver(table.columns, scope, table.index.names), weights, offset, formulas)
+    resolver = Resolver(table.columns, scope, table.index.names)
+    resolved = ResolvedFormula.read(text, resolver, weights, offset, formulas, residual)
     family = with_submodels(family, [own.role for own in resolved.submodels])
+    if residual is not None:
+        require_linear(family, resolved)
     values, arguments, row_count = resolved.usable_rows(table)
     require_rows_left(values.n_rows, row_count)
     warn_undefined(values.undefined, "are left out")
@@ -65,12 +69,25 @@ def build_in_memory(
         row_count=row_count,
         source=Source(table, variables=resolved.variables, **given),
         submodels=submodels,
+        residual=resolved.residual.learn(values) if resolved.residual else None,
         submatrices=matrices_of(submodels, values) or None,
         relative=tuple(
             item.name for item in resolved.expressions if not item.whole_column and reads_other_rows(item, table)
         ),
     )
     return checked(design, resolution)
+
+
+def require_linear(family: Family, resolved: ResolvedFormula) -> None:
+    """Raise an error unless the model is one that `residual=` goes with."""
+    if not family.linear:
+        raise ModelError(
+            "residual= is for the Gaussian family with the identity link, and no ziformula=. In another model, let a "
+            "random term carry the correlation, as in ar1(0 + factor(visit) | subject)."
+        )
+    for term, structure, law in zip(resolved.formula.random, resolved.structures, resolved.distributions, strict=True):
+        if law is not None or structure.penalised or "serial" in term.options:
+            raise term.source.error("residual= does not go with dist=, serial= or cov=sparse.")
 
 
 def columns_for(family: Family, spec: MatrixSpec, columns: IntArray, basis: Basis) -> tuple[IntArray, Basis]:
@@ -114,6 +131,9 @@ def require_rows_left(n_rows: int, count: RowCount) -> None:
 def checked(design: Design, resolution: float) -> Design:
     """Return a design that can be fitted, with a warning if columns were dropped."""
     check_replication(design)
+    for own in getattr(design.family, "regressions", ()) if design.residual else ():
+        if abs(np.linalg.norm(own.means[:-1] @ own.whitener) - 1) > 1e-8:
+            raise ModelError("Under residual=, dispformula= needs an intercept, since the structure has a free scale.")
     if design.aliased:
         hint = " If they are not, centre the covariates that lie far from zero." if resolution < 1 else ""
         warn(

@@ -100,6 +100,7 @@ def with_some_places(term: Term, positions: np.ndarray) -> Term:
 def _over_places(term: Term, places: Grouping, points: pd.DataFrame) -> Term:
     """Return a spatial term over other places, of which the fit's own come first."""
     assert isinstance(term.structure, Spatial)
+    structure = replace(term.structure, points=points)
     labels = levels = places.labels
     if term.groups is None:
         spec, ((scale, (part,)),) = term.effects, term.effects.products
@@ -117,4 +118,4 @@ def _over_places(term: Term, places: Grouping, points: pd.DataFrame) -> Term:
     else:
         term = replace(term, groups=places)
     rows = replace(term.rows, matrix=replace(term.rows.matrix, names=tuple(map(str, labels))))
-    return replace(term, structure=replace(term.structure, points=points), labels=labels, levels=levels, rows=rows)
+    return replace(term, structure=structure, labels=labels, levels=levels, rows=rows)

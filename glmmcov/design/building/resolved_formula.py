@@ -18,6 +18,7 @@ from glmmcov.design.record.design import RowCount
 from glmmcov.design.terms.grouping import Factors
 from glmmcov.design.terms.matrix_spec import ParsedTerms
 from glmmcov.design.terms.random_term import Term
+from glmmcov.design.terms.residual_rows import ParsedResidual
 from glmmcov.design.terms.response import rows_without_trials
 from glmmcov.design.terms.submodel import ParsedSubmodel
 from glmmcov.design.terms.term_options import is_serial, read_distribution, read_structure
@@ -52,10 +53,17 @@ class ResolvedFormula:
     given: dict[str, Any]
     variables: dict[str, object]
     submodels: tuple[ParsedSubmodel, ...] = ()
+    residual: ParsedResidual | None = None
 
     @classmethod
     def read(
-        cls, text: str, resolver: Resolver, weights: Any, offset: Any, formulas: Mapping[str, Any] | None = None
+        cls,
+        text: str,
+        resolver: Resolver,
+        weights: Any,
+        offset: Any,
+        formulas: Mapping[str, Any] | None = None,
+        residual: str | None = None,
     ) -> "ResolvedFormula":
         """Return the resolved formula, or raise an error that points at what is wrong in the formula."""
         formula, scope, columns = parse(text), resolver.scope, resolver.columns
@@ -69,6 +77,7 @@ class ResolvedFormula:
         groupings: list[Factors] = [
             [list(map(resolver.piece, group)) for group in term.groups] for term in formula.random
         ]
+        correlated = None if residual is None else ParsedResidual.read(residual, resolver)
         spoken_for = {name for item in resolver.found.values() for name in item.columns.values()}
         spoken_for |= {name for name in (weights, offset) if isinstance(name, str)}
         unused = [name for name in columns if name not in spoken_for]
@@ -78,12 +87,21 @@ class ResolvedFormula:
         submodels = tuple(filter(None, asked))
         variables = {
             word: scope[word]
-            for word in set(re.findall(r"\w+", " ".join([formula.text, *(own.formula for own in submodels)])))
+            for word in set(
+                re.findall(r"\w+", " ".join([formula.text, residual or "", *(own.formula for own in submodels)]))
+            )
             if word in scope and word not in columns and not isinstance(scope[word], ModuleType)
         }
         parts = responses, offsets, groupings, fixed, effects, list(resolver.found.values())
         return cls(
-            formula, structures, distributions, *parts, {"weights": weights, "offset": offset}, variables, submodels
+            formula,
+            structures,
+            distributions,
+            *parts,
+            {"weights": weights, "offset": offset},
+            variables,
+            submodels,
+            correlated,
         )
 
     def complete_rows(

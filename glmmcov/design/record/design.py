@@ -16,6 +16,7 @@ from glmmcov.design.record.predictors import Predictors, predictors_of
 from glmmcov.design.record.row_summary import RowSummary, Totals
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.random_term import Term, TermRows
+from glmmcov.design.terms.residual import Residual
 from glmmcov.design.terms.submodel import Submodel, on_rows
 from glmmcov.errors import ModelError, listing, unknown
 from glmmcov.families import Family
@@ -96,6 +97,8 @@ class Design:
         What marginal means need of the user's table, once the design no longer has that.
     submodels, submatrices
         The formulas for the zeros and the dispersion, and their matrices if the rows are in memory.
+    residual
+        What `residual=` asks for, or None.
     family, n_rows, offset
         The family, the number of rows used, and their offsets or None.
     response
@@ -124,6 +127,7 @@ class Design:
     predictors: Predictors | None = None
     submodels: tuple[Submodel, ...] = ()
     submatrices: dict[str, ModelMatrix] | None = None
+    residual: Residual | None = None
 
     @property
     def n_rows(self) -> int:
@@ -195,6 +199,7 @@ class Design:
             terms=tuple(replace(t, rows=TermRows(t.rows.codes[rows], t.rows.matrix.take(rows))) for t in self.terms),
             index=self.index[rows],
             kept=kept,
+            residual=self.residual and replace(self.residual, rows=self.residual.fitted_rows.take(rows)),
             submatrices=self.submatrices and {role: own.take(rows) for role, own in self.submatrices.items()},
         )
 

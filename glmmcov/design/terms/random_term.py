@@ -168,7 +168,7 @@ class Term:
 
         labels = levels = groups.labels
         if n_grouping == len(factors[0]) == 1:
-            levels = _with_categories(labels, factors[0][0], data)
+            levels = with_categories(labels, factors[0][0], data)
         counts = sum(np.bincount(member, minlength=len(groups)) > 0 for member in memberships)
         shared = tuple(map(str, labels[np.asarray(counts) > 1]))
         if width > 1:
@@ -183,7 +183,7 @@ class Term:
         replicates = self.replicates
         if [len(factor) for factor in replicates.factors] != [1] or len(replicates) < 3:
             raise ModelError(f"In {self.text}, serial= needs one column of periods, with at least three of them.")
-        periods = _with_categories(replicates.labels, replicates.factors[0][0], data)
+        periods = with_categories(replicates.labels, replicates.factors[0][0], data)
         times = positions(periods, strict=True)
         order = np.argsort(times)
         return replace(
@@ -235,10 +235,10 @@ def _levels_of_columns(spec: MatrixSpec, data: ModelFrame) -> pd.Index | None:
         return None
     ((expression, levels),) = spec.levels.items()
     in_order = list(spec.names) == [f"{expression.name}[{level}]" for level in levels]
-    return _with_categories(levels, expression, data) if in_order else None
+    return with_categories(levels, expression, data) if in_order else None
 
 
-def _with_categories(levels: pd.Index, expression: Expression, data: ModelFrame) -> pd.Index:
+def with_categories(levels: pd.Index, expression: Expression, data: ModelFrame) -> pd.Index:
     """Return levels with their column's full list of categories, whose order and gaps may carry meaning."""
     dtype = data[expression].single(expression.name).dtype
     return pd.CategoricalIndex(levels, dtype=dtype) if isinstance(dtype, pd.CategoricalDtype) else levels

@@ -8,6 +8,7 @@ from glmmcov import cov
 from glmmcov.design.terms.term_options import read_structure
 from glmmcov.errors import FormulaError, GlmmcovError, ModelError
 from glmmcov.formula import parse
+from glmmcov.formula.residual import parse_residual
 
 
 def structure_from_text(text: str, scope: Mapping[str, Any]) -> cov.Structure:
@@ -55,6 +56,20 @@ def with_structure(formula: str, position: int, given: Any, scope: Mapping[str, 
     start, end = term.source.span
     written = f"({term.effects.text} | {grouping}, {', '.join(f'{name}={value}' for name, value in options.items())})"
     return formula[:start] + written + formula[end:], variables
+
+
+def with_residual_structure(text: str, given: Any, scope: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Return the text of `residual=` with another structure, and any variable that it then needs."""
+    term = parse_residual(text).term
+    groups = ":".join(factor[0].text for factor in term.groups) or "1"
+    if isinstance(given, str) and given.partition("(")[0].strip() in ("exp", "mat"):
+        name, _, options = (part.strip() for part in given.removesuffix(")").partition("("))
+        return f"{name}({term.effects.text} | {groups}{options and f', {options}'})", {}
+    given = structure_from_text(given, scope) if isinstance(given, str) else given
+    if not isinstance(given, cov.Structure):
+        raise ModelError(f"cov= needs structures, or their names as a formula spells them, not {given!r}.")
+    name = repr(given) if _spells(repr(given), given) else "compared_structure"
+    return f"({term.effects.text} | {groups}, cov={name})", {"compared_structure": given}
 
 
 def _spells(text: str, structure: cov.Structure) -> bool:

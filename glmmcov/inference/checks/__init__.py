@@ -14,6 +14,7 @@ from glmmcov.inference.checks.counts import overdispersion
 from glmmcov.inference.checks.effects import effects
 from glmmcov.inference.checks.finding import Finding, Subject
 from glmmcov.inference.checks.laplace import laplace_error
+from glmmcov.inference.checks.residual_lags import residual_findings
 from glmmcov.inference.checks.unbounded import finite_variance
 from glmmcov.inference.checks.zeros import excess_zeros
 from glmmcov.inference.preconditions import at_fitted_dispersion
@@ -29,6 +30,8 @@ def run_checks(
 
     Unless `thorough`, whatever would add much to the time of the fit is left out.
     """
+    if design.residual:  # the other checks take the residuals as independent
+        return tuple(residual_findings(design, estimates, thorough)) if checks is CHECKS else ()
     by_name: dict[str, list[Finding]] = {}
     with open_problem(at_fitted_dispersion(design, estimates), known=estimates.expansion) as problem:
         subject = Subject(problem, estimates, engine, thorough)

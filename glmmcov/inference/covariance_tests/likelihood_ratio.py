@@ -93,7 +93,9 @@ def _replicate(design: Design, restricted: Design, truth: Estimates, engine: Eng
 def _has_boundary_limit(null: Null) -> bool:
     """Return whether D = 0 leaves every parameter identified, in a cone that is simple to simulate."""
     return null.df == 1 or (
-        null.term.structure.name in ("unstructured", "diagonal") and calibration.can_simulate(null.term.size)
+        null.design.residual is None
+        and null.term.structure.name in ("unstructured", "diagonal")
+        and calibration.can_simulate(null.term.size)
     )
 
 

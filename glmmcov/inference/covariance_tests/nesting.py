@@ -1,6 +1,7 @@
 """Whether one model is nested in another. Each check is of a necessary condition, so none gives a false alarm."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
@@ -10,6 +11,7 @@ from glmmcov.design import Design, Term
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.errors import listing
 from glmmcov.inference.covariance_tests.nulls import is_member
+from glmmcov.inference.covariance_tests.residual_nesting import outside_structure, residual_member
 
 # The covariances of a term with more effects than this are not compared row by row.
 _LARGEST = 30
@@ -37,7 +39,15 @@ def why_not_nested(smaller: Design, larger: Design) -> str | None:
         if not is_shifted and not is_member(other.structure, _member(term, np.random.default_rng(0))):
             return f"the structure {other.structure!r} does not contain {term.structure!r}, in {term.key}"
     if in_memory and (outside := _random_outside(smaller, larger)):
-        return f"the random part of the larger cannot give the covariances of {outside.text}"
+        return f"the random part of the larger cannot give the covariances of {outside}"
+    if smaller.residual and not (larger.residual or larger.terms or larger.submodels):
+        return "the larger lacks the residual= of the smaller"
+    if (
+        in_memory
+        and larger.residual
+        and outside_structure(smaller, larger, _matching(smaller, larger), partial(_of_terms, smaller))
+    ):
+        return f"residual={larger.residual.text!r} cannot give the covariances of the smaller"
     return None
 
 
@@ -95,14 +105,19 @@ def _in_span(design: Design, matrix: ModelMatrix, vector: FloatArray) -> bool:
     return bool(np.linalg.norm(left) <= 1e-6 * np.linalg.norm(vector - vector.mean()) + 1e-9 * np.linalg.norm(vector))
 
 
-def _random_outside(smaller: Design, larger: Design) -> Term | None:
-    """Return a term whose covariances, over many pairs of rows, are no combination of the larger model's."""
+def _random_outside(smaller: Design, larger: Design) -> str | None:
+    """Return a term or `residual=` whose covariances, over many pairs of rows, are no combination of the larger's."""
     if any(term.size > _LARGEST for term in (*smaller.terms, *larger.terms)):
         return None
     rng, rows = np.random.default_rng(0), _matching(smaller, larger)
-    count = 500 + 2 * sum(term.size**2 for term in larger.terms)
+    residual = larger.residual
+    if residual and ((residual.kernel is None and residual.size > _LARGEST) or larger.submodels):
+        return None
+    n_members = 0 if residual is None else 40 if residual.kernel else residual.size * (residual.size + 1) // 2 + 1
+    count = 500 + 2 * sum(term.size**2 for term in larger.terms) + 2 * n_members
     first = rng.integers(len(rows), size=count)
     codings = [term.rows.codes for term in smaller.terms] + [term.rows.codes[rows] for term in larger.terms]
+    codings += [own.fitted_rows.groups[at] for own, at in ((smaller.residual, slice(None)), (residual, rows)) if own]
     second = np.concatenate([first, *(_partners(codes, first, rng) for codes in codings)])
     first = np.tile(first, len(codings) + 1)
     columns = [1.0 * (first == second)] if not larger.family.discrete else [np.zeros(len(first))]
@@ -112,15 +127,28 @@ def _random_outside(smaller: Design, larger: Design) -> Term | None:
         columns += _covariances(
             term, rows[first], rows[second], members + [np.ones_like(members[0])] * bool(is_shifted)
         )
-    span = np.column_stack(columns)
+    if residual is not None:
+        columns += [residual_member(residual, rows[first], rows[second], rng) for _ in range(n_members)]
+    used = first != second if larger.submodels else np.ones(len(first), dtype=bool)  # dispformula= gives variances
+    span = np.column_stack(columns)[used]
     span /= np.maximum(np.linalg.norm(span, axis=0), 1e-300)
-    for term in smaller.terms:
-        (target,) = _covariances(term, first, second, [_member(term, rng)])
-        if np.linalg.norm(target - span @ np.linalg.lstsq(span, target, rcond=1e-13)[0]) > 1e-3 * np.linalg.norm(
-            target
-        ):
-            return term
+    targets = [(term.text, _covariances(term, first, second, [_member(term, rng)])[0]) for term in smaller.terms]
+    if smaller.residual is not None:
+        targets.append((f"residual={smaller.residual.text!r}", residual_member(smaller.residual, first, second, rng)))
+    for text, whole in targets:
+        target = whole[used]
+        left = target - span @ np.linalg.lstsq(span, target, rcond=1e-13)[0]
+        if np.linalg.norm(left) > 1e-3 * np.linalg.norm(target):
+            return text
     return None
+
+
+def _of_terms(design: Design, first: IntArray, second: IntArray) -> FloatArray:
+    """Return what the terms add to the covariances of some pairs of rows, under members with nothing special."""
+    rng = np.random.default_rng(0)
+    return sum(
+        (_covariances(term, first, second, [_member(term, rng)])[0] for term in design.terms), np.zeros(len(first))
+    )
 
 
 def _partners(codes: IntArray, rows: IntArray, rng: np.random.Generator) -> IntArray:

@@ -37,6 +37,8 @@ def run_test(
         if not hypothesis.is_zero:
             warn_if_assumptions_fail(design, estimates, engine, "The likelihood-ratio test")
         return ratio_test(hypothesis, estimates, engine, **bootstrap)
+    if design.residual:
+        raise ModelError("This test takes the residuals as independent. Under residual=, use test_D(method='lrt').")
     if bootstrap["replications"] is not None:
         raise ModelError("replications= is for method='lrt'.")
     if design.serial_term and method == "conditional":

@@ -167,8 +167,8 @@ def _statistic(
         point.through_matrices([slope[None] for slope in at_null.grad_D], 1)[:, 0],
         point.determinant_curvature(),
     )
-    at = point.slices.terms[k]
-    nuisance = linalg.block_diag(np.eye(at.start), found.allowed, np.eye(len(score) - at.stop))
+    before = point.slices.terms[k].start  # a serial term's ρ follows its directions, and is a nuisance too
+    nuisance = linalg.block_diag(np.eye(before), found.allowed, np.eye(len(score) - before - len(found.basis)))
     if family.linear:
         score, information, nuisance = _with_sigma(at_null, point, family.sigma, score, information, nuisance)
     full, part = (

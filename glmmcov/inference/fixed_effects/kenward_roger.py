@@ -22,18 +22,21 @@ class VarianceDerivatives(Protocol):
     ----------
     root
         R, for which RR' is the unadjusted covariance of the user's coefficients.
-    first
-        Each Pᵢ = X'V⁻¹VᵢV⁻¹X.
-    traces
-        tr(V⁻¹VᵢV⁻¹Vⱼ) for each pair.
-    second_traces
-        The trace of Qᵢⱼ = X'V⁻¹VᵢV⁻¹VⱼV⁻¹X for each pair.
     """
 
     root: FloatArray
-    first: FloatArray
-    traces: FloatArray
-    second_traces: FloatArray
+
+    @property
+    def first(self) -> FloatArray:
+        """Each Pᵢ = X'V⁻¹VᵢV⁻¹X."""
+
+    @property
+    def traces(self) -> FloatArray:
+        """tr(V⁻¹VᵢV⁻¹Vⱼ) for each pair."""
+
+    @property
+    def second_traces(self) -> FloatArray:
+        """The trace of Qᵢⱼ = X'V⁻¹VᵢV⁻¹VⱼV⁻¹X for each pair."""
 
     def second(self, direction: FloatArray) -> FloatArray:
         """Return Σ wᵢwⱼQᵢⱼ for a direction w in the parameters."""

@@ -17,13 +17,15 @@ from scipy import linalg, special
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
-from glmmcov.engines import Estimates
+from glmmcov.engines import Estimates, Laplace
 from glmmcov.engines.estimates import Spread
 from glmmcov.engines.from_estimates import covariances_at, last_pass, linear_point, open_problem, require_nothing_held
+from glmmcov.engines.registry import run
 from glmmcov.engines.to_estimates import term_estimates
 from glmmcov.errors import FitError, ModelError
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger
+from glmmcov.inference.fixed_effects.uncertainty import kenward_roger
 from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives
 from glmmcov.inference.hypotheses import critical_values
 from glmmcov.inference.parameters import values
@@ -72,14 +74,26 @@ def fixed_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, Floa
     """Return each coefficient's variance and degrees of freedom."""
     variances = np.diag(estimates.vcov)
     has_own = estimates.freedom is not None and np.isfinite(estimates.freedom).any()
-    if has_own or not (design.terms and len(variances)):
+    if has_own or not ((design.terms or design.residual) and len(variances)):
         return variances, satterthwaite.degrees_of_freedom(design, estimates)
-    with _working_fits(design, estimates) as (own, restricted):
-        found, rows = KenwardRoger.of(RandomEffectDerivatives(restricted)), np.eye(len(variances))
-        plain = (found.root**2).sum(axis=1)
-        kept = 1 - np.clip((found.variances(rows) / plain - 1) / 2, 0.0, _MOST_LOST)
-        ratio = variances / _variances(design, own, estimates.maximised and own.known_dispersion is not None)
-        return np.maximum(ratio, 1.0) * plain / kept**2, np.maximum(found.freedom(rows) * kept, 1.0)
+    if design.residual:
+        found, ratio = kenward_roger(design, _by_reml(design, estimates)), np.ones(len(variances))
+    else:
+        with _working_fits(design, estimates) as (own, restricted):
+            found = KenwardRoger.of(RandomEffectDerivatives(restricted))
+            ratio = variances / _variances(design, own, estimates.maximised and own.known_dispersion is not None)
+    rows, plain = np.eye(len(variances)), (found.root**2).sum(axis=1)
+    kept = 1 - np.clip((found.variances(rows) / plain - 1) / 2, 0.0, _MOST_LOST)
+    return np.maximum(ratio, 1.0) * plain / kept**2, np.maximum(found.freedom(rows) * kept, 1.0)
+
+
+def _by_reml(design: Design, estimates: Estimates) -> Estimates:
+    """Return the REML fit of a model with `residual=`, which is its own working model."""
+    require_nothing_held(estimates, "A small-sample interval")
+    found = estimates if estimates.reml else run(Laplace(reml=True), design)
+    if not found.converged:
+        raise FitError(f"Small-sample intervals need a REML fit, and none was found: {found.trace.message}.")
+    return found
 
 
 def random_table(design: Design, estimates: Estimates, parameters: Sequence[Parameter], level: float) -> pd.DataFrame:
@@ -87,12 +101,14 @@ def random_table(design: Design, estimates: Estimates, parameters: Sequence[Para
     if not design.has_normal_effects:
         raise ModelError("Small-sample intervals for D are for normal effects. With dist= use method='bootstrap'.")
     design = at_fitted_dispersion(design, estimates)
+    before = after = estimates = _by_reml(design, estimates) if design.residual else estimates
     table = variance_table(design, estimates, parameters, level)
     of_terms = [parameter for parameter in parameters if parameter.kind != "family"]
     if not of_terms:
         return table
-    with _working_fits(design, replace(estimates, dispersion=None)) as (own, restricted):
-        before, after = (_as_estimates(estimates, point) for point in (own, restricted))
+    if design.residual is None:
+        with _working_fits(design, replace(estimates, dispersion=None)) as (own, restricted):
+            before, after = (_as_estimates(estimates, point) for point in (own, restricted))
     found = variance_table(design, after, of_terms, level)
     # An engine other than Laplace's may differ from the working model.
     shift = (values(of_terms, design, estimates) - values(of_terms, design, before)).fillna(0.0).to_numpy()

@@ -67,7 +67,7 @@ def term_hypotheses(design: Design, estimates: Estimates, predictors: Predictors
 
     Type II is lmerTest's for a linear model, and otherwise car's, since users compare with those.
     """
-    terms, is_linear = fixed_terms(design), estimates.family.linear
+    terms, is_linear = fixed_terms(design), estimates.family.linear and design.residual is None
     if not terms:
         return {}
     cells = _cell_effects(design, predictors, terms)

@@ -10,7 +10,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import linear_point, open_problem, require_nothing_held
+from glmmcov.engines.from_estimates import correlated_point, linear_point, open_problem, require_nothing_held
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.family_errors import joint_errors
@@ -98,8 +98,8 @@ def uncertainty(
         require_nothing_held(estimates, f"df={df!r}")
     if isinstance(df, str) and not is_linear and len(estimates.beta):
         raise ModelError(
-            f"df={df!r} is for Gaussian models with the identity link, normal effects and no dispformula=, fitted by "
-            "their likelihood. Leave df= out, or give a number."
+            f"df={df!r} is for Gaussian models with the identity link, normal effects and no dispformula= (unless "
+            "they have residual=), fitted by their likelihood. Leave df= out, or give a number."
         )
     if robust is not None:
         constant = partial(_constant, robust[1] if df is None else float(df))
@@ -108,8 +108,8 @@ def uncertainty(
         require_no_penalty(estimates, "Kenward and Roger's method")
         if not estimates.reml:
             raise ModelError("Kenward and Roger's method needs a fit by REML. Use fit.refit(reml=True).")
-        if design.terms:  # without them it changes nothing
-            found = _kenward_roger(design, estimates)
+        if design.terms or design.residual:  # without them it changes nothing
+            found = kenward_roger(design, estimates)
             root = found.adjusted_root
             return Uncertainty(root @ root.T, found.variances, found.freedom, "Kenward–Roger", found, root=root)
     freedom = partial(satterthwaite.degrees_of_freedom, design, estimates)
@@ -123,7 +123,15 @@ def uncertainty(
     return usual if isinstance(df, str | None) else replace(usual, freedom=partial(_constant, df), method="")
 
 
-def _kenward_roger(design: Design, estimates: Estimates) -> KenwardRoger:
+def kenward_roger(design: Design, estimates: Estimates) -> KenwardRoger:
+    """Return the adjustment of a linear model that was fitted by REML."""
+    if estimates.residual is not None:
+        if estimates.residual.adjustment is not None:
+            return KenwardRoger(*estimates.residual.adjustment)
+        point = correlated_point(design, estimates)
+        # On the boundary some parameters lose their effect, so the directions are those from just inside it.
+        inside = [own.off_boundary(0.01) if own.on_boundary.any() else own for own in point.covariances]
+        return KenwardRoger.of(point.reparametrised(inside).derivatives)
     with open_problem(design) as problem:
         derivatives: VarianceDerivatives = RandomEffectDerivatives(linear_point(problem, estimates))
         return KenwardRoger.of(derivatives)

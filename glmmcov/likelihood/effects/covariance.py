@@ -10,6 +10,7 @@ import numpy as np
 from glmmcov._arrays import BoolArray, FloatArray, flat
 from glmmcov.cov.known_matrix import Fixed
 from glmmcov.cov.serial import AR1Precision
+from glmmcov.cov.spatial import without_effect
 from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.linalg.batched import product, symmetrised
 
@@ -180,6 +181,7 @@ class Covariance:
     def on_boundary(self) -> BoolArray:
         """Which parameters have no first-order effect on D, because it is at the edge of its range."""
         marks = np.abs(flat(self.dD_dtheta)).max(axis=1) * self.scales <= _NEGLIGIBLE * self.noise**2
+        marks[: len(self.theta)] |= without_effect(self.term.structure, self.theta, self.term.size)
         if self.chain:  # with no variance, ρ means nothing
             marks[len(self.theta)] = not self.rank or self.chain.at_limit
         return marks

@@ -14,7 +14,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray, flat
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.optimize.newton import Objective
-from glmmcov.likelihood.optimize.parameters import SearchedFamily, Slices
+from glmmcov.likelihood.optimize.parameters import Searched, Slices
 from glmmcov.likelihood.optimize.quantities import Parameter, quantity
 
 _EXACT, _NEAR = 1e-13, 1e-9
@@ -28,11 +28,11 @@ class Constraints:
 
     targets: Mapping[Parameter, float]
     covariances: Sequence[Covariance]
-    searched: SearchedFamily
+    searched: Searched
 
     @cached_property
     def _slices(self) -> Slices:
-        return Slices.of(0, self.covariances, family=len(self.searched.values))
+        return Slices.of(0, self.covariances, family=len(self.searched.scales))
 
     @cached_property
     def scales(self) -> FloatArray:
@@ -43,7 +43,7 @@ class Constraints:
         """Return what should be zero, in units near one, with its gradient and Hessian."""
         value, slope, bend = quantity(parameter, self.covariances, self.searched, self._slices)
         if parameter.kind == "family":
-            own = self.searched.family.parameters[parameter.i]
+            own = self.searched.parameters[parameter.i]
             slope[self._slices.family] = self.searched.slopes[parameter.i]
             return [((own.estimate - target) / own.slope, slope, 0.0)]
         covariance, at = self.covariances[parameter.term], self._slices.terms[parameter.term]

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
+from typing import Protocol, Self
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray
-from glmmcov.families import Family
+from glmmcov.families import Family, Parameter
 from glmmcov.likelihood.effects.covariance import Covariance
 
 #: The natural size of a step in a family's parameter.
@@ -36,6 +37,37 @@ class Slices:
         return self.family.stop
 
 
+class Searched(Protocol):
+    """The parameters after the terms', as `SearchedFamily` has them. Users may be told of more than are searched."""
+
+    @property
+    def family(self) -> Family:
+        """The family at these parameters."""
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """What users are told."""
+
+    @property
+    def values(self) -> FloatArray:
+        """Those, as the search has them."""
+
+    @property
+    def basis(self) -> FloatArray:
+        """The derivatives of `values` in the search's parameters."""
+
+    @property
+    def slopes(self) -> FloatArray:
+        """Those of `parameters`."""
+
+    @property
+    def scales(self) -> FloatArray:
+        """The natural size of a step in each of the search's parameters."""
+
+    def moved(self, step: FloatArray) -> Self:
+        """Return the parameters after a step."""
+
+
 @dataclass(frozen=True, eq=False)
 class SearchedFamily:
     """A family, and its parameters as the search has them. Where only a square matters, they may differ in sign."""
@@ -52,6 +84,16 @@ class SearchedFamily:
         """Return the family after a step along its `search_basis`."""
         values = self.values + self.family.search_basis @ step
         return SearchedFamily(self.family.with_parameters(values), values)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The family's."""
+        return self.family.parameters
+
+    @property
+    def basis(self) -> FloatArray:
+        """The derivatives of `values` in the search's parameters."""
+        return self.family.search_basis
 
     @property
     def scales(self) -> FloatArray:

@@ -11,7 +11,7 @@ from glmmcov.cov.spatial import Spatial
 from glmmcov.design import Design, Term
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.optimize.parameters import SearchedFamily, Slices
+from glmmcov.likelihood.optimize.parameters import Searched, Slices
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,10 @@ class Parameter:
 
 
 def named_parameters(design: Design, family: Family) -> list[Parameter]:
-    """Return every parameter of a model. Correlations that the structure holds at zero are not among them."""
+    """Return every parameter of a model. Correlations that the structure holds at zero are not among them.
+
+    Those of `residual=` follow the family's, and are of the same kind.
+    """
     found = [Parameter(name, "fixed", i) for i, name in enumerate(design.fixed.names)]
     for position, term in enumerate(design.terms):
         labels = list(term.labels)
@@ -42,7 +45,9 @@ def named_parameters(design: Design, family: Family) -> list[Parameter]:
                 for i, j in zip(*np.triu_indices(term.size, 1), strict=True)
             ]
         found += _further(term, position)
-    return found + [Parameter(parameter.name, "family", i) for i, parameter in enumerate(family.parameters)]
+    residual = design.residual
+    own = (*family.parameters, *(residual.parameters(np.ones(residual.n_parameters), 1.0) if residual else ()))
+    return found + [Parameter(parameter.name, "family", i) for i, parameter in enumerate(own)]
 
 
 def further_parameters(design: Design) -> list[Parameter]:
@@ -75,12 +80,12 @@ def shape_value(covariance: Covariance, i: int) -> tuple[float, FloatArray]:
 
 
 def quantity(
-    parameter: Parameter, covariances: Sequence[Covariance], searched: SearchedFamily, slices: Slices
+    parameter: Parameter, covariances: Sequence[Covariance], searched: Searched, slices: Slices
 ) -> tuple[float, FloatArray, FloatArray]:
     """Return the value, gradient and Hessian of any parameter but β; for ρ and the family's, on the search's scale."""
     gradient, hessian = np.zeros(slices.size), np.zeros((slices.size,) * 2)
     if parameter.kind == "family":
-        gradient[slices.family] = searched.family.search_basis[parameter.i]
+        gradient[slices.family] = searched.basis[parameter.i]
         return searched.values[parameter.i], gradient, hessian
     covariance, at = covariances[parameter.term], slices.terms[parameter.term]
     if parameter.kind == "serial" and covariance.chain:

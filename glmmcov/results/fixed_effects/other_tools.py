@@ -71,7 +71,10 @@ def _random_part(fit: Any, every: bool) -> dict[str, float]:
         for own in parameters.catalogue(design, estimates)
         if own.kind != "fixed" and (every or own.kind != "cor" or design.terms[own.term].size <= _MOST_CORRELATIONS)
     ]
+    if not every and sum(own.name.startswith("cor(residual") for own in wanted) > _MOST_CORRELATIONS:
+        wanted = [own for own in wanted if not own.name.startswith("cor(residual")]
     groupings = [own for term in design.terms for own in (term.groups, term.replicates) if own is not None and own.name]
+    groupings += [design.residual.groups] if design.residual and design.residual.groups.name else []
     return parameters.values(wanted, design, estimates).to_dict() | {
         f"Groups: {own.name}": len(own) for own in groupings
     }
