@@ -109,7 +109,7 @@ def _sign_flips(scores: FloatArray) -> Iterator[FloatArray]:
 
 
 def _rotations(scores: FloatArray, precisions: FloatArray, left: float, scale_free: bool) -> Iterator[FloatArray]:
-    """Yield scores in random directions. Each keeps its size relative to the others; their mean size varies if it is tested."""
+    """Yield scores in random directions and of their own sizes, times a random factor if the scale is tested."""
     rng, roots = np.random.default_rng(2007), matrix_power(precisions, 0.5)
     inverse = matrix_power(precisions, -1, NO_PRECISION)
     seen = precisions @ inverse  # a projection on the cells that are present
