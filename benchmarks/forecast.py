@@ -12,7 +12,8 @@ import tracemalloc
 from functools import partial
 
 import numpy as np
-from harness import hardware, print_table, quietly, workloads
+import workloads
+from harness import hardware, print_table, quietly
 
 import glmmcov as gc
 
@@ -56,9 +57,8 @@ def megabytes(task):
 
 
 def main(loans):
-    source = workloads()
-    data, formula = source.credit()[0], source.FORMULAS["credit"]
-    book = source.credit(loans, seed=2)[0].drop(columns=["default", "quarter", "output_gap", "yield_slope"])
+    data, formula = workloads.credit()[0], workloads.FORMULAS["credit"]
+    book = workloads.credit(loans, seed=2)[0].drop(columns=["default", "quarter", "output_gap", "yield_slope"])
     book["exposure"] = np.random.default_rng(0).lognormal(size=loans)
     fit_of = partial(quietly, gc.glmer, data=data, family="binomial")
     baseline, independent = seconds(partial(fit_of, formula), 3), fit_of(formula)

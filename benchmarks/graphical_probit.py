@@ -10,6 +10,7 @@ import designs
 import harness
 import numpy as np
 import pandas as pd
+import workloads
 from scipy import stats
 
 import glmmcov as gc
@@ -139,7 +140,7 @@ def sme():
     from sklearn.exceptions import ConvergenceWarning
 
     warnings.simplefilter("ignore", ConvergenceWarning)
-    workloads, rows = harness.workloads(), []
+    rows = []
     formula = f"default ~ {workloads.SME_FIXED} + (1 | sector:region, cov=sparse)"
     settings = [{"n": 400_000, "regions": 400, "seed": seed} for seed in (2, 3, 4)]
     for setting in [*settings, {"n": 12_500, "regions": 50, "groups": 125}]:

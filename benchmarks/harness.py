@@ -1,22 +1,12 @@
 """What the benchmark scripts share: the workloads, timing, memory and tables."""
 
-import importlib
 import platform
-import sys
 import time
 import tracemalloc
 import warnings
 from pathlib import Path
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-
-
-def workloads():
-    """The module of benchmark data sets, which is kept beside the repository."""
-    if not (SHARED / "bench" / "workloads.py").exists():
-        sys.exit("This benchmark needs ../shared/bench/workloads.py.")
-    sys.path.insert(0, str(SHARED / "bench"))
-    return importlib.import_module("workloads")
 
 
 def quietly(task, *arguments, **options):

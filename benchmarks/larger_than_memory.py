@@ -8,6 +8,7 @@ from pathlib import Path
 import dask.dataframe as dd
 import harness
 import numpy as np
+import workloads
 from distributed import Client, LocalCluster
 from scipy import special
 
@@ -18,7 +19,6 @@ PARTITION = 500_000
 
 def write(folder, rows):
     """Each file has new covariates, and responses from one set of parameters and effects."""
-    workloads = harness.workloads()
     first = workloads.credit(PARTITION)[0]
     truth = gc.glmer(workloads.FORMULAS["credit"], first, "binomial")
     macro = first.groupby("quarter", observed=True)[["output_gap", "yield_slope"]].first()

@@ -27,13 +27,13 @@ import harness
 import numpy as np
 import pandas as pd
 import peers
+import workloads
 from scipy import special
 from threadpoolctl import threadpool_limits
 
 import glmmcov as gc
 from glmmcov.inference.checks import run_checks
 
-workloads = harness.workloads()
 FORMULAS = workloads.FORMULAS
 SALAMANDER = "mate ~ female_pop * male_pop + (1 | group:female_slot) + (1 | group:male_slot)"
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from glmmcov._memory import explaining_memory
 from glmmcov.design.building.in_memory import build_in_memory
 from glmmcov.design.columns.frames import Table, is_dask
 from glmmcov.design.partitioned.build import build_partitioned
@@ -14,6 +15,7 @@ from glmmcov.families import Family
 __all__ = ["Design", "Table", "Term", "build_design"]
 
 
+@explaining_memory("Building the model's matrices")
 def build_design(
     text: str,
     data: Any,

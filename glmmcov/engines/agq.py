@@ -14,10 +14,9 @@ from glmmcov.engines.given_values import SearchEngine, first_point, fit_holding
 from glmmcov.engines.laplace import laplace_like
 from glmmcov.engines.to_estimates import glmm_estimates
 from glmmcov.errors import ModelError
-from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
 from glmmcov.likelihood.laplace.driver import laplace_as_start
-from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.problem import Problem, layout_of
 from glmmcov.likelihood.optimize.newton import maximize
 
 _DEFAULT_POINTS = {1: 25, 2: 15, 3: 9}
@@ -130,6 +129,6 @@ def _dimension(design: Design) -> tuple[int, int]:
     """Return the dimension of the integrals, and their number."""
     first = design.terms[0]
     if len(design.terms) == 1 and first.structure.independent:
-        (term,) = Layout(design).terms
+        (term,) = layout_of(design).terms
         return term.width, term.n_blocks
     return sum(term.n_columns for term in design.terms), first.n_replicates

@@ -34,7 +34,7 @@ class Trace:
     message : str
         Why the search stopped.
     points : int
-        Under `qmc` and `mcem`, the points or draws for each independent block.
+        Under `qmc` and `mcem`, the points or draws for each independent block. Under the iterative solver, its probes.
     mc_error, loglik_se : float
         Their Monte Carlo errors: the largest of any estimate, in its standard errors, and the log-likelihood's.
     """
@@ -60,7 +60,8 @@ class TermEstimates:
     rank : int
         The rank of D.
     modes, mode_sd : ndarray
-        The effects and their conditional standard deviations, as (replicates, effects).
+        The effects and their conditional standard deviations, as (replicates, effects). The iterative solver leaves
+        the latter NaN, and `Fit.ranef_se` computes them.
     distribution : optional
         The term's `dist=`. D is then the effects' covariance, and `scale` the factor of their scale matrix.
     separation : float

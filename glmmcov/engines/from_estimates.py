@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from glmmcov._arrays import IntArray
+from glmmcov._memory import explaining_memory
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.design.partitioned.reader import keeping_partitions
@@ -38,7 +39,12 @@ def open_problem(
             f"This method takes the residuals as independent, and this model has residual={design.residual.text!r}."
         )
     try:
-        with own_threads() as threads, keeping_partitions(), np.errstate(all="ignore"):
+        with (
+            own_threads() as threads,
+            keeping_partitions(),
+            np.errstate(all="ignore"),
+            explaining_memory("Inference on this fit"),
+        ):
             yield known.problem.without_rows() if known else Problem(design, threads, split_by, scoring)
     except np.linalg.LinAlgError as error:
         raise FitError(f"The likelihood cannot be evaluated near this fit's estimates: {error}") from error

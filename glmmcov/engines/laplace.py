@@ -10,6 +10,7 @@ from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.correlated import fit_correlated
+from glmmcov.engines.crossing import CrossingEngine
 from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.from_estimates import laplace_point, open_problem
 from glmmcov.engines.given_values import SearchEngine, first_point, fit_holding
@@ -27,7 +28,7 @@ from glmmcov.likelihood.optimize.newton import maximize
 
 
 @dataclass(frozen=True)
-class Laplace(SearchEngine):
+class Laplace(SearchEngine, CrossingEngine):
     """The default engine.
 
     Parameters
@@ -43,6 +44,15 @@ class Laplace(SearchEngine):
         Where the search starts: a fit, of this model or a similar one, or values by their names in `Fit.parameters`.
     fixed : dict, optional
         Parameters to hold at given values, by the same names.
+    solver : {"auto", "exact", "iterative"}
+        For crossed effects. "iterative" is conjugate gradients with traces from random probes, and gives its Monte
+        Carlo error. "auto" takes it where an exact factorization would be slow, or would not fit in memory.
+    probes : int, optional
+        The number of those probes: 16, or up to 128 on small data. Four times as many halve the error.
+    seed : int, default 0
+        Of the probes. The same seed gives the same fit.
+    progress : bool, default True
+        Whether a fit that lasts more than three seconds shows how it stands.
 
     Attributes
     ----------

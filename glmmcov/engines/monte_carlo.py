@@ -17,14 +17,13 @@ from glmmcov.engines.estimates import Estimates, Spread, TermEstimates, Trace
 from glmmcov.engines.laplace import laplace_like
 from glmmcov.engines.to_estimates import fixed_estimates, separated_columns
 from glmmcov.errors import FitError, ModelError
-from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.integrals.components import Components
 from glmmcov.likelihood.integrals.importance_sampling import Posterior, SampledPoint
 from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.integrals.proposal import Parameters, Proposal
 from glmmcov.likelihood.laplace.driver import initial_point, laplace_as_start
 from glmmcov.likelihood.laplace.objective import LaplacePoint
-from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.problem import Problem, layout_of
 from glmmcov.likelihood.laplace.working_model import WorkingModel
 from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
@@ -109,7 +108,7 @@ class MonteCarloEngine(IterativeEngine):
 
     def why_not(self, design: Design) -> str | None:
         """Refuse components that are too large to integrate."""
-        return None if has_closed_form(design) else Components(design, Layout(design)).why_too_large()
+        return None if has_closed_form(design) else Components(design, layout_of(design)).why_too_large()
 
     def fit(self, design: Design) -> Estimates:
         """Return the estimates, starting from Laplace's."""

@@ -8,6 +8,7 @@ import numpy as np
 from glmmcov._arrays import BoolArray
 from glmmcov.design import Design, Term
 from glmmcov.design.matrices.codes import combine
+from glmmcov.engines.crossing import declared_stochastic, with_monte_carlo_error
 from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.from_estimates import open_problem, with_scales, working_model
 from glmmcov.engines.to_estimates import uninformed_terms
@@ -15,6 +16,7 @@ from glmmcov.errors import listing
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import summing
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 from glmmcov.likelihood.rows.sums import Maxima
 
@@ -24,6 +26,7 @@ _LARGE_SD = 3.0
 
 def reviewed(design: Design, estimates: Estimates) -> Estimates:
     """Return the estimates with doubts about parameters that ran off, and with any unidentified terms."""
+    estimates = _with_probes(design, estimates)
     doubts = (
         *estimates.doubts,
         *_coefficients(design, estimates),
@@ -32,6 +35,21 @@ def reviewed(design: Design, estimates: Estimates) -> Estimates:
     )
     unidentified = estimates.unidentified or _unidentified(design, estimates)
     return replace(estimates, doubts=doubts, unidentified=unidentified, unbounded=_unbounded(design, estimates))
+
+
+def _with_probes(design: Design, estimates: Estimates) -> Estimates:
+    """Return the estimates with their Monte Carlo error, if the engine worked on a stochastic factorization."""
+    if len(design.terms) < 2 or not all(np.isnan(term.mode_sd).all() for term in estimates.terms):
+        return estimates
+    with open_problem(design, known=estimates.expansion) as problem:
+        if not problem.solver.probes:
+            return estimates
+        if not estimates.trace.points:
+            point = WorkingPoint(*working_model(problem, estimates, DerivativeLevel.JOINT))
+            model = QuadraticModel(point.gradient, point.approx_hessian, point.scales)
+            trace = with_monte_carlo_error(estimates.trace, point, model, problem.solver.probes)
+            estimates = replace(estimates, trace=trace)
+    return declared_stochastic(estimates, design.solver.seed)
 
 
 def unbounded_words(keys: Sequence[str]) -> str:

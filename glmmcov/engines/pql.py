@@ -10,7 +10,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
-from glmmcov.engines.base import IterativeEngine
+from glmmcov.engines.crossing import CrossingEngine
 from glmmcov.engines.estimates import Estimates, Trace
 from glmmcov.engines.from_estimates import open_problem, working_model
 from glmmcov.engines.laplace import laplace_like, working_jackknife
@@ -25,7 +25,7 @@ from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import joint_start
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_inverse
-from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.newton import STOCHASTIC_TOLERANCE, maximize
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
@@ -33,7 +33,7 @@ _TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
-class PenalisedQuasiLikelihood(IterativeEngine):
+class PenalisedQuasiLikelihood(CrossingEngine):
     """Fits a linear mixed model to the working response, again and again.
 
     It is biased towards zero on small clusters, and maximises no likelihood.
@@ -48,6 +48,15 @@ class PenalisedQuasiLikelihood(IterativeEngine):
         If false, the dispersion is estimated by default, as by MASS's glmmPQL in Carling & Alam (2007).
     max_iterations, threads
         As for `Laplace`.
+    solver : {"auto", "exact", "iterative"}
+        For crossed effects. "iterative" is conjugate gradients with traces from random probes, and gives its Monte
+        Carlo error. "auto" takes it where an exact factorization would be slow, or would not fit in memory.
+    probes : int, optional
+        The number of those probes: 16, or up to 128 on small data. Four times as many halve the error.
+    seed : int, default 0
+        Of the probes. The same seed gives the same fit.
+    progress : bool, default True
+        Whether a fit that lasts more than three seconds shows how it stands.
 
     Attributes
     ----------
@@ -102,7 +111,7 @@ class PenalisedQuasiLikelihood(IterativeEngine):
         with own_threads(self.threads) as threads:
             problem = Problem(design, threads, scoring=True)
             point, family, iterations, gain = self._iterate(problem, is_gaussian if self.reml is None else self.reml)
-            converged, model = gain < max(_TOLERANCE, 10 * point.rounding), point.model
+            converged, model = gain < _enough(point), point.model
             step = point.beta - model.position.beta
             family = family.with_dispersion(point.dispersion)
             scaled = [c.rescaled(point.dispersion**0.5) for c in point.covariances]
@@ -153,7 +162,7 @@ class PenalisedQuasiLikelihood(IterativeEngine):
             if family.discrete and family.parameters:
                 family, own_gain = _next_parameters(family, best)
                 gain += own_gain
-            if gain < max(_TOLERANCE, 10 * best.rounding):
+            if gain < _enough(best):
                 break
             if iteration > 3 and gain > 0.9 * previous:  # the rounds oscillate
                 share = max(0.7 * share, 0.2)
@@ -172,6 +181,11 @@ class PenalisedQuasiLikelihood(IterativeEngine):
             )
             start = ProfiledGaussian(model, covariances, estimates.reml, dispersion)
             return working_jackknife(start, family, clusters, None)
+
+
+def _enough(point: ProfiledGaussian) -> float:
+    """Return the gain below which the rounds end."""
+    return max(_TOLERANCE, 10 * point.rounding, 10 * STOCHASTIC_TOLERANCE * point.is_stochastic)
 
 
 def _expand(problem: Problem, family: Family, position: Coefficients) -> WorkingModel:

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from glmmcov._memory import explaining_memory
 from glmmcov.design import Design
 from glmmcov.design.partitioned.reader import keeping_partitions
 from glmmcov.engines.agq import AdaptiveQuadrature
 from glmmcov.engines.base import Engine
+from glmmcov.engines.crossing import with_solver
 from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.laplace import Laplace
@@ -126,7 +128,9 @@ def run(engine: Engine, design: Design) -> Estimates:
             f"Engines that can: {listing(able) or 'none'}{proviso}."
         )
     try:
-        with keeping_partitions(), np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
+        # Trial steps may overflow, and are then rejected.
+        with keeping_partitions(), np.errstate(all="ignore"), explaining_memory(f"The {engine.name} engine"):
+            design = with_solver(design, engine)
             estimates = engine.fit(design)
             return estimates if design.residual else reviewed(design, estimates)
     except np.linalg.LinAlgError as error:

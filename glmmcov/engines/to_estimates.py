@@ -9,6 +9,7 @@ import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design.matrices.aliasing import Basis
+from glmmcov.engines.crossing import with_monte_carlo_error
 from glmmcov.engines.estimates import Estimates, TermEstimates, Trace
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -18,7 +19,7 @@ from glmmcov.likelihood.laplace.pirls import pirls
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
-from glmmcov.likelihood.linalg.batched import cholesky_inverse, ridged_cholesky
+from glmmcov.likelihood.linalg.batched import cholesky_inverse, product, ridged_cholesky
 from glmmcov.likelihood.optimize.newton import OptimizeResult
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
@@ -93,7 +94,10 @@ def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int, st
 def _trace(outcome: OptimizeResult, problem: Problem, iterations: int, started: float) -> Trace:
     distance = float(np.sqrt(2 * abs(outcome.model.decrement)))
     seconds = time.perf_counter() - started
-    return Trace(iterations + outcome.iterations, problem.rows.passes, seconds, distance, outcome.message)
+    trace = Trace(iterations + outcome.iterations, problem.rows.passes, seconds, distance, outcome.message)
+    if not outcome.point.is_stochastic:
+        return trace
+    return with_monte_carlo_error(trace, outcome.point, outcome.model, problem.solver.probes)
 
 
 def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
@@ -102,7 +106,11 @@ def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
     # Variances set to exactly zero after the last factorization must give effects of exactly zero.
     ranges = [c.factor @ np.linalg.pinv(c.factor, rcond=1e-13) for c in point.covariances]
     modes = problem.effects_to_user(point.factorization.by_term(ranges, point.effects))
-    spreads = problem.effect_sd_to_user([r @ s @ r for r, s in zip(ranges, point.factorization.variances, strict=True)])
+    if point.is_stochastic:  # each effect's own variance takes many more probes, so it waits until it is asked for
+        spreads = [np.full_like(mode, np.nan) for mode in modes]
+    else:
+        variances = zip(ranges, point.factorization.variances, strict=True)
+        spreads = problem.effect_sd_to_user([product(product(r, s), r) for r, s in variances])
     return tuple(
         TermEstimates(
             sigma * covariance.term.basis @ covariance.full_factor,

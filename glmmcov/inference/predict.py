@@ -345,6 +345,8 @@ def _variances(design: Design, estimates: Estimates, rows: Rows, conditional: bo
 
 def posterior_forms(loadings: sparse.csr_array, factorization: Factorization) -> FloatArray:
     """Return z'Sz for each row: from S's diagonal blocks, and from solves for entries outside them."""
+    if (known := factorization.row_variances(loadings)) is not None:
+        return known
     layout = factorization.layout
     row, first, second = entry_pairs(loadings, loadings)
     i, j = loadings.indices[first], loadings.indices[second]

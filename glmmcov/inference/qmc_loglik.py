@@ -10,10 +10,10 @@ from glmmcov.engines.from_estimates import laplace_point, marginal_loglik, open_
 from glmmcov.engines.monte_carlo import MOST_WORK, Sampler, has_closed_form, power_of_two, seed_of, weight_doubts
 from glmmcov.errors import ModelError
 from glmmcov.inference.parallel import Seed, require_count
-from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.integrals.components import Components
 from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.integrals.proposal import Parameters
+from glmmcov.likelihood.laplace.problem import layout_of
 
 _TARGET, _FEWEST, _USUAL, _MOST = 0.005, 256, 4096, 2**16
 # Rows times points in an evaluation of about half a second.
@@ -45,7 +45,7 @@ def affordable_points(design: Design) -> int | None:
     if design.tally:
         return None
     count = min(power_of_two(_QUICK / 2 / design.n_rows), 4 * _USUAL)
-    return count if count >= _FEWEST and Components(design, Layout(design)).why_too_large() is None else None
+    return count if count >= _FEWEST and Components(design, layout_of(design)).why_too_large() is None else None
 
 
 def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed: Seed) -> Likelihood:

@@ -17,13 +17,13 @@ from glmmcov.errors import FitError, ModelError
 from glmmcov.inference.family_errors import joint_errors
 from glmmcov.inference.fixed_effects.uncertainty import kenward_roger
 from glmmcov.inference.variance_components import spread_of
-from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.laplace.problem import layout_of
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 
 
 def without_rows(design: Design) -> Design:
     """Return the design with one representative row for each cell, which has its labels and none of its numbers."""
-    layout, terms = Layout(design), []
+    layout, terms = layout_of(design), []
     for term in design.terms:
         matrix = term.rows.matrix.take(layout.row_of_cell)
         blocks = tuple(

@@ -16,9 +16,9 @@ from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, 
 from glmmcov.engines.post_fit_checks import never_together
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.parameters import values
-from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
+from glmmcov.likelihood.laplace.problem import layout_of
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.optimize.quantities import Parameter, shape_value
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
@@ -77,7 +77,7 @@ def _unidentified(design: Design, estimates: Estimates, parameters: Sequence[Par
         if term.key in estimates.unbounded:
             marks |= [p.term == position and p.kind != "family" for p in parameters]
         elif term.key in estimates.unidentified:
-            apart = never_together(Layout(design), term) if term.has_correlations else np.zeros((0, 0), dtype=bool)
+            apart = never_together(layout_of(design), term) if term.has_correlations else np.zeros((0, 0), dtype=bool)
             of_term = [(k, p) for k, p in enumerate(parameters) if p.term == position and p.kind != "family"]
             marks[[k for k, p in of_term if not apart.any() or (p.kind == "cor" and apart[p.i, p.j])]] = True
     return marks

@@ -8,6 +8,7 @@ from scipy import special
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError, require_choice, unknown
+from glmmcov.inference.effect_errors import with_effect_errors
 from glmmcov.inference.parallel import Seed, require_level
 from glmmcov.inference.parameters import correlation
 from glmmcov.inference.residuals import quantile_residuals
@@ -46,7 +47,7 @@ def plot_fit(
         )
         table = pd.DataFrame(matrix, term.labels, term.labels).loc[wanted, wanted].fillna(0.0)
         return plot_covariance(table, f"{name} of {term.key}", ax)
-    margin = special.ndtri((1 + level) / 2) * found.mode_sd
+    margin = special.ndtri((1 + level) / 2) * with_effect_errors(design, estimates).terms[position].mode_sd
     modes, margins = (pd.DataFrame(x, term.replicates.labels, term.labels)[wanted] for x in (found.modes, margin))
     if kind == "effects":
         return plot_effects(modes, margins, term.times, ax)

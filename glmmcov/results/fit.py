@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
+from glmmcov._progress import showing_progress
 from glmmcov.design import Design
 from glmmcov.design.record.predictors import Predictors, predictors_of
 from glmmcov.engines import Engine, Estimates, Trace
+from glmmcov.engines.crossing import with_solver
 from glmmcov.engines.given_values import without_start
 from glmmcov.engines.kriging import kriged
 from glmmcov.engines.registry import EngineLike, resolve_engine, run
@@ -22,6 +24,7 @@ from glmmcov.inference import parameters as quantities
 from glmmcov.inference.checks import run_checks, warn_if_assumptions_fail
 from glmmcov.inference.checks.finding import Finding
 from glmmcov.inference.covariance_tests.run import is_quick_to_test, run_test
+from glmmcov.inference.effect_errors import with_effect_errors
 from glmmcov.inference.fixed_effects.uncertainty import Freedom, Uncertainty, read_freedom, uncertainty
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import Seed, require_level
@@ -124,7 +127,7 @@ class Fit(Reported):
     def __init__(
         self, design: Design, estimates: Estimates, engine: Engine, saved: saving.SavedReports | None = None
     ) -> None:
-        engine = without_start(engine)
+        design, engine = with_solver(design, engine), without_start(engine)
         for name, part in (("_design", design), ("_estimates", estimates), ("_engine", engine), ("_saved", saved)):
             object.__setattr__(self, name, part)
 
@@ -233,7 +236,11 @@ class Fit(Reported):
     @property
     def ranef_se(self) -> dict[str, pd.DataFrame]:
         """The effects' conditional standard deviations, given β and D, laid out as `ranef`."""
-        return tables.by_replicate(self._design, [term.mode_sd for term in self._estimates.terms])
+        return tables.by_replicate(self._design, [term.mode_sd for term in self._with_effect_errors.terms])
+
+    @cached_property
+    def _with_effect_errors(self) -> Estimates:
+        return with_effect_errors(self._design, self._estimates)
 
     @property
     def loadings(self) -> pd.DataFrame:
@@ -1541,7 +1548,10 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
 
 def fit_design(design: Design, engine: Engine) -> Fit:
     """Run an engine, and warn of anything doubtful in its estimates."""
-    estimates = run(engine, design)
+    design = with_solver(design, engine)
+    # The sampling engines count their own rounds.
+    with showing_progress(engine.name, getattr(engine, "progress", True) and not engine.non_normal):
+        estimates = run(engine, design)
     for message, category in diagnostics.doubts(estimates):
         warn(message, category)
     return Fit(design, estimates, engine)

@@ -18,7 +18,7 @@ from glmmcov.design import Design, Term
 from glmmcov.design.columns.expressions import Expression, Module
 from glmmcov.design.matrices.aliasing import Basis
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix
-from glmmcov.design.record.design import RowCount, Source
+from glmmcov.design.record.design import RowCount, SolverOptions, Source
 from glmmcov.design.record.predictors import Frequencies, Predictors
 from glmmcov.design.record.row_summary import ABSENT, Absent, RowSummary, Totals
 from glmmcov.design.terms.grouping import Grouping
@@ -47,6 +47,7 @@ from glmmcov.storage.vocabulary import MODULES, computing, is_data
 _RECORDS: dict[str, type] = {
     "design": Design,
     "source": Source,
+    "solver": SolverOptions,
     "row count": RowCount,
     "response": Response,
     "tally": RowSummary,

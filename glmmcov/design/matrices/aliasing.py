@@ -8,10 +8,13 @@ import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
+from glmmcov._memory import require_memory
 from glmmcov._threads import on_threads, own_threads
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, one_hot
 
 _CHUNK = 32_768
+# The square matrices over the columns that a fit holds at once, at the least.
+_SQUARES = 9
 _PANEL = 128
 # Factors with more columns than this stay sparse in the passes over the rows.
 _WIDE = 30
@@ -126,7 +129,10 @@ def stacked_factor(parts: list[FloatArray]) -> FloatArray:
 def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArray]:
     """Return the sums of products with the narrow columns first, and each wide column's largest entry."""
     narrow, wide = matrix.select(np.flatnonzero(~is_wide)), matrix.select(np.flatnonzero(is_wide)).to_sparse()
-    n, width = narrow.n_rows, narrow.n_columns + 1
+    n, width, p = narrow.n_rows, narrow.n_columns + 1, matrix.n_columns
+    require_memory(
+        8 * _SQUARES * p**2, f"A fit of {p:,} fixed effects", "Make a factor with many levels a random term."
+    )
     gram = np.zeros((width + wide.shape[1],) * 2)
 
     def products(start: int) -> FloatArray:

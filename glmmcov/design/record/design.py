@@ -1,6 +1,6 @@
 """The frozen record of a model's arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -60,6 +60,23 @@ class RowCount:
     incomplete: int
     missing: dict[str, int]
     weightless: int
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """How crossed effects are solved for, in the fit and in all that follows it.
+
+    Attributes
+    ----------
+    method
+        "auto", "exact" or "iterative".
+    probes, seed
+        Of the iterative method's random probes. Zero probes stands for the default number.
+    """
+
+    method: str = "auto"
+    probes: int = 0
+    seed: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +145,7 @@ class Design:
     submodels: tuple[Submodel, ...] = ()
     submatrices: dict[str, ModelMatrix] | None = None
     residual: Residual | None = None
+    solver: SolverOptions = field(default_factory=SolverOptions)
 
     @property
     def n_rows(self) -> int:

@@ -14,6 +14,8 @@ from glmmcov.likelihood.laplace.working_model import WorkingPoint
 _POINTS = {1: (7, 21), 2: (5, 9), 3: (3, 7), 4: (3, 5), 5: (3, 3), 6: (3, 3)}
 # Rows times nodes that take next to no time, that a summary can afford, and that a check which was asked for can.
 _SLIGHT, _QUICK, _MOST = 200_000, 3_000_000, 200_000_000
+# Operations for one step of a search, of which each round takes several, that a summary can afford.
+_QUICK_STEP = 3e9
 # With less variance than this left in η, on the link's natural scale, a cell's likelihood is as good as normal.
 _NORMAL_ENOUGH = 0.02
 _LARGE_ERROR = 0.5
@@ -29,6 +31,9 @@ def laplace_error(subject: Subject) -> Iterator[Finding]:
     few, plenty = (design.n_rows * points**layout.n_features for points in _POINTS[layout.n_features])
     budget = _MOST if subject.thorough else _QUICK
     if few > budget or (plenty > _SLIGHT and not subject.thorough and _has_large_cells(subject)):
+        return
+    step = subject.problem.solver.work + 10 * sum(t.structure.n_parameters(t.size) for t in design.terms) ** 3
+    if step > _QUICK_STEP and not subject.thorough:
         return
     points, work = (
         (_POINTS[layout.n_features][1], plenty) if plenty < _QUICK / 5 else (_POINTS[layout.n_features][0], few)

@@ -65,7 +65,7 @@ def _variances(design: Design, point: ProfiledGaussian, joint: bool) -> FloatArr
     """Return β's variances in the working model; if `joint`, with what the observed information adds for θ."""
     covariance = point.dispersion * cholesky_inverse(point.information_factor)
     if joint:
-        slopes = cholesky_solve(point.information_factor, point.mode_curvature()[0])
+        slopes = cholesky_solve(point.information_factor, point.cross_curvature())
         covariance = covariance + slopes @ satterthwaite.theta_covariance(point) @ slopes.T
     return np.diag(design.basis.covariance_to_user(covariance))
 

@@ -112,7 +112,7 @@ class ReplicateScores:
         """Return a series for each group: its departure from the period's mean, with a variance that is free of D."""
         joint, back = self.jointly(), matrix_power(self.whitener, -1)
         values = (back @ joint.values[0]).swapaxes(0, 1)
-        noise = np.maximum(np.einsum("ij,tjk,ik->it", back, joint.noise[0], back), 1e-12)
+        noise = np.maximum(np.vecdot(back @ joint.noise[0], back).T, 1e-12)
         present = noise < np.diag(back @ back)[:, None] / (1000 * NO_PRECISION)
         variances = np.full((len(values), 1), np.trace(back @ self.covariance @ back) / len(values) + 1e-12)
         for _ in range(5):

@@ -146,6 +146,11 @@ class _MeanFieldWorking(WorkingPoint):
             symmetrised(squares + spread) / 2 for squares, spread in zip(self.score_squares(), spreads, strict=True)
         ]
 
+    def theta_curvature(self, exact: bool, following: FloatArray | float = 0.0) -> FloatArray:
+        if not (exact or self.is_by_blocks):
+            return super().theta_curvature(exact, following)
+        return self.mode_curvature[0] + following + self.determinant_curvature() + self.chart_curvature()
+
     def determinant_curvature(self, factorization: Factorization | None = None) -> FloatArray:
         # The term in h is minus the determinant's derivative as the weights move along v.
         nudged = self.model.problem.solver(

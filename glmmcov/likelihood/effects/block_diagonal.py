@@ -2,43 +2,65 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, Matrix
 from glmmcov.likelihood.effects.cells import Layout
-from glmmcov.likelihood.effects.factorization import Factorization
-from glmmcov.likelihood.linalg.batched import PositiveDefinite, product, symmetrised
+from glmmcov.likelihood.effects.factorization import Factorization, Solver
+from glmmcov.likelihood.effects.tangents import sandwiches
+from glmmcov.likelihood.linalg.batched import PositiveDefinite, block_diagonal, product, symmetrised
 
 
-class BlockSolver:
+class BlockSolver(Solver):
     """Factors the systems of a layout with one term."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+        super().__init__(layout)
         (self.term,) = layout.terms
         self.scatter_map = layout.scatter_map(self.term, self.term, self.term.block_of_cell, self.term.n_blocks)
         self.assembly_map = self.scatter_map.T
+        #: Whether each cell has one effect, which makes A diagonal.
+        self.is_diagonal = layout.n_features == 1 and np.diff(self.term.loadings.indptr).max() <= 1
+        self.work += self.term.n_blocks * self.term.width**2 * (20 * self.term.width + 2000)
+        self.column_work += 20 * self.term.n_blocks * self.term.width**2
 
-    def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: None = None) -> "BlockFactorization":
+    def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: Any = None) -> Factorization:
         """Return the factorization for these cell weights and this Λ."""
         return BlockFactorization(self, weights, factors)
+
+    @cached_property
+    def squares(self) -> sparse.csr_array:
+        """The squares of E's entries."""
+        return self.term.loadings.power(2)
 
 
 class BlockFactorization(Factorization):
     """Dense blocks, as (replicates, parts, width, width)."""
 
-    cheap_derivative = True
+    cheap_derivative = is_block_diagonal = True
 
     def __init__(self, solver: BlockSolver, weights: FloatArray, factors: Sequence[FloatArray]) -> None:
         super().__init__(solver, weights, factors, None)
         self.term = solver.term
-        self.shape = (*self.term.shape, self.term.width)
-        (self.root,), (self.inverse_root,) = self.roots, self.inverse_roots
-        self.weighted_root = product((solver.assembly_map @ weights.ravel()).reshape(self.shape), self.root)
-        self.system = PositiveDefinite(product(self.weighted_root.mT, self.root) + np.eye(self.term.width))
         self.logdet = self.system.logdet
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the blocks."""
+        return *self.term.shape, self.term.width
+
+    @cached_property
+    def weighted_root(self) -> FloatArray:
+        """AΛ."""
+        return product((self.solver.assembly_map @ self.weights.ravel()).reshape(self.shape), self.roots[0])
+
+    @cached_property
+    def system(self) -> PositiveDefinite:
+        """I + Λ'AΛ."""
+        return PositiveDefinite(product(self.weighted_root.mT, self.roots[0]) + np.eye(self.term.width))
 
     def _solve(self, right: FloatArray) -> FloatArray:
         return self.system.solve(self.term.view(right)).reshape(right.shape)
@@ -46,22 +68,22 @@ class BlockFactorization(Factorization):
     @cached_property
     def _half(self) -> FloatArray:
         """Λ(I + Λ'AΛ)⁻¹."""
-        return product(self.system.inverse, self.root.mT).mT
+        return product(self.system.inverse, self.roots[0].mT).mT
 
     @cached_property
     def variances(self) -> list[FloatArray]:
         """The blocks of S."""
-        return [product(self._half, self.root.mT)]
+        return [product(self._half, self.roots[0].mT)]
 
     @cached_property
     def p_blocks(self) -> list[FloatArray]:
         """The blocks of P."""
-        return [product(product(self.weighted_root, self.system.inverse), self.inverse_root)]
+        return [product(product(self.weighted_root, self.system.inverse), self.inverse_roots[0])]
 
     @cached_property
     def p_sums(self) -> list[FloatArray]:
         """The blocks of P, summed before their last product."""
-        return [product(self.weighted_root, self.system.inverse).sum(axis=0) @ self.inverse_root]
+        return [product(self.weighted_root, self.system.inverse).sum(axis=0) @ self.inverse_roots[0]]
 
     @cached_property
     def cell_variance(self) -> FloatArray:
@@ -72,9 +94,7 @@ class BlockFactorization(Factorization):
         """Return B'SB; S is sparse here, so a sparse B stays so."""
         if isinstance(matrix, np.ndarray):
             return super().quadratic_form(matrix)
-        blocks = np.arange(self.term.n_blocks + 1)
-        variance = sparse.bsr_array((self.variances[0].reshape(-1, *self.shape[2:]), blocks[:-1], blocks))
-        return (matrix.T @ (variance.tocsr() @ matrix)).toarray()
+        return (matrix.T @ (block_diagonal(self.variances[0].reshape(-1, *self.shape[2:])) @ matrix)).toarray()
 
     def directional_derivative(
         self, weights: FloatArray | None, factors: Sequence[tuple[FloatArray, FloatArray]]
@@ -83,30 +103,18 @@ class BlockFactorization(Factorization):
         ((factor, changes),) = factors
         d_matrix = symmetrised(changes @ factor.mT)
         moves = bool(d_matrix.any())
-        d_precision = -self._precision_sandwich(d_matrix) if moves else np.zeros_like(d_matrix)
+        d_precision = -sandwiches(d_matrix, self.p_blocks[0], self.p_blocks[0]) if moves else np.zeros_like(d_matrix)
         if weights is None:
             return None, [d_precision]
         count = weights.shape[-1]
         # The directions go innermost, where they make every product a wide one.
         d_weights = (self.solver.assembly_map @ weights.reshape(-1, count)).reshape(*self.shape, count)
-        variance, m_transposed = self.variances[0], product(self._half, self.inverse_root)
+        variance, m_transposed = self.variances[0], product(self._half, self.inverse_roots[0])
         d_precision += np.moveaxis(_congruence(m_transposed.mT, d_weights).sum(axis=0), -1, 0)
         d_variance = -_congruence(variance, d_weights)
         if moves:
             d_variance += _congruence(m_transposed, np.moveaxis(d_matrix, 0, -1)[None])
         return (self.solver.scatter_map @ d_variance.reshape(-1, count)).reshape(weights.shape), [d_precision]
-
-    def _precision_sandwich(self, changes: FloatArray) -> FloatArray:
-        """Return Σ_t P dD P for each dD."""
-        precision = self.p_blocks[0]
-        count, (replicates, parts, width, _) = len(changes), self.shape
-        if width > 64 or width * (replicates + count) > 4 * replicates * count:
-            return np.array([product(product(precision, change), precision).sum(axis=0) for change in changes])
-        # Σ_t P ⊗ P is a single matrix product, and serves every direction.
-        flat = precision.reshape(replicates, parts, -1).transpose(1, 0, 2)
-        kronecker = (flat.mT @ flat).reshape(parts, *[width] * 4).transpose(0, 2, 3, 1, 4)
-        sums = changes.reshape(count, parts, -1).transpose(1, 0, 2) @ kronecker.reshape(parts, width**2, -1)
-        return sums.transpose(1, 0, 2).reshape(changes.shape)
 
 
 def _congruence(outer: FloatArray, inner: FloatArray) -> FloatArray:

@@ -18,7 +18,7 @@ from glmmcov.cov import Structure
 from glmmcov.design import Design, Term
 from glmmcov.design.matrices.codes import combine
 from glmmcov.design.matrices.model_matrix import entry_pairs, feature_values
-from glmmcov.likelihood.linalg.batched import product, summing
+from glmmcov.likelihood.linalg.batched import block_diagonal, product, summing
 
 
 def _standardised(features: dict[str, FloatArray | None]) -> dict[str, tuple[float, float]]:
@@ -119,6 +119,9 @@ class Layout:
             self.terms.append(self._lay_out(term, self.n_effects, splittable))
             self.n_effects = self.terms[-1].effects.stop
         self.serial = next((term for term in self.terms if term.times is not None), None)
+        sizes = [(term is self.serial, -term.n_blocks * term.width) for term in self.terms]
+        #: The terms in the order of elimination: the largest first, and last a serial one, whose blocks touch.
+        self.ranked = sorted(range(len(sizes)), key=sizes.__getitem__)
         columns = [term.loadings for term in self.terms]
         self.loadings = sparse.hstack(columns, format="csr") if columns else sparse.csr_array((self.n_cells, 0))
         self._transposed = self.loadings.T
@@ -147,6 +150,10 @@ class Layout:
         """Return Z'WZ times one or several u, given W's sums of shape (cells, features, features)."""
         weighted = product(weights, self.coefficients(effects[:, None] if effects.ndim == 1 else effects))
         return self.collect(weighted).reshape(effects.shape)
+
+    def assembled(self, weights: FloatArray) -> sparse.csr_array:
+        """Return Z'WZ, given W's sums."""
+        return sparse.csr_array(self._transposed @ (block_diagonal(weights) @ self.loadings))
 
     def scatter_map(
         self, left: TermLayout, right: TermLayout, slot_of_cell: IntArray, n_slots: int
@@ -245,8 +252,7 @@ class Layout:
     def _basis(self, within: sparse.csr_array, structure: Structure, width: int) -> FloatArray:
         if structure.invariance == "none":
             return np.eye(within.shape[1])
-        cells = np.arange(self.n_cells + 1)
-        moments = sparse.bsr_array((self.feature_moments, cells[:-1], cells)).tocsr()
+        moments = block_diagonal(self.feature_moments)
         gram = (within.T @ moments @ within).toarray()
         # Mean squares over the rows that load on a column, so a small industry is scaled as a large one is.
         cell = np.repeat(np.arange(within.shape[0]) // self.n_features, np.diff(within.indptr))

@@ -1,23 +1,26 @@
 """One term's covariance at one θ, with the derivatives that a search needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from glmmcov._arrays import BoolArray, FloatArray, flat
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, flat
 from glmmcov.cov.known_matrix import Fixed
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.cov.spatial import without_effect
 from glmmcov.likelihood.effects.cells import TermLayout
+from glmmcov.likelihood.effects.tangents import Sheet, Sparsity, Tangents
 from glmmcov.likelihood.linalg.batched import product, symmetrised
 
 _STEP = 1e-5
 # A standard deviation below this share of the noise counts as zero.
 _NEGLIGIBLE = 1e-4
 _SERIAL_SCALE = 0.5
+# A smaller D, or one with fewer parameters, has all of its derivatives held densely.
+_FEWEST_SPARSE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +143,71 @@ class Covariance:
         """dD/dθ, with θ along the first axis."""
         return symmetrised(self.jacobian @ self.factor.mT)
 
+    @cached_property
+    def unsplit(self) -> "Covariance":
+        """The same covariance, with each replicate's effects as one part."""
+        term = self.term
+        if term.shape[1] == 1:
+            return self
+        shared = self._shared.setdefault("unsplit", {})
+        return replace(self, term=replace(term, shape=(term.shape[0], 1, term.size)), _shared=shared)
+
+    @cached_property
+    def _sparsity(self) -> Sparsity | None:
+        if self.term.shape[1] > 1 or min(self.term.size, len(self.theta)) < _FEWEST_SPARSE:
+            return None
+        if "sparsity" not in self._shared:
+            self._shared["sparsity"] = Sparsity.of(self.term.structure, self.theta, self.term.size)
+        return self._shared["sparsity"]
+
+    def _difference(self, function: Callable[[FloatArray], FloatArray], places: Any) -> FloatArray:
+        """Return the derivative of a function of θ as some parameters move together."""
+        step = _STEP * np.isin(np.arange(len(self.theta)), places)
+        return (function(self.theta + step) - function(self.theta - step)) / (2 * _STEP)
+
+    @cached_property
+    def _sparse_jacobian(self) -> tuple[FloatArray, IntArray, FloatArray]:
+        """The change of its row of Λ for each parameter that moves only one; and the others, with their dΛ/dθ."""
+        sparsity, factor = self._sparsity, partial(self.term.structure.factor, size=self.term.size)
+        assert sparsity is not None
+        slopes, dense = np.zeros((self.n_parameters, self.full_factor.shape[1])), np.flatnonzero(sparsity.rows < 0)
+        if sparsity.columns is not None:
+            slopes[np.arange(len(self.theta)), sparsity.columns] = 1.0
+        for places in sparsity.sheets:
+            slopes[places] = self._difference(factor, places)[sparsity.rows[places]]
+        changes = np.array([self._difference(factor, place) for place in dense]).reshape(-1, *self.factor.shape)
+        return slopes, dense, self._rotated(changes)
+
+    @cached_property
+    def tangents(self) -> Tangents:
+        """dD/dθ, in the form that makes traces cheap."""
+        sparsity, count = self._sparsity, self.n_parameters
+        if sparsity is None:
+            return Tangents(count, self.dD_dtheta, np.arange(count))
+        (slopes, dense, changes), rows, columns = self._sparse_jacobian, sparsity.rows, sparsity.columns
+        factor, sheets, groups = self.term.structure.factor(self.theta, self.term.size), [], sparsity.sheets
+        if columns is not None:
+            # A column of Λ that is one parameter, as a unique variance's is, gives that parameter a v of its own.
+            alone = np.bincount(columns)[columns] == 1
+            alone &= alone.sum() > 1 and np.bincount(rows[alone]).max() == 1
+            groups, shared = [np.flatnonzero(alone)] if alone.any() else [], np.flatnonzero(~alone)
+            used, column = np.unique(columns[shared], return_inverse=True)
+            sheets = [Sheet(shared, rows[shared], factor[:, used], column)] if len(shared) else []
+        for places in groups:
+            vectors = np.zeros((len(factor),) * 2)
+            vectors[:, rows[places]] = factor @ slopes[places].T
+            is_diagonal = np.count_nonzero(vectors) == np.count_nonzero(vectors.diagonal())
+            sheets.insert(0, Sheet(places, rows[places], vectors.diagonal() if is_diagonal else vectors))
+        return Tangents(count, symmetrised(changes @ self.factor.mT), dense, tuple(sheets), self.rotation)
+
+    def factor_changes(self, steps: FloatArray) -> FloatArray:
+        """Return Λ's first-order change for each column of steps in θ."""
+        if self._sparsity is None:
+            return np.tensordot(steps.T, self.jacobian, 1)
+        slopes, dense, changes = self._sparse_jacobian
+        by_rows = self.tangents.ends[0].T @ (steps.T[:, :, None] * slopes)
+        return by_rows[:, None] + np.tensordot(steps[dense].T, changes, 1)
+
     def _in_structure(self, grad_factor: FloatArray) -> FloatArray:
         if len(grad_factor) > 1:
             return np.diag(np.diagonal(grad_factor, axis1=1, axis2=2).ravel())
@@ -151,25 +219,44 @@ class Covariance:
 
     def curvature(self, grad_D: FloatArray) -> FloatArray:
         """Return ½ tr(G ∂²D/∂θ∂θ'): the part of a Hessian in θ that comes from D not being linear in it."""
-        count = len(self.theta)
-        result = flat(self.jacobian) @ flat(grad_D @ self.jacobian).T
-        if not self.term.structure.linear:
-            pullback, held = self.term.structure.pullback, self._in_structure(grad_D @ self.factor)
-            steps = _STEP * np.eye(count)
-            changes = np.array(
-                [pullback(self.theta + step, held) - pullback(self.theta - step, held) for step in steps]
-            )
-            result[:count, :count] += symmetrised(changes) / (4 * _STEP)
+        count, sparsity = len(self.theta), self._sparsity
+        if sparsity is None:
+            result, dense = flat(self.jacobian) @ flat(grad_D @ self.jacobian).T, np.arange(count)
+        else:
+            (slopes, dense, changes), units = self._sparse_jacobian, self.tangents.ends[0]
+            result, pulled = (units @ grad_D[0] @ units.T) * (slopes @ slopes.T), grad_D @ changes
+            result[dense] = np.vecdot(units @ pulled[:, 0], slopes)
+            result[:, dense] = result[dense].T
+            result[np.ix_(dense, dense)] = flat(changes) @ flat(pulled).T
+        if self.term.structure.linear:
+            return result
+        pullback = partial(self.term.structure.pullback, gradient=self._in_structure(grad_D @ self.factor))
+        bends = np.zeros((count, count))
+        if sparsity is not None:  # parameters of different rows have no second derivative in common
+            for places in sparsity.sheets:
+                bends[places] = self._difference(pullback, places) * (sparsity.rows[places, None] == sparsity.rows)
+        for place in dense:
+            bends[place] = self._difference(pullback, place)
+            if sparsity is not None:
+                bends[:, place] = bends[place]
+        result[:count, :count] += symmetrised(bends) / 2
         return result
 
     @cached_property
     def _sensitivities(self) -> FloatArray:
         """For each parameter, how fast it changes some standard deviation, relative to that one's size."""
         variances, directions = np.linalg.eigh(self.matrix)
-        relative = (
-            directions.mT @ self.jacobian[: len(self.theta)] / np.sqrt(np.abs(variances) + self.noise**2)[..., None]
-        )
-        return np.sqrt((relative**2).sum(axis=-2).max(axis=(1, 2)))
+        whitener = directions.mT / np.sqrt(np.abs(variances) + self.noise**2)[..., None]
+
+        def of_changes(changes: FloatArray) -> FloatArray:
+            return np.sqrt(((whitener @ changes) ** 2).sum(axis=-2).max(axis=(1, 2)))
+
+        if self._sparsity is None:
+            return of_changes(self.jacobian[: len(self.theta)])
+        slopes, dense, changes = self._sparse_jacobian
+        found = np.linalg.norm(self.tangents.ends[0] @ whitener[0].T, axis=1) * np.abs(slopes).max(axis=1)
+        found[dense] = of_changes(changes)
+        return found[: len(self.theta)]
 
     @cached_property
     def scales(self) -> FloatArray:
@@ -180,7 +267,11 @@ class Covariance:
     @property
     def on_boundary(self) -> BoolArray:
         """Which parameters have no first-order effect on D, because it is at the edge of its range."""
-        marks = np.abs(flat(self.dD_dtheta)).max(axis=1) * self.scales <= _NEGLIGIBLE * self.noise**2
+        tangents, largest = self.tangents, np.zeros(self.n_parameters)
+        if tangents.sheets:
+            largest = 2 * np.prod([np.abs(end).max(axis=1) for end in tangents.ends], axis=0)
+        largest[tangents.places] = np.abs(flat(tangents.dense)).max(axis=1)
+        marks = largest * self.scales <= _NEGLIGIBLE * self.noise**2
         marks[: len(self.theta)] |= without_effect(self.term.structure, self.theta, self.term.size)
         if self.chain:  # with no variance, ρ means nothing
             marks[len(self.theta)] = not self.rank or self.chain.at_limit
@@ -199,10 +290,7 @@ class Covariance:
 
     def along_tangents(self, effects: FloatArray) -> FloatArray:
         """Return the derivatives of R ⊗ D times the term's `view` of one vector, as (effects, parameters)."""
-        term, lagged = self.term, self.chain.times_matrix(effects) if self.chain else effects
-        # (parts, replicates, width) @ (parts, width, width × θ)
-        stacked = self.dD_dtheta.transpose(1, 2, 3, 0).reshape(*term.shape[1:], -1)
-        moved = product(lagged[..., 0].transpose(1, 0, 2), stacked).transpose(1, 0, 2).reshape(effects.size, -1)
+        moved = self.tangents.times((self.chain.times_matrix(effects) if self.chain else effects)[..., 0])
         if self.chain:
             moved[:, len(self.theta)] = self.chain.times_slope(product(self.matrix, effects)).ravel()
         return moved

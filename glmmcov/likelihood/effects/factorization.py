@@ -1,11 +1,12 @@
 """What any way of factoring I + Λ'AΛ provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from glmmcov._arrays import FloatArray, Matrix, batches, dense
 from glmmcov.cov.serial import AR1Precision
@@ -17,6 +18,36 @@ from glmmcov.likelihood.linalg.batched import product
 _SMALLEST_SD = 1e-40
 #: Entries of a system that is factored in about a millisecond.
 SMALL_SYSTEM = 20_000
+# The most effects over which P is formed in full.
+_MOST_WHOLE = 5000
+
+
+class Solver(ABC):
+    """What a layout's factorizations have in common.
+
+    Attributes
+    ----------
+    work, column_work
+        Roughly the time for a factorization with its selected inverse, and for P times one more vector. The unit is
+        a floating-point operation inside BLAS.
+    probes
+        The number of random probes, if traces are estimated.
+    """
+
+    probes = 0
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.work = layout, 3e7 * max(len(layout.terms), 1)
+        self.column_work = 100.0 * layout.loadings.nnz + 1000 * layout.n_effects
+
+    @abstractmethod
+    def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: Any = None) -> "Factorization":
+        """Return the factorization for these cell weights, each term's Λ and any serial correlation."""
+
+    def whole_work(self, positions: Sequence[int]) -> float:
+        """Return the cost of `whole_p` over some terms."""
+        size = sum(self.layout.terms[k].n_blocks * self.layout.terms[k].width for k in positions)
+        return size * (self.column_work + 500 * size) if size <= _MOST_WHOLE else np.inf
 
 
 class Factorization(ABC):
@@ -36,8 +67,12 @@ class Factorization(ABC):
     """
 
     logdet: float
-    #: Whether `directional_derivative` is worth its cost at every step of a search.
+    #: Whether the exact Hessian in θ is worth its cost at every step of a search.
     cheap_derivative = False
+    #: Whether S and P have nothing outside their diagonal blocks.
+    is_block_diagonal = False
+    #: The least relative step for differences.
+    smallest_step = 1e-7
     #: The system's largest entry.
     largest: float
 
@@ -45,14 +80,27 @@ class Factorization(ABC):
         self, solver: Any, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None
     ) -> None:
         self.layout: Layout = solver.layout
-        self.solver, self.weights, self.chain = solver, weights, chain
-        self.roots, self.inverse_roots = [], []
-        for factor in factors:
+        self.solver, self.weights, self.factors, self.chain = solver, weights, factors, chain
+
+    @cached_property
+    def _axes(self) -> list[tuple[FloatArray, FloatArray]]:
+        found = []
+        for factor in self.factors:
             directions, spread, _ = np.linalg.svd(factor)
             sd = np.full(factor.shape[:2], _SMALLEST_SD)
             sd[:, : spread.shape[1]] = np.maximum(spread, _SMALLEST_SD)
-            self.roots.append(directions * sd[:, None, :])
-            self.inverse_roots.append(directions.mT / sd[:, :, None])
+            found.append((directions, sd))
+        return found
+
+    @cached_property
+    def roots(self) -> list[FloatArray]:
+        """Each term's U diag(σ), by parts."""
+        return [directions * sd[:, None, :] for directions, sd in self._axes]
+
+    @cached_property
+    def inverse_roots(self) -> list[FloatArray]:
+        """Their inverses."""
+        return [directions.mT / sd[:, :, None] for directions, sd in self._axes]
 
     @abstractmethod
     def _solve(self, right: FloatArray) -> FloatArray:
@@ -96,7 +144,7 @@ class Factorization(ABC):
         ]
         for j in range(len(d_precision[0]) if factors else 0):
             # Differences are best at the root of the factorization's precision, which falls as A grows.
-            step = float(np.clip(1e-7 * np.sqrt(self.largest), 1e-7, 1e-3))
+            step = float(np.clip(1e-7 * np.sqrt(self.largest), self.smallest_step, 1e-3))
             moved = self.solver(
                 self.weights if weights is None else self.weights + step * weights[..., j],
                 [factor + step * change[j] for factor, change in factors],
@@ -155,7 +203,44 @@ class Factorization(ABC):
 
     def times_p(self, vectors: FloatArray) -> FloatArray:
         """Return P times one or several vectors."""
-        return self.times_m(self.layout.weigh(self.weights, vectors))
+        return self.times_m(self.times_a(vectors))
+
+    def times_a(self, vectors: FloatArray) -> FloatArray:
+        """Return A times one or several vectors."""
+        if vectors.ndim == 1 or vectors.size < self.layout.n_effects * 8:
+            return self.layout.weigh(self.weights, vectors)
+        return self._information @ vectors
+
+    @cached_property
+    def _information(self) -> Matrix:
+        return self.layout.assembled(self.weights)
+
+    def p_forms(self, right: FloatArray, *lefts: FloatArray) -> list[FloatArray]:
+        """Return X'PY for one Y and each X."""
+        pulled = self.times_p(right)
+        return [left.T @ pulled for left in lefts]
+
+    def subsamples(self) -> Iterator["Factorization"]:
+        """Yield the factorization as each group of any random probes alone would give it."""
+        yield self
+
+    def redrawn(self, probes: int) -> Iterator["Factorization"]:
+        """Yield it under new sets of any probes, until there have been this many."""
+        yield self
+
+    def row_variances(self, loadings: sparse.csr_array) -> FloatArray | None:
+        """Return z'Sz for each row z over the effects, if that takes no solve for each effect."""
+        return None
+
+    def whole_p(self, positions: Sequence[int]) -> FloatArray:
+        """Return P(R ⊗ I) in full over some terms' effects."""
+        effects = np.concatenate([np.r_[self.layout.terms[k].effects] for k in positions])
+        out = np.empty((len(effects),) * 2)
+        for run in batches(len(effects), self.layout.n_effects):
+            units = np.zeros((self.layout.n_effects, run.stop - run.start))
+            units[effects[run], np.arange(units.shape[1])] = 1.0
+            out[:, run] = self.times_p(self.times_r(units))[effects]
+        return out
 
     def times_d(self, vectors: FloatArray) -> FloatArray:
         """Return D times one or several vectors."""

@@ -13,7 +13,7 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.design.matrices.codes import combine
 from glmmcov.likelihood.effects.cells import Layout
-from glmmcov.likelihood.effects.factorization import SMALL_SYSTEM, Factorization
+from glmmcov.likelihood.effects.factorization import SMALL_SYSTEM, Factorization, Solver
 from glmmcov.likelihood.linalg.batched import product, summing
 from glmmcov.likelihood.linalg.schur import SchurSymbolic
 
@@ -29,15 +29,12 @@ class _CrossBlock:
     columns: IntArray
 
 
-class EliminationSolver:
+class EliminationSolver(Solver):
     """Factors the systems of a layout with any number of terms, eliminating the largest first."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, terms = layout, layout.terms
-        # A serial term's blocks touch each other, so it goes last, into the dense part.
-        ranked = sorted(
-            range(len(terms)), key=lambda a: (terms[a] is layout.serial, -terms[a].n_blocks * terms[a].width)
-        )
+        super().__init__(layout)
+        terms, ranked = layout.terms, layout.ranked
         self.order = np.concatenate([np.zeros(0, int), *(np.r_[terms[a].effects] for a in ranked)])
         sizes = [terms[a].n_blocks * terms[a].width for a in ranked]
         start = dict(zip(ranked, np.cumsum([0, *sizes]), strict=False))
@@ -65,6 +62,8 @@ class EliminationSolver:
             self.symbolic = SchurSymbolic(np.minimum(rows, columns), np.maximum(rows, columns), shapes, components)
             *self.places, beside = np.split(self.symbolic.places, np.cumsum([m.rows.size for m in self.cross_blocks]))
             self.chain_places = self.symbolic.diagonal[chained], beside
+            self.work += self.symbolic.work + 2000 * len(rows) + 500 * sum(m.scatter_map.nnz for m in self.cross_blocks)
+            self.column_work += 20 * self.symbolic.stored
 
     def __call__(
         self, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None = None
@@ -83,7 +82,7 @@ class EliminationFactorization(Factorization):
         self.logdet = 0.0
         # The average information misjudges correlations where a structure or the boundary holds them.
         self.cheap_derivative = (
-            any(term.width > 1 for term in solver.layout.terms) and solver.symbolic.size < SMALL_SYSTEM
+            any(term.width > 1 for term in solver.layout.terms) and solver.symbolic.stored < SMALL_SYSTEM
         )
         self.blocks = [(m.scatter_map.T @ weights.ravel()).reshape(m.rows.shape) for m in solver.cross_blocks]
         if self.blocks:

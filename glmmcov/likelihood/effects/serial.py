@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,7 @@ from glmmcov.likelihood.linalg.cyclic_reduction import Tridiagonal
 class SerialSolver(BlockSolver):
     """Factors the systems of a layout whose one term is serial."""
 
-    def __call__(  # type: ignore[override]
-        self, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision
-    ) -> "SerialFactorization":
+    def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: Any = None) -> "SerialFactorization":
         """Return the factorization for these cell weights, this Λ and this chain."""
         return SerialFactorization(self, weights, factors, chain)
 

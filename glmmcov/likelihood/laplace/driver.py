@@ -45,7 +45,7 @@ def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplaceP
             start = point.working.with_beta_profiled()
             best = start if rounds else start.em_warm_start()
             tolerance = max(TOLERANCE / 10, min(1e-3, 1e-6 * previous))
-            best = maximize(best, 50 if cheap else 1, tolerance, verify=False).point
+            best = maximize(best, 50 if cheap else 1, tolerance, verify=False, settle=False).point
             gain = best.value - point.working.value
             if gain < max(TOLERANCE, start.rounding) or (rounds > 1 and gain > previous / 10 and gain < 1):
                 break

@@ -10,14 +10,13 @@ from glmmcov._arrays import FloatArray, batches, dense
 from glmmcov.errors import DataError
 from glmmcov.families import Gaussian
 from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, symmetrised
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 # REML's exact Hessian solves for every column of X under every θ; beyond this many numbers it is too dear.
-_EXACT_REML = 20_000_000
+_EXACT_REML, _FEW_COLUMNS = 20_000_000, 100
 
 
 def linear_model(problem: Problem, beta: FloatArray, effects: FloatArray) -> WorkingModel:
@@ -68,7 +67,7 @@ class ProfiledGaussian(WorkingPoint):
             self.value += self.reml_adjustment
             self.rounding += 1e-14 * (abs(units) + 100 * p)
             size = p * (p + len(self.effects)) * sum(len(c.theta) for c in covariances)
-            self._too_wide = size > _EXACT_REML
+            self._too_wide = size > _EXACT_REML and p > _FEW_COLUMNS
             self.approx_is_exact &= not self._too_wide
 
     def at(self, covariances: Sequence[Covariance]) -> Self:
@@ -101,24 +100,28 @@ class ProfiledGaussian(WorkingPoint):
         views = map(covariance.term.view, self.reml_columns() if self.reml else ())
         return super()._serial_gradient(covariance) + sum(covariance.serial_forms(x, x).sum(axis=1) for x in views) / 2
 
-    def determinant_curvature(self, factorization: Factorization | None = None) -> FloatArray:
-        """Return ½ tr(P dD P dD), with REML's P if need be."""
-        curvature = super().determinant_curvature(factorization)
-        if not (self.reml and curvature.size and len(self.beta)):
-            return curvature
-        reml_columns, count = np.hstack(list(self.reml_columns())), len(curvature)
-        for run in batches(len(self.beta), count * max(len(self.effects), self.layout.loadings.shape[0])):
-            dD_r = np.hstack([self.along_tangents(column) for column in reml_columns.T[run]])
+    def _lost_blocks(self, k: int) -> FloatArray | float:
+        return sum(self.block_products(k, columns, columns) for columns in (self.reml_columns() if self.reml else ()))
+
+    def _restricted(self, traces: FloatArray) -> FloatArray:
+        if not (self.reml and traces.size and len(self.beta)):
+            return traces
+        columns, count = np.hstack(list(self.reml_columns())), len(traces)
+        if self.is_by_blocks:
+            traces = traces - self.block_traces(0, self.block_products(0, columns, columns))
+            projected = np.vstack([self.against_tangents(columns, column) for column in columns.T])
+            return traces + projected.T @ projected / 2
+        for run in batches(len(self.beta), count * len(self.effects)):
+            moved = np.hstack([self.along_tangents(column) for column in columns.T[run]])
             # As (columns of N, θ) are laid side by side, a reshape stacks the former, and a product sums over them.
-            projected = (reml_columns.T @ dD_r).reshape(-1, count)
-            pulled = self.factorization.times_p(dD_r).reshape(-1, count)
-            curvature += projected.T @ projected / 2 - dD_r.reshape(-1, count).T @ pulled
-        return symmetrised(curvature) / 2
+            projected, pulled = (columns.T @ moved).reshape(-1, count), self.factorization.times_p(moved)
+            traces = traces + projected.T @ projected / 2 - moved.reshape(-1, count).T @ pulled.reshape(-1, count)
+        return symmetrised(traces) / 2
 
     @property
     def pwrss_slope(self) -> FloatArray:
         """The gradient in θ of minus half the penalised sum of squares, over σ²."""
-        return self.scores @ self.dD_r / (2 * self.dispersion)
+        return self.against_tangents(self.scores[:, None], self.scores)[0] / (2 * self.dispersion)
 
     @cached_property
     def hessian(self) -> FloatArray:

@@ -17,6 +17,8 @@ from glmmcov.likelihood.optimize.newton import maximize
 _FIRST_STARTS, _MOST_STARTS = 3, 10
 # Parameters times the work of one factorization, beyond which further searches would be felt, and any at all.
 _SMALL_WORK, _MOST_WORK = 500_000, 20_000_000
+# The same for all the operations of one factorization, which a large term beside the others can make many.
+_MOST_OPERATIONS = 5e9
 # A structure that usually has one maximum can have two when a few replicates differ much in precision.
 _FEW_REPLICATES, _FEW_EFFECTS, _UNEQUAL = 40, 4, 8.0
 _GENEROUS = 8.0
@@ -49,7 +51,8 @@ def other_maxima(point: Working, slack: float = 0.0) -> list[Working]:
             climb(start)
         work = sum(c.term.n_blocks * c.term.width**3 for c in point.covariances) * len(point.scales)
         is_singular = any(c.rank < c.term.size and c.on_boundary.any() for c in point.covariances)
-        starts = _starts(point) if work <= _MOST_WORK and point.model.problem.n_fixed <= 500 else ()
+        is_quick = point.model.problem.n_fixed <= 500 and point.factorization.solver.work <= _MOST_OPERATIONS
+        starts = _starts(point) if work <= _MOST_WORK and is_quick else ()
         for count, covariances in enumerate(islice(starts, _MOST_STARTS)):
             if count >= _FIRST_STARTS and not (work <= _SMALL_WORK and (found or is_singular)):
                 break

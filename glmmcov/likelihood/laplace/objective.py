@@ -1,28 +1,32 @@
 """The Laplace approximation of the marginal log-likelihood, with its exact gradient and Hessian."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, IntArray, batches, dense
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, batches, dense
 from glmmcov.families import Family
+from glmmcov.likelihood.effects import curvature
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.laplace.determinant_hessian import through_weights
 from glmmcov.likelihood.laplace.pirls import Modes, pirls
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import product, summing, symmetrised
 from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.parameters import SearchedFamily, Slices
-from glmmcov.likelihood.rows.expansion import determinant_curvature, fixed_scores_by_cell
+from glmmcov.likelihood.rows.expansion import CrossProducts, determinant_curvature, fixed_scores_by_cell
 from glmmcov.likelihood.rows.family_curvature import family_curvature
 
 #: The change of η that may remain at a mode. The working model corrects for it to first order.
 MODE_TOLERANCE = 1e-8
 # A step in the family's parameters within which the modes follow it linearly.
 _FORESEEABLE = 0.2
+# Effects times coefficients, up to which the modes' slopes in β are held whole.
+_MOST_HELD = 20_000_000
 
 
 class LaplacePoint(Objective):
@@ -38,6 +42,7 @@ class LaplacePoint(Objective):
         self.working = self._working_point()
         self.value = problem.constant + modes.sums.loglik + self.working.value
         self.rounding = 1e-14 * (modes.sums.magnitude + abs(problem.constant)) + self.working.rounding
+        self.is_stochastic = self.working.is_stochastic
 
     def _working_point(self) -> WorkingPoint:
         sums, factorization = self.modes.sums, self.modes.factorization
@@ -82,6 +87,15 @@ class LaplacePoint(Objective):
             return None
         point.searched = searched
         return point if np.isfinite(point.value) else None
+
+    def subsamples(self) -> Iterator[Self]:
+        """Yield the objective as each group of the probes alone would give it."""
+        for factorization in self.modes.factorization.subsamples():
+            other = type(self)(
+                self.problem, self.family, self.covariances, replace(self.modes, factorization=factorization)
+            )
+            other.searched = self.searched
+            yield other
 
     def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
         """Return this point with other parameters for the same D."""
@@ -158,17 +172,16 @@ class LaplacePoint(Objective):
     def approx_hessian(self) -> FloatArray:
         """The working model's Hessian, which is close when the cells are large."""
         working = self.working
-        cross, block, plain = working.mode_curvature()
-        determinant = working.determinant_curvature() if working.approx_is_exact else plain / 2
-        block = block + determinant + working.chart_curvature()
-        return self._bordered(np.block([[-working.beta_information, cross], [cross.T, block]]), central=False)
+        return self._bordered(self._with_beta(working.theta_curvature(working.approx_is_exact)), central=False)
+
+    def _with_beta(self, block: FloatArray) -> FloatArray:
+        cross = self.working.cross_curvature()
+        return np.block([[-self.working.beta_information, cross], [cross.T, block]])
 
     @cached_property
     def hessian(self) -> FloatArray:
         """The exact Hessian, for the price of one more pass."""
-        working = self.working
-        cross, block, _ = working.mode_curvature()
-        hessian = np.block([[-working.beta_information, cross], [cross.T, block + working.chart_curvature()]])
+        hessian = self._with_beta(self.working.mode_curvature[0] + self.working.chart_curvature())
         if self.covariances:
             hessian += self._determinant_hessian()
         return self.with_differences(self._bordered(symmetrised(hessian) / 2, central=True))
@@ -188,11 +201,14 @@ class LaplacePoint(Objective):
         dD_r = working.dD_r
         du_dtheta = dD_r - factorization.times_d(factorization.times_p(dD_r))  # du/dθ
         scales = np.concatenate([np.full(p, self.fixed_scale), working.scales])
-        out = np.empty((len(scales), len(scales)))
+        out, together = np.empty((len(scales), len(scales))), self._taken_together()
+        if together.any():
+            fixed = p if together[:p].any() else 0
+            out[p - fixed :, p - fixed :] = self._all_at_once(bend, fixed, du_dtheta, together[p:])
         size = factorization.weights.size + sum(blocks.size for blocks in factorization.variances)
-        for run in batches(len(scales), 2 * size):
-            count = run.stop - run.start
-            steps = np.eye(len(scales), count, k=-run.start) * scales[run]
+        for run in batches(int((~together).sum()), 2 * size):
+            count, own = run.stop - run.start, np.flatnonzero(~together)[run]
+            steps = (np.arange(len(scales))[:, None] == own) * scales[own]
             d_beta = steps[:p]
             d_cells = layout.coefficients(du_dtheta @ steps[p:] - factorization.times_s(dense(model.cross @ d_beta)))
             d_variance, d_precision = factorization.directional_derivative(
@@ -203,6 +219,33 @@ class LaplacePoint(Objective):
             grad_beta += bend.fixed @ d_beta + bend.mixed.T @ d_cells.reshape(-1, count)
             grad_cells += (bend.mixed @ d_beta).reshape(grad_cells.shape) + product(bend.cells, d_cells)
             grad_effects = layout.collect(grad_cells)
-            out[:p, run] = grad_beta - model.cross.T @ factorization.times_s(grad_effects)
-            out[p:, run] = du_dtheta.T @ grad_effects - working.through_matrices(d_precision, count)
-        return out / scales
+            out[:p, own] = (grad_beta - model.cross.T @ factorization.times_s(grad_effects)) / scales[own]
+            out[p:, own] = (du_dtheta.T @ grad_effects - working.through_matrices(d_precision, count)) / scales[own]
+        out[np.ix_(~together, together)] = out[np.ix_(together, ~together)].T
+        return out
+
+    def _taken_together(self) -> BoolArray:
+        """Return which of β and θ are too many to be differentiated one by one."""
+        factorization, covariances, p = self.working.factorization, self.covariances, self.n_fixed
+        terms, of_beta = curvature.costly_terms(factorization, covariances), self.is_stochastic and p > curvature.FEW
+        if factorization.is_block_diagonal:
+            terms = [0] if covariances[0].tangents.sheets else []
+            of_beta = bool(terms)
+        elif len(covariances) == 1 and len(covariances[0].theta) > curvature.FEW:
+            terms = curvature.whole_terms(factorization, covariances) or terms
+        of_beta = of_beta and p * len(self.working.effects) < _MOST_HELD
+        return np.append(np.full(p, of_beta), curvature.by_parameter(covariances, terms))
+
+    def _all_at_once(self, bend: CrossProducts, fixed: int, du_dtheta: FloatArray, wanted: BoolArray) -> FloatArray:
+        """Return the determinant's part for the first `fixed` of β and for θ. It holds for the θ that are wanted."""
+        working, layout = self.working, self.problem.layout
+        d_effects = np.hstack([-working.factorization.times_s(dense(working.model.cross[:, :fixed])), du_dtheta])
+        mixed = layout.collect_columns(bend.mixed[:, :fixed]).T @ d_effects
+        out = d_effects.T @ (layout.assembled(bend.cells) @ d_effects)
+        out[:fixed] += mixed
+        out[:, :fixed] += mixed.T
+        out[:fixed, :fixed] += dense(bend.fixed)[:fixed, :fixed]
+        if wanted.any():
+            skipped = [k for k, at in enumerate(working.slices.terms) if not wanted[at].all()]
+            out[fixed:, fixed:] += working.affordable_curvature(working.mode_curvature[1], skipped)
+        return out + through_weights(working, self.modes.sums.cubic, fixed, d_effects)

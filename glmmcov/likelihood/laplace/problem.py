@@ -1,7 +1,8 @@
 """A design made ready for likelihood work, and the map between its internal units and the user's."""
 
 import copy
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,17 +11,37 @@ import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
+from glmmcov._progress import tick
 from glmmcov.cov import identity
 from glmmcov.design import Design
 from glmmcov.design.record.design import RowBlock
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance, chain_of
-from glmmcov.likelihood.effects.factorization import Factorization
+from glmmcov.likelihood.effects.factorization import Factorization, Solver
 from glmmcov.likelihood.effects.solvers import solver_for
 from glmmcov.likelihood.rows.chunks import ChunkedRows, PartitionedRows, Passes, make_chunks
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums, expand
 from glmmcov.likelihood.rows.sums import CellSums
+
+# The summary opens the problem again, so the last design with several terms keeps its analysis for as long as it lives.
+_last: weakref.WeakKeyDictionary[Design, Solver] = weakref.WeakKeyDictionary()
+
+
+def prepared(design: Design, split_by: IntArray | None = None) -> Solver:
+    """Return a design's solver, which has its layout."""
+    if split_by is None and (known := _last.get(design)):
+        return known
+    solver = solver_for(Layout(design, split_by), design.solver)
+    if split_by is None and len(design.terms) > 1:
+        _last.clear()
+        _last[design] = solver
+    return solver
+
+
+def layout_of(design: Design) -> Layout:
+    """Return a design's layout, with no analysis that is not at hand."""
+    return known.layout if (known := _last.get(design)) else Layout(design)
 
 
 class Problem:
@@ -45,8 +66,8 @@ class Problem:
         like: "Problem | None" = None,
     ) -> None:
         self.design, self.scoring, self.n_fixed, self.threads = design, scoring, design.fixed.n_columns, threads
-        self.layout: Layout = like.layout if like else Layout(design, split_by)
-        self.solver: Callable[..., Factorization] = like.solver if like else solver_for(self.layout)
+        self.solver: Solver = like.solver if like else prepared(design, split_by)
+        self.layout: Layout = self.solver.layout
         self._rows: Passes | None = like.rows if like else None
 
     @property
@@ -130,10 +151,12 @@ class Problem:
 
     def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: DerivativeLevel) -> Sums:
         """Make one pass over the rows."""
+        tick()
         return expand(self.rows, family, beta, self.layout.coefficients(effects), depth, self.scoring)
 
     def factorize(self, sums: Sums, covariances: Sequence[Covariance]) -> Factorization:
         """Factor I + Λ'AΛ."""
+        tick()
         return self.solver(sums.weights.cells, [covariance.factor for covariance in covariances], chain_of(covariances))
 
     def informations(self, sums: Sums) -> list[FloatArray]:

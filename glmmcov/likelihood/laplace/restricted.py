@@ -99,7 +99,7 @@ class RestrictedPoint(LaplacePoint):
         p, count, information = self.n_fixed, len(self.scales), self.working.beta_information
         profiled, slopes = np.zeros((count, count)), np.zeros((p, count))
         profiled[: len(of_theta), : len(of_theta)] = of_theta
-        cross = self._untilted.reparametrised(self.covariances).mode_curvature()[0]
+        cross = self._untilted.reparametrised(self.covariances).cross_curvature()
         slopes[:, : len(of_theta)] = cholesky_solve(self.working.information_factor, cross)
         at_limit = np.concatenate([*(c.at_limit for c in self.covariances), np.zeros(len(self.searched.values))])
         for place in np.r_[differenced] - p:

@@ -8,16 +8,18 @@ weights, so that the model has the Laplace objective's value and gradient where 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, sparse
 
-from glmmcov._arrays import FloatArray, Matrix, batches, dense, flat
+from glmmcov._arrays import FloatArray, Matrix, batches, dense
+from glmmcov._cached import copy_without
+from glmmcov.likelihood.effects import curvature
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, symmetrised
+from glmmcov.likelihood.linalg.batched import cholesky_solve, product, ridged_cholesky, symmetrised
 from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.rows.expansion import Sums
@@ -96,11 +98,7 @@ class WorkingModel:
         """
         start = self.position
         implied = factorization.times_d(start.scores)
-        residual = (
-            self.effect_score
-            - start.scores
-            + factorization.layout.weigh(factorization.weights, start.effects - implied)
-        )
+        residual = self.effect_score - start.scores + factorization.times_a(start.effects - implied)
 
         def after(d_beta: FloatArray | None) -> Coefficients:
             change = factorization.times_m(residual if d_beta is None else residual - self.cross @ d_beta)
@@ -156,6 +154,7 @@ class WorkingPoint(Objective):
         self.tilted = float(tilt_fixed @ d_beta + tilt_effects @ d_effects)
         self.value = self.gain + self.tilted - self.factorization.logdet / 2
         self.rounding = 1e-13 * (abs(self.gain) + abs(self.factorization.logdet) + len(self.effects) + 10)
+        self.is_stochastic = bool(self.factorization.solver.probes)
         #: The variance that D is relative to.
         self.dispersion = 1.0
 
@@ -170,6 +169,14 @@ class WorkingPoint(Objective):
         """Return the model at other covariances."""
         return type(self)(self.model, covariances, held=self.held)
 
+    def subsamples(self) -> Iterator[Self]:
+        """Yield the value and the gradient as each group of the probes alone would give them."""
+        for factorization in self.factorization.subsamples():
+            other = copy_without(self, "grad_D", "gradient")
+            other.factorization = factorization
+            other.value += (self.factorization.logdet - factorization.logdet) / 2
+            yield other
+
     def with_beta_profiled(self) -> Self:
         """Return the model at the covariances of its pass, with β no longer held."""
         return type(self)(self.model, self.covariances, self.factorization)
@@ -177,7 +184,16 @@ class WorkingPoint(Objective):
     @cached_property
     def beta_information(self) -> FloatArray:
         """C = X'WX − B'SB, a Schur complement: the information of β, with u following its mode."""
-        return dense(self.model.sums.weights.fixed) - self.factorization.quadratic_form(self.model.cross)
+        cross, fixed = self.model.cross, dense(self.model.sums.weights.fixed)
+        if self._holds_cross:
+            return fixed - cross.T @ self.factorization.times_d(self.kept_cross)
+        return fixed - self.factorization.quadratic_form(cross)
+
+    @property
+    def _holds_cross(self) -> bool:
+        """Whether MB is kept, so that one solve serves for β's information, the Hessian and REML."""
+        cross = self.model.cross
+        return len(self.covariances) > 1 and isinstance(cross, np.ndarray) and cross.size < _MOST_CACHED
 
     @cached_property
     def information_factor(self) -> FloatArray:
@@ -196,7 +212,10 @@ class WorkingPoint(Objective):
         p = len(self.beta)
         inverse = linalg.lapack.dtrtri(self.information_factor, lower=1)[0] if p else self.information_factor
         for run in batches(p, len(self.effects)):
-            yield self.factorization.times_m(self.model.cross @ inverse[run].T)
+            if self._holds_cross:
+                yield self.kept_cross @ inverse[run].T
+            else:
+                yield self.factorization.times_m(self.model.cross @ inverse[run].T)
 
     def _outer(self, left: FloatArray, right: FloatArray) -> list[FloatArray]:
         """Return each term's sum of left right' over its replicates and the columns of both; R weighs the pairs."""
@@ -250,7 +269,7 @@ class WorkingPoint(Objective):
         for covariance in self.covariances:
             one, other = (covariance.term.view(x) for x in (vectors, lagged))
             squares = one.transpose(3, 1, 2, 0) @ other.transpose(3, 1, 0, 2)
-            forms.append(flat(covariance.dD_dtheta) @ flat(squares).T + covariance.serial_forms(one, one))
+            forms.append(covariance.tangents.inner(squares) + covariance.serial_forms(one, one))
         return np.vstack(forms)
 
     @cached_property
@@ -258,28 +277,66 @@ class WorkingPoint(Objective):
         """dD/dθ times r, with a column for each θ."""
         return self.along_tangents(self.scores)
 
+    def against_tangents(self, columns: FloatArray, vector: FloatArray) -> FloatArray:
+        """Return x'(dD/dθ)v for each column x, with a column for each θ."""
+        out = np.zeros((columns.shape[1], self.slices.size))
+        for covariance, at in self.placed_covariances():
+            view, tangents = covariance.term.view, covariance.tangents
+            if not tangents.sheets:
+                out[:, at] = columns[covariance.term.effects].T @ covariance.along_tangents(view(vector))
+                continue
+            lagged = view(self.factorization.times_r(vector))[..., 0].swapaxes(0, 1)
+            for run in batches(len(out), covariance.matrix.size):
+                own = view(columns)[..., run]
+                forms = tangents.inner(own.transpose(3, 1, 2, 0) @ lagged) + covariance.serial_forms(own, view(vector))
+                out[run, at] = forms.T
+        return out
+
     def factor_changes(self, steps: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
         """Return each Λ with its first-order change for each column of steps in θ."""
-        return [(c.factor, np.tensordot(steps[at].T, c.jacobian, 1)) for c, at in self.placed_covariances()]
+        return curvature.factor_changes(self.covariances, steps)
 
     def through_matrices(self, changes: Sequence[FloatArray], count: int) -> FloatArray:
         """Return ½ tr(dG dD/dθ), with a row for each θ and a column for each of `count` changes of G."""
-        pairs = zip(self.covariances, changes, strict=True)
-        parts = [flat(c.dD_dtheta) @ change.reshape(count, -1).T / 2 for c, change in pairs]
-        return np.vstack([*parts, np.zeros((0, count))])
+        return curvature.through_matrices(self.covariances, changes, count)
 
-    def mode_curvature(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return the Hessian's blocks for β by θ and θ by θ, without the determinant's, and e'Pe.
+    @property
+    def is_by_blocks(self) -> bool:
+        """Whether forms in dD/dθ are best taken as traces over P's blocks, with no vector for each parameter."""
+        return self.factorization.is_block_diagonal and bool(self.covariances[0].tangents.sheets)
 
-        Here e is dD/dθ times r. The blocks are in units of the dispersion.
-        """
-        dD_r = self.dD_r
-        both = dD_r + self.along_tangents(self.tilt_scores) if self.model.tilt else dD_r
-        pulled = self.factorization.times_p(dD_r)
-        pulled_both = self.factorization.times_p(both) if self.model.tilt else pulled
-        cross = -(self.model.cross.T @ (both - self.factorization.times_d(pulled_both)))
-        plain = dD_r.T @ pulled
-        return cross, plain - symmetrised(both.T @ pulled), plain
+    def block_traces(self, k: int, blocks: FloatArray) -> FloatArray:
+        """Return Σ_t tr(P dD X dD) over one term's diagonal blocks of P, and symmetric blocks X."""
+        tangents, own = self.covariances[k].tangents, self.factorization.p_blocks[k]
+        return tangents.traces(tangents, symmetrised(own) / 2 if self.covariances[k].chain else own, blocks, True)
+
+    def block_products(self, k: int, left: FloatArray, right: FloatArray) -> FloatArray:
+        """Return one term's diagonal blocks of the symmetric part of left right'R."""
+        view = self.covariances[k].term.view
+        one, other = view(left), view(self.factorization.times_r(right))
+        return product(np.concatenate([one, other], axis=-1) / 2, np.concatenate([other, one], axis=-1).mT)
+
+    def cross_curvature(self) -> FloatArray:
+        """Return the Hessian's block for β by θ, without the determinant's and in units of the dispersion."""
+        factorization, cross, both = self.factorization, self.model.cross, self.scores + self.tilt_scores
+        if self.slices.size < len(self.beta):
+            moved = self.along_tangents(both)
+            return -(cross.T @ (moved - factorization.times_d(factorization.times_p(moved))))
+        return -self.against_tangents(self.kept_cross, both)
+
+    @cached_property
+    def kept_cross(self) -> FloatArray:
+        """MB."""
+        return self.factorization.times_m(dense(self.model.cross))
+
+    @cached_property
+    def mode_curvature(self) -> tuple[FloatArray, Any]:
+        """Its block for θ by θ likewise, and e'Pe for e = (dD/dθ)r unless that is by blocks."""
+        if self.is_by_blocks:
+            return -self.block_traces(0, self.block_products(0, self.scores, self.scores + 2 * self.tilt_scores)), None
+        tilted = [self.along_tangents(self.tilt_scores)] if self.model.tilt else []
+        plain, *others = self.factorization.p_forms(self.dD_r, self.dD_r, *tilted)
+        return -plain - sum(map(symmetrised, others)), plain
 
     def chart_curvature(self) -> FloatArray:
         """Return ½ tr(G ∂²D/∂θ∂θ'), which alone decides whether a zero variance should grow."""
@@ -290,36 +347,76 @@ class WorkingPoint(Objective):
 
     def determinant_curvature(self, factorization: Factorization | None = None) -> FloatArray:
         """Return ½ tr(P dD P dD) for each pair of θ; by default under the model's own weights."""
-        count = len(self.scales)
-        steps = np.diag(self.scales)
-        out = np.empty((count, count))
-        for run in batches(count, sum(c.matrix.size for c in self.covariances)):
-            _, changes = (factorization or self.factorization).directional_derivative(
-                None, self.factor_changes(steps[:, run])
-            )
-            out[:, run] = -self.through_matrices(changes, run.stop - run.start) / self.scales[run]
-        out = symmetrised(out) / 2
+        traces = curvature.determinant_curvature(factorization or self.factorization, self.covariances)
+        return self._restricted(self._with_serial(traces))
+
+    def _with_serial(self, traces: FloatArray) -> FloatArray:
         for place in np.flatnonzero([mark for c in self.covariances for mark in c.differenced]):
-            average = self.factorization.times_p(self.dD_r[:, place]) @ self.dD_r / (2 * self.dispersion)
-            out[place] = out[:, place] = average  # the average information serves
+            average = self.factorization.p_forms(self.dD_r[:, [place]], self.dD_r)[0][:, 0] / (2 * self.dispersion)
+            traces[place] = traces[:, place] = average  # the average information serves
+        return traces
+
+    def estimated_curvature(self, forms: FloatArray) -> FloatArray:
+        """Return an estimate of ½ tr(P dD P dD) from e'Pe, for no further solve.
+
+        Half of that is the average information (Gilmour, Thompson & Cullis 1995), which has rr' in place of one P.
+        That misjudges correlations, so within each replicate P is put back, which leaves rr' only where P is small.
+        """
+        out = forms / (2 * self.dispersion)
+        for k, (covariance, at) in enumerate(self.placed_covariances()):
+            if len(covariance.theta) > 1:
+                expected = symmetrised(self.factorization.p_blocks[k]) / 2 - self._lost_blocks(k)
+                seen = self.block_products(k, self.scores, self.scores) / self.dispersion
+                out[at, at] += self.block_traces(k, expected - seen) / 2
         return out
+
+    def _lost_blocks(self, k: int) -> FloatArray | float:
+        """Return what the estimate of β takes from a term's blocks of P."""
+        return 0.0
+
+    def affordable_curvature(self, forms: FloatArray | None, skipped: Sequence[int] = ()) -> FloatArray:
+        """Return `determinant_curvature`, or its estimate where that would take a factorization for each of many θ."""
+        factorization, covariances = self.factorization, self.covariances
+        costly = [] if factorization.is_block_diagonal else curvature.costly_terms(factorization, covariances)
+        if not skipped and set(costly) <= set(costly and curvature.whole_terms(factorization, covariances)):
+            return self.determinant_curvature()
+        assert forms is not None
+        traces = curvature.determinant_curvature(factorization, covariances, [*costly, *skipped])
+        traces = self._restricted(self._with_serial(traces))
+        return np.where(np.isnan(traces), self.estimated_curvature(forms), traces) if np.isnan(traces).any() else traces
+
+    def _restricted(self, traces: FloatArray) -> FloatArray:
+        """Return ½ tr(P dD P dD) as the likelihood has it, given that under the factorization's own P."""
+        return traces
 
     @cached_property
     def approx_hessian(self) -> FloatArray:
         """The Hessian in θ; where that is costly, the average information replaces the determinant's part."""
-        curvature = self._second_derivatives(self.approx_is_exact)
-        return self.with_differences(curvature) if self.approx_is_exact else curvature
+        found = self._second_derivatives(self.approx_is_exact)
+        return self.with_differences(found) if self.approx_is_exact else found
 
     @cached_property
     def hessian(self) -> FloatArray:
         """The Hessian in θ."""
         return self.approx_hessian if self.approx_is_exact else self.with_differences(self._second_derivatives(True))
 
+    def theta_curvature(self, exact: bool, following: FloatArray | float = 0.0) -> FloatArray:
+        """Return the Hessian's block for θ by θ, given what β adds by following its maximum."""
+        if self.is_by_blocks:  # one set of traces serves for the modes and for the determinant
+            blocks = self.block_products(0, self.scores / -self.dispersion, self.scores + 2 * self.tilt_scores)
+            blocks += self.factorization.p_blocks[0] / 2
+            found = self._restricted(self.block_traces(0, blocks))
+        else:
+            block, forms = self.mode_curvature
+            determinant = self.affordable_curvature if exact else self.estimated_curvature
+            found = block / self.dispersion + determinant(forms - following)
+        return found + following / self.dispersion + self.chart_curvature()
+
     def _second_derivatives(self, exact: bool) -> FloatArray:
-        cross, block, plain = self.mode_curvature()
-        following = cross.T @ cholesky_solve(self.information_factor, cross) if self.held is None else 0.0
-        determinant = self.determinant_curvature() if exact else (plain - following) / (2 * self.dispersion)
-        return (block + following) / self.dispersion + determinant + self.chart_curvature()
+        if self.held is not None:
+            return self.theta_curvature(exact)
+        cross = self.cross_curvature()
+        return self.theta_curvature(exact, cross.T @ cholesky_solve(self.information_factor, cross))
 
     def _moment_factors(self) -> list[tuple[FloatArray, float]]:
         """Return a factor of each term's mean of uu' + S, which is Λ(I + Λ'GΛ / T)Λ', and its growth over D."""

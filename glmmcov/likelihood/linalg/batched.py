@@ -67,6 +67,14 @@ def summing(groups: IntArray, n_groups: int, weights: FloatArray | None = None) 
     )
 
 
+def block_diagonal(blocks: FloatArray) -> sparse.csr_array:
+    """Return the sparse matrix that has a stack on its diagonal."""
+    places = np.arange(len(blocks) + 1)
+    if blocks.shape[1:] == (1, 1):
+        return sparse.csr_array((blocks.ravel(), places[:-1], places), (len(blocks),) * 2)
+    return sparse.bsr_array((blocks, places[:-1], places)).tocsr()
+
+
 class PositiveDefinite:
     """A stack of positive-definite matrices, of which only the upper triangles are read.
 

@@ -1,9 +1,9 @@
 """A sparse symmetric system, eliminated term by term by Schur complements, and its selected inverse.
 
 A term whose blocks touch none of its other blocks is eliminated as a stack. In a nested design
-the Schur complement has the next term in the same state. The last one is factored densely, component by
-component. The selected inverse, which is the inverse on the factor's own pattern, follows backwards by the
-recurrences of Takahashi, Fagan & Chen (1973).
+the Schur complement has the next term in the same state. What is left is factored densely, component by
+component, or by a sparse Cholesky factorization where that is cheaper. The selected inverse, which is the inverse
+on the factor's own pattern, follows backwards by the recurrences of Takahashi, Fagan & Chen (1973).
 
 The upper triangle lives in one flat vector: a term's blocks, then its edges to later effects,
 then the Schur complement.
@@ -19,14 +19,18 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, IntArray, batches, dense
 from glmmcov.design.matrices.codes import compress
 from glmmcov.design.matrices.model_matrix import gathered
-from glmmcov.errors import ModelError
-from glmmcov.likelihood.linalg.batched import PositiveDefinite, product, summing
+from glmmcov.likelihood.linalg.batched import PositiveDefinite
+from glmmcov.likelihood.linalg.edges import Edges
+from glmmcov.likelihood.linalg.sparse_cholesky import SparseSymbolic
 
-MAX_DENSE = 20_000
 # Pairs of edges are listed once, at 16 bytes each, unless there are more than this.
 _MAX_PAIRS = 30_000_000
 # Handling one listed pair takes as long as this many floating-point operations inside BLAS.
 _PAIR_COST = 100
+# Dense work below this is not worth the search for an order, and neither is a pattern fuller than this share.
+_WORTH_ORDERING, _FULL = 1e9, 0.1
+#: Bytes for each entry of a dense matrix, with the copies that factoring and inverting it make.
+DENSE_BYTES = 48
 
 
 class DenseSymbolic:
@@ -34,11 +38,6 @@ class DenseSymbolic:
 
     def __init__(self, components: IntArray) -> None:
         _, component, sizes = np.unique(components, return_inverse=True, return_counts=True)
-        if sizes.max(initial=0) > MAX_DENSE:
-            raise ModelError(
-                f"Beside the largest term, {sizes.max():,} crossed effects are tied together. They need a "
-                f"dense matrix, and the limit is {MAX_DENSE:,}. Group their levels, or drop a term."
-            )
         size = sizes[component]
         order = np.lexsort((component, size))
         self.stacks: list[tuple[slice, IntArray]] = []
@@ -51,6 +50,11 @@ class DenseSymbolic:
             self.stacks.append((slice(self.size, self.size + members.size * width), members))
             self.size += members.size * width
         self.diagonal = self._row_start + self._local
+        self.work, self.stored, self.memory = (
+            float((sizes.astype(float) ** 3).sum()),
+            self.size,
+            DENSE_BYTES * self.size,
+        )
 
     def locate(self, rows: IntArray, columns: IntArray) -> IntArray:
         """Return the places of entries."""
@@ -85,6 +89,18 @@ class DenseFactor:
         return np.concatenate([np.zeros(0), *(system.upper_inverse.ravel() for system in self.systems)])
 
 
+def _cheaper(dense: DenseSymbolic, rows: IntArray, columns: IntArray) -> DenseSymbolic | SparseSymbolic:
+    """Return the sparse analysis of a pattern, unless dense matrices cost less."""
+    size = len(dense.diagonal)
+    if dense.work < _WORTH_ORDERING:
+        return dense
+    pattern = sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), (size, size)).tocoo()
+    if 2 * pattern.nnz > _FULL * dense.size:
+        return dense
+    ordered = SparseSymbolic(pattern.row, pattern.col, size)
+    return ordered if ordered.work < dense.work else dense
+
+
 class SchurSymbolic:
     """One term's blocks, and their *edges*: each joins a block to one later effect.
 
@@ -99,6 +115,9 @@ class SchurSymbolic:
     """
 
     size: int
+    stored: int
+    work: float
+    memory: float
     places: IntArray
     diagonal: IntArray
 
@@ -113,9 +132,8 @@ class SchurSymbolic:
         keys = rows[across].astype(np.int64) // k * self.n_later + (columns[across] - n_first)
         edge, keys = compress(keys, self.n_blocks * self.n_later)
         self.block, self.target = np.divmod(keys, max(self.n_later, 1))
-        degree = np.bincount(self.block, minlength=self.n_blocks)
-        self.edge_starts = np.concatenate([[0], np.cumsum(degree)])
-        self.by_block = summing(self.block, self.n_blocks)
+        self.pattern = Edges(self.block, self.target, self.n_blocks, k, self.n_later)
+        degree, self.edge_starts = self.pattern.degree, self.pattern.starts
         self.edges = slice(n_first * k, n_first * k + len(keys) * k)
 
         schur_rows, schur_columns = rows[later] - n_first, columns[later] - n_first
@@ -124,8 +142,8 @@ class SchurSymbolic:
         self.explicit_fill = (
             nested or not self.n_later or n_pairs < min(_MAX_PAIRS, n_first * self.n_later**2 / (_PAIR_COST * k))
         )
-        self.explicit_fill |= self.n_later > MAX_DENSE
-        self.next: SchurSymbolic | DenseSymbolic
+        self.explicit_fill |= 2 * n_pairs < self.n_later**2 and self.n_later**3 > _WORTH_ORDERING
+        self.next: SchurSymbolic | DenseSymbolic | SparseSymbolic
         if self.explicit_fill:
             # Every edge, paired with itself and each later edge of its block, fills in one entry.
             counts = self.edge_starts[self.block + 1] - np.arange(len(keys))
@@ -139,12 +157,17 @@ class SchurSymbolic:
             places = self.next.places
         else:
             self.next = DenseSymbolic(components[n_first:] if self.explicit_fill else np.zeros(self.n_later, dtype=int))
+            if self.explicit_fill:
+                self.next = _cheaper(self.next, schur_rows, schur_columns)
             places = self.next.locate(schur_rows, schur_columns)
         count = int(later.sum())
         if self.explicit_fill:
             self.pair_places = places[count:]
 
         self.size = self.edges.stop + self.next.size
+        fill = 4 * _PAIR_COST * k * n_pairs if self.explicit_fill else 4 * n_first * self.n_later**2
+        self.work, self.stored = self.next.work + fill, self.edges.stop + self.next.stored
+        self.memory = self.next.memory + 40 * (self.edges.stop + n_pairs * self.explicit_fill)
         self.diagonal = np.concatenate(
             [np.arange(n_first) * k + np.arange(n_first) % k, self.edges.stop + self.next.diagonal]
         )
@@ -164,13 +187,6 @@ class SchurSymbolic:
     def factor(self, entries: FloatArray) -> "SchurFactor":
         """Factor the matrix."""
         return SchurFactor(self, entries)
-
-    def edge_matrix(self, by_edge: FloatArray) -> sparse.csr_array:
-        """Return values of shape (edges, width) as a matrix of this term's effects by the later ones."""
-        shape = (self.n_own, self.n_later)
-        if self.width == 1:
-            return sparse.csr_array((by_edge[:, 0], self.target, self.edge_starts), shape)
-        return sparse.bsr_array((by_edge[:, :, None], self.target, self.edge_starts), shape).tocsr()
 
     def pair_matrix(self, by_edge: FloatArray) -> sparse.csr_array:
         """Return the matrix that holds, for each edge, its partners' values at the entries they share."""
@@ -193,12 +209,12 @@ class SchurFactor:
         self.symbolic, k = symbolic, symbolic.width
         self.system = PositiveDefinite(entries[: symbolic.edges.start].reshape(-1, k, k))
         edges = entries[symbolic.edges].reshape(-1, k)
-        self.solved = product(self.system.inverse[symbolic.block], edges[:, :, None])[:, :, 0]
-        self.coupling = symbolic.edge_matrix(self.solved)
+        self.solved = symbolic.pattern.by_block(self.system.inverse, edges)
+        self.coupling = symbolic.pattern.sparse_matrix(self.solved)
         if symbolic.explicit_fill:
             change = sum(symbolic.pair_matrix(self.solved[:, i]).T @ edges[:, i] for i in range(k))
         else:
-            matrix = symbolic.edge_matrix(edges)
+            matrix = symbolic.pattern.sparse_matrix(edges)
             change = sum(
                 dense(self._part(matrix, rows).T @ self._part(self.coupling, rows)) for rows, _ in self._runs()
             )
@@ -240,5 +256,5 @@ class SchurFactor:
             for rows, run in self._runs():
                 part = (self._part(self.coupling, rows) @ full).reshape(-1, k, symbolic.n_later)
                 edges[run] = -part[symbolic.block[run] - rows.start // k, :, symbolic.target[run]]
-        outer = (edges[:, :, None] * self.solved[:, None, :]).reshape(-1, k * k)
-        return np.concatenate([self.system.inverse.ravel() - (symbolic.by_block @ outer).ravel(), edges.ravel(), later])
+        own = self.system.inverse - symbolic.pattern.block_products(edges, self.solved)
+        return np.concatenate([own.ravel(), edges.ravel(), later])

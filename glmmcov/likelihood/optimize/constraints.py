@@ -4,7 +4,7 @@ They are seldom coordinates of the search. But they are functions of θ that cos
 in the surface's tangent plane and then projected back onto it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -117,7 +117,7 @@ class Constrained(Objective):
     def __init__(self, base: Any, targets: Mapping[Parameter, float]) -> None:
         self.base, self.constraints = base, Constraints(targets, base.covariances, base.searched)
         self.covariances, self.slices = base.covariances, base.slices
-        self.value, self.rounding = base.value, base.rounding
+        self.value, self.rounding, self.is_stochastic = base.value, base.rounding, base.is_stochastic
 
     @property
     def fixed_scale(self) -> float:
@@ -162,6 +162,10 @@ class Constrained(Objective):
         rest = self.constraints.projected(step[self.n_fixed :])
         base = None if rest is None else self.base.moved(np.append(step[: self.n_fixed], rest))
         return base and type(self)(base, self.constraints.targets)
+
+    def subsamples(self) -> Iterator[Self]:
+        """Yield the objective as each group of any random probes alone would give it."""
+        return (type(self)(other, self.constraints.targets) for other in self.base.subsamples())
 
     def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
         """Return this point with other parameters for the same D."""

@@ -11,9 +11,10 @@ import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov._cached import copy_without
+from glmmcov._progress import tick
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.optimize.parameters import Slices
-from glmmcov.likelihood.optimize.trust_region import QuadraticModel
+from glmmcov.likelihood.optimize.trust_region import MANY_PARAMETERS, QuadraticModel
 
 #: In log-likelihood. Estimates are then within about a millionth of a standard error of the maximum.
 TOLERANCE = 1e-12
@@ -24,7 +25,12 @@ _GOOD_ENOUGH_FAR_OUT = 1e-4
 # Slow or failed steps in a row, after which the approximate Hessian is corrected by the exact one.
 _PATIENCE = 3
 _MOST_FAILURES = 14
+_STILL_GOOD = 20
 _DIFFERENCE = 1e-4
+# An estimated gradient is not quite that of the estimated value, so it alone judges steps that gain less than this.
+_NOISE = 0.5
+#: And its root is wanted only to within a few thousandths of a standard error.
+STOCHASTIC_TOLERANCE = 2e-6
 
 
 class Objective(ABC):
@@ -37,6 +43,8 @@ class Objective(ABC):
     rounding: float
     #: Whether `approx_hessian` is the Hessian itself.
     approx_is_exact = False
+    #: Whether the value and the gradient rest on random probes.
+    is_stochastic = False
 
     @property
     @abstractmethod
@@ -131,7 +139,7 @@ class Objective(ABC):
         """Return this point with other parameters for the same D, keeping whatever does not depend on them."""
         if all(new is old for new, old in zip(covariances, self.covariances, strict=True)):
             return self
-        point = copy_without(self, "gradient", "approx_hessian", "hessian", "dD_r")
+        point = copy_without(self, "gradient", "approx_hessian", "hessian", "dD_r", "mode_curvature")
         point.covariances = covariances
         return point
 
@@ -157,24 +165,27 @@ class OptimizeResult(Generic[AnyObjective]):
 
 
 def maximize(
-    point: AnyObjective, max_iterations: int, tolerance: float = TOLERANCE, verify: bool = True
+    point: AnyObjective, max_iterations: int, tolerance: float = TOLERANCE, verify: bool = True, settle: bool = True
 ) -> OptimizeResult[AnyObjective]:
     """Climb from a point until a Newton step would gain less than `tolerance`.
 
     Steps use the point's cheap curvature, corrected by secant updates and, when progress is slow,
-    by the exact Hessian. With `verify`, only the exact Hessian can declare a maximum.
+    by the exact Hessian. With `verify`, only the exact Hessian can declare a maximum. Without `settle`, negligible
+    variances are left as they are, for a search that will go on.
     """
+    tolerance = max(tolerance, STOCHASTIC_TOLERANCE * point.is_stochastic)
     search = _Search(point)
     checks = 0
     while True:
         model = search.model
+        tick(f"about {model.decrement:.1g} to gain")
         stalled = model.decrement > search.previous_decrement / 4 or checks > 1 or search.stuck
         small = model.decrement < max(tolerance * (100 if search.checked else 1), _GOOD_ENOUGH if stalled else 0.0)
         arrived = small and (search.stuck or not model.is_saddle)
         arrived = arrived or (model.decrement < _GOOD_ENOUGH_FAR_OUT and search.point.near_limit)
         if not (arrived or search.stuck or search.iterations >= max_iterations):
             search.try_step()
-        elif search.checked or not (arrived or search.stuck or verify):
+        elif search.checked or not (arrived or search.stuck or verify) or (arrived and not settle):
             break
         else:
             search.check(exactly=verify or not arrived)
@@ -198,6 +209,8 @@ class _Search(Generic[AnyObjective]):
         The bounds on a step in the scaled parameters, and on β's own part of it.
     checked
         Whether the point is settled, and has not moved since.
+    is_stale
+        Whether the model's Hessian is an earlier point's.
     exact_at
         The last point at which the exact Hessian was taken.
     """
@@ -211,7 +224,7 @@ class _Search(Generic[AnyObjective]):
 
     def _stand_at(self, point: AnyObjective, correction: FloatArray | float) -> None:
         self.model = QuadraticModel(point.gradient, point.approx_hessian + correction, point.scales)
-        self.point, self.correction = point, correction
+        self.point, self.correction, self.is_stale = point, correction, False
 
     def _exact_correction(self, point: AnyObjective) -> FloatArray:
         correction, self.exact_at = point.hessian - point.approx_hessian, point
@@ -236,7 +249,9 @@ class _Search(Generic[AnyObjective]):
         except np.linalg.LinAlgError:
             ratio = 0.0
         fixed_length = min(fixed_length, self.reach)
-        if not ratio:
+        if not ratio and self.is_stale:
+            self._stand_at(point, self.correction)
+        elif not ratio:
             self.failures, self.slow = self.failures + 1, self.slow + 1
             self.radius, self.reach = (min(self.radius, length) or self.radius) / 4, (fixed_length or self.reach) / 4
         else:
@@ -262,12 +277,19 @@ class _Search(Generic[AnyObjective]):
             return 0.0
         gain = trial.value - point.value
         # Below the rounding error of the value, only the gradient can judge a step.
-        unmeasurable = abs(predicted) <= point.rounding and gain > -10 * point.rounding
+        error = max(point.rounding, _NOISE * point.is_stochastic)
+        unmeasurable = abs(predicted) <= error and gain > -(2 if point.is_stochastic else 10) * error
         if not (unmeasurable or gain > 1e-4 * predicted > 0):
             return 0.0
         charted = trial.reparametrised([covariance.repivoted() for covariance in trial.covariances])
+        if charted is trial and len(trial.scales) >= MANY_PARAMETERS and not self.model.is_saddle:
+            # A Hessian that still gains a digit at each step is not worth computing again.
+            kept = self.model.with_gradient(trial.gradient)
+            if kept.decrement < self.model.decrement / _STILL_GOOD:
+                self.point, self.model, self.is_stale = trial, kept, True
+                return 1.0 if unmeasurable else gain / predicted
         correction: FloatArray | float = 0.0
-        if charted is trial and not trial.approx_is_exact:
+        if charted is trial and not self.is_stale and not trial.approx_is_exact:
             change = trial.gradient - point.gradient
             correction = _secant(self.correction, trial.approx_hessian, point.approx_hessian, step, change)
         self._stand_at(charted, correction)

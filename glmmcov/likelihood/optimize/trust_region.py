@@ -3,8 +3,10 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov._cached import copy_without
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, cholesky_solve, ridged_cholesky
 
 # Curvatures in the scaled parameters, where a unit step changes a standard deviation by its own size.
@@ -12,6 +14,18 @@ _FLAT = 1e-8
 _CONVEX = 1e-4
 # The least eigenvalue of a unit-diagonal information matrix that still counts as information.
 _COLLINEAR = 1e-5
+#: From this many parameters on, it is the Hessian and its eigenvectors that a step costs.
+MANY_PARAMETERS = 100
+
+
+def _cholesky(matrix: FloatArray, shift: float) -> FloatArray | None:
+    """Return the factor of a large matrix plus a multiple of I, unless that is not positive definite."""
+    if len(matrix) < MANY_PARAMETERS:
+        return None
+    shifted = matrix.copy()
+    shifted.flat[:: len(matrix) + 1] += shift
+    factor, failed = linalg.lapack.dpotrf(shifted.T, lower=1, overwrite_a=1)
+    return None if failed or not np.isfinite(factor[-1, -1]) else factor
 
 
 class QuadraticModel:
@@ -25,28 +39,74 @@ class QuadraticModel:
         self.gradient, self.hessian, self.scales = gradient, hessian, scales
         p = self.n_fixed = len(gradient) - len(scales)
         self.factor = ridged_cholesky(-hessian[:p, :p])
-        self.fixed_step = cholesky_solve(self.factor, gradient[:p])
         self.dbeta_dtheta = cholesky_solve(self.factor, hessian[:p, p:])
         self.information = -(hessian[p:, p:] + hessian[p:, :p] @ self.dbeta_dtheta) * np.outer(scales, scales)
-        self.curvatures, self.directions = np.linalg.eigh(self.information)
-        self.slopes = self.directions.T @ (scales * (gradient[p:] + hessian[p:, :p] @ self.fixed_step))
+        self._concave = _cholesky(self.information, -_FLAT)
+        self._spectrum = np.linalg.eigh(self.information) if self._concave is None else None
+        self._take(gradient)
+
+    def _take(self, gradient: FloatArray) -> None:
+        p = self.n_fixed
+        self.gradient, self.fixed_step = gradient, cholesky_solve(self.factor, gradient[:p])
+        self._pull = self.scales * (gradient[p:] + self.hessian[p:, :p] @ self.fixed_step)
+
+    def with_gradient(self, gradient: FloatArray) -> "QuadraticModel":
+        """Return the model with the same Hessian, which is not decomposed again."""
+        model = copy_without(self, "decrement")
+        model._take(gradient)
+        return model
+
+    @property
+    def curvatures(self) -> FloatArray:
+        """The eigenvalues of the information."""
+        return (self._spectrum or [np.linalg.eigvalsh(self.information)])[0]
+
+    @property
+    def directions(self) -> FloatArray:
+        """Its eigenvectors."""
+        return (self._spectrum or np.linalg.eigh(self.information))[1]
+
+    @property
+    def slopes(self) -> FloatArray:
+        """The gradient along each, with β following."""
+        return self.directions.T @ self._pull
 
     @cached_property
     def decrement(self) -> float:
         """What a full Newton step would gain, were every curvature of the right sign."""
-        rest = self.slopes**2 / np.maximum(np.abs(self.curvatures), _FLAT)
+        if self._concave is not None:
+            rest = self._pull * cholesky_solve(self._concave, self._pull)
+        else:
+            rest = self.slopes**2 / np.maximum(np.abs(self.curvatures), _FLAT)
         return float(self.gradient[: self.n_fixed] @ self.fixed_step + rest.sum()) / 2
 
     @property
     def is_saddle(self) -> bool:
         """Whether the model curves upward somewhere, as it does at a zero variance that should grow."""
-        return bool((self.curvatures < -_CONVEX).any())
+        return self._concave is None and bool((self.curvatures < -_CONVEX).any())
 
     def step(self, radius: float, damping: float) -> tuple[FloatArray, float, float]:
         """Return the best step within a radius, its predicted gain and its scaled length.
 
         `damping` shortens the part that β would take on its own.
         """
+        rest, length = self._by_cholesky(radius) if self._concave is not None else self._by_eigenvectors(radius)
+        rest = self.scales * rest
+        step = np.concatenate([damping * self.fixed_step + self.dbeta_dtheta @ rest, rest])
+        return step, float(step @ (self.gradient + self.hessian @ step / 2)), length
+
+    def _by_cholesky(self, radius: float) -> tuple[FloatArray, float]:
+        """Return the scaled step and its length, by the method of Moré & Sorensen (1983)."""
+        factor, shift = self._concave, -_FLAT
+        while factor is not None:
+            step = cholesky_solve(factor, self._pull)
+            if (length := float(np.linalg.norm(step))) <= 1.05 * radius:
+                return step, length
+            shift += (length / radius - 1) * length**2 / (step @ cholesky_solve(factor, step))
+            factor = _cholesky(self.information, shift)
+        return self._by_eigenvectors(radius)
+
+    def _by_eigenvectors(self, radius: float) -> tuple[FloatArray, float]:
         curvatures = np.where(self.curvatures < -_CONVEX, self.curvatures, np.maximum(np.abs(self.curvatures), _FLAT))
         shift = max(0.0, _FLAT - curvatures.min(initial=np.inf))
         for _ in range(100):  # Newton's method on 1 / length rises to the root without overshooting
@@ -58,9 +118,7 @@ class QuadraticModel:
         if self.is_saddle and length < radius:
             along[0] = np.copysign(np.sqrt(along[0] ** 2 + radius**2 - length**2), along[0])
             length = radius
-        rest = self.scales * (self.directions @ along)
-        step = np.concatenate([damping * self.fixed_step + self.dbeta_dtheta @ rest, rest])
-        return step, float(step @ (self.gradient + self.hessian @ step / 2)), length
+        return self.directions @ along, length
 
     def inverse_information(self, left_out: BoolArray) -> tuple[FloatArray, BoolArray]:
         """Return (−H)⁻¹ without some of the scaled parameters, and which others the data do not identify.
@@ -71,7 +129,11 @@ class QuadraticModel:
         flat = ~left_out & (diagonal <= _FLAT)
         free = ~left_out & ~flat
         unit = 1 / np.sqrt(diagonal[free])
-        values, vectors = np.linalg.eigh(self.information[np.ix_(free, free)] * np.outer(unit, unit))
+        scaled = self.information[np.ix_(free, free)] * np.outer(unit, unit)
+        if _cholesky(scaled, -_COLLINEAR) is None:
+            values, vectors = np.linalg.eigh(scaled)
+        else:  # every combination is informed, so any root of the inverse serves
+            values, vectors = np.ones(len(unit)), linalg.lapack.dtrtri(_cholesky(scaled, 0.0), lower=1)[0].T
         informed = values > _COLLINEAR
         flat[free] = (vectors[:, ~informed] ** 2).sum(axis=1) > 1e-3
         root = np.zeros((len(free), int(informed.sum())))
