@@ -20,6 +20,8 @@ nav:
   - formulas.md
   - families.md
   - structures.md
+  - spatial.md
+  - repeated-measures.md
   - fits.md
   - checks.md
   - marginal-means.md

@@ -129,7 +129,7 @@ def _doubts(point: CorrelatedGaussian, unidentified: tuple[str, ...], flat: Bool
             "the variances are arbitrary, and AIC counts too many."
         )
     elif point.problem.residual.kernel is not None:
-        cause = "other values fit equally well. The correlation may hardly fall within a group, or not show at all."
+        cause = "other values fit equally well. The correlation may hardly fall in a group, or fixed effects take it."
     else:
         cause = "other values fit equally well. Look for times that no group has together, or that have few rows."
     return (*found, f"The data do not identify residual={text!r}: {cause}")

@@ -227,7 +227,7 @@ def predict(
             with np.errstate(divide="ignore"):
                 ends = np.sort([transform(low), transform(high)], axis=0)
             columns["se"] = se if scale == "link" else np.abs(transform(eta + step) - transform(eta - step)) / 2e-4
-        if weights is not None:
+        if weights is not None and len(eta):
             normals_with_beta = [(share, shift, spread + of_beta) for share, shift, spread in normals]
             ends = predictive_interval(family, eta, normals_with_beta, weights, request.level, rows.submatrices)
         columns |= {"lower": ends[0], "upper": ends[1]}

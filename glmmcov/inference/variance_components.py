@@ -52,7 +52,7 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     boundary[list(of_family)] = [estimates.no_residual or parameter.on_boundary for parameter in of_family.values()]
     with np.errstate(all="ignore"):
         se = _standard_errors(design, estimates, parameters, value)
-        is_shape = (kind == "shape") | estimate.index.isin([f"range({KEY})", f"nu({KEY})"])
+        is_shape = (kind == "shape") | estimate.index.isin([f"{name}({KEY})" for name in ("range", "nu", "rho")])
         boundary |= is_shape & ((se == 0) | np.isnan(value)) & ~estimate.index.isin(estimates.held)
         se[boundary | _unidentified(design, estimates, parameters)] = np.nan
         se[[parameter.name in estimates.held for parameter in parameters]] = 0.0

@@ -12,7 +12,6 @@ _SUBJECTS = {
     "excess_zeros": "excess zeros",
     "tails": "heavy tails",
     "residual_correlation": "correlation that residual= leaves",
-    "residual_tails": "heavy tails of the residuals",
     "laplace": "the error of Laplace's approximation",
     "finite_variance": "variances with no finite estimate",
 }

@@ -25,7 +25,10 @@ def family_coefficients(estimates: Estimates, part: str) -> pd.Series:
 
 def interval_table(title: str, rows: pd.DataFrame) -> Table:
     """Return a summary's table of some rows of `variance_table`."""
-    body = [[str(name), *numbers(row[["estimate", "se", "lower", "upper"]])] for name, row in rows.iterrows()]
+    values = rows[["estimate", "se", "lower", "upper"]].to_numpy(dtype=float)
+    are_correlations = not (np.abs(values) > 1).any() and not rows.index.str.startswith("range").any()
+    cells = [["" if np.isnan(x) else f"{x:.4f}" for x in row] if are_correlations else numbers(row) for row in values]
+    body = [[str(name), *row] for name, row in zip(rows.index, cells, strict=True)]
     return Table(title, ["", "Estimate", "Std. Error", "2.5%", "97.5%"], body)
 
 

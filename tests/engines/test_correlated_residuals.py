@@ -46,6 +46,9 @@ def test_fits_equal_nlmes(name):
         assert_allclose(fit.fitted[R["rows"]], theirs["fitted"], atol=5e-4)
     if name not in ("nugget", "cs", "csh"):  # nlme whitens compound symmetry by another root
         assert_allclose(fit.residuals("normalised")[R["rows"]], theirs["normalised"], atol=5e-4)
+    if name == "car1":  # nlme's is for one day, and ours for the usual gap
+        ours = np.log(fit.tidy("random").loc["rho(residual)", ["lower", "estimate", "upper"]].astype(float))
+        assert_allclose(ours / ours["estimate"], np.log(theirs["interval"]) / np.log(theirs["interval"][1]), rtol=0.03)
     if name in ("ar1", "weights", "exp"):  # lme's Hessian is too rough to compare with
         ours = fit.tidy("random").loc["range(residual)" if name == "exp" else "rho(residual)"]
         assert_allclose(ours[["lower", "estimate", "upper"]].astype(float), theirs["interval"], rtol=5e-3)

@@ -159,7 +159,11 @@ def test_the_check_finds_correlation_that_is_left():
     fit = gc.lmer("y ~ arm * week + x", trial(400), residual="diag(visit | s)")
     found = fit.check().table.loc["residual_correlation"]
     assert not found["passed"]
-    assert eval(found["advice"]).check().passed
+    assert found["advice"] == "fit.update(residual='us(visit | s)')"
+    rng, (s, week) = np.random.default_rng(0), np.divmod(np.arange(3000), 10)
+    noise = rng.multivariate_normal(np.zeros(10), 0.5 ** np.abs(np.subtract.outer(range(10), range(10))), 300)
+    data = pd.DataFrame({"y": noise.ravel() + rng.standard_normal(300)[s], "s": s, "week": week})
+    assert gc.lmer("y ~ 1 + (1 | s)", data, residual="ar1(week | s)").check().table["passed"].tolist() == [True]
 
 
 @pytest.mark.parametrize(
@@ -212,6 +216,14 @@ def test_a_saved_fit_is_the_same(name, request, tmp_path):
     for call in (loaded.residuals, loaded.simulate, loaded.robust_se, loaded.exact_loglik, loaded.r2):
         with pytest.raises(gc.ModelError, match="saved fit"):
             call()
+
+
+def test_a_dask_frame_is_predicted_as_one_in_memory(mixed):
+    lazy = pytest.importorskip("dask.dataframe").from_pandas(DATA.sort_index(), 2)
+    found = mixed.predict(lazy, interval="prediction").compute()
+    assert_allclose(found, mixed.predict(DATA.sort_index(), interval="prediction"))
+    with pytest.raises(gc.ModelError, match="in memory"):
+        gc.lmer("y ~ x", lazy, residual="us(week | s)")
 
 
 def test_refits_keep_the_structure(mixed, mmrm):

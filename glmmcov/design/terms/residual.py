@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.cov import Structure
@@ -34,7 +35,7 @@ class ResidualRows:
 
 
 class _Correlation(Parameter):
-    """A correlation, on Fisher's scale."""
+    """A correlation, by default on Fisher's scale."""
 
     @classmethod
     def of(cls, name: str, value: float) -> Parameter:
@@ -149,6 +150,9 @@ class Residual:
         for name, value in shape.items():
             if name in ("range", "nu"):
                 found.append(Parameter(f"{name}({KEY})", float(np.log(value))))
+            elif isinstance(self.structure, Autoregressive) and (self.points % 1).any():  # ρ cannot be negative
+                logit = float(special.logit(np.clip(value, 1e-300, 1 - 1e-12)))
+                found.append(_Correlation(f"rho({KEY})", logit, special.expit))
             else:
                 found.append(_Correlation.of(f"rho({KEY})" if name == "rho" else f"cor({KEY}: {name})", value))
         if is_free and not shape and not self.structure.independent:

@@ -19,7 +19,7 @@ from glmmcov.inference.replicates.series import Series
 from glmmcov.likelihood.linalg.batched import matrix_power
 
 _FEWEST_REPLICATES = 8
-# Replicates times effects squared, for the summary and when asked.
+# Replicates times effects squared, or cubed for a large D, for the summary and when asked.
 _QUICK, _MOST = 5_000_000, 50_000_000
 # Effects whose estimates are mostly noise have the response's tails, and not their own.
 _RELIABLE = 0.6
@@ -33,7 +33,8 @@ def effects(subject: Subject) -> Iterator[Finding]:
         times, grid, shape = replicate_times(term), _grid(term), (term.n_replicates, term.size)
         if grid is not None:
             times, shape = times_of(term), (grid[0].max() + 1, grid[1].max() + 1)
-        if shape[0] < _FEWEST_REPLICATES or shape[0] * shape[1] ** 2 > (_MOST if subject.thorough else _QUICK):
+        work = shape[0] * shape[1] ** 2 * max(shape[1] / 50, 1)
+        if shape[0] < _FEWEST_REPLICATES or work > (_MOST if subject.thorough else _QUICK):
             continue
         scores = ReplicateScores.of(subject.working, position, times, grid)
         free = scores.with_means().separately()

@@ -444,7 +444,12 @@ class WorkingPoint(Objective):
             )
             if not following.value > point.value:
                 break
+            # With fewer replicates than effects the moments never settle, and only the variances show that D has.
+            pairs = zip(following.covariances, point.covariances, strict=True)
+            sizes = [(new.term.width, np.linalg.norm(new.factor), np.linalg.norm(old.factor)) for new, old in pairs]
             point = following
+            if all(width > 64 and abs(new - old) < 0.05 * old for width, new, old in sizes):
+                break
         return point
 
     @property

@@ -14,12 +14,14 @@ from scipy.sparse.csgraph import connected_components
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.design.matrices.model_matrix import entry_pairs
-from glmmcov.errors import ModelError
+from glmmcov.errors import DataError, ModelError
 from glmmcov.likelihood.effects.cells import Layout, TermLayout
+from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky
 from glmmcov.likelihood.residuals.blocks import MAX_ENTRIES, Blocks
 from glmmcov.likelihood.residuals.parameters import directions
 
 MAX_OUTER = 4_000
+_CHUNK = 4_096
 _MOST_NUMBERS = 400_000_000
 
 
@@ -36,6 +38,7 @@ class CorrelatedProblem:
     ----------
     origin
         A β near the estimate, in the internal units. Taking it off keeps the sums of squares from cancelling.
+        In a model with no term it may be None, and least squares then replace it and the unit.
 
     Attributes
     ----------
@@ -53,10 +56,10 @@ class CorrelatedProblem:
         The linear maps to Σ's entries from each inner term's D, and from a matrix over the outer effects.
     """
 
-    def __init__(self, design: Design, unit: float, origin: FloatArray) -> None:
+    def __init__(self, design: Design, unit: float, origin: FloatArray | None) -> None:
         design.require_rows("The likelihood under residual=")
         assert design.residual is not None
-        self.design, self.residual, self.unit, self.origin = design, design.residual, unit, origin
+        self.design, self.residual, self.unit = design, design.residual, unit
         self.terms, rows, self.n_fixed = scaled_terms(design, unit), design.residual.fitted_rows, design.fixed.n_columns
         _require_room(design.n_rows * self.n_fixed, f"X has {self.n_fixed:,} columns")
         self.row_scale = np.sqrt(design.response.weights) / unit
@@ -87,9 +90,11 @@ class CorrelatedProblem:
             for own, term in zip(within, design.terms, strict=True)
         ]
 
-        fixed = design.basis.rows_to_internal(design.fixed.transposed(order).T)
-        response = design.response.y - (0.0 if design.offset is None else design.offset)
-        self.all_data = np.column_stack([fixed, response[order] - fixed @ origin]) * self.row_scale[order, None]
+        self.all_data = _weighted_rows(design, order, self.row_scale)
+        self.origin = self._least_squares() if origin is None else origin
+        self.all_data[:, -1] = self.all_data @ np.append(-self.origin, 1.0)
+        if origin is None:
+            self._rescale()
         self.constant = float(np.log(self.row_scale).sum() - design.n_rows * np.log(2 * np.pi) / 2)
         self.outer_loadings = self.outer_map = sparse.csr_array((design.n_rows, 0))
         if self.outer:
@@ -100,6 +105,18 @@ class CorrelatedProblem:
             self.blocks, self.data = self.all_blocks.condensed(self.all_data)
         self.maps_by_stack = [[own[stack.entries] for own in self.inner_maps.values()] for stack in self.blocks.stacks]
 
+    def _least_squares(self) -> FloatArray:
+        gram = self.all_data.T @ self.all_data
+        return cholesky_solve(ridged_cholesky(gram[:-1, :-1]), gram[:-1, -1])
+
+    def _rescale(self) -> None:
+        """Make the unit the residuals' root mean square."""
+        response, spread = self.design.response, float(np.sqrt(np.mean(self.all_data[:, -1] ** 2)))
+        if not spread > 1e-13 * np.sqrt(np.mean((self.row_scale * response.y) ** 2)):
+            raise DataError(f"The fixed effects reproduce {response.name!r} exactly, so no variance is left to model.")
+        self.unit, self.row_scale = self.unit * spread, self.row_scale / spread
+        self.all_data /= spread
+
     def outer_places(self) -> list[tuple[int, slice]]:
         """Return each outer term, with the place of its effects among all of theirs."""
         ends = np.cumsum([0, *(self.loadings[k].shape[1] for k in self.outer)]).tolist()
@@ -109,6 +126,17 @@ class CorrelatedProblem:
 def _require_room(numbers: int, cause: str) -> None:
     if numbers > _MOST_NUMBERS:
         raise ModelError(f"This model is too large for residual=: {cause}, which takes {numbers:,} numbers.")
+
+
+def _weighted_rows(design: Design, order: IntArray, scale: FloatArray) -> FloatArray:
+    """Return the internal X and then the response, built a few rows at a time so that they stay in the cache."""
+    out = np.empty((len(order), design.fixed.n_columns + 1))
+    out[:, -1] = (design.response.y - (0.0 if design.offset is None else design.offset))[order]
+    for start in range(0, len(order), _CHUNK):
+        rows, part = order[start : start + _CHUNK], out[start : start + _CHUNK]
+        part[:, :-1] = design.basis.rows_to_internal(design.fixed.transposed(rows).T)
+        part *= scale[rows, None]
+    return out
 
 
 def _row_codes(matrix: FloatArray | sparse.csr_array) -> IntArray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import linear_start
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.linalg.batched import matrix_power
@@ -20,18 +21,11 @@ _CORRELATIONS = (0.15, 0.5, 0.8, 0.95)
 
 def starting_points(design: Design, threads: int, reml: bool) -> list[CorrelatedGaussian]:
     """Return a few points, the most likely first. Their β, σ and D are those of independent residuals, roughly."""
-    plain = replace(design, residual=None, family=design.family.core, submodels=(), submatrices=None)
-    linear = linear_start(Problem(plain, threads), reml)
-    problem = CorrelatedProblem(design, float(np.sqrt(linear.dispersion)), linear.beta)
-    pairs = zip(linear.covariances, problem.terms, strict=True)
-    covariances = [replace(own, term=term).off_boundary(0.3) for own, term in pairs]
+    problem, covariances, residuals = _independent_fit(design, threads, reml)
     if problem.residual.kernel is not None:
         spacing = _spacing(problem)
         thetas = [np.append(1.0, problem.residual.kernel.reaching(own, spacing)) for own in _CORRELATIONS]
     else:
-        residuals, modes = problem.all_data[:, -1], linear.model.problem.effects_to_user(linear.effects)
-        for loadings, term, own in zip(problem.loadings, problem.terms, modes, strict=True):
-            residuals = residuals - loadings @ np.linalg.solve(term.basis, own.T).T.ravel()
         thetas = list(map(problem.residual.structure.fit, _moments(problem, residuals)))
     gamma, points = np.zeros(0 if problem.columns is None else problem.columns.shape[1] - 1), []
     for theta in thetas:
@@ -41,6 +35,23 @@ def starting_points(design: Design, threads: int, reml: bool) -> list[Correlated
     if not points:
         raise np.linalg.LinAlgError(f"residual={problem.residual.text!r} gives a singular covariance for some group.")
     return sorted(points, key=lambda point: -point.value)
+
+
+def _independent_fit(
+    design: Design, threads: int, reml: bool
+) -> tuple[CorrelatedProblem, list[Covariance], FloatArray]:
+    """Return the problem about a rough fit with independent residuals, that fit's covariances, and its residuals."""
+    if not design.terms:
+        problem = CorrelatedProblem(design, 1.0, None)
+        return problem, [], problem.all_data[:, -1]
+    plain = replace(design, residual=None, family=design.family.core, submodels=(), submatrices=None)
+    linear = linear_start(Problem(plain, threads), reml)
+    problem = CorrelatedProblem(design, float(np.sqrt(linear.dispersion)), linear.beta)
+    residuals, modes = problem.all_data[:, -1], linear.model.problem.effects_to_user(linear.effects)
+    for loadings, term, own in zip(problem.loadings, problem.terms, modes, strict=True):
+        residuals = residuals - loadings @ np.linalg.solve(term.basis, own.T).T.ravel()
+    pairs = zip(linear.covariances, problem.terms, strict=True)
+    return problem, [replace(own, term=term).off_boundary(0.3) for own, term in pairs], residuals
 
 
 def _spacing(problem: CorrelatedProblem) -> float:
