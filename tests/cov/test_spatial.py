@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from outside import Market
 from real_data import HERE
-from repeated_measures import GLMMTMB, field, matern
+from repeated_measures import GLMMTMB, field, least_squares, matern
 from scipy import special
 from scipy.spatial.distance import cdist
 
@@ -69,6 +69,15 @@ def test_kriging_equals_its_dense_formula(term, nu, options, tmp_path):
     )
     fit.save(tmp_path / "fit")
     assert_allclose(gc.load(tmp_path / "fit").predict(NEW, se=True, new_levels="population"), found, rtol=1e-5)
+
+
+def test_many_places_have_the_dense_likelihood():
+    data, table = field(70, 2, rows=2)
+    fit = gc.lmer("y ~ x + (1 | p:t, cov=exponential(table))", data)
+    at, t, x = table.loc[data["p"]], data["t"].to_numpy(), fit.model_matrix().to_numpy()
+    prior = fit.D.iloc[0, 0] * np.exp(-cdist(at, at) / fit.range["p:t"]) * (t[:, None] == t)
+    covariance = prior + fit.sigma**2 * np.eye(len(data))
+    assert fit.loglik == pytest.approx(least_squares(x, data["y"].to_numpy(), covariance, True)[0], abs=1e-6)
 
 
 def test_new_rows_may_bring_their_own_coordinates(fit):

@@ -55,6 +55,8 @@ class BlockFactorization(Factorization):
     @cached_property
     def weighted_root(self) -> FloatArray:
         """AΛ."""
+        if self.solver.is_diagonal and self.term.width > 64:  # which spares a product of large matrices
+            return (self.solver.squares.T @ self.weights.ravel()).reshape(*self.term.shape, 1) * self.roots[0]
         return product((self.solver.assembly_map @ self.weights.ravel()).reshape(self.shape), self.roots[0])
 
     @cached_property
