@@ -54,7 +54,7 @@ class Exposure:
         if factors:
             labels = cells.get_level_values(0) if len(factors) == 1 else cells.map(lambda x: ":".join(map(str, x)))
             return cls(":".join(map(column_of, factors)), labels, loadings)
-        pairs = zip(term.replicates.factors, term.replicates.levels, strict=True)
+        pairs = zip(term.replicates.factors, term.replicates.levels, strict=False)  # it may have no factor
         others = [(column_of(factor[0]), levels) for factor, levels in pairs if column_of(factor[0]) != horizon.column]
         if horizon.runs_over(term) and len(others) == 1:
             return cls(*others[0], np.repeat(loadings, len(others[0][1]), axis=0), apart=True)

@@ -91,7 +91,7 @@ def replicate_levels(design: Design) -> dict[str, pd.Index]:
     found = {
         column_of(factor[0]): levels
         for term in design.terms
-        for factor, levels in zip(term.replicates.factors, term.replicates.levels, strict=True)
+        for factor, levels in zip(term.replicates.factors, term.replicates.levels, strict=False)  # it may have none
     }
     if (serial := design.serial_term) is not None and serial.periods is not None:
         found[column_of(serial.replicates.factors[0][0])] = serial.periods

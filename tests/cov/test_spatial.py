@@ -124,6 +124,20 @@ def test_a_portfolio_of_new_places_shares_their_correlation():
     assert_allclose(fit.forecast(book, 2).cumulative.iloc[0], fit.forecast(book, 2).cumulative.iloc[2])
 
 
+@pytest.mark.parametrize("structure", ["exponential(table)", "known(kinship)"])
+def test_the_credit_methods_take_a_term_over_one_factor(structure):
+    data, table = field(8, 12, "binomial", rows=15, lasting=1.5)
+    kinship = pd.DataFrame(np.eye(12) + 0.5, table.index, table.index)  # noqa: F841
+    fit = gc.glmer(f"y ~ x + (1 | t) + (1 | p, cov={structure})", data, "binomial")
+    book = pd.DataFrame({"x": 0.0, "p": ["p001", "p010" if "table" in structure else "p002"]})
+    expected = fit.predict(book, effects="expected")
+    assert fit.portfolio(book, count=100, draws=4000, seed=0).expected_loss == pytest.approx(
+        100 * expected.sum(), rel=0.03
+    )
+    assert_allclose(fit.forecast(book, 2).cumulative.iloc[:, 0], expected, rtol=1e-3)
+    assert 0 < fit.asset_correlation(time="t").table["estimate"].iloc[0] < 0.2
+
+
 def test_great_circles():
     globe = pd.DataFrame(
         {"name": "x", "Lon": 175 + places["east"] * 4 - 360 * (places["east"] > 2), "lat": 35 + places["north"] * 4}
