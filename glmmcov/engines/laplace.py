@@ -15,6 +15,7 @@ from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.from_estimates import laplace_point, open_problem
 from glmmcov.engines.given_values import SearchEngine, first_point, fit_holding
 from glmmcov.engines.glasso_path import fit_network, sparse_term, why_no_network, with_chosen_penalty
+from glmmcov.engines.small_models import fit_small
 from glmmcov.engines.to_estimates import glmm_estimates, lmm_estimates
 from glmmcov.errors import FitError, listing
 from glmmcov.families import Family
@@ -88,6 +89,8 @@ class Laplace(SearchEngine, CrossingEngine):
                 return fit_correlated(self, design, threads, reml)
             if self.fixed:
                 return fit_holding(self, design, threads, RestrictedPoint.at if reml else lambda point: point)
+            if not self.start and (found := fit_small(design, reml, self.max_iterations, started)):
+                return found
             problem = Problem(design, threads)
             if design.family.linear and design.is_scale_free:
                 return self._fit_linear(problem, started)

@@ -131,6 +131,8 @@ def _unidentified(design: Design, estimates: Estimates) -> tuple[str, ...]:
         if not apart and len(design.terms) < 2:
             return ()
         model, covariances = working_model(problem, with_scales(estimates), DerivativeLevel.JOINT)
+        # A search can stop at the end of a flat ridge, where one of the variances that trade off is zero.
+        covariances = [c if c.rank or not len(c.theta) else c.off_boundary(1.0) for c in covariances]
         point = WorkingPoint(model, covariances, held=model.position.beta)
         return uninformed_terms(point) if len(point.scales) else ()
 

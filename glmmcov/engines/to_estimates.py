@@ -30,6 +30,11 @@ _RUNAWAY = 0.01
 _INTEGRALS = {"laplace": " (Laplace approximation)", "agq": " (adaptive Gauss-Hermite quadrature, {points} points)"}
 
 
+def method_in_words(reml: bool, integral: str, points: int = 1) -> str:
+    """Return how a summary names a method, given the fit's `loglik_method`."""
+    return ("REML" if reml else "maximum likelihood") + _INTEGRALS.get(integral, "").format(points=points)
+
+
 def fixed_estimates(basis: Basis, beta: FloatArray, covariance: FloatArray) -> dict[str, Any]:
     """Return the fields of `Estimates` that hold β and its covariance, given both in the internal units."""
     vcov, root = basis.covariance_to_user(covariance), None
@@ -56,8 +61,7 @@ def glmm_estimates(
         loglik_method="exact" if is_exact else method,
         converged=outcome.converged,
         trace=_trace(outcome, problem, iterations, started),
-        method=("REML" if reml else "maximum likelihood")
-        + ("" if is_exact else _INTEGRALS[method].format(points=points)),
+        method=method_in_words(reml, "exact" if is_exact else method, points),
         maximised=True,
         reml=reml,
         points=points,
@@ -83,7 +87,7 @@ def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int, st
         loglik_method="exact",
         converged=outcome.converged,
         trace=_trace(outcome, problem, iterations, started),
-        method="REML" if point.reml else "maximum likelihood",
+        method=method_in_words(point.reml, "exact"),
         maximised=True,
         reml=point.reml,
         unidentified=_unidentified(point, outcome.model, flat) if outcome.converged and not no_residual else (),

@@ -131,3 +131,9 @@ class Gaussian(DispersedFamily):
         from scipy import stats
 
         return stats.norm(mean, self.sigma / np.sqrt(weights))
+
+    def draw(self, weights: FloatArray, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """Return the draws that `distribution` would give, whose making takes longer than a small model's refit."""
+        if type(self).distribution is not Gaussian.distribution:
+            return super().draw(weights, eta, rng)
+        return np.asarray(rng.normal(self.link.mean(eta), self.sigma / np.sqrt(weights)))

@@ -1,6 +1,7 @@
 """The quantities that users ask intervals for: fixed effects, standard deviations, correlations."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -78,4 +79,11 @@ def values(parameters: Sequence[Parameter], design: Design, estimates: Estimates
             return own[p.i].estimate
         return np.sqrt(covariances[p.term][p.i, p.i]) if p.kind == "sd" else correlations[p.term][p.i, p.j]
 
-    return pd.Series([value(p) for p in parameters], index=[p.name for p in parameters], dtype=float, name="estimate")
+    labels = _labels(tuple(p.name for p in parameters)).view()
+    return pd.Series(np.array([value(p) for p in parameters], dtype=float), labels, name="estimate")
+
+
+@lru_cache(maxsize=1)
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    """Return an index, which is slow to make, and is the same for every refit of a bootstrap."""
+    return pd.Index(list(names))

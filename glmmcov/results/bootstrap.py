@@ -108,6 +108,8 @@ class Bootstrap(Reported):
 
 def _flattened(value: Any) -> pd.Series:
     """Return a statistic as a Series; a table's entries are labelled by row and column."""
+    if isinstance(value, pd.Series) and value.dtype == float:
+        return value
     if np.ndim(value) != 2:
         return pd.Series(value, dtype=float)
     table = pd.DataFrame(value)

@@ -19,8 +19,15 @@ def uneven(seed):
     return pd.DataFrame({"y": u[g, 0] + (0.5 + u[g, 1]) * x + rng.standard_t(5, len(g)), "x": x, "g": g})
 
 
+def test_a_maximum_on_the_boundary_gives_way_to_a_higher_one_beside_it():
+    assert gc.lmer("y ~ x + (x | g)", uneven(134), reml=False).loglik > -93.72  # the other is −93.747
+
+
+@pytest.mark.parametrize("general", [False, True])
 @pytest.mark.parametrize("seed", range(25))
-def test_a_fit_is_never_below_a_model_nested_in_it(seed):
+def test_a_fit_is_never_below_a_model_nested_in_it(seed, general, monkeypatch):
+    if general:
+        monkeypatch.setattr("glmmcov.engines.laplace.fit_small", lambda *_: None)
     terms = ["(1 | g)", "(0 + x | g)", "(x || g)", "(x | g)"]
     one, other, both, full = (gc.lmer(f"y ~ x + {term}", uneven(seed), reml=False).loglik for term in terms)
     assert full + 1e-4 > both > max(one, other) - 1e-4

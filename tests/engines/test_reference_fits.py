@@ -8,6 +8,8 @@ import pytest
 from real_data import CASES, case_data
 
 import glmmcov as gc
+from glmmcov.engines import laplace
+from glmmcov.likelihood.small.search import is_small
 
 
 @cache
@@ -39,6 +41,16 @@ def test_loglik(name):
     gap = fitted(name).loglik - CASES[name]["expect"]["loglik"]
     # Where the reference stopped short of the maximum, it is only a lower bound.
     assert -2e-3 <= gap <= (1.0 if CASES[name].get("at_least") else 2e-3)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if "engine" not in case])
+def test_the_general_search_ends_where_that_of_small_models_does(name, monkeypatch):
+    fit = fitted(name)
+    if is_small(fit._design):
+        monkeypatch.setattr(laplace, "fit_small", lambda *_: None)
+        other = fit.refit()
+        assert other.loglik == pytest.approx(fit.loglik, abs=1e-7)
+        assert other.se.to_dict() == pytest.approx(fit.se.to_dict(), rel=1e-4)
 
 
 @cases_with("fixef")

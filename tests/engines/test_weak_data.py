@@ -1,5 +1,7 @@
 """Data that say little: every engine and every kind of interval must admit it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import optimize
 from simulated import cells, simulate
 
 import glmmcov as gc
+from glmmcov.engines.post_fit_checks import reviewed
 
 TRUTH = 0.2 * np.eye(3) + 0.1
 ENGINES = {name: {} for name in ("laplace", "2pl", "fe", "pql")}
@@ -122,3 +125,12 @@ def test_anova_warns_of_different_links():
     small = gc.glmer("y ~ 1 + (1 | g)", data, "binomial", link="probit", weights="w")
     with pytest.warns(gc.ConvergenceWarning, match="not nested"):
         gc.anova(small, gc.glmer("y ~ x + (1 | g)", data, "binomial", weights="w"))
+
+
+def test_a_ridge_is_found_from_its_end():
+    data = counts().assign(copy=lambda d: -d["g"])
+    design = gc.GLMM("y ~ 1 + (1 | g) + (1 | copy)", data, "poisson")._design
+    alone = gc.glmer("y ~ 1 + (1 | g)", data, "poisson")._estimates
+    zero = replace(alone.terms[0], factor=np.zeros((1, 1)), modes=0 * alone.terms[0].modes, rank=0)
+    ended = replace(alone, terms=(alone.terms[0], zero), maximised=False, expansion=None)
+    assert reviewed(design, ended).unidentified == ("g", "copy")

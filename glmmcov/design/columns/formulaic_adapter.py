@@ -11,7 +11,7 @@ import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial, wraps
+from functools import lru_cache, partial, wraps
 from typing import Any
 
 import numpy as np
@@ -165,20 +165,31 @@ def expand(piece: Piece, name_of: Callable[[str], str], unused_columns: Sequence
         return placeholder(text.strip("`"), True) if token.kind == "name" and text != "." else text
 
     text = " ".join(map(rewritten, tokenize(piece.text)))
-    context = {"__formulaic_variables_available__": [placeholder(name, True) for name in unused_columns]}
+    available = tuple([placeholder(name, True) for name in unused_columns])
     meanings: dict[str, Any] = {placeholder: meaning for meaning, placeholder in placeholders.items()}
     try:
-        terms: Any = Formula(text, _parser=_PARSER, _context=context)
         products = []
-        for term in terms:
-            literal = [f for f in term.factors if f.eval_method is Factor.EvalMethod.LITERAL]
-            named = [meanings[f.expr] for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
-            scale = float(np.prod([float(f.expr) for f in literal]))
+        for factors, scale in _terms_of(text, available if "." in text else ()):
+            named = [meanings[factor] for factor in factors]
             products.append(Product(tuple(name for name, _ in named), tuple(kind for _, kind in named), scale))
     except Exception as error:  # its parser lets SyntaxError, KeyError and others through
         reason = re.sub(r"\bf\d+\b", lambda match: meanings.get(match[0], [match[0]])[0], str(error).split("\n")[0])
         raise piece.error(f"These terms cannot be read: {reason}") from error
     return products
+
+
+# formulaic takes longer over this and `_margins` than a small model takes to fit, and studies repeat their formulas.
+@lru_cache(maxsize=64)
+def _terms_of(text: str, available: tuple[str, ...]) -> tuple[tuple[tuple[str, ...], float], ...]:
+    """Return each term's named factors, and the product of its numbers."""
+    terms: Any = Formula(text, _parser=_PARSER, _context={"__formulaic_variables_available__": list(available)})
+    return tuple(
+        (
+            tuple(f.expr for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL),
+            float(np.prod([float(f.expr) for f in term.factors if f.eval_method is Factor.EvalMethod.LITERAL])),
+        )
+        for term in terms
+    )
 
 
 def full_rank_terms(
@@ -191,17 +202,24 @@ def full_rank_terms(
     if not any(spans_intercept[factor] for product in products for factor in product.factors):
         return [(product, [(factor, False) for factor in product.factors]) for product in products]
     _check_margins(products, spans_intercept)
-    names = {f"f{position}": factor for position, factor in enumerate(spans_intercept)}
+    margins = _margins(tuple(product.factors for product in products), tuple(spans_intercept.items()))
+    return [(product, list(margin)) for product, own in zip(products, margins, strict=True) for margin in own]
+
+
+@lru_cache(maxsize=64)
+def _margins(
+    products: tuple[tuple[str, ...], ...], spans_intercept: tuple[tuple[str, bool], ...]
+) -> list[list[list[tuple[str, bool]]]]:
+    names = {f"f{position}": factor for position, (factor, _) in enumerate(spans_intercept)}
     placeholders = {factor: Factor(name, eval_method="lookup") for name, factor in names.items()}
-    two_levels = pd.Categorical([0, 1])
-    frame = pd.DataFrame({name: two_levels if spans_intercept[f] else [0.0, 1.0] for name, f in names.items()})
+    two_levels, spans = pd.Categorical([0, 1]), dict(spans_intercept)
+    frame = pd.DataFrame({name: two_levels if spans[f] else [0.0, 1.0] for name, f in names.items()})
     one = [Factor("1", eval_method="literal")]
-    terms = [Term([placeholders[factor] for factor in product.factors] or one) for product in products]
+    terms = [Term([placeholders[factor] for factor in factors] or one) for factors in products]
     matrix: Any = Formula(terms, _ordering="none").get_model_matrix(frame, output="numpy", na_action="ignore")
     return [
-        (product, [(names[scoped.factor.factor.expr], scoped.reduced) for scoped in scoped_term.factors])
-        for product, structure in zip(products, matrix.model_spec.structure, strict=True)
-        for scoped_term in structure.scoped_terms
+        [[(names[scoped.factor.factor.expr], scoped.reduced) for scoped in term.factors] for term in own.scoped_terms]
+        for own in matrix.model_spec.structure
     ]
 
 
@@ -262,6 +280,12 @@ class Contrast:
 
     def code(self, name: str, levels: pd.Index, reduced: bool) -> tuple[list[str], sparse.csr_array]:
         """Return the column names, and a table with a row per level."""
+        if self.coding is None and self.order is None and self.encoder is None and len(levels) > 1:
+            # The default coding, which formulaic takes a millisecond to arrive at.
+            count, mark = len(levels) - reduced, "T." * reduced
+            starts = np.maximum(np.arange(len(levels) + 1) - reduced, 0)
+            table = sparse.csr_array((np.ones(count), np.arange(count), starts), (len(levels), count))
+            return [f"{name}[{mark}{level}]" for level in list(levels)[reduced:]], table
         values = pd.Series(pd.Categorical.from_codes(np.arange(len(levels)), levels))
         if self.order is not None and (unlisted := ~levels.isin(list(self.order))).any():
             raise DataError(f"{name} has values that are not among its levels=: {listing(levels[unlisted])}.")

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -128,7 +129,8 @@ def stacked_factor(parts: list[FloatArray]) -> FloatArray:
 
 def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArray]:
     """Return the sums of products with the narrow columns first, and each wide column's largest entry."""
-    narrow, wide = matrix.select(np.flatnonzero(~is_wide)), matrix.select(np.flatnonzero(is_wide)).to_sparse()
+    narrow = matrix.select(np.flatnonzero(~is_wide))
+    wide: Any = matrix.select(np.flatnonzero(is_wide)).to_sparse() if is_wide.any() else np.empty((0, 0))
     n, width, p = narrow.n_rows, narrow.n_columns + 1, matrix.n_columns
     require_memory(
         8 * _SQUARES * p**2, f"A fit of {p:,} fixed effects", "Make a factor with many levels a random term."

@@ -52,10 +52,15 @@ class TermRows:
 
     def dot(self, effects: FloatArray) -> FloatArray:
         """Return each row's share of effects of shape (replicates, size); zero in a new replicate."""
-        entries = self.matrix.to_sparse().tocoo()
-        replicate = self.codes[entries.row]
-        parts = entries.data * effects[replicate, entries.col] * (replicate >= 0)
-        return np.bincount(entries.row, parts, minlength=len(self.codes))
+        total = np.zeros(len(self.codes))
+        for block in self.matrix.blocks:
+            own = effects[:, block.positions].T
+            if block.codes is None:
+                part = block.columns[:, 0].dot(own)[self.codes]
+            else:
+                part = (block.table @ own)[block.codes, self.codes]
+            total += part if block.values is None else part * block.values
+        return total * (self.codes >= 0)
 
     def to_sparse(self, n_replicates: int) -> sparse.csr_array:
         """Return the term's columns of Z, replicate by replicate. Rows of new replicates are zero."""

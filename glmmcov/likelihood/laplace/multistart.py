@@ -20,7 +20,7 @@ _SMALL_WORK, _MOST_WORK = 500_000, 20_000_000
 # The same for all the operations of one factorization, which a large term beside the others can make many.
 _MOST_OPERATIONS = 5e9
 # A structure that usually has one maximum can have two when a few replicates differ much in precision.
-_FEW_REPLICATES, _FEW_EFFECTS, _UNEQUAL = 40, 4, 8.0
+_FEW_REPLICATES, FEW_EFFECTS, _UNEQUAL = 40, 4, 8.0
 _GENEROUS = 8.0
 _SAME = 1e-3
 _TURNS = np.linspace(-np.pi / 2, np.pi / 2, 9)
@@ -156,11 +156,15 @@ def _peaks(point: WorkingPoint) -> Iterator[Sequence[Covariance]]:
 
 def _may_have_two(point: WorkingPoint) -> bool:
     covariances = point.covariances
-    if not 0 < sum(c.term.size for c in covariances if c.n_parameters) <= _FEW_EFFECTS:
+    if not 0 < sum(c.term.size for c in covariances if c.n_parameters) <= FEW_EFFECTS:
         return False
     informations = point.model.problem.informations(point.model.sums)
-    by_replicate = [weights.reshape(-1, c.term.size) for c, weights in zip(covariances, informations, strict=True)]
-    return any(len(x) <= _FEW_REPLICATES and (x.max(axis=0) > _UNEQUAL * x.min(axis=0)).any() for x in by_replicate)
+    return has_unequal_replicates([x.reshape(-1, c.term.size) for c, x in zip(covariances, informations, strict=True)])
+
+
+def has_unequal_replicates(informations: Sequence[FloatArray]) -> bool:
+    """Return whether a few replicates differ much in precision, given each term's as (replicates, effects)."""
+    return any(len(x) <= _FEW_REPLICATES and (x.max(axis=0) > _UNEQUAL * x.min(axis=0)).any() for x in informations)
 
 
 def _nested(covariances: Sequence[Covariance]) -> Iterator[list[Covariance]]:

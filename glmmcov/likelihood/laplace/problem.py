@@ -13,7 +13,7 @@ from scipy import linalg
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
 from glmmcov._progress import tick
 from glmmcov.cov import identity
-from glmmcov.design import Design
+from glmmcov.design import Design, Term
 from glmmcov.design.record.design import RowBlock
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.cells import Layout
@@ -24,24 +24,35 @@ from glmmcov.likelihood.rows.chunks import ChunkedRows, PartitionedRows, Passes,
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums, expand
 from glmmcov.likelihood.rows.sums import CellSums
 
-# The summary opens the problem again, so the last design with several terms keeps its analysis for as long as it lives.
-_last: weakref.WeakKeyDictionary[Design, Solver] = weakref.WeakKeyDictionary()
+# The summary opens the problem again, and a refit has the same terms. So the last design with several terms keeps its
+# analysis for as long as the first of them lives.
+_last: weakref.WeakKeyDictionary[Term, tuple[Any, Solver]] = weakref.WeakKeyDictionary()
+
+
+def _analysed(design: Design) -> tuple[Any, ...]:
+    """Return all that a solver depends on, without keeping it alive."""
+    return design.solver, design.tally and weakref.ref(design.tally), *map(weakref.ref, design.terms)
+
+
+def _known(design: Design) -> Solver | None:
+    analysed, solver = _last.get(design.terms[0], (None, None)) if design.terms else (None, None)
+    return solver if analysed == _analysed(design) else None
 
 
 def prepared(design: Design, split_by: IntArray | None = None) -> Solver:
     """Return a design's solver, which has its layout."""
-    if split_by is None and (known := _last.get(design)):
+    if split_by is None and (known := _known(design)):
         return known
     solver = solver_for(Layout(design, split_by), design.solver)
     if split_by is None and len(design.terms) > 1:
         _last.clear()
-        _last[design] = solver
+        _last[design.terms[0]] = _analysed(design), solver
     return solver
 
 
 def layout_of(design: Design) -> Layout:
     """Return a design's layout, with no analysis that is not at hand."""
-    return known.layout if (known := _last.get(design)) else Layout(design)
+    return known.layout if (known := _known(design)) else Layout(design)
 
 
 class Problem:

@@ -18,6 +18,7 @@ from glmmcov.likelihood.optimize.trust_region import MANY_PARAMETERS, QuadraticM
 
 #: In log-likelihood. Estimates are then within about a millionth of a standard error of the maximum.
 TOLERANCE = 1e-12
+ARRIVED = "a further step would gain nothing"
 # A search that has stopped speeding up, from rounding or on its way to an infinite β, may end here.
 _GOOD_ENOUGH = 1e-7
 # Closer than this to a boundary at infinity, rounding takes over.
@@ -192,7 +193,7 @@ def maximize(
             checks += 1
 
     if arrived:
-        message = "a further step would gain nothing"
+        message = ARRIVED
     elif search.stuck:
         message = f"no step raised the likelihood, though one should gain {model.decrement:.2g}"
     else:

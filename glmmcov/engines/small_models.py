@@ -1,0 +1,56 @@
+"""The estimates of a small model with a regular maximum, for a fraction of the general search's fixed cost."""
+
+import time
+from contextlib import suppress
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray
+from glmmcov.design import Design
+from glmmcov.engines.estimates import Estimates, TermEstimates, Trace
+from glmmcov.engines.to_estimates import fixed_estimates, method_in_words
+from glmmcov.likelihood.optimize.newton import ARRIVED
+from glmmcov.likelihood.small.objectives import GeneralizedPoint, LinearPoint
+from glmmcov.likelihood.small.search import Summit, climb, first_point, is_small, regular_ranks
+
+
+def fit_small(design: Design, reml: bool, max_iterations: int, started: float) -> Estimates | None:
+    """Return Laplace's estimates, or None if the model needs the general search."""
+    if is_small(design) and (design.family.linear or not reml):
+        with suppress(np.linalg.LinAlgError):
+            summit = climb(first_point(design, reml), max_iterations)
+            if regular := regular_ranks(summit):
+                return _estimates(design, summit, *regular, reml, started)
+    return None
+
+
+def _estimates(
+    design: Design, summit: Summit, factor: FloatArray, ranks: list[int], reml: bool, started: float
+) -> Estimates:
+    point, model, family = summit.point, summit.model, design.family
+    assert isinstance(point, LinearPoint | GeneralizedPoint)
+    matrices, sigma = point.matrices, point.sigma
+    if isinstance(point, LinearPoint):
+        (beta, covariance), family = point.coefficients(), family.with_dispersion(sigma**2)
+    else:
+        beta, covariance = point.beta, np.linalg.inv(-model.hessian)[: matrices.p, : matrices.p]
+    terms, variance = [], point.variance
+    for basis, effects, at, rank in zip(matrices.bases, matrices.effects, matrices.slots, ranks, strict=True):
+        own, size = basis.dot(factor[at, at]), len(basis)
+        modes = sigma * point.scores[effects].reshape(-1, size).dot(factor[at, at]).dot(own.T)
+        blocks = np.einsum("tatb->tab", variance[effects, effects].reshape(len(modes), size, len(modes), size))
+        spreads = np.sqrt(np.maximum(((basis @ blocks) * basis).sum(axis=-1), 0)) * own.any(axis=1)
+        terms.append(TermEstimates(sigma * own, rank, modes, sigma * spreads))
+    distance, method = (2 * model.decrement) ** 0.5, "exact" if family.linear else "laplace"
+    return Estimates(
+        **fixed_estimates(design.basis, beta, (covariance + covariance.T) / 2),
+        terms=tuple(terms),
+        family=family,
+        loglik=point.value,
+        loglik_method=method,
+        converged=True,
+        trace=Trace(summit.iterations, point.sums.evaluations, time.perf_counter() - started, distance, ARRIVED),
+        method=method_in_words(reml, method),
+        maximised=True,
+        reml=reml,
+    )
