@@ -1,21 +1,12 @@
 """The fixed cost of a fit: the bootstrap beside lme4's bootMer, and other people's models beside lme4.
 
-The models are those of ../shared/reference/corpus that lme4 takes as they are written. Its parts are "bootstrap" and "corpus".
+The models are those of ../shared/reference/corpus that lme4 takes as they are written.
+Its parts are "bootstrap" and "corpus".
 """
 
 import argparse
-import os
-
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--refits", type=int, default=1000)
-parser.add_argument("--their-refits", type=int, help="fewer for bootMer, whose time is then scaled up")
-parser.add_argument("--most-rows", type=int, help="leave out the corpus's larger models")
-parser.add_argument("--repeats", type=int, default=3, help="for a model that takes under 0.3 s")
-parser.add_argument("parts", nargs="*", help="by default, both")
-args = parser.parse_args()
-os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
-
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -24,6 +15,7 @@ from pathlib import Path
 
 import harness
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import glmmcov as gc
 
@@ -36,7 +28,8 @@ CORPUS_IN_R = """
 cases <- jsonlite::read_json("{path}", simplifyVector = TRUE)
 for (name in names(cases)) {{
   case <- cases[[name]]
-  data <- read.csv(case$file, colClasses = unlist(lapply(case$levels, function(x) "character")) %||% NA, check.names = FALSE)
+  classes <- if (length(case$levels)) sapply(case$levels, function(x) "character") else NA
+  data <- read.csv(case$file, colClasses = classes, check.names = FALSE)
   for (f in names(case$levels)) data[[f]] <- factor(data[[f]], case$levels[[f]], ordered = f %in% case$ordered)
   call <- str2lang(case$call)
   once <- function() {{ start <- Sys.time(); vcov(eval(call)); as.numeric(Sys.time() - start, units = "secs") }}
@@ -50,7 +43,7 @@ for (name in names(cases)) {{
 
 
 def in_r(script):
-    start = "suppressMessages(library(lme4)); `%||%` <- function(a, b) if (is.null(a)) b else a\n"
+    start = "suppressMessages(library(lme4))\n"
     ended = subprocess.run(["Rscript", "-"], input=start + script, capture_output=True, text=True)
     if ended.returncode:
         sys.exit(f"This needs R with lme4 and jsonlite: {ended.stderr}")
@@ -108,17 +101,34 @@ def corpus():
     theirs = {name: float(seconds) for name, seconds in map(str.split, lines) if seconds != "NA"}
     behind = sorted(((ours[name] - theirs[name], name) for name in theirs), reverse=True)
     print(f"lme4 fits {len(theirs)} of {len(ours)} models as they are written.")
-    print(f"We are {np.median([theirs[name] / ours[name] for name in theirs]):.2g} times as fast at the median,", end=" ")
-    print(f"slower on {sum(gap > 0 for gap, _ in behind)}, and by over 10 ms on {sum(gap > 0.01 for gap, _ in behind)}.\n")
+    print(
+        f"We are {np.median([theirs[name] / ours[name] for name in theirs]):.2g} times as fast at the median,", end=" "
+    )
+    print(
+        f"slower on {sum(gap > 0 for gap, _ in behind)}, and by over 10 ms on {sum(gap > 0.01 for gap, _ in behind)}.\n"
+    )
     harness.print_table(
         [
-            {"Model": f"{name}: `{cases[name]['formula']}`", "ms": f"{1e3 * ours[name]:.0f}", "lme4's": f"{1e3 * theirs[name]:.0f}"}
+            {
+                "Model": f"{name}: `{cases[name]['formula']}`",
+                "ms": f"{1e3 * ours[name]:.0f}",
+                "lme4's": f"{1e3 * theirs[name]:.0f}",
+            }
             for gap, name in behind[: max(5, sum(gap > 0 for gap, _ in behind))]
         ]
     )
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--refits", type=int, default=1000)
+    parser.add_argument("--their-refits", type=int, help="fewer for bootMer, whose time is then scaled up")
+    parser.add_argument("--most-rows", type=int, help="leave out the corpus's larger models")
+    parser.add_argument("--repeats", type=int, default=3, help="for a model that takes under 0.3 s")
+    parser.add_argument("parts", nargs="*", help="by default, both")
+    args = parser.parse_args()
+    os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))  # for R
     print(f"{harness.hardware()}, one thread\n")
-    for part in args.parts or ("bootstrap", "corpus"):
-        {"bootstrap": bootstrap, "corpus": corpus}[part]()
+    with threadpool_limits(1):
+        for part in args.parts or ("bootstrap", "corpus"):
+            {"bootstrap": bootstrap, "corpus": corpus}[part]()

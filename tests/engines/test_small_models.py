@@ -14,7 +14,14 @@ from glmmcov.likelihood.small.search import first_point
 
 FAMILIES = [("gaussian", None, True), ("gaussian", None, False), ("poisson", None, False)]
 FAMILIES += [("binomial", link, False) for link in ("logit", "probit", "cloglog")]
-TERMS = ["(1 | g)", "(x | g)", "(x || g) + (1 | h)", "(1 | g/f)", "(0 + f | h)", "(1 | f:g, cov=identity) + (0 + x | h)"]
+TERMS = [
+    "(1 | g)",
+    "(x | g)",
+    "(x || g) + (1 | h)",
+    "(1 | g/f)",
+    "(0 + f | h)",
+    "(1 | f:g, cov=identity) + (0 + x | h)",
+]
 
 
 def drawn(seed, family, link=None, sd=0.7):
@@ -95,7 +102,9 @@ def test_refits_share_the_matrices(sleep_fit):
 
 
 @pytest.mark.parametrize("reduced", [True, False])
-@pytest.mark.parametrize("labels", [["b", "a c"], [3, 1, 2], [0.5, 2.0], [False, True], pd.date_range("2020", periods=3)])
+@pytest.mark.parametrize(
+    "labels", [["b", "a c"], [3, 1, 2], [0.5, 2.0], [False, True], pd.date_range("2020", periods=3)]
+)
 def test_the_default_coding_is_formulaics(labels, reduced):
     levels = pd.Index(labels)
     (names, table), (expected, theirs) = (Contrast(order=order).code("f", levels, reduced) for order in (None, levels))

@@ -146,7 +146,9 @@ class Responses:
         self.z, self.x = (np.ascontiguousarray(x) for x in np.hsplit(matrices.columns, [matrices.q]))
         self.offset = 0.0 if design.offset is None else design.offset
         self.identity = np.eye(matrices.q)
-        self._derivatives: Callable[..., Any] = derivatives_of(design.family, design.response.y, design.response.weights)
+        self._derivatives: Callable[..., Any] = derivatives_of(
+            design.family, design.response.y, design.response.weights
+        )
 
     def derivatives(self, eta: FloatArray, order: int) -> Any:
         """Return each row's log-density and its derivatives."""

@@ -6,12 +6,20 @@ import numpy as np
 from scipy.linalg import lapack
 
 from glmmcov._arrays import FloatArray
+from glmmcov._progress import tick
 from glmmcov.design import Design
 from glmmcov.likelihood.laplace.multistart import FEW_EFFECTS, has_unequal_replicates
 from glmmcov.likelihood.optimize.newton import TOLERANCE
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.small.matrices import dense_matrices
-from glmmcov.likelihood.small.objectives import GeneralizedPoint, LinearPoint, LinearSums, Responses, SmallPoint, cholesky
+from glmmcov.likelihood.small.objectives import (
+    GeneralizedPoint,
+    LinearPoint,
+    LinearSums,
+    Responses,
+    SmallPoint,
+    cholesky,
+)
 
 # Multiplications in a step, for each term, that take about as long as the general search's calls do.
 _WORK_PER_TERM = 8e6
@@ -101,6 +109,7 @@ def climb(point: SmallPoint, most: int, tolerance: float = TOLERANCE) -> Summit:
     """
     radius, noise, p, rows_of = 1.0, _noise(point), point.n_searched, point.matrices.rows_of
     for iterations in range(min(most, _MOST_STEPS) + 1):
+        tick()
         scales = np.sqrt(rows_of.dot((point.factor**2).sum(axis=1) + noise**2))
         model = QuadraticModel(*point.derivatives(), scales)
         if model.decrement < tolerance and not model.is_saddle:
@@ -148,6 +157,9 @@ def _has_rival(summit: Summit) -> bool:
     for term, basis, at in zip(matrices.terms, matrices.bases, matrices.slots, strict=True):
         for alone in np.linalg.inv(basis).T:
             alone = alone * (spread[at].max() / np.linalg.norm(alone) if matrices.size > 1 else 0.0)
-            fits = [own.structure.fit(np.outer(alone, alone) if own is term else np.zeros((own.size,) * 2)) for own in matrices.terms]
+            fits = [
+                own.structure.fit(np.outer(alone, alone) if own is term else np.zeros((own.size,) * 2))
+                for own in matrices.terms
+            ]
             starts.append(point.at(np.concatenate(fits)))
     return any(abs(climb(start, _MOST_STEPS, 1e-5).point.value - point.value) > 1e-3 for start in starts)
