@@ -78,6 +78,8 @@ def last_pass(problem: Problem, estimates: Estimates) -> WorkingModel:
     """Return a pass near the estimates, which is made anew only if they hold none."""
     if estimates.kept:
         return estimates.kept.laplace.model(problem)
+    if estimates.expansion is None and estimates.family.linear:  # any pass is exact, so no modes need be found
+        return working_model(problem, estimates, DerivativeLevel.JOINT)[0]
     return replace(estimates.expansion or laplace_point(problem, estimates).working.model, problem=problem)
 
 

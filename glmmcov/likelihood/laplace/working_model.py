@@ -141,14 +141,20 @@ class WorkingPoint(Objective):
         if held is not None and not np.array_equal(held, start.beta):
             mode = mode_after(held - start.beta)
         elif held is None:
-            mode = mode_after(cholesky_solve(self.information_factor, self.fixed_gradient))
+            step = cholesky_solve(self.information_factor, self.fixed_gradient)
+            if self._holds_cross:
+                change = self.kept_cross @ step
+                mode = Coefficients(
+                    start.beta + step, mode.effects - self.factorization.times_d(change), mode.scores - change
+                )
+            else:
+                mode = mode_after(step)
         self.position, self.beta, self.effects, self.scores = mode, mode.beta, mode.effects, mode.scores
         d_beta, d_effects = mode.beta - start.beta, mode.effects - start.effects
         #: The penalised log-density's gain over the log-density where the pass was made.
         self.gain = float(
             d_beta @ (sums.score - sums.weights.fixed @ d_beta / 2)
-            + d_effects
-            @ (model.effect_score - model.cross @ d_beta - self.layout.weigh(sums.weights.cells, d_effects) / 2)
+            + d_effects @ (model.effect_score - model.cross @ d_beta - self.factorization.times_a(d_effects) / 2)
             - self.scores @ self.effects / 2
         )
         self.tilted = float(tilt_fixed @ d_beta + tilt_effects @ d_effects)
