@@ -11,7 +11,10 @@ import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import FloatArray, batches, flat
+from glmmcov.inference.replicates.scores import whole as whole_matrices
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.effects.curvature import whole_terms, whole_traces
+from glmmcov.likelihood.effects.tangents import Tangents
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.linalg.batched import product, symmetrised
 
@@ -91,8 +94,11 @@ class RandomEffectDerivatives:
         A singular D can move only into the positive semi-definite matrices, so each change is taken
         together with one of full rank, whose part is subtracted again.
         """
-        rows = np.zeros((len(self.tangents),) * 2)
+        rows, whole = np.zeros((len(self.tangents),) * 2), whole_terms(self.factorization, self.point.covariances)
+        whole = [0] if self.factorization.is_block_diagonal else whole
         for k, covariance in enumerate(self.point.covariances):
+            if k in whole:
+                continue
             root = np.linalg.cholesky(covariance.matrix + covariance.noise**2 * np.eye(covariance.term.width))
             inverse, shared = np.linalg.inv(root), self._fall(k, root)
             for row, tangent in zip(rows, self.tangents, strict=True):
@@ -100,10 +106,29 @@ class RandomEffectDerivatives:
                     values, directions = np.linalg.eigh(inverse @ tangent.change @ inverse.mT)
                     size = np.abs(values).max()
                     row[:] = size * (self._fall(k, root @ (directions * np.sqrt(1 + values / size)[:, None])) - shared)
+        if whole:
+            by_term = [
+                [j for j, own in enumerate(self.tangents) if own.term == k and own.change is not None] for k in whole
+            ]
+            at = np.concatenate(by_term).astype(int)
+            rows[at] = rows[:, at].T
+            rows[np.ix_(at, at)] = self._whole_traces(whole, by_term)
         for place, tangent in enumerate(self.tangents):
             if tangent.change is None:
                 rows[place] = rows[:, place] = sum(self._exact_traces(tangent))
         return symmetrised(rows) / 2
+
+    def _whole_traces(self, terms: list[int], places: list[list[int]]) -> FloatArray:
+        """Return `_traces` among some terms' tangents, where P is at hand in full."""
+        by_blocks, found = self.factorization.is_block_diagonal, []
+        for k, own in zip(terms, places, strict=True):
+            changes = np.reshape([self.tangents[j].change for j in own], (-1, *self.point.covariances[k].matrix.shape))
+            found.append(
+                Tangents(len(own), changes if by_blocks else whole_matrices(changes)[:, None], np.arange(len(own)))
+            )
+        if by_blocks:
+            return found[0].traces(found[0], *self.factorization.p_blocks * 2)
+        return whole_traces(self.factorization, terms, found)
 
     def _fall(self, term: int, factor: FloatArray) -> FloatArray:
         """Return how fast each tr(P dD) falls as a term's D gains a multiple of FF', by differences of second order."""

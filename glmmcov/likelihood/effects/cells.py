@@ -163,14 +163,18 @@ class Layout:
         Its transpose takes W's sums to blocks of Z'WZ, and it takes blocks of S to the covariance
         of each cell's coefficients. Both sides are flattened.
         """
-        f = self.n_features
+        f, area = self.n_features, left.width * right.width
+        one, other, cells = left.loadings, right.loadings, np.arange(self.n_cells + 1)
+        if f == 1 and np.array_equal(one.indptr, cells) and np.array_equal(other.indptr, cells):
+            within = (one.indices % left.width) * right.width + other.indices % right.width if area > 1 else 0
+            entries = one.data * other.data, slot_of_cell.astype(np.int64) * area + within, one.indptr
+            return sparse.csr_array(entries, (self.n_cells, n_slots * area))
         cell, a, b = np.unravel_index(np.arange(self.n_cells * f * f), (self.n_cells, f, f))
         first, second = (
             (left.loadings, right.loadings) if f == 1 else (left.loadings[cell * f + a], right.loadings[cell * f + b])
         )
         row, i, j = entry_pairs(first, second)
         within = (first.indices[i] % left.width) * right.width + second.indices[j] % right.width
-        area = left.width * right.width
         column = slot_of_cell.astype(np.int64)[cell[row]] * area + within
         starts = np.concatenate([[0], np.cumsum(np.bincount(row, minlength=len(cell)))])
         return sparse.csr_array((first.data[i] * second.data[j], column, starts), (len(cell), n_slots * area))

@@ -29,10 +29,10 @@ def by_parameter(covariances: Sequence[Covariance], terms: Sequence[int]) -> Boo
     return np.repeat(np.isin(np.arange(len(covariances)), terms), [c.n_parameters for c in covariances])
 
 
-def costly_terms(factorization: Factorization, covariances: Sequence[Covariance]) -> list[int]:
-    """Return the terms for whose parameters a factorization each would take too long."""
+def costly_terms(factorization: Factorization, covariances: Sequence[Covariance], each: int = 1) -> list[int]:
+    """Return the terms for whose parameters `each` factorizations apiece would take too long."""
     many = [k for k, covariance in enumerate(covariances) if covariance.n_parameters > FEW]
-    return many if by_parameter(covariances, many).sum() * factorization.solver.work > BUDGET else []
+    return many if by_parameter(covariances, many).sum() * each * factorization.solver.work > BUDGET else []
 
 
 def whole_terms(factorization: Factorization, covariances: Sequence[Covariance]) -> list[int]:

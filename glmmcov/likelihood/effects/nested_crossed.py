@@ -17,6 +17,8 @@ from glmmcov.likelihood.effects.factorization import SMALL_SYSTEM, Factorization
 from glmmcov.likelihood.linalg.batched import product, summing
 from glmmcov.likelihood.linalg.schur import SchurSymbolic
 
+_CANCELLED = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class _CrossBlock:
@@ -38,7 +40,8 @@ class EliminationSolver(Solver):
         self.order = np.concatenate([np.zeros(0, int), *(np.r_[terms[a].effects] for a in ranked)])
         sizes = [terms[a].n_blocks * terms[a].width for a in ranked]
         start = dict(zip(ranked, np.cumsum([0, *sizes]), strict=False))
-        self.cross_blocks = []
+        self.cross_blocks: list[_CrossBlock] = []
+        self._last: tuple[FloatArray, list[FloatArray]] | None = None
         for a, b in combinations_with_replacement(ranked, 2):
             left, right = terms[a], terms[b]
             if a == b:
@@ -65,6 +68,14 @@ class EliminationSolver(Solver):
             self.work += self.symbolic.work + 2000 * len(rows) + 500 * sum(m.scatter_map.nnz for m in self.cross_blocks)
             self.column_work += 20 * self.symbolic.stored
 
+    def blocks(self, weights: FloatArray) -> list[FloatArray]:
+        """Return A's blocks in each meeting. A search on one pass's sums asks for the same again and again."""
+        last = self._last
+        if last is None or last[0] is not weights:
+            found = [(m.scatter_map.T @ weights.ravel()).reshape(m.rows.shape) for m in self.cross_blocks]
+            self._last = last = weights, found
+        return last[1]
+
     def __call__(
         self, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None = None
     ) -> "EliminationFactorization":
@@ -84,7 +95,7 @@ class EliminationFactorization(Factorization):
         self.cheap_derivative = (
             any(term.width > 1 for term in solver.layout.terms) and solver.symbolic.stored < SMALL_SYSTEM
         )
-        self.blocks = [(m.scatter_map.T @ weights.ravel()).reshape(m.rows.shape) for m in solver.cross_blocks]
+        self.blocks = solver.blocks(weights)
         if self.blocks:
             entries = np.zeros(solver.symbolic.size)
             for cross_block, block, places in zip(solver.cross_blocks, self.blocks, solver.places, strict=True):
@@ -156,27 +167,35 @@ class EliminationFactorization(Factorization):
         With Σ = (I + Λ'AΛ)⁻¹, Λ'PΛ is I − Σ, whose diagonal cancels where a variance is small. There
         PΛ = AΛΣ serves, which needs Σ only on A's pattern, and cancels where the weights are large.
         """
-        terms = self.layout.terms
-        totals = [np.zeros((term.n_blocks, term.width**2)) for term in terms]
-        for cross_block, block, inverse in zip(self.solver.cross_blocks, self.blocks, self._inverse, strict=True):
-            left, right = self._roots(cross_block)
-            sides = [product(product(block, right), inverse.mT)]
-            if cross_block.terms[0] != cross_block.terms[1]:
-                sides.append(product(product(block.mT, left), inverse))
-            for a, at, side in zip(cross_block.terms, cross_block.blocks, sides, strict=False):
-                totals[a] += summing(at, terms[a].n_blocks) @ side.reshape(len(at), -1)
         by_pair = {m.terms: inverse for m, inverse in zip(self.solver.cross_blocks, self._inverse, strict=True)}
         found = []
-        for a, term in enumerate(terms):
-            shape, diagonal = (*term.shape, term.width), np.arange(term.width)
+        for a, term in enumerate(self.layout.terms):
             if term is self.layout.serial:
-                found.append(product(totals[a].reshape(shape), self.inverse_roots[a]))
+                found.append(product(self._weighted_inverse(a), self.inverse_roots[a]))
                 continue
-            scaled = np.eye(term.width) - by_pair[a, a].reshape(shape)
-            direct = (self.roots[a] * totals[a].reshape(shape)).sum(axis=-2)
-            scaled[..., diagonal, diagonal] = np.where(direct < 1e-3, direct, scaled[..., diagonal, diagonal])
+            scaled = np.eye(term.width) - by_pair[a, a].reshape(*term.shape, term.width)
+            diagonal = np.einsum("...ii->...i", scaled)
+            if diagonal.min() < _CANCELLED:
+                direct = (self.roots[a] * self._weighted_inverse(a)).sum(axis=-2)
+                np.copyto(diagonal, direct, where=direct < _CANCELLED)
             found.append(product(self.inverse_roots[a].mT, product(scaled, self.inverse_roots[a])))
         return found
+
+    def _weighted_inverse(self, a: int) -> FloatArray:
+        """Return one term's diagonal blocks of AΛΣ."""
+        term = self.layout.terms[a]
+        total = np.zeros((term.n_blocks, term.width**2))
+        for cross_block, block, inverse in zip(self.solver.cross_blocks, self.blocks, self._inverse, strict=True):
+            if a in cross_block.terms:
+                (left, right), at = self._roots(cross_block), cross_block.blocks[cross_block.terms.index(a)]
+                is_first = a == cross_block.terms[0]
+                side = (
+                    product(product(block, right), inverse.mT)
+                    if is_first
+                    else product(product(block.mT, left), inverse)
+                )
+                total += summing(at, term.n_blocks) @ side.reshape(len(at), -1)
+        return total.reshape(*term.shape, term.width)
 
     def _chain_traces(self) -> tuple[FloatArray, FloatArray]:
         entries, count = self._inverse_entries, self.layout.serial.shape[0]  # type: ignore[union-attr]

@@ -17,6 +17,8 @@ from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 # REML's exact Hessian solves for every column of X under every θ; beyond this many numbers it is too dear.
 _EXACT_REML, _FEW_COLUMNS = 20_000_000, 100
+# Operations for a factorization, beyond which a closer start is worth forming A.
+_DEAR_STEP = 3e9
 
 
 def linear_model(problem: Problem, beta: FloatArray, effects: FloatArray) -> WorkingModel:
@@ -146,13 +148,35 @@ def linear_start(problem: Problem, reml: bool) -> ProfiledGaussian:
         raise DataError(
             f"The fixed effects reproduce {problem.design.response.name!r} exactly, so no variance is left to model."
         )
-    point = ProfiledGaussian(model, problem.isotropic(_moment_scales(model), model.sums), reml).em_warm_start()
+    scales = _joint_moment_scales(model) or _moment_scales(model)
+    point = ProfiledGaussian(model, problem.isotropic(scales, model.sums), reml).em_warm_start()
     return (point.restructured() if point.uses_start_structure else point).recentred()
 
 
 def _least_squares(model: WorkingModel) -> FloatArray:
     """Return β after a Newton step that leaves the effects where they are."""
     return model.position.beta + cholesky_solve(ridged_cholesky(dense(model.sums.weights.fixed)), model.sums.score)
+
+
+def _joint_moment_scales(model: WorkingModel) -> list[float] | None:
+    """Return each term's standard deviation over σ by Henderson's (1953) first method, where steps are dear.
+
+    The sums of squares between each term's levels, and the total one, are set equal to their expectations.
+    """
+    problem, layout = model.problem, model.problem.layout
+    if len(layout.terms) < 2 or problem.solver.work < _DEAR_STEP:
+        return None
+    information, sizes = layout.assembled(model.sums.weights.cells), [len(np.r_[t.effects]) for t in layout.terms]
+    own, members = information.diagonal(), np.repeat(np.eye(len(sizes)), sizes, axis=0)
+    shares = members.T / np.where(own > 0, own, np.inf)
+    between = np.column_stack([shares @ (information.power(2) @ members), shares @ own])
+    expected = np.vstack([between, np.append(own @ members, problem.design.n_rows)])
+    squares = np.append(shares @ model.effect_score**2, -2 * model.sums.loglik)
+    *variances, residual = np.linalg.lstsq(expected, squares)[0]
+    if not residual > 1e-3 * squares[-1] / problem.design.n_rows:
+        return None
+    pairs = zip(variances, problem.noise(model.sums), strict=True)
+    return [float(np.sqrt(max(variance / residual, (noise / 2) ** 2))) for variance, noise in pairs]
 
 
 def _moment_scales(model: WorkingModel) -> list[float]:

@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray, dense
+from glmmcov._arrays import FloatArray, IntArray, dense
+from glmmcov.likelihood.effects.curvature import costly_terms
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.working_model import WorkingModel, WorkingPoint
@@ -17,6 +18,8 @@ from glmmcov.likelihood.rows.sums import ByCell
 
 # Rows times parameters, up to which the Hessian is from differences. Beyond, the working model's is close.
 _DIFFERENCED = 300_000
+# About what one parameter's differences cost, with the modes that they need.
+_FACTORIZATIONS = 3
 
 
 class _Leverages(NamedTuple):
@@ -94,7 +97,7 @@ class RestrictedPoint(LaplacePoint):
             gradient[self.slices.family] += (of_weights + of_score @ self._shift) @ self.searched.slopes
         return gradient
 
-    def _joint_hessian(self, of_theta: FloatArray, differenced: slice, central: bool) -> FloatArray:
+    def _joint_hessian(self, of_theta: FloatArray, differenced: slice | IntArray, central: bool) -> FloatArray:
         """Return the Hessian, given the working model's in θ and the parameters to take from differences."""
         p, count, information = self.n_fixed, len(self.scales), self.working.beta_information
         profiled, slopes = np.zeros((count, count)), np.zeros((p, count))
@@ -120,7 +123,9 @@ class RestrictedPoint(LaplacePoint):
         """The Hessian."""
         is_cheap = self.problem.design.n_rows * len(self.scales) <= _DIFFERENCED
         has_small_cells = self.problem.design.n_rows < 20 * self.problem.layout.n_cells
-        every = slice(self.n_fixed, self.slices.size)
-        return self._joint_hessian(
-            self.working.hessian, every if is_cheap or has_small_cells else self.slices.family, True
-        )
+        differenced = np.zeros(self.slices.size, dtype=bool)
+        costly = costly_terms(self.modes.factorization, self.covariances, _FACTORIZATIONS)
+        for k, at in enumerate(self.slices.terms):
+            differenced[at] = (is_cheap or has_small_cells) and k not in costly
+        differenced[self.slices.family] = True
+        return self._joint_hessian(self.working.hessian, np.flatnonzero(differenced), True)

@@ -98,7 +98,9 @@ class WorkingModel:
         """
         start = self.position
         implied = factorization.times_d(start.scores)
-        residual = self.effect_score - start.scores + factorization.times_a(start.effects - implied)
+        residual, gap = self.effect_score - start.scores, start.effects - implied
+        if gap.any():
+            residual += factorization.times_a(gap)
 
         def after(d_beta: FloatArray | None) -> Coefficients:
             change = factorization.times_m(residual if d_beta is None else residual - self.cross @ d_beta)

@@ -24,6 +24,8 @@ class _Front:
         The matrix's entries that it holds, and where.
     children
         The fronts that pass it their Schur complements, with the places of their boundaries in it.
+    count, size
+        The number of its own columns, and of all.
     """
 
     own: slice
@@ -31,14 +33,8 @@ class _Front:
     entries: slice
     places: IntArray
     children: list[tuple[int, IntArray]]
-
-    @property
-    def count(self) -> int:
-        return self.own.stop - self.own.start
-
-    @property
-    def size(self) -> int:
-        return self.count + len(self.boundary)
+    count: int
+    size: int
 
 
 def _upper(rows: IntArray, columns: IntArray, size: int) -> sparse.csr_array:
@@ -90,7 +86,7 @@ class SparseSymbolic:
             local[members] = np.arange(len(members))
             places = local[row[entries]] * len(members) + local[upper.indices[entries]]
             below = [(child, local[fronts[child].boundary]) for child in children[k]]
-            fronts.append(_Front(own, boundary, entries, places, below))
+            fronts.append(_Front(own, boundary, entries, places, below, own.stop - own.start, len(members)))
             if len(boundary):
                 children[node[boundary[0]]].append(k)
         return fronts
@@ -105,7 +101,7 @@ class SparseSymbolic:
 
 
 class SparseFactor:
-    """A factored `SparseSymbolic`: for each front, the Cholesky factor of F₁₁ and C = F₁₁⁻¹F₁₂."""
+    """A factored `SparseSymbolic`: for each front, the inverse of F₁₁'s Cholesky factor, and C = F₁₁⁻¹F₁₂."""
 
     def __init__(self, symbolic: SparseSymbolic, entries: FloatArray) -> None:
         self.symbolic, self.parts = symbolic, list[tuple[FloatArray, FloatArray]]()
@@ -120,24 +116,33 @@ class SparseFactor:
             factor, failed = linalg.lapack.dpotrf(matrix[:count, :count].T, lower=1)
             if failed:
                 raise np.linalg.LinAlgError("The matrix is not positive definite.")
-            pivots[front.own], coupling = factor.diagonal(), matrix[:count, count:].copy()
+            pivots[front.own], coupling = (
+                factor.diagonal(),
+                matrix[:count, count:] if size > count else np.zeros((count, 0)),
+            )
+            inverse = linalg.lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
             if size > count:
-                inverse = linalg.lapack.dtrtri(factor, lower=1)[0]
                 half = inverse @ coupling
                 updates[k], coupling = matrix[count:, count:] - half.T @ half, inverse.T @ half
-            self.parts.append((factor, coupling))
+            self.parts.append((inverse, coupling))
         self.logdet = 2 * float(np.log(pivots).sum())
         if not np.isfinite(self.logdet):
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
 
     def solve(self, right: FloatArray) -> FloatArray:
         """Return the solutions for the columns of a matrix."""
-        values, steps = right[self.symbolic.order], list(zip(self.symbolic.fronts, self.parts, strict=True))
+        values, steps = (
+            right.take(self.symbolic.order, axis=0),
+            list(zip(self.symbolic.fronts, self.parts, strict=True)),
+        )
+        # Indexing is several times as quick on a vector, whose items may be whole rows.
+        rows = values.view(f"V{values[0].nbytes}")[:, 0]
         for front, (_, coupling) in steps:
-            values[front.boundary] -= coupling.T @ values[front.own]
-        for front, (factor, coupling) in reversed(steps):
-            alone = linalg.lapack.dpotrs(factor, values[front.own], lower=1)[0]
-            values[front.own] = alone - coupling @ values[front.boundary]
+            later = values.take(front.boundary, axis=0) - np.dot(coupling.T, values[front.own])
+            rows[front.boundary] = later.view(rows.dtype)[:, 0]
+        for front, (root, coupling) in reversed(steps):
+            alone = np.dot(root.T, np.dot(root, values[front.own]))
+            values[front.own] = alone - np.dot(coupling, values.take(front.boundary, axis=0))
         out = np.empty_like(right)
         out[self.symbolic.order] = values
         return out
@@ -146,9 +151,8 @@ class SparseFactor:
         """Return the inverse on the matrix's pattern: Σ₁₂ = −CΣ₂₂ and Σ₁₁ = F₁₁⁻¹ − Σ₁₂C'."""
         out, known = np.empty(self.symbolic.size), dict[int, FloatArray]()
         for k in reversed(range(len(self.parts))):
-            front, (factor, coupling) = self.symbolic.fronts[k], self.parts[k]
+            front, (root, coupling) = self.symbolic.fronts[k], self.parts[k]
             count, inverse = front.count, np.empty((front.size, front.size))
-            root = linalg.lapack.dtrtri(factor, lower=1)[0]
             inverse[:count, :count] = root.T @ root
             if front.size > count:
                 inverse[count:, count:] = later = known.pop(k)

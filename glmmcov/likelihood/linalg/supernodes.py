@@ -53,10 +53,13 @@ def supernodes(upper: sparse.csr_array) -> tuple[IntArray, float]:
         pattern.discard(j)
         own, boundary = 1, len(pattern)
         for reach, count, column in _grouped(children[j], boundary + 1, joins):
+            if j < size and reach > boundary and own == 1:  # no zero is stored
+                joins[column], own = j, own + count
+                continue
             apart = front_work(count, reach)
             extra = front_work(own + count, boundary) - front_work(own, boundary) - apart + _OVERHEAD
             # A young supernode will share its overhead with the columns that are still to join it.
-            if j < size and ((reach > boundary and own == 1) or extra < _OVERHEAD * min(own / _USUAL, 1)):
+            if j < size and extra < _OVERHEAD * min(own / _USUAL, 1):
                 joins[column], own = j, own + count
             else:
                 total += apart
