@@ -283,7 +283,7 @@ class Estimates:
     kept : optional
         What a saved fit has in place of its rows.
     spread : optional
-        The errors of the other parameters, where they cannot be found again from the likelihood.
+        The errors of the other parameters, where they cannot be found again from the likelihood, or not quickly.
     expansion : optional
         The package's own engines keep their last cell sums here, which spares later passes over the rows.
     unbounded : tuple of str

@@ -80,6 +80,7 @@ def fit_network(problem: Problem, start: Start, max_iterations: int, started: fl
         method=f"penalised {estimates.method}",
         maximised=False,
         expansion=None,
+        spread=None,
         network=network.ended_at(end.surface.precision, end.surface.ceiling),
     )
 

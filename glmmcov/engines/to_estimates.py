@@ -10,7 +10,7 @@ import numpy as np
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design.matrices.aliasing import Basis
 from glmmcov.engines.crossing import with_monte_carlo_error
-from glmmcov.engines.estimates import Estimates, TermEstimates, Trace
+from glmmcov.engines.estimates import Estimates, Spread, TermEstimates, Trace
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
@@ -21,12 +21,14 @@ from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, product, ridged_cholesky
 from glmmcov.likelihood.optimize.newton import OptimizeResult
-from glmmcov.likelihood.optimize.trust_region import QuadraticModel
+from glmmcov.likelihood.optimize.trust_region import MANY_PARAMETERS, QuadraticModel
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 from glmmcov.likelihood.rows.sums import Maxima
 
 # At a maximum a further Newton step moves no η. Under separation it moves some by 0.03 to 1, for ever.
 _RUNAWAY = 0.01
+# Operations for a factorization, about a tenth of a second's.
+_DEAR = 5e9
 _INTEGRALS = {"laplace": " (Laplace approximation)", "agq": " (adaptive Gauss-Hermite quadrature, {points} points)"}
 
 
@@ -65,10 +67,18 @@ def glmm_estimates(
         maximised=True,
         reml=reml,
         points=points,
+        spread=Spread.of(point.covariances, covariance[p:, p:]) if _has_dear_hessian(outcome, point) else None,
         expansion=_worth_keeping(point.working.model),
         separated=separated,
         unidentified=_unidentified(point.working, outcome.model, flat) if outcome.converged and not separated else (),
     )
+
+
+def _has_dear_hessian(outcome: OptimizeResult, point: LaplacePoint) -> bool:
+    """Return whether the search ended with the Hessian that the errors of D need, and that is slow to find again."""
+    is_plain = outcome.point is point and type(point) in (LaplacePoint, RestrictedPoint) and not point.family.parameters
+    is_dear = len(point.scales) >= MANY_PARAMETERS or point.problem.solver.work > _DEAR
+    return is_plain and is_dear and outcome.converged
 
 
 def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int, started: float) -> Estimates:

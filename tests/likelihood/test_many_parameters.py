@@ -6,10 +6,13 @@ from differences import check_derivatives, somewhere
 from simulated import cells
 
 import glmmcov as gc
+from glmmcov.engines.mean_field_em import _initial_point
+from glmmcov.inference.replicates import series
 from glmmcov.likelihood.effects import covariance, curvature, factorization, low_rank
 from glmmcov.likelihood.laplace.driver import initial_point, outer_iterations
 from glmmcov.likelihood.laplace.gaussian import linear_start
 from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.optimize import newton, trust_region
 
 ONE_TERM = [
     "(1 | a:g, cov=unstructured)",
@@ -51,6 +54,36 @@ def test_the_hessian_of_one_term_is_exact(random, family, monkeypatch):
     monkeypatch.setattr(low_rank, "_FEWEST_EFFECTS", 1)
     data = cells(0.2 + 0.2 * np.eye(8), 12, 3, "log" if family == "poisson" else "identity").iloc[5:]
     check_derivatives(start(random, data, family), 0)
+
+
+@pytest.mark.parametrize("random", ONE_TERM[:2] + ONE_TERM[5:6])
+def test_the_mean_field_hessian_too(random, monkeypatch):
+    monkeypatch.setattr(covariance, "_FEWEST_SPARSE", 1)
+    monkeypatch.setattr(low_rank, "_FEWEST_EFFECTS", 1)
+    model = gc.GLMM(f"y ~ x + {random}", cells(0.2 + 0.2 * np.eye(8), 12, 6, "probit"), "binomial", link="probit")
+    check_derivatives(somewhere(outer_iterations(_initial_point(Problem(model._design, 1)), 0)[0], 0), 0)
+
+
+@pytest.mark.parametrize("structure", ["unstructured", "factors(2)", "compound_symmetry"])
+def test_the_search_for_many_parameters_ends_where_the_plain_one_does(structure, monkeypatch):
+    model = gc.GLMM(f"y ~ x + (1 | a:g, cov={structure})", cells(0.1 + 0.1 * np.eye(8), 20, 25), "poisson")
+    plain = model.fit()
+    expected = [plain.tidy(part) for part in ("fixed", "random")]
+    for module in (newton, trust_region):
+        monkeypatch.setattr(module, "MANY_PARAMETERS", 1)
+    monkeypatch.setattr(covariance, "_FEWEST_SPARSE", 1)
+    monkeypatch.setattr(low_rank, "_FEWEST_EFFECTS", 1)
+    fit = model.fit()
+    assert fit.loglik == pytest.approx(plain.loglik, abs=1e-8)
+    for part, table in zip(("fixed", "random"), expected, strict=True):
+        np.testing.assert_allclose(fit.tidy(part)[["estimate", "se"]], table[["estimate", "se"]], rtol=1e-4, atol=1e-6)
+
+
+def test_the_checks_of_many_groups_filter_a_period_at_a_time(monkeypatch):
+    model = gc.GLMM("y ~ x + (1 | a:g, cov=unstructured)", cells(0.1 + 0.1 * np.eye(4), 20, 25), "poisson")
+    expected = model.fit().check().table["statistic"]
+    monkeypatch.setattr(series, "_WIDE_PERIOD", 0)
+    np.testing.assert_allclose(model.fit().check().table["statistic"], expected, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("options", ["unstructured", "factors(1), serial=ar1"])

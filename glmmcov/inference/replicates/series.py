@@ -14,6 +14,8 @@ from glmmcov._arrays import FloatArray
 
 # The range of atanh ρ, and the step for its differences.
 _LOWEST, _HIGHEST, _STEP = -0.7, 2.0, 1e-3
+# Numbers in one period, beyond which a loop over the periods beats LAPACK's over the columns.
+_WIDE_PERIOD = 5000
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,6 @@ class Series:
         series, periods, width, _ = self.values.shape
         gaps = np.ones(periods - 1) if self.times is None else np.diff(self.times)
         link = np.append(0.0, self.rho**gaps)[:, None, None]
-        differences = self.values - link * np.roll(self.values, 1, axis=1)
         strips = np.zeros((series, periods, 3 * width, width))
         strips[:, :, :width] = (1 - link**2) * self.covariance[:, None] + self.noise
         strips[:, 1:, :width] += link[1:] ** 2 * self.noise[:, :-1]
@@ -92,16 +93,31 @@ class Series:
         band = np.arange(2 * width)[:, None] + np.arange(width), np.arange(width)
         factor = linalg.cholesky_banded(np.moveaxis(strips[:, :, *band], 2, 0).reshape(2 * width, -1), lower=True)
         strips[:, :, *band] = np.moveaxis(factor.reshape(2 * width, series, periods, width), 0, 2)
-        white = linalg.lapack.dtbtrs(factor, differences.reshape(factor.shape[1], -1), uplo="L")[0]
-        products = white[:, 1:].T @ white[:, 1:]
+        if width == 1 and self.values[:, 0].size > _WIDE_PERIOD:
+            white = self._by_periods(link.ravel(), strips[:, :, :2, 0]).reshape(factor.shape[1], -1)
+        else:
+            differences = self.values - link * np.roll(self.values, 1, axis=1)
+            white = linalg.lapack.dtbtrs(factor, differences.reshape(factor.shape[1], -1), uplo="L")[0]
+        gram = white.T @ white
+        products = gram[1:, 1:]
         # The ridge lets a mean repeat what the fixed effects hold already.
         information = products + np.diag(self.prior + 1e-7 * np.diag(products) + 1e-300)
-        solved = np.linalg.solve(information, np.column_stack([white[:, 1:].T @ white[:, 0], products]))
-        residuals = white[:, 0] - white[:, 1:] @ solved[:, 0]
+        solved = np.linalg.solve(information, np.column_stack([gram[1:, 0], products]))
+        residuals = white @ np.append(1.0, -solved[:, 0])
         squares = float(white[:, 0] @ residuals)
         loglik = -np.log(factor[0]).sum() - (squares + np.linalg.slogdet(information)[1]) / 2
         roots, used = np.tril(strips[:, :, :width]), float(np.trace(solved[:, 1:]))
         return Innovations(residuals.reshape(series, periods, width), roots, used, squares, float(loglik))
+
+    def _by_periods(self, link: FloatArray, bands: FloatArray) -> FloatArray:
+        """Return the whitened values of scalar series, a period of all of them at a time, which stays in the cache."""
+        values, white = self.values[:, :, 0], np.empty(self.values[:, :, 0].shape)
+        for t in range(len(link)):
+            new = (
+                values[:, t] - link[t] * values[:, t - 1] - bands[:, t - 1, 1:] * white[:, t - 1] if t else values[:, 0]
+            )
+            np.divide(new, bands[:, t, :1], out=white[:, t])
+        return white
 
     def fitted(self, rho: bool = True, scale: bool = True) -> "Series":
         """Return the series at the REML estimates of ρ and of a multiple of D."""

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, batches
+from glmmcov._arrays import FloatArray
 from glmmcov.families import Family
 from glmmcov.families.links import Probit
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -191,12 +191,7 @@ class MeanFieldPoint(LaplacePoint):
         factorization, scales, area = working.factorization, working.scales, layout.n_features**2
         if not len(scales):
             return np.zeros((p, p))
-        steps, grad_leverage = np.diag(scales), np.empty((*sums.variances.shape, len(scales)))
-        for run in batches(len(scales), 2 * sum(blocks.size for blocks in factorization.variances)):
-            still = np.zeros_like(grad_leverage[..., run])
-            grad_leverage[..., run] = (
-                working.unit.directional_derivative(still, working.factor_changes(steps[:, run]))[0] / scales[run]
-            )
+        grad_leverage = working.unit.variance_slopes(self.covariances, scales)
         grad_beta, grad_cells = sums.cubic.vjp(-grad_leverage / 2)
         grad_effects, dD_r = layout.collect(grad_cells), working.dD_r
         du_dtheta, shift = (

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from glmmcov._arrays import FloatArray, Matrix
 from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization, Solver
 from glmmcov.likelihood.effects.tangents import sandwiches
 from glmmcov.likelihood.linalg.batched import PositiveDefinite, block_diagonal, product, symmetrised
@@ -97,6 +98,17 @@ class BlockFactorization(Factorization):
         if isinstance(matrix, np.ndarray):
             return super().quadratic_form(matrix)
         return (matrix.T @ (block_diagonal(self.variances[0].reshape(-1, *self.shape[2:])) @ matrix)).toarray()
+
+    def variance_slopes(self, covariances: Sequence[Covariance], scales: FloatArray) -> FloatArray:
+        """Return EM'(dD/dθ)ME' for each cell."""
+        tangents, (n, f, _), size = covariances[0].tangents, self.weights.shape, self.term.size
+        if not tangents.sheets:
+            return super().variance_slopes(covariances, scales)
+        kept = (self.term.loadings @ product(self._half, self.inverse_roots[0]).reshape(-1, size)).reshape(
+            n, f, 1, size
+        )
+        left, right = (x.reshape(-1, 1, size) for x in np.broadcast_arrays(kept, kept.swapaxes(1, 2)))
+        return tangents.forms(left, right).reshape(n, f, f, -1)
 
     def directional_derivative(
         self, weights: FloatArray | None, factors: Sequence[tuple[FloatArray, FloatArray]]

@@ -349,6 +349,17 @@ class Covariance:
         return replace(self, theta=np.where(negligible, 0.0, self.theta)) if negligible.any() else self
 
 
+def spans(covariances: Sequence[Covariance]) -> list[slice]:
+    """Return where each term's parameters stand among all of theirs."""
+    ends = np.cumsum([covariance.n_parameters for covariance in covariances], dtype=int).tolist()
+    return [slice(end - covariance.n_parameters, end) for end, covariance in zip(ends, covariances, strict=True)]
+
+
+def factor_changes(covariances: Sequence[Covariance], steps: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
+    """Return each Λ with its first-order change for each column of steps in θ."""
+    return [(c.factor, c.factor_changes(steps[at])) for c, at in zip(covariances, spans(covariances), strict=True)]
+
+
 def chain_of(parts: Sequence[Any]) -> AR1Precision | None:
     """Return the chain of the one serial term among covariances or terms' estimates."""
     return next((part.chain for part in parts if part.chain is not None), None)

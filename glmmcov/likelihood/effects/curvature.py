@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray, batches
-from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.effects.covariance import Covariance, factor_changes, spans
 from glmmcov.likelihood.effects.dense_terms import TermSet
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.effects.tangents import Tangents
@@ -16,12 +16,6 @@ from glmmcov.likelihood.linalg.batched import symmetrised
 FEW = 6
 #: So may any number, while all those factorizations take fewer operations than this: about two seconds'.
 BUDGET = 1e11
-
-
-def spans(covariances: Sequence[Covariance]) -> list[slice]:
-    """Return where each term's parameters stand among all of theirs."""
-    ends = np.cumsum([covariance.n_parameters for covariance in covariances], dtype=int).tolist()
-    return [slice(end - covariance.n_parameters, end) for end, covariance in zip(ends, covariances, strict=True)]
 
 
 def by_parameter(covariances: Sequence[Covariance], terms: Sequence[int]) -> BoolArray:
@@ -43,11 +37,6 @@ def whole_terms(factorization: Factorization, covariances: Sequence[Covariance])
         if extra < len(covariances[k].theta) * solver.work:
             chosen.append(k)
     return [k for k in factorization.layout.ranked if k in chosen]
-
-
-def factor_changes(covariances: Sequence[Covariance], steps: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
-    """Return each Λ with its first-order change for each column of steps in θ."""
-    return [(c.factor, c.factor_changes(steps[at])) for c, at in zip(covariances, spans(covariances), strict=True)]
 
 
 def through_matrices(covariances: Sequence[Covariance], changes: Sequence[FloatArray], count: int) -> FloatArray:

@@ -11,7 +11,7 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, Matrix, batches, dense
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.likelihood.effects.cells import Layout
-from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.effects.covariance import Covariance, factor_changes
 from glmmcov.likelihood.linalg.batched import product
 
 # Far below anything that changes a result, and far above underflow.
@@ -155,6 +155,16 @@ class Factorization(ABC):
             if d_variance is not None:
                 d_variance[..., j] = (moved.cell_variance - self.cell_variance) / step
         return d_variance, d_precision
+
+    def variance_slopes(self, covariances: Sequence[Covariance], scales: FloatArray) -> FloatArray:
+        """Return the derivatives of `cell_variance` in θ, given the natural size of a step in each."""
+        out, steps = np.empty((*self.weights.shape, len(scales))), np.diag(scales)
+        for run in batches(len(scales), 2 * sum(blocks.size for blocks in self.variances)):
+            changes = self.directional_derivative(
+                np.zeros_like(out[..., run]), factor_changes(covariances, steps[:, run])
+            )
+            out[..., run] = changes[0] / scales[run]
+        return out
 
     def _chain_traces(self) -> tuple[FloatArray, FloatArray]:
         """Return the traces of the inverse's blocks (t, t) and (t, t + 1) for the serial term."""

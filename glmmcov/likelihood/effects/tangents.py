@@ -213,9 +213,15 @@ def _paired(own: Sheet, theirs: Sheet, left: list[FloatArray], right: list[Float
     first, second = (theirs.columns, theirs.rows) if crossed else (theirs.rows, theirs.columns)
     if own.columns is None:
         return np.add.reduce([x.transpose(1, 2, 0) @ y.swapaxes(0, 1) for x, y in pairs])[:, first, second][own.rows]
-    total = np.tensordot(np.concatenate(left), np.concatenate(right), (0, 0))
-    steps = np.array(total.strides) // total.itemsize
-    return total.take((own.rows * steps[0] + own.columns * steps[2])[:, None] + (first * steps[1] + second * steps[3]))
+    # Row by row, the products stay in the cache, and a triangular Λ needs only half of them.
+    by_row, by_column = (np.ascontiguousarray(np.concatenate(x).transpose(1, 2, 0)) for x in (left, right))
+    out, places = np.empty((len(own.rows), len(first))), second * by_row.shape[1] + first
+    for row in np.unique(own.rows):
+        at = np.flatnonzero(own.rows == row)
+        columns = own.columns[at]
+        vectors = by_column[: len(at)] if (columns == np.arange(len(at))).all() else by_column[columns]
+        out[at] = (vectors.reshape(-1, vectors.shape[-1]) @ by_row[row].T).reshape(len(at), -1).take(places, axis=1)
+    return out
 
 
 def sandwiches(changes: FloatArray, first: FloatArray, second: FloatArray) -> FloatArray:

@@ -39,13 +39,14 @@ def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplaceP
     """
     problem = with_full_passes(point.problem)
     cheap = problem.design.n_rows >= 20 * problem.layout.n_cells and problem.n_fixed <= 500
-    previous, rounds = np.inf, 0
+    previous, rounds, model = np.inf, 0, None
     while rounds < (max_iterations if cheap else min(1, max_iterations)):
         try:
             start = point.working.with_beta_profiled()
             best = start if rounds else start.em_warm_start()
             tolerance = max(TOLERANCE / 10, min(1e-3, 1e-6 * previous))
-            best = maximize(best, 50 if cheap else 1, tolerance, verify=False, settle=False).point
+            outcome = maximize(best, 50 if cheap else 1, tolerance, verify=False, settle=False, like=model)
+            best, model = outcome.point, outcome.model
             gain = best.value - point.working.value
             if gain < max(TOLERANCE, start.rounding) or (rounds > 1 and gain > previous / 10 and gain < 1):
                 break

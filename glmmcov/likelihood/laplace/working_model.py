@@ -16,7 +16,7 @@ from scipy import linalg, sparse
 from glmmcov._arrays import FloatArray, Matrix, batches, dense
 from glmmcov._cached import copy_without
 from glmmcov.likelihood.effects import curvature
-from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.effects.covariance import Covariance, factor_changes
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.linalg.batched import cholesky_solve, product, ridged_cholesky, symmetrised
@@ -302,7 +302,7 @@ class WorkingPoint(Objective):
 
     def factor_changes(self, steps: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
         """Return each Λ with its first-order change for each column of steps in θ."""
-        return curvature.factor_changes(self.covariances, steps)
+        return factor_changes(self.covariances, steps)
 
     def through_matrices(self, changes: Sequence[FloatArray], count: int) -> FloatArray:
         """Return ½ tr(dG dD/dθ), with a row for each θ and a column for each of `count` changes of G."""

@@ -166,16 +166,22 @@ class OptimizeResult(Generic[AnyObjective]):
 
 
 def maximize(
-    point: AnyObjective, max_iterations: int, tolerance: float = TOLERANCE, verify: bool = True, settle: bool = True
+    point: AnyObjective,
+    max_iterations: int,
+    tolerance: float = TOLERANCE,
+    verify: bool = True,
+    settle: bool = True,
+    like: QuadraticModel | None = None,
 ) -> OptimizeResult[AnyObjective]:
     """Climb from a point until a Newton step would gain less than `tolerance`.
 
     Steps use the point's cheap curvature, corrected by secant updates and, when progress is slow,
     by the exact Hessian. With `verify`, only the exact Hessian can declare a maximum. Without `settle`, negligible
-    variances are left as they are, for a search that will go on.
+    variances are left as they are, for a search that will go on. That may pass its last model as `like`, whose
+    Hessian then serves for the first step if there are many parameters.
     """
     tolerance = max(tolerance, STOCHASTIC_TOLERANCE * point.is_stochastic)
-    search = _Search(point)
+    search = _Search(point, like)
     checks = 0
     while True:
         model = search.model
@@ -216,12 +222,16 @@ class _Search(Generic[AnyObjective]):
         The last point at which the exact Hessian was taken.
     """
 
-    def __init__(self, point: AnyObjective) -> None:
+    def __init__(self, point: AnyObjective, like: QuadraticModel | None) -> None:
         self.radius, self.reach = 1.0, 3 * point.fixed_scale
         self.iterations = self.failures = self.slow = 0
         self.previous_decrement, self.checked = np.inf, False
         self.exact_at: Objective | None = None
-        self._stand_at(point, 0.0)
+        self.correction: FloatArray | float = 0.0
+        if like is not None and len(like.scales) >= MANY_PARAMETERS and not like.is_saddle:
+            self.point, self.model, self.is_stale = point, like.with_gradient(point.gradient), True
+        else:
+            self._stand_at(point, 0.0)
 
     def _stand_at(self, point: AnyObjective, correction: FloatArray | float) -> None:
         self.model = QuadraticModel(point.gradient, point.approx_hessian + correction, point.scales)

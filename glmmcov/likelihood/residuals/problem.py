@@ -15,7 +15,8 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.design.matrices.model_matrix import entry_pairs
 from glmmcov.errors import DataError, ModelError
-from glmmcov.likelihood.effects.cells import Layout, TermLayout
+from glmmcov.likelihood.effects.cells import TermLayout
+from glmmcov.likelihood.laplace.problem import layout_of
 from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky
 from glmmcov.likelihood.residuals.blocks import MAX_ENTRIES, Blocks
 from glmmcov.likelihood.residuals.parameters import directions
@@ -27,7 +28,7 @@ _MOST_NUMBERS = 400_000_000
 
 def scaled_terms(design: Design, unit: float) -> list[TermLayout]:
     """Return the terms' layouts, with bases in which D is relative to a unit if its structure allows that."""
-    terms = Layout(design).terms if design.terms else []
+    terms = layout_of(design).terms if design.terms else []
     return [own if own.structure.invariance == "none" else replace(own, basis=unit * own.basis) for own in terms]
 
 
