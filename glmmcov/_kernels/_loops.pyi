@@ -63,3 +63,41 @@ def product(left: FloatArray, right: FloatArray, out: FloatArray, /) -> None:
 
 def invert(stack: FloatArray, out: FloatArray, /) -> float:
     """Write the inverses from the upper triangles. Returns the log-determinant, or NaN unless positive definite."""
+
+# A block's edges run from one of `starts` to the next, and their values are (edges, width).
+# Two edges of a block meet at a place that is listed for each pair, or else at one's row plus the other's column.
+Meetings: TypeAlias = tuple[IntArray, None] | tuple[IntArray, IntArray]
+
+def schur_update(
+    starts: IntArray, values: FloatArray, at: Meetings, other: FloatArray, complement: FloatArray, /
+) -> None:
+    """Take other[i] · values[j] from the complement, for each pair of edges i ≤ j in a block."""
+
+def through_pairs(
+    starts: IntArray, values: FloatArray, at: Meetings, complement: FloatArray, out: FloatArray, /
+) -> None:
+    """Write, for each edge, its block's values weighted by the entries of the complement where they meet it."""
+
+def edge_products(
+    starts: IntArray,
+    values: FloatArray,
+    targets: IntArray,
+    rows: FloatArray | None,
+    columns: FloatArray | None,
+    middle: FloatArray | None,
+    transposed: bool,
+    out: FloatArray,
+    /,
+) -> None:
+    """Write T = S(rows + X columns), or X'T if `transposed`. S has the blocks `middle`, or is the identity."""
+
+def sampled_products(
+    left: FloatArray, rows: IntArray, right: FloatArray, columns: IntArray, out: FloatArray, /
+) -> None:
+    """Write left[i] @ right[j] for each pair (i, j)."""
+
+def add_square(at: IntArray, square: FloatArray, matrix: FloatArray, /) -> None:
+    """Add a square to some rows and columns of a matrix."""
+
+def take_square(at: IntArray, matrix: FloatArray, square: FloatArray, /) -> None:
+    """Copy some rows and columns of a matrix."""

@@ -23,6 +23,7 @@ def calls():
     out = (ones(CELLS, F), ones(CELLS, F, F), ones(P), ones(CELLS, F, P), ones(P, P), ones(CELLS, F, F, F))
     out += (ones(CELLS, 3, P),)
     blocks = ((np.array([0, 2]), ones(2, 1), np.zeros(N, np.int8), ones(N)),)
+    ends = np.array([0, 2, 2, 5])
     return [
         ("elementary", ("exp", ones(N), ones(N))),
         ("derivatives", (density, ones(2, N), ones(5, 2, N))),
@@ -38,6 +39,13 @@ def calls():
         ("place", (np.arange(N), (ones(N), ones(N)), 128, False, ones(N, 2))),
         ("place", (np.arange(N), (np.ones(N, np.int16),), 128, True, np.ones((N, 1), np.int16))),
         ("invert", (np.tile(np.eye(2), (4, 1, 1)), ones(4, 2, 2))),
+        ("schur_update", (ends, ones(5, 2), (np.arange(9), None), ones(5, 2), ones(9))),
+        ("through_pairs", (ends, ones(5, 2), (np.arange(5), np.arange(5)), ones(9), ones(5, 2))),
+        ("edge_products", (ends, ones(5, 2), np.arange(5), ones(6, 9), ones(5, 9), ones(3, 2, 2), True, ones(5, 9))),
+        ("edge_products", (ends, ones(5, 1), np.arange(5), None, ones(5, 3), None, False, ones(3, 3))),
+        ("sampled_products", (ones(4, 2, 9), np.arange(4), ones(4, 9), np.arange(4), ones(4, 2))),
+        ("add_square", (np.array([1, 3]), ones(2, 2), ones(4, 4))),
+        ("take_square", (np.array([1, 3]), ones(4, 4), ones(2, 2))),
         ("product", (ones(4, 5, 2, 3), ones(5, 3, 2), ones(4, 5, 2, 2))),
     ]
 
@@ -73,7 +81,7 @@ def misshapen(array):
 
 
 def out_of_range(array):
-    for wrong in (-1, np.iinfo(array.dtype).max, np.iinfo(array.dtype).min) if array.dtype.kind == "i" else ():
+    for wrong in (-100, np.iinfo(array.dtype).max, np.iinfo(array.dtype).min) if array.dtype.kind == "i" else ():
         for place in (0, -1):
             changed = array.copy()
             changed.flat[place] = wrong

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from kernel_paths import each_compiled_path, fastest_path
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import linalg
 
 import glmmcov as gc
 from glmmcov import _kernels
 from glmmcov._kernels import using
+from glmmcov.design.record.design import SolverOptions
 from glmmcov.families.compiled import compiled_density
 from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.linalg import schur
 from glmmcov.likelihood.linalg.batched import PositiveDefinite, product
+from glmmcov.likelihood.linalg.edges import EdgeMatrix, Edges
 from glmmcov.likelihood.rows import chunks
 from glmmcov.likelihood.rows.at_nodes import NodePasses
 from glmmcov.likelihood.rows.chunks import Chunk, ChunkedRows
@@ -169,6 +174,45 @@ def test_inverses_of_stacks(path, size, scale):
             stack[3, 7, -1, -1] = wrong
             with pytest.raises(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 PositiveDefinite(stack)
+
+
+@pytest.mark.parametrize("path", _kernels.AVAILABLE)
+@pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.parametrize("count", [0, 1, 2, 3, 11, 16])
+def test_products_with_edges(path, width, count):
+    rng = np.random.default_rng(count)
+    edges = Edges(*np.nonzero(rng.random((20, 9)) < 0.2), 20, width, 9)
+    matrix, blocks = EdgeMatrix(edges, rng.normal(size=(len(edges), width))), rng.normal(size=(20, width, width))
+    full, rows, columns = matrix.sparse.toarray(), rng.normal(size=(count, 20 * width)).T, rng.normal(size=(9, count))
+    with using(path):
+        assert_same(matrix.times(columns), full @ columns)
+        assert_same(matrix.transposed_times(rows), full.T @ rows)
+        assert_same(matrix.gram_times(blocks, columns), full.T @ linalg.block_diag(*blocks) @ full @ columns)
+
+
+@each_compiled_path
+@pytest.mark.parametrize(
+    "terms", ["(1 | a) + (1 | b)", "(x | a) + (1 | b)", "(x | a) + (x | top)", "(1 | a) + (1 | near)"]
+)
+@pytest.mark.parametrize("solver", ["exact", "ordered", "iterative"])
+def test_crossed_factorizations_agree(path, terms, solver, monkeypatch):
+    rng, found = np.random.default_rng(0), []
+    a = rng.integers(120, size=400)
+    data = table(rng, 400).assign(
+        a=a, b=rng.integers(25, size=400), top=a // 9, near=a // 2 + rng.integers(2, size=400)
+    )
+    if solver == "ordered":
+        monkeypatch.setattr(schur, "_WORTH_ORDERING", 1)
+        monkeypatch.setattr(schur.SparseSymbolic, "work", property(lambda _: 0.0, lambda *_: None), raising=False)
+    for own in ("numpy", path):
+        design = gc.GLMM(f"y ~ x + {terms}", data, "poisson")._design
+        with using(own):
+            problem = Problem(replace(design, solver=SolverOptions(solver.replace("ordered", "exact"))), 1)
+            sums = problem.expand(design.family, np.zeros(2), np.zeros(problem.layout.n_effects), DerivativeLevel.JOINT)
+            system = problem.factorize(sums, problem.isotropic(0.3, sums))
+            pull = problem.layout.collect(sums.cell_score)
+            found.append([system.logdet, system.cell_variance, system.p_sums, system.times_s(pull)])
+    assert_same(*found)
 
 
 @pytest.mark.parametrize("path", _kernels.AVAILABLE)

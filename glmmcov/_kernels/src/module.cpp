@@ -1,6 +1,7 @@
 // The binding. `_loops.pyi` describes each function. Results go into arrays that the caller made.
 #include "arguments.h"
 #include "instruction_sets.h"
+#include "schur.h"
 #include "sorting.h"
 #include "stacks.h"
 
@@ -261,10 +262,86 @@ PyObject* invert(PyObject* arguments, Arrays& arrays) {
     return PyFloat_FromDouble(logdet);
 }
 
+Edges read_edges(PyObject* starts_, PyObject* values_, Arrays& arrays) {
+    Array starts = arrays(starts_, "starts", {ANY}, NEEDED, INDICES), values = arrays(values_, "values", {ANY, ANY});
+    const Index n_blocks = starts.size(0) - 1;
+    const int64_t* at = starts.indices();
+    bool rising = n_blocks >= 0 && at[0] == 0 && at[n_blocks] == values.size(0);
+    for (Index block = 0; block < n_blocks; block++) rising &= at[block] <= at[block + 1];
+    require(rising, "starts", "must rise from 0 to the number of edges", PyExc_IndexError);
+    return {n_blocks, values.size(0), values.size(1), at, values};
+}
+
+template <bool UPDATE>
+PyObject* on_pairs(PyObject* arguments, Arrays& arrays) {
+    PyObject *starts, *values, *first, *second, *given, *written;
+    parse(arguments, "OO(OO)OO", &starts, &values, &first, &second, &given, &written);
+    const Edges edges = read_edges(starts, values, arrays);
+    Array other = arrays(UPDATE ? given : written, "the edges' array", {edges.n_edges, edges.width}, UPDATE ? NEEDED : WRITTEN);
+    Array complement = arrays(UPDATE ? written : given, "complement", {ANY}, UPDATE ? WRITTEN : NEEDED);
+    Index pairs = 0;
+    for (Index block = 0; block < edges.n_blocks; block++) {
+        const Index degree = edges.starts[block + 1] - edges.starts[block];
+        pairs += degree * (degree + 1) / 2;
+    }
+    const int64_t* column = arrays(second, "column", {edges.n_edges}, OR_NONE, INDICES).indices();
+    const int64_t* places = arrays(first, "places", {second == Py_None ? pairs : edges.n_edges}, NEEDED, INDICES).indices();
+    const Meetings at = {second == Py_None ? places : nullptr, places, column, complement.size(0)};
+    return run_checked(pairs, "places", [&] { return over_pairs<UPDATE>(edges, at, other, complement); });
+}
+
+PyObject* schur_update(PyObject* arguments, Arrays& arrays) { return on_pairs<true>(arguments, arrays); }
+PyObject* through_pairs(PyObject* arguments, Arrays& arrays) { return on_pairs<false>(arguments, arrays); }
+
+PyObject* edge_products(PyObject* arguments, Arrays& arrays) {
+    PyObject *starts, *values, *targets, *rows, *columns_, *middle, *out_;
+    int transposed;
+    parse(arguments, "OOOOOOpO", &starts, &values, &targets, &rows, &columns_, &middle, &transposed, &out_);
+    const Edges edges = read_edges(starts, values, arrays);
+    const Index n_rows = edges.n_blocks * edges.width;
+    Array out = arrays(out_, "out", {transposed ? ANY : n_rows, ANY}, WRITTEN);
+    Array columns = arrays(columns_, "columns", {transposed ? out.size(0) : ANY, out.size(1)}, transposed ? OR_NONE : NEEDED);
+    double* const written = out;
+    const EdgeProducts task = {edges, arrays(targets, "targets", {edges.n_edges}, NEEDED, INDICES).indices(),
+                               (transposed ? out : columns).size(0), out.size(1),
+                               arrays(rows, "rows", {n_rows, out.size(1)}, OR_NONE), columns,
+                               arrays(middle, "middle", {edges.n_blocks, edges.width, edges.width}, OR_NONE),
+                               transposed ? nullptr : written, transposed ? written : nullptr};
+    return run_checked(edges.n_edges / 4, "targets", [&] { return chosen->edge_products(task); });
+}
+
+PyObject* sampled_products(PyObject* arguments, Arrays& arrays) {
+    PyObject *left_, *rows_, *right_, *columns, *out;
+    parse(arguments, "OOOOO", &left_, &rows_, &right_, &columns, &out);
+    Array left = arrays(left_, "left", {ANY, ANY, ANY}), right = arrays(right_, "right", {ANY, left.size(2)});
+    Array rows = arrays(rows_, "rows", {ANY}, NEEDED, INDICES);
+    const Index count = rows.size(0);
+    const SampledProducts task = {count, left.size(0), right.size(0), left.size(1), left.size(2), rows.indices(),
+                                  arrays(columns, "columns", {count}, NEEDED, INDICES).indices(), left, right,
+                                  arrays(out, "out", {count, left.size(1)}, WRITTEN)};
+    return run_checked(count, "a pair", [&] { return chosen->sampled_products(task); });
+}
+
+template <bool ADD>
+PyObject* on_square(PyObject* arguments, Arrays& arrays) {
+    PyObject *at_, *given, *written;
+    parse(arguments, "OOO", &at_, &given, &written);
+    Array at = arrays(at_, "at", {ANY}, NEEDED, INDICES);
+    Array matrix = arrays(ADD ? written : given, "matrix", {ANY, ANY}, ADD ? WRITTEN : NEEDED);
+    Array square = arrays(ADD ? given : written, "square", {at.size(0), at.size(0)}, ADD ? NEEDED : WRITTEN);
+    require(matrix.size(0) == matrix.size(1), "matrix", "must be square");
+    return run_checked(10 * at.size(0), "at", [&] { return move_square<ADD>(matrix, matrix.size(0), at.indices(), at.size(0), square); });
+}
+
+PyObject* add_square(PyObject* arguments, Arrays& arrays) { return on_square<true>(arguments, arrays); }
+PyObject* take_square(PyObject* arguments, Arrays& arrays) { return on_square<false>(arguments, arrays); }
+
 #define METHOD(name) {#name, guarded<name>, METH_VARARGS, nullptr}
 PyMethodDef methods[] = {
     METHOD(instruction_sets), METHOD(use), METHOD(elementary), METHOD(derivatives), METHOD(expand), METHOD(tabulate),
     METHOD(whiten), METHOD(gram), METHOD(rank), METHOD(place), METHOD(product), METHOD(invert),
+    METHOD(schur_update), METHOD(through_pairs), METHOD(edge_products), METHOD(sampled_products),
+    METHOD(add_square), METHOD(take_square),
     {nullptr, nullptr, 0, nullptr},
 };
 

@@ -8,7 +8,9 @@ namespace SET {
 #include "densities.h"
 #include "passes.h"
 
-const Loops loops = {NAME_OF(SET), LANES, elementary, derivatives, expand, tabulate, whiten, gram};
+#include "edges.h"
+
+const Loops loops = {NAME_OF(SET), LANES, elementary, derivatives, expand, tabulate, whiten, gram, edge_products, sampled_products};
 }
 
 #undef LANES

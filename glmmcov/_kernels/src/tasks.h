@@ -85,6 +85,29 @@ struct Matrix {
     const Block* blocks;
 };
 
+// A sparse matrix whose rows come in blocks. An edge joins a block of `width` rows to one column.
+struct Edges {
+    Index n_blocks, n_edges, width;
+    const int64_t* starts;  // (n_blocks + 1)
+    const double* values;   // (n_edges, width)
+};
+
+// T = S (rows + X columns), and X'T. Whatever is null is left out.
+struct EdgeProducts {
+    Edges edges;
+    const int64_t* targets;
+    Index n_columns, n_vectors;
+    const double *rows, *columns, *middle;
+    double *to_rows, *to_columns;
+};
+
+struct SampledProducts {
+    Index count, n_left, n_right, width, n_vectors;
+    const int64_t *rows, *columns;
+    const double *left, *right;
+    double* out;
+};
+
 // The loops that are compiled once for each instruction set.
 struct Loops {
     const char* name;
@@ -95,6 +118,8 @@ struct Loops {
     void (*tabulate)(const Tabulation&);
     bool (*whiten)(const Matrix&, const double* whitener, double* out);
     bool (*gram)(const Matrix&, const double* shift, double* out);
+    bool (*edge_products)(const EdgeProducts&);
+    bool (*sampled_products)(const SampledProducts&);
 };
 
 // Zeros that start on a cache line.

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, batches
 from glmmcov._cached import copy_without
+from glmmcov._kernels import as_taken, compiled
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.design.matrices.model_matrix import entry_pairs
 from glmmcov.likelihood.effects.absorbed import AbsorbedFactorization, AbsorbingSolver
@@ -23,6 +24,7 @@ from glmmcov.likelihood.effects.dense_terms import DenseTerms, TermSet
 from glmmcov.likelihood.linalg.batched import block_diagonal, matrix_power, product, summing, symmetrised
 from glmmcov.likelihood.linalg.conjugate_gradients import conjugate_gradients
 from glmmcov.likelihood.linalg.cyclic_reduction import Tridiagonal
+from glmmcov.likelihood.linalg.edges import EdgeMatrix
 
 # Relative residuals. The probes' own noise is far above theirs.
 _SOLVED, _PROBED = 1e-9, 1e-5
@@ -135,10 +137,14 @@ class KrylovFactorization(AbsorbedFactorization):
         )
         self._near = solver.block_matrix([entries]) - self.a.later
 
+    @cached_property
+    def _across(self) -> EdgeMatrix:
+        return EdgeMatrix(self.solver.edges, self.a.edges)
+
     def _coupling(self, columns: FloatArray) -> FloatArray:
         """Return B times some columns. It is no difference from K, so each entry keeps its effect's σ as a factor."""
         effects = self.to_effects @ columns
-        pull = self.a.across.T @ self._by_block(self.alone, self.a.across @ effects)
+        pull = self._across.gram_times(self.alone, effects)
         pull += self._near @ effects
         out = self.to_effects.T @ pull
         if self.chain is not None:
@@ -318,6 +324,11 @@ def _log_remainder(values: FloatArray) -> FloatArray:
 def _sampled_products(left: FloatArray, rows: IntArray, right: FloatArray, columns: IntArray) -> FloatArray:
     """Return left[i] @ right[j] for each pair (i, j), in runs that stay in the cache."""
     out = np.empty((len(rows), left.shape[1]))
+    if loops := compiled():
+        loops.sampled_products(
+            as_taken(left), as_taken(rows, np.int64), as_taken(right), as_taken(columns, np.int64), out
+        )
+        return out
     for run in batches(len(rows), 100 * left[0].size):
         np.einsum("ekm,em->ek", left.take(rows[run], axis=0), right.take(columns[run], axis=0), out=out[run])
     return out

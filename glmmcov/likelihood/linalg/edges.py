@@ -1,11 +1,13 @@
 """A sparse matrix whose rows come in blocks, and its products with a dense matrix over its columns."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, Matrix, batches
+from glmmcov._kernels import as_taken, compiled
 from glmmcov.design.matrices.codes import compress
 from glmmcov.likelihood.linalg.batched import product, summing
 
@@ -24,9 +26,10 @@ class Edges:
     """
 
     def __init__(self, block: IntArray, target: IntArray, n_blocks: int, width: int, n_columns: int) -> None:
-        self.block, self.target, self.n_blocks, self.width, self.n_columns = block, target, n_blocks, width, n_columns
+        self.block, self.target = block, as_taken(target, np.int64)
+        self.n_blocks, self.width, self.n_columns = n_blocks, width, n_columns
         self.degree = np.bincount(block, minlength=n_blocks)
-        self.starts = np.concatenate([[0], np.cumsum(self.degree)])
+        self.starts = np.concatenate([[0], np.cumsum(self.degree)], dtype=np.int64)
         self._indices = sparse.csr_array((np.empty(len(block), bool), target, self.starts), (n_blocks, n_columns))
         self._by_block = summing(block, n_blocks)
 
@@ -53,6 +56,42 @@ class Edges:
         """Return the diagonal blocks of one matrix times another's transpose."""
         outer = (left[:, :, None] * right[:, None, :]).reshape(len(self), self.width**2)
         return (self._by_block @ outer).reshape(self.n_blocks, self.width, self.width)
+
+
+class EdgeMatrix:
+    """The matrix X that has some values on a pattern's edges. Its products take and give (rows, vectors)."""
+
+    def __init__(self, edges: Edges, values: FloatArray) -> None:
+        self.edges, self.values = edges, as_taken(values)
+
+    @cached_property
+    def sparse(self) -> sparse.csr_array:
+        """X."""
+        return self.edges.sparse_matrix(self.values)
+
+    def _looped(self, given: FloatArray, *parts: FloatArray | None, transposed: bool) -> FloatArray:
+        edges = self.edges
+        out = np.empty((edges.n_columns if transposed else edges.n_blocks * edges.width, given.shape[1]))
+        parts = tuple(part if part is None else as_taken(part) for part in parts)
+        compiled().edge_products(edges.starts, self.values, edges.target, *parts, transposed, out)
+        return out
+
+    def times(self, columns: FloatArray) -> FloatArray:
+        """Return X times some vectors."""
+        return self._looped(columns, None, columns, None, transposed=False) if compiled() else self.sparse @ columns
+
+    def transposed_times(self, rows: FloatArray) -> FloatArray:
+        """Return X' times some vectors."""
+        return self._looped(rows, rows, None, None, transposed=True) if compiled() else self.sparse.T @ rows
+
+    def gram_times(self, matrices: FloatArray, columns: FloatArray) -> FloatArray:
+        """Return X'SX times some vectors, for a block-diagonal S."""
+        if compiled():
+            return self._looped(columns, None, columns, matrices, transposed=True)
+        half = self.times(columns)
+        return self.transposed_times(
+            product(matrices, half.reshape(*matrices.shape[:2], half.shape[1])).reshape(half.shape)
+        )
 
 
 class Strips:

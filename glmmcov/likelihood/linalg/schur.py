@@ -11,22 +11,26 @@ then the Schur complement.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, batches, dense
+from glmmcov._kernels import as_taken, compiled
 from glmmcov.design.matrices.codes import compress
 from glmmcov.design.matrices.model_matrix import gathered
 from glmmcov.likelihood.linalg.batched import PositiveDefinite
-from glmmcov.likelihood.linalg.edges import Edges
+from glmmcov.likelihood.linalg.edges import EdgeMatrix, Edges
 from glmmcov.likelihood.linalg.sparse_cholesky import SparseSymbolic
 
 # Pairs of edges are listed once, at 16 bytes each, unless there are more than this.
 _MAX_PAIRS = 30_000_000
 # Handling one listed pair takes as long as this many floating-point operations inside BLAS.
 _PAIR_COST = 100
+# The same for a pair in the compiled loop, and the pairs that it gets through while NumPy sets up a dense product.
+_LOOPED_PAIR_COST, _FEW_PAIRS = 20, 1_000_000
 # Dense work below this is not worth the search for an order, and neither is a pattern fuller than this share.
 _WORTH_ORDERING, _FULL = 1e9, 0.1
 #: Bytes for each entry of a dense matrix, with the copies that factoring and inverting it make.
@@ -41,15 +45,15 @@ class DenseSymbolic:
         size = sizes[component]
         order = np.lexsort((component, size))
         self.stacks: list[tuple[slice, IntArray]] = []
-        self._row_start, self._local = np.zeros((2, len(components)), dtype=np.int64)
+        self.row_start, self.local = np.zeros((2, len(components)), dtype=np.int64)
         self.size = 0
         for width in np.unique(sizes):
             members = order[size[order] == width].reshape(-1, width)
-            self._row_start[members] = self.size + width * np.arange(members.size).reshape(members.shape)
-            self._local[members] = np.arange(width)
+            self.row_start[members] = self.size + width * np.arange(members.size).reshape(members.shape)
+            self.local[members] = np.arange(width)
             self.stacks.append((slice(self.size, self.size + members.size * width), members))
             self.size += members.size * width
-        self.diagonal = self._row_start + self._local
+        self.diagonal = self.row_start + self.local
         self.work, self.stored, self.memory = (
             float((sizes.astype(float) ** 3).sum()),
             self.size,
@@ -58,7 +62,7 @@ class DenseSymbolic:
 
     def locate(self, rows: IntArray, columns: IntArray) -> IntArray:
         """Return the places of entries."""
-        return self._row_start[rows] + self._local[columns]
+        return self.row_start[rows] + self.local[columns]
 
     def factor(self, entries: FloatArray) -> "DenseFactor":
         """Factor the matrix."""
@@ -144,24 +148,23 @@ class SchurSymbolic:
         )
         self.explicit_fill |= 2 * n_pairs < self.n_later**2 and self.n_later**3 > _WORTH_ORDERING
         self.next: SchurSymbolic | DenseSymbolic | SparseSymbolic
-        if self.explicit_fill:
-            # Every edge, paired with itself and each later edge of its block, fills in one entry.
-            counts = self.edge_starts[self.block + 1] - np.arange(len(keys))
-            self.pair_starts = np.concatenate([[0], np.cumsum(counts)])
-            self.partner = np.arange(n_pairs) - np.repeat(self.pair_starts[:-1] - np.arange(len(keys)), counts)
-            target = self.target.astype(np.int32)
-            schur_rows = np.concatenate([schur_rows.astype(np.int32), np.repeat(target, counts)])
-            schur_columns = np.concatenate([schur_columns.astype(np.int32), target[self.partner]])
-        if nested:
-            self.next = SchurSymbolic(schur_rows, schur_columns, shapes[1:], components[n_first:])
-            places = self.next.places
-        else:
+        count = len(schur_rows)
+        #: Whether the compiled loop over the pairs is quicker than a dense product.
+        self.suits_loop = self.explicit_fill or n_pairs * k < _FEW_PAIRS + n_first * self.n_later**2 / _LOOPED_PAIR_COST
+        if not nested:
             self.next = DenseSymbolic(components[n_first:] if self.explicit_fill else np.zeros(self.n_later, dtype=int))
-            if self.explicit_fill:
+        if nested or (self.explicit_fill and self._may_be_sparse()):
+            pair_rows, pair_columns = self._pair_entries()
+            schur_rows = np.concatenate([schur_rows.astype(np.int32), pair_rows])
+            schur_columns = np.concatenate([schur_columns.astype(np.int32), pair_columns])
+            if nested:
+                self.next = SchurSymbolic(schur_rows, schur_columns, shapes[1:], components[n_first:])
+            else:
                 self.next = _cheaper(self.next, schur_rows, schur_columns)
-            places = self.next.locate(schur_rows, schur_columns)
-        count = int(later.sum())
-        if self.explicit_fill:
+        if isinstance(self.next, DenseSymbolic):
+            places = self.next.locate(schur_rows[:count], schur_columns[:count])
+        else:
+            places = self.next.places if nested else self.next.locate(schur_rows, schur_columns)
             self.pair_places = places[count:]
 
         self.size = self.edges.stop + self.next.size
@@ -175,6 +178,42 @@ class SchurSymbolic:
         self.places[inside] = rows[inside].astype(np.int64) * k + columns[inside] % k
         self.places[across] = self.edges.start + edge.astype(np.int64) * k + rows[across] % k
         self.places[later] = self.edges.stop + places[:count]
+
+    @cached_property
+    def _pairs(self) -> tuple[IntArray, IntArray]:
+        """Every edge, paired with itself and each later edge of its block: where its pairs start, and its partners."""
+        edges = np.arange(len(self.block))
+        counts = self.edge_starts[self.block + 1] - edges
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        return starts, np.arange(starts[-1]) - np.repeat(starts[:-1] - edges, counts)
+
+    def _pair_entries(self) -> tuple[IntArray, IntArray]:
+        """Return the row and the column of the entry that each pair fills in."""
+        (starts, partner), target = self._pairs, self.target.astype(np.int32)
+        return np.repeat(target, np.diff(starts)), target[partner]
+
+    @cached_property
+    def pair_places(self) -> IntArray:
+        """The place of each pair's entry. The compiled loops need no such list for a dense complement."""
+        return self.next.locate(*self._pair_entries())
+
+    @cached_property
+    def meetings(self) -> tuple[IntArray, IntArray | None]:
+        """Those places as the compiled loops take them."""
+        if isinstance(self.next, DenseSymbolic):
+            return self.next.row_start[self.target], self.next.local[self.target]
+        return as_taken(self.pair_places, np.int64), None
+
+    def _may_be_sparse(self) -> bool:
+        """Return False if it shows without a list of the pairs that `_cheaper` would keep the dense complement."""
+        loops, dense_next = compiled(), self.next
+        assert isinstance(dense_next, DenseSymbolic)
+        if dense_next.work < _WORTH_ORDERING or not loops or dense_next.size > 20 * len(self.block):
+            return dense_next.work >= _WORTH_ORDERING
+        ones, filled = np.ones((len(self.block), 1)), np.zeros(dense_next.size)
+        meetings = dense_next.row_start[self.target], dense_next.local[self.target]
+        loops.schur_update(self.edge_starts, ones, meetings, ones, filled)
+        return bool(2 * np.count_nonzero(filled) <= _FULL * dense_next.size)
 
     def _leaves_blocks(self, rows: IntArray, columns: IntArray, n_blocks: int, width: int) -> bool:
         """Return whether the next term's blocks stay apart once this term is eliminated."""
@@ -190,16 +229,17 @@ class SchurSymbolic:
 
     def pair_matrix(self, by_edge: FloatArray) -> sparse.csr_array:
         """Return the matrix that holds, for each edge, its partners' values at the entries they share."""
-        shape = (len(by_edge), self.next.size)
-        return sparse.csr_array(
-            (gathered(np.ascontiguousarray(by_edge), self.partner), self.pair_places, self.pair_starts), shape
-        )
+        (starts, partner), shape = self._pairs, (len(by_edge), self.next.size)
+        return sparse.csr_array((gathered(np.ascontiguousarray(by_edge), partner), self.pair_places, starts), shape)
 
     def through_pairs(self, later: FloatArray, by_edge: FloatArray) -> FloatArray:
         """Return, for each edge, the values of its block's edges weighted by the entries that they share with it."""
-        shared = gathered(later, self.pair_places)
-        upper = sparse.csr_array((shared, self.partner, self.pair_starts), (len(by_edge),) * 2)
-        return upper @ by_edge + upper.T @ by_edge - shared[self.pair_starts[:-1], None] * by_edge
+        if loops := compiled():
+            loops.through_pairs(self.edge_starts, by_edge, self.meetings, later, out := np.empty(by_edge.shape))
+            return out
+        (starts, partner), shared = self._pairs, gathered(later, self.pair_places)
+        upper = sparse.csr_array((shared, partner, starts), (len(by_edge),) * 2)
+        return upper @ by_edge + upper.T @ by_edge - shared[starts[:-1], None] * by_edge
 
 
 class SchurFactor:
@@ -209,16 +249,17 @@ class SchurFactor:
         self.symbolic, k = symbolic, symbolic.width
         self.system = PositiveDefinite(entries[: symbolic.edges.start].reshape(-1, k, k))
         edges = entries[symbolic.edges].reshape(-1, k)
-        self.solved = symbolic.pattern.by_block(self.system.inverse, edges)
-        self.coupling = symbolic.pattern.sparse_matrix(self.solved)
-        if symbolic.explicit_fill:
-            change = sum(symbolic.pair_matrix(self.solved[:, i]).T @ edges[:, i] for i in range(k))
+        self.coupling = EdgeMatrix(symbolic.pattern, symbolic.pattern.by_block(self.system.inverse, edges))
+        self.solved, complement = self.coupling.values, entries[symbolic.edges.stop :].copy()
+        if symbolic.suits_loop and (loops := compiled()):
+            loops.schur_update(symbolic.edge_starts, self.solved, symbolic.meetings, edges, complement)
+        elif symbolic.explicit_fill:
+            complement -= sum(symbolic.pair_matrix(self.solved[:, i]).T @ edges[:, i] for i in range(k))
         else:
             matrix = symbolic.pattern.sparse_matrix(edges)
-            change = sum(
-                dense(self._part(matrix, rows).T @ self._part(self.coupling, rows)) for rows, _ in self._runs()
-            )
-        self.schur = symbolic.next.factor(entries[symbolic.edges.stop :] - np.ravel(change))
+            for rows, _ in self._runs():
+                complement -= dense(self._part(matrix, rows).T @ self._part(self.coupling.sparse, rows)).ravel()
+        self.schur = symbolic.next.factor(complement)
         self.logdet: float = self.system.logdet + self.schur.logdet
 
     def _runs(self) -> list[tuple[slice, slice]]:
@@ -239,22 +280,22 @@ class SchurFactor:
     def solve(self, right: FloatArray) -> FloatArray:
         """Return the solutions for the columns of a matrix."""
         first = right[: self.symbolic.n_own]
-        later = self.schur.solve(right[self.symbolic.n_own :] - self.coupling.T @ first)
+        later = self.schur.solve(right[self.symbolic.n_own :] - self.coupling.transposed_times(first))
         alone = self.system.solve(first.reshape(self.symbolic.n_blocks, self.symbolic.width, -1)).reshape(first.shape)
-        return np.concatenate([alone - self.coupling @ later, later])
+        return np.concatenate([alone - self.coupling.times(later), later])
 
     def selected_inverse(self) -> FloatArray:
         """Return the selected inverse: Σ₁₂ = −CΣ₂₂ and Σ₁₁ = H₁₁⁻¹ − Σ₁₂C'."""
         symbolic, k = self.symbolic, self.symbolic.width
         later = self.schur.selected_inverse()
-        if symbolic.explicit_fill:
+        if symbolic.explicit_fill or (symbolic.suits_loop and compiled()):
             edges = -symbolic.through_pairs(later, self.solved)
         else:
             upper = later.reshape(symbolic.n_later, -1)
             full = np.triu(upper) + np.triu(upper, 1).T
             edges = np.empty_like(self.solved)
             for rows, run in self._runs():
-                part = (self._part(self.coupling, rows) @ full).reshape(-1, k, symbolic.n_later)
+                part = (self._part(self.coupling.sparse, rows) @ full).reshape(-1, k, symbolic.n_later)
                 edges[run] = -part[symbolic.block[run] - rows.start // k, :, symbolic.target[run]]
         own = self.system.inverse - symbolic.pattern.block_products(edges, self.solved)
         return np.concatenate([own.ravel(), edges.ravel(), later])

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._kernels import as_taken, compiled
 from glmmcov.likelihood.linalg.supernodes import minimum_degree, supernodes
 
 
@@ -100,6 +101,21 @@ class SparseSymbolic:
         return SparseFactor(self, entries)
 
 
+def _add_square(matrix: FloatArray, at: IntArray, square: FloatArray) -> None:
+    """Add a square to some rows and columns of a matrix: the extend-add of a multifrontal method."""
+    if loops := compiled():
+        loops.add_square(as_taken(at, np.int64), as_taken(square), matrix)
+    else:
+        np.add.at(matrix.ravel(), (at[:, None] * len(matrix) + at).ravel(), square.ravel())
+
+
+def _square(matrix: FloatArray, at: IntArray) -> FloatArray:
+    if not (loops := compiled()):
+        return matrix.take(at, axis=0).take(at, axis=1)
+    loops.take_square(as_taken(at, np.int64), matrix, out := np.empty((len(at), len(at))))
+    return out
+
+
 class SparseFactor:
     """A factored `SparseSymbolic`: for each front, the inverse of F₁₁'s Cholesky factor, and C = F₁₁⁻¹F₁₂."""
 
@@ -111,7 +127,7 @@ class SparseFactor:
             flat = np.zeros(size * size)
             flat[front.places] = entries[front.entries]
             for child, at in front.children:
-                np.add.at(flat, (at[:, None] * size + at).ravel(), updates.pop(child).ravel())
+                _add_square(flat.reshape(size, size), at, updates.pop(child))
             matrix = flat.reshape(size, size)
             factor, failed = linalg.lapack.dpotrf(matrix[:count, :count].T, lower=1)
             if failed:
@@ -161,5 +177,5 @@ class SparseFactor:
                 inverse[:count, :count] -= across @ coupling.T
             out[front.entries] = inverse.take(front.places)
             for child, at in front.children:
-                known[child] = inverse.take(at, axis=0).take(at, axis=1)
+                known[child] = _square(inverse, at)
         return out
