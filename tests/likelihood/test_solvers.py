@@ -13,6 +13,7 @@ from glmmcov.likelihood.effects import curvature, krylov
 from glmmcov.likelihood.effects.absorbed import DenseRestSolver
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance, chain_of
+from glmmcov.likelihood.effects.diagonal_weights import DiagonalWeightsFactorization
 from glmmcov.likelihood.effects.krylov import KrylovSolver
 from glmmcov.likelihood.effects.low_rank import LowRankFactorization, LowRankSolver
 from glmmcov.likelihood.effects.nested_crossed import EliminationSolver
@@ -172,10 +173,12 @@ def test_woodbury(structure, angle):
 
 
 @pytest.mark.parametrize("structure", ["unstructured", "ar1"])
-def test_woodbury_leaves_other_structures_alone(structure):
-    dense = Dense(f"(1 | a:g, cov={structure})", cells(np.eye(24), 14, 1))
+def test_other_large_structures_with_absent_cells(structure):
+    dense = Dense(f"(1 | a:g, cov={structure})", cells(np.eye(24), 14, 1).iloc[7:])
     found = dense.factored(LowRankSolver(dense.layout))
-    assert not isinstance(found, LowRankFactorization)
+    assert isinstance(found, DiagonalWeightsFactorization)
+    dense.check_solves(found)
+    np.testing.assert_allclose(found.p_sums[0], found.p_blocks[0].sum(axis=0), atol=1e-10)
     dense.check_traces(found)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray, Matrix
 from glmmcov.likelihood.effects.block_diagonal import BlockFactorization, BlockSolver
+from glmmcov.likelihood.effects.diagonal_weights import LARGEST_SIGNAL, DiagonalWeightsFactorization
 from glmmcov.likelihood.effects.factorization import Factorization
 
 # Smaller blocks are as quickly factored in full.
@@ -22,13 +23,18 @@ _ROUNDING = 1e-14
 
 
 class LowRankSolver(BlockSolver):
-    """Factors the systems of a layout with one term, by Woodbury's identity where D allows it."""
+    """Factors the systems of a layout with one term, in the cheapest way that A and D allow."""
 
     def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: Any = None) -> Factorization:
         """Return the factorization for these cell weights and this Λ."""
-        is_suited = self.term.width >= _FEWEST_EFFECTS and self.term.shape[1] == 1 and self.is_diagonal
-        parts = _low_rank(factors[0][0]) if is_suited and (weights >= 0).all() else None
-        return LowRankFactorization(self, weights, factors[0], *parts) if parts else super().__call__(weights, factors)
+        is_large = self.term.width >= _FEWEST_EFFECTS and self.term.shape[1] == 1
+        if is_large and self.is_diagonal and (weights >= 0).all():
+            information = (self.squares.T @ weights.ravel()).reshape(self.term.shape[0], -1, 1)
+            if parts := _low_rank(factors[0][0]):
+                return LowRankFactorization(self, weights, factors[0], information, *parts)
+            if (information[..., 0] * (factors[0] ** 2).sum(axis=-1)).max() < LARGEST_SIGNAL:
+                return DiagonalWeightsFactorization(self, weights, factors[0], information)
+        return super().__call__(weights, factors)
 
 
 def _low_rank(factor: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray] | None:
@@ -63,13 +69,14 @@ class LowRankFactorization(BlockFactorization):
         solver: BlockSolver,
         weights: FloatArray,
         factor: FloatArray,
+        information: FloatArray,
         own: FloatArray,
         loadings: FloatArray,
         signs: FloatArray,
     ) -> None:
         Factorization.__init__(self, solver, weights, [factor], None)
         self.term, self.own, self.loadings, self.signs = solver.term, own[:, None], loadings, signs
-        self.information = (solver.squares.T @ weights.ravel()).reshape(self.term.shape[0], -1, 1)
+        self.information = information
         self.kept = 1 / (1 + self.information * self.own)
         self.kept_loadings = self.kept * loadings
         self.weighted_loadings = self.information * self.kept_loadings

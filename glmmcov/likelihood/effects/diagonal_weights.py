@@ -1,0 +1,77 @@
+"""The factorization for one term with a large D of any form, whose cells have one effect each.
+
+A is then a diagonal a, and K = I + √a D √a has the determinant of I + Λ'AΛ but takes no matrix product to form:
+
+    P = √a K⁻¹ √a        M = √a K⁻¹ / √a        S = DM
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray, Matrix
+from glmmcov.likelihood.effects.block_diagonal import BlockFactorization, BlockSolver
+from glmmcov.likelihood.effects.factorization import Factorization
+from glmmcov.likelihood.linalg.batched import PositiveDefinite, product
+
+#: Where aD is larger than this, K would lose the digits of a singular D's null space.
+LARGEST_SIGNAL = 1e4
+# The weight of an absent cell: far below anything that changes a result, and far above underflow.
+_NO_WEIGHT = 1e-80
+
+
+class DiagonalWeightsFactorization(BlockFactorization):
+    """K for each replicate."""
+
+    def __init__(self, solver: BlockSolver, weights: FloatArray, factor: FloatArray, information: FloatArray) -> None:
+        Factorization.__init__(self, solver, weights, [factor], None)
+        self.term, self.matrix = solver.term, factor[0] @ factor[0].T
+        self.scale = np.sqrt(np.maximum(information, _NO_WEIGHT))[:, None]
+        self.outer = self.scale * self.scale.mT
+        system = self.outer * self.matrix
+        np.einsum("...ii->...i", system)[...] += 1
+        self.scaled_system = PositiveDefinite(system)
+        self.logdet = self.scaled_system.logdet
+
+    def times_m(self, vectors: FloatArray) -> FloatArray:
+        """Return M times one or several vectors."""
+        return (self.scale * self.scaled_system.solve(self.term.view(vectors) / self.scale)).reshape(vectors.shape)
+
+    def times_d(self, vectors: FloatArray) -> FloatArray:
+        """Return D times one or several vectors."""
+        factor = self.factors[0]
+        return product(factor, product(factor.mT, self.term.view(vectors))).reshape(vectors.shape)
+
+    def times_s(self, vectors: FloatArray) -> FloatArray:
+        """Return S times one or several vectors."""
+        return self.times_d(self.times_m(vectors))
+
+    def quadratic_form(self, matrix: Matrix) -> FloatArray:
+        """Return B'SB."""
+        return self._quadratic_form(matrix, self.times_s)
+
+    @cached_property
+    def _kept_transposed(self) -> FloatArray:
+        return self.scaled_system.inverse * (self.scale.mT / self.scale)
+
+    @cached_property
+    def variances(self) -> list[FloatArray]:
+        """The blocks of S."""
+        return [product(self._kept_transposed, self.matrix)]
+
+    @cached_property
+    def p_blocks(self) -> list[FloatArray]:
+        """The blocks of P."""
+        return [self.outer * self.scaled_system.inverse]
+
+    @cached_property
+    def p_sums(self) -> list[FloatArray]:
+        """Their sum, for which one triangle of each inverse serves."""
+        upper = np.triu(np.einsum("tpij,tpij->pij", self.outer, self.scaled_system.upper_inverse))
+        return [upper + np.triu(upper, 1).mT]
+
+    @cached_property
+    def cell_variance(self) -> FloatArray:
+        """ESE' for each cell."""
+        diagonal = np.maximum(np.vecdot(self._kept_transposed, self.matrix), 0.0)
+        return (self.solver.squares @ diagonal.ravel()).reshape(self.weights.shape)
