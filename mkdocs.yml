@@ -34,6 +34,7 @@ nav:
   - backtests.md
   - engines.md
   - large-data.md
+  - many-effects.md
   - lme4.md
   - limits.md
   - speed.md

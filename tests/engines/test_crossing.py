@@ -123,6 +123,9 @@ def test_the_solver_follows_the_predicted_cost():
     assert isinstance(solver("y ~ (1 | user) + (1 | industry:year, cov=unstructured)", firms), DenseRestSolver)
     chosen = solver("y ~ (1 | pupil) + (1 | teacher) + (1 | school)", schools(250))
     assert isinstance(chosen.symbolic.next, SparseSymbolic) and chosen.symbolic.stored < 5250**2 / 20
+    far = schools(250)
+    far.loc[::500, "teacher"] = np.random.default_rng(0).integers(5000, size=100)
+    assert isinstance(solver("y ~ (1 | pupil) + (1 | teacher)", far).symbolic.next, SparseSymbolic)
     nested = market(100_000).assign(item=lambda d: d["user"] // 2)
     assert isinstance(solver(CROSSED + " + (1 | year)", nested), EliminationSolver)
 

@@ -30,7 +30,9 @@ _SMALL_DENSE = 1200
 # Fewer pairs of edges than this are quicker to list than to cut into strips.
 _MANY_PAIRS = 3e6
 # Crossing fills in if one step of a search through it reaches this share of the effects.
-_EXPANDING, _STEPS, _HUBS = 0.25, 10, 1000
+_EXPANDING, _HUBS = 0.25, 1000
+# The steps of that search: few, if the effects are few enough to be ordered and so to settle the matter.
+_FEW_STEPS, _STEPS, _ORDERED = 3, 10, 40_000
 _DENSE_REST_BYTES, _PAIR_BYTES = 120, 48
 
 
@@ -140,7 +142,7 @@ class _Crossing:
         blocks = blocks[np.argsort(degree, kind="stable")][: len(blocks) - min(_HUBS, len(blocks) // 10)]
         graph, widths = self._graph[:, blocks], self._widths[blocks]
         reached = front = np.arange(len(blocks)) == 3 * len(blocks) // 4
-        for _ in range(_STEPS):
+        for _ in range(_STEPS if self._core > _ORDERED else _FEW_STEPS):
             front = (graph.T @ (graph @ front)) & ~reached
             if widths @ front > _EXPANDING * self._core:
                 return True

@@ -8,24 +8,25 @@ weights, so that the model has the Laplace objective's value and gradient where 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, sparse
 
 from glmmcov._arrays import FloatArray, Matrix, batches, dense
 from glmmcov._cached import copy_without
-from glmmcov.likelihood.effects import curvature
-from glmmcov.likelihood.effects.covariance import Covariance, factor_changes
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.linalg.batched import cholesky_solve, product, ridged_cholesky, symmetrised
-from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.laplace.theta_curvature import ThetaCurvature
+from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, symmetrised
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.rows.expansion import Sums
 
 # REML's gradient and Hessian both need N, so it is cached unless it has more numbers than this.
 _MOST_CACHED = 1_000_000
+# Operations for a factorization that is felt.
+_DEAR_STEP = 1e9
 
 
 class Coefficients(NamedTuple):
@@ -110,7 +111,7 @@ class WorkingModel:
         return after
 
 
-class WorkingPoint(Objective):
+class WorkingPoint(ThetaCurvature):
     """The working model at one θ, with u at its mode, as a function of θ.
 
     Parameters
@@ -130,6 +131,7 @@ class WorkingPoint(Objective):
         self.factorization = factorization or model.problem.factorize(model.sums, covariances)
         self.approx_is_exact = self.factorization.cheap_derivative or not covariances
         sums, start = model.sums, model.position
+        self.is_tilted = bool(model.tilt)
         self.held, self.slices = held, Slices.of(0, covariances)
         tilt_fixed = model.tilt[0] if model.tilt else np.zeros_like(start.beta)
         tilt_effects = self.layout.collect(model.tilt[1]) if model.tilt else np.zeros_like(start.effects)
@@ -263,67 +265,6 @@ class WorkingPoint(Objective):
         forms = covariance.serial_forms(view(left), view(self.scores))[:, 0]
         return forms - self.factorization.serial_logdet_slopes(covariance) / 2
 
-    def along_tangents(self, vectors: FloatArray) -> FloatArray:
-        """Return dD/dθ times a vector over the effects, with a column for each θ."""
-        out = np.zeros((len(vectors), self.slices.size))
-        for covariance, at in self.placed_covariances():
-            if covariance.n_parameters:
-                out[covariance.term.effects, at] = covariance.along_tangents(covariance.term.view(vectors))
-        return out
-
-    def tangent_forms(self, vectors: FloatArray) -> FloatArray:
-        """Return v'(dD/dθ)v for each column v, with a row for each θ."""
-        lagged, forms = self.factorization.times_r(vectors), [np.zeros((0, vectors.shape[1]))]
-        for covariance in self.covariances:
-            one, other = (covariance.term.view(x) for x in (vectors, lagged))
-            squares = one.transpose(3, 1, 2, 0) @ other.transpose(3, 1, 0, 2)
-            forms.append(covariance.tangents.inner(squares) + covariance.serial_forms(one, one))
-        return np.vstack(forms)
-
-    @cached_property
-    def dD_r(self) -> FloatArray:
-        """dD/dθ times r, with a column for each θ."""
-        return self.along_tangents(self.scores)
-
-    def against_tangents(self, columns: FloatArray, vector: FloatArray) -> FloatArray:
-        """Return x'(dD/dθ)v for each column x, with a column for each θ."""
-        out = np.zeros((columns.shape[1], self.slices.size))
-        for covariance, at in self.placed_covariances():
-            view, tangents = covariance.term.view, covariance.tangents
-            if not tangents.sheets:
-                out[:, at] = columns[covariance.term.effects].T @ covariance.along_tangents(view(vector))
-                continue
-            lagged = view(self.factorization.times_r(vector))[..., 0].swapaxes(0, 1)
-            for run in batches(len(out), covariance.matrix.size):
-                own = view(columns)[..., run]
-                forms = tangents.inner(own.transpose(3, 1, 2, 0) @ lagged) + covariance.serial_forms(own, view(vector))
-                out[run, at] = forms.T
-        return out
-
-    def factor_changes(self, steps: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
-        """Return each Λ with its first-order change for each column of steps in θ."""
-        return factor_changes(self.covariances, steps)
-
-    def through_matrices(self, changes: Sequence[FloatArray], count: int) -> FloatArray:
-        """Return ½ tr(dG dD/dθ), with a row for each θ and a column for each of `count` changes of G."""
-        return curvature.through_matrices(self.covariances, changes, count)
-
-    @property
-    def is_by_blocks(self) -> bool:
-        """Whether forms in dD/dθ are best taken as traces over P's blocks, with no vector for each parameter."""
-        return self.factorization.is_block_diagonal and bool(self.covariances[0].tangents.sheets)
-
-    def block_traces(self, k: int, blocks: FloatArray) -> FloatArray:
-        """Return Σ_t tr(P dD X dD) over one term's diagonal blocks of P, and symmetric blocks X."""
-        tangents, own = self.covariances[k].tangents, self.factorization.p_blocks[k]
-        return tangents.traces(tangents, symmetrised(own) / 2 if self.covariances[k].chain else own, blocks, True)
-
-    def block_products(self, k: int, left: FloatArray, right: FloatArray) -> FloatArray:
-        """Return one term's diagonal blocks of the symmetric part of left right'R."""
-        view = self.covariances[k].term.view
-        one, other = view(left), view(self.factorization.times_r(right))
-        return product(np.concatenate([one, other], axis=-1) / 2, np.concatenate([other, one], axis=-1).mT)
-
     def cross_curvature(self) -> FloatArray:
         """Return the Hessian's block for β by θ, without the determinant's and in units of the dispersion."""
         factorization, cross, both = self.factorization, self.model.cross, self.scores + self.tilt_scores
@@ -338,66 +279,6 @@ class WorkingPoint(Objective):
         return self.factorization.times_m(dense(self.model.cross))
 
     @cached_property
-    def mode_curvature(self) -> tuple[FloatArray, Any]:
-        """Its block for θ by θ likewise, and e'Pe for e = (dD/dθ)r unless that is by blocks."""
-        if self.is_by_blocks:
-            return -self.block_traces(0, self.block_products(0, self.scores, self.scores + 2 * self.tilt_scores)), None
-        tilted = [self.along_tangents(self.tilt_scores)] if self.model.tilt else []
-        plain, *others = self.factorization.p_forms(self.dD_r, self.dD_r, *tilted)
-        return -plain - sum(map(symmetrised, others)), plain
-
-    def chart_curvature(self) -> FloatArray:
-        """Return ½ tr(G ∂²D/∂θ∂θ'), which alone decides whether a zero variance should grow."""
-        out = np.zeros((len(self.scales),) * 2)
-        for (covariance, at), slope in zip(self.placed_covariances(), self.grad_D, strict=True):
-            out[at, at] = covariance.curvature(slope)
-        return out
-
-    def determinant_curvature(self, factorization: Factorization | None = None) -> FloatArray:
-        """Return ½ tr(P dD P dD) for each pair of θ; by default under the model's own weights."""
-        traces = curvature.determinant_curvature(factorization or self.factorization, self.covariances)
-        return self._restricted(self._with_serial(traces))
-
-    def _with_serial(self, traces: FloatArray) -> FloatArray:
-        for place in np.flatnonzero([mark for c in self.covariances for mark in c.differenced]):
-            average = self.factorization.p_forms(self.dD_r[:, [place]], self.dD_r)[0][:, 0] / (2 * self.dispersion)
-            traces[place] = traces[:, place] = average  # the average information serves
-        return traces
-
-    def estimated_curvature(self, forms: FloatArray) -> FloatArray:
-        """Return an estimate of ½ tr(P dD P dD) from e'Pe, for no further solve.
-
-        Half of that is the average information (Gilmour, Thompson & Cullis 1995), which has rr' in place of one P.
-        That misjudges correlations, so within each replicate P is put back, which leaves rr' only where P is small.
-        """
-        out = forms / (2 * self.dispersion)
-        for k, (covariance, at) in enumerate(self.placed_covariances()):
-            if len(covariance.theta) > 1:
-                expected = symmetrised(self.factorization.p_blocks[k]) / 2 - self._lost_blocks(k)
-                seen = self.block_products(k, self.scores, self.scores) / self.dispersion
-                out[at, at] += self.block_traces(k, expected - seen) / 2
-        return out
-
-    def _lost_blocks(self, k: int) -> FloatArray | float:
-        """Return what the estimate of β takes from a term's blocks of P."""
-        return 0.0
-
-    def affordable_curvature(self, forms: FloatArray | None, skipped: Sequence[int] = ()) -> FloatArray:
-        """Return `determinant_curvature`, or its estimate where that would take a factorization for each of many θ."""
-        factorization, covariances = self.factorization, self.covariances
-        costly = [] if factorization.is_block_diagonal else curvature.costly_terms(factorization, covariances)
-        if not skipped and set(costly) <= set(costly and curvature.whole_terms(factorization, covariances)):
-            return self.determinant_curvature()
-        assert forms is not None
-        traces = curvature.determinant_curvature(factorization, covariances, [*costly, *skipped])
-        traces = self._restricted(self._with_serial(traces))
-        return np.where(np.isnan(traces), self.estimated_curvature(forms), traces) if np.isnan(traces).any() else traces
-
-    def _restricted(self, traces: FloatArray) -> FloatArray:
-        """Return ½ tr(P dD P dD) as the likelihood has it, given that under the factorization's own P."""
-        return traces
-
-    @cached_property
     def approx_hessian(self) -> FloatArray:
         """The Hessian in θ; where that is costly, the average information replaces the determinant's part."""
         found = self._second_derivatives(self.approx_is_exact)
@@ -407,18 +288,6 @@ class WorkingPoint(Objective):
     def hessian(self) -> FloatArray:
         """The Hessian in θ."""
         return self.approx_hessian if self.approx_is_exact else self.with_differences(self._second_derivatives(True))
-
-    def theta_curvature(self, exact: bool, following: FloatArray | float = 0.0) -> FloatArray:
-        """Return the Hessian's block for θ by θ, given what β adds by following its maximum."""
-        if self.is_by_blocks:  # one set of traces serves for the modes and for the determinant
-            blocks = self.block_products(0, self.scores / -self.dispersion, self.scores + 2 * self.tilt_scores)
-            blocks += self.factorization.p_blocks[0] / 2
-            found = self._restricted(self.block_traces(0, blocks))
-        else:
-            block, forms = self.mode_curvature
-            determinant = self.affordable_curvature if exact else self.estimated_curvature
-            found = block / self.dispersion + determinant(forms - following)
-        return found + following / self.dispersion + self.chart_curvature()
 
     def _second_derivatives(self, exact: bool) -> FloatArray:
         if self.held is not None:
@@ -455,8 +324,10 @@ class WorkingPoint(Objective):
             # With fewer replicates than effects the moments never settle, and only the variances show that D has.
             pairs = zip(following.covariances, point.covariances, strict=True)
             sizes = [(new.term.width, np.linalg.norm(new.factor), np.linalg.norm(old.factor)) for new, old in pairs]
+            # A multiple of I cannot follow them either, and then a dear step gains next to nothing.
+            is_idle = following.value < point.value + 1 and self.factorization.solver.work > _DEAR_STEP
             point = following
-            if all(width > 64 and abs(new - old) < 0.05 * old for width, new, old in sizes):
+            if is_idle or all(width > 64 and abs(new - old) < 0.05 * old for width, new, old in sizes):
                 break
         return point
 
