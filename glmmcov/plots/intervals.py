@@ -1,49 +1,98 @@
 """Estimates with their intervals."""
 
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmcov.plots.axes import NEUTRAL, axes_or_new, plain
+from glmmcov.plots.axes import (
+    MOST_LABELS,
+    MOST_LINES,
+    NEUTRAL,
+    axes_or_new,
+    label_axis,
+    legend_beside,
+    line_style,
+    plain,
+    room_for,
+    shortened,
+    shortened_pairs,
+    size_with_legend,
+)
+
+_MOST_CONTRASTS = 40
+Text = Callable[[Any], str]
 
 
-def plot_intervals(
-    table: pd.DataFrame, n_by: int, text: Callable[[Any], str], title: str, null: float | None, ax: Any
-) -> Any:
+def plot_intervals(table: pd.DataFrame, n_by: int, text: Text, title: str, null: float | None, ax: Any) -> Any:
     """Draw a table whose last `n_by` index levels make the series; over a covariate's values, as lines in bands."""
-    frame, split = table.index.to_frame(), table.index.nlevels - n_by
-    inner, outer = frame.iloc[:, :split], frame.iloc[:, split:]
-    (places, labels), (series, names) = (
-        pd.factorize(np.array([plain(text(tuple(row))) for row in part.astype(object).to_numpy()]))
-        for part in (inner, outer)
-    )
-    is_curve = split == 1 and len(labels) > 2 and inner.dtypes.iloc[0].kind == "f"
-    ax = axes_or_new(ax, (6.4, 4.0 if is_curve else min(1.5 + 0.25 * len(table), 12.0)))
-    handles = []
-    for k in range(len(names)):
-        own, colour = table[series == k], f"C{k}"
-        if is_curve:
-            own = own.iloc[np.argsort(own.index.get_level_values(0))]
-            x = own.index.get_level_values(0)
-            handles += ax.plot(x, own["estimate"], color=colour)
-            ax.fill_between(x, own["lower"], own["upper"], color=colour, alpha=0.2, linewidth=0)
-            continue
-        y = places[series == k] + 0.6 * ((k + 0.5) / len(names) - 0.5)
-        ax.hlines(y, own["lower"], own["upper"], color=colour)
-        handles += ax.plot(own["estimate"], y, "o", color=colour)
-        for height in y[~own["estimable"]]:
-            ax.text(0.01, height, "not estimable", color=colour, va="center", transform=ax.get_yaxis_transform())
-    name = plain(", ".join(map(str, filter(None, table.index.names[:split]))))
-    if is_curve:
-        ax.set_xlabel(name)
+    levels = list(range(table.index.nlevels))
+    rows, by = levels[: len(levels) - n_by], levels[len(levels) - n_by :]
+
+    def count(some: list[int]) -> int:
+        return len(_coded(table, some, text)[1])
+
+    if len(rows) == 1 and count(rows) > 2 and table.index.get_level_values(0).dtype.kind == "f":
+        ax = _draw_curves(table, by, text, ax)
     else:
-        ax.set_yticks(range(len(labels)), labels)
-        ax.set(ylabel=name, ylim=(len(labels) - 0.5, -0.5))
+        if count(by) > MOST_LINES:  # colours cannot tell so many apart, but an axis can
+            rows, by = (by, rows) if count(rows) <= MOST_LINES else (levels, [])
+        if count(rows) > MOST_LABELS and "statistic" in table:
+            places = _coded(table, rows, text)[0]
+            clearest = table["statistic"].abs().groupby(places).max().nlargest(_MOST_CONTRASTS).index
+            title += f". These are the {len(clearest)} of {count(rows):,} with the largest test statistics"
+            table = table[np.isin(places, clearest)]
+        ax = _draw_rows(table, rows, by, text, ax)
     if null is not None:
         ax.axvline(null, color=NEUTRAL, linewidth=0.8)
-    if n_by:
-        ax.legend(handles, names, title=plain(", ".join(table.index.names[split:])))
-    ax.set_title(plain(title), fontsize="medium", wrap=True)
+    ax.set_title(plain(textwrap.fill(title, 62)), fontsize="medium")
+    return ax
+
+
+def _coded(table: pd.DataFrame, levels: list[int], text: Text) -> tuple[np.ndarray, list[str]]:
+    """Return each row's place among the combinations of some index levels, and their labels."""
+    rows = table.index.to_frame().iloc[:, levels].astype(object).to_numpy()
+    places, labels = pd.factorize(np.array([text(tuple(row)) for row in rows]))
+    return places, list(map(str, labels))
+
+
+def _name(table: pd.DataFrame, levels: list[int]) -> str:
+    return ", ".join(str(table.index.names[k]) for k in levels if table.index.names[k])
+
+
+def _draw_curves(table: pd.DataFrame, by: list[int], text: Text, ax: Any) -> Any:
+    series, names = _coded(table, by, text)
+    names, handles = shortened(names), []
+    ax = axes_or_new(ax, size_with_legend((6, 4), names if by else []))
+    for k in range(len(names)):
+        own = table[series == k]
+        own = own.iloc[np.argsort(own.index.get_level_values(0))]
+        x = own.index.get_level_values(0)
+        handles += ax.plot(x, own["estimate"], **line_style(k))
+        if len(names) <= MOST_LINES:
+            ax.fill_between(x, own["lower"], own["upper"], color=f"C{k}", alpha=0.2, linewidth=0)
+    ax.set_xlabel(plain(_name(table, [0])))
+    if by:
+        legend_beside(ax, handles, names, _name(table, by))
+    return ax
+
+
+def _draw_rows(table: pd.DataFrame, rows: list[int], by: list[int], text: Text, ax: Any) -> Any:
+    (places, labels), (series, names) = _coded(table, rows, text), _coded(table, by, text)
+    labels, names, handles = shortened_pairs(labels), shortened(names), []
+    height = float(np.clip(1.6 + len(labels) * (0.11 + 0.09 * len(names)), 2.5, 16))
+    ax = axes_or_new(ax, size_with_legend((5.8 + room_for(labels), height), names if by else []))
+    for k in range(len(names)):
+        own, colour = table[series == k], f"C{k}"
+        y = places[series == k] + 0.6 * ((k + 0.5) / len(names) - 0.5)
+        ax.hlines(y, own["lower"], own["upper"], color=colour)
+        handles += ax.plot(own["estimate"], y, "o", color=colour, ms=5 if len(table) < 30 else 3.5)
+        for place in y[~own["estimable"]]:
+            ax.text(0.01, place, "not estimable", color=colour, va="center", transform=ax.get_yaxis_transform())
+    label_axis(ax.yaxis, labels)
+    ax.set(ylabel=plain(_name(table, rows)), ylim=(len(labels) - 0.5, -0.5))
+    if by:
+        legend_beside(ax, handles, names, _name(table, by))
     return ax

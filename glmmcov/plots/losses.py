@@ -6,7 +6,17 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.plots.axes import NEGATIVE, NEUTRAL, POSITIVE, axes_or_new, plain
+from glmmcov.plots.axes import (
+    NEGATIVE,
+    NEUTRAL,
+    POSITIVE,
+    axes_or_new,
+    legend_beside,
+    line_style,
+    plain,
+    shortened,
+    size_with_legend,
+)
 
 
 def plot_losses(losses: FloatArray, name: str, marks: dict[str, float], ax: Any) -> Any:
@@ -32,13 +42,14 @@ def plot_losses(losses: FloatArray, name: str, marks: dict[str, float], ax: Any)
 
 def plot_term_structures(weighted: pd.Series, scenarios: dict[Any, pd.Series], ax: Any) -> Any:
     """Draw a book's cumulative probability of default, weighted and under each scenario."""
-    ax = axes_or_new(ax, (7, 4))
-    for name, values in scenarios.items():
-        ax.plot(values.to_numpy(), label=plain(name))
-    ax.plot(weighted.to_numpy(), color="black", linestyle="--" if scenarios else "-", marker=".", label="Weighted")
+    names = ["Weighted", *shortened(scenarios)] if scenarios else []
+    ax = axes_or_new(ax, size_with_legend((6, 4), names))
+    lines = [ax.plot(values.to_numpy(), **line_style(k))[0] for k, values in enumerate(scenarios.values())]
+    ink = ax.xaxis.label.get_color()
+    lines[:0] = ax.plot(weighted.to_numpy(), color=ink, linestyle="--" if scenarios else "-", marker=".")
     ax.set(ylabel="Cumulative probability of default", ylim=(0, None))
     if scenarios:
-        ax.legend()
+        legend_beside(ax, lines, names)
     return _with_periods(ax, weighted.index)
 
 
@@ -83,6 +94,8 @@ def _draw_rates(ax: Any, places: FloatArray, rates: pd.DataFrame, level: float) 
 
 def _with_periods(ax: Any, labels: pd.Index) -> Any:
     ticks = np.arange(0, len(labels), -(-len(labels) // 8))
-    ax.set_xticks(ticks, [plain(label) for label in labels[ticks]])
+    names = list(map(plain, shortened(labels[ticks], 20)))
+    slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if max(map(len, names)) > 7 else {}
+    ax.set_xticks(ticks, names, **slant)
     ax.set_xlabel(plain(labels.name or "period"))
     return ax
