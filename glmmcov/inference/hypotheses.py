@@ -49,7 +49,8 @@ class TestResult:
             f"chi2({self.df:.6g})" if np.isinf(self.df_denominator) else f"F({self.df:.6g}, {self.df_denominator:.4g})"
         )
         value = f"{self.statistic:.4g} on {self.df:g} df" if self.calibrated else f"{name} = {self.statistic:.4g}"
-        return f"{self.description}: {value}, p = {self.pvalue:.3g}"
+        chance = "< 2e-16" if self.pvalue < 2e-16 else f"= {self.pvalue:.3g}"
+        return f"{self.description}: {value}, p {chance}"
 
 
 def columns_by_term(design: Design) -> dict[str, list[int]]:

@@ -1,6 +1,8 @@
 """Likelihood-ratio tests between fits."""
 
-from itertools import pairwise
+import re
+from itertools import accumulate, pairwise
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,65 @@ from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.inference.covariance_tests.nesting import why_not_nested
 from glmmcov.inference.preconditions import require_maximum
 from glmmcov.results.fit import Fit
+from glmmcov.results.report import FrameOfTests, Summary, Table, pvalue
+
+_HEADS = {"n_parameters": "npar", "aic": "AIC", "bic": "BIC", "loglik": "logLik", "statistic": "Chisq"}
+_HEADS |= {"df": "Df", "pvalue": "Pr(>Chisq)"}
+_OPTION = re.compile(r",\s*((?:cov|serial|dist)\s*=\s*[\w.]+(?:\((?:[^()]|\([^()]*\))*\))?)")
+
+
+class Anova(FrameOfTests):
+    """The DataFrame that `anova` returns. It shows as a report for as long as it has its own rows and columns."""
+
+    _metadata: ClassVar[list[str]] = ["_formulas", "_models", "_warnings", "_notes"]
+    _formulas: tuple[str, ...] = ()
+    _models: tuple[str, ...] = ()
+    _warnings: tuple[str, ...] = ()
+    _notes: tuple[str, ...] = ()
+
+    def summary(self) -> Summary:
+        """Return the tests as a report, which has `to_markdown` and `to_latex`."""
+        if not self._is_whole():
+            raise ModelError("This table's rows or columns have been changed, so it is no longer anova's report.")
+        pieces = list(map(_pieces, self._models))
+        own = [", ".join(x for x in mine if not all(x in other for other in pieces)) for mine in pieces]
+        columns = [
+            map(pvalue, values)
+            if name == "pvalue"
+            else ["" if np.isnan(x) else f"{x:.{0 if name in ('n_parameters', 'df') else 2}f}" for x in values]
+            for name, values in self.items()
+        ]
+        places = [f"{k + 1}." for k in range(len(self))]
+        tables = (
+            Table("", ["", ""], list(zip(places, self._models, strict=True)), labels=2),
+            Table("", ["", "Differs by", *_HEADS.values()], list(zip(places, own, *columns, strict=True)), labels=2),
+        )
+        title = "Likelihood-ratio tests, each of a model against the one before it"
+        return Summary(title, self._warnings, tables, self._notes)
+
+    def _is_whole(self) -> bool:
+        is_numeric = all(dtype.kind in "if" for dtype in self.dtypes)
+        return tuple(self.index) == self._formulas and list(self.columns) == list(_HEADS) and is_numeric
+
+    def __repr__(self) -> str:
+        return self.summary().to_text() if self._is_whole() else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return self.summary().to_html() if self._is_whole() else super()._repr_html_()
+
+
+def _pieces(model: str) -> list[str]:
+    """Return a model's terms and their options, by which it can be told from others."""
+    rest = _OPTION.sub("", model)
+    depths = accumulate((char in "([") - (char in ")]") for char in rest)
+    marked = "".join("\n" if char in "+~," and not depth else char for char, depth in zip(rest, depths, strict=True))
+    pieces, role = [], ""
+    for piece in map(str.strip, marked.split("\n")):
+        if piece in ("zi", "disp"):
+            role = f"{piece}: "
+        elif piece:
+            pieces.append(piece if piece.startswith(("residual ", "family ", "holding ")) else role + piece)
+    return [*pieces, *_OPTION.findall(model)]
 
 
 def anova(*fits: Fit) -> pd.DataFrame:
@@ -30,7 +91,7 @@ def anova(*fits: Fit) -> pd.DataFrame:
     DataFrame
         A row per fit, from the fewest parameters to the most, indexed by formula. Its columns are
         "n_parameters", "aic", "bic", "loglik", and the test against the row above: "statistic",
-        "df" and "pvalue".
+        "df" and "pvalue". It shows as a report, which its `summary()` returns.
 
     Examples
     --------
@@ -53,21 +114,35 @@ def anova(*fits: Fit) -> pd.DataFrame:
     )
     statistic, df = 2 * table["loglik"].diff(), table["n_parameters"].diff()
     reasons = [_why_not_nested(*pair) for pair in pairwise(ordered)]
-    for (smaller, larger), reason in zip(pairwise(ordered), reasons, strict=True):
+    doubts = []
+    for k, reason in enumerate(reasons):
         if reason:
-            pair = f"{_label(smaller)!r} and {_label(larger)!r}"
+            pair = f"{_label(ordered[k])!r} and {_label(ordered[k + 1])!r}"
             warn(f"The fits {pair} are not nested: {reason}. Compare their AIC.", ConvergenceWarning)
+            doubts.append(f"Models {k + 1} and {k + 2} are not nested: {reason}. Compare their AIC.")
     nested = np.array([False, *(reason is None for reason in reasons)])
     if not all(fit.converged for fit in ordered):
-        warn("A fit did not converge, so its likelihood may be too low.", ConvergenceWarning)
+        doubts.append("A fit did not converge, so its likelihood may be too low.")
+        warn(doubts[-1], ConvergenceWarning)
     elif ((statistic < -1e-4) & (df > 0) & nested).any():
-        warn(
-            "A larger model has a lower likelihood than a smaller one, so they are probably not nested.",
-            ConvergenceWarning,
-        )
+        doubts.append("A larger model has a lower likelihood than a smaller one, so they are probably not nested.")
+        warn(doubts[-1], ConvergenceWarning)
     statistic = statistic.clip(lower=0)
-    pvalue = np.where((df > 0) & nested, special.chdtrc(df, statistic), np.nan)
-    return table.assign(statistic=statistic, df=df, pvalue=pvalue)
+    chances = np.where((df > 0) & nested, special.chdtrc(df, statistic), np.nan)
+    found = Anova(table.assign(statistic=statistic, df=df, pvalue=chances))
+    found._formulas, found._models, found._warnings = tuple(table.index), _descriptions(ordered), tuple(doubts)
+    found._notes = ("Fits by REML were refitted by maximum likelihood.",) * any(fit.reml for fit in fits)
+    return found
+
+
+def _descriptions(fits: list[Fit]) -> tuple[str, ...]:
+    """Return each fit's formulas, with its family if that differs, and with any parameters that it holds."""
+    families = [f"family {fit.family.name} ({fit.family.link.name})" for fit in fits]
+    described = []
+    for fit, family in zip(fits, families, strict=True):
+        held = [f"holding {name}" for name in fit._estimates.held]
+        described.append(", ".join([" ".join(_label(fit).split()), *[family] * (len(set(families)) > 1), *held]))
+    return tuple(described)
 
 
 def _why_not_nested(smaller: Fit, larger: Fit) -> str | None:

@@ -18,12 +18,15 @@ from glmmcov.inference.qmc_loglik import affordable_points
 from glmmcov.plots.estimates import plot_engines
 from glmmcov.results.diagnostics import doubts
 from glmmcov.results.fit import Fit
+from glmmcov.results.random_effects import distinct_parameters
 from glmmcov.results.report import MOST_ROWS, Reported, Summary, Table, numbers
+
+_MOST_CORRELATIONS = 15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Reported):
-    """The result of `GLMM.compare`. It shows as one table, with a column for each engine.
+    """The result of `GLMM.compare`. It shows as tables with a column for each engine.
 
     Attributes
     ----------
@@ -94,10 +97,7 @@ class Comparison(Reported):
         """
         if not self.fits:
             raise ModelError("No engine fitted the model, so there is nothing to draw.")
-        estimates, errors = (
-            pd.DataFrame({k: getattr(fit, name) for k, fit in self.fits.items()}) for name in ("fixef", "se")
-        )
-        return plot_engines(estimates, errors, ax)
+        return plot_engines(self._side_by_side("fixef"), self._side_by_side("se"), ax)
 
     def summary(self) -> Summary:
         """Return the comparison as a report.
@@ -114,29 +114,47 @@ class Comparison(Reported):
         >>> "Converged" in comparison.summary()
         True
         """
-        table, rows = self.table, []
-        notes = [f"{label}: {reason}" for label, reason in self.reasons.items()]
-        parts = set(table.index.get_level_values(0))
-        for name in table.loc["estimate"].index[:MOST_ROWS] if "estimate" in parts else ():
-            pairs = zip(numbers(table.loc["estimate", name]), numbers(table.loc["se", name], 3), strict=True)
-            rows.append([name, *(estimate and f"{estimate} ({se})" for estimate, se in pairs)])
-        for name, values in table.loc["random"][:MOST_ROWS].iterrows() if "random" in parts else ():
-            rows.append([name, *numbers(values, 3)])
-        if len(table) > 2 * MOST_ROWS:
-            notes.append("Every parameter is in the comparison's .table.")
-        fits = [self.fits.get(label) for label in self.labels]
-        rows += [
-            [
-                f"logLik ({self.loglik_method})",
-                *(f"{self.loglik[k]:.3f}" if k in self.fits else "" for k in self.labels),
-            ],
+        fits, header = [self.fits.get(label) for label in self.labels], ["", *self.labels]
+        scores = (f"{self.loglik[k]:.3f}" if k in self.fits else "" for k in self.labels)
+        overall = [
+            [f"logLik ({self.loglik_method})", *scores],
             ["Seconds", *(f"{fit.trace.seconds:.2f}" if fit else "" for fit in fits)],
             ["Converged", *(("yes" if fit.converged else "no") if fit else "not fitted" for fit in fits)],
         ]
+        notes = [f"{label}: {reason}" for label, reason in self.reasons.items()]
+        tables = [Table("", header, overall), *(self._estimate_tables(notes) if self.fits else ())]
         warnings = [f"{label}: {text}" for label, fit in self.fits.items() for text, _ in doubts(fit._estimates)]
         notes += [f"{label}: {note}" for label, fit in self.fits.items() for note in fit._estimates.notes]
-        title = "Engines compared: estimates with standard errors in brackets, then D"
-        return Summary(title, tuple(warnings), (Table("", ["", *self.labels], rows),), tuple(notes))
+        return Summary("Engines compared", tuple(warnings), tuple(tables), tuple(notes))
+
+    def _estimate_tables(self, notes: list[str]) -> list[Table]:
+        """Return the fixed effects and the other parameters of the engines that ran, and note what is left out."""
+        estimates, errors = self._side_by_side("fixef"), self._side_by_side("se")
+        fixed = [
+            [name, *(f"{x} ({se})" for x, se in zip(numbers(own), numbers(errors.loc[name], 3), strict=True))]
+            for name, own in estimates[:MOST_ROWS].iterrows()
+        ]
+        columns = {label: distinct_parameters(fit._design, fit._estimates) for label, fit in self.fits.items()}
+        random = pd.concat(columns, axis=1)
+        of_pairs = np.array([name.startswith("cor(") and ", " in name for name in random.index], dtype=bool)
+        of_pairs &= of_pairs.sum() > _MOST_CORRELATIONS
+        shown = random[~of_pairs]
+        left_out = {
+            "fixed effects": len(estimates) - MOST_ROWS,
+            "correlations": of_pairs.sum(),
+            "other parameters": len(shown) - MOST_ROWS,
+        }
+        if counts := [f"{count:,} {what}" for what, count in left_out.items() if count > 0]:
+            notes.append(f"Left out: {' and '.join(counts)}. They are in the comparison's .table.")
+        first = next(iter(self.fits.values()))
+        if len(columns[next(iter(columns))]) + len(first.fixef) < len(first.parameters):
+            notes.append("Standard deviations and correlations that follow from those shown are only in .table.")
+        others = [[name, *numbers(own, 3)] for name, own in shown[:MOST_ROWS].iterrows()]
+        parts = {"Fixed effects, with standard errors in brackets": fixed, "Other parameters": others}
+        return [Table(title, ["", *self.fits], rows) for title, rows in parts.items() if rows]
+
+    def _side_by_side(self, attribute: str) -> pd.DataFrame:
+        return pd.DataFrame({label: getattr(fit, attribute) for label, fit in self.fits.items()})
 
 
 def compare(design: Design, engines: Any) -> Comparison:

@@ -7,7 +7,7 @@ import numpy as np
 
 from glmmcov.design import Design, Term
 from glmmcov.design.terms.residual import KEY
-from glmmcov.engines import Estimates
+from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.post_fit_checks import unbounded_words
 from glmmcov.engines.registry import suitable_engines
 from glmmcov.errors import ConvergenceWarning, GlmmcovError, GlmmcovWarning, SeparationWarning, listing
@@ -47,11 +47,21 @@ def doubts(estimates: Estimates) -> list[tuple[str, type[GlmmcovWarning]]]:
     return found + [(text, ConvergenceWarning) for text in estimates.doubts]
 
 
+def is_singular(term: Term, fitted: TermEstimates) -> bool:
+    """Return whether a covariance has a lower rank than its structure allows. A rank that was asked for is not."""
+    structure = term.structure
+    if fitted.rank == term.size:
+        return False
+    if not structure.linear:
+        return fitted.rank < term.n_columns
+    return bool(fitted.rank < structure.factor(np.ones(structure.n_parameters(term.size)), term.size).any(axis=0).sum())
+
+
 def notes(design: Design, estimates: Estimates, findings: tuple[Finding, ...]) -> list[str]:
     """Return the notes under a summary."""
     found = []
     for term, fitted in zip(design.terms, estimates.terms, strict=True):
-        if fitted.rank < term.size:
+        if is_singular(term, fitted):
             few = (
                 f" With {term.n_replicates} replicates it could hardly be more."
                 if fitted.rank >= term.n_replicates - 1 > 0

@@ -12,6 +12,7 @@ from glmmcov.inference.effect_errors import with_effect_errors
 from glmmcov.inference.parallel import Seed, require_level
 from glmmcov.inference.parameters import correlation
 from glmmcov.inference.residuals import quantile_residuals
+from glmmcov.plots.axes import shortened
 from glmmcov.plots.estimates import plot_caterpillar, plot_covariance, plot_effects
 from glmmcov.plots.residuals import plot_normal_quantiles, plot_residuals
 
@@ -53,6 +54,7 @@ def plot_fit(
         return plot_effects(modes, margins, term.times, ax)
     if len(wanted) == 1 or (term.groups is None and effects is None):
         return plot_caterpillar(modes.iloc[:, 0], margins.iloc[:, 0], f"{term.key}: {wanted[0]}", ax)
-    labels = [f"{effect}, {replicate}" if len(modes) > 1 else effect for replicate in modes.index for effect in wanted]
+    names, periods = (shortened(wanted, 24), shortened(modes.index, 10)) if len(modes) > 1 else (wanted, [""])
+    labels = [f"{effect}, {period}" if period else effect for period in periods for effect in names]
     modes, margins = (pd.Series(table.to_numpy().ravel(), labels) for table in (modes, margins))
     return plot_caterpillar(modes, margins, term.key, ax)

@@ -11,9 +11,9 @@ from glmmcov.inference.correlated.noise import fitted_residual
 from glmmcov.inference.parameters import catalogue, correlation
 from glmmcov.inference.variance_components import variance_table
 from glmmcov.results.family_tables import interval_table
-from glmmcov.results.report import MOST_ROWS, Table, numbers
+from glmmcov.results.report import MOST_BESIDE, MOST_CORRELATED, MOST_ROWS, Table, numbers, triangle
 
-_MOST_CORRELATED, _LARGEST = 20, 5_000
+_LARGEST = 5_000
 
 
 def residual_covariance(design: Design, estimates: Estimates) -> pd.DataFrame:
@@ -41,16 +41,19 @@ def residual_tables(design: Design, estimates: Estimates, notes: list[str]) -> l
         [residual.times.name, "Variance", "Std.Dev."],
         [list(x) for x in zip(labels, numbers(variances), numbers(np.sqrt(variances)), strict=True)],
     )
-    if not (shape or structure.independent) and 1 < len(rows) <= _MOST_CORRELATED:
-        header += ["Corr:", *labels[:-1]]
-        for i, (row, own) in enumerate(
-            zip(rows, correlation(residual_covariance(design, estimates).to_numpy()), strict=True)
-        ):
-            row += ["", *(f"{value:.2f}" if j < i else "" for j, value in enumerate(own[:-1]))]
-    elif not (shape or structure.independent) or residual.size > MOST_ROWS > len(rows) > 1:
+    is_free, apart = not (shape or structure.independent), []
+    if is_free and 1 < len(rows) <= MOST_CORRELATED:
+        correlations = correlation(residual_covariance(design, estimates).to_numpy())
+        if len(rows) > MOST_BESIDE:
+            apart = [triangle("Residual correlation", labels, correlations)]
+        else:
+            header += ["Corr:", *labels[:-1]]
+            for i, (row, own) in enumerate(zip(rows, correlations, strict=True)):
+                row += ["", *(f"{value:.2f}" if j < i else "" for j, value in enumerate(own[:-1]))]
+    elif is_free or residual.size > len(rows) > 1:
         notes.append("All of the residuals' covariance is in fit.residual_covariance.")
     within = f" within {residual.groups.name}" if residual.groups.name else ""
-    tables = [Table(f"Residual covariance ({structure.name}{within})", header, rows, shrinks=True)]
+    tables = [Table(f"Residual covariance ({structure.name}{within})", header, rows, shrinks=True), *apart]
     if shape:
         named = [own for own in catalogue(design, estimates) if own.kind == "family" and f"({KEY}" in own.name]
         found = variance_table(design, estimates, named[-len(shape) :][:MOST_ROWS], 0.95)

@@ -16,7 +16,7 @@ from glmmcov.design.terms.structure_text import with_residual_structure, with_st
 from glmmcov.engines import Engine
 from glmmcov.engines.registry import resolve_engine, run
 from glmmcov.errors import ConvergenceWarning, DataError, FitError, ModelError, listing, silenced, warn
-from glmmcov.results.diagnostics import doubts
+from glmmcov.results.diagnostics import doubts, is_singular
 from glmmcov.results.fit import Fit
 from glmmcov.results.report import Reported, Summary, Table
 from glmmcov.risk.holdout import Holdout, fold_scenarios, log_score
@@ -76,7 +76,8 @@ class StructureComparison(Reported):
             )
         shown = Table("", ["", *(_COLUMNS[name] for name in table)], list(zip(table.index, *columns, strict=True)))
         notes = ["* marks the best.", *(f"{label}: {reason}" for label, reason in self.reasons.items())]
-        if singular := [label for label, fit in self.fits.items() if fit.singular]:
+        fitted = self.fits.items()
+        if singular := [k for k, fit in fitted if any(map(is_singular, fit._design.terms, fit._estimates.terms))]:
             notes.append(f"A covariance has less than full rank under {listing(singular)}. All parameters still count.")
         warnings = tuple(f"{label}: {text}" for label, fit in self.fits.items() for text, _ in doubts(fit._estimates))
         return Summary(self._title, warnings, (shown,), tuple(notes))

@@ -86,6 +86,8 @@ class Study(Reported):
         )
         reasons = Counter((label, reason) for (label, _), reason in self.failures.items())
         notes = [f"{label} failed {count} times: {reason}" for (label, reason), count in reasons.most_common(10)]
+        if len(self.fixed) > MOST_ROWS:
+            notes.append(f"The other {len(self.fixed) - MOST_ROWS:,} rows of fixed effects are in .fixed.")
         title = f"Simulation study: {self.replications} replications, with Monte Carlo errors in brackets"
         return Summary(title, (), tables, tuple(notes))
 

@@ -4,20 +4,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcov.design import Design, Term
+from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.inference.checks.finding import Finding
-from glmmcov.inference.parameters import correlation, count_parameters
+from glmmcov.inference.parameters import count_parameters
 from glmmcov.inference.preconditions import at_fitted_dispersion
 from glmmcov.inference.variance_components import variance_table
 from glmmcov.likelihood.optimize.quantities import further_parameters
 from glmmcov.results import diagnostics
 from glmmcov.results.check import failures
 from glmmcov.results.family_tables import family_tables, interval_table
+from glmmcov.results.random_effects import random_effect_tables
 from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers, pvalue, stars
 from glmmcov.results.residual_tables import residual_tables
 
-_MOST_CORRELATED = 20
 _REGRESSIONS = {"ar": "Autoregressive coefficients", "innovation": "Innovation log variances"}
 
 
@@ -39,7 +39,7 @@ def summarise(
         Table("", list(criteria), [[f"{x:.2f}" for x in criteria.values()]], 0),
     ]
     if design.terms:
-        tables.append(_random_effects(design, estimates, notes))
+        tables += random_effect_tables(design, estimates, notes)
     if further := further_parameters(design):
         table = variance_table(at_fitted_dispersion(design, estimates), estimates, further, 0.95)
         tables += _covariance_models(design, table)
@@ -88,52 +88,6 @@ def _description(design: Design, estimates: Estimates) -> Table:
     return Table("", ["", ""], rows, labels=2)
 
 
-def _random_effects(design: Design, estimates: Estimates, notes: list[str]) -> Table:
-    rows: list[list[str]] = []
-    variances: list[float] = []
-    for term, found in zip(design.terms, estimates.terms, strict=True):
-        covariance = found.covariance
-        correlations = correlation(covariance) if _shows_correlations(term) else np.zeros((term.size, 0))
-        alike = term.size > _MOST_CORRELATED and np.ptp(np.diag(covariance)) <= 1e-10 * covariance[0, 0]
-        for i, label in enumerate([f"each of {term.size}"] if alike else term.labels[:MOST_ROWS]):
-            beside = ["NaN" if np.isnan(value) else f"{value:.2f}" for value in correlations[i, :i]]
-            rows.append([term.key if i == 0 else "", str(label), *beside])
-            variances.append(covariance[i, i])
-        if term.distribution is not None:
-            notes.append(
-                f"The effects of {term.key} are {term.distribution!r}. "
-                "The table has their covariance, and fit.scale the scale matrix."
-            )
-        if words := term.structure.describe(found.scale_factor @ found.scale_factor.T):
-            notes.append(f"Structure of {term.key}: {term.structure.name}, {words}.")
-        if term.size > MOST_ROWS or (term.has_correlations and not _shows_correlations(term)):
-            notes.append(f"All of the covariance of {term.key} is in fit.varcorr and fit.correlation.")
-    if (estimates.family.has_dispersion or estimates.dispersion is not None) and design.residual is None:
-        rows.append(["Residual", ""])
-        variances.append(estimates.dispersion or estimates.family.sigma**2)
-
-    correlated = [term for term in design.terms if _shows_correlations(term) and term.size > 1]
-    width = max(len(row) for row in rows) - 2
-    # Between groups the columns are the groups, and carry their names; lme4 leaves them unnamed.
-    named = len(correlated) == 1 and correlated[0].groups is not None
-    heads = [str(label) for label in correlated[0].labels[:width]] if named else [""] * width
-    if named:
-        rows = [[*row[:2], "", *row[2:]] for row in rows]
-    header = [
-        "Groups",
-        "Name",
-        "Variance",
-        "Std.Dev.",
-        *(["Corr:", *heads] if named else ["Corr", *heads[1:]][:width]),
-    ]
-    body = [
-        [*row[:2], variance, sd, *row[2:], *[""] * (len(header) - len(row) - 2)]
-        for row, variance, sd in zip(rows, numbers(variances), numbers(np.sqrt(variances)), strict=True)
-    ]
-    kinds = [f"{term.structure.name} between {term.groups.name}" for term in design.terms if term.groups is not None]
-    return Table("Random effects" + (f" ({'; '.join(kinds)})" if kinds else ""), header, body, labels=2, shrinks=True)
-
-
 def _covariance_models(design: Design, further: pd.DataFrame) -> list[Table]:
     """Return a table for each regression in a term's covariance, and for any separation, range or ρ."""
     is_shape = further.index.str.startswith(("range(", "nu("))
@@ -161,10 +115,6 @@ def _covariance_models(design: Design, further: pd.DataFrame) -> list[Table]:
         rows.setdefault(title, []).append([label, estimate, se, *(["", ""] if title.startswith("Sep") else test)])
     header = ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"]
     return [*(Table(title, header, entries) for title, entries in rows.items()), *spatial, *serial]
-
-
-def _shows_correlations(term: Term) -> bool:
-    return term.has_correlations and term.size <= _MOST_CORRELATED and not term.structure.coefficients
 
 
 def _fixed_effects(coefficients: pd.DataFrame, notes: list[str]) -> Table:

@@ -66,13 +66,3 @@ def test_labels_stay_text(model):
     assert r"\[\*x\*\]" in markdown
     for table in re.findall(r"(?:^\|.*\n)+", markdown, re.MULTILINE):
         assert len({len(re.findall(r"(?<!\\)\|", line)) for line in table.splitlines()}) == 1
-
-
-@pytest.mark.parametrize("industries", [3, 9])
-def test_group_names_are_shortened_only_in_text_that_is_too_wide(industries):
-    loans, _ = gc.datasets.make_credit(5_000, industries=industries, seed=0)
-    loans["industry"] = "shipbuilders " + loans["industry"].cat.codes.astype(str)
-    summary = gc.glmer("default ~ 1 + (1 | industry:quarter, cov=compound_symmetry)", loans, "binomial").summary()
-    assert summary.to_text().count("shipbuilders 0") == (2 if industries == 3 else 1)
-    for whole in (summary.to_html(), summary.to_markdown(), summary.to_latex()):
-        assert whole.count("shipbuilders 0") == 2

@@ -6,20 +6,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmmcov._arrays import FloatArray
 from glmmcov.cov.factor_model import Factors
-from glmmcov.design import Design
-from glmmcov.engines import Estimates
+from glmmcov.design import Design, Term
+from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.errors import ModelError, listing
 from glmmcov.inference.parallel import require_level
 from glmmcov.results import tables
-from glmmcov.results.credit.display import frame_table, triangle
+from glmmcov.results.credit.display import between_groups, frame_table
 from glmmcov.results.diagnostics import doubts
-from glmmcov.results.report import Reported, Summary
+from glmmcov.results.report import MOST_CORRELATED, Reported, Summary
 from glmmcov.risk.asset_correlation import AssetCorrelations
 from glmmcov.risk.book import require_defaults
 from glmmcov.risk.horizon import replicate_levels, time_column
-
-_MOST_GROUPS = 14
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,7 +66,7 @@ class AssetCorrelation(Reported):
         """
         count, header = len(self.matrix), ["Estimate", "Std. Error", "Lower", "Upper"]
         shown = [frame_table("Within a group", self.table[:count].droplevel(1), header, 3)]
-        shown += [triangle("Between groups", self.matrix)] if 1 < count <= _MOST_GROUPS else []
+        shown += [between_groups("Between groups", self.matrix)] if 1 < count <= MOST_CORRELATED else []
         notes = ["The correlations between groups, with their intervals, are in .table."] if count > 1 else []
         title = f"Asset correlations, with {100 * self.level:g}% intervals"
         return Summary(title, self._warnings, tuple(shown), (*self._notes, *notes))
@@ -98,18 +97,25 @@ def asset_correlation(design: Design, estimates: Estimates, level: float, time: 
     return AssetCorrelation(table, pd.DataFrame(found.estimate, labels, labels), level, warnings, tuple(notes))
 
 
+def principal_loadings(term: Term, fitted: TermEstimates) -> FloatArray:
+    """Return a factor model's loadings on its principal axes, each turned so that its sum is positive."""
+    structure = term.structure
+    assert isinstance(structure, Factors)
+    common = structure.factor(structure.fit_factor(fitted.scale_factor), term.size)[:, : structure.rank]
+    directions, sizes, _ = np.linalg.svd(common, full_matrices=False)
+    axes = directions * sizes
+    sums, largest = axes.sum(axis=0), axes[np.abs(axes).argmax(axis=0), np.arange(len(sizes))]
+    return axes * np.where(np.where(np.abs(sums) > 1e-8 * sizes, sums, largest) < 0, -1, 1)
+
+
 def common_factors(design: Design, estimates: Estimates) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the loadings on the principal axes, and the factors' scores. Several terms stand under their keys."""
     modes, loadings, scores = tables.by_replicate(design, [x.modes for x in estimates.terms]), {}, {}
     for term, fitted in zip(design.terms, estimates.terms, strict=True):
-        if not isinstance(structure := term.structure, Factors):
+        if not isinstance(term.structure, Factors):
             continue
-        common = structure.factor(structure.fit_factor(fitted.scale_factor), term.size)[:, : structure.rank]
-        directions, sizes, _ = np.linalg.svd(common, full_matrices=False)
-        axes = directions * sizes
-        sums, largest = axes.sum(axis=0), axes[np.abs(axes).argmax(axis=0), np.arange(len(sizes))]
-        axes *= np.where(np.where(np.abs(sums) > 1e-8 * sizes, sums, largest) < 0, -1, 1)
-        names, effects = [f"factor{k + 1}" for k in range(len(sizes))], modes[term.key]
+        axes = principal_loadings(term, fitted)
+        names, effects = [f"factor{k + 1}" for k in range(axes.shape[1])], modes[term.key]
         sd = np.sqrt(np.maximum(np.diag(fitted.covariance), 1e-200))
         inverse = np.linalg.pinv(fitted.covariance / np.outer(sd, sd), hermitian=True, rtol=1e-11) / np.outer(sd, sd)
         weights = (fitted.distribution.inflation if fitted.distribution else 1.0) * inverse @ axes

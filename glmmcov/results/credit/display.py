@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmmcov.design import Table as DataTable
 from glmmcov.design.columns import frames
-from glmmcov.results.report import MOST_ROWS, Table, numbers
+from glmmcov.results.report import MOST_ROWS, Table, numbers, triangle
 
 
 def labels_by(frame: DataTable, by: Any) -> list[pd.Series]:
@@ -35,10 +35,6 @@ def frame_table(title: str, frame: pd.DataFrame, header: Sequence[str] | None = 
     return Table(title, ["", *(header or map(str, frame.columns))], list(zip(labels, *columns, strict=True)))
 
 
-def triangle(title: str, matrix: pd.DataFrame) -> Table:
+def between_groups(title: str, matrix: pd.DataFrame) -> Table:
     """Return the lower triangle of a matrix of correlations between groups."""
-    rows = [
-        [f"{i + 1}. {label}", *(f"{x:.3f}" if j <= i else "" for j, x in enumerate(values))]
-        for i, (label, values) in enumerate(matrix.iterrows())
-    ]
-    return Table(f"{title} (within a group on the diagonal)", ["", *(f"{k + 1}." for k in range(len(rows)))], rows)
+    return triangle(f"{title} (within a group on the diagonal)", matrix.index, matrix.to_numpy(), diagonal=True)

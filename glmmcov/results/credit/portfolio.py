@@ -15,7 +15,7 @@ from glmmcov.engines.monte_carlo import seed_of
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.inference.parallel import Seed, require_count, require_level
 from glmmcov.plots.losses import plot_losses
-from glmmcov.results.credit.display import frame_table, labels_by, summed_by, triangle
+from glmmcov.results.credit.display import between_groups, frame_table, labels_by, summed_by
 from glmmcov.results.diagnostics import doubts
 from glmmcov.results.report import Reported, Summary, Table, numbers
 from glmmcov.risk import measures
@@ -306,7 +306,7 @@ class Portfolio(Reported):
             header = ["Expected", f"Value at risk, {level:.0%}", "Expected so far", "Value at risk so far"]
             tables.append(frame_table("By period", pd.concat([each, so_far], axis=1), header))
         if len(self._correlations[0]) <= _MOST_GROUPS:
-            tables += map(triangle, ("Asset correlations", "Default correlations"), self._correlations)
+            tables += map(between_groups, ("Asset correlations", "Default correlations"), self._correlations)
         else:
             notes += ("The correlations are in .asset_correlation and .default_correlation.",)
         when = f" over {self._horizon.describe()}" if len(self._horizon) > 1 else ""

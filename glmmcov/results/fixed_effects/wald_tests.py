@@ -1,7 +1,6 @@
 """Wald tests of one hypothesis, and of every term."""
 
 from dataclasses import astuple, dataclass, field
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from glmmcov.inference.fixed_effects.wald import wald_statistic
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import require_level
 from glmmcov.results.fixed_effects.text import interval_table
-from glmmcov.results.report import Summary
+from glmmcov.results.report import FrameOfTests, Summary
 
 _COLUMNS = ["statistic", "df", "df_denominator", "pvalue"]
 
@@ -87,17 +86,6 @@ def _in_words(row: FloatArray, names: tuple[str, ...]) -> str:
     return " ".join(parts).removeprefix("+ ")
 
 
-class NotedFrame(pd.DataFrame):
-    """A DataFrame that shows `attrs["note"]` below itself."""
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()}\n\n{self.attrs.get('note', '')}"
-
-    def _repr_html_(self) -> str | None:
-        table = super()._repr_html_()
-        return table and f"{table}<p>{escape(self.attrs.get('note', ''))}</p>"
-
-
 def read_type(kind: Any) -> int | None:
     """Return 2, 3 or None for `type=`."""
     known = {"2": 2, "II": 2, "3": 3, "III": 3}
@@ -121,9 +109,8 @@ def term_tests(
         if len(matrix):
             test = wald_statistic(estimates.beta, uncertainty, matrix, np.zeros(len(matrix)), term)
         rows.append([getattr(test, name) for name in _COLUMNS])
-    table = pd.DataFrame(rows, pd.Index(list(matrices), name="term"), _COLUMNS)
+    table = FrameOfTests(rows, pd.Index(list(matrices), name="term"), _COLUMNS)
     if typed is None and (dependent := coding_dependent(design)):
-        table = NotedFrame(table)
         table.attrs["note"] = (
             f"Beside an interaction, the tests of {listing(dependent)} depend on the coding of the factors.\n"
             "Those of wald_terms(type=2) and wald_terms(type=3) do not."
