@@ -38,7 +38,7 @@ from glmmcov.results.study import Study
 from glmmcov.risk.macro import Scenario
 from glmmcov.versions import print_versions as _print_versions
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GLMM",
