@@ -1,6 +1,6 @@
 """Time glmmcov beside its peers, from formula to standard errors, in one run with the same threads.
 
-Its parts are "peers", "engines", "checks", "scaling", "sampling" and "portfolio".
+Its parts are "peers", "kernels", "engines", "checks", "scaling", "sampling" and "portfolio".
 """
 
 import argparse
@@ -10,6 +10,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--threads", type=int, default=1)
 parser.add_argument("--repeats", type=int, default=3)
 parser.add_argument("--only", nargs="*", help="workloads of the part 'peers'")
+parser.add_argument("--peer-repeats", type=int, help="for a peer on over 999 rows; by default as --repeats")
 parser.add_argument("parts", nargs="*", help="by default, all")
 args = parser.parse_args()
 # Set before any library starts its pool, so that every package gets the same number.
@@ -32,7 +33,10 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 import glmmcov as gc
+from glmmcov import _kernels
 from glmmcov.inference.checks import run_checks
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand
 
 FORMULAS = workloads.FORMULAS
 SALAMANDER = "mate ~ female_pop * male_pop + (1 | group:female_slot) + (1 | group:male_slot)"
@@ -136,9 +140,9 @@ def against_peers():
         seconds, fits = harness.race({name: task}, repeats)
         ours, loglik = seconds[name], fits[name].loglik
         for peer in others:
-            limit = patience and patience * ours
+            limit, tries = patience and patience * ours, args.peer_repeats if len(data) > 999 else None
             found = peers.run(
-                peer, *as_peer_takes(peer, data, formula), family, link, 1 if limit else repeats, limit=limit
+                peer, *as_peer_takes(peer, data, formula), family, link, 1 if limit else tries or repeats, limit=limit
             )
             row = {"Workload": name, "Rows": f"{len(data):,}", "Seconds": f"{ours:.3g}"}
             if found is not None:
@@ -157,6 +161,30 @@ def relative(tasks, repeats=None):
     harness.print_table(
         [{"": k, "Seconds": f"{x:.3g}", "Over the first": f"{x / first:.3g}"} for k, x in seconds.items()]
     )
+
+
+def kernels():
+    data = workloads.credit()[0]
+    credit, design = partial(gc.glmer, FORMULAS["credit"], data, "binomial"), gc.GLMM(FORMULAS["credit"], data, "binomial")._design
+    rows, beta = Problem(design, 1).rows, design.basis.from_user(credit().fixef.to_numpy())
+    one_pass = partial(expand, rows, design.family, beta, np.zeros((rows.n_cells, 1)), DerivativeLevel.GRADIENT)
+
+    def within(context, task):
+        def run():
+            with context():
+                task()
+
+        return run
+
+    paths = {path: partial(_kernels.using, path) for path in reversed(_kernels.AVAILABLE)}
+    passes = {"Reading X once": lambda: [np.dot(beta, chunk.dense_x) for chunk in rows.chunks]}
+    for path, context in paths.items():
+        passes[f"A pass, {path}"] = within(context, partial(one_pass, products=False))
+        passes[f"With X'WX, {path}"] = within(context, one_pass)
+    relative(passes, 5)
+    relative({f"credit, {path}": within(context, credit) for path, context in paths.items()})
+    relative({f"credit, {n} thread(s)": within(partial(threadpool_limits, n), credit) for n in (2, 1)}, 7)
+    relative({f"credit, {name}": partial(credit, engine=name) for name in ("laplace", "qmc", "mcem")})
 
 
 def engines():
@@ -185,12 +213,6 @@ def scaling():
     }
     print("Extra MB:", *(f"{harness.extra_megabytes(task):.0f}" for task in tasks.values()), "\n")
     relative(tasks)
-
-    def on(threads):
-        with threadpool_limits(threads):
-            gc.glmer(FORMULAS["credit"], books[950_693], "binomial")
-
-    relative({"credit, two threads": partial(on, 2), "credit, one thread": partial(on, 1)}, 5)
     rng = np.random.default_rng(0)
     panels = {t: pd.DataFrame({"t": np.repeat(range(t), 6), "k": np.tile(range(6), t)}) for t in (1000, 10_000)}
     for data in panels.values():
@@ -252,7 +274,7 @@ def portfolio():
 
 
 if __name__ == "__main__":
-    print(f"{harness.hardware()}, {args.threads} thread(s), best of {args.repeats}\n")
-    parts = {"peers": against_peers} | {part.__name__: part for part in (engines, checks, scaling, sampling, portfolio)}
+    print(f"{harness.hardware()}, {args.threads} thread(s), best of {args.repeats}, kernels: {_kernels.describe()}\n")
+    parts = {"peers": against_peers} | {part.__name__: part for part in (kernels, engines, checks, scaling, sampling, portfolio)}
     for part in args.parts or parts:
         parts[part]()

@@ -16,6 +16,8 @@ from glmmcov.errors import ModelError
 
 # More threads than this only queue for the interpreter between NumPy's calls.
 _MOST_BY_DEFAULT = 8
+# Rows from which a sweep down a column takes longer than starting a thread.
+_LONG = 300_000
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -104,3 +106,11 @@ def on_threads(function: Callable[[Item], Result], items: Sequence[Item], thread
                 yield done.pop(k)
         finally:  # after an error or Ctrl-C, the others stop at the end of their item
             waiting.clear()
+
+
+def on_columns(function: Callable[[Item], Result], columns: Sequence[Item], n_rows: int) -> list[Result]:
+    """Return a function's result for each of some columns, on threads if they are long."""
+    if n_rows < _LONG:
+        return list(map(function, columns))
+    with own_threads() as threads:
+        return list(on_threads(function, columns, threads))

@@ -59,7 +59,7 @@ def place(ranks: IntArray, columns: tuple[FloatArray, ...], length: int, integer
     """Write columns to their places in a store of shape (rows, height), which holds pieces as (height, length)."""
 
 def product(left: FloatArray, right: FloatArray, out: FloatArray, /) -> None:
-    """Write the broadcast matrix product. The sides may have any strides."""
+    """Write the broadcast matrix product, for an inner size of 1 to 4. The sides may have any strides."""
 
 def invert(stack: FloatArray, out: FloatArray, /) -> float:
     """Write the inverses from the upper triangles. Returns the log-determinant, or NaN unless positive definite."""

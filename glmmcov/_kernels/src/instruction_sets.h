@@ -10,10 +10,12 @@
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 32")
+#define UNROLL_FEW _Pragma("GCC unroll 4")
 #define PREFETCH __builtin_prefetch
 #else
 #define INLINE static inline
 #define UNROLL
+#define UNROLL_FEW
 #define PREFETCH(address, writing, locality) ((void)0)
 #endif
 

@@ -218,7 +218,7 @@ PyObject* product(PyObject* arguments, Arrays& arrays) {
     for (const Py_buffer* side : sides) require(side->ndim >= 2 && side->ndim <= out->ndim, "a side", "has the wrong number of dimensions");
     const Py_ssize_t *left = sides[0]->shape + sides[0]->ndim - 2, *right = sides[1]->shape + sides[1]->ndim - 2;
     const Index m = left[0], k = left[1], n = right[1];
-    require(k > 0 && right[0] == k && out->shape[axes] == m && out->shape[axes + 1] == n, "a matrix", "has the wrong shape");
+    require(k > 0 && k <= LONGEST_SUM && right[0] == k && out->shape[axes] == m && out->shape[axes + 1] == n, "a matrix", "has the wrong shape");
     // The stack's axes that are longer than one, with each side's stride, which is zero where it is broadcast.
     std::vector<Index> sizes, strides[2];
     for (int axis = 0; axis < axes; axis++) {

@@ -4,7 +4,7 @@
 
 #include <vector>
 
-#include "tasks.h"
+#include "instruction_sets.h"
 
 // A matrix in a stack. Strides count doubles.
 struct Strided {
@@ -12,27 +12,36 @@ struct Strided {
     Index next, down, across;
 };
 
-// Sizes that are not zero are known when compiling, and unroll the loops.
+// Sizes that are not zero are known when compiling, and unroll the loops. K is at most LONGEST_SUM.
+constexpr Index LONGEST_SUM = 4;
+
 template <int M, int K, int N>
-void multiply_run(Strided left, Strided right, Index count, Index m, Index k, Index n, double* __restrict out) {
-    m = M ? M : m, k = K ? K : k, n = N ? N : n;
-    for (Index t = 0; t < count; t++) {
-        const double *a = left.data + t * left.next, *b = right.data + t * right.next;
-        for (Index i = 0; i < m; i++)
-            for (Index j = 0; j < n; j++) {
-                double sum = a[i * left.down] * b[j * right.across];
-                for (Index l = 1; l < k; l++) sum += a[i * left.down + l * left.across] * b[l * right.down + j * right.across];
-                *out++ = sum;
+void multiply_run(Strided left, Strided right, Index count, Index m, Index n, double* __restrict out) {
+    m = M ? M : m, n = N ? N : n;
+    const double *a = left.data, *b = right.data;
+    for (Index t = 0; t < count; t++, out += m * n) {
+        UNROLL_FEW for (Index j = 0; j < n; j++) {
+            double column[K];
+            UNROLL for (int l = 0; l < K; l++) column[l] = b[t * right.next + l * right.down + j * right.across];
+            UNROLL_FEW for (Index i = 0; i < m; i++) {
+                const double* row = a + t * left.next + i * left.down;
+                double sum = row[0] * column[0];
+                UNROLL for (int l = 1; l < K; l++) sum += row[l * left.across] * column[l];
+                out[i * n + j] = sum;
             }
+        }
     }
 }
 
+template <int K>
+auto run_for(Index m, Index n) {
+    if (m != K) return n == 1 ? multiply_run<0, K, 1> : multiply_run<0, K, 0>;
+    return n == 1 ? multiply_run<K, K, 1> : n == 2 ? multiply_run<K, K, 2> : n == 3 ? multiply_run<K, K, 3> : multiply_run<K, K, 0>;
+}
+
 inline void multiply_stacks(Strided left, Strided right, Index count, Index m, Index k, Index n, double* out) {
-    auto run = multiply_run<0, 0, 0>;
-    if (k == 2) run = m != 2 ? multiply_run<0, 2, 0> : n == 1 ? multiply_run<2, 2, 1> : n == 2 ? multiply_run<2, 2, 2> : multiply_run<2, 2, 0>;
-    if (k == 3) run = m != 3 ? multiply_run<0, 3, 0> : n == 1 ? multiply_run<3, 3, 1> : multiply_run<3, 3, 0>;
-    if (k == 4) run = multiply_run<0, 4, 0>;
-    run(left, right, count, m, k, n, out);
+    auto run = k == 1 ? multiply_run<0, 1, 0> : k == 2 ? run_for<2>(m, n) : k == 3 ? run_for<3>(m, n) : run_for<4>(m, n);
+    run(left, right, count, m, n, out);
 }
 
 // Inverts positive-definite matrices from their upper triangles, by symmetric Gauss-Jordan steps.

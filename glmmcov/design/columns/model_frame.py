@@ -1,5 +1,6 @@
 """Every expression of a model computed on one set of complete rows."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov._threads import on_columns
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.dtypes import is_numeric, plain
 from glmmcov.design.columns.expressions import Expression
@@ -105,7 +107,7 @@ def evaluate(
     expressions = list(dict.fromkeys(expressions))
     raw = {name: table.column(name) for name in dict.fromkeys(n for item in expressions for n in item.columns.values())}
     needed = dict.fromkeys(name for item in expressions if not item.whole_column for name in item.columns.values())
-    gaps = [(name, raw[name].isna().to_numpy()) for name in needed]
+    gaps = on_columns(lambda name: (name, raw[name].isna().to_numpy()), list(needed), len(table))
     gaps += [(name, np.isnan(numbers)) for name, numbers in arguments.items()]
     kept = np.ones(len(table), dtype=bool) if excluded is None else ~excluded
     for _, gap in gaps:
@@ -117,8 +119,8 @@ def evaluate(
         return ModelFrame({}, index, kept, missing, {})
 
     complete = {name: plain(_take(raw[name], rows)) for name in needed}
-    for name, values in complete.items():
-        _require_finite(f"Column {name!r}", values, index)
+    for name in itertools.compress(complete, on_columns(_is_not_finite, list(complete.values()), len(index))):
+        _require_finite(f"Column {name!r}", complete[name], index)
     found, undefined, dropped = {}, {}, np.zeros(len(index), dtype=bool)
     for item in expressions:
         inputs = {name: plain(raw[name]) for name in item.columns.values()} if item.whole_column else complete
@@ -161,6 +163,10 @@ def _series(name: str, result: Any, length: int) -> pd.Series:
 def _require_scalars(name: str, values: pd.Series) -> None:
     if values.dtype == object and isinstance(first := values.iloc[0], list | dict | set | np.ndarray):
         raise DataError(f"{name!r} holds a {type(first).__name__} in each row. A model needs numbers or labels.")
+
+
+def _is_not_finite(values: pd.Series) -> bool:
+    return values.dtype.kind == "c" or (values.dtype.kind == "f" and bool(np.isinf(values.to_numpy()).any()))
 
 
 def _require_finite(name: str, values: pd.Series, index: pd.Index) -> None:

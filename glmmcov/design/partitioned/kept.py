@@ -3,6 +3,7 @@
 Dask's own spilling would write a partition out again after each pass that read it. A file here is written once.
 """
 
+import mmap
 import os
 import pickle
 import shutil
@@ -14,6 +15,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+_ALIGNMENT = 64
+
 
 class OnDisk:
     """Some items in a file, which goes when this object does. A copy for another worker is a list of them."""
@@ -21,16 +24,23 @@ class OnDisk:
     def __init__(self, items: Iterable[Any], folder: str) -> None:
         handle, self._path = tempfile.mkstemp(".rows", "glmmcov-", _workers_folder() or folder)
         weakref.finalize(self, _remove, self._path)
-        self._count = 0
+        #: For each item, its pickle without its arrays, and where those stand in the file.
+        self._items: list[tuple[bytes, list[slice]]] = []
         with open(handle, "wb") as file:
             for item in items:
-                pickle.dump(item, file, protocol=5)
-                self._count += 1
+                buffers: list[pickle.PickleBuffer] = []
+                self._items.append((pickle.dumps(item, 5, buffer_callback=buffers.append), places := []))
+                for buffer in buffers:
+                    file.write(bytes(-file.tell() % _ALIGNMENT))
+                    places.append(slice(file.tell(), file.tell() + file.write(buffer.raw())))
+            file.write(b"\0")  # an empty file cannot be mapped
 
     def __iter__(self) -> Iterator[Any]:
+        # Mapping the file spares a copy, and the new pages that would take it.
         with open(self._path, "rb") as file:
-            for _ in range(self._count):
-                yield pickle.load(file)
+            mapped = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
+        for rest, places in self._items:
+            yield pickle.loads(rest, buffers=[mapped[at] for at in places])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)

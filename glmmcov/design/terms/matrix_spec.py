@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._threads import on_columns
 from glmmcov.design.columns import formulaic_adapter, frames
 from glmmcov.design.columns.expressions import Expression, Resolver
 from glmmcov.design.columns.formulaic_adapter import MAX_COLUMNS
@@ -143,13 +144,11 @@ class MatrixSpec:
 
         That is one, unless a covariate far from zero, such as Unix time, is not simply set against the intercept.
         """
-        shares = {
-            part.expression: min(map(range_share, values[part.expression].columns.values()))
-            if part.table is None
-            else 1
-            for _, parts in self.products
-            for part in parts
-        }
+        every = [part for _, parts in self.products for part in parts]
+        numeric = {part.expression: list(values[part.expression].columns.values()) for part in every if part.table is None}
+        longest = max((len(columns[0]) for columns in numeric.values()), default=0)
+        found = on_columns(lambda columns: min(map(range_share, columns)), list(numeric.values()), longest)
+        shares = {part.expression: 1.0 for part in every} | dict(zip(numeric, found, strict=True))
         products = [(math.prod(shares[part.expression] for part in parts), len(parts)) for _, parts in self.products]
         far = [(product, count) for product, count in products if product < FAR_FROM_ZERO]
         is_simple = len(far) == 1 and far[0][1] == 1 and any(not count for _, count in products)

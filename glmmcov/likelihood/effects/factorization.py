@@ -193,6 +193,8 @@ class Factorization(ABC):
 
     def by_term(self, matrices: Sequence[FloatArray], vectors: FloatArray) -> FloatArray:
         """Return one or several u with each replicate's effects multiplied by its term's matrix."""
+        if len(matrices) == 1 == len(self.layout.terms):
+            return product(matrices[0], self.layout.terms[0].view(vectors)).reshape(vectors.shape)
         out = np.empty(vectors.shape)
         for term, matrix in zip(self.layout.terms, matrices, strict=True):
             term.view(out)[...] = product(matrix, term.view(vectors))

@@ -14,6 +14,7 @@ from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel,
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
 _HALVINGS = 40
+_WILD, _SAFE_STRIDE = 100.0, 2.0
 # Steps this small that no longer shrink are rounding error.
 _ROUNDING = 1e-5
 
@@ -33,11 +34,17 @@ def _advance(
 ) -> tuple[Coefficients, Sums]:
     """Step towards a goal, halving the step until the penalised log-density does not fall."""
     floor = start.penalised(sums) - 1e-13 * (sums.magnitude + float(np.abs(start.scores) @ np.abs(start.effects)))
-    for halving in range(_HALVINGS):
-        position = start.towards(goal, 0.5**halving)
+    share = 1.0
+    for _ in range(_HALVINGS):
+        position = start.towards(goal, share)
         found = problem.expand(family, position.beta, position.effects, depth)
         if position.penalised(found) >= floor:
             return position, found
+        share /= 2
+        # Where an exponential has overshot this wildly, the next few halves would fail too.
+        if found.loglik < floor - _WILD * sums.magnitude:
+            stride = np.abs(goal.effects - start.effects).max(initial=0.0) / problem.natural_unit(family)
+            share = min(share, _SAFE_STRIDE / max(stride, _SAFE_STRIDE))
     raise np.linalg.LinAlgError("No step raises the penalised likelihood.")
 
 

@@ -229,7 +229,8 @@ class ChunkedRows(Passes):
 
     def sample(self, step: int) -> "ChunkedRows":
         """Return every `step`-th row."""
-        return ChunkedRows(filter(None, [_thinned(self.chunks, step)]), 1, 1)
+        parts = on_threads(lambda chunk: _thinned([chunk], step), self.chunks, self.threads)
+        return ChunkedRows(filter(None, [_thinned(filter(None, parts))]), 1, 1)
 
     def sum(self, function: Callable[[Chunk], Record]) -> Record:
         """Make one pass."""

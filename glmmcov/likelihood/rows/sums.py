@@ -37,10 +37,12 @@ def _rules(record: type) -> list[Any]:
 
 def added(total: Any, part: Any, cells: slice | IntArray, n_cells: int, rule: Any = None) -> Any:
     """Return a total, which is None at first, with a record of some cells added to it."""
+    if part is None:
+        return None
     if isinstance(part, tuple):
         fields = zip(total or [None] * len(part), part, _rules(type(part)), strict=True)
-        return type(part)(*(added(old, new, cells, n_cells, rule) for old, new, rule in fields))
-    if rule is ByCell and part is not None:
+        return type(part)(*[added(old, new, cells, n_cells, rule) for old, new, rule in fields])
+    if rule is ByCell:
         total = np.zeros((n_cells, *part.shape[1:])) if total is None else total
         total[cells] += part
         return total
