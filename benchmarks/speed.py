@@ -165,7 +165,10 @@ def relative(tasks, repeats=None):
 
 def kernels():
     data = workloads.credit()[0]
-    credit, design = partial(gc.glmer, FORMULAS["credit"], data, "binomial"), gc.GLMM(FORMULAS["credit"], data, "binomial")._design
+    credit, design = (
+        partial(gc.glmer, FORMULAS["credit"], data, "binomial"),
+        gc.GLMM(FORMULAS["credit"], data, "binomial")._design,
+    )
     rows, beta = Problem(design, 1).rows, design.basis.from_user(credit().fixef.to_numpy())
     one_pass = partial(expand, rows, design.family, beta, np.zeros((rows.n_cells, 1)), DerivativeLevel.GRADIENT)
 
@@ -275,6 +278,8 @@ def portfolio():
 
 if __name__ == "__main__":
     print(f"{harness.hardware()}, {args.threads} thread(s), best of {args.repeats}, kernels: {_kernels.describe()}\n")
-    parts = {"peers": against_peers} | {part.__name__: part for part in (kernels, engines, checks, scaling, sampling, portfolio)}
+    parts = {"peers": against_peers} | {
+        part.__name__: part for part in (kernels, engines, checks, scaling, sampling, portfolio)
+    }
     for part in args.parts or parts:
         parts[part]()

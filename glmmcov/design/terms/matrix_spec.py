@@ -145,7 +145,9 @@ class MatrixSpec:
         That is one, unless a covariate far from zero, such as Unix time, is not simply set against the intercept.
         """
         every = [part for _, parts in self.products for part in parts]
-        numeric = {part.expression: list(values[part.expression].columns.values()) for part in every if part.table is None}
+        numeric = {
+            part.expression: list(values[part.expression].columns.values()) for part in every if part.table is None
+        }
         longest = max((len(columns[0]) for columns in numeric.values()), default=0)
         found = on_columns(lambda columns: min(map(range_share, columns)), list(numeric.values()), longest)
         shares = {part.expression: 1.0 for part in every} | dict(zip(numeric, found, strict=True))
