@@ -76,6 +76,19 @@ def test_the_stochastic_fit_is_within_a_tenth_of_an_error_of_the_exact_one(formu
         np.testing.assert_allclose(ours["se"][theirs.index], theirs["se"], rtol=0.02)
 
 
+def test_a_stochastic_fit_of_many_parameters(monkeypatch):
+    data = market(family="gaussian").assign(kind=lambda d: d["user"] % 4, period=lambda d: d["item"] % 40)
+    data["y"] += np.random.default_rng(0).multivariate_normal(np.zeros(4), 0.3 + 0.3 * np.eye(4), 40)[
+        data["period"], data["kind"]
+    ]
+    model = gc.GLMM("y ~ x + (1 | user) + (1 | kind:period, cov=unstructured)", data)
+    exact = model.fit().tidy("random")
+    monkeypatch.setattr("glmmcov.likelihood.effects.curvature.BUDGET", 0)
+    found = model.fit(solver="iterative").tidy("random")
+    assert ((found["estimate"] - exact["estimate"]).abs() < 0.1 * exact["se"]).all()
+    np.testing.assert_allclose(found["se"], exact["se"], rtol=0.03)
+
+
 def test_the_monte_carlo_error_is_the_scatter_between_seeds():
     model = gc.GLMM(CROSSED, market(1000, "gaussian"))
     fits = [model.fit(solver="iterative", probes=8, seed=seed) for seed in range(16)]

@@ -151,12 +151,32 @@ class ThetaCurvature(Objective):
 
     def theta_curvature(self, exact: bool, following: FloatArray | float = 0.0) -> FloatArray:
         """Return the Hessian's block for θ by θ, given what β adds by following its maximum."""
-        if self.is_by_blocks:  # one set of traces serves for the modes and for the determinant
-            blocks = self.block_products(0, self.scores / -self.dispersion, self.scores + 2 * self.tilt_scores)
-            blocks += self.factorization.p_blocks[0] / 2
-            found = self._restricted(self.block_traces(0, blocks))
+        costly = curvature.costly_terms(self.factorization, self.covariances) if self.is_stochastic else []
+        costly = [k for k in costly if not self.covariances[k].chain]
+        if self.is_by_blocks:
+            found = self._restricted(self._within_replicates(0))
+        elif costly and not exact:
+            found = self._without_solves(costly)
         else:
             block, forms = self.mode_curvature
             determinant = self.affordable_curvature if exact else self.estimated_curvature
             found = block / self.dispersion + determinant(forms - following)
         return found + following / self.dispersion + self.chart_curvature()
+
+    def _within_replicates(self, k: int) -> FloatArray:
+        """Return what the modes and the determinant give a term through P's diagonal blocks, by one set of traces."""
+        blocks = self.block_products(k, self.scores / -self.dispersion, self.scores + 2 * self.tilt_scores)
+        blocks += self.factorization.p_blocks[k] / 2
+        return self.block_traces(k, blocks)
+
+    def _without_solves(self, terms: Sequence[int]) -> FloatArray:
+        """Return an estimate of both with no solve for some terms' parameters, where each solve is an iteration."""
+        few = ~curvature.by_parameter(self.covariances, terms)
+        left = self.along_tangents(self.scores / 2 + 2 * self.tilt_scores)
+        out = np.zeros((len(few),) * 2)
+        out[:, few] = -self.factorization.p_forms(self.dD_r[:, few], left)[0] / self.dispersion
+        out[few] = out[:, few].T
+        for k in terms:
+            at = self.slices.terms[k]
+            out[at, at] = self._within_replicates(k)
+        return symmetrised(out) / 2
