@@ -127,7 +127,8 @@ class RandomEffectDerivatives:
                 Tangents(len(own), changes if by_blocks else whole_matrices(changes)[:, None], np.arange(len(own)))
             )
         if by_blocks:
-            return found[0].traces(found[0], *self.factorization.p_blocks * 2)
+            (blocks,) = self.factorization.p_blocks
+            return found[0].traces(found[0], blocks, blocks)
         return whole_traces(self.factorization, terms, found)
 
     def _fall(self, term: int, factor: FloatArray) -> FloatArray:
