@@ -67,3 +67,12 @@ def test_it_works_with_serial_and_dist(options, others):
     data = cohorts(2, 3, 20, 0.3, rho=0.5)
     found = fitted(data, f"cov=unstructured, {options}", **others).test_D("diagonal")
     assert found.statistic == pytest.approx(fitted(data).test_D("diagonal").statistic, rel=0.1)
+
+
+@pytest.mark.parametrize(("null", "df"), [("diagonal", 6), ("compound_symmetry", 5), ("identity", 9)])
+def test_serial_effects_add_no_direction_to_the_test(null, df):
+    loans, truth = gc.datasets.make_credit(10_000, industries=4, persistence=0.7, seed=3)
+    serial = gc.glmer(truth.formula, loans, "binomial").test_D(null)
+    plain = gc.glmer(truth.formula.replace(", serial=ar1", ""), loans, "binomial").test_D(null)
+    assert serial.df == plain.df == df
+    assert serial.statistic == pytest.approx(plain.statistic, rel=0.2)

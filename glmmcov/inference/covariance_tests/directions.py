@@ -23,7 +23,8 @@ def tangents_inside(covariance: Covariance) -> FloatArray:
 def orthonormal(rows: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return an orthonormal basis of some rows, and the combinations of them that give it."""
     lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-    spread, directions = np.linalg.eigh(rows @ rows.T / np.outer(lengths, lengths))
+    units = rows / lengths[:, None]  # a row of zeros, as that of a serial term's ρ, stays one
+    spread, directions = np.linalg.eigh(units @ units.T)
     real = spread > 1e-11
     combinations = (directions[:, real] / np.sqrt(spread[real])).T / lengths
     return combinations @ rows, combinations
