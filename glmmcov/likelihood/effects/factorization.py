@@ -20,6 +20,7 @@ _SMALLEST_SD = 1e-40
 SMALL_SYSTEM = 20_000
 # The most effects over which P is formed in full.
 _MOST_WHOLE = 5000
+_MANY_VECTORS = 8
 
 
 class Solver(ABC):
@@ -35,6 +36,7 @@ class Solver(ABC):
     """
 
     probes = 0
+    _assembled: tuple[FloatArray, Matrix] | None = None
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.work = layout, 3e7 * max(len(layout.terms), 1)
@@ -43,6 +45,23 @@ class Solver(ABC):
     @abstractmethod
     def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: Any = None) -> "Factorization":
         """Return the factorization for these cell weights, each term's Λ and any serial correlation."""
+
+    def assembled(self, weights: FloatArray) -> Matrix:
+        """Return A, which is kept for as long as the weights stay the same."""
+        last = self._assembled
+        if last is None or last[0] is not weights:
+            self._assembled = last = weights, self._assemble(weights)
+        return last[1]
+
+    def _assemble(self, weights: FloatArray) -> Matrix:
+        return self.layout.assembled(weights)
+
+    def weigh(self, weights: FloatArray, vectors: FloatArray) -> FloatArray:
+        """Return A times one or several vectors: through the cells, unless A is at hand or the vectors are many."""
+        last = self._assembled
+        if (last and last[0] is weights) or (vectors.ndim > 1 and vectors.shape[1] >= _MANY_VECTORS):
+            return self.assembled(weights) @ vectors
+        return self.layout.weigh(weights, vectors)
 
     def whole_work(self, positions: Sequence[int]) -> float:
         """Return the cost of `whole_p` over some terms."""
@@ -219,13 +238,7 @@ class Factorization(ABC):
 
     def times_a(self, vectors: FloatArray) -> FloatArray:
         """Return A times one or several vectors."""
-        if vectors.ndim == 1 or vectors.size < self.layout.n_effects * 8:
-            return self.layout.weigh(self.weights, vectors)
-        return self._information @ vectors
-
-    @cached_property
-    def _information(self) -> Matrix:
-        return self.layout.assembled(self.weights)
+        return self.solver.weigh(self.weights, vectors)
 
     def p_forms(self, right: FloatArray, *lefts: FloatArray) -> list[FloatArray]:
         """Return X'PY for one Y and each X."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import FloatArray, IntArray, Matrix
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.design.matrices.codes import combine
 from glmmcov.likelihood.effects.cells import Layout
@@ -75,6 +75,14 @@ class EliminationSolver(Solver):
             found = [(m.scatter_map.T @ weights.ravel()).reshape(m.rows.shape) for m in self.cross_blocks]
             self._last = last = weights, found
         return last[1]
+
+    def _assemble(self, weights: FloatArray) -> Matrix:
+        parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+        for m, block in zip(self.cross_blocks, self.blocks(weights), strict=True):
+            ends = self.order[m.rows.ravel()], self.order[m.columns.ravel()]
+            parts += [(block.ravel(), *ends), (block.ravel(), *ends[::-1])][: len(set(m.terms))]
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((values, (rows, columns)), (self.layout.n_effects,) * 2)
 
     def __call__(
         self, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None = None

@@ -166,10 +166,13 @@ def _joint_moment_scales(model: WorkingModel) -> list[float] | None:
     problem, layout = model.problem, model.problem.layout
     if len(layout.terms) < 2 or problem.solver.work < _DEAR_STEP:
         return None
-    information, sizes = layout.assembled(model.sums.weights.cells), [len(np.r_[t.effects]) for t in layout.terms]
+    information, sizes = (
+        problem.solver.assembled(model.sums.weights.cells),
+        [len(np.r_[t.effects]) for t in layout.terms],
+    )
     own, members = information.diagonal(), np.repeat(np.eye(len(sizes)), sizes, axis=0)
     shares = members.T / np.where(own > 0, own, np.inf)
-    between = np.column_stack([shares @ (information.power(2) @ members), shares @ own])
+    between = np.column_stack([shares @ ((information * information) @ members), shares @ own])
     expected = np.vstack([between, np.append(own @ members, problem.design.n_rows)])
     squares = np.append(shares @ model.effect_score**2, -2 * model.sums.loglik)
     *variances, residual = np.linalg.lstsq(expected, squares)[0]
