@@ -164,7 +164,11 @@ class SchurSymbolic:
         if isinstance(self.next, DenseSymbolic):
             places = self.next.locate(schur_rows[:count], schur_columns[:count])
         else:
-            places = self.next.places if nested else self.next.locate(schur_rows, schur_columns)
+            places = (
+                self.next.places
+                if isinstance(self.next, SchurSymbolic)
+                else self.next.locate(schur_rows, schur_columns)
+            )
             self.pair_places = places[count:]
 
         self.size = self.edges.stop + self.next.size
@@ -195,6 +199,7 @@ class SchurSymbolic:
     @cached_property
     def pair_places(self) -> IntArray:
         """The place of each pair's entry. The compiled loops need no such list for a dense complement."""
+        assert isinstance(self.next, DenseSymbolic)
         return self.next.locate(*self._pair_entries())
 
     @cached_property
