@@ -15,6 +15,12 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.fixture
+def general_search(monkeypatch):
+    """Small models take the search that large ones do, for the tests that are about it."""
+    monkeypatch.setattr("glmmcov.engines.laplace.fit_small", lambda *_: None)
+
+
 @pytest.fixture(scope="session")
 def sleep_fit():
     return gc.lmer("Reaction ~ Days + (Days | Subject)", rdataset("lme4/sleepstudy"))

@@ -206,6 +206,7 @@ def test_models_pickle():
 
 
 @pytest.mark.parametrize("engine", ["laplace", "agq", "2pl", "fe", "pql", "qmc", "mcem", "em", "compare"])
+@pytest.mark.usefixtures("general_search")
 def test_ctrl_c_stops_a_fit_within_its_pass(engine, monkeypatch):
     monkeypatch.setattr(chunks, "CHUNK_ROWS", 50)
     model, begun = gc.GLMM("y ~ x + (1 | g)", CLEAN, "binomial", link="probit"), []

@@ -16,6 +16,8 @@ from simulated import FAMILIES, RANDOM_PARTS, simulate
 import glmmcov as gc
 from glmmcov.likelihood.linalg import schur
 
+pytestmark = pytest.mark.usefixtures("general_search")
+
 seeds = st.integers(0, 10**6)
 families = st.sampled_from(FAMILIES)
 

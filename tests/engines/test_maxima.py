@@ -25,9 +25,9 @@ def test_a_maximum_on_the_boundary_gives_way_to_a_higher_one_beside_it():
 
 @pytest.mark.parametrize("general", [False, True])
 @pytest.mark.parametrize("seed", range(25))
-def test_a_fit_is_never_below_a_model_nested_in_it(seed, general, monkeypatch):
+def test_a_fit_is_never_below_a_model_nested_in_it(seed, general, request):
     if general:
-        monkeypatch.setattr("glmmcov.engines.laplace.fit_small", lambda *_: None)
+        request.getfixturevalue("general_search")
     terms = ["(1 | g)", "(0 + x | g)", "(x || g)", "(x | g)"]
     one, other, both, full = (gc.lmer(f"y ~ x + {term}", uneven(seed), reml=False).loglik for term in terms)
     assert full + 1e-4 > both > max(one, other) - 1e-4

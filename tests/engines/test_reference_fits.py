@@ -8,7 +8,6 @@ import pytest
 from real_data import CASES, case_data
 
 import glmmcov as gc
-from glmmcov.engines import laplace
 from glmmcov.likelihood.small.search import is_small
 
 
@@ -44,10 +43,10 @@ def test_loglik(name):
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if "engine" not in case])
-def test_the_general_search_ends_where_that_of_small_models_does(name, monkeypatch):
+def test_the_general_search_ends_where_that_of_small_models_does(name, request):
     fit = fitted(name)
     if is_small(fit._design):
-        monkeypatch.setattr(laplace, "fit_small", lambda *_: None)
+        request.getfixturevalue("general_search")
         other = fit.refit()
         assert other.loglik == pytest.approx(fit.loglik, abs=1e-7)
         assert other.se.to_dict() == pytest.approx(fit.se.to_dict(), rel=1e-4)

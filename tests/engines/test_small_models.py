@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import glmmcov as gc
 from glmmcov.design.columns.formulaic_adapter import Contrast
-from glmmcov.engines import laplace
 from glmmcov.engines.small_models import fit_small
 from glmmcov.likelihood.small.matrices import dense_matrices
 from glmmcov.likelihood.small.search import first_point
@@ -52,8 +51,7 @@ def test_the_derivatives_are_those_of_the_value(family, link, reml):
 
 
 @pytest.mark.parametrize(("family", "link", "reml"), FAMILIES)
-def test_the_estimates_are_those_of_the_general_search(family, link, reml, monkeypatch):
-    monkeypatch.setattr(laplace, "fit_small", lambda *_: None)
+def test_the_estimates_are_those_of_the_general_search(family, link, reml, general_search):
     ranks = []
     for seed, terms in enumerate(2 * TERMS):
         design = design_of(terms, seed, family, link, sd=0.7 if seed < len(TERMS) else 0.1)

@@ -18,12 +18,13 @@ INLINE Terms logistic(Vec successes, Vec failures, Vec eta) {
 // Phi(-a) / phi(a) for a >= 0. Times a + 5, it is interpolated at the Chebyshev points of (a - 5) / (a + 5).
 INLINE Vec mills_ratio(Vec a) {
     static const double interpolant[] = {
-        3.2425368448553607e-10, -3.323043467619249e-10, -3.914432979005927e-09, 3.1789077640419036e-09,
+        3.2425368448553607e-10, -3.323043467619249e-10,  -3.914432979005927e-09,  3.1789077640419036e-09,
         2.8356674617665133e-08, -1.7378171196411472e-08, -1.7669128694852582e-07, 9.665576274189145e-08,
-        1.0939304965523825e-06, -8.360419916854019e-07, -6.945202181283649e-06, 9.974765090958137e-06,
-        4.181465723439472e-05, -0.0001247356524290406, -0.00014883307216171832, 0.001365859159521597,
-        -0.0019999619714877463, -0.00750328282046442, 0.05212550241191507, -0.1732547340871684, 0.41364471573270334,
-        -0.7859110755465445, 1.241547061573866, -1.66786659518896, 1.9280810471531578};
+        1.0939304965523825e-06, -8.360419916854019e-07,  -6.945202181283649e-06,  9.974765090958137e-06,
+        4.181465723439472e-05,  -0.0001247356524290406,  -0.00014883307216171832, 0.001365859159521597,
+        -0.0019999619714877463, -0.00750328282046442,    0.05212550241191507,     -0.1732547340871684,
+        0.41364471573270334,    -0.7859110755465445,     1.241547061573866,       -1.66786659518896,
+        1.9280810471531578};
     Vec reciprocal = 1.0 / (a + 5.0);
     return polynomial(interpolant, 1.0 - 10.0 * reciprocal) * reciprocal;
 }
@@ -46,7 +47,8 @@ INLINE Terms log_normal_cdf(Vec eta, int order) {
     Terms terms = {{value, hazard, second, third, hazard * (2.0 * gap * (1.0 + second) - third) - gap * third}};
     if (order > 1 && any_positive(-5.0 - eta)) {
         Terms far = far_normal_tail(at_least(-eta, 5));
-        UNROLL for (int k = 1; k < 5; k++) terms.d[k] = eta < -5.0 ? far.d[k] : terms.d[k];
+        UNROLL for (int k = 1; k < 5; k++)
+            terms.d[k] = eta < -5.0 ? far.d[k] : terms.d[k];
     }
     return terms;
 }
@@ -55,7 +57,8 @@ INLINE Terms probit(Vec y, Vec eta, int order) {
     // A row that is all successes or all failures needs only one tail.
     Vec side = y > 0.0 ? splat(1) : splat(-1), share = y > 0.0 ? y : splat(1);
     Terms terms = log_normal_cdf(side * eta, order);
-    UNROLL for (int k = 0; k < 5; k++) terms.d[k] *= k % 2 ? side * share : share;
+    UNROLL for (int k = 0; k < 5; k++)
+        terms.d[k] *= k % 2 ? side * share : share;
     if (any_positive(1.0 - share)) {
         Terms other = log_normal_cdf(-eta, order);
         UNROLL for (int k = 0; k < 5; k++)
@@ -74,7 +77,8 @@ INLINE Terms cloglog(Vec y, Vec eta) {
     Vec third = first * (growth * growth + bend);
     Terms terms = {{rate < 0.05 ? series : log_one_plus(-survival, reciprocal), first, second, third,
                     first * (growth * (growth * growth + 3.0 * bend) - rate - third)}};
-    UNROLL for (int k = 0; k < 5; k++) terms.d[k] = (y > 0.0 ? y * terms.d[k] : Vec{}) - (1.0 - y) * hazard;
+    UNROLL for (int k = 0; k < 5; k++)
+        terms.d[k] = (y > 0.0 ? y * terms.d[k] : Vec{}) - (1.0 - y) * hazard;
     return terms;
 }
 

@@ -23,7 +23,8 @@ bool edge_products_as(const EdgeProducts& task) {
         for (Index j = 0; j < k * n; j++) own[j] = task.rows ? task.rows[block * k * n + j] : 0;
         for (Index e = starts[block]; task.columns && e < starts[block + 1]; e++) {
             if (!inside(targets[e], n_columns)) return false;
-            for (Index a = 0; a < k; a++) add_multiple<N>(own + a * n, values[e * k + a], task.columns + targets[e] * n, n);
+            for (Index a = 0; a < k; a++)
+                add_multiple<N>(own + a * n, values[e * k + a], task.columns + targets[e] * n, n);
         }
         if (task.middle) {
             clear(weighted, k * n);
@@ -35,7 +36,8 @@ bool edge_products_as(const EdgeProducts& task) {
         for (Index j = 0; task.to_rows && j < k * n; j++) task.to_rows[block * k * n + j] = own[j];
         for (Index e = starts[block]; task.to_columns && e < starts[block + 1]; e++) {
             if (!inside(targets[e], n_columns)) return false;
-            for (Index a = 0; a < k; a++) add_multiple<N>(task.to_columns + targets[e] * n, values[e * k + a], own + a * n, n);
+            for (Index a = 0; a < k; a++)
+                add_multiple<N>(task.to_columns + targets[e] * n, values[e * k + a], own + a * n, n);
         }
     }
     return true;

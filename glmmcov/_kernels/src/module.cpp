@@ -59,7 +59,8 @@ Rows read_rows(PyObject* tuple, Arrays& arrays) {
     bool rising = n_cells > 0 && at[0] == 0 && at[n_cells - 1] < n;
     for (Index cell = 1; cell < n_cells; cell++) rising &= at[cell - 1] < at[cell];
     require(rising, "starts", "must rise from 0 to below the number of rows", PyExc_IndexError);
-    return {n, x.size(0), features.view ? features.size(0) : 1, n_cells, x, features, arrays(offset, "offset", {n}, OR_NONE), at};
+    return {n, x.size(0), features.view ? features.size(0) : 1,   n_cells,
+            x, features,  arrays(offset, "offset", {n}, OR_NONE), at};
 }
 
 PyObject* derivatives(PyObject* arguments, Arrays& arrays) {
@@ -78,8 +79,8 @@ PyObject* derivatives(PyObject* arguments, Arrays& arrays) {
 PyObject* expand(PyObject* arguments, Arrays& arrays) {
     PyObject *rows, *source, *variance, *shift, *out[7];
     int pearson;
-    parse(arguments, "OOOOp(OOOOOOO)", &rows, &source, &variance, &shift, &pearson, out, out + 1, out + 2, out + 3, out + 4,
-          out + 5, out + 6);
+    parse(arguments, "OOOOp(OOOOOOO)", &rows, &source, &variance, &shift, &pearson, out, out + 1, out + 2, out + 3,
+          out + 4, out + 5, out + 6);
     Expansion task{};
     task.rows = read_rows(rows, arrays), task.pearson = pearson;
     const Index n = task.rows.n, p = task.rows.p, f = task.rows.f, cells = task.rows.n_cells;
@@ -91,7 +92,8 @@ PyObject* expand(PyObject* arguments, Arrays& arrays) {
     task.mixed = arrays(out[3], "mixed", {cells, f, p}, WRITTEN | OR_NONE);
     task.fixed = arrays(out[4], "fixed", {p, p}, WRITTEN | OR_NONE);
     task.cubic = arrays(out[5], "cubic", {cells, f, f, f}, WRITTEN | OR_NONE);
-    task.cubic_mixed = arrays(out[6], "cubic_mixed", {cells, f * (f + 1) / 2, p}, task.cubic ? WRITTEN : WRITTEN | OR_NONE);
+    task.cubic_mixed =
+        arrays(out[6], "cubic_mixed", {cells, f * (f + 1) / 2, p}, task.cubic ? WRITTEN : WRITTEN | OR_NONE);
     task.order = task.variance ? 4 : task.cubic ? 3 : 2;
     if (PyTuple_Check(source)) {
         PyObject *density, *beta, *coefficients;
@@ -115,7 +117,11 @@ PyObject* tabulate(PyObject* arguments, Arrays& arrays) {
     require(!rows.features, "features", "must be None");
     Array nodes = arrays(nodes_, "nodes", {rows.n_cells, ANY});
     const Index count = nodes.size(1);
-    const Tabulation task = {rows, read_density(density, rows.n, arrays), count, arrays(beta, "beta", {rows.p}), nodes,
+    const Tabulation task = {rows,
+                             read_density(density, rows.n, arrays),
+                             count,
+                             arrays(beta, "beta", {rows.p}),
+                             nodes,
                              arrays(values, "values", {rows.n_cells, count}, WRITTEN),
                              arrays(scores, "scores", {rows.n_cells, count, rows.p}, WRITTEN)};
     {
@@ -133,9 +139,10 @@ std::vector<Block> read_blocks(PyObject* tuple, Index n, Index p, Arrays& arrays
         Array positions = arrays(positions_, "positions", {ANY}, NEEDED, INDICES);
         Array table = arrays(table_, "table", {positions.size(0), ANY});
         require(table.size(1) > 0, "table", "must have a level");
-        for (Index j = 0; j < positions.size(0); j++) require_in_range(uint64_t(positions.indices()[j]) < uint64_t(p), "positions");
-        blocks.push_back({positions.size(0), table.size(1), positions.indices(), table, arrays(values, "values", {n}, OR_NONE),
-                          arrays(codes, "codes", {n}, OR_NONE, CODES).codes()});
+        for (Index j = 0; j < positions.size(0); j++)
+            require_in_range(uint64_t(positions.indices()[j]) < uint64_t(p), "positions");
+        blocks.push_back({positions.size(0), table.size(1), positions.indices(), table,
+                          arrays(values, "values", {n}, OR_NONE), arrays(codes, "codes", {n}, OR_NONE, CODES).codes()});
     }
     return blocks;
 }
@@ -159,7 +166,8 @@ PyObject* whiten(PyObject* arguments, Arrays& arrays) {
     const Index p = out.size(0), n = out.size(1);
     Array whitener = arrays(whitener_, "whitener", {p, p});
     std::vector<Block> blocks = read_blocks(tuple, n, p, arrays);
-    return run_checked(n, "codes", [&] { return chosen->whiten({n, p, Index(blocks.size()), blocks.data()}, whitener, out); });
+    return run_checked(n, "codes",
+                       [&] { return chosen->whiten({n, p, Index(blocks.size()), blocks.data()}, whitener, out); });
 }
 
 PyObject* gram(PyObject* arguments, Arrays& arrays) {
@@ -171,7 +179,8 @@ PyObject* gram(PyObject* arguments, Arrays& arrays) {
     const Index p = shift.size(0);
     Array out = arrays(out_, "out", {p, p}, WRITTEN);
     std::vector<Block> blocks = read_blocks(tuple, n, p, arrays);
-    return run_checked(n, "codes", [&] { return chosen->gram({n, p, Index(blocks.size()), blocks.data()}, shift, out); });
+    return run_checked(n, "codes",
+                       [&] { return chosen->gram({n, p, Index(blocks.size()), blocks.data()}, shift, out); });
 }
 
 PyObject* rank(PyObject* arguments, Arrays& arrays) {
@@ -179,8 +188,10 @@ PyObject* rank(PyObject* arguments, Arrays& arrays) {
     Py_ssize_t n_cells;
     parse(arguments, "OnO", &cells_, &n_cells, &out_);
     require(n_cells >= 0 && n_cells < PY_SSIZE_T_MAX, "n_cells", "must be a count");
-    Array cells = arrays(cells_, "cells", {ANY}, NEEDED, CODES), out = arrays(out_, "out", {cells.size(0)}, WRITTEN, INDICES);
-    return run_checked(out.size(0), "cells", [&] { return rank_rows(cells.codes(), out.size(0), n_cells, out.indices()); });
+    Array cells = arrays(cells_, "cells", {ANY}, NEEDED, CODES),
+          out = arrays(out_, "out", {cells.size(0)}, WRITTEN, INDICES);
+    return run_checked(out.size(0), "cells",
+                       [&] { return rank_rows(cells.codes(), out.size(0), n_cells, out.indices()); });
 }
 
 PyObject* place(PyObject* arguments, Arrays& arrays) {
@@ -189,7 +200,8 @@ PyObject* place(PyObject* arguments, Arrays& arrays) {
     int whole;
     parse(arguments, "OO!npO", &ranks_, &PyTuple_Type, &tuple, &length, &whole, &store_);
     const Type type = whole ? CODES : DOUBLES;
-    Array ranks = arrays(ranks_, "ranks", {ANY}, NEEDED, INDICES), store = arrays(store_, "store", {ANY, ANY}, WRITTEN, type);
+    Array ranks = arrays(ranks_, "ranks", {ANY}, NEEDED, INDICES),
+          store = arrays(store_, "store", {ANY, ANY}, WRITTEN, type);
     const Index count = ranks.size(0), n = store.size(0), height = store.size(1);
     require(length > 0, "length", "must be positive");
     require(PyTuple_Size(tuple) <= height, "store", "has too little room for the columns");
@@ -204,7 +216,10 @@ PyObject* place(PyObject* arguments, Arrays& arrays) {
     };
     return run_checked(count, "ranks", [&] {
         if (!whole) return as(double());
-        return store.bytes() == 1 ? as(int8_t()) : store.bytes() == 2 ? as(int16_t()) : store.bytes() == 4 ? as(int32_t()) : as(int64_t());
+        return store.bytes() == 1   ? as(int8_t())
+               : store.bytes() == 2 ? as(int16_t())
+               : store.bytes() == 4 ? as(int32_t())
+                                    : as(int64_t());
     });
 }
 
@@ -215,10 +230,12 @@ PyObject* product(PyObject* arguments, Arrays& arrays) {
     const Py_buffer* sides[] = {arrays.any_shape(left_, "left", STRIDED, DOUBLES).view,
                                 arrays.any_shape(right_, "right", STRIDED, DOUBLES).view};
     const int axes = out->ndim - 2;
-    for (const Py_buffer* side : sides) require(side->ndim >= 2 && side->ndim <= out->ndim, "a side", "has the wrong number of dimensions");
+    for (const Py_buffer* side : sides)
+        require(side->ndim >= 2 && side->ndim <= out->ndim, "a side", "has the wrong number of dimensions");
     const Py_ssize_t *left = sides[0]->shape + sides[0]->ndim - 2, *right = sides[1]->shape + sides[1]->ndim - 2;
     const Index m = left[0], k = left[1], n = right[1];
-    require(k > 0 && k <= LONGEST_SUM && right[0] == k && out->shape[axes] == m && out->shape[axes + 1] == n, "a matrix", "has the wrong shape");
+    require(k > 0 && k <= LONGEST_SUM && right[0] == k && out->shape[axes] == m && out->shape[axes + 1] == n,
+            "a matrix", "has the wrong shape");
     // The stack's axes that are longer than one, with each side's stride, which is zero where it is broadcast.
     std::vector<Index> sizes, strides[2];
     for (int axis = 0; axis < axes; axis++) {
@@ -237,7 +254,8 @@ PyObject* product(PyObject* arguments, Arrays& arrays) {
             Strided at[2];
             for (int s = 0; s < 2; s++) {
                 const Py_ssize_t* last = sides[s]->strides + sides[s]->ndim - 2;
-                at[s] = {static_cast<const double*>(sides[s]->buf), sizes.empty() ? 0 : strides[s].back(), last[0] / 8, last[1] / 8};
+                at[s] = {static_cast<const double*>(sides[s]->buf), sizes.empty() ? 0 : strides[s].back(), last[0] / 8,
+                         last[1] / 8};
                 for (Index axis = Index(sizes.size()) - 2, rest = number; axis >= 0; rest /= sizes[axis--])
                     at[s].data += rest % sizes[axis] * strides[s][axis];
             }
@@ -277,7 +295,8 @@ PyObject* on_pairs(PyObject* arguments, Arrays& arrays) {
     PyObject *starts, *values, *first, *second, *given, *written;
     parse(arguments, "OO(OO)OO", &starts, &values, &first, &second, &given, &written);
     const Edges edges = read_edges(starts, values, arrays);
-    Array other = arrays(UPDATE ? given : written, "the edges' array", {edges.n_edges, edges.width}, UPDATE ? NEEDED : WRITTEN);
+    Array other =
+        arrays(UPDATE ? given : written, "the edges' array", {edges.n_edges, edges.width}, UPDATE ? NEEDED : WRITTEN);
     Array complement = arrays(UPDATE ? written : given, "complement", {ANY}, UPDATE ? WRITTEN : NEEDED);
     Index pairs = 0;
     for (Index block = 0; block < edges.n_blocks; block++) {
@@ -285,7 +304,8 @@ PyObject* on_pairs(PyObject* arguments, Arrays& arrays) {
         pairs += degree * (degree + 1) / 2;
     }
     const int64_t* column = arrays(second, "column", {edges.n_edges}, OR_NONE, INDICES).indices();
-    const int64_t* places = arrays(first, "places", {second == Py_None ? pairs : edges.n_edges}, NEEDED, INDICES).indices();
+    const int64_t* places =
+        arrays(first, "places", {second == Py_None ? pairs : edges.n_edges}, NEEDED, INDICES).indices();
     const Meetings at = {second == Py_None ? places : nullptr, places, column, complement.size(0)};
     return run_checked(pairs, "places", [&] { return over_pairs<UPDATE>(edges, at, other, complement); });
 }
@@ -300,13 +320,18 @@ PyObject* edge_products(PyObject* arguments, Arrays& arrays) {
     const Edges edges = read_edges(starts, values, arrays);
     const Index n_rows = edges.n_blocks * edges.width;
     Array out = arrays(out_, "out", {transposed ? ANY : n_rows, ANY}, WRITTEN);
-    Array columns = arrays(columns_, "columns", {transposed ? out.size(0) : ANY, out.size(1)}, transposed ? OR_NONE : NEEDED);
+    Array columns =
+        arrays(columns_, "columns", {transposed ? out.size(0) : ANY, out.size(1)}, transposed ? OR_NONE : NEEDED);
     double* const written = out;
-    const EdgeProducts task = {edges, arrays(targets, "targets", {edges.n_edges}, NEEDED, INDICES).indices(),
-                               (transposed ? out : columns).size(0), out.size(1),
-                               arrays(rows, "rows", {n_rows, out.size(1)}, OR_NONE), columns,
+    const EdgeProducts task = {edges,
+                               arrays(targets, "targets", {edges.n_edges}, NEEDED, INDICES).indices(),
+                               (transposed ? out : columns).size(0),
+                               out.size(1),
+                               arrays(rows, "rows", {n_rows, out.size(1)}, OR_NONE),
+                               columns,
                                arrays(middle, "middle", {edges.n_blocks, edges.width, edges.width}, OR_NONE),
-                               transposed ? nullptr : written, transposed ? written : nullptr};
+                               transposed ? nullptr : written,
+                               transposed ? written : nullptr};
     return run_checked(edges.n_edges / 4, "targets", [&] { return chosen->edge_products(task); });
 }
 
@@ -316,8 +341,15 @@ PyObject* sampled_products(PyObject* arguments, Arrays& arrays) {
     Array left = arrays(left_, "left", {ANY, ANY, ANY}), right = arrays(right_, "right", {ANY, left.size(2)});
     Array rows = arrays(rows_, "rows", {ANY}, NEEDED, INDICES);
     const Index count = rows.size(0);
-    const SampledProducts task = {count, left.size(0), right.size(0), left.size(1), left.size(2), rows.indices(),
-                                  arrays(columns, "columns", {count}, NEEDED, INDICES).indices(), left, right,
+    const SampledProducts task = {count,
+                                  left.size(0),
+                                  right.size(0),
+                                  left.size(1),
+                                  left.size(2),
+                                  rows.indices(),
+                                  arrays(columns, "columns", {count}, NEEDED, INDICES).indices(),
+                                  left,
+                                  right,
                                   arrays(out, "out", {count, left.size(1)}, WRITTEN)};
     return run_checked(count, "a pair", [&] { return chosen->sampled_products(task); });
 }
@@ -330,7 +362,8 @@ PyObject* on_square(PyObject* arguments, Arrays& arrays) {
     Array matrix = arrays(ADD ? written : given, "matrix", {ANY, ANY}, ADD ? WRITTEN : NEEDED);
     Array square = arrays(ADD ? given : written, "square", {at.size(0), at.size(0)}, ADD ? NEEDED : WRITTEN);
     require(matrix.size(0) == matrix.size(1), "matrix", "must be square");
-    return run_checked(10 * at.size(0), "at", [&] { return move_square<ADD>(matrix, matrix.size(0), at.indices(), at.size(0), square); });
+    return run_checked(10 * at.size(0), "at",
+                       [&] { return move_square<ADD>(matrix, matrix.size(0), at.indices(), at.size(0), square); });
 }
 
 PyObject* add_square(PyObject* arguments, Arrays& arrays) { return on_square<true>(arguments, arrays); }
@@ -338,14 +371,29 @@ PyObject* take_square(PyObject* arguments, Arrays& arrays) { return on_square<fa
 
 #define METHOD(name) {#name, guarded<name>, METH_VARARGS, nullptr}
 PyMethodDef methods[] = {
-    METHOD(instruction_sets), METHOD(use), METHOD(elementary), METHOD(derivatives), METHOD(expand), METHOD(tabulate),
-    METHOD(whiten), METHOD(gram), METHOD(rank), METHOD(place), METHOD(product), METHOD(invert),
-    METHOD(schur_update), METHOD(through_pairs), METHOD(edge_products), METHOD(sampled_products),
-    METHOD(add_square), METHOD(take_square),
+    METHOD(instruction_sets),
+    METHOD(use),
+    METHOD(elementary),
+    METHOD(derivatives),
+    METHOD(expand),
+    METHOD(tabulate),
+    METHOD(whiten),
+    METHOD(gram),
+    METHOD(rank),
+    METHOD(place),
+    METHOD(product),
+    METHOD(invert),
+    METHOD(schur_update),
+    METHOD(through_pairs),
+    METHOD(edge_products),
+    METHOD(sampled_products),
+    METHOD(add_square),
+    METHOD(take_square),
     {nullptr, nullptr, 0, nullptr},
 };
 
-PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_loops", "The compiled loops.", -1, methods, nullptr, nullptr, nullptr, nullptr};
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, "_loops", "The compiled loops.", -1, methods, nullptr, nullptr, nullptr, nullptr};
 
 }  // namespace
 

@@ -10,8 +10,9 @@ namespace SET {
 
 #include "edges.h"
 
-const Loops loops = {NAME_OF(SET), LANES, elementary, derivatives, expand, tabulate, whiten, gram, edge_products, sampled_products};
-}
+const Loops loops = {NAME_OF(SET), LANES,  elementary, derivatives,   expand,
+                     tabulate,     whiten, gram,       edge_products, sampled_products};
+}  // namespace SET
 
 #undef LANES
 #undef SET

@@ -16,10 +16,12 @@ INLINE void add_dots(const double* left, const double* columns, Index from, Inde
     Vec sums[N] = {};
     for (; from + LANES < to; from += LANES) {
         Vec value = load(left + from);
-        UNROLL for (int j = 0; j < N; j++) sums[j] += value * load(columns + j * PITCH + from);
+        UNROLL for (int j = 0; j < N; j++)
+            sums[j] += value * load(columns + j * PITCH + from);
     }
     Vec value = first_lanes(load(left + from), to - from);
-    UNROLL for (int j = 0; j < N; j++) out[j] += total(sums[j] + value * load(columns + j * PITCH + from));
+    UNROLL for (int j = 0; j < N; j++)
+        out[j] += total(sums[j] + value * load(columns + j * PITCH + from));
 }
 
 INLINE void add_dots(const double* left, const double* columns, Index width, Index from, Index to, double* out) {
@@ -50,7 +52,8 @@ struct CrossProduct {
                     UNROLL for (int k = 0; k < 4 * ACROSS; k++)
                         found[k] += load(left + k / ACROSS * PITCH + row) * load(x + (b + k % ACROSS) * PITCH + row);
                 }
-                UNROLL for (int k = 0; k < 4 * ACROSS; k++) store(tile + k * LANES, load(tile + k * LANES) + found[k]);
+                UNROLL for (int k = 0; k < 4 * ACROSS; k++)
+                    store(tile + k * LANES, load(tile + k * LANES) + found[k]);
             }
         }
     }
@@ -74,7 +77,10 @@ struct Strip {
 
     static Index room(const Rows& rows) { return (padded(rows.p) + rows.f + 2) * PITCH; }
     Strip(const Rows& rows, double* room)
-        : rows(rows), x(room), features(x + padded(rows.p) * PITCH), fixed(features + rows.f * PITCH),
+        : rows(rows),
+          x(room),
+          features(x + padded(rows.p) * PITCH),
+          fixed(features + rows.f * PITCH),
           spread_out(fixed + PITCH) {
         for (Index i = 0; i < STRIP && !rows.features; i++) features[i] = 1;
     }
@@ -128,7 +134,8 @@ struct Strip {
                 for (Index i = 0; i < count; i++) each[i] = own[run_of_row[i] * stride];
             } else {  // each run overwrites what the last one spilled
                 for (Index run = 0; run < n_runs; run++)
-                    for (Index i = bounds[run]; i < bounds[run + 1]; i += LANES) store(each + i, splat(own[run * stride]));
+                    for (Index i = bounds[run]; i < bounds[run + 1]; i += LANES)
+                        store(each + i, splat(own[run * stride]));
             }
             for (Index i = 0; i < count; i += LANES)
                 store(out + i, (start ? load(start + i) : Vec{}) + load(each + i) * load(feature(a) + i));
@@ -149,14 +156,16 @@ struct Strip {
 };
 
 // Sets the weights to (phi'V phi) / 2 times the fourth derivative plus phi'delta times the third.
-void curvature_weights(const Expansion& task, const Strip& strip, const Responses& responses, double* work, double* out) {
+void curvature_weights(const Expansion& task, const Strip& strip, const Responses& responses, double* work,
+                       double* out) {
     const Index f = task.rows.f;
     strip.combine(task.shift, f, nullptr, work);
     multiply(out, work, responses.term(3), 1, strip.count);
     for (Index a = 0; a < f; a++) {
         strip.combine(task.variance + a * f, f * f, nullptr, work);
         for (Index i = 0; i < strip.count; i += LANES)
-            store(out + i, load(out + i) + 0.5 * load(work + i) * load(strip.feature(a) + i) * load(responses.term(4) + i));
+            store(out + i,
+                  load(out + i) + 0.5 * load(work + i) * load(strip.feature(a) + i) * load(responses.term(4) + i));
     }
 }
 
@@ -246,14 +255,18 @@ bool assemble(const Matrix& matrix, Index from, Index count, double* x, double* 
     for (const Block* block = matrix.blocks; block < matrix.blocks + matrix.n_blocks; block++) {
         if (block->codes.data && !read_codes(block->codes, from, count, block->n_levels, codes)) return false;
         if (block->values) fetch(values, block->values + from, count);
-        else for (Index i = 0; i < STRIP; i++) values[i] = i < count;
+        else
+            for (Index i = 0; i < STRIP; i++) values[i] = i < count;
         for (Index i = from + STRIP; block->values && i < from + 2 * STRIP && i < matrix.n; i += 8)
             PREFETCH(block->values + i, 0, 2);
         for (Index j = 0; j < block->n_columns; j++) {
             const double* levels = block->table + j * block->n_levels;
             double* column = x + block->positions[j] * PITCH;
-            if (block->codes.data) for (Index i = 0; i < count; i++) column[i] += levels[codes[i]] * values[i];
-            else for (Index i = 0; i < count; i += LANES) store(column + i, load(column + i) + levels[0] * load(values + i));
+            if (block->codes.data)
+                for (Index i = 0; i < count; i++) column[i] += levels[codes[i]] * values[i];
+            else
+                for (Index i = 0; i < count; i += LANES)
+                    store(column + i, load(column + i) + levels[0] * load(values + i));
         }
     }
     return true;
@@ -272,9 +285,11 @@ bool whiten(const Matrix& matrix, const double* whitener, double* out) {
             for (Index i = 0; i < count; i += 8 * LANES) {
                 Vec sums[8] = {};
                 for (Index a = 0; a <= j; a++) {
-                    UNROLL for (int k = 0; k < 8; k++) sums[k] += whitener[a * p + j] * load(x + a * PITCH + i + k * LANES);
+                    UNROLL for (int k = 0; k < 8; k++)
+                        sums[k] += whitener[a * p + j] * load(x + a * PITCH + i + k * LANES);
                 }
-                UNROLL for (int k = 0; k < 8; k++) store(to + i + k * LANES, sums[k]);
+                UNROLL for (int k = 0; k < 8; k++)
+                    store(to + i + k * LANES, sums[k]);
             }
             if (count < STRIP) memcpy(column, work, count * sizeof(double));
             for (Index i = STRIP; i < 2 * STRIP && from + i < matrix.n; i += 8) PREFETCH(column + i, 1, 2);

@@ -22,11 +22,13 @@ void multiply_run(Strided left, Strided right, Index count, Index m, Index n, do
     for (Index t = 0; t < count; t++, out += m * n) {
         UNROLL_FEW for (Index j = 0; j < n; j++) {
             double column[K];
-            UNROLL for (int l = 0; l < K; l++) column[l] = b[t * right.next + l * right.down + j * right.across];
+            UNROLL for (int l = 0; l < K; l++)
+                column[l] = b[t * right.next + l * right.down + j * right.across];
             UNROLL_FEW for (Index i = 0; i < m; i++) {
                 const double* row = a + t * left.next + i * left.down;
                 double sum = row[0] * column[0];
-                UNROLL for (int l = 1; l < K; l++) sum += row[l * left.across] * column[l];
+                UNROLL for (int l = 1; l < K; l++)
+                    sum += row[l * left.across] * column[l];
                 out[i * n + j] = sum;
             }
         }
@@ -36,11 +38,17 @@ void multiply_run(Strided left, Strided right, Index count, Index m, Index n, do
 template <int K>
 auto run_for(Index m, Index n) {
     if (m != K) return n == 1 ? multiply_run<0, K, 1> : multiply_run<0, K, 0>;
-    return n == 1 ? multiply_run<K, K, 1> : n == 2 ? multiply_run<K, K, 2> : n == 3 ? multiply_run<K, K, 3> : multiply_run<K, K, 0>;
+    return n == 1   ? multiply_run<K, K, 1>
+           : n == 2 ? multiply_run<K, K, 2>
+           : n == 3 ? multiply_run<K, K, 3>
+                    : multiply_run<K, K, 0>;
 }
 
 inline void multiply_stacks(Strided left, Strided right, Index count, Index m, Index k, Index n, double* out) {
-    auto run = k == 1 ? multiply_run<0, 1, 0> : k == 2 ? run_for<2>(m, n) : k == 3 ? run_for<3>(m, n) : run_for<4>(m, n);
+    auto run = k == 1   ? multiply_run<0, 1, 0>
+               : k == 2 ? run_for<2>(m, n)
+               : k == 3 ? run_for<3>(m, n)
+                        : run_for<4>(m, n);
     run(left, right, count, m, n, out);
 }
 

@@ -9,10 +9,22 @@ typedef uint64_t Bits;
 #endif
 
 INLINE Vec splat(double x) { return x - Vec{}; }
-INLINE Vec load(const double* from) { Vec x; memcpy(&x, from, sizeof x); return x; }
+INLINE Vec load(const double* from) {
+    Vec x;
+    memcpy(&x, from, sizeof x);
+    return x;
+}
 INLINE void store(double* to, Vec x) { memcpy(to, &x, sizeof x); }
-INLINE Bits to_bits(Vec x) { Bits b; memcpy(&b, &x, sizeof b); return b; }
-INLINE Vec from_bits(Bits b) { Vec x; memcpy(&x, &b, sizeof x); return x; }
+INLINE Bits to_bits(Vec x) {
+    Bits b;
+    memcpy(&b, &x, sizeof b);
+    return b;
+}
+INLINE Vec from_bits(Bits b) {
+    Vec x;
+    memcpy(&x, &b, sizeof x);
+    return x;
+}
 INLINE Vec magnitude(Vec x) { return from_bits(to_bits(x) & 0x7fffffffffffffffULL); }
 // Both keep a NaN.
 INLINE Vec at_most(Vec x, double bound) { return x > bound ? splat(bound) : x; }
@@ -63,8 +75,9 @@ constexpr double ROUNDER = 0x1.8p52;
 INLINE Vec power_of_two(Vec rounded) { return from_bits((to_bits(rounded) + 1023) << 52); }
 
 INLINE Vec exponential(Vec x) {
-    static const double taylor[] = {1. / 6227020800, 1. / 479001600, 1. / 39916800, 1. / 3628800, 1. / 362880, 1. / 40320,
-                                    1. / 5040,       1. / 720,       1. / 120,      1. / 24,      1. / 6,      1. / 2};
+    static const double taylor[] = {1. / 6227020800, 1. / 479001600, 1. / 39916800, 1. / 3628800,
+                                    1. / 362880,     1. / 40320,     1. / 5040,     1. / 720,
+                                    1. / 120,        1. / 24,        1. / 6,        1. / 2};
     x = at_most(at_least(x, -746), 710);
     Vec k = (x * 1.4426950408889634 + ROUNDER) - ROUNDER, r = (x - k * LN2_HIGH) - k * LN2_LOW;
     // Two factors reach the subnormal numbers and infinity, which one power of two cannot.
@@ -74,7 +87,8 @@ INLINE Vec exponential(Vec x) {
 
 // log(x / 2^shift) for a positive normal number, from x = 2^e (1 + f) and log(1 + f) = 2 atanh(f / (2 + f)).
 INLINE Vec log_of_normal(Vec x, Vec shift = Vec{}) {
-    static const double series[] = {2. / 21, 2. / 19, 2. / 17, 2. / 15, 2. / 13, 2. / 11, 2. / 9, 2. / 7, 2. / 5, 2. / 3};
+    static const double series[] = {2. / 21, 2. / 19, 2. / 17, 2. / 15, 2. / 13,
+                                    2. / 11, 2. / 9,  2. / 7,  2. / 5,  2. / 3};
     constexpr uint64_t root_half = 0x3fe6a09e667f3bcdULL;
     Bits bits = to_bits(x) + (0x3ff0000000000000ULL - root_half);
     Vec e = from_bits((bits >> 52) | 0x4330000000000000ULL) - (0x1p52 + 1023) - shift;

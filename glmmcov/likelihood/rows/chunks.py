@@ -216,7 +216,8 @@ def _thinned(chunks: Iterable[Chunk], step: int = 1) -> Chunk | None:
     parts = [[x if x is None else x[..., ::step].copy() for x in (c.y, c.weights, c.offset, c.dense_x)] for c in chunks]
     if not parts:
         return None
-    y, weights, offset, x = (own[0] if own[0] is None else np.hstack(own) for own in zip(*parts, strict=True))
+    fields: list[Any] = [None if own[0] is None else np.hstack(own) for own in zip(*parts, strict=True)]
+    y, weights, offset, x = fields
     return Chunk(y, weights, offset, x, None, None, slice(0, 1), np.zeros(1, dtype=np.int64), np.array([len(y)]))
 
 

@@ -46,7 +46,7 @@ class DenseMatrices:
         self.q, self.size = sum(term.n_replicates * term.size for term in terms), sum(term.size for term in terms)
         self.columns = np.zeros((n, self.q + self.p))
         self.columns[:, self.q :] = fixed.transposed(slice(None)).T @ basis.whitener
-        self.bases, self.effects, self.slots, units = [], [], [], []
+        self.bases, self.effects, self.slots, units = list[FloatArray](), list[slice](), list[slice](), []
         self.slot, block = np.empty((2, self.q), dtype=np.intp)
         for term in terms:
             size, first, start = term.size, *(own[-1].stop if own else 0 for own in (self.slots, self.effects))

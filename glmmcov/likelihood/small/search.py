@@ -99,7 +99,7 @@ def _rescaled(point: SmallPoint) -> SmallPoint:
     return point
 
 
-def climb(point: SmallPoint, most: int, tolerance: float = TOLERANCE) -> Summit:
+def climb(point: SmallPoint, most: int, tolerance: float = TOLERANCE / 100) -> Summit:
     """Return the maximum above a point.
 
     Raises
