@@ -1,6 +1,34 @@
 site_name: glmmcov
+site_description: Generalized linear mixed models in Python, with random effects that are correlated between groups
 strict: true
-theme: readthedocs
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+theme:
+  name: material
+  font: false  # the reader's own, so that nothing is loaded from another host
+  icon:
+    logo: material/chart-bell-curve
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs, search.highlight]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+      toggle: {icon: material/weather-night, name: Switch to the dark theme}
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+      toggle: {icon: material/weather-sunny, name: Switch to the light theme}
+extra:
+  generator: false
+extra_css: [style.css]
+markdown_extensions:
+  - toc: {permalink: true, toc_depth: 3}
+  - pymdownx.highlight: {pygments_lang_class: true}
+  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:
@@ -10,36 +38,34 @@ plugins:
             docstring_style: numpy
             docstring_options:
               warnings: false
+            docstring_section_style: list
             inherited_members: true
+            members_order: source
             filters: ["!^_", "^__call__$"]
+            separate_signature: true
             show_root_heading: true
+            show_root_full_path: false
             show_source: false
 nav:
-  - index.md
-  - tutorial.md
-  - formulas.md
-  - families.md
-  - structures.md
-  - spatial.md
-  - repeated-measures.md
-  - fits.md
-  - checks.md
-  - marginal-means.md
-  - other-tools.md
-  - saving.md
-  - tests-on-d.md
-  - networks.md
-  - risk.md
-  - forecasts.md
-  - backtests.md
-  - engines.md
-  - large-data.md
-  - many-effects.md
-  - lme4.md
-  - limits.md
-  - speed.md
-  - published-tables.md
-  - extending.md
-  - methods.md
-  - architecture.md
-  - api.md
+  - Start:
+      - Overview: index.md
+      - tutorial.md
+      - tutorial-experiment.md
+      - lme4.md
+  - Guides:
+      - Working with a fit: [fits.md, checks.md, tests-on-d.md, marginal-means.md, other-tools.md, saving.md]
+      - Credit risk: [forecasts.md, risk.md, backtests.md]
+      - Other models: [repeated-measures.md, spatial.md, networks.md]
+      - Computing: [engines.md, large-data.md, many-effects.md, extending.md]
+  - Reference:
+      - Models: [formulas.md, families.md, structures.md, engine-options.md, limits.md]
+      - How it works: [credit-methods.md, methods.md, architecture.md]
+  - API:
+      - api.md
+      - api-fit.md
+      - api-results.md
+      - api-parts.md
+  - Evidence:
+      - speed.md
+      - accuracy.md
+      - published-tables.md

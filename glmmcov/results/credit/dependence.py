@@ -92,7 +92,9 @@ def asset_correlation(design: Design, estimates: Estimates, level: float, time: 
     notes = [f"The two obligors share the effects of {listing(design.terms[k].key for k in found.shared)}."]
     if any(part.table is None for term in design.terms for _, parts in term.effects.products for part in parts):
         notes.append("The covariates of random slopes are at zero. A portfolio takes them from its book.")
-    notes.append(f"The latent error is that of the {design.family.link.name} link. Basel's formula has the probit's.")
+    link = design.family.link.name
+    basel = ", as in Basel's formula." if link == "probit" else ". Basel's formula has the probit's."
+    notes.append(f"The latent error is that of the {link} link{basel}")
     warnings = tuple(text for text, _ in doubts(estimates))
     return AssetCorrelation(table, pd.DataFrame(found.estimate, labels, labels), level, warnings, tuple(notes))
 

@@ -9,7 +9,7 @@ WIDTH = 100
 # Labels keep this much room. If the numbers do not fit beside them, they go on in a further block.
 _LEAST_FOR_LABELS = 30
 _RANDOM_TERM = re.compile(r"\([^()]*\|(?:[^()]|\([^()]*\))*\)")
-_CALL = re.compile(r"(.* Try) ((?:fit|gc)\.\w+\(.*\))")
+_CALL = re.compile(r"(.*) (Try (?:fit|gc)\.\w+\(.*\))")
 
 Rows = Sequence[Sequence[str]]
 
