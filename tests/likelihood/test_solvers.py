@@ -131,7 +131,7 @@ def test_sparse_rest(rows, random, monkeypatch):
 @pytest.mark.parametrize("scales", [[0.5, 0.5, 0.5], [0.5, 0, 0.5], [0, 0.5, 0], [0, 0, 0]])
 def test_krylov_is_exact_for_probes_that_span_the_effects(rows, random, scales, monkeypatch):
     monkeypatch.setattr(krylov, "_PROBED", 1e-10)
-    monkeypatch.setattr(KrylovSolver, "signs", lambda self, _: 1.0 * linalg.hadamard(64)[: self.interior.size])
+    monkeypatch.setattr(KrylovSolver, "signs", lambda self, _: 1.0 * linalg.hadamard(64)[: self.interior.size + 1])
     dense = Dense(random, rows, scales=scales)
     found = dense.factored(KrylovSolver(dense.layout, 64, 0))
     dense.check_solves(found)

@@ -28,7 +28,7 @@ from glmmcov.likelihood.linalg.edges import EdgeMatrix
 
 # Relative residuals. The probes' own noise is far above theirs.
 _SOLVED, _PROBED = 1e-9, 1e-5
-_LARGEST_BORDER_TERM, _USUAL_STEPS = 32, 30
+_LARGEST_BORDER_TERM, _USUAL_STEPS, _POWERS = 32, 30, 4
 #: The groups of probes whose scatter gives the Monte Carlo error.
 GROUPS = 8
 
@@ -91,9 +91,9 @@ class KrylovSolver(AbsorbingSolver):
         return sparse.csr_array((entries, *self._block_pattern), (self.later.size,) * 2)
 
     def signs(self, draw: int) -> FloatArray:
-        """Return a set of probes, as (interior effects, probes)."""
+        """Return a set of probes, as (interior effects + 1, probes). The last row is for B's leading direction."""
         rng = np.random.default_rng([self.seed, draw])
-        return 2.0 * rng.integers(2, size=(self.interior.size, self.probes), dtype=np.int8) - 1
+        return 2.0 * rng.integers(2, size=(self.interior.size + 1, self.probes), dtype=np.int8) - 1
 
 
 @dataclass(frozen=True)
@@ -180,6 +180,14 @@ class KrylovFactorization(AbsorbedFactorization):
         identity = np.broadcast_to(np.eye(own.shape[-1]), own.shape)
         return Tridiagonal(identity, self.chain.bands[1][:, None, None, None] * product(own[:-1].mT, own[1:]))
 
+    def _leading_direction(self) -> FloatArray:
+        """Return roughly B's first eigenvector, as a column: the common level, which crossed factors confound."""
+        vector = (self.to_effects.T @ self.a.later.diagonal())[: self.solver.interior.size, None]
+        for _ in range(_POWERS):
+            vector = self._interior_coupling(vector)
+            vector /= np.abs(vector).max() or 1.0
+        return vector / (np.linalg.norm(vector) or 1.0)
+
     @cached_property
     def _probes(self) -> _Probes:
         interior, signs = self.solver.interior, self.solver.signs(self.draw)
@@ -191,6 +199,9 @@ class KrylovFactorization(AbsorbedFactorization):
                 turned = product(root / np.linalg.norm(root, axis=-2, keepdims=True), whitener)
                 rotation = product(turned.mT, matrix_power(turned @ turned.mT, -0.5, 1e-300))
                 signs[at] = product(rotation, signs[at].reshape(*term.shape, -1)).reshape(signs[at].shape)
+        # A probe's random length along one strong direction would be most of the noise, so it is set to ±1.
+        leading, signs, along = self._leading_direction(), signs[:-1], signs[-1]
+        signs += leading * (along - leading.T @ signs)
         coupled = self._interior_coupling(signs)
         found = conjugate_gradients(self._interior_coupling, coupled, _PROBED)
         return _Probes(signs, coupled, found.values, found.quadrature(_log_remainder))
