@@ -29,6 +29,7 @@ markdown_extensions:
   - toc: {permalink: true, toc_depth: 3}
   - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
+hooks: [docs/table_bars.py]
 plugins:
   - search
   - mkdocstrings:

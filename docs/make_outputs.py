@@ -4,8 +4,8 @@
 
 What a Python block prints stands in a text block below it. Each figure that it draws is saved under the name that
 the next image on the page gives, so write that line yourself. An output that still agrees with its example is left
-alone, unless you pass --force. Put `<!-- simulated -->` on the line before a block whose numbers rest on random
-draws: another processor draws others, so they are compared loosely.
+alone, unless you pass --force. Put `<!-- approximate -->` on the line before a block whose numbers rest on random
+draws or on a rough search. Those differ between processors, so they are compared loosely.
 """
 
 import argparse
@@ -29,7 +29,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 _EXAMPLE = re.compile(
-    r"(?P<simulated><!-- simulated -->\n)?```python\n(?P<code>.*?)```\n"
+    r"(?P<approximate><!-- approximate -->\n)?```python\n(?P<code>.*?)```\n"
     r"(?P<output>\n```text\n(?P<printed>.*?)```\n)?(?P<images>(?:\n!\[[^\]]*\]\([^)]*\)\n)*)",
     re.DOTALL,
 )
@@ -48,16 +48,16 @@ class Result:
     @property
     def output_is_fresh(self) -> bool:
         """Whether the page shows what was printed."""
-        return agree(self.example["printed"] or "", self.printed, self.is_simulated)
+        return agree(self.example["printed"] or "", self.printed, self.is_approximate)
 
     @property
-    def is_simulated(self) -> bool:
-        """Whether the numbers rest on random draws."""
-        return bool(self.example["simulated"])
+    def is_approximate(self) -> bool:
+        """Whether the numbers may differ between processors by more than rounding."""
+        return bool(self.example["approximate"])
 
     def description(self, path: Path) -> str:
         """Return what a figure is compared by. Other draws can put other entries in its legend."""
-        return describe(self.figures[path], with_legend=not self.is_simulated)
+        return describe(self.figures[path], with_legend=not self.is_approximate)
 
     def figure_is_fresh(self, path: Path) -> bool:
         """Return whether an image was made from the words and numbers that its figure now has."""
@@ -65,26 +65,26 @@ class Result:
             return False
         with Image.open(path) as image:
             saved = image.info.get("Description", "")
-        return agree(saved, self.description(path), self.is_simulated)
+        return agree(saved, self.description(path), self.is_approximate)
 
 
-def agree(old: str, new: str, simulated: bool = False) -> bool:
+def agree(old: str, new: str, approximate: bool = False) -> bool:
     """Return whether two outputs have the same words and close numbers, apart from timings and iteration counts."""
     texts = (re.sub(r"p\s+[=<]\s+", "p= ", _OF_THE_MACHINE.sub("", text)).replace("<2e", "2e") for text in (old, new))
     first, second = map(_NUMBER.split, texts)
     words, other_words = (["".join(part.split()) for part in parts[::2]] for parts in (first, second))
     pairs = zip(words, first[1::2], second[1::2], strict=False)
-    return words == other_words and all(_close(a, b, before, simulated) for before, a, b in pairs)
+    return words == other_words and all(_close(a, b, before, approximate) for before, a, b in pairs)
 
 
-def _close(old: str, new: str, before: str, simulated: bool) -> bool:
+def _close(old: str, new: str, before: str, approximate: bool) -> bool:
     exact = [Decimal(text.replace(",", "")) for text in (old, new)]
     a, b = map(float, exact)
     gap, size, is_whole = abs(a - b), max(abs(a), abs(b)), not re.search("[.e]", old + new)
     last_digit = 10.0 ** max(int(number.as_tuple().exponent) for number in exact)
     if before.endswith("p="):  # the tests on D find theirs by random rotations
         return gap <= 0.02 + 0.15 * size
-    if simulated:
+    if approximate:
         return gap <= max(0.5 * size, 3 * last_digit, 0.03)
     return gap <= 0.002 * size + (0 if is_whole else max(1.01 * last_digit, 1e-5))
 

@@ -225,10 +225,25 @@ def glmer(
 
     Parameters
     ----------
-    formula, data, family, link, weights, offset, ziformula, dispformula, residual
-        As for `GLMM`.
-    engine, **options
-        As for `GLMM.fit`.
+    formula : str
+        As in lme4, such as "y ~ x + (1 | firm)". A term such as `(1 | industry:quarter, cov=unstructured)` has effects
+        that are correlated between groups. A formula is code, so it must not come from an untrusted source.
+    data : DataFrame
+        Of pandas, polars, pyarrow or Dask. Rows with a missing value in a column that the model uses are left out.
+    family : str or Family
+        The response's distribution, such as "binomial", "poisson" or "ordinal". `GLMM` lists them all.
+    link : str, optional
+        By default the family's usual link.
+    weights, offset : str or array, optional
+        A column's name, or a value for each row.
+    engine : str or Engine, default "auto"
+        The method of estimation. The default is maximum likelihood by Laplace's approximation, wherever that applies.
+    ziformula, dispformula : str, optional
+        Models for extra zeros and for the dispersion, such as "~ x".
+    residual : str, optional
+        Correlated residuals for a Gaussian model, such as "us(visit | subject)".
+    **options
+        Those of the engine, such as `reml=True`; see `GLMM.fit`.
 
     Returns
     -------

@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
 from glmmcov.errors import GlmmcovError
 
 POSITIVE, NEGATIVE, NEUTRAL = "#b2182b", "#2166ac", "#777777"
@@ -69,7 +67,7 @@ def room_for(labels: Sequence[str]) -> float:
 
 def label_axis(axis: Any, labels: Sequence[str], **style: Any) -> None:
     """Label the places 0, 1, 2 and so on; of too many, only some."""
-    places = np.arange(0, len(labels), -(-len(labels) // MOST_LABELS) or 1)
+    places = range(0, len(labels), -(-len(labels) // MOST_LABELS) or 1)
     axis.set_ticks(places, [plain(labels[k]) for k in places], fontsize=font_size(len(labels)), **style)
 
 

@@ -71,6 +71,12 @@ def plot_calibration(rates: pd.DataFrame, level: float, ax: Any) -> Any:
     linear_below = 10 ** np.floor(np.log10(max(expected.min(), 1e-4)))
     ax.set_xscale("symlog", linthresh=linear_below)
     ax.set_yscale("symlog", linthresh=linear_below)
+    from matplotlib import ticker
+
+    for axis in (ax.xaxis, ax.yaxis):  # rates often span less than the decade between two usual ticks
+        steps = (1, 2, 5) if axis.get_data_interval()[1] < 300 * linear_below else (1,)
+        axis.set_major_locator(ticker.SymmetricalLogLocator(subs=steps, linthresh=linear_below, base=10))
+        axis.set_major_formatter(lambda rate, _: f"{100 * rate:g}%")
     ax.set(xlabel="Predicted default rate", ylabel="Observed default rate")
     ax.legend(loc="upper left")
     return ax
@@ -95,7 +101,7 @@ def _draw_rates(ax: Any, places: FloatArray, rates: pd.DataFrame, level: float) 
 def _with_periods(ax: Any, labels: pd.Index) -> Any:
     ticks = np.arange(0, len(labels), -(-len(labels) // 8))
     names = list(map(plain, shortened(labels[ticks], 20)))
-    slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if max(map(len, names)) > 7 else {}
+    slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if sum(map(len, names)) > 40 else {}
     ax.set_xticks(ticks, names, **slant)
     ax.set_xlabel(plain(labels.name or "period"))
     return ax

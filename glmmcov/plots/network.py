@@ -17,7 +17,7 @@ def plot_network(partial_correlations: pd.DataFrame, ax: Any) -> Any:
     side = float(np.clip(3.8 + size / 25, 4, 11)) + 2 * letter * longest
     is_given, ax = ax is not None, axes_or_new(ax, (side, side + 0.3))
     if is_given:  # the circle keeps two fifths of the width, whatever the names
-        side = min(ax.bbox.size) / ax.figure.dpi
+        side = float(ax.bbox.size.min() / ax.figure.dpi)
         longest = min(longest, max(int(0.28 * side / letter), 8))
     from matplotlib import lines, patches, path
     from scipy.cluster import hierarchy
