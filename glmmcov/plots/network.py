@@ -27,7 +27,7 @@ def plot_network(partial_correlations: pd.DataFrame, ax: Any) -> Any:
     angles = 2 * np.pi * (np.argsort(order) + 0.5) / size
     places = np.column_stack([np.cos(angles), np.sin(angles)])
     strongest = np.abs(weights[pairs]).max()
-    ink = min(1.0, np.sqrt(2 * size / max(np.count_nonzero(weights[pairs]), 1)))  # many links would hide each other
+    ink = min(1.0, np.sqrt(2 * size / (np.count_nonzero(weights[pairs]) or 1)))  # many links would hide each other
     for i, j in sorted(zip(*np.nonzero(np.triu(weights, 1)), strict=True), key=lambda pair: abs(weights[pair])):
         share, bend = abs(weights[i, j]) / strongest, 0.3 * (places[i] + places[j])
         chord = path.Path([places[i], bend, places[j]], [path.Path.MOVETO, path.Path.CURVE3, path.Path.CURVE3])
