@@ -141,3 +141,11 @@ def test_quantile_residuals_are_standard_normal_with_an_effect_for_every_few_row
     assert found.std() == pytest.approx(1, abs=0.06)
     assert stats.kstest(found, "norm").pvalue > 0.001
     assert found.equals(fit.residuals("quantile", seed=2))
+
+
+def test_the_checks_do_not_depend_on_the_order_of_the_rows():
+    loans, _ = gc.datasets.make_credit(8000, industries=4, persistence=0.7, group_means=0.7, seed=3)
+    formula = "default ~ leverage + (1 | industry:quarter, cov=compound_symmetry)"
+    fits = (gc.glmer(formula, loans.sample(frac=1, random_state=seed), "binomial") for seed in range(4))
+    first, *others = (fit.check().table["statistic"].drop("laplace").to_numpy() for fit in fits)
+    assert all(other == pytest.approx(first, rel=0.01, abs=0.01) for other in others)

@@ -124,6 +124,9 @@ class ReplicateScores:
             excess, squares = gaps**2 / np.maximum(1 - shares, 0.01) - noise, weights**2 + 1e-300
             found = np.maximum(np.average(excess, 1, squares, keepdims=True), 0.02 * noise.min(axis=1, keepdims=True))
             variances = (len(gaps.T) * found + 5 * np.median(found)) / (len(gaps.T) + 5)
+        # Of a covariate that all the groups share only rounding error is left, which must not explain their means.
+        left, before = (((x * present[..., None]) ** 2).sum(axis=(0, 1)) for x in (departures, values))
+        departures *= left > 1e-12 * before
         noise = np.where(present, noise, 10 / NO_PRECISION * (1 + variances))[..., None, None]
         return Series(
             (departures * present[..., None])[:, :, None], noise, variances[..., None], self.prior, self.times
