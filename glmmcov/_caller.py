@@ -1,5 +1,6 @@
 """The user's stack frame: where formulas find their names and where warnings point."""
 
+import contextlib
 import os
 import sys
 from collections import ChainMap
@@ -14,7 +15,8 @@ _COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
 def caller_frame() -> tuple[FrameType, int]:
     """Return the nearest frame outside the package, and its `stacklevel` as seen by our caller."""
     frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    # A context manager that decorates one of our functions puts a frame of its own in between.
+    while frame.f_back is not None and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     return frame, level
 

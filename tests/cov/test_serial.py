@@ -221,7 +221,7 @@ def test_the_ends_of_the_range_are_marked(family, engine):
 
 def test_a_period_of_another_type_is_named():
     fit = gc.lmer(f"y ~ x + {TERM}", series().assign(g=lambda d: pd.PeriodIndex.from_ordinals(d["g"], freq="M")))
-    with pytest.raises(gc.DataError, match="same type: Period"):
+    with pytest.raises(gc.DataError, match="same type and layout: Period"):
         fit.predict(series()[:1].assign(g=20))
 
 

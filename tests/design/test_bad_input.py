@@ -85,7 +85,7 @@ def test_parameters_are_counted_before_anything_is_built():
     [
         ({"engine": "laplce"}, "Did you mean 'laplace'"),
         ({"points": 5}, "option of 'agq'"),
-        ({"reml": True}, "Gaussian"),
+        ({"reml": True, "engine": "agq"}, "quadrature cannot"),
         ({"threads": 0}, "threads="),
         ({"max_iterations": -1}, "max_iterations="),
         ({"engine": "agq", "points": 0}, "points="),

@@ -11,6 +11,7 @@ from glmmcov.likelihood.laplace.working_model import WorkingPoint
 
 # Several checks run on every fit, so each must be strict for a right model to pass them all.
 _LEVEL = 0.01
+_FEW_ROWS = 500_000
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,10 @@ class Subject:
 
     @property
     def has_rows(self) -> bool:
-        """Whether a pass can be made. Partitions are read only when the user asks."""
-        return self.thorough if self.design.partitions else self.design.tally is None
+        """Whether a pass can be made. Large partitions are read only when the user asks."""
+        if self.design.partitions:
+            return self.thorough or self.design.n_rows <= _FEW_ROWS
+        return self.design.tally is None
 
     @property
     def is_sound(self) -> bool:
