@@ -143,9 +143,10 @@ def test_quantile_residuals_are_standard_normal_with_an_effect_for_every_few_row
     assert found.equals(fit.residuals("quantile", seed=2))
 
 
-def test_the_check_of_group_means_does_not_depend_on_the_order_of_the_rows():
-    loans, _ = gc.datasets.make_credit(60_000, industries=4, persistence=0.7, group_means=0.5, seed=3)
+@pytest.mark.parametrize(("rows", "means"), [(60_000, 0.5), (8000, 0.7)])
+def test_the_checks_do_not_depend_on_the_order_of_the_rows(rows, means):
+    loans, _ = gc.datasets.make_credit(rows, industries=4, persistence=0.7, group_means=means, seed=3)
     formula = "default ~ leverage + (1 | industry:quarter, cov=compound_symmetry)"
     fits = (gc.glmer(formula, loans.sample(frac=1, random_state=seed), "binomial") for seed in range(4))
-    first, *others = (fit.check().table.loc["group_means", "statistic"] for fit in fits)
-    assert others == pytest.approx([first] * 3, rel=0.01)
+    first, *others = (fit.check().table["statistic"].to_dict() for fit in fits)
+    assert others == [pytest.approx(first, rel=0.01, abs=0.01)] * 3

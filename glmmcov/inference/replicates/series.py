@@ -142,11 +142,15 @@ class Series:
                 curvature[0, 1] = curvature[1, 0] = (above.sum() - value - value_at(point + _STEP)) / _STEP**2
             sizes, axes = np.linalg.eigh(curvature)
             covariance[np.ix_(free, free)] = (axes / np.maximum(np.abs(sizes), 1.0)) @ axes.T
-            step = covariance[:, free] @ slope
-            trials = (np.clip(point + share * step / max(1, np.abs(step).max()), *bounds) for share in (1, 0.3, 0.1))
+            step, is_saddle = covariance[:, free] @ slope, sizes[0] < -0.1
+            if is_saddle:  # Newton's steps would creep away from it
+                step[free] += np.copysign(0.3, axes[:, 0] @ slope) * axes[:, 0]
+            # Short steps in ρ find the nearest peak, and not one near 1 where a slow drift imitates the means.
+            step /= max(1, np.abs(step * [2, 1]).max())
+            trials = (np.clip(point + share * step, *bounds) for share in (1, 0.3, 0.1))
             best = next(((trial, found) for trial in trials if (found := value_at(trial)) > value), (point, value))
             gain, (point, value) = best[1] - value, best
-            if gain < 1e-3:
+            if gain < (1e-9 if is_saddle else 1e-3):
                 break
         return replace(at(point), errors=tuple(np.sqrt(np.diag(covariance))))
 
