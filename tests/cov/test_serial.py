@@ -225,11 +225,11 @@ def test_a_period_of_another_type_is_named():
         fit.predict(series()[:1].assign(g=20))
 
 
-@pytest.mark.parametrize(
-    ("form", "kind"), [("{}{}", int), ("{}.{}", str), ("{}.{}", float), ("{}0{}", int), ("{}0{}28", int)]
-)
-def test_years_joined_to_their_parts_get_a_warning(form, kind):
+@pytest.mark.parametrize(("form", "kind"), [("{}{}", int), ("{}.{}", str), ("{}.{}", float)])
+def test_years_joined_to_their_quarters_are_evenly_spaced(form, kind):
     data = pd.DataFrame({"t": [kind(form.format(2000 + k // 4, 1 + k % 4)) for k in range(12)]})
     data["y"] = np.random.default_rng(0).poisson(np.linspace(20, 90, 12))
-    with pytest.warns(gc.DataWarning, match="each new year is a long gap"):
-        gc.GLMM("y ~ 1 + (1 | t, serial=ar1)", data, "poisson")
+    coded, plain = (gc.glmer("y ~ 1 + (1 | t, serial=ar1)", d, "poisson") for d in (data, data.assign(t=range(12))))
+    assert coded.loglik == pytest.approx(plain.loglik)
+    with pytest.raises(gc.DataError, match="may be quarters or months"):
+        gc.GLMM(coded.formula, data.assign(t=[200001 + 100 * (k // 4) + k % 4 for k in range(12)]), "poisson")

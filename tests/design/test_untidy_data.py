@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import signal
 from decimal import Decimal
 
 import numpy as np
@@ -207,7 +208,9 @@ def test_models_pickle():
 
 @pytest.mark.parametrize("engine", ["laplace", "agq", "2pl", "fe", "pql", "qmc", "mcem", "em", "compare"])
 @pytest.mark.usefixtures("general_search")
-def test_ctrl_c_stops_a_fit_within_its_pass(engine, monkeypatch):
+def test_ctrl_c_stops_a_fit_within_its_pass(engine, monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     monkeypatch.setattr(chunks, "CHUNK_ROWS", 50)
     model, begun = gc.GLMM("y ~ x + (1 | g)", CLEAN, "binomial", link="probit"), []
     original = chunks.ChunkedRows.sum

@@ -215,3 +215,14 @@ def test_whatever_would_refit_a_loaded_fit_says_why_it_cannot(tmp_path):
     ):
         with pytest.raises(gc.ModelError, match="a saved fit has none"):
             call()
+
+
+def test_a_file_of_format_2_opens():
+    fit = gc.load(HERE / "reference" / "format-2.glmmcov")
+    expected = json.loads((HERE / "reference" / "format-2.json").read_text())
+    assert (fit.loglik, fit.reml) == (expected["loglik"], True)
+    assert fit.parameters.to_dict() == pytest.approx(expected["parameters"])
+    assert fit.tidy("random")["se"].tolist() == pytest.approx(expected["errors"], nan_ok=True)
+    assert fit.check().table["statistic"].to_dict() == expected["checks"]
+    predicted = fit.predict(pd.DataFrame(expected["rows"]), se=True)[["estimate", "se"]]
+    assert predicted.to_numpy() == pytest.approx(np.array(expected["predicted"]))
