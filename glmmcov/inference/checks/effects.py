@@ -21,6 +21,8 @@ from glmmcov.likelihood.linalg.batched import matrix_power
 _FEWEST_REPLICATES = 8
 # Replicates times effects squared, or cubed for a large D, for the summary and when asked.
 _QUICK, _MOST = 5_000_000, 50_000_000
+# With more effects than this, one more factorization is too much of a fit's time to spend unasked on tails alone.
+_MANY_EFFECTS = 20_000
 # Effects whose estimates are mostly noise have the response's tails, and not their own.
 _RELIABLE = 0.6
 _SMALL_RHO, _SMALL_KURTOSIS = 0.1, 0.3
@@ -35,6 +37,9 @@ def effects(subject: Subject) -> Iterator[Finding]:
             times, shape = times_of(term), (grid[0].max() + 1, grid[1].max() + 1)
         work = shape[0] * shape[1] ** 2 * max(shape[1] / 50, 1)
         if shape[0] < _FEWEST_REPLICATES or work > (_MOST if subject.thorough else _QUICK):
+            continue
+        only_tails = times is None and _has_only_an_intercept(subject, term)
+        if only_tails and not subject.thorough and subject.problem.layout.n_effects > _MANY_EFFECTS:
             continue
         scores = ReplicateScores.of(subject.working, position, times, grid)
         free = scores.with_means().separately()
