@@ -7,10 +7,10 @@ from glmmcov.engines.estimates import Estimates, TermEstimates, Trace
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.from_estimates import marginal_loglik
 from glmmcov.engines.laplace import Laplace
-from glmmcov.engines.mcem import MonteCarloEM
 from glmmcov.engines.mean_field_em import MeanFieldEM
 from glmmcov.engines.pql import PenalisedQuasiLikelihood
-from glmmcov.engines.qmc import QuasiMonteCarlo
+from glmmcov.engines.sampling.mcem import MonteCarloEM
+from glmmcov.engines.sampling.qmc import QuasiMonteCarlo
 from glmmcov.engines.two_step import TwoStep
 
 __all__ = [

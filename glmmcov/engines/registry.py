@@ -16,11 +16,11 @@ from glmmcov.engines.crossing import with_solver
 from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.laplace import Laplace
-from glmmcov.engines.mcem import MonteCarloEM
 from glmmcov.engines.mean_field_em import MeanFieldEM
 from glmmcov.engines.post_fit_checks import likely_cause, reviewed
 from glmmcov.engines.pql import PenalisedQuasiLikelihood
-from glmmcov.engines.qmc import QuasiMonteCarlo
+from glmmcov.engines.sampling.mcem import MonteCarloEM
+from glmmcov.engines.sampling.qmc import QuasiMonteCarlo
 from glmmcov.engines.two_step import TwoStep
 from glmmcov.errors import FitError, ModelError, listing, require_choice, unknown
 

@@ -7,7 +7,14 @@ import numpy as np
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import laplace_point, marginal_loglik, open_problem, with_scales
-from glmmcov.engines.monte_carlo import MOST_WORK, Sampler, has_closed_form, power_of_two, seed_of, weight_doubts
+from glmmcov.engines.sampling.monte_carlo import (
+    MOST_WORK,
+    Sampler,
+    has_closed_form,
+    power_of_two,
+    seed_of,
+    weight_doubts,
+)
 from glmmcov.errors import ModelError
 from glmmcov.inference.parallel import Seed, require_count
 from glmmcov.likelihood.integrals.components import Components

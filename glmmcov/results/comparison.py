@@ -10,8 +10,8 @@ import pandas as pd
 
 from glmmcov.design import Design
 from glmmcov.engines import Engine, marginal_loglik
-from glmmcov.engines.monte_carlo import has_closed_form
 from glmmcov.engines.registry import resolve_engines, run
+from glmmcov.engines.sampling.monte_carlo import has_closed_form
 from glmmcov.errors import FitError, GlmmcovError, ModelError, warn
 from glmmcov.inference import parameters
 from glmmcov.inference.qmc_loglik import affordable_points

@@ -23,6 +23,7 @@ from glmmcov.inference import hypotheses, measures
 from glmmcov.inference import parameters as quantities
 from glmmcov.inference.checks import run_checks, warn_if_assumptions_fail
 from glmmcov.inference.checks.finding import Finding
+from glmmcov.inference.clusters.robust import clustered_errors
 from glmmcov.inference.covariance_tests.run import is_quick_to_test, run_test
 from glmmcov.inference.effect_errors import with_effect_errors
 from glmmcov.inference.fixed_effects.uncertainty import Freedom, Uncertainty, read_freedom, uncertainty
@@ -31,7 +32,6 @@ from glmmcov.inference.parallel import Seed, require_level
 from glmmcov.inference.preconditions import at_fitted_dispersion, warn_of_separation
 from glmmcov.inference.qmc_loglik import Likelihood, exact_loglik
 from glmmcov.inference.residuals import residuals
-from glmmcov.inference.robust import clustered_errors
 from glmmcov.inference.satterthwaite import degrees_of_freedom
 from glmmcov.inference.simulate import with_response
 from glmmcov.inference.true_parameters import with_parameters

@@ -12,9 +12,9 @@ from glmmcov.engines.registry import resolve_engine, run
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.inference import parameters as quantities
 from glmmcov.inference.checks import warn_if_assumptions_fail
+from glmmcov.inference.clusters.jackknife import jackknife_covariance
 from glmmcov.inference.fixed_effects import small_sample
 from glmmcov.inference.hypotheses import coefficient_table
-from glmmcov.inference.jackknife import jackknife_covariance
 from glmmcov.inference.parallel import Seed, require_level
 from glmmcov.inference.preconditions import (
     at_fitted_dispersion,

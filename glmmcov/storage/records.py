@@ -29,9 +29,9 @@ from glmmcov.design.terms.submodel import Submodel
 from glmmcov.design.terms.term_options import MAX_SIZE
 from glmmcov.engines.estimates import Estimates, NetworkEstimates, ResidualEstimates, Spread, TermEstimates, Trace
 from glmmcov.errors import FileError
-from glmmcov.families.regressed import Regressed, Regression
 from glmmcov.families.response import Response
-from glmmcov.families.zero_inflated import ZeroInflated
+from glmmcov.families.wrappers.regressed import Regressed, Regression
+from glmmcov.families.wrappers.zero_inflated import ZeroInflated
 from glmmcov.inference.checks.finding import Finding
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums

@@ -13,7 +13,7 @@ from scipy import special, stats
 from simulated import FAMILIES, cells, simulate
 
 import glmmcov as gc
-from glmmcov.engines.monte_carlo import Sampler, _first_parameters
+from glmmcov.engines.sampling.monte_carlo import Sampler, _first_parameters
 from glmmcov.likelihood.integrals.importance_sampling import SampledPoint
 from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.integrals.proposal import Proposal

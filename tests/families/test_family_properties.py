@@ -7,8 +7,8 @@ from scipy import special, stats
 
 from glmmcov.families import FAMILIES
 from glmmcov.families.calculus import log_rising, stirling_remainder
-from glmmcov.families.regressed import Regressed, Regression
-from glmmcov.families.zero_inflated import ZeroInflated
+from glmmcov.families.wrappers.regressed import Regressed, Regression
+from glmmcov.families.wrappers.zero_inflated import ZeroInflated
 
 CASES = [(name, link.name, "") for name, kind in FAMILIES.items() for link in kind.links]
 CASES += [(name, None, "zi") for name, kind in FAMILIES.items() if not kind.ordered]

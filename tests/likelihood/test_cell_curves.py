@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import glmmcov as gc
 from glmmcov import _kernels
-from glmmcov.engines.monte_carlo import Sampler, _first_parameters
+from glmmcov.engines.sampling.monte_carlo import Sampler, _first_parameters
 from glmmcov.likelihood.integrals import importance_sampling
 from glmmcov.likelihood.integrals.cell_curves import CellCurves
 from glmmcov.likelihood.integrals.point_sets import PointSet

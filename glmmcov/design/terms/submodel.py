@@ -14,8 +14,8 @@ from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, one_hot
 from glmmcov.design.terms.matrix_spec import MatrixSpec, ParsedTerms
 from glmmcov.errors import DataWarning, FormulaError, ModelError, listing, warn
 from glmmcov.families import Family
-from glmmcov.families.regressed import Regressed, Regression
-from glmmcov.families.zero_inflated import ZeroInflated
+from glmmcov.families.wrappers.regressed import Regressed, Regression
+from glmmcov.families.wrappers.zero_inflated import ZeroInflated
 from glmmcov.formula import Formula, parse
 
 #: The beginnings of the names of the arguments.

@@ -10,9 +10,9 @@ from glmmcov.design.terms.residual import Residual
 from glmmcov.engines import Estimates
 from glmmcov.errors import GlmmcovError
 from glmmcov.inference.checks.finding import Finding
+from glmmcov.inference.clusters.robust import cluster_codes
 from glmmcov.inference.correlated.noise import Noise
 from glmmcov.inference.residuals import quantile_residuals
-from glmmcov.inference.robust import cluster_codes
 
 _LAGS, _FEWEST_PAIRS = 5, 30
 _SMALL = 0.08

@@ -12,7 +12,7 @@ from glmmcov._caller import caller_scope
 from glmmcov.design import Design
 from glmmcov.design.matrices.codes import combine
 from glmmcov.engines import Engine
-from glmmcov.engines.monte_carlo import seed_of
+from glmmcov.engines.sampling.monte_carlo import seed_of
 from glmmcov.errors import ConvergenceWarning, DataWarning, ModelError, listing, require_choice, warn
 from glmmcov.inference.parallel import Seed, require_count, require_level
 from glmmcov.inference.predict import Request, predict

@@ -10,7 +10,7 @@ import pandas as pd
 from glmmcov._arrays import FloatArray, batches
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.monte_carlo import seed_of
+from glmmcov.engines.sampling.monte_carlo import seed_of
 from glmmcov.errors import ModelError
 from glmmcov.inference.parallel import Seed, require_count
 from glmmcov.inference.strip_rows import with_saved_sums, without_rows

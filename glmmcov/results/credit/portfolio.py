@@ -11,7 +11,7 @@ from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.design import Table as DataTable
 from glmmcov.engines import Estimates
-from glmmcov.engines.monte_carlo import seed_of
+from glmmcov.engines.sampling.monte_carlo import seed_of
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.inference.parallel import Seed, require_count, require_level
 from glmmcov.plots.losses import plot_losses

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov.design import Design
-from glmmcov.engines.monte_carlo import (
+from glmmcov.engines.sampling.monte_carlo import (
     MOST_WORK,
     MonteCarloEngine,
     Sampler,

@@ -13,7 +13,7 @@ from glmmcov.families.calculus import Derivatives, chain, number, times
 from glmmcov.families.links import Logit
 from glmmcov.families.parameter import Parameter
 from glmmcov.families.response import GivenResponse, Response
-from glmmcov.families.wrapper import Wrapper
+from glmmcov.families.wrappers.wrapper import Wrapper
 
 
 @dataclass(frozen=True, init=False)

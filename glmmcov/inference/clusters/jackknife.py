@@ -7,7 +7,7 @@ from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.from_estimates import require_nothing_held
 from glmmcov.errors import ModelError, SeparationWarning, listing, warn
-from glmmcov.inference.robust import cluster_codes
+from glmmcov.inference.clusters.robust import cluster_codes
 
 # More replicates than this are left out in groups, which estimates the same variance.
 _MOST_GROUPS = 100

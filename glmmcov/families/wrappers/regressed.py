@@ -12,7 +12,7 @@ from glmmcov.errors import ModelError
 from glmmcov.families.base import Family, changed
 from glmmcov.families.parameter import Parameter
 from glmmcov.families.response import GivenResponse, Response
-from glmmcov.families.wrapper import Wrapper
+from glmmcov.families.wrappers.wrapper import Wrapper
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""The engines that integrate by sampling, and what they share."""
