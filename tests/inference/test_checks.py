@@ -108,6 +108,9 @@ def test_the_sectors_of_the_sba_persist_and_have_means_of_their_own():
     formula = "cbind(chargeoffs_36m, loans - chargeoffs_36m) ~ 1 + (1 | sector:fiscal_year, cov=compound_symmetry)"
     passed = gc.glmer(formula, shared("sba7a_sector_year.csv"), "binomial").check().table["passed"]
     assert not passed[["persistence", "group_means"]].any()
+    with_both = formula.replace("~ 1", "~ sector").replace("symmetry", "symmetry, serial=ar1")
+    serial = gc.glmer(with_both, shared("sba7a_sector_year.csv"), "binomial")
+    assert advised(serial, "persistence").rho["sector:fiscal_year"] > serial.rho["sector:fiscal_year"] + 0.1
 
 
 def test_make_credit_has_both_faults_only_when_asked():

@@ -118,7 +118,12 @@ def _persistence(subject: Subject, position: int, on_grid: bool, fitted: Series,
     words = f"The effects of {term.key} persist over time (rho is about {rho:.2f}), which the model lacks."
     call = "fit.confint(method='bootstrap')" if subject.estimates.network else _SMALL_SAMPLE
     if term.times is not None:
-        words = f"The effects of {term.key} have a rho of about {rho:.2f} about their own means, unlike the fit's."
+        words = (
+            f"Around their own means, the effects of {term.key} have a rho of about {rho:.2f}, and the fit has "
+            f"{held.rho:.2f}. One rho may not suit both a common cycle and each group's own drift."
+        )
+        if subject.estimates.maximised and not (subject.estimates.reml or subject.estimates.network):
+            call = "fit.refit(reml=True)"  # estimated means bias the likeliest ρ downwards
     elif design.serial_term is None and design.has_normal_effects:
         option = "cov=identity, serial=ar1" if on_grid else "serial=ar1"
         call = advice.update_call(subject.engine, advice.with_option(design, position, option))
