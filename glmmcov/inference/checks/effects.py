@@ -14,7 +14,7 @@ from glmmcov.engines.registry import suitable_engines
 from glmmcov.inference.checks import advice
 from glmmcov.inference.checks.finding import Finding, Subject
 from glmmcov.inference.replicates.order import replicate_times, times_of
-from glmmcov.inference.replicates.scores import NO_PRECISION, ReplicateScores
+from glmmcov.inference.replicates.scores import NO_PRECISION, ReplicateScores, effective_periods
 from glmmcov.inference.replicates.series import Series
 from glmmcov.likelihood.linalg.batched import matrix_power
 
@@ -95,6 +95,8 @@ def _group_means(subject: Subject, position: int, on_grid: bool, series: Series,
         if count < 1:
             return 0.0, 1.0, free.loglik
         ratio = max(held.squares - free.squares, 0.0) / count / max(free.squares / left, 1e-300)
+        if lost:  # each series has a variance of its own, so the denominator's degrees of freedom are Welch's
+            left = min(left, (len(values) + 1) / 3 * effective_periods(lost, at.rho))
         return ratio, float(special.fdtrc(min(distinct, count), left, ratio)), free.loglik
 
     statistic, pvalue, _ = test(series)

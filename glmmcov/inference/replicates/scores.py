@@ -24,6 +24,11 @@ def whole(stack: FloatArray) -> FloatArray:
     return (stack[:, :, :, None, :] * np.eye(parts)[:, None, :, None]).reshape(count, parts * width, parts * width)
 
 
+def effective_periods(count: int, rho: float) -> float:
+    """Return how many independent values would give a variance as well as some that follow an AR(1)."""
+    return count * (1 - rho**2) / (1 + rho**2)
+
+
 @dataclass(frozen=True)
 class ReplicateScores:
     """The scores r_t = P_t û_t of estimated effects û_t ~ N(X_t δ, P_t⁻¹), with P_t⁻¹ = D + V_t.
@@ -123,7 +128,10 @@ class ReplicateScores:
             # A scoring step for each group's variance, which is shrunk as if by five periods at the typical one.
             excess, squares = gaps**2 / np.maximum(1 - shares, 0.01) - noise, weights**2 + 1e-300
             found = np.maximum(np.average(excess, 1, squares, keepdims=True), 0.02 * noise.min(axis=1, keepdims=True))
-            variances = (len(gaps.T) * found + 5 * np.median(found)) / (len(gaps.T) + 5)
+            unit = gaps * np.sqrt(weights)
+            lag = (unit[:, 1:] * unit[:, :-1]).sum() / max((unit**2).sum(), 1e-300) * (self.times is not None)
+            periods = effective_periods(len(gaps.T), lag)
+            variances = (periods * found + 5 * np.median(found)) / (periods + 5)
         # Of a covariate that all the groups share only rounding error is left, which must not explain their means.
         left, before = (((x * present[..., None]) ** 2).sum(axis=(0, 1)) for x in (departures, values))
         departures *= left > 1e-12 * before
