@@ -5,10 +5,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
+
 from glmmcov.errors import ModelError
 
 # Less than this is not worth asking the system about.
 _SMALL = 200_000_000
+
+# glibc returns freed memory to the system, to be faulted in again by the next step of a search, until it has seen a
+# large block freed. After this one, which is never touched, it keeps up to 64 MB. That saves up to a sixth of a fit.
+np.empty(32_000_000, dtype=np.int8)
 
 
 def available_bytes() -> float:

@@ -203,5 +203,5 @@ def _understated(laplace: LaplacePoint, term: Term, covariance: Covariance) -> B
 
 
 def _initial_point(problem: Problem) -> MeanFieldPoint:
-    family, covariances, model = joint_start(problem)
+    family, covariances, model, _ = joint_start(problem)
     return MeanFieldPoint.near(problem, family, covariances, model.position, 1.0, distance=0.0, max_steps=500)

@@ -143,7 +143,7 @@ class PenalisedQuasiLikelihood(CrossingEngine):
 
     def _iterate(self, problem: Problem, reml: bool) -> tuple[ProfiledGaussian, Family, int, float]:
         """Return the last linear model, the family at unit dispersion, the rounds made and the last one's gain."""
-        family, covariances, model = joint_start(problem)
+        family, covariances, model, _ = joint_start(problem)
         known, sigma, position = self._known(family), family.sigma, model.position
         family = family.with_dispersion(1.0)
         covariances = [c.rescaled(1 / sigma) for c in covariances]

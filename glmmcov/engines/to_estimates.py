@@ -13,6 +13,7 @@ from glmmcov.engines.crossing import with_monte_carlo_error
 from glmmcov.engines.estimates import Estimates, Spread, TermEstimates, Trace
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.effects.curvature import costly_terms
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.pirls import pirls
@@ -119,7 +120,7 @@ def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
     problem, sigma = point.model.problem, np.sqrt(point.dispersion)
     # Variances set to exactly zero after the last factorization must give effects of exactly zero.
     ranges = [c.factor @ np.linalg.pinv(c.factor, rcond=1e-13) for c in point.covariances]
-    modes = problem.effects_to_user(point.factorization.by_term(ranges, point.effects))
+    modes = problem.effects_to_user(problem.layout.by_term(ranges)(point.effects))
     if point.is_stochastic:  # each effect's own variance takes many more probes, so it waits until it is asked for
         spreads = [np.full_like(mode, np.nan) for mode in modes]
     else:
@@ -138,14 +139,20 @@ def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
 
 
 def _unidentified(point: WorkingPoint, model: QuadraticModel, flat: BoolArray) -> tuple[str, ...]:
-    if (
-        not (flat.any() or any(c.differenced.any() for c in point.covariances))
-        and len(point.scales)
-        and model.curvatures.min() < 0.02
-    ):
-        # Along a curved ridge, what is left of the gradient passes for curvature. The expected information has none.
-        return uninformed_terms(point)
-    return _flat_terms(point, flat)
+    if flat.any() or not len(point.scales) or any(c.differenced.any() for c in point.covariances):
+        return _flat_terms(point, flat)
+    # Along a curved ridge, what is left of the gradient passes for curvature. The expected information has none.
+    return uninformed_terms(point) if model.curvatures.min() < 0.02 or _moves_modes_alike(point) else ()
+
+
+def _moves_modes_alike(point: WorkingPoint) -> bool:
+    """Return whether the average information is singular, which a linear model's estimated Hessian can hide."""
+    if not isinstance(point, ProfiledGaussian) or point.approx_is_exact or len(point.covariances) < 2:
+        return False
+    if point.is_stochastic or costly_terms(point.factorization, point.covariances):
+        return False
+    average = QuadraticModel(0 * point.scales, -point.mode_curvature[1] / point.dispersion, point.scales)
+    return bool(average.inverse_information(point.on_boundary)[1].any())
 
 
 def uninformed_terms(point: WorkingPoint) -> tuple[str, ...]:
@@ -181,8 +188,8 @@ def separated_columns(problem: Problem, step: FloatArray) -> tuple[str, ...]:
 
 def _worth_keeping(model: WorkingModel) -> WorkingModel | None:
     """Return the cell sums if the summary will test a D on them, or if they are small beside the rows."""
-    design, cells = model.problem.design, model.problem.layout.n_cells
-    return model.without_rows() if any(term.groups for term in design.terms) or 20 * cells <= design.n_rows else None
+    problem = model.problem
+    return model.without_rows() if problem.has_large_cells or any(t.groups for t in problem.design.terms) else None
 
 
 def laplace_loglik(

@@ -293,6 +293,19 @@ def test_a_covariance_that_the_data_cannot_identify_is_reported(family, random, 
     assert np.isfinite(fit.se).all()
 
 
+@pytest.mark.parametrize(
+    "random", ["(1 | g) + (1 | g)", "(x | g) + (1 | g)", "(1 | g) + (0 + odd | g) + (0 + even | g)"]
+)
+@pytest.mark.parametrize("seed", range(4))
+def test_so_is_one_among_many_effects_whose_hessian_is_estimated(random, seed):
+    rng, n = np.random.default_rng(seed), 2000
+    g, h, x = rng.choice(400, n, p=rng.dirichlet(np.ones(400))), rng.integers(300, size=n), rng.normal(size=n)
+    y = rng.normal(size=400)[g] + rng.normal(0, 0.5, 400)[g] * x + rng.normal(0, 0.5, 300)[h] + rng.normal(size=n)
+    data = {"y": y, "x": x, "g": g, "h": h, "odd": g % 2, "even": 1 - g % 2}
+    with pytest.warns(gc.ConvergenceWarning, match="do not identify"):
+        gc.lmer(f"y ~ x + {random} + (1 | h)", data)
+
+
 def peak_megabytes(work):
     tracemalloc.start()
     try:

@@ -161,7 +161,7 @@ def test_products_of_stacks(path, seed):
 
 
 @pytest.mark.parametrize("path", _kernels.AVAILABLE[:2])
-@pytest.mark.parametrize("size", [1, 2, 3, 4, 9, 16])
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 9, 32])
 @pytest.mark.parametrize("scale", [1e-150, 1e-30, 1.0, 1e90])
 def test_inverses_of_stacks(path, size, scale):
     roots = np.random.default_rng(size).normal(size=(5, 40, size, size + 3))
@@ -176,15 +176,45 @@ def test_inverses_of_stacks(path, size, scale):
                 PositiveDefinite(stack)
 
 
+@pytest.mark.parametrize("size", [65, 130, 301])
+def test_large_inverses_read_only_the_upper_triangle(size):
+    roots = np.random.default_rng(size).normal(size=(2, size, 2 * size))
+    stack = roots @ roots.mT
+    spoilt, inverse = np.where(np.tri(size, k=-1, dtype=bool), np.nan, stack), np.linalg.inv(stack)
+    assert_same(PositiveDefinite(spoilt).inverse, inverse)
+    found = PositiveDefinite(spoilt, overwrite=True)
+    assert_same(np.triu(found.write_inverse(np.full(stack.shape, np.nan))), np.triu(inverse))
+    for count in (1, 3):
+        assert_same(found.solve(roots[..., :count]), inverse @ roots[..., :count])
+
+
+@each_compiled_path
+@pytest.mark.parametrize("width", [1, 2])
+def test_a_complement_beyond_the_cache_is_visited_whole_in_bands(path, width):
+    rng, size = np.random.default_rng(width), 900
+    pattern = rng.random((30, size)) < 0.05
+    edges, full = Edges(*np.nonzero(pattern), 30, width, size), rng.normal(size=(30, size, width)) * pattern[..., None]
+    values, matrix, at = full[pattern], full.mT.reshape(-1, size), (edges.target * size, edges.target)
+    complement, through = np.zeros((size, size)), np.empty(values.shape)
+    with using(path):
+        _kernels.compiled().schur_update(edges.starts, values, at, values, complement.ravel())
+        _kernels.compiled().through_pairs(edges.starts, values, at, complement.ravel(), through)
+    assert_same(complement, -np.triu(matrix.T @ matrix))
+    assert_same(through, -(matrix @ matrix.T @ matrix).reshape(30, width, size).mT[pattern])
+
+
 @pytest.mark.parametrize("path", _kernels.AVAILABLE)
 @pytest.mark.parametrize("width", [1, 3])
 @pytest.mark.parametrize("count", [0, 1, 2, 3, 11, 16])
-def test_products_with_edges(path, width, count):
+@pytest.mark.parametrize("filled", [0.1, 0.5, 1.0])
+def test_products_with_edges(path, width, count, filled):
     rng = np.random.default_rng(count)
-    edges = Edges(*np.nonzero(rng.random((20, 9)) < 0.2), 20, width, 9)
-    matrix, blocks = EdgeMatrix(edges, rng.normal(size=(len(edges), width))), rng.normal(size=(20, width, width))
-    full, rows, columns = matrix.sparse.toarray(), rng.normal(size=(count, 20 * width)).T, rng.normal(size=(9, count))
+    pattern = rng.random((20, 9)) < filled
+    edges, full = Edges(*np.nonzero(pattern), 20, width, 9), rng.normal(size=(20, 9, width)) * pattern[..., None]
+    values, blocks, full = full[pattern], rng.normal(size=(20, width, width)), full.mT.reshape(-1, 9)
+    rows, columns = rng.normal(size=(count, 20 * width)).T, rng.normal(size=(9, count))
     with using(path):
+        matrix = EdgeMatrix(edges, values)
         assert_same(matrix.times(columns), full @ columns)
         assert_same(matrix.transposed_times(rows), full.T @ rows)
         assert_same(matrix.gram_times(blocks, columns), full.T @ linalg.block_diag(*blocks) @ full @ columns)

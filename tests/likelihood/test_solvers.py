@@ -210,7 +210,9 @@ def test_sparse_cholesky_on_graphs_with_hubs_and_loose_parts(seed):
     assert len(symbolic.fronts) > 2 and symbolic.stored < size**2 / 3
     assert factor.logdet == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-9)
     np.testing.assert_allclose(factor.solve(half[:, :3]), inverse @ half[:, :3], atol=1e-12)
-    np.testing.assert_allclose(factor.selected_inverse()[places], inverse[rows, columns], atol=1e-12)
+    np.testing.assert_allclose(
+        factor.selected_inverse(np.empty(symbolic.size))[places], inverse[rows, columns], atol=1e-12
+    )
     with pytest.raises(np.linalg.LinAlgError):
         symbolic.factor(-entries)
 

@@ -307,7 +307,7 @@ PyObject* on_pairs(PyObject* arguments, Arrays& arrays) {
     const int64_t* places =
         arrays(first, "places", {second == Py_None ? pairs : edges.n_edges}, NEEDED, INDICES).indices();
     const Meetings at = {second == Py_None ? places : nullptr, places, column, complement.size(0)};
-    return run_checked(pairs, "places", [&] { return over_pairs<UPDATE>(edges, at, other, complement); });
+    return run_checked(pairs, "places", [&] { return over_pairs<UPDATE>(edges, at, pairs, other, complement); });
 }
 
 PyObject* schur_update(PyObject* arguments, Arrays& arrays) { return on_pairs<true>(arguments, arrays); }

@@ -97,14 +97,16 @@ struct Strip {
         if (beta) predict(beta);
         first_cell += n_runs ? n_runs - 1 : 0;
         first_cell += first_cell + 1 < rows.n_cells && rows.starts[first_cell + 1] == from;
+        // In locals, since a store to `bounds` might otherwise change any of them.
+        const int64_t* const starts = rows.starts + first_cell;
+        const Index cells = rows.n_cells - first_cell, first = from, last = from + count;
         Index runs = 1;
-        for (; first_cell + runs < rows.n_cells && rows.starts[first_cell + runs] < from + count; runs++)
-            bounds[runs] = Index(rows.starts[first_cell + runs]) - from;
+        for (; runs < cells && starts[runs] < last; runs++) bounds[runs] = Index(starts[runs]) - first;
         n_runs = runs, bounds[0] = 0, bounds[runs] = count;
         if (has_short_runs()) {
             memset(run_of_row, 0, sizeof run_of_row);
             for (Index run = 1; run < runs; run++) run_of_row[bounds[run]] = 1;
-            for (Index i = 1; i < count; i++) run_of_row[i] += run_of_row[i - 1];
+            for (Index i = 0, run = 0, end = count; i < end; i++) run_of_row[i] = run += run_of_row[i];
         }
         return true;
     }
@@ -142,12 +144,23 @@ struct Strip {
         }
     }
 
+    template <int N>
+    void add_by_row(const double* left, const double* columns, double* __restrict out, Index stride) const {
+        for (Index i = 0, end = count; i < end; i++) {
+            double* own = out + run_of_row[i] * stride;
+            UNROLL for (int j = 0; j < N; j++)
+                own[j] += left[i] * columns[j * PITCH + i];
+        }
+    }
+
     // Adds each cell's products of `left` with some columns to its place in `out`. Those lie `stride` apart.
     void add_by_cell(const double* left, const double* columns, Index width, double* out, Index stride) const {
         out += first_cell * stride;
         if (has_short_runs()) {
-            for (Index j = 0; j < width; j++)
-                for (Index i = 0; i < count; i++) out[run_of_row[i] * stride + j] += left[i] * columns[j * PITCH + i];
+            Index j = 0;
+            for (; j + 4 <= width; j += 4) add_by_row<4>(left, columns + j * PITCH, out + j, stride);
+            if (width - j >= 2) add_by_row<2>(left, columns + j * PITCH, out + j, stride), j += 2;
+            if (width - j == 1) add_by_row<1>(left, columns + j * PITCH, out + j, stride);
         } else {
             for (Index run = 0; run < n_runs; run++)
                 add_dots(left, columns, width, bounds[run], bounds[run + 1], out + run * stride);

@@ -13,8 +13,9 @@ from glmmcov._labels import find
 def encode(labels: pd.Series) -> tuple[IntArray, pd.Index]:
     """Return codes and the levels that occur: in a categorical's own order, or else sorted."""
     if isinstance(labels.dtype, pd.CategoricalDtype):
-        codes, used = compress(labels.cat.codes.to_numpy(), len(labels.cat.categories))
-        return codes, labels.cat.categories[used].rename(None)
+        categories = labels.dtype.categories
+        codes, used = compress(labels.array.codes, len(categories))
+        return codes, (categories if len(used) == len(categories) else categories[used]).rename(None)
     codes, levels = pd.factorize(labels)
     try:
         order = levels.argsort()
@@ -37,14 +38,30 @@ def smallest_int(codes: IntArray) -> IntArray:
 def compress(keys: IntArray, bound: int) -> tuple[IntArray, IntArray]:
     """Return codes 0, 1, ... for keys below `bound`, and the distinct keys in rising order."""
     if bound > 4 * len(keys) + 1000:
-        used, codes = np.unique(keys, return_inverse=True)
-        return smallest_int(codes), used
+        return _by_sorting(keys, bound)
     present = np.zeros(bound, dtype=bool)
     present[keys[:10_000]] = True  # which often settles it
     if not present.all():
         present[keys] = True
     renumbered = smallest_int(np.cumsum(present) - 1)
     return keys.astype(renumbered.dtype) if present.all() else renumbered[keys], np.flatnonzero(present)
+
+
+def _by_sorting(keys: IntArray, bound: int) -> tuple[IntArray, IntArray]:
+    bits = len(keys).bit_length()
+    order: slice | IntArray = slice(None)
+    if int(bound).bit_length() + bits > 63 or not len(keys):
+        used, codes = np.unique(keys, return_inverse=True)
+        return smallest_int(codes), used
+    if (keys[1:] < keys[:-1]).any():
+        # With each key's place in its lowest bits, a plain sort gives the order, several times as fast as `argsort`.
+        packed = np.sort(keys.astype(np.int64) << bits | np.arange(len(keys)))
+        keys, order = (packed >> bits).astype(keys.dtype, copy=False), packed & (1 << bits) - 1
+    is_new = np.append(True, keys[1:] != keys[:-1])
+    used = keys[is_new]
+    codes = np.empty(len(keys), dtype=np.min_scalar_type(-len(used)))
+    codes[order] = np.arange(len(keys)) if len(used) == len(keys) else np.cumsum(is_new) - 1
+    return codes, used
 
 
 def combine(factors: Sequence[IntArray]) -> tuple[IntArray, list[IntArray]]:
@@ -58,5 +75,13 @@ def combine(factors: Sequence[IntArray]) -> tuple[IntArray, list[IntArray]]:
         size = int(factor.max(initial=0)) + 1
         count = len(parts[0]) if parts else 1
         codes, used = compress(np.multiply(codes, size, dtype=np.int64) + factor, count * size)
-        parts = [*(part[used // size] for part in parts), used % size]
+        earlier = used // size
+        parts = [*(part[earlier] for part in parts), used - earlier * size]
     return codes, parts
+
+
+def representatives(codes: IntArray, count: int) -> IntArray:
+    """Return one place at which each code stands; any serves."""
+    places = np.empty(count, dtype=np.intp)
+    places[codes] = np.arange(len(codes))
+    return places

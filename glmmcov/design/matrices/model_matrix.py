@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -198,8 +198,9 @@ def interact(
     return codes, table
 
 
+@lru_cache(maxsize=8)
 def one_hot(size: int) -> sparse.csr_array:
-    """Return the table that gives each level its own column."""
+    """Return the table that gives each level its own column. It is shared, and must not be changed."""
     return sparse.csr_array((np.ones(size), np.arange(size), np.arange(size + 1)), (size, size))
 
 

@@ -22,9 +22,8 @@ def _distinct(columns: Sequence[pd.Series]) -> list[pd.Series]:
     """Return the combinations that occur in some columns."""
     if not columns:
         return []
-    codes = coding.combine([pd.factorize(column)[0] for column in columns])[0]
-    first = np.empty(int(codes.max()) + 1, dtype=np.intp)
-    first[codes] = np.arange(len(codes))
+    codes, parts = coding.combine([pd.factorize(column)[0] for column in columns])
+    first = coding.representatives(codes, len(parts[0]))
     return [column.take(first).reset_index(drop=True) for column in columns]
 
 

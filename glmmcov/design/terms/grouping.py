@@ -17,6 +17,8 @@ from glmmcov.errors import DataError, DataWarning, listing, warn
 Factors = Sequence[Sequence[Expression]]
 _ALLOW_NEW = "Pass new_levels='population' to treat them as fresh draws."
 
+_ALL = pd.Index(["all"])
+
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
@@ -38,7 +40,7 @@ class Grouping:
     def learn(cls, factors: Factors, data: ModelFrame) -> tuple["Grouping", list[IntArray]]:
         """Return the grouping, and the rows' codes for each membership."""
         if not factors:
-            return cls("", [], [pd.Index(["all"])], [np.zeros(1, dtype=int)]), [np.zeros(data.n_rows, dtype=np.int8)]
+            return cls("", [], [_ALL], [np.zeros(1, dtype=int)]), [np.zeros(data.n_rows, dtype=np.int8)]
         stacked = _stacked(factors, data)
         encoded = [coding.encode(labels) for labels in stacked]
         codes, combinations = coding.combine([codes for codes, _ in encoded])

@@ -163,6 +163,7 @@ class _MeanFieldWorking(WorkingPoint):
 class MeanFieldPoint(LaplacePoint):
     """F at β and θ. Its exact Hessian is Louis's identity, with the covariances of y* by linear response."""
 
+    corrects_modes = False
     working: _MeanFieldWorking
 
     @classmethod
@@ -175,6 +176,7 @@ class MeanFieldPoint(LaplacePoint):
         tolerance: float = MODE_TOLERANCE,
         distance: float = 1.0,
         max_steps: int = 30,
+        nearby: Factorization | None = None,
     ) -> Self:
         """Return F at the start's β, after a complete E-step."""
         rows = MeanFieldProblem(problem, covariances)

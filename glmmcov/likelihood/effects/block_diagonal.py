@@ -5,14 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from glmmcov._arrays import FloatArray, Matrix
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization, Solver
 from glmmcov.likelihood.effects.tangents import sandwiches
-from glmmcov.likelihood.linalg.batched import PositiveDefinite, block_diagonal, product, symmetrised
+from glmmcov.likelihood.linalg.batched import PositiveDefinite, block_diagonal, product, summed, symmetrised
 
 
 class BlockSolver(Solver):
@@ -31,11 +30,6 @@ class BlockSolver(Solver):
     def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: Any = None) -> Factorization:
         """Return the factorization for these cell weights and this Λ."""
         return BlockFactorization(self, weights, factors)
-
-    @cached_property
-    def squares(self) -> sparse.csr_array:
-        """The squares of E's entries."""
-        return self.term.loadings.power(2)
 
 
 class BlockFactorization(Factorization):
@@ -57,7 +51,7 @@ class BlockFactorization(Factorization):
     def weighted_root(self) -> FloatArray:
         """AΛ."""
         if self.solver.is_diagonal and self.term.width > 64:  # which spares a product of large matrices
-            return (self.solver.squares.T @ self.weights.ravel()).reshape(*self.term.shape, 1) * self.roots[0]
+            return (self.term.squares @ self.weights.ravel()).reshape(*self.term.shape, 1) * self.roots[0]
         return product((self.solver.assembly_map @ self.weights.ravel()).reshape(self.shape), self.roots[0])
 
     @cached_property
@@ -86,7 +80,7 @@ class BlockFactorization(Factorization):
     @cached_property
     def p_sums(self) -> list[FloatArray]:
         """The blocks of P, summed before their last product."""
-        return [product(self.weighted_root, self.system.inverse).sum(axis=0) @ self.inverse_roots[0]]
+        return [summed(product(self.weighted_root, self.system.inverse)) @ self.inverse_roots[0]]
 
     @cached_property
     def cell_variance(self) -> FloatArray:
@@ -124,7 +118,7 @@ class BlockFactorization(Factorization):
         # The directions go innermost, where they make every product a wide one.
         d_weights = (self.solver.assembly_map @ weights.reshape(-1, count)).reshape(*self.shape, count)
         variance, m_transposed = self.variances[0], product(self._half, self.inverse_roots[0])
-        d_precision += np.moveaxis(_congruence(m_transposed.mT, d_weights).sum(axis=0), -1, 0)
+        d_precision += np.moveaxis(summed(_congruence(m_transposed.mT, d_weights)), -1, 0)
         d_variance = -_congruence(variance, d_weights)
         if moves:
             d_variance += _congruence(m_transposed, np.moveaxis(d_matrix, 0, -1)[None])
@@ -136,5 +130,5 @@ def _congruence(outer: FloatArray, inner: FloatArray) -> FloatArray:
     if outer.shape[-1] == 1:
         return outer[..., None] ** 2 * inner
     shape = (*outer.shape, inner.shape[-1])
-    half = (outer @ inner.reshape(*inner.shape[:-2], -1)).reshape(shape)
-    return (outer @ half.swapaxes(-2, -3).reshape(*shape[:-2], -1)).reshape(shape)
+    half = product(outer, inner.reshape(*inner.shape[:-2], -1)).reshape(shape)
+    return product(outer, half.swapaxes(-2, -3).reshape(*shape[:-2], -1)).reshape(shape)

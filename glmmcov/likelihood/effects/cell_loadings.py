@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import FloatArray, IntArray, index_type
 from glmmcov.likelihood.linalg.batched import product
 
 
@@ -55,7 +55,7 @@ class Meeting:
         self.left, self.right, self.shape = left.values, right.values, places.shape
         self.is_scalar = self.left.shape[1] == 1
         values = product(self.left.mT, self.right).ravel() if self.is_scalar else np.ones(places.size)
-        kind = np.int32 if max(size, places.size) < 2**31 else np.int64
+        kind = index_type(max(size, places.size))
         starts = np.arange(0, places.size + 1, places[0].size if self.is_scalar else 1, dtype=kind)
         self.map = sparse.csr_array((values, places.ravel().astype(kind), starts), (len(starts) - 1, size))
 

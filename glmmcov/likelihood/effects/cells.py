@@ -6,17 +6,17 @@ coefficient per cell and feature, γ = Eu, and knows nothing of the terms; and t
 the effects needs only sums per cell, and knows nothing of the rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix
+from glmmcov._arrays import FloatArray, IntArray, Matrix, index_type
 from glmmcov.cov import Structure
 from glmmcov.design import Design, Term
-from glmmcov.design.matrices.codes import combine
+from glmmcov.design.matrices.codes import combine, representatives
 from glmmcov.design.matrices.model_matrix import entry_pairs, feature_values
 from glmmcov.likelihood.linalg.batched import block_diagonal, product, summing
 
@@ -43,6 +43,8 @@ class TermLayout:
         as near to orthonormal as the structure allows, so that their units do not matter.
     loadings
         The term's columns of E.
+    kind_of_cell
+        Cells of one kind have the same loadings, each on its own block. Most terms have only a few kinds.
     effects
         Where the term stands in u.
     times
@@ -53,6 +55,7 @@ class TermLayout:
     shape: tuple[int, int, int]
     basis: FloatArray
     loadings: sparse.csr_array
+    kind_of_cell: IntArray
     block_of_cell: IntArray
     effects: slice
     times: FloatArray | None
@@ -78,6 +81,12 @@ class TermLayout:
         _, parts, width = self.shape
         return self.basis.reshape(parts, width, parts, width)[np.arange(parts), :, np.arange(parts)]
 
+    @cached_property
+    def squares(self) -> sparse.csc_array:
+        """The squares of the loadings, transposed."""
+        loadings = self.loadings
+        return sparse.csc_array((loadings.data**2, loadings.indices, loadings.indptr), loadings.shape[::-1])
+
     def view(self, vectors: FloatArray) -> FloatArray:
         """Return the term's part of one or several u, as (replicates, parts, width, vectors)."""
         return vectors[self.effects].reshape(*self.shape, 1 if vectors.ndim == 1 else vectors.shape[1])
@@ -99,9 +108,7 @@ class Layout:
         distinct = list({id(codes): codes for codes in factors}.values())
         self.cell_of_row, parts = combine(distinct or [np.zeros(design.fixed.n_rows, dtype=np.int8)])
         self.n_cells, self._tally = len(parts[0]), design.tally
-        # One row of each cell; any serves.
-        self.row_of_cell = np.empty(self.n_cells, dtype=np.intp)
-        self.row_of_cell[self.cell_of_row] = np.arange(design.fixed.n_rows)
+        self.row_of_cell = representatives(self.cell_of_row, self.n_cells)
         self.rows_in_cell = np.bincount(self.cell_of_row, self._tally.counts if self._tally else None)
 
         self.feature_values = feature_values([term.rows.matrix for term in design.terms])
@@ -138,6 +145,25 @@ class Layout:
         """Return γ = Eu as (cells, features), or (cells, features, vectors) for several u."""
         return (self.loadings @ effects).reshape(self.n_cells, self.n_features, *effects.shape[1:])
 
+    def by_term(self, matrices: Sequence[FloatArray]) -> Callable[[FloatArray], FloatArray]:
+        """Return the function that multiplies each replicate's effects, in one or several u, by its term's matrix."""
+        if self._part_of_effect is not None:
+            diagonal = np.concatenate([np.zeros(0), *(matrix.ravel() for matrix in matrices)])[self._part_of_effect]
+            return lambda vectors: (diagonal if vectors.ndim == 1 else diagonal[:, None]) * vectors
+
+        def times(vectors: FloatArray) -> FloatArray:
+            parts = [product(matrix, term.view(vectors)) for term, matrix in zip(self.terms, matrices, strict=True)]
+            return (parts[0] if len(parts) == 1 else np.concatenate(parts, axis=None)).reshape(vectors.shape)
+
+        return times
+
+    @cached_property
+    def _part_of_effect(self) -> IntArray | None:
+        """Each effect's place among all the terms' parts, if every one of those is a single effect."""
+        starts = np.cumsum([0, *(term.size for term in self.terms)])
+        places = (start + np.arange(term.n_blocks) % term.size for term, start in zip(self.terms, starts, strict=False))
+        return np.concatenate([np.zeros(0, int), *places]) if all(term.width == 1 for term in self.terms) else None
+
     def collect(self, by_cell: FloatArray) -> FloatArray:
         """Return E' times sums of shape (cells, features), or (cells, features, vectors)."""
         return self._transposed @ by_cell.reshape(self.n_cells * self.n_features, *by_cell.shape[2:])
@@ -167,17 +193,16 @@ class Layout:
         one, other, cells = left.loadings, right.loadings, np.arange(self.n_cells + 1)
         if f == 1 and np.array_equal(one.indptr, cells) and np.array_equal(other.indptr, cells):
             within = (one.indices % left.width) * right.width + other.indices % right.width if area > 1 else 0
-            entries = one.data * other.data, slot_of_cell.astype(np.int64) * area + within, one.indptr
-            return sparse.csr_array(entries, (self.n_cells, n_slots * area))
-        cell, a, b = np.unravel_index(np.arange(self.n_cells * f * f), (self.n_cells, f, f))
-        first, second = (
-            (left.loadings, right.loadings) if f == 1 else (left.loadings[cell * f + a], right.loadings[cell * f + b])
-        )
+            columns: IntArray = slot_of_cell.astype(index_type(n_slots * area)) * area + within
+            return sparse.csr_array((one.data * other.data, columns, one.indptr), (self.n_cells, n_slots * area))
+        kind_of_cell, (kinds, _) = combine([left.kind_of_cell, right.kind_of_cell])
+        kind, a, b = np.unravel_index(np.arange(len(kinds) * f * f), (len(kinds), f, f))
+        cell = representatives(kind_of_cell, len(kinds))[kind]
+        first, second = one[cell * f + a], other[cell * f + b]
         row, i, j = entry_pairs(first, second)
         within = (first.indices[i] % left.width) * right.width + second.indices[j] % right.width
-        column = slot_of_cell.astype(np.int64)[cell[row]] * area + within
-        starts = np.concatenate([[0], np.cumsum(np.bincount(row, minlength=len(cell)))])
-        return sparse.csr_array((first.data[i] * second.data[j], column, starts), (len(cell), n_slots * area))
+        table = sparse.csr_array((first.data[i] * second.data[j], (row, within)), (len(cell), area))
+        return _for_each_cell(table, f * f, kind_of_cell, slot_of_cell, n_slots)
 
     @cached_property
     def _prior_scatter_maps(self) -> list[sparse.csr_array]:
@@ -211,85 +236,87 @@ class Layout:
 
     def _lay_out(self, term: Term, start: int, splittable: bool) -> TermLayout:
         f, size = self.n_features, term.size
-        within = self._loadings_within_replicate(term)
-        basis = self._basis(within, term.structure, len(term.effects.names))
-        entries = (within @ sparse.csr_array(basis)).tocoo()
-        cell, column = entries.row // f, entries.col
-        width, part_of_cell = size, np.zeros(self.n_cells, dtype=np.int64)
+        codes = [block.codes[self.row_of_cell] for block in term.rows.matrix.blocks if block.codes is not None]
+        kind_of_cell, (kinds, *_) = combine(codes or [np.zeros(self.n_cells, dtype=np.int8)])
+        within = self._loadings_within_replicate(term, self.row_of_cell[representatives(kind_of_cell, len(kinds))])
+        basis = self._basis(within, kind_of_cell, term.structure, len(term.effects.names))
+        within = within @ basis if term.structure.invariance == "linear" else within * np.diag(basis)
+        kind, column = np.nonzero(within.any(axis=1))
+        width, part_of_kind = size, np.zeros(len(kinds), dtype=np.int64)
         for candidate in (1, len(term.effects.names)) if splittable else ():
-            part = np.zeros_like(part_of_cell)
-            part[cell] = column // candidate
-            if (part[cell] == column // candidate).all():
-                width, part_of_cell = candidate, part
+            part = np.zeros_like(part_of_kind)
+            part[kind] = column // candidate
+            if (part[kind] == column // candidate).all():
+                width, part_of_kind = candidate, part
                 break
-        replicate = term.rows.codes[self.row_of_cell].astype(np.int64)
-        count = term.n_replicates * size
-        loadings = sparse.csr_array(
-            (entries.data, (entries.row, replicate[cell] * size + column)), (within.shape[0], count)
-        )
-        shape = (term.n_replicates, size // width, width)
+        replicate, count = term.rows.codes[self.row_of_cell].astype(np.int64), term.n_replicates
         return TermLayout(
             term.structure,
-            shape,
+            (count, size // width, width),
             basis,
-            loadings,
-            replicate * shape[1] + part_of_cell,
-            slice(start, start + count),
+            _for_each_cell(sparse.csr_array(within.reshape(-1, size)), f, kind_of_cell, replicate, count),
+            kind_of_cell,
+            replicate if width == size else replicate * (size // width) + part_of_kind[kind_of_cell],
+            slice(start, start + count * size),
             term.times,
         )
 
-    def _loadings_within_replicate(self, term: Term) -> sparse.csr_array:
-        """Return the map from one replicate's effects to each cell's coefficients."""
-        f, names = self.n_features, list(self.features)
-        rows, columns, entries = [], [], []
+    def _loadings_within_replicate(self, term: Term, rows: IntArray) -> FloatArray:
+        """Return the map from one replicate's effects to some rows' coefficients, as (rows, features, effects)."""
+        within, names = np.zeros((len(rows), self.n_features, term.size)), list(self.features)
         for block in term.rows.matrix.blocks:
-            codes = np.zeros(self.n_cells, dtype=int) if block.codes is None else block.codes[self.row_of_cell]
-            part, (centre, scale) = block.table[codes].tocoo(), self.features[block.feature]
-            for position, multiple in ((names.index(block.feature), scale), (0, centre)):
-                if multiple:
-                    rows.append(part.row.astype(np.int64) * f + position)
-                    columns.append(block.positions[part.col])
-                    entries.append(part.data * multiple)
-        triplets = (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns)))
-        return sparse.csr_array(triplets, (self.n_cells * f, term.size))
+            part = block.table.toarray()[0 if block.codes is None else block.codes[rows]]
+            centre, scale = self.features[block.feature]
+            within[:, names.index(block.feature), block.positions] += part * scale
+            within[:, 0, block.positions] += part * centre
+        return within
 
-    def _basis(self, within: sparse.csr_array, structure: Structure, width: int) -> FloatArray:
+    def _basis(self, within: FloatArray, kind_of_cell: IntArray, structure: Structure, width: int) -> FloatArray:
         if structure.invariance == "none":
-            return np.eye(within.shape[1])
-        moments = block_diagonal(self.feature_moments)
-        gram = (within.T @ moments @ within).toarray()
+            return np.eye(within.shape[-1])
+        by_entry = self.feature_moments.reshape(self.n_cells, -1).T
+        moments = np.transpose([np.bincount(kind_of_cell, x) for x in by_entry]).reshape(-1, *[self.n_features] * 2)
+        norms = np.sqrt((within * (moments @ within)).sum(axis=(0, 1)))
         # Mean squares over the rows that load on a column, so a small industry is scaled as a large one is.
-        cell = np.repeat(np.arange(within.shape[0]) // self.n_features, np.diff(within.indptr))
-        loaded = sparse.csr_array((within.data != 0, (within.indices, cell)), (within.shape[1], self.n_cells))
-        counts = loaded @ self.rows_in_cell
-        norms = np.sqrt(np.diag(gram))
+        counts = np.bincount(kind_of_cell, self.rows_in_cell) @ within.any(axis=1)
         rms = np.where(norms > 0, norms / np.sqrt(np.maximum(counts, 1)), 1.0)
         if structure.invariance in ("scalar", "columns"):
             shared = (rms**2).reshape(-1, width if structure.invariance == "columns" else 1).mean(axis=0)
             return np.diag(np.resize(shared**-0.5, len(rms)))
         if structure.invariance == "linear" and (norms > 0).all():
-            whitener = _whitener(within, moments, gram)
+            whitener = _whitener(within, moments, norms)
             if whitener is not None:
                 return whitener * np.sqrt(counts)
         return np.diag(1 / rms)
 
 
-def _whitener(within: sparse.csr_array, moments: sparse.csr_array, gram: FloatArray) -> FloatArray | None:
+def _for_each_cell(
+    table: sparse.csr_array, height: int, kind_of_cell: IntArray, slot_of_cell: IntArray, n_slots: int
+) -> sparse.csr_array:
+    """Return, for each cell in turn, its kind's `height` rows of a table, moved to its slot's run of columns."""
+    found = table[(height * kind_of_cell.astype(np.intp)[:, None] + np.arange(height)).ravel()]
+    width, size = table.shape[1], n_slots * table.shape[1]
+    columns = found.indices + np.repeat(slot_of_cell.astype(index_type(size)) * width, np.diff(found.indptr[::height]))
+    return sparse.csr_array((found.data, columns, found.indptr), (found.shape[0], size))
+
+
+def _whitener(within: FloatArray, moments: FloatArray, norms: FloatArray) -> FloatArray | None:
     """Return the upper triangular matrix that makes a term's columns orthonormal, or None if they are dependent.
 
     Sums of products have half the digits that a slope on Unix time needs, so the columns that a rough
     first factor gives are factored again (shifted Cholesky QR).
     """
-    norms = np.sqrt(np.diag(gram))
-    upper, failed = linalg.lapack.dpotrf(gram / np.outer(norms, norms), clean=1)
+
+    def gram(columns: FloatArray) -> FloatArray:
+        return columns.reshape(-1, len(norms)).T @ (moments @ columns).reshape(-1, len(norms))
+
+    upper, failed = linalg.lapack.dpotrf(gram(within / norms), clean=1)
     if not failed and np.diag(upper).min() > 1e-4:
         return linalg.lapack.dtrtri(upper)[0] / norms[:, None]
-    whitener, gram = np.diag(1 / norms), gram / np.outer(norms, norms)
+    whitener = np.diag(1 / norms)
     for shift in (1e-12, 1e-12, 0.0):
-        upper, failed = linalg.lapack.dpotrf(gram + shift * len(gram) * np.eye(len(gram)), clean=1)
+        upper, failed = linalg.lapack.dpotrf(gram(within @ whitener) + shift * len(norms) * np.eye(len(norms)), clean=1)
         if failed:
             return None
         whitener = whitener @ linalg.lapack.dtrtri(upper)[0]
-        columns = within @ sparse.csr_array(whitener)
-        gram = (columns.T @ moments @ columns).toarray()
     return whitener if (np.diag(whitener) * norms).max() < 1e12 else None

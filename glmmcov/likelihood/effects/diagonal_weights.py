@@ -74,4 +74,4 @@ class DiagonalWeightsFactorization(BlockFactorization):
     def cell_variance(self) -> FloatArray:
         """ESE' for each cell."""
         diagonal = np.maximum(np.vecdot(self._kept_transposed, self.matrix), 0.0)
-        return (self.solver.squares @ diagonal.ravel()).reshape(self.weights.shape)
+        return (diagonal.ravel() @ self.term.squares).reshape(self.weights.shape)

@@ -12,7 +12,6 @@ from glmmcov._arrays import FloatArray, Matrix, batches, dense
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance, factor_changes
-from glmmcov.likelihood.linalg.batched import product
 
 # Far below anything that changes a result, and far above underflow.
 _SMALLEST_SD = 1e-40
@@ -36,7 +35,6 @@ class Solver(ABC):
     """
 
     probes = 0
-    _assembled: tuple[FloatArray, Matrix] | None = None
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.work = layout, 3e7 * max(len(layout.terms), 1)
@@ -45,23 +43,6 @@ class Solver(ABC):
     @abstractmethod
     def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: Any = None) -> "Factorization":
         """Return the factorization for these cell weights, each term's Λ and any serial correlation."""
-
-    def assembled(self, weights: FloatArray) -> Matrix:
-        """Return A, which is kept for as long as the weights stay the same."""
-        last = self._assembled
-        if last is None or last[0] is not weights:
-            self._assembled = last = weights, self._assemble(weights)
-        return last[1]
-
-    def _assemble(self, weights: FloatArray) -> Matrix:
-        return self.layout.assembled(weights)
-
-    def weigh(self, weights: FloatArray, vectors: FloatArray) -> FloatArray:
-        """Return A times one or several vectors: through the cells, unless A is at hand or the vectors are many."""
-        last = self._assembled
-        if (last and last[0] is weights) or (vectors.ndim > 1 and vectors.shape[1] >= _MANY_VECTORS):
-            return self.assembled(weights) @ vectors
-        return self.layout.weigh(weights, vectors)
 
     def whole_work(self, positions: Sequence[int]) -> float:
         """Return the cost of `whole_p` over some terms."""
@@ -105,6 +86,9 @@ class Factorization(ABC):
     def _axes(self) -> list[tuple[FloatArray, FloatArray]]:
         found = []
         for factor in self.factors:
+            if factor.shape[1:] == (1, 1):
+                found.append((np.ones_like(factor), np.maximum(np.abs(factor[:, 0]), _SMALLEST_SD)))
+                continue
             directions, spread, _ = np.linalg.svd(factor)
             sd = np.full(factor.shape[:2], _SMALLEST_SD)
             sd[:, : spread.shape[1]] = np.maximum(spread, _SMALLEST_SD)
@@ -157,7 +141,8 @@ class Factorization(ABC):
             For each term a Λ, which may be any factor of its D, and that factor's changes, with J
             along the first axis as in the second result.
         """
-        d_variance = None if weights is None else np.zeros_like(weights)
+        # Each direction is contiguous here, though it runs along the last axis.
+        d_variance = None if weights is None else np.moveaxis(np.zeros((weights.shape[-1], *self.weights.shape)), 0, -1)
         d_precision = [
             np.empty((len(change), *sums.shape)) for (_, change), sums in zip(factors, self.p_sums, strict=True)
         ]
@@ -210,35 +195,36 @@ class Factorization(ABC):
         """The blocks of P summed over each term's replicates."""
         return [blocks.sum(axis=0) for blocks in self.p_blocks]
 
-    def by_term(self, matrices: Sequence[FloatArray], vectors: FloatArray) -> FloatArray:
-        """Return one or several u with each replicate's effects multiplied by its term's matrix."""
-        if len(matrices) == 1 == len(self.layout.terms):
-            return product(matrices[0], self.layout.terms[0].view(vectors)).reshape(vectors.shape)
-        out = np.empty(vectors.shape)
-        for term, matrix in zip(self.layout.terms, matrices, strict=True):
-            term.view(out)[...] = product(matrix, term.view(vectors))
-        return out
+    @cached_property
+    def _times_roots(self) -> list[Callable[[FloatArray], FloatArray]]:
+        """The products with Λ, its transpose, and the inverse of that."""
+        sides = self.roots, [root.mT for root in self.roots], [inverse.mT for inverse in self.inverse_roots]
+        return [self.layout.by_term(side) for side in sides]
 
     def _spherical(self, vectors: FloatArray) -> FloatArray:
         columns = vectors[:, None] if vectors.ndim == 1 else vectors
-        return self._solve(self.by_term([root.mT for root in self.roots], columns)).reshape(vectors.shape)
+        return self._solve(self._times_roots[1](columns)).reshape(vectors.shape)
 
     def times_s(self, vectors: FloatArray) -> FloatArray:
         """Return S times one or several vectors."""
-        return self.by_term(self.roots, self._spherical(vectors))
+        return self._times_roots[0](self._spherical(vectors))
 
     def times_m(self, vectors: FloatArray) -> FloatArray:
         """Return M times one or several vectors."""
-        spherical = self.times_r(self._spherical(vectors), inverse=True)
-        return self.by_term([inverse.mT for inverse in self.inverse_roots], spherical)
+        return self._times_roots[2](self.times_r(self._spherical(vectors), inverse=True))
 
     def times_p(self, vectors: FloatArray) -> FloatArray:
         """Return P times one or several vectors."""
         return self.times_m(self.times_a(vectors))
 
     def times_a(self, vectors: FloatArray) -> FloatArray:
-        """Return A times one or several vectors."""
-        return self.solver.weigh(self.weights, vectors)
+        """Return A times one or several vectors: through the cells, unless the vectors are many."""
+        is_wide = vectors.ndim > 1 and vectors.shape[1] >= _MANY_VECTORS
+        return self._assembled @ vectors if is_wide else self.layout.weigh(self.weights, vectors)
+
+    @cached_property
+    def _assembled(self) -> Matrix:
+        return self.layout.assembled(self.weights)
 
     def p_forms(self, right: FloatArray, *lefts: FloatArray) -> list[FloatArray]:
         """Return X'PY for one Y and each X."""
@@ -269,7 +255,7 @@ class Factorization(ABC):
 
     def times_d(self, vectors: FloatArray) -> FloatArray:
         """Return D times one or several vectors."""
-        return self.by_term(self.roots, self.by_term([root.mT for root in self.roots], self.times_r(vectors)))
+        return self._times_roots[0](self._times_roots[1](self.times_r(vectors)))
 
     def quadratic_form(self, matrix: Matrix) -> FloatArray:
         """Return B'SB."""

@@ -319,7 +319,7 @@ class KrylovFactorization(AbsorbedFactorization):
         """Return z'Sz for each row z over the effects."""
         first, (blocks, left, right) = loadings[:, self.term.effects], self._spread
         shrunk = first @ block_diagonal(self.alone)
-        later = loadings[:, self.later.effects] - shrunk @ self.solver.edges.sparse_matrix(self.a.edges)
+        later = loadings[:, self.later.effects] - shrunk @ sparse.csr_array(self.a.across)
         total = shrunk.multiply(first).sum(axis=1) + (later @ blocks).multiply(later).sum(axis=1)
         for run in batches(left.shape[1], len(total)):
             total += np.vecdot(later @ left[:, run], later @ right[:, run])

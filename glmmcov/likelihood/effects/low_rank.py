@@ -29,7 +29,7 @@ class LowRankSolver(BlockSolver):
         """Return the factorization for these cell weights and this Λ."""
         is_large = self.term.width >= _FEWEST_EFFECTS and self.term.shape[1] == 1
         if is_large and self.is_diagonal and (weights >= 0).all():
-            information = (self.squares.T @ weights.ravel()).reshape(self.term.shape[0], -1, 1)
+            information = (self.term.squares @ weights.ravel()).reshape(self.term.shape[0], -1, 1)
             if parts := _low_rank(factors[0][0]):
                 return LowRankFactorization(self, weights, factors[0], information, *parts)
             if (information[..., 0] * (factors[0] ** 2).sum(axis=-1)).max() < LARGEST_SIGNAL:
@@ -139,4 +139,4 @@ class LowRankFactorization(BlockFactorization):
     def cell_variance(self) -> FloatArray:
         """ESE' for each cell."""
         diagonal = (self.own * self.kept)[..., 0] + np.vecdot(self.kept_loadings @ self.inverse, self.kept_loadings)
-        return (self.solver.squares @ diagonal.ravel()).reshape(self.weights.shape)
+        return (diagonal.ravel() @ self.term.squares).reshape(self.weights.shape)

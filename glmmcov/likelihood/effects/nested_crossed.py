@@ -3,18 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix
+from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.design.matrices.codes import combine
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.factorization import SMALL_SYSTEM, Factorization, Solver
-from glmmcov.likelihood.linalg.batched import product, summing
+from glmmcov.likelihood.linalg.batched import product, sandwiched, summing, symmetrised
+from glmmcov.likelihood.linalg.edges import EdgeMatrix, Edges
 from glmmcov.likelihood.linalg.schur import SchurSymbolic
 
 _CANCELLED = 1e-3
@@ -22,13 +23,18 @@ _CANCELLED = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class _CrossBlock:
-    """The blocks of A in which two terms meet: only those that some cell loads on."""
+    """The blocks of A in which two terms meet: only those that some cell loads on. A term has no edges to itself."""
 
     terms: tuple[int, int]
     blocks: list[IntArray]
-    scatter_map: sparse.csr_array
+    edges: Edges | None
     rows: IntArray
     columns: IntArray
+
+
+def _as_run(places: IntArray) -> IntArray | slice:
+    """Return places as a slice if they follow each other, which makes them far quicker to read and write."""
+    return slice(int(places[0]), int(places[-1]) + 1) if (np.diff(places) == 1).all() else places
 
 
 class EliminationSolver(Solver):
@@ -42,6 +48,7 @@ class EliminationSolver(Solver):
         start = dict(zip(ranked, np.cumsum([0, *sizes]), strict=False))
         self.cross_blocks: list[_CrossBlock] = []
         self._last: tuple[FloatArray, list[FloatArray]] | None = None
+        maps = []
         for a, b in combinations_with_replacement(ranked, 2):
             left, right = terms[a], terms[b]
             if a == b:
@@ -50,8 +57,15 @@ class EliminationSolver(Solver):
                 slot, blocks = combine([left.block_of_cell, right.block_of_cell])
             rows = start[a] + blocks[0][:, None, None] * left.width + np.arange(left.width)[:, None]
             columns = start[b] + blocks[1][:, None, None] * right.width + np.arange(right.width)
-            scatter_map = layout.scatter_map(left, right, slot, len(blocks[0]))
-            self.cross_blocks.append(_CrossBlock((a, b), blocks, scatter_map, *np.broadcast_arrays(rows, columns)))
+            maps.append(layout.scatter_map(left, right, slot, len(blocks[0])))
+            joined = np.repeat(blocks[0], right.width), columns.ravel() - start[b]
+            edges = None if a == b else Edges(*joined, left.n_blocks, left.width, right.n_blocks * right.width)
+            self.cross_blocks.append(_CrossBlock((a, b), blocks, edges, *np.broadcast_arrays(rows, columns)))
+        ends = np.cumsum([0, *(m.rows.size for m in self.cross_blocks)]).tolist()
+        #: Where each meeting's blocks stand among all of their entries, and the map from those to the cells.
+        self.spans = [slice(*pair) for pair in pairwise(ends)]
+        self.scatter_map = sparse.hstack(maps, format="csr") if terms else sparse.csr_array((layout.n_cells, 0))
+        self._assembly_map = self.scatter_map.T
         if terms:
             chained = np.arange(layout.n_effects - (sizes[-1] if layout.serial else 0), layout.n_effects)
             later = chained[terms[ranked[-1]].size :]
@@ -63,26 +77,19 @@ class EliminationSolver(Solver):
             components = connected_components(graph, directed=False)[1]
             shapes = [(terms[a].n_blocks, terms[a].width) for a in ranked]
             self.symbolic = SchurSymbolic(np.minimum(rows, columns), np.maximum(rows, columns), shapes, components)
-            *self.places, beside = np.split(self.symbolic.places, np.cumsum([m.rows.size for m in self.cross_blocks]))
-            self.chain_places = self.symbolic.diagonal[chained], beside
-            self.work += self.symbolic.work + 2000 * len(rows) + 500 * sum(m.scatter_map.nnz for m in self.cross_blocks)
+            self.places = [_as_run(self.symbolic.places[at]) for at in self.spans]
+            self.chain_places = self.symbolic.diagonal[chained], self.symbolic.places[ends[-1] :]
+            self.work += self.symbolic.work + 2000 * len(rows) + 500 * self.scatter_map.nnz
             self.column_work += 20 * self.symbolic.stored
 
     def blocks(self, weights: FloatArray) -> list[FloatArray]:
         """Return A's blocks in each meeting. A search on one pass's sums asks for the same again and again."""
         last = self._last
         if last is None or last[0] is not weights:
-            found = [(m.scatter_map.T @ weights.ravel()).reshape(m.rows.shape) for m in self.cross_blocks]
+            entries = self._assembly_map @ weights.ravel()
+            found = [entries[at].reshape(m.rows.shape) for m, at in zip(self.cross_blocks, self.spans, strict=True)]
             self._last = last = weights, found
         return last[1]
-
-    def _assemble(self, weights: FloatArray) -> Matrix:
-        parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-        for m, block in zip(self.cross_blocks, self.blocks(weights), strict=True):
-            ends = self.order[m.rows.ravel()], self.order[m.columns.ravel()]
-            parts += [(block.ravel(), *ends), (block.ravel(), *ends[::-1])][: len(set(m.terms))]
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((values, (rows, columns)), (self.layout.n_effects,) * 2)
 
     def __call__(
         self, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None = None
@@ -108,14 +115,15 @@ class EliminationFactorization(Factorization):
             entries = np.zeros(solver.symbolic.size)
             for cross_block, block, places in zip(solver.cross_blocks, self.blocks, solver.places, strict=True):
                 left, right = self._roots(cross_block)
-                entries[places] = product(left.mT, product(block, right)).ravel()
+                entries[places] = sandwiched(left.mT, block, right).ravel()
             entries[solver.symbolic.diagonal] += 1
             if chain is not None and self.layout.serial is not None:
                 size, (on_diagonal, beside) = self.layout.serial.size, solver.chain_places
                 entries[on_diagonal] += np.repeat(chain.bands[0] - 1, size)
                 entries[beside] = np.repeat(chain.bands[1], size)
                 self.logdet = size * chain.logdet
-            self.system, self.largest = solver.symbolic.factor(entries), float(entries[solver.symbolic.diagonal].max())
+            self.largest = float(entries[solver.symbolic.diagonal].max())
+            self.system = solver.symbolic.factor(entries)
             self.logdet += self.system.logdet
 
     def _roots(self, cross_block: _CrossBlock) -> list[FloatArray]:
@@ -132,8 +140,26 @@ class EliminationFactorization(Factorization):
         return out
 
     @cached_property
+    def _across(self) -> list[EdgeMatrix | None]:
+        pairs = zip(self.solver.cross_blocks, self.blocks, strict=True)
+        return [m.edges and EdgeMatrix(m.edges, block.mT.reshape(-1, block.shape[1])) for m, block in pairs]
+
+    def times_a(self, vectors: FloatArray) -> FloatArray:
+        """Return A times one or several vectors, from its blocks."""
+        columns = vectors[:, None] if vectors.ndim == 1 else vectors
+        out = np.zeros(columns.shape)
+        for cross_block, block, across in zip(self.solver.cross_blocks, self.blocks, self._across, strict=True):
+            left, right = (self.layout.terms[a] for a in cross_block.terms)
+            if across is None:
+                left.view(out)[...] += product(block.reshape(*left.shape, left.width), left.view(columns))
+            else:
+                out[left.effects] += across.times(columns[right.effects])
+                out[right.effects] += across.transposed_times(columns[left.effects])
+        return out.reshape(vectors.shape)
+
+    @cached_property
     def _inverse_entries(self) -> FloatArray:
-        return self.system.selected_inverse()
+        return self.system.selected_inverse(np.empty(self.solver.symbolic.size))
 
     @cached_property
     def _inverse(self) -> list[FloatArray]:
@@ -145,28 +171,24 @@ class EliminationFactorization(Factorization):
             entries[places].reshape(block.shape) for places, block in zip(self.solver.places, self.blocks, strict=True)
         ]
 
-    @cached_property
-    def _variance(self) -> list[FloatArray]:
-        """S on each meeting's blocks."""
-        roots = map(self._roots, self.solver.cross_blocks)
-        return [
-            product(left, product(block, right.mT)) for (left, right), block in zip(roots, self._inverse, strict=True)
-        ]
+    def _variance(self, k: int, multiple: float = 1.0) -> FloatArray:
+        """Return a multiple of S on one meeting's blocks."""
+        left, right = self._roots(self.solver.cross_blocks[k])
+        return sandwiched(multiple * left, self._inverse[k], right.mT)
 
     @cached_property
     def variances(self) -> list[FloatArray]:
         """Each term's diagonal blocks of S."""
-        by_pair = {m.terms: block for m, block in zip(self.solver.cross_blocks, self._variance, strict=True)}
-        return [by_pair[a, a].reshape(*term.shape, term.width) for a, term in enumerate(self.layout.terms)]
+        pairs = [cross_block.terms for cross_block in self.solver.cross_blocks]
+        terms = enumerate(self.layout.terms)
+        return [self._variance(pairs.index((a, a))).reshape(*term.shape, term.width) for a, term in terms]
 
     @cached_property
     def cell_variance(self) -> FloatArray:
-        """ESE' for each cell."""
-        total = np.zeros(self.weights.shape)
-        for cross_block, block in zip(self.solver.cross_blocks, self._variance, strict=True):
-            part = (cross_block.scatter_map @ block.ravel()).reshape(total.shape)
-            total += part if cross_block.terms[0] == cross_block.terms[1] else part + part.mT
-        return total
+        """ESE' for each cell. Where two terms meet, the block's mirror image counts too."""
+        parts = [self._variance(k, len(set(m.terms))).ravel() for k, m in enumerate(self.solver.cross_blocks)]
+        total = (self.solver.scatter_map @ np.concatenate([np.zeros(0), *parts])).reshape(self.weights.shape)
+        return total if total.shape[1] == 1 else symmetrised(total) / 2
 
     @cached_property
     def p_blocks(self) -> list[FloatArray]:
@@ -186,7 +208,7 @@ class EliminationFactorization(Factorization):
             if diagonal.min() < _CANCELLED:
                 direct = (self.roots[a] * self._weighted_inverse(a)).sum(axis=-2)
                 np.copyto(diagonal, direct, where=direct < _CANCELLED)
-            found.append(product(self.inverse_roots[a].mT, product(scaled, self.inverse_roots[a])))
+            found.append(sandwiched(self.inverse_roots[a].mT, scaled, self.inverse_roots[a]))
         return found
 
     def _weighted_inverse(self, a: int) -> FloatArray:

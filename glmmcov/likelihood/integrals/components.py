@@ -86,7 +86,8 @@ class Components:
 
     @cached_property
     def _scatter_map(self) -> sparse.csr_array:
-        whole = replace(self.layout.terms[0], shape=(self.count, 1, self.n_effects), loadings=self.loadings)
+        shape, kinds = (self.count, 1, self.n_effects), np.arange(self.layout.n_cells)
+        whole = replace(self.layout.terms[0], shape=shape, loadings=self.loadings, kind_of_cell=kinds)
         return self.layout.scatter_map(whole, whole, self.of_cell, self.count)
 
     @cached_property

@@ -5,16 +5,14 @@ from contextlib import suppress
 import numpy as np
 
 from glmmcov.likelihood.laplace.lagged_hessian import LaggedHessianProblem, with_full_passes, with_lagged_hessian
-from glmmcov.likelihood.laplace.multistart import other_maxima
-from glmmcov.likelihood.laplace.objective import MODE_TOLERANCE, LaplacePoint
+from glmmcov.likelihood.laplace.multistart import is_plainly_highest, other_maxima
+from glmmcov.likelihood.laplace.objective import MODE_TOLERANCE, ROUGH_TOLERANCE, LaplacePoint
 from glmmcov.likelihood.laplace.pirls import pirls
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import joint_start
 from glmmcov.likelihood.optimize.newton import TOLERANCE, OptimizeResult, maximize
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
-# How far from the modes the early passes may be made.
-_ROUGH = 0.1
 # After a gain this small, complete passes finish sooner than lagged ones, and the last must be complete anyway.
 _LAST_ROUND = 1e-4
 # In small cells the working model can rank two maxima wrongly, by about this much.
@@ -24,21 +22,24 @@ _MISRANKED, _RIVALS = 1.0, 3
 def initial_point(problem: Problem) -> LaplacePoint:
     """Return the objective at the starting values, near their modes. It is for `outer_iterations` to go on from."""
     problem, reusable = with_lagged_hessian(problem), not problem.design.family.parameters
-    family, covariances, model = joint_start(problem, DerivativeLevel.GRADIENT if reusable else DerivativeLevel.JOINT)
-    sums = model.sums if reusable and model.sums.depth == DerivativeLevel.GRADIENT else None
-    modes = pirls(problem, family, covariances, model.position, 10 * _ROUGH, 0.0, 500, sums=sums)
+    depth = DerivativeLevel.GRADIENT if reusable else DerivativeLevel.JOINT
+    family, covariances, model, factorization = joint_start(problem, depth)
+    known = (model.sums, factorization) if reusable and model.sums.depth == depth else (None, None)
+    modes = pirls(
+        problem, family, covariances, model.position, 10 * ROUGH_TOLERANCE, 0.0, 500, DerivativeLevel.GRADIENT, *known
+    )
     return LaplacePoint(problem, family, covariances, modes)
 
 
 def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, int]:
     """Maximise the working model, pass over the rows, and repeat for as long as that converges fast.
 
-    Returns the best point, at its exact modes, and the number of rounds. With large cells this
+    Returns the best point and the number of rounds. With large cells this
     reaches the maximum. With small ones the working model costs as much as a pass and has the
     wrong Hessian, so it serves only for a start.
     """
     problem = with_full_passes(point.problem)
-    cheap = problem.design.n_rows >= 20 * problem.layout.n_cells and problem.n_fixed <= 500
+    cheap = problem.has_large_cells and problem.n_fixed <= 500
     previous, rounds, model = np.inf, 0, None
     while rounds < (max_iterations if cheap else min(1, max_iterations)):
         try:
@@ -51,7 +52,9 @@ def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplaceP
             if gain < max(TOLERANCE, start.rounding) or (rounds > 1 and gain > previous / 10 and gain < 1):
                 break
             rows = point.problem if gain > _LAST_ROUND else problem
-            following = point.near(rows, point.family, best.covariances, best.position, _ROUGH, distance=0.0)
+            distance = 0.0 if cheap else best.model.distance(best.position, point.family) ** 2 / 4
+            given = rows, point.family, best.covariances, best.position
+            following = point.near(*given, ROUGH_TOLERANCE, distance, nearby=best.factorization)
         except np.linalg.LinAlgError:
             break
         # Values are only as good as the modes are, so a small loss does not count.
@@ -59,12 +62,9 @@ def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplaceP
         if not following.value > point.value - slack:
             break
         point, previous, rounds = following, gain, rounds + 1
-    if point.modes.remaining > MODE_TOLERANCE or isinstance(point.problem, LaggedHessianProblem):
-        distance = point.modes.remaining**2
-        start_at = point.working.position
-        if point.modes.remaining > _ROUGH:  # an undamped step might overshoot
-            start_at, distance = point.modes.position, 1.0
-        point = point.near(problem, point.family, point.covariances, start_at, distance=distance, max_steps=500)
+    tolerance = ROUGH_TOLERANCE if point.may_be_rough and not cheap else MODE_TOLERANCE
+    if point.modes.remaining > tolerance or isinstance(point.problem, LaggedHessianProblem):
+        point = point.refined(problem, tolerance)
     return point, rounds
 
 
@@ -75,7 +75,7 @@ def maximize_laplace(
     point, rounds = outer_iterations(point, max_iterations)
     outcome = maximize(point, max_iterations - rounds, tolerance, verify=tolerance == TOLERANCE)
     found, best = outcome.point, outcome
-    if outcome.converged and found.covariances:
+    if outcome.converged and not is_plainly_highest(found.working):
         for other in other_maxima(found.working.with_beta_profiled(), _MISRANKED)[:_RIVALS]:
             with suppress(np.linalg.LinAlgError):
                 start = found.near(found.problem, found.family, other.covariances, other.position)

@@ -18,7 +18,7 @@ from glmmcov.likelihood.rows.expansion import DerivativeLevel
 # REML's exact Hessian solves for every column of X under every θ; beyond this many numbers it is too dear.
 _EXACT_REML, _FEW_COLUMNS = 20_000_000, 100
 # Operations for a factorization, beyond which a closer start is worth forming A.
-_DEAR_STEP = 3e9
+_DEAR_STEP = 1e9
 
 
 def linear_model(problem: Problem, beta: FloatArray, effects: FloatArray) -> WorkingModel:
@@ -166,13 +166,11 @@ def _joint_moment_scales(model: WorkingModel) -> list[float] | None:
     problem, layout = model.problem, model.problem.layout
     if len(layout.terms) < 2 or problem.solver.work < _DEAR_STEP:
         return None
-    information, sizes = (
-        problem.solver.assembled(model.sums.weights.cells),
-        [len(np.r_[t.effects]) for t in layout.terms],
-    )
+    information = layout.assembled(model.sums.weights.cells)
+    sizes = [term.n_blocks * term.width for term in layout.terms]
     own, members = information.diagonal(), np.repeat(np.eye(len(sizes)), sizes, axis=0)
     shares = members.T / np.where(own > 0, own, np.inf)
-    between = np.column_stack([shares @ ((information * information) @ members), shares @ own])
+    between = np.column_stack([shares @ (information.power(2) @ members), shares @ own])
     expected = np.vstack([between, np.append(own @ members, problem.design.n_rows)])
     squares = np.append(shares @ model.effect_score**2, -2 * model.sums.loglik)
     *variances, residual = np.linalg.lstsq(expected, squares)[0]

@@ -46,7 +46,7 @@ class LaggedHessianProblem(Problem):
 def with_lagged_hessian(problem: Problem) -> Problem:
     """Return the problem with quicker passes, where its cells are large and have one effect."""
     design, layout = problem.design, problem.layout
-    large = design.n_rows * problem.n_fixed**2 >= _WORTHWHILE and design.n_rows >= 20 * layout.n_cells
+    large = design.n_rows * problem.n_fixed**2 >= _WORTHWHILE and problem.has_large_cells
     if not large or layout.n_features > 1 or len(design.basis.wide) or not design.family.concave:
         return problem
     return LaggedHessianProblem(problem)

@@ -34,6 +34,12 @@ def best_of_restarts(point: Working) -> Working:
     return found[0] if found and found[0].value > point.value else point
 
 
+def is_plainly_highest(point: WorkingPoint) -> bool:
+    """Return whether nothing about a maximum suggests another."""
+    is_risky = any(not c.term.structure.unimodal or c.chain or not c.term.structure.linear for c in point.covariances)
+    return not (is_risky or _may_have_two(point))
+
+
 def other_maxima(point: Working, slack: float = 0.0) -> list[Working]:
     """Return maxima apart from the point that are not lower than it by `slack`, the highest first."""
     found: list[Working] = []

@@ -11,6 +11,7 @@ from glmmcov._arrays import BoolArray, FloatArray, IntArray, batches, dense
 from glmmcov.families import Family
 from glmmcov.likelihood.effects import curvature
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.determinant_hessian import through_weights
 from glmmcov.likelihood.laplace.pirls import Modes, pirls
 from glmmcov.likelihood.laplace.problem import Problem
@@ -23,8 +24,12 @@ from glmmcov.likelihood.rows.family_curvature import family_curvature
 
 #: The change of η that may remain at a mode. The working model corrects for it to first order.
 MODE_TOLERANCE = 1e-8
+# The same while a search is on its way: a share of the change that its last step made, and at most this.
+_SHARE, ROUGH_TOLERANCE = 0.01, 0.1
 # A step in the family's parameters within which the modes follow it linearly.
 _FORESEEABLE = 0.2
+# A scaled step in θ within which they do too, so that no factorization is needed to foresee them.
+_SHORT = 0.02
 # Effects times coefficients, up to which the modes' slopes in β are held whole.
 _MOST_HELD = 20_000_000
 
@@ -34,6 +39,8 @@ class LaplacePoint(Objective):
 
     #: Whether β moves to its mode with the effects.
     joint = False
+    #: Whether the value is right to first order in the modes' error.
+    corrects_modes = True
 
     def __init__(self, problem: Problem, family: Family, covariances: Sequence[Covariance], modes: Modes) -> None:
         self.problem, self.family, self.covariances, self.modes = problem, family, covariances, modes
@@ -43,13 +50,17 @@ class LaplacePoint(Objective):
         self.value = problem.constant + modes.sums.loglik + self.working.value
         self.rounding = 1e-14 * (modes.sums.magnitude + abs(problem.constant)) + self.working.rounding
         self.is_stochastic = self.working.is_stochastic
+        if modes.remaining > MODE_TOLERANCE:  # what the next step of the modes would gain
+            self.roughness = (
+                abs(modes.sums.loglik + self.working.gain - modes.position.penalised(modes.sums)) + self.rounding
+            )
 
     def _working_point(self) -> WorkingPoint:
         sums, factorization = self.modes.sums, self.modes.factorization
         model = WorkingModel(
             self.problem, sums, self.modes.position, sums.cubic.logdet_gradient(factorization.cell_variance)
         )
-        return WorkingPoint(model, self.covariances, factorization, held=self.beta)
+        return WorkingPoint(model, self.covariances, factorization, self.beta, self.modes.goal)
 
     @classmethod
     def near(
@@ -61,13 +72,40 @@ class LaplacePoint(Objective):
         tolerance: float = MODE_TOLERANCE,
         distance: float = 1.0,
         max_steps: int = 30,
+        nearby: Factorization | None = None,
     ) -> Self:
         """Return the objective at the start's β, finding the modes from its u as `pirls` does."""
-        modes = pirls(problem, family, covariances, start, tolerance, distance, max_steps, joint=cls.joint)
+        modes = pirls(
+            problem, family, covariances, start, tolerance, distance, max_steps, factorization=nearby, joint=cls.joint
+        )
         return cls(problem, family, covariances, modes)
 
     def moved(self, step: FloatArray) -> Self | None:
         """Return the objective after a step, with the modes started where the working model expects them."""
+        return self._moved(step, 0.0)
+
+    @property
+    def may_be_rough(self) -> bool:
+        """Whether a search may leave the modes unfinished: not beside a spike or an edge, nor for differences."""
+        family = self.family
+        return self.corrects_modes and family.concave and not (len(self.searched.values) or family.link.edge)
+
+    def tried(self, step: FloatArray) -> Self | None:
+        """Return the objective after a step, usually from one pass, since the next step moves the modes anyway."""
+        return self._moved(step, _SHARE) if self.may_be_rough else self.moved(step)
+
+    def settled(self) -> Self:
+        """Return the objective at its exact modes."""
+        return self.refined(self.problem) if self.roughness else self
+
+    def refined(self, problem: Problem, tolerance: float = MODE_TOLERANCE) -> Self:
+        """Return the objective from new passes, nearer to its modes."""
+        start, distance = self.working.position, self.modes.remaining**2
+        if self.modes.remaining > ROUGH_TOLERANCE:  # an undamped step might overshoot
+            start, distance = self.modes.position, 1.0
+        return self.near(problem, self.family, self.covariances, start, tolerance, distance, 500)
+
+    def _moved(self, step: FloatArray, share: float) -> Self | None:
         problem, model = self.problem, self.working.model
         covariances, d_beta = self.moved_covariances(step), step[self.slices.fixed]
         searched = self.searched.moved(step[self.slices.family])
@@ -77,12 +115,16 @@ class LaplacePoint(Objective):
             model = replace(model, sums=replace(model.sums, cell_score=model.sums.cell_score + pull))
             unforeseen **= 2
         try:
-            start = model.mode(problem.factorize(model.sums, covariances), d_beta)
-            change = (
-                np.abs(problem.layout.coefficients(start.effects - model.position.effects)).max() + np.abs(d_beta).sum()
-            )
-            distance = (change / self.fixed_scale) ** 2 + unforeseen
-            point = self.near(problem, searched.family, covariances, start, distance=distance)
+            is_short = (np.abs(step[self.n_fixed :]) < _SHORT * self.scales).all()
+            if share and is_short and not (problem.has_large_cells or problem.layout.serial):
+                nearby, start = None, model.mode(self.modes.factorization, d_beta, covariances)
+            else:
+                nearby = problem.factorize(model.sums, covariances)
+                start = model.mode(nearby, d_beta)
+            change = model.distance(start, self.family)
+            tolerance = float(np.clip(share * change, MODE_TOLERANCE, ROUGH_TOLERANCE))
+            distance = change**2 / (4 if share else 1) + unforeseen
+            point = self.near(problem, searched.family, covariances, start, tolerance, distance, nearby=nearby)
         except np.linalg.LinAlgError:
             return None
         point.searched = searched
@@ -146,8 +188,7 @@ class LaplacePoint(Objective):
         out = np.zeros((self.slices.size,) * 2)
         out[: len(hessian), : len(hessian)] = hessian
         problem, at = self.problem, self.slices.family
-        has_large_cells = problem.design.n_rows >= 20 * problem.layout.n_cells
-        if not central and len(self.searched.values) > (1 if has_large_cells else 6):
+        if not central and len(self.searched.values) > (1 if problem.has_large_cells else 6):
             out[at] = self._family_rows()
             out[:, at] = out[at].T.copy()
             return out

@@ -21,12 +21,16 @@ _ROUNDING = 1e-5
 
 @dataclass(frozen=True)
 class Modes:
-    """A position near the modes, the pass made there, and how far η would move in one more step."""
+    """A position near the modes, the pass made there, and how far η would move in one more step.
+
+    That is zero once only rounding error is left. `goal` is where the step would end.
+    """
 
     position: Coefficients
     sums: Sums
     factorization: Factorization
     remaining: float
+    goal: Coefficients
 
 
 def _advance(
@@ -68,6 +72,7 @@ def pirls(
     max_steps: int = 30,
     depth: DerivativeLevel = DerivativeLevel.GRADIENT,
     sums: Sums | None = None,
+    factorization: Factorization | None = None,
     joint: bool = False,
 ) -> Modes:
     """Return the modes at a fixed β, with a pass of at least the given depth.
@@ -80,8 +85,8 @@ def pirls(
         The largest change of η that may remain, in the link's natural units.
     distance
         How far the start is expected to be from the modes, in the same units.
-    sums
-        A pass at the start, if one was made already.
+    sums, factorization
+        A pass at the start, and a factorization under these covariances there or nearby, if they were made already.
     joint
         Whether β moves to its mode too.
 
@@ -90,8 +95,8 @@ def pirls(
     numpy.linalg.LinAlgError
         If the likelihood is not finite at the start, or the steps do not settle.
     """
-    layout, unit = problem.layout, problem.natural_unit(family)
     position, previous, least = start, np.inf, DerivativeLevel.JOINT if joint else DerivativeLevel.EFFECTS
+    is_noise, drift = False, distance**0.5 if factorization else np.inf
     sums = sums or problem.expand(family, start.beta, start.effects, depth if distance <= tolerance else least)
 
     def newton_step(sums: Sums, factorization: Factorization) -> Coefficients:
@@ -101,7 +106,10 @@ def pirls(
     for _ in range(max_steps):
         if not np.isfinite(sums.loglik):
             break
-        factorization = _at_a_peak(problem, sums, covariances)
+        # A pass that cannot be the last is steered by the factorization before it, if the weights have hardly moved.
+        is_lagged = sums.depth < depth and family.concave and not joint and distance * drift <= tolerance
+        if factorization is None or not (is_lagged or factorization.weights is sums.weights.cells):
+            factorization, drift = _at_a_peak(problem, sums, covariances), 0.0
         if factorization is None:
             expected = problem.for_steps().expand(family, position.beta, position.effects, least)
             goal = newton_step(expected, problem.factorize(expected, covariances))
@@ -109,16 +117,15 @@ def pirls(
             previous = np.inf
             continue
         goal = newton_step(sums, factorization)
-        change = np.abs(layout.coefficients(goal.effects - position.effects)).max()
-        distance = float(change + np.abs(goal.beta - position.beta).sum()) / unit
+        distance = WorkingModel(problem, sums, position).distance(goal, family)
         if previous / 2 < distance < _ROUNDING:
-            tolerance = _ROUNDING
-        previous = distance
+            tolerance, is_noise = _ROUNDING, True
+        previous, drift = distance, drift + distance
         if distance <= tolerance and sums.depth >= depth:
-            return Modes(position, sums, factorization, distance)
-        # Convergence is quadratic, so this tells whether the next pass will be the last.
-        needed = depth if distance**2 <= 2 * tolerance else least
-        position, sums = _advance(problem, family, position, sums, goal, needed)
+            return Modes(position, sums, factorization, 0.0 if is_noise else distance, goal)
+        # A step misses by its length times the drift of the weights, which tells whether the next pass is the last.
+        distance *= drift
+        position, sums = _advance(problem, family, position, sums, goal, depth if distance <= 2 * tolerance else least)
     raise np.linalg.LinAlgError("The modes of the effects were not found.")
 
 

@@ -20,6 +20,7 @@ from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance, chain_of
 from glmmcov.likelihood.effects.factorization import Factorization, Solver
 from glmmcov.likelihood.effects.solvers import solver_for
+from glmmcov.likelihood.linalg.batched import product
 from glmmcov.likelihood.rows.chunks import ChunkedRows, PartitionedRows, Passes, make_chunks
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums, expand
 from glmmcov.likelihood.rows.sums import CellSums
@@ -79,6 +80,8 @@ class Problem:
         self.design, self.scoring, self.n_fixed, self.threads = design, scoring, design.fixed.n_columns, threads
         self.solver: Solver = like.solver if like else prepared(design, split_by)
         self.layout: Layout = self.solver.layout
+        #: Whether a pass costs far more than the algebra on its sums, which then describe the likelihood well.
+        self.has_large_cells = design.n_rows >= 20 * self.layout.n_cells
         self._rows: Passes | None = like.rows if like else None
 
     @property
@@ -174,7 +177,7 @@ class Problem:
         """Return, for each term, roughly the diagonal of A."""
         f = self.layout.n_features
         weights = sums.weights.cells[:, np.arange(f), np.arange(f)].ravel()
-        return [term.loadings.power(2).T @ weights for term in self.layout.terms]
+        return [term.squares @ weights for term in self.layout.terms]
 
     def noise(self, sums: Sums) -> list[float]:
         """Return, for each term, the standard error that an effect would typically have on its own."""
@@ -214,5 +217,5 @@ class Problem:
         found = []
         for term, blocks in zip(self.layout.terms, variances, strict=True):
             basis = term.basis_by_parts
-            found.append(np.sqrt(np.maximum(((basis @ blocks) * basis).sum(axis=-1), 0)).reshape(-1, term.size))
+            found.append(np.sqrt(np.maximum(np.vecdot(product(basis, blocks), basis), 0)).reshape(-1, term.size))
         return found

@@ -39,7 +39,7 @@ class RestrictedPoint(LaplacePoint):
     slopes J in the other parameters and their covariance W.
     """
 
-    joint = True
+    joint, corrects_modes = True, False
     working: ProfiledGaussian
 
     @classmethod
@@ -122,10 +122,9 @@ class RestrictedPoint(LaplacePoint):
     def hessian(self) -> FloatArray:
         """The Hessian."""
         is_cheap = self.problem.design.n_rows * len(self.scales) <= _DIFFERENCED
-        has_small_cells = self.problem.design.n_rows < 20 * self.problem.layout.n_cells
         differenced = np.zeros(self.slices.size, dtype=bool)
         costly = costly_terms(self.modes.factorization, self.covariances, _FACTORIZATIONS)
         for k, at in enumerate(self.slices.terms):
-            differenced[at] = (is_cheap or has_small_cells) and k not in costly
+            differenced[at] = (is_cheap or not self.problem.has_large_cells) and k not in costly
         differenced[self.slices.family] = True
         return self._joint_hessian(self.working.hessian, np.flatnonzero(differenced), True)

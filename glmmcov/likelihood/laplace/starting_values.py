@@ -9,6 +9,7 @@ from glmmcov._arrays import FloatArray, dense
 from glmmcov.errors import DataError
 from glmmcov.families import Family, Gaussian
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.lagged_hessian import with_lagged_hessian
 from glmmcov.likelihood.laplace.pirls import pirls_joint
 from glmmcov.likelihood.laplace.problem import Problem
@@ -45,10 +46,10 @@ def plain_start(problem: Problem) -> tuple[Family, WorkingModel]:
 
 def joint_start(
     problem: Problem, depth: DerivativeLevel = DerivativeLevel.JOINT
-) -> tuple[Family, Sequence[Covariance], WorkingModel]:
+) -> tuple[Family, Sequence[Covariance], WorkingModel, Factorization]:
     """Return a pass near the joint mode of β and u, for effects of moderate variance.
 
-    It was made before the last guess at any parameter of the family.
+    It was made before the last guess at any parameter of the family. The factorization is the last that was needed.
     """
     given, problem = problem, problem.for_steps()
     family, model = plain_start(problem)
@@ -65,13 +66,14 @@ def joint_start(
         model = WorkingModel(
             problem, problem.expand(family, position.beta, position.effects, DerivativeLevel.JOINT), position
         )
-        model = pirls_joint(family, point.covariances, model, 1.0, depth).model
+        point = pirls_joint(family, point.covariances, model, 1.0, depth)
+        model = point.model
     family, position = _guessed(problem, family, model.position), model.position
     if not family.exponential_family and family.parameters:
         family = _refined(problem, family, position)
     if problem is not given:
         model = WorkingModel(given, given.expand(family, position.beta, position.effects, depth), position)
-    return family, point.covariances, model
+    return family, point.covariances, model, point.factorization
 
 
 def plain_glm(problem: Problem) -> WorkingPoint:

@@ -121,13 +121,16 @@ class ThetaCurvature(Objective):
 
         Half of that is the average information (Gilmour, Thompson & Cullis 1995), which has rr' in place of one P.
         That misjudges correlations, so within each replicate P is put back, which leaves rr' only where P is small.
+        A lone variance gets it back scaled to the size of P + G, which keeps the long steps from afar.
         """
         out = forms / (2 * self.dispersion)
         for k, (covariance, at) in enumerate(self.placed_covariances()):
-            if len(covariance.theta) > 1:
+            is_lone = len(covariance.theta) == 1 == covariance.term.width and not self.is_stochastic
+            if is_lone or len(covariance.theta) > 1:
                 expected = symmetrised(self.factorization.p_blocks[k]) / 2 - self._lost_blocks(k)
                 seen = self.block_products(k, self.scores, self.scores) / self.dispersion
-                out[at, at] += self.block_traces(k, expected - seen) / 2
+                size = max(1 + self.grad_D[k].sum() / expected.sum(), 0.0) if is_lone and expected.sum() > 0 else 1.0
+                out[at, at] += self.block_traces(k, size * expected - seen) / 2
         return out
 
     def _lost_blocks(self, k: int) -> FloatArray | float:

@@ -5,7 +5,7 @@ response that is exact. For any other, a linear term restores what the determina
 weights, so that the model has the Laplace objective's value and gradient where the pass was made.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -15,6 +15,7 @@ from scipy import linalg, sparse
 
 from glmmcov._arrays import FloatArray, Matrix, batches, dense
 from glmmcov._cached import copy_without
+from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
@@ -74,6 +75,11 @@ class WorkingModel:
         """Return a copy that is light to keep."""
         return replace(self, problem=self.problem.without_rows())
 
+    def distance(self, other: Coefficients, family: Family) -> float:
+        """Return about the most that η moves on the way to another position, in the link's natural units."""
+        change = np.abs(self.problem.layout.coefficients(other.effects - self.position.effects)).max()
+        return float(change + np.abs(other.beta - self.position.beta).sum()) / self.problem.natural_unit(family)
+
     def reweighted(self, sums: Sums, position: Coefficients) -> "WorkingModel":
         """Return the model for a pass that left out X, borrowing this one's sums over X in proportion to the weights.
 
@@ -87,28 +93,29 @@ class WorkingModel:
         weights = replace(sums.weights, mixed=mixed, fixed=old.fixed)
         return WorkingModel(self.problem, replace(sums, weights=weights, score=0 * self.sums.score), position)
 
-    def mode(self, factorization: Factorization, d_beta: FloatArray | None = None) -> Coefficients:
-        """Return the model's mode under the factorization's D, after a change in β."""
-        return self.modes(factorization)(d_beta)
-
-    def modes(self, factorization: Factorization) -> Callable[[FloatArray | None], Coefficients]:
-        """Return `mode` as a function of the change in β.
+    def mode(
+        self,
+        factorization: Factorization,
+        d_beta: FloatArray | None = None,
+        covariances: Sequence[Covariance] = (),
+    ) -> Coefficients:
+        """Return the model's mode after a change in β, under the factorization's D or `covariances` close to it.
 
         It is r = M(Z's + Au − BΔβ), but solved as a correction to the position's r. Then the
         rounding error of the solve, which grows with the weights, vanishes as the mode is neared.
+        Under another D than the factorization's, a second correction takes the error from second order to third.
         """
-        start = self.position
-        implied = factorization.times_d(start.scores)
-        residual, gap = self.effect_score - start.scores, start.effects - implied
-        if gap.any():
-            residual += factorization.times_a(gap)
-
-        def after(d_beta: FloatArray | None) -> Coefficients:
-            change = factorization.times_m(residual if d_beta is None else residual - self.cross @ d_beta)
-            beta = start.beta if d_beta is None else start.beta + d_beta
-            return Coefficients(beta, implied + factorization.times_d(change), start.scores + change)
-
-        return after
+        start, matrices = self.position, [covariance.matrix for covariance in covariances]
+        times_d = self.problem.layout.by_term(matrices) if matrices else factorization.times_d
+        pull, scores = self.effect_score if d_beta is None else self.effect_score - self.cross @ d_beta, start.scores
+        for _ in range(2 if covariances else 1):
+            implied = times_d(scores)
+            residual, gap = pull - scores, start.effects - implied
+            if gap @ gap > 1e-30 * (implied @ implied):  # less is lost in η anyway
+                residual += factorization.times_a(gap)
+            change = factorization.times_m(residual)
+            scores = scores + change
+        return Coefficients(start.beta if d_beta is None else start.beta + d_beta, implied + times_d(change), scores)
 
 
 class WorkingPoint(ThetaCurvature):
@@ -118,6 +125,8 @@ class WorkingPoint(ThetaCurvature):
     ----------
     held
         The value at which β is held. By default it moves to its maximum.
+    mode
+        The model's mode at its own β, if that is known and near.
     """
 
     def __init__(
@@ -126,6 +135,7 @@ class WorkingPoint(ThetaCurvature):
         covariances: Sequence[Covariance],
         factorization: Factorization | None = None,
         held: FloatArray | None = None,
+        mode: Coefficients | None = None,
     ) -> None:
         self.model, self.covariances, self.layout = model, covariances, model.problem.layout
         self.factorization = factorization or model.problem.factorize(model.sums, covariances)
@@ -138,12 +148,11 @@ class WorkingPoint(ThetaCurvature):
         #: b, which is M times the tilt on u, and Db.
         self.tilt_scores = self.factorization.times_m(tilt_effects) if model.tilt else tilt_effects
         self.tilt_shift = self.factorization.times_d(self.tilt_scores) if model.tilt else tilt_effects
-        mode_after = model.modes(self.factorization)
-        mode = mode_after(None)
+        is_near, mode = mode is not None, mode or model.mode(self.factorization)
         #: The gradient in β before it moves.
         self.fixed_gradient = sums.score + tilt_fixed - model.cross.T @ (mode.effects - start.effects + self.tilt_shift)
         if held is not None and not np.array_equal(held, start.beta):
-            mode = mode_after(held - start.beta)
+            mode = model.mode(self.factorization, held - start.beta)
         elif held is None:
             step = cholesky_solve(self.information_factor, self.fixed_gradient)
             if self._holds_cross:
@@ -152,13 +161,16 @@ class WorkingPoint(ThetaCurvature):
                     start.beta + step, mode.effects - self.factorization.times_d(change), mode.scores - change
                 )
             else:
-                mode = mode_after(step)
+                mode = model.mode(self.factorization, step)
         self.position, self.beta, self.effects, self.scores = mode, mode.beta, mode.effects, mode.scores
         d_beta, d_effects = mode.beta - start.beta, mode.effects - start.effects
+        pull = model.effect_score - model.cross @ d_beta
+        # At a mode AΔu is the pull less r, but only the product itself makes the gain insensitive to the solve's error.
+        weighted = pull - mode.scores if is_near else self.factorization.times_a(d_effects)
         #: The penalised log-density's gain over the log-density where the pass was made.
         self.gain = float(
             d_beta @ (sums.score - sums.weights.fixed @ d_beta / 2)
-            + d_effects @ (model.effect_score - model.cross @ d_beta - self.factorization.times_a(d_effects) / 2)
+            + d_effects @ (pull - weighted / 2)
             - self.scores @ self.effects / 2
         )
         self.tilted = float(tilt_fixed @ d_beta + tilt_effects @ d_effects)

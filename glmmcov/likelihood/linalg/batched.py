@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import FloatArray, IntArray, flat
 from glmmcov._kernels import compiled
 
 _LARGE = 64
 # The compiled loops beat BLAS and LAPACK up to this many multiplications for a product, and rows for an inverse.
-_LOOPED_PRODUCT, _LOOPED_INVERSE = 64, 16
+_LOOPED_PRODUCT, _LOOPED_INVERSE = 64, 32
 # Below this many numbers, reshaping for BLAS costs more than it saves.
 _TINY = 400
 _RIDGES = (0.0, *10.0 ** np.arange(-15, 5))
@@ -18,11 +18,12 @@ _RIDGES = (0.0, *10.0 ** np.arange(-15, 5))
 
 def product(left: FloatArray, right: FloatArray) -> FloatArray:
     """Return the broadcast matrix product, as one BLAS call where one side is shared by the stack."""
-    if left.shape[-1] == 1:
-        return left * right
-    if left.size + right.size < _TINY:
-        return left @ right
     (m, k), n = left.shape[-2:], right.shape[-1]
+    if left.size + right.size < _TINY:
+        return left * right if k == 1 else left @ right
+    # NumPy is slow where its innermost loop is short.
+    if k == 1 and not (left.size > _TINY and 1 < n <= 4 and compiled()):
+        return left * right
     if k <= 4 and 0 < m * k * n <= _LOOPED_PRODUCT and (loops := compiled()):
         stack = (
             left.shape[:-2]
@@ -33,8 +34,7 @@ def product(left: FloatArray, right: FloatArray) -> FloatArray:
         loops.product(np.asarray(left, float), np.asarray(right, float), out)
         return out
     if right.size == right.shape[-2] * right.shape[-1] and left.ndim >= right.ndim:
-        flat = left.reshape(-1, left.shape[-1]) @ right.reshape(right.shape[-2:])
-        return flat.reshape(*left.shape[:-1], right.shape[-1])
+        return (left.reshape(-1, k) @ right.reshape(k, n)).reshape(*left.shape[:-1], n)
     if left.size == left.shape[-2] * left.shape[-1] and right.ndim >= left.ndim and right.shape[-1] < 8:
         return product(right.mT, left.mT).mT
     if left.shape[-1] <= 3 and left.shape[-2] * right.shape[-1] <= 9 and max(left.size, right.size) > 2000:
@@ -46,9 +46,19 @@ def product(left: FloatArray, right: FloatArray) -> FloatArray:
     return left @ right
 
 
+def sandwiched(left: FloatArray, stack: FloatArray, right: FloatArray) -> FloatArray:
+    """Return the broadcast product of three. Scalars take one sweep over the stack."""
+    return (left * right) * stack if stack.shape[-2:] == (1, 1) else product(left, product(stack, right))
+
+
 def symmetrised(stack: FloatArray) -> FloatArray:
     """Return X + X'."""
     return stack + stack.mT
+
+
+def summed(stack: FloatArray) -> FloatArray:
+    """Return the sum along the first axis. BLAS is ten times as quick as NumPy where the other axes are short."""
+    return (np.ones(len(stack)) @ flat(stack)).reshape(stack.shape[1:])
 
 
 def matrix_power(stack: FloatArray, power: float, floor: float = 0.0) -> FloatArray:
@@ -78,13 +88,18 @@ def block_diagonal(blocks: FloatArray) -> sparse.csr_array:
 class PositiveDefinite:
     """A stack of positive-definite matrices, of which only the upper triangles are read.
 
+    Parameters
+    ----------
+    overwrite
+        Whether the factors may take the stack's memory. Then only `solve` and `write_inverse` may be used.
+
     Raises
     ------
     numpy.linalg.LinAlgError
         If one of them is not positive definite.
     """
 
-    def __init__(self, stack: FloatArray) -> None:
+    def __init__(self, stack: FloatArray, overwrite: bool = False) -> None:
         self.shape = stack.shape
         size = stack.shape[-1]
         self._factors: tuple[FloatArray, ...] = ()
@@ -98,8 +113,11 @@ class PositiveDefinite:
             return
         if size > _LARGE:
             # A C-ordered upper triangle is LAPACK's lower one, with no copy to reorder it.
-            flat = stack.reshape(-1, size, size)
-            self._factors, failures = zip(*(linalg.lapack.dpotrf(matrix.T, lower=1) for matrix in flat), strict=True)
+            found = (
+                linalg.lapack.dpotrf(matrix.T, lower=1, clean=not overwrite, overwrite_a=overwrite)
+                for matrix in stack.reshape(-1, size, size)
+            )
+            self._factors, failures = zip(*found, strict=True)
             if any(failures):
                 raise np.linalg.LinAlgError("The matrix is not positive definite.")
             pivots = np.array([np.diag(factor) for factor in self._factors]) ** 2
@@ -113,13 +131,19 @@ class PositiveDefinite:
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
         self.logdet = float(np.log(pivots).sum())
 
+    def write_inverse(self, out: FloatArray) -> FloatArray:
+        """Return a contiguous array, after writing the inverses into it. Only their upper triangles count."""
+        stack = out.reshape(-1, *self.shape[-2:])
+        if not self._factors:
+            stack[...] = self.inverse.reshape(stack.shape)
+        for factor, matrix in zip(self._factors, stack, strict=False):
+            linalg.lapack.dlauum(_invert_lower(factor, matrix.T), lower=1, overwrite_c=1)
+        return out
+
     @cached_property
     def upper_inverse(self) -> FloatArray:
         """The inverses, valid on and above their diagonals."""
-        if not self._factors:
-            return self.inverse
-        inverses = [linalg.lapack.dpotri(factor, lower=1)[0].T for factor in self._factors]
-        return (inverses[0] if len(inverses) == 1 else np.stack(inverses)).reshape(self.shape)
+        return self.write_inverse(np.zeros(self.shape)) if self._factors else self.inverse
 
     @cached_property
     def inverse(self) -> FloatArray:
@@ -130,9 +154,20 @@ class PositiveDefinite:
         """Return the solutions for a matching stack of right-hand sides."""
         if not self._factors or not right.size:
             return product(self.inverse, right)
-        flat = right.reshape(len(self._factors), *right.shape[-2:])
-        solved = [linalg.lapack.dpotrs(f, b, lower=1)[0] for f, b in zip(self._factors, flat, strict=True)]
-        return np.stack(solved).reshape(right.shape)
+        sides = right.reshape(len(self._factors), *right.shape[-2:])
+        return np.stack(list(map(cholesky_solve, self._factors, sides))).reshape(right.shape)
+
+
+def _invert_lower(factor: FloatArray, out: FloatArray) -> FloatArray:
+    """Return `out` with the inverse of a lower triangle, by halves. OpenBLAS's own takes twice as long."""
+    size, half = len(factor), len(factor) // 16 * 8
+    if size <= _LARGE:
+        out[...] = linalg.lapack.dtrtri(factor, lower=1)[0]
+        return out
+    first, last = (_invert_lower(factor[at, at], out[at, at]) for at in (slice(half), slice(half, size)))
+    between = linalg.blas.dtrmm(-1.0, first, factor[half:, :half], side=1, lower=1)
+    out[half:, :half] = linalg.blas.dtrmm(1.0, last, between, lower=1, overwrite_b=1)
+    return out
 
 
 def _sweep(stack: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -174,6 +209,9 @@ def ridged_cholesky(matrix: FloatArray) -> FloatArray:
 
 def cholesky_solve(factor: FloatArray, right: FloatArray) -> FloatArray:
     """Return (LL')⁻¹ times the right-hand side, also when there are no unknowns."""
+    if len(factor) > _LARGE and right.size == len(factor):  # LAPACK would pack the factor, to use it only once
+        half = linalg.blas.dtrsv(factor, right.ravel(), lower=1)
+        return linalg.blas.dtrsv(factor, half, lower=1, trans=1).reshape(right.shape)
     return linalg.lapack.dpotrs(factor, right, lower=1)[0] if right.size else right
 
 

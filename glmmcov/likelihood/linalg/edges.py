@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix, batches
+from glmmcov._arrays import FloatArray, IntArray, Matrix, batches, index_type
 from glmmcov._kernels import as_taken, compiled
 from glmmcov.design.matrices.codes import compress
-from glmmcov.likelihood.linalg.batched import product, summing
+from glmmcov.likelihood.linalg.batched import product
 
 _HEIGHTS = (1, 16, 128, 1024)
 # Moving one number by its index takes as long as this many floating-point operations inside BLAS.
@@ -29,24 +29,37 @@ class Edges:
         self.block, self.target = block, as_taken(target, np.int64)
         self.n_blocks, self.width, self.n_columns = n_blocks, width, n_columns
         self.degree = np.bincount(block, minlength=n_blocks)
+        #: Whether so much of the matrix is filled that it is best held densely.
+        self.is_filled = 5 * len(block) > n_blocks * n_columns
         self.starts = np.concatenate([[0], np.cumsum(self.degree)], dtype=np.int64)
-        self._indices = sparse.csr_array((np.empty(len(block), bool), target, self.starts), (n_blocks, n_columns))
-        self._by_block = summing(block, n_blocks)
 
     def __len__(self) -> int:
         return len(self.block)
 
-    def sparse_matrix(self, values: FloatArray) -> sparse.csr_array:
-        """Return the matrix."""
-        shape, pattern = (self.n_blocks * self.width, self.n_columns), (self._indices.indices, self._indices.indptr)
-        if self.width == 1:
-            return sparse.csr_array((values[:, 0], *pattern), shape)
-        return sparse.bsr_array((values[:, :, None], *pattern), shape).tocsr()
+    @cached_property
+    def _pattern(self) -> tuple[IntArray, IntArray]:
+        kind = index_type(max(len(self), self.n_blocks, self.n_columns) * self.width)
+        return self.target.astype(kind), self.starts.astype(kind)
+
+    @cached_property
+    def places(self) -> IntArray:
+        """Where the values stand in the dense matrix."""
+        return (
+            self.block.astype(np.int64)[:, None] * self.width + np.arange(self.width)
+        ) * self.n_columns + self.target[:, None]
 
     def matrix(self, values: FloatArray) -> Matrix:
-        """Return the matrix, as a dense one if much of it is filled."""
-        matrix = self.sparse_matrix(values)
-        return matrix.toarray() if 5 * len(self) > self.n_blocks * self.n_columns else matrix
+        """Return the matrix, as a dense one if it `is_filled`."""
+        shape = self.n_blocks * self.width, self.n_columns
+        if self.width == 1 and len(self) == shape[0] * shape[1]:
+            return values.reshape(shape)
+        if self.is_filled:
+            matrix = np.zeros(shape)
+            matrix.ravel()[self.places] = values
+            return matrix
+        if self.width == 1:
+            return sparse.csr_array((values[:, 0], *self._pattern), shape)
+        return sparse.bsr_array((values[:, :, None], *self._pattern), shape).tocsr()
 
     def by_block(self, matrices: FloatArray, values: FloatArray) -> FloatArray:
         """Return each edge's values times its block's matrix."""
@@ -55,7 +68,10 @@ class Edges:
     def block_products(self, left: FloatArray, right: FloatArray) -> FloatArray:
         """Return the diagonal blocks of one matrix times another's transpose."""
         outer = (left[:, :, None] * right[:, None, :]).reshape(len(self), self.width**2)
-        return (self._by_block @ outer).reshape(self.n_blocks, self.width, self.width)
+        sums = np.zeros((self.n_blocks, self.width**2))
+        if len(self):
+            sums[self.degree > 0] = np.add.reduceat(outer, self.starts[:-1][self.degree > 0])
+        return sums.reshape(self.n_blocks, self.width, self.width)
 
 
 class EdgeMatrix:
@@ -63,11 +79,12 @@ class EdgeMatrix:
 
     def __init__(self, edges: Edges, values: FloatArray) -> None:
         self.edges, self.values = edges, as_taken(values)
+        self._is_looped = bool(compiled()) and not edges.is_filled
 
     @cached_property
-    def sparse(self) -> sparse.csr_array:
+    def matrix(self) -> Matrix:
         """X."""
-        return self.edges.sparse_matrix(self.values)
+        return self.edges.matrix(self.values)
 
     def _looped(self, given: FloatArray, *parts: FloatArray | None, transposed: bool) -> FloatArray:
         edges = self.edges
@@ -78,15 +95,17 @@ class EdgeMatrix:
 
     def times(self, columns: FloatArray) -> FloatArray:
         """Return X times some vectors."""
-        return self._looped(columns, None, columns, None, transposed=False) if compiled() else self.sparse @ columns
+        return (
+            self._looped(columns, None, columns, None, transposed=False) if self._is_looped else self.matrix @ columns
+        )
 
     def transposed_times(self, rows: FloatArray) -> FloatArray:
         """Return X' times some vectors."""
-        return self._looped(rows, rows, None, None, transposed=True) if compiled() else self.sparse.T @ rows
+        return self._looped(rows, rows, None, None, transposed=True) if self._is_looped else self.matrix.T @ rows
 
     def gram_times(self, matrices: FloatArray, columns: FloatArray) -> FloatArray:
         """Return X'SX times some vectors, for a block-diagonal S."""
-        if compiled():
+        if self._is_looped:
             return self._looped(columns, None, columns, matrices, transposed=True)
         half = self.times(columns)
         return self.transposed_times(

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, IntArray, batches, dense
+from glmmcov._arrays import FloatArray, IntArray, Matrix, batches, dense
 from glmmcov._kernels import as_taken, compiled
 from glmmcov.design.matrices.codes import compress
 from glmmcov.design.matrices.model_matrix import gathered
@@ -29,7 +29,7 @@ from glmmcov.likelihood.linalg.sparse_cholesky import SparseSymbolic
 _MAX_PAIRS = 30_000_000
 # Handling one listed pair takes as long as this many floating-point operations inside BLAS.
 _PAIR_COST = 100
-# The same for a pair in the compiled loop, and the pairs that it gets through while NumPy sets up a dense product.
+# The same for a pair in the compiled loop, and the pairs that it gets through while a sparse matrix is made dense.
 _LOOPED_PAIR_COST, _FEW_PAIRS = 20, 1_000_000
 # Dense work below this is not worth the search for an order, and neither is a pattern fuller than this share.
 _WORTH_ORDERING, _FULL = 1e9, 0.1
@@ -65,8 +65,9 @@ class DenseSymbolic:
         return self.row_start[rows] + self.local[columns]
 
     def factor(self, entries: FloatArray) -> "DenseFactor":
-        """Factor the matrix."""
-        return DenseFactor(self, [PositiveDefinite(entries[at].reshape(*m.shape, -1)) for at, m in self.stacks])
+        """Factor the matrix, whose entries are lost."""
+        stacks = (entries[at].reshape(*members.shape, -1) for at, members in self.stacks)
+        return DenseFactor(self, [PositiveDefinite(stack, overwrite=True) for stack in stacks])
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,11 @@ class DenseFactor:
             out[members] = system.solve(right[members])
         return out
 
-    def selected_inverse(self) -> FloatArray:
-        """Return the selected inverse."""
-        return np.concatenate([np.zeros(0), *(system.upper_inverse.ravel() for system in self.systems)])
+    def selected_inverse(self, out: FloatArray) -> FloatArray:
+        """Return `out` with the selected inverse."""
+        for (at, _), system in zip(self.symbolic.stacks, self.systems, strict=True):
+            system.write_inverse(out[at])
+        return out
 
 
 def _cheaper(dense: DenseSymbolic, rows: IntArray, columns: IntArray) -> DenseSymbolic | SparseSymbolic:
@@ -150,7 +153,8 @@ class SchurSymbolic:
         self.next: SchurSymbolic | DenseSymbolic | SparseSymbolic
         count = len(schur_rows)
         #: Whether the compiled loop over the pairs is quicker than a dense product.
-        self.suits_loop = self.explicit_fill or n_pairs * k < _FEW_PAIRS + n_first * self.n_later**2 / _LOOPED_PAIR_COST
+        few = 0 if self.pattern.is_filled else _FEW_PAIRS
+        self.suits_loop = self.explicit_fill or n_pairs * k < few + n_first * self.n_later**2 / _LOOPED_PAIR_COST
         if not nested:
             self.next = DenseSymbolic(components[n_first:] if self.explicit_fill else np.zeros(self.n_later, dtype=int))
         if nested or (self.explicit_fill and self._may_be_sparse()):
@@ -229,7 +233,7 @@ class SchurSymbolic:
         return not ((np.diff(self.block[touching]) == 0) & (np.diff(self.target[touching] // width) != 0)).any()
 
     def factor(self, entries: FloatArray) -> "SchurFactor":
-        """Factor the matrix."""
+        """Factor the matrix, whose entries are lost."""
         return SchurFactor(self, entries)
 
     def pair_matrix(self, by_edge: FloatArray) -> sparse.csr_array:
@@ -255,15 +259,15 @@ class SchurFactor:
         self.system = PositiveDefinite(entries[: symbolic.edges.start].reshape(-1, k, k))
         edges = entries[symbolic.edges].reshape(-1, k)
         self.coupling = EdgeMatrix(symbolic.pattern, symbolic.pattern.by_block(self.system.inverse, edges))
-        self.solved, complement = self.coupling.values, entries[symbolic.edges.stop :].copy()
+        self.solved, complement = self.coupling.values, entries[symbolic.edges.stop :]
         if symbolic.suits_loop and (loops := compiled()):
             loops.schur_update(symbolic.edge_starts, self.solved, symbolic.meetings, edges, complement)
         elif symbolic.explicit_fill:
             complement -= sum(symbolic.pair_matrix(self.solved[:, i]).T @ edges[:, i] for i in range(k))
         else:
-            matrix = symbolic.pattern.sparse_matrix(edges)
+            matrix = symbolic.pattern.matrix(edges)
             for rows, _ in self._runs():
-                complement -= dense(self._part(matrix, rows).T @ self._part(self.coupling.sparse, rows)).ravel()
+                complement -= dense(self._part(matrix, rows).T @ self._part(self.coupling.matrix, rows)).ravel()
         self.schur = symbolic.next.factor(complement)
         self.logdet: float = self.system.logdet + self.schur.logdet
 
@@ -279,8 +283,8 @@ class SchurFactor:
         ]
 
     @staticmethod
-    def _part(matrix: sparse.csr_array, rows: slice) -> Any:
-        return matrix[rows].toarray() if matrix.nnz > 0.05 * matrix.shape[0] * matrix.shape[1] else matrix[rows]
+    def _part(matrix: Matrix, rows: slice) -> Any:
+        return dense(matrix[rows]) if matrix.size > 0.05 * matrix.shape[0] * matrix.shape[1] else matrix[rows]
 
     def solve(self, right: FloatArray) -> FloatArray:
         """Return the solutions for the columns of a matrix."""
@@ -289,18 +293,19 @@ class SchurFactor:
         alone = self.system.solve(first.reshape(self.symbolic.n_blocks, self.symbolic.width, -1)).reshape(first.shape)
         return np.concatenate([alone - self.coupling.times(later), later])
 
-    def selected_inverse(self) -> FloatArray:
-        """Return the selected inverse: Σ₁₂ = −CΣ₂₂ and Σ₁₁ = H₁₁⁻¹ − Σ₁₂C'."""
+    def selected_inverse(self, out: FloatArray) -> FloatArray:
+        """Return `out` with the selected inverse: Σ₁₂ = −CΣ₂₂ and Σ₁₁ = H₁₁⁻¹ − Σ₁₂C'."""
         symbolic, k = self.symbolic, self.symbolic.width
-        later = self.schur.selected_inverse()
+        later, edges = self.schur.selected_inverse(out[symbolic.edges.stop :]), out[symbolic.edges].reshape(-1, k)
         if symbolic.explicit_fill or (symbolic.suits_loop and compiled()):
-            edges = -symbolic.through_pairs(later, self.solved)
+            np.negative(symbolic.through_pairs(later, self.solved), out=edges)
         else:
             upper = later.reshape(symbolic.n_later, -1)
-            full = np.triu(upper) + np.triu(upper, 1).T
-            edges = np.empty_like(self.solved)
+            full = np.where(np.tri(len(upper), dtype=bool), upper.T, upper)
             for rows, run in self._runs():
-                part = (self._part(self.coupling.sparse, rows) @ full).reshape(-1, k, symbolic.n_later)
-                edges[run] = -part[symbolic.block[run] - rows.start // k, :, symbolic.target[run]]
-        own = self.system.inverse - symbolic.pattern.block_products(edges, self.solved)
-        return np.concatenate([own.ravel(), edges.ravel(), later])
+                part = self._part(self.coupling.matrix, rows) @ full
+                edges[run] = -part.take(symbolic.pattern.places[run] - rows.start * symbolic.n_later)
+        out[: symbolic.edges.start] = (
+            self.system.inverse - symbolic.pattern.block_products(edges, self.solved)
+        ).ravel()
+        return out

@@ -163,9 +163,9 @@ class SparseFactor:
         out[self.symbolic.order] = values
         return out
 
-    def selected_inverse(self) -> FloatArray:
-        """Return the inverse on the matrix's pattern: Σ₁₂ = −CΣ₂₂ and Σ₁₁ = F₁₁⁻¹ − Σ₁₂C'."""
-        out, known = np.empty(self.symbolic.size), dict[int, FloatArray]()
+    def selected_inverse(self, out: FloatArray) -> FloatArray:
+        """Return `out` with the inverse on the matrix's pattern: Σ₁₂ = −CΣ₂₂ and Σ₁₁ = F₁₁⁻¹ − Σ₁₂C'."""
+        known = dict[int, FloatArray]()
         for k in reversed(range(len(self.parts))):
             front, (root, coupling) = self.symbolic.fronts[k], self.parts[k]
             count, inverse = front.count, np.empty((front.size, front.size))

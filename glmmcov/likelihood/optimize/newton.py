@@ -23,11 +23,15 @@ ARRIVED = "a further step would gain nothing"
 _GOOD_ENOUGH = 1e-7
 # Closer than this to a boundary at infinity, rounding takes over.
 _GOOD_ENOUGH_FAR_OUT = 1e-4
+# With more than this still to gain, a search that is stuck has not arrived, however rough its tolerance.
+_NEVER_ENOUGH = 0.01
 # Slow or failed steps in a row, after which the approximate Hessian is corrected by the exact one.
 _PATIENCE = 3
 _MOST_FAILURES = 14
 _STILL_GOOD = 20
 _DIFFERENCE = 1e-4
+# Scaled distances within which the approximate Hessian still steers as well, and its exact correction is still exact.
+_NEARBY, _UNMOVED = 0.02, 5e-5
 # An estimated gradient is not quite that of the estimated value, so it alone judges steps that gain less than this.
 _NOISE = 0.5
 #: And its root is wanted only to within a few thousandths of a standard error.
@@ -42,6 +46,8 @@ class Objective(ABC):
     value: float
     #: The error to expect in `value`.
     rounding: float
+    #: The further error at a point that `tried` returned, until it is `settled`.
+    roughness = 0.0
     #: Whether `approx_hessian` is the Hessian itself.
     approx_is_exact = False
     #: Whether the value and the gradient rest on random probes.
@@ -60,6 +66,14 @@ class Objective(ABC):
     @abstractmethod
     def moved(self, step: FloatArray) -> Self | None:
         """Return the objective at other parameters, or None if it cannot be computed there."""
+
+    def tried(self, step: FloatArray) -> Self | None:
+        """Return `moved`, but only as exactly as a search needs it after a step of this size."""
+        return self.moved(step)
+
+    def settled(self) -> Self:
+        """Return this point with no `roughness`."""
+        return self
 
     @cached_property
     def hessian(self) -> FloatArray:
@@ -176,9 +190,9 @@ def maximize(
     """Climb from a point until a Newton step would gain less than `tolerance`.
 
     Steps use the point's cheap curvature, corrected by secant updates and, when progress is slow,
-    by the exact Hessian. With `verify`, only the exact Hessian can declare a maximum. Without `settle`, negligible
-    variances are left as they are, for a search that will go on. That may pass its last model as `like`, whose
-    Hessian then serves for the first step if there are many parameters.
+    by the exact Hessian. With `verify`, only the exact Hessian can declare a maximum. Without `settle`, for a search
+    that will go on, negligible variances are left as they are and the last step allowed gets no model. That search
+    may pass its last model as `like`, whose Hessian then serves for the first step if there are many parameters.
     """
     tolerance = max(tolerance, STOCHASTIC_TOLERANCE * point.is_stochastic)
     search = _Search(point, like)
@@ -187,11 +201,16 @@ def maximize(
         model = search.model
         tick(f"about {model.decrement:.1g} to gain")
         stalled = model.decrement > search.previous_decrement / 4 or checks > 1 or search.stuck
-        small = model.decrement < max(tolerance * (100 if search.checked else 1), _GOOD_ENOUGH if stalled else 0.0)
+        slack = min(100 * tolerance, _NEVER_ENOUGH) if search.checked else 0.0
+        small = model.decrement < max(tolerance, slack, _GOOD_ENOUGH if stalled else 0.0)
         arrived = small and (search.stuck or not model.is_saddle)
         arrived = arrived or (model.decrement < _GOOD_ENOUGH_FAR_OUT and search.point.near_limit)
         if not (arrived or search.stuck or search.iterations >= max_iterations):
-            search.try_step()
+            if verify:
+                search.anticipate_check()
+            search.try_step(looking_ahead=settle or search.iterations + 1 < max_iterations)
+        elif search.point.roughness:
+            search.settle()
         elif search.checked or not (arrived or search.stuck or verify) or (arrived and not settle):
             break
         else:
@@ -220,6 +239,10 @@ class _Search(Generic[AnyObjective]):
         Whether the model's Hessian is an earlier point's.
     exact_at
         The last point at which the exact Hessian was taken.
+    travelled
+        The scaled length of the path so far.
+    approximate, anticipated
+        The approximate Hessian in use, and any correction for the final check, each with `travelled` at its point.
     """
 
     def __init__(self, point: AnyObjective, like: QuadraticModel | None) -> None:
@@ -228,14 +251,19 @@ class _Search(Generic[AnyObjective]):
         self.previous_decrement, self.checked = np.inf, False
         self.exact_at: Objective | None = None
         self.correction: FloatArray | float = 0.0
+        self.travelled = 0.0
+        self.approximate = self.anticipated = np.zeros(0), -np.inf
         if like is not None and len(like.scales) >= MANY_PARAMETERS and not like.is_saddle:
             self.point, self.model, self.is_stale = point, like.with_gradient(point.gradient), True
         else:
             self._stand_at(point, 0.0)
 
-    def _stand_at(self, point: AnyObjective, correction: FloatArray | float) -> None:
-        self.model = QuadraticModel(point.gradient, point.approx_hessian + correction, point.scales)
-        self.point, self.correction, self.is_stale = point, correction, False
+    def _stand_at(
+        self, point: AnyObjective, correction: FloatArray | float, approximate: tuple[FloatArray, float] | None = None
+    ) -> None:
+        approximate = approximate or (point.approx_hessian, self.travelled)
+        self.model = QuadraticModel(point.gradient, approximate[0] + correction, point.scales)
+        self.point, self.correction, self.approximate, self.is_stale = point, correction, approximate, False
 
     def _exact_correction(self, point: AnyObjective) -> FloatArray:
         correction, self.exact_at = point.hessian - point.approx_hessian, point
@@ -245,23 +273,43 @@ class _Search(Generic[AnyObjective]):
     def stuck(self) -> bool:
         return self.failures >= _MOST_FAILURES
 
+    def _length(self, step: FloatArray) -> float:
+        return float(np.abs(step / self.point.all_scales).max(initial=0.0))
+
+    def anticipate_check(self) -> None:
+        """Take the exact Hessian now if it will not change again. One step with it then does for two without."""
+        point, model = self.point, self.model
+        if point.approx_is_exact or self.exact_at or self.checked or model.decrement > _GOOD_ENOUGH_FAR_OUT:
+            return
+        if self._length(model.step(1.0, 1.0)[0]) < 0.8 * _UNMOVED and not point.on_boundary.any():
+            point = point.snapped_to_boundary()
+            self._stand_at(point, self._exact_correction(point))
+            self.anticipated = np.asarray(self.correction), self.travelled
+
     def check(self, exactly: bool) -> None:
-        point = self.point.snapped_to_boundary()
-        self._stand_at(point, self._exact_correction(point) if exactly else 0.0)
+        if self.travelled - self.anticipated[1] < _UNMOVED:
+            point = self.point
+            self._stand_at(point, self.anticipated[0])
+        else:
+            point = self.point.snapped_to_boundary()
+            self._stand_at(point, self._exact_correction(point) if exactly else 0.0)
         self.radius, self.reach = max(self.radius, 0.1), max(self.reach, 0.1 * point.fixed_scale)
         self.checked, self.failures = True, 0
 
-    def try_step(self) -> None:
+    def settle(self) -> None:
+        self._stand_at(self.point.settled(), self.correction)
+
+    def try_step(self, looking_ahead: bool) -> None:
         point, model = self.point, self.model
         fixed_length = float(np.abs(model.fixed_step).max(initial=0.0))
         step, predicted, length = model.step(self.radius, self.reach / max(fixed_length, self.reach))
         try:
-            ratio = self._move(step, predicted)
+            ratio = self._move(step, predicted, looking_ahead)
         except np.linalg.LinAlgError:
             ratio = 0.0
         fixed_length = min(fixed_length, self.reach)
-        if not ratio and self.is_stale:
-            self._stand_at(point, self.correction)
+        if not ratio and (self.is_stale or point.roughness > 1e-3 * abs(predicted)):
+            self.settle()
         elif not ratio:
             self.failures, self.slow = self.failures + 1, self.slow + 1
             self.radius, self.reach = (min(self.radius, length) or self.radius) / 4, (fixed_length or self.reach) / 4
@@ -280,30 +328,36 @@ class _Search(Generic[AnyObjective]):
             with suppress(np.linalg.LinAlgError):
                 self._stand_at(self.point, self._exact_correction(self.point))
 
-    def _move(self, step: FloatArray, predicted: float) -> float:
+    def _move(self, step: FloatArray, predicted: float, looking_ahead: bool) -> float:
         """Take a step if it gains, and return the share of the predicted gain that it made; else zero."""
         point = self.point
-        trial = point.moved(step)
+        trial = point.tried(step)
         if trial is None:
             return 0.0
         gain = trial.value - point.value
         # Below the rounding error of the value, only the gradient can judge a step.
-        error = max(point.rounding, _NOISE * point.is_stochastic)
+        error = max(point.rounding, point.roughness, _NOISE * point.is_stochastic)
         unmeasurable = abs(predicted) <= error and gain > -(2 if point.is_stochastic else 10) * error
         if not (unmeasurable or gain > 1e-4 * predicted > 0):
             return 0.0
         charted = trial.reparametrised([covariance.repivoted() for covariance in trial.covariances])
+        self.travelled += self._length(step) + (charted is not trial)
+        if not looking_ahead:
+            self.point = charted
+            return 1.0
         if charted is trial and len(trial.scales) >= MANY_PARAMETERS and not self.model.is_saddle:
             # A Hessian that still gains a digit at each step is not worth computing again.
             kept = self.model.with_gradient(trial.gradient)
             if kept.decrement < self.model.decrement / _STILL_GOOD:
                 self.point, self.model, self.is_stale = trial, kept, True
                 return 1.0 if unmeasurable else gain / predicted
-        correction: FloatArray | float = 0.0
-        if charted is trial and not self.is_stale and not trial.approx_is_exact:
+        if charted is not trial or self.is_stale or trial.approx_is_exact:
+            self._stand_at(charted, 0.0)
+        else:
+            before = self.approximate
+            after = before if self.travelled - before[1] < _NEARBY else (trial.approx_hessian, self.travelled)
             change = trial.gradient - point.gradient
-            correction = _secant(self.correction, trial.approx_hessian, point.approx_hessian, step, change)
-        self._stand_at(charted, correction)
+            self._stand_at(trial, _secant(self.correction, after[0], before[0], step, change), after)
         return 1.0 if unmeasurable else gain / predicted
 
 

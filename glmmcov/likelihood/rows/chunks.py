@@ -227,6 +227,10 @@ class ChunkedRows(Passes):
     def __init__(self, chunks: Iterable[Chunk], n_cells: int, threads: int) -> None:
         super().__init__(n_cells)
         self.chunks, self.threads = list(chunks), threads
+        runs = [chunk.cells for chunk in self.chunks if isinstance(chunk.cells, slice)]
+        ends = [0, *(run.stop for run in runs)]
+        is_whole = ends[-1] == n_cells and all(run.start <= end for run, end in zip(runs, ends, strict=False))
+        self._filled = ends if is_whole and len(runs) == len(self.chunks) else [None] * len(self.chunks)
 
     def sample(self, step: int) -> "ChunkedRows":
         """Return every `step`-th row."""
@@ -237,8 +241,9 @@ class ChunkedRows(Passes):
         """Make one pass."""
         self.passes += 1
         total: Any = None
-        for chunk, sums in zip(self.chunks, on_threads(function, self.chunks, self.threads), strict=True):
-            total = added(total, sums, chunk.cells, self.n_cells)
+        found = on_threads(function, self.chunks, self.threads)
+        for sums, chunk, filled in zip(found, self.chunks, self._filled, strict=False):
+            total = added(total, sums, chunk.cells, self.n_cells, filled)
         return total
 
 

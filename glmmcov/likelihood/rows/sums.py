@@ -35,15 +35,28 @@ def _rules(record: type) -> list[Any]:
     return [next((rule for rule in (ByCell, Largest) if rule in found), None) for found in marks]
 
 
-def added(total: Any, part: Any, cells: slice | IntArray, n_cells: int, rule: Any = None) -> Any:
-    """Return a total, which is None at first, with a record of some cells added to it."""
+def added(
+    total: Any, part: Any, cells: slice | IntArray, n_cells: int, filled: int | None = None, rule: Any = None
+) -> Any:
+    """Return a total, which is None at first, with a record of some cells added to it.
+
+    If the records come in the order of the cells and leave none out, `filled` is how many cells have had one.
+    The others are then only written, which halves the traffic to memory.
+    """
     if part is None:
         return None
     if isinstance(part, tuple):
         fields = zip(total or [None] * len(part), part, _rules(type(part)), strict=True)
-        return type(part)(*[added(old, new, cells, n_cells, rule) for old, new, rule in fields])
-    if rule is ByCell:
-        total = np.zeros((n_cells, *part.shape[1:])) if total is None else total
+        return type(part)(*[added(old, new, cells, n_cells, filled, rule) for old, new, rule in fields])
+    if rule is not ByCell:
+        return part if total is None else np.maximum(total, part) if rule is Largest else total + part
+    if total is None and len(part) == n_cells:
+        return np.require(part, float, ["C", "O"])
+    if total is None:
+        total = (np.zeros if filled is None else np.empty)((n_cells, *part.shape[1:]))
+    if filled is None or not isinstance(cells, slice):
         total[cells] += part
-        return total
-    return part if total is None else np.maximum(total, part) if rule is Largest else total + part
+    else:
+        total[cells.start : filled] += part[: filled - cells.start]
+        total[filled : cells.stop] = part[filled - cells.start :]
+    return total
