@@ -49,7 +49,7 @@ from glmmcov.results.fixed_effects.emmeans import marginal_means
 from glmmcov.results.fixed_effects.means import MarginalMeans
 from glmmcov.results.fixed_effects.other_tools import foreign_attribute
 from glmmcov.results.fixed_effects.ratios import exponentiated
-from glmmcov.results.intervals import BY_ERRORS, confidence_intervals, fixed_table, random_table
+from glmmcov.results.intervals import BY_ERRORS, chosen_parameters, confidence_intervals, fixed_table, random_table
 from glmmcov.results.network import Network, network
 from glmmcov.results.predictions import model_matrix, predictions, simulated
 from glmmcov.results.report import Reported, Summary
@@ -545,9 +545,11 @@ class Fit(Reported):
         """
         if df is not None and method != "wald":
             raise ModelError(f"df= is for Wald's intervals, and not for method={method!r}.")
+        wanted = chosen_parameters(self._design, self._estimates, parameters, method)
         parts = self._design, self._estimates, self._engine
-        table = confidence_intervals(*parts, parameters, level, method, replications, seed, n_jobs, progress)
-        fixed = table.index.isin(self._names)
+        table = confidence_intervals(*parts, wanted, level, method, replications, seed, n_jobs, progress)
+        # Not by name, which a covariate may share with a parameter of the family.
+        fixed = np.array([parameter.kind == "fixed" for parameter in wanted], dtype=bool)
         if df is not None:
             table.loc[fixed] = self.tidy(level=level, df=df).loc[table.index[fixed], table.columns].to_numpy()
         if exponentiate:

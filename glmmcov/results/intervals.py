@@ -32,25 +32,33 @@ BY_ERRORS = ("wald", "small_sample", "jackknife")
 _ENDS = ["lower", "upper"]
 
 
+def chosen_parameters(
+    design: Design, estimates: Estimates, names: str | Sequence[str] | None, method: str
+) -> list[quantities.Parameter]:
+    """Return the parameters named; by default, all that the method has intervals for."""
+    every = quantities.catalogue(design, estimates)
+    if names is None and (method == "jackknife" or estimates.network):
+        return [parameter for parameter in every if parameter.kind == "fixed"]
+    return quantities.select(every, names)
+
+
 def confidence_intervals(
     design: Design,
     estimates: Estimates,
     engine: Engine,
-    names: str | Sequence[str] | None,
+    wanted: Sequence[quantities.Parameter],
     level: float,
     method: str,
-    replications: int = 500,
-    seed: Seed = None,
-    n_jobs: int | None = None,
-    progress: bool = True,
+    replications: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool,
 ) -> pd.DataFrame:
-    """Return the columns "lower" and "upper" for the parameters named."""
+    """Return the columns "lower" and "upper" for some parameters."""
     require_choice("method", method, ("wald", "small_sample", "profile", "bootstrap", "jackknife"))
     require_level(level)
     if method == "profile":
         require_maximum(estimates, engine, "A profile", "method='bootstrap'", smooth=True)
-    names = "fixed" if names is None and (method == "jackknife" or estimates.network) else names
-    wanted = quantities.select(quantities.catalogue(design, estimates), names)
     if any(parameter.kind != "fixed" for parameter in wanted):
         require_no_penalty(estimates, "An interval for D")
         warn_if_assumptions_fail(design, estimates, engine, "The intervals for D")
@@ -82,7 +90,7 @@ def fixed_table(design: Design, estimates: Estimates, engine: Engine, level: flo
     return coefficient_table(design.fixed.names, estimates.beta, vcov, freedom, level)
 
 
-def random_table(design: Design, estimates: Estimates, level: float, method: str = "wald") -> pd.DataFrame:
+def random_table(design: Design, estimates: Estimates, level: float, method: str) -> pd.DataFrame:
     """Return every parameter but the fixed effects, with its error and interval."""
     if method == "jackknife":
         raise ModelError("The jackknife is for the fixed effects. For D use method='small_sample' or 'bootstrap'.")

@@ -15,7 +15,7 @@ from glmmcov.engines.registry import resolve_engines
 from glmmcov.errors import DataError, GlmmcovError, require_choice
 from glmmcov.inference.parallel import Seed, require_level, run_all, streams
 from glmmcov.inference.simulate import redrawn, refit_or_reason, require_redrawable
-from glmmcov.results.intervals import confidence_intervals
+from glmmcov.results.intervals import fixed_table
 from glmmcov.results.report import MOST_ROWS, Reported, Summary, Table, numbers
 
 
@@ -116,13 +116,10 @@ def _replicate(
     for label, engine in engines.items():
         try:
             estimates = refit_or_reason(engine, design)
-            found[label] = (
-                estimates
-                if isinstance(estimates, str)
-                else _judge(
-                    estimates, confidence_intervals(design, estimates, engine, "fixed", level, intervals), truth
-                )
-            )
+            if isinstance(estimates, str):
+                found[label] = estimates
+            else:
+                found[label] = _judge(estimates, fixed_table(design, estimates, engine, level, intervals), truth)
         except Exception as error:  # whatever one engine does, the others still run
             found[label] = str(error) if isinstance(error, GlmmcovError) else repr(error)
     return found

@@ -85,3 +85,13 @@ def test_correlations_do_not_depend_on_whether_a_book_names_its_period(random, p
     assert (np.diag(plain.asset_correlation) > 0.05).all()
     assert_allclose(other.asset_correlation, plain.asset_correlation, atol=1e-9)
     assert_allclose(other.default_correlation, plain.default_correlation, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["fixed", "random", "sigma"])
+def test_intervals_are_free_of_a_covariates_name(name):
+    data = simulate("gaussian", "identity", n=300, groups=8, sd=1.0)
+    plain, named = (gc.lmer(f"y ~ {x} + (1 | g)", data.assign(**{name: data["x"]})) for x in ("x", name))
+    for options in ({"method": "jackknife"}, {"exponentiate": True}, {"df": 5}):
+        assert_allclose(named.confint(**options), plain.confint(**options))
+    one, other = (fit.study("laplace", 4, seed=1, progress=False).fixed for fit in (plain, named))
+    assert_allclose(other, one)
