@@ -1,15 +1,14 @@
 """The thresholds, and the coefficients for the zeros and the dispersion, as users see them."""
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError
 from glmmcov.inference.parameters import catalogue
 from glmmcov.inference.variance_components import variance_table
-from glmmcov.results.report import MOST_ROWS, Table, numbers, pvalue, stars
+from glmmcov.results.report import MOST_ROWS, Table
+from glmmcov.results.report.estimates import estimate_table, with_z_tests
 
 _LACKING = {"threshold": "family='ordinal'", "zi": "a ziformula=", "disp": "a dispformula="}
 
@@ -21,15 +20,6 @@ def family_coefficients(estimates: Estimates, part: str) -> pd.Series:
     if not found:
         raise ModelError(f"This model has no such coefficients. They come with {_LACKING[part]}.")
     return pd.Series(found, name="estimate")
-
-
-def interval_table(title: str, rows: pd.DataFrame) -> Table:
-    """Return a summary's table of some rows of `variance_table`."""
-    values = rows[["estimate", "se", "lower", "upper"]].to_numpy(dtype=float)
-    are_correlations = not (np.abs(values) > 1).any() and not rows.index.str.startswith("range").any()
-    cells = [["" if np.isnan(x) else f"{x:.4f}" for x in row] if are_correlations else numbers(row) for row in values]
-    body = [[str(name), *row] for name, row in zip(rows.index, cells, strict=True)]
-    return Table(title, ["", "Estimate", "Std. Error", "2.5%", "97.5%"], body)
 
 
 def family_tables(design: Design, estimates: Estimates, notes: list[str]) -> list[Table]:
@@ -46,15 +36,6 @@ def family_tables(design: Design, estimates: Estimates, notes: list[str]) -> lis
         if len(members) > MOST_ROWS:
             notes.append(f"{title}: the other {len(members) - MOST_ROWS} are in fit.tidy('random').")
         rows = whole.iloc[members[:MOST_ROWS]]
-        columns = {
-            "": [name.partition(": ")[2] for name in rows.index],
-            "Estimate": numbers(rows["estimate"]),
-            "Std. Error": numbers(rows["se"]),
-        }
-        if parameters[members[0]].tested:
-            z = rows["estimate"] / rows["se"]
-            chances = 2 * special.ndtr(-np.abs(z))
-            columns["z value"] = [f"{value:.2f}" for value in z]
-            columns |= {"Pr(>|z|)": list(map(pvalue, chances)), " ": list(map(stars, chances))}
-        tables.append(Table(title, list(columns), list(zip(*columns.values(), strict=True))))
+        labels = [name.partition(": ")[2] for name in rows.index]
+        tables.append(estimate_table(title, labels, with_z_tests(rows) if parameters[members[0]].tested else rows))
     return tables

@@ -10,8 +10,8 @@ from glmmcov.errors import ModelError
 from glmmcov.inference.correlated.noise import fitted_residual
 from glmmcov.inference.parameters import catalogue, correlation
 from glmmcov.inference.variance_components import variance_table
-from glmmcov.results.family_tables import interval_table
 from glmmcov.results.report import MOST_BESIDE, MOST_CORRELATED, MOST_ROWS, Table, numbers, triangle
+from glmmcov.results.report.estimates import interval_table
 
 _LARGEST = 5_000
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
@@ -10,12 +9,13 @@ from glmmcov.inference.checks.finding import Finding
 from glmmcov.inference.parameters import count_parameters
 from glmmcov.inference.preconditions import at_fitted_dispersion
 from glmmcov.inference.variance_components import variance_table
-from glmmcov.likelihood.optimize.quantities import further_parameters
+from glmmcov.likelihood.optimize.quantities import Parameter, further_parameters
 from glmmcov.results import diagnostics
 from glmmcov.results.check import failures
-from glmmcov.results.family_tables import family_tables, interval_table
+from glmmcov.results.family_tables import family_tables
 from glmmcov.results.random_effects import random_effect_tables
-from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers, pvalue, stars
+from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers
+from glmmcov.results.report.estimates import estimate_table, interval_table, with_z_tests
 from glmmcov.results.residual_tables import residual_tables
 
 _REGRESSIONS = {"ar": "Autoregressive coefficients", "innovation": "Innovation log variances"}
@@ -41,8 +41,7 @@ def summarise(
     if design.terms:
         tables += random_effect_tables(design, estimates, notes)
     if further := further_parameters(design):
-        table = variance_table(at_fitted_dispersion(design, estimates), estimates, further, 0.95)
-        tables += _covariance_models(design, table)
+        tables += _covariance_models(design, estimates, further)
     tables += [
         *residual_tables(design, estimates, notes),
         _fixed_effects(coefficients, notes),
@@ -88,47 +87,34 @@ def _description(design: Design, estimates: Estimates) -> Table:
     return Table("", ["", ""], rows, labels=2)
 
 
-def _covariance_models(design: Design, further: pd.DataFrame) -> list[Table]:
+def _covariance_models(design: Design, estimates: Estimates, further: list[Parameter]) -> list[Table]:
     """Return a table for each regression in a term's covariance, and for any separation, range or ρ."""
-    is_shape = further.index.str.startswith(("range(", "nu("))
-    spatial = [interval_table("Spatial correlation", further[is_shape])] if is_shape.any() else []
-    further = further[~is_shape]
-    is_serial = further.index.str.startswith("rho(")
-    ends = [
-        [name[4:-1], *numbers(row[["estimate", "se", "lower", "upper"]], 3)]
-        for name, row in further[is_serial].iterrows()
-    ]
-    serial = [Table("Serial correlation", ["", "rho", "Std. Error", "2.5%", "97.5%"], ends)] if ends else []
-    further = further[~is_serial]
-    z = further["estimate"] / further["se"]
-    tests = [[f"{x:.2f}", pvalue(2 * special.ndtr(-abs(x)))] for x in z]
+    table = variance_table(at_fitted_dispersion(design, estimates), estimates, further, 0.95)
+    kinds = np.array([parameter.kind for parameter in further])
+    tested = [parameter for parameter in further if parameter.kind in ("structure", "separation")]
+    tests = with_z_tests(table[np.isin(kinds, ("structure", "separation"))])
+    whole = estimate_table("", tests.index, tests)
     rows: dict[str, list[list[str]]] = {}
-    for name, estimate, se, test in zip(
-        further.index, numbers(further["estimate"]), numbers(further["se"]), tests, strict=True
-    ):
-        title, label = "Separation of the mixture", name.removeprefix("separation(")[:-1]
-        for term in design.terms:
-            if name.startswith(f"{term.key}: "):
-                part, _, label = name.removeprefix(f"{term.key}: ").rpartition(": ")
-                title = f"{_REGRESSIONS.get(part, part or 'Coefficients')} of {term.key}"
-        # No separation is no regular null: its derivative vanishes there.
-        rows.setdefault(title, []).append([label, estimate, se, *(["", ""] if title.startswith("Sep") else test)])
-    header = ["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"]
-    return [*(Table(title, header, entries) for title, entries in rows.items()), *spatial, *serial]
+    for parameter, (name, estimate, se, z, chance, _) in zip(tested, whole.rows, strict=True):
+        key = design.terms[parameter.term].key
+        if parameter.kind == "separation":  # zero is no regular null: its derivative vanishes there
+            title, row = "Separation of the mixture", [key, estimate, se, "", ""]
+        else:
+            part, _, label = name.removeprefix(f"{key}: ").rpartition(": ")
+            title, row = f"{_REGRESSIONS.get(part, part or 'Coefficients')} of {key}", [label, estimate, se, z, chance]
+        rows.setdefault(title, []).append(row)
+    tables = [Table(title, whole.header[:-1], entries) for title, entries in rows.items()]
+    if "shape" in kinds:
+        tables.append(interval_table("Spatial correlation", table[kinds == "shape"]))
+    if "serial" in kinds:
+        serial = table.loc[kinds == "serial", ["estimate", "se", "lower", "upper"]]
+        ends = [[name[4:-1], *numbers(row, 3)] for name, row in serial.iterrows()]
+        tables.append(Table("Serial correlation", ["", "rho", "Std. Error", "2.5%", "97.5%"], ends))
+    return tables
 
 
 def _fixed_effects(coefficients: pd.DataFrame, notes: list[str]) -> Table:
     shown = coefficients.iloc[:MOST_ROWS]
     if len(shown) < len(coefficients):
         notes.append(f"The other {len(coefficients) - len(shown)} fixed effects are in fit.tidy().")
-    letter = "z" if np.isinf(shown["df"]).all() else "t"
-    columns = {
-        "": list(shown.index),
-        "Estimate": numbers(shown["estimate"]),
-        "Std. Error": numbers(shown["se"]),
-        **({"df": [f"{value:.1f}" for value in shown["df"]]} if letter == "t" else {}),
-        f"{letter} value": ["" if np.isnan(value) else f"{value:.2f}" for value in shown["statistic"]],
-        f"Pr(>|{letter}|)": [pvalue(value) for value in shown["pvalue"]],
-        " ": [stars(value) for value in shown["pvalue"]],
-    }
-    return Table("Fixed effects", list(columns), list(zip(*columns.values(), strict=True)))
+    return estimate_table("Fixed effects", shown.index, shown)

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from many_groups import FORMULA, cohorts, names
 from numpy.testing import assert_allclose
+from simulated import simulate
 
 import glmmcov as gc
 from glmmcov.results.report import Summary, Table, triangle
@@ -165,3 +166,22 @@ def test_many_visits_have_a_matrix_of_their_own():
     fit = gc.lmer("y ~ 1", data, residual="us(visit | s)")
     last = list(map(float, titled(fit, "Residual correlation").rows[-1][1:]))
     assert_allclose(last, fit.residual_correlation.iloc[-1, :-1], atol=0.00501)
+
+
+@pytest.mark.parametrize(
+    ("name", "title", "label"),
+    [
+        ("x", "Fixed effects", "x"),
+        ("zi: x", "Zero-inflation", "x"),
+        ("disp: x", "Dispersion", "x"),
+        ("a:g: ar: Intercept", "Autoregressive", "Intercept"),
+    ],
+)
+def test_a_coefficient_that_is_held_has_no_test(name, title, label):
+    data = simulate("negative_binomial", "log", level=1.0)
+    data.loc[::4, "y"] = 0
+    formula = "y ~ x + (1 | a:g, cov=cholesky(['p', 'q', 'r']))"
+    fit = gc.glmer(formula, data, "nbinom2", ziformula="~ x", dispformula="~ x", fixed={name: 0.2})
+    ((estimate, se, *test),) = [row[1:] for row in titled(fit, title).rows if row[0] == label]
+    assert (float(estimate), float(se)) == (0.2, 0.0)
+    assert set(test) == {""}

@@ -1,6 +1,6 @@
 """A report made of lines and tables, as text, HTML, Markdown or LaTeX. Its words are never read as markup."""
 
-from glmmcov.results.report.cells import numbers, pvalue, stars
+from glmmcov.results.report.cells import numbers, pvalue, rounded
 from glmmcov.results.report.document import Reported, Summary
 from glmmcov.results.report.fixed_width import WIDTH
 from glmmcov.results.report.frames import FrameOfTests
@@ -17,6 +17,6 @@ __all__ = [
     "Table",
     "numbers",
     "pvalue",
-    "stars",
+    "rounded",
     "triangle",
 ]

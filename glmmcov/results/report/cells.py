@@ -1,7 +1,7 @@
 """Numbers as text, and text that no format reads as markup."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from html import escape
 
 import numpy as np
@@ -49,6 +49,11 @@ def numbers(values: Sequence[float] | np.ndarray, digits: int = 4) -> list[str]:
     decimals = int(max(min(digits - 1 - smallest, digits + 1 - largest), digits - 2 - smallest, 0))
     pattern = f".{decimals}f" if decimals <= 7 and largest < 9 else f".{digits - 1}e"
     return ["" if np.isnan(value) else format(value, pattern) for value in array]
+
+
+def rounded(values: Iterable[float], decimals: int) -> list[str]:
+    """Return a column of numbers with so many decimals. As in `numbers`, a missing one is blank."""
+    return ["" if np.isnan(value) else f"{value:.{decimals}f}" for value in values]
 
 
 def pvalue(value: float) -> str:
