@@ -123,7 +123,7 @@ class Comparison(Reported):
         ]
         notes = [f"{label}: {reason}" for label, reason in self.reasons.items()]
         tables = [Table("", header, overall), *(self._estimate_tables(notes) if self.fits else ())]
-        warnings = [f"{label}: {text}" for label, fit in self.fits.items() for text, _ in doubts(fit._estimates)]
+        warnings = [f"{label}: {text}" for label, fit in self.fits.items() for text in doubts(fit._estimates)]
         notes += [f"{label}: {note}" for label, fit in self.fits.items() for note in fit._estimates.notes]
         return Summary("Engines compared", tuple(warnings), tuple(tables), tuple(notes))
 
@@ -169,7 +169,7 @@ def compare(design: Design, engines: Any) -> Comparison:
             reasons[label] = str(error) if isinstance(error, GlmmcovError) else f"It failed with {error!r}."
             continue
         fits[label] = Fit(design, estimates, engine)
-        for message, category in doubts(estimates):
+        for message, category in doubts(estimates).items():
             warn(f"{label}: {message}", category)
     scores, method = _scores(design, fits, points)
     return Comparison(tuple(chosen), fits, reasons, pd.Series(scores, dtype=np.float64, name="loglik"), method)

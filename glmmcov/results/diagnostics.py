@@ -23,28 +23,28 @@ _FEW_EVENTS = 5
 _MOST_INTERVALS = 6
 
 
-def doubts(estimates: Estimates) -> list[tuple[str, type[GlmmcovWarning]]]:
+def doubts(estimates: Estimates) -> dict[str, type[GlmmcovWarning]]:
     """Return each reason not to trust the estimates, with its class of warning."""
-    found: list[tuple[str, type[GlmmcovWarning]]] = []
+    found: dict[str, type[GlmmcovWarning]] = {}
     if not estimates.converged:
         text = f"The fit did not converge: {estimates.trace.message}. Its estimates and errors are not reliable."
-        found.append((text, ConvergenceWarning))
+        found[text] = ConvergenceWarning
     if estimates.separated:
         text = (
             f"Separation in {listing(estimates.separated)}: some responses are predicted perfectly, so these "
             "coefficients have no finite estimate and their errors mean nothing. Merge or drop the levels or "
             "covariates concerned."
         )
-        found.append((text, SeparationWarning))
+        found[text] = SeparationWarning
     if estimates.unbounded:
-        found.append((unbounded_words(estimates.unbounded), SeparationWarning))
+        found[unbounded_words(estimates.unbounded)] = SeparationWarning
     elif estimates.unidentified and not (estimates.residual and KEY in estimates.unidentified):  # its doubts say so
         text = (
             f"The data do not identify all of the covariance of {listing(estimates.unidentified)}: other values "
             "fit equally well. Look for groups that never share a replicate, or terms that repeat each other."
         )
-        found.append((text, ConvergenceWarning))
-    return found + [(text, ConvergenceWarning) for text in estimates.doubts]
+        found[text] = ConvergenceWarning
+    return found | dict.fromkeys(estimates.doubts, ConvergenceWarning)
 
 
 def is_singular(term: Term, fitted: TermEstimates) -> bool:

@@ -1554,7 +1554,7 @@ def fit_design(design: Design, engine: Engine) -> Fit:
     # The sampling engines count their own rounds.
     with showing_progress(engine.name, getattr(engine, "progress", True) and not engine.non_normal):
         estimates = run(engine, design)
-    for message, category in diagnostics.doubts(estimates):
+    for message, category in diagnostics.doubts(estimates).items():
         warn(message, category)
     return Fit(design, estimates, engine)
 

@@ -79,7 +79,7 @@ class StructureComparison(Reported):
         fitted = self.fits.items()
         if singular := [k for k, fit in fitted if any(map(is_singular, fit._design.terms, fit._estimates.terms))]:
             notes.append(f"A covariance has less than full rank under {listing(singular)}. All parameters still count.")
-        warnings = tuple(f"{label}: {text}" for label, fit in self.fits.items() for text, _ in doubts(fit._estimates))
+        warnings = tuple(f"{label}: {text}" for label, fit in self.fits.items() for text in doubts(fit._estimates))
         return Summary(self._title, warnings, (shown,), tuple(notes))
 
 
@@ -116,7 +116,7 @@ def compare_structures(
             chosen = resolve_engine(engine or "auto", {}, changed)
             fit = fits[label] = Fit(changed, run(chosen, changed), chosen)
             rows[label] = {name: getattr(fit, name) for name in list(_COLUMNS)[:4]}
-            for message, category in doubts(fit._estimates):
+            for message, category in doubts(fit._estimates).items():
                 warn(f"{label}: {message}", category)
             if holdout is not None:
                 held_out[label] = _held_out(Holdout(changed, holdout, time, scope), chosen, label)

@@ -47,7 +47,7 @@ def summarise(
         _fixed_effects(coefficients, notes),
         *family_tables(design, estimates, notes),
     ]
-    warnings = tuple(text for text, _ in diagnostics.doubts(estimates))
+    warnings = tuple(diagnostics.doubts(estimates))
     warnings += failures(tuple(finding for finding in findings if finding.words not in warnings))
     return Summary(_title(design, estimates, engine), warnings, tuple(tables), tuple(notes))
 

@@ -95,7 +95,7 @@ def asset_correlation(design: Design, estimates: Estimates, level: float, time: 
     link = design.family.link.name
     basel = ", as in Basel's formula." if link == "probit" else ". Basel's formula has the probit's."
     notes.append(f"The latent error is that of the {link} link{basel}")
-    warnings = tuple(text for text, _ in doubts(estimates))
+    warnings = tuple(doubts(estimates))
     return AssetCorrelation(table, pd.DataFrame(found.estimate, labels, labels), level, warnings, tuple(notes))
 
 

@@ -263,4 +263,4 @@ def forecast(
         notes.append(
             f"A year has {horizon.per_year:g} period{'s' * (horizon.per_year != 1)}. A loss falls at its period's end."
         )
-    return Forecast(timeline, counts, tuple(parts), tuple(text for text, _ in doubts(estimates)), tuple(notes))
+    return Forecast(timeline, counts, tuple(parts), tuple(doubts(estimates)), tuple(notes))

@@ -311,7 +311,7 @@ class Portfolio(Reported):
             notes += ("The correlations are in .asset_correlation and .default_correlation.",)
         when = f" over {self._horizon.describe()}" if len(self._horizon) > 1 else ""
         title = f"{self._name} of {book.counts.sum():,.0f} obligors{when}, in {len(self._losses.values):,} scenarios"
-        warnings = tuple(text for text, _ in doubts(self._losses.scenarios.estimates))
+        warnings = tuple(doubts(self._losses.scenarios.estimates))
         return Summary(title, warnings, tuple(tables), notes)
 
 

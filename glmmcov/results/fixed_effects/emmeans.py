@@ -17,7 +17,6 @@ from glmmcov.inference.fixed_effects.reference_grid import ReferenceGrid
 from glmmcov.inference.fixed_effects.term_hypotheses import fixed_terms
 from glmmcov.inference.fixed_effects.uncertainty import Uncertainty
 from glmmcov.inference.parallel import require_level
-from glmmcov.results import diagnostics
 from glmmcov.results.fixed_effects.means import MarginalMeans, Setting
 
 
@@ -60,9 +59,8 @@ def marginal_means(
         shown = means.response if on_response else means.latent
     if shown.gradients[:, len(design.recipe.names) :].any():
         uncertainty = uncertainty.with_family(design, estimates)
-    warnings = tuple(text for text, _ in diagnostics.doubts(estimates))
     notes = tuple(_notes(means, uncertainty, covariate))
-    setting = Setting(means, shown, uncertainty, tuple(within), on_response, covariate, level, warnings, notes)
+    setting = Setting(means, shown, uncertainty, tuple(within), on_response, covariate, level, notes)
     response = design.response.name
     title = f"Marginal means of {response}" if covariate is None else f"Marginal slopes of {response} in {covariate}"
     on = f", on the {'response' if on_response else estimates.family.link.name} scale"

@@ -18,6 +18,7 @@ from glmmcov.inference.fixed_effects.reference_grid import estimable
 from glmmcov.inference.fixed_effects.uncertainty import Uncertainty
 from glmmcov.inference.hypotheses import critical_values
 from glmmcov.plots.intervals import plot_intervals
+from glmmcov.results.diagnostics import doubts
 from glmmcov.results.fixed_effects.ratios import exponentiated
 from glmmcov.results.fixed_effects.text import interval_table
 from glmmcov.results.report import Reported, Summary
@@ -42,7 +43,6 @@ class Setting:
     on_response: bool
     covariate: str | None
     level: float
-    warnings: tuple[str, ...]
     notes: tuple[str, ...]
 
     def errors(self, found: Linearised) -> pd.DataFrame:
@@ -88,7 +88,7 @@ class _Estimates(Reported):
         True
         """
         table, notes = interval_table(self._table, self._setting.level)
-        return Summary(self._title, self._setting.warnings, (table,), (*notes, *self._notes))
+        return Summary(self._title, tuple(doubts(self._setting.means.estimates)), (table,), (*notes, *self._notes))
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the estimates with their intervals, in a colour for each level of `by`. It needs matplotlib.
