@@ -13,6 +13,7 @@ from glmmcov.families import Family, Link, resolve_family
 from glmmcov.results.comparison import Comparison, compare
 from glmmcov.results.fit import Fit, fit_design
 from glmmcov.results.structures import StructureComparison, compare_structures
+from glmmcov.results.tables import fixed_names
 
 
 class GLMM:
@@ -122,7 +123,7 @@ class GLMM:
     @property
     def X_names(self) -> pd.Index:
         """The names of the columns of `X`."""
-        return pd.Index(self._design.fixed.names, dtype=str)
+        return fixed_names(self._design)
 
     @property
     def Z(self) -> sparse.csr_array:

@@ -13,7 +13,7 @@ from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.inference.covariance_tests.nesting import why_not_nested
 from glmmcov.inference.preconditions import require_maximum
 from glmmcov.results.fit import Fit
-from glmmcov.results.report import FrameOfTests, Summary, Table, pvalue
+from glmmcov.results.report import FrameOfTests, Summary, Table, pvalue, rounded
 
 _HEADS = {"n_parameters": "npar", "aic": "AIC", "bic": "BIC", "loglik": "logLik", "statistic": "Chisq"}
 _HEADS |= {"df": "Df", "pvalue": "Pr(>Chisq)"}
@@ -35,12 +35,8 @@ class Anova(FrameOfTests):
             raise ModelError("This table's rows or columns have been changed, so it is no longer anova's report.")
         pieces = list(map(_pieces, self._models))
         own = [", ".join(x for x in mine if not all(x in other for other in pieces)) for mine in pieces]
-        columns = [
-            map(pvalue, values)
-            if name == "pvalue"
-            else ["" if np.isnan(x) else f"{x:.{0 if name in ('n_parameters', 'df') else 2}f}" for x in values]
-            for name, values in self.items()
-        ]
+        columns = [rounded(self[name], 0 if name in ("n_parameters", "df") else 2) for name in self.columns[:-1]]
+        columns.append(list(map(pvalue, self["pvalue"])))
         places = [f"{k + 1}." for k in range(len(self))]
         tables = (
             Table("", ["", ""], list(zip(places, self._models, strict=True)), labels=2),

@@ -13,7 +13,6 @@ from glmmcov.engines import Engine, marginal_loglik
 from glmmcov.engines.registry import resolve_engines, run
 from glmmcov.engines.sampling.monte_carlo import has_closed_form
 from glmmcov.errors import FitError, GlmmcovError, ModelError, warn
-from glmmcov.inference import parameters
 from glmmcov.inference.qmc_loglik import affordable_points
 from glmmcov.plots.estimates import plot_engines
 from glmmcov.results.diagnostics import doubts
@@ -63,16 +62,9 @@ class Comparison(Reported):
         """The comparison as numbers. Its rows are (part, name), for the parts "estimate", "se", "random" and "fit"."""
         columns = {}
         for label, fit in self.fits.items():
-            random = [p for p in parameters.catalogue(fit._design, fit._estimates) if p.kind != "fixed"]
-            ending = pd.Series(
-                {"loglik": self.loglik[label], "seconds": fit.trace.seconds, "converged": float(fit.converged)}
-            )
-            parts = {
-                "estimate": fit.fixef,
-                "se": fit.se,
-                "random": parameters.values(random, fit._design, fit._estimates),
-                "fit": ending,
-            }
+            random = fit.parameters.iloc[len(fit.fixef) :]
+            ending = {"loglik": self.loglik[label], "seconds": fit.trace.seconds, "converged": float(fit.converged)}
+            parts = {"estimate": fit.fixef, "se": fit.se, "random": random, "fit": pd.Series(ending)}
             columns[label] = pd.concat({part: values for part, values in parts.items() if len(values)})
         return pd.DataFrame(columns).reindex(columns=list(self.labels))
 

@@ -10,7 +10,6 @@ from glmmcov.cov.known_matrix import Known
 from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.inference.parameters import catalogue, correlation, values
-from glmmcov.likelihood.optimize.quantities import Parameter
 from glmmcov.results.credit.dependence import principal_loadings
 from glmmcov.results.report import MOST_BESIDE, MOST_CORRELATED, MOST_ROWS, WIDTH, Table, numbers, triangle
 
@@ -140,16 +139,10 @@ def _structure_tables(term: Term, found: TermEstimates) -> list[Table]:
 
 def distinct_parameters(design: Design, estimates: Estimates) -> pd.Series:
     """Return every parameter but β, less the standard deviations and correlations that follow from others."""
-    by_term: dict[int | None, list[Parameter]] = {}
-    for parameter in catalogue(design, estimates):
-        if parameter.kind != "fixed":
-            by_term.setdefault(None if parameter.kind == "family" else parameter.term, []).append(parameter)
+    every = catalogue(design, estimates)
     found: dict[str, float] = {}
-    for position, own in by_term.items():
-        if position is None:
-            found |= values(own, design, estimates).to_dict()
-            continue
-        term, fitted = design.terms[position], estimates.terms[position]
+    for position, (term, fitted) in enumerate(zip(design.terms, estimates.terms, strict=True)):
+        own = [p for p in every if p.term == position and p.kind not in ("fixed", "family")]
         kind, structure = _correlations_are(term), term.structure
         # The first level's entries of σ²A, or of A ⊗ Σ, give all the others.
         first = structure.width if isinstance(structure, Known) else 0
@@ -165,4 +158,5 @@ def distinct_parameters(design: Design, estimates: Estimates) -> pd.Series:
         if kind == "loadings":
             for (k, i), value in np.ndenumerate(principal_loadings(term, fitted).T):
                 found[f"factor{k + 1}({term.key}: {term.labels[i]})"] = value
+    found |= values([p for p in every if p.kind == "family"], design, estimates).to_dict()
     return pd.Series(found, dtype=float)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from glmmcov._caller import caller_scope
@@ -18,10 +17,12 @@ from glmmcov.engines.registry import resolve_engine, run
 from glmmcov.errors import ConvergenceWarning, DataError, FitError, ModelError, listing, silenced, warn
 from glmmcov.results.diagnostics import doubts, is_singular
 from glmmcov.results.fit import Fit
-from glmmcov.results.report import Reported, Summary, Table
+from glmmcov.results.report import Reported, Summary, Table, rounded
+from glmmcov.results.updating import model_arguments
 from glmmcov.risk.holdout import Holdout, fold_scenarios, log_score
 
-_COLUMNS = {"n_parameters": "Parameters", "loglik": "logLik", "aic": "AIC", "bic": "BIC", "log_score": "Held-out score"}
+_CRITERIA = {"n_parameters": "Parameters", "loglik": "logLik", "aic": "AIC", "bic": "BIC"}
+_COLUMNS = _CRITERIA | {"log_score": "Held-out score"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,10 +71,8 @@ class StructureComparison(Reported):
         best = {"aic": table["aic"].min(), "bic": table["bic"].min(), "log_score": table.max().get("log_score")}
         for name, values in table.items():
             marks = ["*" if value == best.get(name) else " " for value in values]
-            digits = 0 if name == "n_parameters" else 2
-            columns.append(
-                ["" if np.isnan(x) else f"{x:.{digits}f}{mark}" for x, mark in zip(values, marks, strict=True)]
-            )
+            cells = rounded(values, 0 if name == "n_parameters" else 2)
+            columns.append([cell and cell + mark for cell, mark in zip(cells, marks, strict=True)])
         shown = Table("", ["", *(_COLUMNS[name] for name in table)], list(zip(table.index, *columns, strict=True)))
         notes = ["* marks the best.", *(f"{label}: {reason}" for label, reason in self.reasons.items())]
         fitted = self.fits.items()
@@ -98,41 +97,39 @@ def compare_structures(
     source, scope = design.source, {**caller_scope(), **design.source.variables}
     residual = design.residual.text if design.residual else None
     if residual and (term == KEY or not (term or design.terms)):
-        key, changes = KEY, partial(with_residual_structure, residual)
+        key, argument, changes = KEY, "residual", partial(with_residual_structure, residual)
     else:
         position = design.term_position(term)
-        key, changes = design.terms[position].key, partial(with_structure, design.formula, position)
+        key, argument, changes = design.terms[position].key, "text", partial(with_structure, design.formula, position)
     formulas = {str(label): changes(given, scope) for label, given in pairs}
     if holdout is not None:
         Holdout(design, holdout, time, scope)  # its errors are the caller's, and no structure's
     fits, reasons, rows, held_out = {}, {}, {}, {}
     for label, (text, variables) in formulas.items():
-        formula, own_residual = (design.formula, text) if key == KEY and residual else (text, residual)
+        given = {"text": design.formula, **model_arguments(design), argument: text}
         try:
             with silenced():  # the model itself has given any warnings about the data
-                given: dict[str, Any] = {"weights": source.weights, "offset": source.offset, "scope": scope | variables}
-                given |= {f"{own.role}formula": own.formula for own in design.submodels}
-                changed = build_design(formula, source.frame, design.family, residual=own_residual, **given)
+                changed = build_design(data=source.frame, family=design.family, scope=scope | variables, **given)
             chosen = resolve_engine(engine or "auto", {}, changed)
             fit = fits[label] = Fit(changed, run(chosen, changed), chosen)
-            rows[label] = {name: getattr(fit, name) for name in list(_COLUMNS)[:4]}
+            rows[label] = {name: getattr(fit, name) for name in _CRITERIA}
             for message, category in doubts(fit._estimates).items():
                 warn(f"{label}: {message}", category)
             if holdout is not None:
                 held_out[label] = _held_out(Holdout(changed, holdout, time, scope), chosen, label)
         except (DataError, FitError, ModelError) as error:
             reasons[label] = str(error)
-    table = pd.DataFrame(list(rows.values()), list(rows), list(_COLUMNS)[:4]).reindex(
-        pd.Index(list(formulas), name="cov")
-    )
+    table = pd.DataFrame(list(rows.values()), list(rows), list(_CRITERIA)).reindex(pd.Index(list(formulas), name="cov"))
     if holdout is not None:
         # A structure may be unable to predict a row with a new group. Scores of different rows do not compare.
         most = max((count for _, count in held_out.values()), default=0)
-        for label in [label for label, (_, count) in held_out.items() if count < most]:
-            reasons[label] = "It cannot predict some held-out rows that the others can, so it has no score."
-        table["log_score"] = pd.Series(
-            {k: score for k, (score, count) in held_out.items() if count == most}, dtype=float
-        )
+        scores = {}
+        for label, (score, count) in held_out.items():
+            if count == most:
+                scores[label] = score
+            else:
+                reasons[label] = "It cannot predict some held-out rows that the others can, so it has no score."
+        table["log_score"] = pd.Series(scores, dtype=float)
     title = f"Structures for {key}" + ("" if holdout is None else f", held out from {holdout}")
     return StructureComparison(table, fits, reasons, title)
 

@@ -17,6 +17,7 @@ from glmmcov.results.random_effects import random_effect_tables
 from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers
 from glmmcov.results.report.estimates import estimate_table, interval_table, with_z_tests
 from glmmcov.results.residual_tables import residual_tables
+from glmmcov.results.tables import group_counts
 
 _REGRESSIONS = {"ar": "Autoregressive coefficients", "innovation": "Innovation log variances"}
 
@@ -58,15 +59,7 @@ def _title(design: Design, estimates: Estimates, engine: str) -> str:
 
 
 def _description(design: Design, estimates: Estimates) -> Table:
-    groups: dict[str, int] = {}
-    for term in design.terms:
-        groups |= {
-            grouping.name: len(grouping)
-            for grouping in (term.groups, term.replicates)
-            if grouping is not None and grouping.name
-        }
-    if design.residual and design.residual.groups.name:
-        groups[design.residual.groups.name] = len(design.residual.groups)
+    groups = group_counts(design)
     counts = "; groups: " + "; ".join(f"{name}, {count}" for name, count in groups.items()) if groups else ""
     trace = estimates.trace
     ending = "converged" if estimates.converged else "did not converge"

@@ -14,6 +14,13 @@ def fixed_names(design: Design) -> pd.Index:
     return pd.Index(design.fixed.names, dtype=str)
 
 
+def group_counts(design: Design) -> dict[str, int]:
+    """Return the number of levels of each named grouping, among the terms and the residuals."""
+    groupings = [own for term in design.terms for own in (term.groups, term.replicates)]
+    groupings += [design.residual.groups] if design.residual else []
+    return {own.name: len(own) for own in groupings if own is not None and own.name}
+
+
 def square(design: Design, matrices: Iterable[FloatArray]) -> dict[str, pd.DataFrame]:
     """Return a matrix over each term's effects, by the term's key."""
     pairs = zip(design.terms, matrices, strict=True)

@@ -13,6 +13,14 @@ from glmmcov.families.base import relinked
 from glmmcov.formula.update import update_formula
 
 
+def model_arguments(design: Design) -> dict[str, Any]:
+    """Return the arguments that built a design, beside its formula, data and family."""
+    formulas = {own.role: own.formula for own in design.submodels}
+    given = {"weights": design.source.weights, "offset": design.source.offset}
+    given |= {f"{role}formula": formulas.get(role) for role in ROLES}
+    return given | {"residual": design.residual and design.residual.text}
+
+
 def updated(
     design: Design, engine: Engine, formula: str | None, data: Any, changes: dict[str, Any]
 ) -> tuple[Design, Engine]:
@@ -22,13 +30,10 @@ def updated(
         raise ModelError("update() would run a formula from a file. Read fit.formula, and pass it to glmer().")
     if data is None and design.response.replaced:
         raise ModelError("This fit's response came from refit() and is not in its data, so pass data= too.")
-    given = {name: changes.pop(name, getattr(source, name)) for name in ("weights", "offset")}
-    for name, value in given.items():
-        if data is not None and value is getattr(source, name) and not isinstance(value, str | None):
+    given = {name: changes.pop(name, value) for name, value in model_arguments(design).items()}
+    for name in ("weights", "offset"):
+        if data is not None and given[name] is getattr(source, name) and not isinstance(given[name], str | None):
             raise ModelError(f"The model's {name}= was an array for the old rows, so pass {name}= with the new data.")
-    formulas = {own.role: own.formula for own in design.submodels}
-    given |= {f"{role}formula": changes.pop(f"{role}formula", formulas.get(role)) for role in ROLES}
-    given["residual"] = changes.pop("residual", design.residual and design.residual.text)
     link = changes.pop("link", None)
     family = resolve_family(changes.pop("family"), link) if "family" in changes else relinked(design.family.core, link)
     text = design.formula if formula is None else update_formula(design.formula, formula)

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from glmmcov.inference import parameters
+from glmmcov.results.tables import group_counts
 
 _STATSMODELS = {
     "params": "fit.fixef",
@@ -73,11 +74,8 @@ def _random_part(fit: Any, every: bool) -> dict[str, float]:
     ]
     if not every and sum(own.name.startswith("cor(residual") for own in wanted) > _MOST_CORRELATIONS:
         wanted = [own for own in wanted if not own.name.startswith("cor(residual")]
-    groupings = [own for term in design.terms for own in (term.groups, term.replicates) if own is not None and own.name]
-    groupings += [design.residual.groups] if design.residual and design.residual.groups.name else []
-    return parameters.values(wanted, design, estimates).to_dict() | {
-        f"Groups: {own.name}": len(own) for own in groupings
-    }
+    counts = {f"Groups: {name}": count for name, count in group_counts(design).items()}
+    return parameters.values(wanted, design, estimates).to_dict() | counts
 
 
 def _statistic(fit: Any, key: str) -> Any:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov.inference.fixed_effects.contrasts import label_text
-from glmmcov.results.report import MOST_ROWS, Table, numbers, pvalue
+from glmmcov.results.report import MOST_ROWS, Table, numbers, pvalue, rounded
 
 
 def interval_table(table: pd.DataFrame, level: float) -> tuple[Table, list[str]]:
@@ -13,10 +13,10 @@ def interval_table(table: pd.DataFrame, level: float) -> tuple[Table, list[str]]
     count, percent = len(shown), f"{100 * level:g}%"
     same_units = numbers(shown[["estimate", "lower", "upper"]].to_numpy().T.ravel())
     columns = {"Estimate": same_units[:count], "Std. Error": numbers(shown["se"])}
-    columns |= {} if is_normal else {"df": ["" if np.isnan(x) else f"{x:.1f}" for x in shown["df"]]}
+    columns |= {} if is_normal else {"df": rounded(shown["df"], 1)}
     columns |= {f"Lower {percent}": same_units[count : 2 * count], f"Upper {percent}": same_units[2 * count :]}
     if "pvalue" in shown:
-        columns["z" if is_normal else "t"] = ["" if np.isnan(x) else f"{x:.2f}" for x in shown["statistic"]]
+        columns["z" if is_normal else "t"] = rounded(shown["statistic"], 2)
         columns["p"] = list(map(pvalue, shown["pvalue"]))
     notes = [f"The other {len(table) - count:,} rows are in .table."] if count < len(table) else []
     if "estimable" in table and not table["estimable"].all():
