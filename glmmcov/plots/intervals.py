@@ -1,12 +1,12 @@
 """Estimates with their intervals."""
 
 import textwrap
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmmcov.inference.fixed_effects.contrasts import label_text
 from glmmcov.plots.axes import (
     MOST_LABELS,
     MOST_LINES,
@@ -23,38 +23,37 @@ from glmmcov.plots.axes import (
 )
 
 _MOST_CONTRASTS = 40
-Text = Callable[[Any], str]
 
 
-def plot_intervals(table: pd.DataFrame, n_by: int, text: Text, title: str, null: float | None, ax: Any) -> Any:
+def plot_intervals(table: pd.DataFrame, n_by: int, title: str, null: float | None, ax: Any) -> Any:
     """Draw a table whose last `n_by` index levels make the series; over a covariate's values, as lines in bands."""
     levels = list(range(table.index.nlevels))
     rows, by = levels[: len(levels) - n_by], levels[len(levels) - n_by :]
 
     def count(some: list[int]) -> int:
-        return len(_coded(table, some, text)[1])
+        return len(_coded(table, some)[1])
 
     if len(rows) == 1 and count(rows) > 2 and table.index.get_level_values(0).dtype.kind == "f":
-        ax = _draw_curves(table, by, text, ax)
+        ax = _draw_curves(table, by, ax)
     else:
         if count(by) > MOST_LINES:  # colours cannot tell so many apart, but an axis can
             rows, by = (by, rows) if count(rows) <= MOST_LINES else (levels, [])
         if count(rows) > MOST_LABELS and "statistic" in table:
-            places = _coded(table, rows, text)[0]
+            places = _coded(table, rows)[0]
             clearest = table["statistic"].abs().groupby(places).max().nlargest(_MOST_CONTRASTS).index
             title += f". These are the {len(clearest)} of {count(rows):,} with the largest test statistics"
             table = table[np.isin(places, clearest)]
-        ax = _draw_rows(table, rows, by, text, ax)
+        ax = _draw_rows(table, rows, by, ax)
     if null is not None:
         ax.axvline(null, color=NEUTRAL, linewidth=0.8)
     ax.set_title(plain(textwrap.fill(title, 62)), fontsize="medium")
     return ax
 
 
-def _coded(table: pd.DataFrame, levels: list[int], text: Text) -> tuple[np.ndarray, list[str]]:
+def _coded(table: pd.DataFrame, levels: list[int]) -> tuple[np.ndarray, list[str]]:
     """Return each row's place among the combinations of some index levels, and their labels."""
     rows = table.index.to_frame().iloc[:, levels].astype(object).to_numpy()
-    places, labels = pd.factorize(np.array([text(tuple(row)) for row in rows]))
+    places, labels = pd.factorize(np.array([label_text(tuple(row)) for row in rows]))
     return places, list(map(str, labels))
 
 
@@ -62,8 +61,8 @@ def _name(table: pd.DataFrame, levels: list[int]) -> str:
     return ", ".join(str(table.index.names[k]) for k in levels if table.index.names[k])
 
 
-def _draw_curves(table: pd.DataFrame, by: list[int], text: Text, ax: Any) -> Any:
-    series, names = _coded(table, by, text)
+def _draw_curves(table: pd.DataFrame, by: list[int], ax: Any) -> Any:
+    series, names = _coded(table, by)
     names, handles = shortened(names), []
     ax = axes_or_new(ax, size_with_legend((6, 4), names if by else []))
     for k in range(len(names)):
@@ -79,8 +78,8 @@ def _draw_curves(table: pd.DataFrame, by: list[int], text: Text, ax: Any) -> Any
     return ax
 
 
-def _draw_rows(table: pd.DataFrame, rows: list[int], by: list[int], text: Text, ax: Any) -> Any:
-    (places, labels), (series, names) = _coded(table, rows, text), _coded(table, by, text)
+def _draw_rows(table: pd.DataFrame, rows: list[int], by: list[int], ax: Any) -> Any:
+    (places, labels), (series, names) = _coded(table, rows), _coded(table, by)
     labels, names, handles = shortened_pairs(labels), shortened(names), []
     height = float(np.clip(1.6 + len(labels) * (0.11 + 0.09 * len(names)), 2.5, 16))
     ax = axes_or_new(ax, size_with_legend((5.8 + room_for(labels), height), names if by else []))

@@ -98,12 +98,8 @@ class Bootstrap(Reported):
         rows = list(zip(map(str, self.estimate.index), *map(numbers, columns), strict=True))
         table = Table("", ["", "Estimate", "Bias", "Std. Error", "2.5%", "97.5%"], rows)
         title = f"Parametric bootstrap: {len(self.samples) + self.failed} replications, {self.failed} failed"
-        return Summary(
-            title,
-            (),
-            (table,),
-            tuple(f"{count} failed: {why}" for why, count in Counter(self.failures).items()),
-        )
+        notes = tuple(f"{count} failed: {why}" for why, count in Counter(self.failures).items())
+        return Summary(title, (), (table,), notes)
 
 
 def _flattened(value: Any) -> pd.Series:

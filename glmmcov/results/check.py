@@ -76,11 +76,8 @@ class Check(Reported):
             for x in self._findings
         ]
         table = Table("", ["Check", "Statistic", "p", ""], rows)
-        return Summary("Checks of the model's assumptions", (), (table,), failures(self._findings) or _all_clear(rows))
-
-
-def _all_clear(rows: list[list[str]]) -> tuple[str, ...]:
-    return ("No check found a fault.",) if rows else ("None of the checks applies to this model.",)
+        all_clear = "No check found a fault." if rows else "None of the checks applies to this model."
+        return Summary("Checks of the model's assumptions", (), (table,), failures(self._findings) or (all_clear,))
 
 
 def failures(findings: tuple[Finding, ...]) -> tuple[str, ...]:

@@ -490,10 +490,10 @@ class Fit(Reported):
             return random_table(self._design, self._estimates, level, method)
         if method != "wald":
             table = fixed_table(self._design, self._estimates, self._engine, level, method)
-            return exponentiated(table) if exponentiate else table
-        chosen, beta = self._uncertainty(df, cluster), self._estimates.beta
-        freedom = self._coefficient_df if df is None and not cluster else chosen.freedom(np.eye(len(beta)))
-        table = hypotheses.coefficient_table(self._names, beta, chosen.vcov, freedom, level)
+        else:
+            chosen, beta = self._uncertainty(df, cluster), self._estimates.beta
+            freedom = self._coefficient_df if df is None and not cluster else chosen.freedom(np.eye(len(beta)))
+            table = hypotheses.coefficient_table(self._names, beta, chosen.vcov, freedom, level)
         return exponentiated(table) if exponentiate else table
 
     def confint(

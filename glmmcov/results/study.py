@@ -67,9 +67,8 @@ class Study(Reported):
             pairs = zip(numbers(table[name], 3), numbers(table[f"{name}_se"], 2), strict=True)
             return [value and f"{value} ({error})" for value, error in pairs]
 
-        fixed = self.fixed.iloc[np.argsort(self.fixed.index.get_level_values(1).factorize()[0], kind="stable")][
-            :MOST_ROWS
-        ]
+        by_coefficient = np.argsort(self.fixed.index.get_level_values(1).factorize()[0], kind="stable")
+        fixed = self.fixed.iloc[by_coefficient[:MOST_ROWS]]
         columns = [numbers(fixed["truth"]), *(with_errors(fixed, name) for name in ("bias", "mse", "coverage"))]
         rows = [[name, label, *cells] for (label, name), *cells in zip(fixed.index, *columns, strict=True)]
         overall = (
@@ -133,7 +132,7 @@ def _judge(estimates: Estimates, ends: pd.DataFrame, truth: Estimates) -> _Refit
     return _Refit(estimates.beta, covered, error / size if size else np.nan, estimates.trace.seconds)
 
 
-def _means(samples: Mapping[str, pd.DataFrame | pd.Series]) -> dict[str, object]:
+def _means(**samples: pd.DataFrame | pd.Series) -> dict[str, object]:
     """Return each sample's mean, and beside it the mean's standard error."""
     return {f"{name}{end}": value for name, x in samples.items() for end, value in (("", x.mean()), ("_se", x.sem()))}
 
@@ -163,19 +162,14 @@ def study(
         failures |= {(label, k): reason for k, result in enumerate(results) if isinstance(reason := result[label], str)}
         good = {k: refit for k, result in enumerate(results) if isinstance(refit := result[label], _Refit)}
         rows = pd.Index(list(good), dtype=int)
-        estimates[label], covered = (
-            pd.DataFrame([getattr(refit, part) for refit in good.values()], rows, names, dtype=float)
-            for part in ("beta", "covered")
-        )
+        estimates[label] = pd.DataFrame([refit.beta for refit in good.values()], rows, names, dtype=float)
+        covered = pd.DataFrame([refit.covered for refit in good.values()], rows, names, dtype=float)
+        rae = pd.Series([refit.rae for refit in good.values()], dtype=float)
+        seconds = pd.Series([refit.seconds for refit in good.values()], dtype=float)
         errors = estimates[label] - true
-        fixed[label] = pd.DataFrame(
-            {"truth": pd.Series(true, names)} | _means({"bias": errors, "mse": errors**2, "coverage": covered})
-        )
-        samples = {
-            part: pd.Series([getattr(refit, part) for refit in good.values()], dtype=float)
-            for part in ("rae", "seconds")
-        }
-        overall[label] = _means(samples) | {"failures": replications - len(good)}
+        means = _means(bias=errors, mse=errors**2, coverage=covered)
+        fixed[label] = pd.DataFrame({"truth": pd.Series(true, names)} | means)
+        overall[label] = _means(rae=rae, seconds=seconds) | {"failures": replications - len(good)}
     return Study(
         pd.concat(fixed, names=["engine"]),
         pd.DataFrame.from_dict(overall, orient="index").rename_axis("engine"),

@@ -175,7 +175,7 @@ def backtest(
     )
     group, groups = grouped.ngroup().to_numpy(), grouped.size().index
     periods, by_group, seen, by_band = {}, {}, [], np.zeros((len(_BANDS) - 1, 3 + draws))
-    doubtful: dict[str, list[Any]] = {"unconverged": [], "exact": [], "left": []}
+    unconverged, exact, left_out = [], [], {}
     for k, fold in enumerate(holdout.folds(engine)):
         request = Request("expected", "response", None, False, (), fold.estimates.beta, True, None, None)
         chances = predict(fold.design, fold.estimates, fold.book.rows, request)["estimate"].to_numpy()
@@ -191,8 +191,12 @@ def backtest(
         scores = {"log_score": log_score(scenarios, fold.defaults), "auc": auc(*outcome), "brier": brier(*outcome)}
         periods[fold.period] = _measures(sums.sum(axis=0)[None], level).assign(**scores)
         seen.append((fold.rows, *outcome))
-        for name, found in zip(doubtful, (not fold.estimates.converged, not as_asked, fold.left_out), strict=True):
-            doubtful[name] += [(fold.period, found)] if found else []
+        if not fold.estimates.converged:
+            unconverged.append(fold.period)
+        if not as_asked:
+            exact.append(fold.period)
+        if fold.left_out:
+            left_out[fold.period] = fold.left_out
     if not periods:
         raise ModelError(f"No row from {start} on was fitted, so there is nothing to predict.")
     rows, *outcome_of_all = map(np.concatenate, zip(*seen, strict=True))
@@ -206,7 +210,8 @@ def backtest(
         auc(*outcome_of_all),
         brier(*outcome_of_all),
         level,
-        *_remarks(doubtful, uncertainty),
+        _warn_of(unconverged, left_out),
+        _notes(uncertainty, exact),
     )
 
 
@@ -243,20 +248,23 @@ def _measures(sums: FloatArray, level: float) -> pd.DataFrame:
     return pd.DataFrame(counts | {"pit": pit}).astype(dict.fromkeys(counts.keys() - {"expected"}, int))
 
 
-def _remarks(doubtful: dict[str, list[Any]], uncertainty: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Warn of what went wrong in some periods, and return those warnings with the notes."""
-    when = {name: listing(period for period, _ in found) for name, found in doubtful.items()}
-    warnings, counted = [], "and for the errors of the estimates" if uncertainty else "but take the estimates as exact"
-    notes = [f"The intervals allow for correlated defaults, {counted}."]
-    if when["unconverged"]:
-        warnings.append(f"The fits for {when['unconverged']} did not converge.")
+def _warn_of(unconverged: list[Any], left_out: dict[Any, float]) -> tuple[str, ...]:
+    """Warn of the periods whose fits did not converge or that left obligors out, and return those warnings."""
+    warnings = []
+    if unconverged:
+        warnings.append(f"The fits for {listing(unconverged)} did not converge.")
         warn(warnings[-1], ConvergenceWarning)
-    if when["left"]:
-        count = sum(obligors for _, obligors in doubtful["left"])
-        warnings.append(
-            f"{count:,.0f} obligors in {when['left']} are left out, as the past has not seen one of their levels."
-        )
+    if left_out:
+        count, when = sum(left_out.values()), listing(left_out)
+        warnings.append(f"{count:,.0f} obligors in {when} are left out, as the past has not seen one of their levels.")
         warn(warnings[-1], DataWarning)
-    if when["exact"]:
-        notes.append(f"For {when['exact']} the estimates are taken as exact, since a separation leaves them no errors.")
-    return tuple(warnings), tuple(notes)
+    return tuple(warnings)
+
+
+def _notes(uncertainty: bool, exact: list[Any]) -> tuple[str, ...]:
+    counted = "and for the errors of the estimates" if uncertainty else "but take the estimates as exact"
+    notes = [f"The intervals allow for correlated defaults, {counted}."]
+    if exact:
+        when = listing(exact)
+        notes.append(f"For {when} the estimates are taken as exact, since a separation leaves them no errors.")
+    return tuple(notes)

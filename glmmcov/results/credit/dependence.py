@@ -12,7 +12,6 @@ from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.errors import ModelError, listing
 from glmmcov.inference.parallel import require_level
-from glmmcov.results import tables
 from glmmcov.results.credit.display import between_groups, frame_table
 from glmmcov.results.diagnostics import doubts
 from glmmcov.results.report import MOST_CORRELATED, Reported, Summary
@@ -112,17 +111,17 @@ def principal_loadings(term: Term, fitted: TermEstimates) -> FloatArray:
 
 def common_factors(design: Design, estimates: Estimates) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the loadings on the principal axes, and the factors' scores. Several terms stand under their keys."""
-    modes, loadings, scores = tables.by_replicate(design, [x.modes for x in estimates.terms]), {}, {}
+    loadings, scores = {}, {}
     for term, fitted in zip(design.terms, estimates.terms, strict=True):
         if not isinstance(term.structure, Factors):
             continue
         axes = principal_loadings(term, fitted)
-        names, effects = [f"factor{k + 1}" for k in range(axes.shape[1])], modes[term.key]
+        names = [f"factor{k + 1}" for k in range(axes.shape[1])]
         sd = np.sqrt(np.maximum(np.diag(fitted.covariance), 1e-200))
         inverse = np.linalg.pinv(fitted.covariance / np.outer(sd, sd), hermitian=True, rtol=1e-11) / np.outer(sd, sd)
         weights = (fitted.distribution.inflation if fitted.distribution else 1.0) * inverse @ axes
-        loadings[term.key] = pd.DataFrame(axes, effects.columns, names)
-        scores[term.key] = pd.DataFrame(fitted.modes @ weights, effects.index, names)
+        loadings[term.key] = pd.DataFrame(axes, term.labels.copy(), names)
+        scores[term.key] = pd.DataFrame(fitted.modes @ weights, term.replicates.labels, names)
     if not loadings:
         raise NoFactors("The model has no common factors. Give a term cov=factors(r), or write rr(... | g, d=r).")
     if len(loadings) > 1:

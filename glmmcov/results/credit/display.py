@@ -23,7 +23,7 @@ def summed_by(values: Any, keys: list[pd.Series], index: pd.Index) -> Any:
     return values.groupby(keys, dropna=False, observed=True).sum() if keys else values.set_axis(index)
 
 
-def frame_table(title: str, frame: pd.DataFrame, header: Sequence[str] | None = None, digits: int = 4) -> Table:
+def frame_table(title: str, frame: pd.DataFrame, header: Sequence[str], digits: int = 4) -> Table:
     """Return a table of a frame's first rows, with its index as the first column."""
     shown = frame.head(MOST_ROWS)
     labels = [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in shown.index]
@@ -32,7 +32,7 @@ def frame_table(title: str, frame: pd.DataFrame, header: Sequence[str] | None = 
         for values in shown.to_numpy(dtype=float).T
     ]
     title += f" (the first {MOST_ROWS} of {len(frame):,} rows)" if len(frame) > MOST_ROWS else ""
-    return Table(title, ["", *(header or map(str, frame.columns))], list(zip(labels, *columns, strict=True)))
+    return Table(title, ["", *header], list(zip(labels, *columns, strict=True)))
 
 
 def between_groups(title: str, matrix: pd.DataFrame) -> Table:

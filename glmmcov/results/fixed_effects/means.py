@@ -111,7 +111,7 @@ class _Estimates(Reported):
         'industry'
         """
         table, n_by = self._table, len(self._setting.by)
-        return plot_intervals(table, n_by, contrasts.label_text, self._title, table.attrs.get("null"), ax)
+        return plot_intervals(table, n_by, self._title, table.attrs.get("null"), ax)
 
 
 class Contrasts(_Estimates):
