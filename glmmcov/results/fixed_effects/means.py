@@ -20,8 +20,8 @@ from glmmcov.inference.hypotheses import critical_values
 from glmmcov.plots.intervals import plot_intervals
 from glmmcov.results.diagnostics import doubts
 from glmmcov.results.fixed_effects.ratios import exponentiated
-from glmmcov.results.fixed_effects.text import interval_table
 from glmmcov.results.report import Reported, Summary
+from glmmcov.results.report.estimates import contrast_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class _Estimates(Reported):
         >>> "{tabular}" in fit.emmeans("industry").summary().to_latex()
         True
         """
-        table, notes = interval_table(self._table, self._setting.level)
+        table, notes = contrast_table(self._table, self._setting.level)
         return Summary(self._title, tuple(doubts(self._setting.means.estimates)), (table,), (*notes, *self._notes))
 
     def plot(self, *, ax: Any = None) -> Any:

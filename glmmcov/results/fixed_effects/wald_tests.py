@@ -17,8 +17,8 @@ from glmmcov.inference.fixed_effects.uncertainty import Uncertainty
 from glmmcov.inference.fixed_effects.wald import wald_statistic
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import require_level
-from glmmcov.results.fixed_effects.text import interval_table
 from glmmcov.results.report import FrameOfTests, Summary
+from glmmcov.results.report.estimates import contrast_table
 
 _COLUMNS = ["statistic", "df", "df_denominator", "pvalue"]
 
@@ -56,7 +56,7 @@ class WaldTest(TestResult):
     )
 
     def _report(self) -> Summary:
-        table, notes = interval_table(self._table, self.level)
+        table, notes = contrast_table(self._table, self.level)
         return Summary(super().__repr__(), (), (table,), tuple(notes))
 
     def __repr__(self) -> str:
