@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.cov.kernels import Exchangeable, Kernel
+from glmmcov.cov.kernels import Exchangeable
 from glmmcov.cov.scaled_correlation import ScaledCorrelation
 
 
@@ -30,6 +30,7 @@ class CompoundSymmetry(ScaledCorrelation):
     """
 
     name = "compound_symmetry"
+    kernel = Exchangeable()
 
     hom: bool = False
 
@@ -37,11 +38,6 @@ class CompoundSymmetry(ScaledCorrelation):
         """Check that there is a pair."""
         self._require_pairs(len(levels) * width)
         return self
-
-    @property
-    def kernel(self) -> Kernel:
-        """The same correlation at every distance."""
-        return Exchangeable()
 
     def _root(self, shape: FloatArray, size: int) -> FloatArray:
         angle, mean = shape[0], np.full((size, size), 1 / size)

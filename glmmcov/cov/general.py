@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class Unstructured(Structure):
     linear = True
     starts_at_identity = True
     unimodal = True
+    invariance: ClassVar[Invariance] = "linear"
+    independence: ClassVar[str | None] = "diagonal"
 
     def __call__(self) -> Self:
         """Return the structure itself, which has no options.
@@ -53,16 +55,6 @@ class Unstructured(Structure):
         unstructured
         """
         return self
-
-    @property
-    def invariance(self) -> Invariance:
-        """Any map."""
-        return "linear"
-
-    @property
-    def independence(self) -> str:
-        """No correlation."""
-        return "diagonal"
 
     def n_parameters(self, size: int) -> int:
         """Return size (size + 1) / 2."""

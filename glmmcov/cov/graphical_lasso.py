@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from glmmcov.cov.base import Invariance
 from glmmcov.cov.general import Unstructured
 from glmmcov.errors import ModelError, require_choice
 
@@ -28,6 +27,8 @@ class Sparse(Unstructured):
 
     name = "sparse"
     penalised = True
+    invariance = "none"  # the penalty is in the user's units
+    independence = None  # no test is valid under the penalty
 
     penalties: tuple[float, ...] | None = None
     is_chosen: bool = True
@@ -82,16 +83,6 @@ class Sparse(Unstructured):
         if not len(given) or not all(map(_is_amount, given)):
             raise ModelError(f"sparse() needs a penalty that is not negative, or a list of them, not {penalty!r}.")
         return Sparse(tuple(sorted({*map(float, given)}, reverse=True)), np.ndim(penalty) > 0, criterion, gamma, folds)
-
-    @property
-    def invariance(self) -> Invariance:
-        """None: the penalty is in the user's units."""
-        return "none"
-
-    @property
-    def independence(self) -> None:  # type: ignore[override]
-        """No test is valid under the penalty."""
-        return None
 
 
 def _is_amount(value: Any) -> bool:

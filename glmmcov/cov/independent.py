@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from glmmcov._arrays import FloatArray
-from glmmcov.cov.base import Invariance, Structure
+from glmmcov.cov.base import Structure
 from glmmcov.errors import ModelError
 
 
@@ -90,6 +90,7 @@ class Diagonal(Structure):
     independent = True
     starts_at_identity = True
     unimodal = True
+    invariance = "diagonal"
 
     def __call__(self, hom: bool = False) -> Structure:
         """Return the structure, or `identity` if `hom` asks for equal variances.
@@ -113,11 +114,6 @@ class Diagonal(Structure):
         if hom not in (True, False):
             raise ModelError(f"hom= must be True or False, not {hom!r}.")
         return Identity() if hom else self
-
-    @property
-    def invariance(self) -> Invariance:
-        """Any scaling."""
-        return "diagonal"
 
     def n_parameters(self, size: int) -> int:
         """Return size."""

@@ -9,7 +9,7 @@ import pandas as pd
 
 from glmmcov._arrays import FloatArray
 from glmmcov._labels import find
-from glmmcov.cov.base import Invariance, Structure
+from glmmcov.cov.base import Structure
 from glmmcov.cov.general import Unstructured
 from glmmcov.errors import DataError, ModelError, listing, suggestion
 
@@ -76,6 +76,7 @@ class Known(Structure):
     starts_at_identity = True
     unimodal = True
     over_levels = True
+    invariance = "columns"  # Σ takes up a scale for each
 
     matrix: pd.DataFrame | None = None
     width: int = 1
@@ -122,11 +123,6 @@ class Known(Structure):
         root = root_of(self.matrix, _A)
         return root / (np.sqrt((root**2).sum() / len(root)) or 1.0)
 
-    @property
-    def invariance(self) -> Invariance:
-        """Σ takes up a scale for each column."""
-        return "columns"
-
     def n_parameters(self, size: int) -> int:
         """Return the number of entries of Σ."""
         return _SLOPES.n_parameters(self.width)
@@ -164,13 +160,9 @@ class Fixed(Structure):
     linear = True
     starts_at_identity = True
     unimodal = True
+    invariance = "none"
 
     root: FloatArray
-
-    @property
-    def invariance(self) -> Invariance:
-        """None."""
-        return "none"
 
     def n_parameters(self, size: int) -> int:
         """Return zero."""

@@ -21,6 +21,7 @@ class BetaShapes(Family):
 
     links = (Logit(), Probit(), ComplementaryLogLog(), Cauchit())
     exponential_family, models_dispersion = False, True
+    concave = False
 
     link: ProbabilityLink
     phi: float
@@ -34,11 +35,6 @@ class BetaShapes(Family):
     def accepts(cls, link: Link) -> bool:
         """Return whether the link is one for probabilities."""
         return isinstance(link, ProbabilityLink)
-
-    @property
-    def concave(self) -> bool:
-        """It is not."""
-        return False
 
     def _sides(self, y: FloatArray, eta: FloatArray, order: int) -> list[tuple[FloatArray, Derivatives]]:
         """Return y with log μ and its derivatives, and 1 − y with log(1 − μ) and its."""
@@ -65,11 +61,7 @@ class Beta(BetaShapes):
         "above 0 and below 1. Add ziformula= to admit exact zeros; for exact ones, model 1 − y with ziformula=, "
         "or move every value inside, to (y (n − 1) + 0.5) / n for n rows"
     )
-
-    @property
-    def weights_multiply(self) -> bool:
-        """They do."""
-        return True
+    weights_multiply = True
 
     def in_support(self, y: FloatArray) -> BoolArray:
         """Return which responses lie strictly between 0 and 1."""

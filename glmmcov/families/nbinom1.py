@@ -32,6 +32,7 @@ class NegativeBinomial1(CountFamily):
 
     name = "nbinom1"
     exponential_family, models_dispersion = False, True
+    concave = False
 
     phi: float
 
@@ -39,11 +40,6 @@ class NegativeBinomial1(CountFamily):
         super().__init__(link)
         require_positive(self.name, phi=phi)
         object.__setattr__(self, "phi", float(phi))
-
-    @property
-    def concave(self) -> bool:
-        """It is not."""
-        return False
 
     def _unit(self, y: FloatArray, size: FloatArray, order: int) -> Derivatives:
         decay = size * np.log1p(self.phi)

@@ -67,6 +67,7 @@ class Ordinal(Family):
     support = "one of the model's categories"
     discrete = reads_labels = ordered = True
     exponential_family = False
+    mean_is_the_links = False
 
     link: ProbabilityLink
     labels: pd.Index
@@ -217,11 +218,6 @@ class Ordinal(Family):
         """Return the variance of the score over the categories."""
         value, slope = self._each_category(eta, 1)
         return weights * (np.exp(value) * slope**2).sum(axis=0)
-
-    @property
-    def mean_is_the_links(self) -> bool:
-        """It is not."""
-        return False
 
     def mean(self, eta: FloatArray) -> FloatArray:
         """Return the expected score."""

@@ -39,6 +39,8 @@ class StudentT(DispersedFamily):
     links = (Identity(),)
     support = "a number"
     exponential_family = False
+    concave = False  # in the tails
+    weights_multiply = True
 
     df: float
     fixed: bool
@@ -54,16 +56,6 @@ class StudentT(DispersedFamily):
         super().__init__(link, dispersion)
         object.__setattr__(self, "df", 6.0 if df is None else float(df))
         object.__setattr__(self, "fixed", df is not None if fixed is None else fixed)
-
-    @property
-    def concave(self) -> bool:
-        """It is not, in the tails."""
-        return False
-
-    @property
-    def weights_multiply(self) -> bool:
-        """They do."""
-        return True
 
     def in_support(self, y: FloatArray) -> BoolArray:
         """Return which responses are finite."""

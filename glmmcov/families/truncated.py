@@ -25,6 +25,7 @@ class Truncated(CountFamily):
     links: ClassVar[tuple[Link, ...]] = (Log(),)
     support = "a positive count; to allow zeros, add ziformula= for a hurdle model"
     exponential_family = draws_totals = False
+    mean_is_the_links = False  # it is larger
 
     @property
     def _whole(self) -> Family:
@@ -57,11 +58,6 @@ class Truncated(CountFamily):
         at_zero = whole.derivatives_in_parameters(0 * y, weights, eta).swapaxes(0, 1)
         positive = by_parameter(*(times(slope, list(own)) for own in at_zero))
         return whole.derivatives_in_parameters(y, weights, eta) - positive
-
-    @property
-    def mean_is_the_links(self) -> bool:
-        """It is larger."""
-        return False
 
     def mean(self, eta: FloatArray) -> FloatArray:
         """Return the mean of the positive counts."""
@@ -140,11 +136,7 @@ class TruncatedNegativeBinomial(Truncated, NegativeBinomial):
     """
 
     name, whole = "truncated_nbinom2", NegativeBinomial
-
-    @property
-    def concave(self) -> bool:
-        """It is not."""
-        return False
+    concave = False
 
 
 @dataclass(frozen=True, init=False)

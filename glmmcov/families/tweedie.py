@@ -43,6 +43,8 @@ class Tweedie(Family):
     links = (Log(),)
     support = "zero or positive"
     exponential_family, models_dispersion = False, True
+    weights_multiply = True
+    mass_at_zero = True
 
     phi: float
     power: float
@@ -58,16 +60,6 @@ class Tweedie(Family):
         object.__setattr__(self, "phi", float(phi))
         object.__setattr__(self, "power", 1.5 if power is None else float(power))
         object.__setattr__(self, "fixed", power is not None if fixed is None else fixed)
-
-    @property
-    def weights_multiply(self) -> bool:
-        """They do."""
-        return True
-
-    @property
-    def mass_at_zero(self) -> bool:
-        """It has."""
-        return True
 
     def in_support(self, y: FloatArray) -> BoolArray:
         """Return which responses are not negative."""

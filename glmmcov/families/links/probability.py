@@ -358,11 +358,7 @@ class LogProbability(Log, ProbabilityLink):
     """η = log μ for a probability, so that coefficients are log relative risks. η must be negative."""
 
     latent_variance = np.inf
-
-    @property
-    def edge(self) -> str:
-        """What η must be."""
-        return "negative"
+    edge = "negative"
 
     def room(self, eta: FloatArray) -> FloatArray:
         """Return −η."""

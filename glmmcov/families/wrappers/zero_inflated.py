@@ -23,6 +23,9 @@ class ZeroInflated(Wrapper):
     Where the base has no mass at zero, every zero is of the first kind, and this is a hurdle model.
     """
 
+    mass_at_zero = True
+    mean_is_the_links = False  # it is smaller
+
     log_odds: float
 
     def __init__(self, base: Family, log_odds: float = -1.0) -> None:
@@ -35,16 +38,6 @@ class ZeroInflated(Wrapper):
     def concave(self) -> bool:
         """Whether the base is, and has no zeros of its own to mix with."""
         return self.base.concave and not self.base.mass_at_zero
-
-    @property
-    def mass_at_zero(self) -> bool:
-        """It has."""
-        return True
-
-    @property
-    def mean_is_the_links(self) -> bool:
-        """It is smaller."""
-        return False
 
     def in_support(self, y: FloatArray) -> BoolArray:
         """Return which responses are zero, or possible under the base."""
