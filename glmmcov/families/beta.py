@@ -8,7 +8,7 @@ from scipy import special
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.families.base import Family, changed, require_positive, trials_alone
-from glmmcov.families.binomial import Binomial
+from glmmcov.families.binomial import Binomial, TrialsFamily
 from glmmcov.families.calculus import Derivatives, chain, in_logarithm, log_rising, number, plus, stirling_remainder
 from glmmcov.families.links import Cauchit, ComplementaryLogLog, Link, Logit, ProbabilityLink, Probit
 from glmmcov.families.parameter import Parameter
@@ -130,7 +130,7 @@ class Beta(BetaShapes):
         return np.clip(super().draw(weights, eta, rng), np.finfo(float).tiny, np.nextafter(1.0, 0.0))
 
 
-class BetaBinomial(BetaShapes):
+class BetaBinomial(BetaShapes, TrialsFamily):
     """Successes whose probability varies between rows as a beta does, so that trials have correlation 1 / (1 + φ).
 
     Parameters
@@ -146,12 +146,6 @@ class BetaBinomial(BetaShapes):
     """
 
     name = "betabinomial"
-    support = Binomial.support
-    discrete = has_trials = True
-
-    def in_support(self, y: FloatArray) -> BoolArray:
-        """Return which responses are proportions."""
-        return Binomial().in_support(y)
 
     def read_response(self, given: GivenResponse) -> Response:
         """Return proportions with their trials, from `cbind` or from proportions with weights."""
@@ -183,10 +177,6 @@ class BetaBinomial(BetaShapes):
         """Return the binomial's over the inflation of its variance, which is close."""
         return Binomial(self.link).information(weights, eta) / self._inflation(weights)
 
-    def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
-        """Return the log binomial coefficients."""
-        return Binomial().constant(y, weights)
-
     @property
     def parameter(self) -> float:
         """φ^(−1/2), on whose scale the binomial limit is an ordinary point that a search can reach."""
@@ -215,10 +205,6 @@ class BetaBinomial(BetaShapes):
         """Return whether the other is this family or the binomial."""
         return self.link == other.link and other.core.name in (self.name, Binomial.name)
 
-    def variance(self, mean: FloatArray) -> FloatArray:
-        """Return μ(1 − μ), the variance of one trial."""
-        return mean * (1 - mean)
-
     def row_variance(self, weights: FloatArray, eta: FloatArray) -> FloatArray:
         """Return the variance of each proportion."""
         return super().row_variance(weights, eta) * self._inflation(weights)
@@ -229,11 +215,3 @@ class BetaBinomial(BetaShapes):
 
         phi = np.minimum(self.phi, 1e8)  # beyond which SciPy loses its digits
         return stats.betabinom(np.rint(weights).astype(np.int64), *np.maximum([mean * phi, (1 - mean) * phi], 1e-300))
-
-    def typical_mean(self, y: FloatArray, weights: FloatArray) -> float:
-        """Return the overall proportion, kept off 0 and 1."""
-        return Binomial().typical_mean(y, weights)
-
-    def latent_variance(self, mean: float) -> float:
-        """Return the binomial's."""
-        return Binomial(self.link).latent_variance(mean)

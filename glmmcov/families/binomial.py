@@ -16,7 +16,44 @@ from glmmcov.families.response import GivenResponse, Response, is_count
 _USUAL_PAIRS = (("0", "1"), ("0.0", "1.0"), ("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
 
 
-class Binomial(Family):
+class TrialsFamily(Family):
+    """What the families of successes in some trials share."""
+
+    support = "between 0 and 1; write counts as cbind(successes, failures)"
+    discrete = has_trials = True
+    link: ProbabilityLink
+
+    @classmethod
+    def accepts(cls, link: Link) -> bool:
+        """Return whether the link is one for probabilities."""
+        return isinstance(link, ProbabilityLink)
+
+    def in_support(self, y: FloatArray) -> BoolArray:
+        """Return which responses are proportions."""
+        return (y >= 0) & (y <= 1)
+
+    def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return the log binomial coefficients."""
+        constant = np.zeros_like(y)
+        mixed = (y > 0) & (y < 1)
+        trials, share = weights[mixed], y[mixed]
+        constant[mixed] = -np.log1p(trials) - special.betaln(trials * share + 1, trials * (1 - share) + 1)
+        return constant
+
+    def variance(self, mean: FloatArray) -> FloatArray:
+        """Return μ(1 − μ), the variance of one trial."""
+        return mean * (1 - mean)
+
+    def typical_mean(self, y: FloatArray, weights: FloatArray) -> float:
+        """Return the overall proportion, kept off 0 and 1."""
+        return float((np.average(y, weights=weights) * len(y) + 0.5) / (len(y) + 1))
+
+    def latent_variance(self, mean: float) -> float:
+        """Return the variance of the link's latent error, or the delta method's if that is not finite."""
+        return self.link.latent_variance if np.isfinite(self.link.latent_variance) else super().latent_variance(mean)
+
+
+class Binomial(TrialsFamily):
     """Proportions of successes, weighted by their numbers of trials.
 
     Parameters
@@ -30,18 +67,7 @@ class Binomial(Family):
 
     name = "binomial"
     links = (Logit(), Probit(), ComplementaryLogLog(), LogProbability(), Cauchit())
-    support = "between 0 and 1; write counts as cbind(successes, failures)"
-    discrete = has_trials = reads_labels = True
-    link: ProbabilityLink
-
-    @classmethod
-    def accepts(cls, link: Link) -> bool:
-        """Return whether the link is one for probabilities."""
-        return isinstance(link, ProbabilityLink)
-
-    def in_support(self, y: FloatArray) -> BoolArray:
-        """Return which responses are proportions."""
-        return (y >= 0) & (y <= 1)
+    reads_labels = True
 
     def read_response(self, given: GivenResponse) -> Response:
         """Return proportions with their trials, from `cbind`, two labels, 0 and 1, or proportions with weights."""
@@ -83,18 +109,6 @@ class Binomial(Family):
         """Return μ'² / (μ(1 − μ)) as a product of two slopes, which holds in the tails."""
         return -weights * self.link.log_success(eta, 1)[1] * self.link.log_failure(eta, 1)[1]
 
-    def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
-        """Return the log binomial coefficients."""
-        constant = np.zeros_like(y)
-        mixed = (y > 0) & (y < 1)
-        trials, share = weights[mixed], y[mixed]
-        constant[mixed] = -np.log1p(trials) - special.betaln(trials * share + 1, trials * (1 - share) + 1)
-        return constant
-
-    def variance(self, mean: FloatArray) -> FloatArray:
-        """Return μ(1 − μ)."""
-        return mean * (1 - mean)
-
     def deviance(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
         """Return twice the log-likelihood ratio to a perfect fit."""
         return -2 * weights * (special.entr(y) + special.entr(1 - y) + self.link.bernoulli(y, eta, 0)[0])
@@ -104,14 +118,6 @@ class Binomial(Family):
         from scipy import stats
 
         return stats.binom(np.rint(weights).astype(np.int64), mean)
-
-    def typical_mean(self, y: FloatArray, weights: FloatArray) -> float:
-        """Return the overall proportion, kept off 0 and 1."""
-        return float((np.average(y, weights=weights) * len(y) + 0.5) / (len(y) + 1))
-
-    def latent_variance(self, mean: float) -> float:
-        """Return the variance of the link's latent error, or the delta method's if that is not finite."""
-        return self.link.latent_variance if np.isfinite(self.link.latent_variance) else super().latent_variance(mean)
 
 
 def _place_of_event(given: GivenResponse, labels: pd.Index) -> int:

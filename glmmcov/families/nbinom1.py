@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
 from glmmcov._arrays import FloatArray
 from glmmcov.families.base import Family, changed, require_positive
@@ -57,10 +56,6 @@ class NegativeBinomial1(CountFamily):
         slopes = self._unit(y, mean / self.phi, 3)[1:]
         by_log_phi = [(own - mean) / (1 + self.phi) - slope for own, slope in zip((y, 0, 0), slopes, strict=True)]
         return [2 * weights / self.parameter * term for term in by_log_phi]
-
-    def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
-        """Return −log y!."""
-        return -weights * special.gammaln(y + 1)
 
     @property
     def parameter(self) -> float:

@@ -22,6 +22,10 @@ class CountFamily(Family):
         """Return which responses are counts."""
         return is_count(y)
 
+    def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return −log y!."""
+        return -weights * special.gammaln(y + 1)
+
     def typical_mean(self, y: FloatArray, weights: FloatArray) -> float:
         """Return the mean count, kept off zero."""
         return float(np.average(y, weights=weights) + 0.5 / len(y))
@@ -51,10 +55,6 @@ class Poisson(CountFamily):
             return [observed * log_mean - expected, observed - expected, *[-expected] * 3][: order + 1]
 
         return self.link.from_log_mean(in_log_mean, eta)
-
-    def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
-        """Return −log y!."""
-        return -weights * special.gammaln(y + 1)
 
     def variance(self, mean: FloatArray) -> FloatArray:
         """Return μ."""
