@@ -9,7 +9,8 @@ from glmmcov._arrays import FloatArray
 from glmmcov._kernels import as_taken, compiled
 from glmmcov.families.base import Family
 from glmmcov.families.binomial import Binomial
-from glmmcov.families.gamma import Gamma, normaliser
+from glmmcov.families.calculus import stirling_remainder
+from glmmcov.families.gamma import Gamma
 from glmmcov.families.gaussian import Gaussian
 from glmmcov.families.links.power import Identity, Inverse, Log
 from glmmcov.families.links.probability import ComplementaryLogLog, Logit, Probit
@@ -57,7 +58,7 @@ def compiled_density(family: Any, y: FloatArray, weights: FloatArray) -> Density
         parameter, base = 1 / np.float64(family.dispersion), np.full(len(y), -family.parameter)
     elif isinstance(family, Gamma):
         parameter = family.shape
-        base = _of_counts(lambda counts: normaliser(counts * parameter), weights)
+        base = _of_counts(lambda counts: -stirling_remainder(counts * parameter, 0)[0], weights)
     return Density(name, parameter, base, y, weights)
 
 

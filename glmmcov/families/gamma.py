@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.families.base import keeps_density
+from glmmcov.families.calculus import stirling_remainder
 from glmmcov.families.gaussian import DispersedFamily
 from glmmcov.families.links import Inverse, Log, PositiveIdentity, bounded_exp
 
@@ -66,7 +66,7 @@ class Gamma(DispersedFamily):
         """Return the log-density and its derivatives in η."""
         shape = weights * self.shape
         terms = [shape * term for term in self._unit(y, eta, order)]
-        terms[0] += normaliser(shape)
+        terms[0] -= stirling_remainder(shape, 0)[0]
         return terms
 
     def parameter_derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> list[FloatArray]:
@@ -75,7 +75,7 @@ class Gamma(DispersedFamily):
             raise NotImplementedError  # so differences serve
         shape = weights * self.shape
         terms = [-2 * shape * term for term in self._unit(y, eta, 2)]
-        terms[0] -= 2 * _normaliser_slope(shape)
+        terms[0] += 2 * stirling_remainder(shape, 1)[1]
         return terms
 
     def guess_parameter(self, y: FloatArray, weights: FloatArray, mean: FloatArray) -> float:
@@ -105,15 +105,3 @@ class Gamma(DispersedFamily):
     def describe(self) -> str:
         """Return the family with its shape."""
         return f"{super().describe()}, shape = {self.shape:.4g}"
-
-
-def normaliser(shape: FloatArray) -> FloatArray:
-    """Return k log k − k − log Γ(k), by Stirling's series where its terms would cancel."""
-    series = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape) + 1 / (360 * shape**3)
-    return np.where(shape > 300, series, shape * (np.log(shape) - 1) - special.gammaln(shape))
-
-
-def _normaliser_slope(shape: FloatArray) -> FloatArray:
-    """Return the derivative of `normaliser` in log k."""
-    series = 0.5 + 1 / (12 * shape) - 1 / (120 * shape**3)
-    return np.where(shape > 300, series, shape * (np.log(shape) - special.digamma(shape)))

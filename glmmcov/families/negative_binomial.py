@@ -17,7 +17,6 @@ from glmmcov.families.poisson import CountFamily
 # At this θ the family is the Poisson to within rounding.
 _LARGEST_THETA = 1e12
 _STIRLING_FROM = 30.0
-_STIRLING = ((1, 1 / 12), (3, -1 / 360), (5, 1 / 1260), (7, -1 / 1680))
 
 
 @dataclass(frozen=True, init=False)
@@ -147,9 +146,7 @@ def _log_gamma_gap(start: FloatArray, gap: FloatArray) -> FloatArray:
     found = special.gammaln(start + gap) - special.gammaln(start)
     large = start >= _STIRLING_FROM
     if large.any():
-        start, gap = start[large], gap[large]
-        tail = sum(c * ((start + gap) ** -k - start**-k) for k, c in _STIRLING)
-        found[large] = (start + gap - 0.5) * np.log1p(gap / start) + gap * (np.log(start) - 1) + tail
+        found[large] = log_rising(start[large], gap[large], 0)[0]
     return found
 
 
