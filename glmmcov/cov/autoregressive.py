@@ -1,16 +1,17 @@
 """First-order autoregression."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.cov.base import require_no_slopes
 from glmmcov.cov.kernels import ContinuousPower, Kernel, Power
 from glmmcov.cov.scaled_correlation import ScaledCorrelation
 from glmmcov.cov.time_labels import positions
-from glmmcov.errors import ModelError
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,25 +43,29 @@ class Autoregressive(ScaledCorrelation):
 
     def over(self, levels: pd.Index, width: int) -> Self:
         """Return the structure with the levels' times."""
-        if width > 1:
-            raise ModelError("ar1 takes one effect for each time. Give each slope a term of its own.")
+        require_no_slopes(self.name, width, "time")
         self._require_pairs(len(levels))
         return replace(self, times=tuple(positions(levels)))
 
     def _times(self, size: int) -> FloatArray:
         return np.arange(size, dtype=float) if self.times is None else np.array(self.times)
 
+    @cached_property
+    def on_grid(self) -> bool:
+        """Whether the times are whole steps, so that ρ may be negative."""
+        return not any(time % 1 for time in self.times or ())
+
     @property
     def kernel(self) -> Kernel:
         """The powers of ρ."""
-        return ContinuousPower() if any(time % 1 for time in self.times or ()) else Power()
+        return Power() if self.on_grid else ContinuousPower()
 
     def _root(self, shape: FloatArray, size: int) -> FloatArray:
         angle, times = shape[0], self._times(size)
         order = np.argsort(times)
         gaps = np.diff(times[order])
         # Each innovation has the variance 1 − ρ^(2 gap), which is cos² times a smooth positive share.
-        if (times % 1 == 0).all():
+        if self.on_grid:
             carried, shares = _powers_and_sums(np.sin(angle), gaps.astype(np.int64))
         else:
             log_rho = np.log(np.sin(angle) ** 2 + 1e-300)
@@ -75,7 +80,7 @@ class Autoregressive(ScaledCorrelation):
         """Return ρ from the shortest lag; from the shortest odd one if there is any, since that shows its sign."""
         times = self._times(len(moments))
         lags = np.where(scales > 0, np.abs(times[:, None] - times), 0.0)
-        odd = (lags % 2 == 1) & (times % 1 == 0).all()
+        odd = (lags % 2 == 1) & self.on_grid
         if not lags.any():
             return 0.0
         lag = lags[odd if odd.any() else lags > 0].min()
@@ -84,11 +89,11 @@ class Autoregressive(ScaledCorrelation):
 
     def _shape(self, moments: FloatArray, scales: FloatArray) -> FloatArray:
         rho = self._correlation(moments, scales)
-        return np.arcsin([rho if (self._times(len(moments)) % 1 == 0).all() else np.sqrt(rho)])
+        return np.arcsin([rho if self.on_grid else np.sqrt(rho)])
 
     def shape_parameters(self, theta: FloatArray, size: int) -> dict[str, float]:
         """Return ρ."""
-        return {"rho": float(np.sin(theta[-1]) ** (1 if (self._times(size) % 1 == 0).all() else 2))}
+        return {"rho": float(np.sin(theta[-1]) ** (1 if self.on_grid else 2))}
 
     def describe(self, covariance: FloatArray) -> str:
         """Return ρ."""

@@ -7,6 +7,7 @@ import pandas as pd
 
 from glmmcov._arrays import FloatArray
 from glmmcov.cov.kernels import Kernel
+from glmmcov.errors import ModelError
 
 Invariance = Literal["linear", "diagonal", "columns", "scalar", "none"]
 
@@ -285,3 +286,9 @@ class Structure(ABC):
 
     def __repr__(self) -> str:
         return self.name
+
+
+def require_no_slopes(name: str, width: int, level: str) -> None:
+    """Raise an error unless a term has one effect for each level, which a structure may call a time or a place."""
+    if width > 1:
+        raise ModelError(f"{name} takes one effect for each {level}. Give each slope a term of its own.")

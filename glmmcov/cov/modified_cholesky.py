@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from glmmcov._arrays import FloatArray
-from glmmcov.cov.base import Invariance, Structure
+from glmmcov.cov.base import Invariance, Structure, require_no_slopes
 from glmmcov.cov.known_matrix import label_places
 from glmmcov.errors import DataError, ModelError
 
@@ -83,8 +83,7 @@ class Cholesky(Structure):
         """Return the structure for the levels that occur. Others are left out, but still count in `lag`."""
         if self.table is None:
             raise ModelError("cholesky needs its table of levels, as in cov=cholesky(levels, ar='lag').")
-        if width > 1:
-            raise ModelError("cholesky takes one effect for each level. Give each slope a term of its own.")
+        require_no_slopes(self.name, width, "level")
         bound = replace(self, places=tuple(label_places(self.table.index, levels, "The table of cholesky()", "row")))
         for name, matrix in zip(("ar", "innovation"), bound._covariates, strict=True):
             if (

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov.cov.base import Structure
+from glmmcov.cov.base import Structure, require_no_slopes
 from glmmcov.cov.kernels import Decay
 from glmmcov.cov.places import coordinates, located
 from glmmcov.cov.scaled_correlation import ScaledCorrelation, cholesky_pullback
@@ -50,8 +50,7 @@ class Spatial(ScaledCorrelation):
         """Return the structure with the levels' coordinates."""
         if self.places is None:
             raise ModelError(f"{self.name} needs the coordinates of the levels, as in cov={self.name}(places).")
-        if width > 1:
-            raise ModelError(f"{self.name} takes one effect for each place. Give each slope a term of its own.")
+        require_no_slopes(self.name, width, "place")
         self._require_pairs(len(levels))
         return self._at(located(self.places, levels, self.name))
 

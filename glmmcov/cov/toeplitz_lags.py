@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.cov.base import require_no_slopes
 from glmmcov.cov.scaled_correlation import ScaledCorrelation, cholesky_pullback
 from glmmcov.cov.time_labels import positions
 from glmmcov.errors import ModelError
@@ -45,8 +46,7 @@ class Toeplitz(ScaledCorrelation):
 
     def over(self, levels: pd.Index, width: int) -> Self:
         """Return the structure with the levels' times."""
-        if width > 1:
-            raise ModelError("toeplitz takes one effect for each time. Give each slope a term of its own.")
+        require_no_slopes(self.name, width, "time")
         self._require_pairs(len(levels))
         bound = replace(self, times=tuple(positions(levels)))
         if (count := bound._n_shape(len(levels))) > _MOST_LAGS:

@@ -104,9 +104,7 @@ class Residual:
     @property
     def has_one_variance(self) -> bool:
         """Whether the levels share their variance by the structure's form."""
-        return (
-            self.kernel is not None or self.structure.name == "identity" or bool(getattr(self.structure, "hom", False))
-        )
+        return self.structure.name == "identity" or bool(getattr(self.structure, "hom", False))
 
     def support(
         self, first: IntArray, second: IntArray, points: FloatArray | None = None
@@ -150,7 +148,7 @@ class Residual:
         for name, value in shape.items():
             if name in ("range", "nu"):
                 found.append(Parameter(f"{name}({KEY})", float(np.log(value))))
-            elif isinstance(self.structure, Autoregressive) and (self.points % 1).any():  # ρ cannot be negative
+            elif isinstance(self.structure, Autoregressive) and not self.structure.on_grid:  # ρ cannot be negative
                 logit = float(special.logit(np.clip(value, 1e-300, 1 - 1e-12)))
                 found.append(_Correlation(f"rho({KEY})", logit, special.expit))
             else:

@@ -125,9 +125,7 @@ def _coordinates(times: Grouping) -> pd.DataFrame:
 
 def _in_usual_steps(structure: cov.Structure, rows: ResidualRows) -> cov.Structure:
     """Return ar1 on times with no grid in steps of the usual gap within a group. That between groups may be tiny."""
-    if not (
-        isinstance(structure, Autoregressive) and structure.hom and any(time % 1 for time in structure.times or ())
-    ):
+    if not isinstance(structure, Autoregressive) or not structure.hom or structure.on_grid:
         return structure
     times = np.array(structure.times)
     order = np.lexsort((times[rows.times], rows.groups))

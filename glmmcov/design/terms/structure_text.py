@@ -35,7 +35,7 @@ def with_structure(formula: str, position: int, given: Any, scope: Mapping[str, 
     Text may go on with the term's other options, as in "diagonal, serial=ar1".
     """
     terms = parse(formula).random
-    term, variables = terms[position], {}
+    term, variables = terms[position], dict[str, Any]()
     if sum(other.source.span == term.source.span for other in terms) > 1:
         raise ModelError(f"{term.source.text} stands for several terms. Write them out, to change one's structure.")
     options = {name: piece.text for name, piece in term.options.items() if name in ("dist", "serial")}
@@ -46,11 +46,9 @@ def with_structure(formula: str, position: int, given: Any, scope: Mapping[str, 
         given = structure_from_text(text, scope)  # a misspelt name is an error, and no reason for a missing fit
         if text.partition("(")[0].strip() in cov.STRUCTURES:
             options = {"cov": text, **options}
-    elif not isinstance(given, cov.Structure):
-        raise ModelError(f"cov= needs structures, or their names as a formula spells them, not {given!r}.")
     if "cov" not in options:
-        text = repr(given) if _spells(repr(given), given) else "compared_structure"
-        options, variables = {"cov": text, **options}, {"compared_structure": given}
+        text, variables = _spelling(given)
+        options = {"cov": text, **options}
     factors = [" + ".join(column.text for column in group) for group in term.groups]
     grouping = ":".join(f"({x})" if len(group) > 1 else x for x, group in zip(factors, term.groups, strict=True))
     start, end = term.source.span
@@ -65,15 +63,16 @@ def with_residual_structure(text: str, given: Any, scope: Mapping[str, Any]) -> 
     if isinstance(given, str) and given.partition("(")[0].strip() in ("exp", "mat"):
         name, _, options = (part.strip() for part in given.removesuffix(")").partition("("))
         return f"{name}({term.effects.text} | {groups}{options and f', {options}'})", {}
-    given = structure_from_text(given, scope) if isinstance(given, str) else given
-    if not isinstance(given, cov.Structure):
-        raise ModelError(f"cov= needs structures, or their names as a formula spells them, not {given!r}.")
-    name = repr(given) if _spells(repr(given), given) else "compared_structure"
-    return f"({term.effects.text} | {groups}, cov={name})", {"compared_structure": given}
+    name, variables = _spelling(structure_from_text(given, scope) if isinstance(given, str) else given)
+    return f"({term.effects.text} | {groups}, cov={name})", variables
 
 
-def _spells(text: str, structure: cov.Structure) -> bool:
-    try:
-        return bool(structure_from_text(text, {}) == structure)
-    except (GlmmcovError, ValueError):
-        return False
+def _spelling(structure: Any) -> tuple[str, dict[str, Any]]:
+    """Return what to write after `cov=`, and the variable that stands for a structure which its text does not give."""
+    if not isinstance(structure, cov.Structure):
+        raise ModelError(f"cov= needs structures, or their names as a formula spells them, not {structure!r}.")
+    variables = {"compared_structure": structure}
+    with suppress(GlmmcovError, ValueError):
+        if structure_from_text(repr(structure), {}) == structure:
+            return repr(structure), variables
+    return "compared_structure", variables
