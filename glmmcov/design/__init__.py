@@ -5,10 +5,13 @@ from typing import Any
 
 from glmmcov._memory import explaining_memory
 from glmmcov.design.building.in_memory import build_in_memory
+from glmmcov.design.building.resolved_formula import ResolvedFormula
+from glmmcov.design.columns.expressions import Resolver
 from glmmcov.design.columns.frames import Table, is_dask
 from glmmcov.design.partitioned.build import build_partitioned
 from glmmcov.design.record.design import Design
 from glmmcov.design.terms.random_term import Term
+from glmmcov.design.terms.submodel import with_submodels
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 
@@ -36,9 +39,13 @@ def build_design(
     scope
         The caller's variables.
     """
-    family, formulas = family.core, {"zi": ziformula, "disp": dispformula}
-    if is_dask(data) and residual is not None:
+    on_dask = is_dask(data)
+    if on_dask and residual is not None:
         raise ModelError("residual= needs each group's rows together in memory. Pass the Dask frame's .compute().")
-    if is_dask(data):
-        return build_partitioned(text, data, family, weights, offset, scope, formulas)
-    return build_in_memory(text, Table(data, snapshot=True), family, weights, offset, scope, formulas, residual)
+    if on_dask and not all(isinstance(given, str | None) for given in (weights, offset)):
+        raise ModelError("On Dask, weights= and offset= must be names of columns.")
+    table = Table(data._meta) if on_dask else Table(data, snapshot=True)
+    resolver = Resolver(table.columns, scope, () if on_dask else table.index.names)
+    resolved = ResolvedFormula.read(text, resolver, weights, offset, {"zi": ziformula, "disp": dispformula}, residual)
+    family = with_submodels(family.core, [own.role for own in resolved.submodels])
+    return build_partitioned(resolved, data, family) if on_dask else build_in_memory(resolved, table, family)

@@ -1,41 +1,28 @@
 """A formula and a table to a design."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design.building.replication import check_replication
 from glmmcov.design.building.resolved_formula import ResolvedFormula
-from glmmcov.design.columns.expressions import Expression, Resolver
-from glmmcov.design.columns.frames import Table
+from glmmcov.design.columns.expressions import Expression
+from glmmcov.design.columns.frames import Table, describe_rows
 from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.columns.row_independence import reads_other_rows
 from glmmcov.design.matrices.aliasing import Basis, independent_columns, without_intercept
 from glmmcov.design.record.design import Design, RowCount, Source
 from glmmcov.design.terms.matrix_spec import MatrixSpec
-from glmmcov.design.terms.response import categories_of, check_varies, check_whole, read_response
-from glmmcov.design.terms.submodel import factor_with_constant, matrices_of, regressed, with_submodels
+from glmmcov.design.terms.response import categories_of, check_varies, read_response, uneven_rows, warn_uneven
+from glmmcov.design.terms.submodel import factor_with_constant, matrices_of, regressed
 from glmmcov.errors import DataError, DataWarning, ModelError, listing, warn
 from glmmcov.families import Family
 
 
-def build_in_memory(
-    text: str,
-    table: Table,
-    family: Family,
-    weights: Any,
-    offset: Any,
-    scope: Mapping[str, Any],
-    formulas: Mapping[str, Any],
-    residual: str | None = None,
-) -> Design:
+def build_in_memory(resolved: ResolvedFormula, table: Table, family: Family) -> Design:
     """Return `build_design` of a table in memory."""
-    resolver = Resolver(table.columns, scope, table.index.names)
-    resolved = ResolvedFormula.read(text, resolver, weights, offset, formulas, residual)
-    family = with_submodels(family, [own.role for own in resolved.submodels])
-    if residual is not None:
+    if resolved.residual:
         require_linear(family, resolved)
     values, arguments, row_count = resolved.usable_rows(table)
     require_rows_left(values.n_rows, row_count)
@@ -45,7 +32,8 @@ def build_in_memory(
         family = family.with_categories(categories_of(resolved.responses, values))
     response = read_response(resolved.responses, values, prior, family)
     check_varies(response, family)
-    check_whole(response, values.index)
+    if (uneven := uneven_rows(response)).any():
+        warn_uneven(response.name, describe_rows(values.index, uneven))
     terms = resolved.learn_terms(values)
     spec, fixed = MatrixSpec.learn(resolved.fixed, values)
     resolution = spec.resolution(values.values)
@@ -54,7 +42,7 @@ def build_in_memory(
     family, submodels = regressed(family, whole, [factor_with_constant(own.replay(values)) for own in whole])
     given = {role: value if isinstance(value, str) else arguments.get(role) for role, value in resolved.given.items()}
     design = Design(
-        formula=text,
+        formula=resolved.formula.text,
         family=family,
         response=response,
         fixed=fixed.select(columns),

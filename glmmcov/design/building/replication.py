@@ -1,8 +1,6 @@
 """Whether the rows can tell a residual variance from the fixed and random effects."""
 
 from dataclasses import replace
-from functools import partial, reduce
-from operator import add
 
 import numpy as np
 from scipy import sparse
@@ -49,9 +47,7 @@ def _weights_and_loadings(design: Design, terms: list[Term]) -> tuple[FloatArray
     if design.partitions is None:
         return design.response.weights, [term.rows.matrix for term in terms]
     # Each row is a cell here, so this is no more than the design holds already.
-    parts = design.partitions.reduce_rows(
-        lambda rows: [(rows.cells, rows.response.weights, rows.features)], partial(reduce, add)
-    )
+    parts = design.partitions.reduce_rows(lambda rows: [(rows.cells, rows.response.weights, rows.features)])
     cells, weights, features = zip(*parts, strict=True)
     order = np.argsort(np.concatenate(cells))
 

@@ -52,18 +52,12 @@ class ResolvedFormula:
     expressions: list[Expression]
     given: dict[str, Any]
     variables: dict[str, object]
-    submodels: tuple[ParsedSubmodel, ...] = ()
-    residual: ParsedResidual | None = None
+    submodels: tuple[ParsedSubmodel, ...]
+    residual: ParsedResidual | None
 
     @classmethod
     def read(
-        cls,
-        text: str,
-        resolver: Resolver,
-        weights: Any,
-        offset: Any,
-        formulas: Mapping[str, Any] | None = None,
-        residual: str | None = None,
+        cls, text: str, resolver: Resolver, weights: Any, offset: Any, formulas: Mapping[str, Any], residual: str | None
     ) -> "ResolvedFormula":
         """Return the resolved formula, or raise an error that points at what is wrong in the formula."""
         formula, scope, columns = parse(text), resolver.scope, resolver.columns
@@ -83,21 +77,24 @@ class ResolvedFormula:
         unused = [name for name in columns if name not in spoken_for]
         fixed = ParsedTerms.read(formula.fixed, resolver, unused)
         effects = [ParsedTerms.read(term.effects, resolver) for term in formula.random]
-        asked = (ParsedSubmodel.read(role, own, formula, resolver) for role, own in (formulas or {}).items())
+        asked = (ParsedSubmodel.read(role, own, formula, resolver) for role, own in formulas.items())
         submodels = tuple(filter(None, asked))
+        words = set(re.findall(r"\w+", " ".join([formula.text, residual or "", *(own.formula for own in submodels)])))
         variables = {
             word: scope[word]
-            for word in set(
-                re.findall(r"\w+", " ".join([formula.text, residual or "", *(own.formula for own in submodels)]))
-            )
+            for word in words
             if word in scope and word not in columns and not isinstance(scope[word], ModuleType)
         }
-        parts = responses, offsets, groupings, fixed, effects, list(resolver.found.values())
         return cls(
             formula,
             structures,
             distributions,
-            *parts,
+            responses,
+            offsets,
+            groupings,
+            fixed,
+            effects,
+            list(resolver.found.values()),
             {"weights": weights, "offset": offset},
             variables,
             submodels,

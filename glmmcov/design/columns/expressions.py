@@ -50,7 +50,7 @@ class Module:
     name: str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Expression:
     """A column, or code that computes columns.
 
@@ -61,7 +61,7 @@ class Expression:
     columns
         The data's columns that it reads, by their identifiers in `code`.
     code
-        None for a plain column.
+        None for a plain column. On Dask, what its transforms learn is written into it, and not into `state`.
     bindings
         The caller's functions and constants that it uses.
     whole_column
@@ -126,8 +126,6 @@ class Resolver:
 
     def __init__(self, columns: Collection[Any], scope: Mapping[str, Any], index_names: Collection[Any] = ()) -> None:
         self.columns, self.scope, self.index_names = columns, scope, index_names
-        #: Code to use in place of an expression's own, by its name.
-        self.rewritten: dict[str, str] = {}
         self.found: dict[tuple[str, bool], Expression] = {}
 
     def piece(self, piece: Piece) -> Expression:
@@ -205,8 +203,7 @@ class Resolver:
             if isinstance(power, ast.BinOp) and isinstance(power.op, ast.Pow):
                 power.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), power.left)
         columns = {alias: name for name, alias in aliases.items()}
-        source = self.rewritten.get(text) or ast.unparse(tree)
-        return Expression(text, columns, source, bindings, bool(_WHOLE_COLUMN & uses))
+        return Expression(text, columns, ast.unparse(tree), bindings, bool(_WHOLE_COLUMN & uses))
 
     def _callers(self, name: str, called: bool, piece: Piece) -> list[Any]:
         """Return the caller's value for a name, in a list that is empty if the name is a transform or builtin."""

@@ -1,10 +1,9 @@
 """A formula and a Dask frame to a design. One pass finds the labels, and another takes the sums."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from operator import add
 from typing import Any
 
 import numpy as np
@@ -13,53 +12,38 @@ import pandas as pd
 from glmmcov._arrays import FloatArray
 from glmmcov.design.building.in_memory import checked, columns_for, require_rows_left, warn_undefined
 from glmmcov.design.building.resolved_formula import ResolvedFormula
-from glmmcov.design.columns.expressions import Resolver
 from glmmcov.design.columns.frames import Table
 from glmmcov.design.matrices.aliasing import basis_of, stacked_factor, triangular_factor, wide_columns
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.partitioned.collect_levels import LevelCounts
 from glmmcov.design.partitioned.collect_sums import RowSums
 from glmmcov.design.partitioned.reader import DaskPartitions, Partitions
-from glmmcov.design.partitioned.stateful_transforms import learnt_code, require_row_by_row
+from glmmcov.design.partitioned.stateful_transforms import learn_transforms, require_row_by_row
 from glmmcov.design.record.design import Design, RowBlock, RowCount, Source
 from glmmcov.design.record.row_summary import ABSENT
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.response import categories_of, check_varies, warn_uneven
-from glmmcov.design.terms.submodel import factor_with_constant, regressed, with_submodels
-from glmmcov.errors import ModelError
+from glmmcov.design.terms.submodel import factor_with_constant, regressed
 from glmmcov.families import Family
 from glmmcov.families.ordinal import MOST_CATEGORIES
 
 
-def build_partitioned(
-    text: str,
-    data: Any,
-    family: Family,
-    weights: Any,
-    offset: Any,
-    scope: Mapping[str, Any],
-    formulas: Mapping[str, Any],
-) -> Design:
+def build_partitioned(resolved: ResolvedFormula, data: Any, family: Family) -> Design:
     """Return a design that holds a representative row for each cell, and reads its rows from a Dask frame."""
-    if not all(isinstance(given, str | None) for given in (weights, offset)):
-        raise ModelError("On Dask, weights= and offset= must be names of columns.")
     empty = Table(data._meta)
-    resolved = ResolvedFormula.read(text, Resolver(empty.columns, scope), weights, offset, formulas)
-    family = with_submodels(family, [own.role for own in resolved.submodels])
-    used = {name for item in resolved.expressions for name in item.columns.values()} | {weights, offset} - {None}
+    used = {name for item in resolved.expressions for name in item.columns.values()} | {*resolved.given.values()} - {
+        None
+    }
     for name in used:
         empty.column(name)
     graph = DaskPartitions(
         data[[label for label, name in zip(data.columns, empty.columns, strict=True) if name in used]]
     )
-    resolver = Resolver(empty.columns, scope)
-    resolver.rewritten = learnt_code(_light(resolved), graph)
-    resolved = ResolvedFormula.read(text, resolver, weights, offset, formulas)
-    require_row_by_row(_light(resolved), graph)
+    light = replace(resolved, structures=[], variables={})  # without what workers have no use for
+    learn_transforms(light, graph)
+    require_row_by_row(light, graph)
 
-    level_counts = graph.reduce(partial(LevelCounts.of, _light(resolved)), partial(reduce, add)) or LevelCounts(
-        0, Counter(), Counter()
-    )
+    level_counts = graph.reduce(partial(LevelCounts.of, light)) or LevelCounts(0, Counter(), Counter())
     count = RowCount(level_counts.dropped["incomplete"], dict(level_counts.missing), level_counts.dropped["weightless"])
     require_rows_left(level_counts.n_rows, count)
     warn_undefined({name: rows for name, rows in count.missing.items() if name not in used}, "are left out")
@@ -68,18 +52,15 @@ def build_partitioned(
     spec, every_level = MatrixSpec.learn(resolved.fixed, level_counts.every_level(resolved))
     labels = level_counts.levels(resolved, resolved.responses[0]) if family.reads_labels else None
     if family.ordered:
-        labels = (
-            graph.reduce(partial(_categories, _light(resolved)), partial(reduce, pd.Index.union))
-            if labels is None
-            else labels
-        )
+        if labels is None:
+            labels = graph.reduce(partial(_categories, light), partial(reduce, pd.Index.union))
         family = family.with_categories(labels)
     whole = [own.learn(level_counts.every_level(resolved)) for own in resolved.submodels]
     effects = [term.effects for term in terms]
-    partitions = Partitions(graph, _light(resolved), family, labels, spec, effects, cells, submodels=whole)
+    partitions = Partitions(graph, light, family, labels, spec, effects, cells, submodels=whole)
 
     is_wide, replicates = wide_columns(every_level), [term.rows.codes for term in terms]
-    sums = partitions.reduce_rows(partial(RowSums.of, family, is_wide, len(cells), replicates), partial(reduce, add))
+    sums = partitions.reduce_rows(partial(RowSums.of, family, is_wide, len(cells), replicates))
     if not family.ordered:  # whose categories are those that occur
         check_varies(replace(sums.response, y=np.array([-sums.ends[0], sums.ends[1]])), family)
     if sums.uneven:
@@ -95,7 +76,7 @@ def build_partitioned(
         for term, ends in zip(terms, sums.ranges, strict=True)
     }
     design = Design(
-        formula=text,
+        formula=resolved.formula.text,
         family=family,
         response=sums.response,
         fixed=ModelMatrix(len(cells), fixed.names, ()),
@@ -108,7 +89,7 @@ def build_partitioned(
         index=ABSENT,
         kept=ABSENT,
         row_count=count,
-        source=Source(data, weights, offset, resolved.variables),
+        source=Source(data, variables=resolved.variables, **resolved.given),
         tally=sums.summary(constant),
         partitions=replace(partitions, columns=columns, submodels=submodels),
         submodels=submodels,
@@ -123,11 +104,6 @@ def _categories(resolved: ResolvedFormula, table: Table) -> pd.Index | None:
 
 def _factor(role: str, rows: RowBlock) -> FloatArray:
     return factor_with_constant((rows.submatrices or {})[role])
-
-
-def _light(resolved: ResolvedFormula) -> ResolvedFormula:
-    """Return the formula without what workers have no use for."""
-    return replace(resolved, structures=[], variables={})
 
 
 def _constant_columns(matrix: ModelMatrix, ends: FloatArray, independent: Sequence[str]) -> list[str]:

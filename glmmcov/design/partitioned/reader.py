@@ -4,7 +4,8 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -47,6 +48,10 @@ def keeping_partitions() -> Iterator[None]:
             partitions.release()
 
 
+def _added(results: list[Result]) -> Result:
+    return reduce(add, results)
+
+
 class DaskPartitions:
     """The partitions of a Dask frame. It pickles as nothing, so a task that refers to it carries no other's data."""
 
@@ -56,9 +61,11 @@ class DaskPartitions:
     def __getstate__(self) -> dict[str, Any]:
         return {"parts": None}
 
-    def reduce(self, function: Callable[[Table], Result | None], combine: Callable[[list[Result]], Result]) -> Any:
+    def reduce(
+        self, function: Callable[[Table], Result | None], combine: Callable[[list[Result]], Result] = _added
+    ) -> Any:
         """Return the partitions' results, combined in their order. Empty partitions and results of None are skipped."""
-        return _reduced(self.reachable(), partial(_unless_empty, function), combine)
+        return _reduced(self.reachable(), lambda frame: function(Table(frame)) if len(frame) else None, combine)
 
     def reachable(self) -> Sequence[Any]:
         """Return the delayed partitions."""
@@ -75,10 +82,6 @@ def _reduced(parts: Sequence[Any], function: Callable[[Any], Any], combine: Call
     while len(results) > 1:
         results = [merge(*results[k : k + _FAN_IN]) for k in range(0, len(results), _FAN_IN)]
     return results[0].compute()
-
-
-def _unless_empty(function: Callable[[Table], Any], frame: pd.DataFrame) -> Any:
-    return function(Table(frame)) if len(frame) else None
 
 
 def _merged(combine: Callable[[list[Any]], Any], *results: Any) -> Any:
@@ -117,10 +120,8 @@ class Partitions:
         if not values.n_rows:
             return None
         prior = arguments["weights"][values.kept] if "weights" in arguments else None
-        response, fixed = (
-            read_response(self.resolved.responses, values, prior, self.family, self.labels),
-            self.spec.replay(values),
-        )
+        response = read_response(self.resolved.responses, values, prior, self.family, self.labels)
+        fixed = self.spec.replay(values)
         return RowBlock(
             response if self.dispersion == 1 else replace(response, weights=response.weights / self.dispersion),
             fixed if self.columns is None else fixed.select(self.columns),
@@ -130,7 +131,9 @@ class Partitions:
             matrices_of(self.submodels, values),
         )
 
-    def reduce_rows(self, function: Callable[[RowBlock], Result], combine: Callable[[list[Result]], Result]) -> Result:
+    def reduce_rows(
+        self, function: Callable[[RowBlock], Result], combine: Callable[[list[Result]], Result] = _added
+    ) -> Result:
         """Return a function's results on each partition's rows, combined."""
         return self.graph.reduce(lambda table: None if (rows := self.rows(table)) is None else function(rows), combine)
 

@@ -2,8 +2,7 @@
 
 import ast
 import inspect
-from functools import partial, reduce
-from operator import add
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,13 +26,11 @@ _LEARNT: dict[str, dict[str, Any]] = {
 _INSTEAD = "Compute it beforehand, as a column of the Dask frame."
 
 
-def learnt_code(resolved: ResolvedFormula, graph: DaskPartitions) -> dict[str, str]:
-    """Return, by name, each expression's code with numbers in place of what it would learn."""
-    return {
-        item.name: ast.unparse(_Learner(item, resolved, graph).visit(ast.parse(item.code, mode="eval")))
-        for item in resolved.expressions
-        if item.code is not None
-    }
+def learn_transforms(resolved: ResolvedFormula, graph: DaskPartitions) -> None:
+    """Rewrite each expression's code with numbers in place of what it would learn."""
+    for item in resolved.expressions:
+        if item.code is not None:
+            item.code = ast.unparse(_Learner(item, resolved, graph).visit(ast.parse(item.code, mode="eval")))
 
 
 class _Learner(ast.NodeTransformer):
@@ -63,7 +60,7 @@ class _Learner(ast.NodeTransformer):
         except (ValueError, IndexError) as error:
             raise ModelError(f"On Dask, the options of {name}() in {self.item.name} must be plain numbers.") from error
         argument = Expression(self.item.name, self.item.columns, inner, self.item.bindings, self.item.whole_column)
-        sums = self.graph.reduce(partial(_moments, self.resolved, argument), partial(reduce, add))
+        sums = self.graph.reduce(partial(_moments, self.resolved, argument))
         if sums is None:  # no rows are left, which is reported later
             return node.args[0]
         count = sums.sums[0, 0]

@@ -94,14 +94,8 @@ def uneven_rows(response: Response) -> BoolArray:
     return (np.abs(successes - np.rint(successes)) > 1e-3) | ~is_count(response.weights)
 
 
-def check_whole(response: Response, index: pd.Index) -> None:
-    """Warn of `uneven_rows`."""
-    if (uneven := uneven_rows(response)).any():
-        warn_uneven(response.name, frames.describe_rows(index, uneven))
-
-
 def warn_uneven(name: str, rows: str) -> None:
-    """Give that warning."""
+    """Warn of `uneven_rows`."""
     warn(
         f"The proportion {name!r} and its weights do not give whole numbers of successes and trials in "
         f"{rows}. They are used as they are.",
