@@ -34,10 +34,8 @@ def label_places(labels: pd.Index, levels: pd.Index, name: str, side: str) -> Fl
 
 def aligned(matrix: pd.DataFrame, levels: pd.Index, name: str) -> FloatArray:
     """Return a labelled matrix in the order of the levels."""
-    rows, columns = (
-        label_places(matrix.index, levels, name, "row"),
-        label_places(matrix.columns, levels, name, "column"),
-    )
+    rows = label_places(matrix.index, levels, name, "row")
+    columns = label_places(matrix.columns, levels, name, "column")
     return matrix.to_numpy()[np.ix_(rows, columns)]
 
 

@@ -2,7 +2,6 @@
 
 import ast
 import copy
-import importlib
 import inspect
 import operator
 from collections.abc import Callable, Mapping
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov.design.columns import formulaic_adapter
-from glmmcov.design.columns.expressions import Expression, Module
+from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.patsy_contrasts import CODINGS
 from glmmcov.errors import DataError, FileError
 from glmmcov.storage import vocabulary
@@ -56,10 +55,7 @@ class LoadedExpression(Expression):
         """Go through the code without data, so that what it may not do is refused on loading."""
         if self.code is None:
             return
-        scope = dict.fromkeys(self.columns, _Unknown()) | {
-            name: importlib.import_module(value.name) if isinstance(value, Module) else value
-            for name, value in self.bindings.items()
-        }
+        scope = dict.fromkeys(self.columns, _Unknown()) | self.variables()
         try:
             with np.errstate(all="ignore"):
                 _Interpreter(self, scope, budget, rehearsal=True).run(self.code)

@@ -25,11 +25,7 @@ def with_new_places(design: Design, table: Table, required: bool = True) -> Desi
     `required`, a new place with neither is an error. Without new places, the design itself is returned.
     """
     terms = tuple(_widened(term, table, required) for term in design.terms)
-    return (
-        design
-        if all(new is old for new, old in zip(terms, design.terms, strict=True))
-        else replace(design, terms=terms)
-    )
+    return design if terms == design.terms else replace(design, terms=terms)
 
 
 def _places_of(term: Term) -> Grouping:

@@ -81,10 +81,7 @@ class Expression:
         """Return the resulting columns by name, and any contrast that the code asked for."""
         if self.code is None:
             return {self.name: data[self.name]}, None
-        scope = formulaic_adapter.TRANSFORMS | {
-            name: importlib.import_module(value.name) if isinstance(value, Module) else value
-            for name, value in self.bindings.items()
-        }
+        scope = formulaic_adapter.TRANSFORMS | self.variables()
         # Copies, in case the caller's function works in place.
         scope |= {alias: data[name].copy() for alias, name in self.columns.items()}
         try:
@@ -92,6 +89,13 @@ class Expression:
                 return formulaic_adapter.named_columns(self.name, self.run(self.code, scope))
         except Exception as error:
             raise DataError(f"{self.name} cannot be computed: {self._cause(error, data)}") from error
+
+    def variables(self) -> dict[str, Any]:
+        """Return `bindings`, with each module imported."""
+        return {
+            name: importlib.import_module(value.name) if isinstance(value, Module) else value
+            for name, value in self.bindings.items()
+        }
 
     def _cause(self, error: Exception, data: Mapping[str, pd.Series]) -> str:
         if isinstance(error, DataError):

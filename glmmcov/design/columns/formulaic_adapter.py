@@ -58,10 +58,8 @@ def _power(terms: Any, exponent: Any) -> Any:
         raise ValueError("the power of a sum of terms must be a positive whole number.")
     found = terms
     for _ in range(min(int(text), len(terms)) - 1):
-        last, found = (
-            found,
-            _multiplied(lambda left, right: OrderedSet(a * b for a in left for b in right), found, terms),
-        )
+        last = found
+        found = _multiplied(lambda left, right: OrderedSet(a * b for a in left for b in right), last, terms)
         if list(found) == list(last):
             break
     return found

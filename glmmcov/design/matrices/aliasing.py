@@ -114,6 +114,12 @@ def without_intercept(columns: IntArray, basis: Basis) -> tuple[IntArray, Basis]
     return columns[1:], Basis(basis.narrow[1:] - 1, np.triu(whitener), basis.wide - 1, basis.wide_scale)
 
 
+def with_constant(matrix: ModelMatrix) -> ModelMatrix:
+    """Return [1, X], whose products hold the columns' means too."""
+    moved = (replace(block, positions=block.positions + 1) for block in matrix.blocks)
+    return ModelMatrix(matrix.n_rows, ("", *matrix.names), (Block(np.zeros(1, dtype=int), one_hot(1)), *moved))
+
+
 def triangular_factor(matrix: ModelMatrix) -> FloatArray:
     """Return R of X = QR, a chunk of rows at a time."""
     step, factor = max(2 * matrix.n_columns, 4_000_000 // matrix.n_columns), np.zeros((0, matrix.n_columns))
@@ -128,10 +134,10 @@ def stacked_factor(parts: list[FloatArray]) -> FloatArray:
 
 
 def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArray]:
-    """Return the sums of products with the narrow columns first, and each wide column's largest entry."""
-    narrow = matrix.select(np.flatnonzero(~is_wide))
+    """Return the sums of products, and each wide column's largest entry."""
+    narrow = with_constant(matrix.select(np.flatnonzero(~is_wide)))
     wide: Any = matrix.select(np.flatnonzero(is_wide)).to_sparse() if is_wide.any() else np.empty((0, 0))
-    n, width, p = narrow.n_rows, narrow.n_columns + 1, matrix.n_columns
+    n, width, p = narrow.n_rows, narrow.n_columns, matrix.n_columns
     require_memory(
         8 * _SQUARES * p**2, f"A fit of {p:,} fixed effects", "Make a factor with many levels a random term."
     )
@@ -140,14 +146,12 @@ def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArr
     def products(start: int) -> FloatArray:
         rows = slice(start, min(start + _CHUNK, n))
         if not wide.shape[1]:
-            return with_constant.take(rows).gram(np.append(0.0, shift))
-        part = with_constant.transposed(rows)
+            return narrow.take(rows).gram(np.append(0.0, shift))
+        part = narrow.transposed(rows)
         part[1:] -= shift[:, None]
         return np.vstack([np.dot(part, part.T), wide[rows].T @ part.T])
 
-    moved = (replace(block, positions=block.positions + 1) for block in narrow.blocks)
-    with_constant = ModelMatrix(n, ("", *narrow.names), (Block(np.zeros(1, dtype=int), one_hot(1)), *moved))
-    shift = np.median(with_constant.transposed(slice(0, n, max(1, n // 500)))[1:], axis=1)
+    shift = np.median(narrow.transposed(slice(0, n, max(1, n // 500)))[1:], axis=1)
     with own_threads() as threads:
         gram[:, :width] = sum(on_threads(products, range(0, n, _CHUNK), threads))
     largest = np.zeros(wide.shape[1])
@@ -155,15 +159,16 @@ def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArr
         gram[:width, width:] = gram[width:, :width].T
         gram[width:, width:] = (wide.T @ wide).toarray()
         np.maximum.at(largest, wide.indices, np.abs(wide.data))
-    return Gram(gram, np.concatenate([shift, np.zeros(wide.shape[1])])), largest
+    places = np.argsort(np.argsort(is_wide, kind="stable"))  # so far the narrow columns have come first
+    order = np.append(0, 1 + places)
+    return Gram(gram[np.ix_(order, order)], np.append(shift, np.zeros(wide.shape[1]))[places]), largest
 
 
 def basis_of(
     sums: Gram, largest: FloatArray, is_wide: BoolArray, resolution: float, factor: Callable[[], FloatArray]
 ) -> tuple[IntArray, Basis]:
     """Return `independent_columns` from `column_sums`, or if they are too coarse from the `triangular_factor`."""
-    order = np.concatenate([[0], 1 + np.argsort(np.argsort(is_wide, kind="stable"))])
-    gram, shift = sums.sums[np.ix_(order, order)] / sums.sums[0, 0], sums.shift[order[1:] - 1]
+    gram, shift = sums.sums / sums.sums[0, 0], sums.shift
     if resolution < 1 and len(shift) <= _MOST_DENSE and len(_orthogonalise(gram, shift, _GRAM_DOUBT)[0]) < len(shift):
         tolerance = max(_GRAM_NOISE * resolution, _DATA_NOISE)
         columns, whitener = orthogonalise_factor(factor() / np.sqrt(sums.sums[0, 0]), tolerance)
@@ -171,8 +176,8 @@ def basis_of(
     columns, whitener = _orthogonalise(gram, shift, _GRAM_NOISE)
     wide = is_wide[columns]
     if is_wide.any():
-        with_constant = np.concatenate([[0], 1 + columns[~wide]])
-        _, whitener = _orthogonalise(gram[np.ix_(with_constant, with_constant)], shift[columns[~wide]], None)
+        narrow = np.append(0, 1 + columns[~wide])
+        _, whitener = _orthogonalise(gram[np.ix_(narrow, narrow)], shift[columns[~wide]], None)
     scale = 1 / largest[np.cumsum(is_wide)[columns[wide]] - 1]
     return columns, Basis(np.flatnonzero(~wide), whitener, np.flatnonzero(wide), scale)
 

@@ -255,10 +255,7 @@ def _offset_sums(offsets: Sequence[Expression], table: Table, kept: BoolArray) -
 
 def _products(recipe: MatrixSpec, table: Table, kept: BoolArray) -> dict[str, Gram]:
     matrix = recipe.replay(evaluate(table, recipe.expressions, {}, ~kept))
-    is_wide = wide_columns(matrix)
-    gram, places = column_sums(matrix, is_wide)[0], np.argsort(np.argsort(is_wide, kind="stable"))
-    order = np.append(0, 1 + places)
-    return {"X": Gram(gram.sums[np.ix_(order, order)], gram.shift[places])}
+    return {"X": column_sums(matrix, wide_columns(matrix))[0]}
 
 
 def _null_space(design: Any) -> tuple[FloatArray, FloatArray]:

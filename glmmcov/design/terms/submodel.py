@@ -9,7 +9,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design.columns.expressions import Expression, Resolver
 from glmmcov.design.columns.model_frame import ModelFrame
-from glmmcov.design.matrices.aliasing import orthogonalise_factor, triangular_factor
+from glmmcov.design.matrices.aliasing import orthogonalise_factor, triangular_factor, with_constant
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, one_hot
 from glmmcov.design.terms.matrix_spec import MatrixSpec, ParsedTerms
 from glmmcov.errors import DataWarning, FormulaError, ModelError, listing, warn
@@ -105,9 +105,7 @@ def on_rows(family: Family, matrices: Mapping[str, ModelMatrix] | None, rows: An
 
 def factor_with_constant(matrix: ModelMatrix) -> FloatArray:
     """Return R of the QR decomposition of a matrix after a column of ones, which so holds the means too."""
-    moved = (replace(block, positions=block.positions + 1) for block in matrix.blocks)
-    constant = Block(np.zeros(1, dtype=int), one_hot(1))
-    return triangular_factor(ModelMatrix(matrix.n_rows, ("", *matrix.names), (constant, *moved)))
+    return triangular_factor(with_constant(matrix))
 
 
 def with_submodels(family: Family, roles: Sequence[str]) -> Family:
