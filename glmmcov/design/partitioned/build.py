@@ -31,9 +31,8 @@ from glmmcov.families.ordinal import MOST_CATEGORIES
 def build_partitioned(resolved: ResolvedFormula, data: Any, family: Family) -> Design:
     """Return a design that holds a representative row for each cell, and reads its rows from a Dask frame."""
     empty = Table(data._meta)
-    used = {name for item in resolved.expressions for name in item.columns.values()} | {*resolved.given.values()} - {
-        None
-    }
+    used = {name for item in resolved.expressions for name in item.columns.values()}
+    used |= {name for name in resolved.given.values() if name is not None}
     for name in used:
         empty.column(name)
     graph = DaskPartitions(

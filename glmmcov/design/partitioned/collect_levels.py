@@ -116,14 +116,12 @@ class LevelCounts:
         values = self._evaluation(resolved, cells, max(map(len, cells.values()), default=1))
         grouping, (codes,) = Grouping.learn([[resolved.expressions[k]] for k in cells], values)
         order = np.argsort(codes)
-        return self._evaluation(
-            resolved, {k: x.take(order).reset_index(drop=True) for k, x in cells.items()}, len(order)
-        ), grouping
+        in_order = {k: x.take(order).reset_index(drop=True) for k, x in cells.items()}
+        return self._evaluation(resolved, in_order, len(order)), grouping
 
     def every_level(self, resolved: ResolvedFormula) -> ModelFrame:
         """Return rows in which each factor has all of its levels."""
         labels = {k: kind.single("A factor") for k, kind in enumerate(self.kinds) if kind.categorical}
         rows = np.arange(max(map(len, labels.values()), default=1))
-        return self._evaluation(
-            resolved, {k: x.take(rows % len(x)).reset_index(drop=True) for k, x in labels.items()}, len(rows)
-        )
+        repeated = {k: x.take(rows % len(x)).reset_index(drop=True) for k, x in labels.items()}
+        return self._evaluation(resolved, repeated, len(rows))
