@@ -10,9 +10,9 @@ from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import joint_point, laplace_of, open_problem, searched_at
 from glmmcov.families import Family
+from glmmcov.inference.parameters import inverse_information
 from glmmcov.likelihood.linalg.batched import matrix_power
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
-from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 _STEP = 1e-5
 
@@ -33,11 +33,8 @@ def joint_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, Floa
     with open_problem(design) as problem:
         point = joint_point(problem, estimates)
         base, p = laplace_of(point), point.n_fixed
-        covariance = QuadraticModel(point.gradient, point.hessian, point.scales).inverse_information(point.on_boundary)[
-            0
-        ]
         places = np.r_[point.slices.fixed, point.slices.family]
-        values, vectors = np.linalg.eigh(covariance[np.ix_(places, places)])
+        values, vectors = np.linalg.eigh(inverse_information(point)[np.ix_(places, places)])
         root = vectors * np.sqrt(np.maximum(values, 0.0))
         assert base.modes.sums.grad_family is not None
         pull = problem.layout.collect(base.modes.sums.grad_family.score.mT) @ base.searched.slopes

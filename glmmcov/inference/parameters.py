@@ -11,7 +11,9 @@ from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import searched_at
 from glmmcov.errors import ModelError, listing, suggestion
+from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters
+from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 
 def catalogue(design: Design, estimates: Estimates) -> list[Parameter]:
@@ -45,6 +47,12 @@ def select(parameters: list[Parameter], wanted: str | Sequence[str] | None) -> l
                 f"The fit has no parameter {name!r}.{suggestion(name, by_name)} It has {listing(by_name)}."
             )
     return [parameter for name in names for parameter in by_name[name]]
+
+
+def inverse_information(point: Objective, hessian: FloatArray | None = None) -> FloatArray:
+    """Return the covariance of an objective's parameters: from its own Hessian, unless another is given."""
+    model = QuadraticModel(point.gradient, point.hessian if hessian is None else hessian, point.scales)
+    return model.inverse_information(point.on_boundary)[0]
 
 
 def correlation(covariance: FloatArray) -> FloatArray:

@@ -7,17 +7,12 @@ from glmmcov._arrays import FloatArray, Matrix, batches, dense
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import linear_point, open_problem
+from glmmcov.inference.parameters import inverse_information
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.linalg.batched import cholesky_solve
-from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 # Beyond this many numbers, the derivatives of β's covariance are not held whole.
 _MOST_HELD = 20_000_000
-
-
-def theta_covariance(point: ProfiledGaussian) -> FloatArray:
-    """Return the covariance of θ, from the observed information with σ² profiled out."""
-    return QuadraticModel(point.gradient, point.hessian, point.scales).inverse_information(point.on_boundary)[0]
 
 
 def log_dispersion_slope(point: ProfiledGaussian) -> FloatArray:
@@ -56,7 +51,7 @@ def _satterthwaite(design: Design, estimates: Estimates, contrasts: Matrix) -> F
         return np.full(count, design.n_rows - (p if estimates.reml else 0), dtype=float)
     with open_problem(design) as problem:
         point, found = linear_point(problem, estimates), np.empty(count)
-        covariance, whole = theta_covariance(point), None
+        covariance, whole = inverse_information(point), None
         # d(c'C⁻¹c) = w' dD w, with w = MBC⁻¹c. Many rows, as in a prediction, share one matrix for each θ.
         if count > 2 * p and p * (p * len(covariance) + len(point.effects)) < _MOST_HELD:
             columns = point.factorization.times_m(dense(point.model.cross))

@@ -15,13 +15,12 @@ from glmmcov.engines.estimates import Spread
 from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, linear_point, open_problem, searched_at
 from glmmcov.engines.post_fit_checks import never_together
 from glmmcov.inference import satterthwaite
-from glmmcov.inference.parameters import values
+from glmmcov.inference.parameters import inverse_information, values
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.problem import layout_of
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.optimize.quantities import Parameter, shape_value
-from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.residuals.problem import scaled_terms
 
 _PERFECT = 1 - 1e-8
@@ -94,7 +93,7 @@ def _expected(point: JointPoint) -> FloatArray:
 
 def linear_spread(point: ProfiledGaussian) -> Spread:
     """Return the covariance of a linear model's θ and log σ."""
-    covariance = linalg.block_diag(satterthwaite.theta_covariance(point), 1 / (2 * point.residual_df))
+    covariance = linalg.block_diag(inverse_information(point), 1 / (2 * point.residual_df))
     return Spread.of(point.covariances, covariance, np.append(satterthwaite.log_dispersion_slope(point) / 2, 1))
 
 
@@ -106,9 +105,8 @@ def spread_of(design: Design, estimates: Estimates) -> Spread:
         if estimates.family.linear and estimates.maximised and design.is_scale_free:
             return linear_spread(linear_point(problem, estimates))
         point = joint_point(problem, estimates)
-        model = QuadraticModel(point.gradient, point.hessian if estimates.maximised else _expected(point), point.scales)
-        covariance = model.inverse_information(point.on_boundary)[0][point.n_fixed :, point.n_fixed :]
-        return Spread.of(point.covariances, covariance)
+        covariance = inverse_information(point, None if estimates.maximised else _expected(point))
+        return Spread.of(point.covariances, covariance[point.n_fixed :, point.n_fixed :])
 
 
 def search_covariance(design: Design, estimates: Estimates) -> tuple[list[Covariance], FloatArray, FloatArray | None]:

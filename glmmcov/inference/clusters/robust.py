@@ -10,8 +10,8 @@ from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.from_estimates import joint_point, open_problem
 from glmmcov.errors import DataError, ModelError
 from glmmcov.inference.correlated.scores import cluster_influences
+from glmmcov.inference.parameters import inverse_information
 from glmmcov.inference.preconditions import require_maximum, warn_of_separation
-from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 
 def cluster_codes(design: Design, cluster: str | None) -> IntArray:
@@ -50,23 +50,18 @@ def cluster_codes(design: Design, cluster: str | None) -> IntArray:
 def clustered_errors(
     design: Design, estimates: Estimates, engine: Engine, cluster: str | bool | None
 ) -> tuple[FloatArray, float]:
-    """Return β's robust covariance, and its degrees of freedom. True and None stand for the default clusters."""
+    """Return β's robust covariance, and its degrees of freedom. True and None stand for the default clusters.
+
+    It is the sandwich of the clusters' scores, times G / (G − 1) for G clusters. The bread is the covariance that the
+    fit's own errors come from: joint in β and θ, or for a Gaussian model that of generalised least squares.
+    """
     require_maximum(estimates, engine, "A sandwich of the likelihood's scores", "confint(method='jackknife')", True)
     warn_of_separation(estimates, "the robust errors")
     clusters = cluster_codes(design, None if isinstance(cluster, bool) else cluster)
-    return robust_covariance(design, estimates, clusters), float(clusters.max())
-
-
-def robust_covariance(design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
-    """Return the sandwich of the clusters' scores, times G / (G − 1) for G clusters.
-
-    The bread is the covariance that the fit's own errors come from: joint in β and θ, or for a
-    Gaussian model that of generalised least squares.
-    """
     design.require_rows("A sandwich")
     count, influences = int(clusters.max()) + 1, cluster_influences if design.residual else _influences
     influence = design.basis.to_user(influences(design, estimates, clusters))
-    return influence @ influence.T * count / (count - 1)
+    return influence @ influence.T * count / (count - 1), count - 1.0
 
 
 def _influences(design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
@@ -76,5 +71,4 @@ def _influences(design: Design, estimates: Estimates, clusters: IntArray) -> Flo
         scores = point.cluster_scores(clusters[problem.layout.row_of_cell].astype(np.int64), count)
         if estimates.family.linear:
             return np.linalg.solve(-point.approx_hessian[:p, :p], scores[:, :p].T)
-        model = QuadraticModel(point.gradient, point.hessian, point.scales)
-        return model.inverse_information(point.on_boundary)[0][:p] @ scores.T
+        return inverse_information(point)[:p] @ scores.T

@@ -28,7 +28,7 @@ from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger
 from glmmcov.inference.fixed_effects.uncertainty import kenward_roger
 from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives
 from glmmcov.inference.hypotheses import critical_values
-from glmmcov.inference.parameters import values
+from glmmcov.inference.parameters import inverse_information, values
 from glmmcov.inference.preconditions import at_fitted_dispersion, require_no_penalty
 from glmmcov.inference.variance_components import linear_spread, variance_table
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
@@ -66,7 +66,7 @@ def _variances(design: Design, point: ProfiledGaussian, joint: bool) -> FloatArr
     covariance = point.dispersion * cholesky_inverse(point.information_factor)
     if joint:
         slopes = cholesky_solve(point.information_factor, point.cross_curvature())
-        covariance = covariance + slopes @ satterthwaite.theta_covariance(point) @ slopes.T
+        covariance = covariance + slopes @ inverse_information(point) @ slopes.T
     return np.diag(design.basis.covariance_to_user(covariance))
 
 
@@ -137,5 +137,5 @@ def _as_estimates(estimates: Estimates, point: ProfiledGaussian) -> Estimates:
         family = estimates.family.with_dispersion(point.dispersion)
         return replace(estimates, terms=term_estimates(point), family=family, spread=linear_spread(point))
     of_family = np.zeros((len(estimates.family.parameters),) * 2)
-    spread = Spread.of(point.covariances, linalg.block_diag(satterthwaite.theta_covariance(point), of_family))
+    spread = Spread.of(point.covariances, linalg.block_diag(inverse_information(point), of_family))
     return replace(estimates, terms=term_estimates(point), spread=spread)
