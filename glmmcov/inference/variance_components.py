@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.design.terms.residual import KEY
-from glmmcov.engines import Estimates, TermEstimates
+from glmmcov.engines import Estimates
 from glmmcov.engines.estimates import Spread
 from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, linear_point, open_problem, searched_at
 from glmmcov.engines.post_fit_checks import never_together
@@ -24,15 +24,6 @@ from glmmcov.likelihood.optimize.quantities import Parameter, shape_value
 from glmmcov.likelihood.residuals.problem import scaled_terms
 
 _PERFECT = 1 - 1e-8
-
-
-def entry_slopes(covariance: Covariance, i: Sequence[int], j: Sequence[int]) -> FloatArray:
-    """Return the derivatives in θ of entries (i, j) of D in the user's units, as (entries, θ)."""
-    term = covariance.term
-    basis = term.basis_by_parts
-    dD_dtheta = basis @ covariance.dD_dtheta @ basis.mT
-    (part, row), (other, column) = np.divmod(i, term.width), np.divmod(j, term.width)
-    return (dD_dtheta[:, part, row, column] * (part == other)).T
 
 
 def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Parameter], level: float) -> pd.DataFrame:
@@ -56,16 +47,19 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
         se[boundary | _unidentified(design, estimates, parameters)] = np.nan
         se[[parameter.name in estimates.held for parameter in parameters]] = 0.0
         margins = special.ndtri((1 + level) / 2) * np.array([-se, se])
-        ends = np.select(
-            [is_correlation, np.isin(kind, ("sd", "shape"))],
-            [np.tanh(np.arctanh(value) + margins / (1 - value**2)), value * np.exp(margins / value)],
-            value + margins,
-        )
+        ends = ends_in_range(kind, value, margins)
         for k, parameter in of_family.items():
             steps = margins[:, k] / parameter.slope
             searched = parameter.value * np.exp(steps / parameter.value) if parameter.even else parameter.value + steps
             ends[:, k] = [parameter.to_user(end) if np.isfinite(end) else np.nan for end in searched]
     return pd.DataFrame({"estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1], "boundary": boundary})
+
+
+def ends_in_range(kind: np.ndarray, value: FloatArray, margins: FloatArray) -> FloatArray:
+    """Return `value` plus `margins`, added on Fisher's z scale for a correlation and on the log for a positive size."""
+    by_fisher, by_log = np.tanh(np.arctanh(value) + margins / (1 - value**2)), value * np.exp(margins / value)
+    kinds = [np.isin(kind, ("cor", "serial")), np.isin(kind, ("sd", "shape"))]
+    return np.select(kinds, [by_fisher, by_log], value + margins)
 
 
 def _unidentified(design: Design, estimates: Estimates, parameters: Sequence[Parameter]) -> BoolArray:
@@ -109,21 +103,48 @@ def spread_of(design: Design, estimates: Estimates) -> Spread:
         return Spread.of(point.covariances, covariance[point.n_fixed :, point.n_fixed :])
 
 
-def search_covariance(design: Design, estimates: Estimates) -> tuple[list[Covariance], FloatArray, FloatArray | None]:
-    """Return `spread_of` as the terms' covariances, the parameters' covariance, and any slope of log σ."""
-    spread = spread_of(design, estimates)
-    unit = getattr(searched_at(design, estimates), "unit", 1.0)
-    parts = zip(scaled_terms(design, unit), spread.charts, estimates.terms, strict=True)
-    covariances = [Covariance(term, *chart, fitted.chain) for term, chart, fitted in parts]
-    serial = np.concatenate([*(covariance.differenced for covariance in covariances), np.zeros(0, dtype=bool)])
-    order = np.arange(len(spread.covariance))
-    if spread.serial_last:
-        order[np.argsort(serial, kind="stable")] = np.arange(len(serial))
-    return (
-        covariances,
-        spread.covariance[np.ix_(order, order)],
-        None if spread.log_sigma is None else spread.log_sigma[order],
-    )
+class SearchErrors:
+    """`spread_of`, with the place of each parameter in it.
+
+    Attributes
+    ----------
+    matrix, log_sigma
+        The parameters' covariance, and any slope of log σ in them.
+    covariances, searched, slices
+        Each term's D and the family's parameters as they were searched, and where all those stand.
+    separations
+        The gradient of each term's separation, which is zero unless the term is a mixture.
+    """
+
+    def __init__(self, design: Design, estimates: Estimates) -> None:
+        spread, self.estimates, self.searched = spread_of(design, estimates), estimates, searched_at(design, estimates)
+        layouts = scaled_terms(design, getattr(self.searched, "unit", 1.0))
+        parts = zip(layouts, spread.charts, estimates.terms, strict=True)
+        self.covariances = [Covariance(term, *chart, fitted.chain) for term, chart, fitted in parts]
+        order = np.arange(len(spread.covariance))
+        if spread.serial_last and self.covariances:
+            serial = np.concatenate([covariance.differenced for covariance in self.covariances])
+            order[np.argsort(serial, kind="stable")] = np.arange(len(serial))
+        self.matrix = spread.covariance[np.ix_(order, order)]
+        self.log_sigma = None if spread.log_sigma is None else spread.log_sigma[order]
+        mixed = [k for k, term in enumerate(estimates.terms) if term.distribution and term.distribution.shift_variance]
+        self.slices = Slices.of(0, self.covariances, len(mixed), len(self.searched.scales))
+        self.separations = np.zeros((len(estimates.terms), len(order)))
+        self.separations[mixed, self.slices.separations] = np.eye(len(mixed))
+
+    def entry_gradients(self, position: int, i: IntArray, j: IntArray) -> FloatArray:
+        """Return the gradients of entries (i, j) of a term's covariance in the user's units, a row for each."""
+        covariance, found = self.covariances[position], self.estimates.terms[position]
+        basis, width, law = covariance.term.basis_by_parts, covariance.term.width, found.distribution
+        dD_dtheta = basis @ covariance.dD_dtheta @ basis.mT
+        (part, row), (other, column) = np.divmod(i, width), np.divmod(j, width)
+        slopes = np.zeros((len(i), len(self.matrix)))
+        slopes[:, self.slices.terms[position]] = (dD_dtheta[:, part, row, column] * (part == other)).T
+        if self.log_sigma is not None:
+            return self.estimates.family.sigma**2 * slopes + 2 * np.outer(found.covariance[i, j], self.log_sigma)
+        if law is None:
+            return slopes
+        return law.inflation * slopes + 2 * law.shift_variance * found.separation * self.separations[position]
 
 
 def _standard_errors(
@@ -131,58 +152,35 @@ def _standard_errors(
 ) -> FloatArray:
     if not parameters or estimates.network:  # a penalty leaves Wald's errors with no meaning
         return np.full(len(parameters), np.nan)
-    family, (covariances, covariance, log_sigma) = estimates.family, search_covariance(design, estimates)
-    units = np.eye(len(covariance))
-    count = sum(bool(term.distribution and term.distribution.shift_variance) for term in estimates.terms)
-    own = searched_at(design, estimates)
-    slices = Slices.of(0, covariances, count, len(own.scales))
-    slopes, separations = np.zeros((len(parameters), len(units))), iter(units[slices.separations])
-    for position, (of_term, at, found) in enumerate(zip(covariances, slices.terms, estimates.terms, strict=True)):
-        mixed = found.distribution is not None and bool(found.distribution.shift_variance)
-        grad_separation = next(separations) if mixed else 0 * units[0]
-        entries = partial(_entry_gradients, of_term, found, units[at], grad_separation, log_sigma, family.sigma)
+    errors = SearchErrors(design, estimates)
+    slopes = np.zeros((len(parameters), len(errors.matrix)))
+    for position, found in enumerate(estimates.terms):
         rows = [k for k, p in enumerate(parameters) if p.kind in ("sd", "cor") and p.term == position]
-        i, j = [parameters[k].i for k in rows], [parameters[k].j for k in rows]
         if rows:
+            i, j = np.transpose([(parameters[k].i, parameters[k].j) for k in rows])
+            entries = partial(errors.entry_gradients, position)
             variances, size = np.diag(found.covariance)[:, None], value[rows, None]
             log_sd = [entries(index, index) / (2 * variances[index]) for index in (i, j)]
             of_correlation = entries(i, j) / np.sqrt(variances[i] * variances[j]) - size * (log_sd[0] + log_sd[1])
-            slopes[rows] = np.where(np.equal(i, j)[:, None], size * log_sd[0], of_correlation)
-        for k, p in enumerate(parameters):
-            if p.term == position and p.kind == "separation":
-                slopes[k] = grad_separation
-            elif p.kind == "serial" and of_term.chain:
-                slopes[k] = of_term.chain.rho_slope * of_term.differenced @ units[at]
-            elif p.term == position and p.kind == "shape":
-                slopes[k] = shape_value(of_term, p.i)[1] @ units[at]
-            elif p.term == position and p.kind == "structure":
-                read = of_term.term.structure.fit_factor
-                grad_scale = (read(np.exp(1) * found.scale_factor) - read(found.scale_factor))[p.i]
-                slopes[k] = units[at][p.i] + (0.0 if log_sigma is None else grad_scale * log_sigma)
-    for k, p in enumerate(parameters):
+            slopes[rows] = np.where((i == j)[:, None], size * log_sd[0], of_correlation)
+    for slope, p in zip(slopes, parameters, strict=True):
         if p.kind == "family":
-            searched = own.basis[p.i] @ units[slices.family] if log_sigma is None else log_sigma
-            slopes[k] = own.parameters[p.i].slope * searched
-    return np.sqrt(((slopes @ covariance) * slopes).sum(axis=1))
-
-
-def _entry_gradients(
-    covariance: Covariance,
-    found: TermEstimates,
-    grad_theta: FloatArray,
-    grad_separation: FloatArray,
-    log_sigma: FloatArray | None,
-    sigma: float,
-    i: list[int],
-    j: list[int],
-) -> FloatArray:
-    """Return the gradients of entries (i, j) of a term's covariance in all the parameters but β."""
-    slopes = entry_slopes(covariance, i, j) @ grad_theta
-    if log_sigma is not None:
-        return sigma**2 * slopes + 2 * np.outer(found.covariance[i, j], log_sigma)
-    if found.distribution is None:
-        return slopes
-    return (
-        found.distribution.inflation * slopes
-        + 2 * found.distribution.shift_variance * found.separation * grad_separation
-    )
+            scale = errors.searched.parameters[p.i].slope
+            if errors.log_sigma is None:
+                slope[errors.slices.family] = scale * errors.searched.basis[p.i]
+            else:
+                slope[:] = scale * errors.log_sigma
+            continue
+        covariance, at = errors.covariances[p.term], errors.slices.terms[p.term]
+        if p.kind == "separation":
+            slope[:] = errors.separations[p.term]
+        elif p.kind == "serial" and covariance.chain:
+            slope[at] = covariance.chain.rho_slope * covariance.differenced
+        elif p.kind == "shape":
+            slope[at] = shape_value(covariance, p.i)[1]
+        elif p.kind == "structure":
+            slope[at.start + p.i] = 1.0
+            if errors.log_sigma is not None:
+                read, factor = covariance.term.structure.fit_factor, estimates.terms[p.term].scale_factor
+                slope += (read(np.exp(1) * factor) - read(factor))[p.i] * errors.log_sigma
+    return np.sqrt(((slopes @ errors.matrix) * slopes).sum(axis=1))

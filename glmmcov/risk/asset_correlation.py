@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design, Term
 from glmmcov.design.columns.model_frame import ModelFrame, Values
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError
-from glmmcov.inference.variance_components import search_covariance
-from glmmcov.likelihood.optimize.parameters import Slices
+from glmmcov.inference.variance_components import SearchErrors
 from glmmcov.risk.horizon import Horizon, column_of, time_column
 
 
@@ -106,25 +104,17 @@ class AssetCorrelations:
         """Return the standard errors, by the delta method. A penalty leaves none."""
         if self.estimates.network:
             return np.full_like(self.estimate, np.nan)
-        covariances, spread, _ = search_covariance(self.design, self.estimates)
-        slices, slopes = Slices.of(0, covariances), np.zeros((len(spread), *self.estimate.shape))
-        separation = slices.separations.start
-        for k, (covariance, at, fitted) in enumerate(zip(covariances, slices.terms, self.estimates.terms, strict=True)):
-            basis, law = covariance.term.basis, fitted.distribution
-            for place, blocks in enumerate(covariance.dD_dtheta, at.start):
-                slopes[place] = self._slope(
-                    k, (law.inflation if law else 1.0) * basis @ linalg.block_diag(*blocks) @ basis.T
-                )
-            if law is not None and law.shift_variance:
-                slopes[separation] = self._slope(
-                    k, np.full_like(self.matrices[k], 2 * law.shift_variance * fitted.separation)
-                )
-                separation += 1
-        return np.sqrt(np.maximum((slopes * np.tensordot(spread, slopes, 1)).sum(axis=0), 0.0))
+        errors = SearchErrors(self.design, self.estimates)
+        slopes = np.zeros((len(errors.matrix), *self.estimate.shape))
+        for k, matrix in enumerate(self.matrices):
+            changes = errors.entry_gradients(k, *np.indices(matrix.shape).reshape(2, -1)).T
+            for place in np.flatnonzero(changes.any(axis=1)):
+                slopes[place] = self._slope(k, changes[place].reshape(matrix.shape))
+        return np.sqrt(np.maximum((slopes * np.tensordot(errors.matrix, slopes, 1)).sum(axis=0), 0.0))
 
     def _slope(self, term: int, change: FloatArray) -> FloatArray:
         """Return the derivative of the correlations as one term's D moves."""
-        step = 1e-6 / (np.abs(change).max() or 1.0)
+        step = 1e-6 / np.abs(change).max()
         up, down = (
             self._at([x + sign * step * change if k == term else x for k, x in enumerate(self.matrices)])
             for sign in (1, -1)

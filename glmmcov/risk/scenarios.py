@@ -18,9 +18,8 @@ from glmmcov.inference.predict import (
     posterior_forms,
     prior_variance,
 )
-from glmmcov.inference.variance_components import search_covariance
+from glmmcov.inference.variance_components import SearchErrors
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
-from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.risk.book import Book
 from glmmcov.risk.sources import Forecast, Fresh, Posterior, Source, Stress, joint_posterior, symmetric_root
 
@@ -62,8 +61,8 @@ class Scenarios:
         self._freedom = [_freedom(design, term) if student else None for term in design.terms]
         self.eta, self.private = linear_predictor(estimates, book.rows, False), np.zeros(len(book.amounts))
         self.exposed = book.rows.fixed.to_sparse().toarray() if uncertainty else np.zeros((len(self.eta), 0))
-        self._spread = (
-            search_covariance(design, estimates) if uncertainty and design.terms and not estimates.network else None
+        self._errors = (
+            SearchErrors(design, estimates) if uncertainty and design.terms and not estimates.network else None
         )
         for k, placement in enumerate(book.rows.terms):
             if placement.times is None:
@@ -93,7 +92,7 @@ class Scenarios:
         term, fitted, new = self.design.terms[k], self.estimates.terms[k], placement.codes < 0
         if k in self.stresses and not new.any():
             raise ModelError(_NOTHING_TO_STRESS.format(term.key, term.replicates.name))
-        if k not in self.stresses and fitted.distribution is None and self._spread is None:
+        if k not in self.stresses and fitted.distribution is None and self._errors is None:
             self.private += prior_variance(term, fitted, placement, new & self._alone(k))
             new &= ~self._alone(k)
         if new.any():
@@ -145,25 +144,19 @@ class Scenarios:
 
     def _parameters(self, rng: np.random.Generator) -> list[TermEstimates]:
         """Return the terms' parameters: their estimates, or one draw from the normal approximation of their errors."""
-        if self._spread is None:
+        if (errors := self._errors) is None:
             return list(self.estimates.terms)
-        covariances, spread, _ = self._spread
-        step, terms = symmetric_root(spread) @ rng.standard_normal(len(spread)), []
-        slices = Slices.of(0, covariances)
-        separations = iter(step[slices.separations.start :])
-        for covariance, at, fitted, freedom in zip(
-            covariances, slices.terms, self.estimates.terms, self._freedom, strict=True
-        ):
+        step, terms = symmetric_root(errors.matrix) @ rng.standard_normal(len(errors.matrix)), []
+        for k, fitted in enumerate(self.estimates.terms):
+            covariance, at, freedom = errors.covariances[k], errors.slices.terms[k], self._freedom[k]
             # D moves along its tangents. θ's own errors are unbounded near a variance of zero, or where factors
             # trade off, and the curvature of D in θ would turn them into huge variances.
             roots = symmetric_root(covariance.matrix + np.tensordot(step[at], covariance.dD_dtheta, 1))
             factor = covariance.term.basis @ linalg.block_diag(*roots)
             if freedom is not None:
                 factor = factor * np.sqrt(len(fitted.modes) / rng.chisquare(freedom))
-            moved = next(separations) if fitted.distribution and fitted.distribution.shift_variance else 0.0
-            separation = np.sign(fitted.separation) * np.sqrt(
-                max(fitted.separation * (fitted.separation + 2 * moved), 0.0)
-            )
+            square = fitted.separation * (fitted.separation + 2 * errors.separations[k] @ step)
+            separation = np.sign(fitted.separation) * np.sqrt(max(square, 0.0))
             drawn = TermEstimates.from_scale(
                 factor, fitted.rank, fitted.modes, fitted.mode_sd, fitted.distribution, separation
             )

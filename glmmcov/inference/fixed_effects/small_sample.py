@@ -30,7 +30,7 @@ from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDer
 from glmmcov.inference.hypotheses import critical_values
 from glmmcov.inference.parameters import inverse_information, values
 from glmmcov.inference.preconditions import at_fitted_dispersion, require_no_penalty
-from glmmcov.inference.variance_components import linear_spread, variance_table
+from glmmcov.inference.variance_components import ends_in_range, linear_spread, variance_table
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, cholesky_solve
 from glmmcov.likelihood.optimize.newton import maximize
@@ -124,9 +124,7 @@ def random_table(design: Design, estimates: Estimates, parameters: Sequence[Para
         freedom, tails = np.maximum((centre / se) ** 2 / 2, left), np.array([[1 - level], [1 + level]]) / 2
         total = 2 * centre * se * np.sqrt(freedom / 2)
         by_chi2 = np.sqrt(np.maximum(centre**2 + total * (freedom / special.chdtri(freedom, tails) - 1), 0.0))
-        by_fisher = np.tanh(np.arctanh(centre) + margins / (1 - centre**2))
-        by_log = centre * np.exp(margins / centre)
-    lower, upper = np.select([is_sd, is_correlation, kind == "shape"], [by_chi2, by_fisher, by_log], centre + margins)
+        lower, upper = np.where(is_sd, by_chi2, ends_in_range(kind, centre, margins))
     table.loc[found.index] = found.assign(estimate=centre, lower=lower, upper=upper)
     return table
 
