@@ -73,10 +73,6 @@ class KenwardRoger:
         inflation = np.linalg.cholesky(np.eye(first.shape[1]) + bias + np.transpose(bias))
         return cls(derivatives.root, first, derivatives.root @ inflation)
 
-    def variances(self, rows: FloatArray) -> FloatArray:
-        """Return the adjusted variance of each row's c'β."""
-        return ((rows @ self.adjusted_root) ** 2).sum(axis=1)
-
     def freedom(self, rows: FloatArray) -> FloatArray:
         """Return the degrees of freedom of each row's c'β."""
         found = np.empty(len(rows))

@@ -82,9 +82,9 @@ def fixed_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, Floa
         with _working_fits(design, estimates) as (own, restricted):
             found = KenwardRoger.of(RandomEffectDerivatives(restricted))
             ratio = variances / _variances(design, own, estimates.maximised and own.known_dispersion is not None)
-    rows, plain = np.eye(len(variances)), (found.root**2).sum(axis=1)
-    kept = 1 - np.clip((found.variances(rows) / plain - 1) / 2, 0.0, _MOST_LOST)
-    return np.maximum(ratio, 1.0) * plain / kept**2, np.maximum(found.freedom(rows) * kept, 1.0)
+    plain, adjusted = (found.root**2).sum(axis=1), (found.adjusted_root**2).sum(axis=1)
+    kept = 1 - np.clip((adjusted / plain - 1) / 2, 0.0, _MOST_LOST)
+    return np.maximum(ratio, 1.0) * plain / kept**2, np.maximum(found.freedom(np.eye(len(plain))) * kept, 1.0)
 
 
 def _by_reml(design: Design, estimates: Estimates) -> Estimates:

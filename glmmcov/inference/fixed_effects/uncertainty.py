@@ -1,7 +1,7 @@
 """The covariance and degrees of freedom that `df=` and `cluster=` choose for the fixed effects."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 
@@ -14,7 +14,7 @@ from glmmcov.engines.from_estimates import correlated_point, linear_point, open_
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.family_errors import joint_errors
-from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger, VarianceDerivatives
+from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger
 from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives
 from glmmcov.inference.preconditions import require_no_penalty
 from glmmcov.likelihood.linalg.batched import matrix_power
@@ -29,8 +29,8 @@ class Uncertainty:
 
     Attributes
     ----------
-    variances, freedom
-        Give the variance and the degrees of freedom of c'β, for each row c of a matrix.
+    freedom
+        Gives the degrees of freedom of c'β, for each row c of a matrix.
     method
         Where they come from, in words; empty for a plain z test.
     root
@@ -38,7 +38,6 @@ class Uncertainty:
     """
 
     vcov: FloatArray
-    variances: Callable[[FloatArray], FloatArray]
     freedom: Callable[[FloatArray], FloatArray]
     method: str = ""
     adjustment: KenwardRoger | None = None
@@ -50,11 +49,15 @@ class Uncertainty:
         if self.is_robust:
             raise ModelError("These means depend on the family's parameters, for which cluster= gives no errors.")
         root, p = joint_errors(design, estimates)[0], len(self.vcov)
-        return Uncertainty(root @ root.T, partial(_variances, root @ root.T), lambda rows: self.freedom(rows[:, :p]))
+        return Uncertainty(root @ root.T, lambda rows: self.freedom(rows[:, :p]), root=root)
 
     def covariance(self, rows: FloatArray) -> FloatArray:
         """Return that of some linear functions of β."""
         return rows @ self.vcov @ rows.T
+
+    def variances(self, rows: FloatArray) -> FloatArray:
+        """Return the variance of c'β for each row c."""
+        return ((rows @ self.vcov) * rows if self.root is None else (rows @ self.root) ** 2).sum(axis=1)
 
     def root_of(self, rows: FloatArray) -> FloatArray:
         """Return a factor of their covariance."""
@@ -103,7 +106,7 @@ def uncertainty(
         )
     if robust is not None:
         constant = partial(_constant, robust[1] if df is None else float(df))
-        return Uncertainty(robust[0], partial(_variances, robust[0]), constant, is_robust=True)
+        return Uncertainty(robust[0], constant, is_robust=True)
     if df == "kenward_roger" and is_linear:
         require_no_penalty(estimates, "Kenward and Roger's method")
         if not estimates.reml:
@@ -111,16 +114,11 @@ def uncertainty(
         if design.terms or design.residual:  # without them it changes nothing
             found = kenward_roger(design, estimates)
             root = found.adjusted_root
-            return Uncertainty(root @ root.T, found.variances, found.freedom, "Kenward–Roger", found, root=root)
+            return Uncertainty(root @ root.T, found.freedom, "Kenward–Roger", found, root=root)
+    if not isinstance(df, str | None):
+        return Uncertainty(estimates.vcov, partial(_constant, df), root=estimates.matching_root)
     freedom = partial(satterthwaite.degrees_of_freedom, design, estimates)
-    usual = Uncertainty(
-        estimates.vcov,
-        estimates.variances_of,
-        freedom,
-        "Satterthwaite" if is_linear else "",
-        root=estimates.matching_root,
-    )
-    return usual if isinstance(df, str | None) else replace(usual, freedom=partial(_constant, df), method="")
+    return Uncertainty(estimates.vcov, freedom, "Satterthwaite" if is_linear else "", root=estimates.matching_root)
 
 
 def kenward_roger(design: Design, estimates: Estimates) -> KenwardRoger:
@@ -133,12 +131,7 @@ def kenward_roger(design: Design, estimates: Estimates) -> KenwardRoger:
         inside = [own.off_boundary(0.01) if own.on_boundary.any() else own for own in point.covariances]
         return KenwardRoger.of(point.reparametrised(inside).derivatives)
     with open_problem(design) as problem:
-        derivatives: VarianceDerivatives = RandomEffectDerivatives(linear_point(problem, estimates))
-        return KenwardRoger.of(derivatives)
-
-
-def _variances(vcov: FloatArray, rows: FloatArray) -> FloatArray:
-    return ((rows @ vcov) * rows).sum(axis=1)
+        return KenwardRoger.of(RandomEffectDerivatives(linear_point(problem, estimates)))
 
 
 def _constant(freedom: float, rows: FloatArray) -> FloatArray:
