@@ -1,20 +1,23 @@
 """Whether one model is nested in another. Each check is of a necessary condition, so none gives a false alarm."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design, Term
+from glmmcov.design.matrices.codes import combine
 from glmmcov.design.matrices.model_matrix import ModelMatrix
+from glmmcov.design.record.predictors import columns_of
+from glmmcov.design.terms.residual import Residual
 from glmmcov.errors import listing
 from glmmcov.inference.covariance_tests.nulls import is_member
-from glmmcov.inference.covariance_tests.residual_nesting import outside_structure, residual_member
 
 # The covariances of a term with more effects than this are not compared row by row.
 _LARGEST = 30
+# A structure over more times than this is not compared.
+_MOST_TIMES = 60
 
 
 def why_not_nested(smaller: Design, larger: Design) -> str | None:
@@ -27,14 +30,11 @@ def why_not_nested(smaller: Design, larger: Design) -> str | None:
             return f"the larger lacks the serial= of {term.text}"
         if term.distribution and not _has(larger, term, lambda other, law=term.distribution: other.distribution == law):
             return f"the larger lacks the dist= of {term.text}"
-    pairs = list(zip(_by_key(smaller), _by_key(larger), strict=False))
-    is_alike = len(smaller.terms) == len(larger.terms) and all(
-        a.key == b.key and a.labels.equals(b.labels) for a, b in pairs
-    )
-    for term, other in pairs if is_alike else ():
+    pairs = _paired_terms(smaller, larger)
+    for term, other in pairs:
         if other.distribution and not other.distribution.shift_variance and not term.distribution:
             return f"the effects of {other.text} cannot be normal"
-    for term, other in pairs if is_alike and len({term.replicates.name for term in larger.terms}) == len(pairs) else ():
+    for term, other in pairs if len({term.replicates.name for term in larger.terms}) == len(pairs) else ():
         is_shifted = other.distribution is not None and other.distribution.shift_variance
         if not is_shifted and not is_member(other.structure, _member(term, np.random.default_rng(0))):
             return f"the structure {other.structure!r} does not contain {term.structure!r}, in {term.key}"
@@ -42,17 +42,16 @@ def why_not_nested(smaller: Design, larger: Design) -> str | None:
         return f"the random part of the larger cannot give the covariances of {outside}"
     if smaller.residual and not (larger.residual or larger.terms or larger.submodels):
         return "the larger lacks the residual= of the smaller"
-    if (
-        in_memory
-        and larger.residual
-        and outside_structure(smaller, larger, _matching(smaller, larger), partial(_of_terms, smaller))
-    ):
+    if in_memory and larger.residual and _outside_structure(smaller, larger, larger.residual):
         return f"residual={larger.residual.text!r} cannot give the covariances of the smaller"
     return None
 
 
-def _by_key(design: Design) -> list[Term]:
-    return sorted(design.terms, key=lambda term: term.key)
+def _paired_terms(smaller: Design, larger: Design) -> list[tuple[Term, Term]]:
+    """Return each term with its counterpart, or nothing unless the two models have the same effects."""
+    first, second = (sorted(design.terms, key=lambda term: term.key) for design in (smaller, larger))
+    is_alike = [(term.key, list(term.labels)) for term in first] == [(term.key, list(term.labels)) for term in second]
+    return list(zip(first, second, strict=True)) if is_alike else []
 
 
 def _has(design: Design, term: Term, test: Callable[..., bool]) -> bool:
@@ -67,10 +66,7 @@ def _member(term: Term, rng: np.random.Generator) -> FloatArray:
 
 def _columns_outside(smaller: Design, larger: Design) -> list[str]:
     """Return the columns that only the smaller model reads. Without the rows, nothing more can be told."""
-    first, second = (
-        {name for item in x.recipe.expressions for name in item.columns.values()} for x in (smaller, larger)
-    )
-    return sorted(first - second)
+    return sorted(set(columns_of(smaller.recipe.expressions)) - set(columns_of(larger.recipe.expressions)))
 
 
 def _matching(smaller: Design, larger: Design) -> IntArray:
@@ -128,27 +124,19 @@ def _random_outside(smaller: Design, larger: Design) -> str | None:
             term, rows[first], rows[second], members + [np.ones_like(members[0])] * bool(is_shifted)
         )
     if residual is not None:
-        columns += [residual_member(residual, rows[first], rows[second], rng) for _ in range(n_members)]
+        columns += [_residual_member(residual, rows[first], rows[second], rng) for _ in range(n_members)]
     used = first != second if larger.submodels else np.ones(len(first), dtype=bool)  # dispformula= gives variances
     span = np.column_stack(columns)[used]
     span /= np.maximum(np.linalg.norm(span, axis=0), 1e-300)
     targets = [(term.text, _covariances(term, first, second, [_member(term, rng)])[0]) for term in smaller.terms]
     if smaller.residual is not None:
-        targets.append((f"residual={smaller.residual.text!r}", residual_member(smaller.residual, first, second, rng)))
+        targets.append((f"residual={smaller.residual.text!r}", _residual_member(smaller.residual, first, second, rng)))
     for text, whole in targets:
         target = whole[used]
         left = target - span @ np.linalg.lstsq(span, target, rcond=1e-13)[0]
         if np.linalg.norm(left) > 1e-3 * np.linalg.norm(target):
             return text
     return None
-
-
-def _of_terms(design: Design, first: IntArray, second: IntArray) -> FloatArray:
-    """Return what the terms add to the covariances of some pairs of rows, under members with nothing special."""
-    rng = np.random.default_rng(0)
-    return sum(
-        (_covariances(term, first, second, [_member(term, rng)])[0] for term in design.terms), np.zeros(len(first))
-    )
 
 
 def _partners(codes: IntArray, rows: IntArray, rng: np.random.Generator) -> IntArray:
@@ -161,3 +149,55 @@ def _covariances(term: Term, first: IntArray, second: IntArray, members: list[Fl
     left, right = (term.rows.matrix.take(rows).to_sparse().toarray() for rows in (first, second))
     together = term.rows.codes[first] == term.rows.codes[second]
     return [together * ((left @ member) * right).sum(axis=1) for member in members]
+
+
+def _residual_member(residual: Residual, first: IntArray, second: IntArray, rng: np.random.Generator) -> FloatArray:
+    """Return the covariances of some pairs of rows under a member with nothing special about it."""
+    rows, theta = residual.fitted_rows, rng.uniform(0.4, 1.0, residual.n_parameters)
+    together = rows.groups[first] == rows.groups[second]
+    return together * residual.between(theta, rows.times[first], rows.times[second])
+
+
+def _outside_structure(smaller: Design, larger: Design, outer: Residual) -> bool:
+    """Return whether the smaller model gives one group a covariance that the larger's `residual=` cannot.
+
+    That is known only if the larger has no other source of covariance than the smaller has too.
+    """
+    inner, rows = smaller.residual, _matching(smaller, larger)
+    shares_terms = sorted(term.text for term in smaller.terms) == sorted(term.text for term in larger.terms)
+    formulas = [[own.formula for own in design.submodels] for design in (smaller, larger)]
+    if (larger.terms and not shares_terms) or (formulas[1] and formulas[0] != formulas[1]):
+        return False
+    groups, times, rng = outer.fitted_rows.groups[rows], outer.fitted_rows.times[rows], np.random.default_rng(0)
+    own = groups if inner is None or inner.structure.independent or larger.terms else inner.fitted_rows.groups
+    if combine([own, groups])[0].max() > own.max():  # it correlates rows of different groups
+        return True
+    members = np.flatnonzero(groups == np.bincount(groups).argmax())
+    members = members[np.argsort(times[members])]
+    if outer.kernel is None and (len(members) < outer.size or outer.size > _MOST_TIMES):
+        return False
+    members = members[:_MOST_TIMES]
+    first, second = (own.ravel() for own in np.meshgrid(members, members))
+    matrix = 1.0 * (first == second) if inner is None else _residual_member(inner, first, second, rng)
+    if not shares_terms:
+        rng = np.random.default_rng(0)
+        matrix = matrix + sum(_covariances(term, first, second, [_member(term, rng)])[0] for term in smaller.terms)
+    matrix = matrix.reshape(len(members), -1)
+    if outer.kernel is None:
+        return not is_member(outer.structure, matrix)
+    return _outside_kernel(outer, times[members], matrix)
+
+
+def _outside_kernel(residual: Residual, times: IntArray, matrix: FloatArray) -> bool:
+    from scipy import optimize
+
+    (support, places), kernel = residual.support(*(own.ravel() for own in np.meshgrid(times, times))), residual.kernel
+    assert kernel is not None and support is not None
+
+    def gaps(shape: FloatArray) -> FloatArray:
+        return kernel.correlations(shape, support)[places] - matrix.ravel() / matrix[0, 0]
+
+    if len(support) < 2:
+        return False
+    starts = (kernel.reaching(correlation, support[1]) for correlation in (1e-12, 0.05, 0.5, 0.99))
+    return all(np.abs(optimize.least_squares(gaps, start, gtol=1e-14).fun).max() > 1e-4 for start in starts)
