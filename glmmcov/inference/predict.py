@@ -283,13 +283,8 @@ def effects_as_normals(design: Design, estimates: Estimates, rows: Rows, given_d
     zeros = np.zeros(rows.fixed.n_rows)
     normals: Normals = [(1.0, zeros, zeros)]
     if given_data and any(place.times is not None or (place.codes >= 0).any() for place in rows.terms):
-        normals = [
-            (
-                1.0,
-                zeros,
-                np.maximum(_known_effects(design, estimates, rows, np.zeros((len(estimates.beta), 0)))[0], 0.0),
-            )
-        ]
+        posterior = _known_effects(design, estimates, rows, np.zeros((len(estimates.beta), 0)))[0]
+        normals = [(1.0, zeros, np.maximum(posterior, 0.0))]
     for term, fitted, placement in zip(design.terms, estimates.terms, rows.terms, strict=False):
         left = interpolation_weights(placement, fitted)[1] if given_data else 1.0
         variance = prior_variance(term, fitted, placement, left, of_scale=True)

@@ -31,7 +31,7 @@ def predictive_interval(
     normals: Normals,
     weights: FloatArray,
     level: float,
-    submatrices: Mapping[str, ModelMatrix] | None = None,
+    submatrices: Mapping[str, ModelMatrix] | None,
 ) -> FloatArray:
     """Return the central interval of each row's response, as (2, rows). With trials it is for the proportion."""
     ends = np.full((2, len(eta)), np.nan)

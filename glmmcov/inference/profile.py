@@ -55,16 +55,16 @@ class _Pulled(Objective):
         self.base, self.parameter, self.target, self.stiffness = base, parameter, target, stiffness
         self.covariances, self.slices, self.rounding = base.covariances, base.slices, base.rounding
         self.held, self._slope, bend = _quantity(parameter, base)
-        self._pull = stiffness * (self.held - target)
-        self._penalty_hessian = stiffness * np.outer(self._slope, self._slope) + self._pull * bend
-        self.value = base.value - self._pull * (self.held - target) / 2
+        self.pull = stiffness * (self.held - target)
+        self._penalty_hessian = stiffness * np.outer(self._slope, self._slope) + self.pull * bend
+        self.value = base.value - self.pull * (self.held - target) / 2
 
     def _around(self, base: JointPoint) -> Self:
         return type(self)(base, self.parameter, self.target, self.stiffness)
 
     @cached_property
     def gradient(self) -> FloatArray:
-        return self.base.gradient - self._pull * self._slope
+        return self.base.gradient - self.pull * self._slope
 
     @property
     def approx_hessian(self) -> FloatArray:
@@ -138,7 +138,7 @@ def _end(best: JointPoint, parameter: Parameter, side: int, guess: float, critic
         reached, root = outcome.point.held, np.sqrt(max(2 * (best.value - outcome.point.base.value), 0.0))
         if abs(root - critical) < 2e-3:
             # The penalty's pull equals the profile's slope, which gives one more Newton step for nothing.
-            slope = outcome.point.stiffness * (reached - outcome.point.target)
+            slope = outcome.point.pull
             step = (root**2 - critical**2) / (2 * slope) if slope else 0.0
             end = reached + (step if abs(step) < 0.05 * scale else 0.0)
             return min(end, bound) if side > 0 else max(end, bound)
@@ -147,7 +147,7 @@ def _end(best: JointPoint, parameter: Parameter, side: int, guess: float, critic
         inner, outer = ((distance, root), outer) if root < critical else (inner, (distance, root))
         if root < critical:
             point = _off_boundary(outcome.point.base, parameter)
-        slope = abs(outcome.point.stiffness * (reached - outcome.point.target)) / max(root, 1e-8)
+        slope = abs(outcome.point.pull) / max(root, 1e-8)
         distance += (critical - root) / max(slope, 1e-3 / guess) * (1 + (slope * scale) ** 2 / _STIFFNESS)
         if not inner[0] < distance < outer[0]:
             distance = (inner[0] + outer[0]) / 2

@@ -59,17 +59,13 @@ def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed:
     """Return the log-likelihood; by default with as many points as bring its error under 0.005."""
     if points is not None:
         require_count("points", points, 64)
-    if design.residual:
+    if design.residual or has_closed_form(design):
         return Likelihood(marginal_loglik(design, estimates), 0.0, 0)
-    if not has_closed_form(design):
-        design.require_rows("Sampling")
+    design.require_rows("Sampling")
     with open_problem(design) as problem:
-        reason = None if has_closed_form(design) else Components(design, problem.layout).why_too_large()
-        if reason:
+        if reason := Components(design, problem.layout).why_too_large():
             raise ModelError(f"This model's likelihood cannot be found by sampling. {reason}")
         start = laplace_point(problem, with_scales(estimates))  # the proposals start from normal effects
-        if has_closed_form(design):
-            return Likelihood(float(start.value), 0.0, 0)
         mixed = [
             fitted.separation
             for fitted in estimates.terms

@@ -41,24 +41,19 @@ def _checked(estimates: Estimates, eta: FloatArray) -> FloatArray:
     return eta
 
 
-def _draw_response(design: Design, estimates: Estimates, rng: np.random.Generator, new_effects: bool) -> FloatArray:
-    """Return one draw for each row, in the form that the user's response had: successes for `cbind`."""
-    require_whole_trials(design, "Simulations")
-    response, family = design.response, design.on_rows(estimates.family)
-    values = family.draw(response.sampling_weights, _draw_predictor(design, estimates, rng, new_effects), rng)
-    return values if response.trials is None or response.counted else values / response.trials
-
-
 def simulations(design: Design, estimates: Estimates, count: int, effects: str, seed: Seed) -> pd.DataFrame:
-    """Return a column of responses for each simulation."""
-    rng = np.random.default_rng(seed)
+    """Return a column of responses for each simulation, in the form that the user's had: successes for `cbind`."""
+    require_whole_trials(design, "Simulations")
+    response, family, rng = design.response, design.on_rows(estimates.family), np.random.default_rng(seed)
+    predictors = (_draw_predictor(design, estimates, rng, effects == "new") for _ in range(count))
     if design.residual:
-        design.require_rows("Drawing responses")
         noise = Noise.of(design, estimates)
-        draws = [_draw_predictor(design, estimates, rng, effects == "new") + noise.draw(rng) for _ in range(count)]
+        draws = [eta + noise.draw(rng) for eta in predictors]
     else:
-        draws = [_draw_response(design, estimates, rng, effects == "new") for _ in range(count)]
-    if (estimates.family.multipliers(design.response) != 1).any():
+        draws = [family.draw(response.sampling_weights, eta, rng) for eta in predictors]
+    if response.trials is not None and not response.counted:
+        draws = [successes / response.trials for successes in draws]
+    if (estimates.family.multipliers(response) != 1).any():
         warn("Each row gets one draw, though its weight counts it as several observations.", DataWarning)
     return _table(np.column_stack(draws), design.index, design.family)
 

@@ -14,8 +14,8 @@ def update_call(engine: Engine, formula: str | None = None, /, **changes: str) -
     return f"fit.update({', '.join(arguments)})"
 
 
-def _grouping(term: RandomTerm, factors: slice = slice(None)) -> str:
-    groups = [[column.text for column in group] for group in term.groups[factors]]
+def _grouping(term: RandomTerm) -> str:
+    groups = [[column.text for column in group] for group in term.groups]
     return ":".join(group[0] if len(group) == 1 else f"({' + '.join(group)})" for group in groups)
 
 

@@ -17,13 +17,9 @@ def overdispersion(subject: Subject) -> Iterator[Finding]:
     """Yield Dean's (1992) score test for a further effect in each row. It holds in small counts too."""
     design, estimates, family = subject.design, subject.estimates, subject.estimates.family
     is_plain = (family.has_trials or family.draws_totals) and not family.parameters and estimates.dispersion is None
-    # Single trials cannot show it, and nor can rows that have an effect each.
-    is_binary = family.has_trials and design.totals.weight <= design.n_rows
-    if not (is_plain and subject.has_rows and subject.is_sound) or is_binary:
+    if not (is_plain and subject.has_rows and subject.is_sound) or subject.hides_counts:
         return
-    if subject.problem.layout.n_effects >= design.n_rows or (
-        design.response.counted and design.source.weights is not None
-    ):
+    if subject.problem.layout.n_effects >= design.n_rows:  # rows that have an effect each cannot show it
         return
     working = subject.working
     coefficients, variance = working.layout.coefficients(working.effects), working.factorization.cell_variance

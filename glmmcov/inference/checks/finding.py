@@ -67,6 +67,13 @@ class Subject:
         """Whether the estimates are finite and final, as most checks need."""
         return self.estimates.converged and not self.estimates.unbounded and not self.estimates.no_residual
 
+    @property
+    def hides_counts(self) -> bool:
+        """Whether the rows are single trials, or counts of successes with weights on top. Neither shows a spread."""
+        design = self.design
+        is_weighted = design.response.counted and design.source.weights is not None
+        return design.family.has_trials and (design.totals.weight <= design.n_rows or is_weighted)
+
     @cached_property
     def working(self) -> WorkingPoint:
         """The working model at the estimates, from the fit's last pass if it kept that."""

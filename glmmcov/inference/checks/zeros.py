@@ -36,13 +36,9 @@ def excess_zeros(subject: Subject) -> Iterator[Finding]:
 
     Its variance is less the part that β and the effects absorb. A dispersion's part is left in, which is cautious.
     """
-    design, family = subject.design, subject.estimates.family
+    family = subject.estimates.family
     is_plain = family.mean_is_the_links and subject.estimates.dispersion is None
-    if not (family.mass_at_zero and is_plain and subject.has_rows and subject.is_sound):
-        return
-    if family.has_trials and (
-        design.totals.weight <= design.n_rows or (design.response.counted and design.source.weights is not None)
-    ):
+    if not (family.mass_at_zero and is_plain and subject.has_rows and subject.is_sound) or subject.hides_counts:
         return
     working, rows = subject.working, subject.problem.rows
     layout, factorization = working.layout, working.factorization

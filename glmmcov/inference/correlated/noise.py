@@ -1,7 +1,6 @@
 """The residuals' fitted covariance on rows: their variances, draws of them, and residuals made independent."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -68,6 +67,7 @@ class Noise:
         first, second = self.blocks.examples()
         entries = residual.between(theta, rows.times[first], rows.times[second], points) + _JITTER * (first == second)
         self._roots = [np.linalg.cholesky(stack.square(entries)) for stack in self.blocks.stacks]
+        self._root = np.concatenate([root.ravel() for root in self._roots])
 
     @classmethod
     def of(cls, design: Design, estimates: Estimates) -> "Noise":
@@ -79,10 +79,6 @@ class Noise:
         out = np.empty(len(values))
         out[self.blocks.order] = self.blocks.times(flat, values[self.blocks.order, None])[:, 0]
         return out
-
-    @cached_property
-    def _root(self) -> FloatArray:
-        return np.concatenate([root.ravel() for root in self._roots])
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
         """Return a residual for each row."""

@@ -106,9 +106,8 @@ def _boundary_pvalue(null: Null, under_null: Estimates, statistic: float) -> flo
     size, k = null.term.size, null.position
     with open_problem(null.design) as problem:
         # Just inside the cone, where the directions of D do not vanish.
-        inside = replace(
-            _no_effects(null), factor=1e-4 * problem.natural_unit(under_null.family) * problem.layout.terms[k].basis
-        )
+        factor = 1e-4 * problem.natural_unit(under_null.family) * problem.layout.terms[k].basis
+        inside = TermEstimates(factor, 0, *np.zeros((2, null.term.n_replicates, size)))
         terms = (*under_null.terms[:k], inside, *under_null.terms[k:])
         point = laplace_point(problem, replace(under_null, terms=terms)).working
         if null.term.structure.independent:
@@ -119,11 +118,6 @@ def _boundary_pvalue(null: Null, under_null: Estimates, statistic: float) -> flo
             grown = np.maximum(np.linalg.eigvalsh(calibration.sample_covariances(size, replicates)), 1.0)
             draws = replicates * (grown - 1 - np.log(grown)).sum(axis=1)
     return min(calibration.tail_probability(statistic, draws, null.df), float(special.chdtrc(null.df, statistic)))
-
-
-def _no_effects(null: Null) -> TermEstimates:
-    zeros = np.zeros((null.term.n_replicates, null.term.size))
-    return TermEstimates(np.zeros((null.term.size, 1)), 0, zeros, zeros)
 
 
 def _orthant_draws(information: FloatArray) -> FloatArray:

@@ -102,12 +102,11 @@ class ReplicateScores:
         values = variances @ np.concatenate([self.scores[..., None], self.covariates], axis=-1)
         return Series(values[None], (variances - self.covariance)[None], self.covariance[None], self.prior, self.times)
 
-    def separately(self, principal: bool = True) -> "Series":
-        """Return them as a series for each of D's principal axes, or else for each effect, taken as independent."""
-        variances, axes = linalg.eigh(self.covariance) if principal else (np.diag(self.covariance), None)
-        scores, precisions = np.concatenate([self.scores[..., None], self.covariates], axis=-1), self.precisions
-        if axes is not None:
-            scores, precisions = axes.T @ scores, axes.T @ precisions @ axes
+    def separately(self) -> "Series":
+        """Return them as a series for each of D's principal axes, taken as independent."""
+        variances, axes = linalg.eigh(self.covariance)
+        scores = axes.T @ np.concatenate([self.scores[..., None], self.covariates], axis=-1)
+        precisions = axes.T @ self.precisions @ axes
         totals = 1 / np.maximum(np.diagonal(precisions, axis1=1, axis2=2), NO_PRECISION / 10).T[..., None, None]
         variances = np.maximum(variances, 0.0)[:, None, None]
         noise = np.maximum(totals - variances[:, None], 1e-12)
