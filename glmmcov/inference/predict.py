@@ -54,7 +54,7 @@ def interpolation_weights(
 
 
 def known_loadings(problem: Problem, estimates: Estimates, placements: Sequence[TermRows]) -> sparse.csr_array:
-    """Return the rows' loadings on the effects that the fit has seen, in its internal units."""
+    """Return the rows' loadings on the effects that the fit has seen, in its internal units. No zero is stored."""
     parts = []
     for placement, fitted, term in zip(placements, estimates.terms, problem.layout.terms, strict=True):
         sides = [

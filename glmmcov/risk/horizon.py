@@ -17,6 +17,7 @@ from glmmcov.cov.serial import AR1Precision
 from glmmcov.cov.time_labels import positions, positions_beside
 from glmmcov.design import Design, Table, Term
 from glmmcov.design.columns.expressions import Expression
+from glmmcov.design.record.predictors import columns_of
 from glmmcov.errors import DataError, ModelError, listing
 from glmmcov.inference.parallel import require_count
 
@@ -216,7 +217,7 @@ def used_columns(design: Design) -> list[str]:
     expressions = [*design.recipe.expressions, *design.offset_expressions]
     expressions += [item for term in design.terms for item in term.expressions(with_replicates=True)]
     offset = [design.source.offset] if isinstance(design.source.offset, str) else []
-    return list(dict.fromkeys([*(name for item in expressions for name in item.columns.values()), *offset]))
+    return list(dict.fromkeys([*columns_of(expressions), *offset]))
 
 
 def macro_columns(design: Design, horizon: Horizon) -> list[str]:
@@ -224,8 +225,8 @@ def macro_columns(design: Design, horizon: Horizon) -> list[str]:
     term = next((t for t in design.terms if horizon.runs_over(t) and len(t.replicates.factors) == 1), None)
     constant = set() if term is None else set(design.replicate_level_columns(term))
     parts = [part for _, parts in design.recipe.products if len(parts) == 1 for part in parts]
-    names = [name for part in parts if constant >= set(part.names) for name in part.expression.columns.values()]
-    return [name for name in dict.fromkeys(names) if name != horizon.column]
+    names = columns_of(part.expression for part in parts if constant >= set(part.names))
+    return [name for name in names if name != horizon.column]
 
 
 def _future_times(known: pd.Index, times: FloatArray, labels: pd.Index, step: float) -> FloatArray:

@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, batches
-from glmmcov.design import Design, Table
+from glmmcov.design import Table
 from glmmcov.design.building.open_rows import left_out, open_rows
-from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.frames import numbers_by_row
 from glmmcov.design.columns.model_frame import evaluate
 from glmmcov.design.matrices.model_matrix import entry_pairs
+from glmmcov.design.record.predictors import columns_of
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.errors import ModelError
@@ -57,8 +57,9 @@ def chances(timeline: Timeline, estimates: Estimates, paths: Sequence[Path]) -> 
     teams = [*([free] if free else []), *([k] for k, path in enumerate(paths) if path.stresses)]
     laws, moving = [_laws(timeline, estimates, paths[team[0]]) for team in teams], timeline.moving(paths[0].macro)
     expressions = [item for term in design.terms for item in term.expressions(with_replicates=True)]
-    loadings_move = any(_reads(item, moving) for item in expressions if item.name not in timeline.unread)
-    loadings_move |= any(_reads(item, moving) for term in design.terms for item in term.effects.expressions)
+    placing = [item for item in expressions if item.name not in timeline.unread]
+    placing += [item for term in design.terms for item in term.effects.expressions]
+    loadings_move = not moving.isdisjoint(columns_of(placing))
     placed, fixed = _Placed(timeline, estimates, paths[0], 0), _MovingPart(timeline, estimates, paths)
     base = placed.eta - sum(fixed.at(0)[0])
     mean_chance = MeanChance(estimates.family, n * count * len(paths))
@@ -93,10 +94,6 @@ def _fill(
 
 def _sd(normals: Normals) -> FloatArray:
     return np.sqrt(sum(share * variance for share, _, variance in normals))
-
-
-def _reads(expression: Expression, columns: set[str]) -> bool:
-    return not columns.isdisjoint(expression.columns.values())
 
 
 def _laws(timeline: Timeline, estimates: Estimates, path: Path) -> dict[int, list[Law]]:
@@ -197,16 +194,14 @@ class _MovingPart:
         moving, macro = timeline.moving(paths[0].macro), set(paths[0].macro.columns)
         shared = set(timeline.shared(paths[0].macro).columns)
         self.offset = timeline.offset or (design.source.offset if isinstance(design.source.offset, str) else None)
-        reads = [
-            {name for part in parts for name in part.expression.columns.values()} for _, parts in design.recipe.products
-        ]
+        reads = [set(columns_of(part.expression for part in parts)) for _, parts in design.recipe.products]
         reads += [set(item.columns.values()) for item in design.offset_expressions] + [{self.offset} - {None}]  # type: ignore[list-item]
         self.reads, pieces = reads, [k for k, names in enumerate(reads) if names & moving]
         of_economy = [k for k in pieces if reads[k] <= shared]
         self.of_obligors = [k for k in pieces if k not in of_economy and not reads[k] & macro]
         self.of_both = [k for k in pieces if k not in of_economy and reads[k] & macro]
         tables = [timeline.shared(path.macro).set_axis(timeline.horizon.labels) for path in paths]
-        self.economy = [np.zeros(len(table)) + self._sum(design, of_economy, table, "") for table in tables]
+        self.economy = [np.zeros(len(table)) + self._sum(of_economy, table, "") for table in tables]
 
     def at(self, step: int) -> list[list[Any]]:
         """Return the summands in one period under each scenario: numbers, or vectors over the obligors."""
@@ -218,13 +213,13 @@ class _MovingPart:
         if not pieces:
             return 0.0
         table = self.timeline.table(path.macro, step, sorted(set().union(*(self.reads[k] for k in pieces))))
-        return self._sum(self.timeline.design, pieces, table, f", in {self.timeline.horizon.describe([step])}")
+        return self._sum(pieces, table, f", in {self.timeline.horizon.describe([step])}")
 
-    def _sum(self, design: Design, pieces: list[int], frame: pd.DataFrame, where: str) -> FloatArray | float:
+    def _sum(self, pieces: list[int], frame: pd.DataFrame, where: str) -> FloatArray | float:
         """Return the sum of some pieces: the recipe's products, then the formula's offsets, then `offset=`."""
         if not pieces:
             return 0.0
-        recipe, table = design.recipe, Table(frame)
+        design, recipe, table = self.timeline.design, self.timeline.design.recipe, Table(frame)
         widths = [int(np.prod([len(part.names) for part in parts])) for _, parts in recipe.products]
         columns = np.flatnonzero(np.isin(np.repeat(np.arange(len(widths)), widths), pieces))
         products = [product for k, product in enumerate(recipe.products) if k in pieces]

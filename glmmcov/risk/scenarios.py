@@ -20,6 +20,7 @@ from glmmcov.inference.predict import (
 )
 from glmmcov.inference.variance_components import SearchErrors
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
+from glmmcov.likelihood.linalg.batched import block_diagonal
 from glmmcov.risk.book import Book
 from glmmcov.risk.sources import Forecast, Fresh, Posterior, Source, Stress, joint_posterior, symmetric_root
 
@@ -114,21 +115,17 @@ class Scenarios:
                 codes = np.full(len(codes), -1)
             alone.append(replace(placement, codes=np.where(self._alone(k), codes, -1), times=None))
             shared.append(replace(placement, codes=np.where(self._alone(k), -1, codes), times=None))
-        self.private += posterior_forms(_pruned(known_loadings(problem, self.estimates, alone)), working.factorization)
-        loadings = _pruned(known_loadings(problem, self.estimates, shared))
+        self.private += posterior_forms(known_loadings(problem, self.estimates, alone), working.factorization)
+        loadings = known_loadings(problem, self.estimates, shared)
         used = np.unique(loadings.indices)
         if len(used) > _MOST_JOINT:
-            roots = [
-                symmetric_root(blocks.reshape(-1, *blocks.shape[2:])) for blocks in working.factorization.variances
-            ]
-            root = sparse.csr_array(
-                sparse.block_diag([sparse.bsr_array((x, range(len(x)), range(len(x) + 1))) for x in roots])
-            )[used]
+            stacks = (blocks.reshape(-1, *blocks.shape[2:]) for blocks in working.factorization.variances)
+            root = sparse.csr_array(sparse.block_diag([block_diagonal(symmetric_root(x)) for x in stacks]))[used]
             self.sources.append(Posterior(loadings[:, used], root[:, np.unique(root.indices)]))
         elif len(used):
             self.sources.append(Posterior(loadings[:, used], symmetric_root(joint_posterior(working, used))))
         if self.exposed.size:  # the estimates of known levels move against an error in β
-            loadings = _pruned(known_loadings(problem, self.estimates, placements))
+            loadings = known_loadings(problem, self.estimates, placements)
             used = np.unique(loadings.indices)
             self.exposed -= loadings[:, used] @ mode_sensitivity(working, used)
 
@@ -188,8 +185,3 @@ _NOTHING_TO_STRESS = (
 def _freedom(design: Design, term: Term) -> int:
     """Return the replicates that are left after the intercept, the covariates that vary only between them, and ρ."""
     return max(term.n_replicates - 1 - len(design.replicate_level_columns(term)) - (term.times is not None), 2)
-
-
-def _pruned(matrix: sparse.csr_array) -> sparse.csr_array:
-    matrix.eliminate_zeros()
-    return matrix

@@ -11,6 +11,7 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design, Table
 from glmmcov.design.columns import frames
 from glmmcov.design.matrices.codes import combine
+from glmmcov.design.record.predictors import columns_of, random_columns
 from glmmcov.errors import DataError, ModelError, listing, unknown
 from glmmcov.risk.book import Book, open_book, read_amounts, read_book
 from glmmcov.risk.horizon import Horizon, macro_columns, sounds_like_time, used_columns
@@ -140,10 +141,8 @@ class Timeline:
 
     def require_covariates(self, macro: pd.DataFrame) -> None:
         """Raise an error unless every covariate has a value in each period."""
-        design = self.design
-        expressions = [*design.recipe.expressions, *design.offset_expressions]
-        expressions += [item for term in design.terms for item in term.expressions(with_replicates=False)]
-        covariates = dict.fromkeys(name for item in expressions for name in item.columns.values())
+        covariates = columns_of([*self.design.recipe.expressions, *self.design.offset_expressions])
+        covariates += [name for name in random_columns(self.design) if name not in covariates]
         if self.horizon.column in covariates and not self.horizon.named:
             raise ModelError(f"The model uses {self.horizon.column!r} as a covariate, so periods= needs their labels.")
         if lacking := [name for name in covariates if name not in {*self.frame.columns, *self.moving(macro)}]:
