@@ -22,7 +22,16 @@ from glmmcov.inference.variance_components import SearchErrors
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import block_diagonal
 from glmmcov.risk.book import Book
-from glmmcov.risk.sources import Forecast, Fresh, Posterior, Source, Stress, joint_posterior, symmetric_root
+from glmmcov.risk.sources import (
+    Forecast,
+    Fresh,
+    Posterior,
+    Source,
+    Stress,
+    joint_posterior,
+    root_in_any_units,
+    symmetric_root,
+)
 
 # More known effects than this are drawn block by block, without their posterior correlation between terms.
 _MOST_JOINT = 1500
@@ -71,7 +80,8 @@ class Scenarios:
         if any(placement.times is not None or (placement.codes >= 0).any() for placement in book.rows.terms):
             with at_estimates(design, estimates) as working:
                 self._add_known_levels(working)
-        self.exposed = self.exposed @ symmetric_root(estimates.vcov) if uncertainty else self.exposed
+        if uncertainty:
+            self.exposed = self.exposed @ root_in_any_units(estimates.vcov, estimates.matching_root)
         if estimates.separated and (np.linalg.norm(self.exposed, axis=1) > _SEPARATED_ERROR).any():
             raise ModelError(
                 f"uncertainty=True needs the errors of the fixed effects, but the book's risk rests on the separation "

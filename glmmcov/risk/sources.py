@@ -12,6 +12,9 @@ from glmmcov._arrays import FloatArray, IntArray, Matrix, batches
 from glmmcov.engines import TermEstimates
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 
+# Where standard deviations differ by more than this, rounding may swamp a covariance's small eigenvalues.
+_UNEVEN = 1e3
+
 
 @dataclass(frozen=True, eq=False)
 class Stress:
@@ -81,6 +84,18 @@ def symmetric_root(covariance: FloatArray) -> FloatArray:
     """Return each covariance matrix's symmetric root, which rounding cannot rotate, so that a seed repeats."""
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
+
+
+def root_in_any_units(covariance: FloatArray, factor: FloatArray | None = None) -> FloatArray:
+    """Return `symmetric_root` of a covariance in the user's units: from a factor of it, or from its correlations."""
+    if factor is None:
+        sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+        if not (_UNEVEN * sd[sd > 0] < sd.max(initial=0.0)).any():
+            return symmetric_root(covariance)
+        scale = np.outer(sd, sd)
+        factor = sd[:, None] * symmetric_root(np.divide(covariance, scale, out=np.zeros_like(scale), where=scale > 0))
+    left, _, right = np.linalg.svd(factor)
+    return factor @ (left @ right).T  # a rotation, so still a factor, however inexact the SVD is
 
 
 def _held(noise: FloatArray, drawn: FloatArray, fitted: FloatArray, places: IntArray, values: FloatArray) -> FloatArray:
@@ -220,7 +235,7 @@ class Forecast(Source):
 
     @cached_property
     def _root(self) -> FloatArray:
-        return symmetric_root(self._at_estimates[1])
+        return root_in_any_units(self._at_estimates[1])
 
     def _stressed(self, fitted: TermEstimates) -> tuple[IntArray, FloatArray]:
         """Return the places that are held among the effects of all the times, and their values."""
@@ -236,7 +251,7 @@ class Forecast(Source):
         """Return normal draws."""
         term_fit = terms[self.term]
         mean, covariance = self._at_estimates if term_fit is self.fitted else self._moments(term_fit)
-        root = self._root if term_fit is self.fitted else symmetric_root(covariance)
+        root = self._root if term_fit is self.fitted else root_in_any_units(covariance)
         noise = rng.standard_normal((count, len(mean))) @ root.T
         if self.stress is not None:
             places, values = self._stressed(term_fit)

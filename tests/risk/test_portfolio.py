@@ -170,6 +170,35 @@ def test_uncertainty_in_beta_is_a_draw_from_its_errors(loans, n):
     assert (result._losses.pool is None) == (n == 150)
 
 
+@pytest.mark.parametrize(("unit", "origin"), [(1e12, 0), (1e-9, 0), (1e3, 1.7e9)])
+@pytest.mark.parametrize("fixed", ["x + z + w", "z + x + w", "z + w + x"])
+def test_uncertainty_in_beta_is_free_of_a_covariates_unit_and_origin(loans, fixed, unit, origin):
+    z, w = np.random.default_rng(77).standard_normal((2, len(loans)))
+    covariances = []
+    for x in (loans["x"], origin + unit * loans["x"]):
+        data = loans.assign(x=x, z=z, w=w)
+        result = gc.glmer(f"y ~ {fixed}", data, "binomial").portfolio(data[:20], draws=100, seed=0, uncertainty=True)
+        exposed = result._losses.scenarios.exposed
+        covariances.append(exposed @ exposed.T)  # of the errors in the obligors' η
+    assert_allclose(*covariances, atol=1e-4 * covariances[0].max())
+
+
+def test_a_serial_slopes_forecast_is_free_of_its_covariates_unit_and_origin():
+    rng = np.random.default_rng(5)
+    g, (x, z) = rng.integers(20, size=2000), rng.standard_normal((2, 2000))
+    u = 0.25 * rng.standard_normal((20, 3)).cumsum(axis=0)[g]
+    data = pd.DataFrame({"g": g, "z": z, "y": 1 * (rng.logistic(size=2000) < u[:, 0] + u[:, 1] * x + u[:, 2] * z)})
+    covariances = []
+    for values in (x, 1e12 * x, 1e-9 * x, 1.7e9 + 1e4 * x):
+        fit = gc.glmer("y ~ x + z + (1 + x + z | g, serial=ar1)", data.assign(x=values), "binomial")
+        result = fit.portfolio(data.assign(x=values).drop(columns="g")[:20], draws=100, seed=0, periods=3)
+        (source,) = result._losses.scenarios.sources
+        exposed = source.loadings @ source.as_normal()[1]
+        covariances.append(exposed @ exposed.T)
+    for covariance in covariances[1:]:
+        assert_allclose(covariance, covariances[0], atol=1e-2 * covariances[0].max())
+
+
 def test_uncertainty_in_d_widens_the_tail(loans):
     fit, book = gc.glmer("y ~ x + (1 | a:g, cov=identity)", loans.query("g < 4"), "binomial"), obligors(3000)
     exact, unsure = (fit.portfolio(book, seed=0, draws=DRAWS, uncertainty=flag) for flag in (False, True))
