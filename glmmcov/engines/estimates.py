@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray, Matrix, batches, dense
+from glmmcov._arrays import FloatArray, Matrix, dense
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.dist import Distribution
 from glmmcov.families import Family
@@ -230,16 +230,6 @@ class ResidualEstimates:
     first: FloatArray
     effects: EffectErrors | None = None
     adjustment: tuple[FloatArray, FloatArray, FloatArray] | None = None
-
-    def freedom(self, rows: Matrix) -> FloatArray:
-        """Return Satterthwaite's degrees of freedom for each row's c'β."""
-        found = np.empty(rows.shape[0])
-        for run in batches(len(found), self.first[..., 0].size):
-            whitened = (rows[run] @ self.root).T
-            slopes = ((self.first @ whitened) * whitened).sum(axis=1) / np.maximum((whitened**2).sum(axis=0), 1e-300)
-            spread = (slopes**2).sum(axis=0)
-            found[run] = np.where(spread > 1e-12, 2 / np.maximum(spread, 1e-12), np.inf)
-        return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,7 @@ def degrees_of_freedom(design: Design, estimates: Estimates, contrasts: Matrix |
 def _satterthwaite(design: Design, estimates: Estimates, contrasts: Matrix) -> FloatArray:
     """Return 2 / Var(log Var(c'β̂)) for each row c."""
     if estimates.residual is not None:
-        return estimates.residual.freedom(contrasts)
+        return from_slopes(estimates.residual.root, estimates.residual.first, contrasts)
     count, p = contrasts.shape
     if not design.terms:
         return np.full(count, design.n_rows - (p if estimates.reml else 0), dtype=float)
@@ -66,6 +66,17 @@ def _satterthwaite(design: Design, estimates: Estimates, contrasts: Matrix) -> F
             slopes = forms / np.maximum((internal * solved).sum(axis=0), 1e-300) + log_dispersion_slope(point)[:, None]
             found[run] = 2 / ((slopes * (covariance @ slopes)).sum(axis=0) + 2 / point.residual_df)
         return found
+
+
+def from_slopes(root: FloatArray, first: FloatArray, contrasts: Matrix) -> FloatArray:
+    """Return the degrees of freedom of each c'β from `root` and `first`, as `KenwardRoger` has them."""
+    found = np.empty(contrasts.shape[0])
+    for run in batches(len(found), first[..., 0].size):
+        whitened = (contrasts[run] @ root).T
+        slopes = ((first @ whitened) * whitened).sum(axis=1) / np.maximum((whitened**2).sum(axis=0), 1e-300)
+        spread = (slopes**2).sum(axis=0)
+        found[run] = np.where(spread > 1e-12, 2 / np.maximum(spread, 1e-12), np.inf)
+    return found
 
 
 def pooled(separate: FloatArray) -> float:

@@ -10,7 +10,8 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray, batches, flat
+from glmmcov._arrays import FloatArray, flat
+from glmmcov.inference import satterthwaite
 
 
 class VarianceDerivatives(Protocol):
@@ -75,12 +76,7 @@ class KenwardRoger:
 
     def freedom(self, rows: FloatArray) -> FloatArray:
         """Return the degrees of freedom of each row's c'β."""
-        found = np.empty(len(rows))
-        for run in batches(len(rows), self.first[..., 0].size):
-            whitened = (rows[run] @ self.root).T
-            slopes = ((self.first @ whitened) * whitened).sum(axis=1) / (whitened**2).sum(axis=0)
-            found[run] = 2 / (slopes**2).sum(axis=0)
-        return found
+        return satterthwaite.from_slopes(self.root, self.first, rows)
 
     def denominator(self, rows: FloatArray) -> tuple[float, float]:
         """Return the denominator degrees of freedom of the test of some independent rows, and the factor on its F."""
