@@ -1,12 +1,10 @@
 """Maximum likelihood by adaptive Gauss–Hermite quadrature."""
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.design.matrices.codes import combine
 from glmmcov.engines.estimates import Estimates
@@ -99,21 +97,17 @@ class AdaptiveQuadrature(SearchEngine):
         """Return the number of nodes per dimension."""
         return int(self.points or _DEFAULT_POINTS[_dimension(design)[0]])
 
-    def fit(self, design: Design) -> Estimates:
+    def _fit(self, design: Design, threads: int) -> Estimates:
         """Return the estimates, starting from Laplace's."""
         if _is_exact(design):
             return laplace_like(self, self.reml).fit(design)
-        started = time.perf_counter()
         points = self._points_for(design)
-        with own_threads(self.threads) as threads:
-            if self.fixed:
-                return fit_holding(self, design, threads, lambda point: QuadraturePoint.at(point, points), points)
-            rough, rounds = laplace_as_start(
-                first_point(Problem(design, threads), self.start), self.max_iterations, 0.01
-            )
-            rounds += rough.iterations
-            outcome = maximize(QuadraturePoint.at(rough.point, points), self.max_iterations - rounds)
-            return glmm_estimates(outcome, outcome.point.base, "agq", points, rounds, started)
+        if self.fixed:
+            return fit_holding(self, design, threads, lambda point: QuadraturePoint.at(point, points), points)
+        rough, rounds = laplace_as_start(first_point(Problem(design, threads), self.start), self.max_iterations, 0.01)
+        rounds += rough.iterations
+        outcome = maximize(QuadraturePoint.at(rough.point, points), self.max_iterations - rounds)
+        return glmm_estimates(outcome, outcome.point.base, "agq", points, rounds)
 
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
         """Return β without each cluster, by refitting unless the likelihood has a closed form."""

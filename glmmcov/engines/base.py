@@ -1,5 +1,6 @@
 """What an engine is."""
 
+import time
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
@@ -7,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.design.matrices.aliasing import independent_columns
 from glmmcov.engines.estimates import Estimates
@@ -145,7 +147,7 @@ class Engine(ABC):
 
 @dataclass(frozen=True)
 class IterativeEngine(Engine):
-    """The options that all of the package's own engines have."""
+    """The options that all of the package's own engines have, and the threads and the clock around their work."""
 
     _: KW_ONLY
     max_iterations: int = 200
@@ -157,3 +159,14 @@ class IterativeEngine(Engine):
         for name in ("reml", "correction", "adaptive"):
             if getattr(self, name, None) not in (None, True, False):
                 raise ModelError(f"{name}= must be True or False, not {getattr(self, name)!r}.")
+
+    def fit(self, design: Design) -> Estimates:
+        """Return the estimates."""
+        started = time.perf_counter()
+        with own_threads(self.threads) as threads:
+            found = self._fit(design, threads)
+        return replace(found, trace=replace(found.trace, seconds=time.perf_counter() - started))
+
+    @abstractmethod
+    def _fit(self, design: Design, threads: int) -> Estimates:
+        """Return the estimates, with a trace that is not yet timed."""

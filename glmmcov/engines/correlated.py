@@ -1,6 +1,5 @@
 """Maximum likelihood and REML for a Gaussian model with `residual=`."""
 
-import time
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,13 @@ from scipy import sparse
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design import Design
 from glmmcov.design.terms.residual import KEY
-from glmmcov.engines.estimates import Estimates, ResidualEstimates, Spread, TermEstimates, Trace
+from glmmcov.engines.estimates import Estimates, ResidualEstimates, Spread, TermEstimates
 from glmmcov.engines.given_values import SearchEngine, at_values, read_values
-from glmmcov.engines.to_estimates import fixed_estimates
+from glmmcov.engines.to_estimates import fixed_estimates, method_in_words, traced, uninformed
 from glmmcov.errors import ModelError, listing
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, matrix_power
 from glmmcov.likelihood.optimize.constraints import Constrained
 from glmmcov.likelihood.optimize.newton import OptimizeResult, maximize
-from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.residuals.effects import EffectErrors, predicted_effects
 from glmmcov.likelihood.residuals.objective import CorrelatedGaussian
 from glmmcov.likelihood.residuals.start import starting_points
@@ -27,7 +25,6 @@ _MOST_WORK = 1_000_000
 
 def fit_correlated(engine: SearchEngine, design: Design, threads: int, reml: bool) -> Estimates:
     """Return the estimates."""
-    started = time.perf_counter()
     start, held = read_values(design, "start", engine.start), read_values(design, "fixed", engine.fixed)
     if names := [parameter.name for parameter in held if parameter.kind == "fixed"]:
         raise ModelError(f"Under residual=, fixed= cannot hold the coefficient {listing(names)}. Put it in offset().")
@@ -43,10 +40,10 @@ def fit_correlated(engine: SearchEngine, design: Design, threads: int, reml: boo
         covariance = outcome.point.along @ covariance @ outcome.point.along.T
     else:
         # A ridge may end on the boundary, where it is hidden, so the start is looked at too.
-        flat = _uninformed(point) | (_uninformed(inside) if design.terms or design.submodels else False)
+        looked_at = (point, inside) if design.terms or design.submodels else (point,)
+        flat = np.any([uninformed(own, own.derivatives.information(reml)) for own in looked_at], axis=0)
     places = [*zip((term.key for term in design.terms), point.slices.terms, strict=True), (KEY, point.slices.family)]
     unidentified = tuple(key for key, at in places if flat[at].any())
-    distance = float(np.sqrt(2 * abs(outcome.model.decrement)))
     terms, errors = _terms(point)
     residual = ResidualEstimates(point.searched.theta, point.derivatives.root, _first(point, covariance), errors)
     return Estimates(
@@ -56,8 +53,8 @@ def fit_correlated(engine: SearchEngine, design: Design, threads: int, reml: boo
         loglik=float(point.value),
         loglik_method="exact",
         converged=outcome.converged,
-        trace=Trace(outcome.iterations, 1, time.perf_counter() - started, distance, outcome.message),
-        method="REML" if reml else "maximum likelihood",
+        trace=traced(outcome.iterations, 1, outcome.model.decrement, outcome.message),
+        method=method_in_words(reml, "exact"),
         maximised=True,
         reml=reml,
         unidentified=unidentified,
@@ -86,12 +83,6 @@ def _best(points: list[CorrelatedGaussian], held: Any, max_iterations: int) -> O
     return best
 
 
-def _uninformed(point: CorrelatedGaussian) -> BoolArray:
-    """Return which parameters are part of a combination that has no expected information."""
-    expected = QuadraticModel(0 * point.scales, -point.derivatives.information(point.reml), point.scales)
-    return expected.inverse_information(point.on_boundary)[1]
-
-
 def _first(point: CorrelatedGaussian, covariance: FloatArray) -> FloatArray:
     """Return the derivatives of β's information in parameters whose estimates are uncorrelated, of unit variance."""
     root = matrix_power(covariance / np.outer(point.scales, point.scales), 0.5) * point.scales
@@ -104,9 +95,7 @@ def _terms(point: CorrelatedGaussian) -> tuple[tuple[TermEstimates, ...], Effect
     errors, modes = EffectErrors.of(point), predicted_effects(point, point.problem.all_data @ point.to_residuals)
     sd = np.sqrt(errors.variances(sparse.csr_array(sparse.identity(len(errors.falls)))))
     parts = zip(point.covariances, modes, np.split(sd, np.cumsum([own.size for own in modes])), strict=False)
-    terms = (
-        TermEstimates(c.term.basis @ c.full_factor, c.rank, mode, own.reshape(mode.shape)) for c, mode, own in parts
-    )
+    terms = (TermEstimates(c.user_factor, c.rank, mode, own.reshape(mode.shape)) for c, mode, own in parts)
     return tuple(terms), errors
 
 

@@ -7,16 +7,16 @@ import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import IterativeEngine
-from glmmcov.engines.estimates import Estimates, Trace
+from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.from_estimates import open_problem
 from glmmcov.engines.to_estimates import (
     coefficient_freedom,
     laplace_loglik,
     separated_columns,
     term_estimates,
+    traced,
 )
 from glmmcov.likelihood.approximations.fixed_cell_effects import CellEffects, fit_cell_effects, why_no_cell_effects
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -25,7 +25,7 @@ from glmmcov.likelihood.laplace.multistart import best_of_restarts
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import plain_glm
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
-from glmmcov.likelihood.linalg.batched import ridged_cholesky, summing
+from glmmcov.likelihood.linalg.batched import principal_factor, ridged_cholesky, summing
 from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.rows.expansion import CrossProducts, DerivativeLevel
 
@@ -77,34 +77,24 @@ class FixedEffects(IterativeEngine):
         size = max(design.totals.weight, design.totals.events)
         return bool(size >= 10 * term.size * term.n_replicates)
 
-    def fit(self, design: Design) -> Estimates:
-        """Return the estimates."""
-        started = time.perf_counter()
-        with own_threads(self.threads) as threads:
-            return self.fit_problem(Problem(design, threads), started)[0]
+    def _fit(self, design: Design, threads: int) -> Estimates:
+        return self.fit_problem(Problem(design, threads), time.perf_counter())[0]
 
     def fit_problem(self, problem: Problem, started: float) -> tuple[Estimates, WorkingModel]:
-        """Return the estimates, and the last pass."""
-        design, layout = problem.design, problem.layout
+        """Return the estimates, timed from `started`, and the last pass."""
+        design = problem.design
         cells, iterations, converged = fit_cell_effects(problem, self.correction, self.max_iterations)
         beta, effects = cells.solution
         point = WorkingPoint(_noisy_effects(cells), [_sample_covariance(cells)])
         if self.correction:
-            point = point.at(problem.isotropic(np.sqrt(np.mean(effects**2) + 1e-4), cells.sums)).em_warm_start()
-            outcome = maximize(
-                point.restructured() if point.uses_start_structure else point, self.max_iterations, verify=False
-            )
+            point = point.at(problem.isotropic(np.sqrt(np.mean(effects**2) + 1e-4), cells.sums))
+            outcome = maximize(point.em_warm_start().restructured(), self.max_iterations, verify=False)
             outcome = maximize(best_of_restarts(outcome.point), self.max_iterations, verify=False)
             point, converged = outcome.point, converged and outcome.converged
 
         # Cells that are absent from the data keep what D predicts for them.
-        (term,), observed = (
-            term_estimates(point),
-            layout.collect(np.ones((layout.n_cells, 1))).reshape(-1, design.terms[0].size) > 0,
-        )
-        modes, sd = (
-            layout.collect(values[:, None]).reshape(observed.shape) for values in (effects, cells.weights**-0.5)
-        )
+        (term,) = term_estimates(point)
+        observed, modes, sd = _by_replicate(problem, np.ones(len(effects)), effects, cells.weights**-0.5)
         term = replace(term, modes=np.where(observed, modes, term.modes), mode_sd=np.where(observed, sd, term.mode_sd))
         vcov, freedom = self._errors(cells, point)
         loglik, _ = laplace_loglik(
@@ -112,7 +102,7 @@ class FixedEffects(IterativeEngine):
         )
         message = "a further step would gain nothing" if converged else "the cell effects or D did not settle"
         separated, doubts = self._one_sided_cells(problem)
-        distance = (2 * abs(cells.step[2])) ** 0.5
+        trace = traced(iterations, problem.rows.passes, cells.step[2], message)
         estimates = Estimates(
             beta=design.basis.to_user(beta),
             vcov=vcov,
@@ -121,7 +111,7 @@ class FixedEffects(IterativeEngine):
             loglik=loglik,
             loglik_method="laplace",
             converged=converged,
-            trace=Trace(iterations, problem.rows.passes, time.perf_counter() - started, distance, message),
+            trace=replace(trace, seconds=time.perf_counter() - started),
             method="fixed cell effects" + ("" if self.correction else ", as published"),
             freedom=freedom,
             separated=tuple(dict.fromkeys((*separated, *(_separated(cells) if converged else ())))),
@@ -203,28 +193,28 @@ class FixedEffects(IterativeEngine):
         return design.basis.to_user(np.transpose(betas)).T
 
 
+def _by_replicate(problem: Problem, *by_cell: FloatArray) -> list[FloatArray]:
+    """Return values for each cell as (replicates, effects), with zeros for the cells that are absent."""
+    return [problem.layout.collect(values[:, None]).reshape(-1, problem.layout.terms[0].size) for values in by_cell]
+
+
 def _noisy_effects(cells: CellEffects) -> WorkingModel:
     """Return the model û ~ N(u, 1 / Σw), which has no β."""
-    problem, weights = cells.model.problem, cells.weights
-    none, zeros = np.zeros(0), np.zeros(problem.layout.n_effects)
+    problem, weights, none = cells.model.problem, cells.weights, np.zeros(0)
     products = CrossProducts(weights[:, None, None], np.zeros((len(weights), 0)), np.zeros((0, 0)))
     sums = replace(cells.sums, cell_score=(weights * cells.solution[1])[:, None], weights=products, score=none)
-    return WorkingModel(problem, sums, Coefficients(none, zeros, zeros))
+    return WorkingModel(problem, sums, Coefficients.without_effects(none, problem))
 
 
 def _sample_covariance(cells: CellEffects) -> Covariance:
     """Return the structure fitted to U'U / T, where T counts the replicates that hold both cells."""
     problem = cells.model.problem
     term = problem.layout.terms[0]
-    effects, present = (
-        problem.layout.collect(x[:, None]).reshape(-1, term.size)
-        for x in (cells.solution[1], np.ones(len(cells.weights)))
-    )
+    effects, present = _by_replicate(problem, cells.solution[1], np.ones(len(cells.weights)))
     if term.structure.independent:
         factor = np.diag(np.sqrt((effects**2).sum(axis=0) / present.sum(axis=0)))
     else:
-        variances, directions = np.linalg.eigh(effects.T @ effects / np.maximum(present.T @ present, 1))
-        factor = directions * np.sqrt(np.maximum(variances, 0.0))
+        factor = principal_factor(effects.T @ effects / np.maximum(present.T @ present, 1))
     return problem.covariances([factor], cells.sums)[0]
 
 

@@ -62,9 +62,8 @@ def working_model(
     """Return a pass at the estimates, and their covariances with each Λ multiplied by `scale`."""
     beta = problem.design.basis.from_user(estimates.beta)
     effects = problem.effects_from_user([term.modes for term in estimates.terms])
-    sums = problem.expand(estimates.family, beta, effects, depth)
-    position = Coefficients(beta, effects, np.zeros_like(effects))
-    return WorkingModel(problem, sums, position), covariances_at(problem, estimates, sums, scale)
+    model = WorkingModel.at(problem, estimates.family, Coefficients(beta, effects, np.zeros_like(effects)), depth)
+    return model, covariances_at(problem, estimates, model.sums, scale)
 
 
 def laplace_point(problem: Problem, estimates: Estimates) -> LaplacePoint:

@@ -1,6 +1,5 @@
 """Parameters that the user gives by name: `start=` and `fixed=`."""
 
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
@@ -22,6 +21,7 @@ from glmmcov.likelihood.laplace.driver import initial_point
 from glmmcov.likelihood.laplace.lagged_hessian import with_full_passes
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import Coefficients
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, matrix_power
 from glmmcov.likelihood.optimize.constraints import Constrained, Constraints
 from glmmcov.likelihood.optimize.newton import maximize
@@ -134,8 +134,7 @@ def _placed(point: LaplacePoint, start: Values, held: Values) -> LaplacePoint:
     for parameter, value in start.items():
         if parameter.kind == "fixed":
             beta[parameter.i] = value
-    none = np.zeros_like(point.modes.position.effects)
-    position = point.modes.position._replace(beta=basis.from_user(beta), effects=none, scores=none)
+    position = Coefficients.without_effects(basis.from_user(beta), problem)
     try:
         return point.near(problem, at.searched.family, at.covariances, position, max_steps=500)
     except np.linalg.LinAlgError as error:
@@ -165,7 +164,7 @@ def fit_holding(
     engine: SearchEngine, design: Design, threads: int, objective: Callable[[LaplacePoint], JointPoint], points: int = 1
 ) -> Estimates:
     """Return the estimates with the parameters of `engine.fixed` held, for an objective built on Laplace's."""
-    started, held = time.perf_counter(), read_values(design, "fixed", engine.fixed)
+    held = read_values(design, "fixed", engine.fixed)
     by_column = {parameter.i: value for parameter, value in held.items() if parameter.kind == "fixed"}
     beta = np.array([by_column.get(i, np.nan) for i in range(design.fixed.n_columns)])
     free, reduced = np.flatnonzero(np.isnan(beta)), _in_offset(design, beta)
@@ -174,7 +173,7 @@ def fit_holding(
     first = _placed(initial_point(Problem(reduced, threads)), read_values(reduced, "start", start), targets)
     outcome = maximize(Constrained(objective(first), targets), engine.max_iterations)
     surface, point = outcome.point, laplace_of(outcome.point.base)
-    found = glmm_estimates(outcome, point, engine.name, points, 0, started)
+    found = glmm_estimates(outcome, point, engine.name, points, 0)
     covariance = surface.along @ outcome.model.inverse_information(surface.on_boundary)[0] @ surface.along.T
     freedom = None
     if design.family.linear and len(free):  # as for a linear model with nothing held

@@ -61,7 +61,7 @@ def with_chosen_penalty(design: Design, estimates: Estimates) -> Design:
     return replace(design, terms=tuple(terms))
 
 
-def fit_network(problem: Problem, start: Start, max_iterations: int, started: float) -> Estimates:
+def fit_network(problem: Problem, start: Start, max_iterations: int) -> Estimates:
     """Return the penalised estimates of the objective that `start` gives a point of."""
     term, structure = sparse_term(problem.design) or (0, Sparse())
     surface = _without_links(problem, start, term)
@@ -71,7 +71,7 @@ def fit_network(problem: Problem, start: Start, max_iterations: int, started: fl
     end = surface.refined(off_diagonal(network.penalty, len(surface.precision)), _FINE, max_iterations)
     point = end.surface.point
     outcome = maximize(point, max_iterations)
-    estimates = glmm_estimates(outcome, outcome.point, "laplace", 1, end.iterations, started)
+    estimates = glmm_estimates(outcome, outcome.point, "laplace", 1, end.iterations)
     message = estimates.trace.message if end.converged else f"the penalised search left {end.gain:.2g} to gain"
     return replace(
         estimates,
@@ -168,7 +168,7 @@ def _held_out(problem: Problem, start: Start, term: int, folds: int) -> Callable
 def _scored_on(test: Problem, fit: GlassoLaplace) -> float:
     """Return Laplace's log-likelihood of other rows at a fit's estimates."""
     point, zeros = fit.point, np.zeros(test.layout.n_effects)
-    factors = test.factors_from_user([c.term.basis @ c.full_factor for c in point.covariances])
+    factors = test.factors_from_user([c.user_factor for c in point.covariances])
     covariances = test.covariances(factors, test.expand(point.family, point.beta, zeros, DerivativeLevel.EFFECTS))
     start = Coefficients(point.beta, zeros, zeros)
     return LaplacePoint.near(test, point.family, covariances, start, 1e-4, max_steps=500).value

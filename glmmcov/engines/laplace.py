@@ -1,12 +1,10 @@
 """Maximum likelihood by the Laplace approximation, which is exact for a Gaussian response."""
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.correlated import fit_correlated
@@ -80,36 +78,33 @@ class Laplace(SearchEngine, CrossingEngine):
             return "The penalty of cov=sparse does not go with reml=True, start= or fixed=."
         return why_no_network(design)
 
-    def fit(self, design: Design) -> Estimates:
-        """Return the estimates."""
-        started = time.perf_counter()
-        with own_threads(self.threads) as threads:
-            reml = design.family.normal and design.is_scale_free if self.reml is None else self.reml
-            if design.residual:
-                return fit_correlated(self, design, threads, reml)
-            if self.fixed:
-                return fit_holding(self, design, threads, RestrictedPoint.at if reml else lambda point: point)
-            if not self.start and (found := fit_small(design, reml, self.max_iterations, started)):
-                return found
-            problem = Problem(design, threads)
-            if design.family.linear and design.is_scale_free:
-                return self._fit_linear(problem, started)
-            if sparse_term(design):
-                return fit_network(problem, initial_point, self.max_iterations, started)
-            outcome, rounds = maximize_laplace(first_point(problem, self.start), self.max_iterations)
-            found = glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started)
-            if not reml:
-                return found
-            if found.separated:
-                raise FitError(
-                    f"REML integrates over the coefficients, and the data put no bound on {listing(found.separated)}. "
-                    "Fit with reml=False to see which rows they separate."
-                )
-            rounds += outcome.iterations
-            outcome = maximize(RestrictedPoint.at(outcome.point), max(self.max_iterations - rounds, 0))
-            return glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started)
+    def _fit(self, design: Design, threads: int) -> Estimates:
+        reml = design.family.normal and design.is_scale_free if self.reml is None else self.reml
+        if design.residual:
+            return fit_correlated(self, design, threads, reml)
+        if self.fixed:
+            return fit_holding(self, design, threads, RestrictedPoint.at if reml else lambda point: point)
+        if not self.start and (found := fit_small(design, reml, self.max_iterations)):
+            return found
+        problem = Problem(design, threads)
+        if design.family.linear and design.is_scale_free:
+            return self._fit_linear(problem)
+        if sparse_term(design):
+            return fit_network(problem, initial_point, self.max_iterations)
+        outcome, rounds = maximize_laplace(first_point(problem, self.start), self.max_iterations)
+        found = glmm_estimates(outcome, outcome.point, "laplace", 1, rounds)
+        if not reml:
+            return found
+        if found.separated:
+            raise FitError(
+                f"REML integrates over the coefficients, and the data put no bound on {listing(found.separated)}. "
+                "Fit with reml=False to see which rows they separate."
+            )
+        rounds += outcome.iterations
+        outcome = maximize(RestrictedPoint.at(outcome.point), max(self.max_iterations - rounds, 0))
+        return glmm_estimates(outcome, outcome.point, "laplace", 1, rounds)
 
-    def _fit_linear(self, problem: Problem, started: float) -> Estimates:
+    def _fit_linear(self, problem: Problem) -> Estimates:
         point, iterations = linear_start(problem, reml=self.reml in (None, True)), 0
         if self.start:
             given = first_point(problem, self.start)
@@ -122,7 +117,7 @@ class Laplace(SearchEngine, CrossingEngine):
             if outcome.converged and not restarted:
                 point, restarted = best_of_restarts(point), True
             if point is outcome.point or iterations + outcome.iterations >= self.max_iterations:
-                return lmm_estimates(outcome, iterations, started)
+                return lmm_estimates(outcome, iterations)
             iterations += max(outcome.iterations, 1)
 
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:

@@ -1,6 +1,5 @@
 """The mean-field EM of Tosetti & Vinciotti (2018), for a binary probit."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,7 +7,6 @@ import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
-from glmmcov._threads import own_threads
 from glmmcov.design import Design, Term
 from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.estimates import Estimates
@@ -28,6 +26,7 @@ from glmmcov.likelihood.laplace.multistart import best_of_restarts
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import joint_start
+from glmmcov.likelihood.linalg.batched import principal_factor
 from glmmcov.likelihood.optimize.newton import OptimizeResult, maximize
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
@@ -90,39 +89,34 @@ class MeanFieldEM(IterativeEngine):
             return "moments='averages' has no likelihood to cross-validate."
         return why_no_network(design)
 
-    def fit(self, design: Design) -> Estimates:
-        """Return the estimates."""
-        started = time.perf_counter()
-        with own_threads(self.threads) as threads:
-            problem = Problem(design, threads)
-            if self.moments == "averages":
-                estimates = self._fit_averages(problem, started)
-            elif sparse_term(design):
-                estimates = fit_network(problem, _initial_point, self.max_iterations, started)
-            else:
-                outcome, rounds = maximize_laplace(_initial_point(problem), self.max_iterations)
-                estimates = glmm_estimates(outcome, outcome.point, "laplace", 1, rounds, started)
-            laplace = laplace_point(problem, estimates)
+    def _fit(self, design: Design, threads: int) -> Estimates:
+        problem = Problem(design, threads)
+        if self.moments == "averages":
+            estimates = self._fit_averages(problem)
+        elif sparse_term(design):
+            estimates = fit_network(problem, _initial_point, self.max_iterations)
+        else:
+            outcome, rounds = maximize_laplace(_initial_point(problem), self.max_iterations)
+            estimates = glmm_estimates(outcome, outcome.point, "laplace", 1, rounds)
+        laplace = laplace_point(problem, estimates)
         form = ", with cell averages" if self.moments == "averages" else ""
         return replace(
             estimates,
             loglik=laplace.value,
             method=f"{'penalised ' if estimates.network else ''}mean-field EM{form}",
             maximised=False,
-            trace=replace(estimates.trace, seconds=time.perf_counter() - started),
             doubts=self._bias(laplace) or self._misfit(laplace),
             expansion=None if estimates.network else laplace.working.model.without_rows(),
         )
 
-    def _fit_averages(self, problem: Problem, started: float) -> Estimates:
+    def _fit_averages(self, problem: Problem) -> Estimates:
         point, penalised, network = _initial_point(problem), sparse_term(problem.design), None
         covariance = Covariance.from_factor(problem.layout.terms[0], np.eye(problem.layout.terms[0].size), 1.0)
         covariance, replicates = replace(covariance, noise=point.covariances[0].noise), covariance.term.shape[0]
 
         def structured(moments: FloatArray) -> Sequence[Covariance]:
             moments = np.diag(np.diag(moments[0]))[None] if penalised else moments
-            values, vectors = np.linalg.eigh(moments)
-            return [covariance.fitted_to(linalg.block_diag(*(vectors * np.sqrt(np.maximum(values, 0))[:, None, :])))]
+            return [covariance.fitted_to(linalg.block_diag(*principal_factor(moments)))]
 
         end = mean_field_averages.fixed_point(point, structured, self.max_iterations)
         if penalised:
@@ -142,7 +136,7 @@ class MeanFieldEM(IterativeEngine):
         model = QuadraticModel(0 * point.gradient, point.hessian, point.scales)
         message = "the moments no longer change" if converged else "it reached max_iterations"
         estimates = glmm_estimates(
-            OptimizeResult(point, model, converged, end.iterations, message), point, "laplace", 1, 0, started
+            OptimizeResult(point, model, converged, end.iterations, message), point, "laplace", 1, 0
         )
         return replace(
             estimates, network=network, unidentified=(), trace=replace(estimates.trace, gradient=end.distance)
@@ -174,7 +168,7 @@ class MeanFieldEM(IterativeEngine):
         if self.moments != "averages" or others or covariance.term.structure.unimodal:
             return ()
         best = best_of_restarts(maximize(laplace.working.with_beta_profiled(), 50, 1e-3, verify=False).point)
-        ours, likeliest = (((c.term.basis @ c.full_factor) ** 2).sum() for c in (covariance, best.covariances[0]))
+        ours, likeliest = ((c.user_factor**2).sum() for c in (covariance, best.covariances[0]))
         if max(ours, likeliest) <= _FAR * min(ours, likeliest) + _SMALL_VARIANCE:
             return ()
         return (
@@ -198,7 +192,7 @@ def _understated(laplace: LaplacePoint, term: Term, covariance: Covariance) -> B
         return np.zeros(term.size, dtype=bool)
     members, cells = problem.layout.members(term), problem.layout.presence(term).sum(axis=0)
     missing = cells / (members @ laplace.modes.sums.weights.cells[:, 0, 0]) - cells / (members @ problem.trials_in_cell)
-    variances = ((covariance.term.basis @ covariance.full_factor) ** 2).sum(axis=1)
+    variances = (covariance.user_factor**2).sum(axis=1)
     return missing > _MISSING * np.maximum(variances, _SMALL_VARIANCE)
 
 

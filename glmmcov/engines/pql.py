@@ -1,6 +1,5 @@
 """Penalised quasi-likelihood (Breslow & Clayton 1993)."""
 
-import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -8,13 +7,12 @@ from numbers import Real
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.crossing import CrossingEngine
-from glmmcov.engines.estimates import Estimates, Trace
+from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.from_estimates import open_problem, working_model
 from glmmcov.engines.laplace import laplace_like, working_jackknife
-from glmmcov.engines.to_estimates import fixed_estimates, laplace_loglik, separated_columns, term_estimates
+from glmmcov.engines.to_estimates import fixed_estimates, laplace_loglik, separated_columns, term_estimates, traced
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -25,7 +23,7 @@ from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import joint_start
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_inverse
-from glmmcov.likelihood.optimize.newton import STOCHASTIC_TOLERANCE, maximize
+from glmmcov.likelihood.optimize.newton import STOCHASTIC_TOLERANCE, maximize, unfinished
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
@@ -102,28 +100,21 @@ class PenalisedQuasiLikelihood(CrossingEngine):
             return 1.0 if family.discrete and self.correction else None
         return None if isinstance(self.dispersion, str) else float(self.dispersion)
 
-    def fit(self, design: Design) -> Estimates:
-        """Return the estimates."""
+    def _fit(self, design: Design, threads: int) -> Estimates:
         known, is_gaussian = self._known(design.family), design.family.linear
         if is_gaussian and known is None:
             return laplace_like(self, self.reml).fit(design)
-        started = time.perf_counter()
-        with own_threads(self.threads) as threads:
-            problem = Problem(design, threads, scoring=True)
-            point, family, iterations, gain = self._iterate(problem, is_gaussian if self.reml is None else self.reml)
-            converged, model = gain < _enough(point), point.model
-            step = point.beta - model.position.beta
-            family = family.with_dispersion(point.dispersion)
-            scaled = [c.rescaled(point.dispersion**0.5) for c in point.covariances]
-            start = point.position._replace(scores=point.scores / point.dispersion)
-            loglik, expansion = laplace_loglik(problem.observed(), family, scaled, start, DerivativeLevel.JOINT)
-            if is_gaussian and point.reml:
-                loglik += point.reml_adjustment + problem.n_fixed * np.log(point.dispersion) / 2
-        message = (
-            "the working response no longer changes"
-            if converged
-            else f"it reached max_iterations with {gain:.2g} still to gain"
-        )
+        problem = Problem(design, threads, scoring=True)
+        point, family, iterations, gain = self._iterate(problem, is_gaussian if self.reml is None else self.reml)
+        converged, model = gain < _enough(point), point.model
+        step = point.beta - model.position.beta
+        family = family.with_dispersion(point.dispersion)
+        scaled = [c.rescaled(point.dispersion**0.5) for c in point.covariances]
+        start = point.position._replace(scores=point.scores / point.dispersion)
+        loglik, expansion = laplace_loglik(problem.observed(), family, scaled, start, DerivativeLevel.JOINT)
+        if is_gaussian and point.reml:
+            loglik += point.reml_adjustment + problem.n_fixed * np.log(point.dispersion) / 2
+        message = "the working response no longer changes" if converged else unfinished(gain)
         return Estimates(
             **fixed_estimates(design.basis, point.beta, point.dispersion * cholesky_inverse(point.information_factor)),
             terms=term_estimates(point),
@@ -131,7 +122,7 @@ class PenalisedQuasiLikelihood(CrossingEngine):
             loglik=loglik,
             loglik_method="exact" if is_gaussian or not design.terms else "laplace",
             converged=converged,
-            trace=Trace(iterations, problem.rows.passes, time.perf_counter() - started, (2 * gain) ** 0.5, message),
+            trace=traced(iterations, problem.rows.passes, gain, message),
             method="penalised quasi-likelihood" + (" (REML)" if point.reml else ""),
             reml=point.reml,
             dispersion=point.dispersion if family.discrete and known != 1 else None,
@@ -157,8 +148,8 @@ class PenalisedQuasiLikelihood(CrossingEngine):
             best = start.em_warm_start() if iteration == 1 else start
             outcome = maximize(best, 50, max(_TOLERANCE / 100, min(1e-3, 1e-4 * gain)), verify=False)
             best = best_of_restarts(outcome.point) if iteration == 2 else outcome.point
-            to_mode = (start.gain + float(model.position.scores @ model.position.effects) / 2) / start.dispersion
-            previous, gain = gain, abs(best.value - start.value) + abs(to_mode) + outcome.model.decrement
+            previous = gain
+            gain = abs(best.value - start.value) + start.to_mode / start.dispersion + outcome.model.decrement
             if family.discrete and family.parameters:
                 family, own_gain = _next_parameters(family, best)
                 gain += own_gain
@@ -189,10 +180,10 @@ def _enough(point: ProfiledGaussian) -> float:
 
 
 def _expand(problem: Problem, family: Family, position: Coefficients) -> WorkingModel:
-    sums = problem.expand(family, position.beta, position.effects, DerivativeLevel.JOINT)
-    if not np.isfinite(sums.loglik):
+    model = WorkingModel.at(problem, family, position)
+    if not np.isfinite(model.sums.loglik):
         raise np.linalg.LinAlgError("The working response is not finite.")
-    return WorkingModel(problem, sums, position)
+    return model
 
 
 def _feasible_round(

@@ -1,32 +1,29 @@
 """The estimates of a small model with a regular maximum, for a fraction of the general search's fixed cost."""
 
-import time
 from contextlib import suppress
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
-from glmmcov.engines.estimates import Estimates, TermEstimates, Trace
-from glmmcov.engines.to_estimates import fixed_estimates, method_in_words
+from glmmcov.engines.estimates import Estimates, TermEstimates
+from glmmcov.engines.to_estimates import fixed_estimates, method_in_words, traced
 from glmmcov.likelihood.optimize.newton import ARRIVED
 from glmmcov.likelihood.small.objectives import GeneralizedPoint, LinearPoint
 from glmmcov.likelihood.small.search import Summit, climb, first_point, is_small, regular_ranks
 
 
-def fit_small(design: Design, reml: bool, max_iterations: int, started: float) -> Estimates | None:
+def fit_small(design: Design, reml: bool, max_iterations: int) -> Estimates | None:
     """Return Laplace's estimates, or None if the model needs the general search."""
     if is_small(design) and (design.family.linear or not reml):
         with suppress(np.linalg.LinAlgError):
             summit = climb(first_point(design, reml), max_iterations)
             if regular := regular_ranks(summit):
-                return _estimates(design, summit, *regular, reml, started)
+                return _estimates(design, summit, *regular, reml)
     return None
 
 
-def _estimates(
-    design: Design, summit: Summit, factor: FloatArray, ranks: list[int], reml: bool, started: float
-) -> Estimates:
+def _estimates(design: Design, summit: Summit, factor: FloatArray, ranks: list[int], reml: bool) -> Estimates:
     point, model, family = summit.point, summit.model, design.family
     assert isinstance(point, LinearPoint | GeneralizedPoint)
     matrices, sigma = point.matrices, point.sigma
@@ -41,7 +38,7 @@ def _estimates(
         blocks = np.einsum("tatb->tab", variance[effects, effects].reshape(len(modes), size, len(modes), size))
         spreads = np.sqrt(np.maximum(((basis @ blocks) * basis).sum(axis=-1), 0)) * own.any(axis=1)
         terms.append(TermEstimates(sigma * own, rank, modes, sigma * spreads))
-    distance, method = (2 * model.decrement) ** 0.5, "exact" if family.linear else "laplace"
+    method = "exact" if family.linear else "laplace"
     return Estimates(
         **fixed_estimates(design.basis, beta, (covariance + covariance.T) / 2),
         terms=tuple(terms),
@@ -49,7 +46,7 @@ def _estimates(
         loglik=point.value,
         loglik_method=method,
         converged=True,
-        trace=Trace(summit.iterations, point.sums.evaluations, time.perf_counter() - started, distance, ARRIVED),
+        trace=traced(summit.iterations, point.sums.evaluations, model.decrement, ARRIVED),
         method=method_in_words(reml, method),
         maximised=True,
         reml=reml,

@@ -1,6 +1,5 @@
 """From the end of a search to estimates in the user's units: the part that engines share."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -21,7 +20,7 @@ from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, product, ridged_cholesky
-from glmmcov.likelihood.optimize.newton import OptimizeResult
+from glmmcov.likelihood.optimize.newton import Objective, OptimizeResult
 from glmmcov.likelihood.optimize.trust_region import MANY_PARAMETERS, QuadraticModel
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 from glmmcov.likelihood.rows.sums import Maxima
@@ -48,7 +47,7 @@ def fixed_estimates(basis: Basis, beta: FloatArray, covariance: FloatArray) -> d
 
 
 def glmm_estimates(
-    outcome: OptimizeResult, point: LaplacePoint, method: str, points: int, iterations: int, started: float
+    outcome: OptimizeResult, point: LaplacePoint, method: str, points: int, iterations: int
 ) -> Estimates:
     """Return the estimates after a search over β too, with errors from the joint observed information."""
     problem, p = point.problem, point.n_fixed
@@ -63,7 +62,7 @@ def glmm_estimates(
         loglik=outcome.point.value,
         loglik_method="exact" if is_exact else method,
         converged=outcome.converged,
-        trace=_trace(outcome, problem, iterations, started),
+        trace=_trace(outcome, problem, iterations),
         method=method_in_words(reml, "exact" if is_exact else method, points),
         maximised=True,
         reml=reml,
@@ -82,7 +81,7 @@ def _has_dear_hessian(outcome: OptimizeResult, point: LaplacePoint) -> bool:
     return is_plain and is_dear and outcome.converged
 
 
-def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int, started: float) -> Estimates:
+def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int) -> Estimates:
     """Return the estimates of a Gaussian model, with the errors of generalised least squares, as in lme4."""
     point = outcome.point
     problem = point.model.problem
@@ -97,7 +96,7 @@ def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int, st
         loglik=float(point.value),
         loglik_method="exact",
         converged=outcome.converged,
-        trace=_trace(outcome, problem, iterations, started),
+        trace=_trace(outcome, problem, iterations),
         method=method_in_words(point.reml, "exact"),
         maximised=True,
         reml=point.reml,
@@ -106,10 +105,13 @@ def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int, st
     )
 
 
-def _trace(outcome: OptimizeResult, problem: Problem, iterations: int, started: float) -> Trace:
-    distance = float(np.sqrt(2 * abs(outcome.model.decrement)))
-    seconds = time.perf_counter() - started
-    trace = Trace(iterations + outcome.iterations, problem.rows.passes, seconds, distance, outcome.message)
+def traced(iterations: int, passes: int, gain: float, message: str) -> Trace:
+    """Return the trace of a search that has some log-likelihood still to gain. Its engine adds the time."""
+    return Trace(iterations, passes, 0.0, float(np.sqrt(2 * abs(gain))), message)
+
+
+def _trace(outcome: OptimizeResult, problem: Problem, iterations: int) -> Trace:
+    trace = traced(iterations + outcome.iterations, problem.rows.passes, outcome.model.decrement, outcome.message)
     if not outcome.point.is_stochastic:
         return trace
     return with_monte_carlo_error(trace, outcome.point, outcome.model, problem.solver.probes)
@@ -127,14 +129,8 @@ def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
         variances = zip(ranges, point.factorization.variances, strict=True)
         spreads = problem.effect_sd_to_user([product(product(r, s), r) for r, s in variances])
     return tuple(
-        TermEstimates(
-            sigma * covariance.term.basis @ covariance.full_factor,
-            covariance.rank,
-            mode,
-            sigma * spread,
-            chain=covariance.chain,
-        )
-        for covariance, mode, spread in zip(point.covariances, modes, spreads, strict=True)
+        TermEstimates(sigma * own.user_factor, own.rank, mode, sigma * spread, chain=own.chain)
+        for own, mode, spread in zip(point.covariances, modes, spreads, strict=True)
     )
 
 
@@ -151,14 +147,17 @@ def _moves_modes_alike(point: WorkingPoint) -> bool:
         return False
     if point.is_stochastic or costly_terms(point.factorization, point.covariances):
         return False
-    average = QuadraticModel(0 * point.scales, -point.mode_curvature[1] / point.dispersion, point.scales)
-    return bool(average.inverse_information(point.on_boundary)[1].any())
+    return bool(uninformed(point, point.mode_curvature[1] / point.dispersion).any())
 
 
 def uninformed_terms(point: WorkingPoint) -> tuple[str, ...]:
     """Return the terms with some combination of parameters that has no expected information."""
-    expected = QuadraticModel(0 * point.scales, -point.determinant_curvature(), point.scales)
-    return _flat_terms(point, expected.inverse_information(point.on_boundary)[1])
+    return _flat_terms(point, uninformed(point, point.determinant_curvature()))
+
+
+def uninformed(point: Objective, information: FloatArray) -> BoolArray:
+    """Return which parameters after β are part of a combination that has none of some information."""
+    return QuadraticModel(0 * point.scales, -information, point.scales).inverse_information(point.on_boundary)[1]
 
 
 def _flat_terms(point: WorkingPoint, flat: BoolArray) -> tuple[str, ...]:
@@ -197,11 +196,9 @@ def laplace_loglik(
 ) -> tuple[float, WorkingModel]:
     """Return the Laplace log-likelihood at some estimates, and the pass at their modes."""
     modes = pirls(problem, family, covariances, start, 1e-5, 0.0, 500, depth)
-    model = WorkingModel(problem, modes.sums, modes.position)
-    mode = model.mode(modes.factorization)
-    gain = (model.effect_score - modes.position.scores) @ (mode.effects - modes.position.effects) / 2
-    value = problem.constant + modes.position.penalised(modes.sums) + gain - modes.factorization.logdet / 2
-    return float(value), model.without_rows()
+    model, start, goal = modes.model, modes.position, modes.goal
+    gain = (model.effect_score - start.scores) @ (goal.effects - start.effects) / 2
+    return float(problem.constant + model.penalised + gain - modes.factorization.logdet / 2), model.without_rows()
 
 
 def coefficient_freedom(

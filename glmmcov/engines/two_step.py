@@ -1,6 +1,5 @@
 """The two-step pseudo-likelihood of Alam (2010)."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -8,10 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, dense
-from glmmcov._threads import own_threads
 from glmmcov.design import Design, Term
 from glmmcov.engines.base import IterativeEngine
-from glmmcov.engines.estimates import Estimates, Trace
+from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.from_estimates import open_problem, working_model
 from glmmcov.engines.to_estimates import (
@@ -19,6 +17,7 @@ from glmmcov.engines.to_estimates import (
     laplace_loglik,
     separated_columns,
     term_estimates,
+    traced,
 )
 from glmmcov.errors import require_choice
 from glmmcov.families.links import Probit
@@ -30,9 +29,9 @@ from glmmcov.likelihood.laplace.multistart import best_of_restarts
 from glmmcov.likelihood.laplace.pirls import pirls
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import plain_glm
-from glmmcov.likelihood.laplace.working_model import WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, cholesky_solve, ridged_cholesky
-from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.newton import maximize, unfinished
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 _TOLERANCE = 1e-8
@@ -40,7 +39,7 @@ _TOLERANCE = 1e-8
 _LARGE_VARIANCE = 0.5
 
 # β as a function of D, and of whether a pass over the rows is allowed.
-Coefficients = Callable[[Sequence[Covariance], bool], FloatArray]
+Correction = Callable[[Sequence[Covariance], bool], FloatArray]
 
 
 _NO_FIXED_POINT = (
@@ -103,24 +102,21 @@ class TwoStep(IterativeEngine):
         reason = why_no_cell_effects(design) if self.beta == "fe" else None
         return reason and f"beta='fe' takes the FE engine's. {reason}"
 
-    def fit(self, design: Design) -> Estimates:
-        """Return the estimates."""
-        started = time.perf_counter()
-        with own_threads(self.threads) as threads:
-            problem = Problem(design, threads)
-            first = self._first_step(problem, started)
-            try:
-                point, iterations, gain = self._second_step(first.model, first.coefficients)
-            except _Runaway as runaway:
-                once = runaway.beta
-                point, iterations, gain = self._second_step(first.model, lambda *_: once)
-                first = replace(first, doubts=(_NO_FIXED_POINT,))
-            loglik, expansion = laplace_loglik(
-                problem, design.family, point.covariances, point.position, DerivativeLevel.JOINT
-            )
-            vcov, freedom = first.errors or _errors_with_d(expansion, point)
+    def _fit(self, design: Design, threads: int) -> Estimates:
+        problem = Problem(design, threads)
+        first = self._first_step(problem)
+        try:
+            point, iterations, gain = self._second_step(first.model, first.coefficients)
+        except _Runaway as runaway:
+            once = runaway.beta
+            point, iterations, gain = self._second_step(first.model, lambda *_: once)
+            first = replace(first, doubts=(_NO_FIXED_POINT,))
+        loglik, expansion = laplace_loglik(
+            problem, design.family, point.covariances, point.position, DerivativeLevel.JOINT
+        )
+        vcov, freedom = first.errors or _errors_with_d(expansion, point)
         converged = gain < max(_TOLERANCE, 10 * point.rounding) and first.converged
-        message = "D no longer changes" if converged else f"it reached max_iterations with {gain:.2g} still to gain"
+        message = "D no longer changes" if converged else unfinished(gain)
         source = "" if self.beta == "glm" else ", with the FE engine's beta"
         return Estimates(
             beta=design.basis.to_user(point.beta),
@@ -130,7 +126,7 @@ class TwoStep(IterativeEngine):
             loglik=loglik,
             loglik_method="laplace",
             converged=converged,
-            trace=Trace(iterations, problem.rows.passes, time.perf_counter() - started, (2 * gain) ** 0.5, message),
+            trace=traced(iterations, problem.rows.passes, gain, message),
             method=f"two-step pseudo-likelihood{source}" + ("" if self.correction else ", as published"),
             freedom=freedom,
             separated=first.separated,
@@ -142,10 +138,10 @@ class TwoStep(IterativeEngine):
     def _fe(self) -> FixedEffects:
         return FixedEffects(correction=self.correction, max_iterations=self.max_iterations, threads=self.threads)
 
-    def _first_step(self, problem: Problem, started: float) -> "_FirstStep":
+    def _first_step(self, problem: Problem) -> "_FirstStep":
         basis = problem.design.basis
         if self.beta == "fe":
-            fe, model = self._fe().fit_problem(problem, started)
+            fe, model = self._fe().fit_problem(problem, started=0.0)
             errors = fe.vcov, fe.freedom
             return _FirstStep(model, lambda *_: basis.from_user(fe.beta), errors, fe.separated, fe.doubts, fe.converged)
         glm = plain_glm(problem)
@@ -155,7 +151,7 @@ class TwoStep(IterativeEngine):
         vcov = basis.covariance_to_user(cholesky_inverse(glm.information_factor))
         return _FirstStep(glm.model, lambda *_: glm.beta, (vcov, None), separated)
 
-    def _second_step(self, model: WorkingModel, coefficients: Coefficients) -> tuple[WorkingPoint, int, float]:
+    def _second_step(self, model: WorkingModel, coefficients: Correction) -> tuple[WorkingPoint, int, float]:
         """Return the fixed point of the modes and D = mean(S + uu'), the rounds made and the last one's gain.
 
         That update is EM, and crawls near a singular D. Its fixed point is where the working
@@ -167,20 +163,17 @@ class TwoStep(IterativeEngine):
         once: tuple[FloatArray, float] | None = None
         # The GLM overstates what is known of β by up to this factor.
         overstated = 1 + (0.7 / min(covariance.noise for covariance in covariances)) ** 2
-        position = model.position._replace(effects=0 * model.position.effects, scores=0 * model.position.scores)
+        position = Coefficients.without_effects(model.position.beta, problem)
         sums = None if model.position.effects.any() else model.sums
         for iteration in range(1, max(self.max_iterations, 1) + 1):
             modes = pirls(problem, family, covariances, position, 0.5, 0.0, 500, DerivativeLevel.EFFECTS, sums)
             local = model.reweighted(modes.sums, modes.position)
-            start = best = WorkingPoint(local, covariances, modes.factorization, held=modes.position.beta)
-            if iteration == 1:
-                best = best.em_warm_start()
-                best = best.restructured() if best.uses_start_structure else best
+            start = WorkingPoint(local, covariances, modes.factorization, held=modes.position.beta)
+            best = start.em_warm_start().restructured() if iteration == 1 else start
             tolerance = max(_TOLERANCE / 100, min(1e-3, 1e-4 * gain))
             outcome = maximize(best, 50, tolerance, verify=False)
             best = best_of_restarts(outcome.point) if iteration == 2 else outcome.point
-            to_mode = start.gain + float(modes.position.scores @ modes.position.effects) / 2
-            gain = abs(best.value - start.value) + abs(to_mode) + outcome.model.decrement
+            gain = abs(best.value - start.value) + start.to_mode + outcome.model.decrement
             for inner in range(4):  # β follows D, and D follows β, with no further pass
                 previous, held = held, coefficients(best.covariances, not inner)
                 variance = problem.layout.mean_variance([covariance.matrix for covariance in best.covariances])
@@ -223,10 +216,8 @@ class TwoStep(IterativeEngine):
                 for _, model in models_without(glm.model, design.family, cluster_of_cell)
             ]
             if self.correction:
-                attenuation, (model, covariances) = (
-                    Attenuation(glm),
-                    working_model(problem, estimates, DerivativeLevel.JOINT),
-                )
+                attenuation = Attenuation(glm)
+                model, covariances = working_model(problem, estimates, DerivativeLevel.JOINT)
                 for k, (_, rest) in enumerate(models_without(model, design.family, cluster_of_cell)):
                     held = WorkingPoint(rest, covariances, held=attenuation.beta_for(betas[k], covariances))
                     betas[k] = attenuation.beta_for(betas[k], maximize(held, 20, 1e-4, verify=False).point.covariances)
@@ -238,7 +229,7 @@ class _FirstStep:
     """β, with the pass of joint depth that gave it, and its errors unless they wait for D."""
 
     model: WorkingModel
-    coefficients: Coefficients
+    coefficients: Correction
     errors: tuple[FloatArray, FloatArray | None] | None
     separated: tuple[str, ...]
     doubts: tuple[str, ...] = ()

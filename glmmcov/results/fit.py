@@ -1551,8 +1551,7 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
 def fit_design(design: Design, engine: Engine) -> Fit:
     """Run an engine, and warn of anything doubtful in its estimates."""
     design = with_solver(design, engine)
-    # The sampling engines count their own rounds.
-    with showing_progress(engine.name, getattr(engine, "progress", True) and not engine.non_normal):
+    with showing_progress(engine.name, getattr(engine, "progress", True)):
         estimates = run(engine, design)
     for message, category in diagnostics.doubts(estimates).items():
         warn(message, category)

@@ -56,7 +56,7 @@ def test_the_estimates_are_those_of_the_general_search(family, link, reml, gener
     for seed, terms in enumerate(2 * TERMS):
         design = design_of(terms, seed, family, link, sd=0.7 if seed < len(TERMS) else 0.1)
         with np.errstate(all="ignore"):
-            small, general = fit_small(design, reml, 200, 0.0), gc.engines.Laplace(reml).fit(design)
+            small, general = fit_small(design, reml, 200), gc.engines.Laplace(reml).fit(design)
         if small is None:
             continue
         for name in ("method", "loglik_method", "reml", "converged", "separated", "unidentified", "no_residual"):
@@ -88,7 +88,7 @@ def test_the_estimates_are_those_of_the_general_search(family, link, reml, gener
 def test_a_doubtful_model_is_left_to_the_general_search(formula, family, change):
     design = gc.GLMM(formula, change(drawn(1, "gaussian")), family)._design
     with np.errstate(all="ignore"):
-        assert fit_small(design, family == "gaussian", 200, 0.0) is None
+        assert fit_small(design, family == "gaussian", 200) is None
 
 
 def test_refits_share_the_matrices(sleep_fit):

@@ -6,10 +6,10 @@ The M-step needs only a structure's factor, so it is the same for every structur
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from glmmcov._progress import tick
 from glmmcov.design import Design
 from glmmcov.engines.sampling.monte_carlo import (
     MOST_WORK,
@@ -67,7 +67,7 @@ class MonteCarloEM(MonteCarloEngine):
     def _points(self, seed: int) -> PointSet:
         return PointSet("random", seed)
 
-    def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> SamplingResult:
+    def _search(self, sampler: Sampler, at: Parameters) -> SamplingResult:
         problem, seed = sampler.problem, sampler.points.seed
         first = count = first_count(problem)
         complete, iteration = None, 0
@@ -87,8 +87,7 @@ class MonteCarloEM(MonteCarloEngine):
             at, gain = outcome.point.repivoted(), outcome.point.value
             stale = any(new is not old for new, old in zip(at.covariances, outcome.point.covariances, strict=True))
             complete = None if stale or (count == first and gain > 0.3) else outcome.model.hessian
-            bar.set_postfix(draws=count, loglik=f"{current.loglik:.3f}", refresh=False)
-            bar.update()
+            tick(f"{count:,} points")
             noise = _CONFIDENCE * _error_of_gain(outcome.point)
             if gain - noise > self.tolerance**2 / 2:
                 continue

@@ -1,21 +1,16 @@
 """What the engines that integrate by sampling share: their start, their proposals and their conclusion."""
 
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray
-from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.engines.base import IterativeEngine
-from glmmcov.engines.estimates import Estimates, Spread, TermEstimates, Trace
+from glmmcov.engines.estimates import Estimates, Spread, TermEstimates
 from glmmcov.engines.laplace import laplace_like
-from glmmcov.engines.to_estimates import fixed_estimates, separated_columns
+from glmmcov.engines.to_estimates import fixed_estimates, separated_columns, traced
 from glmmcov.errors import FitError, ModelError
 from glmmcov.likelihood.integrals.components import Components
 from glmmcov.likelihood.integrals.importance_sampling import Posterior, SampledPoint
@@ -110,18 +105,16 @@ class MonteCarloEngine(IterativeEngine):
         """Refuse components that are too large to integrate."""
         return None if has_closed_form(design) else Components(design, layout_of(design)).why_too_large()
 
-    def fit(self, design: Design) -> Estimates:
+    def _fit(self, design: Design, threads: int) -> Estimates:
         """Return the estimates, starting from Laplace's."""
         if has_closed_form(design):
             return laplace_like(self).fit(design)
-        started = time.perf_counter()
-        with own_threads(self.threads) as threads, self._bar() as bar:
-            problem = Problem(design, threads)
-            start = laplace_as_start(initial_point(problem), 200, 1e-7)[0]
-            separated = separated_columns(problem, start.model.fixed_step) if start.converged else ()
-            sampler = Sampler(problem, self._points(seed_of(self.seed)), start.point.working.model)
-            ending = self._search(sampler, _first_parameters(sampler, start.point), bar)
-            return replace(_conclude(ending, self._scored(sampler, ending.point), started), separated=separated)
+        problem = Problem(design, threads)
+        start = laplace_as_start(initial_point(problem), 200, 1e-7)[0]
+        separated = separated_columns(problem, start.model.fixed_step) if start.converged else ()
+        sampler = Sampler(problem, self._points(seed_of(self.seed)), start.point.working.model)
+        ending = self._search(sampler, _first_parameters(sampler, start.point))
+        return replace(_conclude(ending, self._scored(sampler, ending.point)), separated=separated)
 
     def _scored(self, sampler: Sampler, point: SampledPoint) -> SampledPoint:
         """Return the estimate on more points if its value is noisy. The estimates need fewer than the value does."""
@@ -133,17 +126,10 @@ class MonteCarloEngine(IterativeEngine):
         sampler.points = PointSet("sobol", sampler.points.seed + 1)
         return sampler.point(point.at, count)
 
-    @contextmanager
-    def _bar(self) -> Iterator[Any]:
-        from tqdm import tqdm
-
-        with tqdm(desc=self.name, unit=" rounds", delay=3, leave=False, disable=not self.progress) as bar:
-            yield bar
-
     def _points(self, seed: int) -> PointSet:
         raise NotImplementedError
 
-    def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> "SamplingResult":
+    def _search(self, sampler: Sampler, at: Parameters) -> "SamplingResult":
         raise NotImplementedError
 
 
@@ -162,10 +148,7 @@ def _first_parameters(sampler: Sampler, start: LaplacePoint) -> Parameters:
         covariance = covariance.off_boundary(0.1) if covariance.rank < covariance.term.size else covariance
         if distribution is not None and distribution.shift_variance:
             # At no separation its gradient vanishes, so it starts with half of what the effects share.
-            shared = (
-                np.mean(((covariance.term.basis @ covariance.full_factor).mean(axis=0)) ** 2)
-                * covariance.factor.shape[-1]
-            )
+            shared = np.mean((covariance.user_factor.mean(axis=0)) ** 2) * covariance.factor.shape[-1]
             separations.append(np.sqrt((shared / 2 + 0.1 * start.fixed_scale**2) / distribution.shift_variance))
         multiple = (
             1.0 if distribution is None else 0.8 if distribution.shift_variance else distribution.inflation**-0.25
@@ -221,7 +204,7 @@ class SamplingResult:
     failure: str = ""
 
 
-def _conclude(ending: SamplingResult, scored: SampledPoint, started: float) -> Estimates:
+def _conclude(ending: SamplingResult, scored: SampledPoint) -> Estimates:
     point, problem = ending.point, ending.point.problem
     design, at, p = problem.design, point.at, problem.n_fixed
     posterior = scored.posterior()
@@ -238,27 +221,11 @@ def _conclude(ending: SamplingResult, scored: SampledPoint, started: float) -> E
     means, spreads = ([x[t.effects].reshape(-1, t.size) for t in problem.layout.terms] for x in posterior.effects)
     for term, covariance, mean, spread in zip(design.terms, covariances, means, spreads, strict=True):
         separation = float(next(separations)) if term.distribution and term.distribution.shift_variance else 0.0
-        terms.append(
-            TermEstimates.from_scale(
-                covariance.term.basis @ covariance.full_factor,
-                covariance.rank,
-                mean,
-                spread,
-                term.distribution,
-                separation,
-            )
-        )
+        scale = covariance.user_factor, covariance.rank
+        terms.append(TermEstimates.from_scale(*scale, mean, spread, term.distribution, separation))
     count = point.proposal.count
-    trace = Trace(
-        ending.iterations,
-        problem.rows.passes,
-        time.perf_counter() - started,
-        float(np.sqrt(2 * model.decrement)),
-        ending.failure or "what is left to gain is within the Monte Carlo error",
-        points=count,
-        mc_error=ending.error,
-        loglik_se=scored.loglik_error,
-    )
+    message = ending.failure or "what is left to gain is within the Monte Carlo error"
+    trace = traced(ending.iterations, problem.rows.passes, model.decrement, message)
     note = (
         f"Monte Carlo error with {count:,} points: {scored.loglik_error:.2g} in the log-likelihood, and at most "
         f"{ending.error:.1%} of a standard error in the estimates."
@@ -270,7 +237,7 @@ def _conclude(ending: SamplingResult, scored: SampledPoint, started: float) -> E
         loglik=scored.loglik,
         loglik_method="qmc",
         converged=not ending.failure,
-        trace=trace,
+        trace=replace(trace, points=count, mc_error=ending.error, loglik_se=scored.loglik_error),
         method=ending.method,
         maximised=True,
         doubts=doubts,

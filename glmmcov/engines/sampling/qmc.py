@@ -1,10 +1,10 @@
 """Maximum likelihood by quasi-Monte Carlo (Chen, Fei & Pan 2015)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from glmmcov._progress import tick
 from glmmcov.design import Design
 from glmmcov.engines.sampling.monte_carlo import (
     MOST_WORK,
@@ -96,8 +96,8 @@ class QuasiMonteCarlo(MonteCarloEngine):
         given = self.points or (None if self.adaptive else _PRIOR_POINTS)
         return given and (power_of_two(given) if self.sequence == "sobol" else int(given))
 
-    def _search(self, sampler: Sampler, at: Parameters, bar: Any) -> SamplingResult:
-        ending = self._adaptive_search(sampler, at, self._given() if self.adaptive else None, bar)
+    def _search(self, sampler: Sampler, at: Parameters) -> SamplingResult:
+        ending = self._adaptive_search(sampler, at, self._given() if self.adaptive else None)
         count = self._given()
         if self.adaptive or count is None:
             return ending
@@ -114,7 +114,7 @@ class QuasiMonteCarlo(MonteCarloEngine):
             outcome.point, ending.hessian, error, ending.iterations + outcome.iterations, method, failure
         )
 
-    def _adaptive_search(self, sampler: Sampler, at: Parameters, given: int | None, bar: Any) -> SamplingResult:
+    def _adaptive_search(self, sampler: Sampler, at: Parameters, given: int | None) -> SamplingResult:
         first = count = min(first_count(sampler.problem), given or _MOST_POINTS)
         guess, iterations, repeats = None, 0, 0
         while True:
@@ -129,8 +129,7 @@ class QuasiMonteCarlo(MonteCarloEngine):
             # A Hessian is cheap on few points, and wrong in another chart.
             stale = any(new is not old for new, old in zip(at.covariances, point.covariances, strict=True))
             guess = None if stale or (far and count < least) else outcome.model.hessian
-            bar.set_postfix(points=count, loglik=f"{point.loglik:.3f}", refresh=False)
-            bar.update()
+            tick(f"{count:,} points")
             if iterations < self.max_iterations:
                 repeats = repeats + 1 if far else 0
                 if 0 < repeats < 4:

@@ -1,6 +1,6 @@
 """A free level for every cell, estimated with β and without dummies, and then split into Xβ and the effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -141,7 +141,7 @@ def fit_cell_effects(problem: Problem, firth: bool, max_iterations: int) -> tupl
     glm does, when the deviance changes by less than 1e-8 of itself.
     """
     family, model = plain_start(problem)
-    layout, sums = problem.layout, model.sums
+    layout, sums, depth = problem.layout, model.sums, DerivativeLevel.GRADIENT if firth else DerivativeLevel.JOINT
     total = dense(sums.weights.fixed)
     mixed = dense(sums.weights.mixed)
     root = linalg.inv(ridged_cholesky(total)).T if problem.n_fixed else total
@@ -161,11 +161,7 @@ def fit_cell_effects(problem: Problem, firth: bool, max_iterations: int) -> tupl
         start = point.model.position
         goal = Coefficients(start.beta + d_beta, start.effects + d_effects, start.scores)
         for halving in range(40):
-            position = start.towards(goal, 0.5**halving)
-            sums = problem.expand(
-                family, position.beta, position.effects, DerivativeLevel.GRADIENT if firth else DerivativeLevel.JOINT
-            )
-            trial = CellEffects(WorkingModel(problem, sums, position), point.within, point.between, firth, point.in_use)
+            trial = replace(point, model=WorkingModel.at(problem, family, start.towards(goal, 0.5**halving), depth))
             # The first pass had no third derivatives, so its step ignored the penalty.
             before, after = (p.objective if iteration else p.sums.loglik for p in (point, trial))
             if after >= before - 1e-13 * point.sums.magnitude:

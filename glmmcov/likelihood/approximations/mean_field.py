@@ -183,8 +183,7 @@ class MeanFieldPoint(LaplacePoint):
         return super().near(rows, family, covariances, start, tolerance, distance, max_steps)
 
     def _working_point(self) -> WorkingPoint:
-        model = WorkingModel(self.problem, self.modes.sums, self.modes.position)
-        return _MeanFieldWorking(model, self.covariances, self.modes.factorization, held=self.beta)
+        return _MeanFieldWorking(self.modes.model, self.covariances, self.modes.factorization, held=self.beta)
 
     def _determinant_hessian(self) -> FloatArray:
         """Return what the determinant adds, and what D does through h: to the scores, and to v."""
@@ -195,11 +194,8 @@ class MeanFieldPoint(LaplacePoint):
             return np.zeros((p, p))
         grad_leverage = working.unit.variance_slopes(self.covariances, scales)
         grad_beta, grad_cells = sums.cubic.vjp(-grad_leverage / 2)
-        grad_effects, dD_r = layout.collect(grad_cells), working.dD_r
-        du_dtheta, shift = (
-            dD_r - factorization.times_d(factorization.times_p(dD_r)),
-            factorization.times_s(grad_effects),
-        )
+        grad_effects = layout.collect(grad_cells)
+        du_dtheta, shift = working.shrunk(working.dD_r), factorization.times_s(grad_effects)
         flat = grad_leverage.reshape(layout.n_cells, area, -1)
         bend = np.tensordot(flat, product(sums.quartic.reshape(-1, area, area), flat), ((0, 1), (0, 1))) / 2
         cross = grad_beta - working.model.cross.T @ shift

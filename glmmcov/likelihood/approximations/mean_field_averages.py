@@ -15,6 +15,7 @@ from glmmcov.likelihood.approximations.mean_field import MeanFieldPoint, latent_
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.objective import MODE_TOLERANCE
 from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.linalg.batched import principal_factor
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand
 
 # The averages are the conditional means as the noise vanishes. That limit also fills in absent cells.
@@ -42,8 +43,7 @@ def second_moments(point: MeanFieldPoint) -> FloatArray:
     (covariance,), counts = point.covariances, working.unit.weights
     term = covariance.term
     # The averages vary in every direction by at least their noise, which a regression on less would blow up.
-    variances, directions = np.linalg.eigh(covariance.matrix)
-    factor = directions * np.sqrt(np.maximum(variances, covariance.noise**2))[:, None]
+    factor = principal_factor(covariance.matrix, covariance.noise**2)
     exact, matrix = point.problem.solver(_EXACT * counts, [factor]), factor @ factor.mT
     totals = working.scores + layout.weigh(counts, working.effects)  # Z'(E[y*] − Xβ)
     means = term.view(exact.times_s(_EXACT * totals))
@@ -95,11 +95,7 @@ def fixed_point(point: MeanFieldPoint, m_step: MStep, max_iterations: int) -> Fi
         given = state[p:].reshape(moments.shape)
         (fitted,) = m_step(given)
         point = _e_step(point, _with_left_out(fitted, given), state[:p], min(1e-3 * distance, 1e-2))
-        working, moments, iteration = (
-            point.working,
-            second_moments(point),
-            iteration + 1,
-        )
+        working, moments, iteration = point.working, second_moments(point), iteration + 1
         # Newton's step on 3.7, in which X is taken within cells.
         slope = working.beta_information - means.T @ working.factorization.times_m(dense(working.model.cross))
         beta = point.beta + np.linalg.solve(slope, working.fixed_gradient - means.T @ working.scores)

@@ -100,6 +100,11 @@ class Covariance:
         """Λ, with a row per effect."""
         return self._rotated(self.term.structure.factor(self.theta, self.term.size))
 
+    @property
+    def user_factor(self) -> FloatArray:
+        """Λ in the user's units."""
+        return self.term.basis @ self.full_factor
+
     @cached_property
     def factor(self) -> FloatArray:
         """Λ by parts."""

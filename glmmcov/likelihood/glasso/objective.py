@@ -58,7 +58,7 @@ class GlassoLaplace(PrecisionObjective):
         """Start with no links, from a point of the same rows under `diagonal`."""
         self.term, self.replicates = term, len(np.unique(problem.layout.terms[term].block_of_cell))
         other, sums = independent.problem, independent.modes.sums
-        factors = problem.factors_from_user([c.term.basis @ c.full_factor for c in independent.covariances])
+        factors = problem.factors_from_user([c.user_factor for c in independent.covariances])
         covariances, size = problem.covariances(factors, sums, independent.covariances), len(factors[term])
         information = problem.informations(sums)[term].reshape(-1, size).sum(axis=0) / self.replicates
         self.ceiling = np.where(information > 0, information, covariances[term].noise ** -2) / _FLOOR

@@ -10,14 +10,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
-from glmmcov._arrays import FloatArray, dense
+from glmmcov._arrays import dense
 from glmmcov.families import Family
 from glmmcov.likelihood.integrals.gauss_hermite import product_rule
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.working_model import WorkingModel, WorkingPoint
-from glmmcov.likelihood.linalg.batched import matrix_power, product
+from glmmcov.likelihood.linalg.batched import block_diagonal, matrix_power, product
 from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.rows.at_nodes import NodePasses
 from glmmcov.likelihood.rows.expansion import CrossProducts
@@ -26,17 +26,12 @@ from glmmcov.likelihood.rows.expansion import CrossProducts
 _REACH = 4.0
 
 
-def _block_diagonal(blocks: FloatArray) -> sparse.csr_array:
-    places = np.arange(len(blocks) + 1)
-    return sparse.bsr_array((blocks, places[:-1], places)).tocsr()
-
-
 def propagate(point: WorkingPoint, family: Family, reml: bool, points: int) -> Iterator[WorkingPoint]:
     """Yield the working model's maximum after each round of corrections. The family's parameters are held."""
     problem, layout, first = point.model.problem, point.layout, point.model.sums.weights
     nodes, log_weights = product_rule(points, layout.n_features)
     # X enters through its regression on each cell's features, which the sites leave as it is.
-    means = _block_diagonal(matrix_power(first.cells, -1)) @ first.mixed
+    means = block_diagonal(matrix_power(first.cells, -1)) @ first.mixed
     within = dense(first.fixed) - dense(means.T @ first.mixed)
     while True:
         sums, start = point.model.sums, point.model.position
@@ -51,7 +46,7 @@ def propagate(point: WorkingPoint, family: Family, reml: bool, points: int) -> I
         second = (posterior @ (nodes[:, :, None] * nodes[:, None]).reshape(len(nodes), -1)).reshape(root.shape)
         precision = matrix_power(second - shift[:, :, None] * shift[:, None], -1, 1 / _REACH)
         weights = sums.weights.cells + inverse @ (precision - np.eye(layout.n_features)) @ inverse
-        mixed = _block_diagonal(weights) @ means
+        mixed = block_diagonal(weights) @ means
         growth = max(np.trace(weights.sum(axis=0)) / np.trace(first.cells.sum(axis=0)), 1.0)
         score = passes.weighted_scores(centre[:, None] + steps, posterior).fixed
         sites = replace(

@@ -16,16 +16,14 @@ from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.curvature import whole_terms
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import block_diagonal, product, symmetrised
-from glmmcov.likelihood.rows.expansion import WeightDerivatives, upper_triangle
+from glmmcov.likelihood.rows.expansion import WeightDerivatives, unpacked
 
 
 def through_weights(point: WorkingPoint, cubic: WeightDerivatives, fixed: int, d_effects: FloatArray) -> FloatArray:
     """Return that sum for the first `fixed` entries of β and then θ, given how the modes move with each."""
     layout, factorization, count = point.layout, point.factorization, d_effects.shape[1]
     n, f = cubic.cells.shape[:2]
-    pair = np.zeros((f, f), dtype=int)
-    pair[upper_triangle(f)] = np.arange(f * (f + 1) // 2)
-    by_beta = dense(cubic.mixed[:, :fixed]).reshape(n, pair.max() + 1, fixed)[:, np.maximum(pair, pair.T).ravel()]
+    by_beta = unpacked(dense(cubic.mixed[:, :fixed]).reshape(n, f * (f + 1) // 2, fixed), f)
     by_effects = block_diagonal(cubic.cells.reshape(n, f * f, f)) @ layout.loadings
     whole = [] if factorization.is_block_diagonal else whole_terms(factorization, point.covariances)
     total = np.zeros((count, count))

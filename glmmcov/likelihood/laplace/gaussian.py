@@ -13,7 +13,6 @@ from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, symmetrised
-from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 # REML's exact Hessian solves for every column of X under every θ; beyond this many numbers it is too dear.
 _EXACT_REML, _FEW_COLUMNS = 20_000_000, 100
@@ -23,11 +22,7 @@ _DEAR_STEP = 1e9
 
 def linear_model(problem: Problem, beta: FloatArray, effects: FloatArray) -> WorkingModel:
     """Return the working model at σ = 1. It is exact anywhere, but most precise near `beta` and `effects`."""
-    return WorkingModel(
-        problem,
-        problem.expand(Gaussian(), beta, effects, DerivativeLevel.JOINT),
-        Coefficients(beta, effects, np.zeros_like(effects)),
-    )
+    return WorkingModel.at(problem, Gaussian(), Coefficients(beta, effects, np.zeros_like(effects)))
 
 
 class ProfiledGaussian(WorkingPoint):
@@ -149,8 +144,9 @@ def linear_start(problem: Problem, reml: bool) -> ProfiledGaussian:
             f"The fixed effects reproduce {problem.design.response.name!r} exactly, so no variance is left to model."
         )
     scales = _joint_moment_scales(model) or _moment_scales(model)
-    point = ProfiledGaussian(model, problem.isotropic(scales, model.sums), reml).em_warm_start()
-    return (point.restructured() if point.uses_start_structure else point).recentred()
+    return (
+        ProfiledGaussian(model, problem.isotropic(scales, model.sums), reml).em_warm_start().restructured().recentred()
+    )
 
 
 def _least_squares(model: WorkingModel) -> FloatArray:

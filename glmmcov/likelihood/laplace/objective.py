@@ -15,7 +15,7 @@ from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.determinant_hessian import through_weights
 from glmmcov.likelihood.laplace.pirls import Modes, pirls
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingPoint
 from glmmcov.likelihood.linalg.batched import product, summing, symmetrised
 from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.parameters import SearchedFamily, Slices
@@ -51,16 +51,12 @@ class LaplacePoint(Objective):
         self.rounding = 1e-14 * (modes.sums.magnitude + abs(problem.constant)) + self.working.rounding
         self.is_stochastic = self.working.is_stochastic
         if modes.remaining > MODE_TOLERANCE:  # what the next step of the modes would gain
-            self.roughness = (
-                abs(modes.sums.loglik + self.working.gain - modes.position.penalised(modes.sums)) + self.rounding
-            )
+            self.roughness = self.working.to_mode + self.rounding
 
     def _working_point(self) -> WorkingPoint:
-        sums, factorization = self.modes.sums, self.modes.factorization
-        model = WorkingModel(
-            self.problem, sums, self.modes.position, sums.cubic.logdet_gradient(factorization.cell_variance)
-        )
-        return WorkingPoint(model, self.covariances, factorization, self.beta, self.modes.goal)
+        modes = self.modes
+        model = replace(modes.model, tilt=modes.sums.cubic.logdet_gradient(modes.factorization.cell_variance))
+        return WorkingPoint(model, self.covariances, modes.factorization, self.beta, modes.goal)
 
     @classmethod
     def near(
@@ -239,8 +235,7 @@ class LaplacePoint(Objective):
             factorization.cell_variance,
             layout.coefficients(working.tilt_shift),
         )
-        dD_r = working.dD_r
-        du_dtheta = dD_r - factorization.times_d(factorization.times_p(dD_r))  # du/dθ
+        du_dtheta = working.shrunk(working.dD_r)
         scales = np.concatenate([np.full(p, self.fixed_scale), working.scales])
         out, together = np.empty((len(scales), len(scales))), self._taken_together()
         if together.any():

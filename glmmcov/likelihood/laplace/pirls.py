@@ -26,27 +26,33 @@ class Modes:
     That is zero once only rounding error is left. `goal` is where the step would end.
     """
 
-    position: Coefficients
-    sums: Sums
+    model: WorkingModel
     factorization: Factorization
     remaining: float
     goal: Coefficients
 
+    @property
+    def position(self) -> Coefficients:
+        """The pass's."""
+        return self.model.position
 
-def _advance(
-    problem: Problem, family: Family, start: Coefficients, sums: Sums, goal: Coefficients, depth: DerivativeLevel
-) -> tuple[Coefficients, Sums]:
+    @property
+    def sums(self) -> Sums:
+        """The pass's."""
+        return self.model.sums
+
+
+def _advance(model: WorkingModel, family: Family, goal: Coefficients, depth: DerivativeLevel) -> WorkingModel:
     """Step towards a goal, halving the step until the penalised log-density does not fall."""
-    floor = start.penalised(sums) - 1e-13 * (sums.magnitude + float(np.abs(start.scores) @ np.abs(start.effects)))
-    share = 1.0
+    problem, start, magnitude, share = model.problem, model.position, model.sums.magnitude, 1.0
+    floor = model.penalised - 1e-13 * (magnitude + float(np.abs(start.scores) @ np.abs(start.effects)))
     for _ in range(_HALVINGS):
-        position = start.towards(goal, share)
-        found = problem.expand(family, position.beta, position.effects, depth)
-        if position.penalised(found) >= floor:
-            return position, found
+        found = WorkingModel.at(problem, family, start.towards(goal, share), depth)
+        if found.penalised >= floor:
+            return found
         share /= 2
         # Where an exponential has overshot this wildly, the next few halves would fail too.
-        if found.loglik < floor - _WILD * sums.magnitude:
+        if found.sums.loglik < floor - _WILD * magnitude:
             stride = np.abs(goal.effects - start.effects).max(initial=0.0) / problem.natural_unit(family)
             share = min(share, _SAFE_STRIDE / max(stride, _SAFE_STRIDE))
     raise np.linalg.LinAlgError("No step raises the penalised likelihood.")
@@ -95,37 +101,36 @@ def pirls(
     numpy.linalg.LinAlgError
         If the likelihood is not finite at the start, or the steps do not settle.
     """
-    position, previous, least = start, np.inf, DerivativeLevel.JOINT if joint else DerivativeLevel.EFFECTS
+    previous, least = np.inf, DerivativeLevel.JOINT if joint else DerivativeLevel.EFFECTS
     is_noise, drift = False, distance**0.5 if factorization else np.inf
     sums = sums or problem.expand(family, start.beta, start.effects, depth if distance <= tolerance else least)
+    model = WorkingModel(problem, sums, start)
 
-    def newton_step(sums: Sums, factorization: Factorization) -> Coefficients:
-        model = WorkingModel(problem, sums, position)
+    def newton_step(model: WorkingModel, factorization: Factorization) -> Coefficients:
         return WorkingPoint(model, covariances, factorization).position if joint else model.mode(factorization)
 
     for _ in range(max_steps):
-        if not np.isfinite(sums.loglik):
+        if not np.isfinite((sums := model.sums).loglik):
             break
         # A pass that cannot be the last is steered by the factorization before it, if the weights have hardly moved.
         is_lagged = sums.depth < depth and family.concave and not joint and distance * drift <= tolerance
         if factorization is None or not (is_lagged or factorization.weights is sums.weights.cells):
             factorization, drift = _at_a_peak(problem, sums, covariances), 0.0
         if factorization is None:
-            expected = problem.for_steps().expand(family, position.beta, position.effects, least)
-            goal = newton_step(expected, problem.factorize(expected, covariances))
-            position, sums = _advance(problem, family, position, sums, goal, least)
-            previous = np.inf
+            expected = WorkingModel.at(problem.for_steps(), family, model.position, least)
+            goal = newton_step(expected, problem.factorize(expected.sums, covariances))
+            model, previous = _advance(model, family, goal, least), np.inf
             continue
-        goal = newton_step(sums, factorization)
-        distance = WorkingModel(problem, sums, position).distance(goal, family)
+        goal = newton_step(model, factorization)
+        distance = model.distance(goal, family)
         if previous / 2 < distance < _ROUNDING:
             tolerance, is_noise = _ROUNDING, True
         previous, drift = distance, drift + distance
         if distance <= tolerance and sums.depth >= depth:
-            return Modes(position, sums, factorization, 0.0 if is_noise else distance, goal)
+            return Modes(model, factorization, 0.0 if is_noise else distance, goal)
         # A step misses by its length times the drift of the weights, which tells whether the next pass is the last.
         distance *= drift
-        position, sums = _advance(problem, family, position, sums, goal, depth if distance <= 2 * tolerance else least)
+        model = _advance(model, family, goal, depth if distance <= 2 * tolerance else least)
     raise np.linalg.LinAlgError("The modes of the effects were not found.")
 
 
@@ -141,9 +146,8 @@ def pirls_joint(
     Returns the working model of the last pass, whose own mode is that further step.
     """
     for _ in range(200):
-        point, sums, position = WorkingPoint(model, covariances), model.sums, model.position
-        if sums.loglik + point.gain - position.penalised(sums) < max(enough, 1e-14 * sums.magnitude):
+        point = WorkingPoint(model, covariances)
+        if model.sums.loglik + point.gain - model.penalised < max(enough, 1e-14 * model.sums.magnitude):
             break
-        position, sums = _advance(model.problem, family, position, sums, point.position, depth)
-        model = WorkingModel(model.problem, sums, position)
+        model = _advance(model, family, point.position, depth)
     return point

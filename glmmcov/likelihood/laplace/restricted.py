@@ -11,7 +11,7 @@ from glmmcov._arrays import FloatArray, IntArray, dense
 from glmmcov.likelihood.effects.curvature import costly_terms
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
-from glmmcov.likelihood.laplace.working_model import WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve, symmetrised
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.sums import ByCell
@@ -48,8 +48,8 @@ class RestrictedPoint(LaplacePoint):
         return cls.near(point.problem, point.family, point.covariances, point.modes.position, max_steps=200)
 
     def _working_point(self) -> ProfiledGaussian:
-        sums, factorization, layout = self.modes.sums, self.modes.factorization, self.problem.layout
-        model = WorkingModel(self.problem, sums, self.modes.position)
+        model, factorization = self.modes.model, self.modes.factorization
+        sums, layout = model.sums, self.problem.layout
         self._untilted = WorkingPoint(model, self.covariances, factorization, held=self.beta)
         self._leverages = self._leverage_pass()
         on_beta, on_cells = sums.cubic.logdet_gradient(factorization.cell_variance)

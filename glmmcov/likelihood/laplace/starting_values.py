@@ -29,15 +29,14 @@ def plain_start(problem: Problem) -> tuple[Family, WorkingModel]:
     """Return the family at a first guess, and the expansion about a rough β with the effects at zero."""
     design = problem.design
     family = _guessed(problem, design.family, None)
-    level, zeros = _level_start(problem), np.zeros(problem.layout.n_effects)
+    level = _level_start(problem)
     sampled = design.n_rows >= 3 * _SAMPLE_ROWS and not len(design.basis.wide) and not design.submodels
     for beta in (_from_sample(problem, family, level), level) if sampled else (level,):
-        sums = problem.expand(family, beta, zeros, DerivativeLevel.JOINT)
+        model = WorkingModel.at(problem, family, Coefficients.without_effects(beta, problem))
         # An outlier that the sample missed can make its β far worse than none.
-        if np.isfinite(sums.loglik) and (
-            beta is level or sums.magnitude < 100 * design.n_rows * (1 + problem.typical_mean)
-        ):
-            return family, WorkingModel(problem, sums, Coefficients(beta, zeros, zeros))
+        is_fair = beta is level or model.sums.magnitude < 100 * design.n_rows * (1 + problem.typical_mean)
+        if np.isfinite(model.sums.loglik) and is_fair:
+            return family, model
     raise DataError(
         f"The {family.describe()} likelihood is not finite at any constant mean that this model can "
         "reach. Check the offset's scale, add an intercept, or use the log link."
@@ -58,21 +57,16 @@ def joint_start(
     point = pirls_joint(family, covariances, model, max(1.0, problem.layout.n_effects / 4), depth)
     noises = problem.noise(point.model.sums)
     point = point.reparametrised([replace(c, noise=noise) for c, noise in zip(covariances, noises, strict=True)])
-    model, position = point.model, point.model.position
     if point.uses_start_structure:
         point = point.em_warm_start().restructured()
         # Start again from no effects: those found may lie outside a D of low rank.
-        position = position._replace(effects=0 * position.effects, scores=0 * position.scores)
-        model = WorkingModel(
-            problem, problem.expand(family, position.beta, position.effects, DerivativeLevel.JOINT), position
-        )
+        model = WorkingModel.at(problem, family, Coefficients.without_effects(point.model.position.beta, problem))
         point = pirls_joint(family, point.covariances, model, 1.0, depth)
-        model = point.model
-    family, position = _guessed(problem, family, model.position), model.position
+    position = point.model.position
+    family = _guessed(problem, family, position)
     if not family.exponential_family and family.parameters:
         family = _refined(problem, family, position)
-    if problem is not given:
-        model = WorkingModel(given, given.expand(family, position.beta, position.effects, depth), position)
+    model = point.model if problem is given else WorkingModel.at(given, family, position, depth)
     return family, point.covariances, model, point.factorization
 
 
@@ -81,10 +75,7 @@ def plain_glm(problem: Problem) -> WorkingPoint:
     family, model = plain_start(with_lagged_hessian(problem))
     none = problem.isotropic(0.0, model.sums)
     if model.problem is not problem:
-        position = pirls_joint(family, none, model, enough=1e-4).position
-        model = WorkingModel(
-            problem, problem.expand(family, position.beta, position.effects, DerivativeLevel.JOINT), position
-        )
+        model = WorkingModel.at(problem, family, pirls_joint(family, none, model, enough=1e-4).position)
     return pirls_joint(family, none, model, enough=1e-6)
 
 

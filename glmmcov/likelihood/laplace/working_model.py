@@ -22,7 +22,7 @@ from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.theta_curvature import ThetaCurvature
 from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, symmetrised
 from glmmcov.likelihood.optimize.parameters import Slices
-from glmmcov.likelihood.rows.expansion import Sums
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
 # REML's gradient and Hessian both need N, so it is cached unless it has more numbers than this.
 _MOST_CACHED = 1_000_000
@@ -37,13 +37,14 @@ class Coefficients(NamedTuple):
     effects: FloatArray
     scores: FloatArray
 
+    @classmethod
+    def without_effects(cls, beta: FloatArray, problem: Problem) -> "Coefficients":
+        """Return the position at which every effect is zero."""
+        return cls(beta, *np.zeros((2, problem.layout.n_effects)))
+
     def towards(self, other: "Coefficients", share: float) -> "Coefficients":
         """Return the position part of the way to another."""
         return Coefficients(*(start + share * (end - start) for start, end in zip(self, other, strict=True)))
-
-    def penalised(self, sums: Sums) -> float:
-        """Return the penalised log-density."""
-        return sums.loglik - float(self.scores @ self.effects) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,18 @@ class WorkingModel:
     sums: Sums
     position: Coefficients
     tilt: tuple[FloatArray, FloatArray] | None = None
+
+    @classmethod
+    def at(
+        cls, problem: Problem, family: Family, position: Coefficients, depth: DerivativeLevel = DerivativeLevel.JOINT
+    ) -> "WorkingModel":
+        """Return the model of a new pass."""
+        return cls(problem, problem.expand(family, position.beta, position.effects, depth), position)
+
+    @property
+    def penalised(self) -> float:
+        """The penalised log-density where the pass was made."""
+        return self.sums.loglik - float(self.position.scores @ self.position.effects) / 2
 
     @cached_property
     def cross(self) -> Matrix:
@@ -180,6 +193,11 @@ class WorkingPoint(ThetaCurvature):
         #: The variance that D is relative to.
         self.dispersion = 1.0
 
+    @property
+    def to_mode(self) -> float:
+        """What the penalised log-density gains from the pass's position to the mode."""
+        return abs(self.gain + float(self.model.position.scores @ self.model.position.effects) / 2)
+
     def moved(self, step: FloatArray) -> Self | None:
         """Return the model at another θ."""
         try:
@@ -277,12 +295,15 @@ class WorkingPoint(ThetaCurvature):
         forms = covariance.serial_forms(view(left), view(self.scores))[:, 0]
         return forms - self.factorization.serial_logdet_slopes(covariance) / 2
 
+    def shrunk(self, vectors: FloatArray) -> FloatArray:
+        """Return M' times some vectors. Of `dD_r` that is du/dθ."""
+        return vectors - self.factorization.times_d(self.factorization.times_p(vectors))
+
     def cross_curvature(self) -> FloatArray:
         """Return the Hessian's block for β by θ, without the determinant's and in units of the dispersion."""
-        factorization, cross, both = self.factorization, self.model.cross, self.scores + self.tilt_scores
+        cross, both = self.model.cross, self.scores + self.tilt_scores
         if self.slices.size < len(self.beta):
-            moved = self.along_tangents(both)
-            return -(cross.T @ (moved - factorization.times_d(factorization.times_p(moved))))
+            return -(cross.T @ self.shrunk(self.along_tangents(both)))
         return -self.against_tangents(self.kept_cross, both)
 
     @cached_property
@@ -350,6 +371,8 @@ class WorkingPoint(ThetaCurvature):
 
     def restructured(self) -> Self:
         """Return the model with each starting structure replaced by the term's own, fitted to the effects' moments."""
+        if not self.uses_start_structure:
+            return self
         parts = zip(self.covariances, self.layout.terms, self._moment_factors(), strict=True)
         return self.at(
             [c if c.term is term else Covariance.from_factor(term, f, c.noise, c.chain) for c, term, (f, _) in parts]

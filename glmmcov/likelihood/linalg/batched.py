@@ -69,6 +69,12 @@ def matrix_power(stack: FloatArray, power: float, floor: float = 0.0) -> FloatAr
     return (vectors * powers[..., None, :]) @ vectors.mT
 
 
+def principal_factor(stack: FloatArray, floor: float = 0.0) -> FloatArray:
+    """Return the eigenvectors of symmetric matrices times the roots of their eigenvalues, raised to `floor`."""
+    values, vectors = np.linalg.eigh(stack)
+    return vectors * np.sqrt(np.maximum(values, floor))[..., None, :]
+
+
 def summing(groups: IntArray, n_groups: int, weights: FloatArray | None = None) -> sparse.csc_array:
     """Return the matrix that sums the rows of an array by group."""
     count = len(groups)

@@ -217,13 +217,15 @@ def maximize(
             search.check(exactly=verify or not arrived)
             checks += 1
 
-    if arrived:
-        message = ARRIVED
-    elif search.stuck:
-        message = f"no step raised the likelihood, though one should gain {model.decrement:.2g}"
-    else:
-        message = f"it reached max_iterations with {model.decrement:.2g} still to gain"
+    message = ARRIVED if arrived else unfinished(model.decrement, search.stuck)
     return OptimizeResult(search.point, model, arrived, search.iterations, message)
+
+
+def unfinished(gain: float, stuck: bool = False) -> str:
+    """Return why a search ended with some log-likelihood still to gain."""
+    if stuck:
+        return f"no step raised the likelihood, though one should gain {gain:.2g}"
+    return f"it reached max_iterations with {gain:.2g} still to gain"
 
 
 class _Search(Generic[AnyObjective]):

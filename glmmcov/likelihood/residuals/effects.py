@@ -68,7 +68,5 @@ def predicted_effects(point: CorrelatedGaussian, residuals: FloatArray) -> list[
     """Return each term's mean given some y − Xβ, whose rows are as in `all_data`, as (replicates, effects)."""
     scores, found = point.variance.solve(residuals[:, None], every_row=True), []
     for own, loadings in zip(point.covariances, point.problem.loadings, strict=True):
-        found.append(
-            (loadings.T @ scores).reshape(-1, own.term.size) @ own.full_factor @ (own.term.basis @ own.full_factor).T
-        )
+        found.append((loadings.T @ scores).reshape(-1, own.term.size) @ own.full_factor @ own.user_factor.T)
     return found

@@ -65,12 +65,7 @@ class WeightDerivatives:
         """Return the change of Σ wφφ', as (cells, features, features, J), for J changes of β and γ."""
         n, f, count = coefficients.shape
         change = product(self.cells.reshape(n, f * f, f), coefficients)
-        upper = (self.mixed @ beta).reshape(n, -1, count)
-        if f > 1:
-            pair = np.zeros((f, f), dtype=int)
-            pair[upper_triangle(f)] = np.arange(upper.shape[1])
-            upper = upper[:, np.maximum(pair, pair.T).ravel()]
-        return (change + upper).reshape(n, f, f, count)
+        return (change + unpacked((self.mixed @ beta).reshape(n, -1, count), f)).reshape(n, f, f, count)
 
     def vjp(self, grad_weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the transpose of `jvp`: gradients in β and γ, for J symmetric gradients in Σ wφφ'."""
@@ -96,6 +91,13 @@ def packed(gradients: FloatArray) -> FloatArray:
         return gradients[:, 0]
     a, b = upper_triangle(gradients.shape[1])
     return gradients[:, a, b] * np.where(a == b, 1.0, 2.0)[:, None]
+
+
+def unpacked(upper: FloatArray, size: int) -> FloatArray:
+    """Return symmetric matrices as (cells, size × size, J), given their upper triangles as (cells, pairs, J)."""
+    pair = np.zeros((size, size), dtype=int)
+    pair[upper_triangle(size)] = np.arange(upper.shape[1])
+    return upper if size == 1 else upper[:, np.maximum(pair, pair.T).ravel()]
 
 
 class FamilySums(NamedTuple):
