@@ -87,9 +87,7 @@ def fit_network(problem: Problem, start: Start, max_iterations: int) -> Estimate
 
 def _without_links(problem: Problem, start: Start, term: int) -> GlassoLaplace:
     terms = [other.restructured(diagonal) if k == term else other for k, other in enumerate(problem.design.terms)]
-    independent = Problem(problem.design, problem.threads, like=problem).restructured(
-        replace(problem.design, terms=tuple(terms))
-    )
+    independent = problem.restructured(replace(problem.design, terms=tuple(terms)))
     return GlassoLaplace(problem, term, maximize_laplace(start(independent), 200, _FINE / 100)[0].point)
 
 
@@ -167,8 +165,9 @@ def _held_out(problem: Problem, start: Start, term: int, folds: int) -> Callable
 
 def _scored_on(test: Problem, fit: GlassoLaplace) -> float:
     """Return Laplace's log-likelihood of other rows at a fit's estimates."""
-    point, zeros = fit.point, np.zeros(test.layout.n_effects)
+    point, start = fit.point, Coefficients.without_effects(fit.point.beta, test)
     factors = test.factors_from_user([c.user_factor for c in point.covariances])
-    covariances = test.covariances(factors, test.expand(point.family, point.beta, zeros, DerivativeLevel.EFFECTS))
-    start = Coefficients(point.beta, zeros, zeros)
+    covariances = test.covariances(
+        factors, test.expand(point.family, point.beta, start.effects, DerivativeLevel.EFFECTS)
+    )
     return LaplacePoint.near(test, point.family, covariances, start, 1e-4, max_steps=500).value

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, Matrix
 from glmmcov.design import Design, Table, Term
@@ -21,6 +20,7 @@ from glmmcov.engines.estimates import Estimates, TermEstimates
 from glmmcov.errors import ModelError
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.laplace.saved_sums import SavedPass
+from glmmcov.likelihood.linalg.batched import by_replicate
 
 _FEWEST_AT_ONCE = 100
 
@@ -71,26 +71,18 @@ def carried_over(design: Design, wider: Design, estimates: Estimates) -> Estimat
         return estimates
     parts = [_extended(*three) for three in zip(design.terms, wider.terms, estimates.terms, strict=True)]
     terms, weights, left = zip(*parts, strict=True)
-
-    def by_replicate(matrices: Any) -> sparse.csr_array:
-        pairs = zip(design.terms, matrices, strict=True)
-        return sparse.csr_array(
-            sparse.block_diag([sparse.kron(sparse.identity(t.n_replicates), sparse.csr_array(x)) for t, x in pairs])
-        )
-
+    counts = [term.n_replicates for term in design.terms]
     changes: dict[str, Any] = {"terms": terms, "expansion": None}
     if estimates.kept is not None:
-        kept, padding = estimates.kept, by_replicate(np.eye(*own.shape) for own in weights)
-        laplace, linear = (
-            _padded(kept.laplace, padding, weights),
-            kept.linear and _padded(kept.linear, padding, weights),
-        )
-        errors = kept.joint_errors and (kept.joint_errors[0], by_replicate(weights) @ kept.joint_errors[1])
+        kept, padding = estimates.kept, by_replicate(counts, (np.eye(*own.shape) for own in weights))
+        laplace = _padded(kept.laplace, padding, weights)
+        linear = kept.linear and _padded(kept.linear, padding, weights)
+        errors = kept.joint_errors and (kept.joint_errors[0], by_replicate(counts, weights) @ kept.joint_errors[1])
         changes["kept"] = replace(kept, laplace=laplace, linear=linear, joint_errors=errors)
     if estimates.spread is not None and any(term.rows.matrix.blocks[0].feature for term in design.terms):
         changes["spread"] = _rescaled(design, wider, estimates)
     if estimates.residual is not None and estimates.residual.effects is not None:
-        effects = estimates.residual.effects.mapped(by_replicate(weights), by_replicate(left))
+        effects = estimates.residual.effects.mapped(by_replicate(counts, weights), by_replicate(counts, left))
         changes["residual"] = replace(estimates.residual, effects=effects)
     return replace(estimates, **changes)
 

@@ -209,12 +209,8 @@ def _next_round(
     problem = start.model.problem
     if share == 1:
         return list(best.covariances), _expand(problem, family, best.position)
-    covariances = [
-        new.fitted_to(np.hstack([np.sqrt(1 - share) * old.full_factor, np.sqrt(share) * new.full_factor]))
-        if new.term.structure.unimodal
-        else new
-        for old, new in zip(start.covariances, best.covariances, strict=True)
-    ]
+    pairs = zip(start.covariances, best.covariances, strict=True)
+    covariances = [new.blended(old, share) if new.term.structure.unimodal else new for old, new in pairs]
     # Fisher scoring itself can oscillate where the model fits badly. Newton's steps reach the same mode.
     observed = _expand(problem.observed(), family, start.at(covariances).position)
     return covariances, _expand(problem, family, pirls_joint(family, covariances, observed, _TOLERANCE).position)

@@ -12,7 +12,7 @@ row. So Newton's method on F ends where EM would, after a few steps instead of t
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,9 @@ from glmmcov.families import Family
 from glmmcov.families.links import Probit
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
-from glmmcov.likelihood.laplace.objective import MODE_TOLERANCE, LaplacePoint
+from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import product, symmetrised
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.expansion import ChunkSums, DerivativeLevel, Sums
@@ -166,21 +166,9 @@ class MeanFieldPoint(LaplacePoint):
     corrects_modes = False
     working: _MeanFieldWorking
 
-    @classmethod
-    def near(
-        cls,
-        problem: Problem,
-        family: Family,
-        covariances: Sequence[Covariance],
-        start: Coefficients,
-        tolerance: float = MODE_TOLERANCE,
-        distance: float = 1.0,
-        max_steps: int = 30,
-        nearby: Factorization | None = None,
-    ) -> Self:
-        """Return F at the start's β, after a complete E-step."""
-        rows = MeanFieldProblem(problem, covariances)
-        return super().near(rows, family, covariances, start, tolerance, distance, max_steps)
+    @staticmethod
+    def _rows_under(problem: Problem, covariances: Sequence[Covariance]) -> Problem:
+        return MeanFieldProblem(problem, covariances)
 
     def _working_point(self) -> WorkingPoint:
         return _MeanFieldWorking(self.modes.model, self.covariances, self.modes.factorization, held=self.beta)

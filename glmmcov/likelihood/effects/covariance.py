@@ -321,6 +321,10 @@ class Covariance:
         """Return the covariance with every standard deviation lifted by a share of the noise."""
         return self.fitted_to(np.hstack([self.full_factor, share * self.noise * np.eye(self.term.size)]))
 
+    def blended(self, earlier: "Covariance", share: float) -> "Covariance":
+        """Return the covariance nearest to a share of the way from an earlier D to this one."""
+        return self.fitted_to(np.hstack([np.sqrt(1 - share) * earlier.full_factor, np.sqrt(share) * self.full_factor]))
+
     def rescaled(self, multiple: float) -> "Covariance":
         """Return the covariance with Λ and its noise multiplied."""
         return (

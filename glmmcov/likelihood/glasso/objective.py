@@ -102,10 +102,7 @@ class GlassoLaplace(PrecisionObjective):
         point, working, precision = self.point, goal.working, goal.precision
         if share < 1:
             precision = self.precision + share * (precision - self.precision)
-            mixed = [
-                new.fitted_to(np.hstack([np.sqrt(1 - share) * old.full_factor, np.sqrt(share) * new.full_factor]))
-                for old, new in zip(point.covariances, working.covariances, strict=True)
-            ]
+            mixed = [new.blended(old, share) for old, new in zip(point.covariances, working.covariances, strict=True)]
             beta = point.beta + share * (working.beta - point.beta)
             working = type(working)(working.model, held_at(mixed, self.term, precision), held=beta)
         closeness = float(np.clip(tolerance, 1e-8, 1e-2))

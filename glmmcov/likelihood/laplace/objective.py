@@ -71,10 +71,14 @@ class LaplacePoint(Objective):
         nearby: Factorization | None = None,
     ) -> Self:
         """Return the objective at the start's β, finding the modes from its u as `pirls` does."""
-        modes = pirls(
-            problem, family, covariances, start, tolerance, distance, max_steps, factorization=nearby, joint=cls.joint
-        )
-        return cls(problem, family, covariances, modes)
+        given = cls._rows_under(problem, covariances), family, covariances
+        modes = pirls(*given, start, tolerance, distance, max_steps, factorization=nearby, joint=cls.joint)
+        return cls(*given, modes)
+
+    @staticmethod
+    def _rows_under(problem: Problem, covariances: Sequence[Covariance]) -> Problem:
+        """Return the rows with the log-density that they have under some covariances, which here is always the same."""
+        return problem
 
     def moved(self, step: FloatArray) -> Self | None:
         """Return the objective after a step, with the modes started where the working model expects them."""

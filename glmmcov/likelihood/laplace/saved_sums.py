@@ -11,18 +11,14 @@ from glmmcov._arrays import FloatArray, Matrix
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel
+from glmmcov.likelihood.linalg.batched import by_replicate
 from glmmcov.likelihood.rows.expansion import CrossProducts, DerivativeLevel, Sums
 
 
-def _by_replicate(layout: Layout, inverse: bool) -> sparse.csr_array:
+def _bases(layout: Layout, inverse: bool) -> sparse.csr_array:
     """Return the transposed bases of all the effects, or their inverse."""
-    parts = [
-        sparse.kron(
-            sparse.identity(term.shape[0]), sparse.csr_array(np.linalg.inv(term.basis) if inverse else term.basis).T
-        )
-        for term in layout.terms
-    ]
-    return sparse.csr_array(sparse.block_diag(parts) if parts else (0, 0))
+    bases = (np.linalg.inv(term.basis).T if inverse else term.basis.T for term in layout.terms)
+    return by_replicate((term.shape[0] for term in layout.terms), bases)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +39,7 @@ class SavedPass:
     @classmethod
     def of(cls, model: WorkingModel) -> "SavedPass":
         """Return the record of a model."""
-        sums, to_user = model.sums, _by_replicate(model.problem.layout, inverse=True)
+        sums, to_user = model.sums, _bases(model.problem.layout, inverse=True)
         by_effect = to_user @ model.cross, to_user @ model.effect_score
         position = model.position.beta, model.problem.effects_to_user(model.position.effects)
         weights = sums.weights.cells, sums.weights.fixed
@@ -64,11 +60,11 @@ class _RestoredModel(WorkingModel):
 
     @cached_property
     def cross(self) -> Matrix:
-        return _by_replicate(self.problem.layout, inverse=False) @ self.saved.cross
+        return _bases(self.problem.layout, inverse=False) @ self.saved.cross
 
     @cached_property
     def effect_score(self) -> FloatArray:
-        return _by_replicate(self.problem.layout, inverse=False) @ self.saved.effect_score
+        return _bases(self.problem.layout, inverse=False) @ self.saved.effect_score
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Linear algebra on stacks of matrices, from millions of scalars to a single large one."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -89,6 +90,12 @@ def block_diagonal(blocks: FloatArray) -> sparse.csr_array:
     if blocks.shape[1:] == (1, 1):
         return sparse.csr_array((blocks.ravel(), places[:-1], places), (len(blocks),) * 2)
     return sparse.bsr_array((blocks, places[:-1], places)).tocsr()
+
+
+def by_replicate(counts: Iterable[int], matrices: Iterable[FloatArray]) -> sparse.csr_array:
+    """Return the block-diagonal matrix that repeats each term's matrix for each of its replicates."""
+    parts = [sparse.kron(sparse.identity(n), sparse.csr_array(x), "csr") for n, x in zip(counts, matrices, strict=True)]
+    return sparse.csr_array(sparse.block_diag(parts) if parts else (0, 0))
 
 
 class PositiveDefinite:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, batches
+from glmmcov.likelihood.linalg.batched import by_replicate
 from glmmcov.likelihood.residuals.objective import CorrelatedGaussian
-from glmmcov.likelihood.residuals.variance import by_replicate
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +34,16 @@ class EffectErrors:
         """Return them at a point."""
         problem, variance, covariances = point.problem, point.variance, point.covariances
         loadings = sparse.csr_array(sparse.hstack(problem.loadings))
+        counts = [own.term.shape[0] for own in covariances]
         priors = [own.full_factor @ own.full_factor.T for own in covariances]
-        inner = by_replicate(covariances, [own * (k in problem.inner) for k, own in enumerate(priors)])
+        inner = by_replicate(counts, [own * (k in problem.inner) for k, own in enumerate(priors)])
         is_outer = np.repeat([k in problem.outer for k in range(len(priors))], [x.shape[1] for x in problem.loadings])
         of_inner = sparse.csr_array(loadings @ sparse.diags_array(1.0 * ~is_outer))
         of_inner.eliminate_zeros()
         pulled = inner @ (problem.all_blocks.times_sparse(variance.inverse, of_inner).T @ loadings)
         carried = sparse.csr_array(sparse.identity(len(is_outer), format="csr") - pulled)[:, np.flatnonzero(is_outer)]
-        falls = by_replicate(covariances, priors) @ (loadings.T @ variance.solve(problem.all_data[:, :-1], True))
-        basis = by_replicate(covariances, [own.term.basis for own in covariances])
+        falls = by_replicate(counts, priors) @ (loadings.T @ variance.solve(problem.all_data[:, :-1], True))
+        basis = by_replicate(counts, [own.term.basis for own in covariances])
         local = sparse.csr_array(basis @ (inner - pulled @ inner) @ basis.T)
         falls = basis @ falls @ problem.design.basis.from_user(np.eye(problem.n_fixed))
         return cls(local, sparse.csr_array(basis @ carried), variance.posterior, falls)

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from glmmcov._arrays import FloatArray
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.linalg.batched import by_replicate
 from glmmcov.likelihood.residuals.parameters import SearchedResidual
 from glmmcov.likelihood.residuals.problem import CorrelatedProblem
 
@@ -47,9 +48,8 @@ class ResponseVariance:
         if problem.outer:
             count = problem.outer_loadings.shape[1]
             self.weights = (problem.outer_map.T @ self.inverse).reshape(count, count)
-            factor = by_replicate(
-                [covariances[k] for k in problem.outer], [covariances[k].full_factor for k in problem.outer]
-            )
+            outer = [covariances[k] for k in problem.outer]
+            factor = by_replicate((own.term.shape[0] for own in outer), (own.full_factor for own in outer))
             left = factor.T.toarray() if factor.nnz > 0.05 * count**2 else factor.T
             root = np.linalg.cholesky(np.eye(factor.shape[1]) + left @ (left @ self.weights).T)
             half = linalg.solve_triangular(root, factor.T.toarray(), lower=True, check_finite=False)
@@ -81,13 +81,6 @@ class ResponseVariance:
     def precision(self) -> FloatArray:
         """Z'V⁻¹Z."""
         return self.kept @ self.weights
-
-
-def by_replicate(covariances: Sequence[Covariance], matrices: Sequence[FloatArray]) -> sparse.csr_array:
-    """Return the block-diagonal matrix that repeats each term's matrix for each of its replicates."""
-    pairs = zip(covariances, matrices, strict=True)
-    parts = [sparse.kron(sparse.identity(own.term.shape[0]), sparse.csr_array(x), "csr") for own, x in pairs]
-    return sparse.csr_array(sparse.block_diag(parts))
 
 
 def diagonal_blocks(covariance: Covariance, matrix: FloatArray) -> FloatArray:
