@@ -30,8 +30,8 @@ from glmmcov.engines.from_estimates import (
 )
 from glmmcov.errors import ConvergenceWarning, listing, warn
 from glmmcov.inference.parallel import run_all
-from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.optimize.newton import Objective, maximize
+from glmmcov.likelihood.optimize.derived import Derived
+from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.optimize.quantities import Parameter, quantity
 
 # The penalty's curvature over the likelihood's. Stiffer holds the target better, but bends the search's path more.
@@ -48,12 +48,12 @@ def _quantity(parameter: Parameter, point: JointPoint) -> tuple[float, FloatArra
     return float(row @ base.beta), np.pad(row, (0, count - len(row))), np.zeros((count, count))
 
 
-class _Pulled(Objective):
+class _Pulled(Derived):
     """An objective less ½ stiffness (parameter − target)²."""
 
     def __init__(self, base: JointPoint, parameter: Parameter, target: float, stiffness: float) -> None:
-        self.base, self.parameter, self.target, self.stiffness = base, parameter, target, stiffness
-        self.covariances, self.slices, self.rounding = base.covariances, base.slices, base.rounding
+        super().__init__(base)
+        self.parameter, self.target, self.stiffness = parameter, target, stiffness
         self.held, self._slope, bend = _quantity(parameter, base)
         self.pull = stiffness * (self.held - target)
         self._penalty_hessian = stiffness * np.outer(self._slope, self._slope) + self.pull * bend
@@ -73,18 +73,6 @@ class _Pulled(Objective):
     @cached_property
     def hessian(self) -> FloatArray:
         return self.base.hessian - self._penalty_hessian
-
-    @property
-    def scales(self) -> FloatArray:
-        return self.base.scales
-
-    def moved(self, step: FloatArray) -> Self | None:
-        base = self.base.moved(step)
-        return None if base is None else self._around(base)
-
-    def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
-        base = self.base.reparametrised(covariances)
-        return self if base is self.base else self._around(base)
 
     def snapped_to_boundary(self) -> Self:
         return self  # at a variance of exactly zero the held quantity has no derivative

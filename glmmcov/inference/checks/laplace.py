@@ -65,10 +65,7 @@ def _errors(subject: Subject, fitted: WorkingPoint, exact: WorkingPoint) -> list
     """Return the error of each term's variance and of the worst coefficient, in standard errors and in words."""
     design, found = subject.design, []
     for k, term in enumerate(design.terms):
-        ours, theirs = (
-            np.mean(((c.term.basis @ c.full_factor) ** 2).sum(axis=1))
-            for c in (fitted.covariances[k], exact.covariances[k])
-        )
+        ours, theirs = ((point.covariances[k].user_factor ** 2).sum() / term.size for point in (fitted, exact))
         larger = fitted if ours > theirs else exact
         resolved = larger.factorization.p_blocks[k] @ larger.covariances[k].matrix
         error = (ours - theirs) / max(ours, theirs, 1e-300) * np.sqrt((resolved * resolved.mT).sum() / 2)

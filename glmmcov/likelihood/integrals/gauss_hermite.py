@@ -5,7 +5,7 @@ where v̂ is the mode and RR' = H⁻¹ the inverse curvature there. The gradient
 they move with the parameters, so it is exact for any number of them, and one node is Laplace.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,10 +13,9 @@ import numpy as np
 from scipy import special
 
 from glmmcov._arrays import FloatArray, IntArray, Matrix, batches
-from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.linalg.batched import product, summing
-from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.optimize.derived import Derived
 from glmmcov.likelihood.rows.at_nodes import NodePasses, through_cholesky
 
 
@@ -50,15 +49,17 @@ class Grid:
         self.nodes, self.log_weights = nodes.T, log_weights + (nodes**2).sum(axis=1) / 2
 
 
-class QuadraturePoint(Objective):
+class QuadraturePoint(Derived):
     """The objective at the parameters of a Laplace point, whose modes and curvature it borrows.
 
     The nodes depend on which factor of D is used, so the covariances must stay in one chart.
     """
 
+    base: LaplacePoint
+
     def __init__(self, base: LaplacePoint, grid: Grid) -> None:
-        self.base, self.grid, self.searched = base, grid, base.searched
-        self.covariances, self.slices, self.rounding = base.covariances, base.slices, 4 * base.rounding
+        super().__init__(base)
+        self.grid, self.rounding = grid, 4 * base.rounding
         self.passes = NodePasses(base.problem.rows, base.family, base.beta)
         loadings, modes = [], []
         for covariance, by_cell, block in zip(base.covariances, grid.loadings, grid.own_blocks, strict=True):
@@ -166,23 +167,5 @@ class QuadraturePoint(Objective):
         """The Laplace point's."""
         return self.base.approx_hessian
 
-    @property
-    def scales(self) -> FloatArray:
-        """The Laplace point's."""
-        return self.base.scales
-
-    @property
-    def fixed_scale(self) -> float:
-        """The Laplace point's."""
-        return self.base.fixed_scale
-
-    def moved(self, step: FloatArray) -> Self | None:
-        """Return the objective after a step."""
-        base = self.base.moved(step)
-        point = None if base is None else type(self)(base, self.grid)
-        return point if point is not None and np.isfinite(point.value) else None
-
-    def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
-        """Return this point with negligible variances set to zero."""
-        base = self.base.reparametrised(covariances)
-        return self if base is self.base else type(self)(base, self.grid)
+    def _around(self, base: LaplacePoint) -> Self:
+        return type(self)(base, self.grid)

@@ -13,7 +13,7 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray, flat
 from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.optimize.derived import Derived
 from glmmcov.likelihood.optimize.parameters import Searched, Slices
 from glmmcov.likelihood.optimize.quantities import Parameter, quantity
 
@@ -111,23 +111,15 @@ class Constraints:
         return sum((x * own for x, own in zip(multipliers, self._system[2], strict=True)), np.zeros_like(self.across))
 
 
-class Constrained(Objective):
+class Constrained(Derived):
     """An objective on the surface. Across it the gradient is zero and the curvature arbitrary, so no step leaves it."""
 
     def __init__(self, base: Any, targets: Mapping[Parameter, float]) -> None:
-        self.base, self.constraints = base, Constraints(targets, base.covariances, base.searched)
-        self.covariances, self.slices = base.covariances, base.slices
-        self.value, self.rounding, self.is_stochastic = base.value, base.rounding, base.is_stochastic
+        super().__init__(base)
+        self.constraints = Constraints(targets, base.covariances, base.searched)
 
-    @property
-    def fixed_scale(self) -> float:
-        """The base's."""
-        return self.base.fixed_scale
-
-    @property
-    def scales(self) -> FloatArray:
-        """The base's."""
-        return self.constraints.scales
+    def _around(self, base: Any) -> Self:
+        return type(self)(base, self.constraints.targets)
 
     @cached_property
     def along(self) -> FloatArray:
@@ -160,14 +152,8 @@ class Constrained(Objective):
     def moved(self, step: FloatArray) -> Self | None:
         """Return the objective where a step meets the surface again."""
         rest = self.constraints.projected(step[self.n_fixed :])
-        base = None if rest is None else self.base.moved(np.append(step[: self.n_fixed], rest))
-        return base and type(self)(base, self.constraints.targets)
+        return None if rest is None else super().moved(np.append(step[: self.n_fixed], rest))
 
     def subsamples(self) -> Iterator[Self]:
         """Yield the objective as each group of any random probes alone would give it."""
-        return (type(self)(other, self.constraints.targets) for other in self.base.subsamples())
-
-    def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
-        """Return this point with other parameters for the same D."""
-        base = self.base.reparametrised(covariances)
-        return self if base is self.base else type(self)(base, self.constraints.targets)
+        return map(self._around, self.base.subsamples())

@@ -1,0 +1,43 @@
+"""What the objectives that are built on another have in common."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.optimize.newton import Objective
+
+
+class Derived(Objective):
+    """An objective in the parameters of a `base`, which it moves to take a step."""
+
+    def __init__(self, base: Any) -> None:
+        self.base, self.covariances, self.slices, self.searched = base, base.covariances, base.slices, base.searched
+        self.value, self.rounding, self.is_stochastic = base.value, base.rounding, base.is_stochastic
+
+    @abstractmethod
+    def _around(self, base: Any) -> Self:
+        """Return the same objective where another base stands."""
+
+    @property
+    def scales(self) -> FloatArray:
+        """The base's."""
+        return self.base.scales
+
+    @property
+    def fixed_scale(self) -> float:
+        """The base's."""
+        return self.base.fixed_scale
+
+    def moved(self, step: FloatArray) -> Self | None:
+        """Return the objective after a step."""
+        point = (base := self.base.moved(step)) and self._around(base)
+        return point if point and np.isfinite(point.value) else None
+
+    def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
+        """Return this point with other parameters for the same D."""
+        base = self.base.reparametrised(covariances)
+        return self if base is self.base else self._around(base)
