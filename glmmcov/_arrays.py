@@ -1,7 +1,7 @@
 """Array types and helpers shared by the whole package."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -33,6 +33,16 @@ def batches(count: int, cells_each: int) -> Iterator[slice]:
     step = max(1, SCRATCH_CELLS // max(cells_each, 1))
     for start in range(0, count, step):
         yield slice(start, min(start + step, count))
+
+
+def submatrix(times: Callable[[FloatArray], FloatArray], size: int, places: IntArray) -> FloatArray:
+    """Return some rows, and the same columns, of a square matrix that is known only by its products."""
+    out = np.empty((len(places),) * 2)
+    for run in batches(len(places), size):
+        units = np.zeros((size, run.stop - run.start))
+        units[places[run], np.arange(units.shape[1])] = 1.0
+        out[:, run] = times(units)[places]
+    return out
 
 
 def flat(stack: FloatArray) -> FloatArray:

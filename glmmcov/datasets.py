@@ -12,6 +12,7 @@ from glmmcov.cov.serial import AR1Precision
 from glmmcov.errors import ModelError
 from glmmcov.families import Binomial
 from glmmcov.inference.parallel import Seed, require_count
+from glmmcov.likelihood.linalg.batched import symmetric_root
 
 __all__ = ["Truth", "make_credit"]
 
@@ -113,10 +114,7 @@ def make_credit(
     )
     groups = pd.Index(names, name="industry")
     periods = pd.Index([f"{2010 + t // 4}Q{t % 4 + 1}" for t in range(quarters)], name="quarter")
-    variances, directions = np.linalg.eigh(covariance)
-    effects = (
-        rng.standard_normal((quarters, industries)) @ (directions * np.sqrt(np.maximum(variances, 0))) @ directions.T
-    )
+    effects = rng.standard_normal((quarters, industries)) @ symmetric_root(covariance)
     if persistence:
         effects = AR1Precision(np.arange(float(quarters)), float(np.arctanh(persistence))).correlated(effects)
     industry, quarter = rng.integers(industries, size=n), rng.integers(quarters, size=n)

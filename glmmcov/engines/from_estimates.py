@@ -13,9 +13,10 @@ from glmmcov.design import Design
 from glmmcov.design.partitioned.reader import keeping_partitions
 from glmmcov.engines.estimates import Estimates
 from glmmcov.errors import FitError, ModelError, listing
+from glmmcov.families import Gaussian
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
-from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian, linear_model
+from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.restricted import RestrictedPoint
@@ -56,13 +57,17 @@ def covariances_at(problem: Problem, estimates: Estimates, sums: Sums, scale: fl
     return problem.covariances(factors, sums, estimates.terms)
 
 
+def position_at(problem: Problem, estimates: Estimates) -> Coefficients:
+    """Return the estimates' β and modes in the internal units."""
+    effects = problem.effects_from_user([term.modes for term in estimates.terms])
+    return Coefficients(problem.design.basis.from_user(estimates.beta), effects, np.zeros_like(effects))
+
+
 def working_model(
     problem: Problem, estimates: Estimates, depth: DerivativeLevel, scale: float = 1.0
 ) -> tuple[WorkingModel, list[Covariance]]:
     """Return a pass at the estimates, and their covariances with each Λ multiplied by `scale`."""
-    beta = problem.design.basis.from_user(estimates.beta)
-    effects = problem.effects_from_user([term.modes for term in estimates.terms])
-    model = WorkingModel.at(problem, estimates.family, Coefficients(beta, effects, np.zeros_like(effects)), depth)
+    model = WorkingModel.at(problem, estimates.family, position_at(problem, estimates), depth)
     return model, covariances_at(problem, estimates, model.sums, scale)
 
 
@@ -124,11 +129,10 @@ def laplace_of(point: JointPoint) -> LaplacePoint:
 
 def linear_point(problem: Problem, estimates: Estimates) -> ProfiledGaussian:
     """Return the profiled Gaussian objective at the estimates."""
-    effects = problem.effects_from_user([term.modes for term in estimates.terms])
     if estimates.kept and estimates.kept.linear:
         model = estimates.kept.linear.model(problem)
     else:
-        model = linear_model(problem, problem.design.basis.from_user(estimates.beta), effects)
+        model = WorkingModel.at(problem, Gaussian(), position_at(problem, estimates))
     covariances = covariances_at(problem, estimates, model.sums, 1 / estimates.family.sigma)
     return ProfiledGaussian(model, covariances, estimates.reml)
 

@@ -10,7 +10,7 @@ from glmmcov.design import Design, Term
 from glmmcov.design.matrices.codes import combine
 from glmmcov.engines.crossing import declared_stochastic, with_monte_carlo_error
 from glmmcov.engines.estimates import Estimates
-from glmmcov.engines.from_estimates import open_problem, with_scales, working_model
+from glmmcov.engines.from_estimates import open_problem, position_at, with_scales, working_model
 from glmmcov.engines.to_estimates import uninformed_terms
 from glmmcov.errors import listing
 from glmmcov.likelihood.effects.cells import Layout
@@ -105,10 +105,7 @@ def _edge(design: Design, estimates: Estimates) -> list[str]:
         cause = None if estimates.converged else likely_cause(design, estimates.loglik_method)
         return [cause] if cause else []
     with open_problem(design) as problem:
-        beta, effects = (
-            design.basis.from_user(estimates.beta),
-            problem.effects_from_user([t.modes for t in estimates.terms]),
-        )
+        beta, effects, _ = position_at(problem, estimates)
         at = beta, problem.layout.coefficients(effects)
         room = -problem.rows.sum(lambda chunk: Maxima(-link.room(chunk.predictor(*at)).min())).values
         is_near = room < (1e-6 if estimates.converged else 1e-2) * problem.natural_unit(estimates.family)

@@ -11,7 +11,7 @@ from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import joint_point, laplace_of, open_problem, searched_at
 from glmmcov.families import Family
 from glmmcov.inference.parameters import inverse_information
-from glmmcov.likelihood.linalg.batched import matrix_power
+from glmmcov.likelihood.linalg.batched import matrix_power, principal_factor
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
 
 _STEP = 1e-5
@@ -34,8 +34,7 @@ def joint_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, Floa
         point = joint_point(problem, estimates)
         base, p = laplace_of(point), point.n_fixed
         places = np.r_[point.slices.fixed, point.slices.family]
-        values, vectors = np.linalg.eigh(inverse_information(point)[np.ix_(places, places)])
-        root = vectors * np.sqrt(np.maximum(values, 0.0))
+        root = principal_factor(inverse_information(point)[np.ix_(places, places)])
         assert base.modes.sums.grad_family is not None
         pull = problem.layout.collect(base.modes.sums.grad_family.score.mT) @ base.searched.slopes
         following = base.working.factorization.times_s(pull).T

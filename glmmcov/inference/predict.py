@@ -33,6 +33,7 @@ from glmmcov.inference.satterthwaite import degrees_of_freedom
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
+from glmmcov.likelihood.linalg.batched import by_replicate
 
 
 def linear_predictor(estimates: Estimates, rows: Rows, conditional: bool) -> FloatArray:
@@ -61,9 +62,7 @@ def known_loadings(problem: Problem, estimates: Estimates, placements: Sequence[
             sparse.diags_array(weights) @ known.to_sparse(term.shape[0])
             for known, weights in interpolation_weights(placement, fitted)[0]
         ]
-        parts.append(
-            sum(sides[1:], sides[0]) @ sparse.kron(sparse.identity(term.shape[0]), sparse.csr_array(term.basis), "csr")
-        )
+        parts.append(sum(sides[1:], sides[0]) @ by_replicate([term.shape[0]], [term.basis]))
     return sparse.csr_array(sparse.hstack(parts))
 
 

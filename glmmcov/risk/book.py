@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -156,7 +155,7 @@ def read_counts(design: Design, frame: Table, given: Any, warns: bool = True) ->
 
 def read_amounts(frame: Table, given: Any, role: str) -> FloatArray:
     """Return a number for each row, which is neither missing nor negative."""
-    values = frames.numbers_by_row(frame, np.full(len(frame), given) if isinstance(given, Real) else given, role)
+    values = frames.numbers_by_row(frame, given, role, or_one=True)
     for wrong, words in ((np.isnan(values), "missing"), (values < 0, "negative")):
         if wrong.any():
             raise DataError(f"The {role} is {words} in {frames.describe_rows(frame.index, wrong)}.")

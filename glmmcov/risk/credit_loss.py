@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -72,7 +71,7 @@ def term_structures(
 
 def _rates(timeline: Timeline, given: Any) -> FloatArray:
     frame = timeline.frame
-    rates = frames.numbers_by_row(frame, np.full(len(frame), given) if isinstance(given, Real) else given, "discount")
+    rates = frames.numbers_by_row(frame, given, "discount", or_one=True)
     if (wrong := ~(rates > -1)).any():
         raise DataError(f"The discount rate is missing, or at most −1, in {frames.describe_rows(frame.index, wrong)}.")
     if rates.max() > 1:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, submatrix
 from glmmcov.design import Design, Term
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates, TermEstimates
@@ -20,7 +20,7 @@ from glmmcov.inference.predict import (
 )
 from glmmcov.inference.variance_components import SearchErrors
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
-from glmmcov.likelihood.linalg.batched import block_diagonal
+from glmmcov.likelihood.linalg.batched import block_diagonal, symmetric_root
 from glmmcov.risk.book import Book
 from glmmcov.risk.sources import (
     Forecast,
@@ -28,9 +28,7 @@ from glmmcov.risk.sources import (
     Posterior,
     Source,
     Stress,
-    joint_posterior,
     root_in_any_units,
-    symmetric_root,
 )
 
 # More known effects than this are drawn block by block, without their posterior correlation between terms.
@@ -133,7 +131,8 @@ class Scenarios:
             root = sparse.csr_array(sparse.block_diag([block_diagonal(symmetric_root(x)) for x in stacks]))[used]
             self.sources.append(Posterior(loadings[:, used], root[:, np.unique(root.indices)]))
         elif len(used):
-            self.sources.append(Posterior(loadings[:, used], symmetric_root(joint_posterior(working, used))))
+            root = symmetric_root(submatrix(working.factorization.times_s, len(working.effects), used))
+            self.sources.append(Posterior(loadings[:, used], root))
         if self.exposed.size:  # the estimates of known levels move against an error in β
             loadings = known_loadings(problem, self.estimates, placements)
             used = np.unique(loadings.indices)
@@ -164,10 +163,8 @@ class Scenarios:
                 factor = factor * np.sqrt(len(fitted.modes) / rng.chisquare(freedom))
             square = fitted.separation * (fitted.separation + 2 * errors.separations[k] @ step)
             separation = np.sign(fitted.separation) * np.sqrt(max(square, 0.0))
-            drawn = TermEstimates.from_scale(
-                factor, fitted.rank, fitted.modes, fitted.mode_sd, fitted.distribution, separation
-            )
-            terms.append(replace(drawn, chain=covariance.moved(step[at]).chain))
+            parts = fitted.rank, fitted.modes, fitted.mode_sd, fitted.distribution, separation
+            terms.append(replace(TermEstimates.from_scale(factor, *parts), chain=covariance.moved(step[at]).chain))
         return terms
 
     def draw(self, rng: np.random.Generator, count: int) -> Draws:

@@ -8,9 +8,10 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse, special
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix, batches
+from glmmcov._arrays import FloatArray, IntArray, Matrix, submatrix
 from glmmcov.engines import TermEstimates
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
+from glmmcov.likelihood.linalg.batched import symmetric_root
 
 # Where standard deviations differ by more than this, rounding may swamp a covariance's small eigenvalues.
 _UNEVEN = 1e3
@@ -68,22 +69,6 @@ def _latent(fitted: TermEstimates, places: IntArray, values: FloatArray) -> tupl
     distances = (((values - fitted.separation * shift[:, None]) @ inverse.T) ** 2).sum(axis=1)
     logs = np.log(shares) - distances / (2 * scale**2) - np.linalg.matrix_rank(inverse) * np.log(scale)
     return special.softmax(logs), scale, shift
-
-
-def joint_posterior(working: WorkingPoint, effects: IntArray) -> FloatArray:
-    """Return S among some effects."""
-    out = np.empty((len(effects),) * 2)
-    for run in batches(len(effects), len(working.effects)):
-        units = np.zeros((len(working.effects), run.stop - run.start))
-        units[effects[run], np.arange(units.shape[1])] = 1.0
-        out[:, run] = working.factorization.times_s(units)[effects]
-    return out
-
-
-def symmetric_root(covariance: FloatArray) -> FloatArray:
-    """Return each covariance matrix's symmetric root, which rounding cannot rotate, so that a seed repeats."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
 
 
 def root_in_any_units(covariance: FloatArray, factor: FloatArray | None = None) -> FloatArray:
@@ -215,7 +200,7 @@ class Forecast(Source):
         layout, periods = working.layout.terms[term], np.unique(fitted.chain.neighbours(times)[0])
         basis = np.kron(np.eye(len(periods)), layout.basis)
         effects = np.r_[layout.effects].reshape(-1, len(fitted.factor))[periods].ravel()
-        posterior = basis @ joint_posterior(working, effects) @ basis.T
+        posterior = basis @ submatrix(working.factorization.times_s, len(working.effects), effects) @ basis.T
         return cls(loadings, term, fitted, stress, times, steps, periods, posterior)
 
     def _moments(self, fitted: TermEstimates) -> tuple[FloatArray, FloatArray]:

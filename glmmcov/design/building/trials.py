@@ -3,7 +3,6 @@
 import ast
 import re
 from collections import Counter
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -77,9 +76,7 @@ def sampling_weights(design: Design, table: Table, given: Any) -> FloatArray:
                 "Pass trials=, as a column's name or a number."
             )
     else:
-        weights = frames.numbers_by_row(
-            table, np.full(len(table), given) if isinstance(given, Real) else given, "trials"
-        )
+        weights = frames.numbers_by_row(table, given, "trials", or_one=True)
     wrong = ~np.isnan(weights) & ~(is_count(weights) if family.has_trials else weights > 0)
     if wrong.any():
         kind = "trials must be whole numbers that are not negative" if family.has_trials else "weights must be positive"

@@ -1,6 +1,7 @@
 """The user's table, of any library. It is never changed, and only the columns that a model uses are read."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -148,8 +149,9 @@ def by_row(table: Table, given: Any, role: str, what: str) -> pd.Series:
     return as_series(given).reset_index(drop=True)
 
 
-def numbers_by_row(table: Table, given: Any, role: str) -> FloatArray:
-    """Return weights or an offset, given as for `by_row`; NaN where missing."""
+def numbers_by_row(table: Table, given: Any, role: str, or_one: bool = False) -> FloatArray:
+    """Return numbers that are given as for `by_row`, or if `or_one` as one for all the rows; NaN where missing."""
+    given = np.full(len(table), given) if or_one and isinstance(given, Real) else given
     values = plain(by_row(table, given, role, "number"))
     name = f"{role}={given!r}" if isinstance(given, str) else f"{role}="
     if not is_numeric(values):

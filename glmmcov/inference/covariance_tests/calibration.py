@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from glmmcov._arrays import FloatArray, flat
+from glmmcov.likelihood.linalg.batched import matrix_power
 
 _MOST_DRAWS, _FEWEST_DRAWS = 20_000, 1000
 # Numbers in all the draws together, which keeps a test to a fraction of a second.
@@ -66,8 +67,7 @@ def wald_statistics(
             root = 2 * np.linalg.inv(identity + fitted())  # Newton's step towards the inverse square root
             draws = root @ draws @ root
     elif len(null) and can_simulate(len(identity)):
-        variances, directions = np.linalg.eigh(fitted())
-        root = (directions * np.maximum(variances, 0.1)[:, None, :] ** -0.5) @ directions.mT
+        root = matrix_power(fitted(), -0.5, 0.1)
         draws = root @ draws @ root
     statistics = ((flat(draws - identity) @ flat(tested).T) ** 2).sum(axis=1)
     return statistics * replicates / 2

@@ -7,9 +7,9 @@ from scipy import linalg
 
 from glmmcov._arrays import FloatArray, flat
 from glmmcov.cov.spatial import departures_from_independence
-from glmmcov.inference.replicates.scores import whole
 from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.linalg.batched import in_full
 
 #: Directions of D are taken this far inside its range, as a share of the noise, since at zero they vanish.
 INSIDE = 0.03
@@ -17,7 +17,7 @@ INSIDE = 0.03
 
 def tangents_inside(covariance: Covariance) -> FloatArray:
     """Return dD/dθ in full, just inside the structure's range."""
-    return whole(covariance.off_boundary(INSIDE).dD_dtheta)
+    return in_full(covariance.off_boundary(INSIDE).dD_dtheta)
 
 
 def orthonormal(rows: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -55,7 +55,7 @@ class Directions:
         inside = np.hstack([change @ null.full_factor, INSIDE * noise * np.eye(term.size)])
         fitted = departures_from_independence(term.structure, inside @ inside.T)
         if fitted is None:
-            fitted = whole(Covariance.from_factor(term, inside, noise).dD_dtheta)
+            fitted = in_full(Covariance.from_factor(term, inside, noise).dD_dtheta)
         basis, combinations = orthonormal(flat(whitener @ fitted @ whitener.T))
         allowed = flat(whitener @ change @ tangents_inside(null) @ change.T @ whitener.T) @ basis.T
         return cls(basis, np.tensordot(combinations, fitted, 1), orthonormal(allowed)[0])

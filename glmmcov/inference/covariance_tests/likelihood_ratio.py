@@ -17,6 +17,7 @@ from glmmcov.inference.covariance_tests.nulls import Null
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import Seed, run_all, streams
 from glmmcov.inference.simulate import redrawn, refit_or_reason, require_redrawable
+from glmmcov.likelihood.linalg.batched import principal_factor
 
 # A difference in deviance that is only the searches' tolerance.
 _TIE = 1e-6
@@ -125,7 +126,6 @@ def _orthant_draws(information: FloatArray) -> FloatArray:
     from scipy import optimize
 
     sd = np.sqrt(np.diag(information))
-    values, vectors = np.linalg.eigh(information / np.outer(sd, sd))
-    root = (vectors * np.sqrt(np.maximum(values, 0.0))).T
+    root = principal_factor(information / np.outer(sd, sd)).T
     normals = np.random.default_rng(2007).standard_normal((4000, len(root)))
     return np.array([z @ z - optimize.nnls(root, z)[1] ** 2 for z in normals])

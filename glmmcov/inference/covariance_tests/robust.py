@@ -17,12 +17,12 @@ from glmmcov.inference.covariance_tests import calibration
 from glmmcov.inference.covariance_tests.directions import Directions, orthonormal, tangents_inside
 from glmmcov.inference.covariance_tests.nulls import Null
 from glmmcov.inference.replicates.order import replicate_times
-from glmmcov.inference.replicates.scores import NO_PRECISION, ReplicateScores, whole
+from glmmcov.inference.replicates.scores import NO_PRECISION, ReplicateScores
 from glmmcov.inference.replicates.series import Innovations
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
-from glmmcov.likelihood.linalg.batched import matrix_power
+from glmmcov.likelihood.linalg.batched import in_full, matrix_power
 
 _DRAWS, _FEWEST_DRAWS, _BUDGET = 2000, 1000, 5_000_000
 # With this many replicates for each degree of freedom, and in all, their own scatter gives the statistic's variance.
@@ -81,7 +81,7 @@ def _refitted(model: ReplicateScores, covariance: Covariance, rho: float) -> tup
         tangents = tangents_inside(covariance)
         basis, combinations = orthonormal(flat(root @ tangents @ root.T))
         step = np.tensordot(basis @ excess.ravel() @ combinations, tangents, 1) / slope
-        covariance = covariance.fitted_to(matrix_power(whole(covariance.matrix[None])[0] + step, 0.5))
+        covariance = covariance.fitted_to(matrix_power(in_full(covariance.matrix[None])[0] + step, 0.5))
         white = to_white @ covariance.full_factor
         innovations = replace(series, covariance=(white @ white.T)[None]).innovations()
     return covariance, innovations

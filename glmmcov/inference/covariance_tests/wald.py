@@ -22,14 +22,14 @@ from glmmcov.inference.covariance_tests.directions import INSIDE, Directions
 from glmmcov.inference.covariance_tests.nulls import Null
 from glmmcov.inference.covariance_tests.robust import robust_statistic
 from glmmcov.inference.hypotheses import TestResult
-from glmmcov.inference.replicates.scores import MOST_COLUMNS, whole
+from glmmcov.inference.replicates.scores import MOST_COLUMNS
 from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel
-from glmmcov.likelihood.linalg.batched import matrix_power
+from glmmcov.likelihood.laplace.working_model import WorkingModel
+from glmmcov.likelihood.linalg.batched import in_full, matrix_power
 from glmmcov.likelihood.optimize.newton import maximize
 
 # Parameters times entries of D.
@@ -103,16 +103,10 @@ def _unchained(point: ProfiledGaussian, position: int) -> ProfiledGaussian:
     return point.at(covariances) if point.covariances[position].chain else point
 
 
-def _carried(model: WorkingModel, problem: Problem) -> WorkingModel:
-    """Return a working model for a design with the same cells, whose terms have other structures."""
-    effects = problem.effects_from_user(model.problem.effects_to_user(model.position.effects))
-    return replace(model, problem=problem, position=Coefficients(model.position.beta, effects, np.zeros_like(effects)))
-
-
 def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> ProfiledGaussian:
     """Return the working model's maximum under the null, with the family's parameter held."""
     problem = model.problem.restructured(null.restricted)
-    model, reml = _carried(model, problem), problem.n_fixed <= MOST_COLUMNS
+    model, reml = model.carried_to(problem), problem.n_fixed <= MOST_COLUMNS
     covariances = covariances_at(problem, estimates, model.sums)
     covariances[null.position] = covariances[null.position].off_boundary(0.3)
     exact = estimates.family.linear or (
@@ -138,7 +132,7 @@ def _statistic(
     null: Null, problem: Problem, restricted: ProfiledGaussian, family: Family
 ) -> tuple[float, int, FloatArray | None]:
     """Return the statistic, its degrees of freedom and, if D is small enough, draws of it under the null."""
-    k, model = null.position, _carried(restricted.model, problem)
+    k, model = null.position, restricted.model.carried_to(problem)
     term, covariance = problem.layout.terms[k], restricted.covariances[k]
     size, noise, change = (
         term.size,
@@ -190,7 +184,7 @@ def _replicates(point: ProfiledGaussian, position: int) -> int:
     inverse = np.linalg.pinv(p_blocks.mean(axis=0), hermitian=True)
     views = map(term.view, point.reml_columns() if point.reml else ())
     used = sum(float((columns * (inverse @ columns)).sum()) for columns in views) / term.size
-    return max(round(calibration.effective_replicates(whole(p_blocks)) * (1 - used / len(p_blocks))), 1)
+    return max(round(calibration.effective_replicates(in_full(p_blocks)) * (1 - used / len(p_blocks))), 1)
 
 
 def _with_sigma(

@@ -11,12 +11,11 @@ import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import FloatArray, batches, flat
-from glmmcov.inference.replicates.scores import whole as whole_matrices
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.curvature import whole_terms, whole_traces
 from glmmcov.likelihood.effects.tangents import Tangents
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
-from glmmcov.likelihood.linalg.batched import product, symmetrised
+from glmmcov.likelihood.linalg.batched import in_full, product, symmetrised
 
 _STEP = 1e-5
 
@@ -123,9 +122,7 @@ class RandomEffectDerivatives:
         by_blocks, found = self.factorization.is_block_diagonal, []
         for k, own in zip(terms, places, strict=True):
             changes = np.reshape([self.tangents[j].change for j in own], (-1, *self.point.covariances[k].matrix.shape))
-            found.append(
-                Tangents(len(own), changes if by_blocks else whole_matrices(changes)[:, None], np.arange(len(own)))
-            )
+            found.append(Tangents(len(own), changes if by_blocks else in_full(changes)[:, None], np.arange(len(own))))
         if by_blocks:
             (blocks,) = self.factorization.p_blocks
             return found[0].traces(found[0], blocks, blocks)

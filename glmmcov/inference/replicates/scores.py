@@ -8,7 +8,7 @@ from scipy import linalg
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.inference.replicates.series import Series
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
-from glmmcov.likelihood.linalg.batched import matrix_power
+from glmmcov.likelihood.linalg.batched import in_full, matrix_power
 
 # Precisions below this share of the usual one belong to cells that are absent.
 NO_PRECISION = 1e-7
@@ -16,12 +16,6 @@ NO_PRECISION = 1e-7
 _KNOWN = 0.02
 #: With more columns of X than this, solving for each of them is too dear.
 MOST_COLUMNS = 200
-
-
-def whole(stack: FloatArray) -> FloatArray:
-    """Return matrices that are held by their diagonal parts, in full."""
-    count, parts, width, _ = stack.shape
-    return (stack[:, :, :, None, :] * np.eye(parts)[:, None, :, None]).reshape(count, parts * width, parts * width)
 
 
 def effective_periods(count: int, rho: float) -> float:
@@ -70,12 +64,12 @@ class ReplicateScores:
             independent = [covariance.unchained() if k == position else c for k, c in enumerate(point.covariances)]
             point = WorkingPoint(point.model, independent, held=point.beta)
         count, size = covariance.term.shape[0], covariance.term.size
-        view, matrix = covariance.term.view, whole(covariance.matrix[None])[0]
+        view, matrix = covariance.term.view, in_full(covariance.matrix[None])[0]
         runs = point.reml_columns() if len(point.beta) <= MOST_COLUMNS else ()
         # Laplace's determinant shifts the scores from the mode towards the mean.
         columns = [view(point.scores + point.tilt_scores), *map(view, runs)]
         scores = np.concatenate(columns, axis=-1).reshape(count, size, -1)
-        precisions = whole(point.factorization.p_blocks[position])
+        precisions = in_full(point.factorization.p_blocks[position])
         if grid is not None:
             shape = grid[0].max() + 1, grid[1].max() + 1
             by_cell, weights, matrix = np.zeros((*shape, scores.shape[-1])), np.zeros(shape), matrix * np.eye(shape[1])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, Matrix, batches, dense
+from glmmcov._arrays import FloatArray, Matrix, batches, dense, submatrix
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance, factor_changes
@@ -246,12 +246,7 @@ class Factorization(ABC):
     def whole_p(self, positions: Sequence[int]) -> FloatArray:
         """Return P(R ⊗ I) in full over some terms' effects."""
         effects = np.concatenate([np.r_[self.layout.terms[k].effects] for k in positions])
-        out = np.empty((len(effects),) * 2)
-        for run in batches(len(effects), self.layout.n_effects):
-            units = np.zeros((self.layout.n_effects, run.stop - run.start))
-            units[effects[run], np.arange(units.shape[1])] = 1.0
-            out[:, run] = self.times_p(self.times_r(units))[effects]
-        return out
+        return submatrix(lambda units: self.times_p(self.times_r(units)), self.layout.n_effects, effects)
 
     def times_d(self, vectors: FloatArray) -> FloatArray:
         """Return D times one or several vectors."""

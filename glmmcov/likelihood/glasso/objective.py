@@ -13,7 +13,7 @@ from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.glasso.proximal_newton import GlassoResult, PrecisionObjective, covariance_factor
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import WorkingModel, WorkingPoint
 from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.optimize.parameters import FAMILY_SCALE
 
@@ -57,15 +57,14 @@ class GlassoLaplace(PrecisionObjective):
     def __init__(self, problem: Problem, term: int, independent: LaplacePoint) -> None:
         """Start with no links, from a point of the same rows under `diagonal`."""
         self.term, self.replicates = term, len(np.unique(problem.layout.terms[term].block_of_cell))
-        other, sums = independent.problem, independent.modes.sums
+        sums = independent.modes.sums
         factors = problem.factors_from_user([c.user_factor for c in independent.covariances])
         covariances, size = problem.covariances(factors, sums, independent.covariances), len(factors[term])
         information = problem.informations(sums)[term].reshape(-1, size).sum(axis=0) / self.replicates
         self.ceiling = np.where(information > 0, information, covariances[term].noise ** -2) / _FLOOR
         self.precision = np.diag(1 / np.maximum((factors[term] ** 2).sum(axis=1), 1 / self.ceiling))
         held = held_at(covariances, term, self.precision)
-        effects = problem.effects_from_user(other.effects_to_user(independent.modes.position.effects))
-        model = WorkingModel(problem, sums, Coefficients(independent.beta, effects, np.zeros_like(effects)))
+        model = WorkingModel(independent.problem, sums, independent.modes.position).carried_to(problem)
         start = model.mode(problem.factorize(sums, held))
         self.point = independent.near(problem, independent.family, held, start, distance=0.0, max_steps=500)
 

@@ -15,7 +15,7 @@ from glmmcov._arrays import FloatArray, IntArray, batches, dense
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.curvature import whole_terms
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
-from glmmcov.likelihood.linalg.batched import block_diagonal, product, symmetrised
+from glmmcov.likelihood.linalg.batched import block_diagonal, in_full, product, symmetrised
 from glmmcov.likelihood.rows.expansion import WeightDerivatives, unpacked
 
 
@@ -61,11 +61,7 @@ def _windows(point: WorkingPoint, k: int, whole: bool) -> tuple[FloatArray, Floa
     covariance, factorization = point.covariances[k], point.factorization
     size, matrix = covariance.term.size, covariance.unsplit.matrix[0]
     if not whole:
-        shape, parts = (-1, size, size), np.eye(covariance.term.shape[1])[:, None, :, None]
-        variance, precision = (
-            (x[k][:, :, :, None] * parts).reshape(shape) if len(parts) > 1 else x[k][:, 0]
-            for x in (factorization.variances, factorization.p_blocks)
-        )
+        variance, precision = in_full(factorization.variances[k]), in_full(factorization.p_blocks[k])
         return variance, np.eye(size) - product(precision, matrix)
     precision = factorization.whole_p([k])
     kept = np.eye(len(precision)) - (precision.reshape(-1, size) @ matrix).reshape(precision.shape)

@@ -88,6 +88,11 @@ class WorkingModel:
         """Return a copy that is light to keep."""
         return replace(self, problem=self.problem.without_rows())
 
+    def carried_to(self, problem: Problem) -> "WorkingModel":
+        """Return the model for a design with the same cells, whose terms have other structures."""
+        effects = problem.effects_from_user(self.problem.effects_to_user(self.position.effects))
+        return replace(self, problem=problem, position=Coefficients(self.position.beta, effects, 0 * effects))
+
     def distance(self, other: Coefficients, family: Family) -> float:
         """Return about the most that η moves on the way to another position, in the link's natural units."""
         change = np.abs(self.problem.layout.coefficients(other.effects - self.position.effects)).max()

@@ -62,6 +62,13 @@ def summed(stack: FloatArray) -> FloatArray:
     return (np.ones(len(stack)) @ flat(stack)).reshape(stack.shape[1:])
 
 
+def in_full(stack: FloatArray) -> FloatArray:
+    """Return matrices that are held by their diagonal parts, in full."""
+    count, parts, width, _ = stack.shape
+    spread = stack if parts == 1 else stack[:, :, :, None, :] * np.eye(parts)[:, None, :, None]
+    return spread.reshape(count, parts * width, parts * width)
+
+
 def matrix_power(stack: FloatArray, power: float, floor: float = 0.0) -> FloatArray:
     """Return a power of symmetric matrices. Eigenvalues are raised to `floor`; without one, zeros stay zeros."""
     values, vectors = (stack[..., 0], np.ones_like(stack)) if stack.shape[-1] == 1 else np.linalg.eigh(stack)
@@ -74,6 +81,12 @@ def principal_factor(stack: FloatArray, floor: float = 0.0) -> FloatArray:
     """Return the eigenvectors of symmetric matrices times the roots of their eigenvalues, raised to `floor`."""
     values, vectors = np.linalg.eigh(stack)
     return vectors * np.sqrt(np.maximum(values, floor))[..., None, :]
+
+
+def symmetric_root(covariance: FloatArray) -> FloatArray:
+    """Return each covariance matrix's symmetric root, which rounding cannot rotate, so that a seed repeats."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
 
 
 def summing(groups: IntArray, n_groups: int, weights: FloatArray | None = None) -> sparse.csc_array:
