@@ -67,10 +67,8 @@ def read_hypothesis(design: Design, hypothesis: Any, value: Any) -> tuple[FloatA
     items = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(items, Sequence) and items and all(isinstance(item, str) for item in items):
         parts = [_read_text(design, item) for item in items]
-        matrix, constants = (
-            np.vstack([part[0] for part in parts]),
-            np.concatenate([part[1] for part in parts]),
-        )
+        matrix = np.vstack([part[0] for part in parts])
+        constants = np.concatenate([part[1] for part in parts])
         words = ", ".join(items)
     else:
         if isinstance(hypothesis, dict | pd.Series | pd.DataFrame):

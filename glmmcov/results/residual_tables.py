@@ -37,10 +37,8 @@ def residual_tables(design: Design, estimates: Estimates, notes: list[str]) -> l
     relative = residual.variances(theta) / residual.variances(theta).mean()
     variances = sigma**2 * relative[: 1 if residual.has_one_variance else MOST_ROWS]
     labels = ["each"] if residual.has_one_variance else list(map(str, residual.levels[:MOST_ROWS]))
-    header, rows = (
-        [residual.times.name, "Variance", "Std.Dev."],
-        [list(x) for x in zip(labels, numbers(variances), numbers(np.sqrt(variances)), strict=True)],
-    )
+    header = [residual.times.name, "Variance", "Std.Dev."]
+    rows = [list(x) for x in zip(labels, numbers(variances), numbers(np.sqrt(variances)), strict=True)]
     is_free, apart = not (shape or structure.independent), []
     if is_free and 1 < len(rows) <= MOST_CORRELATED:
         correlations = correlation(residual_covariance(design, estimates).to_numpy())

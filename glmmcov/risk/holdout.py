@@ -74,10 +74,8 @@ class Holdout:
             raise DataError(f"A backtest needs a period in every row, and at least three of them, in {column!r}.")
         times = positions(pd.Index(labels), strict=True)
         order = np.argsort(times)
-        self.periods, self._steps = (
-            pd.Index(labels)[order].rename(column),
-            np.where(codes < 0, len(order), np.argsort(order)[codes]),
-        )
+        self.periods = pd.Index(labels)[order].rename(column)
+        self._steps = np.where(codes < 0, len(order), np.argsort(order)[codes])
         self.first = int(find(pd.Index([start]), self.periods)[0])
         if self.first < 0:
             self.first = int(

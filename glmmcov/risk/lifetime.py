@@ -124,10 +124,8 @@ class _Placed:
         rows, timed = placed.rows, [k for k, term in enumerate(design.terms) if self.horizon.runs_over(term)]
         none = [left_out(term, len(table)) for term in design.terms]
         lasting = replace(rows, terms=[none[k] if k in timed else place for k, place in enumerate(rows.terms)])
-        self.eta, self.lasting = (
-            linear_predictor(estimates, lasting, True),
-            effects_as_normals(design, estimates, lasting, True),
-        )
+        self.eta = linear_predictor(estimates, lasting, True)
+        self.lasting = effects_as_normals(design, estimates, lasting, True)
         self._loadings = {k: _Loadings(rows.terms[k].matrix.to_sparse()) for k in timed}
         self._last: dict[int, tuple[Law, Normals]] = {}
         self._link = None
@@ -168,10 +166,8 @@ class _Loadings:
         size = loadings.shape[1]
         codes, self._pairs = pd.factorize(loadings.indices[i].astype(np.int64) * size + loadings.indices[j])
         products = loadings.data[i] * loadings.data[j]
-        self._z, self._products = (
-            loadings,
-            sparse.csr_array((products, (row, codes)), (loadings.shape[0], len(self._pairs))),
-        )
+        self._z = loadings
+        self._products = sparse.csr_array((products, (row, codes)), (loadings.shape[0], len(self._pairs)))
 
     def normals(self, law: Law) -> Normals:
         variance = np.maximum(self._products @ law.covariance.ravel()[self._pairs], 0.0)

@@ -46,10 +46,8 @@ class RowSums:
         shift = np.array([x[0] for x in numbers])
         columns = [np.ones(len(rows.cells)), *(x - x[0] for x in numbers)]
         products = np.array([[np.bincount(rows.cells, a * b, n_cells) for a in columns] for b in columns]).T
-        by_cell, weights = (
-            np.full((n_cells, 2, len(rows.fixed.blocks)), -np.inf),
-            np.sqrt(np.arange(len(is_wide)) + 2.0),
-        )
+        by_cell = np.full((n_cells, 2, len(rows.fixed.blocks)), -np.inf)
+        weights = np.sqrt(np.arange(len(is_wide)) + 2.0)
         for k, block in enumerate(rows.fixed.blocks):
             signature = replace(rows.fixed, blocks=(block,)).dot(weights)
             for side, signed in enumerate((-signature, signature)):

@@ -88,10 +88,8 @@ def _group_means(subject: Subject, position: int, on_grid: bool, series: Series,
     def test(at: Series) -> tuple[float, float, float]:
         free = at.innovations()
         held = replace(at, values=at.values[..., : 1 + fixed], prior=at.prior[:fixed]).innovations()
-        count, left = (
-            round(free.used - held.used),
-            max(np.count_nonzero(at.noise < 1 / NO_PRECISION) - free.used - lost, 1),
-        )
+        count = round(free.used - held.used)
+        left = max(np.count_nonzero(at.noise < 1 / NO_PRECISION) - free.used - lost, 1)
         if count < 1:
             return 0.0, 1.0, free.loglik
         ratio = max(held.squares - free.squares, 0.0) / count / max(free.squares / left, 1e-300)

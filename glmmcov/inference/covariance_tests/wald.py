@@ -134,11 +134,9 @@ def _statistic(
     """Return the statistic, its degrees of freedom and, if D is small enough, draws of it under the null."""
     k, model = null.position, restricted.model.carried_to(problem)
     term, covariance = problem.layout.terms[k], restricted.covariances[k]
-    size, noise, change = (
-        term.size,
-        problem.noise(model.sums)[k],
-        linalg.solve_triangular(term.basis, covariance.term.basis),
-    )
+    size = term.size
+    noise = problem.noise(model.sums)[k]
+    change = linalg.solve_triangular(term.basis, covariance.term.basis)
     factor = change @ covariance.full_factor
     matrix = factor @ factor.T
 
@@ -157,18 +155,14 @@ def _statistic(
     p_blocks = at_null.factorization.p_blocks[k]
     found = Directions.of(term, noise, covariance, matrix_power(linalg.block_diag(*p_blocks.mean(axis=0)), 0.5))
     point = point_at(INSIDE, found.unwhitened)
-    score, information = (
-        point.through_matrices([slope[None] for slope in at_null.grad_D], 1)[:, 0],
-        point.determinant_curvature(),
-    )
+    score = point.through_matrices([slope[None] for slope in at_null.grad_D], 1)[:, 0]
+    information = point.determinant_curvature()
     before = point.slices.terms[k].start  # a serial term's ρ follows its directions, and is a nuisance too
     nuisance = linalg.block_diag(np.eye(before), found.allowed, np.eye(len(score) - before - len(found.basis)))
     if family.linear:
         score, information, nuisance = _with_sigma(at_null, point, family.sigma, score, information, nuisance)
-    full, part = (
-        _quadratic_form(score, information),
-        _quadratic_form(nuisance @ score, nuisance @ information @ nuisance.T),
-    )
+    full = _quadratic_form(score, information)
+    part = _quadratic_form(nuisance @ score, nuisance @ information @ nuisance.T)
     df = full[1] - part[1]
     if df <= 0:
         raise ModelError(f"The data hold no information on whether {null.statement}.")

@@ -53,10 +53,8 @@ class AbsorbingSolver(Solver):
         self.across = Meeting(left, right, edge.astype(np.int64).reshape(len(block), 1, -1) * k + within, len(keys) * k)
         pairs = right.effects[:, :, None] * size + right.effects[:, None, :]
         entry, keys = compress(pairs.ravel(), size * size)
-        self.among, (self.rows, self.columns) = (
-            Meeting(right, right, entry.reshape(pairs.shape), len(keys)),
-            np.divmod(keys, size),
-        )
+        self.among = Meeting(right, right, entry.reshape(pairs.shape), len(keys))
+        self.rows, self.columns = np.divmod(keys, size)
         self._row_starts = np.searchsorted(self.rows, np.arange(size + 1))
         self._last: Information | None = None
         self.work += 10 * INDEXED * (self.own.map.nnz + self.across.map.nnz + self.among.map.nnz)

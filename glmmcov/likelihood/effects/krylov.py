@@ -131,10 +131,8 @@ class KrylovFactorization(AbsorbedFactorization):
         if not np.isfinite(self._block_logdets).all():
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
         self._effect_blocks = [product(*pair) for pair in zip(self.later_roots, self.whiteners, strict=True)]
-        self.to_spherical, self.to_effects = (
-            solver.block_matrix(self.whiteners),
-            solver.block_matrix(self._effect_blocks),
-        )
+        self.to_spherical = solver.block_matrix(self.whiteners)
+        self.to_effects = solver.block_matrix(self._effect_blocks)
         self._near = solver.block_matrix([entries]) - self.a.later
 
     @cached_property

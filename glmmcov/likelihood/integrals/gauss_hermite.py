@@ -102,10 +102,8 @@ class QuadraturePoint(Derived):
         """
         grid, sums, block = self.grid, self.base.modes.sums, self.grid.block_of_cell
         grad_mode, grad_root = np.zeros_like(self.mode), np.zeros_like(self.root)
-        grad_loadings, grad_family = (
-            np.zeros_like(self.loadings),
-            np.zeros((len(block), len(self.base.searched.values))),
-        )
+        grad_loadings = np.zeros_like(self.loadings)
+        grad_family = np.zeros((len(block), len(self.base.searched.values)))
         direct: Any = 0
         for run, nodes, coefficients in self._node_batches():
             found = self.passes.weighted_scores(coefficients, self.posterior[block, run], by_cell)

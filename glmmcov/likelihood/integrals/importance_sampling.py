@@ -152,11 +152,9 @@ class SampledPoint(Objective):
     def _group_gradient(self, group: int, total: FloatArray) -> FloatArray:
         """Return one group's share of the gradient, under weights that `total` normalises."""
         components, transport, factor = self.components, self._transports[group], self._factor
-        grad_beta, grad_factor, grad_family = (
-            np.zeros(self.n_fixed),
-            np.zeros_like(factor[:, 0]),
-            0 * self.at.searched.values,
-        )
+        grad_beta = np.zeros(self.n_fixed)
+        grad_factor = np.zeros_like(factor[:, 0])
+        grad_family = 0 * self.at.searched.values
         grad_separation = np.zeros((components.count, components.n_effects))
         grad_map: list[FloatArray | float] = [0.0, 0.0, 0.0]
         for batch in self._batches(group):

@@ -183,10 +183,8 @@ class Strips:
         """Return X'SX densely, for a block-diagonal S."""
         total = np.zeros(self.edges.n_columns**2)
         for _, blocks, square, values in self._each(strips):
-            weighted, shape = (
-                product(matrices.take(blocks, axis=0, mode="clip"), values),
-                (len(blocks), -1, len(square.T)),
-            )
+            weighted = product(matrices.take(blocks, axis=0, mode="clip"), values)
+            shape = (len(blocks), -1, len(square.T))
             np.add.at(total, square.ravel(), product(values.reshape(shape).mT, weighted.reshape(shape)).ravel())
         return total.reshape(self.edges.n_columns, -1)
 

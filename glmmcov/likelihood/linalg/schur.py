@@ -54,11 +54,9 @@ class DenseSymbolic:
             self.stacks.append((slice(self.size, self.size + members.size * width), members))
             self.size += members.size * width
         self.diagonal = self.row_start + self.local
-        self.work, self.stored, self.memory = (
-            float((sizes.astype(float) ** 3).sum()),
-            self.size,
-            DENSE_BYTES * self.size,
-        )
+        self.work = float((sizes.astype(float) ** 3).sum())
+        self.stored = self.size
+        self.memory = DENSE_BYTES * self.size
 
     def locate(self, rows: IntArray, columns: IntArray) -> IntArray:
         """Return the places of entries."""

@@ -132,10 +132,8 @@ class SparseFactor:
             factor, failed = linalg.lapack.dpotrf(matrix[:count, :count].T, lower=1)
             if failed:
                 raise np.linalg.LinAlgError("The matrix is not positive definite.")
-            pivots[front.own], coupling = (
-                factor.diagonal(),
-                matrix[:count, count:] if size > count else np.zeros((count, 0)),
-            )
+            pivots[front.own] = factor.diagonal()
+            coupling = matrix[:count, count:] if size > count else np.zeros((count, 0))
             inverse = linalg.lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
             if size > count:
                 half = inverse @ coupling
@@ -147,10 +145,8 @@ class SparseFactor:
 
     def solve(self, right: FloatArray) -> FloatArray:
         """Return the solutions for the columns of a matrix."""
-        values, steps = (
-            right.take(self.symbolic.order, axis=0),
-            list(zip(self.symbolic.fronts, self.parts, strict=True)),
-        )
+        values = right.take(self.symbolic.order, axis=0)
+        steps = list(zip(self.symbolic.fronts, self.parts, strict=True))
         # Indexing is several times as quick on a vector, whose items may be whole rows.
         rows = values.view(f"V{values[0].nbytes}")[:, 0]
         for front, (_, coupling) in steps:
