@@ -63,7 +63,7 @@ class Wall(newton.Objective):
     def gradient(self):
         return np.sqrt([2 * self.gain])
 
-    def moved(self, step):
+    def _stepped(self, step, roughly):
         return None
 
 

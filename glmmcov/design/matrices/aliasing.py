@@ -47,6 +47,11 @@ class Basis:
     wide: IntArray
     wide_scale: FloatArray
 
+    @property
+    def reml_constant(self) -> float:
+        """The constant of REML's criterion, which depends on the units of X and is reported in the user's."""
+        return float(np.log(np.abs(np.append(self.whitener.diagonal(), self.wide_scale)) * np.sqrt(2 * np.pi)).sum())
+
     def to_user(self, internal: FloatArray) -> FloatArray:
         """Return coefficients, or each column of a matrix of them, in the user's units."""
         split = len(self.narrow)

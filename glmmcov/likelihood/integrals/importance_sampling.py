@@ -259,7 +259,7 @@ class SampledPoint(Objective):
         separations = np.maximum(np.abs(self.at.separations), self.fixed_scale)
         return np.concatenate([super().scales, separations, self.at.searched.scales])
 
-    def moved(self, step: FloatArray) -> Self | None:
+    def _stepped(self, step: FloatArray, roughly: bool) -> Self:
         """Return the estimate after a step, on the same points."""
         at, slices = self.at, self.slices
         moved = Parameters(
@@ -268,11 +268,7 @@ class SampledPoint(Objective):
             at.separations + step[slices.separations],
             at.searched.moved(step[slices.family]),
         )
-        try:
-            point = type(self)(self.problem, self.proposal, moved, self.guess, self.groups, self.weighted_as)
-        except np.linalg.LinAlgError:
-            return None
-        return point if np.isfinite(point.value) else None
+        return type(self)(self.problem, self.proposal, moved, self.guess, self.groups, self.weighted_as)
 
     def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
         """Return the point as it is: another factor of D would move the points, and so change the estimate."""

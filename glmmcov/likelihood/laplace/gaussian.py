@@ -56,13 +56,11 @@ class ProfiledGaussian(WorkingPoint):
         else:
             raise np.linalg.LinAlgError("The residual variance is zero.")
         if reml:
-            # The criterion depends on the units of X, and is reported in the user's.
-            basis, p = problem.design.basis, problem.n_fixed
-            units = np.log(np.abs(np.diag(basis.whitener))).sum() + np.log(basis.wide_scale).sum()
+            constant, p = problem.design.basis.reml_constant, problem.n_fixed
             #: What REML adds to the likelihood, at σ = 1.
-            self.reml_adjustment = units + p * np.log(2 * np.pi) / 2 - np.log(np.diag(self.information_factor)).sum()
+            self.reml_adjustment = constant - np.log(np.diag(self.information_factor)).sum()
             self.value += self.reml_adjustment
-            self.rounding += 1e-14 * (abs(units) + 100 * p)
+            self.rounding += 1e-14 * (abs(constant) + 100 * p)
             size = p * (p + len(self.effects)) * sum(len(c.theta) for c in covariances)
             self._too_wide = size > _EXACT_REML and p > _FEW_COLUMNS
             self.approx_is_exact &= not self._too_wide

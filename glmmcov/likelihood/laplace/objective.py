@@ -80,19 +80,11 @@ class LaplacePoint(Objective):
         """Return the rows with the log-density that they have under some covariances, which here is always the same."""
         return problem
 
-    def moved(self, step: FloatArray) -> Self | None:
-        """Return the objective after a step, with the modes started where the working model expects them."""
-        return self._moved(step, 0.0)
-
     @property
     def may_be_rough(self) -> bool:
         """Whether a search may leave the modes unfinished: not beside a spike or an edge, nor for differences."""
         family = self.family
         return self.corrects_modes and family.concave and not (len(self.searched.values) or family.link.edge)
-
-    def tried(self, step: FloatArray) -> Self | None:
-        """Return the objective after a step, usually from one pass, since the next step moves the modes anyway."""
-        return self._moved(step, _SHARE) if self.may_be_rough else self.moved(step)
 
     def settled(self) -> Self:
         """Return the objective at its exact modes."""
@@ -105,8 +97,9 @@ class LaplacePoint(Objective):
             start, distance = self.modes.position, 1.0
         return self.near(problem, self.family, self.covariances, start, tolerance, distance, 500)
 
-    def _moved(self, step: FloatArray, share: float) -> Self | None:
-        problem, model = self.problem, self.working.model
+    def _stepped(self, step: FloatArray, roughly: bool) -> Self:
+        """Start the modes where the working model expects them. A search may leave them at one pass."""
+        problem, model, share = self.problem, self.working.model, _SHARE * (roughly and self.may_be_rough)
         covariances, d_beta = self.moved_covariances(step), step[self.slices.fixed]
         searched = self.searched.moved(step[self.slices.family])
         unforeseen = np.abs(step[self.slices.family]).sum()
@@ -114,21 +107,18 @@ class LaplacePoint(Objective):
             pull = np.tensordot(of_family.score, self.searched.slopes @ step[self.slices.family], (1, 0))
             model = replace(model, sums=replace(model.sums, cell_score=model.sums.cell_score + pull))
             unforeseen **= 2
-        try:
-            is_short = (np.abs(step[self.n_fixed :]) < _SHORT * self.scales).all()
-            if share and is_short and not (problem.has_large_cells or problem.layout.serial):
-                nearby, start = None, model.mode(self.modes.factorization, d_beta, covariances)
-            else:
-                nearby = problem.factorize(model.sums, covariances)
-                start = model.mode(nearby, d_beta)
-            change = model.distance(start, self.family)
-            tolerance = float(np.clip(share * change, MODE_TOLERANCE, ROUGH_TOLERANCE))
-            distance = change**2 / (4 if share else 1) + unforeseen
-            point = self.near(problem, searched.family, covariances, start, tolerance, distance, nearby=nearby)
-        except np.linalg.LinAlgError:
-            return None
+        is_short = (np.abs(step[self.n_fixed :]) < _SHORT * self.scales).all()
+        if share and is_short and not (problem.has_large_cells or problem.layout.serial):
+            nearby, start = None, model.mode(self.modes.factorization, d_beta, covariances)
+        else:
+            nearby = problem.factorize(model.sums, covariances)
+            start = model.mode(nearby, d_beta)
+        change = model.distance(start, self.family)
+        tolerance = float(np.clip(share * change, MODE_TOLERANCE, ROUGH_TOLERANCE))
+        distance = change**2 / (4 if share else 1) + unforeseen
+        point = self.near(problem, searched.family, covariances, start, tolerance, distance, nearby=nearby)
         point.searched = searched
-        return point if np.isfinite(point.value) else None
+        return point
 
     def subsamples(self) -> Iterator[Self]:
         """Yield the objective as each group of the probes alone would give it."""

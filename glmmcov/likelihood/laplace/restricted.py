@@ -84,9 +84,9 @@ class RestrictedPoint(LaplacePoint):
 
         return self.problem.rows.sum(on_chunk)
 
-    def moved(self, step: FloatArray) -> Self | None:
+    def _stepped(self, step: FloatArray, roughly: bool) -> Self:
         """Return the objective after a step, whose part in β is left to the mode."""
-        return super().moved(np.concatenate([np.zeros(self.n_fixed), step[self.n_fixed :]]))
+        return super()._stepped(np.concatenate([np.zeros(self.n_fixed), step[self.n_fixed :]]), roughly)
 
     @cached_property
     def gradient(self) -> FloatArray:

@@ -203,12 +203,8 @@ class WorkingPoint(ThetaCurvature):
         """What the penalised log-density gains from the pass's position to the mode."""
         return abs(self.gain + float(self.model.position.scores @ self.model.position.effects) / 2)
 
-    def moved(self, step: FloatArray) -> Self | None:
-        """Return the model at another θ."""
-        try:
-            return self.at(self.moved_covariances(step))
-        except np.linalg.LinAlgError:
-            return None
+    def _stepped(self, step: FloatArray, roughly: bool) -> Self:
+        return self.at(self.moved_covariances(step))
 
     def at(self, covariances: Sequence[Covariance]) -> Self:
         """Return the model at other covariances."""

@@ -149,10 +149,10 @@ class Constrained(Derived):
         """The base's, along the surface."""
         return self._on_surface(self.base.hessian)
 
-    def moved(self, step: FloatArray) -> Self | None:
+    def _stepped(self, step: FloatArray, roughly: bool) -> Self | None:
         """Return the objective where a step meets the surface again."""
         rest = self.constraints.projected(step[self.n_fixed :])
-        return None if rest is None else super().moved(np.append(step[: self.n_fixed], rest))
+        return None if rest is None else super()._stepped(np.append(step[: self.n_fixed], rest), roughly)
 
     def subsamples(self) -> Iterator[Self]:
         """Yield the objective as each group of any random probes alone would give it."""

@@ -4,8 +4,6 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, Self
 
-import numpy as np
-
 from glmmcov._arrays import FloatArray
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.optimize.newton import Objective
@@ -32,10 +30,8 @@ class Derived(Objective):
         """The base's."""
         return self.base.fixed_scale
 
-    def moved(self, step: FloatArray) -> Self | None:
-        """Return the objective after a step."""
-        point = (base := self.base.moved(step)) and self._around(base)
-        return point if point and np.isfinite(point.value) else None
+    def _stepped(self, step: FloatArray, roughly: bool) -> Self | None:
+        return (base := self.base.moved(step)) and self._around(base)
 
     def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
         """Return this point with other parameters for the same D."""

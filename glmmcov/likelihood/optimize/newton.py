@@ -46,7 +46,7 @@ class Objective(ABC):
     value: float
     #: The error to expect in `value`.
     rounding: float
-    #: The further error at a point that `tried` returned, until it is `settled`.
+    #: The further error at a point that was `moved` to roughly, until it is `settled`.
     roughness = 0.0
     #: Whether `approx_hessian` is the Hessian itself.
     approx_is_exact = False
@@ -64,12 +64,18 @@ class Objective(ABC):
         """A cheap approximation of the Hessian."""
 
     @abstractmethod
-    def moved(self, step: FloatArray) -> Self | None:
-        """Return the objective at other parameters, or None if it cannot be computed there."""
+    def _stepped(self, step: FloatArray, roughly: bool) -> Self | None:
+        """Return the objective at other parameters. It may raise `LinAlgError`, or have no finite value."""
 
-    def tried(self, step: FloatArray) -> Self | None:
-        """Return `moved`, but only as exactly as a search needs it after a step of this size."""
-        return self.moved(step)
+    def moved(self, step: FloatArray, roughly: bool = False) -> Self | None:
+        """Return the objective after a step, or None if it cannot be computed there.
+
+        If `roughly`, it need only be as exact as a search wants it after a step of this size.
+        """
+        with suppress(np.linalg.LinAlgError):
+            if (point := self._stepped(step, roughly)) and np.isfinite(point.value):
+                return point
+        return None
 
     def settled(self) -> Self:
         """Return this point with no `roughness`."""
@@ -333,7 +339,7 @@ class _Search(Generic[AnyObjective]):
     def _move(self, step: FloatArray, predicted: float, looking_ahead: bool) -> float:
         """Take a step if it gains, and return the share of the predicted gain that it made; else zero."""
         point = self.point
-        trial = point.tried(step)
+        trial = point.moved(step, roughly=True)
         if trial is None:
             return 0.0
         gain = trial.value - point.value

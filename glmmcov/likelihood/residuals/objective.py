@@ -52,24 +52,18 @@ class CorrelatedGaussian(Objective):
         self.to_residuals = np.append(-step, 1.0)
         self.beta, self.scores = problem.origin + step, self._solved @ self.to_residuals[:, None]
         self.value = problem.constant - (self.variance.logdet + data @ self.to_residuals @ self.scores[:, 0]) / 2
-        if reml:  # the criterion depends on the units of X, and is reported in the user's
-            basis = problem.design.basis
-            units = np.log(np.abs(np.diag(basis.whitener))).sum() + np.log(basis.wide_scale).sum()
-            self.value += units + p * np.log(2 * np.pi) / 2 - np.log(np.diag(self.information_factor)).sum()
+        if reml:
+            self.value += problem.design.basis.reml_constant - np.log(np.diag(self.information_factor)).sum()
         if not np.isfinite(self.value):
             raise np.linalg.LinAlgError("The likelihood is not finite.")
         self.rounding = 1e-14 * (problem.design.n_rows * (10 + self.variance.condition) + abs(self.value))
         numbers = data.size + len(problem.places) + self.variance.weights.size
         self.approx_is_exact = numbers * (self.slices.size - self.n_fixed) < _CHEAP
 
-    def moved(self, step: FloatArray) -> Self | None:
-        """Return the likelihood at other parameters."""
+    def _stepped(self, step: FloatArray, roughly: bool) -> Self:
         beta = self.beta + step[self.slices.fixed] if self.is_joint else None
-        try:
-            searched = self.searched.moved(step[self.slices.family])
-            return type(self)(self.problem, self.moved_covariances(step), searched, self.reml, beta)
-        except np.linalg.LinAlgError:
-            return None
+        searched = self.searched.moved(step[self.slices.family])
+        return type(self)(self.problem, self.moved_covariances(step), searched, self.reml, beta)
 
     def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
         """Return this point with other parameters for the same D."""

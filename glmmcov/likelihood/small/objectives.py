@@ -76,7 +76,7 @@ class LinearSums:
             raise np.linalg.LinAlgError("The fixed effects leave next to nothing.")
         self.df, self.constant, self.evaluations = len(y) - reml * p, design.totals.constant, 1
         if reml:  # the criterion is reported in the user's units
-            self.constant += np.log(np.abs(design.basis.whitener.diagonal())).sum() + p * np.log(2 * np.pi) / 2
+            self.constant += design.basis.reml_constant
         self.identity, self.prior = np.eye(q + p), np.diag(1.0 * (np.arange(q + p) < q))
 
 
