@@ -75,6 +75,17 @@ def test_laplaces_error_has_the_direction_and_size_that_quadrature_gives():
     assert "variance of g too small" in modest.check().table.loc["laplace", "finding"]
 
 
+@pytest.mark.parametrize("held", [{"x": 0.0}, {"sd(g: Intercept)": 0.05}, {"zi: Intercept": 1.0}])
+def test_a_held_value_is_not_taken_for_laplaces_error(held):
+    rng, g = np.random.default_rng(0), np.arange(300) % 15
+    x = rng.standard_normal(300)
+    y = rng.poisson(np.exp(1 + 0.4 * x + 0.5 * rng.standard_normal(15)[g])) * (rng.random(300) > 0.3)
+    data = pd.DataFrame({"y": y, "x": x, "g": g})
+    free, fit = (gc.glmer("y ~ x + (1 | g)", data, "poisson", ziformula="~1", fixed=own) for own in (None, held))
+    assert free.check().table.loc["laplace", "passed"]
+    assert "laplace" not in fit.check().table.index
+
+
 @pytest.mark.parametrize("engine", ["laplace", "agq"])
 @pytest.mark.parametrize("link", ["logit", "probit"])
 def test_groups_that_are_all_0_or_all_1_have_no_finite_variance(engine, link):

@@ -24,9 +24,10 @@ _LARGE_ERROR = 0.5
 def laplace_error(subject: Subject) -> Iterator[Finding]:
     """Yield the largest error of any coefficient or term's variance, in its standard errors."""
     design, estimates, layout = subject.design, subject.estimates, subject.problem.layout
-    # Other engines differ from the maximum by their own noise too.
+    # Other engines differ from the maximum by their own noise too, and a fit with `fixed=` by what it holds.
     is_laplace = estimates.loglik_method == "laplace" and (estimates.maximised or estimates.expected_weights)
-    if not (is_laplace and subject.has_rows and subject.is_sound) or estimates.separated or layout.n_features > 6:
+    is_free = not (estimates.separated or estimates.held)
+    if not (is_laplace and is_free and subject.has_rows and subject.is_sound) or layout.n_features > 6:
         return
     few, plenty = (design.n_rows * points**layout.n_features for points in _POINTS[layout.n_features])
     budget = _MOST if subject.thorough else _QUICK
