@@ -45,6 +45,15 @@ def submatrix(times: Callable[[FloatArray], FloatArray], size: int, places: IntA
     return out
 
 
+def congruent(times: Callable[[FloatArray], FloatArray], matrix: Matrix) -> FloatArray:
+    """Return B'AB for an A that is known by its products, with only a few of a sparse B's columns dense at a time."""
+    q, p = matrix.shape
+    out = np.zeros((p, p))
+    for columns in batches(p if q else 0, q):
+        out[:, columns] = matrix.T @ times(dense(matrix[:, columns]))
+    return out
+
+
 def flat(stack: FloatArray) -> FloatArray:
     """Return a stack of arrays as the rows of a matrix, also when there are none."""
     return stack.reshape(len(stack), math.prod(stack.shape[1:]))

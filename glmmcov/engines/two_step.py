@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, IntArray, dense
+from glmmcov._arrays import FloatArray, IntArray, congruent, dense
 from glmmcov.design import Design, Term
 from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.estimates import Estimates
@@ -244,7 +244,7 @@ def _errors_with_d(model: WorkingModel, point: WorkingPoint) -> tuple[FloatArray
     for term in model.problem.layout.terms:
         selected = np.zeros(len(point.effects))
         selected[term.effects] = 1.0
-        scatter = point.factorization.prior_quadratic_form(sparse.diags_array(selected) @ model.cross)
+        scatter = congruent(point.factorization.times_d, sparse.diags_array(selected) @ model.cross)
         between.append(design.basis.covariance_to_user(cholesky_solve(factor, cholesky_solve(factor, scatter).T)))
     return within + sum(between), coefficient_freedom(within, between, [_freedom(design, t) for t in design.terms])
 

@@ -63,7 +63,7 @@ class _Checker:
         assert design.tally is not None
         self.design, self.tally, self.expected = design, design.tally, set[int]()
         self.n_fixed, self.n_cells = design.fixed.n_columns, design.fixed.n_rows
-        self.n_features = len(self.tally.features)
+        self.n_features, self.n_effects = len(self.tally.features), sum(t.n_replicates * t.size for t in design.terms)
 
     def array(self, name: str, array: Any, *shape: int | range, finite: bool = True) -> None:
         """Check a matrix's shape, in which a range stands for any of its lengths."""
@@ -276,11 +276,12 @@ class _Checker:
                 self.array("the root of β's covariance", factor, p, p, finite=False)
         require((own.effects is None) == (not terms), "the effects have no errors")
         if own.effects is not None:
-            n_effects = sum(term.n_replicates * term.size for term in terms)
-            self.array("the effects' errors", own.effects.local, n_effects, n_effects)
-            self.array("the effects' errors", own.effects.carried, n_effects, range(min(n_effects, MAX_OUTER) + 1))
+            self.array("the effects' errors", own.effects.local, self.n_effects, self.n_effects)
+            self.array(
+                "the effects' errors", own.effects.carried, self.n_effects, range(min(self.n_effects, MAX_OUTER) + 1)
+            )
             self.array("the effects' errors", own.effects.outer, *[own.effects.carried.shape[1]] * 2)
-            self.array("the effects' errors", own.effects.falls, n_effects, p)
+            self.array("the effects' errors", own.effects.falls, self.n_effects, p)
 
     def term_estimates(self, term: Term, own: TermEstimates) -> None:
         for factor in (own.factor, own.scale_factor):
@@ -310,9 +311,8 @@ class _Checker:
                 self.saved_pass(own)
         if sums.joint_errors is not None:
             count = len(self.design.family.parameters)
-            n_effects = sum(term.n_replicates * term.size for term in self.design.terms)
             self.array("the family's errors", sums.joint_errors[0], *[self.n_fixed + count] * 2, finite=False)
-            self.array("the family's errors", sums.joint_errors[1], n_effects, count, finite=False)
+            self.array("the family's errors", sums.joint_errors[1], self.n_effects, count, finite=False)
 
     def spread(self, spread: Spread) -> None:
         for term, (theta, noise, rotation) in zip(self.design.terms, spread.charts, strict=True):
@@ -330,11 +330,10 @@ class _Checker:
 
     def saved_pass(self, own: SavedPass) -> None:
         p, cells, features, terms = self.n_fixed, self.n_cells, self.n_features, self.design.terms
-        n_effects = sum(term.n_replicates * term.size for term in terms)
         self.array("the cells' weights", own.cell_weights, cells, features, features)
         self.array("β's weights", own.fixed_weights, p, p)
-        self.array("the cross-products", own.cross, n_effects, p)
-        self.array("the effects' score", own.effect_score, n_effects)
+        self.array("the cross-products", own.cross, self.n_effects, p)
+        self.array("the effects' score", own.effect_score, self.n_effects)
         self.array("β's score", own.fixed_score, p)
         self.array("β", own.beta, p)
         for term, modes in zip(terms, own.modes, strict=True):

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, Matrix
+from glmmcov._arrays import FloatArray
 from glmmcov.likelihood.effects.block_diagonal import BlockFactorization, BlockSolver
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.linalg.batched import PositiveDefinite, product
@@ -46,9 +46,7 @@ class DiagonalWeightsFactorization(BlockFactorization):
         """Return S times one or several vectors."""
         return self.times_d(self.times_m(vectors))
 
-    def quadratic_form(self, matrix: Matrix) -> FloatArray:
-        """Return B'SB."""
-        return self._quadratic_form(matrix, self.times_s)
+    quadratic_form = Factorization.quadratic_form  # products cost less than the blocks of S
 
     @cached_property
     def _kept_transposed(self) -> FloatArray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, Matrix, batches, dense, submatrix
+from glmmcov._arrays import FloatArray, Matrix, batches, congruent, submatrix
 from glmmcov.cov.serial import AR1Precision
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance, factor_changes
@@ -254,17 +254,4 @@ class Factorization(ABC):
 
     def quadratic_form(self, matrix: Matrix) -> FloatArray:
         """Return B'SB."""
-        return self._quadratic_form(matrix, self.times_s)
-
-    def prior_quadratic_form(self, matrix: Matrix) -> FloatArray:
-        """Return B'DB."""
-        return self._quadratic_form(matrix, self.times_d)
-
-    @staticmethod
-    def _quadratic_form(matrix: Matrix, times: Callable[[FloatArray], FloatArray]) -> FloatArray:
-        """Never holds more than a few of a sparse B's columns densely."""
-        q, p = matrix.shape
-        out = np.zeros((p, p))
-        for columns in batches(p if q else 0, q):
-            out[:, columns] = matrix.T @ times(dense(matrix[:, columns]))
-        return out
+        return congruent(self.times_s, matrix)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, Matrix
+from glmmcov._arrays import FloatArray
 from glmmcov.likelihood.effects.block_diagonal import BlockFactorization, BlockSolver
 from glmmcov.likelihood.effects.diagonal_weights import LARGEST_SIGNAL, DiagonalWeightsFactorization
 from glmmcov.likelihood.effects.factorization import Factorization
@@ -115,9 +115,7 @@ class LowRankFactorization(BlockFactorization):
         stack = self.term.view(vectors)[:, 0]
         return (self.own * stack + (self.loadings * self.signs) @ (self.loadings.T @ stack)).reshape(vectors.shape)
 
-    def quadratic_form(self, matrix: Matrix) -> FloatArray:
-        """Return B'SB."""
-        return self._quadratic_form(matrix, self.times_s)
+    quadratic_form = Factorization.quadratic_form  # products cost less than the blocks of S
 
     @cached_property
     def variances(self) -> list[FloatArray]:

@@ -79,10 +79,7 @@ class WeightDerivatives:
         return grad_beta[:, 0], grad_cells[..., 0]
 
 
-@cache
-def upper_triangle(size: int) -> tuple[IntArray, IntArray]:
-    """Return `np.triu_indices`, which is too slow to call for every chunk."""
-    return np.triu_indices(size)
+upper_triangle = cache(np.triu_indices)  # which is too slow to call for every chunk
 
 
 def packed(gradients: FloatArray) -> FloatArray:
