@@ -98,7 +98,8 @@ def plain(values: pd.Series) -> pd.Series:
         values = pd.Series([None if pd.isna(value) else int(value) for value in values], values.index, dtype=object)
         if values.hasnans:
             return values
-    return values if len(values) and max(values.max(), -int(values.min())) >= 2**63 else values.astype(np.int64)
+    is_huge = dtype.kind != "i" and len(values) and max(values.max(), -int(values.min())) >= 2**63
+    return values if is_huge else values.astype(np.int64)
 
 
 def _floats(values: pd.Series) -> pd.Series:

@@ -107,7 +107,7 @@ def evaluate(
     expressions = list(dict.fromkeys(expressions))
     raw = {name: table.column(name) for name in dict.fromkeys(n for item in expressions for n in item.columns.values())}
     needed = dict.fromkeys(name for item in expressions if not item.whole_column for name in item.columns.values())
-    gaps = on_columns(lambda name: (name, raw[name].isna().to_numpy()), list(needed), len(table))
+    gaps = on_columns(lambda name: (name, np.asarray(raw[name].array.isna())), list(needed), len(table))
     gaps += [(name, np.isnan(numbers)) for name, numbers in arguments.items()]
     kept = np.ones(len(table), dtype=bool) if excluded is None else ~excluded
     for _, gap in gaps:

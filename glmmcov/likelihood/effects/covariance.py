@@ -13,7 +13,7 @@ from glmmcov.cov.serial import AR1Precision
 from glmmcov.cov.spatial import without_effect
 from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.tangents import Sheet, Sparsity, Tangents
-from glmmcov.likelihood.linalg.batched import product, symmetrised
+from glmmcov.likelihood.linalg.batched import eigh, product, symmetrised
 
 _STEP = 1e-5
 # A standard deviation below this share of the noise counts as zero.
@@ -250,7 +250,7 @@ class Covariance:
     @cached_property
     def _sensitivities(self) -> FloatArray:
         """For each parameter, how fast it changes some standard deviation, relative to that one's size."""
-        variances, directions = np.linalg.eigh(self.matrix)
+        variances, directions = eigh(self.matrix)
         whitener = directions.mT / np.sqrt(np.abs(variances) + self.noise**2)[..., None]
 
         def of_changes(changes: FloatArray) -> FloatArray:

@@ -19,6 +19,8 @@ from glmmcov.likelihood.linalg.edges import EdgeMatrix, Edges
 from glmmcov.likelihood.linalg.schur import SchurSymbolic
 
 _CANCELLED = 1e-3
+# So few effects beside the largest term are factored together sooner than they are told apart.
+_FEW_LATER = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,8 @@ class _CrossBlock:
 
     terms: tuple[int, int]
     blocks: list[IntArray]
+    #: Which part of each term's Λ those have.
+    parts: list[IntArray | slice]
     edges: Edges | None
     rows: IntArray
     columns: IntArray
@@ -60,7 +64,10 @@ class EliminationSolver(Solver):
             maps.append(layout.scatter_map(left, right, slot, len(blocks[0])))
             joined = np.repeat(blocks[0], right.width), columns.ravel() - start[b]
             edges = None if a == b else Edges(*joined, left.n_blocks, left.width, right.n_blocks * right.width)
-            self.cross_blocks.append(_CrossBlock((a, b), blocks, edges, *np.broadcast_arrays(rows, columns)))
+            parts = [
+                slice(1) if x.shape[1] == 1 else at % x.shape[1] for x, at in zip((left, right), blocks, strict=True)
+            ]
+            self.cross_blocks.append(_CrossBlock((a, b), blocks, parts, edges, *np.broadcast_arrays(rows, columns)))
         ends = np.cumsum([0, *(m.rows.size for m in self.cross_blocks)]).tolist()
         #: Where each meeting's blocks stand among all of their entries, and the map from those to the cells.
         self.spans = [slice(*pair) for pair in pairwise(ends)]
@@ -73,8 +80,10 @@ class EliminationSolver(Solver):
                 [*(cross_block.rows.ravel() for cross_block in self.cross_blocks), chained[: len(later)]]
             )
             columns = np.concatenate([*(cross_block.columns.ravel() for cross_block in self.cross_blocks), later])
-            graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (layout.n_effects,) * 2)
-            components = connected_components(graph, directed=False)[1]
+            components = np.zeros(layout.n_effects, dtype=int)
+            if layout.n_effects - sizes[0] > _FEW_LATER:
+                graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (layout.n_effects,) * 2)
+                components = connected_components(graph, directed=False)[1]
             shapes = [(terms[a].n_blocks, terms[a].width) for a in ranked]
             self.symbolic = SchurSymbolic(np.minimum(rows, columns), np.maximum(rows, columns), shapes, components)
             self.places = [_as_run(self.symbolic.places[at]) for at in self.spans]
@@ -126,12 +135,10 @@ class EliminationFactorization(Factorization):
             self.system = solver.symbolic.factor(entries)
             self.logdet += self.system.logdet
 
-    def _roots(self, cross_block: _CrossBlock) -> list[FloatArray]:
+    def _roots(self, cross_block: _CrossBlock) -> tuple[FloatArray, FloatArray]:
         """Return the two terms' Λ for each block of a meeting."""
-        roots = [self.roots[a] for a in cross_block.terms]
-        return [
-            root if len(root) == 1 else root[at % len(root)] for root, at in zip(roots, cross_block.blocks, strict=True)
-        ]
+        (a, b), (left, right) = cross_block.terms, cross_block.parts
+        return self.roots[a][left], self.roots[b][right]
 
     def _solve(self, right: FloatArray) -> FloatArray:
         out = np.empty_like(right)

@@ -115,7 +115,8 @@ class _Crossing:
     @property
     def suits_dense_rest(self) -> bool:
         """Whether applying the later terms' Λ first would multiply the edges, and one dense matrix costs less."""
-        if self.layout.n_effects < _FEW_EFFECTS or 2 * self._core < self.n_later:
+        has_few_pairs = self._widths.max() == 1 and self.layout.n_cells * self.n_later * len(self._sizes) < _MANY_PAIRS
+        if self.layout.n_effects < _FEW_EFFECTS or has_few_pairs or 2 * self._core < self.n_later:
             return False
         is_small = self.n_later**3 < 4 * INDEXED * self._pairs * self.layout.terms[self.layout.ranked[0]].width
         if is_small or self._widths.max() == 1:

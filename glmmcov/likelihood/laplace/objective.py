@@ -25,11 +25,11 @@ from glmmcov.likelihood.rows.family_curvature import family_curvature
 #: The change of η that may remain at a mode. The working model corrects for it to first order.
 MODE_TOLERANCE = 1e-8
 # The same while a search is on its way: a share of the change that its last step made, and at most this.
-_SHARE, ROUGH_TOLERANCE = 0.01, 0.1
+_SHARE, ROUGH_TOLERANCE = 0.1, 0.1
 # A step in the family's parameters within which the modes follow it linearly.
 _FORESEEABLE = 0.2
 # A scaled step in θ within which they do too, so that no factorization is needed to foresee them.
-_SHORT = 0.02
+_SHORT = 0.1
 # Effects times coefficients, up to which the modes' slopes in β are held whole.
 _MOST_HELD = 20_000_000
 
@@ -207,7 +207,7 @@ class LaplacePoint(Objective):
 
     def _with_beta(self, block: FloatArray) -> FloatArray:
         cross = self.working.cross_curvature()
-        return np.block([[-self.working.beta_information, cross], [cross.T, block]])
+        return np.vstack([np.hstack([-self.working.beta_information, cross]), np.hstack([cross.T, block])])
 
     @cached_property
     def hessian(self) -> FloatArray:

@@ -20,7 +20,7 @@ from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.theta_curvature import ThetaCurvature
-from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, symmetrised
+from glmmcov.likelihood.linalg.batched import cholesky_solve, eigh, ridged_cholesky, symmetrised
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
@@ -334,7 +334,7 @@ class WorkingPoint(ThetaCurvature):
         found = []
         for covariance, slope in zip(self.covariances, self.grad_D, strict=True):
             factor = covariance.factor
-            growth, directions = np.linalg.eigh(factor.mT @ slope @ factor / covariance.term.shape[0])
+            growth, directions = eigh(factor.mT @ slope @ factor / covariance.term.shape[0])
             growth = np.maximum(1 + growth, 0.01)
             grown = factor @ (directions * np.sqrt(growth)[:, None, :])
             found.append((grown.reshape(covariance.term.size, -1), float(growth.mean(axis=0).max())))

@@ -69,9 +69,14 @@ def in_full(stack: FloatArray) -> FloatArray:
     return spread.reshape(count, parts * width, parts * width)
 
 
+def eigh(stack: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the eigenvalues and eigenvectors of symmetric matrices, which for scalars need no call to LAPACK."""
+    return (stack[..., 0], np.ones_like(stack)) if stack.shape[-1] == 1 else np.linalg.eigh(stack)
+
+
 def matrix_power(stack: FloatArray, power: float, floor: float = 0.0) -> FloatArray:
     """Return a power of symmetric matrices. Eigenvalues are raised to `floor`; without one, zeros stay zeros."""
-    values, vectors = (stack[..., 0], np.ones_like(stack)) if stack.shape[-1] == 1 else np.linalg.eigh(stack)
+    values, vectors = eigh(stack)
     real = values > 1e-13 * values.max(axis=-1, keepdims=True)
     powers = np.maximum(values, floor) ** power if floor else np.where(real, values, 1.0) ** power * real
     return (vectors * powers[..., None, :]) @ vectors.mT

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix, batches, dense
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix, batches, dense
 from glmmcov._kernels import as_taken, compiled
 from glmmcov.design.matrices.codes import compress
 from glmmcov.design.matrices.model_matrix import gathered
@@ -211,6 +211,22 @@ class SchurSymbolic:
             return self.next.row_start[self.target], self.next.local[self.target]
         return as_taken(self.pair_places, np.int64), None
 
+    @cached_property
+    def runs(self) -> list[tuple[slice, slice, IntArray]]:
+        """Runs of blocks that are small enough to hold densely: their effects, their edges, and those edges' places."""
+        k, found = self.width, []
+        for run in batches(self.n_blocks, k * self.n_later):
+            edges = slice(*self.edge_starts[[run.start, run.stop]])
+            found.append(
+                (slice(run.start * k, run.stop * k), edges, self.pattern.places[edges] - run.start * k * self.n_later)
+            )
+        return found
+
+    @cached_property
+    def lower(self) -> BoolArray:
+        """The lower triangle of a dense complement."""
+        return np.tri(self.n_later, dtype=bool)
+
     def _may_be_sparse(self) -> bool:
         """Return False if it shows without a list of the pairs that `_cheaper` would keep the dense complement."""
         loops, dense_next = compiled(), self.next
@@ -264,21 +280,10 @@ class SchurFactor:
             complement -= sum(symbolic.pair_matrix(self.solved[:, i]).T @ edges[:, i] for i in range(k))
         else:
             matrix = symbolic.pattern.matrix(edges)
-            for rows, _ in self._runs():
+            for rows, _, _ in symbolic.runs:
                 complement -= dense(self._part(matrix, rows).T @ self._part(self.coupling.matrix, rows)).ravel()
         self.schur = symbolic.next.factor(complement)
         self.logdet: float = self.system.logdet + self.schur.logdet
-
-    def _runs(self) -> list[tuple[slice, slice]]:
-        """Return the effects and the edges of runs of blocks that are small enough to hold densely."""
-        symbolic = self.symbolic
-        return [
-            (
-                slice(run.start * symbolic.width, run.stop * symbolic.width),
-                slice(*symbolic.edge_starts[[run.start, run.stop]]),
-            )
-            for run in batches(symbolic.n_blocks, symbolic.width * symbolic.n_later)
-        ]
 
     @staticmethod
     def _part(matrix: Matrix, rows: slice) -> Any:
@@ -299,10 +304,9 @@ class SchurFactor:
             np.negative(symbolic.through_pairs(later, self.solved), out=edges)
         else:
             upper = later.reshape(symbolic.n_later, -1)
-            full = np.where(np.tri(len(upper), dtype=bool), upper.T, upper)
-            for rows, run in self._runs():
-                part = self._part(self.coupling.matrix, rows) @ full
-                edges[run] = -part.take(symbolic.pattern.places[run] - rows.start * symbolic.n_later)
+            full = np.where(symbolic.lower, upper.T, upper)
+            for rows, run, places in symbolic.runs:
+                np.negative((self._part(self.coupling.matrix, rows) @ full).take(places), out=edges[run])
         out[: symbolic.edges.start] = (
             self.system.inverse - symbolic.pattern.block_products(edges, self.solved)
         ).ravel()
