@@ -79,7 +79,10 @@ class WeightDerivatives:
         return grad_beta[:, 0], grad_cells[..., 0]
 
 
-upper_triangle = cache(np.triu_indices)  # which is too slow to call for every chunk
+@cache
+def upper_triangle(size: int) -> tuple[IntArray, IntArray]:
+    """Return `np.triu_indices`, which is too slow to call for every chunk. Dask's workers find it by this name."""
+    return np.triu_indices(size)
 
 
 def packed(gradients: FloatArray) -> FloatArray:
