@@ -10,7 +10,7 @@ from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.correlated import fit_correlated
 from glmmcov.engines.crossing import CrossingEngine
 from glmmcov.engines.estimates import Estimates
-from glmmcov.engines.from_estimates import laplace_point, open_problem
+from glmmcov.engines.from_estimates import covariances_at, laplace_point, open_problem
 from glmmcov.engines.given_values import SearchEngine, first_point, fit_holding
 from glmmcov.engines.glasso_path import fit_network, sparse_term, why_no_network, with_chosen_penalty
 from glmmcov.engines.small_models import fit_small
@@ -84,11 +84,12 @@ class Laplace(SearchEngine, CrossingEngine):
             return fit_correlated(self, design, threads, reml)
         if self.fixed:
             return fit_holding(self, design, threads, RestrictedPoint.at if reml else lambda point: point)
-        if not self.start and (found := fit_small(design, reml, self.max_iterations)):
-            return found
+        small = None if self.start else fit_small(design, reml, self.max_iterations)
+        if small and small.converged:
+            return small
         problem = Problem(design, threads)
         if design.family.linear and design.is_scale_free:
-            return self._fit_linear(problem)
+            return self._fit_linear(problem, small)
         if sparse_term(design):
             return fit_network(problem, initial_point, self.max_iterations)
         outcome, rounds = maximize_laplace(first_point(problem, self.start), self.max_iterations)
@@ -104,9 +105,11 @@ class Laplace(SearchEngine, CrossingEngine):
         outcome = maximize(RestrictedPoint.at(outcome.point), max(self.max_iterations - rounds, 0))
         return glmm_estimates(outcome, outcome.point, "laplace", 1, rounds)
 
-    def _fit_linear(self, problem: Problem) -> Estimates:
-        point, iterations = linear_start(problem, reml=self.reml in (None, True)), 0
-        if self.start:
+    def _fit_linear(self, problem: Problem, near: Estimates | None) -> Estimates:
+        point, iterations = linear_start(problem, reml=self.reml in (None, True)), near.trace.iterations if near else 0
+        if near:
+            point = point.at(covariances_at(problem, near, point.model.sums, 1 / near.family.sigma))
+        elif self.start:
             given = first_point(problem, self.start)
             point = point.at([own.rescaled(1 / given.family.sigma) for own in given.covariances])
         restarted = False

@@ -1,6 +1,7 @@
 """The estimates of a small model with a regular maximum, for a fraction of the general search's fixed cost."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,12 +15,15 @@ from glmmcov.likelihood.small.search import Summit, climb, first_point, is_small
 
 
 def fit_small(design: Design, reml: bool, max_iterations: int) -> Estimates | None:
-    """Return Laplace's estimates, or None if the model needs the general search."""
+    """Return Laplace's estimates, or None. If they have not `converged`, the general search must go on from them."""
     if is_small(design) and (design.family.linear or not reml):
         with suppress(np.linalg.LinAlgError):
             summit = climb(first_point(design, reml), max_iterations)
             if regular := regular_ranks(summit):
                 return _estimates(design, summit, *regular, reml)
+            if design.family.linear and summit.is_flat:  # the general search tells which terms are not identified
+                found = _estimates(design, summit, summit.point.factor, [term.size for term in design.terms], reml)
+                return replace(found, converged=False)
     return None
 
 

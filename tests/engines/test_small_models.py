@@ -57,7 +57,7 @@ def test_the_estimates_are_those_of_the_general_search(family, link, reml, gener
         design = design_of(terms, seed, family, link, sd=0.7 if seed < len(TERMS) else 0.1)
         with np.errstate(all="ignore"):
             small, general = fit_small(design, reml, 200), gc.engines.Laplace(reml).fit(design)
-        if small is None:
+        if small is None or not small.converged:
             continue
         for name in ("method", "loglik_method", "reml", "converged", "separated", "unidentified", "no_residual"):
             assert getattr(small, name) == getattr(general, name)
@@ -88,7 +88,22 @@ def test_the_estimates_are_those_of_the_general_search(family, link, reml, gener
 def test_a_doubtful_model_is_left_to_the_general_search(formula, family, change):
     design = gc.GLMM(formula, change(drawn(1, "gaussian")), family)._design
     with np.errstate(all="ignore"):
-        assert fit_small(design, family == "gaussian", 200) is None
+        found = fit_small(design, family == "gaussian", 200)
+    assert found is None or not found.converged
+
+
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize("terms", ["(1 | g) + (1 | copy)", "(side | g)", "(side | g) + (1 | h)"])
+def test_a_ridge_is_reported_as_high_and_as_flat_from_either_start(terms, reml, request):
+    data = drawn(1, "gaussian").assign(copy=lambda d: d["g"], side=lambda d: d["g"] % 2)
+    with pytest.warns(gc.GlmmcovWarning, match="identify"):
+        handed_on = gc.lmer(f"y ~ x + {terms}", data, reml=reml)
+    request.getfixturevalue("general_search")
+    with pytest.warns(gc.GlmmcovWarning, match="identify"):
+        afresh = gc.lmer(f"y ~ x + {terms}", data, reml=reml)
+    assert handed_on.converged
+    assert handed_on.loglik == pytest.approx(afresh.loglik, abs=1e-6)
+    assert_allclose(handed_on.fitted, afresh.fitted, atol=1e-4)
 
 
 def test_refits_share_the_matrices(sleep_fit):

@@ -38,6 +38,11 @@ class Summit(NamedTuple):
     noise: FloatArray
     iterations: int
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether the likelihood hardly falls in some direction."""
+        return not self.model.curvatures.min() > _CURVED
+
 
 def is_small(design: Design) -> bool:
     """Return whether dense matrices are the quicker way, and can express the model."""
@@ -132,7 +137,7 @@ def regular_ranks(summit: Summit) -> tuple[FloatArray, list[int]] | None:
     point, model, noise, _ = summit
     matrices = point.matrices
     # Under separation a Newton step gains nothing, yet still moves β.
-    if not model.curvatures.min() > _CURVED or np.abs(model.fixed_step).max(initial=0.0) > 1e-5:
+    if summit.is_flat or np.abs(model.fixed_step).max(initial=0.0) > 1e-5:
         return None
     factor = matrices.factor(np.where(np.abs(point.theta) < _ZERO * matrices.rows_of.dot(noise), 0.0, point.theta))
     relative, ranks = factor / noise[:, None], []
