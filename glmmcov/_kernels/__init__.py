@@ -47,9 +47,8 @@ def compiled_for(columns: int) -> Any:
 
 
 def as_taken(values: np.ndarray, dtype: Any = float) -> np.ndarray:
-    """Return an array as the loops take it: contiguous and aligned. It is copied only if it must be."""
-    values = np.ascontiguousarray(values, dtype)
-    return values if values.flags.aligned else values.copy()
+    """Return an array as the loops take it, which is contiguous. It is copied only if it must be."""
+    return np.ascontiguousarray(values, dtype)
 
 
 def _take(path: str) -> None:

@@ -140,6 +140,24 @@ def test_a_file_travels_to_another_worker_as_its_contents(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("engine", ["laplace", "2pl", "fe", "pql"])
+def test_arrays_may_arrive_at_any_byte_of_a_message(counts, monkeypatch, engine):
+    reduce, dumps = reader._reduced, pytest.importorskip("cloudpickle").dumps
+
+    def sent(value):
+        buffers = []
+        rest = dumps(value, 5, buffer_callback=buffers.append)
+        return pickle.loads(rest, buffers=[memoryview(bytearray(b"\0" + own.raw()))[1:] for own in buffers])
+
+    def over_a_network(parts, function, combine):
+        return sent(reduce(parts, lambda part: sent(sent(function)(sent(part))), combine))
+
+    monkeypatch.setattr(reader, "_reduced", over_a_network)
+    with dask.config.set(scheduler="sync"):
+        fit = gc.glmer(BETWEEN, split(counts), "poisson", engine=engine)
+    assert_same(fit, gc.glmer(BETWEEN, counts, "poisson", engine=engine))
+
+
 def test_a_large_fit_starts_from_a_sample(counts, monkeypatch):
     from_sample, starts = starting_values._from_sample, []
     monkeypatch.setattr(starting_values, "_SAMPLE_ROWS", 100)

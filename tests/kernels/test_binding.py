@@ -76,8 +76,15 @@ def mistyped(array):
 def misshapen(array):
     yield from (array[None, None, None], array.ravel()[0, ...].copy(), array[:0], array[..., :0])
     yield from (np.delete(array, 0, axis) for axis in range(array.ndim) if array.shape[axis] > 1)
-    if array.itemsize > 1:
-        yield np.frombuffer(bytearray(array.nbytes + 1), array.dtype, offset=1).reshape(array.shape)
+
+
+def unaligned(array):
+    return np.frombuffer(bytearray(b"\0" + array.tobytes()), array.dtype, offset=1).reshape(array.shape)
+
+
+def leaves(arguments):
+    for item in arguments:
+        yield from leaves(item) if isinstance(item, tuple) else [item] * isinstance(item, np.ndarray)
 
 
 def out_of_range(array):
@@ -121,6 +128,25 @@ def test_bad_arrays_are_refused(path, name, arguments):
         with pytest.raises(ValueError, match="read-only"):
             function(*arguments)
         written.flags.writeable = True
+
+
+@fastest_path
+@pytest.mark.parametrize("number", range(len(calls())), ids=[name for name, _ in calls()])
+def test_an_array_that_starts_at_any_byte_is_read_but_never_written(path, number):
+    (name, arguments), accepted = calls()[number], 0
+    with using(path):
+        getattr(compiled(), name)(*arguments)
+        for k, array in enumerate(leaves(arguments)):
+            changed = list(each_changed(calls()[number][1], lambda array: [unaligned(array)]))[k]
+            try:
+                getattr(compiled(), name)(*changed)
+            except ValueError as error:
+                assert "must be aligned" in str(error)
+                continue
+            accepted += array.itemsize > 1
+            for found, wanted in zip(leaves(changed), leaves(arguments), strict=True):
+                np.testing.assert_array_equal(found, wanted)
+    assert accepted
 
 
 @fastest_path

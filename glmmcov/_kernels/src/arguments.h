@@ -45,6 +45,13 @@ struct Array {
     Codes codes() const { return {data(), view ? bytes() : 0}; }
 };
 
+inline bool is_aligned(const Py_buffer& view) {
+    if (!view.len) return true;
+    bool aligned = reinterpret_cast<uintptr_t>(view.buf) % view.itemsize == 0;
+    for (int axis = 0; view.strides && axis < view.ndim; axis++) aligned &= view.strides[axis] % view.itemsize == 0;
+    return aligned;
+}
+
 // Holds the arrays of one call, so that none is freed or resized while a loop runs.
 class Arrays {
     std::list<Py_buffer> views;
@@ -58,14 +65,20 @@ public:
         if (object == Py_None && use & OR_NONE) return {nullptr};
         Py_buffer& view = views.emplace_back();
         if (PyObject_GetBuffer(object, &view, use & WRITTEN ? PyBUF_RECORDS : PyBUF_RECORDS_RO)) throw Raised{};
+        // An array that came over a network may start at any byte. One that is only read is then copied.
+        if (!(use & WRITTEN) && !is_aligned(view)) {
+            PyBuffer_Release(&view);
+            PyObject* copy = PyObject_CallMethod(object, "copy", nullptr);
+            const bool failed = !copy || PyObject_GetBuffer(copy, &view, PyBUF_RECORDS_RO);
+            Py_XDECREF(copy);  // the view keeps it
+            if (failed) throw Raised{};
+        }
+        require(is_aligned(view), name, "must be aligned");
         const char* format = view.format ? view.format : "B";
         const bool fits = format[0] && !format[1] && strchr(type == DOUBLES ? "d" : "bhilq", format[0]);
         const char* wanted[] = {"must hold float64", "must hold int64", "must hold signed integers"};
         require(fits && (type == CODES || view.itemsize == 8), name, wanted[type], PyExc_TypeError);
-        require(!view.len || reinterpret_cast<uintptr_t>(view.buf) % view.itemsize == 0, name, "must be aligned");
         require(use & STRIDED || PyBuffer_IsContiguous(&view, 'C'), name, "must be contiguous, in C order");
-        for (int axis = 0; use & STRIDED && axis < view.ndim; axis++)
-            require(view.strides[axis] % view.itemsize == 0, name, "must be aligned");
         return {&view};
     }
 
