@@ -13,10 +13,9 @@ from glmmcov.design import Design
 from glmmcov.design.partitioned.reader import keeping_partitions
 from glmmcov.engines.estimates import Estimates
 from glmmcov.errors import FitError, ModelError, listing
-from glmmcov.families import Gaussian
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
-from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
+from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian, linear_model
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.restricted import RestrictedPoint
@@ -132,7 +131,7 @@ def linear_point(problem: Problem, estimates: Estimates) -> ProfiledGaussian:
     if estimates.kept and estimates.kept.linear:
         model = estimates.kept.linear.model(problem)
     else:
-        model = WorkingModel.at(problem, Gaussian(), position_at(problem, estimates))
+        model = linear_model(problem, *position_at(problem, estimates)[:2])
     covariances = covariances_at(problem, estimates, model.sums, 1 / estimates.family.sigma)
     return ProfiledGaussian(model, covariances, estimates.reml)
 

@@ -207,6 +207,7 @@ class LaplacePoint(Objective):
 
     def _with_beta(self, block: FloatArray) -> FloatArray:
         cross = self.working.cross_curvature()
+        # This runs at every step, and `np.block` is slower.
         return np.vstack([np.hstack([-self.working.beta_information, cross]), np.hstack([cross.T, block])])
 
     @cached_property
