@@ -4,6 +4,10 @@ import inspect
 import json
 
 import glmmcov as gc
+import glmmcov.sklearn
+
+# These follow the installed version of scikit-learn.
+FROM_SKLEARN = ("get_metadata_routing", "set_fit_request", "set_score_request")
 
 
 def _signature(function):
@@ -21,7 +25,7 @@ def _signature(function):
 
 def public_names():
     found = {}
-    for module in (gc, gc.cov, gc.dist, gc.families, gc.engines, gc.datasets):
+    for module in (gc, gc.cov, gc.dist, gc.families, gc.engines, gc.datasets, glmmcov.sklearn):
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             is_error = inspect.isclass(thing) and issubclass(thing, BaseException)
@@ -31,7 +35,7 @@ def public_names():
                 continue
             for member in {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}:
                 value = getattr(kind, member, None)
-                if not member.startswith("_"):
+                if not member.startswith("_") and member not in FROM_SKLEARN:
                     found[f"{path}.{member}"] = (
                         _signature(value) if callable(value) and inspect.isroutine(value) else None
                     )
