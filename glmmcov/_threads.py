@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from glmmcov.errors import ModelError
+from glmmcov._limits import require_count
 
 # More threads than this only queue for the interpreter between NumPy's calls.
 _MOST_BY_DEFAULT = 8
@@ -49,8 +49,8 @@ def own_threads(threads: int | None = None) -> Iterator[int]:
     By default that is as many as BLAS had, so OMP_NUM_THREADS and threadpoolctl govern both.
     """
     global _users, _limiter, _allowed
-    if threads is not None and (not isinstance(threads, int) or threads < 1):
-        raise ModelError(f"threads= must be a positive whole number, not {threads!r}.")
+    if threads is not None:
+        require_count("threads", threads)
     # The limit is process-wide, so concurrent fits share one, and the last to end lifts it.
     with _lock:
         if not _users:
@@ -59,7 +59,7 @@ def own_threads(threads: int | None = None) -> Iterator[int]:
             _limiter = _blas().limit(limits=1) if max(counts, default=1) > 1 else None
         _users += 1
     try:
-        yield threads or min(_allowed, _MOST_BY_DEFAULT)
+        yield int(threads or min(_allowed, _MOST_BY_DEFAULT))
     finally:
         with _lock:
             _users -= 1

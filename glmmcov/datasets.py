@@ -87,8 +87,9 @@ def make_credit(
     >>> len(loans), truth.D.shape
     (5000, (3, 3))
     """
-    for name, value, least in (("n", n, 1), ("industries", industries, 2), ("quarters", quarters, 2)):
-        require_count(name, value, least)
+    require_count("n", n, bytes_each=150)  # seven columns, and the arrays that they are made from
+    require_count("industries", industries, 2, most=2_000)  # the most rows of a D that can be fitted
+    require_count("quarters", quarters, 2, most=10**6, bytes_each=3 * 8 * industries)
     if not (isinstance(persistence, Real) and -1 < float(persistence) < 1):
         raise ModelError(f"persistence= must be a correlation between -1 and 1, not {persistence!r}.")
     levels = _levels(group_means, industries)

@@ -8,10 +8,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from glmmcov._caller import caller_frame
+from glmmcov._encoding import encodable
 
 
 class GlmmcovError(Exception):
     """Base class of every error that glmmcov raises on purpose."""
+
+    def __str__(self) -> str:
+        return encodable(super().__str__())
 
 
 class FormulaError(GlmmcovError, ValueError):
@@ -50,6 +54,9 @@ class FileError(GlmmcovError, ValueError):
 
 class GlmmcovWarning(UserWarning):
     """Base class of every warning that glmmcov gives."""
+
+    def __str__(self) -> str:
+        return encodable(super().__str__())
 
 
 class ConvergenceWarning(GlmmcovWarning):
@@ -137,9 +144,16 @@ def require_choice(kind: str, name: object, known: Iterable[str]) -> None:
 
 
 def _point_at(text: str, start: int, end: int, context: int = 60) -> str:
+    """Return the text around a span, over a line of carets that marks the span."""
+
+    def shown(part: str) -> str:
+        return encodable("".join(char if char.isprintable() else " " for char in part))
+
     end = min(end, start + 2 * context)
-    left, right = max(0, start - context), end + context
-    before = "... " if left else ""
-    line = "".join(char if char.isprintable() else " " for char in text[left:right])
-    carets = " " * (len(before) + start - left) + "^" * max(1, end - start)
-    return f"    {before}{line}{' ...' if right < len(text) else ''}\n    {carets}"
+    left = max(0, start - context)
+    right = end + context
+    before = ("... " if left else "") + shown(text[left:start])
+    marked = shown(text[start:end])
+    after = shown(text[end:right]) + (" ..." if right < len(text) else "")
+    carets = " " * len(before) + "^" * max(1, len(marked))
+    return f"    {before}{marked}{after}\n    {carets}"

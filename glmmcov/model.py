@@ -6,6 +6,8 @@ import pandas as pd
 from scipy import sparse
 
 from glmmcov._caller import caller_scope
+from glmmcov._encoding import encodable
+from glmmcov._progress import showing_progress
 from glmmcov.design import build_design
 from glmmcov.engines.registry import EngineLike, resolve_engine
 from glmmcov.errors import ModelError
@@ -163,6 +165,7 @@ class GLMM:
         term: str | None = None,
         holdout: Any = None,
         time: str | None = None,
+        progress: bool | None = None,
     ) -> Comparison | StructureComparison:
         """Fit the model with several engines, or under several covariance structures, and show them side by side.
 
@@ -184,6 +187,8 @@ class GLMM:
             `Fit.backtest` from that period on, which costs a fit for each period.
         time : str, optional
             The data's column of periods, if the model cannot tell which it is.
+        progress : bool, optional
+            Whether to show how the fits stand, after three seconds. By default they do in a terminal or a notebook.
 
         Returns
         -------
@@ -198,14 +203,15 @@ class GLMM:
         >>> "pql" in model.compare(["laplace", "pql"]).summary()
         True
         """
-        if cov is not None:
-            return compare_structures(self._design, cov, engines, term, holdout, time)
-        if any(option is not None for option in (term, holdout, time)):
+        if cov is None and any(option is not None for option in (term, holdout, time)):
             raise ModelError("term=, holdout= and time= are for comparing structures, so pass cov= too.")
-        return compare(self._design, engines)
+        with showing_progress("compare", progress):
+            if cov is not None:
+                return compare_structures(self._design, cov, engines, term, holdout, time)
+            return compare(self._design, engines)
 
     def __repr__(self) -> str:
-        return f"<GLMM {self.formula!r}, {self.family.name} ({self.family.link.name}), {self.nobs} rows>"
+        return encodable(f"<GLMM {self.formula!r}, {self.family.name} ({self.family.link.name}), {self.nobs} rows>")
 
 
 def glmer(

@@ -3,9 +3,10 @@
 import platform
 from importlib import metadata
 
+from glmmcov._encoding import encodable
 from glmmcov._kernels import describe
 
-_PACKAGES = ("numpy", "scipy", "pandas", "formulaic", "patsy", "narwhals", "joblib", "threadpoolctl")
+_PACKAGES = ("numpy", "scipy", "pandas", "formulaic", "patsy", "narwhals", "joblib", "psutil", "threadpoolctl")
 _EXTRAS = ("dask", "distributed", "matplotlib", "scikit-learn")
 
 
@@ -16,7 +17,7 @@ def _version(package: str) -> str:
         return "not installed"
 
 
-def print_versions(own: str) -> None:
+def print_versions(version: str) -> None:
     """Print `show_versions`, given this package's version."""
     from threadpoolctl import threadpool_info
 
@@ -26,10 +27,10 @@ def print_versions(own: str) -> None:
         if library["user_api"] == "blas"
     ]
     lines = {
-        "glmmcov": own,
+        "glmmcov": version,
         "kernels": describe(),
         "python": f"{platform.python_implementation()} {platform.python_version()}",
         "system": platform.platform(),
         "blas": "; ".join(blas) or "not detected",
     } | {package: _version(package) for package in (*_PACKAGES, *_EXTRAS)}
-    print("\n".join(f"{name + ':':<15}{text}" for name, text in lines.items()))
+    print(encodable("\n".join(f"{name + ':':<15}{text}" for name, text in lines.items())))

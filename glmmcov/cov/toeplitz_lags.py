@@ -15,6 +15,10 @@ from glmmcov.cov.time_labels import positions
 from glmmcov.errors import ModelError
 
 _MOST_LAGS = 2_000
+# Times on a grid share their lags, and have about one for each time even with gaps, such as weekends. Off any grid
+# nearly every pair has its own, which is an unstructured matrix by a far slower route. A few visits may still do that.
+_LAGS_FOR_EACH_TIME = 4
+_LAGS_FOR_ANY_TIMES = 66  # every pair of twelve
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,10 +53,12 @@ class Toeplitz(ScaledCorrelation):
         require_no_slopes(self.name, width, "time")
         self._require_pairs(len(levels))
         bound = replace(self, times=tuple(positions(levels)))
-        if (count := bound._n_shape(len(levels))) > _MOST_LAGS:
+        count = bound._n_shape(len(levels))
+        limit = min(max(_LAGS_FOR_EACH_TIME * len(levels), _LAGS_FOR_ANY_TIMES), _MOST_LAGS)
+        if count > limit:
             raise ModelError(
-                f"These times lie {count:,} different lags apart, and toeplitz has a correlation for each. Round the "
-                "times, or use ar1."
+                f"These times lie {count:,} different lags apart, and toeplitz has a correlation for each. The limit "
+                f"for {len(levels):,} times is {limit:,}. Round the times, or use ar1."
             )
         return bound
 

@@ -34,7 +34,7 @@ class AdaptiveQuadrature(SearchEngine):
     points : int, optional
         Nodes per dimension, from 1 (Laplace) to 100. By default 25, 15 and 9 for blocks of one,
         two and three dimensions.
-    reml, max_iterations, threads, start, fixed
+    reml, max_iterations, threads, progress, start, fixed
         As for `Laplace`.
 
     Attributes
@@ -81,7 +81,7 @@ class AdaptiveQuadrature(SearchEngine):
         if nodes * blocks > _MAX_WEIGHTS:
             return f"{nodes:,} nodes in each of {blocks:,} blocks are too many. Lower points=."
         return (
-            "reml=True ties all the groups together through β, which quadrature cannot integrate."
+            "reml=True ties all the groups together through the fixed effects, which quadrature cannot integrate."
             if self.reml
             else None
         )

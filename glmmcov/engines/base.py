@@ -8,6 +8,8 @@ from typing import ClassVar
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._limits import require_count
+from glmmcov._progress import require_progress
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
 from glmmcov.design.matrices.aliasing import independent_columns
@@ -152,10 +154,11 @@ class IterativeEngine(Engine):
     _: KW_ONLY
     max_iterations: int = 200
     threads: int | None = None
+    progress: bool | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.max_iterations, int) or self.max_iterations < 0:
-            raise ModelError(f"max_iterations= must be a whole number, not {self.max_iterations!r}.")
+        require_count("max_iterations", self.max_iterations, 0, most=np.inf)
+        require_progress(self.progress)
         for name in ("reml", "correction", "adaptive"):
             if getattr(self, name, None) not in (None, True, False):
                 raise ModelError(f"{name}= must be True or False, not {getattr(self, name)!r}.")

@@ -1,16 +1,16 @@
 """The options for crossed effects, and the Monte Carlo error of a fit whose traces came from random probes."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from glmmcov._limits import require_count
 from glmmcov.design import Design
 from glmmcov.design.record.design import SolverOptions
 from glmmcov.engines.base import Engine, IterativeEngine
 from glmmcov.engines.estimates import Estimates, Trace
-from glmmcov.errors import ModelError, require_choice
+from glmmcov.errors import require_choice
 from glmmcov.likelihood.effects.krylov import GROUPS
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
@@ -26,19 +26,13 @@ class CrossingEngine(IterativeEngine):
     solver: str = "auto"
     probes: int | None = None
     seed: int = 0
-    progress: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("solver", self.solver, ("auto", "exact", "iterative"))
-        for name, value, least in (
-            ("probes", GROUPS if self.probes is None else self.probes, GROUPS),
-            ("seed", self.seed, 0),
-        ):
-            if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-                raise ModelError(f"{name}= must be a whole number of at least {least}, not {value!r}.")
-        if self.progress not in (True, False):
-            raise ModelError(f"progress= must be True or False, not {self.progress!r}.")
+        if self.probes is not None:
+            require_count("probes", self.probes, GROUPS)
+        require_count("seed", self.seed, 0, most=np.inf)
 
 
 def with_solver(design: Design, engine: Engine) -> Design:

@@ -45,7 +45,7 @@ class FixedEffects(IterativeEngine):
         Penalise the cell effects (Firth 1993), take their noise out of D, and cluster the errors of
         covariates that are constant within cells by replicate. If false, the estimator is as
         published: D is U'U / T, and the errors are conditional on the effects.
-    max_iterations, threads
+    max_iterations, threads, progress
         As for `Laplace`.
 
     Attributes

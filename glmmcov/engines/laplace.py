@@ -50,8 +50,9 @@ class Laplace(SearchEngine, CrossingEngine):
         The number of those probes: 16, or up to 128 on small data. Four times as many halve the error.
     seed : int, default 0
         Of the probes. The same seed gives the same fit.
-    progress : bool, default True
-        Whether a fit that lasts more than three seconds shows how it stands.
+    progress : bool, optional
+        Whether a fit that lasts more than three seconds shows how it stands. By default it does so in a terminal or
+        a notebook.
 
     Attributes
     ----------

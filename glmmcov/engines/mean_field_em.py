@@ -47,7 +47,7 @@ class MeanFieldEM(IterativeEngine):
     moments : {"conditional", "averages"}
         The effects' moments given the latent responses (the paper's 3.9 and 3.10), or the cells'
         averages of those responses (3.16 and 3.17).
-    max_iterations, threads
+    max_iterations, threads, progress
         As for `Laplace`.
 
     Attributes

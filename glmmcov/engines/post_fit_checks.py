@@ -84,7 +84,7 @@ def likely_cause(design: Design, engine: str) -> str | None:
         return domain_advice(design)
     if design.terms and not design.family.concave and engine == "laplace":
         return (
-            "This density is not concave in η, so with few rows for each effect Laplace's approximation can rise to "
+            "This density is not concave in eta, so with few rows for each effect Laplace's approximation can rise to "
             "infinity at points that are no maximum. Use engine='qmc', or fewer random effects."
         )
     return None
@@ -94,7 +94,7 @@ def domain_advice(design: Design) -> str:
     """Return what to do about a fit at the edge of a link's domain."""
     link = design.family.link
     return (
-        f"The {link.name} link needs a {link.edge} η in every row, and the likelihood rises towards that edge of its "
+        f"The {link.name} link needs a {link.edge} eta in every row, and the likelihood rises towards that edge of its "
         f"domain. Use link={'logit' if design.family.has_trials else 'log'!r}, which has no edge."
     )
 

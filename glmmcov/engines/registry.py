@@ -1,5 +1,6 @@
 """Choosing an engine by name, and running it."""
 
+import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import is_dataclass, replace
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov._memory import explaining_memory
+from glmmcov._progress import require_progress
 from glmmcov.design import Design
 from glmmcov.design.partitioned.reader import keeping_partitions
 from glmmcov.engines.agq import AdaptiveQuadrature
@@ -53,10 +55,13 @@ def resolve_engine(engine: EngineLike, options: Mapping[str, Any], design: Desig
     else:
         require_choice("engine", engine, ["auto", *ENGINES])
         kind = ENGINES[engine] if engine != "auto" else Laplace if design.has_normal_effects else QuasiMonteCarlo
+    if "progress" in options and "progress" not in _options(kind):
+        others = {name: value for name, value in options.items() if name != "progress"}
+        return _with_progress(resolve_engine(engine, others, design), options["progress"])
     for name in options:
         if name not in _options(kind):
-            others = [other for other, candidate in ENGINES.items() if name in _options(candidate)]
-            hint = f" It is an option of {listing(others)}." if others else ""
+            owners = [other for other, candidate in ENGINES.items() if name in _options(candidate)]
+            hint = f" It is an option of {listing(owners)}." if owners else ""
             raise ModelError(unknown(f"{kind.name} option", name, _options(kind)) + hint)
     if not isinstance(engine, Engine):
         return kind(**options)
@@ -86,6 +91,14 @@ def resolve_engines(engines: Any, design: Design) -> dict[str, Engine]:
     if not found:
         raise ModelError("engines= is empty.")
     return found
+
+
+def _with_progress(engine: Engine, progress: bool | None) -> Engine:
+    """Return a copy of a user's engine that carries `progress`. The line is drawn around it, so it need not know."""
+    require_progress(progress)
+    engine = copy.copy(engine)
+    object.__setattr__(engine, "progress", progress)  # it may be frozen
+    return engine
 
 
 def _require_data(design: Design) -> None:

@@ -66,7 +66,7 @@ class TwoStep(IterativeEngine):
         estimator is as published, with the GLM's β and errors.
     beta : {"glm", "fe"}
         Where β comes from. The FE engine's is conditional already, and keeps its own errors.
-    max_iterations, threads
+    max_iterations, threads, progress
         As for `Laplace`.
 
     Attributes

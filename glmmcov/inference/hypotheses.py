@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from glmmcov._arrays import FloatArray
+from glmmcov._encoding import encodable
 from glmmcov.design import Design
 from glmmcov.design.columns import formulaic_adapter
 from glmmcov.errors import ModelError, listing
@@ -50,7 +51,7 @@ class TestResult:
         )
         value = f"{self.statistic:.4g} on {self.df:g} df" if self.calibrated else f"{name} = {self.statistic:.4g}"
         chance = "< 2e-16" if self.pvalue < 2e-16 else f"= {self.pvalue:.3g}"
-        return f"{self.description}: {value}, p {chance}"
+        return encodable(f"{self.description}: {value}, p {chance}")
 
 
 def columns_by_term(design: Design) -> dict[str, list[int]]:

@@ -185,7 +185,7 @@ def predict(
     if of_mean and (outside := int((link.room(eta) <= 0).sum())):
         warn(
             f"The {link.name} link gives no {'positive mean' if link.positive else 'probability'} in {outside:,} rows, "
-            f"whose η is not {link.edge}. Fit with link={'log' if link.positive else 'logit'!r}.",
+            f"whose eta is not {link.edge}. Fit with link={'log' if link.positive else 'logit'!r}.",
             DataWarning,
         )
     averaged = request.effects in ("marginal", "expected") and of_mean

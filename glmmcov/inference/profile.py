@@ -205,7 +205,7 @@ def profile_intervals(
     errors: Sequence[float],
     level: float,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> pd.DataFrame:
     """Return intervals for a maximum-likelihood fit, starting each search from a Wald error."""
     task = partial(_interval, design.portable(), estimates, float(special.ndtri((1 + level) / 2)))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
+from glmmcov._limits import MOST, require_count
 from glmmcov.design import Design, Table
 from glmmcov.design.building.new_data import Rows, training_rows
 from glmmcov.design.building.open_rows import OpenRows
@@ -35,7 +36,7 @@ def _checked(estimates: Estimates, eta: FloatArray) -> FloatArray:
     link = estimates.family.link
     if (link.room(eta) <= 0).any():
         raise DataError(
-            f"The drawn effects make a mean impossible, since the {link.name} link needs a {link.edge} η. "
+            f"The drawn effects make a mean impossible, since the {link.name} link needs a {link.edge} eta. "
             f"Fit with link={'logit' if estimates.family.has_trials else 'log'!r}."
         )
     return eta
@@ -44,6 +45,7 @@ def _checked(estimates: Estimates, eta: FloatArray) -> FloatArray:
 def simulations(design: Design, estimates: Estimates, count: int, effects: str, seed: Seed) -> pd.DataFrame:
     """Return a column of responses for each simulation, in the form that the user's had: successes for `cbind`."""
     require_whole_trials(design, "Simulations")
+    _require_room(count, design.n_rows)
     response, family, rng = design.response, design.on_rows(estimates.family), np.random.default_rng(seed)
     predictors = (_draw_predictor(design, estimates, rng, effects == "new") for _ in range(count))
     if design.residual:
@@ -56,6 +58,11 @@ def simulations(design: Design, estimates: Estimates, count: int, effects: str, 
     if (estimates.family.multipliers(response) != 1).any():
         warn("Each row gets one draw, though its weight counts it as several observations.", DataWarning)
     return _table(np.column_stack(draws), design.index, design.family)
+
+
+def _require_room(count: int, n_rows: int) -> None:
+    """Refuse simulations that cannot be held: as they are drawn, as one array, and as a table with named columns."""
+    require_count("n", count, most=MOST["simulations"], bytes_each=3 * 8 * n_rows)
 
 
 def _table(draws: FloatArray, index: pd.Index, family: Family) -> pd.DataFrame:
@@ -95,6 +102,7 @@ def new_responses(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Return a column of responses for each draw of η. Rows that lack a value, or their weight, get NaN."""
+    _require_room(count, len(rows.index))
     table, known = np.full((len(rows.index), count), np.nan), ~np.isnan(weights[rows.complete])
     if design.residual and known.any():
         sd = np.full(len(table), np.nan)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmmcov._encoding import encodable
 from glmmcov.design.record.predictors import columns_of
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.inference.covariance_tests.nesting import why_not_nested
@@ -50,7 +51,7 @@ class Anova(FrameOfTests):
         return tuple(self.index) == self._formulas and list(self.columns) == list(_HEADS) and is_numeric
 
     def __repr__(self) -> str:
-        return self.summary().to_text() if self._is_whole() else super().__repr__()
+        return self.summary().to_text() if self._is_whole() else encodable(super().__repr__())
 
     def _repr_html_(self) -> str | None:
         return self.summary().to_html() if self._is_whole() else super()._repr_html_()

@@ -130,7 +130,7 @@ def bootstrap(
     replications: int,
     seed: Seed,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> Bootstrap:
     """Return a statistic's distribution over refits of simulated responses."""
     require_redrawable(design)

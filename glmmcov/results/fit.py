@@ -505,7 +505,7 @@ class Fit(Reported):
         replications: int = 500,
         seed: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = True,
+        progress: bool | None = None,
         df: Freedom = None,
         exponentiate: bool = False,
     ) -> pd.DataFrame:
@@ -773,7 +773,7 @@ class Fit(Reported):
         replications: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = True,
+        progress: bool | None = None,
     ) -> TestResult:
         """Test a hypothesis on a term's covariance D, such as that the groups are independent.
 
@@ -1215,6 +1215,7 @@ class Fit(Reported):
         uncertainty: bool = True,
         draws: int = 10_000,
         seed: Seed = 0,
+        progress: bool | None = None,
     ) -> Backtest:
         """Predict each period's defaults from a fit to the periods before it, and compare them with what happened.
 
@@ -1236,6 +1237,8 @@ class Fit(Reported):
         draws : int
             The number of scenarios behind each interval.
         seed : int or Generator, default 0
+        progress : bool, optional
+            Whether to show how the refits stand, after three seconds. By default they do in a terminal or a notebook.
 
         Returns
         -------
@@ -1250,7 +1253,8 @@ class Fit(Reported):
         >>> list(fit.backtest("2019Q4").table)[1:5]
         ['observed', 'expected', 'lower', 'upper']
         """
-        return backtest(self._design, self._engine, start, by, level, time, uncertainty, draws, seed)
+        with showing_progress("backtest", progress):
+            return backtest(self._design, self._engine, start, by, level, time, uncertainty, draws, seed)
 
     def asset_correlation(self, level: float = 0.95, *, time: str | None = None) -> AssetCorrelation:
         """Return the correlations of two obligors' latent variables in one period, within and between groups.
@@ -1353,7 +1357,7 @@ class Fit(Reported):
         *,
         seed: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = True,
+        progress: bool | None = None,
     ) -> Bootstrap:
         """Simulate new effects and responses, and refit each.
 
@@ -1366,8 +1370,8 @@ class Fit(Reported):
             With the same seed, the result is the same for any `n_jobs`.
         n_jobs : int, optional
             The number of processes, as in joblib.
-        progress : bool
-            Whether to show a bar.
+        progress : bool, optional
+            Whether to show a bar. By default it shows in a terminal or a notebook.
 
         Returns
         -------
@@ -1399,7 +1403,7 @@ class Fit(Reported):
         level: float = 0.95,
         seed: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = True,
+        progress: bool | None = None,
     ) -> Study:
         """Find out whether engines are safe on this design, by simulating responses and refitting each.
 
@@ -1551,7 +1555,7 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
 def fit_design(design: Design, engine: Engine) -> Fit:
     """Run an engine, and warn of anything doubtful in its estimates."""
     design = with_solver(design, engine)
-    with showing_progress(engine.name, getattr(engine, "progress", True)):
+    with showing_progress(engine.name, getattr(engine, "progress", None)):
         estimates = run(engine, design)
     for message, category in diagnostics.doubts(estimates).items():
         warn(message, category)

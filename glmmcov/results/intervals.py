@@ -52,7 +52,7 @@ def confidence_intervals(
     replications: int,
     seed: Seed,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> pd.DataFrame:
     """Return the columns "lower" and "upper" for some parameters."""
     require_choice("method", method, ("wald", "small_sample", "profile", "bootstrap", "jackknife"))

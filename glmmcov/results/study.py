@@ -146,7 +146,7 @@ def study(
     replications: int,
     seed: Seed,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> Study:
     """Simulate from the truth, and refit each response with every engine."""
     require_choice("kind of intervals", intervals, ("wald", "jackknife"))

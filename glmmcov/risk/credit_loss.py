@@ -73,7 +73,7 @@ def _rates(timeline: Timeline, given: Any) -> FloatArray:
     frame = timeline.frame
     rates = frames.numbers_by_row(frame, given, "discount", or_one=True)
     if (wrong := ~(rates > -1)).any():
-        raise DataError(f"The discount rate is missing, or at most −1, in {frames.describe_rows(frame.index, wrong)}.")
+        raise DataError(f"The discount rate is missing, or at most -1, in {frames.describe_rows(frame.index, wrong)}.")
     if rates.max() > 1:
         warn(f"discount is a yearly rate such as 0.05, but it reaches {rates.max():g}. Is it in percent?", DataWarning)
     return rates

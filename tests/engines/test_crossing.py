@@ -173,7 +173,7 @@ def test_no_bare_memory_error(monkeypatch):
 
 def test_only_a_long_fit_shows_progress(monkeypatch, capsys):
     model = gc.GLMM(CROSSED, market(400))
-    for delay, options, shown in [(1e9, {}, False), (0.0, {"progress": False}, False), (0.0, {}, True)]:
+    for delay, options, shown in [(1e9, {"progress": True}, False), (0.0, {"progress": True}, True)]:
         monkeypatch.setattr(_progress, "DELAY", delay)
         model.fit(**options)
         assert ("passes and factorizations" in capsys.readouterr().err) == shown

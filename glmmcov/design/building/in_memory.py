@@ -85,7 +85,7 @@ def columns_for(family: Family, spec: MatrixSpec, columns: IntArray, basis: Basi
     if spec.term_of_column[:1] != ("Intercept",):
         raise ModelError(
             f"The thresholds of the {family.name} family are its intercepts, and cannot be left out. "
-            "Remove the 0 or −1 from the fixed part of the formula."
+            "Remove the 0 or -1 from the fixed part of the formula."
         )
     return without_intercept(columns, basis)
 

@@ -24,6 +24,8 @@ from glmmcov.formula import Piece
 
 #: A covariate is far from zero if its range is less than this share of its size.
 FAR_FROM_ZERO = 1e-3
+# formulaic codes this many terms in a moment, and the exact widths then make for a better message.
+_QUICKLY_CODED = 100
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,10 @@ class ParsedTerms:
     def read(cls, piece: Piece, resolver: Resolver, unused_columns: Sequence[str] = ()) -> "ParsedTerms":
         """Expand a piece and resolve its names."""
         products = formulaic_adapter.expand(piece, partial(resolver.name_of, piece=piece), unused_columns)
-        expressions = {
-            factor: resolver.factor(factor, is_column, piece)
-            for product in products
-            for factor, is_column in zip(product.factors, product.is_column, strict=True)
-        }
+        is_column: dict[str, bool] = {}
+        for product in products:
+            is_column.update(zip(product.factors, product.is_column, strict=True))
+        expressions = {factor: resolver.factor(factor, is_column[factor], piece) for factor in is_column}
         return cls(products, expressions)
 
 
@@ -103,6 +104,10 @@ class MatrixSpec:
             item = terms.expressions[factor]
             return contrasts[item].width(len(levels[item]), reduced) if item in levels else len(data[item].columns)
 
+        if len(terms.products) > _QUICKLY_CODED:
+            # Whichever margins formulaic gives a term, it has at least the columns of its factors all reduced.
+            least = {name: width_of(name, spans[name]) for name in terms.expressions}
+            _check_least_width(terms.products, least, check_width)
         full_rank = formulaic_adapter.full_rank_terms(terms.products, spans)
         widths = [math.prod(itertools.starmap(width_of, factors)) for _, factors in full_rank]
         if check_width is not None and any(widths):
@@ -236,6 +241,20 @@ def range_share(column: pd.Series) -> float:
     """Return a covariate's range as a share of its size, up to one. A constant also gives one."""
     low, high = float(column.to_numpy().min()), float(column.to_numpy().max())
     return min((high - low) / max(high, -low), 1.0) if high > low else 1.0
+
+
+def _check_least_width(
+    products: Sequence[formulaic_adapter.Product], least: Mapping[str, int], check_width: Callable[[int], None] | None
+) -> None:
+    """Refuse terms that have too many columns, given the fewest that each factor can have."""
+    total = sum(math.prod(least[factor] for factor in product.factors) for product in products)
+    if check_width is not None and total:
+        check_width(total)
+    if total > MAX_COLUMNS:
+        raise ModelError(
+            f"The formula's {len(products):,} terms have at least {total:,} columns, which is past the limit of "
+            f"{MAX_COLUMNS:,}. Leave out the higher interactions: (a + b + c)**2 has only those of two factors."
+        )
 
 
 def _check_limit(product: formulaic_adapter.Product, width: int, total: int) -> None:

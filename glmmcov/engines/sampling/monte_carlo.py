@@ -87,13 +87,19 @@ class Sampler:
 
 
 @dataclass(frozen=True)
-class MonteCarloEngine(IterativeEngine):
+class _Seeded:
+    """Puts `seed` before `progress` among the positional arguments, which a dataclass orders by its bases."""
+
+    seed: int | np.random.Generator | None = 0
+
+
+@dataclass(frozen=True)
+class MonteCarloEngine(IterativeEngine, _Seeded):
     """An engine that maximises an importance-sampling estimate of the likelihood."""
 
     non_normal = True
 
-    seed: int | np.random.Generator | None = 0
-    progress: bool = True
+    progress: bool | None = None
     tolerance: float = 0.02
 
     def __post_init__(self) -> None:

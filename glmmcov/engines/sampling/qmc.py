@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glmmcov._limits import require_count
 from glmmcov._progress import tick
 from glmmcov.design import Design
 from glmmcov.engines.sampling.monte_carlo import (
@@ -19,7 +20,7 @@ from glmmcov.engines.sampling.monte_carlo import (
     power_of_two,
     too_noisy,
 )
-from glmmcov.errors import FitError, ModelError, require_choice
+from glmmcov.errors import FitError, require_choice
 from glmmcov.likelihood.integrals.importance_sampling import SampledPoint
 from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.integrals.proposal import Parameters, Proposal
@@ -40,8 +41,8 @@ class QuasiMonteCarlo(MonteCarloEngine):
     ----------
     seed : int or Generator, default 0
         The same seed gives the same fit.
-    progress : bool, default True
-        Whether to show a bar once a fit has run for three seconds.
+    progress : bool, optional
+        As for `Laplace`.
     points : int, optional
         For each block; Sobol's are rounded up to a power of two. By default their number grows
         until the Monte Carlo error is within `tolerance`.
@@ -78,8 +79,8 @@ class QuasiMonteCarlo(MonteCarloEngine):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("sequence", self.sequence, ("sobol", "sqrt"))
-        if self.points is not None and not (isinstance(self.points, int | np.integer) and 64 <= self.points <= 2**30):
-            raise ModelError(f"points= must be a whole number of at least 64, not {self.points!r}.")
+        if self.points is not None:
+            require_count("points", self.points, 64)
 
     def suits(self, design: Design) -> bool:
         """Return whether there is an integral to improve on, and the rows are few enough for a quick fit."""

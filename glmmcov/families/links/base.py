@@ -183,7 +183,7 @@ class Link(ABC):
         >>> families.SquareRoot().from_log_mean(lambda log_mean: [log_mean, 1.0], np.ones(1))  # 2 log η
         [array([0.]), array([2.])]
         """
-        raise NotImplementedError(f"The {self.name} link has no derivatives of log μ.")
+        raise NotImplementedError(f"The {self.name} link has no derivatives of log mu.")
 
 
 def normal_average(function: Callable[[FloatArray], FloatArray], eta: FloatArray, variance: FloatArray) -> FloatArray:

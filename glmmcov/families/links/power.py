@@ -97,7 +97,7 @@ class PowerLink(Link):
         """Return the average of η or of its square. Negative powers have none."""
         if self.exponent < 0 and np.any(variance > 0):
             raise ModelError(
-                f"Under the {self.name} link the mean has no average over normal effects, which can take η to "
+                f"Under the {self.name} link the mean has no average over normal effects, which can take eta to "
                 "zero. Predict with effects='zero', or fit with link='log'."
             )
         return self.mean(eta) + (self.exponent == 0.5) * variance

@@ -30,7 +30,7 @@ def ratio_test(
     replications: int | None,
     seed: Seed,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> TestResult:
     """Return the test, by its limiting distribution or, given `replications`, by the parametric bootstrap."""
     term, description = null.term, f"Likelihood-ratio test that {null.statement}"

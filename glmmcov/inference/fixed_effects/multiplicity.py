@@ -16,7 +16,7 @@ ADJUSTMENTS = {
     "mvt": "the multivariate t",
     "holm": "Holm's method (intervals by Bonferroni's)",
     "bonferroni": "Bonferroni's method",
-    "sidak": "Šidák's method",
+    "sidak": "Sidak's method",
     "none": "",
 }
 # Beyond this, t and F are their limits to within rounding.

@@ -114,7 +114,7 @@ def uncertainty(
         if design.terms or design.residual:  # without them it changes nothing
             found = kenward_roger(design, estimates)
             root = found.adjusted_root
-            return Uncertainty(root @ root.T, found.freedom, "Kenward–Roger", found, root=root)
+            return Uncertainty(root @ root.T, found.freedom, "Kenward-Roger", found, root=root)
     if not isinstance(df, str | None):
         return Uncertainty(estimates.vcov, partial(_constant, df), root=estimates.matching_root)
     freedom = partial(satterthwaite.degrees_of_freedom, design, estimates)

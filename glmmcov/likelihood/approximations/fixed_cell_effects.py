@@ -26,7 +26,7 @@ def why_not_plain_counts(design: Design) -> str | None:
     if family.parameters or not family.exponential_family:
         return f"It is for binomial and Poisson responses, not the {family.name} family."
     if family.link.edge or not family.concave:
-        return f"It needs a concave density for every η, which the {family.link.name} link does not give."
+        return f"It needs a concave density for every eta, which the {family.link.name} link does not give."
     return None
 
 

@@ -174,6 +174,8 @@ def backtest(
         keys or np.zeros(len(design.kept)), dropna=False, observed=True
     )
     group, groups = grouped.ngroup().to_numpy(), grouped.size().index
+    # A draw has a count in each band, and in each of a group's bands that has rows.
+    require_count("draws", draws, bytes_each=8 * (len(_BANDS) + 3 * len(groups)))
     periods, by_group, seen, by_band = {}, {}, [], np.zeros((len(_BANDS) - 1, 3 + draws))
     unconverged, exact, left_out = [], [], {}
     for k, fold in enumerate(holdout.folds(engine)):

@@ -358,6 +358,8 @@ def portfolio(
         )
         whole, stresses = timeline.stacked(path.macro, by_step, counts), path.stresses
         notes = ["An obligor defaults once, and is not replaced.", *timeline.notes(path.macro), *path.notes]
+    # Each period's loss and their sum are held, rounded and sorted.
+    require_count("draws", draws, bytes_each=3 * 8 * (len(shown) + 1))
     scenarios = Scenarios(design, estimates, whole, stresses, uncertainty)
     losses = (
         Losses(scenarios, draws, seed_of(seed))

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from glmmcov.errors import GlmmcovError
 from glmmcov.inference import parameters
 from glmmcov.results.tables import group_counts
 
@@ -66,26 +67,35 @@ def _coefficients(fit: Any) -> pd.DataFrame:
 
 def _random_part(fit: Any, every: bool) -> dict[str, float]:
     """Return the variance components and the numbers of groups. maketables shows a key as its row's label."""
-    design, estimates = fit._design, fit._estimates
-    wanted = [
-        own
-        for own in parameters.catalogue(design, estimates)
-        if own.kind != "fixed" and (every or own.kind != "cor" or design.terms[own.term].size <= _MOST_CORRELATIONS)
-    ]
-    if not every and sum(own.name.startswith("cor(residual") for own in wanted) > _MOST_CORRELATIONS:
-        wanted = [own for own in wanted if not own.name.startswith("cor(residual")]
+    design = fit._design
+    wanted = [parameter for parameter in parameters.catalogue(design, fit._estimates) if parameter.kind != "fixed"]
+    if not every:
+        wanted = _without_many_correlations(wanted, design)
     counts = {f"Groups: {name}": count for name, count in group_counts(design).items()}
-    return parameters.values(wanted, design, estimates).to_dict() | counts
+    return parameters.values(wanted, design, fit._estimates).to_dict() | counts
+
+
+def _without_many_correlations(wanted: list[Any], design: Any) -> list[Any]:
+    kept = [x for x in wanted if x.kind != "cor" or design.terms[x.term].size <= _MOST_CORRELATIONS]
+    others = [x for x in kept if not x.name.startswith("cor(residual")]
+    return others if len(kept) - len(others) > _MOST_CORRELATIONS else kept
 
 
 def _statistic(fit: Any, key: str) -> Any:
-    attributes = {"N": "nobs", "ll": "loglik", "aic": "aic", "bic": "bic", "engine": "engine"}
-    if key in attributes:
-        return getattr(fit, attributes[key])
-    measures = {
+    """Return a statistic, or None for one that this fit lacks, which maketables leaves blank."""
+    statistics: dict[str, Callable[[], Any]] = {
+        "N": lambda: fit.nobs,
+        "ll": lambda: fit.loglik,
+        "aic": lambda: fit.aic,
+        "bic": lambda: fit.bic,
+        "engine": lambda: fit.engine,
         "icc": fit.icc,
         "r2_marginal": lambda: fit.r2()["marginal"],
         "r2_conditional": lambda: fit.r2()["conditional"],
         "family": fit.family.describe,
     }
-    return measures[key]() if key in measures else _random_part(fit, True).get(key)
+    try:
+        value = statistics[key]() if key in statistics else _random_part(fit, True).get(key)
+    except GlmmcovError:
+        return None
+    return None if pd.isna(value) else value

@@ -1,10 +1,21 @@
 """A title, warnings, tables and notes, which together are a report."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
 
-from glmmcov.results.report.cells import as_latex, as_markdown, as_paragraph
+from glmmcov._encoding import encodable, is_encoding
+from glmmcov.errors import ModelError
+from glmmcov.results.report.cells import (
+    as_latex,
+    as_markdown,
+    as_markdown_bold,
+    as_markdown_paragraph,
+    as_paragraph,
+    character_reference,
+    latex_command,
+)
 from glmmcov.results.report.table import Table
 
 
@@ -28,8 +39,14 @@ class Summary:
     tables: tuple[Table, ...]
     notes: tuple[str, ...]
 
-    def to_text(self) -> str:
+    def to_text(self, encoding: str | None = None) -> str:
         """Return the report as plain text.
+
+        Parameters
+        ----------
+        encoding : str, optional
+            The encoding of where the text is going, by default that of standard output. Any character of a label
+            that it lacks is written as Python's escape. "utf-8" keeps them all.
 
         Returns
         -------
@@ -43,15 +60,23 @@ class Summary:
         >>> "Fixed effects" in fit.summary().to_text()
         True
         """
-        head = "\n".join(
-            [as_paragraph(self.title), *(as_paragraph(f"WARNING: {warning}") for warning in self.warnings)]
-        )
-        notes = "\n".join(as_paragraph(note) for note in self.notes)
-        first, *rest = [table.text() for table in self.tables]
+        _require_encoding(encoding)
+
+        def paragraphs(texts: Iterable[str]) -> str:
+            return "\n".join(as_paragraph(encodable(text, encoding)) for text in texts)
+
+        head = paragraphs([self.title, *(f"WARNING: {warning}" for warning in self.warnings)])
+        notes = paragraphs(self.notes)
+        first, *rest = [table.within(encoding).text() for table in self.tables]
         return "\n\n".join([f"{head}\n{first}", *rest, *([notes] if notes else [])])
 
-    def to_html(self) -> str:
+    def to_html(self, encoding: str | None = None) -> str:
         """Return the report as an HTML fragment, with all text escaped.
+
+        Parameters
+        ----------
+        encoding : str, optional
+            As for `to_text`. What it lacks is written as a character reference, which shows as the character.
 
         Returns
         -------
@@ -65,6 +90,7 @@ class Summary:
         >>> "<table" in fit.summary().to_html()
         True
         """
+        _require_encoding(encoding)
         alarm = '<p style="border-left:4px solid #d9822b;padding-left:0.6em"><b>Warning:</b> {}</p>'
         parts = [
             f"<p><b>{escape(self.title)}</b></p>",
@@ -73,10 +99,16 @@ class Summary:
             *(f'<p style="margin:0.4em 0">{escape(note)}</p>' for note in self.notes),
         ]
         # The classes keep MathJax from reading dollar signs in labels as mathematics.
-        return f'<div class="glmmcov tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        html = f'<div class="glmmcov tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return encodable(html, encoding, character_reference)
 
-    def to_markdown(self) -> str:
+    def to_markdown(self, encoding: str | None = None) -> str:
         """Return the report in Markdown, with all text escaped.
+
+        Parameters
+        ----------
+        encoding : str, optional
+            As for `to_html`.
 
         Returns
         -------
@@ -90,11 +122,22 @@ class Summary:
         >>> "| leverage |" in fit.summary().to_markdown()
         True
         """
-        head = [f"**{as_markdown(self.title)}**", *(f"**Warning:** {as_markdown(text)}" for text in self.warnings)]
-        return "\n\n".join([*head, *(table.markdown() for table in self.tables), *map(as_markdown, self.notes)]) + "\n"
+        _require_encoding(encoding)
+        parts = [
+            as_markdown_bold(self.title),
+            *(f"**Warning:** {as_markdown(text)}" for text in self.warnings),
+            *(table.markdown() for table in self.tables),
+            *map(as_markdown_paragraph, self.notes),
+        ]
+        return encodable("\n\n".join(parts) + "\n", encoding, character_reference)
 
-    def to_latex(self) -> str:
+    def to_latex(self, encoding: str | None = None) -> str:
         """Return the report as a LaTeX fragment, with all text escaped.
+
+        Parameters
+        ----------
+        encoding : str, optional
+            As for `to_text`. What it lacks is written as a command. Beyond Latin letters, that needs XeTeX or LuaTeX.
 
         Returns
         -------
@@ -108,21 +151,27 @@ class Summary:
         >>> "{tabular}" in fit.summary().to_latex()
         True
         """
+        _require_encoding(encoding)
         head = [
             rf"\textbf{{{as_latex(self.title)}}}",
             *(rf"\textbf{{Warning:}} {as_latex(text)}" for text in self.warnings),
         ]
         parts = [*head, *(table.latex() for table in self.tables), *map(as_latex, self.notes)]
-        return "\n\n\\medskip\n".join(parts) + "\n"
+        return encodable("\n\n\\medskip\n".join(parts) + "\n", encoding, latex_command)
 
     def __repr__(self) -> str:
         return self.to_text()
 
     def __contains__(self, text: str) -> bool:
-        return text in self.to_text()
+        return text in self.to_text("utf-8")
 
     def _repr_html_(self) -> str:
         return self.to_html()
+
+
+def _require_encoding(encoding: object) -> None:
+    if encoding is not None and not is_encoding(encoding):
+        raise ModelError(f"encoding= must name an encoding of text, such as 'utf-8' or 'cp1252', not {encoding!r}.")
 
 
 class Reported(ABC):

@@ -4,6 +4,7 @@ from html import escape
 
 import pandas as pd
 
+from glmmcov._encoding import encodable
 from glmmcov.results.report.cells import pvalue
 
 
@@ -16,7 +17,7 @@ class FrameOfTests(pd.DataFrame):
         return plain.assign(pvalue=plain["pvalue"].map(pvalue)) if has_numbers else plain
 
     def __repr__(self) -> str:
-        return "\n\n".join(filter(None, [repr(self._shown()), self.attrs.get("note")]))
+        return encodable("\n\n".join(filter(None, [repr(self._shown()), self.attrs.get("note")])))
 
     def _repr_html_(self) -> str | None:
         table, note = self._shown()._repr_html_(), self.attrs.get("note")

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 
 import numpy as np
 
+from glmmcov._encoding import encodable
 from glmmcov.results.report import fixed_width
-from glmmcov.results.report.cells import as_latex, as_markdown, as_paragraph, printable
+from glmmcov.results.report.cells import as_latex, as_markdown, as_markdown_bold, as_paragraph, printable
 
 #: Beyond this a table is cut short, and says where the rest is.
 MOST_ROWS = 150
@@ -42,6 +43,15 @@ class Table:
             rows = [[_cut(row[0], _MATRIX_LABEL), *row[1:]] for row in rows]
         first, *others = fixed_width.blocks(rows, self.labels, gap)
         return [first, *([row for row in block if any(row[self.labels :])] for block in others)]
+
+    def within(self, encoding: str | None) -> "Table":
+        """Return the table with escapes for what an encoding lacks. They come before the layout, to keep it aligned."""
+
+        def escaped(cells: Sequence[str]) -> list[str]:
+            return [encodable(cell, encoding) for cell in cells]
+
+        rows = [escaped(row) for row in self.rows]
+        return replace(self, title=encodable(self.title, encoding), header=escaped(self.header), rows=rows)
 
     def text(self) -> str:
         """Return the table in fixed-width text."""
@@ -79,7 +89,7 @@ class Table:
         sides = [":---"] * self.labels + ["---:"] * (len(self.header) - self.labels)
         head, *body = ([as_markdown(cell) for cell in row] for row in (self.header, *self.rows))
         table = "\n".join(f"| {' | '.join(row)} |" for row in (head, sides, *body))
-        return f"**{as_markdown(self.title)}**\n\n{table}" if self.title else table
+        return f"{as_markdown_bold(self.title)}\n\n{table}" if self.title else table
 
     def latex(self) -> str:
         """Return the table in LaTeX, which needs no package."""
