@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from glmmcov import cov, datasets, dist, engines, families
+from glmmcov import cov, datasets, dependence, dist, engines, families
 from glmmcov.errors import (
     AssumptionWarning,
     ConvergenceWarning,
@@ -74,6 +74,7 @@ __all__ = [
     "anova",
     "cov",
     "datasets",
+    "dependence",
     "dist",
     "engines",
     "families",

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.cov.serial import AR1Precision
+from glmmcov.dependence import ar1
 from glmmcov.errors import ModelError
 from glmmcov.families import Binomial
 from glmmcov.inference.parallel import Seed, require_count
@@ -117,7 +117,7 @@ def make_credit(
     periods = pd.Index([f"{2010 + t // 4}Q{t % 4 + 1}" for t in range(quarters)], name="quarter")
     effects = rng.standard_normal((quarters, industries)) @ symmetric_root(covariance)
     if persistence:
-        effects = AR1Precision(np.arange(float(quarters)), float(np.arctanh(persistence))).correlated(effects)
+        effects = ar1.at_times(np.arange(float(quarters))).at([np.arctanh(persistence)]).correlated(effects)
     industry, quarter = rng.integers(industries, size=n), rng.integers(quarters, size=n)
     covariates = pd.DataFrame(
         {

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray, Matrix, dense
-from glmmcov.cov.serial import AR1Precision
+from glmmcov.dependence.base import DependenceAt
+from glmmcov.dependence.independence import Independence
 from glmmcov.dist import Distribution
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -67,7 +68,7 @@ class TermEstimates:
     separation : float
         Of a mixture's components.
     chain : optional
-        Of a serial term, with its `rho`.
+        K at its estimate, under `serial=` or `across=`. `dependence` has it for every term.
     """
 
     factor: FloatArray
@@ -77,7 +78,7 @@ class TermEstimates:
     distribution: Distribution | None = None
     scale: FloatArray | None = None
     separation: float = 0.0
-    chain: AR1Precision | None = None
+    chain: DependenceAt | None = None
 
     @classmethod
     def from_scale(
@@ -120,6 +121,33 @@ class TermEstimates:
         return cls(factor, rank, modes, mode_sd, distribution, scale, separation)
 
     @property
+    def dependence(self) -> DependenceAt:
+        """K, the covariance between the replicates."""
+        return self.chain or Independence(len(self.modes)).at()
+
+    def with_dependence(self, dependence: DependenceAt) -> "TermEstimates":
+        """Return the estimates under another K.
+
+        Parameters
+        ----------
+        dependence
+            The `dependence` of a term's estimates.
+
+        Returns
+        -------
+        TermEstimates
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import glmmcov as gc
+        >>> term = gc.engines.TermEstimates(np.eye(2), 2, np.zeros((10, 2)), np.ones((10, 2)))
+        >>> term.with_dependence(term.dependence).dependence.independent
+        True
+        """
+        return replace(self, chain=None if dependence.independent else dependence)
+
+    @property
     def scale_factor(self) -> FloatArray:
         """A factor of the matrix that the term's structure describes."""
         return self.factor if self.scale is None else self.scale
@@ -146,7 +174,7 @@ class TermEstimates:
         """
         effects = rng.standard_normal((len(self.modes), self.scale_factor.shape[1])) @ self.scale_factor.T
         if self.distribution is None:
-            return self.chain.correlated(effects) if self.chain else effects
+            return self.dependence.correlated(effects)
         scale, shift = self.distribution.scale_and_shift(self.distribution.quantile(rng.random((len(effects), 1))))
         return scale * effects + self.separation * shift
 

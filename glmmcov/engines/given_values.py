@@ -74,7 +74,7 @@ def read_values(design: Design, option: str, given: Mapping[str, float] | None) 
             hint = suggestion(str(name), known)
             raise ModelError(f"{option}= names {name!r}, which is no parameter.{hint} The model has {listing(known)}.")
         kind, limit = known[name].kind, 1.0 if option == "fixed" else np.nextafter(1, 2)
-        if (kind == "sd" and value < 0) or (kind in ("cor", "serial") and abs(value) >= limit):
+        if (kind == "sd" and value < 0) or (kind in ("cor", "dependence") and abs(value) >= limit):
             allowed = "zero or more" if kind == "sd" else "between -1 and 1"
             raise ModelError(f"{option}= gives {name!r} the value {value:g}, and it must be {allowed}.")
         if kind == "shape" and value <= 0:
@@ -111,7 +111,9 @@ def at_values(covariances: Sequence[Covariance], searched: Searched, start: Valu
         _edited(covariance, {parameter: value for parameter, value in entries.items() if parameter.term == k})
         for k, covariance in enumerate(covariances)
     ]
-    others = {parameter: value for parameter, value in start.items() if parameter.kind in ("shape", "serial", "family")}
+    others = {
+        parameter: value for parameter, value in start.items() if parameter.kind in ("shape", "dependence", "family")
+    }
     at = Constraints(others, covariances, searched)
     together = at.projected(0 * at.scales) if others else None
     at = at if together is None else at.moved(together)

@@ -45,8 +45,8 @@ def why_no_network(design: Design) -> str | None:
     term, structure = design.terms[found[0]], found[1]
     if structure.criterion == "cv" and design.tally:
         return "Cross-validation needs the rows in memory, and does not collect them from Dask."
-    if structure.criterion == "cv" and design.serial_term:
-        return "Cross-validation needs independent replicates, and serial= ties them together."
+    if structure.criterion == "cv" and not design.has_independent_replicates:
+        return "Cross-validation needs independent replicates, and serial= and across= tie them together."
     if structure.is_chosen and structure.criterion == "cv" and term.n_replicates < max(structure.folds, 3):
         return f"{structure.folds} folds need more than the {term.n_replicates} replicates of {term.key}."
     return None

@@ -122,6 +122,6 @@ def _rescaled(design: Design, wider: Design, estimates: Estimates) -> Any:
         ratio = old.basis[0, 0] / new.basis[0, 0] if new.size > old.size else 1.0
         units[start : start + 1] *= ratio
         charts.append((theta * units[start : start + len(theta)], noise * ratio, rotation))
-        start += len(theta) + (old.times is not None)
+        start += len(theta) + len(old.dependence.parameters)
     log_sigma = None if spread.log_sigma is None else spread.log_sigma / units
     return replace(spread, charts=charts, covariance=spread.covariance * np.outer(units, units), log_sigma=log_sigma)

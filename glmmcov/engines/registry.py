@@ -117,8 +117,8 @@ def _why_not(engine: Engine, design: Design) -> str | None:
         return "It does not take the penalty of cov=sparse."
     if design.tally and not engine.streams:
         return "It needs the rows in memory, and does not collect them from Dask."
-    if design.serial_term and not engine.serial:
-        return "It is for independent replicates, with no serial=."
+    if not (design.has_independent_replicates or engine.serial):
+        return "It is for independent replicates, with no serial= or across=."
     if design.residual and not engine.correlates:
         return "It is for independent residuals, with no residual=."
     return engine.why_not(design)

@@ -129,7 +129,7 @@ def term_estimates(point: WorkingPoint) -> tuple[TermEstimates, ...]:
         variances = zip(ranges, point.factorization.variances, strict=True)
         spreads = problem.effect_sd_to_user([product(product(r, s), r) for r, s in variances])
     return tuple(
-        TermEstimates(sigma * own.user_factor, own.rank, mode, sigma * spread, chain=own.chain)
+        TermEstimates(sigma * own.user_factor, own.rank, mode, sigma * spread).with_dependence(own.dependence)
         for own, mode, spread in zip(point.covariances, modes, spreads, strict=True)
     )
 

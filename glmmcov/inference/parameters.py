@@ -28,7 +28,7 @@ def count_parameters(design: Design, estimates: Estimates) -> int:
     for term in design.terms:
         linked = estimates.network if term.structure.penalised else None
         count += term.size + linked.links if linked else term.structure.n_parameters(term.size)
-        count += (term.times is not None) + bool(term.distribution and term.distribution.shift_variance)
+        count += len(term.dependence.parameters) + bool(term.distribution and term.distribution.shift_variance)
     return count
 
 
@@ -80,9 +80,9 @@ def values(parameters: Sequence[Parameter], design: Design, estimates: Estimates
             return list(shape.values())[p.i] if fitted.rank else np.nan
         if p.kind == "separation":
             return estimates.terms[p.term].separation
-        if p.kind == "serial":
+        if p.kind == "dependence":
             fitted = estimates.terms[p.term]
-            return fitted.chain.rho if fitted.chain and fitted.rank else np.nan
+            return list(fitted.dependence.values.values())[p.i] if fitted.rank else np.nan
         if p.kind == "family":
             return own[p.i].estimate
         return np.sqrt(covariances[p.term][p.i, p.i]) if p.kind == "sd" else correlations[p.term][p.i, p.j]

@@ -183,14 +183,15 @@ def _interval(design: Design, estimates: Estimates, critical: float, task: tuple
             se = float(np.clip(se, 0.02, 0.5)) if se > 0 else 0.3
         elif parameter.kind == "shape":
             se = float(np.fmin(se, _quantity(parameter, best)[0]))
-        elif parameter.kind == "serial":
+        elif parameter.kind == "dependence":
             se = design.terms[parameter.term].n_replicates ** -0.5
         elif parameter.kind == "sd":
             rough = _rough_error(best, parameter)
             se = min(se, 2 * rough) if se > 0 else rough
         ends = [_end(best, parameter, side, se, critical) for side in (-1, 1)]
-    if parameter.kind == "serial" and (chain := estimates.terms[parameter.term].chain):
-        return [replace(chain, parameter=end).rho for end in ends]
+    if parameter.kind == "dependence":
+        scale = design.terms[parameter.term].dependence.parameters[parameter.i].scale
+        return [float(scale.value(end)) for end in ends]
     if parameter.kind != "family":
         return ends
     with np.errstate(all="ignore"):

@@ -41,7 +41,7 @@ def with_parameters(
             raise ModelError("D= does not say how a mixture splits it, so simulate from the fit's own.")
         scale = root / np.sqrt(fitted.distribution.inflation if fitted.distribution else 1)
         terms[k] = TermEstimates.from_scale(scale, fitted.rank, fitted.modes, fitted.mode_sd, fitted.distribution, 0.0)
-        terms[k] = replace(terms[k], chain=fitted.chain)
+        terms[k] = terms[k].with_dependence(fitted.dependence)
     if family is not None and (type(family), getattr(family, "link", None)) != (
         type(estimates.family),
         estimates.family.link,

@@ -34,9 +34,11 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     """
     estimate = values(parameters, design, estimates)
     value, kind = estimate.to_numpy(), np.array([parameter.kind for parameter in parameters])
-    is_correlation = np.isin(kind, ("cor", "serial"))
+    is_correlation = kind == "cor"
     boundary = np.where(is_correlation, ~(np.abs(value) < _PERFECT), (value == 0) & (kind == "sd"))
-    boundary |= (kind == "serial") & ~(np.abs(value) < 1 - 1e-5)
+    of_dependence = {k: p for k, p in enumerate(parameters) if p.kind == "dependence"}
+    for k, p in of_dependence.items():
+        boundary[k] = np.isnan(value[k]) or estimates.terms[p.term].dependence.near_limit[p.i]
     own = searched_at(design, estimates).parameters
     of_family = {k: own[p.i] for k, p in enumerate(parameters) if p.kind == "family"}
     boundary[list(of_family)] = [estimates.no_residual or parameter.on_boundary for parameter in of_family.values()]
@@ -48,6 +50,8 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
         se[[parameter.name in estimates.held for parameter in parameters]] = 0.0
         margins = special.ndtri((1 + level) / 2) * np.array([-se, se])
         ends = ends_in_range(kind, value, margins)
+        for k, p in of_dependence.items():
+            ends[:, k] = estimates.terms[p.term].dependence.shifted(p.i, margins[:, k])
         for k, parameter in of_family.items():
             steps = margins[:, k] / parameter.slope
             searched = parameter.value * np.exp(steps / parameter.value) if parameter.even else parameter.value + steps
@@ -58,7 +62,7 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
 def ends_in_range(kind: np.ndarray, value: FloatArray, margins: FloatArray) -> FloatArray:
     """Return `value` plus `margins`, added on Fisher's z scale for a correlation and on the log for a positive size."""
     by_fisher, by_log = np.tanh(np.arctanh(value) + margins / (1 - value**2)), value * np.exp(margins / value)
-    kinds = [np.isin(kind, ("cor", "serial")), np.isin(kind, ("sd", "shape"))]
+    kinds = [np.isin(kind, ("cor", "dependence")), np.isin(kind, ("sd", "shape"))]
     return np.select(kinds, [by_fisher, by_log], value + margins)
 
 
@@ -120,7 +124,7 @@ class SearchErrors:
         spread, self.estimates, self.searched = spread_of(design, estimates), estimates, searched_at(design, estimates)
         layouts = scaled_terms(design, getattr(self.searched, "unit", 1.0))
         parts = zip(layouts, spread.charts, estimates.terms, strict=True)
-        self.covariances = [Covariance(term, *chart, fitted.chain) for term, chart, fitted in parts]
+        self.covariances = [Covariance(term, *chart, fitted.dependence) for term, chart, fitted in parts]
         order = np.arange(len(spread.covariance))
         if spread.serial_last and self.covariances:
             serial = np.concatenate([covariance.differenced for covariance in self.covariances])
@@ -174,8 +178,8 @@ def _standard_errors(
         covariance, at = errors.covariances[p.term], errors.slices.terms[p.term]
         if p.kind == "separation":
             slope[:] = errors.separations[p.term]
-        elif p.kind == "serial" and covariance.chain:
-            slope[at] = covariance.chain.rho_slope * covariance.differenced
+        elif p.kind == "dependence":
+            slope[at.start + len(covariance.theta) + p.i] = covariance.dependence.value_slopes[p.i]
         elif p.kind == "shape":
             slope[at] = shape_value(covariance, p.i)[1]
         elif p.kind == "structure":

@@ -42,6 +42,7 @@ from glmmcov.results.credit.backtest import Backtest, backtest
 from glmmcov.results.credit.dependence import AssetCorrelation, asset_correlation, common_factors
 from glmmcov.results.credit.forecast import Forecast, forecast
 from glmmcov.results.credit.portfolio import Portfolio, portfolio
+from glmmcov.results.dependence import ar_coefficients
 from glmmcov.results.family_tables import family_coefficients
 from glmmcov.results.figures import plot_fit
 from glmmcov.results.fixed_effects import wald_tests
@@ -195,10 +196,14 @@ class Fit(Reported):
         }
 
     @property
+    def ar(self) -> dict[str, pd.Series]:
+        """The autoregression's coefficients by lag, for each term with `serial=`; NaN with no variance."""
+        return ar_coefficients(self._design, self._estimates)
+
+    @property
     def rho(self) -> dict[str, float]:
-        """The correlation over one period, of "residual" or of the term with `serial=`; NaN with no variance."""
-        pairs = zip(self._design.terms, self._estimates.terms, strict=True)
-        found = {term.key: fitted.chain.rho if fitted.rank else np.nan for term, fitted in pairs if fitted.chain}
+        """The correlation over one period, of "residual" and of each term with `serial=`; NaN with no variance."""
+        found = {term.key: float(self.parameters[f"rho({term.key})"]) for term in self._design.serial_terms}
         rho = self.parameters.get("rho(residual)") if self._design.residual else None
         return found if rho is None else found | {"residual": float(rho)}
 

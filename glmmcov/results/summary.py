@@ -99,8 +99,8 @@ def _covariance_models(design: Design, estimates: Estimates, further: list[Param
     tables = [Table(title, whole.header[:-1], entries) for title, entries in rows.items()]
     if "shape" in kinds:
         tables.append(interval_table("Spatial correlation", table[kinds == "shape"]))
-    if "serial" in kinds:
-        serial = table.loc[kinds == "serial", ["estimate", "se", "lower", "upper"]]
+    if "dependence" in kinds:
+        serial = table.loc[kinds == "dependence", ["estimate", "se", "lower", "upper"]]
         ends = [[name[4:-1], *numbers(row, 3)] for name, row in serial.iterrows()]
         tables.append(Table("Serial correlation", ["", "rho", "Std. Error", "2.5%", "97.5%"], ends))
     return tables

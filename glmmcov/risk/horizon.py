@@ -13,8 +13,8 @@ from pandas.api import types
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._labels import as_moment, find
-from glmmcov.cov.serial import AR1Precision
 from glmmcov.cov.time_labels import positions, positions_beside
+from glmmcov.dependence import ar1
 from glmmcov.design import Design, Table, Term
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.record.predictors import columns_of
@@ -176,7 +176,7 @@ def read_horizon(
             raise DataError(f"The periods {listing(labels[seen])} are not in the future: the fit has seen them.")
     times = None
     if known is not None:
-        step = AR1Precision(known[1]).next_time - known[1][-1]
+        step = ar1.at_times(known[1]).next_time - known[1][-1]
         if labels is None:
             times = known[1][-1] + step * np.arange(1, periods + 1)
             labels = _following(*known, times)

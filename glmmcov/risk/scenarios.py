@@ -164,7 +164,9 @@ class Scenarios:
             square = fitted.separation * (fitted.separation + 2 * errors.separations[k] @ step)
             separation = np.sign(fitted.separation) * np.sqrt(max(square, 0.0))
             parts = fitted.rank, fitted.modes, fitted.mode_sd, fitted.distribution, separation
-            terms.append(replace(TermEstimates.from_scale(factor, *parts), chain=covariance.moved(step[at]).chain))
+            terms.append(
+                TermEstimates.from_scale(factor, *parts).with_dependence(covariance.moved(step[at]).dependence)
+            )
         return terms
 
     def draw(self, rng: np.random.Generator, count: int) -> Draws:

@@ -295,7 +295,7 @@ class _Checker:
         if own.chain is not None:
             self.array("times", own.chain.times, term.n_replicates)
             is_same = term.times is not None and np.array_equal(own.chain.times, term.times)
-            require(is_same and math.isfinite(own.chain.parameter), "a serial term has two sets of times")
+            require(is_same and np.isfinite(own.chain.searched).all(), "a serial term has two sets of times")
 
     def network(self, network: NetworkEstimates) -> None:
         require(0 <= network.term < len(self.design.terms), "the network is of no term")

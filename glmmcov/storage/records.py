@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 
 from glmmcov import cov, dist, families
-from glmmcov.cov.serial import AR1Precision
+from glmmcov.dependence import Autoregression
+from glmmcov.dependence.autoregression import AutoregressionAt
+from glmmcov.dependence.independence import Independence
 from glmmcov.design import Design, Term
 from glmmcov.design.columns.expressions import Expression, Module
 from glmmcov.design.matrices.aliasing import Basis
@@ -75,7 +77,9 @@ _RECORDS: dict[str, type] = {
     "regressed": Regressed,
     "regression": Regression,
     "spread": Spread,
-    "chain": AR1Precision,
+    "independence": Independence,
+    "autoregression": Autoregression,
+    "autoregression at": AutoregressionAt,
     "kept": SavedSums,
     "pass": SavedPass,
     "test": TestResult,
@@ -152,8 +156,14 @@ class Reader(ValueReader):
     def _join(self, kind: str, parts: list[Any]) -> Any:
         if kind == "expression":
             return self._expression(*parts)
+        if kind == "chain":  # as formats 1 and 2 have it
+            (given,) = self.read(parts)
+            return Autoregression().at_times(given["times"]).at([given["parameter"]])
         if kind in _RECORDS:
-            record: Any = build(_RECORDS[kind], *self.read(parts))
+            (given,) = self.read(parts)
+            if kind == "term" and (times := given.pop("times", None)) is not None:
+                given["dependence"] = Autoregression().at_times(times)
+            record: Any = build(_RECORDS[kind], given)
             if isinstance(record, Term) and type(record.structure) not in _NAMES:
                 check_term_size(record)
                 return record.restructured(record.structure)

@@ -171,8 +171,11 @@ def test_satterthwaites_freedom_equals_that_of_the_same_model_as_a_structure():
     [
         ("(1 | a, serial=ar1)", "no clear order"),
         ("(1 | factor(a), serial=ar1)", "no clear order"),
-        ("(1 | g, serial=ar2)", "serial=ar1"),
-        ("(1 | g, serial=ar1) + (1 | h, serial=ar1)", "Only one"),
+        ("(1 | g, serial=ar2)", r"serial=ar\(2\)"),
+        ("(1 | g, serial=ar(0))", "whole number of lags"),
+        ("(1 | g, serial=ar(1.5))", "whole number of lags"),
+        ("(1 | I(g % 3), serial=ar(2))", "at least 4 periods"),
+        ("(1 | I(g ** 0.5), serial=ar(2))", "whole steps apart"),
         ("(1 | g, serial=ar1, dist=t(5))", "normal effects"),
         ("(1 | I(g % 2), serial=ar1)", "at least three"),
     ],

@@ -7,11 +7,11 @@ from scipy import special
 
 import glmmcov as gc
 from glmmcov import _memory, _progress
+from glmmcov._sparse.cholesky import SparseSymbolic
 from glmmcov.likelihood.effects.absorbed import DenseRestSolver
 from glmmcov.likelihood.effects.krylov import KrylovSolver
 from glmmcov.likelihood.effects.nested_crossed import EliminationSolver
 from glmmcov.likelihood.laplace.problem import prepared
-from glmmcov.likelihood.linalg.sparse_cholesky import SparseSymbolic
 
 CROSSED = "y ~ x + (1 | user) + (1 | item)"
 

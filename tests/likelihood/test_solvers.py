@@ -3,24 +3,27 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, sparse
 from simulated import cells, simulate
 
 import glmmcov as gc
+from glmmcov._sparse.cholesky import SparseSymbolic
+from glmmcov.design.record.design import SolverOptions
 from glmmcov.likelihood.effects import covariance as covariance_module
 from glmmcov.likelihood.effects import curvature, krylov
 from glmmcov.likelihood.effects.absorbed import DenseRestSolver
+from glmmcov.likelihood.effects.banded import BandedSolver
 from glmmcov.likelihood.effects.cells import Layout
-from glmmcov.likelihood.effects.covariance import Covariance, chain_of
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.diagonal_weights import DiagonalWeightsFactorization
 from glmmcov.likelihood.effects.krylov import KrylovSolver
 from glmmcov.likelihood.effects.low_rank import LowRankFactorization, LowRankSolver
 from glmmcov.likelihood.effects.nested_crossed import EliminationSolver
-from glmmcov.likelihood.effects.serial import SerialSolver
+from glmmcov.likelihood.effects.solvers import solver_for
 from glmmcov.likelihood.linalg import edges, schur
 from glmmcov.likelihood.linalg.conjugate_gradients import conjugate_gradients
-from glmmcov.likelihood.linalg.sparse_cholesky import SparseSymbolic
 
 SEVERAL = [
     "(1 | g) + (1 | h)",
@@ -30,6 +33,16 @@ SEVERAL = [
     "(1 | a:g, cov=unstructured) + (1 + x | h) + (1 | b)",
     "(1 + x | a:h, cov=diagonal) + (1 | g) + (0 + z | top)",
     "(1 + x | g) + (1 + x | a:h, cov=diagonal) + (1 | b:top, cov=unstructured, serial=ar1)",
+    "(1 | g) + (1 | h, serial=ar(2)) + (1 | a:h, cov=diagonal, serial=ar1)",
+]
+# With gaps in time, and with no term that is worth a stack.
+DEPENDENT = [
+    "(1 | g, serial=ar1)",
+    "(1 + x | g, serial=ar(2))",
+    "(1 | a:g, cov=diagonal, serial=ar(3))",
+    "(1 | a:I(g + g // 7), cov=unstructured, serial=ar(2))",
+    "(1 | a) + (1 + x | g, serial=ar(2))",
+    "(1 | g, serial=ar(2)) + (1 | a:g, cov=identity, serial=ar1) + (1 | h, serial=ar1)",
 ]
 
 
@@ -44,14 +57,14 @@ class Dense:
             Covariance.from_factor(term, scale * rng.standard_normal((term.size, 2 * term.size)) / term.size**0.5, 0.5)
             for term, scale in zip(layout.terms, scales or [0.5] * 3, strict=False)
         ]
+        self.covariances = [c.moved(c.differenced * rng.uniform(-1, 1, c.n_parameters)) for c in self.covariances]
         self.update()
 
     def update(self):
         layout = self.layout
         self.e, self.lags = layout.loadings.toarray(), []
         for c in self.covariances:
-            times = c.term.times
-            self.lags.append(c.chain.rho ** np.abs(times - times[:, None]) if c.chain else np.eye(c.term.shape[0]))
+            self.lags.append(np.linalg.inv(c.dependence.precision.toarray()))
         pairs = list(zip(self.lags, self.covariances, strict=True))
         self.d = linalg.block_diag(*(np.kron(r, c.full_factor @ c.full_factor.T) for r, c in pairs))
         self.r = linalg.block_diag(*(np.kron(r, np.eye(c.term.size)) for r, c in pairs))
@@ -61,7 +74,7 @@ class Dense:
         self.logdet = -np.linalg.slogdet(self.m)[1]
 
     def factored(self, solver):
-        return solver(self.weights, [c.factor for c in self.covariances], chain_of(self.covariances))
+        return solver(self.weights, [c.factor for c in self.covariances], [c.dependence for c in self.covariances])
 
     def blocks(self, matrix):
         views = ((t, matrix[t.effects, t.effects].reshape((t.n_blocks, t.width) * 2)) for t in self.layout.terms)
@@ -82,6 +95,16 @@ class Dense:
         for ours, matrix in [(found.variances, self.s), (found.p_blocks, self.p @ self.r)]:
             for own, block in zip(ours, self.blocks(matrix), strict=True):
                 np.testing.assert_allclose(own, block, atol=1e-4 * logdet**0.25)
+
+    def check_dependence_slopes(self, found):
+        def logdet(k, step):
+            moved = [c.dependence.moved(step) if j == k else c.dependence for j, c in enumerate(self.covariances)]
+            return found.solver(self.weights, found.factors, moved).logdet
+
+        for k in self.layout.dependent:
+            steps = 1e-5 * np.eye(len(self.covariances[k].dependence.searched))
+            expected = [(logdet(k, step) - logdet(k, -step)) / 2e-5 for step in steps]
+            np.testing.assert_allclose(found.dependence_slopes(k), expected, atol=1e-5)
 
     def check_curvature(self, found):
         changes = []
@@ -110,16 +133,34 @@ def test_dense_rest(rows, random, height, monkeypatch):
     dense.check_solves(found)
     dense.check_traces(found)
     dense.check_curvature(found)
-    reference = dense.factored(EliminationSolver(dense.layout))
-    for c in dense.covariances:
-        np.testing.assert_allclose(found.serial_logdet_slopes(c), reference.serial_logdet_slopes(c), atol=1e-9)
+    dense.check_dependence_slopes(found)
 
 
-@pytest.mark.parametrize("random", SEVERAL)
+@pytest.mark.parametrize("random", DEPENDENT)
+def test_dependent_terms(rows, random):
+    dense = Dense(random, rows)
+    for solver in (EliminationSolver, BandedSolver) if len(dense.covariances) == 1 else (EliminationSolver,):
+        found = dense.factored(solver(dense.layout))
+        dense.check_solves(found)
+        dense.check_traces(found)
+        dense.check_curvature(found)
+        dense.check_dependence_slopes(found)
+
+
+@pytest.mark.parametrize("others", ["(1 | h)", "(1 | firm) + (1 | h)"])
+def test_a_small_term_leaves_a_long_chain_sparse(others):
+    periods = 1500
+    data = pd.DataFrame({"t": np.repeat(range(periods), 4), "h": np.tile(range(4), periods), "y": 1.0, "x": 0.0})
+    data = data.assign(firm=data.t // 3 * 4 + data.h, y=data.index % 3)
+    layout = Layout(gc.GLMM(f"y ~ 1 + {others} + (1 | t, serial=ar1)", data, "poisson")._design)
+    assert solver_for(layout, SolverOptions()).symbolic.stored < periods**2 / 10
+
+
+@pytest.mark.parametrize("random", SEVERAL + DEPENDENT)
 def test_sparse_rest(rows, random, monkeypatch):
-    monkeypatch.setattr(schur, "_cheaper", lambda dense, *pattern: SparseSymbolic(*pattern, len(dense.diagonal)))
+    monkeypatch.setattr(schur, "_cheaper", lambda dense, *pattern: SparseSymbolic(*pattern[:2], len(dense.diagonal)))
     monkeypatch.setattr(schur, "_PAIR_COST", 1e-9)
-    monkeypatch.setattr("glmmcov.likelihood.linalg.supernodes._OVERHEAD", 0)
+    monkeypatch.setattr("glmmcov._sparse.supernodes._OVERHEAD", 0)
     dense = Dense(random, rows)
     found = dense.factored(EliminationSolver(dense.layout))
     dense.check_solves(found)
@@ -188,7 +229,7 @@ def test_traces_from_tangents_of_rank_two(structure, rest, monkeypatch):
     monkeypatch.setattr(covariance_module, "_FEWEST_SPARSE", 1)
     data = cells(np.eye(6), 7, 3).assign(h=lambda d: d.index % 5)
     dense = Dense(f"(1 | a:g, cov={structure}{rest}", data)
-    solver = DenseRestSolver if "+" in rest else SerialSolver if "serial" in rest else LowRankSolver
+    solver = DenseRestSolver if "+" in rest else BandedSolver if "serial" in rest else LowRankSolver
     assert dense.covariances[0].unsplit.tangents.sheets
     dense.check_curvature(dense.factored(solver(dense.layout)))
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from glmmcov._arrays import IntArray
-from glmmcov.cov.serial import AR1Precision
+from glmmcov.dependence import Autoregression
 from glmmcov.design.building.new_data import Rows, evaluate_new, place_rows
 from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import ModelFrame
@@ -64,9 +64,9 @@ def _placed(term: Term, values: ModelFrame, present: Factors, advice: str | None
         term.groups.replay(values, False, advice)
     has_replicates = len(present) == len(term.replicates.factors)
     placement = term.replay(values, True, has_replicates)
-    if term.times is None or has_replicates:
+    if not isinstance(term.dependence, Autoregression) or has_replicates:
         return placement
-    return replace(placement, times=np.full(values.n_rows, AR1Precision(term.times).next_time))
+    return replace(placement, times=np.full(values.n_rows, term.dependence.next_time))
 
 
 def left_out(term: Term, n_rows: int) -> TermRows:

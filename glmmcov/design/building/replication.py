@@ -27,7 +27,11 @@ def check_replication(design: Design) -> None:
             f"{design.n_rows:,} rows leave nothing to estimate the residual variance from, after "
             f"{design.fixed.n_columns:,} fixed effects."
         )
-    terms = [t for t in design.terms if t.n_replicates == design.n_rows and t.times is None and t.distribution is None]
+    terms = [
+        t
+        for t in design.terms
+        if t.n_replicates == design.n_rows and t.dependence.independent and t.distribution is None
+    ]
     if not terms or not design.family.normal or design.residual:  # beside correlated residuals, it is a nugget
         return
     weights, matrices = _weights_and_loadings(design, terms)

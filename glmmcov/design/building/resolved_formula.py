@@ -10,6 +10,7 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov.cov import Structure
+from glmmcov.dependence import Dependence
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression, Resolver
 from glmmcov.design.columns.frames import Table
@@ -21,7 +22,7 @@ from glmmcov.design.terms.random_term import Term
 from glmmcov.design.terms.residual_rows import ParsedResidual
 from glmmcov.design.terms.response import rows_without_trials
 from glmmcov.design.terms.submodel import ParsedSubmodel
-from glmmcov.design.terms.term_options import is_serial, read_distribution, read_structure
+from glmmcov.design.terms.term_options import read_dependence, read_distribution, read_structure
 from glmmcov.dist import Distribution
 from glmmcov.errors import DataError
 from glmmcov.formula import Formula, parse
@@ -44,6 +45,7 @@ class ResolvedFormula:
     formula: Formula
     structures: list[Structure]
     distributions: list[Distribution | None]
+    dependences: list[Dependence]
     responses: list[Expression]
     offsets: tuple[Expression, ...]
     groupings: list[Factors]
@@ -63,9 +65,7 @@ class ResolvedFormula:
         formula, scope, columns = parse(text), resolver.scope, resolver.columns
         structures = [read_structure(term, scope) for term in formula.random]
         distributions = [read_distribution(term, scope) for term in formula.random]
-        serial = [term for term in formula.random if is_serial(term)]
-        if len(serial) > 1:
-            raise serial[1].options["serial"].error("Only one term may have serial=.")
+        dependences = [read_dependence(term, scope) for term in formula.random]
         responses = [resolver.piece(piece) for piece in formula.response]
         offsets = tuple(resolver.piece(piece) for piece in formula.offsets)
         groupings: list[Factors] = [
@@ -89,6 +89,7 @@ class ResolvedFormula:
             formula,
             structures,
             distributions,
+            dependences,
             responses,
             offsets,
             groupings,
@@ -128,7 +129,7 @@ class ResolvedFormula:
         named: dict[str, Term] = {}
         for k, tree in enumerate(self.formula.random):
             term = Term.learn(tree, self.structures[k], self.effects[k], self.groupings[k], values)
-            term = term.in_time(values) if is_serial(tree) else term
+            term = term.under(self.dependences[k], values)
             key, repeat = term.key, 0
             while key in named:
                 repeat += 1

@@ -185,8 +185,18 @@ class Design:
         return all(term.distribution is None for term in self.terms)
 
     @property
+    def has_independent_replicates(self) -> bool:
+        """Whether no term has `serial=` or `across=`."""
+        return all(term.dependence.independent for term in self.terms)
+
+    @property
+    def serial_terms(self) -> list[Term]:
+        """The terms that have `serial=`."""
+        return [term for term in self.terms if term.times is not None]
+
+    @property
     def serial_term(self) -> Term | None:
-        """The term that has `serial=`."""
+        """The first term that has `serial=`."""
         return next((term for term in self.terms if term.times is not None), None)
 
     @property

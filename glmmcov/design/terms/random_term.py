@@ -1,6 +1,6 @@
 """Random terms: a code per row for its replicate, and a small matrix of effects within one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,9 @@ from scipy import sparse
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.cov import Structure
-from glmmcov.cov.time_labels import positions, positions_beside
+from glmmcov.cov.time_labels import positions_beside
+from glmmcov.dependence import Autoregression, Dependence
+from glmmcov.dependence.independence import Independence
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.label_checks import check_labels
 from glmmcov.design.columns.model_frame import ModelFrame
@@ -73,7 +75,7 @@ class TermRows:
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A random term: independent replicates, each with a vector of effects of covariance D.
+    """A random term: replicates, each with a vector of effects. Together those have the covariance K ⊗ D.
 
     Attributes
     ----------
@@ -91,8 +93,10 @@ class Term:
         Labels that stand in more than one column of a sum, and so are one effect.
     distribution
         None for normal effects.
-    periods, times
-        For a serial term, its replicates' labels and their times in steps. They are in rising order.
+    periods
+        For a serial term, its replicates' labels, with any categories of their column. They are in the order of time.
+    dependence
+        What describes K.
     """
 
     key: str
@@ -107,7 +111,16 @@ class Term:
     shared_labels: tuple[str, ...] = ()
     distribution: Distribution | None = None
     periods: pd.Index | None = None
-    times: FloatArray | None = None
+    dependence: Dependence = field(default_factory=Independence)
+
+    def __post_init__(self) -> None:
+        if self.dependence.independent:
+            object.__setattr__(self, "dependence", Independence(self.n_replicates))
+
+    @property
+    def times(self) -> FloatArray | None:
+        """A serial term's times, in steps."""
+        return self.dependence.times if isinstance(self.dependence, Autoregression) else None
 
     @property
     def size(self) -> int:
@@ -183,20 +196,22 @@ class Term:
             tree.key, text, structure.over(levels, width), labels, levels, replicates, groups, spec, rows, shared
         )
 
-    def in_time(self, data: ModelFrame) -> "Term":
-        """Return the term as a serial one, with its replicates in the order of time."""
-        replicates = self.replicates
-        if [len(factor) for factor in replicates.factors] != [1] or len(replicates) < 3:
+    def under(self, dependence: Dependence, data: ModelFrame) -> "Term":
+        """Return the term with the replicates of a dependence, in its order. Some of them may have no rows."""
+        if dependence.independent:
+            return self
+        is_serial = isinstance(dependence, Autoregression)
+        if [len(factor) for factor in self.replicates.factors] != [1] or (is_serial and self.n_replicates < 3):
             raise ModelError(f"In {self.text}, serial= needs one column of periods, with at least three of them.")
-        periods = with_categories(replicates.labels, replicates.factors[0][0], data)
-        times = positions(periods, strict=True)
-        order = np.argsort(times)
+        levels = self.replicates.labels
+        labels, places, dependence = dependence.over(with_categories(levels, self.replicates.factors[0][0], data))
+        plain_labels = labels.astype(levels.dtype) if isinstance(labels, pd.CategoricalIndex) else labels
         return replace(
             self,
-            replicates=replace(replicates, combinations=[replicates.combinations[0][order]]),
-            rows=replace(self.rows, codes=coding.smallest_int(np.argsort(order))[self.rows.codes]),
-            periods=periods[order],
-            times=times[order],
+            replicates=replace(self.replicates, levels=[plain_labels], combinations=[np.arange(len(labels))]),
+            rows=replace(self.rows, codes=coding.smallest_int(places)[self.rows.codes]),
+            periods=labels if is_serial else None,
+            dependence=dependence,
         )
 
     def _times_of(self, data: ModelFrame, codes: IntArray) -> FloatArray:

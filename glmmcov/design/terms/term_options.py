@@ -1,10 +1,12 @@
 """The covariance structure that a random term asks for, and whether it is small enough to fit."""
 
 import ast
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from glmmcov import cov, dist
+from glmmcov import cov, dependence, dist
+from glmmcov.dependence.independence import Independence
 from glmmcov.design.terms.cholesky_formulas import with_matrices
 from glmmcov.errors import GlmmcovError, ModelError, unknown
 from glmmcov.formula import Piece, RandomTerm
@@ -64,14 +66,21 @@ def read_distribution(term: RandomTerm, scope: Mapping[str, Any]) -> dist.Distri
     return found
 
 
-def is_serial(term: RandomTerm) -> bool:
-    """Return whether a term has `serial=ar1`."""
+def read_dependence(term: RandomTerm, scope: Mapping[str, Any]) -> dependence.Dependence:
+    """Return the dependence that a term's `serial=` names. By default the replicates are independent."""
     piece = term.options.get("serial")
-    if piece is not None and piece.text.strip("'\"").removesuffix("()") != "ar1":
-        raise piece.error("The only choice is serial=ar1.")
-    if piece is not None and "dist" in term.options and term.options["dist"].text != "normal":
+    if piece is None:
+        return Independence()
+    if "dist" in term.options and term.options["dist"].text != "normal":
         raise piece.error("serial= is for normal effects, so it cannot go with dist=.")
-    return piece is not None
+    if (numbered := re.fullmatch(r"ar(\d+)", piece.text)) and piece.text not in {*dependence.SERIAL, *scope}:
+        raise piece.error(f"Only ar1 has a name of its own. Write serial=ar({numbered[1]}).")
+    found = _evaluate(piece, scope, "serial correlation", dependence.SERIAL)
+    if isinstance(found, str) and found.removesuffix("()") == "ar1":
+        found = dependence.ar1
+    if not isinstance(found, dependence.Autoregression):
+        raise piece.error("serial= needs ar1 or ar(p), as in serial=ar(2).")
+    return found
 
 
 def _is_own_structure(value: object) -> bool:

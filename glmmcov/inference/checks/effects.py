@@ -52,8 +52,8 @@ def effects(subject: Subject) -> Iterator[Finding]:
                 contrasts = scores.with_means().contrasts().fitted()
                 yield _group_means(subject, position, on_grid, contrasts, len(scores.prior), lost=shape[0])
         if times is not None:
-            chain = subject.estimates.terms[position].chain
-            held = replace(free, rho=chain.rho if chain else 0.0).fitted(rho=False)
+            dependence = subject.estimates.terms[position].dependence
+            held = replace(free, rho=dependence.values.get("rho", 0.0)).fitted(rho=False)
             yield _persistence(subject, position, on_grid, fitted, held)
         reliable = free.covariance[:, 0, 0] > _RELIABLE
         if reliable.any() and term.distribution is None:
@@ -124,7 +124,7 @@ def _persistence(subject: Subject, position: int, on_grid: bool, fitted: Series,
         )
         if subject.estimates.maximised and not (subject.estimates.reml or subject.estimates.network):
             call = "fit.refit(reml=True)"  # estimated means bias the likeliest ρ downwards
-    elif design.serial_term is None and design.has_normal_effects:
+    elif design.has_normal_effects:
         option = "cov=identity, serial=ar1" if on_grid else "serial=ar1"
         call = advice.update_call(subject.engine, advice.with_option(design, position, option))
     return Finding("persistence", statistic, pvalue, abs(rho - held.rho) > _SMALL_RHO, words, call)

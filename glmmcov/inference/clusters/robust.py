@@ -16,7 +16,7 @@ from glmmcov.inference.preconditions import require_maximum, warn_of_separation
 
 def cluster_codes(design: Design, cluster: str | None) -> IntArray:
     """Return each row's cluster: by a column or a term's grouping; by default the coarsest grouping."""
-    if design.serial_term:
+    if not design.has_independent_replicates:
         raise ModelError("Clusters must be independent, and serial= ties the periods together. Use the bootstrap.")
     groupings = {term.replicates.name: term.rows.codes for term in design.terms}
     if design.residual:

@@ -35,7 +35,7 @@ def ratio_test(
     """Return the test, by its limiting distribution or, given `replications`, by the parametric bootstrap."""
     term, description = null.term, f"Likelihood-ratio test that {null.statement}"
     # Under no effects, a distribution's or a chain's parameter would mean nothing.
-    normal = term.distribution is None and not null.design.serial_term
+    normal = term.distribution is None and null.design.has_independent_replicates
     has_limit = null.is_regular(interior=True) or (null.is_zero and normal and _has_boundary_limit(null))
     if replications is None and not has_limit:
         raise ModelError(

@@ -41,7 +41,7 @@ def run_test(
         raise ModelError("This test takes the residuals as independent. Under residual=, use test_D(method='lrt').")
     if bootstrap["replications"] is not None:
         raise ModelError("replications= is for method='lrt'.")
-    if design.serial_term and method == "conditional":
+    if method == "conditional" and not design.has_independent_replicates:
         raise ModelError("The conditional test needs independent replicates, not serial=. Use method='wald'.")
     hypothesis = Null.read(at_fitted_dispersion(design, estimates), design.term_position(key), null)
     return wald_test_covariance(hypothesis, estimates, robust) if method == "wald" else conditional_test(hypothesis)

@@ -68,7 +68,7 @@ class _Span(Structure):
 
 def wald_test_covariance(null: Null, estimates: Estimates, robust: bool) -> TestResult:
     """Return the test, with a p-value that is calibrated for the number of replicates."""
-    if not robust and (null.term.distribution or null.design.serial_term):
+    if not robust and (null.term.distribution or not null.design.has_independent_replicates):
         raise ModelError(
             "With robust=False the Wald test needs independent replicates with normal effects, so no serial= or "
             "dist=. Leave it out, or use method='lrt'."
@@ -100,7 +100,7 @@ def wald_test_covariance(null: Null, estimates: Estimates, robust: bool) -> Test
 
 def _unchained(point: ProfiledGaussian, position: int) -> ProfiledGaussian:
     covariances = [c.unchained() if k == position else c for k, c in enumerate(point.covariances)]
-    return point.at(covariances) if point.covariances[position].chain else point
+    return point.at(covariances) if point.covariances[position].term.is_dependent else point
 
 
 def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> ProfiledGaussian:

@@ -113,7 +113,7 @@ def random_table(design: Design, estimates: Estimates, parameters: Sequence[Para
     # An engine other than Laplace's may differ from the working model.
     shift = (values(of_terms, design, estimates) - values(of_terms, design, before)).fillna(0.0).to_numpy()
     kind = np.array([parameter.kind for parameter in of_terms])
-    is_sd, is_correlation = kind == "sd", np.isin(kind, ("cor", "serial"))
+    is_sd, is_correlation = kind == "sd", np.isin(kind, ("cor", "dependence"))
     centre, se = found["estimate"].to_numpy() + shift * ~found["boundary"].to_numpy(), found["se"].to_numpy()
     centre = np.where(is_correlation, np.clip(centre, -1, 1), np.where(is_sd, np.abs(centre), centre))
     spare = [term.n_replicates - 1 - len(design.replicate_level_columns(term)) for term in design.terms]

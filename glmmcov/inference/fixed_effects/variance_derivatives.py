@@ -22,10 +22,11 @@ _STEP = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class _Tangent:
-    """A change of one term's D, by parts; or, where that is None, of its serial correlation."""
+    """A change of one term's D, by parts; or, where that is None, of one parameter of its K."""
 
     term: int
     change: FloatArray | None
+    parameter: int = 0
 
 
 class RandomEffectDerivatives:
@@ -33,7 +34,10 @@ class RandomEffectDerivatives:
 
     def __init__(self, point: ProfiledGaussian) -> None:
         self.point, self.factorization, design = point, point.factorization, point.model.problem.design
-        self.tangents = [_Tangent(k, change) for k, own in enumerate(point.covariances) for change in _changes(own)]
+        self.tangents: list[_Tangent] = []
+        for k, covariance in enumerate(point.covariances):
+            self.tangents += [_Tangent(k, change) for change in _changes(covariance)]
+            self.tangents += [_Tangent(k, None, i) for i in range(len(covariance.dependence.searched))]
         inverse = linalg.solve_triangular(point.information_factor, np.eye(len(point.beta)), lower=True)
         self.root = np.sqrt(point.dispersion) * design.basis.to_user(inverse.T)
         self.columns = np.hstack(list(point.reml_columns()))
@@ -55,12 +59,12 @@ class RandomEffectDerivatives:
     def _times(self, tangent: _Tangent, vectors: FloatArray) -> FloatArray:
         """Return the change of the effects' covariance times some vectors."""
         covariance, out = self.point.covariances[tangent.term], np.zeros(vectors.shape)
-        own, chain = covariance.term.view(vectors), covariance.chain
-        if tangent.change is not None:
-            own = product(tangent.change, chain.times_matrix(own) if chain else own)
-        elif chain:
-            own = chain.times_slope(product(covariance.matrix, own))
-        covariance.term.view(out)[...] = own
+        of_term = covariance.term.view(vectors)
+        if tangent.change is None:
+            moved = covariance.dependence.times_slopes(product(covariance.matrix, of_term))[tangent.parameter]
+        else:
+            moved = product(tangent.change, covariance.dependence.times_covariance(of_term))
+        covariance.term.view(out)[...] = moved
         return out
 
     def _second_traces(self) -> FloatArray:
@@ -80,7 +84,7 @@ class RandomEffectDerivatives:
         """Return each tr(P dD), given P's blocks summed over the replicates."""
         return np.array(
             [
-                np.sum(self.factorization.serial_logdet_slopes(self.point.covariances[own.term]))
+                self.factorization.dependence_slopes(own.term)[own.parameter]
                 if own.change is None
                 else np.sum(p_sums[own.term] * own.change)
                 for own in self.tangents
@@ -135,7 +139,7 @@ class RandomEffectDerivatives:
         def after(step: float) -> FloatArray:
             factors = [own.factor for own in self.point.covariances]
             factors[term] = np.concatenate([factors[term], np.sqrt(step) * factor], axis=-1)
-            return self._logdet_slopes(base.solver(base.weights, factors, base.chain).p_sums)
+            return self._logdet_slopes(base.solver(base.weights, factors, base.dependences).p_sums)
 
         return (3 * self._logdet_slopes(base.p_sums) - 4 * after(_STEP) + after(2 * _STEP)) / (2 * _STEP)
 
@@ -148,14 +152,14 @@ class RandomEffectDerivatives:
             yield np.array([np.sum(left * self._times(other, right)) for other in self.tangents])
 
 
-def _changes(covariance: Covariance) -> list[FloatArray | None]:
+def _changes(covariance: Covariance) -> list[FloatArray]:
     """Return a basis of the changes that a structure allows. On the boundary some parameters lose their effect."""
     count = len(covariance.theta)
     inside = covariance.off_boundary(0.01) if covariance.on_boundary[:count].any() else covariance
     changes = flat(inside.dD_dtheta[:count])
     lengths = np.linalg.norm(changes, axis=1)
     basis = linalg.orth((changes[lengths > 0].T / lengths[lengths > 0]), rcond=1e-8).T if lengths.any() else []
-    return [*(own.reshape(covariance.matrix.shape) for own in basis), *([None] if covariance.chain else [])]
+    return [change.reshape(covariance.matrix.shape) for change in basis]
 
 
 def _bordered(border: FloatArray, inner: FloatArray) -> FloatArray:

@@ -60,7 +60,7 @@ class ReplicateScores:
         With a `grid`, which has each replicate's period and group, the groups become the effects of a period.
         """
         covariance = point.covariances[position]
-        if covariance.chain:
+        if covariance.term.is_dependent:
             independent = [covariance.unchained() if k == position else c for k, c in enumerate(point.covariances)]
             point = WorkingPoint(point.model, independent, held=point.beta)
         count, size = covariance.term.shape[0], covariance.term.size

@@ -1,7 +1,7 @@
 """The largest term absorbed in the other effects' own coordinates, where its edges to them are few.
 
-With S₁, M₁ and P₁ for that term alone, the others have the information Ã = A₂₂ − A₂₁S₁A₁₂. Their Λ and any serial
-correlation are applied only to that. Given their S₂, and Q = A₁₂S₂A₂₁,
+With S₁, M₁ and P₁ for that term alone, the others have the information Ã = A₂₂ − A₂₁S₁A₁₂. Their Λ and K
+are applied only to that. Given their S₂, and Q = A₁₂S₂A₂₁,
 
     S₁₁ = S₁ + S₁QS₁        S₁₂ = −S₁A₁₂S₂        P₁₁ = P₁ − M₁QM₁'
 """
@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, Matrix, dense
-from glmmcov.cov.serial import AR1Precision
+from glmmcov.dependence.base import DependenceAt
 from glmmcov.design.matrices.codes import compress
 from glmmcov.likelihood.effects.cell_loadings import CellLoadings, Meeting
 from glmmcov.likelihood.effects.cells import Layout
@@ -76,13 +76,18 @@ class AbsorbedFactorization(Factorization):
     solver: AbsorbingSolver
 
     def __init__(
-        self, solver: AbsorbingSolver, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None
+        self,
+        solver: AbsorbingSolver,
+        weights: FloatArray,
+        factors: Sequence[FloatArray],
+        dependences: Sequence[DependenceAt],
     ) -> None:
-        super().__init__(solver, weights, factors, chain)
+        super().__init__(solver, weights, factors, dependences)
         self.term, self.later, self.a = solver.term, solver.later, solver.information(weights)
         self.root, self.inverse_root = self.roots[solver.first], self.inverse_roots[solver.first]
         self.later_roots = [self.roots[k] for k in solver.others]
         self.later_inverse_roots = [self.inverse_roots[k] for k in solver.others]
+        self.later_dependences = [dependences[k] for k in solver.others]
         self.weighted_root = product(self.a.own, self.root)
         system = product(self.weighted_root.mT, self.root) + np.eye(self.term.width)
         self.first_system, self.largest = PositiveDefinite(system), float(system.max())
@@ -168,9 +173,9 @@ class AbsorbedFactorization(Factorization):
         (used, first, pull), own = parts, right[later.effects]
         solved = self._solve_later(later.times([root.mT for root in roots], self._times_reduced(own) + pull))
         kept, alone = own - later.times(roots, solved), self._by_block(self._alone_p, first)
-        if self.chain is not None:
-            chained = solved[later.places[-1]]
-            chained[...] = self.chain.times_inverse(chained.reshape(len(self.chain.times), -1)).reshape(chained.shape)
+        for term, at, dependence in zip(later.terms, later.places, self.later_dependences, strict=True):
+            if term.is_dependent:
+                solved[at] = dependence.times_precision(solved[at].reshape(term.shape[0], -1)).reshape(solved[at].shape)
         pulled, forms = later.times([root.mT for root in self.later_inverse_roots], solved), []
         for left in lefts:
             rows, first, pull = parts if left is right else self._split(left)
@@ -216,10 +221,10 @@ class DenseRestSolver(AbsorbingSolver):
         self._laid_out: tuple[Information, FloatArray] | None = None
 
     def __call__(
-        self, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None = None
+        self, weights: FloatArray, factors: Sequence[FloatArray], dependences: Sequence[DependenceAt]
     ) -> "DenseRestFactorization":
-        """Return the factorization for these cell weights, each term's Λ and any serial correlation."""
-        return DenseRestFactorization(self, weights, factors, chain)
+        """Return the factorization for these cell weights, and each term's Λ and K."""
+        return DenseRestFactorization(self, weights, factors, dependences)
 
     def laid_out(self, information: Information) -> FloatArray:
         """Return A₁₂ in strips."""
@@ -239,14 +244,23 @@ class DenseRestFactorization(AbsorbedFactorization):
     solver: DenseRestSolver
 
     def __init__(
-        self, solver: DenseRestSolver, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None
+        self,
+        solver: DenseRestSolver,
+        weights: FloatArray,
+        factors: Sequence[FloatArray],
+        dependences: Sequence[DependenceAt],
     ) -> None:
-        super().__init__(solver, weights, factors, chain)
+        super().__init__(solver, weights, factors, dependences)
         self.strips = solver.laid_out(self.a)
         self.reduced = solver.strips.gram(self.strips, -self.alone)
         self.reduced[solver.rows, solver.columns] += self.a.later.data
-        self.rest = DenseTerms(self.later, self.reduced, self.later_roots, self.later_inverse_roots, chain)
-        self.logdet, self.largest = self.first_system.logdet + self.rest.logdet, max(self.largest, self.rest.largest)
+        self.rest = DenseTerms(
+            self.later, self.reduced, self.later_roots, self.later_inverse_roots, self.later_dependences
+        )
+        self.logdet, self.largest = (
+            self.first_system.logdet + self.rest.logdet + self.prior_logdet,
+            max(self.largest, self.rest.largest),
+        )
         self.cheap_derivative = self.a.own.size + self.a.edges.size + self.reduced.size < SMALL_SYSTEM
 
     def _solve_later(self, right: FloatArray) -> FloatArray:
@@ -268,14 +282,14 @@ class DenseRestFactorization(AbsorbedFactorization):
     def _later_p_blocks(self) -> list[FloatArray]:
         return self.rest.p_blocks
 
-    def _chain_traces(self) -> tuple[FloatArray, FloatArray]:
-        return self.rest.chain_traces()
+    def _pattern_traces(self, position: int) -> FloatArray:
+        return self.rest.pattern_traces(self.layout.terms[position])
 
     def whole_p(self, positions: Sequence[int]) -> FloatArray:
-        """Return P(R ⊗ I) over some terms' effects. With N = M₁A₁₂, P₁₁ = P₁ − NS₂N' and P₁₂ = NM₂'."""
+        """Return P(K ⊗ I) over some terms' effects. With N = M₁A₁₂, P₁₁ = P₁ − NS₂N' and P₁₂ = NM₂'."""
         terms, whole, effects = self.layout.terms, self.rest.whole_p, self.later.effects
         if self.solver.first in positions:
-            if self.chain is not None:
+            if self.layout.dependent:
                 return super().whole_p(positions)
             own, pull = TermSet([self.term]), self._by_block(self._kept, dense(self.a.across))
             kept = self.later.sandwich(self.later_roots, self.rest.system.inverse, self.later_inverse_roots)

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray, Matrix
+from glmmcov.dependence.base import DependenceAt
+from glmmcov.dependence.independence import INDEPENDENT
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization, Solver
@@ -27,7 +28,9 @@ class BlockSolver(Solver):
         self.work += self.term.n_blocks * self.term.width**2 * (20 * self.term.width + 2000)
         self.column_work += 20 * self.term.n_blocks * self.term.width**2
 
-    def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: Any = None) -> Factorization:
+    def __call__(
+        self, weights: FloatArray, factors: Sequence[FloatArray], dependences: Sequence[DependenceAt]
+    ) -> Factorization:
         """Return the factorization for these cell weights and this Λ."""
         return BlockFactorization(self, weights, factors)
 
@@ -38,7 +41,7 @@ class BlockFactorization(Factorization):
     cheap_derivative = is_block_diagonal = True
 
     def __init__(self, solver: BlockSolver, weights: FloatArray, factors: Sequence[FloatArray]) -> None:
-        super().__init__(solver, weights, factors, None)
+        super().__init__(solver, weights, factors, [INDEPENDENT])
         self.term = solver.term
         self.logdet = self.system.logdet
 

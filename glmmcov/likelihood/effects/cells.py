@@ -15,6 +15,7 @@ from scipy import linalg, sparse
 
 from glmmcov._arrays import FloatArray, IntArray, Matrix, index_type
 from glmmcov.cov import Structure
+from glmmcov.dependence.base import Dependence, DependenceAt
 from glmmcov.design import Design, Term
 from glmmcov.design.matrices.codes import combine, representatives
 from glmmcov.design.matrices.model_matrix import entry_pairs, feature_values
@@ -47,8 +48,8 @@ class TermLayout:
         Cells of one kind have the same loadings, each on its own block. Most terms have only a few kinds.
     effects
         Where the term stands in u.
-    times
-        Those of a serial term's replicates.
+    dependence
+        Of its replicates.
     """
 
     structure: Structure
@@ -58,7 +59,7 @@ class TermLayout:
     kind_of_cell: IntArray
     block_of_cell: IntArray
     effects: slice
-    times: FloatArray | None
+    dependence: Dependence
 
     @property
     def size(self) -> int:
@@ -74,6 +75,27 @@ class TermLayout:
     def width(self) -> int:
         """The number of effects in a block."""
         return self.shape[2]
+
+    @property
+    def n_effects(self) -> int:
+        """The number of effects in all the replicates."""
+        return self.shape[0] * self.size
+
+    @property
+    def is_dependent(self) -> bool:
+        """Whether K ties the replicates together."""
+        return not self.dependence.independent
+
+    @cached_property
+    def prior_pattern(self) -> tuple[IntArray, IntArray]:
+        """The rows and columns of the upper entries of K⁻¹ ⊗ I: for each entry of K⁻¹, one for each row of D."""
+        rows, columns = self.dependence.pattern
+        within = np.arange(self.size)
+        return (rows[:, None] * self.size + within).ravel(), (columns[:, None] * self.size + within).ravel()
+
+    def prior_entries(self, dependence: DependenceAt) -> FloatArray | float:
+        """Return K⁻¹ ⊗ I on that pattern."""
+        return np.repeat(dependence.entries, self.size) if self.is_dependent else 1.0
 
     @property
     def basis_by_parts(self) -> FloatArray:
@@ -125,10 +147,10 @@ class Layout:
             )
             self.terms.append(self._lay_out(term, self.n_effects, splittable))
             self.n_effects = self.terms[-1].effects.stop
-        self.serial = next((term for term in self.terms if term.times is not None), None)
-        sizes = [(term is self.serial, -term.n_blocks * term.width) for term in self.terms]
-        #: The terms in the order of elimination: the largest first, and last a serial one, whose blocks touch.
-        self.ranked = sorted(range(len(sizes)), key=sizes.__getitem__)
+        #: The positions of the terms whose replicates are not independent.
+        self.dependent = [k for k, term in enumerate(self.terms) if term.is_dependent]
+        #: The terms in the order of elimination, and how many of the first may be eliminated as stacks of blocks.
+        self.ranked, self.n_stacked = _order_of_elimination(self.terms)
         columns = [term.loadings for term in self.terms]
         self.loadings = sparse.hstack(columns, format="csr") if columns else sparse.csr_array((self.n_cells, 0))
         self._transposed = self.loadings.T
@@ -258,7 +280,7 @@ class Layout:
             kind_of_cell,
             replicate if width == size else replicate * (size // width) + part_of_kind[kind_of_cell],
             slice(start, start + count * size),
-            term.times,
+            term.dependence,
         )
 
     def _loadings_within_replicate(self, term: Term, rows: IntArray) -> FloatArray:
@@ -288,6 +310,19 @@ class Layout:
             if whitener is not None:
                 return whitener * np.sqrt(counts)
         return np.diag(1 / rms)
+
+
+def _order_of_elimination(terms: Sequence[TermLayout]) -> tuple[list[int], int]:
+    """Return the independent terms, the largest first, and then the others; and how many are worth a stack.
+
+    Eliminating a block links all the effects that it meets. A term that is small beside the dependent ones would so
+    fill in their sparse K⁻¹, and is left to an order that follows the fill. One of half their size or more would leave
+    a dense border as large as that fill if it came last.
+    """
+    ranked = sorted(range(len(terms)), key=lambda k: (terms[k].is_dependent, -terms[k].n_effects))
+    n_dependent = sum(term.n_effects for term in terms if term.is_dependent)
+    n_stacked = sum(not term.is_dependent and 2 * term.n_effects >= n_dependent for term in terms)
+    return ranked, n_stacked
 
 
 def _for_each_cell(

@@ -1,6 +1,6 @@
 """One term's covariance at one θ, with the derivatives that a search needs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -9,8 +9,10 @@ import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, flat
 from glmmcov.cov.known_matrix import Fixed
-from glmmcov.cov.serial import AR1Precision
 from glmmcov.cov.spatial import without_effect
+from glmmcov.dependence.autoregression import Autoregression
+from glmmcov.dependence.base import DependenceAt
+from glmmcov.dependence.independence import INDEPENDENT
 from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.tangents import Sheet, Sparsity, Tangents
 from glmmcov.likelihood.linalg.batched import eigh, product, symmetrised
@@ -18,7 +20,8 @@ from glmmcov.likelihood.linalg.batched import eigh, product, symmetrised
 _STEP = 1e-5
 # A standard deviation below this share of the noise counts as zero.
 _NEGLIGIBLE = 1e-4
-_SERIAL_SCALE = 0.5
+# The natural size of a step in a parameter of K.
+_DEPENDENCE_SCALE = 0.5
 # A smaller D, or one with fewer parameters, has all of its derivatives held densely.
 _FEWEST_SPARSE = 16
 
@@ -36,25 +39,29 @@ class Covariance:
     rotation
         Orthogonal. A triangular factor is a poor chart when an early variance is small, so for
         structures that allow it the chart follows D's eigenvectors, largest first.
-    chain
-        Of a serial term, whose effects have the covariance R ⊗ D. Its parameter follows the structure's θ in
-        every vector here, with no effect on D, so that a search need not tell the two apart.
+    dependence
+        K, for the effects' covariance K ⊗ D. Its parameters follow the structure's θ in every vector here, with no
+        effect on D, so that a search need not tell the two apart.
     """
 
     term: TermLayout
     theta: FloatArray
     noise: float
     rotation: FloatArray | None = None
-    chain: AR1Precision | None = None
+    dependence: DependenceAt = INDEPENDENT
     _shared: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def from_factor(
-        cls, term: TermLayout, factor: FloatArray, noise: float, chain: AR1Precision | None = None
+        cls, term: TermLayout, factor: FloatArray, noise: float, like: DependenceAt = INDEPENDENT
     ) -> "Covariance":
-        """Return the member of the structure nearest to FF', for an internal factor F with a row per effect."""
-        chain = None if term.times is None else chain or AR1Precision(term.times)
-        return cls(term, np.zeros(0), noise, chain=chain).fitted_to(factor)
+        """Return the member of the structure nearest to FF', for an internal factor F with a row per effect.
+
+        K has the parameters of `like`, or its starting values if that has other parameters.
+        """
+        is_alike = like.model.parameters == term.dependence.parameters
+        dependence = term.dependence.at(like.searched if is_alike else None)
+        return cls(term, np.zeros(0), noise, dependence=dependence).fitted_to(factor)
 
     def fitted_to(self, factor: FloatArray) -> "Covariance":
         """Return the member of the structure nearest to FF', in its best chart."""
@@ -70,21 +77,25 @@ class Covariance:
     @property
     def n_parameters(self) -> int:
         """The number of parameters that a search moves."""
-        return len(self.theta) + (self.chain is not None)
+        return len(self.theta) + len(self.dependence.searched)
 
     def held_at(self, factor: FloatArray) -> "Covariance":
         """Return the covariance FF', with no parameter left in D."""
-        return Covariance(replace(self.term, structure=Fixed(factor)), np.zeros(0), self.noise, chain=self.chain)
+        return Covariance(
+            replace(self.term, structure=Fixed(factor)), np.zeros(0), self.noise, dependence=self.dependence
+        )
 
     def unchained(self) -> "Covariance":
-        """Return the covariance with no correlation between replicates."""
-        return replace(self, chain=self.chain and replace(self.chain, parameter=0.0 if self.chain.on_grid else -20.0))
+        """Return the covariance with no correlation between its periods, if it has any."""
+        model = self.dependence.model
+        return replace(self, dependence=model.uncorrelated()) if isinstance(model, Autoregression) else self
 
-    def _with_serial(self, values: FloatArray, serial: float = 0.0) -> FloatArray:
-        """Return an array over θ with an entry for any serial parameter."""
-        if self.chain is None:
+    def _with_dependence(self, values: FloatArray, filling: float = 0.0) -> FloatArray:
+        """Return an array over θ with further entries for K's parameters."""
+        count = len(self.dependence.searched)
+        if not count:
             return values
-        return np.concatenate([values, np.full((1, *values.shape[1:]), serial, values.dtype)])
+        return np.concatenate([values, np.full((count, *values.shape[1:]), filling, values.dtype)])
 
     def _parts(self, factor: FloatArray) -> FloatArray:
         _, parts, width = self.term.shape
@@ -123,7 +134,7 @@ class Covariance:
     @cached_property
     def jacobian(self) -> FloatArray:
         """dΛ/dθ, with θ along the first axis."""
-        return self._with_serial(self._structure_jacobian())
+        return self._with_dependence(self._structure_jacobian())
 
     def _structure_jacobian(self) -> FloatArray:
         structure, size = self.term.structure, self.term.size
@@ -220,7 +231,7 @@ class Covariance:
 
     def pullback(self, grad_factor: FloatArray) -> FloatArray:
         """Return the gradient in θ, given that in Λ."""
-        return self._with_serial(self.term.structure.pullback(self.theta, self._in_structure(grad_factor)))
+        return self._with_dependence(self.term.structure.pullback(self.theta, self._in_structure(grad_factor)))
 
     def curvature(self, grad_D: FloatArray) -> FloatArray:
         """Return ½ tr(G ∂²D/∂θ∂θ'): the part of a Hessian in θ that comes from D not being linear in it."""
@@ -267,7 +278,7 @@ class Covariance:
     def scales(self) -> FloatArray:
         """For each parameter, the change that would alter some standard deviation by about its own size."""
         floor = 0.0 if self.term.structure.linear else 1 / np.maximum(np.abs(self.theta), 1)  # a slope can be zero
-        return self._with_serial(1 / np.maximum(self._sensitivities, floor), _SERIAL_SCALE)
+        return self._with_dependence(1 / np.maximum(self._sensitivities, floor), _DEPENDENCE_SCALE)
 
     @property
     def on_boundary(self) -> BoolArray:
@@ -278,34 +289,39 @@ class Covariance:
         largest[tangents.places] = np.abs(flat(tangents.dense)).max(axis=1)
         marks = largest * self.scales <= _NEGLIGIBLE * self.noise**2
         marks[: len(self.theta)] |= without_effect(self.term.structure, self.theta, self.term.size)
-        if self.chain:  # with no variance, ρ means nothing
-            marks[len(self.theta)] = not self.rank or self.chain.at_limit
+        if self.differenced.any():  # with no variance, K means nothing
+            marks[self.differenced] = (self.dependence.at_limit != 0) | (not self.rank)
         return marks
 
     @property
     def differenced(self) -> BoolArray:
-        """Which parameters have no second derivatives in closed form."""
+        """Which parameters are K's. They have no second derivatives in closed form."""
         return np.arange(self.n_parameters) >= len(self.theta)
 
     @property
     def at_limit(self) -> FloatArray:
         """For each parameter, 1 or −1 if it can rise or fall no further, and otherwise 0."""
-        side = np.sign(self.chain.parameter) * self.chain.at_limit if self.chain else 0.0
-        return self._with_serial(np.zeros(len(self.theta)), side)
+        return np.append(np.zeros(len(self.theta)), self.dependence.at_limit)
 
     def along_tangents(self, effects: FloatArray) -> FloatArray:
-        """Return the derivatives of R ⊗ D times the term's `view` of one vector, as (effects, parameters)."""
-        moved = self.tangents.times((self.chain.times_matrix(effects) if self.chain else effects)[..., 0])
-        if self.chain:
-            moved[:, len(self.theta)] = self.chain.times_slope(product(self.matrix, effects)).ravel()
+        """Return the derivatives of K ⊗ D times the term's `view` of one vector, as (effects, parameters)."""
+        moved = self.tangents.times(self.dependence.times_covariance(effects)[..., 0])
+        for place, change in self._dependence_changes(effects):
+            moved[:, place] = change.ravel()
         return moved
 
-    def serial_forms(self, left: FloatArray, right: FloatArray) -> FloatArray:
-        """Return what R adds to the derivatives of left'(R ⊗ D) right, as (parameters, vectors), for two `view`s."""
+    def dependence_forms(self, left: FloatArray, right: FloatArray) -> FloatArray:
+        """Return what K adds to the derivatives of left'(K ⊗ D) right, as (parameters, vectors), for two `view`s."""
         forms = np.zeros((self.n_parameters, left.shape[-1]))
-        if self.chain:
-            forms[len(self.theta)] = (left * self.chain.times_slope(product(self.matrix, right))).sum(axis=(0, 1, 2))
+        for place, change in self._dependence_changes(right):
+            forms[place] = (left * change).sum(axis=(0, 1, 2))
         return forms
+
+    def _dependence_changes(self, effects: FloatArray) -> Iterable[tuple[int, FloatArray]]:
+        """Return the place of each of K's parameters, with (dK ⊗ D) times a `view`."""
+        if not len(self.dependence.searched):
+            return ()
+        return enumerate(self.dependence.times_slopes(product(self.matrix, effects)), start=len(self.theta))
 
     @property
     def runaway(self) -> str:
@@ -314,8 +330,8 @@ class Covariance:
 
     def moved(self, step: FloatArray) -> "Covariance":
         """Return the covariance at θ + step."""
-        chain = self.chain and self.chain.moved(step[len(self.theta)])
-        return replace(self, theta=self.theta + step[: len(self.theta)], chain=chain)
+        count = len(self.theta)
+        return replace(self, theta=self.theta + step[:count], dependence=self.dependence.moved(step[count:]))
 
     def off_boundary(self, share: float) -> "Covariance":
         """Return the covariance with every standard deviation lifted by a share of the noise."""
@@ -367,8 +383,3 @@ def spans(covariances: Sequence[Covariance]) -> list[slice]:
 def factor_changes(covariances: Sequence[Covariance], steps: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
     """Return each Λ with its first-order change for each column of steps in θ."""
     return [(c.factor, c.factor_changes(steps[at])) for c, at in zip(covariances, spans(covariances), strict=True)]
-
-
-def chain_of(parts: Sequence[Any]) -> AR1Precision | None:
-    """Return the chain of the one serial term among covariances or terms' estimates."""
-    return next((part.chain for part in parts if part.chain is not None), None)

@@ -50,7 +50,7 @@ def determinant_curvature(
 ) -> FloatArray:
     """Return ½ tr(P dD P dD). It is NaN for pairs that would need differences in a `skipped` term's parameters.
 
-    A serial correlation's row and column are left to the caller.
+    The rows and columns of K's parameters are left to the caller.
     """
     if factorization.is_block_diagonal:
         tangents, (blocks,) = covariances[0].tangents, factorization.p_blocks
@@ -78,8 +78,8 @@ def whole_traces(factorization: Factorization, positions: Sequence[int], tangent
     for a, b in combinations_with_replacement(range(len(tangents)), 2):
         rows, columns = members.places[a], members.places[b]
         shape = [x for term in (members.terms[a], members.terms[b]) for x in (term.shape[0], term.size)]
-        # With a serial term, P(R ⊗ I) is not symmetric.
-        sides = [matrix[columns, rows].T] * (factorization.chain is not None) + [matrix[rows, columns]]
+        # With a dependent term, P(K ⊗ I) is not symmetric.
+        sides = [matrix[columns, rows].T] * bool(factorization.layout.dependent) + [matrix[rows, columns]]
         for run in batches(shape[0], shape[1] * shape[2] * shape[3]):
             stacks = [x.reshape(shape)[run].swapaxes(1, 2).reshape(-1, 1, shape[1], shape[3]) for x in sides]
             found[a][b] += tangents[a].traces(tangents[b], stacks[0], stacks[-1])

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from glmmcov._arrays import FloatArray
+from glmmcov.dependence.independence import INDEPENDENT
 from glmmcov.likelihood.effects.block_diagonal import BlockFactorization, BlockSolver
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.linalg.batched import PositiveDefinite, product
@@ -24,7 +25,7 @@ class DiagonalWeightsFactorization(BlockFactorization):
     """K for each replicate."""
 
     def __init__(self, solver: BlockSolver, weights: FloatArray, factor: FloatArray, information: FloatArray) -> None:
-        Factorization.__init__(self, solver, weights, [factor], None)
+        Factorization.__init__(self, solver, weights, [factor], [INDEPENDENT])
         self.term, self.matrix = solver.term, factor[0] @ factor[0].T
         self.scale = np.sqrt(np.maximum(information, _NO_WEIGHT))[:, None]
         self.outer = self.scale * self.scale.mT

@@ -2,28 +2,29 @@
 
 The largest term is absorbed exactly. What is left is preconditioned by its own diagonal blocks, and becomes
 K = I − B. Of K⁻¹ = I + B + BK⁻¹B and of log|K|, only what B adds is estimated, so the error is small (compare Kündig &
-Sigrist's Krylov methods for crossed effects). Terms with few effects, and a serial one, form a *border* that is
+Sigrist's Krylov methods for crossed effects). Terms with few effects, and dependent ones, form a *border* that is
 solved for column by column: for so few, probes would say little.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from glmmcov._arrays import FloatArray, IntArray, batches
 from glmmcov._cached import copy_without
 from glmmcov._kernels import as_taken, compiled
-from glmmcov.cov.serial import AR1Precision
+from glmmcov.dependence.base import DependenceAt
 from glmmcov.design.matrices.model_matrix import entry_pairs
 from glmmcov.likelihood.effects.absorbed import AbsorbedFactorization, AbsorbingSolver
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.dense_terms import DenseTerms, TermSet
 from glmmcov.likelihood.linalg.batched import block_diagonal, matrix_power, product, summing, symmetrised
 from glmmcov.likelihood.linalg.conjugate_gradients import conjugate_gradients
-from glmmcov.likelihood.linalg.cyclic_reduction import Tridiagonal
 from glmmcov.likelihood.linalg.edges import EdgeMatrix
 
 # Relative residuals. The probes' own noise is far above theirs.
@@ -41,8 +42,8 @@ def default_probes(n_cells: int) -> int:
 def border_of(layout: Layout) -> list[int]:
     """Return the terms that are solved for exactly. They are the last in the order of elimination."""
     terms = layout.terms
-    small = (k for k in layout.ranked[2:] if terms[k].n_blocks * terms[k].width <= _LARGEST_BORDER_TERM)
-    return [*(k for k in small if terms[k] is not layout.serial), *layout.ranked[-1:] * (layout.serial is not None)]
+    small = [k for k in layout.ranked[2:] if terms[k].n_effects <= _LARGEST_BORDER_TERM]
+    return [k for k in layout.ranked if terms[k].is_dependent or k in small]
 
 
 def krylov_work(layout: Layout, probes: int) -> float:
@@ -80,10 +81,10 @@ class KrylovSolver(AbsorbingSolver):
         self.column_work += self.work / (probes + 8)
 
     def __call__(
-        self, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None = None
+        self, weights: FloatArray, factors: Sequence[FloatArray], dependences: Sequence[DependenceAt]
     ) -> "KrylovFactorization":
-        """Return the factorization for these cell weights, each term's Λ and any serial correlation."""
-        return KrylovFactorization(self, weights, factors, chain)
+        """Return the factorization for these cell weights, and each term's Λ and K."""
+        return KrylovFactorization(self, weights, factors, dependences)
 
     def block_matrix(self, blocks: Sequence[FloatArray]) -> sparse.csr_array:
         """Return a block-diagonal matrix over the later effects, given each term's blocks."""
@@ -113,17 +114,22 @@ class KrylovFactorization(AbsorbedFactorization):
     smallest_step = 1e-4
 
     def __init__(
-        self, solver: KrylovSolver, weights: FloatArray, factors: Sequence[FloatArray], chain: AR1Precision | None
+        self,
+        solver: KrylovSolver,
+        weights: FloatArray,
+        factors: Sequence[FloatArray],
+        dependences: Sequence[DependenceAt],
     ) -> None:
-        super().__init__(solver, weights, factors, chain)
+        super().__init__(solver, weights, factors, dependences)
         self.draw, self._carried = 0, solver.edges.by_block(self.alone, self.a.edges)
         lost = np.einsum("ek,ek->e", self.a.edges[solver.edge], self._carried[solver.partner])
         entries = -np.bincount(solver.pair_places, lost, solver.block_places[-1].stop)
         entries[solver.entry_places] += self.a.later.data[solver.in_blocks]
         self.scaled, self.whiteners, self._block_logdets = [], [], []
-        for term, at, root in zip(self.later.terms, solver.block_places, self.later_roots, strict=True):
+        parts = zip(self.later.terms, solver.block_places, self.later_roots, self.later_dependences, strict=True)
+        for term, at, root, dependence in parts:
             self.scaled.append(product(root.mT, product(entries[at].reshape(*term.shape, term.width), root)))
-            prior = chain.bands[0][:, None, None, None] if chain and term is self.layout.serial else 1.0
+            prior = dependence.precision.diagonal()[:, None, None, None] if term.is_dependent else 1.0
             system = self.scaled[-1] + prior * np.eye(term.width)
             lower = np.sqrt(system) if term.width == 1 else np.linalg.cholesky(system)
             self.whiteners.append(1 / lower if term.width == 1 else np.linalg.inv(lower).mT)
@@ -145,12 +151,8 @@ class KrylovFactorization(AbsorbedFactorization):
         pull = self._across.gram_times(self.alone, effects)
         pull += self._near @ effects
         out = self.to_effects.T @ pull
-        if self.chain is not None:
-            at, neighbours = self.later.places[-1], np.zeros(columns.shape)
-            own, beside = (x[at].reshape(len(self.chain.times), -1) for x in (self.to_spherical @ columns, neighbours))
-            beside[1:] += self.chain.bands[1][:, None] * own[:-1]
-            beside[:-1] += self.chain.bands[1][:, None] * own[1:]
-            out -= self.to_spherical.T @ neighbours
+        if self.layout.dependent:
+            out[self._dependent] -= self._links @ columns[self._dependent]
         return out
 
     def _padded(self, columns: FloatArray) -> FloatArray:
@@ -164,19 +166,31 @@ class KrylovFactorization(AbsorbedFactorization):
         for run in batches(white.shape[1], self.layout.n_effects):
             found = conjugate_gradients(self._coupling, white[:, run], _SOLVED)
             white[:, run] = found.values
-            if self.chain is not None:  # the chain ties a serial term's effects together however small they are
-                at = self.later.places[-1]
-                left = found.residuals[at].reshape(*self.later.terms[-1].shape, -1)
-                white[at, run] += (self._chained.solve(left) - left).reshape(at.stop - at.start, -1)
+            if self.layout.dependent:  # K ties a term's effects together however small they are
+                left = found.residuals[self._dependent]
+                white[self._dependent, run] += self._linked.solve(left) - left
         return self.to_spherical @ white
 
+    @property
+    def _dependent(self) -> slice:
+        """Where the dependent terms stand among the later effects: last."""
+        return slice(self.later.places[-len(self.layout.dependent)].start, self.later.size)
+
     @cached_property
-    def _chained(self) -> Tridiagonal:
-        """K over a serial term's effects, as far as the chain makes it."""
-        assert self.chain is not None
-        own = self.whiteners[-1]
-        identity = np.broadcast_to(np.eye(own.shape[-1]), own.shape)
-        return Tridiagonal(identity, self.chain.bands[1][:, None, None, None] * product(own[:-1].mT, own[1:]))
+    def _links(self) -> sparse.csr_array:
+        """What the dependent terms' K⁻¹ ⊗ I have off their diagonals, whitened."""
+        blocks = []
+        for term, dependence in zip(self.later.terms, self.later_dependences, strict=True):
+            if term.is_dependent:
+                off_diagonal = dependence.precision - sparse.diags_array(dependence.precision.diagonal())
+                blocks.append(sparse.kron(off_diagonal, sparse.eye_array(term.size), "csr"))
+        whitener = self.to_spherical[self._dependent, self._dependent]
+        return sparse.csr_array(whitener.T @ sparse.block_diag(blocks, "csr") @ whitener)
+
+    @cached_property
+    def _linked(self) -> Any:
+        """The whitened system over the dependent terms, as far as their priors make it, factored."""
+        return splu(sparse.csc_matrix(self._links + sparse.eye_array(self._links.shape[0])))
 
     def _leading_direction(self) -> FloatArray:
         """Return roughly B's first eigenvector, as a column: the common level, which crossed factors confound."""
@@ -218,12 +232,14 @@ class KrylovFactorization(AbsorbedFactorization):
             following[:, run] = -conjugate_gradients(self._interior_coupling, pull[:, run], _SOLVED).values
         information = symmetrised(reduced[start:] + pull.T @ following) / 2
         roots = self.later_roots[count:], self.later_inverse_roots[count:]
-        return DenseTerms(members, information, *roots, self.chain), following
+        return DenseTerms(members, information, *roots, self.later_dependences[count:]), following
 
     @cached_property
     def logdet(self) -> float:  # type: ignore[override]
         """The estimate of the log-determinant."""
-        known = self.first_system.logdet + sum(self._block_logdets[: len(self.solver.interior.terms)])
+        known = (
+            self.first_system.logdet + self.prior_logdet + sum(self._block_logdets[: len(self.solver.interior.terms)])
+        )
         return known + float(self._probes.logdets.mean()) + (self._border[0].logdet if self._border else 0.0)
 
     @cached_property
@@ -289,9 +305,9 @@ class KrylovFactorization(AbsorbedFactorization):
         ]
         return found + (self._border[0].p_blocks if self._border else [])
 
-    def _chain_traces(self) -> tuple[FloatArray, FloatArray]:
+    def _pattern_traces(self, position: int) -> FloatArray:
         assert self._border is not None
-        return self._border[0].chain_traces()
+        return self._border[0].pattern_traces(self.layout.terms[position])
 
     def _afresh(self) -> "KrylovFactorization":
         estimated = ("logdet", "_spread", "_through_later", "_excess", "_first_variance", "variances", "p_blocks")

@@ -8,11 +8,12 @@ D = Ψ + LJL' for signs J, m = 1 / (1 + aψ), p = am and C = J + L'pL,
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray
+from glmmcov.dependence.base import DependenceAt
+from glmmcov.dependence.independence import INDEPENDENT
 from glmmcov.likelihood.effects.block_diagonal import BlockFactorization, BlockSolver
 from glmmcov.likelihood.effects.diagonal_weights import LARGEST_SIGNAL, DiagonalWeightsFactorization
 from glmmcov.likelihood.effects.factorization import Factorization
@@ -25,7 +26,9 @@ _ROUNDING = 1e-14
 class LowRankSolver(BlockSolver):
     """Factors the systems of a layout with one term, in the cheapest way that A and D allow."""
 
-    def __call__(self, weights: FloatArray, factors: Sequence[FloatArray], chain: Any = None) -> Factorization:
+    def __call__(
+        self, weights: FloatArray, factors: Sequence[FloatArray], dependences: Sequence[DependenceAt]
+    ) -> Factorization:
         """Return the factorization for these cell weights and this Λ."""
         is_large = self.term.width >= _FEWEST_EFFECTS and self.term.shape[1] == 1
         if is_large and self.is_diagonal and (weights >= 0).all():
@@ -34,7 +37,7 @@ class LowRankSolver(BlockSolver):
                 return LowRankFactorization(self, weights, factors[0], information, *parts)
             if (information[..., 0] * (factors[0] ** 2).sum(axis=-1)).max() < LARGEST_SIGNAL:
                 return DiagonalWeightsFactorization(self, weights, factors[0], information)
-        return super().__call__(weights, factors)
+        return super().__call__(weights, factors, dependences)
 
 
 def _low_rank(factor: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray] | None:
@@ -74,7 +77,7 @@ class LowRankFactorization(BlockFactorization):
         loadings: FloatArray,
         signs: FloatArray,
     ) -> None:
-        Factorization.__init__(self, solver, weights, [factor], None)
+        Factorization.__init__(self, solver, weights, [factor], [INDEPENDENT])
         self.term, self.own, self.loadings, self.signs = solver.term, own[:, None], loadings, signs
         self.information = information
         self.kept = 1 / (1 + self.information * self.own)

@@ -12,12 +12,12 @@ from glmmcov._arrays import IntArray
 from glmmcov._memory import fits_in_memory, require_memory
 from glmmcov.design.record.design import SolverOptions
 from glmmcov.likelihood.effects.absorbed import DenseRestSolver
+from glmmcov.likelihood.effects.banded import WIDEST_BAND, BandedSolver
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.factorization import Solver
 from glmmcov.likelihood.effects.krylov import KrylovSolver, border_of, default_probes, krylov_work
 from glmmcov.likelihood.effects.low_rank import LowRankSolver
 from glmmcov.likelihood.effects.nested_crossed import EliminationSolver
-from glmmcov.likelihood.effects.serial import SerialSolver
 from glmmcov.likelihood.linalg.edges import INDEXED
 from glmmcov.likelihood.linalg.schur import DENSE_BYTES
 
@@ -37,11 +37,17 @@ _DENSE_REST_BYTES, _PAIR_BYTES = 120, 48
 
 
 def solver_for(layout: Layout, options: SolverOptions) -> Solver:
-    """Return what factors I + Λ'AΛ, given the cells' weights, each term's Λ and any serial correlation."""
-    if len(layout.terms) == 1:
-        return SerialSolver(layout) if layout.serial else LowRankSolver(layout)
+    """Return what factors the effects' system, given the cells' weights and each term's Λ and K."""
     if not layout.terms:
         return EliminationSolver(layout)
+    if len(layout.terms) == 1 and not layout.dependent:
+        return LowRankSolver(layout)
+    if len(layout.terms) == 1 and layout.terms[0].dependence.bandwidth <= WIDEST_BAND:
+        return BandedSolver(layout)
+    if not layout.n_stacked:
+        solver = EliminationSolver(layout)
+        require_memory(solver.symbolic.memory, f"Factoring {layout.n_effects:,} effects", "Group their levels.")
+        return solver
     probes, crossing = options.probes or default_probes(layout.n_cells), _Crossing(layout)
     can_iterate = options.method != "exact" and len(border_of(layout)) < len(layout.terms) - 1
 
@@ -108,7 +114,7 @@ class _Crossing:
         for count, (inner, outer) in enumerate(pairwise(terms), 1):
             parent = np.zeros(inner.n_blocks, dtype=np.int64)
             parent[inner.block_of_cell] = outer.block_of_cell
-            if outer is self.layout.serial or (parent[inner.block_of_cell] != outer.block_of_cell).any():
+            if outer.is_dependent or (parent[inner.block_of_cell] != outer.block_of_cell).any():
                 return sum(self._sizes[count:])
         return 0
 
@@ -123,7 +129,7 @@ class _Crossing:
             return is_small and (self._widths.max() > 1 or self._pairs > _MANY_PAIRS)
         links = sparse.csr_array(self._graph.T @ self._graph)
         largest = np.bincount(connected_components(links, directed=False)[1], self._widths).max()
-        is_whole = self.layout.serial is not None or 2 * largest > self.n_later
+        is_whole = bool(self.layout.dependent) or 2 * largest > self.n_later
         return bool(is_whole and (self.n_later < _SMALL_DENSE or 10 * links.nnz > len(self._widths) ** 2))
 
     @property

@@ -59,8 +59,8 @@ class Components:
 
     def why_too_large(self) -> str | None:
         """Return why the components cannot be integrated by sampling, or None if they can."""
-        if self.layout.serial:
-            return "Its periods follow each other, so they are not independent blocks."
+        if self.layout.dependent:
+            return "Its replicates depend on each other, so they are not independent blocks."
         if self.dimension > MAX_DIMENSION:
             return (
                 f"Its largest independent block has {self.dimension:,} effects, and sampling reaches {MAX_DIMENSION}."

@@ -66,7 +66,7 @@ def _windows(point: WorkingPoint, k: int, whole: bool) -> tuple[FloatArray, Floa
     precision = factorization.whole_p([k])
     kept = np.eye(len(precision)) - (precision.reshape(-1, size) @ matrix).reshape(precision.shape)
     variance = product(matrix, kept.reshape(-1, size, len(kept)))
-    variance = covariance.chain.times_matrix(variance) if covariance.chain else variance
+    variance = covariance.dependence.times_covariance(variance)
     return variance.reshape(1, *kept.shape), kept[None]
 
 
@@ -86,10 +86,10 @@ def _moved_variances(variance: FloatArray, rows: IntArray, columns: IntArray, ch
 def _moved_by_tangents(
     covariance: Covariance, kept: FloatArray, rows: IntArray, columns: IntArray, whole: bool
 ) -> FloatArray:
-    """Return M'(R ⊗ dD)M on some entries, as (windows, entries, parameters)."""
+    """Return M'(K ⊗ dD)M on some entries, as (windows, entries, parameters)."""
     size, tangents, lagged = covariance.term.size, covariance.unsplit.tangents, kept
-    if whole and covariance.chain:
-        lagged = covariance.chain.times_matrix(kept.reshape(len(covariance.chain.times), -1)).reshape(kept.shape)
+    if whole:
+        lagged = covariance.dependence.times_covariance(kept.reshape(covariance.term.shape[0], -1)).reshape(kept.shape)
     window, entry = np.divmod(np.arange(len(kept) * len(rows)), len(rows))
     out = np.empty((len(entry), tangents.count))
     for run in batches(len(entry), 2 * max(kept.shape[1], tangents.count)):

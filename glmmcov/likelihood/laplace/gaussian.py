@@ -91,9 +91,13 @@ class ProfiledGaussian(WorkingPoint):
             slopes = [slope + part for slope, part in zip(slopes, self._outer(columns, columns), strict=True)]
         return slopes
 
-    def _serial_gradient(self, covariance: Covariance) -> FloatArray:
-        views = map(covariance.term.view, self.reml_columns() if self.reml else ())
-        return super()._serial_gradient(covariance) + sum(covariance.serial_forms(x, x).sum(axis=1) for x in views) / 2
+    def _dependence_gradient(self, position: int) -> FloatArray:
+        covariance = self.covariances[position]
+        gradient = super()._dependence_gradient(position)
+        for columns in self.reml_columns() if self.reml else ():
+            of_term = covariance.term.view(columns)
+            gradient += covariance.dependence_forms(of_term, of_term).sum(axis=1) / 2
+        return gradient
 
     def _lost_blocks(self, k: int) -> FloatArray | float:
         return sum(self.block_products(k, columns, columns) for columns in (self.reml_columns() if self.reml else ()))

@@ -23,6 +23,8 @@ _MOST_OPERATIONS = 5e9
 _FEW_REPLICATES, FEW_EFFECTS, _UNEQUAL = 40, 4, 8.0
 _GENEROUS = 8.0
 _SAME = 1e-3
+# From the usual start of 0.3, these reach correlations of ±0.6 and ±0.96.
+_DEPENDENCE_TURNS = (-2.3, -1.0, 0.4, 1.7)
 _TURNS = np.linspace(-np.pi / 2, np.pi / 2, 9)
 
 Working = TypeVar("Working", bound=WorkingPoint)
@@ -36,7 +38,9 @@ def best_of_restarts(point: Working) -> Working:
 
 def is_plainly_highest(point: WorkingPoint) -> bool:
     """Return whether nothing about a maximum suggests another."""
-    is_risky = any(not c.term.structure.unimodal or c.chain or not c.term.structure.linear for c in point.covariances)
+    is_risky = any(
+        not c.term.structure.unimodal or c.differenced.any() or not c.term.structure.linear for c in point.covariances
+    )
     return not (is_risky or _may_have_two(point))
 
 
@@ -76,17 +80,21 @@ def _off_boundary(point: Working) -> Iterator[Working]:
     At D = 0 a correlation means nothing, yet it decides in which direction the variance would grow.
     """
     for k, covariance in enumerate(point.covariances):
-        turned = [point.at(_replaced(point, k, other)) for other in _other_chains(covariance)]
+        turned = [point.at(_replaced(point, k, other)) for other in _other_dependences(covariance)]
         turned += [point.reparametrised(_replaced(point, k, other)) for other in _other_charts(covariance)]
         rises = [_rise(other.covariances[k], other.grad_D[k]) for other in turned]
         if rises and max(rises) > 1e-4:
             yield turned[int(np.argmax(rises))]
 
 
-def _other_chains(covariance: Covariance) -> list[Covariance]:
-    if covariance.chain is None or covariance.rank:
+def _other_dependences(covariance: Covariance) -> list[Covariance]:
+    """Return a D of zero under other values of K's first parameter."""
+    dependence = covariance.dependence
+    if not len(dependence.searched) or covariance.rank:
         return []
-    return [replace(covariance, chain=replace(covariance.chain, parameter=value)) for value in (-2.0, -0.7, 0.7, 2.0)]
+    first = np.eye(len(dependence.searched))[0]
+    start = dependence.model.at()
+    return [replace(covariance, dependence=start.moved(first * turn)) for turn in _DEPENDENCE_TURNS]
 
 
 def _other_charts(covariance: Covariance) -> list[Covariance]:

@@ -108,7 +108,7 @@ class LaplacePoint(Objective):
             model = replace(model, sums=replace(model.sums, cell_score=model.sums.cell_score + pull))
             unforeseen **= 2
         is_short = (np.abs(step[self.n_fixed :]) < _SHORT * self.scales).all()
-        if share and is_short and not (problem.has_large_cells or problem.layout.serial):
+        if share and is_short and not (problem.has_large_cells or problem.layout.dependent):
             nearby, start = None, model.mode(self.modes.factorization, d_beta, covariances)
         else:
             nearby = problem.factorize(model.sums, covariances)

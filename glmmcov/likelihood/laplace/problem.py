@@ -13,11 +13,12 @@ from scipy import linalg
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
 from glmmcov._progress import tick
 from glmmcov.cov import identity
+from glmmcov.dependence.independence import INDEPENDENT
 from glmmcov.design import Design, Term
 from glmmcov.design.record.design import RowBlock
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.cells import Layout
-from glmmcov.likelihood.effects.covariance import Covariance, chain_of
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization, Solver
 from glmmcov.likelihood.effects.solvers import solver_for
 from glmmcov.likelihood.linalg.batched import product
@@ -169,9 +170,10 @@ class Problem:
         return expand(self.rows, family, beta, self.layout.coefficients(effects), depth, self.scoring)
 
     def factorize(self, sums: Sums, covariances: Sequence[Covariance]) -> Factorization:
-        """Factor I + Λ'AΛ."""
+        """Factor the effects' system."""
         tick()
-        return self.solver(sums.weights.cells, [covariance.factor for covariance in covariances], chain_of(covariances))
+        factors = [covariance.factor for covariance in covariances]
+        return self.solver(sums.weights.cells, factors, [covariance.dependence for covariance in covariances])
 
     def informations(self, sums: Sums) -> list[FloatArray]:
         """Return, for each term, roughly the diagonal of A."""
@@ -187,9 +189,10 @@ class Problem:
         ]
 
     def covariances(self, factors: Sequence[FloatArray], sums: Sums, like: Sequence[Any] = ()) -> list[Covariance]:
-        """Return the covariances nearest to internal factors, with the other parameters of some terms' estimates."""
-        parts = zip(self.layout.terms, factors, self.noise(sums), strict=True)
-        return [Covariance.from_factor(*part, chain_of(like)) for part in parts]
+        """Return the covariances nearest to internal factors, with the K of some terms' estimates."""
+        dependences = [term.dependence for term in like] or [INDEPENDENT] * len(factors)
+        parts = zip(self.layout.terms, factors, self.noise(sums), dependences, strict=True)
+        return [Covariance.from_factor(*part) for part in parts]
 
     def isotropic(self, sd: float | Sequence[float], sums: Sums) -> list[Covariance]:
         """Return covariances of sd² I to start from. `identity` replaces a structure that cannot start there."""

@@ -38,11 +38,11 @@ class ThetaCurvature(Objective):
 
     def tangent_forms(self, vectors: FloatArray) -> FloatArray:
         """Return v'(dD/dθ)v for each column v, with a row for each θ."""
-        lagged, forms = self.factorization.times_r(vectors), [np.zeros((0, vectors.shape[1]))]
+        lagged, forms = self.factorization.times_k(vectors), [np.zeros((0, vectors.shape[1]))]
         for covariance in self.covariances:
             one, other = (covariance.term.view(x) for x in (vectors, lagged))
             squares = one.transpose(3, 1, 2, 0) @ other.transpose(3, 1, 0, 2)
-            forms.append(covariance.tangents.inner(squares) + covariance.serial_forms(one, one))
+            forms.append(covariance.tangents.inner(squares) + covariance.dependence_forms(one, one))
         return np.vstack(forms)
 
     @cached_property
@@ -58,10 +58,12 @@ class ThetaCurvature(Objective):
             if not tangents.sheets:
                 out[:, at] = columns[covariance.term.effects].T @ covariance.along_tangents(view(vector))
                 continue
-            lagged = view(self.factorization.times_r(vector))[..., 0].swapaxes(0, 1)
+            lagged = view(self.factorization.times_k(vector))[..., 0].swapaxes(0, 1)
             for run in batches(len(out), covariance.matrix.size):
                 own = view(columns)[..., run]
-                forms = tangents.inner(own.transpose(3, 1, 2, 0) @ lagged) + covariance.serial_forms(own, view(vector))
+                forms = tangents.inner(own.transpose(3, 1, 2, 0) @ lagged) + covariance.dependence_forms(
+                    own, view(vector)
+                )
                 out[run, at] = forms.T
         return out
 
@@ -81,12 +83,14 @@ class ThetaCurvature(Objective):
     def block_traces(self, k: int, blocks: FloatArray) -> FloatArray:
         """Return Σ_t tr(P dD X dD) over one term's diagonal blocks of P, and symmetric blocks X."""
         tangents, own = self.covariances[k].tangents, self.factorization.p_blocks[k]
-        return tangents.traces(tangents, symmetrised(own) / 2 if self.covariances[k].chain else own, blocks, True)
+        return tangents.traces(
+            tangents, symmetrised(own) / 2 if self.covariances[k].term.is_dependent else own, blocks, True
+        )
 
     def block_products(self, k: int, left: FloatArray, right: FloatArray) -> FloatArray:
-        """Return one term's diagonal blocks of the symmetric part of left right'R."""
+        """Return one term's diagonal blocks of the symmetric part of left right'K."""
         view = self.covariances[k].term.view
-        one, other = view(left), view(self.factorization.times_r(right))
+        one, other = view(left), view(self.factorization.times_k(right))
         return product(np.concatenate([one, other], axis=-1) / 2, np.concatenate([other, one], axis=-1).mT)
 
     @cached_property
@@ -108,9 +112,9 @@ class ThetaCurvature(Objective):
     def determinant_curvature(self, factorization: Factorization | None = None) -> FloatArray:
         """Return ½ tr(P dD P dD) for each pair of θ; by default under the model's own weights."""
         traces = curvature.determinant_curvature(factorization or self.factorization, self.covariances)
-        return self._restricted(self._with_serial(traces))
+        return self._restricted(self._with_dependences(traces))
 
-    def _with_serial(self, traces: FloatArray) -> FloatArray:
+    def _with_dependences(self, traces: FloatArray) -> FloatArray:
         for place in np.flatnonzero([mark for c in self.covariances for mark in c.differenced]):
             average = self.factorization.p_forms(self.dD_r[:, [place]], self.dD_r)[0][:, 0] / (2 * self.dispersion)
             traces[place] = traces[:, place] = average  # the average information serves
@@ -145,7 +149,7 @@ class ThetaCurvature(Objective):
             return self.determinant_curvature()
         assert forms is not None
         traces = curvature.determinant_curvature(factorization, covariances, [*costly, *skipped])
-        traces = self._restricted(self._with_serial(traces))
+        traces = self._restricted(self._with_dependences(traces))
         return np.where(np.isnan(traces), self.estimated_curvature(forms), traces) if np.isnan(traces).any() else traces
 
     def _restricted(self, traces: FloatArray) -> FloatArray:
@@ -155,7 +159,7 @@ class ThetaCurvature(Objective):
     def theta_curvature(self, exact: bool, following: FloatArray | float = 0.0) -> FloatArray:
         """Return the Hessian's block for θ by θ, given what β adds by following its maximum."""
         costly = curvature.costly_terms(self.factorization, self.covariances) if self.is_stochastic else []
-        costly = [k for k in costly if not self.covariances[k].chain]
+        costly = [k for k in costly if not self.covariances[k].term.is_dependent]
         if self.is_by_blocks:
             found = self._restricted(self._within_replicates(0))
         elif costly and not exact:

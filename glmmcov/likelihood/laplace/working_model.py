@@ -259,8 +259,8 @@ class WorkingPoint(ThetaCurvature):
                 yield self.factorization.times_m(self.model.cross @ inverse[run].T)
 
     def _outer(self, left: FloatArray, right: FloatArray) -> list[FloatArray]:
-        """Return each term's sum of left right' over its replicates and the columns of both; R weighs the pairs."""
-        sums, right = [], self.factorization.times_r(right)
+        """Return each term's sum of left right' over its replicates and the columns of both; K weighs the pairs."""
+        sums, right = [], self.factorization.times_k(right)
         for term in self.layout.terms:
             one, other = (term.view(x).transpose(1, 2, 3, 0).reshape(*term.shape[1:], -1) for x in (left, right))
             sums.append(one @ other.mT)
@@ -282,19 +282,22 @@ class WorkingPoint(ThetaCurvature):
     def gradient(self) -> FloatArray:
         """The gradient in θ."""
         parts = [np.zeros(0)]
-        for covariance, slope in zip(self.covariances, self.grad_D, strict=True):
+        for k, (covariance, slope) in enumerate(zip(self.covariances, self.grad_D, strict=True)):
             part = covariance.pullback(slope @ covariance.factor)
             if covariance.differenced.any():
-                part = part + self._serial_gradient(covariance)
+                part = part + self._dependence_gradient(k)
                 part[part * covariance.at_limit > 0] = 0.0
             parts.append(part)
         return np.concatenate(parts)
 
-    def _serial_gradient(self, covariance: Covariance) -> FloatArray:
-        """Return what a term's gradient gets through the correlation between its replicates."""
-        left, view = self.scores / (2 * self.dispersion) + self.tilt_scores, covariance.term.view
-        forms = covariance.serial_forms(view(left), view(self.scores))[:, 0]
-        return forms - self.factorization.serial_logdet_slopes(covariance) / 2
+    def _dependence_gradient(self, position: int) -> FloatArray:
+        """Return what a term's gradient gets through its K."""
+        covariance = self.covariances[position]
+        view = covariance.term.view
+        left = self.scores / (2 * self.dispersion) + self.tilt_scores
+        gradient = covariance.dependence_forms(view(left), view(self.scores))[:, 0]
+        gradient[covariance.differenced] -= self.factorization.dependence_slopes(position) / 2
+        return gradient
 
     def shrunk(self, vectors: FloatArray) -> FloatArray:
         """Return M' times some vectors. Of `dD_r` that is du/dθ."""
@@ -376,5 +379,8 @@ class WorkingPoint(ThetaCurvature):
             return self
         parts = zip(self.covariances, self.layout.terms, self._moment_factors(), strict=True)
         return self.at(
-            [c if c.term is term else Covariance.from_factor(term, f, c.noise, c.chain) for c, term, (f, _) in parts]
+            [
+                c if c.term is term else Covariance.from_factor(term, f, c.noise, c.dependence)
+                for c, term, (f, _) in parts
+            ]
         )

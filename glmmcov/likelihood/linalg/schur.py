@@ -19,11 +19,11 @@ from scipy import sparse
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix, batches, dense
 from glmmcov._kernels import as_taken, compiled
+from glmmcov._sparse.cholesky import SparseSymbolic
 from glmmcov.design.matrices.codes import compress
 from glmmcov.design.matrices.model_matrix import gathered
 from glmmcov.likelihood.linalg.batched import PositiveDefinite
 from glmmcov.likelihood.linalg.edges import EdgeMatrix, Edges
-from glmmcov.likelihood.linalg.sparse_cholesky import SparseSymbolic
 
 # Pairs of edges are listed once, at 16 bytes each, unless there are more than this.
 _MAX_PAIRS = 30_000_000
@@ -33,6 +33,8 @@ _PAIR_COST = 100
 _LOOPED_PAIR_COST, _FEW_PAIRS = 20, 1_000_000
 # Dense work below this is not worth the search for an order, and neither is a pattern fuller than this share.
 _WORTH_ORDERING, _FULL = 1e9, 0.1
+# A pattern that no stack has filled in is far sparser, so ordering it pays from about 200 effects on.
+_WORTH_ORDERING_WHOLE = 1e7
 #: Bytes for each entry of a dense matrix, with the copies that factoring and inverting it make.
 DENSE_BYTES = 48
 
@@ -94,16 +96,32 @@ class DenseFactor:
         return out
 
 
-def _cheaper(dense: DenseSymbolic, rows: IntArray, columns: IntArray) -> DenseSymbolic | SparseSymbolic:
+def _cheaper(
+    dense: DenseSymbolic, rows: IntArray, columns: IntArray, worth_ordering: float = _WORTH_ORDERING
+) -> DenseSymbolic | SparseSymbolic:
     """Return the sparse analysis of a pattern, unless dense matrices cost less."""
     size = len(dense.diagonal)
-    if dense.work < _WORTH_ORDERING:
+    if dense.work < worth_ordering:
         return dense
     pattern = sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), (size, size)).tocoo()
     if 2 * pattern.nnz > _FULL * dense.size:
         return dense
     ordered = SparseSymbolic(pattern.row, pattern.col, size)
     return ordered if ordered.work < dense.work else dense
+
+
+def analysed(
+    rows: IntArray, columns: IntArray, shapes: Sequence[tuple[int, int]], components: IntArray
+) -> tuple["SchurSymbolic | DenseSymbolic | SparseSymbolic", IntArray]:
+    """Return the analysis of a pattern, and each entry's place in its flat vector. The arguments are `SchurSymbolic`'s.
+
+    With no term to eliminate as a stack, the whole pattern is ordered by its fill.
+    """
+    if shapes:
+        stacked = SchurSymbolic(rows, columns, shapes, components)
+        return stacked, stacked.places
+    whole = _cheaper(DenseSymbolic(components), rows, columns, _WORTH_ORDERING_WHOLE)
+    return whole, whole.locate(rows, columns)
 
 
 class SchurSymbolic:
@@ -114,7 +132,7 @@ class SchurSymbolic:
     rows, columns
         The pattern, with rows ≤ columns. `places` gives each entry's place in the flat vector.
     shapes
-        Each term's number of blocks and their width, in the order of elimination.
+        The number of blocks and their width, for each term that may be eliminated as a stack, in that order.
     components
         For each effect, its connected component.
     """

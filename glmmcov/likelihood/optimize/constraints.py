@@ -47,8 +47,10 @@ class Constraints:
             slope[self._slices.family] = self.searched.slopes[parameter.i]
             return [((own.estimate - target) / own.slope, slope, 0.0)]
         covariance, at = self.covariances[parameter.term], self._slices.terms[parameter.term]
-        if parameter.kind == "serial" and covariance.chain:
-            return [((covariance.chain.rho - target) / covariance.chain.rho_slope, slope, 0.0)]
+        if parameter.kind == "dependence":
+            dependence = covariance.dependence
+            gap = list(dependence.values.values())[parameter.i] - target
+            return [(gap / dependence.value_slopes[parameter.i], slope, 0.0)]
         if parameter.kind not in ("sd", "shape"):
             return [(value - target, slope, bend)]
         if target:

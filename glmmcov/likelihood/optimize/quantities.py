@@ -16,10 +16,10 @@ from glmmcov.likelihood.optimize.parameters import Searched, Slices
 
 @dataclass(frozen=True)
 class Parameter:
-    """One quantity: coefficient `i`, an entry of a term's D, θ or shape, its separation or ρ or the family's `i`-th."""
+    """Coefficient `i`, an entry of a term's D, θ or shape, a separation, or K's or the family's `i`-th."""
 
     name: str
-    kind: Literal["fixed", "sd", "cor", "structure", "shape", "separation", "serial", "family"]
+    kind: Literal["fixed", "sd", "cor", "structure", "shape", "separation", "dependence", "family"]
     i: int = 0
     j: int = 0
     term: int = 0
@@ -63,8 +63,10 @@ def _further(term: Term, position: int) -> list[Parameter]:
         found += [Parameter(f"{name}({term.key})", "shape", i, i, position) for i, name in enumerate(shape)]
     if term.distribution and term.distribution.shift_variance:
         found.append(Parameter(f"separation({term.key})", "separation", term=position))
-    if term.times is not None:
-        found.append(Parameter(f"rho({term.key})", "serial", term=position))
+    for i, of_k in enumerate(term.dependence.parameters):
+        name = f"{of_k.name}({term.key})"
+        is_taken = any(parameter.name == name for parameter in found)  # D and K may both have a range
+        found.append(Parameter(f"across {name}" if is_taken else name, "dependence", i, i, position))
     return found
 
 
@@ -82,15 +84,15 @@ def shape_value(covariance: Covariance, i: int) -> tuple[float, FloatArray]:
 def quantity(
     parameter: Parameter, covariances: Sequence[Covariance], searched: Searched, slices: Slices
 ) -> tuple[float, FloatArray, FloatArray]:
-    """Return the value, gradient and Hessian of any parameter but β; for ρ and the family's, on the search's scale."""
+    """Return the value, gradient and Hessian of any parameter but β; K's and the family's are as searched."""
     gradient, hessian = np.zeros(slices.size), np.zeros((slices.size,) * 2)
     if parameter.kind == "family":
         gradient[slices.family] = searched.basis[parameter.i]
         return searched.values[parameter.i], gradient, hessian
     covariance, at = covariances[parameter.term], slices.terms[parameter.term]
-    if parameter.kind == "serial" and covariance.chain:
-        gradient[at] = covariance.differenced
-        return covariance.chain.parameter, gradient, hessian
+    if parameter.kind == "dependence":
+        gradient[at.start + len(covariance.theta) + parameter.i] = 1.0
+        return covariance.dependence.searched[parameter.i], gradient, hessian
     if parameter.kind == "shape":
         value, gradient[at] = shape_value(covariance, parameter.i)
         return value, gradient, hessian + np.outer(gradient, gradient) / value  # it is searched by its logarithm

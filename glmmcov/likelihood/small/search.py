@@ -56,7 +56,7 @@ def is_small(design: Design) -> bool:
     for term in terms:
         structure = term.structure
         plain = structure.linear and structure.unimodal and structure.starts_at_identity and not structure.penalised
-        if not plain or structure.invariance == "none" or term.times is not None or term.distribution:
+        if not plain or structure.invariance == "none" or not term.dependence.independent or term.distribution:
             return False
     q, count = sum(t.n_replicates * t.size for t in terms), sum(t.structure.n_parameters(t.size) for t in terms)
     if family.linear:  # which reads the rows once

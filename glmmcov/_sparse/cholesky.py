@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._kernels import as_taken, compiled
-from glmmcov.likelihood.linalg.supernodes import minimum_degree, supernodes
+from glmmcov._sparse.supernodes import minimum_degree, supernodes
 
 
 @dataclass(frozen=True)
@@ -156,6 +156,15 @@ class SparseFactor:
             alone = np.dot(root.T, np.dot(root, values[front.own]))
             values[front.own] = alone - np.dot(coupling, values.take(front.boundary, axis=0))
         out = np.empty_like(right)
+        out[self.symbolic.order] = values
+        return out
+
+    def times_inverse_root(self, right: FloatArray) -> FloatArray:
+        """Return L⁻ᵀ times the columns of a matrix. Of independent draws, that has the inverse for its covariance."""
+        values = right.take(self.symbolic.order, axis=0)
+        for front, (root, coupling) in zip(reversed(self.symbolic.fronts), reversed(self.parts), strict=True):
+            values[front.own] = root.T @ values[front.own] - coupling @ values[front.boundary]
+        out = np.empty_like(values)
         out[self.symbolic.order] = values
         return out
 
