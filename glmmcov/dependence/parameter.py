@@ -17,10 +17,26 @@ class Scale:
     searched: Callable[[Any], Any]
 
 
+def _tanh_slope(searched: float) -> float:
+    return np.cosh(searched) ** -2
+
+
+def _share(searched: float) -> float:
+    return special.expit(2 * searched)
+
+
+def _share_slope(searched: float) -> float:
+    return _tanh_slope(searched) / 2
+
+
+def _half_logit(share: float) -> float:
+    return special.logit(share) / 2
+
+
 #: Between −1 and 1, searched as Fisher's z.
-CORRELATION = Scale(np.tanh, lambda z: np.cosh(z) ** -2, np.arctanh)
+CORRELATION = Scale(np.tanh, _tanh_slope, np.arctanh)
 #: Between 0 and 1, searched as half the logit, so that near 1 it moves as a correlation does.
-SHARE = Scale(lambda z: (1 + np.tanh(z)) / 2, lambda z: np.cosh(z) ** -2 / 2, lambda share: special.logit(share) / 2)
+SHARE = Scale(_share, _share_slope, _half_logit)
 #: Above 0, searched as its logarithm.
 POSITIVE = Scale(np.exp, np.exp, np.log)
 
