@@ -1,6 +1,7 @@
 """Seeded fuzzers of saved fits and formulas. The tests run them briefly, and benchmarks/fuzz.py for long."""
 
 import copy
+import hashlib
 import io
 import json
 import random
@@ -41,19 +42,30 @@ def quietly():
 class Archive:
     """A saved fit's JSON and members, to be edited."""
 
+    is_forged = False
+
     def __init__(self, path):
         with zipfile.ZipFile(path) as archive:
             self.members = {name: archive.read(name) for name in archive.namelist()}
         self.contents = json.loads(self.members.pop(CONTENTS))
 
     def forged(self):
-        """A copy that claims format 1, which has no digest to give an edit away."""
+        """A copy that is written with a new digest, so that nothing gives an edit away."""
         other = copy.deepcopy(self)
-        other.contents["format"] = 1
-        other.contents.pop("digest", None)
+        other.is_forged = True
         return other
 
+    def sign(self, members):
+        """Put in the digest of the JSON and of some members, each given as its pieces."""
+        self.contents.pop("digest", None)
+        checksum = hashlib.sha256(json.dumps(self.contents, separators=(",", ":")).encode())
+        for name in sorted(members, key=lambda name: (len(name), name)):
+            checksum.update(hashlib.sha256(b"".join(members[name])).digest())
+        self.contents["digest"] = checksum.hexdigest()
+
     def write(self, path):
+        if self.is_forged:
+            self.sign({name: [data] for name, data in self.members.items()})
         with zipfile.ZipFile(path, "w") as archive:
             for name, data in {CONTENTS: json.dumps(self.contents), **self.members}.items():
                 archive.writestr(name, data)
@@ -61,19 +73,18 @@ class Archive:
 
     def places(self, node=None):
         """Every container in the JSON with each of its keys."""
-        node = self.contents["fit"] if node is None else node
+        node = [self.contents["fit"], self.contents.get("expressions", [])] if node is None else node
         for key in list(node) if isinstance(node, dict) else range(len(node)):
             yield node, key
             if isinstance(node[key], dict | list):
                 yield from self.places(node[key])
 
     def fields(self, kind):
-        """For each record of a kind, the list of its fields' names and the list of their values."""
-        return [node["parts"][0]["parts"] for node, key in self.places() if key == "$" and node[key] == kind]
+        """The fields of each record of a kind."""
+        return [node["fields"] for node, key in self.places() if key == "$" and node[key] == kind]
 
     def set(self, kind, field, value, which=0):
-        names, values = self.fields(kind)[which]
-        values[names.index(field)] = value
+        self.fields(kind)[which][field] = value
 
     def put_array(self, name, array):
         file = io.BytesIO()
@@ -83,9 +94,8 @@ class Archive:
 
 def edit_json(archive, rng):
     places = list(archive.places())
-    values = [(own, k) for node, key in places if key == "$" and node[key] == "dict" for own in node["parts"][1:]
-              for k in range(len(own))]  # fmt: skip
-    node, key = rng.choice(rng.choice([places, values]))
+    fields = [(node, key) for node, key in places if isinstance(node, dict) and "$" not in node]
+    node, key = rng.choice(rng.choice([places, fields or places]))
     old, how = node[key], rng.randrange(5)
     if how == 0:
         del node[key]
@@ -135,7 +145,7 @@ def _code(rng, depth):
 
 
 def edit_code(archive, rng):
-    which = [k for k, (names, values) in enumerate(archive.fields("expression")) if values[names.index("code")]]
+    which = [k for k, fields in enumerate(archive.fields("expression")) if fields["code"]]
     code = _code(rng, rng.randrange(1, 4))
     archive.set("expression", "code", code, rng.choice(which or [0]))
     return code

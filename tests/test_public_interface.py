@@ -9,6 +9,7 @@ from real_data import HERE
 NOW = public_names()
 # Results are made by the package, and their constructors take its private records.
 NOT_CONSTRUCTED = (
+    "glmmcov.AssetCorrelation",
     "glmmcov.Backtest",
     "glmmcov.Check",
     "glmmcov.Contrasts",
@@ -16,6 +17,7 @@ NOT_CONSTRUCTED = (
     "glmmcov.Forecast",
     "glmmcov.MarginalMeans",
     "glmmcov.Portfolio",
+    "glmmcov.StructureComparison",
     "glmmcov.engines.Design",
 )
 # These only say what is shown during the work, so no result depends on their defaults.

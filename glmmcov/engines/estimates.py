@@ -224,14 +224,11 @@ class Spread:
     log_sigma
         For a linear model D is σ² times a function of θ, and the last parameter is the part of log σ that is
         free of θ. This is then the slope of log σ in all of them.
-    serial_last
-        Whether a serial term's parameter follows every term's θ, as in format 1, and not its own term's.
     """
 
     charts: list[tuple[FloatArray, float, FloatArray | None]]
     covariance: FloatArray
     log_sigma: FloatArray | None = None
-    serial_last: bool = False
 
     @classmethod
     def of(cls, terms: Sequence[Covariance], covariance: FloatArray, log_sigma: FloatArray | None = None) -> "Spread":

@@ -125,15 +125,11 @@ class SearchErrors:
         layouts = scaled_terms(design, getattr(self.searched, "unit", 1.0))
         parts = zip(layouts, spread.charts, estimates.terms, strict=True)
         self.covariances = [Covariance(term, *chart, fitted.dependence) for term, chart, fitted in parts]
-        order = np.arange(len(spread.covariance))
-        if spread.serial_last and self.covariances:
-            serial = np.concatenate([covariance.differenced for covariance in self.covariances])
-            order[np.argsort(serial, kind="stable")] = np.arange(len(serial))
-        self.matrix = spread.covariance[np.ix_(order, order)]
-        self.log_sigma = None if spread.log_sigma is None else spread.log_sigma[order]
+        self.matrix = spread.covariance
+        self.log_sigma = spread.log_sigma
         mixed = [k for k, term in enumerate(estimates.terms) if term.distribution and term.distribution.shift_variance]
         self.slices = Slices.of(0, self.covariances, len(mixed), len(self.searched.scales))
-        self.separations = np.zeros((len(estimates.terms), len(order)))
+        self.separations = np.zeros((len(estimates.terms), len(self.matrix)))
         self.separations[mixed, self.slices.separations] = np.eye(len(mixed))
 
     def entry_gradients(self, position: int, i: IntArray, j: IntArray) -> FloatArray:

@@ -4,7 +4,7 @@ import itertools
 import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 from glmmcov import cov
@@ -16,13 +16,10 @@ from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.strip_rows import with_saved_sums, without_rows
 from glmmcov.results.report import Summary, Table
 from glmmcov.storage import archive
-from glmmcov.storage.consistency import check_fit
-from glmmcov.storage.field_types import build, conforms
-from glmmcov.storage.values import require
+from glmmcov.storage.saved_fit import SavedFit, SavedSummary, SavedTable
 
 # The Wald test makes passes over the rows under its null, so those that can be named are run before saving.
 _NULLS = ("zero", cov.diagonal, cov.identity, cov.compound_symmetry, cov.compound_symmetry(hom=True), cov.ar1)
-_PARTS = {"design": Design, "estimates": Estimates, "engine": str, "tests": dict[tuple[str, str], TestResult]}
 
 
 @dataclass(frozen=True)
@@ -67,38 +64,27 @@ def usual_tests(keys: list[str], test: Callable[..., TestResult]) -> dict[tuple[
 
 def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, engine: str, known: SavedReports) -> None:
     """Write a fit without its rows."""
-    record = {
-        "design": without_rows(design.with_predictors()),
-        "estimates": with_saved_sums(design, estimates, errors_of_d=True),
-        "engine": engine,
-        "summary": astuple(known.summary),
-        "tests": known.tests,
-        "checks": known.checks,
-    }
-    archive.write(path, record, design.n_rows)
+    tables = tuple(_copied(SavedTable, table) for table in known.summary.tables)
+    fit = SavedFit(
+        design=without_rows(design.with_predictors()),
+        estimates=with_saved_sums(design, estimates, errors_of_d=True),
+        engine=engine,
+        summary=_copied(SavedSummary, known.summary, tables=tables),
+        tests=known.tests,
+        checks=known.checks,
+    )
+    archive.write(path, fit)
 
 
 def load(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> tuple[Design, Estimates, Engine, SavedReports]:
     """Return the parts of a fit."""
-    record = archive.read(path, functions, _check)
-    reports = SavedReports(_summary(*record["summary"]), record["tests"], record.get("checks"))
-    return record["design"], record["estimates"], _Named(record["engine"]), reports
+    fit = archive.read(path, functions)
+    tables = tuple(_copied(Table, table) for table in fit.summary.tables)
+    summary = _copied(Summary, fit.summary, tables=tables)
+    return fit.design, fit.estimates, _Named(fit.engine), SavedReports(summary, fit.tests, fit.checks)
 
 
-def _check(record: dict[str, Any]) -> set[int]:
-    for name, kind in _PARTS.items():
-        require(conforms(record[name], kind), f"its {name} has the wrong type")
-    require(conforms(record.get("checks"), tuple[Finding, ...] | None), "its checks have the wrong type")
-    tables = _summary(*record["summary"]).tables
-    require(tables, "its summary is empty")
-    for table in tables:
-        is_even = all(len(row) == len(table.header) for row in table.rows)
-        require(is_even and 0 <= table.labels <= len(table.header), "a table of its summary is ragged")
-    return check_fit(record["design"], record["estimates"])
-
-
-def _summary(title: Any, alarms: Any, tables: Any, notes: Any) -> Summary:
-    def built(kind: Any, values: Any) -> Any:
-        return build(kind, dict(zip((own.name for own in fields(kind)), values, strict=False)))
-
-    return built(Summary, (title, alarms, [built(Table, table) for table in tables], notes))
+def _copied(kind: Any, source: Any, **changes: Any) -> Any:
+    """Return an object of another class that has the same fields."""
+    values = {field.name: getattr(source, field.name) for field in fields(kind)}
+    return kind(**values | changes)

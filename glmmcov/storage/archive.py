@@ -1,35 +1,37 @@
 """Writing a record to a zip archive in one step, and reading it back."""
 
-import copy
 import hashlib
 import json
 import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from importlib.metadata import version
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from glmmcov.errors import FileError, ModelError
 from glmmcov.storage.arrays import ArrayReader, write_array
+from glmmcov.storage.consistency import check_fit
 from glmmcov.storage.migrations import MIGRATIONS
 from glmmcov.storage.records import Reader, Writer
+from glmmcov.storage.saved_fit import SavedFit
+from glmmcov.storage.schema import FORMAT
 from glmmcov.storage.values import Damaged, Unsupported, require
 
-FORMAT = 2
 _CONTENTS = "glmmcov.json"
 # The most that deflate can compress.
 _DEFLATE_RATIO = 1032
 
 
-def write(path: str | os.PathLike[str], record: Any, n_rows: int) -> None:
-    """Write a record. If that fails, any file already at the path is left as it was."""
-    writer, target = Writer(n_rows), Path(path)
+def write(path: str | os.PathLike[str], fit: SavedFit) -> None:
+    """Write a fit. If that fails, any file already at the path is left as it was."""
+    writer, target = Writer(fit.design.n_rows), Path(path)
     try:
-        contents = {"format": FORMAT, "written_by": version("glmmcov"), "fit": writer.write(record)}
+        contents = {"format": FORMAT, "written_by": _version(), "fit": writer.write(fit)}
+        contents["expressions"] = writer.expressions
     except Unsupported as error:
         raise ModelError(
             f"This fit holds a {error}, which cannot be saved. Give labels as text, numbers or dates."
@@ -46,7 +48,7 @@ def write(path: str | os.PathLike[str], record: Any, n_rows: int) -> None:
                     write_array(archive, number, array, is_expected=number not in writer.constants)
                     for number, array in enumerate(writer.arrays)
                 ]
-                text = _as_json(contents | {"digest": digest(contents, hashes)})
+                text = _as_json(contents | {"digest": digest(_as_json(contents), hashes)})
                 # What compresses so well that `read` would take it for a bomb is stored as it is.
                 is_plausible = _is_plausible(len(text), _count_values(text), len(zlib.compress(text)) // 2)
                 archive.writestr(_CONTENTS, text, zipfile.ZIP_DEFLATED if is_plausible else zipfile.ZIP_STORED)
@@ -57,11 +59,13 @@ def write(path: str | os.PathLike[str], record: Any, n_rows: int) -> None:
         unfinished.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str], functions: Mapping[str, Any], check: Callable[[Any], Collection[int]]) -> Any:
-    """Return the record in a file.
+def _version() -> str:
+    # A checkout or a frozen program has no installed metadata. The package itself is whole by the time a fit is saved.
+    return import_module("glmmcov").__version__
 
-    `check` raises an error unless the record's parts agree, and returns the `id` of each array whose shape it knows.
-    """
+
+def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> SavedFit:
+    """Return the fit in a file."""
     with open(path, "rb") as file, _as_damaged(path), zipfile.ZipFile(file) as archive:
         contents = _contents(archive, os.fstat(file.fileno()).st_size)
         number = contents["format"]
@@ -71,26 +75,53 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Any], check: Call
                 f"{os.fspath(path)!r} has format {number}, from glmmcov {contents.get('written_by')!s:.40}. "
                 f"This version reads up to format {FORMAT}, so upgrade it."
             )
-        names = sorted(archive.namelist())
-        expected = sorted([_CONTENTS, *(f"{own}.npy" for own in range(len(names) - 1))])
-        require(names == expected, "it has members that are no part of a fit, or lacks some")
+        arrays = ArrayReader(archive, _count_arrays(archive))
         claimed = contents.pop("digest", None)
         require(claimed is not None or number == 1, "it has no digest")
-        arrays = ArrayReader(archive, len(names) - 1)
-        fit = contents["fit"] if number == FORMAT else copy.deepcopy(contents["fit"])  # the digest is of the original
+        text = _as_json(contents)  # before any migration changes it
+
+        def compare_digest() -> None:
+            require(
+                claimed is None or claimed == digest(text, arrays.hashes()), "it has been changed since it was saved"
+            )
+
+        # The digest needs every array unpacked. If that is suspiciously much, the model must first show its need.
+        if arrays.are_within_allowance:
+            compare_digest()
         for older in range(number, FORMAT):
-            fit = MIGRATIONS[older](fit)
-        record = Reader(arrays, functions).read(fit)
-        if arrays.approve(check(record)):
-            record = Reader(arrays, functions).read(fit)
-            check(record)
-        require(claimed in (None, digest(contents, arrays.hashes)), "it has been changed since it was saved")
-        return record
+            MIGRATIONS[older](contents, arrays)
+        fit = _checked_fit(contents, arrays, functions)
+        if not arrays.are_within_allowance:
+            compare_digest()
+        return fit
 
 
-def digest(contents: Any, hashes: list[bytes]) -> str:
+def _count_arrays(archive: zipfile.ZipFile) -> int:
+    names = archive.namelist()
+    count = len(names) - 1
+    expected = [_CONTENTS, *(f"{number}.npy" for number in range(count))]
+    require(sorted(names) == sorted(expected), "it has members that are no part of a fit, or lacks some")
+    return count
+
+
+def _checked_fit(contents: dict[str, Any], arrays: ArrayReader, functions: Mapping[str, Any]) -> SavedFit:
+    """Build the fit with outlines for the suspicious arrays and, if the model needs those, once more with them."""
+
+    def build() -> SavedFit:
+        fit = Reader(arrays, contents["expressions"], functions).read(contents["fit"])
+        require(isinstance(fit, SavedFit), "it holds no fit")
+        return fit
+
+    fit = build()
+    if arrays.approve(check_fit(fit)):
+        fit = build()
+        check_fit(fit)
+    return fit.with_dependences()
+
+
+def digest(text: bytes, hashes: list[bytes]) -> str:
     """Return the SHA-256 of the JSON and the arrays' hashes. It shows an accident or an edit, but is no signature."""
-    return hashlib.sha256(_as_json(contents) + b"".join(hashes)).hexdigest()
+    return hashlib.sha256(text + b"".join(hashes)).hexdigest()
 
 
 def _as_json(contents: Any) -> bytes:

@@ -56,11 +56,35 @@ class ArrayReader:
     """Reads each array once, within an allowance for those that compress suspiciously well."""
 
     def __init__(self, archive: zipfile.ZipFile, count: int) -> None:
-        self._archive, self._members = archive, [_Member.read(archive, f"{number}.npy") for number in range(count)]
-        self._left, self._used = _ALLOWANCE, set[int]()
+        self._archive = archive
+        self._members = [_Member.read(archive, f"{number}.npy") for number in range(count)]
+        self._count = count  # with those that a migration adds
+        self._left = _ALLOWANCE
+        self._used: set[int] = set()
+        self._taken: set[int] = set()
         self._arrays: dict[int, np.ndarray] = {}
         self._outlines: dict[int, np.ndarray] = {}
-        self._hashes: dict[int, bytes] = {}
+
+    @property
+    def are_within_allowance(self) -> bool:
+        """Whether all the members can be unpacked before the model has shown that it needs them."""
+        return sum(member.excess for member in self._members) <= _ALLOWANCE
+
+    def hashes(self) -> list[bytes]:
+        """Return the SHA-256 of each member. It is unpacked piece by piece, so this takes no memory."""
+        found = []
+        for member in self._members:
+            checksum = hashlib.sha256()
+            with self._archive.open(member.info) as file:
+                while chunk := file.read(_CHUNK):
+                    checksum.update(chunk)
+            found.append(checksum.digest())
+        return found
+
+    def shape(self, number: int) -> tuple[int, ...]:
+        """Return an array's shape without reading it."""
+        self._check_number(number)
+        return (self._arrays[number] if number in self._arrays else self._members[number]).shape
 
     def read(self, number: int) -> np.ndarray:
         """Return an array."""
@@ -70,13 +94,26 @@ class ArrayReader:
             self._load(number)
         return self._arrays[number]
 
+    def take(self, number: int) -> np.ndarray:
+        """Return an array that a migration removes from the contents."""
+        array = self.read(number)
+        self._taken.add(number)
+        return array
+
+    def add(self, array: np.ndarray) -> int:
+        """Return the number of an array that a migration adds to the contents."""
+        number = self._count
+        self._count += 1
+        self._arrays[number] = array
+        return number
+
     def outline(self, number: int) -> np.ndarray:
         """Return an array or, if it is suspicious and not yet approved, zeros of its shape that take no memory."""
-        require(type(number) is int and 0 <= number < len(self._members), "it lacks an array")
-        member = self._members[number]
-        if number in self._arrays or member.excess <= _SMALL:
+        self._check_number(number)
+        if number in self._arrays or self._members[number].excess <= _SMALL:
             return self.read(number)
         self._use(number)
+        member = self._members[number]
         self._outlines[number] = np.broadcast_to(np.zeros((), member.dtype.newbyteorder("=")), member.shape)
         return self._outlines[number]
 
@@ -85,8 +122,10 @@ class ArrayReader:
 
         `expected` has the `id` of each whose shape follows from the model's.
         """
-        require(len(self._used) == len(self._members), "it has an array that belongs to nothing")
-        outlines, self._outlines, self._used = self._outlines, {}, set()
+        require(len(self._used) == self._count, "it has an array that belongs to nothing")
+        outlines = self._outlines
+        self._outlines = {}
+        self._used = set(self._taken)
         for number, outline in outlines.items():
             if id(outline) not in expected:
                 self._pay(number)
@@ -94,13 +133,11 @@ class ArrayReader:
             self._load(number)
         return bool(outlines)
 
-    @property
-    def hashes(self) -> list[bytes]:
-        """The SHA-256 of each member, once all are read."""
-        return [self._hashes[number] for number in range(len(self._members))]
+    def _check_number(self, number: int) -> None:
+        require(type(number) is int and 0 <= number < self._count, "it lacks an array")
 
     def _use(self, number: int) -> None:
-        require(type(number) is int and 0 <= number < len(self._members), "it lacks an array")
+        self._check_number(number)
         require(number not in self._used, "it uses an array twice")
         self._used.add(number)
 
@@ -111,16 +148,15 @@ class ArrayReader:
     def _load(self, number: int) -> None:
         member = self._members[number]
         flat = np.empty(math.prod(member.shape), member.dtype)
+        target = flat.view(np.uint8)
         with self._archive.open(member.info) as file:
-            checksum, target = hashlib.sha256(file.read(member.start)), flat.view(np.uint8)
+            file.read(member.start)
             for start in range(0, len(target), _CHUNK):
                 chunk = file.read(_CHUNK)
                 require(len(chunk) == len(target[start : start + _CHUNK]), f"{member.info.filename} ends early")
                 target[start : start + _CHUNK] = np.frombuffer(chunk, np.uint8)
-                checksum.update(chunk)
         native = flat.astype(member.dtype.newbyteorder("="), copy=False)
         self._arrays[number] = native.reshape(member.shape, order="F" if member.is_fortran else "C")
-        self._hashes[number] = checksum.digest()
 
 
 def write_array(archive: zipfile.ZipFile, number: int, array: np.ndarray, is_expected: bool) -> bytes:

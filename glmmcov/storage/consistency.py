@@ -12,6 +12,7 @@ from glmmcov.cov.known_matrix import Known
 from glmmcov.cov.modified_cholesky import Cholesky
 from glmmcov.cov.spatial import Spatial
 from glmmcov.cov.toeplitz_lags import Toeplitz
+from glmmcov.dependence import Autoregression, ar
 from glmmcov.design import Design, Term
 from glmmcov.design.matrices.model_matrix import feature_values
 from glmmcov.design.record.predictors import Predictors
@@ -21,18 +22,23 @@ from glmmcov.design.terms.residual import Residual
 from glmmcov.design.terms.submodel import MAX_COLUMNS, ROLES
 from glmmcov.design.terms.term_options import MAX_PARAMETERS, MAX_SIZE
 from glmmcov.engines.estimates import Estimates, NetworkEstimates, ResidualEstimates, Spread, TermEstimates
+from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.formula.parser import MAX_MEMBERSHIPS
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 from glmmcov.likelihood.residuals.problem import MAX_OUTER
-from glmmcov.storage.values import require
+from glmmcov.storage.saved_fit import SavedFit, SavedSummary
+from glmmcov.storage.values import Damaged, require
 
-# The parameters beside β and the covariances': the family's, a serial term's and a mixture's.
+# The parameters beside β and the covariances': the family's and a mixture's.
 _MOST_OTHERS = 1_000
 
 
-def check_fit(design: Design, estimates: Estimates) -> set[int]:
+def check_fit(fit: SavedFit) -> set[int]:
     """Raise `Damaged` unless the parts agree. Return the `id` of each array whose shape follows from the model's."""
+    _check_summary(fit.summary)
+    design = fit.design
+    estimates = fit.estimates
     checker = _Checker(design)
     with np.errstate(all="ignore"):
         checker.fixed_part()
@@ -43,6 +49,13 @@ def check_fit(design: Design, estimates: Estimates) -> set[int]:
         checker.estimates(estimates)
         checker.submodels(estimates.family)
     return checker.expected
+
+
+def _check_summary(summary: SavedSummary) -> None:
+    require(summary.tables, "its summary is empty")
+    for table in summary.tables:
+        is_even = all(len(row) == len(table.header) for row in table.rows)
+        require(is_even and 0 <= table.labels <= len(table.header), "a table of its summary is ragged")
 
 
 def check_term_size(term: Term) -> None:
@@ -59,7 +72,7 @@ def _values(array: Any) -> np.ndarray:
 
 class _Checker:
     def __init__(self, design: Design) -> None:
-        require(design.tally is not None and design.partitions is None and design.offset is None, "it holds rows")
+        require(design.tally is not None, "it has no summary of its rows")
         assert design.tally is not None
         self.design, self.tally, self.expected = design, design.tally, set[int]()
         self.n_fixed, self.n_cells = design.fixed.n_columns, design.fixed.n_rows
@@ -107,7 +120,6 @@ class _Checker:
 
     def submodels(self, fitted: Family) -> None:
         design = self.design
-        require(design.submatrices is None, "it holds rows")
         roles = [own.role for own in design.submodels]
         require(roles == [role for role in ROLES if role in roles], "it has an unknown formula")
         for own in design.submodels:
@@ -175,7 +187,7 @@ class _Checker:
         has_levels = len(term.levels) == (term.size if term.groups is None else n_groups)
         require(len(sizes) == 1 and has_levels, "a random term has too few or too many labels")
         require(term.labels.is_unique and term.levels.is_unique, "a random term repeats a label")
-        require(matrix.n_rows == self.n_cells and matrix.blocks and not term.rows.unplaced, "a term has other cells")
+        require(matrix.n_rows == self.n_cells and matrix.blocks, "a term has other cells")
         self.codes("codes of the cells", term.rows.codes, self.n_cells, term.n_replicates)
         for block in matrix.blocks:
             self.codes("positions of effects", block.positions, range(term.size + 1), term.size)
@@ -185,11 +197,27 @@ class _Checker:
             require((block.values is None) == (block.feature == ""), "a random slope has no name")
             if block.values is not None:
                 self.array("a random slope", block.values, self.n_cells)
-        require((term.times is None) == (term.periods is None), "a serial term has no periods")
-        if term.times is not None and term.periods is not None:
-            self.array("times", term.times, term.n_replicates)
-            require(len(term.periods) == len(term.times) and (np.diff(term.times) > 0).all(), "its times do not rise")
+        self.dependence(term)
         self.structure(term.structure, term.size, len(term.levels))
+
+    def dependence(self, term: Term) -> None:
+        dependence = term.dependence
+        is_serial = isinstance(dependence, Autoregression)
+        require(is_serial == (term.periods is not None), "a serial term has no periods")
+        if isinstance(dependence, Autoregression) and term.periods is not None:
+            self.autoregression(dependence, term.n_replicates)
+            require(len(term.periods) == term.n_replicates, "a serial term has too few or too many periods")
+        else:
+            require(dependence.size == term.n_replicates, "a dependence has other replicates than its term")
+
+    def autoregression(self, found: Autoregression, n_replicates: int) -> None:
+        self.array("times", found.times, n_replicates)
+        require((np.diff(found.times) > 0).all(), "its times do not rise")
+        try:
+            expected = ar(found.order).at_times(found.times)
+        except ModelError as error:
+            raise Damaged("an autoregression has an impossible order") from error
+        require(found.on_grid == expected.on_grid, "an autoregression has two kinds of times")
 
     def structure(self, structure: Structure, size: int, n_levels: int) -> None:
         if isinstance(structure, Cholesky):
@@ -228,9 +256,8 @@ class _Checker:
         p, terms = self.n_fixed, self.design.terms
         require(type(estimates.family) is type(self.design.family), "it has two families")
         require(len(estimates.terms) == len(terms), "the estimates are of other terms")
-        require(estimates.expansion is None, "it holds an engine's working")
-        self.array("β", estimates.beta, p)
-        self.array("β's covariance", estimates.vcov, p, p, finite=False)
+        self.array("beta", estimates.beta, p)
+        self.array("beta's covariance", estimates.vcov, p, p, finite=False)
         if estimates.freedom is not None:
             self.array("degrees of freedom", estimates.freedom, p, finite=False)
         for term, own in zip(terms, estimates.terms, strict=True):
@@ -249,9 +276,7 @@ class _Checker:
 
     def residual(self, residual: Residual) -> None:
         structure, size, n_rows = residual.structure, residual.size, self.tally.totals.n_rows
-        require(
-            residual.rows is None and self.design.family.core.linear, "it holds rows, or residuals that are not normal"
-        )
+        require(self.design.family.core.linear, "it has residuals that are not normal")
         for grouping in (residual.groups, residual.times):
             self.grouping(grouping)
         require(not residual.times.factors or len(residual.times) == size, "the residuals have two sets of times")
@@ -271,9 +296,9 @@ class _Checker:
         require(spread is not None and len(spread.covariance) == count, "the residuals' parameters have no errors")
         self.array("the residuals' parameters", own.theta, residual.n_parameters)
         for root, first, *adjusted in ((own.root, own.first), *([own.adjustment] if own.adjustment else [])):
-            self.array("the slopes of β's covariance", first, range(count + 1), p, p, finite=False)
+            self.array("the slopes of beta's covariance", first, range(count + 1), p, p, finite=False)
             for factor in (root, *adjusted):
-                self.array("the root of β's covariance", factor, p, p, finite=False)
+                self.array("the root of beta's covariance", factor, p, p, finite=False)
         require((own.effects is None) == (not terms), "the effects have no errors")
         if own.effects is not None:
             self.array("the effects' errors", own.effects.local, self.n_effects, self.n_effects)
@@ -291,11 +316,9 @@ class _Checker:
         self.array("the effects' errors", own.mode_sd, term.n_replicates, term.size, finite=False)
         require(0 <= own.rank <= term.size, "D has an impossible rank")
         require(type(own.distribution) is type(term.distribution), "a term has two distributions")
-        require((own.chain is None) == (term.times is None), "a serial term has no correlation")
+        require((own.chain is None) == term.dependence.independent, "a dependence has no parameters")
         if own.chain is not None:
-            self.array("times", own.chain.times, term.n_replicates)
-            is_same = term.times is not None and np.array_equal(own.chain.times, term.times)
-            require(is_same and np.isfinite(own.chain.searched).all(), "a serial term has two sets of times")
+            self.array("K's parameters", own.chain.searched, len(term.dependence.parameters))
 
     def network(self, network: NetworkEstimates) -> None:
         require(0 <= network.term < len(self.design.terms), "the network is of no term")
@@ -321,21 +344,22 @@ class _Checker:
             if rotation is not None:
                 self.array("D's rotation", rotation, term.size, term.size)
         count = sum(len(theta) for theta, _, _ in spread.charts)
+        count += sum(len(term.dependence.parameters) for term in self.design.terms)
         count += self.design.residual.n_parameters if self.design.residual else 0
         self.array(
             "D's errors", spread.covariance, range(count, count + _MOST_OTHERS), len(spread.covariance), finite=False
         )
         if spread.log_sigma is not None:
-            self.array("σ's slopes", spread.log_sigma, len(spread.covariance), finite=False)
+            self.array("sigma's slopes", spread.log_sigma, len(spread.covariance), finite=False)
 
     def saved_pass(self, own: SavedPass) -> None:
         p, cells, features, terms = self.n_fixed, self.n_cells, self.n_features, self.design.terms
         self.array("the cells' weights", own.cell_weights, cells, features, features)
-        self.array("β's weights", own.fixed_weights, p, p)
+        self.array("beta's weights", own.fixed_weights, p, p)
         self.array("the cross-products", own.cross, self.n_effects, p)
         self.array("the effects' score", own.effect_score, self.n_effects)
-        self.array("β's score", own.fixed_score, p)
-        self.array("β", own.beta, p)
+        self.array("beta's score", own.fixed_score, p)
+        self.array("beta", own.beta, p)
         for term, modes in zip(terms, own.modes, strict=True):
             self.array("the effects", modes, term.n_replicates, term.size)
         if own.tilt is not None:

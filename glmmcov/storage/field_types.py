@@ -1,40 +1,16 @@
-"""Building a record from a file's values, which must have the types that its fields are annotated with."""
+"""Whether a value from a file has the type that its field is annotated with."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import MISSING, fields
+from collections.abc import Mapping, Sequence
 from types import UnionType
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin
+from typing import Any, Literal, Union, get_args, get_origin
 
 import numpy as np
-
-from glmmcov.design.record.row_summary import Absent
-from glmmcov.storage.values import require
-
-Record = TypeVar("Record")
-#: The fields with a value for each row, which are not saved.
-_ROWS = {"Response": ("y", "weights", "trials"), "Design": ("index", "kept")}
-
-
-def build(kind: type[Record], values: Mapping[str, Any], unchecked: Collection[str] = ()) -> Record:
-    """Return a record. A field with a default may be left out, as it is in files older than the field."""
-    known = {own.name: own for own in fields(kind) if own.init}  # type: ignore[arg-type]
-    require(values.keys() <= known.keys(), f"its {kind.__name__} has a field that this version does not know")
-    checked = dict(values)
-    for name, field in known.items():
-        if name not in values:
-            require(field.default is not MISSING or field.default_factory is not MISSING, f"it lacks {name}")
-        elif name in _ROWS.get(kind.__name__, ()):
-            require(isinstance(values[name], Absent) or (name == "trials" and values[name] is None), "it holds rows")
-        elif name not in unchecked:
-            require(conforms(values[name], field.type), f"{kind.__name__}.{name} has the wrong type")
-            if (container := get_origin(field.type)) in (list, tuple):
-                checked[name] = container(values[name])
-    return kind(**checked)
 
 
 def conforms(value: Any, annotation: Any) -> bool:
     """Return whether a value has a type. Lists and tuples stand for each other, as they may in a user's engine."""
-    kind, inner = get_origin(annotation) or annotation, get_args(annotation)
+    kind = get_origin(annotation) or annotation
+    inner = get_args(annotation)
     if kind in (Union, UnionType):
         return any(conforms(value, choice) for choice in inner)
     if kind is Literal:
@@ -50,5 +26,13 @@ def conforms(value: Any, annotation: Any) -> bool:
     if kind is np.ndarray:
         return isinstance(value, np.ndarray) and (value.dtype.kind in "biu" or value.dtype.char in "fd")
     if kind in (int, float, bool):
-        return abs(value) < 2**63 if isinstance(value, int) else kind is float and isinstance(value, float)
+        if isinstance(value, int):
+            return abs(value) < 2**63  # NumPy takes no longer integer
+        return kind is float and isinstance(value, float)
     return kind is Any or not isinstance(kind, type) or isinstance(value, kind)
+
+
+def as_annotated(value: Any, annotation: Any) -> Any:
+    """Return a conforming value, as a list or a tuple if its annotation asks for one of them."""
+    container = get_origin(annotation)
+    return container(value) if container in (list, tuple) else value

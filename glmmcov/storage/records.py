@@ -1,133 +1,87 @@
-"""The package's own records as JSON. Only the classes named here are ever built from a file.
-
-These names and the classes' fields are the format. Renaming or removing a field needs a new format
-number and a migration in `archive`; a new field with a default does not.
-"""
+"""The package's objects as the schema's records, and the user's own objects by their names."""
 
 import ast
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from glmmcov import cov, dist, families
-from glmmcov.dependence import Autoregression
-from glmmcov.dependence.autoregression import AutoregressionAt
-from glmmcov.dependence.independence import Independence
-from glmmcov.design import Design, Term
+from glmmcov import cov, families
+from glmmcov.dependence import Dependence
+from glmmcov.design import Term
 from glmmcov.design.columns.expressions import Expression, Module
-from glmmcov.design.matrices.aliasing import Basis
-from glmmcov.design.matrices.model_matrix import Block, ModelMatrix
-from glmmcov.design.record.design import RowCount, SolverOptions, Source
-from glmmcov.design.record.predictors import Frequencies, Predictors
-from glmmcov.design.record.row_summary import ABSENT, Absent, RowSummary, Totals
-from glmmcov.design.terms.grouping import Grouping
-from glmmcov.design.terms.matrix_spec import FactorCoding, MatrixSpec
-from glmmcov.design.terms.random_term import TermRows
 from glmmcov.design.terms.residual import Residual
-from glmmcov.design.terms.submodel import Submodel
 from glmmcov.design.terms.term_options import MAX_SIZE
-from glmmcov.engines.estimates import Estimates, NetworkEstimates, ResidualEstimates, Spread, TermEstimates, Trace
 from glmmcov.errors import FileError
-from glmmcov.families.response import Response
-from glmmcov.families.wrappers.regressed import Regressed, Regression
-from glmmcov.families.wrappers.zero_inflated import ZeroInflated
-from glmmcov.inference.checks.finding import Finding
-from glmmcov.inference.hypotheses import TestResult
-from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
-from glmmcov.likelihood.residuals.effects import EffectErrors
 from glmmcov.storage.arrays import ArrayReader
 from glmmcov.storage.budget import Budget
 from glmmcov.storage.consistency import check_term_size
-from glmmcov.storage.field_types import build
 from glmmcov.storage.interpreter import VARIABLE, LoadedExpression, dotted_name
+from glmmcov.storage.schema import BY_CLASS, BY_KIND
 from glmmcov.storage.values import Unsupported, ValueReader, ValueWriter, require
 from glmmcov.storage.vocabulary import MODULES, computing, is_data
 
-_RECORDS: dict[str, type] = {
-    "design": Design,
-    "source": Source,
-    "solver": SolverOptions,
-    "row count": RowCount,
-    "response": Response,
-    "tally": RowSummary,
-    "totals": Totals,
-    "predictors": Predictors,
-    "frequencies": Frequencies,
-    "basis": Basis,
-    "recipe": MatrixSpec,
-    "part": FactorCoding,
-    "expression": Expression,
-    "matrix": ModelMatrix,
-    "block": Block,
-    "term": Term,
-    "grouping": Grouping,
-    "placement": TermRows,
-    "estimates": Estimates,
-    "term estimates": TermEstimates,
-    "network": NetworkEstimates,
-    "trace": Trace,
-    "submodel": Submodel,
-    "residual": Residual,
-    "residual estimates": ResidualEstimates,
-    "effect errors": EffectErrors,
-    "zero inflated": ZeroInflated,
-    "regressed": Regressed,
-    "regression": Regression,
-    "spread": Spread,
-    "independence": Independence,
-    "autoregression": Autoregression,
-    "autoregression at": AutoregressionAt,
-    "kept": SavedSums,
-    "pass": SavedPass,
-    "test": TestResult,
-    "finding": Finding,
-    "t": dist.t,
-    "mixture": dist.mixture,
-    **{f"cov {name}": type(structure) for name, structure in cov.STRUCTURES.items()},
-}
-_NAMES = {kind: name for name, kind in _RECORDS.items()}
+_EXPRESSION = BY_CLASS[Expression]
+_USERS_PARTS = {"own": cov.Structure, "own dependence": Dependence}
 
 
 class Writer(ValueWriter):
-    """Writes records. What is the user's own, such as a function, is written by its name alone."""
+    """Writes records. What is the user's own, such as a function, is written by its name alone.
+
+    Attributes
+    ----------
+    expressions
+        The JSON of each expression. They are keys by identity, so each is written once and referred to by its place.
+    constants
+        The numbers of the arrays in expressions, whose sizes do not follow from the model's.
+    """
 
     def __init__(self, n_rows: int) -> None:
         super().__init__()
-        self.n_rows, self._expressions = n_rows, dict[Expression, int]()
-        #: The numbers of the arrays in expressions, whose sizes do not follow from the model's.
+        self.n_rows = n_rows
+        self.expressions: list[Any] = []
         self.constants: set[int] = set()
+        self._places: dict[Expression, int] = {}
 
     def write(self, value: Any) -> Any:
         """Return a value's JSON."""
-        first, node = len(self.arrays), super().write(value)
-        if isinstance(value, Expression):
-            self.constants.update(range(first, len(self.arrays)))
-        return node
+        record = BY_CLASS.get(type(value))
+        if record is None or record is _EXPRESSION or _has_users_link(value):
+            return super().write(value)
+        return self._record(record.kind, record.to_file(value))
+
+    def _record(self, kind: str, values: Mapping[str, Any]) -> Any:
+        return {"$": kind, "fields": {name: self.write(value) for name, value in values.items()}}
 
     def _split(self, value: Any) -> tuple[Any, ...]:
-        if isinstance(value, Absent):
-            return ("absent",)
-        if isinstance(value, Expression):  # they are keys by identity, so each is written once
-            if value in self._expressions:
-                return "same expression", self._expressions[value]
-            self._expressions[value] = len(self._expressions)
-            bindings = {name: self._bound(name, own) for name, own in value.bindings.items() if "." not in name}
-            return "expression", {own.name: getattr(value, own.name) for own in fields(value)} | {"bindings": bindings}
-        if type(value) in _NAMES:
-            return _NAMES[type(value)], {own.name: getattr(value, own.name) for own in fields(value) if own.init}
+        if isinstance(value, Expression):
+            return "expression at", self._place(value)
         if isinstance(value, _Reference):
             return value.parts
         if isinstance(value, families.Family):
-            if type(value) in families.FAMILIES.values() and value.link in value.links:
-                options = {own.name: getattr(value, own.name) for own in fields(value)} | {"link": value.link.name}
-                return "family", value.name, options
             return "own family", value.name, [float(parameter.value) for parameter in value.parameters]
-        return ("own", value.name) if isinstance(value, cov.Structure) else super()._split(value)
+        if isinstance(value, cov.Structure):
+            return "own", value.name
+        if isinstance(value, Dependence):
+            return "own dependence", value.name
+        return super()._split(value)
+
+    def _place(self, expression: Expression) -> int:
+        if expression not in self._places:
+            first_array = len(self.arrays)
+            values = _EXPRESSION.to_file(expression)
+            # A dotted name is what the caller passed to load, and will pass again.
+            named = {name: value for name, value in values["variables"].items() if "." not in name}
+            values["variables"] = {name: self._bound(name, value) for name, value in named.items()}
+            self._places[expression] = len(self.expressions)
+            self.expressions.append(self._record(_EXPRESSION.kind, values))
+            self.constants.update(range(first_array, len(self.arrays)))
+        return self._places[expression]
 
     def _bound(self, name: str, value: Any) -> Any:
+        """Return a variable's value if it is a constant, and otherwise a reference to it."""
         if isinstance(value, Module) and value.name in MODULES:
             return _Reference("module", value.name)
         if (function := computing(value)) and vars(np).get(function.name) is value:
@@ -140,49 +94,51 @@ class Writer(ValueWriter):
         return _Reference("own", name.removeprefix(VARIABLE)) if is_a_column or not is_data(value) else value
 
 
+def _has_users_link(value: Any) -> bool:
+    is_plain_family = isinstance(value, families.Family) and type(value) in families.FAMILIES.values()
+    return is_plain_family and value.link not in value.links
+
+
 class _Reference:
     def __init__(self, *parts: str) -> None:
         self.parts = parts
 
 
 class Reader(ValueReader):
-    """Builds records again. `functions` has the user's own objects, by name."""
+    """Builds objects again, given the JSON of the file's expressions and the user's own objects by name."""
 
-    def __init__(self, arrays: ArrayReader, functions: Mapping[str, Any]) -> None:
+    def __init__(self, arrays: ArrayReader, expressions: list[Any], functions: Mapping[str, Any]) -> None:
         super().__init__(arrays.outline)
-        self.functions, self._plain = functions, ValueReader(arrays.read)
-        self._expressions, self._budget = list[Expression](), Budget()
+        self.functions = functions
+        self._plain = ValueReader(arrays.read)
+        self._budget = Budget()
+        self._expressions = [self._expression(node) for node in expressions]
+
+    def read(self, node: Any) -> Any:
+        """Return the value of some JSON."""
+        if not _is_record(node):
+            return super().read(node)
+        kind = node["$"]
+        require(kind in BY_KIND and kind != _EXPRESSION.kind, f"it has a record of the unknown kind {kind!r:.40}")
+        record = BY_KIND[kind]
+        values = {name: self.read(value) for name, value in node["fields"].items()}
+        built = record.internal(**record.from_file(values))
+        return _with_users_dependence(_with_users_structure(built))
 
     def _join(self, kind: str, parts: list[Any]) -> Any:
-        if kind == "expression":
-            return self._expression(*parts)
-        if kind == "chain":  # as formats 1 and 2 have it
-            (given,) = self.read(parts)
-            return Autoregression().at_times(given["times"]).at([given["parameter"]])
-        if kind in _RECORDS:
-            (given,) = self.read(parts)
-            if kind == "term" and (times := given.pop("times", None)) is not None:
-                given["dependence"] = Autoregression().at_times(times)
-            record: Any = build(_RECORDS[kind], given)
-            if isinstance(record, Term) and type(record.structure) not in _NAMES:
-                check_term_size(record)
-                return record.restructured(record.structure)
-            if isinstance(record, Residual) and type(record.structure) not in _NAMES:
-                require(0 < record.size <= MAX_SIZE, "the residuals have an impossible number of times")
-                return replace(record, structure=record.structure.over(record.levels, 1))
-            return record
-        joiners: dict[str, Any] = {
-            "absent": lambda: ABSENT,
-            "same expression": self._expressions.__getitem__,
-            "family": self._family,
-            "own family": self._own_family,
-            "own": lambda name: self._own(name, cov.Structure),
-        }
-        if kind in joiners:
-            return joiners[kind](*self._plain.read(parts))
-        return super()._join(kind, parts) if kind in ("tuple", "dict", "array") else self._plain._join(kind, parts)
+        if kind in ("tuple", "dict", "array"):  # only these may hold records, or be read as an outline
+            return super()._join(kind, parts)
+        if kind == "expression at":
+            return self._expression_at(*parts)
+        if kind == "own family":
+            return self._users_family(*self._plain.read(parts))
+        if kind in _USERS_PARTS:
+            (name,) = parts
+            return self._passed(name, _USERS_PARTS[kind])
+        return self._plain._join(kind, parts)
 
-    def _own(self, name: str, kind: type = object) -> Any:
+    def _passed(self, name: str, kind: type = object) -> Any:
+        """Return what the caller passed under a name."""
         if name not in self.functions:
             raise FileError(f"This fit uses {name!r}, which a file cannot hold. Pass it: functions={{{name!r}: ...}}.")
         found = self.functions[name]
@@ -190,32 +146,38 @@ class Reader(ValueReader):
             raise FileError(f"This fit uses {name!r} as a {kind.__name__}, but it is a {type(found).__name__}.")
         return Module(found.__name__) if isinstance(found, ModuleType) else found
 
-    def _family(self, name: str, options: dict[str, Any]) -> families.Family:
-        require(isinstance(options["link"], str), "a link has no name")
-        return build(families.FAMILIES[name], options, unchecked=("link",))
-
-    def _own_family(self, name: str, values: Any) -> families.Family:
-        family = self._own(name, families.Family)
+    def _users_family(self, name: str, values: Any) -> families.Family:
+        family = self._passed(name, families.Family)
         require(len(values) == len(family.parameters), f"{name!r} has another number of parameters")
         return family.with_parameters(np.array(values, dtype=float))
 
+    def _expression_at(self, place: Any) -> Expression:
+        require(type(place) is int and 0 <= place < len(self._expressions), "it lacks an expression")
+        return self._expressions[place]
+
     def _expression(self, node: Any) -> Expression:
         """Return an expression. Apart from its variables it holds plain data, so it can reach no record."""
-        given = _entries(node)
-        variables = _entries(given.pop("bindings"))
-        values = {name: self._plain.read(own) for name, own in given.items()}
-        values["bindings"] = {name: self._variable(name, own) for name, own in variables.items()}
-        expression = build(LoadedExpression, values)
+        require(_is_record(node) and node["$"] == _EXPRESSION.kind, "an expression has no fields")
+        fields = dict(node["fields"])
+        variables = _entries(fields.pop("variables"))
+        values = {name: self._plain.read(value) for name, value in fields.items()}
+        values["variables"] = {name: self._variable(name, value) for name, value in variables.items()}
+        expression = LoadedExpression(**_EXPRESSION.from_file(values))
         if expression.code is None:
             require(expression.columns == {expression.name: expression.name}, "a column has two names")
         else:
             require(all(name.startswith("_column_") for name in expression.columns), "a name hides another")
-            if dotted := {name for name in self.functions if "." in str(name)}:
-                used = dotted.intersection(map(dotted_name, ast.walk(ast.parse(expression.code, mode="eval"))))
-                expression.bindings.update({VARIABLE + name: self._own(name) for name in used})
+            expression.bindings.update(self._dotted_variables(expression.code))
         expression.rehearse(self._budget)
-        self._expressions.append(expression)
         return expression
+
+    def _dotted_variables(self, code: str) -> dict[str, Any]:
+        """Return those of the caller's dotted names, such as "np.sinc", that some code uses."""
+        dotted = {name for name in self.functions if "." in str(name)}
+        if not dotted:
+            return {}
+        in_code = map(dotted_name, ast.walk(ast.parse(code, mode="eval")))
+        return {VARIABLE + name: self._passed(name) for name in dotted.intersection(in_code)}
 
     def _variable(self, identifier: str, node: Any) -> Any:
         require(identifier.startswith(VARIABLE) and identifier.isidentifier(), "a name hides another")
@@ -224,7 +186,7 @@ class Reader(ValueReader):
             case {"$": "own", "parts": parts}:
                 require(parts == [name], f"it gives {name!r} the meaning of another name")
                 by_attributes = any(str(key).startswith(f"{name}.") for key in self.functions)
-                return object() if by_attributes and name not in self.functions else self._own(name)
+                return object() if by_attributes and name not in self.functions else self._passed(name)
             case {"$": "module", "parts": [module]} if module in MODULES:
                 value: Any = Module(module)
             case {"$": "numpy", "parts": [function]} if computing(vars(np).get(function)):
@@ -234,13 +196,39 @@ class Reader(ValueReader):
                 require(is_data(value), f"the variable {name!r} is no constant")
         # A constant keeps the value that it had in training, whatever the caller's variable holds by now.
         if name in self.functions and not (is_data(value) and is_data(self.functions[name])):
-            own = self._own(name)
-            if type(own) is not type(value) or own != value:
+            passed = self._passed(name)
+            if type(passed) is not type(value) or passed != value:
                 raise FileError(f"The file gives {name!r} another meaning than functions= does.")
         return value
 
 
+def _is_record(node: Any) -> bool:
+    return isinstance(node, dict) and node.keys() == {"$", "fields"} and isinstance(node["fields"], dict)
+
+
+def _with_users_structure(built: Any) -> Any:
+    """Return a term, or the residuals, with any structure of the user's own laid over its levels."""
+    if not isinstance(built, Term | Residual) or type(built.structure) in BY_CLASS:
+        return built
+    if isinstance(built, Term):
+        check_term_size(built)
+        return built.restructured(built.structure)
+    require(0 < built.size <= MAX_SIZE, "the residuals have an impossible number of times")
+    return replace(built, structure=built.structure.over(built.levels, 1))
+
+
+def _with_users_dependence(built: Any) -> Any:
+    """Return a term with any dependence of the user's own laid over its replicates."""
+    if not isinstance(built, Term) or type(built.dependence) in BY_CLASS:
+        return built
+    labels = built.replicates.labels
+    replicates = built.dependence.over(labels)
+    if list(replicates.labels) != list(labels):
+        raise FileError(f"The dependence {built.dependence.name!r} has other replicates than when the fit was saved.")
+    return replace(built, dependence=replicates.dependence)
+
+
 def _entries(node: Any) -> dict[str, Any]:
     """Return a dictionary whose values are still JSON."""
-    require(node["$"] == "dict", "an expression has no fields")
+    require(node["$"] == "dict", "an expression has no variables")
     return dict(zip(*node["parts"], strict=True))

@@ -30,8 +30,7 @@ def saved(tmp_path_factory):
 
 
 def member_of(archive, kind, field):
-    names, values = archive.fields(kind)[0]
-    return f"{values[names.index(field)]['parts'][0]}.npy"
+    return f"{archive.fields(kind)[0][field]['parts'][0]}.npy"
 
 
 def header(shape):
@@ -41,6 +40,8 @@ def header(shape):
 
 
 def write_deflated(archive, path, name, chunks, method=zipfile.ZIP_DEFLATED):
+    if name != CONTENTS:
+        archive.sign({other: [data] for other, data in archive.members.items()} | {name: chunks})
     with zipfile.ZipFile(path, "w", method) as new:
         for other, data in {CONTENTS: json.dumps(archive.contents).encode(), **archive.members, name: None}.items():
             with new.open(other, "w") as member:
@@ -79,7 +80,9 @@ def test_a_header_must_agree_with_its_member(saved, path):
     assert_refused_cheaply(archive.write(path), "not of the size that it claims")
 
 
-@pytest.mark.parametrize(("kind", "field"), [("estimates", "vcov"), ("tally", "moments"), ("term estimates", "factor")])
+@pytest.mark.parametrize(
+    ("kind", "field"), [("estimates", "vcov"), ("row summary", "moments"), ("term estimates", "factor")]
+)
 def test_a_bomb_in_place_of_an_array_is_not_inflated(kind, field, saved, path):
     archive = Archive(saved[0][0]).forged()
     chunks = [header((2, 32 * MEGABYTE // 16)), *[bytes(MEGABYTE)] * 32]
@@ -96,7 +99,9 @@ def test_other_bombs_and_members(saved, path, monkeypatch):
     assert_refused_cheaply(write_deflated(archive, path, "0.npy", [b""], zipfile.ZIP_BZIP2), "another way")
     assert_refused_cheaply(write_deflated(archive, path, f"{spare}.npy", zeros), "belongs to nothing")
     monkeypatch.setattr(arrays, "_ALLOWANCE", MEGABYTE)
-    archive.set("expression", "bindings", {"$": "dict", "parts": [["_variable_a"], [{"$": "array", "parts": [spare]}]]})
+    archive.set(
+        "expression", "variables", {"$": "dict", "parts": [["_variable_a"], [{"$": "array", "parts": [spare]}]]}
+    )
     assert_refused_cheaply(write_deflated(archive, path, f"{spare}.npy", zeros), "far larger")
 
 
@@ -124,9 +129,9 @@ def test_labels_that_compress_well_are_stored_so_that_they_open(path):
         (4, "cov known", "width", 10**5, "other levels"),
         (3, "network", "term", 4, "of no term"),
         (0, "matrix", "n_rows", 10**12, "cells"),
-        (0, "design", "partitions", "x", "holds rows"),
-        (0, "estimates", "loglik", "x", "Estimates.loglik has the wrong type"),
-        (0, "term", "labels", {"$": "absent", "parts": []}, "Term.labels has the wrong type"),
+        (0, "design", "partitions", "x", "the field 'partitions', which this version lacks"),
+        (0, "estimates", "loglik", "x", "'loglik' of its estimates has the wrong type"),
+        (0, "term", "labels", [], "'labels' of its term has the wrong type"),
         (0, "term", "periods", {"$": "time", "parts": ["2020-01-01T00:00Z", "dateutil//marker"]}, "time zone"),
         (0, "term", "periods", {"$": "decimal", "parts": ["1e999999999"]}, "digits"),
     ],
@@ -139,6 +144,5 @@ def test_the_error_gives_the_cause(number, kind, field, value, words, saved, pat
 
 def test_a_field_with_a_default_may_be_missing(saved, path):
     archive = Archive(saved[0][0]).forged()
-    names, values = archive.fields("trace")[0]
-    del values[names.index("points")], names[names.index("points")]
+    del archive.fields("trace")[0]["points"]
     assert gc.load(archive.write(path)).trace.points == 0

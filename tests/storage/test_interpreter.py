@@ -101,7 +101,7 @@ def with_code(saved, path, code, **variables):
     variables = {name: {"$": "own", "parts": [name]} for name in FUNCTIONS} | variables
     archive.set("expression", "code", code.replace("X", "_column_0").replace("$", "_variable_"))
     names = [f"_variable_{name}" for name in variables]
-    archive.set("expression", "bindings", {"$": "dict", "parts": [names, list(variables.values())]})
+    archive.set("expression", "variables", {"$": "dict", "parts": [names, list(variables.values())]})
     return archive.write(path)
 
 

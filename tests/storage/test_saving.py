@@ -55,6 +55,7 @@ def assert_whole(fit, data, path, **functions):
         ("poisson", "log", "+ (1 | a:g, cov=cholesky(LEVELS, innovation='size'))", {}),
         ("poisson", "log", "+ (1 | g, dist=t(5))", {"tolerance": 0.2}),
         ("gaussian", "identity", "+ (1 | a:g, cov=factors(1), serial=ar1)", {}),
+        ("poisson", "log", "+ (1 | g, serial=ar(2)) + (1 | h, serial=ar1)", {}),
         ("gaussian", "identity", "", {}),
     ],
 )
