@@ -138,6 +138,15 @@ class AutoregressionAt(DependenceAt):
         """The share of the long-run variance that is new in one step."""
         return float(np.prod(1 - self.partial**2))
 
+    @property
+    def log_prior(self) -> float:
+        """The arcsine prior on ρ, which Berger & Yang (1994) derive, and flat ones on the later partial correlations.
+
+        With ρ = tanh z, the density 1/√(1 − ρ²) is 1/cosh z on the searched scale, and a flat one is 1/cosh² z.
+        """
+        log_cosh = np.log(np.cosh(self.searched))
+        return -float(log_cosh[0] + 2 * log_cosh[1:].sum())
+
     def correlations(self, lags: FloatArray) -> FloatArray:
         """Return the correlations across an array of lags."""
         return autocorrelations(self.partial[None], np.abs(lags))[0]

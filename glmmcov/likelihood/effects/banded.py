@@ -50,7 +50,7 @@ class BandedSolver(BlockSolver):
 
     def by_replicate(self, in_runs: FloatArray) -> FloatArray:
         """Undo `in_runs`."""
-        padded = in_runs.swapaxes(1, 2).reshape(-1, in_runs.shape[1], *in_runs.shape[3:])
+        padded = in_runs.swapaxes(1, 2).reshape(self.n_runs * self.run_length, in_runs.shape[1], *in_runs.shape[3:])
         return padded[: self.n_replicates]
 
     def unfolded(self, blocks: FloatArray) -> FloatArray:
