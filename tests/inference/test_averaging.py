@@ -23,9 +23,9 @@ def series():
 
 
 def on_a_grid(series):
-    """Return the posterior weights of z = atanh(rho) and the innovations' log size, and the intercept at each."""
+    """Return the posterior weights on a grid of z = atanh(rho) and of the innovations' log size."""
     y, lags = np.log(series.y.to_numpy()), np.abs(np.subtract.outer(range(PERIODS), range(PERIODS)))
-    z, log_sd = np.meshgrid(np.linspace(-2, 7, 90), np.linspace(-3.5, 0, 50), indexing="ij")
+    z, log_sd = np.meshgrid(np.linspace(-2, 7, 120), np.linspace(-3, 0, 100), indexing="ij")
     rho = np.tanh(z)[..., None, None]
     long_run = np.exp(2 * log_sd)[..., None, None] / (1 - rho**2) ** ((PERIODS - 1) / PERIODS)
     covariance = long_run * rho**lags + np.diag(1 / series.y)
@@ -35,7 +35,7 @@ def on_a_grid(series):
     squares = y @ precision @ y - information * intercept**2
     restricted = -(np.linalg.slogdet(covariance)[1] + np.log(information) + squares) / 2
     prior = -np.log(np.cosh(z)) - np.log1p(np.exp(-2 * log_sd) / series.y.mean()) / 2
-    return special.softmax(restricted + prior), z, log_sd, intercept
+    return special.softmax(restricted + prior), z, log_sd
 
 
 @pytest.mark.parametrize("options", [{}, {"reml": True}, {"engine": "pql"}], ids=str)
@@ -43,17 +43,25 @@ def test_the_draws_follow_the_restricted_posterior_however_the_fit_was_made(seri
     monkeypatch.setattr("glmmcov.inference.averaging.draws._POINTS", 600)
     fit = gc.glmer("y ~ 1 + (1 | t, serial=ar1)", series, "poisson", **options)
     draws = parameter_draws(fit._design, fit._estimates, 200, np.random.default_rng(0))
-    weights, z, log_sd, intercept = on_a_grid(series)
+    weights, z, log_sd = on_a_grid(series)
     rho = np.array([draw.terms[0].dependence.rho for draw in draws])
     variance = np.array([draw.terms[0].covariance[0, 0] for draw in draws])
     drawn_log_sd = np.log(variance * (1 - rho**2) ** ((PERIODS - 1) / PERIODS)) / 2
-    intercepts = np.array([draw.beta[0] for draw in draws])
-    for drawn, exact in ((rho, np.tanh(z)), (drawn_log_sd, log_sd), (intercepts, intercept)):
-        mean = (weights * exact).sum()
-        sd = np.sqrt((weights * (exact - mean) ** 2).sum())
-        # Some 200 effective draws give the mean to 0.07 standard deviations.
-        assert drawn.mean() == pytest.approx(mean, abs=0.3 * sd + 0.005)
-        assert drawn.std() == pytest.approx(sd, rel=0.3)
+    for drawn, exact in ((rho, np.tanh(z)), (drawn_log_sd, log_sd)):
+        below = [weights[exact < quantile].sum() for quantile in np.quantile(drawn, [0.1, 0.5, 0.9])]
+        # Some 200 effective draws place the median to 0.035, and the grid's steps add as much.
+        assert below == pytest.approx([0.1, 0.5, 0.9], abs=0.15)
+
+
+def test_each_draw_has_the_intercept_of_generalised_least_squares(series):
+    fit = gc.glmer("y ~ 1 + (1 | t, serial=ar1)", series, "poisson")
+    lags = np.abs(np.subtract.outer(range(PERIODS), range(PERIODS)))
+    for draw in parameter_draws(fit._design, fit._estimates, 10, np.random.default_rng(0)):
+        (term,) = draw.terms
+        precision = np.linalg.inv(term.covariance[0, 0] * term.dependence.rho**lags + np.diag(1 / series.y))
+        # The log of a count of 400 has a bias of 0.001.
+        assert draw.beta[0] == pytest.approx(precision.sum(axis=0) @ np.log(series.y) / precision.sum(), abs=0.005)
+        assert draw.vcov[0, 0] == pytest.approx(1 / precision.sum(), rel=0.01)
 
 
 def test_the_shape_of_d_has_the_error_of_a_sample_covariance():
