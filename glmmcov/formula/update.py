@@ -35,6 +35,11 @@ def update_formula(old: str, change: str) -> str:
     return f"{response} ~ " + (" ".join(f"{sign} {text}" for sign, text, _ in terms).removeprefix("+ ") or "1")
 
 
+def has_dot(text: str) -> bool:
+    """Return whether a lone "." stands anywhere in a part of a formula."""
+    return bool(_dots(tokenize(text)))
+
+
 def _sides(formula: str) -> tuple[list[Token], list[Token]]:
     sides = [tokens for _, tokens in split(tokenize(formula), "~")]
     if len(sides) != 2 or not sides[1]:
@@ -68,14 +73,17 @@ def _same(one: str, other: str) -> bool:
     return "".join(one.split()) == "".join(other.split())
 
 
+def _dots(tokens: list[Token]) -> list[int]:
+    """Return where each lone "." stands among some tokens and their children."""
+    found = [token.start for token in tokens if token.text == "."]
+    for token in tokens:
+        found += _dots(list(token.children))
+    return found
+
+
 def _replace_dots(formula: str, tokens: list[Token], replacement: str) -> str:
     text, offset = _text(formula, tokens), tokens[0].start
-    pending, dots = list(tokens), []
-    while pending:
-        token = pending.pop()
-        pending += token.children
-        if token.text == ".":
-            dots.append(token.start - offset)
-    for at in sorted(dots, reverse=True):
+    for start in sorted(_dots(tokens), reverse=True):
+        at = start - offset
         text = text[:at] + replacement + text[at + 1 :]
     return text

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcov.design import Design
+from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import laplace_point, open_problem
 from glmmcov.errors import ModelError
@@ -24,6 +24,9 @@ class VarianceShares:
     ----------
     random
         For each term, z'Dz averaged over the rows, which also serves slopes (Johnson 2014).
+    residual
+        The family's own variance, with that of any term that has an effect for each row. Such a term is
+        overdispersion and explains nothing, so its entry in `random` is zero.
     """
 
     fixed: float
@@ -34,18 +37,14 @@ class VarianceShares:
     def of(cls, design: Design, estimates: Estimates) -> "VarianceShares":
         """Return a fit's shares."""
         design.require_rows("A share of the variance")
-        random = {
-            term.key: prior_variance(term, found, term.rows).mean()
-            for term, found in zip(design.terms, estimates.terms, strict=True)
-        }
-        mean = estimates.family.typical_mean(design.response.y, design.response.weights)
         fixed = float(design.fixed.dot(estimates.beta).var(ddof=1))
-        family, residual = estimates.family, estimates.family.latent_variance(mean)
-        if not (
-            family.discrete or family.weights_multiply
-        ):  # weights are precisions, so a row's variance is σ² / w whatever their units
-            spread = float(np.mean(1 / with_own_variances(design, estimates).response.weights))
-            residual = np.log1p(np.expm1(residual) * spread) if family.link.multiplicative else residual * spread
+        residual = _family_variance(design, estimates)
+        random = {}
+        for term, fitted in zip(design.terms, estimates.terms, strict=True):
+            random[term.key] = prior_variance(term, fitted, term.rows).mean()
+            if _is_overdispersion(term):
+                residual += random[term.key]
+                random[term.key] = 0.0
         return cls(fixed, pd.Series(random, dtype=float), residual)
 
     @property
@@ -58,6 +57,32 @@ class VarianceShares:
         """The shares of the fixed effects, and of those with the random ones."""
         explained = self.fixed + self.random.sum()
         return pd.Series({"marginal": self.fixed, "conditional": explained}, name="r2") / (explained + self.residual)
+
+
+def _family_variance(design: Design, estimates: Estimates) -> float:
+    """Return the variance that the family adds to a typical row, on the link scale."""
+    family = estimates.family
+    typical_mean = family.typical_mean(design.response.y, design.response.weights)
+    variance = family.latent_variance(typical_mean)
+    if family.discrete or family.weights_multiply:
+        return variance
+    # The weights are precisions, so a row's variance is σ² / w whatever their units.
+    multiple = float(np.mean(1 / with_own_variances(design, estimates).response.weights))
+    if family.link.multiplicative:  # the variance is log(1 + cv²), and the weights divide cv²
+        return float(np.log1p(np.expm1(variance) * multiple))
+    return variance * multiple
+
+
+def _is_overdispersion(term: Term) -> bool:
+    """Return whether no two rows share an effect of a term, nor have correlated ones."""
+    if term.times is not None:
+        return False
+    if term.n_replicates == len(term.rows.codes):
+        return True
+    if term.has_correlations:
+        return False
+    rows_of_effects = (term.rows.to_sparse(term.n_replicates) != 0).sum(axis=0)
+    return bool(rows_of_effects.max() <= 1)
 
 
 class Overdispersion(TestResult):
@@ -82,16 +107,22 @@ def overdispersion(design: Design, estimates: Estimates) -> Overdispersion:
         raise ModelError("Each row is one category, so an ordinal response cannot show overdispersion.")
     if response.trials is not None and (response.trials == 1).all():
         raise ModelError("A 0/1 response cannot show overdispersion. Sum equal rows into cbind(successes, failures).")
-    with open_problem(design) as problem:
-        working = laplace_point(problem, estimates).working
-        factorization, cross = working.factorization, working.model.cross
-        used = sum(
-            float((c.matrix * total).sum()) for c, total in zip(working.covariances, factorization.p_sums, strict=True)
-        )
-        for columns in working.reml_columns():  # what the fixed effects already account for
-            used -= float((columns * factorization.times_d(columns)).sum())
-    freedom = float(design.family.multipliers(response).sum()) - cross.shape[1] - used
+    n_observations = float(design.family.multipliers(response).sum())
+    freedom = n_observations - design.fixed.n_columns - _used_by_effects(design, estimates)
     if freedom < 1:
         raise ModelError("The model leaves no residual degrees of freedom to check.")
     statistic = float(np.sum(residuals(design, estimates, "pearson") ** 2))
     return Overdispersion("Overdispersion", statistic, freedom, float(special.chdtrc(freedom, statistic)))
+
+
+def _used_by_effects(design: Design, estimates: Estimates) -> float:
+    """Return the effects' degrees of freedom: tr(DP), less tr(N'DN) for what the fixed effects account for."""
+    with open_problem(design) as problem:
+        working = laplace_point(problem, estimates).working
+        factorization = working.factorization
+        used = 0.0
+        for covariance, p_sum in zip(working.covariances, factorization.p_sums, strict=True):
+            used += float((covariance.matrix * p_sum).sum())
+        for columns in working.reml_columns():
+            used -= float((columns * factorization.times_d(columns)).sum())
+    return used

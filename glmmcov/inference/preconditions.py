@@ -2,7 +2,7 @@
 
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
-from glmmcov.errors import ModelError, SeparationWarning, listing, warn
+from glmmcov.errors import AssumptionWarning, ModelError, SeparationWarning, listing, warn
 
 
 def at_fitted_dispersion(design: Design, estimates: Estimates) -> Design:
@@ -16,6 +16,16 @@ def require_no_penalty(estimates: Estimates, purpose: str) -> None:
         raise ModelError(
             f"{purpose} is not valid under cov=sparse, whose penalty shrinks D and chooses its links. "
             "Fit a structure with no penalty for that."
+        )
+
+
+def warn_of_penalty(estimates: Estimates, what: str) -> None:
+    """Say, under `cov=sparse`, why some estimates come with no errors."""
+    if estimates.network:
+        warn(
+            f"There are no errors or intervals for {what} under cov=sparse, whose penalty shrinks D and chooses "
+            "its links. Fit a structure with no penalty for those.",
+            AssumptionWarning,
         )
 
 

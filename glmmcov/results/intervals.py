@@ -20,6 +20,7 @@ from glmmcov.inference.preconditions import (
     at_fitted_dispersion,
     require_maximum,
     require_no_penalty,
+    warn_of_penalty,
     warn_of_separation,
 )
 from glmmcov.inference.profile import profile_intervals
@@ -94,6 +95,8 @@ def random_table(design: Design, estimates: Estimates, level: float, method: str
     """Return every parameter but the fixed effects, with its error and interval."""
     if method == "jackknife":
         raise ModelError("The jackknife is for the fixed effects. For D use method='small_sample' or 'bootstrap'.")
+    if method == "wald":
+        warn_of_penalty(estimates, "D")
     wanted = [parameter for parameter in quantities.catalogue(design, estimates) if parameter.kind != "fixed"]
     if method == "small_sample":
         return small_sample.random_table(design, estimates, wanted, level).rename_axis("term")

@@ -140,6 +140,9 @@ class _Checker:
     def predictors(self, own: Predictors) -> None:
         require({*own.factors} <= {*own.levels}, "a predictor has no levels")
         require(all(levels.is_unique and len(levels) for levels in own.levels.values()), "a predictor repeats a level")
+        require(
+            all(len(mean) == 1 and mean.dtype.kind in "mM" for mean in own.mean_times.values()), "a mean is no time"
+        )
         for counts in own.frequencies:
             require({*counts.names} <= {*own.levels}, "it counts the levels of an unknown predictor")
             most = min(self.tally.totals.n_rows, math.prod(len(own.levels[name]) for name in counts.names))

@@ -76,7 +76,8 @@ grids <- list(
   trends = values(trends("slopes", "a", var = "x")),
   trend_pairs = values(pairs(trends("slopes", "a", var = "x"))),
   curved = values(trends("transformed", "a", var = "x", at = list(x = 2))),
-  counts = values(means("counts", "a", type = "response")),
+  # emmeans 1.8.4 takes the mean of log(size). From 1.8.7 on it takes the log of the mean, as is written out here.
+  counts = values(means("counts", "a", type = "response", offset = log(mean(d$size)))),
   rates = values(means("counts", "a", type = "response", offset = 0)),
   rate_ratios = values(pairs(means("counts", "b", type = "response"))),
   logits = values(means("shares", "a")),

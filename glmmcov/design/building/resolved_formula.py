@@ -77,7 +77,7 @@ class ResolvedFormula:
         unused = [name for name in columns if name not in spoken_for]
         fixed = ParsedTerms.read(formula.fixed, resolver, unused)
         effects = [ParsedTerms.read(term.effects, resolver) for term in formula.random]
-        asked = (ParsedSubmodel.read(role, own, formula, resolver) for role, own in formulas.items())
+        asked = (ParsedSubmodel.read(role, own, formula, resolver, unused) for role, own in formulas.items())
         submodels = tuple(filter(None, asked))
         words = set(re.findall(r"\w+", " ".join([formula.text, residual or "", *(own.formula for own in submodels)])))
         variables = {

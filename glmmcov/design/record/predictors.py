@@ -1,7 +1,7 @@
 """What a reference grid needs of the training rows: the predictors' means, levels and counts, and X's null space."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from operator import add
 from typing import Any
@@ -10,19 +10,18 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
-from glmmcov.design.columns.dtypes import is_numeric, plain
+from glmmcov.design.columns.dtypes import plain
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import evaluate
 from glmmcov.design.matrices.aliasing import Gram, column_sums, wide_columns
 from glmmcov.design.matrices.codes import combine
+from glmmcov.design.record.column_summary import ColumnSummary
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.submodel import Submodel
 
 # Up to this many combinations all the factors are counted jointly, and beyond it term by term.
 _MOST_JOINT = 10_000
-# Text that only feeds some code, as in I(name.str.len()), is a factor if it has no more labels than this.
-_MOST_LABELS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +33,7 @@ class Frequencies:
     codes
         A row for each factor, and a column for each combination.
     counts
-        The number of rows of each combination.
+        The number of observations of each combination.
     """
 
     names: tuple[str, ...]
@@ -43,22 +42,28 @@ class Frequencies:
 
     def margin(self, names: Sequence[str]) -> "Frequencies":
         """Return the distinct combinations of some of the factors."""
-        places, codes = combine([np.zeros(len(self.counts), int), *(self.codes[self.names.index(x)] for x in names)])
-        return Frequencies(tuple(names), np.array(codes, dtype=np.int64)[1:], np.bincount(places, self.counts))
+        # A constant comes first, so that no factor at all gives one combination.
+        constant = np.zeros(len(self.counts), int)
+        chosen = [self.codes[self.names.index(name)] for name in names]
+        places, combinations = combine([constant, *chosen])
+        return Frequencies(tuple(names), np.array(combinations, dtype=np.int64)[1:], np.bincount(places, self.counts))
 
     def __add__(self, other: "Frequencies") -> "Frequencies":
-        both = np.hstack([self.codes, other.codes]), np.append(self.counts, other.counts)
-        return Frequencies(self.names, *both).margin(self.names)
+        codes = np.hstack([self.codes, other.codes])
+        counts = np.append(self.counts, other.counts)
+        return Frequencies(self.names, codes, counts).margin(self.names)
 
 
 @dataclass(frozen=True, eq=False)
 class Predictors:
     """The data's columns that the mean depends on, before any transform.
 
+    Means and counts are over observations, so a row counts by its trials and its frequency weight.
+
     Attributes
     ----------
     means, spans
-        The mean and the range of each numeric column.
+        The mean and the range of each column of numbers, dates or durations. The last two count days.
     levels
         The values of each column that has few.
     factors
@@ -67,6 +72,8 @@ class Predictors:
         The mean of each offset by its name, which is empty for an array.
     null_space, norms
         Columns v with Xv = 0, where X has its aliased columns too, and the root mean square of each column of X.
+    mean_times
+        For each column of dates or durations, an index that holds their mean.
     """
 
     means: dict[str, float]
@@ -77,6 +84,7 @@ class Predictors:
     offsets: dict[str, float] = field(default_factory=dict)
     null_space: FloatArray | None = None
     norms: FloatArray | None = None
+    mean_times: dict[str, pd.Index] = field(default_factory=dict)
 
 
 def columns_of(expressions: Iterable[Expression]) -> list[str]:
@@ -97,7 +105,10 @@ def mean_submodels(design: Any) -> tuple[Submodel, ...]:
 
 def grid_expressions(design: Any) -> list[Expression]:
     """Return what is evaluated on every reference grid."""
-    return [*design.recipe.expressions, *(item for own in mean_submodels(design) for item in own.expressions)]
+    expressions = list(design.recipe.expressions)
+    for submodel in mean_submodels(design):
+        expressions += submodel.expressions
+    return expressions
 
 
 def mean_columns(design: Any) -> list[str]:
@@ -112,48 +123,63 @@ def aliased_columns(design: Any) -> IntArray:
 
 def random_columns(design: Any) -> list[str]:
     """Return the columns that the variance of a row's random effects depends on."""
-    return columns_of(item for term in design.terms for item in term.expressions(with_replicates=False))
+    return columns_of(random_expressions(design))
+
+
+def random_expressions(design: Any) -> list[Expression]:
+    """Return what places a row among the effects of one replicate, in every term."""
+    expressions = []
+    for term in design.terms:
+        expressions += term.expressions(with_replicates=False)
+    return expressions
 
 
 def predictors_of(design: Any) -> Predictors:
     """Return a design's predictors, from its rows unless it has them already. Few fits need them, so none waits."""
     if design.predictors is not None:
         return design.predictors
-    specs, random_levels = [design.recipe, *(own.spec for own in mean_submodels(design))], _random_levels(design)
-    fixed_levels = {item: levels for spec in specs for item, levels in spec.levels.items()}
-    if design.tally is not None and design.partitions is None:  # saved before files held the predictors
-        covariates = set(mean_columns(design)) - set(map(_relabelled, fixed_levels))
-        known = {x: own for item, own in (random_levels | fixed_levels).items() if (x := _relabelled(item))}
-        return Predictors({}, {}, known, tuple(name for name in known if name not in covariates))
+    if design.tally is not None and design.partitions is None:
+        return _of_first_format(design)
 
-    in_mean, in_random = mean_columns(design), random_columns(design)
-    most = {name: _most_levels(name, fixed_levels | random_levels) for name in (*in_mean, *in_random)}
-    found = _over_rows(design, partial(_scan, most))
-    levels = {name: own.levels for name, own in found.items() if own.levels is not None}
-    numeric = {name: own for name, own in found.items() if own.count}
-    factors = [
-        name
-        for name, own in levels.items()
-        if name not in numeric or len(own) <= _most_levels(name, fixed_levels if name in in_mean else random_levels)
-    ]
-    by_term = [columns_of(part.expression for part in parts) for spec in specs for _, parts in spec.products]
-    sets = [[name for name in in_mean if name in factors]]
-    if np.prod([len(levels[name]) for name in sets[0]], dtype=float) > _MOST_JOINT:
-        sets = [[name for name in own if name in factors] for own in (*by_term, *([x] for x in in_mean))]
-    sets.append([name for name in in_random if name in levels])
-    counted = _over_rows(design, partial(_count, list(dict.fromkeys(map(tuple, sets))), levels))
-    sums = _over_rows(design, partial(_offset_sums, offsets_of(design))) if offsets_of(design) else {}
-    if isinstance(design.source.offset, np.ndarray):
-        sums[""] = design.source.offset[design.kept].sum()
+    summaries = _summaries(design)
+    levels = {name: summary.levels for name, summary in summaries.items() if summary.levels is not None}
+    numeric = {name: summary for name, summary in summaries.items() if summary.count}
+    factors = tuple(name for name in levels if name not in numeric or _is_numeric_factor(design, name, levels[name]))
+    frequencies = _over_rows(design, partial(_count, _counted_sets(design, factors, levels), levels))
+    null_space, norms = _null_space(design) if design.aliased else (None, None)
     return Predictors(
-        {name: own.total / own.count for name, own in numeric.items()},
-        {name: own.highest - own.lowest for name, own in numeric.items()},
-        levels,
-        tuple(factors),
-        tuple(counted.values()),
-        {name: float(total / design.n_rows) for name, total in sums.items()},
-        *(_null_space(design) if design.aliased else ()),
+        means={name: summary.mean for name, summary in numeric.items()},
+        spans={name: summary.highest - summary.lowest for name, summary in numeric.items()},
+        levels=levels,
+        factors=factors,
+        frequencies=tuple(frequencies.values()),
+        offsets=_mean_offsets(design),
+        null_space=null_space,
+        norms=norms,
+        mean_times={name: pd.Index([x.mean_time]) for name, x in numeric.items() if x.origin is not None},
     )
+
+
+def _of_first_format(design: Any) -> Predictors:
+    """Return what the codings tell of a fit that was saved before files held the predictors: the factors' levels."""
+    fixed_levels = _fixed_levels(design)
+    covariates = set(mean_columns(design)) - set(map(_relabelled, fixed_levels))
+    known = {}
+    for item, levels in (_random_levels(design) | fixed_levels).items():
+        if name := _relabelled(item):
+            known[name] = levels
+    return Predictors({}, {}, known, tuple(name for name in known if name not in covariates))
+
+
+def _mean_specs(design: Any) -> list[MatrixSpec]:
+    return [design.recipe, *(submodel.spec for submodel in mean_submodels(design))]
+
+
+def _fixed_levels(design: Any) -> dict[Expression, pd.Index]:
+    found: dict[Expression, pd.Index] = {}
+    for spec in _mean_specs(design):
+        found |= spec.levels
+    return found
 
 
 def _random_levels(design: Any) -> dict[Expression, pd.Index]:
@@ -161,14 +187,21 @@ def _random_levels(design: Any) -> dict[Expression, pd.Index]:
     for term in design.terms:
         found |= term.effects.levels
         if term.groups is not None:
-            pairs = zip(term.groups.factors, term.groups.levels, strict=True)
-            found |= {item: levels for factor, levels in pairs for item in factor}
+            for factor, levels in zip(term.groups.factors, term.groups.levels, strict=True):
+                found |= dict.fromkeys(factor, levels)
     return found
 
 
 def _most_levels(name: str, levels: Mapping[Expression, pd.Index]) -> int:
     """Return how many values a numeric column may have and be a factor: it is one in C(x), but not in I(x > 0)."""
-    return max([2, *(len(own) for item, own in levels.items() if name in item.columns.values())])
+    counts = [len(coded) for item, coded in levels.items() if name in item.columns.values()]
+    return max([2, *counts])
+
+
+def _is_numeric_factor(design: Any, name: str, values: pd.Index) -> bool:
+    """Return whether a column of numbers is held at each of its values. Its part in the mean decides, if it has one."""
+    codings = _fixed_levels(design) if name in mean_columns(design) else _random_levels(design)
+    return len(values) <= _most_levels(name, codings)
 
 
 def _relabelled(item: Expression) -> str | None:
@@ -178,98 +211,130 @@ def _relabelled(item: Expression) -> str | None:
     return name if is_coding and not others else None
 
 
-def _over_rows(design: Any, function: Callable[[Table, BoolArray], dict[Any, Any]]) -> dict[Any, Any]:
-    """Return a function of a table and its usable rows, summed key by key over any partitions."""
+def _counted_sets(design: Any, factors: Sequence[str], levels: Mapping[str, pd.Index]) -> list[tuple[str, ...]]:
+    """Return the sets of factors whose combinations are counted."""
+
+    def factors_among(names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(name for name in names if name in factors)
+
+    in_mean = mean_columns(design)
+    sets = [factors_among(in_mean)]
+    if np.prod([len(levels[name]) for name in sets[0]], dtype=float) > _MOST_JOINT:
+        sets = []
+        for spec in _mean_specs(design):
+            for _, parts in spec.products:
+                sets.append(factors_among(columns_of(part.expression for part in parts)))
+        sets += [factors_among([name]) for name in in_mean]
+    sets.append(tuple(name for name in random_columns(design) if name in levels))
+    return list(dict.fromkeys(sets))
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """A table, which of its rows are fitted, and the number of observations that each of those stands for."""
+
+    table: Table
+    kept: BoolArray
+    frequencies: FloatArray
+
+    def column(self, name: str) -> pd.Series:
+        return plain(self.table.column(name)[self.kept])
+
+
+def _frequencies(family: Any, weights: FloatArray) -> FloatArray:
+    """Return the rows' frequencies, given their trials times their weights. A precision is no frequency."""
+    return weights if family.discrete or family.weights_multiply else np.ones(len(weights))
+
+
+def _over_rows(design: Any, function: Callable[[_Rows], dict[Any, Any]]) -> dict[Any, Any]:
+    """Return a function of the fitted rows, summed key by key over any partitions."""
+    family = design.family
     if design.partitions is None:
-        return function(design.source.frame, design.kept)
+        return function(_Rows(design.source.frame, design.kept, _frequencies(family, design.response.weights)))
     resolved = design.partitions.resolved
 
     def on_partition(table: Table) -> dict[Any, Any] | None:
-        kept = resolved.usable_rows(table)[0].kept
-        return function(table, kept) if kept.any() else None
+        values, arguments, _ = resolved.usable_rows(table)
+        if not values.kept.any():
+            return None
+        weights = arguments.get("weights", np.ones(len(table)))[values.kept]
+        if len(resolved.responses) == 2:  # successes and failures
+            weights = weights * sum(values[part].numbers(part.name) for part in resolved.responses)
+        return function(_Rows(table, values.kept, _frequencies(family, weights)))
 
     return design.partitions.graph.reduce(on_partition, _summed)
 
 
 def _summed(parts: list[dict[Any, Any]]) -> dict[Any, Any]:
-    return {key: reduce(add, (part[key] for part in parts)) for key in parts[0]}
+    total = {}
+    for key in parts[0]:
+        total[key] = reduce(add, [part[key] for part in parts])
+    return total
 
 
-@dataclass(frozen=True)
-class _Column:
-    """One column in some rows: its distinct values while there are at most `most`, and the sums of its numbers."""
-
-    most: int
-    levels: pd.Index | None
-    count: int = 0
-    total: float = 0.0
-    lowest: float = np.inf
-    highest: float = -np.inf
-
-    def __add__(self, other: "_Column") -> "_Column":
-        is_few = self.levels is not None and other.levels is not None
-        levels = _distinct(pd.concat([pd.Series(self.levels), pd.Series(other.levels)]), self.most) if is_few else None
-        ends = min(self.lowest, other.lowest), max(self.highest, other.highest)
-        return _Column(self.most, levels, self.count + other.count, self.total + other.total, *ends)
+def _summaries(design: Any) -> dict[str, ColumnSummary]:
+    codings = _fixed_levels(design) | _random_levels(design)
+    most_levels = {name: _most_levels(name, codings) for name in (*mean_columns(design), *random_columns(design))}
+    return _over_rows(design, partial(_summarise, most_levels))
 
 
-def _distinct(values: pd.Series, most: int) -> pd.Index | None:
-    if values.iloc[: 4 * most + 1000].nunique() > most:
-        return None
-    found = pd.Index(values.drop_duplicates().array)
-    try:
-        found = found.sort_values()
-    except TypeError:  # labels of mixed types
-        found = found[found.astype(str).argsort()]
-    return found if len(found) <= most else None
-
-
-def _scan(most: Mapping[str, int], table: Table, kept: BoolArray) -> dict[str, _Column]:
-    found = {}
-    for name, limit in most.items():
-        values = plain(table.column(name)[kept])
-        if is_numeric(values):
-            numbers = values.astype(float)
-            sums = int(numbers.count()), float(numbers.sum()), float(numbers.min()), float(numbers.max())
-            found[name] = _Column(limit, _distinct(values, limit), *sums)
-        else:
-            found[name] = _Column(max(limit, _MOST_LABELS), _distinct(values, max(limit, _MOST_LABELS)))
-    return found
+def _summarise(most_levels: Mapping[str, int], rows: _Rows) -> dict[str, ColumnSummary]:
+    return {name: ColumnSummary.of(rows.column(name), rows.frequencies, most) for name, most in most_levels.items()}
 
 
 def _count(
-    sets: Sequence[tuple[str, ...]], levels: Mapping[str, pd.Index], table: Table, kept: BoolArray
+    sets: Sequence[tuple[str, ...]], levels: Mapping[str, pd.Index], rows: _Rows
 ) -> dict[tuple[str, ...], Frequencies]:
-    names, codes = tuple(levels), np.zeros((len(levels), int(kept.sum())), dtype=np.int32)
-    for row, name in zip(codes, names, strict=True):
-        places, labels = pd.factorize(plain(table.column(name)[kept]), use_na_sentinel=False)
-        row[:] = levels[name].astype(object).get_indexer(pd.Index(labels).astype(object))[places]
-    rows = Frequencies(names, codes, np.ones(codes.shape[1]))
-    return {own: rows.margin(own) for own in sets}
+    codes = np.zeros((len(levels), len(rows.frequencies)), dtype=np.int32)
+    for position, name in enumerate(levels):
+        places, labels = pd.factorize(rows.column(name), use_na_sentinel=False)
+        codes[position] = levels[name].astype(object).get_indexer(pd.Index(labels).astype(object))[places]
+    by_row = Frequencies(tuple(levels), codes, rows.frequencies)
+    return {names: by_row.margin(names) for names in sets}
 
 
-def _offset_sums(offsets: Sequence[Expression], table: Table, kept: BoolArray) -> dict[str, float]:
-    values = evaluate(table, offsets, {}, ~kept)
-    return {item.name: values[item].numbers(item.name).sum() for item in offsets}
+def _mean_offsets(design: Any) -> dict[str, float]:
+    means = {}
+    if offsets_of(design):
+        sums = _over_rows(design, partial(_offset_sums, offsets_of(design)))
+        means = {name: float(total / count) for name, (total, count) in sums.items()}
+    if isinstance(design.source.offset, np.ndarray):
+        frequencies = _frequencies(design.family, design.response.weights)
+        means[""] = float(np.average(design.source.offset[design.kept], weights=frequencies))
+    return means
 
 
-def _products(recipe: MatrixSpec, table: Table, kept: BoolArray) -> dict[str, Gram]:
-    matrix = recipe.replay(evaluate(table, recipe.expressions, {}, ~kept))
+def _offset_sums(offsets: Sequence[Expression], rows: _Rows) -> dict[str, FloatArray]:
+    """Return each offset's sum over the observations, and their number."""
+    values = evaluate(rows.table, offsets, {}, ~rows.kept)
+    count = rows.frequencies.sum()
+    return {item.name: np.array([rows.frequencies @ values[item].numbers(item.name), count]) for item in offsets}
+
+
+def _products(recipe: MatrixSpec, rows: _Rows) -> dict[str, Gram]:
+    matrix = recipe.replay(evaluate(rows.table, recipe.expressions, {}, ~rows.kept))
     return {"X": column_sums(matrix, wide_columns(matrix))[0]}
 
 
 def _null_space(design: Any) -> tuple[FloatArray, FloatArray]:
     """Regress each aliased column on the others, in the basis where those are nearly orthonormal."""
     gram = _over_rows(design, partial(_products, design.recipe))["X"]
-    gram = replace(gram, sums=gram.sums / gram.sums[0, 0])
-    columns = np.vstack([gram.shift, np.eye(len(gram.shift))])  # X is [1, X − shift] times this
-    aliased, size = aliased_columns(design), len(gram.shift)
+    moments = gram.sums / gram.sums[0, 0]
+    size = len(gram.shift)
+    columns = np.vstack([gram.shift, np.eye(size)])  # X is [1, X − shift] times this
+
+    aliased = aliased_columns(design)
     unfitted = np.setdiff1d(np.arange(size), [*design.columns, *aliased])  # an intercept that thresholds replace
-    internal = np.hstack([columns[:, unfitted], design.basis.rows_to_internal(columns[:, design.columns])])
-    products, null_space = internal.T @ gram.sums, np.zeros((size, len(aliased)))
-    solved = -np.linalg.solve(products @ internal, products @ columns[:, aliased])
-    null_space[unfitted] = solved[: len(unfitted)]
-    null_space[design.columns] = design.basis.to_user(solved[len(unfitted) :])
+    regressors = np.hstack([columns[:, unfitted], design.basis.rows_to_internal(columns[:, design.columns])])
+    products = regressors.T @ moments
+    slopes = np.linalg.solve(products @ regressors, products @ columns[:, aliased])
+
+    # Each aliased column, less its regression on the others, is zero.
+    null_space = np.zeros((size, len(aliased)))
     null_space[aliased, np.arange(len(aliased))] = 1.0
-    norms = np.sqrt(np.maximum((columns * (gram.sums @ columns)).sum(axis=0), 0.0))
+    null_space[unfitted] = -slopes[: len(unfitted)]
+    null_space[design.columns] = -design.basis.to_user(slopes[len(unfitted) :])
+
+    mean_squares = (columns * (moments @ columns)).sum(axis=0)
+    norms = np.sqrt(np.maximum(mean_squares, 0.0))
     return null_space, np.where(norms > 0, norms, 1.0)

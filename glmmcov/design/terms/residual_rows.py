@@ -10,6 +10,7 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._labels import find
 from glmmcov.cov.autoregressive import Autoregressive
 from glmmcov.cov.exchangeable import CompoundSymmetry
+from glmmcov.cov.modified_cholesky import Cholesky
 from glmmcov.cov.places import coordinates, located
 from glmmcov.cov.spatial import Spatial, at_points
 from glmmcov.cov.time_labels import positions_beside
@@ -24,6 +25,8 @@ from glmmcov.design.terms.residual import Residual, ResidualRows, kernel_of
 from glmmcov.design.terms.term_options import MAX_PARAMETERS, MAX_SIZE, read_structure
 from glmmcov.errors import DataError, ModelError
 from glmmcov.formula.residual import parse_residual
+
+_NEEDS_SCALE = "residual= needs a structure with a free scale, and with no penalty."
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +43,9 @@ class ParsedResidual:
         """Return it, or raise an error that points at what is wrong in the text."""
         tree = parse_residual(text)
         term, structure = tree.term, read_structure(tree.term, resolver.scope)
-        if structure.penalised or structure.invariance == "none":
-            raise term.source.error("residual= needs a structure with a free scale, and with no penalty.")
+        # Whether cholesky() has a free scale depends on the levels that occur, so `learn` looks at that.
+        if structure.penalised or (not isinstance(structure, Cholesky) and structure.invariance == "none"):
+            raise term.source.error(_NEEDS_SCALE)
         if not tree.times:
             if not isinstance(structure, CompoundSymmetry) or ("hom" in term.options and not structure.hom):
                 raise term.effects.error("This structure needs each row's time, as in 'ar1(visit | subject)'.")
@@ -70,6 +74,8 @@ class ParsedResidual:
             structure: cov.Structure = at_points(self.structure, _coordinates(times))
         else:
             structure = _in_usual_steps(self.structure.over(levels, 1), rows)
+        if structure.invariance == "none":
+            raise ModelError(f"{_NEEDS_SCALE} Give innovation= of cholesky() an intercept.")
         self._check_size(structure, len(levels), data.n_rows, times.name)
         return Residual(self.text, structure, groups, times, levels, rows)
 

@@ -17,6 +17,7 @@ from glmmcov.families import Family
 from glmmcov.families.wrappers.regressed import Regressed, Regression
 from glmmcov.families.wrappers.zero_inflated import ZeroInflated
 from glmmcov.formula import Formula, parse
+from glmmcov.formula.update import has_dot, update_formula
 
 #: The beginnings of the names of the arguments.
 ROLES = ("zi", "disp")
@@ -35,8 +36,13 @@ class ParsedSubmodel:
     offsets: tuple[Expression, ...]
 
     @classmethod
-    def read(cls, role: str, text: Any, main: Formula, resolver: Resolver) -> "ParsedSubmodel | None":
-        """Return the formula, or None if it asks for nothing. "~ ." stands for the main formula's fixed part."""
+    def read(
+        cls, role: str, text: Any, main: Formula, resolver: Resolver, unused_columns: Sequence[str]
+    ) -> "ParsedSubmodel | None":
+        """Return the formula, or None if it asks for nothing.
+
+        A dot stands for the main formula's fixed part, in which a dot of its own stands for the `unused_columns`.
+        """
         if text is None:
             return None
         if not (isinstance(text, str) and text.lstrip().startswith("~")):
@@ -44,9 +50,16 @@ class ParsedSubmodel:
         tree = parse(f"{role}formula {text.strip()}")
         if tree.random:
             raise tree.random[0].source.error(f"{role}formula= takes fixed effects only, so it cannot have a bar.")
-        terms = ParsedTerms.read(main.fixed if tree.fixed.text == "." else tree.fixed, resolver)
+
+        fixed = tree.fixed
+        if has_dot(fixed.text):
+            fixed = parse(update_formula(f"{role}formula ~ {main.fixed.text or 1}", f"~ {fixed.text}")).fixed
+        terms = ParsedTerms.read(fixed, resolver, unused_columns)
+
+        # With no formula a family has one dispersion, and no extra zeros.
         is_constant = len(terms.products) == 1 and not terms.expressions
-        if not tree.offsets and (is_constant if role == "disp" else not terms.products):
+        is_the_default = is_constant if role == "disp" else not terms.products
+        if is_the_default and not tree.offsets:
             return None
         if not (terms.products or tree.offsets):
             raise tree.fixed.error("dispformula= needs an intercept, a covariate or an offset.")
@@ -88,19 +101,25 @@ class Submodel:
 
     def replay(self, values: ModelFrame) -> ModelMatrix:
         """Return the columns on some rows, followed by one for the offset."""
-        matrix, last = self.spec.replay(values).select(self.columns), np.array([len(self.columns)])
-        offsets = (Block(last, one_hot(1), None, values[own].numbers(f"offset({own.name})")) for own in self.offsets)
-        return ModelMatrix(matrix.n_rows, (*matrix.names, "offset"), (*matrix.blocks, *offsets))
+        matrix = self.spec.replay(values).select(self.columns)
+        last_column = np.array([len(self.columns)])
+        blocks = list(matrix.blocks)
+        for offset in self.offsets:
+            numbers = values[offset].numbers(f"offset({offset.name})")
+            blocks.append(Block(last_column, one_hot(1), None, numbers))
+        return ModelMatrix(matrix.n_rows, (*matrix.names, "offset"), tuple(blocks))
 
 
 def matrices_of(submodels: Sequence[Submodel], values: ModelFrame) -> dict[str, ModelMatrix]:
     """Return each submodel's matrix by its role."""
-    return {own.role: own.replay(values) for own in submodels}
+    return {submodel.role: submodel.replay(values) for submodel in submodels}
 
 
 def on_rows(family: Family, matrices: Mapping[str, ModelMatrix] | None, rows: Any = slice(None)) -> Family:
     """Return the family for some of the rows of the submodels' matrices."""
-    return family.for_rows({role: own.transposed(rows) for role, own in matrices.items()}) if matrices else family
+    if not matrices:
+        return family
+    return family.for_rows({role: matrix.transposed(rows) for role, matrix in matrices.items()})
 
 
 def factor_with_constant(matrix: ModelMatrix) -> FloatArray:

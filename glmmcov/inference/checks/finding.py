@@ -68,11 +68,11 @@ class Subject:
         return self.estimates.converged and not self.estimates.unbounded and not self.estimates.no_residual
 
     @property
-    def hides_counts(self) -> bool:
-        """Whether the rows are single trials, or counts of successes with weights on top. Neither shows a spread."""
+    def has_single_trials(self) -> bool:
+        """Whether the rows are known to be single trials, which show no spread, so that a pass can be saved."""
         design = self.design
-        is_weighted = design.response.counted and design.source.weights is not None
-        return design.family.has_trials and (design.totals.weight <= design.n_rows or is_weighted)
+        has_weights_on_top = design.response.counted and design.source.weights is not None
+        return design.family.has_trials and not has_weights_on_top and design.totals.weight <= design.n_rows
 
     @cached_property
     def working(self) -> WorkingPoint:

@@ -38,7 +38,7 @@ def excess_zeros(subject: Subject) -> Iterator[Finding]:
     """
     family = subject.estimates.family
     is_plain = family.mean_is_the_links and subject.estimates.dispersion is None
-    if not (family.mass_at_zero and is_plain and subject.has_rows and subject.is_sound) or subject.hides_counts:
+    if not (family.mass_at_zero and is_plain and subject.has_rows and subject.is_sound) or subject.has_single_trials:
         return
     working, rows = subject.working, subject.problem.rows
     layout, factorization = working.layout, working.factorization
@@ -53,8 +53,8 @@ def excess_zeros(subject: Subject) -> Iterator[Finding]:
     means = modes + layout.coefficients(factorization.times_s(layout.collect(rows.sum(skew).values)))
 
     def on_chunk(chunk: Chunk) -> _Zeros:
-        own, zeros, ones = chunk.own(family), np.zeros(len(chunk.y)), np.ones(len(chunk.y))
-        shaping, repeats = (ones, chunk.weights) if family.weights_multiply else (chunk.weights, ones)
+        own, zeros = chunk.own(family), np.zeros(len(chunk.y))
+        shaping, repeats = chunk.split_weights(family)
         sd = np.sqrt(np.maximum(chunk.quadratic_form(factorization.cell_variance), 0.0))
         value, slope = own.derivatives(zeros, shaping, chunk.predictor(working.beta, means) + _NODES * sd, 1)
         chance = np.exp(value + own.constant(zeros, shaping))

@@ -17,7 +17,7 @@ from glmmcov.inference.covariance_tests import calibration
 from glmmcov.inference.covariance_tests.directions import Directions, orthonormal, tangents_inside
 from glmmcov.inference.covariance_tests.nulls import Null
 from glmmcov.inference.replicates.order import replicate_times
-from glmmcov.inference.replicates.scores import NO_PRECISION, ReplicateScores
+from glmmcov.inference.replicates.scores import NO_PRECISION, ReplicateScores, turned_by
 from glmmcov.inference.replicates.series import Innovations
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.problem import Problem
@@ -103,9 +103,12 @@ def _counts(scores: FloatArray) -> list[int]:
 
 
 def _sign_flips(scores: FloatArray) -> Iterator[FloatArray]:
+    """Yield the scores with random signs. The groups take their signs in order of size, and not of their labels."""
     rng = np.random.default_rng(2007)
+    ranks = np.argsort(np.argsort((scores**2).sum(axis=0)))
     for count in _counts(scores):
-        yield scores * (2 * rng.integers(2, size=(count, *scores.shape), dtype=np.int8) - 1)
+        signs = 2 * rng.integers(2, size=(count, *scores.shape), dtype=np.int8) - 1
+        yield scores * signs[..., ranks]
 
 
 def _rotations(scores: FloatArray, precisions: FloatArray, left: float, scale_free: bool) -> Iterator[FloatArray]:
@@ -120,8 +123,10 @@ def _rotations(scores: FloatArray, precisions: FloatArray, left: float, scale_fr
         max(((squares / mean - ranks) ** 2).sum() / (1 - 1 / max(len(ranks), 2)), 2 * ranks.sum()) / ranks.sum() ** 2
     )
     mean /= left
+    # Normal draws are as normal in any axes. In the scores' own, they do not depend on the groups' order.
+    axes = turned_by(scores, np.linalg.eigh(scores.T @ scores)[1])
     for count in _counts(scores):
-        normal = rng.standard_normal((len(scores), count, scores.shape[1]))
+        normal = rng.standard_normal((len(scores), count, scores.shape[1])) @ axes.T
         multiples = squares[:, None] / np.maximum(((normal @ seen) * normal).sum(axis=-1), 1e-300)
         if not scale_free:
             multiples *= rng.gamma(1 / spread, spread, count) / mean

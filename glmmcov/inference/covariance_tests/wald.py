@@ -157,10 +157,14 @@ def _statistic(
     point = point_at(INSIDE, found.unwhitened)
     score = point.through_matrices([slope[None] for slope in at_null.grad_D], 1)[:, 0]
     information = point.determinant_curvature()
-    before = point.slices.terms[k].start  # a serial term's ρ follows its directions, and is a nuisance too
+    before = point.slices.terms[k].start
     nuisance = linalg.block_diag(np.eye(before), found.allowed, np.eye(len(score) - before - len(found.basis)))
     if family.linear:
         score, information, nuisance = _with_sigma(at_null, point, family.sigma, score, information, nuisance)
+    # The replicates are independent here, so any parameters of their dependence are no part of the model.
+    idle = slice(before + len(found.basis), point.slices.terms[k].stop)
+    information[idle] = 0.0
+    information[:, idle] = 0.0
     full = _quadratic_form(score, information)
     part = _quadratic_form(nuisance @ score, nuisance @ information @ nuisance.T)
     df = full[1] - part[1]

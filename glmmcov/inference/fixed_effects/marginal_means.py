@@ -1,7 +1,7 @@
 """Means and slopes on a reference grid, as functions of the fixed effects."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,6 +15,10 @@ from glmmcov.inference.family_errors import parameter_slopes
 from glmmcov.inference.fixed_effects.reference_grid import ReferenceGrid
 from glmmcov.inference.predict import effects_as_normals, require_finite_mean
 from glmmcov.inference.predictive import Normals
+
+# The relative step of central differences, whose error is then about 1e-8.
+_STEP = 1e-4
+_FEW_DAYS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,16 +42,23 @@ class GridMeans:
 
     Attributes
     ----------
-    offset
-        Of each mean.
+    given_offset
+        What the user gave in place of the model's offset, or None.
     marginal
         Whether the transform averages over the random effects, instead of holding them at zero.
     """
 
     grid: ReferenceGrid
     estimates: Estimates
-    offset: FloatArray
+    given_offset: float | None
     marginal: bool
+
+    @cached_property
+    def offset(self) -> FloatArray:
+        """The offset of each mean."""
+        if self.given_offset is None:
+            return self.grid.offsets()
+        return np.full(len(self.grid.labels), float(self.given_offset))
 
     @cached_property
     def predictor(self) -> Linearised:
@@ -101,7 +112,7 @@ class GridMeans:
     def _through(self, function: Callable[[FloatArray, Family], FloatArray]) -> Linearised:
         """Return a function of each η and of the family, by the delta method."""
         eta, family = self.predictor.values, self.estimates.family
-        step = 1e-4 * (np.abs(eta) + (eta == 0) if family.link.has_units or family.link.edge else 1.0)
+        step = _STEP * (np.abs(eta) + (eta == 0) if family.link.has_units or family.link.edge else 1.0)
         in_eta = (function(eta + step, family) - function(eta - step, family)) / (2 * step)
         gradients = in_eta[:, None] * self.predictor.gradients
         if family.parameters and not family.mean_is_the_links:
@@ -110,16 +121,29 @@ class GridMeans:
 
 
 def slopes(means: GridMeans, covariate: str, on_response: bool) -> Linearised:
-    """Return the derivative of each mean in a covariate, by central differences. The offset is held."""
-    grid = means.grid
-    values = grid.values[covariate]
-    labelled = [item for item in grid.design.recipe.levels if covariate in item.columns.values()]
-    if values.dtype.kind not in "iuf" or labelled:
-        raise ModelError(f"A trend needs a numeric covariate, but the model uses {covariate!r} as a factor.")
-    size = float(np.abs(values).min()) or np.inf  # a step must not cross zero, for the sake of log(x)
-    step = 1e-4 * min(grid.predictors.spans.get(covariate) or min(size, 1.0), 10 * max(size, 1e-3))
-    sides = [
-        GridMeans(grid.shifted(covariate, x), means.estimates, means.offset, means.marginal) for x in (step, -step)
-    ]
-    above, below = (side.response if on_response else side.predictor for side in sides)
+    """Return the derivative of each mean in a covariate, by central differences. Dates count in days."""
+    step = _step_in(means.grid, covariate)
+
+    def at(shift: float) -> Linearised:
+        moved = replace(means, grid=means.grid.shifted(covariate, shift))
+        return moved.response if on_response else moved.predictor
+
+    above = at(step)
+    below = at(-step)
     return Linearised((above.values - below.values) / (2 * step), (above.gradients - below.gradients) / (2 * step))
+
+
+def _step_in(grid: ReferenceGrid, covariate: str) -> float:
+    values = grid.values[covariate]
+    is_coded = any(covariate in item.columns.values() for item in grid.design.recipe.levels)
+    if values.dtype.kind not in "iufmM" or is_coded:
+        raise ModelError(f"A trend needs a numeric covariate, but the model uses {covariate!r} as a factor.")
+
+    span = grid.predictors.spans.get(covariate)
+    if values.dtype.kind in "mM":
+        # Code such as .dt.days sees whole days only, so a step is a day unless the data span just a few.
+        return 1.0 if span is None or span > _FEW_DAYS else _STEP * span
+    distance_from_zero = float(np.abs(values).min()) or np.inf
+    scale = span or min(distance_from_zero, 1.0)
+    # A step must not cross zero, for the sake of log(x).
+    return _STEP * min(scale, 10 * max(distance_from_zero, 1e-3))

@@ -16,6 +16,16 @@ NO_PRECISION = 1e-7
 _KNOWN = 0.02
 #: With more columns of X than this, solving for each of them is too dear.
 MOST_COLUMNS = 200
+# A whitened D has variances of at most one. Covariances below the first are rounding error, and variances that differ
+# by less than the second are equal but for the search's tolerance.
+_UNCORRELATED = 1e-9
+_TIE = 1e-4
+
+
+def turned_by(scores: FloatArray, axes: FloatArray) -> FloatArray:
+    """Return some axes with the signs under which the scores are skewed to the right."""
+    skewness = ((scores @ axes) ** 3).sum(axis=0)
+    return axes * np.where(skewness < 0, -1, 1)
 
 
 def effective_periods(count: int, rho: float) -> float:
@@ -75,9 +85,11 @@ class ReplicateScores:
             by_cell, weights, matrix = np.zeros((*shape, scores.shape[-1])), np.zeros(shape), matrix * np.eye(shape[1])
             by_cell[tuple(grid)], weights[tuple(grid)] = scores[:, 0], precisions[:, 0, 0]
             scores, precisions = by_cell, weights[:, :, None] * np.eye(shape[1])
-        order = slice(None) if times is None else np.argsort(times)
         whitener, inverse = (matrix_power(precisions.mean(axis=0), power) for power in (0.5, -0.5))
-        scores, precisions = inverse @ scores[order], inverse @ precisions[order] @ inverse
+        scores, precisions = inverse @ scores, inverse @ precisions @ inverse
+        # Without times they are put in order of size, so that no random draw depends on how they were numbered.
+        order = np.argsort((scores[..., 0] ** 2).sum(axis=1) if times is None else times)
+        scores, precisions = scores[order], precisions[order]
         informed = matrix_power(precisions, -0.5, NO_PRECISION) @ scores[..., 1:]
         shares, directions = np.linalg.eigh(np.tensordot(informed, informed, ((0, 1), (0, 1))))
         used = shares > _KNOWN
@@ -98,13 +110,23 @@ class ReplicateScores:
 
     def separately(self) -> "Series":
         """Return them as a series for each of D's principal axes, taken as independent."""
-        variances, axes = linalg.eigh(self.covariance)
+        axes = self._principal_axes()
+        variances = np.diag(axes.T @ self.covariance @ axes)
         scores = axes.T @ np.concatenate([self.scores[..., None], self.covariates], axis=-1)
         precisions = axes.T @ self.precisions @ axes
         totals = 1 / np.maximum(np.diagonal(precisions, axis1=1, axis2=2), NO_PRECISION / 10).T[..., None, None]
         variances = np.maximum(variances, 0.0)[:, None, None]
         noise = np.maximum(totals - variances[:, None], 1e-12)
         return Series(totals * scores.swapaxes(0, 1)[:, :, None], noise, variances, self.prior, self.times)
+
+    def _principal_axes(self) -> FloatArray:
+        """Return D's principal axes. The scores settle their signs and any ties, so the groups' order does not."""
+        off_diagonal = self.covariance - np.diag(np.diag(self.covariance))
+        scatter = self.scores.T @ self.scores
+        if np.abs(off_diagonal).max() < _UNCORRELATED:
+            return turned_by(self.scores, np.eye(len(scatter))[:, np.argsort(np.diag(scatter))])
+        tie_breaker = _TIE * scatter / max(np.trace(scatter), 1e-300)
+        return turned_by(self.scores, linalg.eigh(self.covariance + tie_breaker)[1])
 
     def contrasts(self) -> "Series":
         """Return a series for each group: its departure from the period's mean, with a variance that is free of D."""

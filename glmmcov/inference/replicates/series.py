@@ -16,6 +16,9 @@ from glmmcov._arrays import FloatArray
 _LOWEST, _HIGHEST, _STEP = -0.7, 2.0, 1e-3
 # Numbers in one period, beyond which a loop over the periods beats LAPACK's over the columns.
 _WIDE_PERIOD = 5000
+# This much prior precision lets a mean repeat what the fixed effects hold already. The covariates are scaled to an
+# information near one. It must not move with ρ, or the likelihood would count a repeated direction twice.
+_RIDGE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -100,8 +103,7 @@ class Series:
             white = linalg.lapack.dtbtrs(factor, differences.reshape(factor.shape[1], -1), uplo="L")[0]
         gram = white.T @ white
         products = gram[1:, 1:]
-        # The ridge lets a mean repeat what the fixed effects hold already.
-        information = products + np.diag(self.prior + 1e-7 * np.diag(products) + 1e-300)
+        information = products + np.diag(self.prior + _RIDGE)
         solved = np.linalg.solve(information, np.column_stack([gram[1:, 0], products]))
         residuals = white @ np.append(1.0, -solved[:, 0])
         squares = float(white[:, 0] @ residuals)

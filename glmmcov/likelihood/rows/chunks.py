@@ -49,6 +49,8 @@ class Chunk:
         Where each of them begins, and its number of rows.
     submatrices
         The columns and offset of the formulas for the zeros and the dispersion, as (columns + 1, rows).
+    trials
+        The numbers of trials, if `weights` are those times a further weight.
     """
 
     y: FloatArray
@@ -61,6 +63,7 @@ class Chunk:
     starts: IntArray
     counts: IntArray
     submatrices: dict[str, FloatArray] | None = None
+    trials: FloatArray | None = None
 
     def __sizeof__(self) -> int:  # by which Dask decides what to move and to spill
         return self.dense_x.nbytes + self.y.nbytes * (2 if self.features is None else 2 + len(self.features))
@@ -73,6 +76,13 @@ class Chunk:
     def own(self, family: Family) -> Family:
         """Return a family with each of these rows' own zero inflation and dispersion."""
         return family.for_rows(self.submatrices) if self.submatrices else family
+
+    def split_weights(self, family: Family) -> tuple[FloatArray, FloatArray]:
+        """Return the weights that shape each row's distribution, and how many times the row counts."""
+        if self.trials is not None:
+            return self.trials, self.weights / self.trials
+        ones = np.ones(len(self.y))
+        return (ones, self.weights) if family.weights_multiply else (self.weights, ones)
 
     def fixed_predictor(self, beta: FloatArray) -> FloatArray:
         """Return Xβ plus the offset."""
@@ -161,7 +171,11 @@ def make_chunks(
         ([np.broadcast_to(1.0, len(ranks)) if x is None else x for x in given], len(given), np.float64),
         (codes, len(codes), np.result_type(*codes).type),
     ]
-    order = np.empty(len(ranks) if wide is not None or rows.submatrices else 0, dtype=np.intp)
+    trials = rows.response.trials if rows.response.counted else None
+    if trials is not None and np.array_equal(trials, rows.response.weights):
+        trials = None
+    needs_order = wide is not None or rows.submatrices or trials is not None
+    order = np.empty(len(ranks) if needs_order else 0, dtype=np.intp)
     order[ranks[: len(order)]] = np.arange(len(order))
     centres, scales = np.array(list(features.values())).T[..., None]
 
@@ -189,6 +203,7 @@ def make_chunks(
             starts=bounds[:-1],
             counts=bounds[1:] - bounds[:-1],
             submatrices={role: matrix.transposed(at) for role, matrix in (rows.submatrices or {}).items()},
+            trials=None if trials is None else trials[at],
         )
 
     for block in blocks:

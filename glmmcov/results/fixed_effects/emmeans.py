@@ -49,10 +49,9 @@ def marginal_means(
     names, within = _read(design, specs)
     within += _read(design, by)[0]
     names = [name for name in names if name not in within]
-    grid = ReferenceGrid.of(design, predictors, [*names, *within], at or {}, weights == "proportional")
-    offsets = grid.offsets() if offset is None else np.full(len(grid.labels), float(offset))
+    grid = ReferenceGrid.of(design, predictors, [*names, *within], at or {}, weights == "proportional", offset is None)
     on_response = scale == "response"
-    means = GridMeans(grid, estimates, offsets, effects == "marginal" and on_response)
+    means = GridMeans(grid, estimates, offset, effects == "marginal" and on_response)
     if covariate is not None:
         shown = slopes(means, covariate, on_response)
     else:
@@ -63,6 +62,7 @@ def marginal_means(
     setting = Setting(means, shown, uncertainty, tuple(within), on_response, covariate, level, notes)
     response = design.response.name
     title = f"Marginal means of {response}" if covariate is None else f"Marginal slopes of {response} in {covariate}"
+    title += ", per day" if covariate in predictors.mean_times else ""
     on = f", on the {'response' if on_response else estimates.family.link.name} scale"
     on = ", as expected scores" if on_response and estimates.family.ordered else on
     return MarginalMeans(setting, title + ("" if estimates.family.normal else on))

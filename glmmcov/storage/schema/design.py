@@ -131,6 +131,7 @@ RECORDS = (
         Field("offsets", "The mean of each offset."),
         Field("null_space", "Columns v with Xv = 0, where X has its aliased columns too."),
         Field("norms", "The root mean square of each column of that X."),
+        Field("mean_times", "The mean of each column of dates or durations."),
     ),
     Record(
         "frequencies",
