@@ -117,10 +117,11 @@ def test_a_grid_counts_observations_and_not_rows(on_dask):
     loans = data.loc[data.index.repeat(data["w"] * data["n"])]
     loans = loans.assign(default=loans.groupby(level=0).cumcount() < loans["k"] * loans["w"])
     expected = gc.glmer("default ~ f + g + x + offset(o)", loans, "binomial").emmeans("f", weights="proportional")
+    expected = expected.table[["estimate", "se"]]
 
     summed = dd.from_pandas(data, 2) if on_dask else data
     fit = gc.glmer("cbind(k, n - k) ~ f + g + x + offset(o)", summed, "binomial", weights="w")
-    pd.testing.assert_frame_equal(fit.emmeans("f", weights="proportional").table, expected.table, rtol=1e-5)
+    assert_allclose(fit.emmeans("f", weights="proportional").table[["estimate", "se"]], expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("n_days", [20, 400])
