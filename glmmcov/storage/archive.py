@@ -1,22 +1,22 @@
-"""Writing a record to a zip archive in one step, and reading it back."""
+"""Writing a fit to a zip archive, and reading it back."""
 
 import hashlib
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from glmmcov.errors import FileError, ModelError
 from glmmcov.storage.arrays import ArrayReader, write_array
 from glmmcov.storage.consistency import check_fit
+from glmmcov.storage.interpreter import NeedsFunction
 from glmmcov.storage.migrations import MIGRATIONS
 from glmmcov.storage.records import Reader, Writer
+from glmmcov.storage.replacing import replacing
 from glmmcov.storage.saved_fit import SavedFit
 from glmmcov.storage.schema import FORMAT
 from glmmcov.storage.values import Damaged, Unsupported, require
@@ -27,36 +27,45 @@ _DEFLATE_RATIO = 1032
 
 
 def write(path: str | os.PathLike[str], fit: SavedFit) -> None:
-    """Write a fit. If that fails, any file already at the path is left as it was."""
-    writer, target = Writer(fit.design.n_rows), Path(path)
+    """Write a fit, and see that it opens. If either fails, any file already at the path is left as it was."""
+    writer = Writer(fit.design.n_rows)
     try:
-        contents = {"format": FORMAT, "written_by": _version(), "fit": writer.write(fit)}
-        contents["expressions"] = writer.expressions
+        fit_json = writer.write(fit)
     except Unsupported as error:
         raise ModelError(
             f"This fit holds a {error}, which cannot be saved. Give labels as text, numbers or dates."
         ) from error
-    if target.is_dir():
-        raise IsADirectoryError(f"{str(target)!r} is a directory. Give a name for the file.")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"There is no directory {str(target.parent)!r} to save the fit in.")
-    unfinished = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
-    try:
-        with open(unfinished, "xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-                hashes = [
-                    write_array(archive, number, array, is_expected=number not in writer.constants)
-                    for number, array in enumerate(writer.arrays)
-                ]
-                text = _as_json(contents | {"digest": digest(_as_json(contents), hashes)})
-                # What compresses so well that `read` would take it for a bomb is stored as it is.
-                is_plausible = _is_plausible(len(text), _count_values(text), len(zlib.compress(text)) // 2)
-                archive.writestr(_CONTENTS, text, zipfile.ZIP_DEFLATED if is_plausible else zipfile.ZIP_STORED)
-            file.flush()
-            os.fsync(file.fileno())
-        unfinished.replace(target)
-    finally:
-        unfinished.unlink(missing_ok=True)
+    contents = {"format": FORMAT, "written_by": _version(), "fit": fit_json, "expressions": writer.expressions}
+    with replacing(path) as file:
+        _write_members(file, contents, writer)
+        try:
+            _try_loading(file, writer)
+        except FileError as error:
+            raise ModelError(f"The fit was not saved, because load() would refuse the file. {error}") from error
+
+
+def _write_members(file: BinaryIO, contents: dict[str, Any], writer: Writer) -> None:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        hashes = []
+        for number, array in enumerate(writer.arrays):
+            hashes.append(write_array(archive, number, array, is_expected=number not in writer.constants))
+        text = _as_json(contents | {"digest": digest(_as_json(contents), hashes)})
+        # What compresses so well that `read` would take it for a bomb is stored as it is. Half the size is a margin.
+        is_plausible = _is_plausible(len(text), _count_values(text), len(zlib.compress(text)) // 2)
+        archive.writestr(_CONTENTS, text, zipfile.ZIP_DEFLATED if is_plausible else zipfile.ZIP_STORED)
+
+
+def _try_loading(file: BinaryIO, writer: Writer) -> None:
+    """Load a file as a user would who passes whatever `load` asks for."""
+    functions = dict(writer.users_objects)
+    while True:
+        try:
+            _read(file, "It", functions)
+            return
+        except NeedsFunction as needed:
+            if needed.name in functions or needed.name not in writer.dotted_objects:
+                raise
+            functions[needed.name] = writer.dotted_objects[needed.name]
 
 
 def _version() -> str:
@@ -66,13 +75,18 @@ def _version() -> str:
 
 def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> SavedFit:
     """Return the fit in a file."""
-    with open(path, "rb") as file, _as_damaged(path), zipfile.ZipFile(file) as archive:
-        contents = _contents(archive, os.fstat(file.fileno()).st_size)
+    with open(path, "rb") as file:
+        return _read(file, repr(os.fspath(path)), functions)
+
+
+def _read(file: BinaryIO, name: str, functions: Mapping[str, Any]) -> SavedFit:
+    with _as_damaged(name), zipfile.ZipFile(file) as archive:
+        contents = _contents(archive, file_size=file.seek(0, os.SEEK_END))
         number = contents["format"]
         require(type(number) is int and number > 0, "it has no format number")
         if number > FORMAT:
             raise FileError(
-                f"{os.fspath(path)!r} has format {number}, from glmmcov {contents.get('written_by')!s:.40}. "
+                f"{name} has format {number}, from glmmcov {contents.get('written_by')!s:.40}. "
                 f"This version reads up to format {FORMAT}, so upgrade it."
             )
         arrays = ArrayReader(archive, _count_arrays(archive))
@@ -130,12 +144,13 @@ def _as_json(contents: Any) -> bytes:
 
 def _contents(archive: zipfile.ZipFile, file_size: int) -> Any:
     members = archive.infolist()
-    require(sum(own.compress_size for own in members) <= file_size, "its members claim more bytes than it has")
-    for own in members:
-        require(own.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED), "it is compressed in another way")
-        require(own.file_size <= _DEFLATE_RATIO * own.compress_size, "a member claims more bytes than it can hold")
+    require(sum(member.compress_size for member in members) <= file_size, "its members claim more bytes than it has")
+    for info in members:
+        require(info.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED), "it is compressed in another way")
+        require(info.file_size <= _DEFLATE_RATIO * info.compress_size, "a member claims more bytes than it can hold")
     require(_CONTENTS in archive.namelist(), f"it has no {_CONTENTS}")
-    info, too_large = archive.getinfo(_CONTENTS), f"{_CONTENTS} is far larger than a fit's"
+    info = archive.getinfo(_CONTENTS)
+    too_large = f"{_CONTENTS} is far larger than a fit's"
     require(_is_plausible(info.file_size, 0, info.compress_size), too_large)
     with archive.open(info) as member:
         text = member.read(info.file_size)  # without a size, all would be inflated before any is cut off
@@ -153,9 +168,8 @@ def _is_plausible(n_bytes: int, n_values: int, compressed: int) -> bool:
 
 
 @contextmanager
-def _as_damaged(path: str | os.PathLike[str]) -> Iterator[None]:
+def _as_damaged(name: str) -> Iterator[None]:
     """Report whatever goes wrong with a file's contents as a fault of that file."""
-    name = repr(os.fspath(path))
     try:
         yield
     except FileError:

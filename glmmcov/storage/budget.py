@@ -151,7 +151,7 @@ def _check_bits(bits: int) -> None:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float | np.number | np.ndarray) and not _shape(value)
+    return isinstance(value, int | float | Decimal | np.number | np.ndarray) and not _shape(value)
 
 
 def _count(shape: Sequence[int]) -> int:

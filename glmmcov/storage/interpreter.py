@@ -34,6 +34,12 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _OPERATORS |= {ast.USub: operator.neg, ast.UAdd: operator.pos, ast.Invert: operator.invert, ast.Not: operator.not_}
 
 
+class NeedsFunction(FileError):
+    """A formula can be loaded only if the caller passes the function that has a dotted `name`."""
+
+    name = ""
+
+
 class LoadedExpression(Expression):
     """An expression from a file."""
 
@@ -65,7 +71,14 @@ class LoadedExpression(Expression):
             raise self._refusal(Refused(f"code that fails ({type(error).__name__}: {error})")) from error
 
     def _refusal(self, refused: Refused) -> FileError:
-        return FileError(f"The formula's {self.name} uses {refused}, which a loaded fit may not run. {refused.advice}")
+        cause = f"The formula's {self.name} uses {refused}, which a loaded fit may not run."
+        if refused.dotted_name is None:
+            advice = "Before fitting, put that step in a column, or in a function that you can pass to load()."
+            return FileError(f"{cause} {advice}")
+        advice = f"If you trust the file with it, pass it: functions={{{refused.dotted_name!r}: ...}}."
+        error = NeedsFunction(f"{cause} {advice}")
+        error.name = refused.dotted_name
+        return error
 
 
 @dataclass(frozen=True)
@@ -157,8 +170,7 @@ class _Interpreter:
                 return owner[node.attr]
             vocabulary.check_attribute(node.attr)
         except Refused as refused:
-            if path:
-                refused.advice = f"If you trust the file with it, pass it: functions={{{path!r}: ...}}."
+            refused.dotted_name = path
             raise
         if isinstance(owner, _Unknown):
             return _Unknown(node.attr)
@@ -190,6 +202,7 @@ class _Interpreter:
         elif not isinstance(function, Function):
             raise Refused("a call of something that is no function")
 
+        arguments, keywords = function.in_one_spelling(arguments, keywords)
         named = function.by_name(arguments, keywords)
         dtype = named.get("dtype")
         if dtype is not None and not vocabulary.is_plain_dtype(dtype):
@@ -207,7 +220,9 @@ class _Interpreter:
         for together in ([value] for value in values) if stores else [values]:
             self.budget.combine(together)
         if function.needs_numbers and not owners and not self.is_pending(function.call, values):
-            arguments = list(map(as_numbers, arguments))
+            # An axis comes last. It may be a tuple, which must stay one.
+            n_numbers = len(arguments) - ("axis" in (function.parameters or ())[: len(arguments)])
+            arguments = [*map(as_numbers, arguments[:n_numbers]), *arguments[n_numbers:]]
         if formulaic_adapter.is_stateful(function.call):
             state = self.expression.state.get(ast.unparse(node))
             if not state and not named.get("raw"):

@@ -2,7 +2,10 @@
 
 import ast
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
+from operator import attrgetter
 from types import ModuleType
 from typing import Any
 
@@ -12,6 +15,7 @@ from glmmcov import cov, families
 from glmmcov.dependence import Dependence
 from glmmcov.design import Term
 from glmmcov.design.columns.expressions import Expression, Module
+from glmmcov.design.columns.formulaic_adapter import TRANSFORMS
 from glmmcov.design.terms.residual import Residual
 from glmmcov.design.terms.term_options import MAX_SIZE
 from glmmcov.errors import FileError
@@ -36,6 +40,10 @@ class Writer(ValueWriter):
         The JSON of each expression. They are keys by identity, so each is written once and referred to by its place.
     constants
         The numbers of the arrays in expressions, whose sizes do not follow from the model's.
+    users_objects
+        What was written by its name alone, as `load` must be given it.
+    dotted_objects
+        What each dotted name in the formula means, such as "np.sinc". `load` may ask for some of those too.
     """
 
     def __init__(self, n_rows: int) -> None:
@@ -43,6 +51,8 @@ class Writer(ValueWriter):
         self.n_rows = n_rows
         self.expressions: list[Any] = []
         self.constants: set[int] = set()
+        self.users_objects: dict[str, Any] = {}
+        self.dotted_objects: dict[str, Any] = {}
         self._places: dict[Expression, int] = {}
 
     def write(self, value: Any) -> Any:
@@ -60,6 +70,8 @@ class Writer(ValueWriter):
             return "expression at", self._place(value)
         if isinstance(value, _Reference):
             return value.parts
+        if isinstance(value, families.Family | cov.Structure | Dependence):
+            self.users_objects[value.name] = value
         if isinstance(value, families.Family):
             return "own family", value.name, [float(parameter.value) for parameter in value.parameters]
         if isinstance(value, cov.Structure):
@@ -72,9 +84,10 @@ class Writer(ValueWriter):
         if expression not in self._places:
             first_array = len(self.arrays)
             values = _EXPRESSION.to_file(expression)
+            variables = {name: self._bound(name, value) for name, value in values["variables"].items()}
             # A dotted name is what the caller passed to load, and will pass again.
-            named = {name: value for name, value in values["variables"].items() if "." not in name}
-            values["variables"] = {name: self._bound(name, value) for name, value in named.items()}
+            values["variables"] = {name: value for name, value in variables.items() if "." not in name}
+            self.dotted_objects |= _dotted_objects(expression)
             self._places[expression] = len(self.expressions)
             self.expressions.append(self._record(_EXPRESSION.kind, values))
             self.constants.update(range(first_array, len(self.arrays)))
@@ -91,12 +104,39 @@ class Writer(ValueWriter):
             is_a_column = hasattr(value, "__len__") and np.ndim(value) > 0 and len(value) >= self.n_rows
         except (Unsupported, ValueError):
             is_a_column = True
-        return _Reference("own", name.removeprefix(VARIABLE)) if is_a_column or not is_data(value) else value
+        if is_data(value) and not is_a_column:
+            return value
+        users_name = name.removeprefix(VARIABLE)
+        if not isinstance(value, _KnownByAttributes):
+            self.users_objects[users_name] = import_module(value.name) if isinstance(value, Module) else value
+        return _Reference("own", users_name)
+
+
+def _dotted_names(code: str) -> set[str]:
+    names = map(dotted_name, ast.walk(ast.parse(code, mode="eval")))
+    return {name for name in names if name and "." in name}
+
+
+def _dotted_objects(expression: Expression) -> dict[str, Any]:
+    """Return what each dotted name in an expression means."""
+    scope = dict(TRANSFORMS)
+    for identifier, value in expression.variables().items():
+        scope[identifier.removeprefix(VARIABLE)] = value
+    found = {}
+    for name in _dotted_names(expression.code or "None"):
+        owner, _, attributes = name.partition(".")
+        with suppress(KeyError, AttributeError):  # a loaded fit has only what was passed
+            found[name] = scope[name] if name in scope else attrgetter(attributes)(scope[owner])
+    return found
 
 
 def _has_users_link(value: Any) -> bool:
     is_plain_family = isinstance(value, families.Family) and type(value) in families.FAMILIES.values()
     return is_plain_family and value.link not in value.links
+
+
+class _KnownByAttributes:
+    """Stands for a variable of which the caller passed only some attributes, under dotted names."""
 
 
 class _Reference:
@@ -176,8 +216,7 @@ class Reader(ValueReader):
         dotted = {name for name in self.functions if "." in str(name)}
         if not dotted:
             return {}
-        in_code = map(dotted_name, ast.walk(ast.parse(code, mode="eval")))
-        return {VARIABLE + name: self._passed(name) for name in dotted.intersection(in_code)}
+        return {VARIABLE + name: self._passed(name) for name in dotted & _dotted_names(code)}
 
     def _variable(self, identifier: str, node: Any) -> Any:
         require(identifier.startswith(VARIABLE) and identifier.isidentifier(), "a name hides another")
@@ -186,7 +225,7 @@ class Reader(ValueReader):
             case {"$": "own", "parts": parts}:
                 require(parts == [name], f"it gives {name!r} the meaning of another name")
                 by_attributes = any(str(key).startswith(f"{name}.") for key in self.functions)
-                return object() if by_attributes and name not in self.functions else self._passed(name)
+                return _KnownByAttributes() if by_attributes and name not in self.functions else self._passed(name)
             case {"$": "module", "parts": [module]} if module in MODULES:
                 value: Any = Module(module)
             case {"$": "numpy", "parts": [function]} if computing(vars(np).get(function)):

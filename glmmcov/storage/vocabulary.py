@@ -19,7 +19,8 @@ from glmmcov.design.columns import formulaic_adapter
 class Refused(Exception):
     """Code asks for something that a loaded fit may not run. The message names that thing."""
 
-    advice = "Before fitting, put that step in a column, or in a function that you can pass to load()."
+    #: The name under which the caller could pass that thing, if there is one.
+    dotted_name: str | None = None
 
 
 def _table(groups: dict[str, str]) -> dict[str, tuple[str, ...]]:
@@ -116,14 +117,41 @@ class Function:
     any_keyword: bool = False
     needs_numbers: bool = False
 
-    def by_name(self, arguments: list[Any], keywords: dict[str, Any]) -> dict[str, Any]:
-        """Return the arguments that have names, having refused any that the function may not take."""
+    def in_one_spelling(self, arguments: list[Any], keywords: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+        """Return a call with every argument by position that can be, having refused any that it may not have.
+
+        The limits know an argument by its position, whatever name the library has for it.
+        """
         if self.parameters is not None and len(arguments) > len(self.parameters):
             raise Refused(f"{self.name}() with {len(arguments)} arguments")
         for keyword in keywords:
             if not (self.any_keyword or keyword in _KEYWORDS):
                 raise Refused(f"the argument {keyword}= of {self.name}()")
-        return dict(zip(self.parameters or (), arguments, strict=False)) | keywords
+        by_position = list(arguments)
+        by_keyword = dict(keywords)
+        listed = self.parameters or ()
+        for name in positional_names(self.call)[len(arguments) : len(listed)] if keywords else ():
+            if name not in by_keyword:
+                break
+            by_position.append(by_keyword.pop(name))
+        return by_position, by_keyword
+
+    def by_name(self, arguments: list[Any], keywords: dict[str, Any]) -> dict[str, Any]:
+        """Return the arguments that have names."""
+        named = dict(zip(self.parameters or (), arguments, strict=False))
+        for keyword in keywords.keys() & named.keys():  # one of the two would escape its limit
+            raise Refused(f"two values of {keyword}= in {self.name}()")
+        return named | keywords
+
+
+def positional_names(function: Any) -> tuple[str, ...]:
+    """Return a function's own names for its positional parameters, or none if it does not show them."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return ()
+    names = [parameter.name for parameter in parameters if parameter.kind <= parameter.POSITIONAL_OR_KEYWORD]
+    return tuple(name for name in names if not name.startswith("_"))
 
 
 @dataclass(frozen=True)
@@ -196,9 +224,8 @@ def built_in(name: str) -> Any:
 
 def _transform(name: str, function: Any) -> Function:
     parameters = inspect.signature(function).parameters.values()
-    positional = tuple(own.name for own in parameters if own.kind <= own.POSITIONAL_OR_KEYWORD and own.name[0] != "_")
-    takes_any = any(own.kind is own.VAR_POSITIONAL for own in parameters)
-    return Function(name, function, None if takes_any else positional, any_keyword=True)
+    takes_any = any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters)
+    return Function(name, function, None if takes_any else positional_names(function), any_keyword=True)
 
 
 def variable(value: Any) -> Any:

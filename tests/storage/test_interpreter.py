@@ -16,6 +16,7 @@ from simulated import simulate
 import glmmcov as gc
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.formulaic_adapter import TRANSFORMS
+from glmmcov.storage.interpreter import LoadedExpression
 from glmmcov.storage.vocabulary import built_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::glmmcov.DataWarning")
@@ -70,6 +71,7 @@ def path(tmp_path, monkeypatch):
         "I(x.between(-1, 1).astype(int)) + C(h.astype(str)) + I(g.astype('Int64') // 2)",
         "I(frame.x.loc[3] * np.nan_to_num(z, copy=True))",
         "squash(x) + tools.squash(z * tools.LIMIT) + tools.above_least(w) + scaler.transform(x**settings.power)",
+        "pd.cut(x=w, bins=[0, 1.5, 9], labels=False) + I(z - np.mean(a=np.eye(2), axis=(0, 1))) + poly(x, degree=2)",
         "special.expit(x) + stats.norm.ppf(special.expit(z)) + np.logaddexp(x, z)",
     ],
 )
@@ -150,6 +152,46 @@ def test_work_that_depends_on_the_data_is_bounded_too(code, saved, path):
     fit = gc.load(with_code(saved, path, code), FUNCTIONS)
     with pytest.raises(gc.GlmmcovError, match=r"may not run|text cannot"):
         fit.predict(DATA)
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments"),
+    [
+        ("$pd.qcut", {"x": "[1.0, 2.0]", "q": "10**5"}),
+        ("$pd.cut", {"x": "[1.0, 2.0]", "bins": "10**5"}),
+        ("np.diff", {"a": "[1.0, 2.0]", "n": "10**5"}),
+        ("np.round", {"a": "[1.0, 2.0]", "decimals": "10**5"}),
+        ("np.cumsum", {"a": "np.array(['a'] * 99, 'O')"}),
+        ("np.asarray", {"a": "1", "dtype": "'U99999'"}),
+        ("poly", {"x": "[1.0, 2.0]", "degree": "99", "raw": "True"}),
+    ],
+)
+def test_a_limit_holds_however_its_argument_is_passed(function, arguments, saved, path):
+    values = list(arguments.values())
+    by_keyword = [f"{name}={value}" for name, value in arguments.items()]
+    in_dictionary = ", ".join(f"{name!r}: {value}" for name, value in arguments.items())
+    spellings = [", ".join(values[:split] + by_keyword[split:]) for split in range(len(values) + 1)]
+    spellings += [", ".join(reversed(by_keyword)), f"**{{{in_dictionary}}}"]
+    messages = set()
+    for spelling in spellings:
+        with pytest.raises(gc.FileError, match="may not run") as caught:
+            gc.load(with_code(saved, path, f"{function}({spelling})"), FUNCTIONS)
+        messages.add(str(caught.value))
+    assert len(messages) == 1
+
+
+def test_a_second_value_does_not_hide_the_first(saved, path):
+    with pytest.raises(gc.FileError, match="two values of bins="):
+        gc.load(with_code(saved, path, "$pd.qcut([1.0, 2.0], q=10**5, bins=2)"), FUNCTIONS)
+
+
+def test_an_edit_is_seen_before_any_code_is_rehearsed(saved, path, monkeypatch):
+    edited = saved.forged()
+    edited.is_forged = False
+    edited.set("expression", "code", "np.eye(2)")
+    monkeypatch.delattr(LoadedExpression, "rehearse")
+    with pytest.raises(gc.FileError, match="changed since it was saved"):
+        gc.load(edited.write(path))
 
 
 def test_text_that_reads_otherwise_without_its_backticks_is_only_text(saved, path):

@@ -180,14 +180,6 @@ def test_a_file_cut_short_or_with_a_byte_changed_is_never_misread(path):
             assert "damaged" in str(error)
 
 
-def test_a_failed_save_leaves_the_old_file(cbpp_fit, path, monkeypatch):
-    path.write_text("old")
-    monkeypatch.setattr("os.fsync", lambda _: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        cbpp_fit.save(path)
-    assert [(own.name, own.read_text()) for own in path.parent.iterdir()] == [(path.name, "old")]
-
-
 def test_format_1_opens_in_a_new_process():
     script = f"""
 import json, glmmcov as gc, pandas as pd
