@@ -16,8 +16,8 @@ from glmmcov.dependence.parameter import Parameter
 
 # Central differences with this step lose about equally little to rounding and to curvature.
 _STEP = 1e-5
-# On the searched scale. A correlation this near its usual limit is within 1e-5 of ±1.
-_NEAR_LIMIT = 0.9
+# As a share of the searched range. A correlation this near its usual limit is within 1e-5 of ±1.
+_NEAR_LIMIT = 0.064
 
 
 class Replicates(NamedTuple):
@@ -219,7 +219,8 @@ class DependenceAt:
     def near_limit(self) -> BoolArray:
         """Which parameters are so near a limit that the likelihood is flat there, and Wald's errors say nothing."""
         lowest, highest = self._limits
-        return (self.searched > highest - _NEAR_LIMIT) | (self.searched < lowest + _NEAR_LIMIT)
+        margins = _NEAR_LIMIT * (highest - lowest)
+        return (self.searched > highest - margins) | (self.searched < lowest + margins)
 
     @property
     def log_prior(self) -> float:
@@ -248,12 +249,8 @@ class DependenceAt:
     @cached_property
     def entry_slopes(self) -> FloatArray:
         """The derivatives of `entries`, with a row for each parameter."""
-        slopes = np.empty((len(self.searched), len(self.entries)))
-        for slope, step in zip(slopes, _STEP * np.eye(len(self.searched)), strict=True):
-            above = self.model.entries(self.searched + step)
-            below = self.model.entries(self.searched - step)
-            slope[:] = (above - below) / (2 * _STEP)
-        return slopes
+        slopes = differences(self.model.entries, self.searched)
+        return np.reshape(slopes, (len(slopes), len(self.entries)))
 
     @cached_property
     def precision(self) -> sparse.csr_array:
@@ -338,6 +335,12 @@ class DependenceAt:
         """
         weights = sparse.csr_array((len(positions), self.model.size))
         return Extension(weights, np.sqrt(self.fresh_variance) * np.eye(len(positions)))
+
+
+def differences(function: Callable[[FloatArray], FloatArray], searched: FloatArray) -> list[FloatArray]:
+    """Return a function's derivative in each parameter."""
+    steps = _STEP * np.eye(len(searched))
+    return [(function(searched + step) - function(searched - step)) / (2 * _STEP) for step in steps]
 
 
 def _by_replicate(times: Callable[[FloatArray], FloatArray], vectors: FloatArray) -> FloatArray:

@@ -16,7 +16,9 @@ MAX_MEMBERSHIPS = 10_000
 _BARS = ("|", "||")
 _OPERATORS = ("+", "-", "*", "/", ":", "**", "^", "%in%")
 _OWN_BRACKETS = "A random term needs its own brackets, as in 'y ~ x + (1 | g)'."
-_TERM_OPTIONS = ("cov", "dist", "serial")
+#: The options that are no part of a term's structure, and so go with a wrapper such as `cs(...)` too.
+BESIDE_STRUCTURE = ("dist", "serial", "across")
+_TERM_OPTIONS = ("cov", *BESIDE_STRUCTURE)
 _WRAPPER_OPTIONS = {"us": (), "diag": ("hom",), "cs": ("hom",), "ar1": ("hom",), "toep": ("hom",), "rr": ("d",)}
 
 
@@ -182,7 +184,7 @@ class Parser:
         if not grouping:
             raise self.error("The grouping factor is missing after the bar.", bar)
         self.check_plain(effects)
-        allowed = (*_WRAPPER_OPTIONS[token.text], "dist", "serial") if wrapper else _TERM_OPTIONS
+        allowed = (*_WRAPPER_OPTIONS[token.text], *BESIDE_STRUCTURE) if wrapper else _TERM_OPTIONS
         settings = self.options(options, allowed)
         groupings = self.groupings(grouping)
         terms = [
@@ -257,8 +259,15 @@ class Parser:
             raise term.options["cov"].error(
                 "cov= cannot go with 'a/b', which stands for two terms. Write them out: '(1 | a) + (1 | a:b, cov=...)'."
             )
-        if "serial" in term.options and len(term.groups) > 1 and not term.between:
-            raise term.options["serial"].error("serial= on 'a:b' needs cov=, which makes the last factor the period.")
+        if "serial" in term.options and "across" in term.options:
+            raise term.options["across"].error(
+                "A term has serial= or across=, not both. Each describes its replicates."
+            )
+        for option, replicate in (("serial", "period"), ("across", "replicate")):
+            if option in term.options and len(term.groups) > 1 and not term.between:
+                raise term.options[option].error(
+                    f"{option}= on 'a:b' needs cov=, which makes the last factor the {replicate}."
+                )
         if math.prod(map(len, term.groups)) > MAX_MEMBERSHIPS:
             raise term.source.error(f"These sums put each row in more than {MAX_MEMBERSHIPS:,} groups.")
         names = [column.text for group in term.groups for column in group]

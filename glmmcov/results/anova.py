@@ -18,7 +18,7 @@ from glmmcov.results.report import FrameOfTests, Summary, Table, pvalue, rounded
 
 _HEADS = {"n_parameters": "npar", "aic": "AIC", "bic": "BIC", "loglik": "logLik", "statistic": "Chisq"}
 _HEADS |= {"df": "Df", "pvalue": "Pr(>Chisq)"}
-_OPTION = re.compile(r",\s*((?:cov|serial|dist)\s*=\s*[\w.]+(?:\((?:[^()]|\([^()]*\))*\))?)")
+_OPTION = re.compile(r",\s*((?:cov|serial|across|dist)\s*=\s*[\w.]+(?:\((?:[^()]|\([^()]*\))*\))?)")
 
 
 class Anova(FrameOfTests):

@@ -12,7 +12,13 @@ from glmmcov.cov.known_matrix import Known
 from glmmcov.cov.modified_cholesky import Cholesky
 from glmmcov.cov.spatial import Spatial
 from glmmcov.cov.toeplitz_lags import Toeplitz
-from glmmcov.dependence import Autoregression, ar
+from glmmcov.dependence import Autoregression, Dependence, ar
+from glmmcov.dependence.ancestry import generations
+from glmmcov.dependence.dense import require_room
+from glmmcov.dependence.distance import Distance
+from glmmcov.dependence.known_matrix import KnownCovariance, KnownPrecision
+from glmmcov.dependence.maps import ConditionalAutoregression
+from glmmcov.dependence.relatives import Pedigree
 from glmmcov.design import Design, Term
 from glmmcov.design.matrices.model_matrix import feature_values
 from glmmcov.design.record.predictors import Predictors
@@ -211,7 +217,34 @@ class _Checker:
             self.autoregression(dependence, term.n_replicates)
             require(len(term.periods) == term.n_replicates, "a serial term has too few or too many periods")
         else:
+            self.across(dependence, term.n_replicates)
             require(dependence.size == term.n_replicates, "a dependence has other replicates than its term")
+
+    def across(self, found: Dependence, count: int) -> None:
+        if isinstance(found, ConditionalAutoregression):
+            require(found.count == count, "a map has other regions than its term")
+            self.upper_entries("a map's borders", found.first, found.second, found.weights, count)
+            require((found.first < found.second).all() and (found.weights >= 0).all(), "a map has impossible borders")
+        elif isinstance(found, KnownPrecision):
+            self.upper_entries("a precision", found.rows, found.columns, found.values, count)
+        elif isinstance(found, Pedigree):
+            self.array("the parents", found.parents, count, 2)
+            self.codes("the parents", found.parents.ravel() + 1, 2 * count, count + 1)
+            self.array("the inbreeding", found.inbreeding, count)
+            require((generations(found.parents) >= 0).all(), "an individual is its own ancestor")
+        elif isinstance(found, KnownCovariance):
+            self.array("a covariance", found.matrix, count, count)
+        elif isinstance(found, Distance):
+            self.array("the places", found.points, count, 2 if found.on_sphere else range(1, count + 2))
+            require(found.nu is None or 0 < found.nu < math.inf, "the places have an impossible smoothness")
+            require_room(count, "The distances")
+
+    def upper_entries(self, what: str, rows: Any, columns: Any, values: Any, size: int) -> None:
+        self.array(what, values, range(size * (size + 1) // 2 + 1))
+        self.codes(what, rows, len(values), size)
+        self.codes(what, columns, len(values), size)
+        is_distinct = len(np.unique(rows.astype(np.int64) * size + columns)) == len(values)
+        require(is_distinct and (rows <= columns).all(), f"{what} are not an upper triangle")
 
     def autoregression(self, found: Autoregression, n_replicates: int) -> None:
         self.array("times", found.times, n_replicates)

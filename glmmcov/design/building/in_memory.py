@@ -74,8 +74,8 @@ def require_linear(family: Family, resolved: ResolvedFormula) -> None:
             "random term carry the correlation, as in ar1(0 + factor(visit) | subject)."
         )
     for term, structure, law in zip(resolved.formula.random, resolved.structures, resolved.distributions, strict=True):
-        if law is not None or structure.penalised or "serial" in term.options:
-            raise term.source.error("residual= does not go with dist=, serial= or cov=sparse.")
+        if law is not None or structure.penalised or "serial" in term.options or "across" in term.options:
+            raise term.source.error("residual= does not go with dist=, serial=, across= or cov=sparse.")
 
 
 def columns_for(family: Family, spec: MatrixSpec, columns: IntArray, basis: Basis) -> tuple[IntArray, Basis]:

@@ -16,13 +16,14 @@ from glmmcov.design.columns.expressions import Expression, Resolver
 from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import ModelFrame, evaluate
 from glmmcov.design.record.design import RowCount
+from glmmcov.design.terms.dependence_option import read_dependence
 from glmmcov.design.terms.grouping import Factors
 from glmmcov.design.terms.matrix_spec import ParsedTerms
 from glmmcov.design.terms.random_term import Term
 from glmmcov.design.terms.residual_rows import ParsedResidual
 from glmmcov.design.terms.response import rows_without_trials
 from glmmcov.design.terms.submodel import ParsedSubmodel
-from glmmcov.design.terms.term_options import read_dependence, read_distribution, read_structure
+from glmmcov.design.terms.term_options import read_distribution, read_structure
 from glmmcov.dist import Distribution
 from glmmcov.errors import DataError
 from glmmcov.formula import Formula, parse

@@ -201,8 +201,14 @@ class Term:
         if dependence.independent:
             return self
         is_serial = isinstance(dependence, Autoregression)
-        if [len(factor) for factor in self.replicates.factors] != [1] or (is_serial and self.n_replicates < 3):
+        has_one_column = [len(factor) for factor in self.replicates.factors] == [1]
+        if is_serial and not (has_one_column and self.n_replicates >= 3):
             raise ModelError(f"In {self.text}, serial= needs one column of periods, with at least three of them.")
+        if not has_one_column:
+            raise ModelError(
+                f"In {self.text}, across= needs one column of replicates. With cov=, that is the last of several "
+                "factors, as in (1 | sector:county, cov=unstructured, across=car(neighbours))."
+            )
         levels = self.replicates.labels
         labels, places, dependence = dependence.over(with_categories(levels, self.replicates.factors[0][0], data))
         plain_labels = labels.astype(levels.dtype) if isinstance(labels, pd.CategoricalIndex) else labels

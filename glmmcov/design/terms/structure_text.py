@@ -8,6 +8,7 @@ from glmmcov import cov
 from glmmcov.design.terms.term_options import read_structure
 from glmmcov.errors import FormulaError, GlmmcovError, ModelError
 from glmmcov.formula import parse
+from glmmcov.formula.parser import BESIDE_STRUCTURE
 from glmmcov.formula.residual import parse_residual
 
 
@@ -38,7 +39,7 @@ def with_structure(formula: str, position: int, given: Any, scope: Mapping[str, 
     term, variables = terms[position], dict[str, Any]()
     if sum(other.source.span == term.source.span for other in terms) > 1:
         raise ModelError(f"{term.source.text} stands for several terms. Write them out, to change one's structure.")
-    options = {name: piece.text for name, piece in term.options.items() if name in ("dist", "serial")}
+    options = {name: piece.text for name, piece in term.options.items() if name in BESIDE_STRUCTURE}
     if isinstance(given, str):
         own = parse(f"y ~ (1 | g, cov={given.removeprefix('cov=')})").random[0].options
         options |= {name: piece.text for name, piece in own.items()}

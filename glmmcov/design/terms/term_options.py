@@ -1,15 +1,14 @@
 """The covariance structure that a random term asks for, and whether it is small enough to fit."""
 
 import ast
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from glmmcov import cov, dependence, dist
-from glmmcov.dependence.independence import Independence
+from glmmcov import cov, dist
 from glmmcov.design.terms.cholesky_formulas import with_matrices
 from glmmcov.errors import GlmmcovError, ModelError, unknown
 from glmmcov.formula import Piece, RandomTerm
+from glmmcov.formula.parser import BESIDE_STRUCTURE
 
 # Newton's method holds and decomposes a square matrix of this size.
 MAX_PARAMETERS = 2_000
@@ -37,7 +36,7 @@ def read_structure(term: RandomTerm, scope: Mapping[str, Any]) -> cov.Structure:
     """Return the structure that a term's bar, wrapper or `cov=` names."""
     if term.wrapper is not None:
         return _WRAPPERS[term.wrapper.text](
-            **{name: _evaluate(piece, scope) for name, piece in term.options.items() if name not in ("dist", "serial")}
+            **{name: _evaluate(piece, scope) for name, piece in term.options.items() if name not in BESIDE_STRUCTURE}
         )
     if "cov" not in term.options:
         return cov.diagonal if term.uncorrelated else cov.unstructured
@@ -66,23 +65,6 @@ def read_distribution(term: RandomTerm, scope: Mapping[str, Any]) -> dist.Distri
     return found
 
 
-def read_dependence(term: RandomTerm, scope: Mapping[str, Any]) -> dependence.Dependence:
-    """Return the dependence that a term's `serial=` names. By default the replicates are independent."""
-    piece = term.options.get("serial")
-    if piece is None:
-        return Independence()
-    if "dist" in term.options and term.options["dist"].text != "normal":
-        raise piece.error("serial= is for normal effects, so it cannot go with dist=.")
-    if (numbered := re.fullmatch(r"ar(\d+)", piece.text)) and piece.text not in {*dependence.SERIAL, *scope}:
-        raise piece.error(f"Only ar1 has a name of its own. Write serial=ar({numbered[1]}).")
-    found = _evaluate(piece, scope, "serial correlation", dependence.SERIAL)
-    if isinstance(found, str) and found.removesuffix("()") == "ar1":
-        found = dependence.ar1
-    if not isinstance(found, dependence.Autoregression):
-        raise piece.error("serial= needs ar1 or ar(p), as in serial=ar(2).")
-    return found
-
-
 def _is_own_structure(value: object) -> bool:
     kind = value if isinstance(value, type) else type(value)
     return issubclass(kind, cov.Structure)
@@ -94,13 +76,29 @@ def _evaluate(
     """Run an option's value. Our names win over the caller's, who may have imported scipy's `cholesky` or `t`."""
     names = {"T": True, "F": False, **scope, **ours, "TRUE": True, "FALSE": False}
     names |= {name: scope[name] for name in _SINCE_FIRST_RELEASE if _is_own_structure(scope.get(name))}
+    tree = parsed(piece)
+    head = head_of(tree)
+    if head is not None and head.id not in names:
+        raise piece.error(unknown(kind, head.id, ours), head.id)
+    return computed(piece, tree, names)
+
+
+def parsed(piece: Piece) -> ast.Expression:
+    """Return an option's value as a syntax tree."""
     try:
-        tree = ast.parse(f"({piece.text})", mode="eval")
+        return ast.parse(f"({piece.text})", mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise piece.error("This is not a valid Python expression.") from error
+
+
+def head_of(tree: ast.Expression) -> ast.Name | None:
+    """Return the name that an option's value is, or calls."""
     head = tree.body.func if isinstance(tree.body, ast.Call) else tree.body
-    if isinstance(head, ast.Name) and head.id not in names:
-        raise piece.error(unknown(kind, head.id, ours), head.id)
+    return head if isinstance(head, ast.Name) else None
+
+
+def computed(piece: Piece, tree: ast.Expression, names: Mapping[str, Any]) -> Any:
+    """Return an option's value, or raise an error that points at it."""
     try:
         return eval(compile(tree, "<formula>", "eval"), {}, names)
     except GlmmcovError:

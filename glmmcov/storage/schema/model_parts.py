@@ -2,7 +2,11 @@
 
 from glmmcov import cov, dist, families
 from glmmcov.dependence import Autoregression
+from glmmcov.dependence.distance import Distance
 from glmmcov.dependence.independence import Independence
+from glmmcov.dependence.known_matrix import KnownCovariance, KnownPrecision
+from glmmcov.dependence.maps import ConditionalAutoregression
+from glmmcov.dependence.relatives import Pedigree
 from glmmcov.families.wrappers.regressed import Regressed, Regression
 from glmmcov.families.wrappers.zero_inflated import ZeroInflated
 from glmmcov.storage.schema.declarations import Field, Record, Translation, Unsaved
@@ -121,6 +125,8 @@ STRUCTURES = (
     ),
 )
 
+_LABELS_IN_TERM = Unsaved("labels", "The term has them, as its replicates.")
+
 DEPENDENCES = (
     Record(
         "dependence independent",
@@ -135,6 +141,43 @@ DEPENDENCES = (
         Field("order", "The number of lags."),
         Field("times", "The replicates' rising times, in steps."),
         Field("on_grid", "Whether those are whole numbers. If not, the one parameter is half the logit of ρ."),
+    ),
+    Record(
+        "dependence car",
+        ConditionalAutoregression,
+        "Regions of a map. The parameter is half the logit of λ.",
+        Field("count", "The number of regions."),
+        Field("first", "The earlier region of each border."),
+        Field("second", "The later one."),
+        Field("weights", "Each border's weight."),
+        _LABELS_IN_TERM,
+    ),
+    Record(
+        "dependence pedigree",
+        Pedigree,
+        "Relatives.",
+        Field("parents", "Each individual's two parents, with −1 for an unknown one."),
+        Field("inbreeding", "Each individual's coefficient of inbreeding."),
+        _LABELS_IN_TERM,
+    ),
+    Record("dependence covariance", KnownCovariance, "A given K.", Field("matrix", "K."), _LABELS_IN_TERM),
+    Record(
+        "dependence precision",
+        KnownPrecision,
+        "A given inverse of K, by the entries of its upper triangle.",
+        Field("rows", "Each entry's row."),
+        Field("columns", "Its column."),
+        Field("values", "Its value."),
+        _LABELS_IN_TERM,
+    ),
+    Record(
+        "dependence distance",
+        Distance,
+        "Places under Matérn's correlation. The parameters are the logarithms of the range and of any free ν.",
+        Field("points", "Each place's coordinates."),
+        Field("nu", "The smoothness ν, or null if it is estimated."),
+        Field("on_sphere", "Whether the coordinates are latitudes and longitudes."),
+        _LABELS_IN_TERM,
     ),
 )
 
