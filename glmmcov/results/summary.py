@@ -12,9 +12,10 @@ from glmmcov.inference.variance_components import variance_table
 from glmmcov.likelihood.optimize.quantities import Parameter, further_parameters
 from glmmcov.results import diagnostics
 from glmmcov.results.check import failures
+from glmmcov.results.dependence import dependence_tables
 from glmmcov.results.family_tables import family_tables
 from glmmcov.results.random_effects import random_effect_tables
-from glmmcov.results.report import MOST_ROWS, Summary, Table, numbers
+from glmmcov.results.report import MOST_ROWS, Summary, Table
 from glmmcov.results.report.estimates import estimate_table, interval_table, with_z_tests
 from glmmcov.results.residual_tables import residual_tables
 from glmmcov.results.tables import group_counts
@@ -99,11 +100,7 @@ def _covariance_models(design: Design, estimates: Estimates, further: list[Param
     tables = [Table(title, whole.header[:-1], entries) for title, entries in rows.items()]
     if "shape" in kinds:
         tables.append(interval_table("Spatial correlation", table[kinds == "shape"]))
-    if "dependence" in kinds:
-        serial = table.loc[kinds == "dependence", ["estimate", "se", "lower", "upper"]]
-        ends = [[name[4:-1], *numbers(row, 3)] for name, row in serial.iterrows()]
-        tables.append(Table("Serial correlation", ["", "rho", "Std. Error", "2.5%", "97.5%"], ends))
-    return tables
+    return tables + dependence_tables(design, estimates, further, table)
 
 
 def _fixed_effects(coefficients: pd.DataFrame, notes: list[str]) -> Table:

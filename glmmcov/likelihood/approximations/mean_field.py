@@ -87,7 +87,7 @@ class MeanFieldProblem(Problem):
             else like.rows.sum(lambda chunk: CellSums(chunk.cell_squares(chunk.weights))).values
         )
         #: The factorization with each row's weight equal to its count.
-        self.unit = self.solver(self.counts, [covariance.factor for covariance in covariances])
+        self.unit = self.solver.of_independent(self.counts, [covariance.factor for covariance in covariances])
 
     def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: DerivativeLevel) -> LatentSums:
         """Make one pass over the rows."""
@@ -134,7 +134,11 @@ class _MeanFieldWorking(WorkingPoint):
         problem, sums = model.problem, model.sums
         assert isinstance(problem, MeanFieldProblem) and isinstance(sums, LatentSums)
         self.variances = sums.variances
-        self.unit = problem.unit if factorization else problem.solver(problem.counts, [c.factor for c in covariances])
+        self.unit = (
+            problem.unit
+            if factorization
+            else problem.solver.of_independent(problem.counts, [c.factor for c in covariances])
+        )
         moved = float((self.variances * (self.unit.cell_variance - problem.unit.cell_variance)).sum())
         self.value = self.gain + (moved - self.unit.logdet) / 2
         self.rounding += 1e-13 * abs(self.unit.logdet)
@@ -153,7 +157,7 @@ class _MeanFieldWorking(WorkingPoint):
 
     def determinant_curvature(self, factorization: Factorization | None = None) -> FloatArray:
         # The term in h is minus the determinant's derivative as the weights move along v.
-        nudged = self.model.problem.solver(
+        nudged = self.model.problem.solver.of_independent(
             self.unit.weights + _NUDGE * self.variances, [covariance.factor for covariance in self.covariances]
         )
         plain = super().determinant_curvature(self.unit)

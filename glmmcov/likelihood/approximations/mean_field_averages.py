@@ -44,7 +44,7 @@ def second_moments(point: MeanFieldPoint) -> FloatArray:
     term = covariance.term
     # The averages vary in every direction by at least their noise, which a regression on less would blow up.
     factor = principal_factor(covariance.matrix, covariance.noise**2)
-    exact, matrix = point.problem.solver(_EXACT * counts, [factor]), factor @ factor.mT
+    exact, matrix = point.problem.solver.of_independent(_EXACT * counts, [factor]), factor @ factor.mT
     totals = working.scores + layout.weigh(counts, working.effects)  # Z'(E[y*] − Xβ)
     means = term.view(exact.times_s(_EXACT * totals))
     (spread,) = latent_spread(exact, _EXACT**2 * working.variances)
@@ -73,7 +73,7 @@ def _cell_means(problem: Problem) -> FloatArray:
     weights = expand(problem.rows, Gaussian(), np.zeros(problem.n_fixed), zeros, DerivativeLevel.JOINT).weights
     cross, total = dense(layout.collect_columns(weights.mixed)), dense(weights.fixed)
     identity = np.broadcast_to(np.eye(term.width), (term.shape[1], term.width, term.width))
-    means = problem.solver(_EXACT * weights.cells, [identity]).times_s(_EXACT * cross)
+    means = problem.solver.of_independent(_EXACT * weights.cells, [identity]).times_s(_EXACT * cross)
     if not problem.n_fixed:
         return means
     within, directions = linalg.eigh(total - cross.T @ means, total)

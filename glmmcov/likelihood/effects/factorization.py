@@ -18,6 +18,7 @@ from scipy import sparse
 
 from glmmcov._arrays import FloatArray, Matrix, batches, congruent, submatrix
 from glmmcov.dependence.base import DependenceAt
+from glmmcov.dependence.independence import INDEPENDENT
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance, factor_changes
 
@@ -67,6 +68,10 @@ class Solver(ABC):
         self, weights: FloatArray, factors: Sequence[FloatArray], dependences: Sequence[DependenceAt]
     ) -> "Factorization":
         """Return the factorization for these cell weights, and each term's Λ and K."""
+
+    def of_independent(self, weights: FloatArray, factors: Sequence[FloatArray]) -> "Factorization":
+        """Return the factorization for a layout in which no term has a K."""
+        return self(weights, factors, [INDEPENDENT] * len(factors))
 
     def whole_work(self, positions: Sequence[int]) -> float:
         """Return the cost of `whole_p` over some terms."""
