@@ -11,6 +11,7 @@ from glmmcov.likelihood.laplace.working_model import WorkingPoint
 
 # Several checks run on every fit, so each must be strict for a right model to pass them all.
 _LEVEL = 0.01
+# A summary reads a Dask frame again only if it has no more rows than this.
 _FEW_ROWS = 500_000
 
 

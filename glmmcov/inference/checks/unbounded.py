@@ -12,9 +12,14 @@ from glmmcov.inference.checks.finding import Finding, Subject
 
 def finite_variance(subject: Subject) -> Iterator[Finding]:
     """Yield the finding that the engine made, with the call that drops the terms at fault."""
-    design, keys = subject.design, subject.estimates.unbounded
-    if design.terms and design.family.has_trials:
-        trees = zip(design.terms, parse(design.formula).random, strict=True) if keys else ()
-        removed = dict.fromkeys(f" - {tree.source.text}" for term, tree in trees if term.key in keys)
-        call = update_call(subject.engine, f". ~ .{''.join(removed)}")
-        yield Finding("finite_variance", len(keys), np.nan, bool(keys), unbounded_words(keys), call)
+    design = subject.design
+    if not (design.terms and design.family.has_trials):
+        return
+    keys = subject.estimates.unbounded
+    texts = []
+    if keys:
+        trees = parse(design.formula).random
+        texts = [tree.source.text for term, tree in zip(design.terms, trees, strict=True) if term.key in keys]
+    change = " - ".join([". ~ .", *dict.fromkeys(texts)])
+    call = update_call(subject.engine, change)
+    yield Finding("finite_variance", len(keys), np.nan, bool(keys), unbounded_words(keys), call)

@@ -9,18 +9,27 @@ from scipy import special
 from glmmcov._arrays import FloatArray
 from glmmcov.inference.checks import advice
 from glmmcov.inference.checks.finding import Finding, Subject
+from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.sums import ByCell, CellSums
 
 # An excess matters if it is at least this share of the expected zeros, and this share of the rows.
-_OF_ZEROS, _OF_ROWS = 0.05, 0.01
+_OF_ZEROS = 0.05
+_OF_ROWS = 0.01
 # The three-point Gauss–Hermite rule.
-_NODES, _SHARES = np.sqrt(3) * np.array([[0.0], [-1.0], [1.0]]), np.array([4, 1, 1]) / 6
+_NODES = np.sqrt(3) * np.array([[0.0], [-1.0], [1.0]])
+_SHARES = np.array([4, 1, 1]) / 6
+# What the estimates absorb is known to first order only, so this share of the variance is always left.
+_LEAST_LEFT = 0.05
+_TINY = 1e-100
 
 
 class _Zeros(NamedTuple):
-    """The counts of zeros, and how the expected one moves with β and with each cell's effects."""
+    """The counts of zeros, and how the expected one moves with β and with each cell's effects.
+
+    `mixed` counts the responses that are neither zero nor all successes.
+    """
 
     rows: float
     mixed: float
@@ -40,42 +49,74 @@ def excess_zeros(subject: Subject) -> Iterator[Finding]:
     is_plain = family.mean_is_the_links and subject.estimates.dispersion is None
     if not (family.mass_at_zero and is_plain and subject.has_rows and subject.is_sound) or subject.has_single_trials:
         return
-    working, rows = subject.working, subject.problem.rows
-    layout, factorization = working.layout, working.factorization
-    modes = layout.coefficients(working.effects)
+    zeros = _count_zeros(subject, _conditional_means(subject))
+    absorbed = _absorbed_variance(subject.working, zeros)
+    if not zeros.mixed or not np.isfinite(absorbed):  # 0 and 1 with weights are frequencies
+        return
+
+    excess = zeros.observed - zeros.expected
+    variance = max(zeros.variance - absorbed, _LEAST_LEFT * zeros.variance, _TINY)
+    # A Poisson count of that variance has the right tail where few zeros are expected, and is normal where many are.
+    as_poisson = variance + excess
+    pvalue = float(special.gammainc(as_poisson, variance)) if as_poisson > _TINY else 1.0
+
+    ratio = float(zeros.observed / max(zeros.expected, _TINY))
+    matters = bool(excess > max(_OF_ZEROS * zeros.expected, _OF_ROWS * zeros.rows))
+    words = f"There are {zeros.observed:,.0f} zeros, where the {family.name} family expects {zeros.expected:,.0f}."
+    yield Finding("excess_zeros", ratio, pvalue, matters, words, advice.update_call(subject.engine, ziformula="~ 1"))
+
+
+def _conditional_means(subject: Subject) -> FloatArray:
+    """Return each cell's effects at their means given the data, which skewness moves from the modes.
+
+    The shift is S Z'(½ l₃ Var η), where l₃ is each row's third derivative of the log-density.
+    """
+    working = subject.working
+    family = subject.estimates.family
+    modes = working.layout.coefficients(working.effects)
+    cell_variance = working.factorization.cell_variance
 
     def skew(chunk: Chunk) -> CellSums:
-        third = chunk.own(family).derivatives(chunk.y, chunk.weights, chunk.predictor(working.beta, modes), 3)[3]
-        return CellSums(
-            chunk.cell_sums(chunk.times_features(third * chunk.quadratic_form(factorization.cell_variance) / 2))
-        )
+        eta = chunk.predictor(working.beta, modes)
+        third = chunk.own(family).derivatives(chunk.y, chunk.weights, eta, 3)[3]
+        return CellSums(chunk.cell_sums(chunk.times_features(third * chunk.quadratic_form(cell_variance) / 2)))
 
-    means = modes + layout.coefficients(factorization.times_s(layout.collect(rows.sum(skew).values)))
+    pull = working.layout.collect(subject.problem.rows.sum(skew).values)
+    return modes + working.layout.coefficients(working.factorization.times_s(pull))
+
+
+def _count_zeros(subject: Subject, effects: FloatArray) -> _Zeros:
+    family = subject.estimates.family
+    beta = subject.working.beta
+    cell_variance = subject.working.factorization.cell_variance
 
     def on_chunk(chunk: Chunk) -> _Zeros:
-        own, zeros = chunk.own(family), np.zeros(len(chunk.y))
+        on_rows = chunk.own(family)
         shaping, repeats = chunk.split_weights(family)
-        sd = np.sqrt(np.maximum(chunk.quadratic_form(factorization.cell_variance), 0.0))
-        value, slope = own.derivatives(zeros, shaping, chunk.predictor(working.beta, means) + _NODES * sd, 1)
-        chance = np.exp(value + own.constant(zeros, shaping))
-        expected, rise = repeats * (_SHARES @ chance), repeats * chance[0] * slope[0]
-        mixed = (chunk.y > 0) & ((chunk.y < 1) | (not family.has_trials))
-        counts = repeats.sum(), mixed.sum(), repeats @ (chunk.y == 0), expected.sum(), expected @ (1 - chance[0])
-        return _Zeros(*counts, chunk.fixed_sums(rise), chunk.cell_sums(chunk.times_features(rise)))
+        sd = np.sqrt(np.maximum(chunk.quadratic_form(cell_variance), 0.0))
+        nodes = chunk.predictor(beta, effects) + _NODES * sd
 
-    found = rows.sum(on_chunk)
-    of_effects = layout.collect(found.cells)
-    following = factorization.times_s(of_effects)
-    of_beta = found.fixed - working.model.cross.T @ following
-    absorbed = of_effects @ following + of_beta @ cholesky_solve(working.information_factor, of_beta)
-    if not found.mixed or not np.isfinite(absorbed):  # 0 and 1 with weights are frequencies
-        return
-    excess, variance = found.observed - found.expected, max(found.variance - absorbed, found.variance / 20, 1e-100)
-    # A Poisson count of that variance has the right tail where few zeros are expected, and is normal where many are.
-    pvalue = float(special.gammainc(variance + excess, variance)) if variance + excess > 1e-100 else 1.0
-    matters = excess > max(_OF_ZEROS * found.expected, _OF_ROWS * found.rows)
-    words = f"There are {found.observed:,.0f} zeros, where the {family.name} family expects {found.expected:,.0f}."
-    ratio = float(found.observed / max(found.expected, 1e-100))
-    yield Finding(
-        "excess_zeros", ratio, pvalue, bool(matters), words, advice.update_call(subject.engine, ziformula="~ 1")
-    )
+        zero = np.zeros(len(chunk.y))
+        log_density, slope = on_rows.derivatives(zero, shaping, nodes, 1)
+        chances = np.exp(log_density + on_rows.constant(zero, shaping))
+        expected = repeats * (_SHARES @ chances)
+        rise = repeats * chances[0] * slope[0]  # the first node is the mean
+        return _Zeros(
+            rows=repeats.sum(),
+            mixed=((chunk.y > 0) & ((chunk.y < 1) | (not family.has_trials))).sum(),
+            observed=repeats @ (chunk.y == 0),
+            expected=expected.sum(),
+            variance=expected @ (1 - chances[0]),
+            fixed=chunk.fixed_sums(rise),
+            cells=chunk.cell_sums(chunk.times_features(rise)),
+        )
+
+    return subject.problem.rows.sum(on_chunk)
+
+
+def _absorbed_variance(working: WorkingPoint, zeros: _Zeros) -> float:
+    """Return g'H⁻¹g, for the gradient g of the expected count in the effects and β, whose information is H."""
+    in_effects = working.layout.collect(zeros.cells)
+    following = working.factorization.times_s(in_effects)
+    in_beta = zeros.fixed - working.model.cross.T @ following
+    return in_effects @ following + in_beta @ cholesky_solve(working.information_factor, in_beta)

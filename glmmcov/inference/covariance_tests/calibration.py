@@ -13,10 +13,20 @@ from scipy import special
 from glmmcov._arrays import FloatArray, flat
 from glmmcov.likelihood.linalg.batched import matrix_power
 
-_MOST_DRAWS, _FEWEST_DRAWS = 20_000, 1000
-# Numbers in all the draws together, which keeps a test to a fraction of a second.
+#: The seed of every simulated null.
+SEED = 2007
+# Enough draws for a p-value of 0.05 to be good to 0.002, if the budget allows, and to 0.007 in any case.
+_MOST_DRAWS = 20_000
+_FEWEST_DRAWS = 1000
+# Numbers in all the draws together, and the size of D, that keep a test to a fraction of a second.
 _BUDGET = 400_000
 _LARGEST = 30
+# A draw's estimate of the null is kept from zero, since the statistic is divided by it.
+_LEAST_VARIANCE = 0.02
+_LEAST_EIGENVALUE = 0.1
+# The tail beyond the simulated 1% is extrapolated from its fall between 20% and 1%.
+_NEAR = 0.2
+_FAR = 0.01
 
 
 def can_simulate(size: int) -> bool:
@@ -27,11 +37,13 @@ def can_simulate(size: int) -> bool:
 @lru_cache(maxsize=4)
 def sample_covariances(size: int, replicates: int) -> FloatArray:
     """Return draws of the mean of zz' over some standard normal z."""
-    rng, draws = np.random.default_rng(2007), int(np.clip(_BUDGET // size**2, _FEWEST_DRAWS, _MOST_DRAWS))
-    columns = min(size, replicates)
-    root = np.tril(rng.standard_normal((draws, size, columns)), -1)  # Bartlett's decomposition
-    diagonal = np.arange(columns)
-    root[:, diagonal, diagonal] = np.sqrt(rng.chisquare(replicates - diagonal, (draws, columns)))
+    rng = np.random.default_rng(SEED)
+    draws = int(np.clip(_BUDGET // size**2, _FEWEST_DRAWS, _MOST_DRAWS))
+    # Bartlett's decomposition: a Wishart's Cholesky factor has normals below the diagonal, and χ on it.
+    rank = min(size, replicates)
+    root = np.tril(rng.standard_normal((draws, size, rank)), -1)
+    diagonal = np.arange(rank)
+    root[:, diagonal, diagonal] = np.sqrt(rng.chisquare(replicates - diagonal, (draws, rank)))
     return root @ root.mT / replicates
 
 
@@ -51,35 +63,49 @@ def wald_statistics(
 ) -> FloatArray:
     """Return the statistic of each of some sample covariances, whose expectation under the null is I.
 
-    As with the data, the information is taken at each draw's own estimate of the null. One linear step finds
-    that, unless the draws may have `heavy` tails: they stray so far that it would leave a gap which the data lack.
+    It is T / 2 times the squared length of S − I along the tested directions.
     """
-    identity = np.eye(tested.shape[-1])
+    gaps = flat(_rewhitened(draws, null, heavy) - np.eye(tested.shape[-1]))
+    return ((gaps @ flat(tested).T) ** 2).sum(axis=1) * replicates / 2
 
-    def fitted() -> FloatArray:
-        return identity + ((flat(draws - identity) @ flat(null).T) @ flat(null)).reshape(draws.shape)
 
-    if len(null) and np.abs(null * (1 - identity)).max() < 1e-9:
-        scale = np.maximum(np.diagonal(fitted(), axis1=1, axis2=2), 0.02) ** -0.5
-        draws = draws * scale[:, :, None] * scale[:, None, :]
-    elif len(null) and can_simulate(len(identity)) and heavy:
-        for _ in range(3):
-            root = 2 * np.linalg.inv(identity + fitted())  # Newton's step towards the inverse square root
-            draws = root @ draws @ root
-    elif len(null) and can_simulate(len(identity)):
-        root = matrix_power(fitted(), -0.5, 0.1)
+def _rewhitened(draws: FloatArray, null: FloatArray, heavy: bool) -> FloatArray:
+    """Return each draw in coordinates where its own estimate of the null is I, as those of the data are.
+
+    One linear step finds that estimate, unless the draws may have `heavy` tails: they stray so far that it would
+    leave a gap which the data lack.
+    """
+    if not len(null):
+        return draws
+    identity = np.eye(draws.shape[-1])
+
+    def estimated(covariances: FloatArray) -> FloatArray:
+        along_null = flat(covariances - identity) @ flat(null).T
+        return identity + (along_null @ flat(null)).reshape(covariances.shape)
+
+    is_diagonal = np.abs(null * (1 - identity)).max() < 1e-9
+    if is_diagonal:
+        scale = np.maximum(np.diagonal(estimated(draws), axis1=1, axis2=2), _LEAST_VARIANCE) ** -0.5
+        return draws * scale[:, :, None] * scale[:, None, :]
+    if not can_simulate(len(identity)):
+        return draws
+    if not heavy:
+        root = matrix_power(estimated(draws), -0.5, _LEAST_EIGENVALUE)
+        return root @ draws @ root
+    for _ in range(3):
+        root = 2 * np.linalg.inv(identity + estimated(draws))  # Newton's step towards the inverse square root
         draws = root @ draws @ root
-    statistics = ((flat(draws - identity) @ flat(tested).T) ** 2).sum(axis=1)
-    return statistics * replicates / 2
+    return draws
 
 
 def tail_probability(statistic: float, draws: FloatArray, df: int) -> float:
     """Return the share of draws above a statistic. Beyond the top 1% of them, χ²'s tail carries it on."""
     ordered = np.sort(draws)
-    near, far = np.quantile(ordered, [0.8, 0.99])
+    near, far = np.quantile(ordered, [1 - _NEAR, 1 - _FAR])
     if statistic <= far or far <= near:
         return float(np.interp(statistic, ordered, np.linspace(1, 0, len(ordered))))
     with np.errstate(divide="ignore"):
-        logs = np.log(special.chdtrc(df, [near, far, statistic]))
+        log_near, log_far, log_here = np.log(special.chdtrc(df, [near, far, statistic]))
     # The simulated tail may be heavier than χ²'s. It is never taken to be lighter.
-    return float(0.01 * np.exp(min(1.0, np.log(20) / (logs[0] - logs[1])) * (logs[2] - logs[1])))
+    relative_fall = min(1.0, np.log(_NEAR / _FAR) / (log_near - log_far))
+    return float(_FAR * np.exp(relative_fall * (log_here - log_far)))

@@ -14,6 +14,7 @@ from glmmcov.errors import ModelError, listing, require_choice
 #: Each family, with its usual adjustment.
 FAMILIES = {"pairwise": "tukey", "control": "dunnett", "consecutive": "mvt"}
 _R_NAMES = {"trt.vs.ctrl": "control", "consec": "consecutive"}
+# No one reads a longer table, and its adjustment would take minutes.
 _MOST_PAIRS = 50_000
 
 
@@ -48,27 +49,35 @@ def family_name(method: Any) -> str | None:
 
 def coefficients(method: Any, labels: pd.Index, control: Any, reverse: bool) -> Coefficients:
     """Return the contrasts among the means with these labels."""
-    family, count = family_name(method), len(labels)
+    family = family_name(method)
     if control is not None and family != "control":
         raise ModelError("control= is for contrast('control').")
     if family is None:
-        rows = _own(method, labels)
+        rows = _given_rows(method, labels)
         matrix = sparse.csr_array(np.array(list(rows.values())))
         return Coefficients(-matrix if reverse else matrix, [(str(name),) for name in rows])
-    if family == "pairwise":
-        if count * (count - 1) > 2 * _MOST_PAIRS:
-            raise ModelError(f"{count:,} means have more than {_MOST_PAIRS:,} pairs. Choose fewer with at= or by=.")
-        first, second = np.triu_indices(count, 1)
-    elif family == "consecutive":
-        first, second = np.arange(1, count), np.arange(count - 1)
-    else:
+
+    first, second = _compared(family, labels, control)
+    if reverse:
+        first, second = second, first
+    units = sparse.eye_array(len(labels), format="csr")
+    names = [label_text(label) for label in labels]
+    sides: list[tuple[str, ...]] = [(names[i], names[j]) for i, j in zip(first, second, strict=True)]
+    return Coefficients(units[first] - units[second], sides)
+
+
+def _compared(family: str, labels: pd.Index, control: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the places of the two means in each of a family's contrasts, which is the first less the second."""
+    count = len(labels)
+    if family == "consecutive":
+        return np.arange(1, count), np.arange(count - 1)
+    if family == "control":
         place = 0 if control is None else _places([control], labels)[0]
-        first, second = np.delete(np.arange(count), place), np.full(count - 1, place)
-    first, second = (second, first) if reverse else (first, second)
-    units, names = sparse.eye_array(count, format="csr"), [label_text(label) for label in labels]
-    return Coefficients(
-        units[first] - units[second], [(names[i], names[j]) for i, j in zip(first, second, strict=True)]
-    )
+        return np.delete(np.arange(count), place), np.full(count - 1, place)
+    if count * (count - 1) > 2 * _MOST_PAIRS:
+        raise ModelError(f"{count:,} means have more than {_MOST_PAIRS:,} pairs. Choose fewer with at= or by=.")
+    first, second = np.triu_indices(count, 1)
+    return first, second
 
 
 def label_text(label: Any) -> str:
@@ -85,7 +94,8 @@ def _places(wanted: Sequence[Any], labels: pd.Index) -> np.ndarray:
     return places
 
 
-def _own(method: Any, labels: pd.Index) -> dict[Any, np.ndarray]:
+def _given_rows(method: Any, labels: pd.Index) -> dict[Any, np.ndarray]:
+    """Return the user's own contrasts by name, each with a coefficient for every mean."""
     if isinstance(method, pd.DataFrame):
         method = dict(method.iterrows())
     elif not isinstance(method, Mapping):

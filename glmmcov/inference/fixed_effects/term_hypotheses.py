@@ -22,6 +22,7 @@ from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.inference.fixed_effects.reference_grid import null_space_of
 
+# The matrices here hold small whole numbers and their ratios, so a length below this is rounding error.
 _TOLERANCE = 1e-8
 
 
@@ -32,34 +33,42 @@ class FixedTerm:
     factors: tuple[FactorCoding, ...]
     covariates: tuple[FactorCoding, ...]
 
+    @property
+    def parts(self) -> tuple[FactorCoding, ...]:
+        """The factors, and then the covariates."""
+        return (*self.factors, *self.covariates)
+
     def contains(self, other: "FixedTerm", by_covariates: bool) -> bool:
         """Return whether it is the other term times further factors or, if asked for, further covariates."""
-        mine, theirs = ({part.expression for part in (*x.factors, *x.covariates)} for x in (self, other))
-        return mine > theirs and (by_covariates or len(self.covariates) == len(other.covariates))
+        has_more = {part.expression for part in self.parts} > {part.expression for part in other.parts}
+        return has_more and (by_covariates or len(self.covariates) == len(other.covariates))
 
 
 def fixed_terms(design: Design) -> dict[str, FixedTerm]:
     """Return the terms by their labels."""
-    parts: dict[str, dict[Expression, FactorCoding]] = {}
+    parts_by_label: dict[str, dict[Expression, FactorCoding]] = {}
     start = 0
     for _, product in design.recipe.products:
-        parts.setdefault(design.recipe.term_of_column[start], {}).update({part.expression: part for part in product})
+        parts = parts_by_label.setdefault(design.recipe.term_of_column[start], {})
+        parts.update({part.expression: part for part in product})
         start += int(np.prod([len(part.names) for part in product]))
-    return {
-        label: FixedTerm(*(tuple(x for x in own.values() if (x.table is None) == numeric) for numeric in (False, True)))
-        for label, own in parts.items()
-    }
+
+    terms = {}
+    for label, parts in parts_by_label.items():
+        factors = tuple(part for part in parts.values() if part.table is not None)
+        covariates = tuple(part for part in parts.values() if part.table is None)
+        terms[label] = FixedTerm(factors, covariates)
+    return terms
 
 
 def coding_dependent(design: Design) -> list[str]:
     """Return the terms whose coefficients change their meaning with the coding of another term's factor."""
     terms = fixed_terms(design)
-    return [
-        label
-        for label, term in terms.items()
-        if label != "Intercept"
-        and any(other.contains(term, True) and len(other.factors) > len(term.factors) for other in terms.values())
-    ]
+
+    def is_crossed_with_a_factor(term: FixedTerm) -> bool:
+        return any(other.contains(term, True) and len(other.factors) > len(term.factors) for other in terms.values())
+
+    return [label for label, term in terms.items() if label != "Intercept" and is_crossed_with_a_factor(term)]
 
 
 def term_hypotheses(design: Design, estimates: Estimates, predictors: Predictors, kind: int) -> dict[str, FloatArray]:
@@ -67,32 +76,43 @@ def term_hypotheses(design: Design, estimates: Estimates, predictors: Predictors
 
     Type II is lmerTest's for a linear model, and otherwise car's, since users compare with those.
     """
-    terms, is_linear = fixed_terms(design), estimates.family.linear and design.residual is None
+    terms = fixed_terms(design)
     if not terms:
         return {}
     cells = _cell_effects(design, predictors, terms)
-    # Satterthwaite's denominator depends on the rows of L, and not only on their span. These are lmerTest's.
+    is_linear = estimates.family.linear and design.residual is None
     is_alone = len(set(terms) - {"Intercept"}) == 1
-    sequential = kind == 2 or is_alone
-    if sequential:
+
+    # Type II makes the estimates orthogonal, and type III the coefficients of the cells.
+    by_estimates = kind == 2 or is_alone
+    if by_estimates:
         metric = _unscaled_covariance(design, estimates) if is_linear else estimates.vcov
     else:
-        metric = np.sum([own @ own.T for own in cells.values()], axis=0)
+        metric = np.sum([effects @ effects.T for effects in cells.values()], axis=0)
+
     found = {}
     for label, term in terms.items():
         if label == "Intercept":
             continue
-        larger = [name for name, other in terms.items() if other.contains(term, kind == 2 and not is_linear)]
-        others = [own for name, own in cells.items() if name != label and name not in larger]
-        within = _annihilator(np.hstack([cells[label][:, :0], *others]))
-        rows = _dual_rows(within.T @ cells[label]) @ within.T
-        beyond = (within @ _annihilator(within.T @ cells[label])).T
-        rows -= np.linalg.solve(beyond @ metric @ beyond.T, beyond @ metric @ rows.T).T @ beyond
-        if len(rows) and (is_alone or (sequential and larger)):
+        containing = [name for name, other in terms.items() if other.contains(term, kind == 2 and not is_linear)]
+        others = [effects for name, effects in cells.items() if name != label and name not in containing]
+        rows = _hypothesis(cells[label], others, metric)
+        # Satterthwaite's denominator depends on the rows of L, and not only on their span. These are lmerTest's.
+        if len(rows) and (is_alone or (by_estimates and containing)):
             upper = np.linalg.cholesky(np.linalg.inv(rows @ metric @ rows.T)).T
             rows = (upper / np.diag(upper)[:, None]) @ rows
         found[label] = rows
     return found
+
+
+def _hypothesis(effects: FloatArray, others: list[FloatArray], metric: FloatArray) -> FloatArray:
+    """Return the rows that test a term, given its cells' effects and those of the terms that do not contain it."""
+    free_of_others = _annihilator(np.hstack([effects[:, :0], *others]))
+    involving_term = _dual_rows(free_of_others.T @ effects) @ free_of_others.T
+    # What is free of the term too involves only the terms that contain it, and is projected out.
+    beyond = (free_of_others @ _annihilator(free_of_others.T @ effects)).T
+    projection = np.linalg.solve(beyond @ metric @ beyond.T, beyond @ metric @ involving_term.T).T @ beyond
+    return involving_term - projection
 
 
 def _unscaled_covariance(design: Design, estimates: Estimates) -> FloatArray:
@@ -110,7 +130,8 @@ def _annihilator(columns: FloatArray) -> FloatArray:
 
 def _dual_rows(columns: FloatArray) -> FloatArray:
     """Return rows that are the identity on the first columns that are independent."""
-    rest, chosen = columns.copy(), []
+    rest = columns.copy()
+    chosen = []
     for k in range(columns.shape[1]):
         if (length := np.linalg.norm(rest[:, k])) > _TOLERANCE:
             unit = rest[:, k] / length
@@ -124,42 +145,51 @@ def _cell_effects(design: Design, predictors: Predictors, terms: dict[str, Fixed
 
     The cells that treatment coding keeps come first.
     """
-    recipe, places = design.recipe, dict[frozenset, int]()
-    coded = [(scale, _expanded(parts, [part.table for part in parts], places)) for scale, parts in recipe.products]
-    indicators = {}
-    for label, term in terms.items():
-        parts = [*term.factors, *term.covariates]
-        sizes = [len(recipe.levels[part.expression]) for part in term.factors]
-        tables = [*(sparse.identity(size, format="csr") for size in sizes), *[None] * len(term.covariates)]
-        has_first = (np.indices(sizes[::-1]) == 0).any(axis=0).ravel()
-        rows, matrix = _expanded(parts, tables, places)
-        order = np.argsort(np.resize(has_first, matrix.shape[1]), kind="stable")
-        indicators[label] = rows, matrix[:, order]
+    places: dict[frozenset, int] = {}
+    columns_of_x = []
+    for scale, parts in design.recipe.products:
+        rows, matrix = _expanded(parts, [part.table for part in parts], places)
+        columns_of_x.append((rows, scale * matrix))
+    indicators = {label: _indicators(design, term, places) for label, term in terms.items()}
 
     def placed(rows: list[int], matrix: FloatArray) -> FloatArray:
         out = np.zeros((len(places), matrix.shape[1]))
         out[rows] = matrix
         return out
 
-    inverse = np.linalg.pinv(np.hstack([scale * placed(*own) for scale, own in coded]))
+    to_coefficients = np.linalg.pinv(np.hstack([placed(rows, matrix) for rows, matrix in columns_of_x]))
     if design.aliased:  # each of those is a combination of the kept columns
-        inverse = inverse - null_space_of(design, predictors)[0] @ inverse[aliased_columns(design)]
-    return {label: inverse[design.columns] @ placed(*own) for label, own in indicators.items()}
+        null_space = null_space_of(design, predictors)[0]
+        to_coefficients = to_coefficients - null_space @ to_coefficients[aliased_columns(design)]
+    return {label: to_coefficients[design.columns] @ placed(*expanded) for label, expanded in indicators.items()}
+
+
+def _indicators(design: Design, term: FixedTerm, places: dict[frozenset, int]) -> tuple[list[int], FloatArray]:
+    """Return `_expanded` of a term's cells, with those last that hold the first level of some factor."""
+    sizes = [len(design.recipe.levels[part.expression]) for part in term.factors]
+    tables = [sparse.identity(size, format="csr") for size in sizes] + [None] * len(term.covariates)
+    rows, matrix = _expanded(term.parts, tables, places)
+    has_first_level = (np.indices(sizes[::-1]) == 0).any(axis=0).ravel()
+    return rows, matrix[:, np.argsort(np.resize(has_first_level, matrix.shape[1]), kind="stable")]
 
 
 def _expanded(
     parts: Sequence[FactorCoding], tables: Sequence[sparse.csr_array | None], places: dict[frozenset, int]
 ) -> tuple[list[int], FloatArray]:
-    """Return a product's columns as combinations of treatment-coded ones, and where those stand among `places`."""
+    """Return a product's columns as combinations of treatment-coded ones, and where those stand among `places`.
+
+    A treatment-coded column is known by the set of its levels and covariates. One that is new is added to `places`.
+    """
     matrix: FloatArray = np.ones((1, 1))
     keys: list[list[Any]] = []
     for part, table in zip(parts, tables, strict=True):
         if table is None:
-            own = np.eye(len(part.names))
+            coding = np.eye(len(part.names))
             keys.insert(0, [(part.expression, name) for name in part.names])
         else:
-            own = table.toarray()
-            own[1:] -= own[0]
-            keys.insert(0, [None, *((part.expression, level) for level in range(1, len(own)))])
-        matrix = np.kron(own, matrix)
+            # A function of the levels is its value at the first, a constant, plus each other's difference from that.
+            coding = table.toarray()
+            coding[1:] -= coding[0]
+            keys.insert(0, [None, *((part.expression, level) for level in range(1, len(coding)))])
+        matrix = np.kron(coding, matrix)
     return [places.setdefault(frozenset(key) - {None}, len(places)) for key in itertools.product(*keys)], matrix

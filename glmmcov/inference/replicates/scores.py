@@ -12,6 +12,12 @@ from glmmcov.likelihood.linalg.batched import in_full, matrix_power
 
 # Precisions below this share of the usual one belong to cells that are absent.
 NO_PRECISION = 1e-7
+# The precision that an absent cell is given, and the least noise of any cell, which keeps a factor from failing.
+_OF_ABSENT = NO_PRECISION / 10
+_LEAST_NOISE = 1e-12
+# The groups' variances settle within this many rounds. Each is shrunk as if by so many periods at the typical one.
+_REWEIGHTINGS = 5
+_PRIOR_PERIODS = 5
 # Directions of β that the term's replicates inform less than this are as good as known.
 _KNOWN = 0.02
 #: With more columns of X than this, solving for each of them is too dear.
@@ -31,6 +37,27 @@ def turned_by(scores: FloatArray, axes: FloatArray) -> FloatArray:
 def effective_periods(count: int, rho: float) -> float:
     """Return how many independent values would give a variance as well as some that follow an AR(1)."""
     return count * (1 - rho**2) / (1 + rho**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The period and the group of each level of a term such as (1 | industry:quarter), which has no D."""
+
+    periods: IntArray
+    groups: IntArray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of periods and of groups."""
+        return int(self.periods.max()) + 1, int(self.groups.max()) + 1
+
+    def by_period(self, scores: FloatArray, precisions: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the levels' scores and precisions with the periods as replicates. An absent cell has zeros."""
+        scores_by_cell = np.zeros((*self.shape, scores.shape[-1]))
+        scores_by_cell[self.periods, self.groups] = scores[:, 0]
+        precision_by_cell = np.zeros(self.shape)
+        precision_by_cell[self.periods, self.groups] = precisions[:, 0, 0]
+        return scores_by_cell, precision_by_cell[:, :, None] * np.eye(self.shape[1])
 
 
 @dataclass(frozen=True)
@@ -63,61 +90,70 @@ class ReplicateScores:
 
     @classmethod
     def of(
-        cls, point: WorkingPoint, position: int, times: FloatArray | None, grid: list[IntArray] | None = None
+        cls, point: WorkingPoint, position: int, times: FloatArray | None, grid: Grid | None = None
     ) -> "ReplicateScores":
         """Return a term's scores as if its replicates were independent.
 
-        With a `grid`, which has each replicate's period and group, the groups become the effects of a period.
+        With a `grid`, the groups become the effects of a period.
         """
-        covariance = point.covariances[position]
-        if covariance.term.is_dependent:
-            independent = [covariance.unchained() if k == position else c for k, c in enumerate(point.covariances)]
-            point = WorkingPoint(point.model, independent, held=point.beta)
-        count, size = covariance.term.shape[0], covariance.term.size
-        view, matrix = covariance.term.view, in_full(covariance.matrix[None])[0]
-        runs = point.reml_columns() if len(point.beta) <= MOST_COLUMNS else ()
-        # Laplace's determinant shifts the scores from the mode towards the mean.
-        columns = [view(point.scores + point.tilt_scores), *map(view, runs)]
-        scores = np.concatenate(columns, axis=-1).reshape(count, size, -1)
-        precisions = in_full(point.factorization.p_blocks[position])
+        point = _without_dependence(point, position)
+        scores, precisions, covariance = _by_replicate(point, position)
         if grid is not None:
-            shape = grid[0].max() + 1, grid[1].max() + 1
-            by_cell, weights, matrix = np.zeros((*shape, scores.shape[-1])), np.zeros(shape), matrix * np.eye(shape[1])
-            by_cell[tuple(grid)], weights[tuple(grid)] = scores[:, 0], precisions[:, 0, 0]
-            scores, precisions = by_cell, weights[:, :, None] * np.eye(shape[1])
-        whitener, inverse = (matrix_power(precisions.mean(axis=0), power) for power in (0.5, -0.5))
-        scores, precisions = inverse @ scores, inverse @ precisions @ inverse
+            scores, precisions = grid.by_period(scores, precisions)
+            covariance = covariance * np.eye(grid.shape[1])
+
+        mean_precision = precisions.mean(axis=0)
+        whitener = matrix_power(mean_precision, 0.5)
+        inverse = matrix_power(mean_precision, -0.5)
+        scores = inverse @ scores
+        precisions = inverse @ precisions @ inverse
+
         # Without times they are put in order of size, so that no random draw depends on how they were numbered.
         order = np.argsort((scores[..., 0] ** 2).sum(axis=1) if times is None else times)
-        scores, precisions = scores[order], precisions[order]
-        informed = matrix_power(precisions, -0.5, NO_PRECISION) @ scores[..., 1:]
-        shares, directions = np.linalg.eigh(np.tensordot(informed, informed, ((0, 1), (0, 1))))
-        used = shares > _KNOWN
-        fixed = scores[..., 1:] @ directions[:, used], np.maximum(1 - shares[used], 0.0)
-        times = None if times is None else times[order]
-        return cls(scores[..., 0], precisions, *fixed, whitener @ matrix @ whitener, whitener, times)
+        scores = scores[order]
+        precisions = precisions[order]
+
+        # β's information is I in these columns, and ΣN'P⁻¹N is the part of it that comes from between the replicates.
+        columns = scores[..., 1:]
+        standardised = matrix_power(precisions, -0.5, NO_PRECISION) @ columns
+        shares, directions = np.linalg.eigh(np.tensordot(standardised, standardised, ((0, 1), (0, 1))))
+        uncertain = shares > _KNOWN
+        return cls(
+            scores=scores[..., 0],
+            precisions=precisions,
+            covariates=columns @ directions[:, uncertain],
+            prior=np.maximum(1 - shares[uncertain], 0.0),
+            covariance=whitener @ covariance @ whitener,
+            whitener=whitener,
+            times=None if times is None else times[order],
+        )
 
     def with_means(self) -> "ReplicateScores":
         """Return the model with a free mean for each effect."""
-        covariates = np.concatenate([self.covariates, self.precisions / np.sqrt(len(self.scores))], axis=-1)
+        of_means = self.precisions / np.sqrt(len(self.scores))  # scaled to an information of one
+        covariates = np.concatenate([self.covariates, of_means], axis=-1)
         return replace(self, covariates=covariates, prior=np.append(self.prior, np.zeros(len(self.covariance))))
 
-    def jointly(self) -> "Series":
-        """Return the estimated effects as one series of vectors."""
-        variances = matrix_power(self.precisions, -1, NO_PRECISION / 10)
-        values = variances @ np.concatenate([self.scores[..., None], self.covariates], axis=-1)
-        return Series(values[None], (variances - self.covariance)[None], self.covariance[None], self.prior, self.times)
+    @property
+    def _scores_and_covariates(self) -> FloatArray:
+        return np.concatenate([self.scores[..., None], self.covariates], axis=-1)
 
-    def separately(self) -> "Series":
+    def jointly(self) -> Series:
+        """Return the estimated effects as one series of vectors."""
+        variances = matrix_power(self.precisions, -1, _OF_ABSENT)
+        values = variances @ self._scores_and_covariates
+        noise = variances - self.covariance
+        return Series(values[None], noise[None], self.covariance[None], self.prior, self.times)
+
+    def separately(self) -> Series:
         """Return them as a series for each of D's principal axes, taken as independent."""
         axes = self._principal_axes()
-        variances = np.diag(axes.T @ self.covariance @ axes)
-        scores = axes.T @ np.concatenate([self.scores[..., None], self.covariates], axis=-1)
-        precisions = axes.T @ self.precisions @ axes
-        totals = 1 / np.maximum(np.diagonal(precisions, axis1=1, axis2=2), NO_PRECISION / 10).T[..., None, None]
-        variances = np.maximum(variances, 0.0)[:, None, None]
-        noise = np.maximum(totals - variances[:, None], 1e-12)
-        return Series(totals * scores.swapaxes(0, 1)[:, :, None], noise, variances, self.prior, self.times)
+        variances = np.maximum(np.diag(axes.T @ self.covariance @ axes), 0.0)
+        precisions = np.diagonal(axes.T @ self.precisions @ axes, axis1=1, axis2=2).T
+        totals = 1 / np.maximum(precisions, _OF_ABSENT)
+        noise = np.maximum(totals - variances[:, None], _LEAST_NOISE)
+        values = totals[..., None] * (axes.T @ self._scores_and_covariates).swapaxes(0, 1)
+        return Series(values[:, :, None], noise[..., None, None], variances[:, None, None], self.prior, self.times)
 
     def _principal_axes(self) -> FloatArray:
         """Return D's principal axes. The scores settle their signs and any ties, so the groups' order does not."""
@@ -128,29 +164,63 @@ class ReplicateScores:
         tie_breaker = _TIE * scatter / max(np.trace(scatter), 1e-300)
         return turned_by(self.scores, linalg.eigh(self.covariance + tie_breaker)[1])
 
-    def contrasts(self) -> "Series":
+    def contrasts(self) -> Series:
         """Return a series for each group: its departure from the period's mean, with a variance that is free of D."""
-        joint, back = self.jointly(), matrix_power(self.whitener, -1)
-        values = (back @ joint.values[0]).swapaxes(0, 1)
-        noise = np.maximum(np.vecdot(back @ joint.noise[0], back).T, 1e-12)
-        present = noise < np.diag(back @ back)[:, None] / (1000 * NO_PRECISION)
-        variances = np.full((len(values), 1), np.trace(back @ self.covariance @ back) / len(values) + 1e-12)
-        for _ in range(5):
+        joint = self.jointly()
+        to_groups = matrix_power(self.whitener, -1)
+        values = (to_groups @ joint.values[0]).swapaxes(0, 1)  # (groups, periods, columns)
+        noise = np.maximum(np.vecdot(to_groups @ joint.noise[0], to_groups).T, _LEAST_NOISE)
+        usual_variances = np.diag(to_groups @ to_groups)[:, None]
+        present = noise < usual_variances / (1000 * NO_PRECISION)
+
+        mean_variance = np.trace(to_groups @ self.covariance @ to_groups) / len(values)
+        variances = np.full((len(values), 1), mean_variance + _LEAST_NOISE)
+        for _ in range(_REWEIGHTINGS):
             weights = present / (variances + noise)
             shares = weights / np.maximum(weights.sum(axis=0), 1e-300)
             departures = values - np.einsum("kt,ktj->tj", shares, values)
-            gaps = departures[..., 0] - np.average(departures[..., 0], 1, weights + 1e-300, keepdims=True)
-            # A scoring step for each group's variance, which is shrunk as if by five periods at the typical one.
-            excess, squares = gaps**2 / np.maximum(1 - shares, 0.01) - noise, weights**2 + 1e-300
-            found = np.maximum(np.average(excess, 1, squares, keepdims=True), 0.02 * noise.min(axis=1, keepdims=True))
-            unit = gaps * np.sqrt(weights)
-            lag = (unit[:, 1:] * unit[:, :-1]).sum() / max((unit**2).sum(), 1e-300) * (self.times is not None)
-            periods = effective_periods(len(gaps.T), lag)
-            variances = (periods * found + 5 * np.median(found)) / (periods + 5)
+            variances = _group_variances(departures[..., 0], weights, shares, noise, self.times is not None)
+
         # Of a covariate that all the groups share only rounding error is left, which must not explain their means.
-        left, before = (((x * present[..., None]) ** 2).sum(axis=(0, 1)) for x in (departures, values))
-        departures *= left > 1e-12 * before
-        noise = np.where(present, noise, 10 / NO_PRECISION * (1 + variances))[..., None, None]
-        return Series(
-            (departures * present[..., None])[:, :, None], noise, variances[..., None], self.prior, self.times
-        )
+        departures *= present[..., None]
+        squares_before = ((values * present[..., None]) ** 2).sum(axis=(0, 1))
+        departures *= (departures**2).sum(axis=(0, 1)) > 1e-12 * squares_before
+        noise = np.where(present, noise, (1 + variances) / _OF_ABSENT)
+        return Series(departures[:, :, None], noise[..., None, None], variances[..., None], self.prior, self.times)
+
+
+def _without_dependence(point: WorkingPoint, position: int) -> WorkingPoint:
+    """Return a working model at the same values, but with one term's replicates independent."""
+    if not point.covariances[position].term.is_dependent:
+        return point
+    covariances = list(point.covariances)
+    covariances[position] = covariances[position].unchained()
+    return WorkingPoint(point.model, covariances, held=point.beta)
+
+
+def _by_replicate(point: WorkingPoint, position: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return a term's scores followed by REML's columns N, as (replicates, effects, columns); each P; and D."""
+    covariance = point.covariances[position]
+    term = covariance.term
+    # Laplace's determinant shifts the scores from the mode towards the mean.
+    columns = [term.view(point.scores + point.tilt_scores)]
+    if len(point.beta) <= MOST_COLUMNS:
+        columns += [term.view(run) for run in point.reml_columns()]
+    scores = np.concatenate(columns, axis=-1).reshape(term.shape[0], term.size, -1)
+    return scores, in_full(point.factorization.p_blocks[position]), in_full(covariance.matrix[None])[0]
+
+
+def _group_variances(
+    departures: FloatArray, weights: FloatArray, shares: FloatArray, noise: FloatArray, in_time: bool
+) -> FloatArray:
+    """Return each group's variance about its own mean, after one scoring step. The arrays are (groups, periods)."""
+    gaps = departures - np.average(departures, 1, weights + 1e-300, keepdims=True)
+    # A departure from a mean that the group is part of has its variance times 1 − share.
+    excess = gaps**2 / np.maximum(1 - shares, 0.01) - noise
+    estimates = np.average(excess, 1, weights**2 + 1e-300, keepdims=True)
+    estimates = np.maximum(estimates, 0.02 * noise.min(axis=1, keepdims=True))  # a variance of zero would stay there
+
+    standardised = gaps * np.sqrt(weights)
+    lag_one = (standardised[:, 1:] * standardised[:, :-1]).sum() / max((standardised**2).sum(), 1e-300)
+    periods = effective_periods(gaps.shape[1], lag_one if in_time else 0.0)
+    return (periods * estimates + _PRIOR_PERIODS * np.median(estimates)) / (periods + _PRIOR_PERIODS)

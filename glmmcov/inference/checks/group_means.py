@@ -1,0 +1,63 @@
+"""Whether a term's effects have means of their own, which the fixed effects lack."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from glmmcov.inference.checks import advice
+from glmmcov.inference.checks.finding import Finding, Subject
+from glmmcov.inference.replicates.scores import NO_PRECISION, effective_periods
+from glmmcov.inference.replicates.series import Series, redundancy
+
+# A p-value above this passes whatever ρ is, so it is not worth refining.
+_CLEARLY_PASSED = 0.2
+
+
+class _FTest(NamedTuple):
+    statistic: float
+    pvalue: float
+    loglik: float
+
+
+def group_means(
+    subject: Subject, position: int, on_grid: bool, series: Series, n_fixed: int, period_means: int = 0
+) -> Finding:
+    """Test by F whether the means explain more than the first `n_fixed` covariates of the series.
+
+    `period_means` is the number of those that were taken off, if the series are departures from them.
+    """
+    values = series.innovations().standardised[..., 0]
+    distinct_series = len(values) / redundancy(values, np.ones(len(values)))
+    statistic, pvalue, _ = _f_test(series, n_fixed, period_means, distinct_series)
+    if pvalue < _CLEARLY_PASSED:
+        # Effects that persist look like means, and ρ is known only roughly, so p is averaged over its likelihood.
+        tests = [_f_test(other, n_fixed, period_means, distinct_series) for other in series.plausible()]
+        weights = special.softmax([test.loglik for test in tests])
+        pvalue = float(weights @ [test.pvalue for test in tests])
+
+    term = subject.design.terms[position]
+    words = (
+        f"The effects of {term.key} have means of their own, which the fixed effects lack. Those means have gone "
+        "into D, and distort its variances and correlations."
+    )
+    change = advice.with_means(subject.design, position, on_grid or term.groups is not None)
+    return Finding("group_means", statistic, pvalue, True, words, advice.update_call(subject.engine, change))
+
+
+def _f_test(series: Series, n_fixed: int, period_means: int, distinct_series: float) -> _FTest:
+    with_means = series.innovations()
+    without = replace(series, values=series.values[..., : 1 + n_fixed], prior=series.prior[:n_fixed]).innovations()
+    n_means = round(with_means.used - without.used)
+    if n_means < 1:  # the fixed effects hold them all
+        return _FTest(0.0, 1.0, with_means.loglik)
+
+    n_cells = np.count_nonzero(series.noise < 1 / NO_PRECISION)
+    residual_df = max(n_cells - with_means.used - period_means, 1)
+    explained = max(without.squares - with_means.squares, 0.0)
+    ratio = explained / n_means / max(with_means.squares / residual_df, 1e-300)
+    if period_means:  # each series has a variance of its own, so the denominator's degrees of freedom are Welch's
+        residual_df = min(residual_df, (len(series.values) + 1) / 3 * effective_periods(period_means, series.rho))
+    pvalue = float(special.fdtrc(min(distinct_series, n_means), residual_df, ratio))
+    return _FTest(ratio, pvalue, with_means.loglik)
