@@ -149,7 +149,7 @@ def test_dependent_terms(rows, random):
 
 @pytest.mark.parametrize("others", ["(1 | h)", "(1 | firm) + (1 | h)"])
 def test_a_small_term_leaves_a_long_chain_sparse(others):
-    periods = 1500
+    periods = 6000
     data = pd.DataFrame({"t": np.repeat(range(periods), 4), "h": np.tile(range(4), periods), "y": 1.0, "x": 0.0})
     data = data.assign(firm=data.t // 3 * 4 + data.h, y=data.index % 3)
     layout = Layout(gc.GLMM(f"y ~ 1 + {others} + (1 | t, serial=ar1)", data, "poisson")._design)
