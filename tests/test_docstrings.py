@@ -14,12 +14,12 @@ import glmmcov as gc
 
 MODULES = [gc, *(importlib.import_module(found.name) for found in pkgutil.walk_packages(gc.__path__, "glmmcov."))]
 EXAMPLES = {test.name: test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples}
-PUBLIC = (gc, gc.cov, gc.dist, gc.engines, gc.datasets, gc.families, gc.sklearn)
+PUBLIC = (gc, gc.cov, gc.dependence, gc.dist, gc.engines, gc.datasets, gc.families, gc.sklearn)
 #: A subclass's version of one of their methods is documented by the original.
-INTERFACES = (gc.cov.Structure, gc.engines.Engine, gc.dist.Distribution)
+INTERFACES = (gc.cov.Structure, gc.engines.Engine, gc.dist.Distribution, gc.dependence.Dependence)
 INTERFACES += (gc.families.Family, gc.families.Link, gc.families.ProbabilityLink)
 #: Of these classes, only the listed methods are public.
-PARTLY_PUBLIC = {"Design": {"random_matrix"}, "FixedEffects": set()}
+PARTLY_PUBLIC = {"Design": {"random_matrix"}, "FixedEffects": set(), "ar1": set()}
 
 
 def public_objects():

@@ -79,6 +79,13 @@ class Dependence(ABC):
         Returns
         -------
         Replicates
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import glmmcov as gc
+        >>> gc.dependence.car({"a": ["b", "c"]}).over(pd.Index(["c", "a"])).places.tolist()
+        [2, 0]
         """
 
     @property
@@ -98,6 +105,13 @@ class Dependence(ABC):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import glmmcov as gc
+        >>> gc.dependence.car({"a": ["b"]}).entries(np.zeros(1)).tolist()
+        [1.0, 1.0, -0.5]
         """
 
     def at(self, searched: Any = None) -> "DependenceAt":
@@ -111,6 +125,12 @@ class Dependence(ABC):
         Returns
         -------
         DependenceAt
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> gc.dependence.car({"a": ["b"]}).at([0.0]).values
+        {'lambda': 0.5}
         """
         if not self.parameters:
             return self._only_member

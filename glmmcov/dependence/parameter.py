@@ -10,7 +10,15 @@ from scipy import special
 
 @dataclass(frozen=True)
 class Scale:
-    """A rising map from the number that is searched to the value that is reported, with its slope and its inverse."""
+    """A rising map from the number that is searched to the value that is reported.
+
+    Attributes
+    ----------
+    value, slope : callable
+        The map and its derivative.
+    searched : callable
+        Its inverse.
+    """
 
     value: Callable[[Any], Any]
     slope: Callable[[Any], Any]
@@ -48,7 +56,7 @@ _LARGEST = 7.0
 class Parameter:
     """One parameter of a dependence.
 
-    Parameters
+    Attributes
     ----------
     name : str
         A fit calls it "name(term)".
