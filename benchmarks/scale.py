@@ -1,4 +1,4 @@
-"""Time many groups, firm effects and large crossed factors beside their peers, from formula to printed summary.
+"""Time many groups, firm effects, crossed factors, maps and pedigrees beside their peers, from formula to summary.
 
 Everything runs on one thread, and each fit in a process of its own, whose peak memory beyond the data is reported.
 """
@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from functools import cache, partial
 from pathlib import Path
 
@@ -28,6 +29,7 @@ import glmmcov as gc
 
 PANEL = "default ~ leverage + log_sales + (1 | firm) + (1 | industry:quarter, cov={})"
 SECTORS = f"default ~ {workloads.SME_FIXED} + (1 | sector:region, cov={{}})"
+COUNTIES = "default ~ x + sector + (1 | sector:county, cov=unstructured, across=car(truth['neighbours']))"
 LOGIT, PROBIT, GAUSSIAN = {"family": "binomial"}, {"family": "binomial", "link": "probit"}, {"family": "gaussian"}
 MODELS = {
     "panel": (workloads.panel, PANEL.format("unstructured"), LOGIT),
@@ -37,6 +39,8 @@ MODELS = {
     "maximal": (workloads.maximal, FORMULAS["maximal"], GAUSSIAN),
     "schools": (workloads.schools, FORMULAS["schools"], GAUSSIAN),
     "market": (workloads.market, FORMULAS["market"], LOGIT),
+    "herd": (workloads.herd, "y ~ x + (1 | animal, across=pedigree(truth['parents']))", GAUSSIAN),
+    "counties": (workloads.counties, COUNTIES, LOGIT),
 }
 # The model, its rows, the peer, and the targets: a multiple of the peer's time, and gigabytes.
 TARGETS = [
@@ -48,8 +52,11 @@ TARGETS = [
     ("schools", 400_000, "glmm", 0.5, 1),
     ("market", 100_000, "gpboost", 0.25, 2),
     ("market", 1_000_000, "gpboost", 0.25, 2),
+    ("herd", 100_000, "glum", 8, 2),
+    ("counties", 1_000_000, "glum", 6, 2),
 ]
 GROWTH = [("panel", 100_000), ("serial", 100_000), ("schools", 40_000), ("market", 100_000)]
+GROWTH += [("herd", 10_000), ("counties", 100_000)]
 # The best that lme4, glmmTMB, glmm or release 0.1.0 reached.
 LOGLIKS = [
     ("panel", 200_000, -52537.8724),
@@ -80,10 +87,12 @@ def resident_gigabytes(field):
     return next((int(line.split()[1]) * 1024 / 1e9 for line in lines if line.startswith(field)), math.nan)
 
 
-def fit_here(data, formula, options, with_table):
+def fit_here(data, truth, formula, options, with_table):
+    """The formula may name `truth`, which has any map or pedigree."""
     str(harness.quietly(gc.glmer, "default ~ leverage + (1 | firm)", workloads.panel(2000)[0], "binomial"))  # imports
     before, start = resident_gigabytes("VmRSS"), time.perf_counter()
-    fit = harness.quietly(gc.glmer, formula, data, progress=False, **options)
+    warnings.simplefilter("ignore", gc.GlmmcovWarning)
+    fit = gc.glmer(formula, data, progress=False, **options)
     str(fit)
     found = {"seconds": time.perf_counter() - start, "gigabytes": resident_gigabytes("VmHWM") - before}
     tables = [fit.tidy(part)[["estimate", "se"]].to_numpy() for part in ("fixed", "random")] if with_table else [[]]
@@ -92,10 +101,11 @@ def fit_here(data, formula, options, with_table):
 
 def ours(name, rows, repeats, with_table=False, **options):
     make, formula, family = MODELS[name]
-    data, runs = make(rows)[0], []
+    data, truth = make(rows)
+    runs = []
     for _ in range(repeats):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            runs.append(pool.apply(fit_here, (data, formula, family | options, with_table)))
+            runs.append(pool.apply(fit_here, (data, truth, formula, family | options, with_table)))
     return min(runs, key=lambda run: run["seconds"])
 
 

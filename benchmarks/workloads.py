@@ -6,6 +6,7 @@ every package is timed on the same work.
 
 import numpy as np
 import pandas as pd
+from scipy.fft import idctn
 from scipy.special import expit
 
 # Between-industry covariance of Swedish loan defaults (Alam 2010, table 3, to two decimals).
@@ -204,3 +205,44 @@ def market(n: int = 1_000_000, seed: int = 7) -> tuple[pd.DataFrame, dict]:
     y = (rng.random(n) < expit(eta)).astype(np.int8)
     data = pd.DataFrame({"y": y, "x": x, "user": pd.Categorical(user), "item": pd.Categorical(item)})
     return data, {"sd": {"user": 0.9, "item": 0.6}}
+
+
+def herd(n: int = 100_000, seed: int = 10) -> tuple[pd.DataFrame, dict]:
+    """Ten generations, with one sire to a hundred dams and a heritability of 0.3. truth["parents"] is the pedigree."""
+    rng = np.random.default_rng(seed)
+    size = n // 10
+    value = np.zeros(n)
+    dam, sire = np.full((2, n), np.nan)
+    value[:size] = rng.normal(0, np.sqrt(0.3), size)
+    for start in range(size, n, size):
+        born = slice(start, start + size)
+        dams = start - size + rng.integers(size // 2, size=size)
+        sires = start - 1 - rng.integers(size // 200, size=size)
+        dam[born] = dams
+        sire[born] = sires
+        value[born] = (value[dams] + value[sires]) / 2 + rng.normal(0, np.sqrt(0.15), size)
+    x = np.round(rng.standard_normal(n), 5)
+    y = np.round(0.2 * x + value + rng.normal(0, np.sqrt(0.7), n), 5)
+    parents = pd.DataFrame({"animal": range(n), "dam": dam, "sire": sire}).astype("Int64")
+    return pd.DataFrame({"y": y, "x": x, "animal": range(n)}), {"parents": parents, "variances": (0.3, 0.7)}
+
+
+def counties(n: int = 1_000_000, seed: int = 11) -> tuple[pd.DataFrame, dict]:
+    """Defaults of four sectors in counties on a grid, under Leroux's CAR. A million loans have 3,025 counties."""
+    rng = np.random.default_rng(seed)
+    side = round(55 * (n / 1e6) ** 0.5)
+    weight = 0.9
+    cov = CREDIT_D[:4, :4] + 0.1 * np.eye(4)
+    grid = np.arange(side**2).reshape(side, side)
+    pairs = np.r_[np.c_[grid[:-1].ravel(), grid[1:].ravel()], np.c_[grid[:, :-1].ravel(), grid[:, 1:].ravel()]]
+    path = 2 - 2 * np.cos(np.pi * np.arange(side) / side)  # a grid's Laplacian has cosines for eigenvectors
+    precisions = weight * (path[:, None] + path) + 1 - weight
+    noise = draw(rng, cov, side**2).reshape(side, side, 4) / np.sqrt(precisions)[..., None]
+    u = idctn(noise, axes=(0, 1), norm="ortho").reshape(-1, 4)
+    county = rng.integers(side**2, size=n)
+    sector = rng.integers(4, size=n)
+    x = np.round(rng.standard_normal(n), 5)
+    default = (rng.random(n) < expit(-2.5 + 0.5 * x + u[county, sector])).astype(np.int8)
+    sectors = pd.Categorical.from_codes(sector, list("abcd"))
+    data = pd.DataFrame({"default": default, "x": x, "sector": sectors, "county": county})
+    return data, {"D": cov, "weight": weight, "neighbours": pd.DataFrame(pairs, columns=["a", "b"])}
