@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, Matrix
+from glmmcov._arrays import FloatArray, IntArray, Matrix
 from glmmcov.families import Link
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
@@ -21,22 +21,55 @@ from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.expansion import MixedSums, packed, upper_triangle
 
 # The gap is tabulated over η* and log(1 + v), finely enough for errors near 1e-4.
-_ETA_STEP, _ETA_REACH, _VARIANCE_STEP = 0.05, 16.0, 0.02
+_ETA_STEP = 0.05
+_VARIANCE_STEP = 0.02
+# At this η* a probability is within 1e-7 of 0 or 1. Beyond it the gap is taken as constant.
+_ETA_REACH = 16.0
 _ETA = np.arange(-_ETA_REACH, _ETA_REACH + _ETA_STEP / 2, _ETA_STEP)
+# This keeps a row at the grid's upper end inside its last interval.
+_INSIDE = 1e-9
+# A standard deviation of 20 on the link's scale, which only a search that runs away reaches.
 _LARGEST_VARIANCE = 400.0
+# A mean that is nearer than these to one, or to zero, has too few digits to give its η* back.
+_NEAR_ONE = 1e-9
+_NEAR_ZERO = 1e-200
 # Over this change of variance the gap is as straight as the table is exact.
 _LINEAR = 0.05
 
 
-@lru_cache(maxsize=2048)
+@lru_cache(maxsize=2048)  # the 300 rows of the table, for several links
 def _gaps(link: Link, row: int) -> FloatArray:
-    """Return η − η* along the grid of η*, at one variance of the grid."""
+    """Return η − η* along the grid of η*, at one variance of the grid.
+
+    The map from η to η* is the easy one, so it is computed over a wide enough range of η and inverted by interpolation.
+    """
     variance = np.expm1(row * _VARIANCE_STEP)
-    eta = _ETA * (1 + np.sqrt(variance)) - variance / 2 * (_ETA <= 0) * np.tanh(-_ETA)
+    # η is further from zero than η* by a factor, and for rare events lower by v/2 besides.
+    rare_shift = variance / 2 * (_ETA <= 0) * np.tanh(-_ETA)
+    eta = _ETA * (1 + np.sqrt(variance)) - rare_shift
     mean = link.marginal_mean(eta, np.full_like(eta, variance))
     marginal = link.predictor(mean)
-    usable = np.isfinite(marginal) & (np.abs(1 - mean) > 1e-9) & (mean > 1e-200)
+    usable = np.isfinite(marginal) & (np.abs(1 - mean) > _NEAR_ONE) & (mean > _NEAR_ZERO)
     return np.interp(_ETA, marginal[usable], (eta - marginal)[usable])
+
+
+def _interpolated_gaps(link: Link, eta: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the gap at each η* and v, and its rise from the table's row below v to the row above."""
+    row_position = np.log1p(variance) / _VARIANCE_STEP
+    column_position = (np.clip(eta, -_ETA_REACH, _ETA_REACH - _INSIDE) + _ETA_REACH) / _ETA_STEP
+    row = row_position.astype(np.intp)
+    column = column_position.astype(np.intp)
+    first_row = row.min()
+    table = np.concatenate([_gaps(link, needed) for needed in range(first_row, row.max() + 2)])
+    column_share = column_position - column
+
+    def along_row(place: IntArray) -> FloatArray:
+        return table[place] + column_share * (table[place + 1] - table[place])
+
+    corner = (row - first_row) * len(_ETA) + column
+    below = along_row(corner)
+    rise = along_row(corner + len(_ETA)) - below
+    return below + (row_position - row) * rise, rise
 
 
 class _GapSums(NamedTuple):
@@ -47,6 +80,8 @@ class _GapSums(NamedTuple):
 class Attenuation:
     """The conditional β as a function of D, linearised afresh whenever D has moved far.
 
+    It is β* + (X'WX)⁻¹ X'W gaps, where β* and W are the GLM's.
+
     Parameters
     ----------
     glm
@@ -54,44 +89,48 @@ class Attenuation:
     """
 
     def __init__(self, glm: WorkingPoint) -> None:
-        self.glm, self.problem = glm, glm.model.problem
+        self.glm = glm
+        self.problem = glm.model.problem
+        #: The cells' variances at the last pass, about which X'W gaps is linearised.
         self._anchor: FloatArray | None = None
 
     def beta(self, covariances: Sequence[Covariance], refresh: bool) -> FloatArray:
         """Return the conditional β. Only with `refresh` may it make a pass over the rows."""
-        variance = self.problem.layout.prior_variance([covariance.matrix for covariance in covariances])
+        variance = self._cell_variance(covariances)
         if self._anchor is None or (refresh and np.abs(variance - self._anchor).max() > _LINEAR):
-            self._anchor, (self._shift, self._slopes) = variance, self._pass(self.glm.beta, variance)
-        moved = self._slopes.T @ packed((variance - self._anchor)[..., None]).ravel()
-        return self.glm.beta + cholesky_solve(self.glm.information_factor, self._shift + moved)
+            self._gap_sums, self._slopes = self._pass(self.glm.beta, variance)
+            self._anchor = variance
+        variance_change = packed((variance - self._anchor)[..., None]).ravel()
+        gap_sums = self._gap_sums + self._slopes.T @ variance_change
+        return self.glm.beta + cholesky_solve(self.glm.information_factor, gap_sums)
 
     def beta_for(self, marginal: FloatArray, covariances: Sequence[Covariance]) -> FloatArray:
         """Return the conditional β for another marginal one, close to the GLM's."""
-        variance = self.problem.layout.prior_variance([covariance.matrix for covariance in covariances])
-        gaps = self._pass(marginal, variance, self.glm.beta)[0]
-        return marginal + cholesky_solve(self.glm.information_factor, gaps)
+        gap_sums, _ = self._pass(marginal, self._cell_variance(covariances), weights_at=self.glm.beta)
+        return marginal + cholesky_solve(self.glm.information_factor, gap_sums)
+
+    def _cell_variance(self, covariances: Sequence[Covariance]) -> FloatArray:
+        return self.problem.layout.prior_variance([covariance.matrix for covariance in covariances])
 
     def _pass(
         self, beta: FloatArray, variance: FloatArray, weights_at: FloatArray | None = None
     ) -> tuple[FloatArray, Matrix]:
         """Return X'W times the gaps, and its derivatives in each cell's variance."""
-        family, rows = self.problem.design.family, self.problem.rows
+        family = self.problem.design.family
+        rows = self.problem.rows
 
         def on_chunk(chunk: Chunk) -> _GapSums:
             eta = chunk.fixed_predictor(beta)
-            held = eta if weights_at is None else chunk.fixed_predictor(weights_at)
-            weights = -family.derivatives(chunk.y, chunk.weights, held, 2)[2]
-            prior = np.clip(chunk.quadratic_form(variance), 0.0, _LARGEST_VARIANCE)
-            down = np.log1p(prior) / _VARIANCE_STEP
-            across = (np.clip(eta, -_ETA_REACH, _ETA_REACH - 1e-9) + _ETA_REACH) / _ETA_STEP
-            row, column = down.astype(np.intp), across.astype(np.intp)
-            table = np.concatenate([_gaps(family.link, k) for k in range(row.min(), row.max() + 2)])
-            at, share = (row - row.min()) * len(_ETA) + column, across - column
-            low, high = (table[k] + share * (table[k + 1] - table[k]) for k in (at, at + len(_ETA)))
-            slope = weights * (high - low) / (_VARIANCE_STEP * (1 + prior))
-            pairs = chunk.times_features(chunk.times_features(slope))
-            slopes = MixedSums.of(chunk, pairs[upper_triangle(len(pairs))], rows.n_cells)
-            return _GapSums(chunk.fixed_sums(weights * (low + (down - row) * (high - low))), slopes)
+            weighting_eta = eta if weights_at is None else chunk.fixed_predictor(weights_at)
+            weights = -family.derivatives(chunk.y, chunk.weights, weighting_eta, 2)[2]
+            row_variance = np.clip(chunk.quadratic_form(variance), 0.0, _LARGEST_VARIANCE)
+            gaps, rise = _interpolated_gaps(family.link, eta, row_variance)
+            # The table's rows are evenly spaced in log(1 + v), whose derivative is 1 / (1 + v).
+            weighted_slope = weights * rise / (_VARIANCE_STEP * (1 + row_variance))
+            # A row's v is φ'Vφ, so its derivative in the cell's V is φφ'.
+            by_entry = chunk.times_features(chunk.times_features(weighted_slope))
+            slopes = MixedSums.of(chunk, by_entry[upper_triangle(len(by_entry))], rows.n_cells)
+            return _GapSums(chunk.fixed_sums(weights * gaps), slopes)
 
         sums = rows.sum(on_chunk)
         return sums.gaps, sums.slopes.matrix()

@@ -30,28 +30,59 @@ from glmmcov.likelihood.rows.expansion import ChunkSums, DerivativeLevel, Sums
 from glmmcov.likelihood.rows.sums import ByCell, CellSums
 
 _PROBIT = Probit()
+# The step of a one-sided difference in the weights. It only enters a Hessian, which needs few digits.
 _NUDGE = 1e-4
+# Halley's method triples its digits at each step, so the limit is only a guard.
+_MOST_STEPS = 100
+# A relative step below this is near the rounding error of λ.
+_TOLERANCE = 1e-11
+# The error of a log-determinant, as a share of its size.
+_ROUNDING = 1e-13
 
 
 def latent_moments(sign: FloatArray | float, eta: FloatArray, leverage: FloatArray) -> list[FloatArray]:
     """Return f, its first two derivatives in η, the variance v of y*, and v's derivatives in η and in h.
 
-    The derivatives of log Φ are the cumulants of a truncated normal.
+    The derivatives of log Φ are the cumulants of a truncated normal: λ, λ' and λ''.
     """
     rest = 1 - leverage
     root = np.sqrt(rest)
-    a = target = sign * eta * root
-    for _ in range(100):
+    target = sign * eta * root
+
+    # Solve a + hλ(a) = target, whose slope in a is 1 + hλ'.
+    a = target
+    for _ in range(_MOST_STEPS):
         log_mass, mean, second, third = _PROBIT.log_success(a, 3)
         slope = 1 + leverage * second
-        step = (a + leverage * mean - target) / slope
-        if not (np.abs(step) > 1e-11 * (1 + np.abs(a))).any():
+        newton_step = (a + leverage * mean - target) / slope
+        if not (np.abs(newton_step) > _TOLERANCE * (1 + np.abs(a))).any():
             break
-        a = a - step / np.maximum(1 - step * leverage * third / (2 * slope), 0.5)  # Halley's step
-    variance, bend = (1 + second) / rest, third / (slope * rest)
+        # Halley's correction, which may at most double the step.
+        a = a - newton_step / np.maximum(1 - newton_step * leverage * third / (2 * slope), 0.5)
+
+    # By that equation, a moves by ±√(1 − h) / slope with η, and by −(target / 2(1 − h) + λ) / slope with h.
     value = log_mass + (leverage * mean * mean - np.log1p(-leverage)) / 2
-    grad_leverage = variance / rest - bend * (target / (2 * rest) + mean)
-    return [value, sign * mean * root, second * rest / slope, variance, sign * root * bend, grad_leverage]
+    value_slope = sign * mean * root
+    value_curvature = second * rest / slope
+    variance = (1 + second) / rest
+    variance_in_target = third / (slope * rest)
+    variance_in_eta = sign * root * variance_in_target
+    variance_in_leverage = variance / rest - variance_in_target * (target / (2 * rest) + mean)
+    return [value, value_slope, value_curvature, variance, variance_in_eta, variance_in_leverage]
+
+
+def _moments_of_rows(y: FloatArray, eta: FloatArray, leverage: FloatArray) -> list[FloatArray]:
+    """Return `latent_moments` for one trial of each row. A proportion stands for that mixture of binary rows."""
+    if ((y == 0) | (y == 1)).all():
+        return latent_moments(2 * y - 1, eta, leverage)
+    successes = latent_moments(1.0, eta, leverage)
+    failures = latent_moments(-1.0, eta, leverage)
+    return [y * success + (1 - y) * failure for success, failure in zip(successes, failures, strict=True)]
+
+
+def _factorized(problem: Problem, weights: FloatArray, covariances: Sequence[Covariance]) -> Factorization:
+    """Return the effects' system under other cell weights than a pass gives."""
+    return problem.solver.of_independent(weights, [covariance.factor for covariance in covariances])
 
 
 @dataclass(frozen=True)
@@ -81,30 +112,29 @@ class MeanFieldProblem(Problem):
 
     def __init__(self, like: Problem, covariances: Sequence[Covariance]) -> None:
         super().__init__(like.design, like.threads, like=like)
-        self.counts: FloatArray = (
-            like.counts
-            if isinstance(like, MeanFieldProblem)
-            else like.rows.sum(lambda chunk: CellSums(chunk.cell_squares(chunk.weights))).values
-        )
+        #: Z'Z, as each cell's Σ φφ' over its trials.
+        self.counts: FloatArray
+        if isinstance(like, MeanFieldProblem):
+            self.counts = like.counts
+        else:
+            self.counts = like.rows.sum(lambda chunk: CellSums(chunk.cell_squares(chunk.weights))).values
         #: The factorization with each row's weight equal to its count.
-        self.unit = self.solver.of_independent(self.counts, [covariance.factor for covariance in covariances])
+        self.unit = _factorized(self, self.counts, covariances)
 
     def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: DerivativeLevel) -> LatentSums:
         """Make one pass over the rows."""
-        coefficients, leverages = self.layout.coefficients(effects), self.unit.cell_variance
+        coefficients = self.layout.coefficients(effects)
+        cell_variance = self.unit.cell_variance
 
         def on_chunk(chunk: Chunk) -> _LatentChunk:
-            y, eta, leverage = chunk.y, chunk.predictor(beta, coefficients), chunk.quadratic_form(leverages)
-            if ((y == 0) | (y == 1)).all():
-                terms = latent_moments(2 * y - 1, eta, leverage)
-            else:  # a row of counts stands for that many binary rows
-                sides = zip(latent_moments(1.0, eta, leverage), latent_moments(-1.0, eta, leverage), strict=True)
-                terms = [y * success + (1 - y) * failure for success, failure in sides]
-            value, first, second, variance, grad_eta, grad_leverage = (chunk.weights * term for term in terms)
-            sums = ChunkSums.of(chunk, [value, first, second, grad_eta], depth, self.rows.n_cells)
+            eta = chunk.predictor(beta, coefficients)
+            leverage = chunk.quadratic_form(cell_variance)
+            weighted = [chunk.weights * moment for moment in _moments_of_rows(chunk.y, eta, leverage)]
+            value, first, second, variance, variance_in_eta, variance_in_leverage = weighted
+            sums = ChunkSums.of(chunk, [value, first, second, variance_in_eta], depth, self.rows.n_cells)
             if depth < DerivativeLevel.GRADIENT:
                 return _LatentChunk(sums)
-            quartic = chunk.cell_squares(chunk.times_features(chunk.times_features(grad_leverage)))
+            quartic = chunk.cell_squares(chunk.times_features(chunk.times_features(variance_in_leverage)))
             return _LatentChunk(sums, chunk.cell_squares(variance), quartic)
 
         found = self.rows.sum(on_chunk)
@@ -115,9 +145,10 @@ class MeanFieldProblem(Problem):
 
 def latent_spread(unit: Factorization, variances: FloatArray) -> list[FloatArray]:
     """Return each term's Σ_t M Z'diag(v)Z M' − P: what G has besides rr', for given Σ vφφ'."""
-    still = [(root, np.zeros((1, *root.shape))) for root in unit.roots]
-    changes = unit.directional_derivative(variances[..., None], still)[1]
-    return [change[0] - precision for change, precision in zip(changes, unit.p_sums, strict=True)]
+    # The first part is the change of P as the weights move along v and every Λ stays.
+    no_factor_changes = [(root, np.zeros((1, *root.shape))) for root in unit.roots]
+    p_changes = unit.directional_derivative(variances[..., None], no_factor_changes)[1]
+    return [p_change[0] - p_sum for p_change, p_sum in zip(p_changes, unit.p_sums, strict=True)]
 
 
 class _MeanFieldWorking(WorkingPoint):
@@ -131,24 +162,23 @@ class _MeanFieldWorking(WorkingPoint):
         held: FloatArray | None = None,
     ) -> None:
         super().__init__(model, covariances, factorization, held)
-        problem, sums = model.problem, model.sums
+        problem = model.problem
+        sums = model.sums
         assert isinstance(problem, MeanFieldProblem) and isinstance(sums, LatentSums)
         self.variances = sums.variances
-        self.unit = (
-            problem.unit
-            if factorization
-            else problem.solver.of_independent(problem.counts, [c.factor for c in covariances])
-        )
-        moved = float((self.variances * (self.unit.cell_variance - problem.unit.cell_variance)).sum())
-        self.value = self.gain + (moved - self.unit.logdet) / 2
-        self.rounding += 1e-13 * abs(self.unit.logdet)
+        # A factorization is given only at the D for which the pass was made.
+        self.unit = problem.unit if factorization else _factorized(problem, problem.counts, covariances)
+        # f has the slope v/2 in h, so another D adds ½ Σ v Δh.
+        leverage_change = self.unit.cell_variance - problem.unit.cell_variance
+        through_leverage = float((self.variances * leverage_change).sum())
+        self.value = self.gain + (through_leverage - self.unit.logdet) / 2
+        self.rounding += _ROUNDING * abs(self.unit.logdet)
 
     @cached_property
     def grad_D(self) -> list[FloatArray]:
         spreads = latent_spread(self.unit, self.variances)
-        return [
-            symmetrised(squares + spread) / 2 for squares, spread in zip(self.score_squares(), spreads, strict=True)
-        ]
+        parts = zip(self.score_squares(), spreads, strict=True)
+        return [symmetrised(squares + spread) / 2 for squares, spread in parts]
 
     def theta_curvature(self, exact: bool, following: FloatArray | float = 0.0) -> FloatArray:
         if not (exact or self.is_by_blocks):
@@ -157,11 +187,10 @@ class _MeanFieldWorking(WorkingPoint):
 
     def determinant_curvature(self, factorization: Factorization | None = None) -> FloatArray:
         # The term in h is minus the determinant's derivative as the weights move along v.
-        nudged = self.model.problem.solver.of_independent(
-            self.unit.weights + _NUDGE * self.variances, [covariance.factor for covariance in self.covariances]
-        )
+        nudged = _factorized(self.model.problem, self.unit.weights + _NUDGE * self.variances, self.covariances)
         plain = super().determinant_curvature(self.unit)
-        return plain - (super().determinant_curvature(nudged) - plain) / _NUDGE
+        along_variances = (super().determinant_curvature(nudged) - plain) / _NUDGE
+        return plain - along_variances
 
 
 class MeanFieldPoint(LaplacePoint):
@@ -179,19 +208,32 @@ class MeanFieldPoint(LaplacePoint):
 
     def _determinant_hessian(self) -> FloatArray:
         """Return what the determinant adds, and what D does through h: to the scores, and to v."""
-        working, layout, p, sums = self.working, self.problem.layout, self.n_fixed, self.modes.sums
+        working = self.working
+        layout = self.problem.layout
+        sums = self.modes.sums
         assert isinstance(sums, LatentSums)
-        factorization, scales, area = working.factorization, working.scales, layout.n_features**2
-        if not len(scales):
-            return np.zeros((p, p))
-        grad_leverage = working.unit.variance_slopes(self.covariances, scales)
-        grad_beta, grad_cells = sums.cubic.vjp(-grad_leverage / 2)
-        grad_effects = layout.collect(grad_cells)
-        du_dtheta, shift = working.shrunk(working.dD_r), factorization.times_s(grad_effects)
-        flat = grad_leverage.reshape(layout.n_cells, area, -1)
-        bend = np.tensordot(flat, product(sums.quartic.reshape(-1, area, area), flat), ((0, 1), (0, 1))) / 2
-        cross = grad_beta - working.model.cross.T @ shift
-        block = (
-            working.determinant_curvature() + symmetrised(du_dtheta.T @ grad_effects) + grad_effects.T @ shift + bend
+        beta_block = np.zeros((self.n_fixed, self.n_fixed))
+        if not len(working.scales):
+            return beta_block
+
+        # θ moves each h, and so the scores of β and of the effects, since ∂²f/∂η∂h = ½ ∂v/∂η.
+        leverage_slopes = working.unit.variance_slopes(self.covariances, working.scales)
+        beta_score_slopes, cell_score_slopes = sums.cubic.vjp(-leverage_slopes / 2)
+        effect_score_slopes = layout.collect(cell_score_slopes)
+        # The modes move with θ through the prior, and also by S times those changes of their score.
+        modes_through_prior = working.shrunk(working.dD_r)
+        modes_through_scores = working.factorization.times_s(effect_score_slopes)
+        # f also curves in h itself, by ½ ∂v/∂h.
+        n_entries = layout.n_features**2
+        flat_slopes = leverage_slopes.reshape(layout.n_cells, n_entries, -1)
+        variance_slopes = product(sums.quartic.reshape(-1, n_entries, n_entries), flat_slopes)
+        in_leverage = np.tensordot(flat_slopes, variance_slopes, ((0, 1), (0, 1))) / 2
+
+        cross_block = beta_score_slopes - working.model.cross.T @ modes_through_scores
+        theta_block = (
+            working.determinant_curvature()
+            + symmetrised(modes_through_prior.T @ effect_score_slopes)
+            + effect_score_slopes.T @ modes_through_scores
+            + in_leverage
         )
-        return np.block([[np.zeros((p, p)), cross], [cross.T, block]])
+        return np.block([[beta_block, cross_block], [cross_block.T, theta_block]])
