@@ -22,7 +22,17 @@ from glmmcov.likelihood.rows.sums import ByCell
 ROWS_PER_CURVE = 20
 # The error allowed in a cell's log-density, which is far below any Monte Carlo error.
 _TOLERANCE = 1e-8
-_FEWEST_NODES, _MOST_NODES = 6, 48
+# The rounding error of a coefficient, as a share of the cell's largest log-density.
+_ROUNDING = 1e-14
+# With fewer nodes the last coefficients do not show the error. With more, a curve costs as much as its rows.
+_FEWEST_NODES = 6
+_MOST_NODES = 48
+# If the nodes are too few, the next try has this many times as many.
+_GROWTH = 1.5
+# The coefficients must fall by e to this power, which is a little beyond `_TOLERANCE`.
+_FALL_NEEDED = 20
+# The least reach, in the link's units, since a cell whose effect has no variance would have none to divide by.
+_LEAST_REACH = 1e-3
 
 
 def has_curves(layout: Layout, n_rows: int) -> bool:
@@ -39,24 +49,49 @@ class _Table(NamedTuple):
 
 
 def _tabulated(passes: NodePasses, nodes: FloatArray) -> _Table:
-    beta, count = passes.beta, len(passes.family.parameters)
+    """Make one pass over the rows, at nodes of shape (cells, nodes)."""
+    beta = passes.beta
+    n_parameters = len(passes.family.parameters)
+    n_cells = len(nodes)
 
     def on_chunk(chunk: Chunk) -> _Table:
-        own, at = chunk.own(passes.family), as_taken(nodes[chunk.cells])
-        density, in_family = fused_density(chunk, own), np.empty((*at.shape, count))
-        fixed = chunk.fixed_predictor(beta) if count or not density else np.zeros(0)
-        for k, node in enumerate(nodes.T if count else ()):
-            slopes = own.derivatives_in_parameters(chunk.y, chunk.weights, fixed + chunk.spread(node))[0]
-            in_family[:, k] = chunk.cell_sums(slopes)
-        if density:
-            values, scores = np.empty(at.shape), np.empty((*at.shape, len(beta)))
-            compiled().tabulate(chunk.for_loops, density, as_taken(beta), at, values, scores)
+        family = chunk.own(passes.family)
+        chunk_nodes = as_taken(nodes[chunk.cells])
+        compiled_density = fused_density(chunk, family)
+        # The compiled loop computes Xβ itself.
+        fixed = chunk.fixed_predictor(beta) if n_parameters or not compiled_density else np.zeros(0)
+
+        in_family = np.empty((*chunk_nodes.shape, n_parameters))
+        if n_parameters:
+            for k, node in enumerate(nodes.T):
+                slopes = family.derivatives_in_parameters(chunk.y, chunk.weights, fixed + chunk.spread(node))[0]
+                in_family[:, k] = chunk.cell_sums(slopes)
+
+        if compiled_density:
+            values = np.empty(chunk_nodes.shape)
+            scores = np.empty((*chunk_nodes.shape, len(beta)))
+            compiled().tabulate(chunk.for_loops, compiled_density, as_taken(beta), chunk_nodes, values, scores)
             return _Table(values, MixedSums(scores, None), in_family)
-        terms = (own.derivatives(chunk.y, chunk.weights, fixed + chunk.spread(node), 1) for node in nodes.T)
-        value, first = map(np.array, zip(*terms, strict=True))
-        return _Table(chunk.cell_sums(value), MixedSums.of(chunk, first, len(nodes)), in_family)
+        by_node = [family.derivatives(chunk.y, chunk.weights, fixed + chunk.spread(node), 1) for node in nodes.T]
+        row_values = np.array([derivatives[0] for derivatives in by_node])
+        row_scores = np.array([derivatives[1] for derivatives in by_node])
+        return _Table(chunk.cell_sums(row_values), MixedSums.of(chunk, row_scores, n_cells), in_family)
 
     return passes.rows.sum(on_chunk)
+
+
+def _to_coefficients(places: FloatArray) -> FloatArray:
+    """Return the matrix that takes values at n nodes to the coefficients (2/n) Σ f(x)Tₖ(x), the first halved."""
+    transform = chebyshev.chebvander(places, len(places) - 1).T * 2 / len(places)
+    transform[0] /= 2
+    return transform
+
+
+def _truncation_error(series: FloatArray, reach: FloatArray) -> FloatArray:
+    """Return about the first coefficient that each cell's series leaves out, for a reach in the link's units."""
+    fall = np.minimum(reach / 2, 1)  # from one coefficient to the next, on the safe side
+    # Either of the last two may be small by chance.
+    return fall * np.maximum(np.abs(series[-1]), fall * np.abs(series[-2]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,24 +115,25 @@ class CellCurves:
     @classmethod
     def of(cls, passes: NodePasses, low: FloatArray, high: FloatArray, unit: float) -> "CellCurves | None":
         """Return the curves between each cell's bounds, or None if some cell's is not smooth enough there."""
-        centre, reach = (high + low)[:, None] / 2, np.maximum((high - low)[:, None] / 2, 1e-3 * unit)
-        # The coefficients fall by this much each if the nearest singularity is the logit's, at a distance of π.
-        count = max(_FEWEST_NODES, 2 + 20 / np.arcsinh(np.pi * unit / reach.max()))
+        centre = (high + low)[:, None] / 2
+        reach = np.maximum((high - low)[:, None] / 2, _LEAST_REACH * unit)
+        # Each coefficient's logarithm falls by this much if the nearest singularity is the logit's, at a distance of π.
+        fall_per_node = np.arcsinh(np.pi * unit / reach.max())
+        count = max(_FEWEST_NODES, 2 + _FALL_NEEDED / fall_per_node)  # two more, to show the error
         while np.isfinite(reach).all() and count <= _MOST_NODES:
             places = chebyshev.chebpts1(int(count))
             table = _tabulated(passes, centre + reach * places)
             if not np.isfinite(table.values).all():
                 break
-            transform = chebyshev.chebvander(places, len(places) - 1).T * 2 / len(places)
-            transform[0] /= 2
-            series = transform @ (table.values - table.values.mean(axis=1, keepdims=True)).T
-            series[0] = table.values.mean(axis=1)
-            # The error is about the first coefficient left out. Either of the last two may be small by chance.
-            fall = np.minimum(reach[:, 0] / unit / 2, 1)
-            error = fall * np.maximum(np.abs(series[-1]), fall * np.abs(series[-2]))
-            if (error <= _TOLERANCE + 1e-14 * np.abs(table.values).max(axis=1)).all():
+            transform = _to_coefficients(places)
+            # The mean is taken out first, so that its rounding error does not enter the small coefficients.
+            means = table.values.mean(axis=1)
+            series = transform @ (table.values - means[:, None]).T
+            series[0] = means
+            allowed = _TOLERANCE + _ROUNDING * np.abs(table.values).max(axis=1)
+            if (_truncation_error(series, reach[:, 0] / unit) <= allowed).all():
                 return cls(centre, reach, table, transform, series[..., None])
-            count *= 1.5
+            count *= _GROWTH
         return None
 
     @cached_property
@@ -109,6 +145,7 @@ class CellCurves:
         return self.table.scores.matrix()
 
     def _places(self, coefficients: FloatArray) -> FloatArray:
+        """Return where the points lie in their cells' intervals, from −1 to 1."""
         return (coefficients[..., 0] - self.centre) / self.reach
 
     def density(self, coefficients: FloatArray) -> ByCell:
@@ -117,12 +154,23 @@ class CellCurves:
 
     def weighted_scores(self, coefficients: FloatArray, posterior: FloatArray) -> NodeScores:
         """Return scores, weighted by each cell's posterior over the points."""
-        places, moments = self._places(coefficients), []
-        term, following, twice = posterior, posterior * places, 2 * places
+        places = self._places(coefficients)
+        node_weights = self._node_weights(places, posterior)
+        effect_scores = posterior * chebyshev.chebval(places, self._slopes, tensor=False)
+        family_scores = (node_weights[..., None] * self.table.family).sum(axis=1)
+        fixed_scores = self._scores.T @ node_weights.ravel()
+        return NodeScores(effect_scores[..., None], family_scores, fixed_scores, None)
+
+    def _node_weights(self, places: FloatArray, posterior: FloatArray) -> FloatArray:
+        """Return the weights on each cell's nodes that give every polynomial the mean that the posterior gives it."""
+        # The posterior's mean of each Tₖ, by the recurrence Tₖ₊₁ = 2xTₖ − Tₖ₋₁.
+        twice_places = 2 * places
+        current = posterior
+        following = posterior * places
+        means = []
         for _ in self.series:
-            moments.append(term.sum(axis=1))
-            term, following = following, twice * following - term
-        at_nodes = np.transpose(moments) @ self.transform  # the weights that give every polynomial the same mean
-        score = posterior * chebyshev.chebval(places, self._slopes, tensor=False)
-        family = (at_nodes[..., None] * self.table.family).sum(axis=1)
-        return NodeScores(score[..., None], family, self._scores.T @ at_nodes.ravel(), None)
+            means.append(current.sum(axis=1))
+            previous = current
+            current = following
+            following = twice_places * current - previous
+        return np.transpose(means) @ self.transform

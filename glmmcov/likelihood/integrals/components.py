@@ -10,13 +10,28 @@ from scipy.sparse.csgraph import connected_components
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
+from glmmcov.dist import Distribution
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.linalg.batched import summing
 
 # Importance weights degenerate as the dimension grows, however good the proposal.
 MAX_DIMENSION = 200
+# A stack with one matrix for each component then takes 160 MB, and the sampler holds several.
 _MAX_ENTRIES = 20_000_000
+
+
+def _connected_blocks(layout: Layout) -> tuple[int, list[IntArray]]:
+    """Return the number of components, and for each term the component of each of its blocks."""
+    terms = layout.terms
+    starts = np.cumsum([0, *(term.n_blocks for term in terms)])
+    n_blocks = starts[-1]
+    # Every cell ties its block in each term to its block in the first.
+    blocks = np.concatenate([start + term.block_of_cell for start, term in zip(starts[:-1], terms, strict=True)])
+    first_blocks = np.tile(blocks[: layout.n_cells], len(terms))
+    graph = sparse.csr_array((np.ones(len(blocks)), (first_blocks, blocks)), (n_blocks, n_blocks))
+    count, component_of_block = connected_components(graph, directed=False)
+    return count, np.split(component_of_block, starts[1:-1])
 
 
 class Components:
@@ -27,33 +42,35 @@ class Components:
     """
 
     def __init__(self, design: Design, layout: Layout) -> None:
-        self.layout, terms = layout, layout.terms
+        self.layout = layout
         self.distributions = [term.distribution for term in design.terms]
-        starts = np.cumsum([0, *(term.n_blocks for term in terms)])
-        linked = np.concatenate([start + term.block_of_cell for start, term in zip(starts, terms, strict=False)])
-        graph = sparse.csr_array(
-            (np.ones(len(linked)), (np.resize(linked[: layout.n_cells], len(linked)), linked)), (starts[-1],) * 2
-        )
-        self.count, labels = connected_components(graph, directed=False)
-        self.of_cell = labels[terms[0].block_of_cell]
+        self.count, self._component_of_block = _connected_blocks(layout)
+        self.of_cell = self._component_of_block[0][layout.terms[0].block_of_cell]
         self.by_component = summing(self.of_cell, self.count)
-        self._labels = np.split(labels, starts[1:-1])
-        columns = [
-            term.width if term.structure.independent else item.n_columns
-            for term, item in zip(terms, design.terms, strict=True)
+
+        effects_per_block = [term.width for term in layout.terms]
+        normals_per_block = [
+            laid_out.width if laid_out.structure.independent else term.n_columns
+            for laid_out, term in zip(layout.terms, design.terms, strict=True)
         ]
-        self._u, self.n_effects = self._places([term.width for term in terms])
-        self._v, self.dimension = self._places(columns)
-        self._x, self.n_latent = self._places([int(item is not None) for item in self.distributions])
+        latent_per_block = [int(distribution is not None) for distribution in self.distributions]
+        self._effect_places, self.n_effects = self._places(effects_per_block)
+        self._normal_places, self.dimension = self._places(normals_per_block)
+        self._latent_places, self.n_latent = self._places(latent_per_block)
 
     def _places(self, widths: Sequence[int]) -> tuple[list[IntArray], int]:
         """Return each block's places within its component, as (blocks, width) for each term, and the most used."""
-        used, places = np.zeros(self.count, dtype=int), []
-        for labels, width in zip(self._labels, widths, strict=True):
-            order, counts = np.argsort(labels, kind="stable"), np.bincount(labels, minlength=self.count)
-            rank = np.empty(len(labels), dtype=int)
-            rank[order] = np.arange(len(labels)) - (np.cumsum(counts) - counts)[labels[order]]
-            places.append((used[labels] + rank * width)[:, None] + np.arange(width))
+        used = np.zeros(self.count, dtype=int)
+        places = []
+        for component, width in zip(self._component_of_block, widths, strict=True):
+            # A block's rank is its number among the term's blocks in its component.
+            order = np.argsort(component, kind="stable")
+            counts = np.bincount(component, minlength=self.count)
+            starts = np.cumsum(counts) - counts
+            rank = np.empty(len(component), dtype=int)
+            rank[order] = np.arange(len(component)) - starts[component[order]]
+            first_place = used[component] + rank * width
+            places.append(first_place[:, None] + np.arange(width))
             used += counts * width
         return places, int(used.max())
 
@@ -72,30 +89,36 @@ class Components:
     @cached_property
     def slot_of_effect(self) -> IntArray:
         """Each effect's place among (components × n_effects)."""
-        pairs = zip(self._labels, self._u, strict=True)
-        return np.concatenate([(labels[:, None] * self.n_effects + places).ravel() for labels, places in pairs])
+        slots = []
+        for component, places in zip(self._component_of_block, self._effect_places, strict=True):
+            slots.append((component[:, None] * self.n_effects + places).ravel())
+        return np.concatenate(slots)
 
     @cached_property
     def loadings(self) -> sparse.csr_array:
         """E, over the padded effects."""
         unpadded = self.layout.loadings
-        return sparse.csr_array(
-            (unpadded.data, self.slot_of_effect[unpadded.indices], unpadded.indptr),
-            (unpadded.shape[0], self.count * self.n_effects),
-        )
+        columns = self.slot_of_effect[unpadded.indices]
+        shape = (unpadded.shape[0], self.count * self.n_effects)
+        return sparse.csr_array((unpadded.data, columns, unpadded.indptr), shape)
 
     @cached_property
     def _scatter_map(self) -> sparse.csr_array:
-        shape, kinds = (self.count, 1, self.n_effects), np.arange(self.layout.n_cells)
-        whole = replace(self.layout.terms[0], shape=shape, loadings=self.loadings, kind_of_cell=kinds)
-        return self.layout.scatter_map(whole, whole, self.of_cell, self.count)
+        """The map between the cells' weights and A. All terms pose as one, whose blocks are the components."""
+        as_one_term = replace(
+            self.layout.terms[0],
+            shape=(self.count, 1, self.n_effects),
+            loadings=self.loadings,
+            kind_of_cell=np.arange(self.layout.n_cells),
+        )
+        return self.layout.scatter_map(as_one_term, as_one_term, self.of_cell, self.count)
 
     @cached_property
     def active(self) -> FloatArray:
         """One for each v that is no padding, as (components, 1, dimension, 1)."""
         active = np.zeros((self.count, self.dimension))
-        for labels, places in zip(self._labels, self._v, strict=True):
-            active[labels[:, None], places] = 1.0
+        for component, places in zip(self._component_of_block, self._normal_places, strict=True):
+            active[component[:, None], places] = 1.0
         return active[:, None, :, None]
 
     def padded(self, vectors: FloatArray) -> FloatArray:
@@ -117,52 +140,61 @@ class Components:
     def weights(self, by_cell: FloatArray) -> FloatArray:
         """Return A as (components, strata, n_effects, n_effects), given Σ wφφ' by cell and stratum."""
         strata = by_cell.shape[1]
-        sums = self._scatter_map.T @ np.moveaxis(by_cell, 1, -1).reshape(-1, strata)
-        return np.ascontiguousarray(
-            np.moveaxis(sums.reshape(self.count, self.n_effects, self.n_effects, strata), -1, 1)
-        )
+        columns = np.moveaxis(by_cell, 1, -1).reshape(-1, strata)
+        sums = (self._scatter_map.T @ columns).reshape(self.count, self.n_effects, self.n_effects, strata)
+        return np.ascontiguousarray(np.moveaxis(sums, -1, 1))
 
-    def _entries(self) -> Iterator[tuple[IntArray, IntArray, IntArray]]:
-        for labels, rows, columns in zip(self._labels, self._u, self._v, strict=True):
-            yield labels[:, None, None], rows[:, :, None], columns[:, None, :]
+    def _factor_entries(self) -> Iterator[tuple[IntArray, IntArray, IntArray]]:
+        """Yield, for each term, the index of its blocks in a Λ of shape (components, n_effects, dimension)."""
+        terms = zip(self._component_of_block, self._effect_places, self._normal_places, strict=True)
+        for component, rows, columns in terms:
+            yield component[:, None, None], rows[:, :, None], columns[:, None, :]
 
     def factor(self, covariances: Sequence[Covariance]) -> FloatArray:
         """Return Λ as (components, 1, n_effects, dimension)."""
         factor = np.zeros((self.count, self.n_effects, self.dimension))
-        for covariance, at in zip(covariances, self._entries(), strict=True):
-            factor[at] = np.tile(covariance.factor, (covariance.term.shape[0], 1, 1))
+        for covariance, entries in zip(covariances, self._factor_entries(), strict=True):
+            n_replicates = covariance.term.shape[0]
+            factor[entries] = np.tile(covariance.factor, (n_replicates, 1, 1))
         return factor[:, None]
 
     @cached_property
     def to_user(self) -> FloatArray:
         """The map to the user's units, as (components, 1, n_effects, n_effects)."""
         basis = np.zeros((self.count, self.n_effects, self.n_effects))
-        for term, labels, rows in zip(self.layout.terms, self._labels, self._u, strict=True):
-            basis[labels[:, None, None], rows[:, :, None], rows[:, None, :]] = np.tile(
-                term.basis_by_parts, (term.shape[0], 1, 1)
-            )
+        terms = zip(self.layout.terms, self._component_of_block, self._effect_places, strict=True)
+        for term, component, places in terms:
+            n_replicates = term.shape[0]
+            entries = (component[:, None, None], places[:, :, None], places[:, None, :])
+            basis[entries] = np.tile(term.basis_by_parts, (n_replicates, 1, 1))
         return basis[:, None]
 
     def pullback(self, covariances: Sequence[Covariance], grad_factor: FloatArray) -> FloatArray:
         """Return the gradient in each θ, given that in Λ as (components, n_effects, dimension)."""
-        pairs = zip(covariances, self._entries(), strict=True)
-        return np.concatenate([c.pullback(grad_factor[at].reshape(-1, *c.factor.shape).sum(axis=0)) for c, at in pairs])
+        gradients = []
+        for covariance, entries in zip(covariances, self._factor_entries(), strict=True):
+            by_replicate = grad_factor[entries].reshape(-1, *covariance.factor.shape)
+            gradients.append(covariance.pullback(by_replicate.sum(axis=0)))
+        return np.concatenate(gradients)
 
-    def latent_places(self) -> Iterator[tuple[int, IntArray, IntArray]]:
-        """Yield each non-normal term, with its replicates' components and their places among the latent numbers."""
-        for k, distribution in enumerate(self.distributions):
+    def latent_places(self) -> Iterator[tuple[int, Distribution, tuple[IntArray, IntArray]]]:
+        """Yield each non-normal term's position and distribution, and its index into (components, n_latent)."""
+        for position, distribution in enumerate(self.distributions):
             if distribution is not None:
-                yield k, self._labels[k], self._x[k][:, 0]
+                yield position, distribution, (self._component_of_block[position], self._latent_places[position][:, 0])
 
     def scale_and_shift(self, latent: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return each effect's scale and its shift at a separation of one, for (components, n_latent, draws)."""
         scale = np.ones((self.count, self.n_effects, latent.shape[-1]))
         shift = np.zeros_like(scale)
-        for k, labels, places in self.latent_places():
-            own_scale, own_shift = self.distributions[k].scale_and_shift(latent[labels, places])  # type: ignore[union-attr]
-            ones = linalg.solve_triangular(self.layout.terms[k].basis, np.ones(self.layout.terms[k].size))
-            scale[labels[:, None], self._u[k]] = own_scale[:, None]
-            shift[labels[:, None], self._u[k]] = own_shift[:, None] * ones[:, None]
+        for position, distribution, index in self.latent_places():
+            term = self.layout.terms[position]
+            replicate_scale, replicate_shift = distribution.scale_and_shift(latent[index])
+            # A shift moves every effect alike in the user's units, so it needs a vector of ones in the internal ones.
+            ones = linalg.solve_triangular(term.basis, np.ones(term.size))
+            effects = (self._component_of_block[position][:, None], self._effect_places[position])
+            scale[effects] = replicate_scale[:, None]
+            shift[effects] = replicate_shift[:, None] * ones[:, None]
         return scale, shift
 
     @cached_property
