@@ -6,12 +6,14 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from glmmcov._kernels import reusing_buffers
 from glmmcov._limits import require_count
 
 # More threads than this only queue for the interpreter between NumPy's calls.
@@ -44,7 +46,7 @@ def _asked_for() -> int:
 
 @contextmanager
 def own_threads(threads: int | None = None) -> Iterator[int]:
-    """Hold BLAS to one thread, and yield how many the passes may use.
+    """Hold BLAS to one thread and reuse buffers, and yield how many threads the passes may use.
 
     By default that is as many as BLAS had, so OMP_NUM_THREADS and threadpoolctl govern both.
     """
@@ -59,7 +61,8 @@ def own_threads(threads: int | None = None) -> Iterator[int]:
             _limiter = _blas().limit(limits=1) if max(counts, default=1) > 1 else None
         _users += 1
     try:
-        yield int(threads or min(_allowed, _MOST_BY_DEFAULT))
+        with reusing_buffers():
+            yield int(threads or min(_allowed, _MOST_BY_DEFAULT))
     finally:
         with _lock:
             _users -= 1
@@ -98,7 +101,8 @@ def on_threads(function: Callable[[Item], Result], items: Sequence[Item], thread
 
     with ThreadPoolExecutor(threads) as pool:
         try:
-            others = [pool.submit(do_all) for _ in range(min(threads, len(items)) - 1)]
+            # The context holds NumPy's allocator, so the others then share the caller's buffers.
+            others = [pool.submit(copy_context().run, do_all) for _ in range(min(threads, len(items)) - 1)]
             for k in range(len(items)):
                 while k not in done:
                     if not do_one():

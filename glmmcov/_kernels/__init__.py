@@ -16,21 +16,24 @@ VARIABLE = "GLMMCOV_KERNELS"
 PATHS = ("numpy", "baseline", "avx2", "avx512")
 
 
-def _load() -> tuple[Any, str]:
-    """Return the extension, or None and the reason."""
+def _load(name: str = "_loops", folder: str = "src") -> tuple[Any, str]:
+    """Return an extension, or None and the reason."""
     try:
-        module = importlib.import_module("glmmcov._kernels._loops")
+        module = importlib.import_module(f"glmmcov._kernels.{name}")
     except ModuleNotFoundError:
         return None, "the extension was not built"
     except ImportError as error:
         return None, f"the extension does not load: {error}"
-    sources = Path(__file__).with_name("src")  # only a checkout has them
+    sources = Path(__file__).with_name(folder)  # only a checkout has them
     if sources.is_dir() and digest(sources) != module.SOURCES:
         return None, "the extension was built from other sources, so install again"
     return module, ""
 
 
 _extension, _why_absent = _load()
+_pools, _ = _load("_buffers", "buffers")
+# The pools ask for large pages as NumPy does, unless its own switch forbids that.
+_LARGE_PAGES = os.environ.get("NUMPY_MADVISE_HUGEPAGE") != "0"
 #: The paths that this installation and this processor can take.
 AVAILABLE: tuple[str, ...] = ("numpy", *(_extension.instruction_sets() if _extension else ()))
 _path, _lanes = "numpy", 0
@@ -44,6 +47,20 @@ def compiled() -> Any:
 def compiled_for(columns: int) -> Any:
     """Return `compiled`, unless X has so many columns that BLAS is quicker."""
     return _extension if _lanes and columns <= (64 if _lanes > 1 else 8) else None
+
+
+@contextmanager
+def reusing_buffers() -> Iterator[None]:
+    """Let the arrays of this thread's work reuse each other's memory, and give all that is idle back at the end.
+
+    Otherwise each step of a search pays for fresh pages. The host's own arrays and allocator are not touched.
+    """
+    pool = _pools.open_pool(_LARGE_PAGES) if _pools and _lanes else None
+    try:
+        yield
+    finally:
+        if pool is not None:
+            _pools.close_pool(pool)
 
 
 def as_taken(values: np.ndarray, dtype: Any = float) -> np.ndarray:

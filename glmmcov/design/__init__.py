@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from glmmcov._kernels import reusing_buffers
 from glmmcov._memory import explaining_memory
 from glmmcov.design.building.in_memory import build_in_memory
 from glmmcov.design.building.resolved_formula import ResolvedFormula
@@ -18,6 +19,7 @@ from glmmcov.families import Family
 __all__ = ["Design", "Table", "Term", "build_design"]
 
 
+@reusing_buffers()
 @explaining_memory("Building the model's matrices")
 def build_design(
     text: str,
