@@ -1,5 +1,6 @@
 """A correlation for each lag."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -12,13 +13,15 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.cov.base import require_no_slopes
 from glmmcov.cov.scaled_correlation import ScaledCorrelation, cholesky_pullback
 from glmmcov.cov.time_labels import positions
-from glmmcov.errors import ModelError
+from glmmcov.errors import DataWarning, ModelError, warn
 
 _MOST_LAGS = 2_000
 # Times on a grid share their lags, and have about one for each time even with gaps, such as weekends. Off any grid
 # nearly every pair has its own, which is an unstructured matrix by a far slower route. A few visits may still do that.
 _LAGS_FOR_EACH_TIME = 4
 _LAGS_FOR_ANY_TIMES = 66  # every pair of twelve
+# From this many times on, it is rare for a schedule of visits to repeat no lag.
+_TIMES_TO_SHARE_A_LAG = 6
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +62,12 @@ class Toeplitz(ScaledCorrelation):
             raise ModelError(
                 f"These times lie {count:,} different lags apart, and toeplitz has a correlation for each. The limit "
                 f"for {len(levels):,} times is {limit:,}. Round the times, or use ar1."
+            )
+        if len(levels) >= _TIMES_TO_SHARE_A_LAG and count == math.comb(len(levels), 2):
+            warn(
+                f"No two pairs of these {len(levels)} times lie the same lag apart, so toeplitz has a correlation for "
+                f"each of the {count} pairs, and may be slow. Round the times, or use ar1 or unstructured.",
+                DataWarning,
             )
         return bound
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmcov._progress import showing_progress
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
 from glmmcov.errors import ConvergenceWarning, DataError, warn
@@ -134,7 +135,8 @@ def bootstrap(
 ) -> Bootstrap:
     """Return a statistic's distribution over refits of simulated responses."""
     require_redrawable(design)
-    estimate = _flattened(statistic(design, estimates))
+    with showing_progress("bootstrap", progress):  # the statistic may fit a model itself
+        estimate = _flattened(statistic(design, estimates))
     task = partial(_replicate, design.with_predictors().portable(), estimates, engine, statistic)
     results = dict(enumerate(run_all(task, streams(seed, replications), n_jobs, progress, "bootstrap")))
     failures = pd.Series({k: result for k, result in results.items() if isinstance(result, str)}, dtype=object)

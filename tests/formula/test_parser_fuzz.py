@@ -49,7 +49,7 @@ def test_a_high_power_is_the_full_product(power):
         (".**40", "expand to more than"),
         (".*.*.*.", "expand to more than"),
         (joined("x", 30, "*"), "expand to more than"),
-        (joined("f", 30, ":"), "crosses 30 factors"),
+        (joined("f", 30, ":"), "at least 1,073,741,824"),
         (joined("f", 11, ":"), "crosses 11 factors"),
         (f"(1 | {':'.join(f'(f{k} + f{k + 1})' for k in range(0, 40, 2))}:g, cov=identity)", "each row in more than"),
         ("(x0 + x1)**1.5", "positive whole number"),

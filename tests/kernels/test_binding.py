@@ -65,12 +65,13 @@ def each_changed(arguments, change):
 
 
 def mistyped(array):
+    # Zeros of each type, since the cast of a negative number to an unsigned one warns on some processors.
     yield from (
-        array.astype(kind)
+        np.zeros(array.shape, kind)
         for kind in (np.float32, np.uint64, object, array.dtype.newbyteorder())
         if kind != array.dtype
     )
-    yield from (array.astype(np.int64 if array.dtype.kind == "f" else float), array.tolist(), "text")
+    yield from (np.zeros(array.shape, np.int64 if array.dtype.kind == "f" else float), array.tolist(), "text")
 
 
 def misshapen(array):

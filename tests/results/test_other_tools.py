@@ -49,6 +49,16 @@ def test_maketables(tmp_path):
     assert "poisson (log)" in chosen.make(type="tex")
 
 
+def test_maketables_leaves_a_blank_for_what_a_fit_lacks(tmp_path):
+    fitted("counts").save(tmp_path / "fit")
+    fits = [fitted("counts"), gc.load(tmp_path / "fit"), fitted("counts").refit(engine="pql")]
+    wanted = ["icc", "r2_marginal", "r2_conditional", "ll", "aic", "bic", "sigma", "nonsense"]
+    assert maketables.ETable(fits, model_stats=wanted).make(type="tex")
+    lacking = [[key for key in wanted if fit.__maketables_stat__(key) is None] for fit in fits]
+    assert lacking[0] == ["sigma", "nonsense"]
+    assert lacking[1] == ["icc", "r2_marginal", "r2_conditional", "sigma", "nonsense"]
+
+
 @pytest.mark.parametrize(("name", "ours"), [("params", "fixef"), ("bse", "se"), ("conf_int", "confint")])
 def test_statsmodels_names(name, ours):
     with pytest.raises(AttributeError, match=f"Use fit.{ours}"):

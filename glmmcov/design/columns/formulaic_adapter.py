@@ -47,7 +47,22 @@ _MOST_NEW_MARGINS = 512
 def _multiplied(product: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
     if len(left) * len(right) > _MOST_PRODUCTS:
         raise ValueError(f"they expand to more than {_MOST_PRODUCTS:,} products.")
-    return product(left, right)
+    found = product(left, right)
+    if len(found) > MAX_COLUMNS:  # each has a column
+        raise ValueError(f"they expand to more than the limit of {MAX_COLUMNS:,} products: {len(found):,} or more.")
+    return found
+
+
+def _distinct_products(left: Any, right: Any) -> Any:
+    """Return the products of two sets of terms. In a power most repeat, and formulaic is slow to build each."""
+    found: dict[frozenset[str], Any] = {}
+    second_names = [frozenset(factor.expr for factor in term.factors) for term in right]
+    for first in left:
+        first_names = frozenset(factor.expr for factor in first.factors)
+        for second, names in zip(right, second_names, strict=True):
+            if first_names | names not in found:
+                found[first_names | names] = first * second
+    return OrderedSet(found.values())
 
 
 def _power(terms: Any, exponent: Any) -> Any:
@@ -59,7 +74,7 @@ def _power(terms: Any, exponent: Any) -> Any:
     found = terms
     for _ in range(min(int(text), len(terms)) - 1):
         last = found
-        found = _multiplied(lambda left, right: OrderedSet(a * b for a in left for b in right), last, terms)
+        found = _multiplied(_distinct_products, last, terms)
         if list(found) == list(last):
             break
     return found

@@ -24,7 +24,7 @@ from glmmcov.formula import Piece
 
 #: A covariate is far from zero if its range is less than this share of its size.
 FAR_FROM_ZERO = 1e-3
-# formulaic codes this many terms in a moment, and the exact widths then make for a better message.
+# formulaic lists every subset of every term. It is quick for this many, and the exact widths make a better message.
 _QUICKLY_CODED = 100
 
 
@@ -104,10 +104,9 @@ class MatrixSpec:
             item = terms.expressions[factor]
             return contrasts[item].width(len(levels[item]), reduced) if item in levels else len(data[item].columns)
 
-        if len(terms.products) > _QUICKLY_CODED:
-            # Whichever margins formulaic gives a term, it has at least the columns of its factors all reduced.
-            least = {name: width_of(name, spans[name]) for name in terms.expressions}
-            _check_least_width(terms.products, least, check_width)
+        if sum(2 ** len(product.factors) for product in terms.products) > _QUICKLY_CODED:
+            reduced_widths = {name: width_of(name, spans[name]) for name in terms.expressions}
+            _check_least_width(terms.products, reduced_widths, spans, check_width)
         full_rank = formulaic_adapter.full_rank_terms(terms.products, spans)
         widths = [math.prod(itertools.starmap(width_of, factors)) for _, factors in full_rank]
         if check_width is not None and any(widths):
@@ -244,16 +243,23 @@ def range_share(column: pd.Series) -> float:
 
 
 def _check_least_width(
-    products: Sequence[formulaic_adapter.Product], least: Mapping[str, int], check_width: Callable[[int], None] | None
+    products: Sequence[formulaic_adapter.Product],
+    reduced_widths: Mapping[str, int],
+    spans_intercept: Mapping[str, bool],
+    check_width: Callable[[int], None] | None,
 ) -> None:
-    """Refuse terms that have too many columns, given the fewest that each factor can have."""
-    total = sum(math.prod(least[factor] for factor in product.factors) for product in products)
-    if check_width is not None and total:
-        check_width(total)
-    if total > MAX_COLUMNS:
+    """Refuse terms that have too many columns, whichever way their factors come to be coded."""
+    # Each term has at least the columns of its factors all reduced. With its margins it has those of them all in full.
+    full_widths = {name: width + spans_intercept[name] for name, width in reduced_widths.items()}
+    all_reduced = sum(math.prod(map(reduced_widths.__getitem__, product.factors)) for product in products)
+    widest = max(math.prod(map(full_widths.__getitem__, product.factors)) for product in products)
+    least = max(all_reduced, widest)
+    if check_width is not None and least:
+        check_width(least)
+    if least > MAX_COLUMNS:
         raise ModelError(
-            f"The formula's {len(products):,} terms have at least {total:,} columns, which is past the limit of "
-            f"{MAX_COLUMNS:,}. Leave out the higher interactions: (a + b + c)**2 has only those of two factors."
+            f"The formula has too many columns: at least {least:,}, and the limit is {MAX_COLUMNS:,}. Leave out the "
+            "higher interactions, as (a + b + c)**2 does, or put a factor with many levels in a random term."
         )
 
 

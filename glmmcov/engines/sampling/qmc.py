@@ -147,4 +147,4 @@ class QuasiMonteCarlo(MonteCarloEngine):
                     point, point.hessian, error, iterations, "maximum likelihood (quasi-Monte Carlo)", failure
                 )
             guess = None if stale else point.hessian
-            count, repeats = min(power_of_two(count * np.clip((error / self.tolerance) ** 1.5, 2, 8)), most), 0
+            count, repeats = min(power_of_two(count * np.clip(min(error / self.tolerance, 4) ** 1.5, 2, 8)), most), 0

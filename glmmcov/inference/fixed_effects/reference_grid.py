@@ -4,7 +4,7 @@ X is averaged one term at a time, over that term's own factors, so the whole gri
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -339,6 +339,8 @@ def _usual(name: str, predictors: Predictors) -> pd.Index:
 
 def _given(name: str, value: Any, predictors: Predictors) -> pd.Index:
     """Return the values that `at=` gives a column, in the column's own type."""
+    if isinstance(value, Sized) and pd.api.types.is_list_like(value) and len(value) > _MOST_POINTS:
+        raise ModelError(f"at= gives {name!r} {len(value):,} values, and a grid's limit is {_MOST_POINTS:,} points.")
     values = pd.Index(list(value) if pd.api.types.is_list_like(value) else [value], tupleize_cols=False)
     if not len(values) or values.hasnans or not values.is_unique:
         raise ModelError(f"at= needs distinct values for {name!r}, at least one and none missing.")

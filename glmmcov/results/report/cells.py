@@ -76,7 +76,7 @@ def latex_command(char: str) -> str:
     """Return a character as LaTeX spells it in ASCII: a Latin letter by its accent, and any other by its code."""
     if char in _LATEX_LETTERS:
         return rf"{{\{_LATEX_LETTERS[char]}}}"
-    letter, *marks = unicodedata.normalize("NFD", char)
+    letter, *marks = list(unicodedata.normalize("NFD", char))
     if letter.isascii() and len(marks) == 1 and marks[0] in _LATEX_ACCENTS:
         return rf"\{_LATEX_ACCENTS[marks[0]]}{{{letter}}}"
     return rf"\symbol{{{ord(char)}}}"
