@@ -33,3 +33,16 @@ def leroux_covariance(borders, share):
     adjacency = np.zeros((borders.to_numpy().max() + 1,) * 2)
     adjacency[borders.a, borders.b] = adjacency[borders.b, borders.a] = 1
     return np.linalg.inv(share * (np.diag(adjacency.sum(axis=1)) - adjacency) + (1 - share) * np.eye(len(adjacency)))
+
+
+def regions(seed, side=8, share=0.9, covariance=None, rows=4):
+    """Return a Gaussian response on a square map, with CAR effects for each of some groups, and the borders."""
+    rng = np.random.default_rng(seed)
+    borders = grid_borders(side)
+    covariance = np.eye(3) if covariance is None else covariance
+    normal = rng.standard_normal((side**2, len(covariance)))
+    effects = np.linalg.cholesky(leroux_covariance(borders, share)) @ normal @ np.linalg.cholesky(covariance).T
+    county, group = np.indices(effects.shape).reshape(2, -1).repeat(rows, axis=1)
+    x = rng.standard_normal(len(county))
+    y = x + effects[county, group] + rng.standard_normal(len(county))
+    return pd.DataFrame({"county": county, "a": group, "x": x, "y": y}), borders

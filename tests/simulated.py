@@ -87,3 +87,15 @@ def cohorts(seed, size=4, periods=30, correlation=0.0, rho=0.0, df=None, means=0
     gap, n = rng.standard_normal(periods)[year], np.geomspace(300, 3000, size).astype(int)[group]
     eta = -3.5 + draws.ravel() + means * np.linspace(-1, 1, size)[group] + macro * gap
     return pd.DataFrame({"y": rng.binomial(n, MEAN["logit"](eta)), "n": n, "gap": gap, "a": group, "year": 1990 + year})
+
+
+def cycles(seed, size=4, periods=60, correlation=0.0, lags=(1.5, -0.65)):
+    """Defaults among 100,000 obligors, with effects that follow an autoregression with momentum."""
+    rng = np.random.default_rng(seed)
+    covariance = 0.01 * (correlation + (1 - correlation) * np.eye(size))
+    effects = rng.multivariate_normal(np.zeros(size), covariance, periods + 50, method="cholesky")
+    for t in range(len(lags), len(effects)):
+        effects[t] += np.array(lags) @ effects[t - len(lags) : t][::-1]
+    year, group = np.indices((periods, size)).reshape(2, -1)
+    defaults = rng.binomial(100_000, MEAN["logit"](-3.5 + effects[50:].ravel()))
+    return pd.DataFrame({"y": defaults, "n": 100_000, "a": group, "year": 1960 + year})

@@ -220,7 +220,7 @@ class AutoregressionAt(DependenceAt):
         return np.ones(len(self.model.times))
 
     @cached_property
-    def _bands(self) -> FloatArray:
+    def bands(self) -> FloatArray:
         """W in LAPACK's storage for a lower band."""
         windows = self.model.windows
         bands = np.zeros((windows.lengths.max() + 1, len(self.model.times)), order="F")
@@ -228,11 +228,11 @@ class AutoregressionAt(DependenceAt):
         return bands
 
     def _solve(self, columns: FloatArray) -> FloatArray:
-        half, _ = linalg.lapack.dtbtrs(self._bands, columns, uplo="L", trans="T")
+        half, _ = linalg.lapack.dtbtrs(self.bands, columns, uplo="L", trans="T")
         return self._times_root(half)
 
     def _times_root(self, columns: FloatArray) -> FloatArray:
-        return linalg.lapack.dtbtrs(self._bands, columns, uplo="L")[0]
+        return linalg.lapack.dtbtrs(self.bands, columns, uplo="L")[0]
 
     def extension(self, positions: FloatArray) -> Extension:
         """Return the distribution at distinct times, in steps, given the fitted periods. Some may be among those.

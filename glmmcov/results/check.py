@@ -10,6 +10,7 @@ from glmmcov.results.report import Reported, Summary, Table, numbers, pvalue
 _SUBJECTS = {
     "group_means": "group means that the fixed effects lack",
     "excess_zeros": "excess zeros",
+    "spatial_dependence": "correlation between neighbours",
     "tails": "heavy tails",
     "residual_correlation": "correlation that residual= leaves",
     "laplace": "the error of Laplace's approximation",

@@ -85,6 +85,7 @@ def notes(design: Design, estimates: Estimates, findings: tuple[Finding, ...]) -
     found += [
         *estimates.notes,
         *_network(design, estimates),
+        *_serial_by_likelihood(design, estimates),
         *(() if any(finding.name == "laplace" for finding in findings) else _laplace_bias(design, estimates)),
         *_few_replicates(design, estimates),
         *overview(findings),
@@ -135,6 +136,15 @@ def _network(design: Design, estimates: Estimates) -> list[str]:
         f"{network.penalty:.3g}{chosen}; see fit.network().{floored} The penalty shrinks D, so tests and intervals "
         "for D are not valid, and the errors of the fixed effects take D as known."
     ]
+
+
+def _serial_by_likelihood(design: Design, estimates: Estimates) -> list[str]:
+    """Return the advice to fit an autoregression by REML."""
+    if not any(term.times is not None for term in design.terms):
+        return []
+    if estimates.reml or estimates.network or estimates.separated or not estimates.maximised:
+        return []
+    return ["Maximum likelihood makes rho too small, and so forecasts too sure. Prefer fit.refit(reml=True)."]
 
 
 def _rows(count: int) -> str:

@@ -21,8 +21,9 @@ from glmmcov.errors import ModelError, require_choice, warn
 from glmmcov.families import Family
 from glmmcov.inference import hypotheses, measures
 from glmmcov.inference import parameters as quantities
-from glmmcov.inference.checks import run_checks, warn_if_assumptions_fail
+from glmmcov.inference.checks import reconciled, run_checks, warn_if_assumptions_fail
 from glmmcov.inference.checks.finding import Finding
+from glmmcov.inference.checks.spatial import SpatialDependence
 from glmmcov.inference.clusters.robust import clustered_errors
 from glmmcov.inference.covariance_tests.run import is_quick_to_test, run_test
 from glmmcov.inference.effect_errors import with_effect_errors
@@ -391,12 +392,18 @@ class Fit(Reported):
     def _quick_checks(self) -> tuple[Finding, ...]:
         return run_checks(self._design, self._estimates, self._engine, thorough=False)
 
-    def check(self) -> Check:
+    def check(self, neighbours: Any = None) -> Check:
         """Test the model's assumptions against the data, and say what to try where one fails.
 
         It looks for group means that have gone into D, effects that persist over time, heavy tails,
         overdispersion, and variances with no finite estimate, and it measures the error of Laplace's approximation.
         The summary runs those of the checks that are quick.
+
+        Parameters
+        ----------
+        neighbours : DataFrame, dict or matrix, optional
+            A map, in any form that `car` takes. The effects of the term over its regions are then tested for
+            a correlation between neighbours, unless that term has `across=` already.
 
         Returns
         -------
@@ -409,11 +416,15 @@ class Fit(Reported):
         >>> loans, truth = gc.datasets.make_credit(50_000, persistence=0.8)
         >>> fit = gc.glmer("default ~ industry + (1 | industry:quarter, cov=compound_symmetry)", loans, "binomial")
         >>> print(fit.check().table.loc["persistence", "advice"])
-        fit.update('default ~ industry + (1 | industry:quarter, cov=compound_symmetry, serial=ar1)')
+        fit.update('default ~ industry + (1 | industry:quarter, cov=compound_symmetry, serial=ar1)', reml=True)
         """
-        if self._saved and self._saved.checks is not None:
-            return Check(self._saved.checks)
-        return Check(run_checks(self._design, self._estimates, self._engine, thorough=True))
+        findings = self._saved.checks if self._saved else None
+        if findings is None:
+            findings = run_checks(self._design, self._estimates, self._engine, thorough=True)
+        if neighbours is not None:
+            spatial = SpatialDependence.of(self._design, neighbours)
+            findings = reconciled(findings + run_checks(self._design, self._estimates, self._engine, True, [spatial]))
+        return Check(findings)
 
     @cached_property
     def _coefficient_df(self) -> FloatArray:

@@ -21,6 +21,8 @@ from glmmcov.inference.preconditions import at_fitted_dispersion
 
 Check = Callable[[Subject], Iterator[Finding]]
 CHECKS: tuple[Check, ...] = (effects, overdispersion, excess_zeros, laplace_error, finite_variance)
+_OF_DEPENDENCE = ("persistence", "spatial_dependence")
+_NEED_INDEPENDENCE = ("tails", "laplace")
 
 
 def run_checks(
@@ -40,7 +42,25 @@ def run_checks(
             with suppress(np.linalg.LinAlgError, FitError):
                 for finding in check(subject):
                     by_name.setdefault(finding.name, []).append(finding)
-    return tuple(map(_worst, by_name.values()))
+    return reconciled(tuple(map(_worst, by_name.values())))
+
+
+def reconciled(findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
+    """Return the findings with advice that agrees.
+
+    Heavy tails and quadrature need independent replicates. Where a check finds that they are not, its advice stands.
+    """
+    failed = [finding for finding in findings if finding.name in _OF_DEPENDENCE and not finding.passed]
+    if not failed:
+        return findings
+
+    def deferring(finding: Finding) -> Finding:
+        if finding.name not in _NEED_INDEPENDENCE or finding.call == failed[0].call:
+            return finding
+        words = f"{finding.words} The remedy for that needs independent replicates, so mend their dependence first."
+        return replace(finding, words=words, call=failed[0].call)
+
+    return tuple(map(deferring, findings))
 
 
 def _worst(findings: list[Finding]) -> Finding:

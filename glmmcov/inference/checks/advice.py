@@ -3,15 +3,18 @@
 import re
 
 from glmmcov.design import Design
-from glmmcov.engines import Engine
+from glmmcov.engines import Engine, Estimates
 from glmmcov.formula import RandomTerm, parse
+
+#: The text of some of a term's options by name, or None for one that is to go.
+Options = dict[str, str | None]
 
 SMALL_SAMPLE = "fit.confint(method='small_sample')"
 # The 0, 1 or -1 that says whether a term has an intercept, at the start or at the end of its effects.
 _INTERCEPT = re.compile(r"^\s*(-?\s*[01])\s*(\+|$)|[-+]\s*[01]\s*$")
 
 
-def update_call(engine: Engine, formula: str | None = None, /, **changes: str) -> str:
+def update_call(engine: Engine, formula: str | None = None, /, **changes: object) -> str:
     """Return a call of `update`. The richer model may be beyond the fit's engine, so the default one takes over."""
     if engine.name != "laplace":
         changes["engine"] = "auto"
@@ -20,33 +23,45 @@ def update_call(engine: Engine, formula: str | None = None, /, **changes: str) -
     return f"fit.update({', '.join(arguments)})"
 
 
-def with_option(design: Design, position: int, option: str) -> str:
-    """Return the formula with an option added to a term."""
-    terms = parse(design.formula).random
-    term = terms[position]
-    siblings = [other for other in terms if other.source.span == term.source.span]  # a/b stands for two terms
-    if len(siblings) == 1:
-        text = _appended(term.source.text, option)
-    else:
-        texts = [_appended(_alone(other), option) if other is term else _alone(other) for other in siblings]
-        text = " + ".join(texts)
-    start, end = term.source.span
-    return " ".join(f"{design.formula[:start]}{text}{design.formula[end:]}".split())
+def by_reml(estimates: Estimates) -> dict[str, object]:
+    """Return the argument that makes a fit one by REML, unless it is that already or has a penalty."""
+    return {} if estimates.reml or estimates.network else {"reml": True}
 
 
-def _appended(text: str, option: str) -> str:
-    return f"{text.removesuffix(')')}, {option})"
+def with_dependence(design: Design, position: int, on_grid: bool, option: str, text: str) -> str:
+    """Return the formula with a term's `serial=` or `across=` set. Any `dist=` goes, as it cannot be combined.
+
+    A term `on_grid`, such as (1 | industry:quarter), needs a D too, which makes its last factor the replicates.
+    """
+    changes: dict[int, Options] = {k: {"dist": None} for k, term in enumerate(design.terms) if term.distribution}
+    structure: Options = {"cov": "identity"} if on_grid else {}
+    changes[position] = changes.get(position, {}) | structure | {option: text}
+    return with_options(design, changes)
 
 
-def _alone(term: RandomTerm) -> str:
-    """Return the text of one of the terms that a nested grouping stands for."""
+def with_options(design: Design, changes: dict[int, Options]) -> str:
+    """Return the formula with some terms' options changed."""
+    by_span: dict[tuple[int, int], list[tuple[int, RandomTerm]]] = {}
+    for position, term in enumerate(parse(design.formula).random):
+        by_span.setdefault(term.source.span, []).append((position, term))  # a/b stands for two terms
+
+    formula = design.formula
+    for (start, end), terms in sorted(by_span.items(), reverse=True):
+        if any(position in changes for position, _ in terms):
+            texts = [_written(term, changes.get(position, {})) for position, term in terms]
+            formula = formula[:start] + " + ".join(texts) + formula[end:]
+    return " ".join(formula.split())
+
+
+def _written(term: RandomTerm, changes: Options) -> str:
     factors = []
     for columns in term.groups:
         members = " + ".join(column.text for column in columns)
         factors.append(members if len(columns) == 1 else f"({members})")
     wrapper = term.wrapper.text if term.wrapper else ""
     bar = "||" if term.uncorrelated else "|"
-    options = "".join(f", {name}={piece.text}" for name, piece in term.options.items())
+    given: Options = {name: piece.text for name, piece in term.options.items()}
+    options = "".join(f", {name}={text}" for name, text in (given | changes).items() if text is not None)
     return f"{wrapper}({term.effects.text} {bar} {':'.join(factors)}{options})"
 
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 from glmmcov.design import Term
-from glmmcov.design.matrices.codes import combine
 from glmmcov.inference.checks.finding import Finding, Subject
-from glmmcov.inference.checks.group_means import group_means
+from glmmcov.inference.checks.group_means import group_means, group_means_across
 from glmmcov.inference.checks.persistence import persistence
 from glmmcov.inference.checks.tails import tails
-from glmmcov.inference.replicates.order import replicate_times, times_of
+from glmmcov.inference.replicates.cycle import Cycle
+from glmmcov.inference.replicates.order import is_across, replicate_times, times_of
 from glmmcov.inference.replicates.scores import Grid, ReplicateScores
 
 # With fewer replicates none of the three tests has any power.
@@ -31,32 +31,48 @@ def effects(subject: Subject) -> Iterator[Finding]:
 
 def _of_term(subject: Subject, position: int) -> Iterator[Finding]:
     term = subject.design.terms[position]
+    if is_across(term):  # the series below take replicates that are not in time as independent
+        if _may_have_means(subject, term, on_grid=False):
+            yield from group_means_across(subject, position)
+        return
+
     grid = _grid(term)
     on_grid = grid is not None
     times = times_of(term) if on_grid else replicate_times(term)
     n_replicates, size = (term.n_replicates, term.size) if grid is None else grid.shape
-    has_its_mean = list(term.labels) == ["Intercept"] and "Intercept" in subject.design.fixed.names
-    if not _is_worth_checking(subject, n_replicates, size, only_tails=times is None and has_its_mean):
+    may_have_means = _may_have_means(subject, term, on_grid)
+    if not _is_worth_checking(subject, n_replicates, size, only_tails=times is None and not may_have_means):
         return
 
     scores = ReplicateScores.of(subject.working, position, times, grid)
     n_fixed = len(scores.prior)
     with_means = scores.with_means()
     series = with_means.separately()
-    fitted = series.fitted()
+    dependence = subject.estimates.terms[position].dependence
+    cycle = Cycle.of(series, dependence)
+    fitted = cycle.best
 
-    has_memberships = term.groups is not None and any(len(columns) > 1 for columns in term.groups.factors)
-    if not has_memberships and (on_grid or not has_its_mean):
+    if may_have_means:
         yield group_means(subject, position, on_grid, fitted, n_fixed)
         has_one_effect_by_group = term.group_labels is not None and len(term.group_labels) == term.size
         if on_grid or has_one_effect_by_group:
             # A D that holds the means has the wrong shape, and a common cycle can hide them.
-            contrasts = with_means.contrasts().fitted()
+            contrasts = Cycle.of(with_means.contrasts(), dependence).best
             yield group_means(subject, position, on_grid, contrasts, n_fixed, period_means=n_replicates)
     if times is not None:
-        yield persistence(subject, position, on_grid, series, fitted)
+        yield from persistence(subject, position, on_grid, series, cycle)
     if term.distribution is None:
         yield from tails(subject, position, series, fitted)
+
+
+def _may_have_means(subject: Subject, term: Term, on_grid: bool) -> bool:
+    """Return whether a term's effects can have means that a fixed effect for each would take."""
+    if term.groups is not None and any(len(columns) > 1 for columns in term.groups.factors):  # multiple membership
+        return False
+    has_its_mean = list(term.labels) == ["Intercept"] and (
+        "Intercept" in subject.design.fixed.names or subject.design.family.ordered
+    )
+    return on_grid or not has_its_mean
 
 
 def _is_worth_checking(subject: Subject, n_replicates: int, size: int, only_tails: bool) -> bool:
@@ -71,4 +87,4 @@ def _grid(term: Term) -> Grid | None:
     replicates = term.replicates
     if term.size > 1 or len(replicates.factors) < 2 or times_of(term) is None:
         return None
-    return Grid(periods=replicates.combinations[-1], groups=combine(replicates.combinations[:-1])[0])
+    return Grid.of(term)

@@ -1,5 +1,6 @@
 """Whether a term's effects have means of their own, which the fixed effects lack."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,11 +9,17 @@ from scipy import special
 
 from glmmcov.inference.checks import advice
 from glmmcov.inference.checks.finding import Finding, Subject
-from glmmcov.inference.replicates.scores import NO_PRECISION, effective_periods
+from glmmcov.inference.replicates.scores import MOST_COLUMNS, NO_PRECISION, effective_periods
 from glmmcov.inference.replicates.series import Series, redundancy
+from glmmcov.likelihood.linalg.batched import matrix_power
 
 # A p-value above this passes whatever ρ is, so it is not worth refining.
 _CLEARLY_PASSED = 0.2
+# Under across= each mean costs a solve. A summary spends those only on a system of so many effects.
+_MOST_MEANS = 200
+_QUICK_EFFECTS = 50_000
+# A mean with less than this share of its information left is among the fixed effects.
+_HELD_BY_FIXED = 1e-6
 
 
 class _FTest(NamedTuple):
@@ -36,7 +43,44 @@ def group_means(
         tests = [_f_test(other, n_fixed, period_means, distinct_series) for other in series.plausible()]
         weights = special.softmax([test.loglik for test in tests])
         pvalue = float(weights @ [test.pvalue for test in tests])
+    return _finding(subject, position, on_grid, statistic, pvalue)
 
+
+def group_means_across(subject: Subject, position: int) -> Iterator[Finding]:
+    """Yield the score test for a mean of each effect, under the fitted K ⊗ D.
+
+    With M the columns that add one to an effect in every replicate, the score M'r has the variance M'(P − NN')M.
+    """
+    working = subject.working
+    term = working.layout.terms[position]
+    if term.dependence.parameters:  # a correlation that reaches far takes the means, and the score cannot see them
+        return
+    if term.size > _MOST_MEANS or len(working.beta) > MOST_COLUMNS:
+        return
+    if working.layout.n_effects > _QUICK_EFFECTS and not subject.thorough:
+        return
+    means = np.zeros((working.layout.n_effects, term.size))
+    means[term.effects] = np.tile(np.eye(term.size), (term.shape[0], 1))
+
+    score = means.T @ (working.scores + working.tilt_scores)
+    information = means.T @ working.factorization.times_p(means)
+    left = information.copy()
+    for columns in working.reml_columns():
+        shared = means.T @ columns
+        left -= shared @ shared.T
+
+    whitener = matrix_power(information, -0.5)
+    shares, directions = np.linalg.eigh(whitener @ left @ whitener)
+    lacking = shares > _HELD_BY_FIXED
+    if not lacking.any():
+        yield _finding(subject, position, False, 0.0, 1.0)
+        return
+    chi2 = float(((directions[:, lacking].T @ whitener @ score) ** 2 / shares[lacking]).sum())
+    df = int(lacking.sum())
+    yield _finding(subject, position, False, chi2 / df, float(special.chdtrc(df, chi2)))
+
+
+def _finding(subject: Subject, position: int, on_grid: bool, statistic: float, pvalue: float) -> Finding:
     term = subject.design.terms[position]
     words = (
         f"The effects of {term.key} have means of their own, which the fixed effects lack. Those means have gone "

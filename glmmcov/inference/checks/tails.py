@@ -79,5 +79,7 @@ def _advice(subject: Subject, position: int, may_fail: bool) -> str:
     terms = list(design.terms)
     terms[position] = replace(terms[position], distribution=t(5))
     if may_fail and "qmc" in suitable_engines(replace(design, terms=tuple(terms))):
-        return advice.update_call(subject.engine, advice.with_option(design, position, "dist=t(5)"), engine="auto")
+        formula = advice.with_options(design, {position: {"dist": "t(5)"}})
+        changes = {"engine": "auto", "reml": False} if getattr(subject.engine, "reml", None) else {"engine": "auto"}
+        return advice.update_call(subject.engine, formula, **changes)
     return "fit.confint(method='jackknife')" if subject.estimates.network else advice.SMALL_SAMPLE

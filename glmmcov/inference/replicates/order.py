@@ -30,6 +30,11 @@ _LEADING_YEAR = re.compile(r"(19|20)\d\d")
 _TRAILING_YEAR = re.compile(r"[\s/.-](19|20)\d\d$")
 
 
+def is_across(term: Term) -> bool:
+    """Return whether a term's replicates depend on each other otherwise than in time, as under `across=`."""
+    return term.times is None and not term.dependence.independent
+
+
 def times_of(term: Term) -> FloatArray | None:
     """Return the time of each level of the last factor of a term's replicates, or None if they are no periods."""
     if term.times is not None:

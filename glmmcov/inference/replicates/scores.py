@@ -6,6 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.design import Term
+from glmmcov.design.matrices.codes import combine
 from glmmcov.inference.replicates.series import Series
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import in_full, matrix_power
@@ -45,6 +47,12 @@ class Grid:
 
     periods: IntArray
     groups: IntArray
+
+    @classmethod
+    def of(cls, term: Term) -> "Grid":
+        """Return the grid of a term, with the last factor of its replicates in the periods' place."""
+        *others, last = term.replicates.combinations
+        return cls(periods=last, groups=combine(others)[0])
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,24 +1,33 @@
-"""Estimated effects as AR(1) series with noise, and their innovations.
+"""Estimated effects as autoregressive series with noise, and their innovations.
 
-û_t − ρû_{t−1} is correlated with its neighbours alone, so one banded Cholesky factor does the Kalman filter's work.
+What is left of û_t after its regression on earlier periods is correlated with its neighbours alone, so one banded
+Cholesky factor does the Kalman filter's work.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.dependence import Autoregression
+from glmmcov.dependence.autoregression import AutoregressionAt
 
-# ρ is searched for as atanh ρ, between about −0.6 and 0.96, and D's multiple as its log.
+# Each partial autocorrelation is searched as its atanh, which is called its angle, and D's multiple as its log.
+# A plain ρ stays between about −0.6 and 0.96, since nearer to 1 a slow drift would imitate the groups' means.
 _LOWEST_ANGLE = -0.7
 _HIGHEST_ANGLE = 2.0
 _LOG_MULTIPLES = (-5.0, 3.0)
-_START = np.array([0.3, 0.0])
-_ANGLE = 0
-# The step for differences in both, and the most steps of the search, which seldom takes five.
+_FIRST_ANGLE = 0.3
+# Orders are compared over nearly the whole range, to ±0.9993, or the longer one would gain by evading that limit.
+_WIDEST_ANGLE = 4.0
+_LEAST_LOG_MULTIPLE = -9.0
+# A further lag needs so many periods beyond the order to be estimated at all.
+_SPARE_PERIODS = 8
+# The step for differences in all of them, and the most steps of the search, which seldom takes five.
 _STEP = 1e-3
 _MOST_STEPS = 12
 # Numbers in one period, beyond which a loop over the periods beats LAPACK's over the columns.
@@ -77,7 +86,7 @@ def redundancy(values: FloatArray, weights: FloatArray) -> float:
 
 @dataclass(frozen=True)
 class Series:
-    """Independent series û_t = X_t δ + u_t + noise, where u has the covariance D and the autocorrelation ρ.
+    """Independent series û_t = X_t δ + u_t + noise, where u has the covariance D and follows an autoregression.
 
     Attributes
     ----------
@@ -87,6 +96,8 @@ class Series:
         V_t and D, as (series, periods, width, width) and (series, width, width).
     prior
         The precision of δ.
+    rho, later
+        The partial autocorrelations: the first, and any further ones.
     errors
         Of atanh ρ and of the log of D's multiple, if those were estimated.
     """
@@ -97,13 +108,15 @@ class Series:
     prior: FloatArray
     times: FloatArray | None
     rho: float = 0.0
+    later: tuple[float, ...] = ()
     errors: tuple[float, float] = (0.0, 0.0)
 
     def innovations(self) -> Innovations:
         """Return the innovations."""
         n_series, periods, width, _ = self.values.shape
-        factor, strips = self._factor()
-        white = self._whitened(factor, strips)
+        weights, shares = self._filter()
+        factor, strips = self._factor(weights, shares)
+        white = self._whitened(weights, factor, strips)
 
         # Generalised least squares of û, which is the first column, on X.
         gram = white.T @ white
@@ -123,93 +136,160 @@ class Series:
         )
 
     @property
-    def _links(self) -> FloatArray:
-        """Each period's correlation with the one before it, as (periods, 1, 1)."""
+    def order(self) -> int:
+        """The number of lags."""
+        return 1 + len(self.later)
+
+    def _filter(self) -> tuple[FloatArray, FloatArray]:
+        """Return the filter F that takes u to its innovations, and their variances as shares of D.
+
+        F is a unit lower triangle, given by its bands: the entry (lag, t) is F[t + lag, t].
+        """
+        if self.later:
+            assert self.times is not None
+            fitted = _autoregression(self.order, self.times.tobytes()).at(np.arctanh([self.rho, *self.later]))
+            assert isinstance(fitted, AutoregressionAt)
+            scales = fitted.bands[0]
+            of_rows = np.array([np.roll(scales, -lag) for lag in range(len(fitted.bands))])
+            return fitted.bands / of_rows, scales**-2
+        # One lag has a closed form for any gaps, which is several times quicker.
         gaps = np.ones(self.values.shape[1] - 1) if self.times is None else np.diff(self.times)
-        return np.append(0.0, self.rho**gaps)[:, None, None]
+        links = self.rho**gaps
+        return np.array([np.ones(len(links) + 1), np.append(-links, 0.0)]), np.append(1.0, 1 - links**2)
 
-    def _factor(self) -> tuple[FloatArray, FloatArray]:
-        """Return the Cholesky factor of the covariance of û_t − ρû_{t−1}: in LAPACK's banded form, and by strips.
+    def _factor(self, weights: FloatArray, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the Cholesky factor of the covariance of Fû: in LAPACK's banded form, and by strips.
 
-        A period's strip is its block on the diagonal, then the block below that, and then zeros.
+        A period's strip is its block on the diagonal, then the blocks below that, and then zeros.
         """
         n_series, periods, width, _ = self.values.shape
-        links = self._links
+        n_bands = len(weights)
 
-        # The variance is (1 − ρ²)D + V_t + ρ²V_{t−1}, and the covariance with the next period is −ρV_t.
-        strips = np.zeros((n_series, periods, 3 * width, width))
-        strips[:, :, :width] = (1 - links**2) * self.covariance[:, None] + self.noise
-        strips[:, 1:, :width] += links[1:] ** 2 * self.noise[:, :-1]
-        strips[:, :-1, width : 2 * width] = -links[1:] * self.noise[:, :-1]
+        # That covariance is diag(shares) ⊗ D + FVF'. The noise of period s reaches the periods s + near and s + far.
+        blocks = np.zeros((n_series, periods, n_bands + 1, width, width))
+        blocks[:, :, 0] = shares[:, None, None] * self.covariance[:, None]
+        for near, far in itertools.combinations_with_replacement(range(n_bands), 2):
+            sources = slice(periods - far)
+            products = (weights[near] * weights[far])[sources, None, None]
+            blocks[:, near : periods - far + near, far - near] += products * self.noise[:, sources]
+        strips = blocks.reshape(n_series, periods, -1, width)
 
         columns = np.arange(width)
-        rows = np.arange(2 * width)[:, None] + columns
-        banded = np.moveaxis(strips[:, :, rows, columns], 2, 0).reshape(2 * width, -1)
+        rows = np.arange(n_bands * width)[:, None] + columns
+        banded = np.moveaxis(strips[:, :, rows, columns], 2, 0).reshape(len(rows), -1)
         factor = linalg.cholesky_banded(banded, lower=True)
-        strips[:, :, rows, columns] = np.moveaxis(factor.reshape(2 * width, n_series, periods, width), 0, 2)
+        strips[:, :, rows, columns] = np.moveaxis(factor.reshape(len(rows), n_series, periods, width), 0, 2)
         return factor, strips
 
-    def _whitened(self, factor: FloatArray, strips: FloatArray) -> FloatArray:
-        """Return the factor's inverse times the differenced values, with a column for û and for each of X."""
+    def _whitened(self, weights: FloatArray, factor: FloatArray, strips: FloatArray) -> FloatArray:
+        """Return the factor's inverse times the filtered values, with a column for û and for each of X."""
         size = factor.shape[1]
         if self.values.shape[2] == 1 and self.values[:, 0].size > _WIDE_PERIOD:
-            return self._whitened_by_periods(strips[:, :, 0], strips[:, :, 1]).reshape(size, -1)
-        differences = self.values - self._links * np.roll(self.values, 1, axis=1)
-        return linalg.lapack.dtbtrs(factor, differences.reshape(size, -1), uplo="L")[0]
+            return self._whitened_by_periods(weights, strips).reshape(size, -1)
+        filtered = self.values.copy()
+        for lag in range(1, len(weights)):
+            filtered[:, lag:] += weights[lag, :-lag, None, None] * self.values[:, :-lag]
+        return linalg.lapack.dtbtrs(factor, filtered.reshape(size, -1), uplo="L")[0]
 
-    def _whitened_by_periods(self, diagonal: FloatArray, below: FloatArray) -> FloatArray:
+    def _whitened_by_periods(self, weights: FloatArray, strips: FloatArray) -> FloatArray:
         """Return the same for scalar series, a period of all of them at a time, which stays in the cache."""
-        links = self._links.ravel()
         values = self.values[:, :, 0]
         white = np.empty(values.shape)
-        white[:, 0] = values[:, 0] / diagonal[:, 0]
-        for t in range(1, len(links)):
-            unexplained = values[:, t] - links[t] * values[:, t - 1] - below[:, t - 1] * white[:, t - 1]
-            np.divide(unexplained, diagonal[:, t], out=white[:, t])
+        for t in range(values.shape[1]):
+            unexplained = values[:, t]
+            for lag in range(1, min(len(weights), t + 1)):
+                s = t - lag
+                unexplained = unexplained + weights[lag, s] * values[:, s] - strips[:, s, lag] * white[:, s]
+            np.divide(unexplained, strips[:, t, 0], out=white[:, t])
         return white
 
-    def fitted(self, rho: bool = True, scale: bool = True) -> "Series":
-        """Return the series at the REML estimates of ρ and of a multiple of D."""
-        free = np.flatnonzero([rho and self.times is not None, scale])
+    def fitted(self, rho: bool = True, scale: bool = True, freely: bool = False) -> "Series":
+        """Return the series at the REML estimates of its partial autocorrelations and of a multiple of D.
+
+        If `freely`, the search starts from the present values, and ρ may come very near to 1.
+        """
+        fits_angles = rho and self.times is not None
+        present = np.array([self.rho, *self.later])
 
         def at(point: FloatArray) -> Series:
-            angle, log_multiple = point
-            correlation = float(np.tanh(angle)) if _ANGLE in free else self.rho
+            partial = np.tanh(point[:-1]) if fits_angles else present
             # The innovations' variance is nearly uncorrelated with ρ, where the stationary one is not.
-            multiple = np.exp(log_multiple) / np.sqrt(1 - correlation**2) if scale else 1.0
-            return replace(self, rho=correlation, covariance=multiple * self.covariance)
+            multiple = np.exp(point[-1]) / np.sqrt(np.prod(1 - partial**2)) if scale else 1.0
+            first, *later = partial.tolist()
+            return replace(self, rho=first, later=tuple(later), covariance=multiple * self.covariance)
 
-        lower = np.array([self._lowest_angle, _LOG_MULTIPLES[0]])
-        upper = np.array([_HIGHEST_ANGLE, _LOG_MULTIPLES[1]])
-        best, covariance = _nearest_peak(lambda point: at(point).innovations().loglik, free, lower, upper)
-        return replace(at(best), errors=tuple(np.sqrt(np.diag(covariance))))
+        lower = np.array([self._lowest_angle, *[-_WIDEST_ANGLE] * len(self.later), _LOG_MULTIPLES[0]])
+        upper = np.array([_HIGHEST_ANGLE, *[_WIDEST_ANGLE] * len(self.later), _LOG_MULTIPLES[1]])
+        start = np.append(_FIRST_ANGLE, np.zeros(self.order))
+        if freely:
+            lower[-1] = _LEAST_LOG_MULTIPLE
+            lower[0] = -_WIDEST_ANGLE if self._on_grid else lower[0]
+            upper[0] = _WIDEST_ANGLE
+            start = np.clip(np.append(np.arctanh(present), np.log(1 - present**2).sum() / 2), lower, upper)
+
+        free = np.flatnonzero([*[fits_angles] * self.order, scale])
+        best, covariance = _nearest_peak(lambda point: at(point).innovations().loglik, start, free, lower, upper)
+        errors = np.sqrt(np.diag(covariance))
+        return replace(at(best), errors=(errors[0], errors[-1]))
+
+    @property
+    def has_room_for_a_lag(self) -> bool:
+        """Whether a longer autoregression can be fitted, which needs a grid of times and enough of them."""
+        return self.times is not None and self._on_grid and len(self.times) > self.order + _SPARE_PERIODS
+
+    def with_further_lag(self, scale: bool = True) -> tuple["Series", float]:
+        """Return the fit of the next order, and the χ² on one degree of freedom that compares it with this one."""
+        shorter = self.fitted(scale=scale, freely=True)
+        longer = replace(shorter, later=(*shorter.later, 0.0)).fitted(scale=scale, freely=True)
+        return longer, longer.ratio_over(shorter)
+
+    def ratio_over(self, simpler: "Series") -> float:
+        """Return twice the gain in the restricted log-likelihood over a simpler fit of the same values."""
+        innovations = self.innovations()
+        ratio = max(2 * (innovations.loglik - simpler.innovations().loglik), 0.0)
+        # The series are taken as independent, so any correlation between them inflates the ratio.
+        return ratio / redundancy(innovations.standardised[..., 0], simpler.covariance[:, 0, 0] ** 2)
 
     def plausible(self) -> Iterator["Series"]:
         """Yield the series on an even grid of ρ and of D's multiple, within a few errors of their estimates."""
         angle_error, multiple_error = self.errors
+        angle = np.arctanh(self.rho)
         # The grid reaches further up than down, since estimated means bias ρ downwards.
-        angles = np.arctanh(self.rho) + min(angle_error, 0.5) * np.arange(-2, 4)
-        for rho in np.tanh(np.unique(np.clip(angles, self._lowest_angle, _HIGHEST_ANGLE))):
+        angles = angle + min(angle_error, 0.5) * np.arange(-2, 4)
+        for rho in np.tanh(np.unique(np.clip(angles, self._lowest_angle, max(_HIGHEST_ANGLE, angle)))):
             same_innovations = (1 - self.rho**2) / (1 - rho**2)
             for errors_away in (-1.5, 0.0, 1.5):
                 multiple = np.exp(errors_away * multiple_error) * same_innovations
                 yield replace(self, rho=float(rho), covariance=multiple * self.covariance)
 
     @property
+    def _on_grid(self) -> bool:
+        return self.times is None or bool((self.times == np.rint(self.times)).all())
+
+    @property
     def _lowest_angle(self) -> float:
         """The least atanh ρ. Off a grid, a negative ρ has no powers."""
-        on_grid = self.times is None or (self.times == np.rint(self.times)).all()
-        return _LOWEST_ANGLE if on_grid else 2 * _STEP
+        return _LOWEST_ANGLE if self._on_grid else 2 * _STEP
+
+
+@lru_cache(maxsize=2)
+def _autoregression(order: int, times: bytes) -> Autoregression:
+    """Return one for all the steps of a search, so that its pattern is found only once."""
+    return Autoregression(order).at_times(np.frombuffer(times))
 
 
 def _nearest_peak(
-    loglik: Callable[[FloatArray], float], free: IntArray, lower: FloatArray, upper: FloatArray
+    loglik: Callable[[FloatArray], float], point: FloatArray, free: IntArray, lower: FloatArray, upper: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the maximum over the `free` ones of two parameters, by Newton's method, and its covariance."""
-    point = _START
-    covariance = np.zeros((2, 2))
+    """Return the maximum over the `free` ones of the angles and the log multiple, and its covariance.
+
+    It is found by Newton's method, from a point.
+    """
+    covariance = np.zeros((len(point), len(point)))
     if not len(free):
         return point, covariance
+    # Short steps in the angles find the nearest peak, and not one near 1 where a slow drift imitates the means.
+    longest_steps = np.append(np.full(len(point) - 1, 0.5), 1.0)
 
     value = loglik(point)
     for _ in range(_MOST_STEPS):
@@ -221,8 +301,7 @@ def _nearest_peak(
         is_saddle = sizes[0] < -0.1
         if is_saddle:  # Newton's steps would creep away from it
             step[free] += np.copysign(0.3, axes[:, 0] @ slope) * axes[:, 0]
-        # Short steps in ρ find the nearest peak, and not one near 1 where a slow drift imitates the means.
-        step /= max(1, np.abs(step * [2, 1]).max())
+        step /= max(1, np.abs(step / longest_steps).max())
 
         before = value
         for share in (1, 0.3, 0.1):
@@ -240,10 +319,10 @@ def _differences(
     loglik: Callable[[FloatArray], float], point: FloatArray, value: float, free: IntArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return the gradient in the free parameters, and minus the Hessian."""
-    steps = _STEP * np.eye(2)[free]
+    steps = _STEP * np.eye(len(point))[free]
     above = np.array([loglik(point + step) for step in steps])
     below = np.array([loglik(point - step) for step in steps])
-    curvature = np.diag(2 * value - above - below) / _STEP**2
-    if len(free) == 2:
-        curvature[0, 1] = curvature[1, 0] = (above.sum() - value - loglik(point + _STEP)) / _STEP**2
-    return (above - below) / (2 * _STEP), curvature
+    curvature = np.diag(2 * value - above - below)
+    for i, j in itertools.combinations(range(len(free)), 2):
+        curvature[i, j] = curvature[j, i] = above[i] + above[j] - value - loglik(point + steps[i] + steps[j])
+    return (above - below) / (2 * _STEP), curvature / _STEP**2
