@@ -23,7 +23,8 @@ class VarianceShares:
     Attributes
     ----------
     random
-        For each term, z'Dz averaged over the rows, which also serves slopes (Johnson 2014).
+        For each term, z'Dz averaged over the rows, which also serves slopes (Johnson 2014). Under `across=` it is
+        times each replicate's entry on the diagonal of K.
     residual
         The family's own variance, with that of any term that has an effect for each row. Such a term is
         overdispersion and explains nothing, so its entry in `random` is zero.
@@ -41,11 +42,23 @@ class VarianceShares:
         residual = _family_variance(design, estimates)
         random = {}
         for term, fitted in zip(design.terms, estimates.terms, strict=True):
-            random[term.key] = prior_variance(term, fitted, term.rows).mean()
+            of_replicates = fitted.dependence.variances[term.rows.codes]
+            random[term.key] = prior_variance(term, fitted, term.rows, of_replicates).mean()
             if _is_overdispersion(term):
                 residual += random[term.key]
                 random[term.key] = 0.0
         return cls(fixed, pd.Series(random, dtype=float), residual)
+
+    @classmethod
+    def from_numbers(cls, design: Design, numbers: tuple[float, ...]) -> "VarianceShares":
+        """Return the shares that a file holds."""
+        fixed, residual, *random = numbers
+        return cls(fixed, pd.Series(random, [term.key for term in design.terms], dtype=float), residual)
+
+    @property
+    def numbers(self) -> tuple[float, ...]:
+        """The variances as a file holds them."""
+        return float(self.fixed), float(self.residual), *self.random.tolist()
 
     @property
     def icc(self) -> pd.Series:
@@ -75,7 +88,7 @@ def _family_variance(design: Design, estimates: Estimates) -> float:
 
 def _is_overdispersion(term: Term) -> bool:
     """Return whether no two rows share an effect of a term, nor have correlated ones."""
-    if term.times is not None:
+    if not term.dependence.independent:
         return False
     if term.n_replicates == len(term.rows.codes):
         return True

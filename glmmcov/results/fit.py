@@ -858,6 +858,11 @@ class Fit(Reported):
         """
         return exact_loglik(self._design, self._estimates, points, seed)
 
+    def _variance_shares(self) -> measures.VarianceShares:
+        if self._saved and self._saved.variances is not None:
+            return measures.VarianceShares.from_numbers(self._design, self._saved.variances)
+        return measures.VarianceShares.of(self._design, self._estimates)
+
     def icc(self, *, by_term: bool = False) -> Any:
         """Return the intraclass correlation: the random effects' share of the variance that the fixed effects leave.
 
@@ -879,7 +884,7 @@ class Fit(Reported):
         >>> 0 < fit.icc() < 0.2
         True
         """
-        shares = measures.VarianceShares.of(self._design, self._estimates).icc
+        shares = self._variance_shares().icc
         return shares if by_term else float(shares.sum())
 
     def r2(self) -> pd.Series:
@@ -898,7 +903,7 @@ class Fit(Reported):
         >>> list(fit.r2().index)
         ['marginal', 'conditional']
         """
-        return measures.VarianceShares.of(self._design, self._estimates).r2
+        return self._variance_shares().r2
 
     def overdispersion(self) -> measures.Overdispersion:
         """Check counts for more variance than the family allows, by Pearson's χ².
@@ -1529,7 +1534,10 @@ class Fit(Reported):
         """
         keys = [term.key for term in self._design.terms if term.size > 1 and is_quick_to_test(self._design, term)]
         reports = self._saved or saving.SavedReports(
-            self.summary(), saving.usual_tests(keys, self.test_D), self._quick_checks
+            self.summary(),
+            saving.usual_tests(keys, self.test_D),
+            self._quick_checks,
+            saving.usual_variances(self._design, self._estimates),
         )
         saving.save(path, at_fitted_dispersion(self._design, self._estimates), self._estimates, self.engine, reports)
 

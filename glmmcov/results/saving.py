@@ -13,6 +13,7 @@ from glmmcov.engines import Engine, Estimates
 from glmmcov.errors import GlmmcovError, ModelError, silenced
 from glmmcov.inference.checks.finding import Finding
 from glmmcov.inference.hypotheses import TestResult
+from glmmcov.inference.measures import VarianceShares
 from glmmcov.inference.strip_rows import with_saved_sums, without_rows
 from glmmcov.results.report import Summary, Table
 from glmmcov.storage import archive
@@ -30,6 +31,8 @@ class SavedReports:
     tests: dict[tuple[str, str], TestResult]
     #: None in format 1, whose tests are not robust either.
     checks: tuple[Finding, ...] | None
+    #: `VarianceShares.numbers`, if the rows were at hand.
+    variances: tuple[float, ...] | None
 
     def test(self, key: str, null: Any, robust: bool) -> TestResult | None:
         """Return a test, if it was run."""
@@ -62,6 +65,13 @@ def usual_tests(keys: list[str], test: Callable[..., TestResult]) -> dict[tuple[
     return found
 
 
+def usual_variances(design: Design, estimates: Estimates) -> tuple[float, ...] | None:
+    """Return what `icc` and `r2` need of the rows, where they can be computed."""
+    with silenced(), suppress(GlmmcovError):
+        return VarianceShares.of(design, estimates).numbers
+    return None
+
+
 def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, engine: str, known: SavedReports) -> None:
     """Write a fit without its rows."""
     tables = tuple(_copied(SavedTable, table) for table in known.summary.tables)
@@ -72,6 +82,7 @@ def save(path: str | os.PathLike[str], design: Design, estimates: Estimates, eng
         summary=_copied(SavedSummary, known.summary, tables=tables),
         tests=known.tests,
         checks=known.checks,
+        variances=known.variances,
     )
     archive.write(path, fit)
 
@@ -81,7 +92,7 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> tuple[De
     fit = archive.read(path, functions)
     tables = tuple(_copied(Table, table) for table in fit.summary.tables)
     summary = _copied(Summary, fit.summary, tables=tables)
-    return fit.design, fit.estimates, _Named(fit.engine), SavedReports(summary, fit.tests, fit.checks)
+    return fit.design, fit.estimates, _Named(fit.engine), SavedReports(summary, fit.tests, fit.checks, fit.variances)
 
 
 def _copied(kind: Any, source: Any, **changes: Any) -> Any:

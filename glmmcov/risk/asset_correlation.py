@@ -147,6 +147,11 @@ class AssetCorrelations:
                 f"The obligors fall into {len(self.main.labels):,} groups of {self.main.factor}, and a table of "
                 f"their pairs may have {_MOST_KINDS:,}. Use the asset_correlation of fit.portfolio(book)."
             )
+        # Under across=, a replicate has the covariance D times its entry of K, and the typical one is taken.
+        self.scales = [
+            fitted.dependence.variances[np.unique(term.rows.codes)].mean()
+            for term, fitted in zip(design.terms, estimates.terms, strict=True)
+        ]
         self.matrices = [fitted.covariance for fitted in estimates.terms]
         self.estimate = self._at(self.matrices)
 
@@ -165,7 +170,7 @@ class AssetCorrelations:
         shared = np.zeros((count, count))
         variances = np.full(count, self.estimates.family.latent_variance(0.5))
         for position, exposure in enumerate(self.exposures):
-            among, of_each = exposure.covariances(matrices[position], self.main)
+            among, of_each = exposure.covariances(self.scales[position] * matrices[position], self.main)
             variances += of_each
             if position in self.shared:
                 shared += among

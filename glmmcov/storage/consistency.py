@@ -43,6 +43,7 @@ _MOST_OTHERS = 1_000
 def check_fit(fit: SavedFit) -> set[int]:
     """Raise `Damaged` unless the parts agree. Return the `id` of each array whose shape follows from the model's."""
     _check_summary(fit.summary)
+    require(fit.variances is None or len(fit.variances) == len(fit.design.terms) + 2, "a term has no variance")
     design = fit.design
     estimates = fit.estimates
     checker = _Checker(design)

@@ -41,6 +41,7 @@ class SavedFit:
     summary: SavedSummary
     tests: dict[tuple[str, str], TestResult]
     checks: tuple[Finding, ...] | None = None
+    variances: tuple[float, ...] | None = None
 
     def with_dependences(self) -> "SavedFit":
         """Return the fit with each term's K evaluated at its parameters, once both have been checked."""

@@ -129,8 +129,8 @@ USES = [
     Use("tidy random", lambda case: case.fit.tidy("random"), numbers=covariance_rows),
     Use("ranef", lambda case: (case.fit.ranef, case.fit.coef)),
     Use("ranef_se", lambda case: case.fit.ranef_se, numbers=all_effects),
-    Use("icc", lambda case: case.fit.icc(), ("effects", "rows"), whole),
-    Use("r2", lambda case: case.fit.r2(), ("rows",), whole),
+    Use("icc", lambda case: case.fit.icc(), ("effects",), whole),
+    Use("r2", lambda case: case.fit.r2(), numbers=whole),
     Use("exact_loglik", lambda case: case.fit.exact_loglik(256).value, ("rows",)),
     # Intervals and tests of the coefficients
     Use("ci wald", lambda case: case.fit.confint()),

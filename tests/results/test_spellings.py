@@ -184,3 +184,15 @@ def test_a_penalty_says_why_it_leaves_no_errors():
     for ask in (lambda: fit.tidy("random"), fit.asset_correlation):
         with pytest.warns(gc.AssumptionWarning, match="no errors or intervals"):
             ask()
+
+
+def test_shares_of_variance_count_the_diagonal_of_k():
+    """K and 4K are one model, in which D is a quarter as large."""
+    years = np.arange(2000, 2014)
+    kinship = pd.DataFrame(0.3 + 0.7 * np.eye(14), years, years)
+    scaled = 4 * kinship  # noqa: F841  (the formula names it)
+    one = gc.glmer("b ~ x + (1 | year, across=known(kinship))", PANEL, "binomial")
+    other = gc.glmer("b ~ x + (1 | year, across=known(scaled))", PANEL, "binomial")
+    for source in (other, saved_and_loaded(other)):
+        assert_allclose([source.icc(), *source.r2()], [one.icc(), *one.r2()], rtol=1e-4)
+        assert_allclose(source.asset_correlation().table, one.asset_correlation().table, rtol=1e-3)

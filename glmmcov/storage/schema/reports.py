@@ -16,6 +16,9 @@ RECORDS = (
         Field("summary", "The summary, as it was when the fit was saved."),
         Field("tests", "The Wald tests on D, by the term's key and the null's name."),
         Field("checks", "The checks of the assumptions. A fit from format 1 has none, and no robust tests."),
+        Field(
+            "variances", "What `icc` and `r2` share out: the fixed part's variance, the residual one, and each term's."
+        ),
     ),
     Record(
         "summary",
