@@ -27,19 +27,31 @@ class CellLoadings:
     @classmethod
     def of(cls, loadings: sparse.csr_array, n_features: int) -> "CellLoadings":
         """Return them for columns of E."""
-        n_cells, counts = loadings.shape[0] // n_features, np.diff(loadings.indptr)
-        if n_features == 1 and counts.min() == counts.max() > 0:
-            return cls(loadings.indices.reshape(n_cells, -1).astype(np.int64), loadings.data.reshape(n_cells, 1, -1))
-        cell, feature = np.divmod(np.repeat(np.arange(len(counts)), counts), n_features)
-        used = sparse.csr_array((np.ones(len(cell)), (cell, loadings.indices)), (n_cells, loadings.shape[1]))
-        used.sum_duplicates()
-        counts = np.diff(used.indptr)
-        slots = np.minimum(np.arange(max(counts.max(), 1)), np.maximum(counts - 1, 0)[:, None])
-        used.data = np.arange(used.nnz) - np.repeat(used.indptr[:-1], counts)
-        values = np.zeros((n_cells, n_features, slots.shape[1]))
+        n_cells = loadings.shape[0] // n_features
+        per_row = np.diff(loadings.indptr)
+        if n_features == 1 and per_row.min() == per_row.max() > 0:  # the sparse arrays have the layout already
+            effects = loadings.indices.reshape(n_cells, -1).astype(np.int64)
+            return cls(effects, loadings.data.reshape(n_cells, 1, -1))
+
+        row_of_entry = np.repeat(np.arange(len(per_row)), per_row)
+        cell, feature = np.divmod(row_of_entry, n_features)
+        effect = loadings.indices
+        # This matrix has an entry for each effect that a cell loads on by any feature, which holds its slot.
+        slots = sparse.csr_array((np.ones(len(cell)), (cell, effect)), (n_cells, loadings.shape[1]))
+        slots.sum_duplicates()
+        per_cell = np.diff(slots.indptr)
+        cell_starts = slots.indptr[:-1]
+        slots.data = np.arange(slots.nnz) - np.repeat(cell_starts, per_cell)
+
+        n_slots = max(per_cell.max(), 1)
+        values = np.zeros((n_cells, n_features, n_slots))
         if len(cell):
-            values[cell, feature, np.ravel(used[cell, loadings.indices])] = loadings.data
-        return cls(np.append(used.indices, 0).astype(np.int64)[used.indptr[:-1, None] + slots], values)
+            values[cell, feature, np.ravel(slots[cell, effect])] = loadings.data
+        last_slot = np.maximum(per_cell - 1, 0)
+        padded_slots = np.minimum(np.arange(n_slots), last_slot[:, None])
+        # A cell with no effect reads the next entry, so there must be one after the last.
+        listed_effects = np.append(slots.indices, 0).astype(np.int64)
+        return cls(listed_effects[cell_starts[:, None] + padded_slots], values)
 
 
 class Meeting:
@@ -52,20 +64,29 @@ class Meeting:
     """
 
     def __init__(self, left: CellLoadings, right: CellLoadings, places: IntArray, size: int) -> None:
-        self.left, self.right, self.shape = left.values, right.values, places.shape
+        self.left = left.values
+        self.right = right.values
+        self.shape = places.shape
+        #: With one feature a cell's weight is a number, and the map holds the loadings' products too.
         self.is_scalar = self.left.shape[1] == 1
-        values = product(self.left.mT, self.right).ravel() if self.is_scalar else np.ones(places.size)
+        if self.is_scalar:  # a row for each cell
+            values = product(self.left.mT, self.right).ravel()
+            per_row = places[0].size
+        else:  # a row for each pair of a cell's slots
+            values = np.ones(places.size)
+            per_row = 1
         kind = index_type(max(size, places.size))
-        starts = np.arange(0, places.size + 1, places[0].size if self.is_scalar else 1, dtype=kind)
+        starts = np.arange(0, places.size + 1, per_row, dtype=kind)
         self.map = sparse.csr_array((values, places.ravel().astype(kind), starts), (len(starts) - 1, size))
 
     def assemble(self, weights: FloatArray) -> FloatArray:
         """Return the entries of E'WE."""
-        return self.map.T @ (weights if self.is_scalar else product(product(self.left.mT, weights), self.right)).ravel()
+        by_cell = weights if self.is_scalar else product(product(self.left.mT, weights), self.right)
+        return self.map.T @ by_cell.ravel()
 
     def on_cells(self, entries: FloatArray) -> FloatArray:
         """Return EVE' for each cell."""
-        found = self.map @ entries.ravel()
+        gathered = self.map @ entries.ravel()
         if self.is_scalar:
-            return found[:, None, None]
-        return product(product(self.left, found.reshape(self.shape)), self.right.mT)
+            return gathered[:, None, None]
+        return product(product(self.left, gathered.reshape(self.shape)), self.right.mT)
