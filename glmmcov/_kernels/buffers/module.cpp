@@ -22,8 +22,7 @@ namespace {
 
 // The system's allocator reuses smaller blocks by itself.
 constexpr size_t SMALLEST = size_t{128} << 10;
-// The most that lies idle during a fit. It holds the temporaries of a step on a million rows.
-constexpr size_t MOST_IDLE = 4 * Pages::SLAB;
+constexpr size_t ALL = SIZE_MAX;
 constexpr const char* CAPSULE = "mem_handler";
 
 PyDataMem_Handler* handler_of(PyObject* capsule) {
@@ -44,7 +43,7 @@ struct Pool {
 
     // Return pages for an array, or null if it is for NumPy's allocator.
     void* lend(size_t size) {
-        if (size < SMALLEST || size > Pages::SLAB) return nullptr;
+        if (size < SMALLEST) return nullptr;
         std::lock_guard locked(mutex);
         size_t length = Pages::whole(size);
         char* start = is_open ? pages.take(length) : nullptr;
@@ -72,28 +71,30 @@ struct Pool {
         if (run == lent.end()) return false;
         pages.give_back(static_cast<char*>(data), run->second);
         lent.erase(run);
-        pages.trim(is_open ? MOST_IDLE : 0);
+        if (!is_open) pages.release(ALL);
         return true;
     }
 
-    void free_idle() {
+    void release(size_t bytes) {
         std::lock_guard locked(mutex);
-        pages.trim(0);
+        pages.release(bytes);
     }
 
     void close() {
         std::lock_guard locked(mutex);
         is_open = false;
-        pages.trim(0);
+        pages.release(ALL);
     }
 };
 
 Pool& pool_at(void* context) { return *static_cast<Pool*>(context); }
 
 void* allocate(Pool& pool, size_t size, bool zeroed) {
-    if (void* data = pool.lend(size)) return zeroed ? memset(data, 0, size) : data;
-    // Idle pages cannot serve a larger array, and must neither add to its peak nor be why memory runs out.
-    if (size > Pages::SLAB) pool.free_idle();
+    // The system clears a page only when it is first touched, and a very large array of zeros may never be.
+    bool is_for_system = zeroed && size > Pages::SLAB;
+    void* data = is_for_system ? nullptr : pool.lend(size);
+    if (data) return zeroed ? memset(data, 0, size) : data;
+    if (size >= SMALLEST) pool.release(size);  // idle pages must never be why memory runs out
     return zeroed ? usual.calloc(usual.ctx, size, 1) : usual.malloc(usual.ctx, size);
 }
 

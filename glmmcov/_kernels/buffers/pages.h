@@ -31,7 +31,6 @@ public:
         }
         // The system lays each slab below the last. Cutting from the top leaves a rest that joins the next slab.
         run->second -= length;
-        idle_bytes_ -= length;
         char* start = run->first + run->second;
         if (!run->second) idle_.erase(run);
         return start;
@@ -45,18 +44,17 @@ public:
             munmap(start, length);
             return;
         }
-        idle_bytes_ += length;
         join_next(run);
         if (run != idle_.begin()) join_next(std::prev(run));
     }
 
-    // Return idle pages to the system, from the lowest up, until at most this many bytes are left.
-    void trim(size_t most) {
-        while (idle_bytes_ > most) {
+    // Return up to this many bytes of idle pages to the system, from the lowest up.
+    void release(size_t bytes) {
+        while (bytes && !idle_.empty()) {
             auto run = idle_.begin();
-            size_t cut = std::min(run->second, whole(idle_bytes_ - most));
+            size_t cut = bytes < run->second ? whole(bytes) : run->second;
+            bytes -= std::min(cut, bytes);
             run->second -= cut;
-            idle_bytes_ -= cut;
             munmap(run->first + run->second, cut);
             if (!run->second) idle_.erase(run);
         }
@@ -68,7 +66,6 @@ private:
     static constexpr size_t FIRST_SLAB = size_t{4} << 20;
 
     Runs idle_;  // each run's length, by its start
-    size_t idle_bytes_ = 0;
     bool has_slab_ = false;
 
     Runs::iterator shortest_of_at_least(size_t length) {
@@ -79,10 +76,12 @@ private:
     }
 
     bool add_slab(size_t length) {
-        size_t size = !has_slab_ && length <= FIRST_SLAB ? FIRST_SLAB : SLAB;
+        size_t size = !has_slab_ && length <= FIRST_SLAB ? FIRST_SLAB : std::max(SLAB, length);
+        // Runs that are too short for a large array make way for it, so that they do not add to the peak of memory.
+        if (length > SLAB) release(length);
         void* start = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
         if (start == MAP_FAILED) return false;
-        if (size == SLAB && wants_large_pages) madvise(start, size, MADV_HUGEPAGE);
+        if (size >= SLAB && wants_large_pages) madvise(start, size, MADV_HUGEPAGE);
         has_slab_ = true;
         give_back(static_cast<char*>(start), size);
         return true;
