@@ -57,3 +57,11 @@ def congruent(times: Callable[[FloatArray], FloatArray], matrix: Matrix) -> Floa
 def flat(stack: FloatArray) -> FloatArray:
     """Return a stack of arrays as the rows of a matrix, also when there are none."""
     return stack.reshape(len(stack), math.prod(stack.shape[1:]))
+
+
+def summing(groups: IntArray, n_groups: int, weights: FloatArray | None = None) -> sparse.csc_array:
+    """Return the matrix that sums the rows of an array by group."""
+    count = len(groups)
+    return sparse.csc_array(
+        (np.ones(count) if weights is None else weights, groups, np.arange(count + 1)), (n_groups, count)
+    )

@@ -151,24 +151,6 @@ class AutoregressionAt(DependenceAt):
         """Return the correlations across an array of lags."""
         return autocorrelations(self.partial[None], np.abs(lags))[0]
 
-    @property
-    def times(self) -> FloatArray:
-        """The periods' times."""
-        return self.model.times
-
-    def decay(self, gaps: FloatArray) -> FloatArray:
-        """Return the correlation across gaps, which may be infinite."""
-        return np.where(np.isinf(gaps), 0.0, self.correlations(np.where(np.isinf(gaps), 0.0, gaps)))
-
-    def neighbours(self, times: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:
-        """Return the known times on either side of others, their weights under AR(1), and the variance left."""
-        after = np.searchsorted(self.times, times, side="right")
-        padded = np.concatenate([[-np.inf], self.times, [np.inf]])
-        a, b = self.decay(times - padded[after]), self.decay(padded[after + 1] - times)
-        weights = np.array([a * (1 - b * b), b * (1 - a * a)]) / (1 - (a * b) ** 2)
-        places = np.clip([after - 1, after], 0, len(self.times) - 1)
-        return places, weights, np.maximum(1 - weights[0] * a - weights[1] * b, 0.0)
-
     @cached_property
     def _whitener(self) -> tuple[FloatArray, FloatArray]:
         """The entries of W, and their derivatives with a row for each parameter."""

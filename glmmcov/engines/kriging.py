@@ -1,127 +1,151 @@
 """A fit's estimates, carried over to places that it has not seen.
 
 A new place is an effect with no rows. Once D has a row for it, its prediction, its error and its dependence on the
-others follow from the same code as those of any other effect.
+others follow from the posterior, as those of any other effect do. The same goes for a new time under `cov=ar1`.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix
+from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design, Table, Term
 from glmmcov.design.building.new_data import Rows
-from glmmcov.design.building.new_places import with_new_places, with_some_places
+from glmmcov.design.building.new_places import takes_new_places, with_new_places, with_some_places
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.design.terms.term_options import MAX_SIZE
 from glmmcov.engines.estimates import Estimates, TermEstimates
 from glmmcov.errors import ModelError
-from glmmcov.likelihood.effects.cells import Layout
-from glmmcov.likelihood.laplace.saved_sums import SavedPass
+from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 from glmmcov.likelihood.linalg.batched import by_replicate
 
+# New places are taken as many at a time as the fit has, which keeps D's cubic cost in check, but at least this many.
 _FEWEST_AT_ONCE = 100
+# A direction in which Λ is this much smaller than in its largest has no variance to regress on.
+_NEGLIGIBLE = 1e-9
 
 
-def kriged(design: Design, estimates: Estimates, data: Any) -> tuple[Design, Estimates]:
-    """Return a fit with all the new places of a table, for draws that must be joint."""
-    if not any(term.structure.over_lone_factor for term in design.terms):
-        return design, estimates
-    wider = with_new_places(design, Table(data))
-    if (size := max(term.size for term in wider.terms)) > 2 * MAX_SIZE:
+def widened(design: Design, *tables: Any) -> Design:
+    """Return a design with all the new places of some tables, for draws that must be joint."""
+    if not any(map(takes_new_places, design.terms)):
+        return design
+    for table in tables:
+        design = with_new_places(design, Table(table))
+    if (size := max(term.size for term in design.terms)) > 2 * MAX_SIZE:
         raise ModelError(f"With the new places, D would have {size:,} rows, and the limit is {2 * MAX_SIZE:,}.")
-    return wider, carried_over(design, wider, estimates)
+    return design
 
 
 def in_batches(
     design: Design, wider: Design, estimates: Estimates, rows: Rows
 ) -> Iterator[tuple[IntArray, Design, Estimates, Rows]]:
     """Yield some of the complete rows, with a fit that has just their new places, so that a map costs linear time."""
-    widened = [k for k, term in enumerate(design.terms) if wider.terms[k].size > term.size]
-    loadings = {k: rows.terms[k].matrix.to_sparse()[:, design.terms[k].size :] for k in widened}
+    on_new_places = {}
     batch = np.zeros(rows.fixed.n_rows, dtype=int)
-    for k, own in loadings.items():
-        entries = own.tocoo()
-        np.maximum.at(batch, entries.row, entries.col // max(design.terms[k].size, _FEWEST_AT_ONCE))
-    for at in (np.flatnonzero(batch == number) for number in np.unique(batch)):
-        terms, placements = list(wider.terms), [_taken(own, at) for own in rows.terms]
-        for k, own in loadings.items():
-            used = np.append(np.arange(design.terms[k].size), design.terms[k].size + np.unique(own[at].indices))
-            terms[k] = with_some_places(terms[k], used)
-            placements[k] = replace(placements[k], matrix=placements[k].matrix.select(used))
-        part = replace(wider, terms=tuple(terms))
-        offset = None if rows.offset is None else rows.offset[at]
-        submatrices = rows.submatrices and {role: own.take(at) for role, own in rows.submatrices.items()}
-        some = Rows(
-            rows.index[rows.complete][at], np.ones(len(at), bool), rows.fixed.take(at), offset, placements, submatrices
-        )
-        yield at, part, carried_over(design, part, estimates), some
+    for position, term in enumerate(design.terms):
+        if wider.terms[position].size > term.size:
+            on_new_places[position] = rows.terms[position].matrix.to_sparse()[:, term.size :]
+            entries = on_new_places[position].tocoo()
+            np.maximum.at(batch, entries.row, entries.col // max(term.size, _FEWEST_AT_ONCE))
+    for number in np.unique(batch):
+        at = np.flatnonzero(batch == number)
+        terms = list(wider.terms)
+        some = _some_rows(rows, at)
+        for position, loadings in on_new_places.items():
+            n_known = design.terms[position].size
+            places = np.append(np.arange(n_known), n_known + np.unique(loadings[at].indices))
+            terms[position] = with_some_places(terms[position], places)
+            some.terms[position] = replace(some.terms[position], matrix=some.terms[position].matrix.select(places))
+        batch_design = replace(wider, terms=tuple(terms))
+        yield at, batch_design, carried_over(design, batch_design, estimates), some
 
 
-def _taken(rows: TermRows, at: IntArray) -> TermRows:
-    unplaced, times = tuple(own.take(at) for own in rows.unplaced), None if rows.times is None else rows.times[at]
-    return TermRows(rows.codes[at], rows.matrix.take(at), unplaced, times)
+def _some_rows(rows: Rows, at: IntArray) -> Rows:
+    """Return some of the complete rows."""
+    placements = []
+    for placement in rows.terms:
+        unplaced = tuple(matrix.take(at) for matrix in placement.unplaced)
+        times = None if placement.times is None else placement.times[at]
+        placements.append(TermRows(placement.codes[at], placement.matrix.take(at), unplaced, times))
+    offset = None if rows.offset is None else rows.offset[at]
+    submatrices = rows.submatrices and {role: matrix.take(at) for role, matrix in rows.submatrices.items()}
+    index = rows.index[rows.complete][at]
+    return Rows(index, np.ones(len(at), bool), rows.fixed.take(at), offset, placements, submatrices)
+
+
+@dataclass(frozen=True, eq=False)
+class _Kriged:
+    """A term's estimates with further places.
+
+    Attributes
+    ----------
+    weights, left
+        Within a replicate: each effect's regression on the fit's own, and the covariance that those leave.
+    """
+
+    estimates: TermEstimates
+    weights: FloatArray
+    left: FloatArray
+
+    @classmethod
+    def of(cls, term: Term, wider: Term, fitted: TermEstimates) -> "_Kriged":
+        n_new = wider.size - term.size
+        if not n_new:
+            return cls(fitted, np.eye(term.size), np.zeros((term.size, term.size)))
+        try:
+            scale = wider.structure.factor(term.structure.fit_factor(fitted.scale_factor), wider.size)
+        except np.linalg.LinAlgError as error:
+            raise ModelError(
+                f"With the new places, {term.structure!r} is no correlation matrix. Use a nu of 0.5."
+            ) from error
+        rank = fitted.rank + n_new if fitted.rank else 0
+        mode_sd = np.pad(fitted.mode_sd, ((0, 0), (0, n_new)), constant_values=np.nan)
+        found = TermEstimates.from_scale(scale, rank, fitted.modes, mode_sd, fitted.distribution, fitted.separation)
+
+        # With u = Λz, the regression of the new effects on the known ones is that of their rows of Λ.
+        known, new = np.split(found.factor, [term.size])
+        regression = np.linalg.lstsq(known.T, new.T, rcond=_NEGLIGIBLE)[0].T
+        weights = np.vstack([np.eye(term.size), regression])
+        unexplained = found.factor - weights @ known
+        found = replace(found, modes=fitted.modes @ weights.T).with_dependence(fitted.dependence)
+        return cls(found, weights, unexplained @ unexplained.T)
 
 
 def carried_over(design: Design, wider: Design, estimates: Estimates) -> Estimates:
-    """Return the estimates for a design whose spatial terms have further places."""
+    """Return the estimates for a design whose terms have further places. They serve its posterior, and no more."""
     if wider is design:
         return estimates
-    parts = [_extended(*three) for three in zip(design.terms, wider.terms, estimates.terms, strict=True)]
-    terms, weights, left = zip(*parts, strict=True)
+    kriged = list(map(_Kriged.of, design.terms, wider.terms, estimates.terms))
     counts = [term.n_replicates for term in design.terms]
-    changes: dict[str, Any] = {"terms": terms, "expansion": None}
+    weights = [term.weights for term in kriged]
+    estimates = replace(estimates, terms=tuple(term.estimates for term in kriged), expansion=None)
     if estimates.kept is not None:
-        kept, padding = estimates.kept, by_replicate(counts, (np.eye(*own.shape) for own in weights))
-        laplace = _padded(kept.laplace, padding, weights)
-        linear = kept.linear and _padded(kept.linear, padding, weights)
-        errors = kept.joint_errors and (kept.joint_errors[0], by_replicate(counts, weights) @ kept.joint_errors[1])
-        changes["kept"] = replace(kept, laplace=laplace, linear=linear, joint_errors=errors)
-    if estimates.spread is not None and any(term.rows.matrix.blocks[0].feature for term in design.terms):
-        changes["spread"] = _rescaled(design, wider, estimates)
+        estimates = replace(estimates, kept=_carried_sums(estimates.kept, counts, weights))
     if estimates.residual is not None and estimates.residual.effects is not None:
-        effects = estimates.residual.effects.mapped(by_replicate(counts, weights), by_replicate(counts, left))
-        changes["residual"] = replace(estimates.residual, effects=effects)
-    return replace(estimates, **changes)
+        left = by_replicate(counts, [term.left for term in kriged])
+        effects = estimates.residual.effects.mapped(by_replicate(counts, weights), left)
+        estimates = replace(estimates, residual=replace(estimates.residual, effects=effects))
+    return estimates
 
 
-def _extended(term: Term, wider: Term, fitted: TermEstimates) -> tuple[TermEstimates, FloatArray, FloatArray]:
-    """Return a term's estimates, each effect's regression on the fit's own, and the covariance that those leave."""
-    if wider.size == term.size:
-        return fitted, np.eye(term.size), np.zeros((term.size,) * 2)
-    try:
-        scale = wider.structure.factor(term.structure.fit_factor(fitted.scale_factor), wider.size)
-    except np.linalg.LinAlgError as error:
-        raise ModelError(
-            f"With the new places, {term.structure!r} is no correlation matrix. Use a nu of 0.5."
-        ) from error
-    rank = fitted.rank + (wider.size - term.size) * bool(fitted.rank)
-    found = TermEstimates.from_scale(scale, rank, fitted.modes, fitted.mode_sd, fitted.distribution, fitted.separation)
-    known, new = np.split(found.factor, [term.size])
-    weights = np.vstack([np.eye(term.size), np.linalg.lstsq(known.T, new.T, rcond=1e-9)[0].T])
-    rest = found.factor - weights @ known
-    mode_sd = np.pad(fitted.mode_sd, ((0, 0), (0, len(new))), constant_values=np.nan)
-    return replace(found, modes=fitted.modes @ weights.T, mode_sd=mode_sd, chain=fitted.chain), weights, rest @ rest.T
+def _carried_sums(kept: SavedSums, counts: Sequence[int], weights: Sequence[FloatArray]) -> SavedSums:
+    """Return saved sums with zeros for the new places, which have no rows, and with those places' modes."""
+    padding = by_replicate(counts, [np.eye(*matrix.shape) for matrix in weights])
+
+    def padded(saved: SavedPass) -> SavedPass:
+        modes = [known @ matrix.T for known, matrix in zip(saved.modes, weights, strict=True)]
+        return replace(saved, cross=padding @ saved.cross, effect_score=padding @ saved.effect_score, modes=modes)
+
+    kept = replace(kept, laplace=padded(kept.laplace), linear=kept.linear and padded(kept.linear))
+    if kept.joint_errors is None:
+        return kept
+    root, modes_in_family = kept.joint_errors
+    return replace(kept, joint_errors=(root, by_replicate(counts, weights) @ modes_in_family))
 
 
-def _padded(saved: SavedPass, padding: Matrix, weights: Any) -> SavedPass:
-    modes = [own @ by.T for own, by in zip(saved.modes, weights, strict=True)]
-    return replace(saved, cross=padding @ saved.cross, effect_score=padding @ saved.effect_score, modes=modes)
-
-
-def _rescaled(design: Design, wider: Design, estimates: Estimates) -> Any:
-    """Return the errors of θ in the wider design's internal units, which differ for a slope."""
-    assert estimates.spread is not None
-    spread, charts, start = estimates.spread, [], 0
-    units = np.ones(len(spread.covariance))
-    for old, new, (theta, noise, rotation) in zip(
-        Layout(design).terms, Layout(wider).terms, spread.charts, strict=True
-    ):
-        ratio = old.basis[0, 0] / new.basis[0, 0] if new.size > old.size else 1.0
-        units[start : start + 1] *= ratio
-        charts.append((theta * units[start : start + len(theta)], noise * ratio, rotation))
-        start += len(theta) + len(old.dependence.parameters)
-    log_sigma = None if spread.log_sigma is None else spread.log_sigma / units
-    return replace(spread, charts=charts, covariance=spread.covariance * np.outer(units, units), log_sigma=log_sigma)
+def kriged(design: Design, estimates: Estimates, data: Any) -> tuple[Design, Estimates]:
+    """Return a fit with all the new places of a table."""
+    wider = widened(design, data)
+    return wider, carried_over(design, wider, estimates)

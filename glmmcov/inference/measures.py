@@ -12,7 +12,7 @@ from glmmcov.engines.from_estimates import laplace_point, open_problem
 from glmmcov.errors import ModelError
 from glmmcov.inference.correlated.noise import with_own_variances
 from glmmcov.inference.hypotheses import TestResult
-from glmmcov.inference.predict import prior_variance
+from glmmcov.inference.posterior import prior_variance
 from glmmcov.inference.residuals import residuals
 
 

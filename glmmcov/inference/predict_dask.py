@@ -7,7 +7,8 @@ from typing import Any
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError
-from glmmcov.inference.predict import Request, predict_table
+from glmmcov.inference.predict import predict_table
+from glmmcov.inference.predict_rows import Request
 from glmmcov.inference.satterthwaite import uses_satterthwaite
 from glmmcov.inference.strip_rows import with_saved_sums, without_rows
 

@@ -1,6 +1,6 @@
 """The distribution of a response whose linear predictor is a mixture of normals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -8,21 +8,19 @@ from glmmcov._arrays import FloatArray, batches
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.terms.submodel import on_rows
 from glmmcov.families import Family
+from glmmcov.inference.posterior import Normals
 
-#: Each component's share, and each row's mean and variance in it.
-Normals = Sequence[tuple[float, FloatArray, FloatArray]]
-# The trapezoid rule over η runs out to this many standard deviations, in steps between the other two.
-_REACH, _FINEST, _COARSEST = 6.0, 0.01, 0.5
-
-
-def convolved(first: Normals, second: Normals) -> Normals:
-    """Return the distribution of the sum of two independent mixtures."""
-    return [
-        (share * part, mean + shift, variance + spread)
-        for share, mean, variance in first
-        for part, shift, spread in second
-        if share * part > 1e-9
-    ]
+# The trapezoid rule over η runs out to this many standard deviations, beyond which lie two parts in a billion.
+_REACH = 6.0
+# Its step, in those standard deviations. The coarsest integrates a normal to full precision.
+_FINEST = 0.01
+_COARSEST = 0.5
+# The step is at most this share of the width of the response's own distribution, measured in η.
+_STEP_PER_WIDTH = 0.7
+# A node outside the link's domain is moved this far inside it.
+_INSIDE = 1e-12
+# A bracket grows fourfold at a time, so this many rounds reach any float that matters.
+_MOST_WIDENINGS = 100
 
 
 def predictive_interval(
@@ -36,20 +34,24 @@ def predictive_interval(
     """Return the central interval of each row's response, as (2, rows). With trials it is for the proportion."""
     ends = np.full((2, len(eta)), np.nan)
     rows = np.flatnonzero(weights > 0)
-    variance = sum(share * spread for share, _, spread in normals)[rows]  # type: ignore[index]
+    variance = np.sum([share * spread[rows] for share, _, spread in normals], axis=0)
+
     # The nodes must be close enough to follow the response's own distribution, which many trials make narrow.
-    sharpness = np.sqrt(
-        variance * on_rows(family, submatrices, rows).information(weights[rows], eta[rows] + np.sqrt(variance))
-    )
-    step = float(np.clip(0.7 / np.max(sharpness, initial=1e-9), _FINEST, _COARSEST))
-    nodes = step * np.arange(-int(_REACH / step), int(_REACH / step) + 1)[:, None]
-    shares = np.concatenate([share * np.exp(-(nodes[:, 0] ** 2) / 2) for share, _, _ in normals])
+    information = on_rows(family, submatrices, rows).information(weights[rows], eta[rows] + np.sqrt(variance))
+    sharpness = np.max(np.sqrt(variance * information), initial=_STEP_PER_WIDTH / _COARSEST)
+    step = float(max(_STEP_PER_WIDTH / sharpness, _FINEST))
+    each_side = int(_REACH / step + 1e-9)
+    nodes = step * np.arange(-each_side, each_side + 1)
+    shares = np.concatenate([share * np.exp(-(nodes**2) / 2) for share, _, _ in normals])
+    shares /= shares.sum()
+
     for run in batches(len(rows), 4 * len(shares)):
         at = rows[run]
-        values = np.vstack([(eta + mean)[at] + np.sqrt(spread[at]) * nodes for _, mean, spread in normals])
-        values = np.where(family.link.room(values) > 0, values, 1e-12 if family.link.positive else -1e-12)
-        for end, chance in zip(ends, ((1 - level) / 2, (1 + level) / 2), strict=True):
-            end[at] = _quantile(on_rows(family, submatrices, at), values, shares / shares.sum(), weights[at], chance)
+        values = np.vstack([eta[at] + mean[at] + np.outer(nodes, np.sqrt(spread[at])) for _, mean, spread in normals])
+        values = np.where(family.link.room(values) > 0, values, _INSIDE if family.link.positive else -_INSIDE)
+        family_here = on_rows(family, submatrices, at)
+        ends[0, at] = _quantile(family_here, values, shares, weights[at], (1 - level) / 2)
+        ends[1, at] = _quantile(family_here, values, shares, weights[at], (1 + level) / 2)
     return ends
 
 
@@ -58,23 +60,29 @@ def _quantile(family: Family, eta: FloatArray, shares: FloatArray, weights: Floa
     units = weights if family.has_trials else np.ones(len(weights))
 
     def reaches(values: FloatArray) -> FloatArray:
-        return shares @ family.tails(values / units, weights, eta)[2] <= 1 - chance
+        _, _, above = family.tails(values / units, weights, eta)
+        return shares @ above <= 1 - chance
 
     centre = family.mean(shares @ eta) * units
     if family.discrete:
-        centre, width = np.rint(centre), np.ones(len(centre))
+        centre = np.rint(centre)
+        width = np.ones(len(centre))
     else:
         width = 1e-2 * np.abs(centre) + 1e-12
-    for _ in range(100):
-        low, high = centre - width, centre + width
+    for _ in range(_MOST_WIDENINGS):
+        low = centre - width
+        high = centre + width
         inside = ~reaches(low) & reaches(high)
         if inside.all():
             break
         width = np.where(inside, width, 4 * width)
-    while (high - low > (1 if family.discrete else 1e-9 * width + 1e-15 * np.abs(high)) + 1e-15 * np.abs(high)).any():
+
+    tolerance = 1.0 if family.discrete else 1e-9 * width
+    while (high - low > tolerance + 2e-15 * np.abs(high)).any():  # the second part is the spacing of floats
         middle = np.floor((low + high) / 2) if family.discrete else (low + high) / 2
-        above = reaches(middle)
-        low, high = np.where(above, low, middle), np.where(above, middle, high)
+        is_above = reaches(middle)
+        low = np.where(is_above, low, middle)
+        high = np.where(is_above, middle, high)
     if family.mass_at_zero and not family.discrete:
         high = np.where(np.abs(high) <= high - low, 0.0, high)
     return high / units

@@ -1,7 +1,8 @@
 """Drawing new responses from a fit, and putting them in its design."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,15 @@ from glmmcov.families import Family
 from glmmcov.families.response import is_count
 from glmmcov.inference.correlated.noise import Noise, new_noise, row_sd
 from glmmcov.inference.parallel import Seed
-from glmmcov.inference.predict import linear_predictor
+from glmmcov.inference.posterior import Posterior, linear_predictor, prior_predictors
 from glmmcov.inference.residuals import require_whole_trials
 
 
 def _draw_predictor(design: Design, estimates: Estimates, rng: np.random.Generator, new_effects: bool) -> FloatArray:
+    """Return η for the fitted rows, with new effects or with the modes."""
     if new_effects:
-        estimates = replace(estimates, terms=tuple(replace(term, modes=term.draw(rng)) for term in estimates.terms))
+        terms = tuple(replace(term, modes=term.draw(rng)) for term in estimates.terms)
+        estimates = replace(estimates, terms=terms)
     return _checked(estimates, linear_predictor(estimates, training_rows(design), conditional=True))
 
 
@@ -46,7 +49,9 @@ def simulations(design: Design, estimates: Estimates, count: int, effects: str, 
     """Return a column of responses for each simulation, in the form that the user's had: successes for `cbind`."""
     require_whole_trials(design, "Simulations")
     _require_room(count, design.n_rows)
-    response, family, rng = design.response, design.on_rows(estimates.family), np.random.default_rng(seed)
+    response = design.response
+    family = design.on_rows(estimates.family)
+    rng = np.random.default_rng(seed)
     predictors = (_draw_predictor(design, estimates, rng, effects == "new") for _ in range(count))
     if design.residual:
         noise = Noise.of(design, estimates)
@@ -67,28 +72,27 @@ def _require_room(count: int, n_rows: int) -> None:
 
 def _table(draws: FloatArray, index: pd.Index, family: Family) -> pd.DataFrame:
     """Return a column for each simulation, with any categories under their own labels."""
-    table, labels = pd.DataFrame(draws, index, [f"sim_{k + 1}" for k in range(draws.shape[1])]), family.categories
+    names = [f"sim_{k + 1}" for k in range(draws.shape[1])]
+    labels = family.categories
     if labels is None or list(labels) == list(family.scores):
-        return table
-    codes = np.where(np.isnan(draws), -1, family.scores.searchsorted(draws)).T
-    columns = (pd.Categorical.from_codes(own, labels, ordered=True) for own in codes)
-    return pd.DataFrame(dict(zip(table.columns, columns, strict=True)), index)
+        return pd.DataFrame(draws, index, names)
+    codes = np.where(np.isnan(draws), -1, family.scores.searchsorted(draws))
+    columns = (pd.Categorical.from_codes(column, labels, ordered=True) for column in codes.T)
+    return pd.DataFrame(dict(zip(names, columns, strict=True)), index)
 
 
-def fresh_predictors(estimates: Estimates, placed: OpenRows, rng: np.random.Generator) -> Iterator[FloatArray]:
-    """Yield η for new rows, each time with new effects for all their replicates."""
-    eta, terms = linear_predictor(estimates, placed.rows, False), []
-    for fitted, placement, codes in zip(estimates.terms, placed.rows.terms, placed.levels, strict=True):
-        root = None
-        if fitted.chain is not None and placement.times is not None:
-            times, codes = np.unique(placement.times, return_inverse=True)
-            root = np.linalg.cholesky(fitted.chain.decay(np.abs(times[:, None] - times)))
-        count = int(codes.max()) + 1
-        independent = replace(fitted, modes=np.empty((count, 0)), chain=None)
-        terms.append((independent, root, replace(placement, codes=codes).to_sparse(count)))
-    while True:
-        draws = [(term.draw(rng), root, loadings) for term, root, loadings in terms]
-        yield sum((loadings @ (u if root is None else root @ u).ravel() for u, root, loadings in draws), eta)
+def new_predictors(
+    posterior: Posterior, placed: OpenRows, effects: str, count: int, rng: np.random.Generator
+) -> Iterable[FloatArray]:
+    """Return draws of η for new rows, with effects that are "new", "conditional" or "expected"."""
+    estimates = posterior.estimates
+    rows = placed.rows
+    if effects == "conditional" or not rows.terms:
+        return repeat(linear_predictor(estimates, rows, conditional=True))
+    if effects == "expected":
+        return posterior.predictors(rows, placed.levels, count, rng)
+    fixed_part = linear_predictor(estimates, rows, conditional=False)
+    return (fixed_part + drawn for drawn in prior_predictors(estimates, rows, placed.levels, rng))
 
 
 def new_responses(
@@ -103,27 +107,34 @@ def new_responses(
 ) -> pd.DataFrame:
     """Return a column of responses for each draw of η. Rows that lack a value, or their weight, get NaN."""
     _require_room(count, len(rows.index))
-    table, known = np.full((len(rows.index), count), np.nan), ~np.isnan(weights[rows.complete])
-    if design.residual and known.any():
-        sd = np.full(len(table), np.nan)
-        sd[rows.complete] = row_sd(rows.own(estimates.family), weights[rows.complete])
-        known, noise = new_noise(design, estimates, source, sd)
-        for k, eta in zip(range(count), predictors, strict=False):
-            table[known, k] = eta[known[rows.complete]] + noise.draw(rng) if noise else np.nan
+    table = np.full((len(rows.index), count), np.nan)
+    weights = weights[rows.complete]
+    has_weight = ~np.isnan(weights)
+    if not has_weight.any():
         return _table(table, rows.index, design.family)
-    at, weights = np.flatnonzero(rows.complete)[known], weights[rows.complete][known]
-    family = on_rows(estimates.family, rows.submatrices, known)
-    for k, eta in zip(range(count if len(at) else 0), predictors, strict=False):
-        table[at, k] = family.draw(weights, _checked(estimates, eta[known]), rng)
+    if design.residual:
+        sd = np.full(len(table), np.nan)
+        sd[rows.complete] = row_sd(rows.own(estimates.family), weights)
+        has_noise, noise = new_noise(design, estimates, source, sd)
+        for k, eta in enumerate(islice(predictors, count)):
+            table[has_noise, k] = eta[has_noise[rows.complete]] + noise.draw(rng) if noise else np.nan
+        return _table(table, rows.index, design.family)
+
+    drawn_rows = np.flatnonzero(rows.complete)[has_weight]
+    weights = weights[has_weight]
+    family = on_rows(estimates.family, rows.submatrices, has_weight)
+    for k, eta in enumerate(islice(predictors, count)):
+        table[drawn_rows, k] = family.draw(weights, _checked(estimates, eta[has_weight]), rng)
     if design.response.trials is not None and not design.response.counted:
-        table[at] /= np.where(weights > 0, weights, np.nan)[:, None]
+        table[drawn_rows] /= np.where(weights > 0, weights, np.nan)[:, None]
     return _table(table, rows.index, design.family)
 
 
 def require_redrawable(design: Design) -> None:
     """Raise an error if `redrawn` cannot give data as informative as the weights say."""
     require_whole_trials(design, "Simulations")
-    response, family = design.response, design.family
+    response = design.response
+    family = design.family
     if (family.multipliers(response) == 1).all() or family.draws_totals:
         return
     if response.trials is None or not is_count(response.weights).all():
@@ -135,14 +146,13 @@ def require_redrawable(design: Design) -> None:
 
 def redrawn(design: Design, estimates: Estimates, rng: np.random.Generator) -> Design:
     """Return the design with new effects and responses. A row that counts w times gets the mean of w draws."""
-    response, family = design.response, design.on_rows(estimates.family)
-    eta = _draw_predictor(design, estimates, rng, True)
-    y = (
-        eta + Noise.of(design, estimates).draw(rng)
-        if design.residual
-        else family.draw_weighted(response.weights, eta, rng)
-    )
-    response = replace(response, y=y, replaced=True)
+    family = design.on_rows(estimates.family)
+    eta = _draw_predictor(design, estimates, rng, new_effects=True)
+    if design.residual:
+        y = eta + Noise.of(design, estimates).draw(rng)
+    else:
+        y = family.draw_weighted(design.response.weights, eta, rng)
+    response = replace(design.response, y=y, replaced=True)
     if not family.discrete:  # a gamma draw can underflow to zero
         check_support(response.name, response.y, family, design.index)
     check_varies(response, family)

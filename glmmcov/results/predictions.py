@@ -1,17 +1,15 @@
 """Predictions and simulations for a user's table, in memory or on Dask."""
 
 from collections.abc import Iterable, Sequence
-from itertools import repeat
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray
 from glmmcov.design import Design, Table
 from glmmcov.design.building.in_memory import warn_undefined
 from glmmcov.design.building.new_data import new_rows, training_rows
-from glmmcov.design.building.open_rows import open_rows
+from glmmcov.design.building.open_rows import NO_PLACE, open_rows
 from glmmcov.design.building.trials import sampling_weights
 from glmmcov.design.columns.frames import is_dask
 from glmmcov.engines import Estimates
@@ -19,13 +17,13 @@ from glmmcov.engines.kriging import kriged
 from glmmcov.errors import ModelError, listing, require_choice
 from glmmcov.formula import parse
 from glmmcov.inference.parallel import Seed, require_count, require_level
+from glmmcov.inference.posterior import Posterior
 from glmmcov.inference.preconditions import at_fitted_dispersion
-from glmmcov.inference.predict import Request, linear_predictor, predict_table
+from glmmcov.inference.predict import predict_table
 from glmmcov.inference.predict_dask import predict_lazily
-from glmmcov.inference.simulate import fresh_predictors, new_responses, simulations
+from glmmcov.inference.predict_rows import Request
+from glmmcov.inference.simulate import new_predictors, new_responses, simulations
 from glmmcov.inference.true_parameters import with_parameters
-from glmmcov.risk.book import NO_PLACE, book_of
-from glmmcov.risk.scenarios import Scenarios
 
 
 def predictions(
@@ -48,13 +46,14 @@ def predictions(
     require_choice("effects", effects, ("conditional", "expected", "marginal", "zero"))
     require_choice("scale", scale, ("response", "link", "mean", "zero", "dispersion"))
     role = {"zero": "zi", "dispersion": "disp"}.get(scale)
-    if role and role not in [own.role for own in design.submodels]:
+    if role and role not in [submodel.role for submodel in design.submodels]:
         raise ModelError(f"scale={scale!r} predicts from a {role}formula=, and this model has none.")
     require_choice("new_levels", new_levels, ("error", "population"))
     require_level(level)
     if interval is not None:
         require_choice("interval", interval, ("confidence", "prediction"))
-    observed, se = interval == "prediction", se or interval is not None
+    observed = interval == "prediction"
+    se = se or interval is not None
     if observed and scale not in ("response", "mean"):
         raise ModelError("interval='prediction' is for an observed response, so it needs scale='response'.")
     if trials is not None and not observed:
@@ -63,7 +62,8 @@ def predictions(
     if newdata is None and offset is not None:
         raise ModelError("offset= applies to new rows, so pass newdata too.")
     beta = estimates.beta if fixef is None else with_parameters(design, estimates, fixef, None, None).beta
-    kept, allow_new = _kept_terms(design, terms), new_levels == "population"
+    kept = _kept_terms(design, terms)
+    allow_new = new_levels == "population"
     request = Request(effects, scale, level if se else None, observed, kept, beta, allow_new, offset, trials)
     run = predict_lazily if is_dask(newdata) else predict_table
     table = run(at_fitted_dispersion(design, estimates), estimates, newdata, request)
@@ -115,19 +115,12 @@ def simulated(
         if offset is not None or trials is not None or effects == "expected":
             raise ModelError("offset=, trials= and effects='expected' apply to new rows, so pass newdata= too.")
         return simulations(design, estimates, count, effects, seed)
-    table, rng = Table(newdata), np.random.default_rng(seed)
-    weights, (design, estimates) = sampling_weights(design, table, trials), kriged(design, estimates, table)
+    table = Table(newdata)
+    weights = sampling_weights(design, table, trials)
+    design, estimates = kriged(design, estimates, table)
     placed = open_rows(design, table, offset, NO_PLACE)
     warn_undefined(placed.values.undefined, "get no simulation")
-    predictors: Iterable[FloatArray] = ()
-    if effects == "expected" and design.residual and design.terms:
-        raise ModelError("Under residual=, new rows are simulated with effects='new' or 'conditional'.")
-    if placed.values.n_rows and effects == "expected" and design.terms:
-        book = book_of(design, table, placed, *np.ones((2, placed.values.n_rows)))
-        scenarios = Scenarios(at_fitted_dispersion(design, estimates), estimates, book, {}, False)
-        predictors = (scenarios.predictors(rng, scenarios.draw(rng, 1), slice(None))[:, 0] for _ in range(count))
-    elif effects == "conditional":
-        predictors = repeat(linear_predictor(estimates, placed.rows, True))
-    elif placed.values.n_rows:
-        predictors = fresh_predictors(estimates, placed, rng)
+    rng = np.random.default_rng(seed)
+    posterior = Posterior(at_fitted_dispersion(design, estimates), estimates)
+    predictors = new_predictors(posterior, placed, effects, count, rng)
     return new_responses(design, estimates, table, placed.rows, weights, predictors, count, rng)

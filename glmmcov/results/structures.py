@@ -19,7 +19,8 @@ from glmmcov.results.diagnostics import doubts, is_singular
 from glmmcov.results.fit import Fit
 from glmmcov.results.report import Reported, Summary, Table, rounded
 from glmmcov.results.updating import model_arguments
-from glmmcov.risk.holdout import Holdout, fold_scenarios, log_score
+from glmmcov.risk.holdout import Holdout, fold_scenarios
+from glmmcov.risk.log_score import log_score
 
 _CRITERIA = {"n_parameters": "Parameters", "loglik": "logLik", "aic": "AIC", "bic": "BIC"}
 _COLUMNS = _CRITERIA | {"log_score": "Held-out score"}

@@ -10,7 +10,8 @@ import pandas as pd
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design, Table, Term
 from glmmcov.design.building.new_data import Rows
-from glmmcov.design.building.open_rows import OpenRows, open_rows
+from glmmcov.design.building.new_places import factor_of_times
+from glmmcov.design.building.open_rows import NO_PLACE, open_rows
 from glmmcov.design.building.trials import trial_columns, trials_in
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression
@@ -19,8 +20,13 @@ from glmmcov.design.matrices.codes import locate
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.errors import DataError, DataWarning, ModelError, listing, warn
 from glmmcov.families.response import is_count
+from glmmcov.risk.calendar import sounds_like_time, sounds_like_vintage
+from glmmcov.risk.events import Events
 
-NO_PLACE = "D has no place for them, so map them to groups that it has."
+# New labels are periods, and not firms, if each has at least this many of the book's rows on average.
+_ROWS_IN_A_PERIOD = 10
+# Costs of recovery can take a loss past the exposure, but hardly to twice it.
+_LARGEST_LGD = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +42,7 @@ class Book:
     absent
         For each term, the factors of its replicates that the book has no column for.
     periods
-        For each term, whether some factor of its replicates is a period, which all obligors live through together.
+        For each term, whether its effects change with the period, which all obligors live through together.
     within_period, parts
         Codes of the obligors that share a replicate within one period, and their labels unless all do.
     steps
@@ -55,13 +61,27 @@ class Book:
     steps: IntArray
 
 
+def require_events(design: Design, purpose: str) -> None:
+    """Raise an error unless the model is one of defaults or of counts, whose mean any η keeps in range."""
+    family = design.family
+    if not family.discrete or family.ordered:
+        raise ModelError(f"{purpose} needs a binomial fit of defaults or a fit of counts, and this is {family.name}.")
+    if family.link.edge:
+        outcome = "a PD above one" if family.has_trials else "a mean out of range"
+        raise ModelError(f"{purpose} draws effects, which the {family.link.name} link lets take {outcome}.")
+
+
+def has_plain_defaults(design: Design) -> bool:
+    """Return whether obligors default independently given the random effects."""
+    return design.family.has_trials and not design.family.parameters and not design.submodels
+
+
 def require_defaults(design: Design, purpose: str) -> None:
-    """Raise an error unless the model is one of defaults."""
+    """Raise an error unless the model is the plain binomial one of defaults."""
     if not design.family.has_trials:
         raise ModelError(f"{purpose} needs a binomial fit of defaults, and this one is {design.family.name}.")
-    if design.family.link.edge:
-        raise ModelError(f"{purpose} draws effects, which the {design.family.link.name} link lets take a PD above one.")
-    if design.family.parameters or design.submodels:
+    require_events(design, purpose)
+    if not has_plain_defaults(design):
         raise ModelError(
             f"{purpose} takes obligors as independent given the random effects, which extra zeros or dispersion "
             "deny. Fit the plain binomial, with a random effect for each cohort and period."
@@ -91,31 +111,25 @@ def read_book(
     """Return the book, or raise an error that names the rows at fault. The factors in `unread` count as absent."""
     placed = open_rows(design, frame, offset, NO_PLACE, unread)
     require_complete(placed.values, frame.index)
-    return book_of(design, frame, placed, amounts, counts)
+    absent = []
+    periods = []
+    within_period = []
+    parts = []
+    for term, present in zip(design.terms, placed.present, strict=True):
+        absent.append([factor[0].name for factor in term.replicates.factors if factor not in present])
+        lasting = [factor for factor in present if not _is_period(design, term, factor, placed.values)]
+        periods.append(len(lasting) < len(term.replicates.factors) or drifts(term))
+        grouping, (codes,) = Grouping.learn(lasting, placed.values)
+        within_period.append(codes)
+        parts.append(grouping.labels if lasting else None)
+    steps = np.zeros(len(counts), dtype=int)
+    return Book(frame, amounts, counts, placed.rows, placed.levels, absent, periods, within_period, parts, steps)
 
 
-def book_of(design: Design, frame: Table, placed: OpenRows, amounts: FloatArray, counts: FloatArray) -> Book:
-    """Return the book of some rows that have been placed."""
-    values, pairs = placed.values, list(zip(design.terms, placed.present, strict=True))
-    absent = [
-        [factor[0].name for factor in term.replicates.factors if factor not in factors] for term, factors in pairs
-    ]
-    others = [[factor for factor in factors if not _is_period(design, term, factor, values)] for term, factors in pairs]
-    periods = [len(factors) < len(term.replicates.factors) for term, factors in zip(design.terms, others, strict=True)]
-    groupings = [Grouping.learn(factors, values) for factors in others]
-    within, parts = [codes for _, (codes,) in groupings], [g.labels if g.factors else None for g, _ in groupings]
-    return Book(
-        frame,
-        amounts,
-        counts,
-        placed.rows,
-        placed.levels,
-        absent,
-        periods,
-        within,
-        parts,
-        np.zeros(len(counts), dtype=int),
-    )
+def drifts(term: Term) -> bool:
+    """Return whether a term's D runs over the calendar, so that each replicate has a path through time."""
+    factor = factor_of_times(term)
+    return factor is not None and sounds_like_time(factor.name) and not sounds_like_vintage(factor.name)
 
 
 def _is_period(design: Design, term: Term, factor: Sequence[Expression], values: ModelFrame) -> bool:
@@ -124,25 +138,23 @@ def _is_period(design: Design, term: Term, factor: Sequence[Expression], values:
     It does if it indexes a serial or between-group term, has one value throughout, or has only a few values
     that are all new.
     """
-    timed = [other for other in design.terms if other.times is not None or other.groups is not None]
-    if any(factor[0].name == other.replicates.name for other in timed):
+    name = factor[0].name
+    for other in design.terms:
+        is_timed = other.times is not None or (other.groups is not None and not drifts(other))
+        if is_timed and other.replicates.name == name and not sounds_like_vintage(name):
+            return True
+    labels = values[factor[0]].single(name).drop_duplicates()
+    if len(labels) == 1:
         return True
-    labels = values[factor[0]].single(factor[0].name).drop_duplicates()
     known = term.replicates.levels[list(term.replicates.factors).index(factor)]
-    return len(labels) == 1 or (len(labels) <= values.n_rows / 10 and bool((locate(labels, known) < 0).all()))
+    return _ROWS_IN_A_PERIOD * len(labels) <= values.n_rows and bool((locate(labels, known) < 0).all())
 
 
 def read_counts(design: Design, frame: Table, given: Any, warns: bool = True) -> FloatArray:
     """Return how many obligors each row stands for: one, unless `count=` says otherwise."""
     if given is None:
-        names, trials = [name for name in trial_columns(design) or () if name], trials_in(design, frame)
-        if warns and names and trials is not None and (trials > 1).any():
-            advice = f"count={names[0]!r}" if len(names) == 1 else "their numbers as count="
-            warn(
-                f"Each row is taken for one obligor, but the book has the fit's trials, in {listing(names)}. "
-                f"If its rows are cohorts, pass {advice}. If they are single obligors, pass count=1.",
-                DataWarning,
-            )
+        if warns and design.family.has_trials:
+            _warn_of_cohorts(design, frame)
         return np.ones(len(frame))
     counts = read_amounts(frame, given, "count")
     if (wrong := ~is_count(counts)).any():
@@ -150,7 +162,26 @@ def read_counts(design: Design, frame: Table, given: Any, warns: bool = True) ->
         raise DataError(f"The count must be a whole number of obligors, but is {counts[wrong][0]:g} in {rows}.")
     if not counts.any():
         raise DataError("The count is zero in every row, so the book has no obligors.")
+    events = Events(design.family)
+    if not (events.are_defaults or events.add_up) and (counts > 1).any():
+        raise ModelError(
+            f"Under the {design.family.name} family each row has a dispersion or an extra zero of its own, so count= "
+            "cannot make it stand for several. Put its size in the offset, as in the fit, or repeat the row."
+        )
     return np.rint(counts)
+
+
+def _warn_of_cohorts(design: Design, frame: Table) -> None:
+    """Warn if a book that has no `count=` has the columns of the fit's trials, and those are more than one."""
+    names = [name for name in trial_columns(design) or () if name]
+    trials = trials_in(design, frame)
+    if names and trials is not None and (trials > 1).any():
+        advice = f"count={names[0]!r}" if len(names) == 1 else "their numbers as count="
+        warn(
+            f"Each row is taken for one obligor, but the book has the fit's trials, in {listing(names)}. "
+            f"If its rows are cohorts, pass {advice}. If they are single obligors, pass count=1.",
+            DataWarning,
+        )
 
 
 def read_amounts(frame: Table, given: Any, role: str) -> FloatArray:
@@ -159,6 +190,6 @@ def read_amounts(frame: Table, given: Any, role: str) -> FloatArray:
     for wrong, words in ((np.isnan(values), "missing"), (values < 0, "negative")):
         if wrong.any():
             raise DataError(f"The {role} is {words} in {frames.describe_rows(frame.index, wrong)}.")
-    if role == "lgd" and values.max() > 2:
+    if role == "lgd" and values.max() > _LARGEST_LGD:
         warn(f"lgd is a share of the exposure, but it reaches {values.max():g}. Is it in percent?", DataWarning)
     return values

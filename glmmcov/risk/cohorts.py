@@ -1,20 +1,34 @@
-"""Defaults and losses period by period, in which an obligor defaults once."""
+"""Events and losses period by period, in which an obligor defaults once."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from glmmcov._arrays import FloatArray, IntArray, batches
+from glmmcov._arrays import FloatArray, IntArray, batches, summing
 from glmmcov.design.matrices.codes import combine
-from glmmcov.likelihood.linalg.batched import summing
 from glmmcov.risk.averaging import MeanChance, alike
-from glmmcov.risk.losses import batch_edges, draw_defaults, rounded
-from glmmcov.risk.scenarios import Scenarios
+from glmmcov.risk.losses import Batches, rounded
+from glmmcov.risk.scenarios import Draws, Scenarios
 
-_LARGEST, _MOST_CLASSES = 100, 150
-# The widest class, in η. Amounts in one may differ by a factor of exp(4).
-_WIDEST, _AMOUNTS_PER_UNIT = 0.5, 8
+# This many obligors that weigh most are classes of their own, and the others are merged into about as many more.
+_LARGEST = 100
+_MOST_CLASSES = 150
+# The widest class, in η. The log of the amount counts an eighth as much, so amounts may differ by a factor of exp(4).
+_WIDEST = 0.5
+_AMOUNTS_PER_UNIT = 8
+# Amounts below this share of the mean are alike.
+_SMALL_AMOUNT = 0.01
+# Chances and survivors stay this far from zero, so that every class has weights in every period.
+_TINY = 1e-100
+_NEARLY_ONE = 1 - 1e-12
+# A relative variance of amounts below this is rounding.
+_ROUNDING = 1e-12
+# About as many scenarios as will be drawn, which decides whether a table of chances pays.
+_USUAL_DRAWS = 10_000
+# With this many numbers allowed for each class and scenario, a run's arrays stay in the cache.
+_CELLS_IN_CACHE = 20
 
 
 class Cohorts:
@@ -29,67 +43,125 @@ class Cohorts:
         Of a book with a row for each period and obligor, period by period.
     keys
         Obligors with different keys are never in one class.
+
+    Attributes
+    ----------
+    of_class, first, counts
+        Each obligor's class, and each class's first obligor and size.
+    shares
+        Each obligor's share of its class's expected loss.
     """
 
     def __init__(self, scenarios: Scenarios, n_periods: int, keys: IntArray | None = None) -> None:
-        self.scenarios, book, family = scenarios, scenarios.book, scenarios.estimates.family
-        by_row = scenarios.eta, scenarios.private, scenarios.segment, book.amounts
-        eta, private, segment, amounts = (values.reshape(n_periods, -1) for values in by_row)
-        counts, chances = book.counts[: eta.shape[1]], np.clip(family.mean(eta), 1e-100, 1 - 1e-12)
-        alive = (counts + 1e-100) * np.cumprod(np.vstack([np.ones(len(counts)), 1 - chances[:-1]]), axis=0) + 1e-150
-        expected = (alive * chances * amounts).sum(axis=0)
-        own = np.zeros(len(counts), dtype=np.int64)
-        if np.ptp(amounts, axis=1).any():
-            largest = np.argsort(-(alive * chances * amounts**2).sum(axis=0))[:_LARGEST]
-            own[largest] = 1 + np.arange(len(largest))
-        apart = combine([own, *([] if keys is None else [keys])])[0].astype(np.int64)
-        for codes in segment:
-            apart = pd.factorize(apart * scenarios.n_segments + codes)[0]
-        sizes = np.log(amounts.mean(axis=0) + 0.01 * amounts.mean() + 1e-300) / _AMOUNTS_PER_UNIT
-        features = np.vstack([eta[[0, n_periods // 2, -1]], np.sqrt(private[0]), sizes])
-        classes = alike(features, apart, _MOST_CLASSES + int(own.max()), _WIDEST)
-        order = np.argsort(np.bincount(classes, counts), kind="stable")  # single obligors first, as they are quicker
-        self.of_class = np.argsort(order)[classes]
-        total = summing(self.of_class, len(order))
+        self.scenarios = scenarios
+        self._events = scenarios.events
+        family = scenarios.estimates.family
+        eta = scenarios.eta.reshape(n_periods, -1)
+        private = scenarios.private.reshape(eta.shape)
+        segment = scenarios.segment.reshape(eta.shape)
+        amounts = scenarios.book.amounts.reshape(eta.shape)
+        counts = scenarios.book.counts[: eta.shape[1]]
+
+        # The weights of a class's members: their survivors and their events, with the effects at their means.
+        chances = np.clip(family.link.mean(eta), _TINY, _NEARLY_ONE if self._events.are_defaults else np.inf)
+        staying = 1 - chances[:-1] * self._events.are_defaults
+        alive = (counts + _TINY) * np.cumprod(np.vstack([np.ones(len(counts)), staying]), axis=0) + _TINY
+        events = alive * chances
+
+        classes = self._classes(eta, private[0], segment, amounts, events, keys)
+        by_size = np.argsort(np.bincount(classes, counts), kind="stable")  # single obligors first, as they are quicker
+        self.of_class = np.argsort(by_size)[classes]
         self.first = np.unique(self.of_class, return_index=True)[1]
-        self.counts, self._segment = total @ counts, segment[:, self.first]
-        self.shares = expected / np.maximum(total @ expected, 1e-300)[self.of_class]
+        self.counts = np.bincount(self.of_class, counts)
+        expected_loss = (events * amounts).sum(axis=0)
+        self.shares = expected_loss / np.maximum(np.bincount(self.of_class, expected_loss), _TINY**3)[self.of_class]
 
-        def mean(values: FloatArray, weights: FloatArray) -> FloatArray:
-            return ((total @ (values * weights).T) / (total @ weights.T)).T
+        self._segment = segment[:, self.first]
+        self._eta = family.link.predictor(self._class_means(chances, alive))
+        self._private = self._class_means(private, events)
+        self._amounts = self._class_means(amounts, events)
+        variance = self._class_means((amounts - self._amounts[:, self.of_class]) ** 2, events)
+        self._amount_variance = np.where(variance > _ROUNDING * self._amounts**2, variance, 0.0)
+        self._exposed = []
+        for step, weights in enumerate(events):
+            in_period = scenarios.exposed[step * len(counts) : (step + 1) * len(counts)]
+            self._exposed.append(sparse.csr_array(self._averaging(weights) @ in_period))
+        self._mean_chance = MeanChance(family, _USUAL_DRAWS * self._eta.size)
 
-        self._eta, weights = family.link.predictor(mean(chances, alive)), alive * chances
-        self._private, self._amounts = mean(private, weights), mean(amounts, weights)
-        spread = mean((amounts - self._amounts[:, self.of_class]) ** 2, weights)
-        self._spread = np.where(spread > 1e-12 * self._amounts**2, spread, 0.0)
-        exposed = scenarios.exposed.reshape(n_periods, len(counts), scenarios.exposed.shape[1])
-        self._exposed = [mean(part.T, weight[None]).T for part, weight in zip(exposed, weights, strict=True)]
-        self._mean_chance = MeanChance(family, 10_000 * self._eta.size)
+    def _classes(
+        self,
+        eta: FloatArray,
+        private: FloatArray,
+        segment: IntArray,
+        amounts: FloatArray,
+        events: FloatArray,
+        keys: IntArray | None,
+    ) -> IntArray:
+        """Return each obligor's class. Rows that have a dispersion or an extra zero of their own are never merged."""
+        n_obligors = eta.shape[1]
+        if not self._events.add_up:
+            return np.arange(n_obligors)
+        rank_if_large = np.zeros(n_obligors, dtype=np.int64)
+        if np.ptp(amounts, axis=1).any():
+            largest = np.argsort(-(events * amounts**2).sum(axis=0))[:_LARGEST]
+            rank_if_large[largest] = 1 + np.arange(len(largest))
+        apart = combine([rank_if_large] if keys is None else [rank_if_large, keys])[0].astype(np.int64)
+        for codes in segment:
+            apart = pd.factorize(apart * self.scenarios.n_segments + codes)[0]
+        size = np.log(amounts.mean(axis=0) + _SMALL_AMOUNT * amounts.mean() + _TINY) / _AMOUNTS_PER_UNIT
+        first_middle_last = eta[[0, len(eta) // 2, -1]]
+        features = np.vstack([first_middle_last, np.sqrt(private), size])
+        return alike(features, apart, _MOST_CLASSES + int(rank_if_large.max()), _WIDEST)
 
-    def draw(self, rng: np.random.Generator, count: int) -> Iterator[tuple[int, slice, FloatArray]]:
+    def _averaging(self, weights: FloatArray) -> sparse.csc_array:
+        """Return the matrix that takes weighted means within the classes."""
+        return summing(self.of_class, len(self.counts), weights / np.bincount(self.of_class, weights)[self.of_class])
+
+    def _class_means(self, values: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return weighted means within the classes, period by period."""
+        total = summing(self.of_class, len(self.counts))
+        return ((total @ (values * weights).T) / (total @ weights.T)).T
+
+    def draw(self, rng: np.random.Generator, draws: Draws) -> Iterator[tuple[int, slice, FloatArray]]:
         """Yield a period, some classes, and their losses in it as (classes, scenarios)."""
-        draws, singles = self.scenarios.draw(rng, count), int(np.searchsorted(self.counts, 1, side="right"))
-        runs = [*batches(singles, 20 * count)]
-        runs += [slice(singles + x.start, singles + x.stop) for x in batches(len(self.counts) - singles, 20 * count)]
-        for run in runs:
+        count = draws.effects.shape[1]
+        for run in self._runs(count):
             alive = np.repeat(self.counts[run, None], count, axis=1)
             for step, segment in enumerate(self._segment):
                 eta = self._eta[step, run, None] + draws.effects[segment[run]]
                 if draws.errors.size:
                     eta += self._exposed[step][run] @ draws.errors
-                chances = self._mean_chance(eta.ravel(), np.repeat(self._private[step, run], count))
-                defaults = draw_defaults(rng, alive, np.minimum(chances, 1.0).reshape(eta.shape))
-                alive -= defaults
-                yield step, run, self._losses(rng, step, run, defaults)
+                if self._events.add_up:
+                    chances = self._mean_chance(eta.ravel(), np.repeat(self._private[step, run], count))
+                    events = self._events.draw_merged(rng, alive, chances.reshape(eta.shape))
+                else:
+                    events = self._events.draw(rng, step * len(self.of_class) + self.first[run], alive, eta)
+                if self._events.are_defaults:
+                    alive -= events
+                yield step, run, self._losses(rng, step, run, events)
 
-    def _losses(self, rng: np.random.Generator, step: int, run: slice, defaults: FloatArray) -> FloatArray:
-        """Return the sums of the defaulters' amounts, from a gamma with the mean and variance of such a sum."""
-        amounts, counts = self._amounts[step, run], self.counts[run]
-        losses = defaults * amounts[:, None]
-        if self._spread[step, run].any():
-            i, j = np.nonzero((defaults > 0) & (defaults < counts[:, None]) & (self._spread[step, run, None] > 0))
-            scale = self._spread[step, run][i] * (counts[i] - defaults[i, j]) / (counts[i] - 1) / amounts[i]
-            losses[i, j] = rng.gamma(losses[i, j] / scale, scale)
+    def _runs(self, count: int) -> Iterator[slice]:
+        """Yield runs of classes, of which none has both single obligors and larger classes."""
+        n_single = int(np.searchsorted(self.counts, 1, side="right"))
+        yield from batches(n_single, _CELLS_IN_CACHE * count)
+        for run in batches(len(self.counts) - n_single, _CELLS_IN_CACHE * count):
+            yield slice(n_single + run.start, n_single + run.stop)
+
+    def _losses(self, rng: np.random.Generator, step: int, run: slice, events: FloatArray) -> FloatArray:
+        """Return the sums of the events' amounts, from a gamma with the mean and variance of such a sum."""
+        amounts = self._amounts[step, run]
+        variances = self._amount_variance[step, run]
+        losses = events * amounts[:, None]
+        if not variances.any():
+            return losses
+        which, scenario = np.nonzero((events > 0) & (variances[:, None] > 0))
+        scale = variances[which] / amounts[which]
+        if self._events.are_defaults:  # defaulters are a sample without replacement
+            counts = self.counts[run][which]
+            scale *= (counts - events[which, scenario]) / np.maximum(counts - 1, 1)
+        is_random = scale > 0
+        uneven = which[is_random], scenario[is_random]
+        losses[uneven] = rng.gamma(losses[uneven] / scale[is_random], scale[is_random])
         return losses
 
 
@@ -97,21 +169,26 @@ class PeriodLosses:
     """`Losses` over several periods. `by_period` has a row for each scenario."""
 
     def __init__(self, scenarios: Scenarios, n_periods: int, draws: int, seed: int) -> None:
-        self.scenarios, self.seed, self._cohorts = scenarios, seed, Cohorts(scenarios, n_periods)
-        edges, most = batch_edges(draws), float(scenarios.book.amounts @ scenarios.book.counts)
-        self.starts, self._sizes, by_period = edges[:-1], np.diff(edges), np.zeros((draws, n_periods))
-        for k, start in enumerate(self.starts):
-            for step, _, losses in self._batch(k):
-                by_period[start : edges[k + 1], step] += losses.sum(axis=0)
-        self.by_period, self.values = rounded(by_period, most), rounded(by_period.sum(axis=1), most)
+        self.scenarios = scenarios
+        self.batches = Batches.of(draws, seed)
+        self._cohorts = Cohorts(scenarios, n_periods)
+        by_period = np.zeros((draws, n_periods))
+        for number in range(len(self.batches)):
+            for step, _, losses in self._batch(number):
+                by_period[self.batches.span(number), step] += losses.sum(axis=0)
+        most = float(scenarios.book.amounts @ scenarios.book.counts)
+        self.by_period = rounded(by_period, most)
+        self.values = rounded(by_period.sum(axis=1), most)
 
-    def _batch(self, k: int) -> Iterator[tuple[int, slice, FloatArray]]:
-        return self._cohorts.draw(np.random.default_rng([self.seed, 1, k]), self._sizes[k])
+    def _batch(self, number: int) -> Iterator[tuple[int, slice, FloatArray]]:
+        draws, rng = self.batches.draw(self.scenarios, number)
+        return self._cohorts.draw(rng, draws)
 
     def by_obligor(self, weights: FloatArray) -> FloatArray:
         """Return each obligor's part of a weighted sum of the losses. A class's is shared out by expected loss."""
         by_class = np.zeros(len(self._cohorts.counts))
-        for k, part in enumerate(np.split(weights, self.starts[1:])):
-            for _, run, losses in self._batch(k) if part.any() else ():
-                by_class[run] += losses @ part
+        for number in range(len(self.batches)):
+            if (batch_weights := weights[self.batches.span(number)]).any():
+                for _, run, losses in self._batch(number):
+                    by_class[run] += losses @ batch_weights
         return by_class[self._cohorts.of_class] * self._cohorts.shares

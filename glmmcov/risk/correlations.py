@@ -1,17 +1,35 @@
 """The correlations that a fit implies between two obligors, within and between groups."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import FloatArray, summing
 from glmmcov.design import Design
-from glmmcov.engines import Estimates
-from glmmcov.inference.predict import linear_predictor, prior_variance
-from glmmcov.likelihood.linalg.batched import summing
-from glmmcov.risk.book import Book
+from glmmcov.engines import Estimates, TermEstimates
+from glmmcov.families import Link
+from glmmcov.inference.posterior import linear_predictor, prior_variance
+from glmmcov.risk.book import Book, drifts
 
+# As many terms of Mehler's series as nodes. They fall like the powers of a correlation, times a smooth link's decay.
 _NODES, _SHARES = np.polynomial.hermite_e.hermegauss(24)
+# The search for a typical η takes this many steps, none longer than the limit, which is past convergence.
+_STEPS = 40
+_LONGEST_STEP = 3
+# The weight of a row with no obligors, so that a group of such rows still has a mean.
+_LEAST_COUNT = 1e-9
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class _Component:
+    """One normal of a mixture: its share, each group's shift, and how the shared covariance differs in it."""
+
+    share: float
+    shift: FloatArray | float
+    change: FloatArray | float
 
 
 def implied_correlations(design: Design, estimates: Estimates, book: Book) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -20,67 +38,104 @@ def implied_correlations(design: Design, estimates: Estimates, book: Book) -> tu
     The groups are those of the between-group term. The two obligors share its replicate, and that
     of any term that runs over periods. A typical obligor has its group's mean loadings and probability.
     """
-    link, terms = estimates.family.link, list(zip(design.terms, estimates.terms, book.rows.terms, strict=True))
-    main, labels, member = _groups(design, book)
-    member = member * np.maximum(book.counts, 1e-9)
-    mean = sparse.csr_array(member / member.sum(axis=1)[:, None])
-    shared, variances = np.zeros((len(labels),) * 2), np.zeros(len(book.amounts))
-    parts = [(1.0, 0.0, np.zeros_like(shared))]
-    for k, (term, fitted, placement) in enumerate(terms):
+    link = estimates.family.link
+    main, labels, members = _groups(design, book)
+    members = members * np.maximum(book.counts, _LEAST_COUNT)
+    averaging = sparse.csr_array(members / members.sum(axis=1)[:, None])
+    shared = np.zeros((len(labels), len(labels)))
+    variances = np.zeros(len(book.amounts))
+    components = [_Component(1.0, 0.0, 0.0)]
+    for position, term in enumerate(design.terms):
+        fitted = estimates.terms[position]
+        placement = book.rows.terms[position]
         variances += prior_variance(term, fitted, placement)
-        if k != main and not book.periods[k]:
+        if position != main and not book.periods[position]:
             continue
-        loadings, levels = mean @ placement.matrix.to_sparse().toarray(), book.within_period[k]
-        in_level = mean @ summing(levels, int(levels.max()) + 1).T
-        together = 1.0 if k == main and term.group_labels is not None else (in_level @ in_level.T).toarray()
+        loadings = (averaging @ placement.matrix.to_sparse()).toarray()
+        together = 1.0  # the chance that two obligors have the same replicate
+        if position != main or term.group_labels is None or drifts(term):
+            levels = book.within_period[position]
+            in_level = averaging @ summing(levels, int(levels.max()) + 1).T
+            together = (in_level @ in_level.T).toarray()
         shared += together * (loadings @ fitted.covariance @ loadings.T)
-        if k == main and fitted.distribution is not None:  # given its latent number, the term is normal
-            nodes, shares = fitted.distribution.nodes()
-            scaled, whole = (loadings @ x @ x.T @ loadings.T for x in (fitted.scale_factor, fitted.factor))
-            parts = [
-                (share, fitted.separation * shift * loadings.sum(axis=1), together * (scale**2 * scaled - whole))
-                for share, scale, shift in zip(shares, *fitted.distribution.scale_and_shift(nodes), strict=True)
-            ]
-    variance = mean @ variances
-    sd = np.sqrt(variance + link.latent_variance)  # type: ignore[attr-defined]
-    chance = mean @ link.marginal_mean(linear_predictor(estimates, book.rows, False), variances)
-    eta = link.predictor(chance)
-    for _ in range(40):
-        eta += (link.predictor(chance) - link.predictor(link.marginal_mean(eta, variance))).clip(-3, 3)
-    single, joint = np.zeros(len(labels)), np.zeros_like(shared)
-    for share, shift, change in parts:
-        spread = np.sqrt(np.maximum(np.diag(shared + change), 1e-300))
-        rest = np.maximum(variance - np.diag(shared), 0.0)
-        # The joint probability is a series in the effects' correlation, by Mehler's formula.
-        values = link.marginal_mean((eta + shift)[:, None] + spread[:, None] * _NODES, rest[:, None]) * _SHARES
-        moments, correlation = values @ _hermite() / _SHARES.sum(), (shared + change) / np.outer(spread, spread)
-        single += share * moments[:, 0]
-        joint += share * sum(np.outer(moment, moment) * correlation**order for order, moment in enumerate(moments.T))
-    spread = np.sqrt(single * (1 - single))
-    matrices = shared / np.outer(sd, sd), (joint - np.outer(single, single)) / np.outer(spread, spread)
-    return pd.DataFrame(matrices[0], labels, labels), pd.DataFrame(matrices[1], labels, labels)
+        if position == main and fitted.distribution is not None:
+            components = _components(fitted, loadings, together)
+
+    variance = averaging @ variances
+    latent_sd = np.sqrt(variance + link.latent_variance)  # type: ignore[attr-defined]
+    asset = shared / np.outer(latent_sd, latent_sd)
+    chance = averaging @ link.marginal_mean(linear_predictor(estimates, book.rows, conditional=False), variances)
+    default = _default_correlations(link, _predictor_of(link, chance, variance), variance, shared, components)
+    return pd.DataFrame(asset, labels, labels), pd.DataFrame(default, labels, labels)
 
 
-def _hermite() -> FloatArray:
-    """Return the orthonormal Hermite polynomials at the nodes."""
-    values = np.polynomial.hermite_e.hermevander(_NODES, len(_NODES) - 1)
-    return values / np.sqrt(_SHARES @ values**2 / _SHARES.sum())
+def _components(fitted: TermEstimates, loadings: FloatArray, together: FloatArray | float) -> list[_Component]:
+    """Return the normals of a term with `dist=`: one for each value of its latent number."""
+    assert fitted.distribution is not None
+    nodes, shares = fitted.distribution.nodes()
+    scales, shifts = fitted.distribution.scale_and_shift(nodes)
+    of_scale = loadings @ fitted.scale_factor @ fitted.scale_factor.T @ loadings.T
+    overall = loadings @ fitted.covariance @ loadings.T
+    return [
+        _Component(share, fitted.separation * shift * loadings.sum(axis=1), together * (scale**2 * of_scale - overall))
+        for share, scale, shift in zip(shares, scales, shifts, strict=True)
+    ]
+
+
+def _predictor_of(link: Link, chance: FloatArray, variance: FloatArray) -> FloatArray:
+    """Return the η that gives a chance when it is averaged over normal effects."""
+    target = link.predictor(chance)
+    eta = target.copy()
+    for _ in range(_STEPS):
+        gap = target - link.predictor(link.marginal_mean(eta, variance))
+        eta += gap.clip(-_LONGEST_STEP, _LONGEST_STEP)
+    return eta
+
+
+def _default_correlations(
+    link: Link, eta: FloatArray, variance: FloatArray, shared: FloatArray, components: list[_Component]
+) -> FloatArray:
+    """Return the correlations of defaults, by Mehler's formula.
+
+    If two shared effects have the correlation r, both obligors default with the chance Σ aₖbₖrᵏ. Here aₖ and bₖ are
+    the coefficients of each one's chance, as a function of its shared effect, on the orthonormal Hermite polynomials.
+    """
+    polynomials = np.polynomial.hermite_e.hermevander(_NODES, len(_NODES) - 1)
+    weights = _SHARES / _SHARES.sum()
+    polynomials /= np.sqrt(weights @ polynomials**2)
+    unshared = np.maximum(variance - np.diag(shared), 0.0)
+    single = np.zeros(len(eta))
+    joint = np.zeros_like(shared)
+    for component in components:
+        covariance = shared + component.change
+        sd = np.sqrt(np.maximum(np.diag(covariance), _TINY))
+        correlation = covariance / np.outer(sd, sd)
+        at_nodes = (eta + component.shift)[:, None] + np.outer(sd, _NODES)
+        coefficients = (link.marginal_mean(at_nodes, unshared[:, None]) * weights) @ polynomials
+        single += component.share * coefficients[:, 0]
+        for order, of_order in enumerate(coefficients.T):
+            joint += component.share * np.outer(of_order, of_order) * correlation**order
+    default_sd = np.sqrt(single * (1 - single))
+    return (joint - np.outer(single, single)) / np.outer(default_sd, default_sd)
 
 
 def _groups(design: Design, book: Book) -> tuple[int, pd.Index, sparse.csr_array]:
     """Return the term that names the groups, those that the book has, and their members as (groups, obligors)."""
+    terms = design.terms
     # The order of the terms must not matter, so the largest D comes first, and then the keys decide.
-    terms = sorted(enumerate(design.terms), key=lambda pair: (-pair[1].size, pair[1].key))
-    for k, term in terms:
-        if (groups := term.group_labels) is not None:
-            by_group = summing(np.arange(term.size) // (term.size // len(groups)), len(groups))
-            member = sparse.csr_array(1.0 * (by_group @ abs(book.rows.terms[k].matrix.to_sparse()).T > 0))
-            used = np.flatnonzero(member.sum(axis=1))
-            return k, groups[used], member[used]
-    shared = [k for k, _ in terms if book.periods[k]]
-    divided = {k: labels for k in shared if (labels := book.parts[k]) is not None}
+    positions = sorted(range(len(terms)), key=lambda k: (-terms[k].size, terms[k].key))
+    for position in positions:
+        term = terms[position]
+        if (groups := term.group_labels) is not None and not drifts(term):
+            group_of_effect = np.arange(term.size) // (term.size // len(groups))
+            loadings = abs(book.rows.terms[position].matrix.to_sparse())
+            members = sparse.csr_array(1.0 * (summing(group_of_effect, len(groups)) @ loadings.T > 0))
+            used = np.flatnonzero(members.sum(axis=1))
+            return position, groups[used], members[used]
+    shared = [position for position in positions if book.periods[position]]
+    divided = {position: labels for position in shared if (labels := book.parts[position]) is not None}
     if divided:  # as for (1 | industry:quarter) with no cov=
-        main, labels = min(divided.items(), key=lambda pair: len(pair[1]))
-        return main, labels, sparse.csr_array(summing(book.within_period[main], len(labels)))
-    main = min(shared, key=lambda k: design.terms[k].distribution is None, default=-1)
+        main = min(divided, key=lambda position: len(divided[position]))
+        return main, divided[main], sparse.csr_array(summing(book.within_period[main], len(divided[main])))
+    main = min(shared, key=lambda position: terms[position].distribution is None, default=-1)
     return main, pd.Index(["all"]), sparse.csr_array(np.ones((1, len(book.amounts))))

@@ -12,6 +12,11 @@ from glmmcov.errors import DataError, DataWarning, warn
 from glmmcov.risk.macro import Path
 from glmmcov.risk.timeline import Timeline
 
+# With this many numbers allowed for each obligor, a run's arrays stay in the cache.
+CELLS_IN_CACHE = 250
+# A period that is a tenth longer than a year does not make up the first year.
+_FEWEST_PER_YEAR = 0.9
+
 
 @dataclass(frozen=True, eq=False)
 class TermStructure:
@@ -20,7 +25,7 @@ class TermStructure:
     Attributes
     ----------
     conditional
-        The probability of default given survival, as (periods, rows).
+        The probability of default given survival, or the expected count of events, as (periods, rows).
     losses
         Each row's discounted expected loss, in the first year and in all.
     totals
@@ -44,28 +49,34 @@ def term_structures(
     discount: Any,
 ) -> list[TermStructure]:
     """Return each scenario's losses, for an exposure, a loss given default and a yearly discount rate."""
-    count, per_year = conditionals[0].shape[0], timeline.horizon.per_year
-    found = [
-        TermStructure(path.name, path.weight, path.notes, values, np.zeros((2, len(counts))), np.zeros((2, count)))
-        for path, values in zip(paths, conditionals, strict=True)
-    ]
-    at_default, survivors = timeline.amounts(*amounts), [counts.copy() for _ in paths]
-    each_period, factor = (1 + _rates(timeline, discount)) ** (-1 / (per_year or 1)), np.ones(len(counts))
-    for part in found:
-        part.losses[0] = np.nan
-    for step in range(count):
-        factor *= each_period
-        present_value = at_default(step) * factor
-        for part, alive in zip(found, survivors, strict=True):
-            for run in batches(len(counts), 250):  # which stay in the cache
-                defaults = alive[run] * part.conditional[step, run]
-                alive[run] -= defaults
-                part.totals[0, step] += defaults.sum()
-                defaults *= present_value[run]
-                part.losses[1, run] += defaults
-                part.totals[1, step] += defaults.sum()
-            if step + 1 == round(per_year or 0) and (per_year or 0) > 0.9:
-                part.losses[0] = part.losses[1]
+    n_periods = len(timeline.horizon)
+    per_year = timeline.horizon.per_year
+    in_first_year = round(per_year) if per_year and per_year > _FEWEST_PER_YEAR else None
+    leave_on_default = timeline.design.family.has_trials
+    found = []
+    for path, conditional in zip(paths, conditionals, strict=True):
+        losses = np.zeros((2, len(counts)))
+        losses[0] = np.nan
+        found.append(TermStructure(path.name, path.weight, path.notes, conditional, losses, np.zeros((2, n_periods))))
+
+    at_default = timeline.amounts(*amounts)
+    survivors = [counts.copy() for _ in paths]
+    one_period = (1 + _rates(timeline, discount)) ** (-1 / (per_year or 1))
+    discount_factor = np.ones(len(counts))
+    for step in range(n_periods):
+        discount_factor *= one_period
+        present_value = at_default(step) * discount_factor
+        for structure, alive in zip(found, survivors, strict=True):
+            for run in batches(len(counts), CELLS_IN_CACHE):
+                defaults = alive[run] * structure.conditional[step, run]
+                if leave_on_default:
+                    alive[run] -= defaults
+                structure.totals[0, step] += defaults.sum()
+                lost = np.multiply(defaults, present_value[run], out=defaults)
+                structure.losses[1, run] += lost
+                structure.totals[1, step] += lost.sum()
+            if step + 1 == in_first_year:
+                structure.losses[0] = structure.losses[1]
     return found
 
 

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov._labels import find
@@ -18,15 +16,16 @@ from glmmcov.design.building.new_data import evaluate_new
 from glmmcov.design.matrices.codes import locate
 from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.given_values import SearchEngine, without_start
+from glmmcov.engines.kriging import widened
 from glmmcov.engines.registry import run
 from glmmcov.errors import DataError, FitError, GlmmcovError, ModelError, listing, silenced
 from glmmcov.inference import parameters
 from glmmcov.inference.preconditions import at_fitted_dispersion
 from glmmcov.inference.residuals import require_whole_trials
-from glmmcov.likelihood.optimize.quantities import named_parameters
 from glmmcov.risk.book import Book, read_book, require_defaults
 from glmmcov.risk.horizon import time_column, used_columns
 from glmmcov.risk.scenarios import Scenarios
+from glmmcov.risk.uncertainty import Posteriors, Uncertainty
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +34,8 @@ class Fold:
 
     Attributes
     ----------
+    design, estimates
+        Of the past. The book may have places and times that those lack.
     rows, defaults
         The positions of the book's rows in the user's table, and what happened in them.
     left_out
@@ -61,82 +62,114 @@ class Holdout:
             raise ModelError(
                 "This fit's response came from refit() and is not in its data, so it has no past to refit."
             )
-        column, table = time_column(design, time), design.source.frame
+        column = time_column(design, time)
         if column is None:
             raise ModelError("No factor of the model looks like periods. Name the data's column of them with time=.")
-        self.design, self.column, self.scope = design, column, {**scope, **design.source.variables}
-        named = {*used_columns(design), column, *(x for x in [design.source.weights] if isinstance(x, str))}
-        self._frame = pd.DataFrame(
-            {name: table.column(name) for name in table.columns if name in named or name in design.formula}
-        )
+        self.design = design
+        self.column = column
+        self.scope = {**scope, **design.source.variables}
+        self._frame = _columns_needed(design, column)
+
         codes, labels = pd.factorize(self._frame[column])
         if (codes[design.kept] < 0).any() or len(labels) < 3:
             raise DataError(f"A backtest needs a period in every row, and at least three of them, in {column!r}.")
         times = positions(pd.Index(labels), strict=True)
-        order = np.argsort(times)
-        self.periods = pd.Index(labels)[order].rename(column)
-        self._steps = np.where(codes < 0, len(order), np.argsort(order)[codes])
-        self.first = int(find(pd.Index([start]), self.periods)[0])
-        if self.first < 0:
-            self.first = int(
-                np.searchsorted(times[order], positions_beside(self.periods, times[order], pd.Series([start]))[0])
-            )
-        if not 2 <= self.first < len(order):
+        in_time = np.argsort(times)
+        self.periods = pd.Index(labels)[in_time].rename(column)
+        self._steps = np.where(codes < 0, len(labels), np.argsort(in_time)[codes])
+        self.first = self._step_of(start, times[in_time])
+
+    def _step_of(self, start: Any, times: FloatArray) -> int:
+        """Return the first period that is not before `start`."""
+        step = int(find(pd.Index([start]), self.periods)[0])
+        if step < 0:
+            (time,) = positions_beside(self.periods, times, pd.Series([start]))
+            step = int(np.searchsorted(times, time))
+        if not 2 <= step < len(times):
             raise DataError(
                 f"The start, {start}, must have two periods before it and lie within the data, "
                 f"which run from {self.periods[0]} to {self.periods[-1]}."
             )
+        return step
 
     def _take(self, rows: IntArray) -> tuple[Table, dict[str, Any]]:
         """Return some rows of the user's table, with their weights and offset."""
         source = self.design.source
-        given = {"weights": source.weights, "offset": source.offset}
         table = Table(self._frame.iloc[rows].set_axis(source.frame.index[rows]))
-        return table, {name: x if isinstance(x, str | None) else x[rows] for name, x in given.items()}
+        arguments = {}
+        for name, given in (("weights", source.weights), ("offset", source.offset)):
+            arguments[name] = given if isinstance(given, str | None) else given[rows]
+        return table, arguments
 
     def folds(self, engine: Engine) -> Iterator[Fold]:
         """Yield each period from the start. Levels and transforms are learnt afresh from its past."""
-        whole, previous = self.design, None
-        place = np.cumsum(whole.kept) - 1
+        previous = None
         for step in range(self.first, len(self.periods)):
-            rows, period = np.flatnonzero((self._steps == step) & whole.kept), self.periods[step]
-            if not len(rows):
+            if not ((self._steps == step) & self.design.kept).any():
                 continue
             try:
                 with silenced():
-                    past, given = self._take(np.flatnonzero(self._steps < step))
-                    design = build_design(whole.formula, past, whole.family, scope=self.scope, **given)
+                    past, arguments = self._take(np.flatnonzero(self._steps < step))
+                    design = build_design(self.design.formula, past, self.design.family, scope=self.scope, **arguments)
                     estimates = _refit(engine, design, previous)
-                    previous, design = (design, estimates), at_fitted_dispersion(design, estimates)
-                    counts, known = whole.response.sampling_weights[place[rows]], self._predictable(design, rows)
-                    if not known.any():
-                        raise DataError("every row of that period has a level that the past has not seen.")
-                    table, given = self._take(rows[known])
-                    book = read_book(design, table, np.ones(len(table)), np.rint(counts[known]), given["offset"])
+                    fold = self._fold(step, at_fitted_dispersion(design, estimates), estimates)
             except GlmmcovError as error:
                 kind = FitError if isinstance(error, FitError) else DataError
-                raise kind(f"{listing([period])} cannot be predicted from the periods before it: {error}") from error
-            defaults = np.rint(whole.response.y[place[rows]] * counts)[known]
-            yield Fold(period, design, estimates, book, rows[known], defaults, float(counts[~known].sum()))
+                period = listing([self.periods[step]])
+                raise kind(f"{period} cannot be predicted from the periods before it: {error}") from error
+            previous = design, estimates
+            yield fold
+
+    def _fold(self, step: int, design: Design, estimates: Estimates) -> Fold:
+        """Return one period as a book for a fit to its past."""
+        whole = self.design
+        rows = np.flatnonzero((self._steps == step) & whole.kept)
+        among_fitted = np.cumsum(whole.kept)[rows] - 1
+        counts = whole.response.sampling_weights[among_fitted]
+        defaults = np.rint(whole.response.y[among_fitted] * counts)
+        is_known = self._predictable(widened(design, self._take(rows)[0]), rows)
+        if not is_known.any():
+            raise DataError("every row of that period has a level that the past has not seen.")
+        table, arguments = self._take(rows[is_known])
+        amounts = np.ones(len(table))
+        book = read_book(widened(design, table), table, amounts, np.rint(counts[is_known]), arguments["offset"])
+        left_out = float(counts[~is_known].sum())
+        return Fold(self.periods[step], design, estimates, book, rows[is_known], defaults[is_known], left_out)
 
     def _predictable(self, design: Design, rows: IntArray) -> BoolArray:
         """Return which rows have a value of everything, and only levels that have coefficients or a place in D."""
-        table, given = self._take(rows)
+        table, arguments = self._take(rows)
         further = [item for term in design.terms for item in term.expressions(with_replicates=True)]
-        values, known = evaluate_new(design, table, given["offset"], further)[0], np.zeros(len(rows), dtype=bool)
-        if values.n_rows:
-            specs = [design.recipe, *(term.effects for term in design.terms)]
-            codes = [locate(values[item].single(item.name), x) for spec in specs for item, x in spec.levels.items()]
-            codes += [member for term in design.terms if term.groups for member in term.groups.replay(values, True)]
-            known[values.kept] = np.min([np.zeros(values.n_rows), *codes], axis=0) >= 0
-        return known
+        values, _ = evaluate_new(design, table, arguments["offset"], further)
+        is_known = np.zeros(len(rows), dtype=bool)
+        if not values.n_rows:
+            return is_known
+        codes = [np.zeros(values.n_rows)]
+        for spec in [design.recipe, *(term.effects for term in design.terms)]:
+            codes += [locate(values[item].single(item.name), levels) for item, levels in spec.levels.items()]
+        for term in design.terms:
+            if term.groups:
+                codes += term.groups.replay(values, True)
+        is_known[values.kept] = np.min(codes, axis=0) >= 0
+        return is_known
+
+
+def _columns_needed(design: Design, time: str) -> pd.DataFrame:
+    """Return the columns of the user's table that a refit may read."""
+    table = design.source.frame
+    named = {*used_columns(design), time}
+    if isinstance(design.source.weights, str):
+        named.add(design.source.weights)
+    return pd.DataFrame({name: table.column(name) for name in table.columns if name in named or name in design.formula})
 
 
 def _refit(engine: Engine, design: Design, previous: tuple[Design, Estimates] | None) -> Estimates:
     """Fit the past, from the fit of the period before. The user's own `start=` may have seen the future."""
     engine = without_start(engine)
     if previous is not None and isinstance(engine, SearchEngine) and not (previous[1].network or previous[1].separated):
-        names = {parameter.name for parameter in named_parameters(design, design.family)}
+        names = {
+            parameter.name for parameter in parameters.catalogue(design, replace(previous[1], family=design.family))
+        }
         values = parameters.values(parameters.catalogue(*previous), *previous)
         # A variance of zero is a stationary point, and so no place to start.
         start = {name: value for name, value in values.items() if name in names and np.isfinite(value) and value}
@@ -146,56 +179,24 @@ def _refit(engine: Engine, design: Design, previous: tuple[Design, Estimates] | 
     return run(engine, design)
 
 
-def log_score(scenarios: Scenarios, defaults: FloatArray) -> float:
-    """Return the log of the joint probability of a book's defaults, row by row.
-
-    The shared effects, taken as normal, and any error of β are integrated out by Laplace's method.
-    """
-    family, counts, eta = scenarios.estimates.family, scenarios.book.counts, scenarios.eta.copy()
-    parts = [sparse.csr_array(scenarios.exposed)]
-    for source in scenarios.sources:
-        mean, root = source.as_normal()
-        eta += source.loadings @ mean
-        parts.append(source.loadings @ sparse.csr_array(root))
-    loadings, rates = sparse.csr_array(sparse.hstack(parts)), defaults / counts
-    if scenarios.private.any():  # an obligor's own noise is averaged out, which flattens its link
-        chances = (
-            np.clip(family.marginal_mean(eta + x, scenarios.private), 1e-300, 1 - 1e-15) for x in (-0.1, 0.0, 0.1)
-        )
-        below, eta, above = map(family.link.predictor, chances)
-        loadings = sparse.diags_array((above - below) / 0.2) @ loadings
-    effects, constant = np.zeros(loadings.shape[1]), float(family.constant(rates, counts).sum())
-
-    def objective(at: FloatArray) -> float:
-        return float(family.derivatives(rates, counts, eta + loadings @ at, 0)[0].sum() - at @ at / 2)
-
-    if not len(effects):
-        return objective(effects) + constant
-    for _ in range(100):
-        _, first, second = family.derivatives(rates, counts, eta + loadings @ effects, 2)
-        information = sparse.identity(len(effects)) - loadings.T @ sparse.diags_array(second) @ loadings
-        factor, gradient = splu(sparse.csc_array(information)), loadings.T @ first - effects
-        step, value = factor.solve(gradient), objective(effects)
-        if step @ gradient < 1e-10:
-            break
-        while objective(effects + step) < value and step @ gradient > 1e-12:
-            step /= 2
-        effects += step
-    return value + constant - float(np.log(np.abs(factor.U.diagonal())).sum()) / 2
-
-
-def fold_scenarios(fold: Fold, uncertainty: bool) -> tuple[Scenarios, bool]:
+def fold_scenarios(fold: Fold, uncertainty: Uncertainty, draws: int = 1, seed: int = 0) -> tuple[Scenarios, bool]:
     """Return a fold's scenarios, and whether they are as asked: a separation in the past leaves no errors to count."""
+
+    def scenarios(asked: Uncertainty) -> Scenarios:
+        posteriors = Posteriors.of(fold.design, fold.estimates, [fold.book.frame], asked, seed)
+        return Scenarios(posteriors, fold.book, {}, draws)
+
     try:
-        return Scenarios(fold.design, fold.estimates, fold.book, {}, uncertainty, student=True), True
+        return scenarios(uncertainty), True
     except (ModelError, FitError):
-        return Scenarios(fold.design, fold.estimates, fold.book, {}, False), False
+        return scenarios(False), False
 
 
 def auc(chances: FloatArray, counts: FloatArray, defaults: FloatArray) -> float:
     """Return the probability that a defaulter had a higher predicted chance than a survivor. Ties count half."""
     ranks = np.unique(chances.astype(np.float32), return_inverse=True)[1]  # equal obligors must tie despite rounding
-    bad, good = np.bincount(ranks, defaults), np.bincount(ranks, counts - defaults)
+    bad = np.bincount(ranks, defaults)
+    good = np.bincount(ranks, counts - defaults)
     pairs = bad.sum() * good.sum()
     return float(bad @ (np.cumsum(good) - good / 2) / pairs) if pairs else np.nan
 

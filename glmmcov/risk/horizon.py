@@ -1,7 +1,6 @@
-"""The periods of a forecast: which factor holds them, what follows the last one, and how long one is."""
+"""The periods of a forecast, and which of a model's factors holds them."""
 
-import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
@@ -12,20 +11,19 @@ import pandas as pd
 from pandas.api import types
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov._labels import as_moment, find
-from glmmcov.cov.time_labels import positions, positions_beside
-from glmmcov.dependence import ar1
+from glmmcov._labels import find
+from glmmcov._limits import require_count
 from glmmcov.design import Design, Table, Term
+from glmmcov.design.building.new_places import factor_of_times
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.record.predictors import columns_of
 from glmmcov.errors import DataError, ModelError, listing
-from glmmcov.inference.parallel import require_count
+from glmmcov.risk.calendar import Calendar, look_like_dates, periods_per_year, sounds_like_time, sounds_like_vintage
 
-_PER_YEAR = {"week": 52.0, "month": 12.0, "quarter": 4.0, "qtr": 4.0, "year": 1.0}
-_TIME_WORDS = re.compile(rf"(?<![a-z])({'|'.join(_PER_YEAR)}|day|date|period|time|t|vintage)s?(?![a-z])")
-_USUAL_PER_YEAR = np.array([1.0, 2, 3, 4, 6, 12, 26, 52, 365])
 # A factor with more levels than this, and nothing else to mark it, holds firms rather than periods.
 _MOST_PERIODS = 200
+# A century of months. A larger number of periods is more likely a year that was meant as a label.
+_LONGEST_HORIZON = 1200
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +37,7 @@ class Horizon:
     labels, named
         The periods; or, unless `named`, 1, 2, ... for periods whose labels cannot be told.
     times
-        Their times in the serial term's steps.
+        Their times, in the steps of the fit's periods, if those have an order.
     per_year
         How many make a year, if that is known.
     """
@@ -54,8 +52,18 @@ class Horizon:
         return len(self.labels)
 
     def runs_over(self, term: Term) -> bool:
-        """Return whether a term has new effects in each period."""
+        """Return whether a term has a new replicate in each period."""
         return any(column_of(factor[0]) == self.column for factor in term.replicates.factors)
+
+    def extends(self, term: Term) -> bool:
+        """Return whether a term's D has a row for each period, as under (1 | quarter:sector, cov=ar1)."""
+        factor = factor_of_times(term)
+        return factor is not None and column_of(factor) == self.column
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The column of periods alone, or no column if their labels are not known."""
+        return pd.DataFrame({self.column: self.labels} if self.column and self.named else {})
 
     def places_in(self, index: pd.Index, what: str, partial: bool = False) -> IntArray:
         """Return where each period stands in an index: by its label, or in order if the index only counts.
@@ -64,11 +72,14 @@ class Horizon:
         """
         if not index.is_unique:
             raise DataError(f"{what} has the period {listing(index[index.duplicated()].unique())} more than once.")
-        found = find(self.labels, index)
-        found = np.where(found < 0, find(self.labels.map(str), index.map(str)), found)
-        counts_from = [start for start in (0, 1) if list(index) == list(range(start, start + len(index)))]
-        if counts_from and ((found < 0).all() or (counts_from == [0] and not (self.named and (found >= 0).all()))):
-            found = np.where(np.arange(len(self)) < len(index), np.arange(len(self)), -1)
+        by_label = find(self.labels, index)
+        found = np.where(by_label < 0, find(self.labels.map(str), index.map(str)), by_label)
+        counts_from_zero = list(index) == list(range(len(index)))
+        counts_from_one = list(index) == list(range(1, len(index) + 1))
+        has_all_labels = self.named and (found >= 0).all()
+        if (counts_from_zero and not has_all_labels) or (counts_from_one and (found < 0).all()):
+            steps = np.arange(len(self))
+            found = np.where(steps < len(index), steps, -1)
         if (found < 0).any() and not partial:
             raise DataError(f"{what} lacks the period {listing(self.labels[found < 0])}. It has {listing(index)}.")
         return found
@@ -87,16 +98,29 @@ def column_of(expression: Expression) -> str:
     return next(iter(expression.columns.values())) if len(expression.columns) == 1 else expression.name
 
 
-def replicate_levels(design: Design) -> dict[str, pd.Index]:
+def _of_replicates(design: Design) -> dict[str, pd.Index]:
     """Return the levels of each factor that random effects are replicated over, by its column."""
-    found = {
-        column_of(factor[0]): levels
-        for term in design.terms
-        for factor, levels in zip(term.replicates.factors, term.replicates.levels, strict=False)  # it may have none
-    }
-    if (serial := design.serial_term) is not None and serial.periods is not None:
-        found[column_of(serial.replicates.factors[0][0])] = serial.periods
+    found = {}
+    for term in design.terms:
+        for factor, levels in zip(term.replicates.factors, term.replicates.levels, strict=False):  # it may have none
+            found[column_of(factor[0])] = levels
+    for term in design.serial_terms:
+        found[_serial_column(term)] = term.periods
     return found
+
+
+def _of_covariances(design: Design) -> dict[str, pd.Index]:
+    """Return the levels of each factor of times that a D runs over, by its column."""
+    return {column_of(factor): term.levels for term in design.terms if (factor := factor_of_times(term)) is not None}
+
+
+def replicate_levels(design: Design) -> dict[str, pd.Index]:
+    """Return the levels of each factor of the random terms that could hold the periods, by its column."""
+    return _of_covariances(design) | _of_replicates(design)
+
+
+def _serial_column(term: Term) -> str:
+    return column_of(term.replicates.factors[0][0])
 
 
 def time_column(design: Design, given: str | bool | None, columns: Collection[str] | None = None) -> str | None:
@@ -104,30 +128,11 @@ def time_column(design: Design, given: str | bool | None, columns: Collection[st
 
     `columns` are a book's. A factor that it lacks is likelier to be the period than one that it has.
     """
-    levels, serial = replicate_levels(design), design.serial_term
-    if serial is not None:
-        name = column_of(serial.replicates.factors[0][0])
-        if given not in (None, name):
-            raise ModelError(f"The model's periods are {name!r}, which has serial=, so time= cannot be {given!r}.")
-        return name
     if given is not None:
         if not isinstance(given, str) and given is not False:
             raise ModelError(f"time= needs the name of the column of periods, not {given!r}.")
         return given or None
-    absent = [name for name in levels if columns is not None and name not in columns]
-    timely = [name for name in levels if sounds_like_time(name) or all(map(_span, levels[name][[0, -1]]))]
-    between = [
-        column_of(t.replicates.factors[-1][0])
-        for t in design.terms
-        if t.group_labels is not None and t.replicates.factors
-    ]
-    ordered = [name for name in levels if len(levels[name]) <= _MOST_PERIODS and _in_order(levels[name])]
-    for choices in (
-        set(timely) & set(absent),
-        set(timely),
-        set(absent) & {*between, *ordered},
-        set(between) & set(ordered),
-    ):
+    for choices in _candidates(design, columns):
         if len(choices) > 1:
             raise ModelError(f"Any of {listing(sorted(choices))} may hold the periods. Name one with time=.")
         if choices:
@@ -135,18 +140,36 @@ def time_column(design: Design, given: str | bool | None, columns: Collection[st
     return None
 
 
-def sounds_like_time(name: str) -> bool:
-    """Return whether a column's name has a word such as "year" in it."""
-    return bool(_TIME_WORDS.search(name.casefold()))
+def _candidates(design: Design, columns: Collection[str] | None) -> list[set[str]]:
+    """Return sets of columns that may hold the periods, from the likeliest to the least likely."""
+    levels = _of_replicates(design)
+    vintages = {name for name in levels if sounds_like_vintage(name)}
+    absent = set() if columns is None else set(levels) - set(columns)
+    serial = {_serial_column(term) for term in design.serial_terms}
+    timely = _timely(levels)
+    ordered = {name for name, labels in levels.items() if len(labels) <= _MOST_PERIODS and Calendar.of(labels)}
+    between = set()
+    for term in design.terms:
+        if term.group_labels is not None and term.replicates.factors:
+            between.add(column_of(term.replicates.factors[-1][0]))
+    calendars = [serial & absent, serial, timely & absent, timely, _timely(_of_covariances(design))]
+    guesses = [absent & (between | ordered), between & ordered]
+    # A book that names its obligors' vintages keeps them. Otherwise each new period may be a new vintage.
+    new_vintages = (serial | timely) & (vintages if columns is None else vintages & absent)
+    return [*(names - vintages for names in calendars), new_vintages, *(names - vintages for names in guesses)]
 
 
-def _in_order(levels: pd.Index) -> tuple[pd.Index, FloatArray] | None:
-    """Return periods in rising order with their times, if they have a clear order."""
-    try:
-        times = positions(levels, strict=True)
-    except DataError:
-        return None
-    return levels[np.argsort(times)], np.sort(times)
+def _timely(levels: dict[str, pd.Index]) -> set[str]:
+    return {name for name, labels in levels.items() if sounds_like_time(name) or look_like_dates(labels)}
+
+
+def _calendar(design: Design, column: str | None) -> Calendar | None:
+    """Return the fit's periods, if the model has them in a clear order."""
+    for term in design.serial_terms:
+        if _serial_column(term) == column and term.times is not None:
+            return Calendar(term.periods, term.times)
+    levels = replicate_levels(design).get(column or "")
+    return None if levels is None else Calendar.of(levels)
 
 
 def read_horizon(
@@ -155,42 +178,41 @@ def read_horizon(
     """Return the horizon for a number of periods, or for their labels."""
     if per_year is not None and not (isinstance(per_year, Real) and 0 < per_year < np.inf):
         raise ModelError(f"periods_per_year= must be a positive number, not {per_year!r}.")
-    column, serial = time_column(design, time, columns), design.serial_term
+    column = time_column(design, time, columns)
     levels = replicate_levels(design).get(column or "")
-    if column is not None and levels is None and column not in used_columns(design):
+    if column is not None and column not in used_columns(design) and levels is None:
         raise ModelError(f"The model does not use a column {column!r}, so time= cannot name it.")
-    if serial is not None and serial.times is not None:
-        known: tuple[pd.Index, FloatArray] | None = levels, serial.times
+    calendar = _calendar(design, column)
+    if types.is_list_like(periods):
+        labels = _read_labels(periods, levels)
+        times = None if calendar is None else calendar.future_times(labels)
     else:
-        known = None if levels is None else _in_order(levels)
-    labels: pd.Index | None = None
-    if not types.is_list_like(periods):
         require_count("periods", periods)
-        if periods > 1200:
+        if periods > _LONGEST_HORIZON:
             raise ModelError(f"periods={periods} is taken as a number of periods. For a label, pass [{periods}].")
-    else:
-        labels = pd.Index(periods if isinstance(periods, pd.Index | pd.Series) else list(periods))
-        if not len(labels) or not labels.is_unique or labels.hasnans:
-            raise ModelError("periods= needs at least one period, with none missing or repeated.")
-        if levels is not None and (seen := find(labels, levels) >= 0).any():
-            raise DataError(f"The periods {listing(labels[seen])} are not in the future: the fit has seen them.")
-    times = None
-    if known is not None:
-        step = ar1.at_times(known[1]).next_time - known[1][-1]
-        if labels is None:
-            times = known[1][-1] + step * np.arange(1, periods + 1)
-            labels = _following(*known, times)
-        else:
-            times = _future_times(*known, labels, step)
+        labels, times = (None, None) if calendar is None else calendar.following(periods)
     if per_year is None:
-        per_year = _per_year([*(known[0] if known else ()), *(() if labels is None else labels)], column or "")
-    named, labels = labels is not None, pd.RangeIndex(1, periods + 1) if labels is None else labels
-    return Horizon(column, labels.rename(column or "period"), named, None if serial is None else times, per_year)
+        seen = [] if calendar is None else list(calendar.labels)
+        per_year = periods_per_year(seen if labels is None else [*seen, *labels], column or "")
+    shown = pd.RangeIndex(1, periods + 1) if labels is None else labels
+    horizon = Horizon(column, shown.rename(column or "period"), labels is not None, times, per_year)
+    if not horizon.named and any(map(horizon.extends, design.terms)):
+        raise ModelError(f"A term's D runs over {column!r}, whose next labels cannot be told. Pass them as periods=.")
+    return horizon
+
+
+def _read_labels(periods: Any, levels: pd.Index | None) -> pd.Index:
+    labels = pd.Index(periods if isinstance(periods, pd.Index | pd.Series) else list(periods))
+    if not len(labels) or not labels.is_unique or labels.hasnans:
+        raise ModelError("periods= needs at least one period, with none missing or repeated.")
+    if levels is not None and (seen := find(labels, levels) >= 0).any():
+        raise DataError(f"The periods {listing(labels[seen])} are not in the future: the fit has seen them.")
+    return labels
 
 
 def periods_in_book(design: Design, frame: Table, time: str | bool | None) -> tuple[Horizon, IntArray]:
     """Return the new periods that a book's own column holds, or else the next one, and each row's place among them."""
-    steps = np.zeros(len(frame), dtype=int)
+    all_in_first = np.zeros(len(frame), dtype=int)
     try:
         column = time_column(design, time, frame.columns)
     except ModelError:
@@ -199,108 +221,36 @@ def periods_in_book(design: Design, frame: Table, time: str | bool | None) -> tu
         column = None  # which matters only to a stress with a path
     levels = replicate_levels(design).get(column or "")
     if column is None or levels is None:
-        return Horizon(None, pd.RangeIndex(1, 2), named=False), steps
+        return Horizon(None, pd.RangeIndex(1, 2), named=False), all_in_first
     if column not in frame.columns:
-        return read_horizon(design, frame.columns, 1, column), steps
+        return read_horizon(design, frame.columns, 1, column), all_in_first
     codes, labels = pd.factorize(frame.column(column), sort=True)
     new = pd.Index(labels)[find(pd.Index(labels), levels) < 0]
     if not len(new):
-        return Horizon(column, pd.RangeIndex(1, 2), named=False), steps
-    if len(new) > 1 and (known := _in_order(levels)):
+        return Horizon(column, pd.RangeIndex(1, 2), named=False), all_in_first
+    if len(new) > 1 and (calendar := _calendar(design, column)):
         with suppress(DataError):
-            new = new[np.argsort(positions_beside(*known, pd.Series(new)))]
+            new = new[np.argsort(calendar.times_of(new))]
     return Horizon(column, new), np.maximum(new.get_indexer(labels), 0)[codes]
 
 
 def used_columns(design: Design) -> list[str]:
-    """Return the columns that a model's right side reads."""
+    """Return the columns that a model's right side reads, with those of its zeros and its dispersion."""
     expressions = [*design.recipe.expressions, *design.offset_expressions]
-    expressions += [item for term in design.terms for item in term.expressions(with_replicates=True)]
+    for term in design.terms:
+        expressions += term.expressions(with_replicates=True)
+    for submodel in design.submodels:
+        expressions += submodel.expressions
     offset = [design.source.offset] if isinstance(design.source.offset, str) else []
     return list(dict.fromkeys([*columns_of(expressions), *offset]))
 
 
 def macro_columns(design: Design, horizon: Horizon) -> list[str]:
     """Return the covariates that had one value in each of the fit's periods."""
-    term = next((t for t in design.terms if horizon.runs_over(t) and len(t.replicates.factors) == 1), None)
-    constant = set() if term is None else set(design.replicate_level_columns(term))
-    parts = [part for _, parts in design.recipe.products if len(parts) == 1 for part in parts]
-    names = columns_of(part.expression for part in parts if constant >= set(part.names))
+    over_periods = [term for term in design.terms if horizon.runs_over(term) and len(term.replicates.factors) == 1]
+    if not over_periods:
+        return []
+    constant = set(design.replicate_level_columns(over_periods[0]))
+    main_effects = [parts[0] for _, parts in design.recipe.products if len(parts) == 1]
+    names = columns_of(part.expression for part in main_effects if constant >= set(part.names))
     return [name for name in names if name != horizon.column]
-
-
-def _future_times(known: pd.Index, times: FloatArray, labels: pd.Index, step: float) -> FloatArray:
-    found = positions_beside(known, times, pd.Series(labels))
-    if (past := found <= times[-1]).any():
-        raise DataError(f"The periods {listing(labels[past])} are not in the future: the fit's last is {known[-1]}.")
-    if (apart := np.abs(np.diff(found) / step - 1) > 0.5).any():
-        k = int(apart.argmax())
-        raise DataError(
-            f"The periods must follow each other, as the fit's do, but {labels[k + 1]} does not follow {labels[k]}."
-        )
-    return found
-
-
-def _following(known: pd.Index, times: FloatArray, wanted: FloatArray) -> pd.Index | None:
-    """Return the labels that stand at the wanted times, in the layout of the known ones."""
-    closest = int(np.diff(times).argmin())
-    for labels in _continuations(known, known[closest], known[closest + 1], np.arange(1, len(wanted) + 1).tolist()):
-        with suppress(DataError):
-            if len(labels) == len(wanted) and np.allclose(
-                positions_beside(known, times, pd.Series(labels)), wanted, atol=0.1
-            ):
-                return pd.Index(labels)
-    return None
-
-
-def _continuations(known: pd.Index, one: Any, other: Any, steps: list[int]) -> Iterator[list[Any]]:
-    """Yield guesses at the labels after the last known one, given two that are a step apart."""
-    last = known[-1]
-    spans = [_span(label) for label in (one, other, last)]
-    if all(span is not None for span in spans) and len({span.freqstr for span in spans}) == 1:
-        later = [spans[2] + k * (spans[1] - spans[0]).n for k in steps]
-        for layout in ("%Y", "%YQ%q", "%Y-%m", "%Y%m", "%Y%q", "%Y-Q%q", "%Y Q%q", "Q%q %Y", "%Y/%m", "%YM%m"):
-            if not isinstance(last, pd.Period) and spans[2].strftime(layout) == str(last):
-                yield [type(last)(span.strftime(layout)) for span in later]
-        if isinstance(last, pd.Period):
-            yield later
-    first, second, final = map(as_moment, (one, other, last))
-    if first is not None and second is not None and final is not None:
-        months = round((second - first).days / 30.44)
-        end = pd.offsets.MonthEnd(0) if final.is_month_end else pd.Timedelta(0)
-        for dates in (
-            [final + pd.DateOffset(months=k * months) + end for k in steps],
-            [final + k * (second - first) for k in steps],
-        ):
-            if len(set(dates)) == len(dates):
-                yield [str(date.date()) for date in dates] if isinstance(last, str) else dates
-    if isinstance(last, Real):
-        yield [last + k * (other - one) for k in steps]
-    if isinstance(known, pd.CategoricalIndex):
-        yield list(known.categories[known.codes[-1] + 1 :][: len(steps)])
-
-
-def _span(label: Any) -> Any:
-    """Return the calendar period that a label names, such as 2019, 201912 or "2019Q4"; else None."""
-    if isinstance(label, pd.Period):
-        return label
-    if (moment := as_moment(label)) is not None and not (isinstance(label, str) and len(label) == 7):
-        return moment.tz_localize(None).to_period("D")
-    text = re.sub(r"^(Q\d) (\d{4})$", r"\2\1", str(label).removesuffix(".0"))
-    match = re.fullmatch(r"((?:19|20)\d\d)(?:(?:[- ]?Q)?([1-4])|[-/M]?(0[1-9]|1[0-2]))?", text)
-    if match is None:
-        return None
-    year, quarter, month = match.groups()
-    return pd.Period(f"{year}Q{quarter}" if quarter else f"{year}-{month}" if month else year)
-
-
-def _per_year(labels: list[Any], column: str) -> float | None:
-    spans = [_span(label) for label in labels]
-    if spans and all(span is not None for span in spans):
-        days = np.unique([span.asfreq("D", "start").ordinal for span in spans])
-        if len(days) > 1:
-            found = 365.25 / np.diff(days).min()
-            usual = _USUAL_PER_YEAR[np.abs(np.log(_USUAL_PER_YEAR / found)).argmin()]
-            return float(usual if abs(usual / found - 1) < 0.12 else found)
-    words = _TIME_WORDS.search(column.casefold())
-    return _PER_YEAR.get(words[1]) if words else None

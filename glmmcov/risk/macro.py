@@ -11,10 +11,13 @@ import pandas as pd
 from glmmcov.design import Table
 from glmmcov.engines import Estimates
 from glmmcov.errors import DataError, ModelError, listing
+from glmmcov.risk.held import Stress
 from glmmcov.risk.horizon import Horizon, macro_columns
-from glmmcov.risk.sources import Stress
 from glmmcov.risk.stress import describe_stress, read_stresses
 from glmmcov.risk.timeline import Timeline
+
+# Weights that were typed to six decimals, such as thirds, add up to one within this.
+_SUM_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +62,11 @@ def read_scenarios(
     timeline: Timeline, estimates: Estimates, given: Any, weights: Any = None, stress: Any = None
 ) -> list[Path]:
     """Return the scenarios, or raise an error that says which lacks what. `stress` is one for them all."""
-    design, horizon = timeline.design, timeline.horizon
-    scenarios, paths = _by_name(given, timeline.needed), []
+    design = timeline.design
+    horizon = timeline.horizon
+    scenarios = _by_name(given, timeline.needed)
     shares = _weights(scenarios, weights)
+    paths = []
     for (name, scenario), share in zip(scenarios.items(), shares, strict=True):
         what = f"The scenario {name!r}" if len(scenarios) > 1 else "The scenario"
         if stress is not None and scenario.given is not None:
@@ -72,8 +77,8 @@ def read_scenarios(
         notes += [describe_stress(scenario.given, horizon)] if stresses else []
         paths.append(Path(name, share, macro, stresses, tuple(notes)))
     covariates = list(dict.fromkeys(name for path in paths for name in path.macro.columns))
-    # A macro covariate that no scenario moves would silently keep the book's value.
-    covariates += [name for name in macro_columns(design, horizon) if covariates and name not in timeline.by_period]
+    if covariates:  # a macro covariate that no scenario moves would silently keep the book's value
+        covariates += [name for name in macro_columns(design, horizon) if name not in timeline.by_period]
     for path in paths:
         if lacking := [name for name in dict.fromkeys(covariates) if name not in path.macro]:
             raise DataError(f"The scenario {path.name!r} lacks the covariate {listing(lacking)}.")
@@ -82,30 +87,31 @@ def read_scenarios(
 
 
 def _by_name(given: Any, needed: list[str]) -> dict[Any, Scenario]:
+    """Return the scenarios under their names, from a list, a long table, a dict of them or a single one."""
     if given is None:
         return {"base": Scenario()}
     if isinstance(given, list):
         given = dict(enumerate(given, 1))
     elif hasattr(given, "columns") and "scenario" in given.columns:
-        frame = _frame(given)
-        given = {
-            name: _of_rows(name, rows)
-            for name, rows in frame.groupby("scenario", sort=False, observed=True, dropna=False)
-        }
-    elif not isinstance(given, Mapping) or any(name in needed and not _is_scenario(x) for name, x in given.items()):
+        by_scenario = _frame(given).groupby("scenario", sort=False, observed=True, dropna=False)
+        given = {name: _of_rows(name, rows) for name, rows in by_scenario}
+    elif not isinstance(given, Mapping) or _is_one_path(given, needed):
         given = {"base": given}
     if not given:
         raise ModelError("scenarios= is empty. Leave it out to hold the book's covariates where they are.")
     found = {}
     for name, item in given.items():
         if isinstance(item, tuple) and len(item) == 2:
-            item = Scenario(*(item[::-1] if isinstance(item[0], Real) else item))
+            path, weight = reversed(item) if isinstance(item[0], Real) else item
+            item = Scenario(path, weight)
         found[name] = item if isinstance(item, Scenario) else Scenario(item)
     return found
 
 
-def _is_scenario(item: Any) -> bool:
-    return isinstance(item, Scenario) or hasattr(item, "columns")
+def _is_one_path(given: Mapping[Any, Any], needed: list[str]) -> bool:
+    """Return whether a dict holds the values of covariates, and not scenarios."""
+    values = [item for name, item in given.items() if name in needed]
+    return any(not (isinstance(item, Scenario) or hasattr(item, "columns")) for item in values)
 
 
 def _of_rows(name: Any, rows: pd.DataFrame) -> Scenario:
@@ -130,11 +136,8 @@ def _weights(scenarios: dict[Any, Scenario], given: Any) -> list[float]:
         if any(weight is not None for weight in weights):
             raise ModelError("The weights are given twice: in weights= and in the scenarios.")
         is_named = isinstance(given, Mapping | pd.Series)
-        if (
-            np.ndim(given) + is_named < 1
-            or len(given) != len(scenarios)
-            or (is_named and set(given.keys()) != set(scenarios))
-        ):
+        has_as_many = (is_named or np.ndim(given) > 0) and len(given) == len(scenarios)
+        if not has_as_many or (is_named and set(given.keys()) != set(scenarios)):
             raise ModelError(f"weights= needs a weight for each of the scenarios {listing(scenarios)}.")
         weights = [given[name] for name in scenarios] if is_named else list(given)
     if all(weight is None for weight in weights):
@@ -143,7 +146,7 @@ def _weights(scenarios: dict[Any, Scenario], given: Any) -> list[float]:
         if not (isinstance(weight, Real) and weight >= 0):
             raise ModelError(f"The scenario {name!r} needs a weight from 0 to 1, not {weight!r}.")
     shares = np.array(weights, dtype=float)
-    if abs(shares.sum() - 1) > 1e-6:
+    if abs(shares.sum() - 1) > _SUM_TOLERANCE:
         raise ModelError(f"The scenarios' weights must add up to one, but they add up to {shares.sum():.7g}.")
     return (shares / shares.sum()).tolist()
 
@@ -159,11 +162,10 @@ def _macro(path: Any, horizon: Horizon, needed: list[str], what: str) -> tuple[p
     if not (isinstance(path, Mapping) or hasattr(path, "columns")):
         raise ModelError(f"{what} must be a table of covariates by period, or a Scenario, not a {type(path).__name__}.")
     frame = _frame(path)
-    column = next(
-        (name for name in (horizon.column, "period") if name in frame and name not in set(needed) - {horizon.column}),
-        None,
-    )
-    frame = frame.set_index(column) if column else frame
+    if horizon.column in frame:
+        frame = frame.set_index(horizon.column)
+    elif "period" in frame and "period" not in needed:
+        frame = frame.set_index("period")
     unused = [name for name in frame.columns if name not in needed]
     if len(unused) == frame.shape[1] > 0:
         raise DataError(f"{what} has {listing(unused)}, but none of the model's covariates: {listing(needed)}.")

@@ -3,194 +3,215 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from glmmcov._arrays import BoolArray, FloatArray, IntArray, submatrix
-from glmmcov.design import Design, Term
-from glmmcov.design.terms.random_term import TermRows
-from glmmcov.engines import Estimates, TermEstimates
-from glmmcov.engines.from_estimates import at_estimates
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
 from glmmcov.errors import ModelError, listing
-from glmmcov.inference.predict import (
-    known_loadings,
-    linear_predictor,
-    mode_sensitivity,
-    posterior_forms,
-    prior_variance,
-)
-from glmmcov.inference.variance_components import SearchErrors
-from glmmcov.likelihood.laplace.working_model import WorkingPoint
-from glmmcov.likelihood.linalg.batched import block_diagonal, symmetric_root
+from glmmcov.inference.posterior import JointEffects, NewReplicates, Selection, linear_predictor, prior_variance
 from glmmcov.risk.book import Book
-from glmmcov.risk.sources import (
-    Forecast,
-    Fresh,
-    Posterior,
-    Source,
-    Stress,
-    root_in_any_units,
-)
+from glmmcov.risk.events import Events
+from glmmcov.risk.held import Hold, MixtureHold, Stress, holds
+from glmmcov.risk.uncertainty import Posteriors
 
-# More known effects than this are drawn block by block, without their posterior correlation between terms.
-_MOST_JOINT = 1500
 # An error of η this large comes from a coefficient that has run off.
 _SEPARATED_ERROR = 10.0
+# With this many replicates, a term's standard deviations are known to a few percent.
+_WELL_ESTIMATED = 1000
+# A posterior is kept for each draw of the parameters while all of them together have at most this many effects.
+_MOST_KEPT = 2_000_000
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Some draws of each segment's effect and of β's standardised error, with a column for each."""
+    """Some draws, with a column for each: of each segment's effect, and of the errors that obligors are exposed to."""
 
     effects: FloatArray
     errors: FloatArray
 
 
+@dataclass(frozen=True, eq=False)
+class _AtParameters:
+    """The book's effects at one value of the variance parameters, with what the stresses do to them."""
+
+    joint: JointEffects
+    holds: list[Hold | MixtureHold]
+
+
 class Scenarios:
-    """η is `eta`, plus the effect of the obligor's segment, plus `exposed` times β's error, plus noise of its own.
+    """η is `eta`, plus the effect of the obligor's segment, plus `exposed` times the errors, plus noise of its own.
 
-    Obligors with the same loadings on every shared effect form a segment. An effect that only one
-    obligor bears is part of its own noise, whose variance is in `private`.
+    Obligors with the same loadings on every shared effect form a segment. An effect that only one obligor bears is
+    split in two. Its regression on the shared effects goes into `exposed`, beside any covariates that carry β's
+    error. What is left is independent of all else, and its variance is in `private`.
 
-    With `uncertainty` and `student`, each drawn D is also scaled as by Student's t. From few replicates the
-    estimate of D is too small and its error is skewed, and the normal approximation has neither.
+    Parameters
+    ----------
+    draws
+        About how many scenarios will be drawn.
     """
 
-    def __init__(
-        self,
-        design: Design,
-        estimates: Estimates,
-        book: Book,
-        stresses: dict[int, Stress],
-        uncertainty: bool,
-        student: bool = False,
-    ) -> None:
-        self.design, self.estimates, self.book, self.stresses = design, estimates, book, stresses
-        self.sources: list[Source] = []
-        self._freedom = [_freedom(design, term) if student else None for term in design.terms]
-        self.eta, self.private = linear_predictor(estimates, book.rows, False), np.zeros(len(book.amounts))
-        self.exposed = book.rows.fixed.to_sparse().toarray() if uncertainty else np.zeros((len(self.eta), 0))
-        self._errors = (
-            SearchErrors(design, estimates) if uncertainty and design.terms and not estimates.network else None
-        )
-        for k, placement in enumerate(book.rows.terms):
-            if placement.times is None:
-                self._add_new_levels(k, placement)
-        if any(placement.times is not None or (placement.codes >= 0).any() for placement in book.rows.terms):
-            with at_estimates(design, estimates) as working:
-                self._add_known_levels(working)
-        if uncertainty:
-            self.exposed = self.exposed @ root_in_any_units(estimates.vcov, estimates.matching_root)
-        if estimates.separated and (np.linalg.norm(self.exposed, axis=1) > _SEPARATED_ERROR).any():
-            raise ModelError(
-                f"uncertainty=True needs the errors of the fixed effects, but the book's risk rests on the separation "
-                f"in {listing(estimates.separated)}, which has none. Merge the levels concerned, and fit again."
-            )
-        rng = np.random.default_rng(0)  # equal rows get equal keys
-        keys = sum(
-            (part.loadings @ rng.random(part.loadings.shape[1]) for part in self.sources), np.zeros(len(self.eta))
-        )
-        _, first, self.segment = np.unique(keys, return_index=True, return_inverse=True)
-        self.n_segments, self._loadings = len(first), [source.loadings[first] for source in self.sources]
+    def __init__(self, posteriors: Posteriors, book: Book, stresses: dict[int, Stress], draws: int) -> None:
+        self.posteriors = posteriors
+        self.design = posteriors.fitted.design
+        self.estimates = posteriors.fitted.estimates
+        self.book = book
+        self.events = Events(self.estimates.family, book.rows.submatrices)
+        self.eta = linear_predictor(self.estimates, book.rows, conditional=True)
+        self.private = np.zeros(len(self.eta))
+        self._stresses = stresses
+        self._draws_each = draws // max(len(posteriors.draws), 1)
+        self._refuse_separation()
 
-    def _alone(self, term: int) -> BoolArray:
-        """Return which obligors share their replicate with no other."""
-        levels = self.book.levels[term]
+        self._placements = list(book.rows.terms)
+        self._levels = list(book.levels)
+        self._set_new_apart()
+        on_beta, ties = self._set_known_apart()
+        tied = np.unique(ties.indices)
+        shared = replace(book.rows, terms=self._placements)
+        self.selection, loadings = Selection.of(self.design, shared, self._levels, further=tied)
+        self._tied = np.searchsorted(self.selection.known, tied)
+        self.exposed = sparse.hstack([sparse.csr_array(on_beta), ties[:, tied]], format="csr")
+
+        keys = loadings @ np.random.default_rng(0).random(loadings.shape[1])  # equal rows get equal keys
+        _, first, self.segment = np.unique(keys, return_index=True, return_inverse=True)
+        self.n_segments = len(first)
+        self._loadings = loadings[first]
+        self._steps = {position: self._steps_of_new(position) for position in stresses}
+        self._fitted = posteriors.fitted.joint(self.selection, draws)
+        self._kept: dict[int | None, _AtParameters] = {}
+
+    def _refuse_separation(self) -> None:
+        """Raise an error if β's errors are to be counted, and the book depends on a coefficient that has none."""
+        if not (self.posteriors.are_mixed and self.estimates.separated):
+            return
+        of_beta, _ = self.posteriors.fitted.variances(self.book.rows)
+        if (of_beta > _SEPARATED_ERROR**2).any():
+            raise ModelError(
+                "uncertainty= needs the errors of the fixed effects, but the book's risk rests on the separation in "
+                f"{listing(self.estimates.separated)}, which has none. Merge the levels concerned, and fit again."
+            )
+
+    def _alone(self, position: int) -> BoolArray:
+        """Return which obligors have a replicate of a term to themselves, so that its effects can be averaged over.
+
+        That needs a default, which its chance describes, and a term that is normal and independent. It is done at
+        the estimate of D, so when the parameters are drawn it also needs a D that is well known.
+        """
+        term = self.design.terms[position]
+        is_known = not self.posteriors.are_mixed or term.n_replicates >= _WELL_ESTIMATED
+        if not (self.events.add_up and self.events.are_defaults and term.dependence.independent and is_known):
+            return np.zeros(len(self.eta), dtype=bool)
+        levels = self.book.levels[position]
         return np.bincount(levels, self.book.counts)[levels] <= 1
 
-    def _add_new_levels(self, k: int, placement: TermRows) -> None:
-        term, fitted, new = self.design.terms[k], self.estimates.terms[k], placement.codes < 0
-        if k in self.stresses and not new.any():
-            raise ModelError(_NOTHING_TO_STRESS.format(term.key, term.replicates.name))
-        if k not in self.stresses and fitted.distribution is None and self._errors is None:
-            self.private += prior_variance(term, fitted, placement, new & self._alone(k))
-            new &= ~self._alone(k)
-        if new.any():
-            used, first, codes = np.unique(self.book.levels[k][new], return_index=True, return_inverse=True)
-            placed = np.full(len(new), -1)
-            placed[new] = codes
-            loadings = replace(placement, codes=placed).to_sparse(len(used))
-            self.sources.append(Fresh(loadings, k, fitted, self.stresses.get(k), self.book.steps[new][first]))
+    def _stop_sharing(self, position: int, rows: BoolArray) -> None:
+        """Take some rows' effects of one term out of those that are drawn."""
+        placement = self._placements[position]
+        self._placements[position] = replace(placement, codes=np.where(rows, -1, placement.codes))
+        self._levels[position] = np.where(rows, -1, self._levels[position])
 
-    def _add_known_levels(self, working: WorkingPoint) -> None:
-        problem, placements = working.model.problem, self.book.rows.terms
-        alone, shared = [], []
-        for k, (placement, fitted) in enumerate(zip(placements, self.estimates.terms, strict=True)):
-            codes = placement.codes
-            if placement.times is None:
-                self.eta += placement.dot(fitted.modes)
-            else:
-                self._add_forecast(k, placement.times, working)
-                codes = np.full(len(codes), -1)
-            alone.append(replace(placement, codes=np.where(self._alone(k), codes, -1), times=None))
-            shared.append(replace(placement, codes=np.where(self._alone(k), -1, codes), times=None))
-        self.private += posterior_forms(known_loadings(problem, self.estimates, alone), working.factorization)
-        loadings = known_loadings(problem, self.estimates, shared)
-        used = np.unique(loadings.indices)
-        if len(used) > _MOST_JOINT:
-            stacks = (blocks.reshape(-1, *blocks.shape[2:]) for blocks in working.factorization.variances)
-            root = sparse.csr_array(sparse.block_diag([block_diagonal(symmetric_root(x)) for x in stacks]))[used]
-            self.sources.append(Posterior(loadings[:, used], root[:, np.unique(root.indices)]))
-        elif len(used):
-            root = symmetric_root(submatrix(working.factorization.times_s, len(working.effects), used))
-            self.sources.append(Posterior(loadings[:, used], root))
-        if self.exposed.size:  # the estimates of known levels move against an error in β
-            loadings = known_loadings(problem, self.estimates, placements)
-            used = np.unique(loadings.indices)
-            self.exposed -= loadings[:, used] @ mode_sensitivity(working, used)
+    def _set_new_apart(self) -> None:
+        """Make private the effects of new replicates that have one obligor."""
+        for position, placement in enumerate(self.book.rows.terms):
+            fitted = self.estimates.terms[position]
+            if position in self._stresses or fitted.distribution is not None:
+                continue
+            if (rows := self._alone(position) & (placement.codes < 0)).any():
+                self.private += prior_variance(self.design.terms[position], fitted, placement, rows)
+                self._stop_sharing(position, rows)
 
-    def _add_forecast(self, k: int, times: FloatArray, working: WorkingPoint) -> None:
-        term, fitted = self.design.terms[k], self.estimates.terms[k]
-        assert fitted.chain is not None
-        times, first, codes = np.unique(times, return_index=True, return_inverse=True)
-        steps = np.where(np.isin(times, fitted.chain.times), -1, self.book.steps[first])
-        if k in self.stresses and (steps < 0).all():
-            raise ModelError(_NOTHING_TO_STRESS.format(term.key, term.replicates.name))
-        loadings = replace(self.book.rows.terms[k], codes=codes).to_sparse(len(times))
-        self.sources.append(Forecast.of(working, loadings, k, fitted, self.stresses.get(k), times, steps))
+    def _set_known_apart(self) -> tuple[Matrix, sparse.csr_array]:
+        """Make private what can be of known replicates that have one obligor. Return the slopes on β and the effects.
 
-    def _parameters(self, rng: np.random.Generator) -> list[TermEstimates]:
-        """Return the terms' parameters: their estimates, or one draw from the normal approximation of their errors."""
-        if (errors := self._errors) is None:
-            return list(self.estimates.terms)
-        step, terms = symmetric_root(errors.matrix) @ rng.standard_normal(len(errors.matrix)), []
-        for k, fitted in enumerate(self.estimates.terms):
-            covariance, at, freedom = errors.covariances[k], errors.slices.terms[k], self._freedom[k]
-            # D moves along its tangents. θ's own errors are unbounded near a variance of zero, or where factors
-            # trade off, and the curvature of D in θ would turn them into huge variances.
-            roots = symmetric_root(covariance.matrix + np.tensordot(step[at], covariance.dD_dtheta, 1))
-            factor = covariance.term.basis @ linalg.block_diag(*roots)
-            if freedom is not None:
-                factor = factor * np.sqrt(len(fitted.modes) / rng.chisquare(freedom))
-            square = fitted.separation * (fitted.separation + 2 * errors.separations[k] @ step)
-            separation = np.sign(fitted.separation) * np.sqrt(max(square, 0.0))
-            parts = fitted.rank, fitted.modes, fitted.mode_sd, fitted.distribution, separation
-            terms.append(
-                TermEstimates.from_scale(factor, *parts).with_dependence(covariance.moved(step[at]).dependence)
+        The replicates of a term are independent only given all other terms, so this is for the term that has most.
+        """
+        rows = self.book.rows
+        with_beta = self.posteriors.are_mixed
+        on_beta = rows.fixed.to_sparse() if with_beta else sparse.csr_array((len(self.eta), 0))
+        alone = [self._alone(position) & (placement.codes >= 0) for position, placement in enumerate(rows.terms)]
+        if not any(marks.any() for marks in alone):
+            return on_beta, sparse.csr_array((len(self.eta), 0))
+        position = int(np.argmax([marks.sum() for marks in alone]))
+        placement = rows.terms[position]
+        only_alone = replace(placement, codes=np.where(alone[position], placement.codes, -1))
+        apart = self.posteriors.fitted.apart(position, only_alone, with_beta)
+        self.private += apart.variance
+        self._stop_sharing(position, alone[position])
+        return on_beta if apart.on_beta is None else on_beta + apart.on_beta, apart.on_effects
+
+    def _steps_of_new(self, position: int) -> IntArray:
+        """Return the period of each new replicate of a term that is stressed."""
+        new, codes = NewReplicates.of(self._placements[position], self._levels[position])
+        if not new.count:
+            term = self.design.terms[position]
+            raise ModelError(
+                f"A stress holds new draws of {term.key}, but the book has only levels of {term.replicates.name!r} "
+                "that the fit has seen. Drop that column."
             )
-        return terms
+        steps = np.empty(new.count, dtype=int)
+        steps[codes[codes >= 0]] = self.book.steps[codes >= 0]
+        return steps
 
-    def draw(self, rng: np.random.Generator, count: int) -> Draws:
-        """Return some scenarios. They share one value of D."""
-        terms, effects = self._parameters(rng), np.zeros((self.n_segments, count))
-        for source, loadings in zip(self.sources, self._loadings, strict=True):
-            effects += loadings @ source.draw(rng, count, terms)
-        return Draws(effects, rng.standard_normal((self.exposed.shape[1], count)))
+    def _at(self, number: int | None) -> _AtParameters:
+        """Return the effects at one draw of the parameters, or with None at the estimates."""
+        if number not in self._kept:
+            n_effects = sum(term.modes.size for term in self.estimates.terms) + len(self.selection)
+            if len(self._kept) * n_effects > _MOST_KEPT:
+                self._kept.clear()
+            joint = self._fitted
+            if number is not None:
+                joint = self.posteriors.drawn(number).joint(self.selection, self._draws_each)
+            found = []
+            for position, stress in self._stresses.items():
+                found += holds(stress, position, self._steps[position], joint, self._fitted)
+            self._kept[number] = _AtParameters(joint, found)
+        return self._kept[number]
 
-    def predictors(self, rng: np.random.Generator, draws: Draws, rows: IntArray | slice) -> FloatArray:
-        """Return some rows' η in some scenarios, as (rows, scenarios)."""
+    def draw(self, rng: np.random.Generator, count: int, stratum: float | None = None) -> Draws:
+        """Return some scenarios, which share one value of the variance parameters.
+
+        `stratum`, from 0 to 1, chooses that value among the draws of it. By default it is chosen at random.
+        """
+        # The parameters have a stream of their own, so that a seed gives the same shocks with and without them.
+        (of_parameters,) = rng.spawn(1)
+        at = self._at(self.posteriors.number_at(of_parameters.random() if stratum is None else stratum))
+        scales = self.posteriors.shock_scales(of_parameters, count)
+        periods = [position for position, is_period in enumerate(self.book.periods) if is_period]
+        effects = at.joint.draw(rng, count, None if scales is None else dict.fromkeys(periods, scales))
+        for hold in at.holds:
+            hold.apply(effects, rng)
+        effects -= self._fitted.mean[:, None]
+        errors = np.zeros((0, count))
+        if self.posteriors.are_mixed:
+            standard = of_parameters.standard_normal((at.joint.beta_root.shape[1], count))
+            errors, moves = at.joint.beta_errors(standard)
+            errors += (at.joint.estimates.beta - self.estimates.beta)[:, None]
+            effects += moves
+        return Draws(self._loadings @ effects, np.vstack([errors, effects[self._tied]]))
+
+    def shared_predictors(self, draws: Draws, rows: IntArray | slice) -> FloatArray:
+        """Return some rows' η in some scenarios, without their private noise, as (rows, scenarios)."""
         eta = self.eta[rows, None] + draws.effects[self.segment[rows]]
         if draws.errors.size:
             eta += self.exposed[rows] @ draws.errors
+        return eta
+
+    def predictors(self, rng: np.random.Generator, draws: Draws, rows: IntArray | slice) -> FloatArray:
+        """Return them with that noise."""
+        eta = self.shared_predictors(draws, rows)
         if self.private[rows].any():
             eta += np.sqrt(self.private[rows, None]) * rng.standard_normal(eta.shape)
         return eta
 
-
-_NOTHING_TO_STRESS = (
-    "given= stresses new draws of {}, but the book has only levels of {!r} that the fit has seen. Drop that column."
-)
-
-
-def _freedom(design: Design, term: Term) -> int:
-    """Return the replicates that are left after the intercept, the covariates that vary only between them, and ρ."""
-    return max(term.n_replicates - 1 - len(design.replicate_level_columns(term)) - (term.times is not None), 2)
+    def shared_root(self) -> sparse.csr_array:
+        """Return R for which η is `eta` + Rz + the private noise: with no stress, and at the estimate of D."""
+        joint = self._fitted
+        effects = joint.root
+        errors = sparse.csr_array((0, effects.shape[1]))
+        if self.posteriors.are_mixed:
+            of_beta, moves = joint.beta_errors(np.eye(joint.beta_root.shape[1]))
+            unmoved = sparse.csr_array((len(of_beta), effects.shape[1]))
+            errors = sparse.hstack([unmoved, sparse.csr_array(of_beta)], format="csr")
+            effects = sparse.hstack([effects, sparse.csr_array(moves)], format="csr")
+        errors = sparse.vstack([errors, effects[self._tied]], format="csr")
+        return (self._loadings @ effects)[self.segment] + self.exposed @ errors

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.design import Design
-from glmmcov.engines import Estimates
+from glmmcov.design import Design, Term
+from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.errors import ModelError, listing, unknown
+from glmmcov.risk.held import FACTOR_TOLERANCE, Stress
 from glmmcov.risk.horizon import Horizon
-from glmmcov.risk.sources import Stress
 
 
 def read_stresses(design: Design, estimates: Estimates, given: Any, horizon: Horizon) -> dict[int, Stress]:
@@ -21,32 +21,45 @@ def read_stresses(design: Design, estimates: Estimates, given: Any, horizon: Hor
         return {}
     if not (isinstance(given, Mapping) or hasattr(given, "to_dict")):
         raise ModelError("given= needs groups and their standard deviations, as in given={'construction': 2.0}.")
-    places, by_term = _places(design), dict[int, dict[int, FloatArray]]()
+    paths_by_term: dict[int, dict[int, FloatArray]] = {}
     for name, size in given.items():
-        found = places.get(str(name))
-        if not found:
-            known = unknown("group", name, places) if places else "The model has no random term to stress."
-            raise ModelError(f"{known} Single groups can be stressed in a term with cov=.")
-        if len(found) > 1:
-            choices = [f"{design.terms[k].key}: {name}" for k, _ in found]
-            raise ModelError(f"{name!r} is a group of several terms. Write one of {listing(choices)}.")
-        (k, place), path = found[0], _path(name, size, horizon)
-        if not (horizon.runs_over(design.terms[k]) or (path == path[0]).all()):
-            raise ModelError(
-                f"The effects of {design.terms[k].key} do not change with the period, so they have no path."
-            )
-        by_term.setdefault(k, {})[place] = path
-    stresses = {k: Stress(np.array(list(paths)), np.column_stack(list(paths.values()))) for k, paths in by_term.items()}
-    for k, stress in stresses.items():
-        for step in range(len(horizon)):
-            held, values = stress.at(step, estimates.terms[k])
-            rows = estimates.terms[k].scale_factor[held]
-            if not np.allclose(rows @ np.linalg.pinv(rows, rtol=3e-5) @ values, values) or not rows.any(axis=1).all():
-                raise ModelError(
-                    f"Under the fitted D, {listing(design.terms[k].labels[held])} cannot take these values: "
-                    "one has no variance, or is determined by the others. Stress fewer groups."
-                )
+        position, place = _effect_named(design, name)
+        path = _path(name, size, horizon)
+        term = design.terms[position]
+        if not (horizon.runs_over(term) or (path == path[0]).all()):
+            raise ModelError(f"The effects of {term.key} do not change with the period, so they have no path.")
+        paths_by_term.setdefault(position, {})[place] = path
+    stresses = {}
+    for position, paths in paths_by_term.items():
+        stresses[position] = Stress(np.array(list(paths)), np.column_stack(list(paths.values())))
+        _require_possible(stresses[position], design.terms[position], estimates.terms[position])
     return stresses
+
+
+def _effect_named(design: Design, name: object) -> tuple[int, int]:
+    """Return the term that a name in `given=` means, and the place in its D."""
+    places = _places(design)
+    found = places.get(str(name))
+    if not found:
+        known = unknown("group", name, places) if places else "The model has no random term to stress."
+        raise ModelError(f"{known} Single groups can be stressed in a term with cov=.")
+    if len(found) > 1:
+        choices = [f"{design.terms[position].key}: {name}" for position, _ in found]
+        raise ModelError(f"{name!r} is a group of several terms. Write one of {listing(choices)}.")
+    return found[0]
+
+
+def _require_possible(stress: Stress, term: Term, fitted: TermEstimates) -> None:
+    """Raise an error unless Λz can take the held values in every period."""
+    for step in range(len(stress.sizes)):
+        held, values = stress.at(step, fitted)
+        rows = fitted.scale_factor[held]
+        nearest = rows @ np.linalg.pinv(rows, rtol=FACTOR_TOLERANCE) @ values
+        if not (np.allclose(nearest, values) and rows.any(axis=1).all()):
+            raise ModelError(
+                f"Under the fitted D, {listing(term.labels[held])} cannot take these values: "
+                "one has no variance, or is determined by the others. Stress fewer groups."
+            )
 
 
 def _path(name: object, given: Any, horizon: Horizon) -> FloatArray:
@@ -54,10 +67,8 @@ def _path(name: object, given: Any, horizon: Horizon) -> FloatArray:
     what = f"The stress on {name!r}"
     is_path = pd.api.types.is_list_like(given)
     sizes = pd.Series(given if is_path else [given], dtype=object)
-    if (
-        not all(size is None or (isinstance(size, Real) and abs(size) != np.inf) for size in sizes)
-        or sizes.isna().all()
-    ):
+    are_numbers = all(size is None or (isinstance(size, Real) and abs(size) != np.inf) for size in sizes)
+    if not are_numbers or sizes.isna().all():
         raise ModelError(f"{what} must be a number of standard deviations, or a path of them, not {given!r}.")
     values = sizes.to_numpy(dtype=float, na_value=np.nan)
     if isinstance(given, Mapping | pd.Series):

@@ -1,94 +1,155 @@
-"""What survival says of the effects.
+"""What only whole paths show: the effect of survival on the chances, and that of the estimates' errors.
 
 Where effects persist, those who survive to a period have on average been through better paths, and so
-default less often in it than the period's own average says. The ratio of the two odds is found on simulated
-paths. It is near one and smooth in the covariates, so in a large book a few obligors stand for the others.
+default less often in it than the period's own average says. Averaging over the parameters moves the chance too.
+The ratio of the odds with and without both is found on simulated paths, which share their random numbers.
+It is near one and smooth in the covariates, so in a large book a few obligors stand for the others.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, IntArray, batches
+from glmmcov._arrays import SCRATCH_CELLS, FloatArray, IntArray, batches
 from glmmcov.engines import Estimates
 from glmmcov.risk.averaging import alike
 from glmmcov.risk.lifetime import Chances
+from glmmcov.risk.losses import Batches
 from glmmcov.risk.macro import Path
-from glmmcov.risk.scenarios import Scenarios
+from glmmcov.risk.scenarios import Draws, Scenarios
 from glmmcov.risk.timeline import Timeline
+from glmmcov.risk.uncertainty import Posteriors
 
 _MOST_CLASSES = 200
-# By default there are as many paths as make this many probabilities, within the two limits.
-_BUDGET, _FEWEST_PATHS, _MOST_PATHS = 40_000_000, 3000, 50_000
+# By default there are as many paths as make this many probabilities, about a second's work, within two limits.
+_BUDGET = 40_000_000
+_FEWEST_PATHS = 3000
+_MOST_PATHS = 50_000
 # An obligor's ratio is interpolated between that of its class and that of one whose η is higher by this.
 _SHIFT = 0.2
+# Hazards closer than this differ by rounding.
+_ROUNDING = 1e-9
+# No log of a ratio is larger, so that its exponential is finite in single precision.
+_LARGEST_LOG = 30
+# With these many numbers allowed for each obligor, the arrays of a run stay in the cache.
+_CELLS_IN_CACHE = 250
+_CELLS_FOR_A_PATH = 50
 
 
 def effects_persist(timeline: Timeline, estimates: Estimates) -> bool:
     """Return whether any effect links two periods of the horizon."""
-    horizon, pairs = timeline.horizon, zip(timeline.design.terms, estimates.terms, strict=True)
-    return len(horizon) > 1 and any(x.rank and (x.chain or not horizon.runs_over(term)) for term, x in pairs)
+    for term, fitted in zip(timeline.design.terms, estimates.terms, strict=True):
+        is_fresh = timeline.horizon.runs_over(term) and fitted.dependence.independent
+        if fitted.rank and not is_fresh:
+            return len(timeline.horizon) > 1
+    return False
 
 
-def condition_on_survival(
-    timeline: Timeline, estimates: Estimates, path: Path, chances: Chances, draws: int | None, seed: int
+def correct_by_paths(
+    timeline: Timeline, posteriors: Posteriors, path: Path, chances: Chances, draws: int | None, seed: int
 ) -> int:
-    """Turn the chances, in place, into those of the obligors that have survived. Return the number of paths."""
+    """Turn the chances, in place, into those of the survivors under all the posteriors. Return the number of paths."""
     values = chances.values
-    hazards = np.sqrt([part.sum(axis=0) for part in np.array_split(values, min(len(values), 3))])
-    features = np.vstack([hazards, chances.spreads])
+    thirds = np.array_split(values, min(len(values), 3))
+    hazards = np.sqrt([third.sum(axis=0) for third in thirds])  # the root keeps small chances apart
+    features = np.vstack([hazards, chances.traits])
     classes = alike(features, None, _MOST_CLASSES)
     typical = _nearest_to_centres(features, classes)
-    is_exact = bool(np.abs(hazards - hazards[:, typical[classes]]).max() < 1e-9)
-    shifts = [0.0] if is_exact else [0.0, _SHIFT]
-    draws = draws or int(np.clip(_BUDGET // (len(shifts) * len(typical) * len(values)), _FEWEST_PATHS, _MOST_PATHS))
-    ratios, totals = _log_odds_ratios(timeline, estimates, path, typical, shifts, draws, seed)
-    rise = totals[-1] - totals[0]
-    slopes = np.divide(ratios[-1] - ratios[0], rise, out=np.zeros_like(rise), where=rise > 1e-12)
-    intercepts = ratios[0] - slopes * (np.cumsum(values[:, typical], axis=0) - values[:, typical])
-    slopes, intercepts = slopes.astype(values.dtype), intercepts.astype(values.dtype)
-    for run in batches(values.shape[1], 250):  # which stay in the cache
-        of_class, before = classes[run], values[0, run].copy()
-        for step in range(1, len(values)):
-            chance = values[step, run]
-            odds = chance * np.exp(
-                np.clip(intercepts[step].take(of_class) + slopes[step].take(of_class) * before, -30, 30)
-            )
-            before += chance
-            np.divide(odds, 1 - np.minimum(chance, 1.0) + odds, out=chance)
+    is_exact = np.abs(hazards - hazards[:, typical[classes]]).max() < _ROUNDING
+    shifts = np.array([0.0] if is_exact else [0.0, _SHIFT])
+    if draws is None:
+        draws = int(np.clip(_BUDGET // (len(shifts) * len(typical) * len(values)), _FEWEST_PATHS, _MOST_PATHS))
+    ratios, earlier = _log_ratios(timeline, posteriors, path, typical, shifts, draws, seed)
+
+    # Within a class the log ratio is a line in the sum of the obligor's earlier chances.
+    rise = earlier[-1] - earlier[0]
+    slopes = np.divide(ratios[-1] - ratios[0], rise, out=np.zeros_like(rise), where=rise > _ROUNDING**2)
+    typical_earlier = np.cumsum(values[:, typical], axis=0) - values[:, typical]
+    intercepts = ratios[0] - slopes * typical_earlier
+    are_odds = posteriors.fitted.estimates.family.has_trials
+    _apply(values, classes, intercepts.astype(values.dtype), slopes.astype(values.dtype), are_odds)
     return draws
 
 
+def _apply(values: FloatArray, classes: IntArray, intercepts: FloatArray, slopes: FloatArray, are_odds: bool) -> None:
+    """Multiply each obligor's odds, or its expected count, by its ratio in each period."""
+    for run in batches(values.shape[1], _CELLS_IN_CACHE):
+        of_class = classes[run]
+        earlier = np.zeros(len(of_class), values.dtype)
+        for step, chance in enumerate(values[:, run]):
+            log_ratio = intercepts[step].take(of_class) + slopes[step].take(of_class) * earlier
+            scaled = chance * np.exp(np.clip(log_ratio, -_LARGEST_LOG, _LARGEST_LOG))
+            earlier += chance
+            np.divide(scaled, 1 - np.minimum(chance, 1.0) + scaled if are_odds else 1.0, out=chance)
+
+
 def _nearest_to_centres(features: FloatArray, classes: IntArray) -> IntArray:
+    """Return the member of each class that is nearest to the class's mean."""
     sizes = np.bincount(classes)
-    distances = sum((feature - (np.bincount(classes, feature) / sizes)[classes]) ** 2 for feature in features)
-    least, nearest = np.full(len(sizes), np.inf), np.empty(len(sizes), dtype=np.intp)
+    distances = np.zeros(len(classes))
+    for feature in features:
+        centres = np.bincount(classes, feature) / sizes
+        distances += (feature - centres[classes]) ** 2
+    least = np.full(len(sizes), np.inf)
     np.minimum.at(least, classes, distances)
     rows = np.flatnonzero(distances == least[classes])
+    nearest = np.empty(len(sizes), dtype=np.intp)
     nearest[classes[rows]] = rows
     return nearest
 
 
-def _log_odds_ratios(
-    timeline: Timeline, estimates: Estimates, path: Path, rows: IntArray, shifts: list[float], draws: int, seed: int
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """Sums over paths, as (shifts, periods, obligors): of the chance, and of the defaults and survivors of one."""
+
+    chances: FloatArray
+    defaults: FloatArray
+    survivors: FloatArray
+
+    @classmethod
+    def empty(cls, shape: tuple[int, int, int]) -> "_Sums":
+        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape))
+
+    def add(self, scenarios: Scenarios, draws: Draws, shifts: FloatArray) -> None:
+        _, n_periods, n_obligors = self.chances.shape
+        surviving = np.ones((len(shifts), n_obligors, draws.effects.shape[1]))
+        for step in range(n_periods):
+            rows = slice(step * n_obligors, (step + 1) * n_obligors)
+            eta = scenarios.shared_predictors(draws, rows)
+            for k, shift in enumerate(shifts):
+                chance = scenarios.events.mean(rows, eta + shift if shift else eta)
+                self.chances[k, step] += chance.sum(axis=1)
+                if scenarios.events.are_defaults:
+                    chance *= surviving[k]
+                    surviving[k] -= chance
+                    self.defaults[k, step] += chance.sum(axis=1)
+                    self.survivors[k, step] += surviving[k].sum(axis=1)
+
+
+def _log_ratios(
+    timeline: Timeline, posteriors: Posteriors, path: Path, rows: IntArray, shifts: FloatArray, draws: int, seed: int
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the ratios, and the sums of the earlier periods' chances, as (shifts, periods, obligors)."""
-    shape = len(timeline.horizon), len(rows)
-    book = timeline.stacked(path.macro, np.ones(shape), np.full(len(rows), 2.0), rows)  # in pairs, no effect is private
-    scenarios, rng = Scenarios(timeline.design, estimates, book, path.stresses, False), np.random.default_rng(seed)
-    eta, segment = scenarios.eta.reshape(shape), scenarios.segment.reshape(shape)
-    plain, defaulted, alive = np.zeros((3, len(shifts), *shape))
-    for run in batches(
-        draws, max(scenarios.n_segments, 50 * len(rows), *(x.loadings.shape[1] for x in scenarios.sources))
-    ):
-        effects = scenarios.draw(rng, run.stop - run.start).effects
-        for k, shift in enumerate(shifts):
-            survival = np.ones((len(rows), effects.shape[1]))
-            for step in range(shape[0]):
-                chance = estimates.family.mean(effects[segment[step]] + (eta[step, :, None] + shift))
-                plain[k, step] += chance.sum(axis=1) / draws
-                chance *= survival
-                survival -= chance
-                defaulted[k, step] += chance.sum(axis=1)
-                alive[k, step] += survival.sum(axis=1)
+    """Return the log ratios, and the sums of the earlier periods' chances, as (shifts, periods, obligors)."""
+    shape = (len(shifts), len(timeline.horizon), len(rows))
+    pairs = np.full(len(rows), 2.0)  # so that no effect is private, and all are in the paths
+    book = timeline.stacked(path.macro, np.ones(shape[1:]), pairs, rows)
+    exact = Scenarios(posteriors.exact, book, path.stresses, draws)
+    plain = _Sums.empty(shape)
+    runs = [(exact, plain)]
+    whole = plain
+    if posteriors.are_mixed:
+        whole = _Sums.empty(shape)
+        runs.append((Scenarios(posteriors, book, path.stresses, draws), whole))
+    cells = max(exact.n_segments, len(exact.selection), _CELLS_FOR_A_PATH * len(rows))
+    paths = Batches.of(draws, seed, max(SCRATCH_CELLS // cells, 1), are_many=posteriors.are_mixed)
+    for scenarios, sums in runs:
+        for number in range(len(paths)):
+            sums.add(scenarios, paths.draw(scenarios, number)[0], shifts)
+
+    chances = plain.chances / draws
     with np.errstate(all="ignore"):  # a chance of exactly 0 or 1 needs no ratio
-        ratios = np.log(defaulted / alive * (1 - plain) / plain)
-    return np.where(np.isfinite(ratios), ratios, 0.0), np.cumsum(plain, axis=1) - plain
+        if exact.events.are_defaults:
+            ratios = np.log(whole.defaults / whole.survivors * (1 - chances) / chances)
+        else:
+            ratios = np.log(whole.chances / plain.chances)
+    return np.where(np.isfinite(ratios), ratios, 0.0), np.cumsum(chances, axis=1) - chances

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov.design import Design, Table
+from glmmcov.design import Design, Table, Term
 from glmmcov.design.columns import frames
 from glmmcov.design.matrices.codes import combine
 from glmmcov.design.record.predictors import columns_of, random_columns
 from glmmcov.errors import DataError, ModelError, listing, unknown
 from glmmcov.risk.book import Book, open_book, read_amounts, read_book
-from glmmcov.risk.horizon import Horizon, macro_columns, sounds_like_time, used_columns
+from glmmcov.risk.calendar import sounds_like_time, sounds_like_vintage
+from glmmcov.risk.horizon import Horizon, macro_columns, used_columns
 
 #: The values in one period, by its position: a column's name, one value, or one for each row.
 InPeriod = Callable[[int], Any]
@@ -46,9 +47,8 @@ class Timeline:
     @classmethod
     def read(cls, design: Design, data: Any, horizon: Horizon, by_period: Any, offset: Any) -> "Timeline":
         """Return the timeline for the arguments of `Fit.forecast`."""
-        timeline = cls(
-            design, data, open_book(data), horizon, {}, offset if isinstance(offset, str | None) else _OFFSET
-        )
+        offset_column = offset if isinstance(offset, str | None) else _OFFSET
+        timeline = cls(design, data, open_book(data), horizon, {}, offset_column)
         if not isinstance(by_period, Mapping | None):
             raise ModelError(
                 "by_period= needs columns and their values, as in {'age': lambda book, k: book['age'] + k}."
@@ -71,7 +71,8 @@ class Timeline:
 
     def in_period(self, given: Any, role: str, along_periods: bool = False) -> InPeriod:
         """Return values that may be given by period. A plain list runs along the rows, unless `along_periods`."""
-        n, count = len(self.frame), len(self.horizon)
+        n = len(self.frame)
+        count = len(self.horizon)
         if callable(given):
             return lambda step: given(self.data, step + 1)
         if isinstance(given, pd.DataFrame | Mapping):
@@ -90,22 +91,24 @@ class Timeline:
             index = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(given))
             if len(given) != count and index.equals(pd.RangeIndex(len(given))):
                 raise DataError(f"{role}= has {len(given):,} values for {count} periods.")
-            values, places = list(given), self.horizon.places_in(index, f"{role}=")
+            values = list(given)
+            places = self.horizon.places_in(index, f"{role}=")
             return lambda step: values[places[step]] if is_names else np.full(n, values[places[step]])
         return lambda step: given
 
     def amounts(self, exposure: Any, lgd: Any) -> Callable[[int], FloatArray]:
         """Return what each obligor would lose by a default in each period."""
-        parts = {role: self.in_period(given, role) for role, given in (("exposure", exposure), ("lgd", lgd))}
-        last: dict[str, tuple[Any, FloatArray]] = {}
+        exposure_in = self._amount_in_period(exposure, "exposure")
+        lgd_in = self._amount_in_period(lgd, "lgd")
+        return lambda step: exposure_in(step) * lgd_in(step)
 
-        def read(role: str, step: int) -> FloatArray:
-            given = parts[role](step)
-            if role not in last or last[role][0] is not given or callable(exposure if role == "exposure" else lgd):
-                last[role] = given, read_amounts(self.frame, given, role)
-            return last[role][1]
-
-        return lambda step: read("exposure", step) * read("lgd", step)
+    def _amount_in_period(self, given: Any, role: str) -> Callable[[int], FloatArray]:
+        """Return an amount by period. One that is the same in all of them is read and checked only once."""
+        in_period = self.in_period(given, role)
+        if not callable(given) and in_period(0) is given:
+            constant = read_amounts(self.frame, given, role)
+            return lambda step: constant
+        return lambda step: read_amounts(self.frame, in_period(step), role)
 
     def moving(self, macro: pd.DataFrame) -> set[str]:
         """Return the columns that change with the period."""
@@ -120,29 +123,33 @@ class Timeline:
         self, macro: pd.DataFrame, step: int, names: Collection[str] | None = None, rows: IntArray | None = None
     ) -> pd.DataFrame:
         """Return some columns of some rows in one period. By default, all that the model reads and that there are."""
-        shared, n, columns = self.shared(macro), len(self.frame), {}
+        shared = self.shared(macro)
         index = self.frame.index if rows is None else self.frame.index[rows]
+        columns = {}
         for name in self.needed if names is None else names:
             if name in shared:
                 columns[name] = shared[name].array.take(np.full(len(index), step))
-                continue
-            if name in self.by_period:
-                given = self.by_period[name](step)
-                is_one = np.ndim(given) == 0 and not (isinstance(given, str) and given in self.frame.columns)
-                values = frames.by_row(
-                    self.frame, np.full(n, given) if is_one else given, f"by_period[{name!r}]", "value"
-                )
-            elif name in self.frame.columns and name != self.horizon.column:
-                values = self.frame.column(name)
-            else:
-                continue
-            columns[name] = values.array if rows is None else values.array.take(rows)
+            elif (values := self._of_obligors(name, step)) is not None:
+                columns[name] = values.array if rows is None else values.array.take(rows)
         return pd.DataFrame(columns, index, copy=False)
+
+    def _of_obligors(self, name: str, step: int) -> pd.Series | None:
+        """Return the obligors' own values of a column in one period, if they have any."""
+        if name not in self.by_period:
+            return self.frame.column(name) if name in self.frame.columns and name != self.horizon.column else None
+        given = self.by_period[name](step)
+        is_column_name = isinstance(given, str) and given in self.frame.columns
+        if np.ndim(given) == 0 and not is_column_name:
+            given = np.full(len(self.frame), given)
+        return frames.by_row(self.frame, given, f"by_period[{name!r}]", "value")
 
     def require_covariates(self, macro: pd.DataFrame) -> None:
         """Raise an error unless every covariate has a value in each period."""
         covariates = columns_of([*self.design.recipe.expressions, *self.design.offset_expressions])
-        covariates += [name for name in random_columns(self.design) if name not in covariates]
+        covariates += random_columns(self.design)
+        for submodel in self.design.submodels:
+            covariates += columns_of(submodel.expressions)
+        covariates = list(dict.fromkeys(covariates))
         if self.horizon.column in covariates and not self.horizon.named:
             raise ModelError(f"The model uses {self.horizon.column!r} as a covariate, so periods= needs their labels.")
         if lacking := [name for name in covariates if name not in {*self.frame.columns, *self.moving(macro)}]:
@@ -152,26 +159,29 @@ class Timeline:
 
     def notes(self, macro: pd.DataFrame) -> list[str]:
         """Return what becomes of each term, and of what might have been expected to move."""
-        horizon, notes = self.horizon, []
-        for term in self.design.terms:
-            names = [name for factor in term.replicates.factors for item in factor for name in item.columns.values()]
-            if term.periods is not None:
-                fate = f"the effects are forecast from those of {term.periods[-1]}, and persist from period to period"
-            elif horizon.runs_over(term):
-                fate = "each period has new effects, independent of the others'"
-            elif absent := [name for name in names if name not in self.frame.columns]:
-                fate = f"the book has no column {listing(absent)}, so it shares a new effect, which lasts"
-            else:
-                fate = "each level keeps its effect through all periods. A known one is drawn from its posterior"
-            notes.append(f"{term.key}: {fate}.")
+        horizon = self.horizon
+        notes = [f"{term.key}: {self._fate(term)}." for term in self.design.terms]
         if horizon.column in self.frame.columns:
             notes.append(f"The book's own column {horizon.column!r} is not read.")
         if held := [name for name in macro_columns(self.design, horizon) if name not in self.moving(macro)]:
             notes.append(f"No scenario moves {listing(held)}, so the book's values hold in every period.")
         still = [name for name in self.needed if sounds_like_time(name) and name not in self.moving(macro)]
-        if still:
+        if still := [name for name in still if not sounds_like_vintage(name)]:
             notes.append(f"The book's values of {listing(still)} hold in every period. time= or by_period= moves them.")
         return notes
+
+    def _fate(self, term: Term) -> str:
+        """Return what becomes of a term's effects, in words."""
+        if self.horizon.runs_over(term):
+            if term.periods is None:
+                return "each period has new effects, independent of the others'"
+            return f"the effects are forecast from those up to {term.periods[-1]}, and persist from period to period"
+        if self.horizon.extends(term):
+            return f"each level of {term.replicates.name!r} has a path of its own, which is forecast from its past"
+        columns = columns_of(item for factor in term.replicates.factors for item in factor)
+        if absent := [name for name in columns if name not in self.frame.columns]:
+            return f"the book has no column {listing(absent)}, so it shares a new effect, which lasts"
+        return "each level keeps its effect through all periods. A known one is drawn from its posterior"
 
     @property
     def unread(self) -> list[str]:
@@ -183,13 +193,16 @@ class Timeline:
         self, macro: pd.DataFrame, amounts: FloatArray, counts: FloatArray, rows: IntArray | None = None
     ) -> Book:
         """Return a book with a row for each period and obligor, period by period. `amounts` is laid out likewise."""
-        count, horizon = len(self.horizon), self.horizon
-        table = Table(pd.concat([self.table(macro, step, rows=rows) for step in range(count)]))
-        book = read_book(self.design, table, amounts.ravel(), np.tile(counts, count), self.offset, self.unread)
-        steps, levels, placements = np.repeat(np.arange(count), len(counts)), list(book.levels), list(book.rows.terms)
-        for k, term in enumerate(self.design.terms):
-            if horizon.runs_over(term):
-                levels[k] = combine([steps, levels[k]])[0]
+        horizon = self.horizon
+        table = Table(pd.concat([self.table(macro, step, rows=rows) for step in range(len(horizon))]))
+        book = read_book(self.design, table, amounts.ravel(), np.tile(counts, len(horizon)), self.offset, self.unread)
+        steps = np.repeat(np.arange(len(horizon)), len(counts))
+        levels = list(book.levels)
+        placements = list(book.rows.terms)
+        for position, term in enumerate(self.design.terms):
+            if not horizon.runs_over(term):
+                continue
+            levels[position] = combine([steps, levels[position]])[0]
             if term.times is not None and horizon.times is not None:
-                placements[k] = replace(placements[k], times=horizon.times[steps])
+                placements[position] = replace(placements[position], times=horizon.times[steps])
         return replace(book, rows=replace(book.rows, terms=placements), levels=levels, steps=steps)

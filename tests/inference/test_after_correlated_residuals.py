@@ -270,7 +270,6 @@ def test_methods_that_take_residuals_as_independent_refuse(mixed):
     for call, words in (
         (lambda: mixed.test_D("zero", "s"), "method='lrt'"),
         (lambda: mixed.test_D("zero", "s", method="conditional"), "method='lrt'"),
-        (lambda: mixed.simulate(newdata=DATA, effects="expected"), "residual="),
         (lambda: mixed.robust_se("s"), "span several"),
         (lambda: mixed.portfolio(DATA), "binomial"),
         (lambda: mixed.forecast(DATA, 2), "binomial"),

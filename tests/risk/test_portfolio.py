@@ -11,7 +11,7 @@ from scipy import special, stats
 from simulated import cells
 
 import glmmcov as gc
-from glmmcov.risk import scenarios, sources
+from glmmcov.risk import held
 
 DRAWS = 40_000
 LEVELS = (0.5, 0.95, 0.99)
@@ -118,9 +118,7 @@ def test_with_no_cov_each_industry_draws_its_own(fit):
     assert_allclose(result.default_correlation * (1 - np.eye(3)), 0, atol=1e-12)
 
 
-@pytest.mark.parametrize("most_joint", [1500, 0])
-def test_known_levels_draw_from_their_posterior_and_new_ones_afresh(fit, most_joint, monkeypatch):
-    monkeypatch.setattr(scenarios, "_MOST_JOINT", most_joint)
+def test_known_levels_draw_from_their_posterior_and_new_ones_afresh(fit):
     book = obligors(500).assign(a=0, g=np.r_[[3] * 200, [99] * 200, 5, 100:199])
     rng, levels = np.random.default_rng(0), pd.factorize(book["g"])
     mean = fit.ranef["a:g"][0].reindex(levels[1], fill_value=0)
@@ -178,7 +176,7 @@ def test_uncertainty_in_beta_is_free_of_a_covariates_unit_and_origin(loans, fixe
     for x in (loans["x"], origin + unit * loans["x"]):
         data = loans.assign(x=x, z=z, w=w)
         result = gc.glmer(f"y ~ {fixed}", data, "binomial").portfolio(data[:20], draws=100, seed=0, uncertainty=True)
-        exposed = result._losses.scenarios.exposed
+        exposed = result._losses.scenarios.shared_root().toarray()
         covariances.append(exposed @ exposed.T)  # of the errors in the obligors' η
     assert_allclose(*covariances, atol=1e-4 * covariances[0].max())
 
@@ -192,8 +190,7 @@ def test_a_serial_slopes_forecast_is_free_of_its_covariates_unit_and_origin():
     for values in (x, 1e12 * x, 1e-9 * x, 1.7e9 + 1e4 * x):
         fit = gc.glmer("y ~ x + z + (1 + x + z | g, serial=ar1)", data.assign(x=values), "binomial")
         result = fit.portfolio(data.assign(x=values).drop(columns="g")[:20], draws=100, seed=0, periods=3)
-        (source,) = result._losses.scenarios.sources
-        exposed = source.loadings @ source.as_normal()[1]
+        exposed = result._losses.scenarios.shared_root().toarray()
         covariances.append(exposed @ exposed.T)
     for covariance in covariances[1:]:
         assert_allclose(covariance, covariances[0], atol=1e-2 * covariances[0].max())
@@ -302,7 +299,7 @@ def test_contributions_take_labels_in_any_form(fit):
 
 def test_a_stress_on_two_groups_under_a_drawn_d():
     """It is the usual conditional law where the groups are further apart than in the fit, and stays near it if not."""
-    places, values, none = np.array([0, 1]), np.array([2.0, 1.0]), np.zeros((1, 3))
+    places, values = np.array([0, 1]), np.array([2.0, 1.0])
 
     def correlations(r):
         shared, own = np.sqrt((1 + r) / 2), np.sqrt((1 - r) / 2)
@@ -311,11 +308,11 @@ def test_a_stress_on_two_groups_under_a_drawn_d():
 
     fitted, apart = correlations(0.9), correlations(0.5)
     exact = apart[:, :2] @ np.linalg.solve(apart[:2, :2], [1, -1])
-    assert_allclose(sources._held(none, apart, fitted, places, np.array([1, -1]))[0], exact)
+    assert_allclose(held.Regression.of(apart, places, fitted).pulls @ [1, -1], exact)
     for r in (0.99, 0.9999, 1 - 1e-8):
-        mean = sources._held(none, correlations(r), fitted, places, values)[0]
+        mean = held.Regression.of(correlations(r), places, fitted).pulls @ values
         assert_allclose(mean[:2], values, atol=1e-6)
-        assert 0 < mean[2] < 2 * sources._held(none, fitted, fitted, places, values)[0, 2]
+        assert 0 < mean[2] < 2 * held.Regression.of(fitted, places).pulls[2] @ values
 
 
 @pytest.mark.parametrize("variance", [4.0, 16.0, 60.0])

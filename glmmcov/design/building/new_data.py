@@ -63,7 +63,8 @@ def new_rows(design: Design, data: Any, offset: Any, needs: str, allow_new: bool
     needs : {"conditional", "marginal", "zero"}
         Marginal predictions need no replicate factor, and those at zero no random term at all.
     """
-    table, terms = Table(data), () if needs == "zero" else design.terms
+    table = Table(data)
+    terms = () if needs == "zero" else design.terms
     expressions = [item for term in terms for item in term.expressions(with_replicates=needs == "conditional")]
     values, given = evaluate_new(design, table, offset, expressions)
     warn_undefined(values.undefined, "get no prediction")
@@ -82,7 +83,7 @@ def evaluate_new(
     offset = design.source.offset if offset is None else offset
     given = None if offset is None else frames.numbers_by_row(table, offset, "offset")
     expressions = [*design.recipe.expressions, *design.offset_expressions, *further]
-    expressions += [item for own in design.submodels for item in own.expressions]
+    expressions += [item for submodel in design.submodels for item in submodel.expressions]
     for name in dict.fromkeys(item.name for item in expressions if item.name in design.relative):
         warn(
             f"{name} depends on the other rows, so on new data it does not mean what it did in the fit. Use center(), "

@@ -1,7 +1,8 @@
 """New rows whose replicates are open: known, new, or not named at all."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,16 @@ import numpy as np
 from glmmcov._arrays import IntArray
 from glmmcov.dependence import Autoregression
 from glmmcov.design.building.new_data import Rows, evaluate_new, place_rows
+from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.frames import Table
 from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.design import Design
+from glmmcov.design.record.predictors import columns_of
 from glmmcov.design.terms.grouping import Factors, Grouping
 from glmmcov.design.terms.random_term import Term, TermRows
+
+NO_PLACE = "D has no place for them, so map them to groups that it has."
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,21 +47,22 @@ def open_rows(design: Design, table: Table, offset: Any, advice: str | None, unr
 
     The factors in `unread` count as absent.
     """
-    present: list[Factors] = [
-        [
-            factor
-            for factor in term.replicates.factors
-            if factor[0].name not in unread and all(set(item.columns.values()) <= set(table.columns) for item in factor)
-        ]
-        for term in design.terms
-    ]
-    expressions = [item for term in design.terms for item in term.expressions(with_replicates=False)]
-    expressions += [item for factors in present for factor in factors for item in factor]
+    present: list[Factors] = []
+    expressions = []
+    for term in design.terms:
+        factors = [factor for factor in term.replicates.factors if _is_read(factor, table, unread)]
+        present.append(factors)
+        expressions += term.expressions(with_replicates=False)
+        expressions += chain.from_iterable(factors)
     values, given = evaluate_new(design, table, offset, expressions)
     if not values.n_rows:
         return OpenRows(Rows(table.index, values.kept, design.fixed.take(slice(0)), None, []), values, [])
     placements = [_placed(term, values, factors, advice) for term, factors in zip(design.terms, present, strict=True)]
     return OpenRows(place_rows(design, table, values, given, placements), values, present)
+
+
+def _is_read(factor: Sequence[Expression], table: Table, unread: Collection[str]) -> bool:
+    return factor[0].name not in unread and set(columns_of(factor)) <= set(table.columns)
 
 
 def _placed(term: Term, values: ModelFrame, present: Factors, advice: str | None) -> TermRows:

@@ -13,8 +13,7 @@ from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.inference.family_errors import parameter_slopes
 from glmmcov.inference.fixed_effects.reference_grid import ReferenceGrid
-from glmmcov.inference.predict import effects_as_normals, require_finite_mean
-from glmmcov.inference.predictive import Normals
+from glmmcov.inference.posterior import Normals, prior_normals, require_finite_mean
 
 # The relative step of central differences, whose error is then about 1e-8.
 _STEP = 1e-4
@@ -107,7 +106,7 @@ class GridMeans:
         rows, averaging = self.grid.random_rows()
         if self.estimates.family.link.multiplicative:
             require_finite_mean(self.estimates, rows, given_data=False)
-        return averaging, effects_as_normals(self.grid.design, self.estimates, rows, given_data=False)
+        return averaging, prior_normals(self.grid.design, self.estimates, rows)
 
     def _through(self, function: Callable[[FloatArray, Family], FloatArray]) -> Linearised:
         """Return a function of each η and of the family, by the delta method."""

@@ -1,7 +1,6 @@
 """Each period predicted from those before it, beside what happened."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,19 +14,20 @@ from glmmcov.engines import Engine
 from glmmcov.engines.sampling.monte_carlo import seed_of
 from glmmcov.errors import ConvergenceWarning, DataWarning, ModelError, listing, require_choice, warn
 from glmmcov.inference.parallel import Seed, require_count, require_level
-from glmmcov.inference.predict import Request, predict
+from glmmcov.inference.predict_rows import Request, predict
 from glmmcov.likelihood.linalg.batched import summing
 from glmmcov.plots.losses import plot_backtest, plot_calibration
 from glmmcov.results.credit.display import frame_table, labels_by
 from glmmcov.results.report import Reported, Summary
 from glmmcov.risk.cohorts import Cohorts
-from glmmcov.risk.holdout import Fold, Holdout, auc, brier, fold_scenarios, log_score
+from glmmcov.risk.holdout import Fold, Holdout, auc, brier, fold_scenarios
 from glmmcov.risk.horizon import column_of
+from glmmcov.risk.log_score import log_score
+from glmmcov.risk.losses import Batches
+from glmmcov.risk.uncertainty import Uncertainty, read_uncertainty
 
 # The edges of the bands of predicted probability, as on a master scale.
 _BANDS = np.array([0, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1])
-# The draws are in at most this many batches, each of which has its own value of D.
-_BATCHES = 100
 _HEADER = ["Obligors", "Observed", "Expected", "Lower", "Upper", "PIT"]
 
 
@@ -161,12 +161,13 @@ def backtest(
     by: Any,
     level: float,
     time: str | None,
-    uncertainty: bool,
+    uncertainty: Uncertainty,
     draws: int,
     seed: Seed,
 ) -> Backtest:
     """Return what `Fit.backtest` does."""
     require_level(level)
+    uncertainty = read_uncertainty(uncertainty)
     require_count("draws", draws, 100)
     holdout, common = Holdout(design, start, time, caller_scope()), seed_of(seed)
     keys = labels_by(design.source.frame, _usual_groups(design) if by is None else by)
@@ -180,12 +181,12 @@ def backtest(
     unconverged, exact, left_out = [], [], {}
     for k, fold in enumerate(holdout.folds(engine)):
         request = Request("expected", "response", None, False, (), fold.estimates.beta, True, None, None)
-        chances = predict(fold.design, fold.estimates, fold.book.rows, request)["estimate"].to_numpy()
-        scenarios, as_asked = fold_scenarios(fold, uncertainty)
-        band, own = np.searchsorted(_BANDS[1:-1], chances), group[fold.rows]
-        cells, (group_of_cell, band_of_cell) = combine([own, band])
-        rng = np.random.default_rng([common, holdout.first + k])
-        sums = _by_cell(fold, chances, Cohorts(scenarios, 1, cells), cells, draws, rng)
+        fold_seed = seed_of(np.random.default_rng([common, holdout.first + k]))
+        scenarios, as_asked = fold_scenarios(fold, uncertainty, draws, fold_seed)
+        chances = predict(scenarios.posteriors.fitted, fold.book.rows, request)["estimate"].to_numpy()
+        band = np.searchsorted(_BANDS[1:-1], chances)
+        cells, (group_of_cell, band_of_cell) = combine([group[fold.rows], band])
+        sums = _by_cell(fold, chances, Cohorts(scenarios, 1, cells), cells, Batches.of(draws, fold_seed))
         present, codes = np.unique(group_of_cell, return_inverse=True)
         by_group[fold.period] = _measures(summing(codes, len(present)) @ sums, level).set_axis(groups[present])
         by_band += summing(band_of_cell, len(by_band)) @ sums
@@ -226,19 +227,18 @@ def _usual_groups(design: Design) -> list[str] | None:
     return None
 
 
-def _by_cell(
-    fold: Fold, chances: FloatArray, cohorts: Cohorts, cells: IntArray, draws: int, rng: np.random.Generator
-) -> FloatArray:
+def _by_cell(fold: Fold, chances: FloatArray, cohorts: Cohorts, cells: IntArray, batches: Batches) -> FloatArray:
     """Return a row for each cell: its obligors, its observed and expected defaults, and its simulated ones."""
-    counts, count = fold.book.counts, min(_BATCHES, draws // 20)
-    edges = 3 + np.arange(count + 1) * draws // count
-    sums = np.zeros((int(cells.max()) + 1, 3 + draws))
-    sums[:, :3] = summing(cells, len(sums)) @ np.column_stack([counts, fold.defaults, counts * chances])
-    of_class = summing(cells[cohorts.first], len(sums))
-    for first, last in pairwise(edges.tolist()):
-        for _, run, defaults in cohorts.draw(rng, last - first):
-            sums[:, first:last] += of_class[:, run] @ np.rint(defaults)
-    return sums
+    counts = fold.book.counts
+    n_cells = int(cells.max()) + 1
+    totals = summing(cells, n_cells) @ np.column_stack([counts, fold.defaults, counts * chances])
+    simulated = np.zeros((n_cells, batches.edges[-1]))
+    of_class = summing(cells[cohorts.first], n_cells)
+    for number in range(len(batches)):
+        draws, rng = batches.draw(cohorts.scenarios, number)
+        for _, run, defaults in cohorts.draw(rng, draws):
+            simulated[:, batches.span(number)] += of_class[:, run] @ np.rint(defaults)
+    return np.hstack([totals, simulated])
 
 
 def _measures(sums: FloatArray, level: float) -> pd.DataFrame:
@@ -263,9 +263,11 @@ def _warn_of(unconverged: list[Any], left_out: dict[Any, float]) -> tuple[str, .
     return tuple(warnings)
 
 
-def _notes(uncertainty: bool, exact: list[Any]) -> tuple[str, ...]:
+def _notes(uncertainty: Uncertainty, exact: list[Any]) -> tuple[str, ...]:
     counted = "and for the errors of the estimates" if uncertainty else "but take the estimates as exact"
     notes = [f"The intervals allow for correlated defaults, {counted}."]
+    if uncertainty == "robust":
+        notes.append("Future shocks may be larger or smaller than past ones.")
     if exact:
         when = listing(exact)
         notes.append(f"For {when} the estimates are taken as exact, since a separation leaves them no errors.")

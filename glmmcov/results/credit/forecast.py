@@ -13,18 +13,18 @@ from glmmcov.engines import Estimates
 from glmmcov.engines.sampling.monte_carlo import seed_of
 from glmmcov.errors import ModelError
 from glmmcov.inference.parallel import Seed, require_count
-from glmmcov.inference.strip_rows import with_saved_sums, without_rows
 from glmmcov.plots.losses import plot_term_structures
 from glmmcov.results.credit.display import frame_table, labels_by, summed_by
 from glmmcov.results.diagnostics import doubts
 from glmmcov.results.report import Reported, Summary
-from glmmcov.risk.book import open_book, read_counts, require_defaults
-from glmmcov.risk.credit_loss import TermStructure, term_structures
+from glmmcov.risk.book import open_book, read_counts, require_events
+from glmmcov.risk.credit_loss import CELLS_IN_CACHE, TermStructure, term_structures
 from glmmcov.risk.horizon import read_horizon
 from glmmcov.risk.lifetime import chances
 from glmmcov.risk.macro import read_scenarios
-from glmmcov.risk.survivors import condition_on_survival, effects_persist
+from glmmcov.risk.survivors import correct_by_paths, effects_persist
 from glmmcov.risk.timeline import Timeline
+from glmmcov.risk.uncertainty import Posteriors, Uncertainty
 
 _LOSSES = ["12_month", "lifetime"]
 
@@ -35,6 +35,9 @@ class Forecast(Reported):
 
     The figures are weighted over the scenarios. The three tables of PDs have the book's index and a column
     for each period. Each is computed when it is asked for, so keep it if the book is large.
+
+    After a fit of counts, each PD is an expected number of events instead. Nothing then leaves the book, so the
+    conditional and the marginal ones are the same.
 
     Attributes
     ----------
@@ -70,22 +73,30 @@ class Forecast(Reported):
     _warnings: tuple[str, ...]
     _notes: tuple[str, ...]
 
+    @property
+    def _are_defaults(self) -> bool:
+        return self._timeline.design.family.has_trials
+
     def _by_obligor(self, kind: str) -> pd.DataFrame:
         """Return one kind of PD, weighted over the scenarios."""
         values = np.empty(self._parts[0].conditional.shape)
-        for run in batches(len(self._counts), 250):  # which stay in the cache
-            survivals = np.repeat([[part.weight] for part in self._parts], run.stop - run.start, axis=1)
-            total = np.zeros(survivals.shape[1])
+        most = 1.0 if self._are_defaults else np.inf
+        for run in batches(len(self._counts), CELLS_IN_CACHE):
+            # The probability of each scenario and of survival in it.
+            surviving = np.repeat([[part.weight] for part in self._parts], run.stop - run.start, axis=1)
+            so_far = np.zeros(surviving.shape[1])
             for step, out in enumerate(values[:, run]):
                 defaults = np.array([part.conditional[step, run] for part in self._parts], dtype=float)
-                defaults *= survivals
+                defaults *= surviving
                 defaults.sum(axis=0, out=out)
                 if kind == "cumulative":
-                    np.minimum(np.add(total, out, out=total), 1.0, out=out)
+                    so_far += out
+                    np.minimum(so_far, most, out=out)
                 elif kind == "conditional":
-                    alive = survivals.sum(axis=0)
+                    alive = surviving.sum(axis=0)
                     out[:] = np.divide(out, alive, out=np.ones_like(alive), where=alive > 0)
-                survivals -= defaults
+                if self._are_defaults:
+                    surviving -= defaults
         return pd.DataFrame(values.T, self._timeline.frame.index, self._timeline.horizon.labels, copy=False)
 
     @property
@@ -107,12 +118,12 @@ class Forecast(Reported):
     def _table(self) -> pd.DataFrame:
         defaults, losses = sum(part.weight * part.totals for part in self._parts)  # type: ignore[misc]
         marginal = defaults / self._counts.sum()
-        alive = np.maximum(1 - np.cumsum(marginal) + marginal, 1e-300)
-        pds = {
-            "conditional": np.minimum(marginal / alive, 1.0),
-            "marginal": marginal,
-            "cumulative": np.cumsum(marginal),
-        }
+        cumulative = np.cumsum(marginal)
+        conditional = marginal
+        if self._are_defaults:
+            alive = np.maximum(1 - cumulative + marginal, np.finfo(float).tiny)
+            conditional = np.minimum(marginal / alive, 1.0)
+        pds = {"conditional": conditional, "marginal": marginal, "cumulative": cumulative}
         return pd.DataFrame(pds | {"defaults": defaults, "loss": losses}, self._timeline.horizon.labels)
 
     @property
@@ -156,7 +167,8 @@ class Forecast(Reported):
         >>> outlook.ecl("industry").shape
         (3, 2)
         """
-        frame, losses = self._timeline.frame, np.sum([part.weight * part.losses for part in self._parts], axis=0)
+        frame = self._timeline.frame
+        losses = np.sum([part.weight * part.losses for part in self._parts], axis=0)
         table = summed_by(pd.DataFrame(losses.T, columns=_LOSSES), labels_by(frame, by), frame.index)
         return table.assign(**{_LOSSES[0]: np.nan}) if np.isnan(losses[0, 0]) else table
 
@@ -179,9 +191,12 @@ class Forecast(Reported):
         'Cumulative probability of default'
         """
         alone = self.scenarios if len(self._parts) > 1 else {}
-        return plot_term_structures(
-            self._table["cumulative"], {k: x._table["cumulative"] for k, x in alone.items()}, ax
-        )
+        curves = {name: outlook._table["cumulative"] for name, outlook in alone.items()}
+        ax = plot_term_structures(self._table["cumulative"], curves, ax)
+        if not self._are_defaults:
+            ax.set_ylabel("Cumulative events per unit")
+            ax.yaxis.set_major_formatter("{x:g}")
+        return ax
 
     def summary(self) -> Summary:
         """Return the losses by scenario and the book's term structure as a report.
@@ -197,19 +212,25 @@ class Forecast(Reported):
         >>> "Lifetime loss" in gc.glmer(truth.formula, loans, "binomial").forecast(loans.head(100), 8).summary()
         True
         """
-        totals, several = self.by_scenario, len(self._parts) > 1
-        if several:
-            weighted = (totals["weight"].to_numpy() @ totals.to_numpy())[None]
-            totals = pd.concat([totals, pd.DataFrame(weighted, ["Weighted"], totals.columns).assign(weight=1.0)])
-        tables = (
-            frame_table("", totals, ["Weight", "Lifetime PD", "12-month loss", "Lifetime loss"]),
-            frame_table(
-                "By period", self._table, ["Conditional PD", "Marginal PD", "Cumulative PD", "Defaults", "Loss"]
-            ),
-        )
-        notes = [f"{part.name}: {note}" if several else note for part in self._parts for note in part.notes]
-        title = f"Forecast for {self._counts.sum():,.0f} obligors over {self._timeline.horizon.describe()}"
-        return Summary(title, self._warnings, tables, (*notes, *self._notes))
+        totals = self.by_scenario
+        are_several = len(self._parts) > 1
+        if are_several:
+            weighted = pd.DataFrame([totals["weight"].to_numpy() @ totals.to_numpy()], ["Weighted"], totals.columns)
+            totals = pd.concat([totals, weighted.assign(weight=1.0)])
+        if self._are_defaults:
+            lifetime = "Lifetime PD"
+            size = f"{self._counts.sum():,.0f} obligors"
+            header = ["Conditional PD", "Marginal PD", "Cumulative PD", "Defaults", "Loss"]
+            by_period = frame_table("By period", self._table, header)
+        else:
+            lifetime = "Events per unit"
+            size = f"{self._counts.sum():,.0f} units"
+            header = ["Events per unit", "So far", "Events", "Loss"]
+            by_period = frame_table("By period", self._table.drop(columns="conditional"), header)
+        by_scenario = frame_table("", totals, ["Weight", lifetime, "12-month loss", "Lifetime loss"])
+        notes = [f"{part.name}: {note}" if are_several else note for part in self._parts for note in part.notes]
+        title = f"Forecast for {size} over {self._timeline.horizon.describe()}"
+        return Summary(title, self._warnings, (by_scenario, by_period), (*notes, *self._notes))
 
 
 def forecast(
@@ -230,37 +251,42 @@ def forecast(
     periods_per_year: float | None,
     draws: int | None,
     seed: Seed,
+    uncertainty: Uncertainty = False,
 ) -> Forecast:
     """Return what `Fit.forecast` does."""
-    require_defaults(design, "A forecast of defaults")
+    require_events(design, "A forecast")
     if draws is not None:
         require_count("draws", draws, 100)
-    horizon = read_horizon(design, open_book(data).columns, periods, time, periods_per_year)
-    if any(term.times is not None or not horizon.runs_over(term) for term in design.terms):
-        # The posterior is needed several times, and each would otherwise take a pass over the fit's rows.
-        design, estimates = without_rows(design), with_saved_sums(design, estimates, errors_of_d=False)
-    timeline = Timeline.read(design, data, horizon, by_period, offset)
+    frame = open_book(data)
+    horizon = read_horizon(design, frame.columns, periods, time, periods_per_year)
     if horizon.per_year is None and np.any(np.asarray(discount, dtype=object) != 0):
         raise ModelError("discount= is a yearly rate, but the periods' length cannot be told. Pass periods_per_year=.")
+    common = seed_of(seed)  # the scenarios share their random numbers, so that they differ by less noise
+    posteriors = Posteriors.of(design, estimates, [frame, horizon.table], uncertainty, common)
+    timeline = Timeline.read(posteriors.fitted.design, data, horizon, by_period, offset)
     # A row's PDs are right whatever it stands for, so cohorts with no count= get a note and no warning.
     counts = read_counts(design, timeline.frame, count, warns=False)
-    paths = read_scenarios(timeline, estimates, scenarios, weights)
-    found, notes = chances(timeline, estimates, paths), timeline.notes(paths[0].macro)
-    if effects_persist(timeline, estimates):
-        common = seed_of(seed)  # the scenarios share their random numbers, so that they differ by less noise
-        used = [
-            condition_on_survival(timeline, estimates, *pair, draws, common) for pair in zip(paths, found, strict=True)
-        ]
-        notes.append(f"The link between the periods is averaged over {min(used):,} paths of the effects.")
-    parts = term_structures(timeline, paths, [x.values for x in found], counts, (exposure, lgd), discount)
+    paths = read_scenarios(timeline, posteriors.fitted.estimates, scenarios, weights)
+
+    found = chances(timeline, posteriors, paths)
+    notes = timeline.notes(paths[0].macro)
+    if posteriors.are_mixed or (design.family.has_trials and effects_persist(timeline, estimates)):
+        used = []
+        for path, path_chances in zip(paths, found, strict=True):
+            used.append(correct_by_paths(timeline, posteriors, path, path_chances, draws, common))
+        averaged = f"{posteriors.describe()} The result" if posteriors.are_mixed else "The link between the periods"
+        notes.append(f"{averaged} is averaged over {min(used):,} paths of the effects.")
+    conditionals = [path_chances.values for path_chances in found]
+    parts = term_structures(timeline, paths, conditionals, counts, (exposure, lgd), discount)
     if count is None and design.response.counted:
         notes.append("The totals take each row for one obligor. For cohorts, pass count=.")
-    if horizon.per_year is None:
-        notes.append("The length of a period cannot be told, so the 12-month loss needs periods_per_year=.")
-    elif np.isnan(parts[0].losses[0, 0]):
-        notes.append("The periods do not make up the first year, so there is no 12-month loss.")
-    else:
-        notes.append(
-            f"A year has {horizon.per_year:g} period{'s' * (horizon.per_year != 1)}. A loss falls at its period's end."
-        )
+    notes.append(_on_the_year(horizon.per_year, has_first_year=not np.isnan(parts[0].losses[0, 0])))
     return Forecast(timeline, counts, tuple(parts), tuple(doubts(estimates)), tuple(notes))
+
+
+def _on_the_year(per_year: float | None, has_first_year: bool) -> str:
+    if per_year is None:
+        return "The length of a period cannot be told, so the 12-month loss needs periods_per_year=."
+    if not has_first_year:
+        return "The periods do not make up the first year, so there is no 12-month loss."
+    return f"A year has {per_year:g} period{'s' * (per_year != 1)}. A loss falls at its period's end."

@@ -7,29 +7,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.design import Table as DataTable
 from glmmcov.engines import Estimates
 from glmmcov.engines.sampling.monte_carlo import seed_of
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.inference.parallel import Seed, require_count, require_level
+from glmmcov.inference.posterior import Posterior
 from glmmcov.plots.losses import plot_losses
 from glmmcov.results.credit.display import between_groups, frame_table, labels_by, summed_by
 from glmmcov.results.diagnostics import doubts
 from glmmcov.results.report import Reported, Summary, Table, numbers
 from glmmcov.risk import measures
-from glmmcov.risk.book import Book, open_book, read_amounts, read_book, read_counts, require_defaults
+from glmmcov.risk.book import Book, has_plain_defaults, open_book, read_amounts, read_book, read_counts, require_events
 from glmmcov.risk.cohorts import PeriodLosses
 from glmmcov.risk.correlations import implied_correlations
+from glmmcov.risk.held import Stress
 from glmmcov.risk.horizon import Horizon, periods_in_book, read_horizon, replicate_levels
 from glmmcov.risk.losses import Losses
 from glmmcov.risk.macro import read_scenarios
 from glmmcov.risk.scenarios import Scenarios
 from glmmcov.risk.stress import describe_stress, read_stresses
 from glmmcov.risk.timeline import Timeline
+from glmmcov.risk.uncertainty import Posteriors, Uncertainty
 
-_FEWEST_IN_TAIL, _MOST_GROUPS = 10, 14
+# A measure of the tail needs at least this many scenarios beyond its level.
+_FEWEST_IN_TAIL = 10
+# The correlations of more groups than this do not fit on a page.
+_MOST_GROUPS = 14
+_MEASURES = ["expected_loss", "value_at_risk", "expected_shortfall"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +57,8 @@ class Portfolio(Reported):
     period_losses : DataFrame
         The loss in each scenario and period. `by_period` sums it up.
     asset_correlation, default_correlation : DataFrame
-        Between two obligors in one period, by their groups.
+        Between two obligors in one period, by their groups, after a plain binomial fit. Under `serial=` they are
+        the long-run ones.
 
     Examples
     --------
@@ -77,10 +85,13 @@ class Portfolio(Reported):
         """The mean loss."""
         return float(self._losses.values.mean())
 
+    def _reaches(self, level: float) -> bool:
+        return round((1 - level) * len(self._losses.values), 6) >= _FEWEST_IN_TAIL
+
     def _require_tail(self, level: float) -> FloatArray:
         require_level(level)
         losses = self._losses.values
-        if (1 - level) * len(losses) < _FEWEST_IN_TAIL - 1e-6:
+        if not self._reaches(level):
             needed = round(10 * _FEWEST_IN_TAIL / (1 - level))
             warn(f"Too few of {len(losses):,} draws lie beyond {level:g}. Use draws={needed}.", ConvergenceWarning)
         return losses
@@ -150,9 +161,10 @@ class Portfolio(Reported):
         >>> list(risk.mc_error().index)
         ['expected_loss', 'value_at_risk', 'expected_shortfall']
         """
-        losses, starts = self._require_tail(level), self._losses.starts
+        losses = self._require_tail(level)
+        starts = self._losses.batches.starts
         errors = measures.mean_error(losses, starts), *measures.tail_errors(losses, starts, level)
-        return pd.Series(errors, ["expected_loss", "value_at_risk", "expected_shortfall"], name="mc_error")
+        return pd.Series(errors, _MEASURES, name="mc_error")
 
     def contributions(self, by: Any = None, level: float = 0.99) -> pd.Series:
         """Return the parts of the expected shortfall: each one's mean loss in the book's worst scenarios.
@@ -217,16 +229,17 @@ class Portfolio(Reported):
             (x.mean(), measures.value_at_risk(x, level), measures.tail_weights(x, level) @ x)
             for x in table.to_numpy().T
         ]
-        return pd.DataFrame(rows, table.columns, ["expected_loss", "value_at_risk", "expected_shortfall"])
+        return pd.DataFrame(rows, table.columns, _MEASURES)
 
     @property
     def _levels(self) -> list[float]:
-        return [x for x in (0.95, 0.99, 0.999) if (1 - x) * len(self._losses.values) > _FEWEST_IN_TAIL - 1e-6]
+        return [level for level in (0.95, 0.99, 0.999) if self._reaches(level)]
 
     @property
     def table(self) -> pd.DataFrame:
         """The measures of risk, at the usual levels that the draws can reach."""
-        rows = {"Expected": (self.expected_loss, measures.mean_error(self._losses.values, self._losses.starts))}
+        mean_error = measures.mean_error(self._losses.values, self._losses.batches.starts)
+        rows = {"Expected": (self.expected_loss, mean_error)}
         for level in self._levels:
             errors = self.mc_error(level)
             rows[f"Value at risk, {100 * level:g}%"] = self.value_at_risk(level), errors["value_at_risk"]
@@ -236,6 +249,11 @@ class Portfolio(Reported):
     @cached_property
     def _correlations(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         scenarios = self._losses.scenarios
+        if not has_plain_defaults(scenarios.design):
+            raise NoCorrelations(
+                "Asset and default correlations describe obligors that default independently given the random "
+                "effects, so they need the plain binomial family."
+            )
         return implied_correlations(scenarios.design, scenarios.estimates, self._book)
 
     @property
@@ -250,7 +268,9 @@ class Portfolio(Reported):
 
     @property
     def _name(self) -> str:
-        return "Number of defaults" if (self._book.amounts == 1).all() else "Loss"
+        if (self._book.amounts != 1).any():
+            return "Loss"
+        return "Number of defaults" if self._losses.scenarios.events.are_defaults else "Number of events"
 
     def plot(self, ax: Any = None, level: float = 0.99) -> Any:
         """Draw the distribution with its measures at a level.
@@ -296,23 +316,64 @@ class Portfolio(Reported):
         >>> "Value at risk" in risk.summary()
         True
         """
-        table, book, notes = self.table, self._book, self._notes
-        shares = [f"{value / (book.amounts @ book.counts or 1):.2%}" for value in table["estimate"]]
-        body = list(zip(table.index, numbers(table["estimate"]), numbers(table["mc_error"], 2), shares, strict=True))
-        tables = [Table("", ["", self._name, "Monte Carlo error", "Of the most possible"], body)]
+        design = self._losses.scenarios.design
+        notes = self._notes
+        tables = [self._measures_table()]
         if len(self._horizon) > 1 and self._levels:
-            level = min(self._levels[-1], 0.99)
-            each, so_far = (self.by_period(level, cumulative=cumulative).iloc[:, :2] for cumulative in (False, True))
-            header = ["Expected", f"Value at risk, {level:.0%}", "Expected so far", "Value at risk so far"]
-            tables.append(frame_table("By period", pd.concat([each, so_far], axis=1), header))
-        if len(self._correlations[0]) <= _MOST_GROUPS:
-            tables += map(between_groups, ("Asset correlations", "Default correlations"), self._correlations)
-        else:
+            tables.append(self._periods_table())
+        if has_plain_defaults(design) and len(self._correlations[0]) > _MOST_GROUPS:
             notes += ("The correlations are in .asset_correlation and .default_correlation.",)
+        elif has_plain_defaults(design):
+            titles = ["Asset correlations", "Default correlations"]
+            if design.serial_terms:
+                titles = [f"Long-run {title.lower()}" for title in titles]
+                notes += ("The losses start from where the cycle stands, so they are less correlated than that.",)
+            tables += map(between_groups, titles, self._correlations)
         when = f" over {self._horizon.describe()}" if len(self._horizon) > 1 else ""
-        title = f"{self._name} of {book.counts.sum():,.0f} obligors{when}, in {len(self._losses.values):,} scenarios"
+        size = f"{self._book.counts.sum():,.0f} {'obligors' if design.family.has_trials else 'units'}"
+        title = f"{self._name} of {size}{when}, in {len(self._losses.values):,} scenarios"
         warnings = tuple(doubts(self._losses.scenarios.estimates))
         return Summary(title, warnings, tuple(tables), notes)
+
+    def _measures_table(self) -> Table:
+        table = self.table
+        header = ["", self._name, "Monte Carlo error"]
+        columns = [list(table.index), numbers(table["estimate"]), numbers(table["mc_error"], 2)]
+        if self._losses.scenarios.events.are_defaults:
+            most = self._book.amounts @ self._book.counts or 1
+            header.append("Of the most possible")
+            columns.append([f"{value / most:.2%}" for value in table["estimate"]])
+        return Table("", header, list(zip(*columns, strict=True)))
+
+    def _periods_table(self) -> Table:
+        level = min(self._levels[-1], 0.99)
+        each = self.by_period(level).iloc[:, :2]
+        so_far = self.by_period(level, cumulative=True).iloc[:, :2]
+        header = ["Expected", f"Value at risk, {level:.0%}", "Expected so far", "Value at risk so far"]
+        return frame_table("By period", pd.concat([each, so_far], axis=1), header)
+
+
+class NoCorrelations(ModelError, AttributeError):
+    """A portfolio was asked for correlations that it lacks. Tools that list an object's attributes pass over it."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    """A book as it is drawn.
+
+    Attributes
+    ----------
+    book, drawn
+        The user's rows, and those that are drawn: over several periods, one for each period and obligor.
+    horizon
+        The periods that the losses are reported by.
+    """
+
+    book: Book
+    drawn: Book
+    horizon: Horizon
+    stresses: dict[int, Stress]
+    notes: list[str]
 
 
 def portfolio(
@@ -324,7 +385,7 @@ def portfolio(
     seed: Seed,
     *,
     given: Any,
-    uncertainty: bool,
+    uncertainty: Uncertainty,
     offset: Any,
     count: Any,
     periods: Any,
@@ -333,49 +394,79 @@ def portfolio(
     time: str | bool | None,
 ) -> Portfolio:
     """Return the distribution of a book's loss, for its exposure and loss given default."""
-    require_defaults(design, "A portfolio")
+    require_events(design, "A portfolio")
     require_count("draws", draws, 100)
     frame = open_book(data)
     counts = read_counts(design, frame, count)
-    if periods is None and scenario is None and by_period is None:
-        at_default = read_amounts(frame, amounts[0], "exposure") * read_amounts(frame, amounts[1], "lgd")
-        book = read_book(design, frame, at_default, counts, offset)
+    common = seed_of(seed)
+    is_one_period = periods is None and scenario is None and by_period is None
+    if is_one_period:
         horizon, steps = periods_in_book(design, frame, time)
-        whole, stresses = replace(book, steps=steps), read_stresses(design, estimates, given, horizon)
-        notes = [_treatment(design, book, k) for k in range(len(design.terms))]
-        notes += [describe_stress(given, horizon)] if stresses else []
-        shown = horizon if len(horizon) == 1 else Horizon(None, pd.Index([horizon.describe()]))
+        # A D over the periods needs their labels, which a timeline supplies.
+        is_one_period = horizon.column in frame.columns or not any(map(horizon.extends, design.terms))
     else:
-        shown = horizon = read_horizon(design, frame.columns, 1 if periods is None else periods, time)
-        timeline = Timeline.read(design, data, horizon, by_period, offset)
-        path, *others = read_scenarios(timeline, estimates, scenario, stress=given)
-        if others:
-            raise ModelError("A portfolio takes one scenario. Call it for each, or weight them in forecast().")
-        by_step = np.array(list(map(timeline.amounts(*amounts), range(len(horizon)))))
-        first = DataTable(timeline.table(path.macro, 0))
-        book = replace(
-            read_book(design, first, by_step.max(axis=0), counts, timeline.offset, timeline.unread), frame=frame
-        )
-        whole, stresses = timeline.stacked(path.macro, by_step, counts), path.stresses
-        notes = ["An obligor defaults once, and is not replaced.", *timeline.notes(path.macro), *path.notes]
+        horizon = read_horizon(design, frame.columns, 1 if periods is None else periods, time)
+    posteriors = Posteriors.of(design, estimates, [frame, horizon.table], uncertainty, common)
+    if is_one_period:
+        reading = _in_one_period(posteriors.fitted, frame, horizon, steps, amounts, counts, offset, given)
+    else:
+        timeline = Timeline.read(posteriors.fitted.design, data, horizon, by_period, offset)
+        reading = _over_periods(posteriors.fitted, timeline, amounts, counts, scenario, given)
+
+    n_periods = len(reading.horizon)
     # Each period's loss and their sum are held, rounded and sorted.
-    require_count("draws", draws, bytes_each=3 * 8 * (len(shown) + 1))
-    scenarios = Scenarios(design, estimates, whole, stresses, uncertainty)
-    losses = (
-        Losses(scenarios, draws, seed_of(seed))
-        if len(shown) == 1
-        else PeriodLosses(scenarios, len(shown), draws, seed_of(seed))
-    )
+    require_count("draws", draws, bytes_each=3 * 8 * (n_periods + 1))
+    scenarios = Scenarios(posteriors, reading.drawn, reading.stresses, draws)
+    losses = Losses(scenarios, draws, common) if n_periods == 1 else PeriodLosses(scenarios, n_periods, draws, common)
+    notes = [*reading.notes, posteriors.describe() or _on_exactness(design, horizon)]
     if design.response.event is not None:
         notes.insert(0, f"A default is the fit's event: {design.response.name} = {design.response.event}.")
-    return Portfolio(losses, book, shown, (*notes, _on_errors(design, estimates, horizon, uncertainty)))
+    return Portfolio(losses, reading.book, reading.horizon, tuple(notes))
 
 
-def _on_errors(design: Design, estimates: Estimates, horizon: Horizon, uncertainty: bool) -> str:
-    if uncertainty and estimates.network:
-        return "The fixed effects' errors are counted, but not D's, which has a penalty."
-    if uncertainty:
-        return "The errors of the fixed effects and of D are counted."
+def _in_one_period(
+    posterior: Posterior,
+    frame: DataTable,
+    horizon: Horizon,
+    steps: IntArray,
+    amounts: tuple[Any, Any],
+    counts: FloatArray,
+    offset: Any,
+    given: Any,
+) -> _Reading:
+    """Read a book whose rows are each at risk once, in the periods that `steps` gives."""
+    design = posterior.design
+    exposure, lgd = amounts
+    at_default = read_amounts(frame, exposure, "exposure") * read_amounts(frame, lgd, "lgd")
+    book = read_book(design, frame, at_default, counts, offset)
+    stresses = read_stresses(design, posterior.estimates, given, horizon)
+    notes = [_treatment(design, book, position) for position in range(len(design.terms))]
+    if stresses:
+        notes.append(describe_stress(given, horizon))
+    shown = horizon if len(horizon) == 1 else Horizon(None, pd.Index([horizon.describe()]))
+    return _Reading(book, replace(book, steps=steps), shown, stresses, notes)
+
+
+def _over_periods(
+    posterior: Posterior, timeline: Timeline, amounts: tuple[Any, Any], counts: FloatArray, scenario: Any, given: Any
+) -> _Reading:
+    """Read a book that lives through every period of a timeline."""
+    design = posterior.design
+    path, *others = read_scenarios(timeline, posterior.estimates, scenario, stress=given)
+    if others:
+        raise ModelError("A portfolio takes one scenario. Call it for each, or weight them in forecast().")
+    at_default = timeline.amounts(*amounts)
+    by_step = np.array([at_default(step) for step in range(len(timeline.horizon))])
+    first_period = DataTable(timeline.table(path.macro, 0))
+    book = read_book(design, first_period, by_step.max(axis=0), counts, timeline.offset, timeline.unread)
+    notes = [*timeline.notes(path.macro), *path.notes]
+    if design.family.has_trials:
+        notes.insert(0, "An obligor defaults once, and is not replaced.")
+    drawn = timeline.stacked(path.macro, by_step, counts)
+    return _Reading(replace(book, frame=timeline.frame), drawn, timeline.horizon, path.stresses, notes)
+
+
+def _on_exactness(design: Design, horizon: Horizon) -> str:
     periods = replicate_levels(design).get(horizon.column or "")
     these = "" if periods is None else f" (this fit has {len(periods):,})"
     return (
@@ -384,13 +475,15 @@ def _on_errors(design: Design, estimates: Estimates, horizon: Horizon, uncertain
     )
 
 
-def _treatment(design: Design, book: Book, k: int) -> str:
+def _treatment(design: Design, book: Book, position: int) -> str:
     """Return what became of a term."""
-    term, absent, known = design.terms[k], book.absent[k], book.rows.terms[k].codes >= 0
-    seen, new = (len(np.unique(book.levels[k][rows])) for rows in (known, ~known))
-    draw = "forecast, one period on from the last effects observed" if term.times is not None else "new draw"
-    if not absent:
-        fresh = "are forecast from the periods beside them" if term.times is not None else "are drawn afresh"
-        return f"{term.key}: {seen:,} known levels are drawn from their posterior, and {new:,} new ones {fresh}."
-    sharing = "the whole book shares one" if new == 1 else f"each of {new:,} groups shares one"
-    return f"{term.key}: the book has no column {listing(absent)}, so {sharing} {draw}."
+    term = design.terms[position]
+    is_known = book.rows.terms[position].codes >= 0
+    n_known = len(np.unique(book.levels[position][is_known]))
+    n_new = len(np.unique(book.levels[position][~is_known]))
+    if absent := book.absent[position]:
+        draw = "new draw" if term.times is None else "forecast, one period on from the last effects observed"
+        sharing = "the whole book shares one" if n_new == 1 else f"each of {n_new:,} groups shares one"
+        return f"{term.key}: the book has no column {listing(absent)}, so {sharing} {draw}."
+    fresh = "are drawn afresh" if term.times is None else "are forecast from the periods beside them"
+    return f"{term.key}: {n_known:,} known levels are drawn from their posterior, and {n_new:,} new ones {fresh}."

@@ -1,0 +1,30 @@
+"""The distribution of η given the data, for any rows: their means, their variances and joint draws of them.
+
+A new period, place or relative is an effect with no rows. Every prediction, simulation and loss goes through here.
+"""
+
+from glmmcov.inference.posterior.joint import JointEffects
+from glmmcov.inference.posterior.of_rows import Posterior, linear_predictor
+from glmmcov.inference.posterior.prior import (
+    Normals,
+    convolved,
+    prior_normals,
+    prior_predictors,
+    prior_variance,
+    require_finite_mean,
+)
+from glmmcov.inference.posterior.selection import NewReplicates, Selection
+
+__all__ = [
+    "JointEffects",
+    "NewReplicates",
+    "Normals",
+    "Posterior",
+    "Selection",
+    "convolved",
+    "linear_predictor",
+    "prior_normals",
+    "prior_predictors",
+    "prior_variance",
+    "require_finite_mean",
+]
