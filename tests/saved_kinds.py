@@ -23,6 +23,21 @@ KINSHIP = pd.DataFrame(0.5 + 0.5 * np.eye(3), GROUPS, GROUPS)
 EDGES = np.array([-9.0, 0.0, 9.0])
 TRIALS = "cbind(k, n - k)"
 
+# These are over twenty firms, of which the last two have no rows.
+FIRMS = np.arange(20)
+BORDERS = pd.DataFrame({"first": FIRMS[:-1], "second": FIRMS[1:]})
+PARENTS = pd.DataFrame({"firm": FIRMS, "dam": pd.Series(FIRMS).shift(3), "sire": pd.Series(FIRMS).shift(4)})
+SITES = pd.DataFrame({"east": FIRMS % 5, "north": FIRMS // 5}, FIRMS, dtype=float)
+LIKENESS = pd.DataFrame(0.5 ** np.abs(np.subtract.outer(FIRMS, FIRMS)), FIRMS, FIRMS)
+TIES = pd.DataFrame(np.eye(20) - 0.4 * np.eye(20, k=1) - 0.4 * np.eye(20, k=-1), FIRMS, FIRMS)
+ACROSS = {
+    "car": "car(BORDERS)",
+    "pedigree": "pedigree(PARENTS)",
+    "distance": "exponential(SITES)",
+    "covariance": "known(LIKENESS)",
+    "precision": "known(precision=TIES)",
+}
+
 
 def squash(values):
     return np.tanh(values)
@@ -50,8 +65,14 @@ KINDS = {
     },
     3: {
         "two-serial": ("y ~ x + (1 | year, serial=ar(2)) + (1 | firm, serial=ar1)", "gaussian", {}),
+        **{name: (f"{TRIALS} ~ x + (1 | firm, across={code})", "binomial", {}) for name, code in ACROSS.items()},
     },
 }
+
+
+def fit_kind(formula, family, options, data):
+    """Fit a kind here, where the names in its formula are."""
+    return gc.glmer(formula, data, family, **options)
 
 
 def make_panel(firms=18, years=12):
@@ -99,7 +120,9 @@ def next_period(fit, rows):
 def wald_at_half(fit, rows):
     """A test that was not run before saving, and so rests on the saved sums."""
     key = list(fit.varcorr)[-1]
-    return fit.test_D(fit.varcorr[key] / 2, key).statistic
+    # The plain test is a formula in those sums alone. Version 0.1.0 has no other.
+    plain = {} if gc.__version__ == "0.1.0" else {"robust": False}
+    return fit.test_D(fit.varcorr[key] / 2, key, **plain).statistic
 
 
 #: Between them, these read every part of a file.
@@ -154,7 +177,7 @@ def write_all():
         for name, (formula, family, options) in KINDS.get(first_format, {}).items():
             print(name)
             path = folder / f"{name}.glmmcov"
-            gc.glmer(formula, data, family, **options).save(path)
+            fit_kind(formula, family, options, data).save(path)
             loaded = gc.load(path, FUNCTIONS)
             expected[name] = {"title": loaded.summary().title, "readings": all_readings(loaded, rows)}
     contents = {"rows": rows.to_dict("list"), "fits": expected}

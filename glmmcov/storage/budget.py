@@ -113,7 +113,7 @@ class Budget:
             sides = [abs(int(named[name])) for name in "NM" if _is_number(named.get(name))]
             self.spend(max(sides, default=0) ** 2)
         if function.call is np.isin:  # it compares every pair of Python objects
-            self.spend(math.prod(_count(_shape(own)) for own in named.values()) // _CELLS_PER_OBJECT)
+            self.spend(math.prod(_count(_shape(value)) for value in named.values()) // _CELLS_PER_OBJECT)
 
     def replay(self, data: Any, named: Mapping[str, Any], state: Any) -> None:
         """Pay for a stateful transform, which gives at most a column for each number that it learnt."""

@@ -294,9 +294,12 @@ def _is_unknown(value: Any) -> bool:
 
 def _first(truth: bool, values: list[Any]) -> Any:
     """Return the first value that is true, or that is false, or else the last: Python's `or` and `and`."""
-    return next((own for own in values[:-1] if isinstance(own, _Unknown) or bool(own) == truth), values[-1])
+    for value in values[:-1]:
+        if isinstance(value, _Unknown) or bool(value) == truth:
+            return value
+    return values[-1]
 
 
 def _outline(state: Any) -> Any:
     """Return what a state has, without the numbers."""
-    return {key: _outline(own) for key, own in state.items()} if isinstance(state, dict) else state is None
+    return {key: _outline(value) for key, value in state.items()} if isinstance(state, dict) else state is None

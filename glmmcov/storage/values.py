@@ -132,7 +132,8 @@ def _sparse(data: np.ndarray, indices: np.ndarray, starts: np.ndarray, shape: tu
 
 
 def _frame(columns: list[pd.Index], index: pd.Index, names: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame({k: own.array for k, own in enumerate(columns)}, index).set_axis(names, axis=1)
+    by_place = {place: column.array for place, column in enumerate(columns)}  # names may repeat
+    return pd.DataFrame(by_place, index).set_axis(names, axis=1)
 
 
 _JOINERS: dict[str, Any] = {

@@ -72,10 +72,10 @@ METHODS = _table(
 _PROPERTIES = frozenset(
     "array values loc iloc dt str cat codes year quarter month day date dayofweek dayofyear hour minute days".split()  # noqa: SIM905
 )
-_KEYWORDS = {name for table in (_NUMPY, _PANDAS, _BUILTINS, METHODS) for own in table.values() for name in own} | set(
+_KEYWORDS = set(
     "ddof skipna keepdims numeric_only a_min a_max min max nan posinf neginf include_lowest precision duplicates "  # noqa: SIM905
     "fill_value limit limit_area na na_rep pat to_strip freq default format errors days a method min_count".split()
-)
+).union(*_NUMPY.values(), *_PANDAS.values(), *_BUILTINS.values(), *METHODS.values())
 # These only move or compare their values, so text cannot grow in them.
 _FOR_ANY_VALUES = frozenset(
     "where select isin array asarray min max minimum maximum equal not_equal clip diff logical_and logical_or "  # noqa: SIM905
