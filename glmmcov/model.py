@@ -8,7 +8,8 @@ from scipy import sparse
 from glmmcov._caller import caller_scope
 from glmmcov._encoding import encodable
 from glmmcov._progress import showing_progress
-from glmmcov.design import build_design
+from glmmcov.design import build_design, with_held
+from glmmcov.engines.given_values import SearchEngine
 from glmmcov.engines.registry import EngineLike, resolve_engine
 from glmmcov.errors import ModelError
 from glmmcov.families import Family, Link, resolve_family
@@ -48,6 +49,8 @@ class GLMM:
     residual : str, optional
         For a Gaussian model, residuals that are correlated within groups, such as "us(visit | subject)". The
         structures are `us`, `cs`, `ar1`, `toep` and `diag` over times, and `exp(x + y | g)` and `mat` over coordinates.
+    fixed : dict, optional
+        Parameters to hold at given values, by their names in `Fit.parameters`.
 
     Attributes
     ----------
@@ -89,10 +92,11 @@ class GLMM:
         ziformula: str | None = None,
         dispformula: str | None = None,
         residual: str | None = None,
+        fixed: Any = None,
     ) -> None:
         family = resolve_family(family, link)
         self._design = build_design(
-            formula, data, family, weights, offset, caller_scope(), ziformula, dispformula, residual
+            formula, data, family, weights, offset, caller_scope(), ziformula, dispformula, residual, fixed
         )
 
     @property
@@ -155,7 +159,8 @@ class GLMM:
         >>> model.fit("pql").engine
         'pql'
         """
-        return fit_design(self._design, resolve_engine(engine, options, self._design))
+        design = with_held(self._design, options.pop("fixed")) if "fixed" in options else self._design
+        return fit_design(design, resolve_engine(engine, options, design))
 
     def compare(
         self,
@@ -275,6 +280,7 @@ def glmer(
         ziformula=ziformula,
         dispformula=dispformula,
         residual=residual,
+        fixed=options.pop("fixed", engine.fixed if isinstance(engine, SearchEngine) else None),
     )
     return model.fit(engine, **options)
 

@@ -6,6 +6,7 @@ from typing import Any
 from glmmcov._kernels import reusing_buffers
 from glmmcov._memory import explaining_memory
 from glmmcov.design.building.in_memory import build_in_memory
+from glmmcov.design.building.replication import check_replication
 from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns.expressions import Resolver
 from glmmcov.design.columns.frames import Table, is_dask
@@ -16,7 +17,7 @@ from glmmcov.design.terms.submodel import with_submodels
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 
-__all__ = ["Design", "Table", "Term", "build_design"]
+__all__ = ["Design", "Table", "Term", "build_design", "with_held"]
 
 
 @reusing_buffers()
@@ -31,6 +32,7 @@ def build_design(
     ziformula: str | None = None,
     dispformula: str | None = None,
     residual: str | None = None,
+    fixed: Any = None,
 ) -> Design:
     """Return the design of a model, or raise an error that names what is wrong with it.
 
@@ -50,4 +52,12 @@ def build_design(
     resolver = Resolver(table.columns, scope, () if on_dask else table.index.names)
     resolved = ResolvedFormula.read(text, resolver, weights, offset, {"zi": ziformula, "disp": dispformula}, residual)
     family = with_submodels(family.core, [own.role for own in resolved.submodels])
-    return build_partitioned(resolved, data, family) if on_dask else build_in_memory(resolved, table, family)
+    design = build_partitioned(resolved, data, family) if on_dask else build_in_memory(resolved, table, family)
+    return with_held(design, fixed)
+
+
+def with_held(design: Design, fixed: Any) -> Design:
+    """Return the design under `fixed=`, having checked that its rows can tell the variances that are left apart."""
+    design = design.holding(fixed)
+    check_replication(design)
+    return design

@@ -81,7 +81,8 @@ class AdaptiveQuadrature(SearchEngine):
         if nodes * blocks > _MAX_WEIGHTS:
             return f"{nodes:,} nodes in each of {blocks:,} blocks are too many. Lower points=."
         return (
-            "reml=True ties all the groups together through the fixed effects, which quadrature cannot integrate."
+            "reml=True ties all the groups together through the fixed effects, which quadrature cannot integrate. "
+            "Pass reml=False."
             if self.reml
             else None
         )
@@ -102,12 +103,12 @@ class AdaptiveQuadrature(SearchEngine):
         if _is_exact(design):
             return laplace_like(self, self.reml).fit(design)
         points = self._points_for(design)
-        if self.fixed:
+        if design.holds_variances:
             return fit_holding(self, design, threads, lambda point: QuadraturePoint.at(point, points), points)
         rough, rounds = laplace_as_start(first_point(Problem(design, threads), self.start), self.max_iterations, 0.01)
         rounds += rough.iterations
         outcome = maximize(QuadraturePoint.at(rough.point, points), self.max_iterations - rounds)
-        return glmm_estimates(outcome, outcome.point.base, "agq", points, rounds)
+        return glmm_estimates(outcome, "agq", points, rounds)
 
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
         """Return β without each cluster, by refitting unless the likelihood has a closed form."""

@@ -12,7 +12,7 @@ from glmmcov._limits import require_count
 from glmmcov._progress import require_progress
 from glmmcov._threads import own_threads
 from glmmcov.design import Design
-from glmmcov.design.matrices.aliasing import independent_columns
+from glmmcov.design.matrices.aliasing import basis_on_other_rows
 from glmmcov.engines.estimates import Estimates
 from glmmcov.errors import ModelError
 from glmmcov.likelihood.laplace.leave_one_out import UNIDENTIFIED
@@ -140,8 +140,8 @@ class Engine(ABC):
         betas = []
         for cluster in range(int(clusters.max()) + 1):
             rest = design.take(np.flatnonzero(clusters != cluster))
-            columns, basis = independent_columns(rest.fixed)
-            if len(columns) < rest.fixed.n_columns:
+            basis = basis_on_other_rows(design.basis, rest.fixed)
+            if basis is None:
                 raise ModelError(UNIDENTIFIED)
             betas.append(self.fit(replace(rest, basis=basis)).beta)
         return np.array(betas)
@@ -168,7 +168,8 @@ class IterativeEngine(Engine):
         started = time.perf_counter()
         with own_threads(self.threads) as threads:
             found = self._fit(design, threads)
-        return replace(found, trace=replace(found.trace, seconds=time.perf_counter() - started))
+        trace = replace(found.trace, seconds=time.perf_counter() - started)
+        return replace(found, trace=trace, held=tuple(design.held), n_held=max(found.n_held, design.basis.n_held))
 
     @abstractmethod
     def _fit(self, design: Design, threads: int) -> Estimates:

@@ -1,5 +1,6 @@
 """Maximum likelihood and REML for a Gaussian model with `residual=`."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,45 +10,56 @@ from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design import Design
 from glmmcov.design.terms.residual import KEY
 from glmmcov.engines.estimates import Estimates, ResidualEstimates, Spread, TermEstimates
+from glmmcov.engines.flat_directions import with_arbitrary_errors
 from glmmcov.engines.given_values import SearchEngine, at_values, read_values
-from glmmcov.engines.to_estimates import fixed_estimates, method_in_words, traced, uninformed
-from glmmcov.errors import ModelError, listing
+from glmmcov.engines.to_estimates import count_held, fixed_estimates, method_in_words, traced, uninformed
+from glmmcov.errors import listing
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, matrix_power
-from glmmcov.likelihood.optimize.constraints import Constrained
+from glmmcov.likelihood.optimize.constraints import Constrained, held_targets, onto_surface, unconstrained
+from glmmcov.likelihood.optimize.estimability import estimability
 from glmmcov.likelihood.optimize.newton import OptimizeResult, maximize
+from glmmcov.likelihood.optimize.quantities import named_parameters
 from glmmcov.likelihood.residuals.effects import EffectErrors, predicted_effects
 from glmmcov.likelihood.residuals.objective import CorrelatedGaussian
 from glmmcov.likelihood.residuals.start import starting_points
 
 # Parameters times the numbers that one evaluation handles, beyond which more searches would be felt.
 _MOST_WORK = 1_000_000
+# The residuals' mean variance, over that of the start, below which it is on its boundary.
+_NO_VARIANCE = 1e-7
+# The multiples of the starting σ from which a maximum inside that boundary is sought.
+_MULTIPLES = (1.0, 2.0)
+# A natural step along a ridge moves a logarithm or a Fisher's z by more than this, unless it takes no part.
+_MOVED = 1e-5
 
 
 def fit_correlated(engine: SearchEngine, design: Design, threads: int, reml: bool) -> Estimates:
     """Return the estimates."""
-    start, held = read_values(design, "start", engine.start), read_values(design, "fixed", engine.fixed)
-    if names := [parameter.name for parameter in held if parameter.kind == "fixed"]:
-        raise ModelError(f"Under residual=, fixed= cannot hold the coefficient {listing(names)}. Put it in offset().")
+    start = read_values(design, "start", engine.start)
+    held = held_targets(design)
     points = starting_points(design, threads, reml)
     inside = points[0]
     if start or held:
         at = at_values(inside.covariances, inside.searched, start, held)
         points = [CorrelatedGaussian(inside.problem, at.covariances, at.searched, reml)]  # type: ignore[arg-type]
     outcome = _best(points, held, engine.max_iterations)
-    point: CorrelatedGaussian = outcome.point.base if held else outcome.point
-    covariance, flat = outcome.model.inverse_information(point.on_boundary)
-    if held:
-        covariance = outcome.point.along @ covariance @ outcome.point.along.T
-    else:
-        # A ridge may end on the boundary, where it is hidden, so the start is looked at too.
-        looked_at = (point, inside) if design.terms or design.submodels else (point,)
-        flat = np.any([uninformed(own, own.derivatives.information(reml)) for own in looked_at], axis=0)
+    if not (start or held) and _has_no_residual(outcome.point):
+        outcome = _with_residual(outcome, inside, engine.max_iterations)
+    point: CorrelatedGaussian = unconstrained(outcome.point)
+    covariance = estimability(outcome.point, outcome.model).covariance
+    at_end = uninformed(outcome.point, point.derivatives.information(reml))
+    flat, lost = at_end.on_ridge, _moved_along(point, at_end.ridges)
+    if (design.terms or design.submodels) and not held:  # a ridge that ends on the boundary is hidden there
+        at_start = uninformed(inside, inside.derivatives.information(reml))
+        flat, lost = flat | at_start.on_ridge, lost | _moved_along(inside, at_start.ridges)
     places = [*zip((term.key for term in design.terms), point.slices.terms, strict=True), (KEY, point.slices.family)]
     unidentified = tuple(key for key, at in places if flat[at].any())
     terms, errors = _terms(point)
-    residual = ResidualEstimates(point.searched.theta, point.derivatives.root, _first(point, covariance), errors)
-    return Estimates(
-        **fixed_estimates(design.basis, point.beta, cholesky_inverse(point.information_factor)),
+    names = tuple(parameter.name for parameter, is_lost in zip(point.searched.parameters, lost, strict=True) if is_lost)
+    first = _first(point, covariance)
+    residual = ResidualEstimates(point.searched.theta, point.derivatives.root, first, errors, lost=names)
+    estimates = Estimates(
+        **fixed_estimates(design.basis, point.beta, _covariance_of_beta(point)),
         terms=terms,
         family=point.searched.family,
         loglik=float(point.value),
@@ -58,13 +70,27 @@ def fit_correlated(engine: SearchEngine, design: Design, threads: int, reml: boo
         maximised=True,
         reml=reml,
         unidentified=unidentified,
-        no_residual=bool(point.problem.residual.variances(point.searched.theta).mean() < 1e-7 and design.terms),
-        doubts=_doubts(point, unidentified, flat),
+        no_residual=_has_no_residual(point),
+        doubts=_doubts(point, unidentified, flat, names),
         spread=Spread.of(point.covariances, covariance),
-        held=tuple(engine.fixed or ()),
-        n_held=max(round(np.trace(outcome.point.constraints.across)), 1) if held else 0,
+        n_held=count_held(design, outcome.point),
         residual=residual,
     )
+    return (
+        with_arbitrary_errors(estimates, design.basis, point, at_end.ridges, _covariance_of_beta) if reml else estimates
+    )
+
+
+def _covariance_of_beta(point: CorrelatedGaussian) -> FloatArray:
+    return cholesky_inverse(point.information_factor)
+
+
+def _moved_along(point: CorrelatedGaussian, ridges: FloatArray) -> BoolArray:
+    """Return which of the residuals' parameters, as users know them, change along some ridges."""
+    if not ridges.size:
+        return np.zeros(len(point.searched.parameters), dtype=bool)
+    natural_steps = ridges / np.abs(ridges / point.scales[:, None]).max(axis=0)
+    return (np.abs(point.searched.slopes @ natural_steps[point.slices.family]) > _MOVED).any(axis=1)
 
 
 def _best(points: list[CorrelatedGaussian], held: Any, max_iterations: int) -> OptimizeResult[Any]:
@@ -83,6 +109,30 @@ def _best(points: list[CorrelatedGaussian], held: Any, max_iterations: int) -> O
     return best
 
 
+def _has_no_residual(point: CorrelatedGaussian) -> bool:
+    return bool(point.problem.residual.variances(point.searched.theta).mean() < _NO_VARIANCE and point.covariances)
+
+
+def _with_residual(
+    outcome: OptimizeResult[Any], inside: CorrelatedGaussian, max_iterations: int
+) -> OptimizeResult[Any]:
+    """Return the better of a maximum at which the effects take all the variance, and one at which they do not.
+
+    A search that frees everything at once can slide past the latter. So σ is held until D has settled.
+    """
+    design = inside.problem.design
+    sigma = next(parameter for parameter in named_parameters(design, design.family) if parameter.kind == "family")
+    for multiple in _MULTIPLES:
+        with suppress(np.linalg.LinAlgError):
+            of_family = inside.searched.parameters[0]
+            held = onto_surface(Constrained(inside, {sigma: of_family.to_user(of_family.value + np.log(multiple))}))
+            settled = maximize(held, max_iterations, 1e-4, verify=False).point.base
+            found = maximize(settled, max_iterations)
+            if found.converged and found.point.value > outcome.point.value + 1e-6:
+                outcome = found
+    return outcome
+
+
 def _first(point: CorrelatedGaussian, covariance: FloatArray) -> FloatArray:
     """Return the derivatives of β's information in parameters whose estimates are uncorrelated, of unit variance."""
     root = matrix_power(covariance / np.outer(point.scales, point.scales), 0.5) * point.scales
@@ -99,7 +149,9 @@ def _terms(point: CorrelatedGaussian) -> tuple[tuple[TermEstimates, ...], Effect
     return tuple(terms), errors
 
 
-def _doubts(point: CorrelatedGaussian, unidentified: tuple[str, ...], flat: BoolArray) -> tuple[str, ...]:
+def _doubts(
+    point: CorrelatedGaussian, unidentified: tuple[str, ...], flat: BoolArray, lost: tuple[str, ...]
+) -> tuple[str, ...]:
     """Return what cannot be told from the residuals' covariance, and any coefficients of a D that ran off."""
     design, text = point.problem.design, point.problem.residual.text
     pairs = list(zip(design.terms, point.covariances, strict=True))
@@ -121,4 +173,5 @@ def _doubts(point: CorrelatedGaussian, unidentified: tuple[str, ...], flat: Bool
         cause = "other values fit equally well. The correlation may hardly fall in a group, or fixed effects take it."
     else:
         cause = "other values fit equally well. Look for times that no group has together, or that have few rows."
-    return (*found, f"The data do not identify residual={text!r}: {cause}")
+    which = f" No error is given for {listing(lost)}." if lost else ""
+    return (*found, f"The data do not identify residual={text!r}: {cause}{which}")

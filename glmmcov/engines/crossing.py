@@ -12,6 +12,7 @@ from glmmcov.engines.base import Engine, IterativeEngine
 from glmmcov.engines.estimates import Estimates, Trace
 from glmmcov.errors import require_choice
 from glmmcov.likelihood.effects.krylov import GROUPS
+from glmmcov.likelihood.optimize.estimability import estimability
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 # In standard errors. Beyond this, another seed would visibly change a table.
@@ -46,7 +47,7 @@ def with_solver(design: Design, engine: Engine) -> Design:
 def with_monte_carlo_error(trace: Trace, point: Any, model: QuadraticModel, probes: int) -> Trace:
     """Return a search's trace with the scatter of the maxima and values that each group of the probes alone gives."""
     gradients, values = zip(*((other.gradient, other.value) for other in point.subsamples()), strict=True)
-    covariance = model.inverse_information(point.on_boundary)[0]
+    covariance = estimability(point, model, observed=False).finite
     errors = np.std(np.array(gradients) @ covariance, axis=0, ddof=1) / np.sqrt(len(values))
     se = np.sqrt(np.diag(covariance))
     largest = float(np.max(errors[se > 0] / se[se > 0], initial=0.0))

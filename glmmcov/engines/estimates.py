@@ -248,6 +248,8 @@ class ResidualEstimates:
         As in Kenward and Roger's method, for parameters that are uncorrelated under the observed information.
     adjustment
         In a saved fit, the fields of Kenward and Roger's adjustment.
+    lost
+        If the structure is not identified, the names of the parameters that trade off. None stands for all.
     """
 
     theta: FloatArray
@@ -255,6 +257,7 @@ class ResidualEstimates:
     first: FloatArray
     effects: EffectErrors | None = None
     adjustment: tuple[FloatArray, FloatArray, FloatArray] | None = None
+    lost: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -286,7 +289,10 @@ class Estimates:
     points : int
         Quadrature points per dimension; 1 for the other methods.
     separated : tuple of str
-        Columns whose coefficients run off to infinity.
+        The coefficients, and parameters of the family, that have no finite estimate.
+    flat : ndarray, optional
+        A column for each direction along which the likelihood does not fall: the change of β, and then the steps in
+        the family's search directions. `vcov` has a huge variance along each. What they move has no finite error.
     unidentified : tuple of str
         Terms with parameters that the data say nothing about.
     no_residual : bool
@@ -342,6 +348,7 @@ class Estimates:
     held: tuple[str, ...] = ()
     n_held: int = 0
     residual: ResidualEstimates | None = field(default=None, repr=False)
+    flat: FloatArray | None = field(default=None, repr=False)
 
     @property
     def matching_root(self) -> FloatArray | None:

@@ -10,11 +10,11 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.estimates import Estimates
+from glmmcov.engines.flat_directions import with_separation
 from glmmcov.engines.from_estimates import open_problem
 from glmmcov.engines.to_estimates import (
     coefficient_freedom,
     laplace_loglik,
-    separated_columns,
     term_estimates,
     traced,
 )
@@ -101,10 +101,11 @@ class FixedEffects(IterativeEngine):
             problem, design.family, point.covariances, point.position._replace(beta=beta), DerivativeLevel.EFFECTS
         )
         message = "a further step would gain nothing" if converged else "the cell effects or D did not settle"
-        separated, doubts = self._one_sided_cells(problem)
+        # Firth's penalty hides a separation between the cells, which the fit without effects shows.
+        glm = plain_glm(problem) if problem.separated_cells().any() else None
         trace = traced(iterations, problem.rows.passes, cells.step[2], message)
         estimates = Estimates(
-            beta=design.basis.to_user(beta),
+            beta=design.basis.coefficients(beta),
             vcov=vcov,
             terms=(term,),
             family=design.family,
@@ -114,12 +115,12 @@ class FixedEffects(IterativeEngine):
             trace=replace(trace, seconds=time.perf_counter() - started),
             method="fixed cell effects" + ("" if self.correction else ", as published"),
             freedom=freedom,
-            separated=tuple(dict.fromkeys((*separated, *(_separated(cells) if converged else ())))),
-            doubts=doubts,
+            doubts=self._one_sided_cells(glm) if glm else (),
             notes=self._notes(cells, point),
             expansion=cells.model.without_rows(),
         )
-        return estimates, cells.model
+        near, at = (glm.model, glm.beta) if glm else (cells.model, beta)
+        return with_separation(estimates, near, design.family, at), cells.model
 
     def _errors(self, cells: CellEffects, point: WorkingPoint) -> tuple[FloatArray, FloatArray]:
         """Return β's covariance and degrees of freedom, in the user's units."""
@@ -147,23 +148,21 @@ class FixedEffects(IterativeEngine):
         )
         return within + between, coefficient_freedom(within, [between], [freedom if self.correction else np.inf])
 
-    def _one_sided_cells(self, problem: Problem) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """Return any separated columns that the penalty hides, and doubts about cells with no events."""
+    def _one_sided_cells(self, glm: WorkingPoint) -> tuple[str, ...]:
+        """Return doubts about the cells with no events, given the fit without effects."""
+        problem = glm.model.problem
         empty, total = problem.separated_cells(), problem.layout.n_cells
-        if not empty.any():
-            return (), ()
         if not self.correction:
-            return (), (
+            return (
                 f"{empty.sum()} of {total} cells have no events, or nothing else. As published their effects "
                 "are infinite, so D depends on where the search stopped. Use correction=True.",
             )
-        glm = plain_glm(problem)
         inflated = int((empty & (glm.model.sums.weights.cells[:, 0, 0] < _FEW_EXPECTED)).sum())
         doubt = (
             f"In {inflated} of {total} cells hardly any event is to be expected, so Firth's penalty and not the data "
             "sets their effects. That distorts D and the coefficients. Prefer laplace."
         )
-        return separated_columns(problem, glm.beta - glm.model.position.beta), (doubt,) if inflated else ()
+        return (doubt,) if inflated else ()
 
     def _notes(self, cells: CellEffects, point: WorkingPoint) -> tuple[str, ...]:
         problem = cells.model.problem
@@ -190,7 +189,7 @@ class FixedEffects(IterativeEngine):
             cells = fit_cell_effects(problem, self.correction, self.max_iterations)[0]
             models = models_without(cells.model, design.family, clusters[problem.layout.row_of_cell])
             betas = [replace(cells, model=model, in_use=in_use).solution[0] for in_use, model in models]
-        return design.basis.to_user(np.transpose(betas)).T
+        return design.basis.coefficients(np.transpose(betas)).T
 
 
 def _by_replicate(problem: Problem, *by_cell: FloatArray) -> list[FloatArray]:
@@ -216,7 +215,3 @@ def _sample_covariance(cells: CellEffects) -> Covariance:
     else:
         factor = principal_factor(effects.T @ effects / np.maximum(present.T @ present, 1))
     return problem.covariances([factor], cells.sums)[0]
-
-
-def _separated(cells: CellEffects) -> tuple[str, ...]:
-    return separated_columns(cells.model.problem, cells.step[0]) if cells.step[2] < 1e-6 else ()

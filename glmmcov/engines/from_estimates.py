@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
+from glmmcov.likelihood.optimize.constraints import constrained
+from glmmcov.likelihood.optimize.derived import Derived
+from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.parameters import Searched, SearchedFamily
 from glmmcov.likelihood.residuals.objective import CorrelatedGaussian
 from glmmcov.likelihood.residuals.parameters import SearchedResidual
@@ -103,27 +107,36 @@ def at_estimates(design: Design, estimates: Estimates) -> Iterator[WorkingPoint]
             yield WorkingPoint(model, covariances_at(problem, estimates, model.sums), held=model.position.beta)
 
 
-def require_nothing_held(estimates: Estimates, purpose: str) -> None:
-    """Raise an error for a fit with `fixed=`."""
-    if estimates.held:
+def require_held_values(design: Design, estimates: Estimates, purpose: str) -> None:
+    """Raise an error for a fit from a file that names what it holds, and whose sums take that as estimated."""
+    if estimates.held and not design.held:
         raise ModelError(
-            f"{purpose} takes every parameter as estimated, and this fit holds {listing(estimates.held)}. "
-            "Use Wald's intervals, the bootstrap or anova, or refit with fixed=None."
+            f"{purpose} needs the values at which this fit holds {listing(estimates.held)}, and its file is of a "
+            "format without them. Fit the model again."
         )
 
 
-def joint_point(problem: Problem, estimates: Estimates) -> JointPoint:
-    """Return the objective in all the parameters, integrated as the fit's was."""
-    require_nothing_held(estimates, "This method")
-    point = laplace_point(problem, estimates)
-    if estimates.reml and estimates.maximised and not (estimates.family.linear and problem.design.is_scale_free):
-        return RestrictedPoint.at(point)
-    return QuadraturePoint.at(point, estimates.points) if estimates.loglik_method == "agq" else point
+def joint_point(problem: Problem, estimates: Estimates) -> Any:
+    """Return the objective in all the parameters, integrated as the fit's was, and with its held values."""
+    point: JointPoint = laplace_point(problem, estimates)
+    if estimates.reml and estimates.maximised and not is_profiled(problem.design):
+        point = RestrictedPoint.at(laplace_of(point))
+    elif estimates.loglik_method == "agq":
+        point = QuadraturePoint.at(laplace_of(point), estimates.points)
+    return constrained(point, problem.design)
 
 
-def laplace_of(point: JointPoint) -> LaplacePoint:
+def is_profiled(design: Design) -> bool:
+    """Return whether a model is linear with a free scale, so that β and σ can be profiled out of its likelihood."""
+    return design.family.linear and design.is_scale_free and not design.holds_variances
+
+
+def laplace_of(point: Objective) -> LaplacePoint:
     """Return the Laplace point that holds a joint point's parameters."""
-    return point.base if isinstance(point, QuadraturePoint) else point
+    while isinstance(point, Derived):
+        point = point.base
+    assert isinstance(point, LaplacePoint)
+    return point
 
 
 def linear_point(problem: Problem, estimates: Estimates) -> ProfiledGaussian:
@@ -133,7 +146,8 @@ def linear_point(problem: Problem, estimates: Estimates) -> ProfiledGaussian:
     else:
         model = linear_model(problem, *position_at(problem, estimates)[:2])
     covariances = covariances_at(problem, estimates, model.sums, 1 / estimates.family.sigma)
-    return ProfiledGaussian(model, covariances, estimates.reml)
+    dispersion = estimates.family.sigma**2 if problem.design.holds_variances else None
+    return ProfiledGaussian(model, covariances, estimates.reml, dispersion)
 
 
 def searched_at(design: Design, estimates: Estimates) -> Searched:

@@ -2,30 +2,29 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
-from glmmcov.design.matrices.aliasing import independent_columns
+from glmmcov.design.record.held import named_numbers
 from glmmcov.engines.base import Engine, IterativeEngine
-from glmmcov.engines.estimates import Estimates, Spread
-from glmmcov.engines.from_estimates import JointPoint, laplace_of
-from glmmcov.engines.to_estimates import fixed_estimates, glmm_estimates
+from glmmcov.engines.estimates import Estimates
+from glmmcov.engines.from_estimates import JointPoint
+from glmmcov.engines.to_estimates import glmm_estimates
 from glmmcov.errors import ModelError, listing, suggestion
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.driver import initial_point
 from glmmcov.likelihood.laplace.lagged_hessian import with_full_passes
+from glmmcov.likelihood.laplace.location import reported_family
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients
-from glmmcov.likelihood.linalg.batched import cholesky_inverse, matrix_power
-from glmmcov.likelihood.optimize.constraints import Constrained, Constraints
+from glmmcov.likelihood.linalg.batched import matrix_power
+from glmmcov.likelihood.optimize.constraints import Constrained, Constraints, held_targets
 from glmmcov.likelihood.optimize.newton import maximize
-from glmmcov.likelihood.optimize.parameters import Searched
+from glmmcov.likelihood.optimize.parameters import Searched, SearchedFamily
 from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters
 
 Values = dict[Parameter, float]
@@ -47,21 +46,43 @@ class SearchEngine(IterativeEngine):
         super().__post_init__()
         if isinstance(of_fit := getattr(self.start, "parameters", None), pd.Series):
             object.__setattr__(self, "start", _OfAFit(of_fit[np.isfinite(of_fit)]))
-        for option, given in (("start", self.start), ("fixed", self.fixed)):
-            if given is None or isinstance(given, _OfAFit):
-                continue
-            if not isinstance(given, Mapping | pd.Series):
-                takes = "a fit, or " * (option == "start") + "values by name, such as {'sd(g: Intercept)': 0.5}"
-                raise ModelError(f"{option}= takes {takes}, not {type(given).__name__}.")
-            for name, value in given.items():
-                if isinstance(value, bool) or not (isinstance(value, Real) and np.isfinite(float(value))):
-                    raise ModelError(f"{option}= needs a finite number for {name!r}, not {value!r}.")
-            object.__setattr__(self, option, {name: float(value) for name, value in given.items()} or None)
+        if not isinstance(self.start, _OfAFit):
+            object.__setattr__(self, "start", named_numbers("start", self.start) or None)
+        object.__setattr__(self, "fixed", named_numbers("fixed", self.fixed) or None)
+
+    def fit(self, design: Design) -> Estimates:
+        """Return the estimates, with the values of `fixed=` in place of any that the design holds."""
+        return super().fit(_with_engines_values(design, self))
+
+
+def _with_engines_values(design: Design, engine: Engine) -> Design:
+    return design.holding(engine.fixed) if isinstance(engine, SearchEngine) and engine.fixed else design
+
+
+def as_fitted(design: Design, engine: Engine) -> tuple[Design, Engine]:
+    """Return the design with what its engine was told to hold, and the engine for refits.
+
+    Those may be of models that lack the parameters which `start=` names.
+    """
+    if not isinstance(engine, SearchEngine):
+        return design, engine
+    return _with_engines_values(design, engine), replace(engine, start=None, fixed=None)
 
 
 def without_start(engine: Engine) -> Engine:
     """Return the engine for refits, whose models may lack the parameters that `start=` names."""
     return replace(engine, start=None) if isinstance(engine, SearchEngine) and engine.start else engine
+
+
+def why_not_held(engine: Engine, design: Design) -> str | None:
+    """Return why an engine cannot hold what a design does, or None."""
+    if isinstance(engine, SearchEngine) or not design.held:
+        return None
+    if not isinstance(engine, IterativeEngine):
+        return f"It cannot hold {listing(design.held)} at given values. Pass fixed=None to estimate everything."
+    if names := [parameter.name for parameter in held_targets(design)]:
+        return f"It can hold only coefficients, and not {listing(names)}. Pass fixed=None to estimate everything."
+    return None
 
 
 def read_values(design: Design, option: str, given: Mapping[str, float] | None) -> Values:
@@ -131,8 +152,11 @@ def at_values(covariances: Sequence[Covariance], searched: Searched, start: Valu
 
 def _placed(point: LaplacePoint, start: Values, held: Values) -> LaplacePoint:
     """Return the objective at the parameters of `at_values`, and at any coefficients of `start`."""
-    problem, at = with_full_passes(point.problem), at_values(point.covariances, point.searched, start, held)
-    basis, beta = problem.design.basis, problem.design.basis.to_user(point.beta)
+    problem = with_full_passes(point.problem)
+    # Values that are given for thresholds go with the user's coefficients, which have no location.
+    searched = SearchedFamily.of(reported_family(problem.design.basis, point.family, point.beta))
+    at = at_values(point.covariances, searched, start, held)
+    basis, beta = problem.design.basis, problem.design.basis.coefficients(point.beta)
     for parameter, value in start.items():
         if parameter.kind == "fixed":
             beta[parameter.i] = value
@@ -149,67 +173,12 @@ def first_point(problem: Problem, start: Mapping[str, float] | None) -> LaplaceP
     return _placed(initial_point(problem), values, {}) if values else initial_point(problem)
 
 
-def _in_offset(design: Design, coefficients: FloatArray) -> Design:
-    """Return the design with the columns whose coefficients are not NaN moved into the offset."""
-    free = np.flatnonzero(np.isnan(coefficients))
-    if len(free) == len(coefficients):
-        return design
-    design.require_rows("Holding a coefficient")
-    offset = design.fixed.dot(np.nan_to_num(coefficients)) + (0.0 if design.offset is None else design.offset)
-    fixed = design.fixed.select(free)
-    return replace(
-        design, fixed=fixed, basis=independent_columns(fixed)[1], offset=offset, columns=design.columns[free]
-    )
-
-
 def fit_holding(
     engine: SearchEngine, design: Design, threads: int, objective: Callable[[LaplacePoint], JointPoint], points: int = 1
 ) -> Estimates:
-    """Return the estimates with the parameters of `engine.fixed` held, for an objective built on Laplace's."""
-    held = read_values(design, "fixed", engine.fixed)
-    by_column = {parameter.i: value for parameter, value in held.items() if parameter.kind == "fixed"}
-    beta = np.array([by_column.get(i, np.nan) for i in range(design.fixed.n_columns)])
-    free, reduced = np.flatnonzero(np.isnan(beta)), _in_offset(design, beta)
-    targets = {parameter: value for parameter, value in held.items() if parameter.kind != "fixed"}
-    start = _OfAFit({parameter.name: value for parameter, value in read_values(design, "start", engine.start).items()})
-    first = _placed(initial_point(Problem(reduced, threads)), read_values(reduced, "start", start), targets)
+    """Return the estimates of a design that `holds_variances`, for an objective built on Laplace's."""
+    targets = held_targets(design)
+    start = read_values(design, "start", engine.start)
+    first = _placed(initial_point(Problem(design, threads)), start, targets)
     outcome = maximize(Constrained(objective(first), targets), engine.max_iterations)
-    surface, point = outcome.point, laplace_of(outcome.point.base)
-    found = glmm_estimates(outcome, point, engine.name, points, 0)
-    covariance = surface.along @ outcome.model.inverse_information(surface.on_boundary)[0] @ surface.along.T
-    freedom = None
-    if design.family.linear and len(free):  # as for a linear model with nothing held
-        found = replace(found, **fixed_estimates(reduced.basis, point.beta, _conditional(point)))
-        freedom = np.full(len(beta), np.inf)
-        freedom[free] = _satterthwaite(surface, covariance[len(free) :, len(free) :])
-    beta[free], embedding = found.beta, np.eye(len(beta))[:, free]
-    return replace(
-        found,
-        beta=beta,
-        vcov=embedding @ found.vcov @ embedding.T,
-        vcov_root=None if found.vcov_root is None else embedding @ found.vcov_root @ embedding.T,
-        freedom=freedom,
-        spread=Spread.of(point.covariances, covariance[len(free) :, len(free) :]),
-        expansion=None,
-        held=tuple(engine.fixed),
-        n_held=len(by_column) + max(round(np.trace(surface.constraints.across)), bool(targets)),
-    )
-
-
-def _conditional(point: LaplacePoint) -> FloatArray:
-    """Return β's covariance, given the other parameters."""
-    return cholesky_inverse(point.working.information_factor)
-
-
-def _satterthwaite(surface: Constrained, covariance: FloatArray) -> FloatArray:
-    """Return each coefficient's degrees of freedom, by differences along the free parameters' errors."""
-    basis, step = surface.base.problem.design.basis, 1e-4
-
-    def log_variances(point: LaplacePoint) -> FloatArray:
-        return np.log(np.diag(basis.covariance_to_user(_conditional(point))))
-
-    here, total = log_variances(surface.base), np.full(surface.n_fixed, 1e-300)
-    for error in surface.scales * matrix_power(covariance / np.outer(surface.scales, surface.scales), 0.5):
-        if (moved := surface.moved(np.pad(step * error, (surface.n_fixed, 0)))) is not None:
-            total += ((log_variances(moved.base) - here) / step) ** 2
-    return np.where(total > 1e-9, 2 / total, np.inf)
+    return glmm_estimates(outcome, engine.name, points, 0)

@@ -71,7 +71,7 @@ def fit_network(problem: Problem, start: Start, max_iterations: int) -> Estimate
     end = surface.refined(off_diagonal(network.penalty, len(surface.precision)), _FINE, max_iterations)
     point = end.surface.point
     outcome = maximize(point, max_iterations)
-    estimates = glmm_estimates(outcome, outcome.point, "laplace", 1, end.iterations)
+    estimates = glmm_estimates(outcome, "laplace", 1, end.iterations)
     message = estimates.trace.message if end.converged else f"the penalised search left {end.gain:.2g} to gain"
     return replace(
         estimates,

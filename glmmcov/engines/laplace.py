@@ -19,8 +19,10 @@ from glmmcov.errors import FitError, listing
 from glmmcov.families import Family
 from glmmcov.likelihood.laplace.driver import initial_point, maximize_laplace
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian, linear_start
+from glmmcov.likelihood.laplace.lagged_hessian import with_full_passes
 from glmmcov.likelihood.laplace.leave_one_out import models_without
 from glmmcov.likelihood.laplace.multistart import best_of_restarts
+from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 from glmmcov.likelihood.optimize.newton import maximize
@@ -42,7 +44,7 @@ class Laplace(SearchEngine, CrossingEngine):
     start : Fit or dict, optional
         Where the search starts: a fit, of this model or a similar one, or values by their names in `Fit.parameters`.
     fixed : dict, optional
-        Parameters to hold at given values, by the same names.
+        Parameters to hold at given values, by the same names. They become part of the fit's model.
     solver : {"auto", "exact", "iterative"}
         For crossed effects. "iterative" is conjugate gradients with traces from random probes, and gives its Monte
         Carlo error. "auto" takes it where an exact factorization would be slow, or would not fit in memory.
@@ -75,15 +77,17 @@ class Laplace(SearchEngine, CrossingEngine):
 
     def why_not(self, design: Design) -> str | None:
         """Refuse what the penalty of cov=sparse does not allow."""
-        if (self.reml or self.start or self.fixed) and sparse_term(design):
-            return "The penalty of cov=sparse does not go with reml=True, start= or fixed=."
+        if (self.reml or self.start or design.holds_variances) and sparse_term(design):
+            return (
+                "The penalty of cov=sparse does not go with reml=True, start=, or fixed= for anything but coefficients."
+            )
         return why_no_network(design)
 
     def _fit(self, design: Design, threads: int) -> Estimates:
         reml = design.family.normal and design.is_scale_free if self.reml is None else self.reml
         if design.residual:
             return fit_correlated(self, design, threads, reml)
-        if self.fixed:
+        if design.holds_variances:
             return fit_holding(self, design, threads, RestrictedPoint.at if reml else lambda point: point)
         small = None if self.start else fit_small(design, reml, self.max_iterations)
         if small and small.converged:
@@ -93,18 +97,23 @@ class Laplace(SearchEngine, CrossingEngine):
             return self._fit_linear(problem, small)
         if sparse_term(design):
             return fit_network(problem, initial_point, self.max_iterations)
-        outcome, rounds = maximize_laplace(first_point(problem, self.start), self.max_iterations)
-        found = glmm_estimates(outcome, outcome.point, "laplace", 1, rounds)
+        first = first_point(problem, self.start)
+        if reml and design.family.normal:  # it has no separation, and its plain likelihood may have no maximum
+            return self._fit_restricted(first.refined(with_full_passes(first.problem)), 0)
+        outcome, rounds = maximize_laplace(first, self.max_iterations)
+        found = glmm_estimates(outcome, "laplace", 1, rounds)
         if not reml:
             return found
-        if found.separated:
+        if unbounded := [name for name in found.separated if name in design.fixed.names]:
             raise FitError(
-                f"REML integrates over the coefficients, and the data put no bound on {listing(found.separated)}. "
+                f"REML integrates over the coefficients, and the data put no bound on {listing(unbounded)}. "
                 "Fit with reml=False to see which rows they separate."
             )
-        rounds += outcome.iterations
-        outcome = maximize(RestrictedPoint.at(outcome.point), max(self.max_iterations - rounds, 0))
-        return glmm_estimates(outcome, outcome.point, "laplace", 1, rounds)
+        return self._fit_restricted(outcome.point, rounds + outcome.iterations)
+
+    def _fit_restricted(self, start: LaplacePoint, iterations: int) -> Estimates:
+        outcome = maximize(RestrictedPoint.at(start), max(self.max_iterations - iterations, 0))
+        return glmm_estimates(outcome, "laplace", 1, iterations)
 
     def _fit_linear(self, problem: Problem, near: Estimates | None) -> Estimates:
         point, iterations = linear_start(problem, reml=self.reml in (None, True)), near.trace.iterations if near else 0
@@ -127,7 +136,8 @@ class Laplace(SearchEngine, CrossingEngine):
     def leave_out(self, design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
         """Return β without each cluster, from the working model, with D estimated again each time."""
         # The working model holds the family's parameters, and thresholds or zero inflation move with β.
-        if len(design.basis.wide) or estimates.network or design.residual or not design.family.mean_is_the_links:
+        needs_refits = estimates.network or design.residual or design.holds_variances or len(design.basis.wide)
+        if needs_refits or not design.family.mean_is_the_links:
             return super().leave_out(with_chosen_penalty(design, estimates), estimates, clusters)
         with open_problem(design) as problem:
             working = laplace_point(problem, estimates).working
@@ -149,4 +159,4 @@ def working_jackknife(
     for _, model in models_without(start.model, family, clusters[problem.layout.row_of_cell], variance):
         rest = ProfiledGaussian(model, start.covariances, start.reml, start.known_dispersion)
         betas.append(maximize(rest, 50, 1e-6, verify=False).point.beta)
-    return problem.design.basis.to_user(np.transpose(betas)).T
+    return problem.design.basis.coefficients(np.transpose(betas)).T

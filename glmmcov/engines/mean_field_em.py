@@ -97,7 +97,7 @@ class MeanFieldEM(IterativeEngine):
             estimates = fit_network(problem, _initial_point, self.max_iterations)
         else:
             outcome, rounds = maximize_laplace(_initial_point(problem), self.max_iterations)
-            estimates = glmm_estimates(outcome, outcome.point, "laplace", 1, rounds)
+            estimates = glmm_estimates(outcome, "laplace", 1, rounds)
         laplace = laplace_point(problem, estimates)
         form = ", with cell averages" if self.moments == "averages" else ""
         return replace(
@@ -135,9 +135,7 @@ class MeanFieldEM(IterativeEngine):
         # The estimates do not maximise the bound, so its gradient is set aside.
         model = QuadraticModel(0 * point.gradient, point.hessian, point.scales)
         message = "the moments no longer change" if converged else "it reached max_iterations"
-        estimates = glmm_estimates(
-            OptimizeResult(point, model, converged, end.iterations, message), point, "laplace", 1, 0
-        )
+        estimates = glmm_estimates(OptimizeResult(point, model, converged, end.iterations, message), "laplace", 1, 0)
         return replace(
             estimates, network=network, unidentified=(), trace=replace(estimates.trace, gradient=end.distance)
         )

@@ -10,9 +10,10 @@ from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.engines.crossing import CrossingEngine
 from glmmcov.engines.estimates import Estimates
+from glmmcov.engines.flat_directions import with_separation
 from glmmcov.engines.from_estimates import open_problem, working_model
 from glmmcov.engines.laplace import laplace_like, working_jackknife
-from glmmcov.engines.to_estimates import fixed_estimates, laplace_loglik, separated_columns, term_estimates, traced
+from glmmcov.engines.to_estimates import fixed_estimates, laplace_loglik, term_estimates, traced
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -107,7 +108,6 @@ class PenalisedQuasiLikelihood(CrossingEngine):
         problem = Problem(design, threads, scoring=True)
         point, family, iterations, gain = self._iterate(problem, is_gaussian if self.reml is None else self.reml)
         converged, model = gain < _enough(point), point.model
-        step = point.beta - model.position.beta
         family = family.with_dispersion(point.dispersion)
         scaled = [c.rescaled(point.dispersion**0.5) for c in point.covariances]
         start = point.position._replace(scores=point.scores / point.dispersion)
@@ -115,7 +115,7 @@ class PenalisedQuasiLikelihood(CrossingEngine):
         if is_gaussian and point.reml:
             loglik += point.reml_adjustment + problem.n_fixed * np.log(point.dispersion) / 2
         message = "the working response no longer changes" if converged else unfinished(gain)
-        return Estimates(
+        estimates = Estimates(
             **fixed_estimates(design.basis, point.beta, point.dispersion * cholesky_inverse(point.information_factor)),
             terms=term_estimates(point),
             family=family,
@@ -127,10 +127,10 @@ class PenalisedQuasiLikelihood(CrossingEngine):
             reml=point.reml,
             dispersion=point.dispersion if family.discrete and known != 1 else None,
             expected_weights=True,
-            freedom=np.full(problem.n_fixed, np.inf),
-            separated=separated_columns(problem, step) if converged else (),
+            freedom=np.full(design.fixed.n_columns, np.inf),
             expansion=expansion if known == 1 or not family.discrete else None,
         )
+        return with_separation(estimates, model, family, point.beta) if converged else estimates
 
     def _iterate(self, problem: Problem, reml: bool) -> tuple[ProfiledGaussian, Family, int, float]:
         """Return the last linear model, the family at unit dispersion, the rounds made and the last one's gain."""

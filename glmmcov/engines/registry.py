@@ -17,12 +17,14 @@ from glmmcov.engines.base import Engine
 from glmmcov.engines.crossing import with_solver
 from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.fixed_effects import FixedEffects
+from glmmcov.engines.given_values import as_fitted, read_values, why_not_held
 from glmmcov.engines.laplace import Laplace
 from glmmcov.engines.mean_field_em import MeanFieldEM
 from glmmcov.engines.post_fit_checks import likely_cause, reviewed
 from glmmcov.engines.pql import PenalisedQuasiLikelihood
 from glmmcov.engines.sampling.mcem import MonteCarloEM
 from glmmcov.engines.sampling.qmc import QuasiMonteCarlo
+from glmmcov.engines.spikes import refuse_spike
 from glmmcov.engines.two_step import TwoStep
 from glmmcov.errors import FitError, ModelError, listing, require_choice, unknown
 
@@ -55,14 +57,14 @@ def resolve_engine(engine: EngineLike, options: Mapping[str, Any], design: Desig
     else:
         require_choice("engine", engine, ["auto", *ENGINES])
         kind = ENGINES[engine] if engine != "auto" else Laplace if design.has_normal_effects else QuasiMonteCarlo
-    if "progress" in options and "progress" not in _options(kind):
+    if "progress" in options and "progress" not in options_of(kind):
         others = {name: value for name, value in options.items() if name != "progress"}
         return _with_progress(resolve_engine(engine, others, design), options["progress"])
     for name in options:
-        if name not in _options(kind):
-            owners = [other for other, candidate in ENGINES.items() if name in _options(candidate)]
+        if name not in options_of(kind):
+            owners = [other for other, candidate in ENGINES.items() if name in options_of(candidate)]
             hint = f" It is an option of {listing(owners)}." if owners else ""
-            raise ModelError(unknown(f"{kind.name} option", name, _options(kind)) + hint)
+            raise ModelError(unknown(f"{kind.name} option", name, options_of(kind)) + hint)
     if not isinstance(engine, Engine):
         return kind(**options)
     if not is_dataclass(engine):
@@ -106,7 +108,8 @@ def _require_data(design: Design) -> None:
         design.require_rows("Fitting")
 
 
-def _options(kind: type[Engine]) -> list[str]:
+def options_of(kind: type[Engine]) -> list[str]:
+    """Return the names of an engine's options."""
     return list(inspect.signature(kind).parameters)
 
 
@@ -121,7 +124,7 @@ def _why_not(engine: Engine, design: Design) -> str | None:
         return "It is for independent replicates, with no serial= or across=."
     if design.residual and not engine.correlates:
         return "It is for independent residuals, with no residual=."
-    return engine.why_not(design)
+    return why_not_held(engine, design) or engine.why_not(design)
 
 
 def suitable_engines(design: Design) -> list[str]:
@@ -132,6 +135,8 @@ def suitable_engines(design: Design) -> list[str]:
 def run(engine: Engine, design: Design) -> Estimates:
     """Return an engine's estimates, or raise an error that says why there are none."""
     _require_data(design)
+    design = as_fitted(design, engine)[0]
+    read_values(design, "fixed", design.held)  # it names any that is wrong
     reason = _why_not(engine, design)
     if reason is not None:
         able = suitable_engines(design)
@@ -145,6 +150,7 @@ def run(engine: Engine, design: Design) -> Estimates:
         with keeping_partitions(), np.errstate(all="ignore"), explaining_memory(f"The {engine.name} engine"):
             design = with_solver(design, engine)
             estimates = engine.fit(design)
+            refuse_spike(design, estimates)
             return estimates if design.residual else reviewed(design, estimates)
     except np.linalg.LinAlgError as error:
         usual = "Check the response, weights and offset for extreme values."

@@ -7,26 +7,30 @@ from typing import Any
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov.design.matrices.aliasing import Basis
+from glmmcov.design import Design
+from glmmcov.design.matrices.basis import Basis
 from glmmcov.engines.crossing import with_monte_carlo_error
 from glmmcov.engines.estimates import Estimates, Spread, TermEstimates, Trace
+from glmmcov.engines.flat_directions import flat_fields, with_arbitrary_errors
+from glmmcov.engines.from_estimates import laplace_of
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.curvature import costly_terms
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
+from glmmcov.likelihood.laplace.location import covariance_after_beta, reported_family, reported_model
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.pirls import pirls
 from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.reach import examined
 from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, product, ridged_cholesky
+from glmmcov.likelihood.optimize.constraints import Constrained, constrained
+from glmmcov.likelihood.optimize.estimability import Estimability, estimability
 from glmmcov.likelihood.optimize.newton import Objective, OptimizeResult
 from glmmcov.likelihood.optimize.trust_region import MANY_PARAMETERS, QuadraticModel
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
-from glmmcov.likelihood.rows.sums import Maxima
 
-# At a maximum a further Newton step moves no η. Under separation it moves some by 0.03 to 1, for ever.
-_RUNAWAY = 0.01
 # Operations for a factorization, about a tenth of a second's.
 _DEAR = 5e9
 _INTEGRALS = {"laplace": " (Laplace approximation)", "agq": " (adaptive Gauss-Hermite quadrature, {points} points)"}
@@ -39,39 +43,59 @@ def method_in_words(reml: bool, integral: str, points: int = 1) -> str:
 
 def fixed_estimates(basis: Basis, beta: FloatArray, covariance: FloatArray) -> dict[str, Any]:
     """Return the fields of `Estimates` that hold β and its covariance, given both in the internal units."""
-    vcov, root = basis.covariance_to_user(covariance), None
-    unit = np.diag(vcov) ** -0.5
-    if (np.abs(np.triu(vcov, 1) * np.outer(unit, unit)) > 1 - 1e-6).any():  # as an intercept beside Unix time
-        root = basis.to_user(ridged_cholesky(covariance))
-    return {"beta": basis.to_user(beta), "vcov": vcov, "vcov_root": root}
+    vcov = basis.covariance_to_user(covariance)
+    sd = np.sqrt(np.diag(vcov))
+    is_collinear = (np.abs(np.triu(vcov, 1)) > (1 - 1e-6) * np.outer(sd, sd)).any()  # as an intercept beside Unix time
+    root = basis.to_user(ridged_cholesky(covariance)) if is_collinear else None
+    return {"beta": basis.coefficients(beta), "vcov": vcov, "vcov_root": root}
 
 
-def glmm_estimates(
-    outcome: OptimizeResult, point: LaplacePoint, method: str, points: int, iterations: int
-) -> Estimates:
+def glmm_estimates(outcome: OptimizeResult, method: str, points: int, iterations: int) -> Estimates:
     """Return the estimates after a search over β too, with errors from the joint observed information."""
-    problem, p = point.problem, point.n_fixed
-    covariance, flat = outcome.model.inverse_information(outcome.point.on_boundary)
-    is_exact = not point.covariances or point.family.normal
+    point = laplace_of(outcome.point)
+    problem = point.problem
+    basis = problem.design.basis
+    found = examined(outcome.point, outcome.model)
+    covariance = found.covariance
+    of_beta = covariance[point.slices.fixed, point.slices.fixed]
+    if point.family.linear and problem.design.holds_variances:  # as in any linear model, D is taken as known
+        of_beta = _given_variances(point.working)
+    integral = "exact" if not point.covariances or point.family.normal else method
     reml = isinstance(point, RestrictedPoint)
-    separated = separated_columns(problem, outcome.model.fixed_step) if outcome.converged else ()
-    return Estimates(
-        **fixed_estimates(problem.design.basis, point.beta, covariance[:p, :p]),
+    flat = flat_fields(point, found) if outcome.converged else {}
+    is_regular = outcome.converged and not flat.get("separated")
+    spread = Spread.of(point.covariances, covariance_after_beta(basis, point.slices, covariance))
+    estimates = Estimates(
+        **fixed_estimates(basis, point.beta, of_beta),
+        **flat,
         terms=term_estimates(point.working),
-        family=point.family,
+        family=reported_family(basis, point.family, point.beta),
         loglik=outcome.point.value,
-        loglik_method="exact" if is_exact else method,
+        loglik_method=integral,
         converged=outcome.converged,
         trace=_trace(outcome, problem, iterations),
-        method=method_in_words(reml, "exact" if is_exact else method, points),
+        method=method_in_words(reml, integral, points),
         maximised=True,
         reml=reml,
         points=points,
-        spread=Spread.of(point.covariances, covariance[p:, p:]) if _has_dear_hessian(outcome, point) else None,
-        expansion=_worth_keeping(point.working.model),
-        separated=separated,
-        unidentified=_unidentified(point.working, outcome.model, flat) if outcome.converged and not separated else (),
+        spread=spread if problem.design.holds_variances or _has_dear_hessian(outcome, point) else None,
+        expansion=_worth_keeping(reported_model(point.working.model)),
+        unidentified=_unidentified(point.working, outcome.model, found.on_ridge[point.n_fixed :]) if is_regular else (),
+        n_held=count_held(problem.design, outcome.point),
     )
+    if not (reml and outcome.converged):
+        return estimates
+    return with_arbitrary_errors(estimates, basis, point, found.flat, lambda there: _given_variances(there.working))
+
+
+def _given_variances(point: WorkingPoint) -> FloatArray:
+    """Return β's covariance with all the other parameters taken as known."""
+    return point.dispersion * cholesky_inverse(point.information_factor)
+
+
+def count_held(design: Design, point: Objective) -> int:
+    """Return how many free parameters a design's held values take from an objective."""
+    return design.basis.n_held + (point.constraints.count if isinstance(point, Constrained) else 0)
 
 
 def _has_dear_hessian(outcome: OptimizeResult, point: LaplacePoint) -> bool:
@@ -85,12 +109,9 @@ def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int) ->
     """Return the estimates of a Gaussian model, with the errors of generalised least squares, as in lme4."""
     point = outcome.point
     problem = point.model.problem
-    _, flat = outcome.model.inverse_information(point.on_boundary)
     no_residual = outcome.converged and point.near_limit
-    return Estimates(
-        **fixed_estimates(
-            problem.design.basis, point.beta, point.dispersion * cholesky_inverse(point.information_factor)
-        ),
+    estimates = Estimates(
+        **fixed_estimates(problem.design.basis, point.beta, _given_variances(point)),
         terms=term_estimates(point),
         family=problem.design.family.with_dispersion(point.dispersion),
         loglik=float(point.value),
@@ -100,9 +121,13 @@ def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int) ->
         method=method_in_words(point.reml, "exact"),
         maximised=True,
         reml=point.reml,
-        unidentified=_unidentified(point, outcome.model, flat) if outcome.converged and not no_residual else (),
         no_residual=no_residual,
     )
+    if no_residual or not outcome.converged:
+        return estimates
+    found = estimability(point, outcome.model)
+    estimates = replace(estimates, unidentified=_unidentified(point, outcome.model, found.on_ridge))
+    return with_arbitrary_errors(estimates, problem.design.basis, point, found.ridges, _given_variances)
 
 
 def traced(iterations: int, passes: int, gain: float, message: str) -> Trace:
@@ -147,42 +172,24 @@ def _moves_modes_alike(point: WorkingPoint) -> bool:
         return False
     if point.is_stochastic or costly_terms(point.factorization, point.covariances):
         return False
-    return bool(uninformed(point, point.mode_curvature[1] / point.dispersion).any())
+    return bool(uninformed(point, point.mode_curvature[1] / point.dispersion).ridges.size)
 
 
 def uninformed_terms(point: WorkingPoint) -> tuple[str, ...]:
-    """Return the terms with some combination of parameters that has no expected information."""
-    return _flat_terms(point, uninformed(point, point.determinant_curvature()))
+    """Return the terms with some combination of free parameters that has no expected information."""
+    surface = constrained(point, point.model.problem.design)
+    return _flat_terms(point, uninformed(surface, point.determinant_curvature()).on_ridge)
 
 
-def uninformed(point: Objective, information: FloatArray) -> BoolArray:
-    """Return which parameters after β are part of a combination that has none of some information."""
-    return QuadraticModel(0 * point.scales, -information, point.scales).inverse_information(point.on_boundary)[1]
+def uninformed(point: Objective, information: FloatArray) -> Estimability:
+    """Return what some expected information says of the parameters after β."""
+    hessian = point.in_tangent_plane(-information) if isinstance(point, Constrained) else -information
+    return estimability(point, QuadraticModel(0 * point.scales, hessian, point.scales), observed=False)
 
 
 def _flat_terms(point: WorkingPoint, flat: BoolArray) -> tuple[str, ...]:
     places = zip(point.model.problem.design.terms, point.slices.terms, strict=True)
     return tuple(term.key for term, at in places if flat[at].any())
-
-
-def separated_columns(problem: Problem, step: FloatArray) -> tuple[str, ...]:
-    """Return the columns that one more Newton step in β would still move."""
-    design = problem.design
-    basis, split = design.basis, len(design.basis.narrow)
-    # No η can move by more than this, since the narrow columns are orthonormal and the wide ones at most one.
-    bound = np.sqrt(design.n_rows) * np.linalg.norm(step[:split]) + np.abs(step[split:]).sum()
-    if not design.family.discrete or bound < _RUNAWAY:
-        return ()
-
-    largest = problem.rows.sum(lambda c: Maxima(np.abs(replace(c, offset=None).fixed_predictor(step)).max())).values
-    if largest < _RUNAWAY:
-        return ()
-    to_columns, reach = np.linalg.inv(basis.whitener).T, np.abs(basis.to_user(step))
-    entries = problem.rows.sum(lambda chunk: Maxima(np.abs(to_columns @ chunk.dense_x).max(axis=1)))
-    reach[basis.narrow] *= entries.values
-    reach[basis.wide] = np.abs(step[split:])
-    moving = [name for name, size in zip(design.fixed.names, reach, strict=True) if size > 0.01 * largest]
-    return tuple(name for name in moving if name != "Intercept" or len(moving) == 1)
 
 
 def _worth_keeping(model: WorkingModel) -> WorkingModel | None:

@@ -11,11 +11,11 @@ from glmmcov.design import Design, Term
 from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.fixed_effects import FixedEffects
+from glmmcov.engines.flat_directions import with_separation
 from glmmcov.engines.from_estimates import open_problem, working_model
 from glmmcov.engines.to_estimates import (
     coefficient_freedom,
     laplace_loglik,
-    separated_columns,
     term_estimates,
     traced,
 )
@@ -118,8 +118,8 @@ class TwoStep(IterativeEngine):
         converged = gain < max(_TOLERANCE, 10 * point.rounding) and first.converged
         message = "D no longer changes" if converged else unfinished(gain)
         source = "" if self.beta == "glm" else ", with the FE engine's beta"
-        return Estimates(
-            beta=design.basis.to_user(point.beta),
+        estimates = Estimates(
+            beta=design.basis.coefficients(point.beta),
             vcov=vcov,
             terms=term_estimates(point),
             family=design.family,
@@ -129,11 +129,12 @@ class TwoStep(IterativeEngine):
             trace=traced(iterations, problem.rows.passes, gain, message),
             method=f"two-step pseudo-likelihood{source}" + ("" if self.correction else ", as published"),
             freedom=freedom,
-            separated=first.separated,
             doubts=first.doubts,
             notes=self._notes(point),
             expansion=expansion,
         )
+        glm = first.glm or plain_glm(problem)
+        return with_separation(estimates, glm.model, design.family, glm.beta)
 
     def _fe(self) -> FixedEffects:
         return FixedEffects(correction=self.correction, max_iterations=self.max_iterations, threads=self.threads)
@@ -143,13 +144,12 @@ class TwoStep(IterativeEngine):
         if self.beta == "fe":
             fe, model = self._fe().fit_problem(problem, started=0.0)
             errors = fe.vcov, fe.freedom
-            return _FirstStep(model, lambda *_: basis.from_user(fe.beta), errors, fe.separated, fe.doubts, fe.converged)
+            return _FirstStep(model, lambda *_: basis.from_user(fe.beta), errors, None, fe.doubts, fe.converged)
         glm = plain_glm(problem)
-        separated = separated_columns(problem, glm.beta - glm.model.position.beta)
         if self.correction:
-            return _FirstStep(glm.model, Attenuation(glm).beta, None, separated)
+            return _FirstStep(glm.model, Attenuation(glm).beta, None, glm)
         vcov = basis.covariance_to_user(cholesky_inverse(glm.information_factor))
-        return _FirstStep(glm.model, lambda *_: glm.beta, (vcov, None), separated)
+        return _FirstStep(glm.model, lambda *_: glm.beta, (vcov, None), glm)
 
     def _second_step(self, model: WorkingModel, coefficients: Correction) -> tuple[WorkingPoint, int, float]:
         """Return the fixed point of the modes and D = mean(S + uu'), the rounds made and the last one's gain.
@@ -221,7 +221,7 @@ class TwoStep(IterativeEngine):
                 for k, (_, rest) in enumerate(models_without(model, design.family, cluster_of_cell)):
                     held = WorkingPoint(rest, covariances, held=attenuation.beta_for(betas[k], covariances))
                     betas[k] = attenuation.beta_for(betas[k], maximize(held, 20, 1e-4, verify=False).point.covariances)
-        return design.basis.to_user(np.transpose(betas)).T
+        return design.basis.coefficients(np.transpose(betas)).T
 
 
 @dataclass(frozen=True)
@@ -231,7 +231,7 @@ class _FirstStep:
     model: WorkingModel
     coefficients: Correction
     errors: tuple[FloatArray, FloatArray | None] | None
-    separated: tuple[str, ...]
+    glm: WorkingPoint | None
     doubts: tuple[str, ...] = ()
     converged: bool = True
 

@@ -871,6 +871,28 @@ class Family(ABC):
         """Directions in `parameters`, as columns, that are of like size and far from collinear."""
         return np.eye(len(self.parameters))
 
+    def largest_changes(self, steps: FloatArray) -> FloatArray:
+        """Return the most by which steps in `parameters` change any row's value of one, after `for_rows`.
+
+        Parameters
+        ----------
+        steps : ndarray
+            A column for each, on the scales that are searched.
+
+        Returns
+        -------
+        ndarray
+            A number for each column.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import glmmcov as gc
+        >>> gc.families.Gaussian().largest_changes(np.array([[0.5, -2.0]])).tolist()
+        [0.5, 2.0]
+        """
+        return np.abs(steps).max(axis=0, initial=0.0)
+
     def dispersion_parameter(self, predictor: FloatArray) -> tuple[FloatArray, FloatArray | float]:
         """Return the first parameter's searched value and its slope, given its logarithm on the user's scale.
 

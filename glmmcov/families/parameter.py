@@ -54,3 +54,22 @@ class Parameter:
     def on_boundary(self) -> bool:
         """Whether it is at an end of its range."""
         return self.even and self.value < 1e-3
+
+
+def searched_for(parameter: Parameter, estimate: float) -> float:
+    """Return the value at which a parameter has some estimate, or NaN if it never has. Its map is monotone."""
+    from scipy import optimize
+
+    def value_at(x: float) -> float:
+        return float(np.exp(x)) if parameter.even else x  # an even parameter is positive
+
+    def gap(x: float) -> float:
+        with np.errstate(all="ignore"):
+            return float(np.arctan(parameter.to_user(np.float64(value_at(x))) - estimate))  # finite at an overflow
+
+    if parameter.to_user is float:
+        return estimate
+    for half_width in 2.0 ** np.arange(9):
+        if gap(-half_width) * gap(half_width) < 0:
+            return value_at(optimize.brentq(gap, -half_width, half_width, xtol=1e-15))
+    return np.nan

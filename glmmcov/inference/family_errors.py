@@ -8,9 +8,11 @@ from scipy import linalg
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
+from glmmcov.engines.flat_directions import reported_steps
 from glmmcov.engines.from_estimates import joint_point, laplace_of, open_problem, searched_at
 from glmmcov.families import Family
-from glmmcov.inference.parameters import inverse_information
+from glmmcov.likelihood.laplace.objective import LaplacePoint
+from glmmcov.likelihood.laplace.reach import examined
 from glmmcov.likelihood.linalg.batched import matrix_power, principal_factor
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
 
@@ -32,14 +34,27 @@ def joint_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, Floa
         return linalg.block_diag(estimates.residual.root, root), np.zeros((0, count))
     with open_problem(design) as problem:
         point = joint_point(problem, estimates)
-        base, p = laplace_of(point), point.n_fixed
+        base = laplace_of(point)
+        found = examined(point)
         places = np.r_[point.slices.fixed, point.slices.family]
-        root = principal_factor(inverse_information(point)[np.ix_(places, places)])
-        assert base.modes.sums.grad_family is not None
-        pull = problem.layout.collect(base.modes.sums.grad_family.score.mT) @ base.searched.slopes
-        following = base.working.factorization.times_s(pull).T
-        modes = [np.concatenate([np.zeros(0), *map(np.ravel, problem.effects_to_user(own))]) for own in following]
-    return np.vstack([design.basis.to_user(root[:p]), root[p:]]), np.transpose(modes)
+        finite = principal_factor(found.finite[np.ix_(places, places)])
+        steps = np.zeros((point.slices.size, finite.shape[1]))
+        steps[places] = finite
+        root = reported_steps(base, np.hstack([steps, found.runaways]))
+        return root, _modes_following(base)
+
+
+def _modes_following(point: LaplacePoint) -> FloatArray:
+    """Return the slopes of the user's modes in the family's search directions, a column for each."""
+    problem = point.problem
+    assert point.modes.sums.grad_family is not None
+    # A step changes each effect's score by `pull`, and its mode by S times that.
+    pull = problem.layout.collect(point.modes.sums.grad_family.score.mT) @ SearchedFamily.of(point.family).slopes
+    columns = []
+    for internal in point.working.factorization.times_s(pull).T:
+        by_term = problem.effects_to_user(internal)
+        columns.append(np.concatenate([np.zeros(0), *map(np.ravel, by_term)]))
+    return np.transpose(columns)
 
 
 def parameter_slopes(quantity: Callable[[Family], FloatArray], family: Family) -> FloatArray:

@@ -118,11 +118,13 @@ def critical_values(freedom: FloatArray, level: float) -> FloatArray:
 
 
 def coefficient_table(
-    names: Sequence[str], beta: FloatArray, vcov: FloatArray, freedom: FloatArray, level: float
+    names: Sequence[str], beta: FloatArray, variances: FloatArray, freedom: FloatArray, level: float
 ) -> pd.DataFrame:
     """Return estimates with their errors, tests and Wald intervals; by z where `freedom` is infinite."""
-    se = np.sqrt(np.diag(vcov))
-    statistic = beta / np.where(se > 0, se, np.nan)  # a coefficient that is held has no test
+    se = np.sqrt(variances)
+    is_tested = (se > 0) & (se < np.inf)  # and not held, nor beyond what the data can estimate
+    statistic = beta / np.where(is_tested, se, np.nan)
+    freedom = np.where(is_tested, freedom, np.inf)
     pvalue = two_sided(statistic, freedom)
     margin = se * critical_values(freedom, level)
     columns = {"estimate": beta, "se": se, "statistic": statistic, "df": freedom, "pvalue": pvalue}

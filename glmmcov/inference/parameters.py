@@ -11,6 +11,8 @@ from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import searched_at
 from glmmcov.errors import ModelError, listing, suggestion
+from glmmcov.likelihood.laplace.reach import examined
+from glmmcov.likelihood.optimize.estimability import estimability
 from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
@@ -33,13 +35,17 @@ def count_parameters(design: Design, estimates: Estimates) -> int:
 
 
 def select(parameters: list[Parameter], wanted: str | Sequence[str] | None) -> list[Parameter]:
-    """Return the parameters named; "fixed" and "random" stand for all of their kind."""
+    """Return the parameters named; "fixed" and "random" stand for all of their kind.
+
+    A covariate may be called "fixed" or "sigma" too. Such a name stands for every parameter that it can mean.
+    """
     if wanted is None:
         return parameters
-    by_name: dict[str, list[Parameter]] = {
-        "fixed": [parameter for parameter in parameters if parameter.kind == "fixed"],
-        "random": [parameter for parameter in parameters if parameter.kind != "fixed"],
-    } | {parameter.name: [parameter] for parameter in parameters}
+    by_name: dict[str, list[Parameter]] = {"fixed": [], "random": []}
+    for parameter in parameters:
+        group = "fixed" if parameter.kind == "fixed" else "random"
+        for name in dict.fromkeys([group, parameter.name]):
+            by_name.setdefault(name, []).append(parameter)
     names = [wanted] if isinstance(wanted, str) else list(wanted)
     for name in names:
         if name not in by_name:
@@ -52,7 +58,7 @@ def select(parameters: list[Parameter], wanted: str | Sequence[str] | None) -> l
 def inverse_information(point: Objective, hessian: FloatArray | None = None) -> FloatArray:
     """Return the covariance of an objective's parameters: from its own Hessian, unless another is given."""
     model = QuadraticModel(point.gradient, point.hessian if hessian is None else hessian, point.scales)
-    return model.inverse_information(point.on_boundary)[0]
+    return (examined(point, model) if hessian is None else estimability(point, model, observed=False)).covariance
 
 
 def correlation(covariance: FloatArray) -> FloatArray:

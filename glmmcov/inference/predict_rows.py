@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcov._arrays import FloatArray, batches
+from glmmcov._arrays import BoolArray, FloatArray, batches
 from glmmcov.design.building.new_data import Rows
+from glmmcov.engines.flat_directions import is_moved, rests_on_flat
 from glmmcov.errors import DataWarning, warn
 from glmmcov.families import Family
 from glmmcov.families.links import Identity, Link, Log, Logit, normal_average
@@ -144,7 +145,10 @@ class _Prediction:
             of_effects = np.zeros(len(of_effects))
         is_function_of_eta = self.of_mean and self.family.mean_is_the_links
         if self.request.scale == "link" or not self.family.parameters or is_function_of_eta:
-            se, ends = self._errors_through_eta(np.sqrt(of_beta + of_effects), level)
+            se = np.sqrt(of_beta + of_effects)
+            flat = self.posterior.estimates.flat
+            is_flat = np.zeros(len(se), bool) if flat is None else rests_on_flat(flat, rows.fixed.to_sparse(), of_beta)
+            se, ends = self._errors_through_eta(se, is_flat, level)
         else:
             se, ends = self._errors_with_family(rows, of_effects, level)
         if weights is not None:
@@ -152,21 +156,21 @@ class _Prediction:
             ends = predictive_interval(self.family, self.eta, with_beta, weights, level, self.rows.submatrices)
         return [se, ends[0], ends[1]]
 
-    def _errors_through_eta(self, se: FloatArray, level: float) -> tuple[FloatArray, FloatArray]:
-        """Return η's errors and interval, carried to the scale that was asked for."""
+    def _errors_through_eta(self, se: FloatArray, is_flat: BoolArray, level: float) -> tuple[FloatArray, FloatArray]:
+        """Return η's errors and interval, carried to the scale that was asked for. Some rows may have no error."""
         link = self.family.link
         freedom = degrees_of_freedom(self.posterior.design, self.posterior.estimates, self.rows.fixed.to_sparse())
-        margin = se * critical_values(freedom, level)
+        margin = np.where(is_flat, np.inf, se * critical_values(freedom, level))
         ends = np.array([self.eta - margin, self.eta + margin])
         if self.request.scale == "link":
-            return se, ends
+            return np.where(is_flat, np.inf, se), ends
         if link.edge and self.of_mean:
             ends = np.where(link.room(ends) > 0, ends, 0.0)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", over="ignore"):
             ends = np.sort([self.on_scale(ends[0]), self.on_scale(ends[1])], axis=0)
-        step = _STEP_IN_ERRORS * se
+        step = _STEP_IN_ERRORS * np.where(is_flat, 0.0, se)
         change = self.on_scale(self.eta + step) - self.on_scale(self.eta - step)
-        return np.abs(change) / (2 * _STEP_IN_ERRORS), ends
+        return np.where(is_flat, np.inf, np.abs(change) / (2 * _STEP_IN_ERRORS)), ends
 
     def _errors_with_family(self, rows: Rows, of_effects: FloatArray, level: float) -> tuple[FloatArray, FloatArray]:
         """Return the delta method's errors and interval, for a quantity that the family's parameters move too."""
@@ -215,4 +219,8 @@ def _joint_variance(posterior: Posterior, rows: Rows, in_eta: FloatArray, in_fam
         of_eta = fixed[run] @ beta_root + loadings[run] @ moves
         changes = in_eta[..., run, None] * of_eta + in_family[..., run, :] @ family_root
         variance[..., run] = (changes**2).sum(axis=-1)
+        if (flat := posterior.estimates.flat) is not None:
+            of_beta, of_family = np.split(flat, [rows.fixed.n_columns])
+            moved = in_eta[..., run, None] * (fixed[run] @ of_beta) + in_family[..., run, :] @ of_family
+            variance[..., run] = np.where(is_moved(moved, variance[..., run]), np.inf, variance[..., run])
     return variance

@@ -1,202 +1,288 @@
 """Profile-likelihood intervals.
 
-A standard deviation or correlation is no coordinate of the search, and under most structures
-cannot be made one. So it is held near a target by a stiff penalty. Whatever value it then takes,
-the other parameters are at their best for that value, which makes the result an exact point of
-the profile.
+Each point of a profile is a fit that holds one more parameter, as `fixed=` does: a coefficient in the offset, and any
+other by a constraint. An end is where the root of the deviance reaches the normal quantile. That root is nearly linear
+in the parameter, so a few secant steps find it.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, Self
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import (
-    JointPoint,
-    correlated_point,
-    joint_point,
-    laplace_of,
-    open_problem,
-    require_nothing_held,
-    searched_at,
-)
-from glmmcov.errors import ConvergenceWarning, listing, warn
+from glmmcov.engines.from_estimates import correlated_point, joint_point, open_problem, searched_at
+from glmmcov.errors import ConvergenceWarning, FitError, listing, warn
 from glmmcov.inference.parallel import run_all
-from glmmcov.likelihood.optimize.derived import Derived
+from glmmcov.inference.parameters import inverse_information, values
+from glmmcov.likelihood.laplace.location import shifted
+from glmmcov.likelihood.optimize.constraints import Constrained, constrained, held_targets, onto_surface, unconstrained
 from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.optimize.quantities import Parameter, quantity
 
-# The penalty's curvature over the likelihood's. Stiffer holds the target better, but bends the search's path more.
-_STIFFNESS = 100.0
-_MAX_TRIALS = 40
+_MOST_TRIALS = 40
+# A root deviance this near its goal is finished by one more secant step.
+_CLOSE = 2e-3
+# A profile that has not reached its goal this many rough errors out never will.
+_FARTHEST = 1e4
+# The same for a parameter that has no error. Its rough one moves some rows' η by a third to thirty.
+_FARTHEST_IF_FLAT, _FLAT_SHARE = 100.0, 1 / 300
+# A correlation has no slope at ±1, nor an even parameter at zero, so these stand in for those bounds.
+_LARGEST_CORRELATION, _LEAST_EVEN = 1 - 1e-5, 1e-3
+# As a share of the noise: how far inside its range a D of low rank starts, so that it can move both ways.
+_INSIDE = 0.1
 
 
-def _quantity(parameter: Parameter, point: JointPoint) -> tuple[float, FloatArray, FloatArray]:
-    """Return a parameter's value, gradient and Hessian in the point's coordinates."""
-    base, count = laplace_of(point), point.slices.size
-    if parameter.kind != "fixed":
-        return quantity(parameter, point.covariances, base.searched, point.slices)
-    row = base.problem.design.basis.rows_to_internal(np.eye(1, point.n_fixed, parameter.i))[0]
-    return float(row @ base.beta), np.pad(row, (0, count - len(row))), np.zeros((count, count))
+class _Profile(ABC):
+    """The likelihood, maximised over all parameters but one. That one is on the scale on which its ends are sought.
 
-
-class _Pulled(Derived):
-    """An objective less ½ stiffness (parameter − target)²."""
-
-    def __init__(self, base: JointPoint, parameter: Parameter, target: float, stiffness: float) -> None:
-        super().__init__(base)
-        self.parameter, self.target, self.stiffness = parameter, target, stiffness
-        self.held, self._slope, bend = _quantity(parameter, base)
-        self.pull = stiffness * (self.held - target)
-        self._penalty_hessian = stiffness * np.outer(self._slope, self._slope) + self.pull * bend
-        self.value = base.value - self.pull * (self.held - target) / 2
-
-    def _around(self, base: JointPoint) -> Self:
-        return type(self)(base, self.parameter, self.target, self.stiffness)
-
-    @cached_property
-    def gradient(self) -> FloatArray:
-        return self.base.gradient - self.pull * self._slope
-
-    @property
-    def approx_hessian(self) -> FloatArray:
-        return self.base.approx_hessian - self._penalty_hessian
-
-    @cached_property
-    def hessian(self) -> FloatArray:
-        return self.base.hessian - self._penalty_hessian
-
-    def snapped_to_boundary(self) -> Self:
-        return self  # at a variance of exactly zero the held quantity has no derivative
-
-
-def _off_boundary(point: JointPoint, parameter: Parameter) -> JointPoint:
-    """Return a point nearby whose D has full rank, from where the parameter can move both ways."""
-    step = np.zeros(point.slices.size)
-    if parameter.kind in ("sd", "cor"):
-        covariance, at = point.placed_covariances()[parameter.term]
-        moments = covariance.full_factor @ covariance.full_factor.T
-        floor = (0.1 * covariance.noise) ** 2 * np.eye(len(moments))
-        if np.linalg.eigvalsh(moments)[0] < floor[0, 0]:
-            rotation = np.eye(len(moments)) if covariance.rotation is None else covariance.rotation
-            theta = covariance.term.structure.fit(rotation.T @ (moments + floor) @ rotation)
-            step[at][: len(theta)] = theta - covariance.theta
-    return (point.moved(step) if step.any() else None) or point
-
-
-def _end(best: JointPoint, parameter: Parameter, side: int, guess: float, critical: float) -> float:
-    """Return where the root deviance reaches `critical` on one side; the range's end if it never does; else NaN.
-
-    Parameters
+    Attributes
     ----------
-    guess
-        Roughly the parameter's standard error.
+    centre, error
+        The estimate, and roughly its standard error.
+    bounds
+        The ends of its range.
+    limits
+        The farthest values that are tried. A profile that falls too little by then gets the bound.
     """
-    point = _off_boundary(best, parameter)
-    centre = _quantity(parameter, best if parameter.kind != "cor" else point)[0]
-    is_even = parameter.kind == "family" and laplace_of(best).searched.parameters[parameter.i].even
-    bound = side * np.inf
-    if parameter.kind == "cor":
-        bound = float(side)
-    elif side < 0 and (parameter.kind in ("sd", "shape") or is_even):
-        bound = 0.0
-    # A target just past ±1 overcomes the penalty's slack. Past zero it would put a kink in the way.
-    farthest = abs(bound - centre) + (0.1 * guess if parameter.kind == "cor" else 0.0)
-    if abs(bound - centre) < 1e-8 * guess:
-        return bound
 
-    inner, outer = (0.0, 0.0), (np.inf, np.inf)  # distances of targets, with their root deviances
-    distance, scale = min(critical * guess, farthest), guess
-    for _ in range(_MAX_TRIALS):
-        held = _Pulled(point, parameter, centre + side * distance, _STIFFNESS / scale**2)
-        outcome = maximize(held, 200, 1e-9, verify=False)
-        if not outcome.converged and outcome.model.decrement > 1e-4:
-            if distance - inner[0] < 1e-3 * guess:
-                return np.nan
-            distance = (inner[0] + distance) / 2
-            continue
-        reached, root = outcome.point.held, np.sqrt(max(2 * (best.value - outcome.point.base.value), 0.0))
-        if abs(root - critical) < 2e-3:
-            # The penalty's pull equals the profile's slope, which gives one more Newton step for nothing.
-            slope = outcome.point.pull
-            step = (root**2 - critical**2) / (2 * slope) if slope else 0.0
-            end = reached + (step if abs(step) < 0.05 * scale else 0.0)
-            return min(end, bound) if side > 0 else max(end, bound)
-        if root < critical and (distance >= farthest or distance > 1e4 * guess):
-            return bound
-        inner, outer = ((distance, root), outer) if root < critical else (inner, (distance, root))
-        if root < critical:
-            point = _off_boundary(outcome.point.base, parameter)
-        slope = abs(outcome.point.pull) / max(root, 1e-8)
-        distance += (critical - root) / max(slope, 1e-3 / guess) * (1 + (slope * scale) ** 2 / _STIFFNESS)
-        if not inner[0] < distance < outer[0]:
-            distance = (inner[0] + outer[0]) / 2
-        distance = min(distance, 4 * max(inner[0], critical * guess), farthest)
-    return np.nan
+    centre: float
+    error: float
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    limits: tuple[float, float]
+
+    def __init__(self, highest: float) -> None:
+        self.highest = highest
+
+    @abstractmethod
+    def _maximum_at(self, value: float) -> Any:
+        """Return the `OptimizeResult` with the parameter held at a value."""
+
+    def reported(self, value: float) -> float:
+        """Return a value on the user's scale."""
+        return value
+
+    def root_deviance(self, value: float) -> float:
+        """Return the root of twice the log-likelihood that a value costs, or NaN if no maximum is found there."""
+        with suppress(np.linalg.LinAlgError, FitError):
+            outcome = self._maximum_at(value)
+            if outcome.converged or outcome.model.decrement < 1e-4:
+                return float(np.sqrt(max(2 * (self.highest - outcome.point.value), 0.0)))
+        return np.nan
+
+    def end(self, side: int, critical: float) -> float:
+        """Return where the root deviance reaches `critical` on one side; the bound if it never does; else NaN."""
+        which = int(side > 0)
+        farthest = side * (self.limits[which] - self.centre)
+        if farthest < 1e-8 * self.error:
+            return self.bounds[which]
+        inner, outer = 0.0, np.inf  # distances at which the root is known to be too small and too large
+        last_distance, last_root = 0.0, 0.0
+        distance = min(critical * self.error, farthest)
+        for _ in range(_MOST_TRIALS):
+            root = self.root_deviance(self.centre + side * distance)
+            if np.isnan(root):
+                if distance - inner < 1e-3 * self.error:
+                    break
+                distance = (inner + distance) / 2
+                continue
+            if root < critical and distance >= farthest:
+                return self.bounds[which]
+            slope = (root - last_root) / (distance - last_distance) if distance != last_distance else 0.0
+            following = distance + (critical - root) / slope if slope > 0 else np.inf
+            if root < critical:
+                inner = distance
+            else:
+                outer = distance
+            if abs(root - critical) < _CLOSE:
+                return self.centre + side * (following if inner <= following <= outer else distance)
+            last_distance, last_root = distance, root
+            if not inner < following < outer:
+                following = (inner + outer) / 2
+            distance = min(following, 4 * max(inner, critical * self.error), farthest)
+        return np.nan
+
+    def _search_within(self, errors: float) -> None:
+        """Set the limits to some rough errors from the estimate, or to the bounds if those are nearer."""
+        reach = errors * self.error
+        self.limits = max(self.bounds[0], self.centre - reach), min(self.bounds[1], self.centre + reach)
 
 
-def _rough_error(best: JointPoint, sd: Parameter) -> float:
-    """Return the order of a standard deviation's error, also where it is estimated as zero."""
-    covariance = best.covariances[sd.term]
-    noise = covariance.noise * float(np.linalg.norm(covariance.term.basis[sd.i]))
-    return (_quantity(sd, best)[0] + noise) * covariance.term.shape[0] ** -0.25
-
-
-def _may_vanish(best: JointPoint, sd: Parameter, critical: float) -> bool:
-    """Return whether a standard deviation's interval reaches zero."""
-    held = _Pulled(_off_boundary(best, sd), sd, 0.0, _STIFFNESS**2 / _rough_error(best, sd) ** 2)
-    return 2 * (best.value - maximize(held, 50, 1e-6, verify=False).point.value) < critical**2
+def _climbed(point: Any) -> Any:
+    return maximize(point, 200, 1e-9, verify=False)
 
 
 @contextmanager
-def _at_maximum(design: Design, estimates: Estimates) -> Iterator[Any]:
+def _objective(design: Design, estimates: Estimates) -> Iterator[Any]:
+    """Yield the likelihood at some estimates, under all that the design holds."""
     if design.residual is None:
         with open_problem(design) as problem:
             yield joint_point(problem, estimates)
     else:
-        require_nothing_held(estimates, "A profile")
         with np.errstate(all="ignore"):
-            yield correlated_point(design, estimates, joint=True)
+            yield constrained(correlated_point(design, estimates), design)
+
+
+class _OfCoefficient(_Profile):
+    """The profile of a coefficient, each point of which has its column in the offset."""
+
+    def __init__(self, design: Design, estimates: Estimates, column: int, se: float) -> None:
+        with _objective(design, estimates) as best:
+            super().__init__(best.value)
+        self.design = design
+        self.estimates = estimates
+        self.column = column
+        self.centre = float(estimates.beta[column])
+        self.error = se if np.isfinite(se) else _FLAT_SHARE * float(np.sqrt(estimates.vcov[column, column]))
+        self._search_within(_FARTHEST if np.isfinite(se) else _FARTHEST_IF_FLAT)
+
+    def _maximum_at(self, value: float) -> Any:
+        basis, estimates = self.design.basis, self.estimates
+        # The other coefficients start where their regression on this one puts them.
+        change = estimates.vcov[self.column] / estimates.vcov[self.column, self.column] * (value - self.centre)
+        start = replace(estimates, beta=estimates.beta + change)
+        if basis.has_location:  # and thresholds follow the mean of η, which is the first coordinate
+            start = replace(start, family=shifted(start.family, basis.from_user(change)[0] * basis.whitener[0, 0]))
+        holding = basis.holding(basis.held_values | {self.column: value}, location=not basis.has_location)
+        with _objective(replace(self.design, basis=holding), start) as point:
+            return _climbed(point)
+
+
+class _ByConstraint(_Profile):
+    """The profile of any other parameter. Those of the family and of K are followed on the search's scale."""
+
+    def __init__(self, design: Design, estimates: Estimates, best: Any, parameter: Parameter, se: float) -> None:
+        super().__init__(best.value)
+        self.design = design
+        self.estimates = estimates
+        self.parameter = parameter
+        self.targets = held_targets(design)
+        self.best = unconstrained(best)
+        self.start = self._off_boundary(self.best)
+        self.centre = self._quantity(self.start if parameter.kind == "cor" else self.best)[0]
+        self._following = np.zeros(best.slices.size)
+        self._critical = 0.0
+        if parameter.kind == "family":
+            self._prepare_for_family(best, se)
+        else:
+            self._prepare_for_term(se)
+
+    def _quantity(self, point: Any) -> tuple[float, Any, Any]:
+        return quantity(self.parameter, point.covariances, point.searched, point.slices)
+
+    def _prepare_for_family(self, best: Any, se: float) -> None:
+        of_family = self.best.searched.parameters[self.parameter.i]
+        gradient = self._quantity(self.best)[1]
+        covariances = inverse_information(best) @ gradient
+        variance = float(gradient @ covariances)
+        if variance > 0:  # β and the family's other parameters start where their regression on this one puts them
+            for at in (best.slices.fixed, best.slices.family):
+                self._following[at] = covariances[at] / variance
+        if np.isinf(se):
+            self.error = max(_FLAT_SHARE * np.sqrt(variance), 1.0)
+        else:
+            self.error = float(np.sqrt(variance)) if variance > 0 else 1.0
+            self.error = self.error if of_family.table else min(self.error, 1.0)
+        self.bounds = (0.0 if of_family.even else -np.inf, np.inf)
+        self._search_within(_FARTHEST_IF_FLAT if np.isinf(se) or not of_family.table else _FARTHEST)
+        if of_family.even:
+            self.limits = (_LEAST_EVEN, self.limits[1])
+
+    def _prepare_for_term(self, se: float) -> None:
+        kind = self.parameter.kind
+        term = self.design.terms[self.parameter.term]
+        if kind == "cor":
+            self.error = float(np.clip(se, 0.02, 0.5)) if se > 0 else 0.3
+            self.bounds = (-1.0, 1.0)
+            self.limits = (-_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+        elif kind == "dependence":
+            self.error = term.n_replicates**-0.5
+            of_k = term.dependence.parameters[self.parameter.i]
+            self.limits = (of_k.lowest + 1, of_k.highest - 1)  # nearer to its limits it hardly moves K
+        elif kind == "sd":
+            covariance = self.best.covariances[self.parameter.term]
+            noise = covariance.noise * float(np.linalg.norm(covariance.term.basis[self.parameter.i]))
+            rough = (self.centre + noise) * term.n_replicates**-0.25  # it serves at an estimate of zero too
+            self.error = min(se, 2 * rough) if se > 0 else rough
+            self.bounds = (0.0, np.inf)
+            self._search_within(_FARTHEST)
+        elif kind == "shape":
+            self.error = float(np.fmin(se, self.centre))
+            self.bounds = (0.0, np.inf)
+            self.limits = (self.centre / _FARTHEST, self.centre + _FARTHEST * self.error)
+        else:
+            self.error = se if se > 0 else 1.0
+            self._search_within(_FARTHEST)
+
+    def reported(self, value: float) -> float:
+        """Return a value on the user's scale."""
+        parameter = self.parameter
+        if parameter.kind == "dependence":
+            return float(self.design.terms[parameter.term].dependence.parameters[parameter.i].scale.value(value))
+        if parameter.kind != "family":
+            return value
+        with np.errstate(all="ignore"):
+            return float(searched_at(self.design, self.estimates).parameters[parameter.i].to_user(np.float64(value)))
+
+    def end(self, side: int, critical: float) -> float:
+        """Return one end, having gone back to the estimates."""
+        self.start = self._off_boundary(self.best)
+        self._critical = critical
+        return super().end(side, critical)
+
+    def _maximum_at(self, value: float) -> Any:
+        step = self._following * (value - self._quantity(self.start)[0])
+        start = (self.start.moved(step) if step.any() else None) or self.start
+        outcome = _climbed(onto_surface(Constrained(start, self.targets | {self.parameter: self.reported(value)})))
+        if outcome.converged and 2 * (self.highest - outcome.point.value) < self._critical**2:
+            self.start = self._off_boundary(outcome.point.base)  # the next trial is farther out
+        return outcome
+
+    def _off_boundary(self, point: Any) -> Any:
+        """Return a point nearby whose D has full rank."""
+        if self.parameter.kind not in ("sd", "cor"):
+            return point
+        covariance, at = point.placed_covariances()[self.parameter.term]
+        moments = covariance.full_factor @ covariance.full_factor.T
+        floor = (_INSIDE * covariance.noise) ** 2
+        if np.linalg.eigvalsh(moments)[0] >= floor:
+            return point
+        identity = np.eye(len(moments))
+        rotation = identity if covariance.rotation is None else covariance.rotation
+        theta = covariance.term.structure.fit(rotation.T @ (moments + floor * identity) @ rotation)
+        step = np.zeros(point.slices.size)
+        step[at][: len(theta)] = theta - covariance.theta
+        return point.moved(step) or point
+
+
+def _ends(profile: _Profile, critical: float) -> list[float]:
+    ends = [profile.reported(profile.end(side, critical)) for side in (-1, 1)]
+    is_falling = profile.reported(profile.centre + profile.error) < profile.reported(profile.centre)
+    return ends[::-1] if is_falling else ends
 
 
 def _interval(design: Design, estimates: Estimates, critical: float, task: tuple[Parameter, float]) -> list[float]:
     parameter, se = task
-    with _at_maximum(design, estimates) as best:
-        if parameter.kind == "family" and design.residual:
-            se = float(np.fmin(se / abs(best.searched.parameters[parameter.i].slope), 1.0))
-        elif parameter.kind == "family":
-            se = float(abs(np.diag(best.approx_hessian)[best.slices.family][parameter.i]) ** -0.5)
-        elif parameter.kind == "cor":
-            # Beside a standard deviation of zero, every correlation is as likely as any other.
-            if any(
-                _may_vanish(best, replace(parameter, kind="sd", i=k, j=k), critical) for k in (parameter.i, parameter.j)
-            ):
+    if se == 0 and parameter.name in design.held:
+        return [float(values([parameter], design, estimates).iloc[0])] * 2
+    if parameter.kind == "fixed":
+        return _ends(_OfCoefficient(design, estimates, parameter.i, se), critical)
+    if parameter.kind == "family":  # a threshold can be held only if the location is
+        design = replace(design, basis=design.basis.holding(design.basis.held_values, location=True))
+    with _objective(design, estimates) as best:
+        # Beside a standard deviation of zero, every correlation is as likely as any other.
+        for k in (parameter.i, parameter.j) if parameter.kind == "cor" else ():
+            sd = replace(parameter, kind="sd", i=k, j=k)
+            if _ByConstraint(design, estimates, best, sd, np.nan).root_deviance(0.0) < critical:
                 return [-1.0, 1.0]
-            se = float(np.clip(se, 0.02, 0.5)) if se > 0 else 0.3
-        elif parameter.kind == "shape":
-            se = float(np.fmin(se, _quantity(parameter, best)[0]))
-        elif parameter.kind == "dependence":
-            se = design.terms[parameter.term].n_replicates ** -0.5
-        elif parameter.kind == "sd":
-            rough = _rough_error(best, parameter)
-            se = min(se, 2 * rough) if se > 0 else rough
-        ends = [_end(best, parameter, side, se, critical) for side in (-1, 1)]
-    if parameter.kind == "dependence":
-        scale = design.terms[parameter.term].dependence.parameters[parameter.i].scale
-        return [float(scale.value(end)) for end in ends]
-    if parameter.kind != "family":
-        return ends
-    with np.errstate(all="ignore"):
-        mapped = searched_at(design, estimates).parameters[parameter.i]
-        return [float(mapped.to_user(end)) for end in ends][:: 1 if mapped.slope > 0 else -1]
+        return _ends(_ByConstraint(design, estimates, best, parameter, se), critical)
 
 
 def profile_intervals(

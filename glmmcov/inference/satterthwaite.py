@@ -1,30 +1,30 @@
 """Degrees of freedom for the fixed effects; for a Gaussian model Satterthwaite's, as in lmerTest."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, Matrix, batches, dense
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import linear_point, open_problem
+from glmmcov.engines.from_estimates import last_pass, linear_point, open_problem
 from glmmcov.inference.parameters import inverse_information
-from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
+from glmmcov.inference.variance_components import SearchErrors
+from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve
 
 # Beyond this many numbers, the derivatives of β's covariance are not held whole.
 _MOST_HELD = 20_000_000
-
-
-def log_dispersion_slope(point: ProfiledGaussian) -> FloatArray:
-    """Return how the estimate of log σ² moves with θ. Given θ, its variance is 2 / `point.residual_df`."""
-    return -2 * point.pwrss_slope / point.residual_df
+# A log variance that varies less than this is known, and has infinite degrees of freedom.
+_KNOWN = 1e-9
 
 
 def uses_satterthwaite(design: Design, estimates: Estimates) -> bool:
     """Return whether the model is linear, and its engine gave no degrees of freedom of its own."""
     is_linear = estimates.family.linear and design.has_normal_effects and design.is_scale_free
     is_linear |= estimates.residual is not None
-    return is_linear and estimates.freedom is None and bool(len(estimates.beta))
+    return is_linear and estimates.freedom is None and design.basis.size > 0
 
 
 def degrees_of_freedom(design: Design, estimates: Estimates, contrasts: Matrix | None = None) -> FloatArray:
@@ -46,7 +46,9 @@ def _satterthwaite(design: Design, estimates: Estimates, contrasts: Matrix) -> F
     """Return 2 / Var(log Var(c'β̂)) for each row c."""
     if estimates.residual is not None:
         return from_slopes(estimates.residual.root, estimates.residual.first, contrasts)
-    count, p = contrasts.shape
+    if design.holds_variances:
+        return _with_held_variances(design, estimates, contrasts)
+    count, p = contrasts.shape[0], design.basis.size
     if not design.terms:
         return np.full(count, design.n_rows - (p if estimates.reml else 0), dtype=float)
     with open_problem(design) as problem:
@@ -63,9 +65,32 @@ def _satterthwaite(design: Design, estimates: Estimates, contrasts: Matrix) -> F
                 forms = point.tangent_forms(point.factorization.times_m(point.model.cross @ solved))
             else:
                 forms = ((whole @ solved) * solved).sum(axis=1)
-            slopes = forms / np.maximum((internal * solved).sum(axis=0), 1e-300) + log_dispersion_slope(point)[:, None]
+            slopes = forms / np.maximum((internal * solved).sum(axis=0), 1e-300) + point.log_dispersion_slope[:, None]
             found[run] = 2 / ((slopes * (covariance @ slopes)).sum(axis=0) + 2 / point.residual_df)
         return found
+
+
+def _with_held_variances(design: Design, estimates: Estimates, contrasts: Matrix) -> FloatArray:
+    """Return 2 / Var(log v) for the variance v of each c'β̂, in a linear model that holds some variance.
+
+    With w = MBC⁻¹c, a change of D moves v by w' dD w. And v is of degree one in D and σ² together, so a change of
+    log σ moves it by 2 (v − w'Dw).
+    """
+    errors = SearchErrors(design, estimates)
+    spreads = np.empty(contrasts.shape[0])
+    with open_problem(design) as problem:
+        pairs = zip(errors.covariances, problem.layout.terms, strict=True)
+        point = WorkingPoint(last_pass(problem, estimates), [replace(fitted, term=term) for fitted, term in pairs])
+        for run in batches(len(spreads), len(point.effects) + problem.n_fixed):
+            internal = design.basis.rows_to_internal(dense(contrasts[run])).T
+            solved = cholesky_solve(point.information_factor, internal)
+            variances = (internal * solved).sum(axis=0)
+            loadings = point.factorization.times_m(point.model.cross @ solved)
+            of_effects = (loadings * point.factorization.times_d(loadings)).sum(axis=0)
+            in_theta = point.tangent_forms(loadings) if design.terms else np.zeros((0, len(variances)))
+            slopes = np.vstack([in_theta, 2 * (variances - of_effects)]) / np.maximum(variances, 1e-300)
+            spreads[run] = (slopes * (errors.matrix @ slopes)).sum(axis=0)
+    return np.where(spreads > _KNOWN, 2 / np.maximum(spreads, _KNOWN), np.inf)
 
 
 def from_slopes(root: FloatArray, first: FloatArray, contrasts: Matrix) -> FloatArray:

@@ -56,7 +56,7 @@ def with_saved_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> 
     if estimates.kept is not None:
         return estimates
     if estimates.residual is not None:  # it holds all that is needed, but for Kenward and Roger's method
-        if not (errors_of_d and estimates.reml and len(estimates.beta)) or estimates.held:
+        if not (errors_of_d and estimates.reml and design.basis.size):
             return estimates
         with suppress(np.linalg.LinAlgError):
             found = kenward_roger(design, estimates)

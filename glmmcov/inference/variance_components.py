@@ -1,6 +1,6 @@
 """Wald errors and intervals for standard deviations, correlations and the family's parameter."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,12 +12,22 @@ from glmmcov.design import Design
 from glmmcov.design.terms.residual import KEY
 from glmmcov.engines import Estimates
 from glmmcov.engines.estimates import Spread
-from glmmcov.engines.from_estimates import JointPoint, joint_point, laplace_of, linear_point, open_problem, searched_at
+from glmmcov.engines.flat_directions import rests_on_flat
+from glmmcov.engines.from_estimates import (
+    JointPoint,
+    is_profiled,
+    joint_point,
+    laplace_of,
+    linear_point,
+    open_problem,
+    searched_at,
+)
 from glmmcov.engines.post_fit_checks import never_together
-from glmmcov.inference import satterthwaite
+from glmmcov.families import Parameter as FamilyParameter
 from glmmcov.inference.parameters import inverse_information, values
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
+from glmmcov.likelihood.laplace.location import covariance_after_beta
 from glmmcov.likelihood.laplace.problem import layout_of
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.optimize.quantities import Parameter, shape_value
@@ -46,7 +56,9 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
         se = _standard_errors(design, estimates, parameters, value)
         is_shape = (kind == "shape") | estimate.index.isin([f"{name}({KEY})" for name in ("range", "nu", "rho")])
         boundary |= is_shape & ((se == 0) | np.isnan(value)) & ~estimate.index.isin(estimates.held)
+        is_flat = _flat(estimates, of_family, parameters, se) & ~boundary
         se[boundary | _unidentified(design, estimates, parameters)] = np.nan
+        se[is_flat] = np.inf
         se[[parameter.name in estimates.held for parameter in parameters]] = 0.0
         margins = special.ndtri((1 + level) / 2) * np.array([-se, se])
         ends = ends_in_range(kind, value, margins)
@@ -55,7 +67,9 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
         for k, parameter in of_family.items():
             steps = margins[:, k] / parameter.slope
             searched = parameter.value * np.exp(steps / parameter.value) if parameter.even else parameter.value + steps
-            ends[:, k] = [parameter.to_user(end) if np.isfinite(end) else np.nan for end in searched]
+            if is_flat[k]:
+                searched = np.array([0.0 if parameter.even else -np.inf, np.inf])
+            ends[:, k] = np.sort([np.nan if np.isnan(end) else parameter.to_user(end) for end in searched])
     return pd.DataFrame({"estimate": estimate, "se": se, "lower": ends[0], "upper": ends[1], "boundary": boundary})
 
 
@@ -66,10 +80,26 @@ def ends_in_range(kind: np.ndarray, value: FloatArray, margins: FloatArray) -> F
     return np.select(kinds, [by_fisher, by_log], value + margins)
 
 
+def _flat(
+    estimates: Estimates, of_family: Mapping[int, FamilyParameter], parameters: Sequence[Parameter], se: FloatArray
+) -> BoolArray:
+    """Return which of the family's parameters rest on a flat direction."""
+    marks = np.zeros(len(parameters), dtype=bool)
+    if estimates.flat is None:
+        return marks
+    gradients = np.pad(estimates.family.search_basis, ((0, 0), (len(estimates.beta), 0)))
+    for k, parameter in of_family.items():
+        if (i := parameters[k].i) < len(gradients):  # those of `residual=` come after the family's
+            marks[k] = rests_on_flat(estimates.flat, gradients[[i]], (se[[k]] / parameter.slope) ** 2)[0]
+    return marks
+
+
 def _unidentified(design: Design, estimates: Estimates, parameters: Sequence[Parameter]) -> BoolArray:
     """Return which are correlations of groups that never meet; or, failing those, all of an unidentified term's."""
-    has_lost = design.residual is not None and KEY in estimates.unidentified
-    marks = np.array([has_lost and p.kind == "family" for p in parameters], dtype=bool)
+    marks = np.zeros(len(parameters), dtype=bool)
+    if estimates.residual is not None and KEY in estimates.unidentified:
+        lost = estimates.residual.lost
+        marks |= [p.kind == "family" and (lost is None or p.name in lost) for p in parameters]
     for position, term in enumerate(design.terms):
         if term.key in estimates.unbounded:
             marks |= [p.term == position and p.kind != "family" for p in parameters]
@@ -92,7 +122,7 @@ def _expected(point: JointPoint) -> FloatArray:
 def linear_spread(point: ProfiledGaussian) -> Spread:
     """Return the covariance of a linear model's θ and log σ."""
     covariance = linalg.block_diag(inverse_information(point), 1 / (2 * point.residual_df))
-    return Spread.of(point.covariances, covariance, np.append(satterthwaite.log_dispersion_slope(point) / 2, 1))
+    return Spread.of(point.covariances, covariance, np.append(point.log_dispersion_slope / 2, 1))
 
 
 def spread_of(design: Design, estimates: Estimates) -> Spread:
@@ -100,11 +130,11 @@ def spread_of(design: Design, estimates: Estimates) -> Spread:
     if estimates.spread is not None:
         return estimates.spread
     with open_problem(design) as problem:
-        if estimates.family.linear and estimates.maximised and design.is_scale_free:
+        if estimates.maximised and is_profiled(design):
             return linear_spread(linear_point(problem, estimates))
         point = joint_point(problem, estimates)
         covariance = inverse_information(point, None if estimates.maximised else _expected(point))
-        return Spread.of(point.covariances, covariance[point.n_fixed :, point.n_fixed :])
+        return Spread.of(point.covariances, covariance_after_beta(design.basis, point.slices, covariance))
 
 
 class SearchErrors:

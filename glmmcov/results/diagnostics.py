@@ -31,9 +31,9 @@ def doubts(estimates: Estimates) -> dict[str, type[GlmmcovWarning]]:
         found[text] = ConvergenceWarning
     if estimates.separated:
         text = (
-            f"Separation in {listing(estimates.separated)}: some responses are predicted perfectly, so these "
-            "coefficients have no finite estimate and their errors mean nothing. Merge or drop the levels or "
-            "covariates concerned."
+            f"Separation in {listing(estimates.separated)}: the likelihood does not fall as these move on, because "
+            "some responses are predicted perfectly or no row informs them. They have no finite estimate or error, "
+            "nor has anything that rests on them. Merge or drop the levels, covariates or parts concerned."
         )
         found[text] = SeparationWarning
     if estimates.unbounded:
@@ -104,7 +104,7 @@ def notes(design: Design, estimates: Estimates, findings: tuple[Finding, ...]) -
 def independence_tests(design: Design, estimates: Estimates, test: Callable[[Any, str], TestResult]) -> list[str]:
     """Return a line for each between-group term in which independence is a regular null."""
     lines = []
-    for term in () if estimates.network or estimates.held else design.terms:
+    for term in () if estimates.network else design.terms:
         null, what = term.structure.independence, f"Wald test of independence in {term.key}"
         if term.groups is None or null is None or not estimates.converged:
             continue
@@ -180,14 +180,14 @@ def _laplace_bias(design: Design, estimates: Estimates) -> list[str]:
 
 def _few_replicates(design: Design, estimates: Estimates) -> list[str]:
     """Return a note for each term whose few replicates make the model-based errors of some columns too small."""
-    if estimates.held or (estimates.freedom is not None and np.isfinite(estimates.freedom).any()):
+    if estimates.freedom is not None and np.isfinite(estimates.freedom).any():
         return []
     notes, intervals = [], None
     for term in design.terms:
         count, columns = term.structure.n_parameters(term.size), []
         allowed_for = estimates.freedom is None and estimates.family.linear and count == 1 and term.times is None
         if not allowed_for and 1 < term.n_replicates < max(30 if term.times is None else 60, 4 * count):
-            columns = design.replicate_level_columns(term)
+            columns = [name for name in design.replicate_level_columns(term) if name not in design.held]
         if not columns:
             continue
         intervals = _small_sample_intervals(design, estimates) if intervals is None else intervals

@@ -14,9 +14,10 @@ from glmmcov.design import Design
 from glmmcov.design.record.predictors import Predictors, predictors_of
 from glmmcov.engines import Engine, Estimates, Trace
 from glmmcov.engines.crossing import with_solver
-from glmmcov.engines.given_values import without_start
+from glmmcov.engines.flat_directions import coefficient_variances
+from glmmcov.engines.given_values import as_fitted
 from glmmcov.engines.kriging import kriged
-from glmmcov.engines.registry import EngineLike, resolve_engine, run
+from glmmcov.engines.registry import EngineLike, run
 from glmmcov.errors import ModelError, require_choice, warn
 from glmmcov.families import Family
 from glmmcov.inference import hypotheses, measures
@@ -58,7 +59,7 @@ from glmmcov.results.report import Reported, Summary
 from glmmcov.results.residual_tables import residual_covariance
 from glmmcov.results.study import Study, study
 from glmmcov.results.summary import summarise
-from glmmcov.results.updating import updated
+from glmmcov.results.updating import refitted, updated
 
 
 class Fit(Reported):
@@ -129,7 +130,7 @@ class Fit(Reported):
     def __init__(
         self, design: Design, estimates: Estimates, engine: Engine, saved: saving.SavedReports | None = None
     ) -> None:
-        design, engine = with_solver(design, engine), without_start(engine)
+        design, engine = as_fitted(with_solver(design, engine), engine)
         for name, part in (("_design", design), ("_estimates", estimates), ("_engine", engine), ("_saved", saved)):
             object.__setattr__(self, name, part)
 
@@ -169,7 +170,7 @@ class Fit(Reported):
     @property
     def se(self) -> pd.Series:
         """The fixed effects' standard errors."""
-        return pd.Series(np.sqrt(np.diag(self._estimates.vcov)), self._names, name="se")
+        return pd.Series(np.sqrt(coefficient_variances(self._estimates)), self._names, name="se")
 
     @property
     def vcov(self) -> pd.DataFrame:
@@ -509,7 +510,8 @@ class Fit(Reported):
         else:
             chosen, beta = self._uncertainty(df, cluster), self._estimates.beta
             freedom = self._coefficient_df if df is None and not cluster else chosen.freedom(np.eye(len(beta)))
-            table = hypotheses.coefficient_table(self._names, beta, chosen.vcov, freedom, level)
+            variances = coefficient_variances(self._estimates, np.diag(chosen.vcov))
+            table = hypotheses.coefficient_table(self._names, beta, variances, freedom, level)
         return exponentiated(table) if exponentiate else table
 
     def confint(
@@ -619,7 +621,8 @@ class Fit(Reported):
         >>> fit.robust_se().index.equals(fit.se.index)
         True
         """
-        return pd.Series(np.sqrt(np.diag(self._robust(cluster)[0])), self._names, name="se")
+        variances = coefficient_variances(self._estimates, np.diag(self._robust(cluster)[0]))
+        return pd.Series(np.sqrt(variances), self._names, name="se")
 
     def wald_test(
         self, hypothesis: Any, value: Any = 0.0, *, cluster: str | bool = False, df: Freedom = None, level: float = 0.95
@@ -1470,9 +1473,9 @@ class Fit(Reported):
         response : Series or array, optional
             A value for each row, in the form that `simulate` gives.
         engine : str or Engine, optional
-            By default this fit's, with its options.
+            By default this fit's, with its options. Another keeps `reml=`, and no other option.
         **options
-            For the engine.
+            For the engine, or `fixed=`. What this fit holds stays held, unless `fixed=` says otherwise.
 
         Returns
         -------
@@ -1487,7 +1490,7 @@ class Fit(Reported):
         'pql'
         """
         design = self._design if response is None else with_response(self._design, response)
-        return fit_design(design, resolve_engine(self._engine if engine is None else engine, options, design))
+        return fit_design(*refitted(design, self._engine, engine, options))
 
     def update(self, formula: str | None = None, data: Any = None, **changes: Any) -> "Fit":
         """Fit a changed model.

@@ -8,6 +8,7 @@ import pandas as pd
 
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
+from glmmcov.engines.flat_directions import coefficient_variances
 from glmmcov.engines.registry import resolve_engine, run
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.inference import parameters as quantities
@@ -82,13 +83,15 @@ def fixed_table(design: Design, estimates: Estimates, engine: Engine, level: flo
     if method == "jackknife":
         warn_of_separation(estimates, "the jackknife's intervals")
         vcov, count = jackknife_covariance(design, estimates, engine)
+        variances = np.diag(vcov)
         freedom = np.full(len(vcov), count)
     elif method == "small_sample":
         variances, freedom = small_sample.fixed_errors(design, estimates)
-        vcov = np.diag(variances)
     else:
-        vcov, freedom = estimates.vcov, degrees_of_freedom(design, estimates)
-    return coefficient_table(design.fixed.names, estimates.beta, vcov, freedom, level)
+        variances = np.diag(estimates.vcov)
+        freedom = degrees_of_freedom(design, estimates)
+    variances = coefficient_variances(estimates, variances)
+    return coefficient_table(design.fixed.names, estimates.beta, variances, freedom, level)
 
 
 def random_table(design: Design, estimates: Estimates, level: float, method: str) -> pd.DataFrame:

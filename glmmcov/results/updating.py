@@ -3,14 +3,15 @@
 from typing import Any
 
 from glmmcov._caller import caller_scope
-from glmmcov.design import Design, build_design
+from glmmcov.design import Design, build_design, with_held
 from glmmcov.design.terms.submodel import ROLES
 from glmmcov.engines import Engine
-from glmmcov.engines.registry import resolve_engine
-from glmmcov.errors import ModelError
+from glmmcov.engines.registry import EngineLike, options_of, resolve_engine
+from glmmcov.errors import DataWarning, ModelError, listing, warn
 from glmmcov.families import resolve_family
 from glmmcov.families.base import relinked
 from glmmcov.formula.update import update_formula
+from glmmcov.likelihood.optimize.quantities import named_parameters
 
 
 def model_arguments(design: Design) -> dict[str, Any]:
@@ -18,7 +19,39 @@ def model_arguments(design: Design) -> dict[str, Any]:
     formulas = {own.role: own.formula for own in design.submodels}
     given = {"weights": design.source.weights, "offset": design.source.offset}
     given |= {f"{role}formula": formulas.get(role) for role in ROLES}
-    return given | {"residual": design.residual and design.residual.text}
+    return given | {"residual": design.residual and design.residual.text, "fixed": design.held}
+
+
+def refitted(
+    design: Design, engine: Engine, other: EngineLike | None, options: dict[str, Any]
+) -> tuple[Design, Engine]:
+    """Return what `Fit.refit` fits, given the fit's engine and any other that was asked for."""
+    if "fixed" in options:
+        design = with_held(design, options.pop("fixed"))
+    return design, _next_engine(design, engine, other, options)
+
+
+def _next_engine(design: Design, engine: Engine, other: EngineLike | None, options: dict[str, Any]) -> Engine:
+    """Return the engine of a refit. Which likelihood is maximised is no matter of the engine, so `reml=` is kept."""
+    if other is None:
+        return resolve_engine(engine, options, design)
+    asked = options.pop("reml", None)
+    chosen = resolve_engine(other, options, design)
+    candidates = (asked, getattr(chosen, "reml", None), getattr(engine, "reml", None))
+    reml = next((value for value in candidates if value is not None), None)
+    if "reml" in options_of(type(chosen)):
+        return chosen if reml == getattr(chosen, "reml", None) else resolve_engine(chosen, {"reml": reml}, design)
+    if reml and not design.family.linear:
+        raise ModelError(f"The {chosen.name} engine has no REML. Pass reml=False.")
+    return chosen
+
+
+def _still_held(design: Design, held: dict[str, float]) -> dict[str, float]:
+    """Return the held values that a changed model has parameters for, with a warning of any others."""
+    names = {parameter.name for parameter in named_parameters(design, design.family)}
+    if lost := [name for name in held if name not in names]:
+        warn(f"The new model has no {listing(lost)}, which the fit held at given values.", DataWarning)
+    return {name: value for name, value in held.items() if name in names}
 
 
 def updated(
@@ -30,6 +63,7 @@ def updated(
         raise ModelError("update() would run a formula from a file. Read fit.formula, and pass it to glmer().")
     if data is None and design.response.replaced:
         raise ModelError("This fit's response came from refit() and is not in its data, so pass data= too.")
+    keeps_held = "fixed" not in changes
     given = {name: changes.pop(name, value) for name, value in model_arguments(design).items()}
     for name in ("weights", "offset"):
         if data is not None and given[name] is getattr(source, name) and not isinstance(given[name], str | None):
@@ -39,5 +73,7 @@ def updated(
     text = design.formula if formula is None else update_formula(design.formula, formula)
     scope = {**caller_scope(), **source.variables}
     design = build_design(text, source.frame if data is None else data, family, scope=scope, **given)
-    usual = engine if engine.non_normal or design.has_normal_effects else "auto"
-    return design, resolve_engine(changes.pop("engine", usual), changes, design)
+    if keeps_held and design.held:
+        design = with_held(design, _still_held(design, design.held))
+    usual = None if engine.non_normal or design.has_normal_effects else "auto"
+    return design, _next_engine(design, engine, changes.pop("engine", usual), changes)

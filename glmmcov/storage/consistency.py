@@ -109,9 +109,14 @@ class _Checker:
         names = tuple(design.recipe.names[j] for j in design.columns)
         require(names == design.fixed.names and not design.fixed.blocks, "the fixed effects have two sets of names")
         self.codes("narrow columns", basis.narrow, range(p + 1), p)
-        self.codes("wide columns", basis.wide, p - len(basis.narrow), p)
-        require(len({*basis.narrow, *basis.wide}) == p, "the basis repeats a column")
-        self.array("the basis", basis.whitener, len(basis.narrow), len(basis.narrow))
+        if basis.held is not None:
+            self.array("the coefficients that are held", basis.held, p, finite=False)
+        held = basis.held_values
+        require(np.isfinite([*held.values(), *design.held.values()]).all(), "it holds a value that is not finite")
+        self.codes("wide columns", basis.wide, p - len(basis.narrow) - len(held), p)
+        require(len({*basis.narrow, *basis.wide, *held}) == p, "the basis repeats a column")
+        require(design.family.ordered or not basis.has_location, "it has a location and no thresholds")
+        self.array("the basis", basis.whitener, *[len(basis.narrow) + basis.has_location] * 2)
         self.array("the basis", basis.wide_scale, len(basis.wide))
 
         require(0 < self.n_cells <= tally.totals.n_rows and tally.totals.weight > 0, "it has more cells than rows")
@@ -295,6 +300,9 @@ class _Checker:
         require(len(estimates.terms) == len(terms), "the estimates are of other terms")
         self.array("beta", estimates.beta, p)
         self.array("beta's covariance", estimates.vcov, p, p, finite=False)
+        if estimates.flat is not None:
+            count = p + len(estimates.family.parameters)
+            self.array("the flat directions", estimates.flat, count, range(2 * count + _MOST_OTHERS))
         if estimates.freedom is not None:
             self.array("degrees of freedom", estimates.freedom, p, finite=False)
         for term, own in zip(terms, estimates.terms, strict=True):
@@ -328,14 +336,15 @@ class _Checker:
 
     def residual_estimates(self, residual: Residual, own: ResidualEstimates, spread: Spread | None) -> None:
         p, terms = self.n_fixed, self.design.terms
+        size = self.design.basis.size
         count = residual.n_parameters + len(self.design.family.parameters) - 1
         count += sum(term.structure.n_parameters(term.size) for term in terms)
         require(spread is not None and len(spread.covariance) == count, "the residuals' parameters have no errors")
         self.array("the residuals' parameters", own.theta, residual.n_parameters)
         for root, first, *adjusted in ((own.root, own.first), *([own.adjustment] if own.adjustment else [])):
-            self.array("the slopes of beta's covariance", first, range(count + 1), p, p, finite=False)
+            self.array("the slopes of beta's covariance", first, range(count + 1), size, size, finite=False)
             for factor in (root, *adjusted):
-                self.array("the root of beta's covariance", factor, p, p, finite=False)
+                self.array("the root of beta's covariance", factor, p, size, finite=False)
         require((own.effects is None) == (not terms), "the effects have no errors")
         if own.effects is not None:
             self.array("the effects' errors", own.effects.local, self.n_effects, self.n_effects)
@@ -371,7 +380,8 @@ class _Checker:
                 self.saved_pass(own)
         if sums.joint_errors is not None:
             count = len(self.design.family.parameters)
-            self.array("the family's errors", sums.joint_errors[0], *[self.n_fixed + count] * 2, finite=False)
+            size = self.n_fixed + count
+            self.array("the family's errors", sums.joint_errors[0], size, range(2 * size + 1), finite=False)
             self.array("the family's errors", sums.joint_errors[1], self.n_effects, count, finite=False)
 
     def spread(self, spread: Spread) -> None:
@@ -390,7 +400,7 @@ class _Checker:
             self.array("sigma's slopes", spread.log_sigma, len(spread.covariance), finite=False)
 
     def saved_pass(self, own: SavedPass) -> None:
-        p, cells, features, terms = self.n_fixed, self.n_cells, self.n_features, self.design.terms
+        p, cells, features, terms = self.design.basis.size, self.n_cells, self.n_features, self.design.terms
         self.array("the cells' weights", own.cell_weights, cells, features, features)
         self.array("beta's weights", own.fixed_weights, p, p)
         self.array("the cross-products", own.cross, self.n_effects, p)

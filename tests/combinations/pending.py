@@ -1,7 +1,6 @@
 """Combinations that are known to be wrong. The tests expect them to fail; delete a line with its fault."""
 
 PENDING = {
-    "fixed+gaussian / wald_terms",
     "mcem / robust_se",
     "serial+zi / exact_loglik",
     "serial+zi / test_D zero",
@@ -9,13 +8,9 @@ PENDING = {
     "zi binomial / forecast",
     "zi binomial / forecast cumulative",
     "2pl / weights that are all one",
-    "binary / ordinal with two categories",
-    "binary / ordinal with two categories, by REML",
-    "binary / refit by agq against a fit by agq",
     "fe / junk rows, Dask or polars",
     "gaussian / residual=diag against dispformula",
     "nbinom2 / g:year against 0 + g",
     "serial / cbind against Bernoulli rows",
-    "serial / offset against a held coefficient",
     "slopes / shuffled and relabelled",
 }

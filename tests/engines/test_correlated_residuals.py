@@ -168,7 +168,10 @@ def test_an_unidentified_structure_says_so(terms, options, words):
         fit = gc.lmer(f"y ~ x {terms}", DATA, **options)
     assert len(caught) == 1
     assert "do not identify" in str(fit)
-    assert fit.tidy("random")["se"].filter(like="residual").isna().all()
+    errors = fit.tidy("random")["se"].filter(like="residual")
+    # A slope adds nothing at week zero, and a dispersion changes no correlation.
+    kept = ["sd(residual: 0)"] if "site" in terms else errors.filter(like="cor(").index if not terms else []
+    assert list(errors.index[errors.notna()]) == list(kept)
     if "site" not in terms:
         assert fit.loglik == pytest.approx(gc.lmer("y ~ x", DATA, residual=options["residual"]).loglik, abs=1e-5)
 
@@ -212,7 +215,6 @@ def test_rows_without_a_time_or_a_group_are_dropped():
         ("y ~ x", {"residual": "(week | s, cov=sparse)"}, "no penalty"),
         ("y ~ x", {"residual": "us(week | s)", "dispformula": "~ 0 + x"}, "needs an intercept"),
         ("y ~ x", {"residual": "us(week | s)", "engine": "pql"}, "independent residuals"),
-        ("y ~ x", {"residual": "us(week | s)", "fixed": {"x": 1}}, "offset"),
         ("w ~ x", {"residual": "us(week | s)", "family": "poisson"}, "Gaussian family"),
         ("w ~ x", {"residual": "us(week | s)", "link": "log"}, "identity link"),
         ("y ~ x + (1 | site, dist=t(5))", {"residual": "us(week | s)"}, "does not go with"),

@@ -64,9 +64,7 @@ def test_structures_and_serial_terms_and_what_follows_the_fit(tmp_path):
     assert fit.refit(fixed={"sd(a:g: 0)": 0}).D.iloc[0, 0] == 0
     fit.save(tmp_path / "fit.glmmcov")
     assert str(gc.load(tmp_path / "fit.glmmcov")) == str(fit)
-    for call in (lambda: fit.test_D("diagonal"), lambda: fit.confint("x", method="profile", progress=False)):
-        with pytest.raises(gc.ModelError, match="holds"):
-            call()
+    assert gc.load(tmp_path / "fit.glmmcov").confint().equals(fit.confint())
 
 
 @pytest.mark.parametrize(("family", "options"), SETTINGS)
@@ -90,7 +88,7 @@ def test_a_start_changes_the_way_and_not_the_end(family, options):
         ({"fixed": {"x": np.nan}}, "finite number"),
         ({"fixed": {"theta": -2}}, "cannot have"),
         ({"start": [1, 2]}, "by name"),
-        ({"fixed": {"x": 1}, "engine": "pql"}, "option of 'laplace', 'agq'"),
+        ({"fixed": {"sd(g: x)": 1}, "engine": "pql"}, "only coefficients.*'laplace', 'agq'"),
     ],
 )
 def test_bad_values(options, words):

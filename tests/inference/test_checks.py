@@ -83,7 +83,7 @@ def test_a_held_value_is_not_taken_for_laplaces_error(held):
     data = pd.DataFrame({"y": y, "x": x, "g": g})
     free, fit = (gc.glmer("y ~ x + (1 | g)", data, "poisson", ziformula="~1", fixed=own) for own in (None, held))
     assert free.check().table.loc["laplace", "passed"]
-    assert "laplace" not in fit.check().table.index
+    assert fit.check().table["passed"].get("laplace", True)
 
 
 @pytest.mark.parametrize("engine", ["laplace", "agq"])

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray
-from glmmcov.design.building.replication import check_replication
 from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.frames import Table, describe_rows
 from glmmcov.design.columns.model_frame import ModelFrame
 from glmmcov.design.columns.row_independence import reads_other_rows
-from glmmcov.design.matrices.aliasing import Basis, independent_columns, without_intercept
+from glmmcov.design.matrices.aliasing import independent_columns, without_intercept
+from glmmcov.design.matrices.basis import Basis
 from glmmcov.design.record.design import Design, RowCount, Source
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.response import categories_of, check_varies, read_response, uneven_rows, warn_uneven
@@ -118,7 +118,6 @@ def require_rows_left(n_rows: int, count: RowCount) -> None:
 
 def checked(design: Design, resolution: float) -> Design:
     """Return a design that can be fitted, with a warning if columns were dropped."""
-    check_replication(design)
     for own in getattr(design.family, "regressions", ()) if design.residual else ():
         if abs(np.linalg.norm(own.means[:-1] @ own.whitener) - 1) > 1e-8:
             raise ModelError("Under residual=, dispformula= needs an intercept, since the structure has a free scale.")

@@ -20,12 +20,13 @@ def check_replication(design: Design) -> None:
     A term with a level for each row only adds z'Dz to that row's variance σ²/w. So σ² is lost exactly when some change
     of D adds a multiple of 1/w to every row, and only if nothing but the variance tells the two apart.
     """
-    if design.family.discrete:
+    # With either variance held the other can be found. Whether it is, the fit's information tells.
+    if design.family.discrete or design.holds_variances:
         return
-    if design.n_rows <= design.fixed.n_columns:
+    if design.n_rows <= design.basis.size:
         raise DataError(
             f"{design.n_rows:,} rows leave nothing to estimate the residual variance from, after "
-            f"{design.fixed.n_columns:,} fixed effects."
+            f"{design.basis.size:,} fixed effects."
         )
     terms = [
         t
@@ -41,8 +42,8 @@ def check_replication(design: Design) -> None:
     if np.abs(left).max() < 1e-6:
         raise DataError(
             f"Every row has its own level of {terms[0].replicates.name!r}, so the variance of "
-            f"{' + '.join(term.text for term in terms)} cannot be told from the residual variance. Remove the term, or "
-            "let it load on some of the rows only."
+            f"{' + '.join(term.text for term in terms)} cannot be told from the residual variance. Remove the term, "
+            "let it load on some of the rows only, or build the model with fixed={'sigma': ...} if that is known."
         )
 
 

@@ -1,17 +1,17 @@
 """Which fixed-effect columns are redundant, and a well-conditioned basis for the others."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov._memory import require_memory
 from glmmcov._threads import on_threads, own_threads
-from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, one_hot
+from glmmcov.design.matrices.basis import Basis, with_constant
+from glmmcov.design.matrices.model_matrix import ModelMatrix
 
 _CHUNK = 32_768
 # The square matrices over the columns that a fit holds at once, at the least.
@@ -25,53 +25,6 @@ _DATA_NOISE = 1e-13
 # Where less than this is left of a column, sums of products resolve it poorly. QR then takes over,
 # up to this many columns.
 _GRAM_DOUBT, _MOST_DENSE = 1e-4, 2_000
-
-
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """The coordinates in which β is searched, which do not depend on the covariates' units.
-
-    The narrow columns are made orthonormal, with mean square one. The wide ones follow them, and
-    are only scaled, which keeps them sparse.
-
-    Attributes
-    ----------
-    whitener
-        Upper triangular: the internal narrow columns are ``X[:, narrow] @ whitener``.
-    wide_scale
-        The internal wide columns are ``X[:, wide] * wide_scale``.
-    """
-
-    narrow: IntArray
-    whitener: FloatArray
-    wide: IntArray
-    wide_scale: FloatArray
-
-    @property
-    def reml_constant(self) -> float:
-        """The constant of REML's criterion, which depends on the units of X and is reported in the user's."""
-        return float(np.log(np.abs(np.append(self.whitener.diagonal(), self.wide_scale)) * np.sqrt(2 * np.pi)).sum())
-
-    def to_user(self, internal: FloatArray) -> FloatArray:
-        """Return coefficients, or each column of a matrix of them, in the user's units."""
-        split = len(self.narrow)
-        out = np.empty_like(internal)
-        out[self.narrow] = self.whitener @ internal[:split]
-        out[self.wide] = (internal[split:].T * self.wide_scale).T
-        return out
-
-    def from_user(self, beta: FloatArray) -> FloatArray:
-        """Return coefficients, or each column of a matrix of them, in the internal coordinates."""
-        narrow = linalg.solve_triangular(self.whitener, beta[self.narrow]) if len(self.narrow) else beta[:0]
-        return np.concatenate([narrow, (beta[self.wide].T / self.wide_scale).T])
-
-    def covariance_to_user(self, covariance: FloatArray) -> FloatArray:
-        """Return the covariance of the coefficients in the user's units."""
-        return self.to_user(self.to_user(covariance).T)
-
-    def rows_to_internal(self, rows: Matrix) -> FloatArray:
-        """Return dense rows of X, or contrasts, as they apply to the internal coefficients."""
-        return np.hstack([rows[:, self.narrow] @ self.whitener, rows[:, self.wide] * self.wide_scale])
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,15 +67,16 @@ def independent_columns(matrix: ModelMatrix, resolution: float = 1.0) -> tuple[I
 
 def without_intercept(columns: IntArray, basis: Basis) -> tuple[IntArray, Basis]:
     """Return the columns and basis after the first column, the intercept, has served to find what is aliased."""
-    inverse = linalg.solve_triangular(basis.whitener, np.eye(len(basis.narrow)))[:, 1:]
-    whitener = np.linalg.inv(np.linalg.qr(inverse, mode="r")) if inverse.size else np.zeros((0, 0))
-    return columns[1:], Basis(basis.narrow[1:] - 1, np.triu(whitener), basis.wide - 1, basis.wide_scale)
+    return columns[1:], basis.with_intercept_as_location()
 
 
-def with_constant(matrix: ModelMatrix) -> ModelMatrix:
-    """Return [1, X], whose products hold the columns' means too."""
-    moved = (replace(block, positions=block.positions + 1) for block in matrix.blocks)
-    return ModelMatrix(matrix.n_rows, ("", *matrix.names), (Block(np.zeros(1, dtype=int), one_hot(1)), *moved))
+def basis_on_other_rows(basis: Basis, matrix: ModelMatrix) -> Basis | None:
+    """Return a like basis for other rows of the same columns, or None if they cannot tell the free ones apart."""
+    whole = basis.whole or basis
+    columns, found = independent_columns(with_constant(matrix) if whole.has_location else matrix)
+    if len(columns) < whole.size:
+        return None
+    return (found.with_intercept_as_location() if whole.has_location else found).holding_as(basis)
 
 
 def triangular_factor(matrix: ModelMatrix) -> FloatArray:

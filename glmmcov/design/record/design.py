@@ -10,8 +10,9 @@ from scipy import sparse
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.design.columns.expressions import Expression
-from glmmcov.design.matrices.aliasing import Basis
+from glmmcov.design.matrices.basis import Basis
 from glmmcov.design.matrices.model_matrix import ModelMatrix
+from glmmcov.design.record.held import named_numbers
 from glmmcov.design.record.predictors import Predictors, predictors_of
 from glmmcov.design.record.row_summary import RowSummary, Totals
 from glmmcov.design.terms.matrix_spec import MatrixSpec
@@ -116,6 +117,8 @@ class Design:
         The formulas for the zeros and the dispersion, and their matrices if the rows are in memory.
     residual
         What `residual=` asks for, or None.
+    held
+        The values of `fixed=`, by name. `basis` leaves the coefficients among them out of the search.
     family, n_rows, offset
         The family, the number of rows used, and their offsets or None.
     response
@@ -146,6 +149,7 @@ class Design:
     submatrices: dict[str, ModelMatrix] | None = None
     residual: Residual | None = None
     solver: SolverOptions = field(default_factory=SolverOptions)
+    held: dict[str, float] = field(default_factory=dict)
 
     @property
     def n_rows(self) -> int:
@@ -166,6 +170,29 @@ class Design:
     def on_rows(self, family: Family) -> Family:
         """Return a family with each row's own zero inflation and dispersion, for its methods that take rows."""
         return on_rows(family, self.submatrices)
+
+    def holding(self, fixed: Any) -> "Design":
+        """Return the design that holds these parameters at these values, and no others."""
+        held = named_numbers("fixed", fixed)
+        if held == self.held:
+            return self
+        of_family = {parameter.name for parameter in self.family.parameters}
+        coefficients = held.keys() - of_family
+        columns = {j: held[name] for j, name in enumerate(self.fixed.names) if name in coefficients}
+        # A threshold that is held leaves the thresholds no common shift.
+        return replace(self, held=held, basis=self.basis.holding(columns, location=bool(of_family & held.keys())))
+
+    @property
+    def holds_variances(self) -> bool:
+        """Whether any parameter but a coefficient is held: a term's, the family's or the residuals'."""
+        of_family = {parameter.name for parameter in self.family.parameters} if self.held else ()
+        return any(name in of_family or name not in self.fixed.names for name in self.held)
+
+    @property
+    def whole_offset(self) -> FloatArray | float:
+        """Each row's offset with what the held coefficients add, or zero."""
+        offset = self.basis.whole_offset(self.fixed, self.offset)
+        return 0.0 if offset is None else offset
 
     def with_weights_over(self, dispersion: float) -> "Design":
         """Return the design with its weights divided by a dispersion."""

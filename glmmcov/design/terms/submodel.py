@@ -9,7 +9,8 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design.columns.expressions import Expression, Resolver
 from glmmcov.design.columns.model_frame import ModelFrame
-from glmmcov.design.matrices.aliasing import orthogonalise_factor, triangular_factor, with_constant
+from glmmcov.design.matrices.aliasing import orthogonalise_factor, triangular_factor
+from glmmcov.design.matrices.basis import with_constant
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, one_hot
 from glmmcov.design.terms.matrix_spec import MatrixSpec, ParsedTerms
 from glmmcov.errors import DataWarning, FormulaError, ModelError, listing, warn

@@ -9,17 +9,20 @@ from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.estimates import Estimates, Spread, TermEstimates
+from glmmcov.engines.flat_directions import with_runaways_of
 from glmmcov.engines.laplace import laplace_like
-from glmmcov.engines.to_estimates import fixed_estimates, separated_columns, traced
+from glmmcov.engines.to_estimates import fixed_estimates, traced
 from glmmcov.errors import FitError, ModelError
 from glmmcov.likelihood.integrals.components import Components
 from glmmcov.likelihood.integrals.importance_sampling import Posterior, SampledPoint
 from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.integrals.proposal import Parameters, Proposal
 from glmmcov.likelihood.laplace.driver import initial_point, laplace_as_start
+from glmmcov.likelihood.laplace.location import covariance_after_beta, reported_family
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem, layout_of
 from glmmcov.likelihood.laplace.working_model import WorkingModel
+from glmmcov.likelihood.optimize.estimability import estimability
 from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
@@ -117,10 +120,10 @@ class MonteCarloEngine(IterativeEngine, _Seeded):
             return laplace_like(self).fit(design)
         problem = Problem(design, threads)
         start = laplace_as_start(initial_point(problem), 200, 1e-7)[0]
-        separated = separated_columns(problem, start.model.fixed_step) if start.converged else ()
         sampler = Sampler(problem, self._points(seed_of(self.seed)), start.point.working.model)
         ending = self._search(sampler, _first_parameters(sampler, start.point))
-        return replace(_conclude(ending, self._scored(sampler, ending.point)), separated=separated)
+        estimates = _conclude(ending, self._scored(sampler, ending.point))
+        return with_runaways_of(estimates, start.point, start.model) if start.converged else estimates
 
     def _scored(self, sampler: Sampler, point: SampledPoint) -> SampledPoint:
         """Return the estimate on more points if its value is noisy. The estimates need fewer than the value does."""
@@ -160,7 +163,9 @@ def _first_parameters(sampler: Sampler, start: LaplacePoint) -> Parameters:
             1.0 if distribution is None else 0.8 if distribution.shift_variance else distribution.inflation**-0.25
         )
         covariances.append(covariance.fitted_to(multiple * covariance.full_factor) if multiple != 1 else covariance)
-    at = Parameters(start.beta, covariances, np.array(separations), SearchedFamily.of(start.family))
+    at = Parameters(
+        start.beta, covariances, np.array(separations), SearchedFamily.of(start.family, start.searched.anchored)
+    )
     for k in range(len(separations)):  # its sign says which way the effects are skewed, and no small step changes that
         flipped = replace(at, separations=at.separations * np.where(np.arange(len(separations)) == k, -1, 1))
         trials = [sampler.point(signed, first_count(sampler.problem)) for signed in (at, flipped)]
@@ -182,7 +187,7 @@ def too_noisy(error: float, count: int) -> str:
 
 def monte_carlo_error(point: SampledPoint, hessian: FloatArray) -> float:
     """Return the largest Monte Carlo error of any estimate, in its own standard errors."""
-    covariance = QuadraticModel(point.gradient, hessian, point.scales).inverse_information(point.on_boundary)[0]
+    covariance = estimability(point, QuadraticModel(point.gradient, hessian, point.scales), observed=False).finite
     variances = np.diag(covariance)
     errors = ((point.gradient_errors() @ covariance) ** 2).sum(axis=0)
     return float(np.sqrt((errors[variances > 0] / variances[variances > 0]).max(initial=0.0)))
@@ -222,7 +227,7 @@ def _conclude(ending: SamplingResult, scored: SampledPoint) -> Estimates:
     for covariance, place in zip(covariances, point.slices.terms, strict=True):
         left_out[place] = covariance.on_boundary
     model = QuadraticModel(point.gradient, ending.hessian, point.scales)
-    covariance_of_all = model.inverse_information(left_out[p:])[0]
+    covariance_of_all = estimability(point, model, left_out=left_out[p:], observed=False).finite
     separations, terms = iter(at.separations), []
     means, spreads = ([x[t.effects].reshape(-1, t.size) for t in problem.layout.terms] for x in posterior.effects)
     for term, covariance, mean, spread in zip(design.terms, covariances, means, spreads, strict=True):
@@ -239,7 +244,7 @@ def _conclude(ending: SamplingResult, scored: SampledPoint) -> Estimates:
     return Estimates(
         **fixed_estimates(design.basis, at.beta, covariance_of_all[:p, :p]),
         terms=tuple(terms),
-        family=at.family,
+        family=reported_family(design.basis, at.family, at.beta),
         loglik=scored.loglik,
         loglik_method="qmc",
         converged=not ending.failure,
@@ -248,5 +253,5 @@ def _conclude(ending: SamplingResult, scored: SampledPoint) -> Estimates:
         maximised=True,
         doubts=doubts,
         notes=(note, *([_BORROWED] if point.borrows_hessian else [])),
-        spread=Spread.of(covariances, covariance_of_all[p:, p:]),
+        spread=Spread.of(covariances, covariance_after_beta(design.basis, point.slices, covariance_of_all)),
     )

@@ -130,6 +130,13 @@ class Regressed(Wrapper):
         """Orthonormal columns for each regression, so that the covariates' units and centres do not matter."""
         return linalg.block_diag(*(own.whitener if own else np.eye(1) for own in self._by_place))
 
+    def largest_changes(self, steps: FloatArray) -> FloatArray:
+        """Return the most by which each column of steps changes any row's value of any of the base's parameters."""
+        columns = self._columns(1)
+        parts = np.split(steps, np.cumsum([len(of_parameter) for of_parameter in columns])[:-1])
+        changes = [np.abs(of_parameter.T @ part).max(axis=0) for of_parameter, part in zip(columns, parts, strict=True)]
+        return np.max(changes, axis=0)
+
     def guess_parameters(self, y: FloatArray, weights: FloatArray, mean: FloatArray) -> FloatArray:
         """Return the base's guess, as the same predictor in every row."""
         guess = self.base.guess_parameters(y, weights, mean)

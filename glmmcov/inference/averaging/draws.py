@@ -13,6 +13,7 @@ from glmmcov.inference.averaging.scale_and_persistence import ScaleAndPersistenc
 from glmmcov.inference.averaging.shapes import ShapeErrors
 from glmmcov.inference.parameters import catalogue
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.laplace.location import reported_family
 from glmmcov.likelihood.laplace.working_model import WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_inverse
 
@@ -88,7 +89,10 @@ def _conditioned(estimates: Estimates, model: WorkingModel, covariances: list[Co
     vcov = basis.covariance_to_user(cholesky_inverse(point.information_factor))
     parts = zip(estimates.terms, covariances, model.problem.effects_to_user(point.effects), strict=True)
     terms = tuple(_term_at(fitted, covariance, modes) for fitted, covariance, modes in parts)
-    return replace(estimates, beta=basis.to_user(point.beta), vcov=vcov, vcov_root=None, terms=terms)
+    family = reported_family(basis, estimates.family, point.beta)
+    return replace(
+        estimates, beta=basis.coefficients(point.beta), family=family, vcov=vcov, vcov_root=None, terms=terms
+    )
 
 
 def _term_at(fitted: TermEstimates, covariance: Covariance, modes: FloatArray) -> TermEstimates:

@@ -24,9 +24,9 @@ _LARGE_ERROR = 0.5
 def laplace_error(subject: Subject) -> Iterator[Finding]:
     """Yield the largest error of any coefficient or term's variance, in its standard errors."""
     design, estimates, layout = subject.design, subject.estimates, subject.problem.layout
-    # Other engines differ from the maximum by their own noise too, and a fit with `fixed=` by what it holds.
+    # Other engines differ from the maximum by their own noise too, and a fit that holds a variance by what it holds.
     is_laplace = estimates.loglik_method == "laplace" and (estimates.maximised or estimates.expected_weights)
-    is_free = not (estimates.separated or estimates.held)
+    is_free = not (estimates.separated or design.holds_variances)
     if not (is_laplace and is_free and subject.has_rows and subject.is_sound) or layout.n_features > 6:
         return
     few, plenty = (design.n_rows * points**layout.n_features for points in _POINTS[layout.n_features])
@@ -73,7 +73,7 @@ def _errors(subject: Subject, fitted: WorkingPoint, exact: WorkingPoint) -> list
         side, kind = "large" if ours > theirs else "small", "variance" if term.size == 1 else "mean variance"
         found.append((float(error), f"the {kind} of {term.key} too {side}: {ours:.3g} instead of about {theirs:.2g}"))
     before, beta = (design.basis.to_user(point.beta) for point in (fitted, exact))
-    gaps = np.nan_to_num((before - beta) / np.sqrt(np.diag(subject.estimates.vcov)))
+    gaps = (before - beta) / np.sqrt(np.maximum(np.diag(subject.estimates.vcov), 1e-300))
     for j in np.argsort(-np.abs(gaps))[:1]:
         found.append((float(gaps[j]), f"{design.fixed.names[j]} {before[j]:.3g} instead of about {beta[j]:.3g}"))
     return found

@@ -5,7 +5,6 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
-from glmmcov.engines.from_estimates import require_nothing_held
 from glmmcov.errors import ModelError, SeparationWarning, listing, warn
 from glmmcov.inference.clusters.robust import cluster_codes
 
@@ -17,7 +16,6 @@ def jackknife_covariance(design: Design, estimates: Estimates, engine: Engine) -
     """Return β's covariance from leaving out each level of the coarsest grouping, and its degrees of freedom."""
     if not (design.terms or design.residual):
         raise ModelError("The jackknife leaves out replicates, and this model has no random term.")
-    require_nothing_held(estimates, "The jackknife")
     clusters = cluster_codes(design, None).astype(np.intp) % _MOST_GROUPS
     betas = engine.leave_out(design, estimates, clusters)
     if names := _on_one_cluster(design, clusters):
@@ -26,7 +24,9 @@ def jackknife_covariance(design: Design, estimates: Estimates, engine: Engine) -
             "finite estimate. The jackknife's intervals for it mean nothing. Use method='profile'.",
             SeparationWarning,
         )
-    deviations, count = betas - betas.mean(axis=0), len(betas)
+    count = len(betas)
+    changes = betas - betas[0]  # so that a coefficient that is held has exactly no variance
+    deviations = changes - changes.mean(axis=0)
     return deviations.T @ deviations * (count - 1) / count, count - 1.0
 
 

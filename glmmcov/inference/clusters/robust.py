@@ -12,6 +12,7 @@ from glmmcov.errors import DataError, ModelError
 from glmmcov.inference.correlated.scores import cluster_influences
 from glmmcov.inference.parameters import inverse_information
 from glmmcov.inference.preconditions import require_maximum, warn_of_separation
+from glmmcov.likelihood.optimize.constraints import unconstrained
 
 
 def cluster_codes(design: Design, cluster: str | None) -> IntArray:
@@ -65,10 +66,10 @@ def clustered_errors(
 
 
 def _influences(design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
-    count, p = int(clusters.max()) + 1, design.fixed.n_columns
+    count, p = int(clusters.max()) + 1, design.basis.size
     with open_problem(design, split_by=clusters) as problem:
         point = joint_point(problem, estimates)
-        scores = point.cluster_scores(clusters[problem.layout.row_of_cell].astype(np.int64), count)
+        scores = unconstrained(point).cluster_scores(clusters[problem.layout.row_of_cell].astype(np.int64), count)
         if estimates.family.linear:
-            return np.linalg.solve(-point.approx_hessian[:p, :p], scores[:, :p].T)
+            return np.linalg.solve(-unconstrained(point).approx_hessian[:p, :p], scores[:, :p].T)
         return inverse_information(point)[:p] @ scores.T

@@ -7,17 +7,34 @@ from scipy import linalg
 
 from glmmcov._arrays import FloatArray, flat
 from glmmcov.cov.spatial import departures_from_independence
+from glmmcov.inference.covariance_tests.held_entries import entry_of, free_tangents, held_normals
 from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.linalg.batched import in_full
+from glmmcov.likelihood.optimize.quantities import Parameter
 
 #: Directions of D are taken this far inside its range, as a share of the noise, since at zero they vanish.
 INSIDE = 0.03
 
 
-def tangents_inside(covariance: Covariance) -> FloatArray:
-    """Return dD/dθ in full, just inside the structure's range."""
-    return in_full(covariance.off_boundary(INSIDE).dD_dtheta)
+Held = dict[Parameter, float]
+
+
+def tangents_inside(covariance: Covariance, held: Held) -> FloatArray:
+    """Return dD/dθ in full, just inside the structure's range; or its combinations that keep some held entries."""
+    inside = covariance.off_boundary(INSIDE)
+    return free_tangents(in_full(inside.dD_dtheta), _normals(held, inside.term.basis, inside.full_factor))
+
+
+def _normals(held: Held, basis: FloatArray, factor: FloatArray) -> FloatArray:
+    """Return `held_normals` for changes of D in an internal basis, at a factor in that basis."""
+    if not held:
+        return np.zeros((0, *basis.shape))
+    users = basis @ factor
+    matrix = users @ users.T
+    # Just inside the range a correlation is not quite at its value, and the normal must fit the tangents there.
+    there = {p: entry_of(p, matrix) if p.kind == "cor" else value for p, value in held.items()}
+    return basis.T @ held_normals(there, matrix) @ basis
 
 
 def orthonormal(rows: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -49,15 +66,19 @@ class Directions:
     allowed: FloatArray
 
     @classmethod
-    def of(cls, term: TermLayout, noise: float, null: Covariance, whitener: FloatArray) -> "Directions":
-        """Return them at a member of the null, for a whitener of the fitted term's internal effects."""
+    def of(cls, term: TermLayout, noise: float, null: Covariance, whitener: FloatArray, held: Held) -> "Directions":
+        """Return those that keep the held entries, at a member of the null.
+
+        The whitener is of the fitted term's internal effects.
+        """
         change = linalg.solve_triangular(term.basis, null.term.basis)
         inside = np.hstack([change @ null.full_factor, INSIDE * noise * np.eye(term.size)])
         fitted = departures_from_independence(term.structure, inside @ inside.T)
         if fitted is None:
             fitted = in_full(Covariance.from_factor(term, inside, noise).dD_dtheta)
+        fitted = free_tangents(fitted, _normals(held, term.basis, inside))
         basis, combinations = orthonormal(flat(whitener @ fitted @ whitener.T))
-        allowed = flat(whitener @ change @ tangents_inside(null) @ change.T @ whitener.T) @ basis.T
+        allowed = flat(whitener @ change @ tangents_inside(null, held) @ change.T @ whitener.T) @ basis.T
         return cls(basis, np.tensordot(combinations, fitted, 1), orthonormal(allowed)[0])
 
     @property

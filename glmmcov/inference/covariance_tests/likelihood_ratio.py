@@ -18,6 +18,7 @@ from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import Seed, run_all, streams
 from glmmcov.inference.simulate import redrawn, refit_or_reason, require_redrawable
 from glmmcov.likelihood.linalg.batched import principal_factor
+from glmmcov.likelihood.optimize.constraints import held_targets
 
 # A difference in deviance that is only the searches' tolerance.
 _TIE = 1e-6
@@ -45,6 +46,9 @@ def ratio_test(
     restricted = null.restricted
     if null.is_zero:
         restricted = replace(restricted, terms=tuple(t for k, t in enumerate(restricted.terms) if k != null.position))
+        of_k = {parameter.name for parameter in held_targets(null.design) if parameter.kind == "dependence"}
+        gone = of_k - {parameter.name for parameter in held_targets(restricted)}
+        restricted = restricted.holding({name: value for name, value in restricted.held.items() if name not in gone})
     if not estimates.maximised:
         engine, description = Laplace(), f"{description} (both fitted by laplace)"
     fixes_scale = not restricted.is_scale_free

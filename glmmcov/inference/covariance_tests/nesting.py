@@ -95,7 +95,7 @@ def _in_span(design: Design, matrix: ModelMatrix, vector: FloatArray) -> bool:
     if not matrix.n_columns:
         return not vector.any()
     # The fit's own basis makes the columns nearly orthonormal, so that few iterations are needed.
-    basis, columns = design.basis.to_user(np.eye(matrix.n_columns)), matrix.to_sparse()
+    basis, columns = design.basis.plain.to_user(np.eye(matrix.n_columns)), matrix.to_sparse()
     operator = LinearOperator(columns.shape, lambda x: columns @ (basis @ x), lambda x: basis.T @ (columns.T @ x))
     left = vector - operator @ lsmr(operator, vector, atol=1e-13, btol=1e-13, maxiter=1000)[0]
     return bool(np.linalg.norm(left) <= 1e-6 * np.linalg.norm(vector - vector.mean()) + 1e-9 * np.linalg.norm(vector))

@@ -13,7 +13,9 @@ from glmmcov.cov.known_matrix import Fixed, aligned, root_of
 from glmmcov.cov.spatial import departures_from_independence
 from glmmcov.design import Design, Term
 from glmmcov.design.terms.structure_text import structure_from_text
-from glmmcov.errors import DataError, ModelError, require_choice
+from glmmcov.errors import DataError, ModelError, listing, require_choice
+from glmmcov.inference.covariance_tests.held_entries import entry_of, free_tangents, held_in_term, held_normals
+from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters
 
 _NAME = "The null matrix"
 
@@ -83,6 +85,11 @@ class Null:
                 f"The null, {null.words}, is not nested in the fitted structure of {term.key}, {term.structure!r}. "
                 f"Fit a structure that contains it, such as unstructured.{hint}"
             )
+        if names := null.contradicted():
+            raise ModelError(
+                f"The null, {null.words}, does not allow the values at which the fit holds {listing(names)}. "
+                "Refit with those left out of fixed=."
+            )
         if null.df <= 0:
             raise ModelError(
                 f"The null, {null.words}, is the fitted structure of {term.key} itself, so it restricts nothing."
@@ -97,7 +104,42 @@ class Null:
     @property
     def df(self) -> int:
         """The number of parameters that the null removes."""
-        return self.term.structure.n_parameters(self.term.size) - self.structure.n_parameters(self.term.size)
+        return self._n_free(self.term.structure) - self._n_free(self.structure)
+
+    @property
+    def held(self) -> dict[Parameter, float]:
+        """The values that are held in the term's D."""
+        return held_in_term(self.design, self.position)
+
+    def _n_free(self, structure: cov.Structure) -> int:
+        """Return how many of a structure's parameters the held standard deviations and correlations leave."""
+        size = self.term.size
+        count = structure.n_parameters(size)
+        if not (self.held and count):
+            return count
+        theta = np.random.default_rng(0).uniform(0.3, 1.0, count)
+        factor = structure.factor(theta, size)
+        tangents = dD_dtheta(structure, theta, size)
+        # A correlation's normal is that at the member's own value, so that it fits the member's tangents.
+        held = {p: entry_of(p, factor @ factor.T) if p.kind == "cor" else value for p, value in self.held.items()}
+        return len(free_tangents(tangents, held_normals(held, factor @ factor.T)))
+
+    def contradicted(self) -> list[str]:
+        """Return the held parameters that the null gives another value, or does not have."""
+        names = {parameter.name for parameter in named_parameters(self._restructured, self.design.family)}
+        member = self.examples()[0]
+        has_parameters = self.structure.n_parameters(self.term.size) > 0
+        found = []
+        for parameter, value in self.held.items():
+            if has_parameters and parameter.name in names:
+                continue
+            if parameter.kind in ("sd", "cor"):
+                differs = abs(entry_of(parameter, member) - value) > 1e-8
+            else:  # with no variance, any shape will do
+                differs = not self.is_zero
+            if differs:
+                found.append(parameter.name)
+        return found
 
     @property
     def is_zero(self) -> bool:
@@ -106,7 +148,17 @@ class Null:
 
     @property
     def restricted(self) -> Design:
-        """The design under the null."""
+        """The design under the null, which holds whatever the null does not settle itself."""
+        design = self._restructured
+        if not design.holds_variances:
+            return design
+        names = {parameter.name for parameter in named_parameters(design, design.family)}
+        if not self.structure.n_parameters(self.term.size):
+            names -= {parameter.name for parameter in self.held}
+        return design.holding({name: value for name, value in design.held.items() if name in names})
+
+    @property
+    def _restructured(self) -> Design:
         terms = list(self.design.terms)
         terms[self.position] = replace(self.term, structure=self.structure)
         return replace(self.design, terms=tuple(terms))

@@ -14,7 +14,7 @@ from scipy import linalg
 from glmmcov._arrays import FloatArray, batches, flat
 from glmmcov.errors import ModelError
 from glmmcov.inference.covariance_tests import calibration
-from glmmcov.inference.covariance_tests.directions import Directions, orthonormal, tangents_inside
+from glmmcov.inference.covariance_tests.directions import Directions, Held, orthonormal, tangents_inside
 from glmmcov.inference.covariance_tests.nulls import Null
 from glmmcov.inference.replicates.order import replicate_times
 from glmmcov.inference.replicates.scores import NO_PRECISION, ReplicateScores, turned_by
@@ -33,18 +33,19 @@ def robust_statistic(
     null: Null, problem: Problem, restricted: WorkingPoint
 ) -> tuple[float, int, FloatArray | None, str]:
     """Return the statistic, its degrees of freedom, any draws of it under the null, and what it allowed for."""
-    k, times, scale_free = null.position, replicate_times(null.term), null.structure.invariance != "none"
+    k, times = null.position, replicate_times(null.term)
+    scale_free = null.structure.invariance != "none" and not any(p.kind == "sd" and x for p, x in null.held.items())
     model = ReplicateScores.of(restricted, k, times)
     # Another term may have taken the groups' means.
     model = model.with_means() if len(restricted.covariances) > 1 and model.scores.shape[0] > 2 else model
     rho = 0.0 if times is None else model.separately().fitted(scale=scale_free).rho
-    covariance, innovations = _refitted(model, restricted.covariances[k], rho)
+    covariance, innovations = _refitted(model, restricted.covariances[k], rho, null.held)
     precisions, periods, size = innovations.precisions[0], *model.scores.shape
     mean = precisions.mean(axis=0)
     inverse, term = matrix_power(mean, -0.5, 100 * NO_PRECISION), problem.layout.terms[k]
     whitener = matrix_power(mean, 0.5) @ model.whitener @ linalg.solve_triangular(covariance.term.basis, term.basis)
     noise = problem.noise(restricted.model.sums)[k]
-    directions = Directions.of(term, noise, covariance, whitener)
+    directions = Directions.of(term, noise, covariance, whitener, null.held)
     scores, precisions = innovations.scores[0] @ inverse, inverse @ precisions @ inverse
     estimated, tested = directions.split()
     tested = _informed(tested, precisions)
@@ -68,17 +69,17 @@ def robust_statistic(
     return float(statistics(scores[None], periods * left)[0]), len(tested), draws, allowance
 
 
-def _refitted(model: ReplicateScores, covariance: Covariance, rho: float) -> tuple[Covariance, Innovations]:
+def _refitted(model: ReplicateScores, covariance: Covariance, rho: float, held: Held) -> tuple[Covariance, Innovations]:
     """Return the null's D after scoring steps on the innovations at some ρ, and those innovations."""
     series, to_white = replace(model.jointly(), rho=rho), model.whitener
     innovations, periods = series.innovations(), len(model.scores)
     # An innovation's variance moves with D by 1 − ρ² in large cells, and in full where noise prevails.
     slope = 1 - rho**2 * min(np.trace(model.covariance) / len(to_white), 1.0)
-    for _ in range(3 if rho and len(covariance.theta) else 0):
+    for _ in range(3 if rho and len(covariance.theta) and len(tangents_inside(covariance, held)) else 0):
         mean, scores = innovations.precisions[0].mean(axis=0), innovations.scores[0]
         root, inverse = matrix_power(mean, 0.5) @ to_white, matrix_power(mean, -0.5, 100 * NO_PRECISION)
         excess = inverse @ (scores.T @ scores / max(periods - innovations.used / len(mean), 1) - mean) @ inverse
-        tangents = tangents_inside(covariance)
+        tangents = tangents_inside(covariance, held)
         basis, combinations = orthonormal(flat(root @ tangents @ root.T))
         step = np.tensordot(basis @ excess.ravel() @ combinations, tangents, 1) / slope
         covariance = covariance.fitted_to(matrix_power(in_full(covariance.matrix[None])[0] + step, 0.5))

@@ -4,7 +4,7 @@ from typing import Any
 
 from glmmcov.design import Design, Term
 from glmmcov.engines import Engine, Estimates
-from glmmcov.engines.from_estimates import require_nothing_held
+from glmmcov.engines.from_estimates import require_held_values
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.inference.checks import warn_if_assumptions_fail
 from glmmcov.inference.covariance_tests.conditional import conditional_test
@@ -31,7 +31,7 @@ def run_test(
     """Return the test of a null on a term's D. `bootstrap` has the arguments of the likelihood ratio's."""
     require_choice("method", method, ("wald", "lrt", "conditional"))
     require_no_penalty(estimates, "A test on D")
-    require_nothing_held(estimates, "A test on D")
+    require_held_values(design, estimates, "A test on D")
     if method == "lrt":
         hypothesis = Null.read(design, design.term_position(key), null)
         if not hypothesis.is_zero:
@@ -44,6 +44,8 @@ def run_test(
     if method == "conditional" and not design.has_independent_replicates:
         raise ModelError("The conditional test needs independent replicates, not serial=. Use method='wald'.")
     hypothesis = Null.read(at_fitted_dispersion(design, estimates), design.term_position(key), null)
+    if hypothesis.held and method == "conditional":
+        raise ModelError("The conditional test has no place for entries of D that are held. Use method='wald'.")
     return wald_test_covariance(hypothesis, estimates, robust) if method == "wald" else conditional_test(hypothesis)
 
 

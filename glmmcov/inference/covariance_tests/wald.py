@@ -15,6 +15,7 @@ from glmmcov._arrays import FloatArray, flat
 from glmmcov.cov import Structure
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import covariances_at, last_pass, open_problem
+from glmmcov.engines.given_values import at_values
 from glmmcov.errors import FitError, ModelError
 from glmmcov.families import Family
 from glmmcov.inference.covariance_tests import calibration
@@ -30,7 +31,9 @@ from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import WorkingModel
 from glmmcov.likelihood.linalg.batched import in_full, matrix_power
+from glmmcov.likelihood.optimize.constraints import Constraints, constrained, held_targets, unconstrained
 from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.parameters import NO_FAMILY
 
 # Parameters times entries of D.
 _MOST_ENTRIES = 50_000_000
@@ -74,6 +77,12 @@ def wald_test_covariance(null: Null, estimates: Estimates, robust: bool) -> Test
             "dist=. Leave it out, or use method='lrt'."
         )
     term, statement = null.term, null.statement
+    if any(parameter.kind not in ("sd", "cor") for parameter in null.held):
+        raise ModelError(f"The Wald test has no place for the shape that is held in {term.key}. Use method='lrt'.")
+    if not robust and estimates.family.linear and any(p.kind == "sd" and value for p, value in null.held.items()):
+        raise ModelError(
+            "With robust=False the Wald test has no place for a held sd. Leave it out, or use method='lrt'."
+        )
     if not null.is_regular(interior=False):
         raise ModelError(
             f"Under the null some parameters of {term.structure!r} have no effect, so no Wald test exists. "
@@ -109,12 +118,15 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> Profiled
     model, reml = model.carried_to(problem), problem.n_fixed <= MOST_COLUMNS
     covariances = covariances_at(problem, estimates, model.sums)
     covariances[null.position] = covariances[null.position].off_boundary(0.3)
+    targets = {p: value for p, value in held_targets(problem.design).items() if p.kind != "family"}
+    covariances = list(at_values(covariances, NO_FAMILY, {}, targets).covariances) if targets else covariances
     exact = estimates.family.linear or (
         covariances[null.position].noise < _SMALL_CELLS and null.design.n_rows > _FEW_ROWS
     )
     for _ in range(30):
-        outcome = maximize(ProfiledGaussian(model, covariances, reml, 1.0), 200, 1e-10, verify=False)
-        point, covariances = outcome.point, list(outcome.point.covariances)
+        start = constrained(ProfiledGaussian(model, covariances, reml, 1.0), problem.design)
+        outcome = maximize(start, 200, 1e-10, verify=False)
+        point, covariances = unconstrained(outcome.point), list(outcome.point.covariances)
         change = problem.layout.coefficients(point.effects - model.position.effects)
         if (
             exact
@@ -153,19 +165,29 @@ def _statistic(
     # Directions are compared in the metric of the mean P, in which a balanced design's information is T/2.
     at_null = point_at(0.0, np.zeros((0, size, size)))
     p_blocks = at_null.factorization.p_blocks[k]
-    found = Directions.of(term, noise, covariance, matrix_power(linalg.block_diag(*p_blocks.mean(axis=0)), 0.5))
+    found = Directions.of(
+        term, noise, covariance, matrix_power(linalg.block_diag(*p_blocks.mean(axis=0)), 0.5), null.held
+    )
     point = point_at(INSIDE, found.unwhitened)
     score = point.through_matrices([slope[None] for slope in at_null.grad_D], 1)[:, 0]
     information = point.determinant_curvature()
     before = point.slices.terms[k].start
     nuisance = linalg.block_diag(np.eye(before), found.allowed, np.eye(len(score) - before - len(found.basis)))
-    if family.linear:
+    held = held_targets(null.design)
+    free = np.eye(len(score))
+    if family.linear and not any(parameter.kind == "family" for parameter in held):
         score, information, nuisance = _with_sigma(at_null, point, family.sigma, score, information, nuisance)
+        free = np.vstack([np.pad(free, ((0, 0), (0, 1))), nuisance[-1]])
     # The replicates are independent here, so any parameters of their dependence are no part of the model.
     idle = slice(before + len(found.basis), point.slices.terms[k].stop)
     information[idle] = 0.0
     information[:, idle] = 0.0
-    full = _quadratic_form(score, information)
+    if of_others := {p: value for p, value in held.items() if p.kind != "family" and p.term != k}:
+        normals = Constraints(of_others, point.covariances, NO_FAMILY).normals
+        free, nuisance = _keeping(normals, free), _keeping(normals, nuisance)
+        full = _quadratic_form(free @ score, free @ information @ free.T)
+    else:
+        full = _quadratic_form(score, information)
     part = _quadratic_form(nuisance @ score, nuisance @ information @ nuisance.T)
     df = full[1] - part[1]
     if df <= 0:
@@ -174,6 +196,14 @@ def _statistic(
     if not calibration.can_simulate(size) or df != found.df:
         return statistic, df, None
     return statistic, df, calibration.wald_draws(*found.split(), _replicates(at_null, k))
+
+
+def _keeping(normals: FloatArray, rows: FloatArray) -> FloatArray:
+    """Return the combinations of some rows of steps that keep what is held. A row for σ alone keeps every D."""
+    count = normals.shape[1]
+    of_terms = ~rows[:, count:].any(axis=1)
+    combinations = linalg.null_space(normals @ rows[of_terms, :count].T, rcond=1e-9).T
+    return np.vstack([combinations @ rows[of_terms], rows[~of_terms]])
 
 
 def _replicates(point: ProfiledGaussian, position: int) -> int:

@@ -18,14 +18,11 @@ class VarianceDerivatives(Protocol):
     """What the method needs of the response's covariance V, whose derivative in the i-th parameter is Vᵢ.
 
     Only the span of the Vᵢ matters. Throughout, X stands for XR, so that X'V⁻¹X = I.
-
-    Attributes
-    ----------
-    root
-        R, for which RR' is the unadjusted covariance of the user's coefficients.
     """
 
-    root: FloatArray
+    @property
+    def root(self) -> FloatArray:
+        """R, for which RR' is the unadjusted covariance of the user's coefficients."""
 
     @property
     def first(self) -> FloatArray:
@@ -64,6 +61,8 @@ class KenwardRoger:
     @classmethod
     def of(cls, derivatives: VarianceDerivatives) -> "KenwardRoger":
         """Return the adjustment, from the expected information of the restricted likelihood."""
+        if not len(derivatives.first):  # every variance is held
+            return cls(derivatives.root, derivatives.first, derivatives.root)
         first, sizes = derivatives.first, np.sqrt(np.maximum(np.diag(derivatives.traces), 1e-300))
         information = (derivatives.traces - 2 * derivatives.second_traces + flat(first) @ flat(first).T) / 2
         values, directions = np.linalg.eigh(information / np.outer(sizes, sizes))
@@ -83,6 +82,8 @@ class KenwardRoger:
         basis, q = linalg.qr((rows @ self.root).T, mode="economic")[0], len(rows)
         slopes = basis.T @ self.first @ basis
         a1, a2 = float((np.trace(slopes, axis1=1, axis2=2) ** 2).sum()), float((slopes**2).sum())
+        if a2 < 1e-12:  # the covariance of these rows is known
+            return np.inf, 1.0
         if q * a2 - a1 < 1e-9 * a1:  # F is exact, and the general formula can be 0 / 0
             return 2 * q / a2, 1.0
         b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)

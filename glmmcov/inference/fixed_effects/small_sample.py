@@ -19,11 +19,12 @@ from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates, Laplace
 from glmmcov.engines.estimates import Spread
-from glmmcov.engines.from_estimates import covariances_at, last_pass, linear_point, open_problem, require_nothing_held
+from glmmcov.engines.from_estimates import covariances_at, last_pass, linear_point, open_problem, require_held_values
 from glmmcov.engines.registry import run
 from glmmcov.engines.to_estimates import term_estimates
 from glmmcov.errors import FitError, ModelError
 from glmmcov.inference import satterthwaite
+from glmmcov.inference.fixed_effects.free_derivatives import free_derivatives
 from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger
 from glmmcov.inference.fixed_effects.uncertainty import kenward_roger
 from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives
@@ -33,6 +34,7 @@ from glmmcov.inference.preconditions import at_fitted_dispersion, require_no_pen
 from glmmcov.inference.variance_components import ends_in_range, linear_spread, variance_table
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, cholesky_solve
+from glmmcov.likelihood.optimize.constraints import constrained, unconstrained
 from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.optimize.quantities import Parameter
 
@@ -44,7 +46,7 @@ _MOST_LOST = 0.7
 def _working_fits(design: Design, estimates: Estimates) -> Iterator[tuple[ProfiledGaussian, ProfiledGaussian]]:
     """Yield the working model fitted as the model was, and fitted by REML."""
     require_no_penalty(estimates, "A small-sample interval")
-    require_nothing_held(estimates, "A small-sample interval")
+    require_held_values(design, estimates, "A small-sample interval")
     if not estimates.maximised:  # the pass that such an engine keeps lacks the determinant's tilt
         estimates = replace(estimates, expansion=None)
     design = at_fitted_dispersion(design, estimates)
@@ -54,11 +56,12 @@ def _working_fits(design: Design, estimates: Estimates) -> Iterator[tuple[Profil
         else:
             model = last_pass(problem, estimates)
             point = ProfiledGaussian(model, covariances_at(problem, estimates, model.sums), estimates.reml, 1.0)
-        own = maximize(point, 100, 1e-6, verify=False).point
-        outcome = maximize(ProfiledGaussian(own.model, own.covariances, True, own.known_dispersion), 200, 1e-6, False)
+        own = unconstrained(maximize(constrained(point, design), 100, 1e-6, verify=False).point)
+        restricted = ProfiledGaussian(own.model, own.covariances, True, own.known_dispersion)
+        outcome = maximize(constrained(restricted, design), 200, 1e-6, verify=False)
         if not outcome.converged:
             raise FitError(f"Small-sample intervals need a REML estimate of D, and none was found: {outcome.message}.")
-        yield own, outcome.point
+        yield own, unconstrained(outcome.point)
 
 
 def _variances(design: Design, point: ProfiledGaussian, joint: bool) -> FloatArray:
@@ -66,7 +69,7 @@ def _variances(design: Design, point: ProfiledGaussian, joint: bool) -> FloatArr
     covariance = point.dispersion * cholesky_inverse(point.information_factor)
     if joint:
         slopes = cholesky_solve(point.information_factor, point.cross_curvature())
-        covariance = covariance + slopes @ inverse_information(point) @ slopes.T
+        covariance = covariance + slopes @ inverse_information(constrained(point, design)) @ slopes.T
     return np.diag(design.basis.covariance_to_user(covariance))
 
 
@@ -74,22 +77,28 @@ def fixed_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, Floa
     """Return each coefficient's variance and degrees of freedom."""
     variances = np.diag(estimates.vcov)
     has_own = estimates.freedom is not None and np.isfinite(estimates.freedom).any()
-    if has_own or not ((design.terms or design.residual) and len(variances)):
+    if has_own or not ((design.terms or design.residual) and design.basis.size):
         return variances, satterthwaite.degrees_of_freedom(design, estimates)
-    if design.residual:
+    if _is_own_working_model(design):
         found, ratio = kenward_roger(design, _by_reml(design, estimates)), np.ones(len(variances))
     else:
         with _working_fits(design, estimates) as (own, restricted):
-            found = KenwardRoger.of(RandomEffectDerivatives(restricted))
-            ratio = variances / _variances(design, own, estimates.maximised and own.known_dispersion is not None)
+            found = KenwardRoger.of(free_derivatives(RandomEffectDerivatives(restricted)))
+            working = _variances(design, own, estimates.maximised and own.known_dispersion is not None)
+            ratio = variances / np.maximum(working, 1e-300)  # a coefficient that is held has no variance
     plain, adjusted = (found.root**2).sum(axis=1), (found.adjusted_root**2).sum(axis=1)
-    kept = 1 - np.clip((adjusted / plain - 1) / 2, 0.0, _MOST_LOST)
+    kept = 1 - np.clip((adjusted / np.maximum(plain, 1e-300) - 1) / 2, 0.0, _MOST_LOST)
     return np.maximum(ratio, 1.0) * plain / kept**2, np.maximum(found.freedom(np.eye(len(plain))) * kept, 1.0)
 
 
+def _is_own_working_model(design: Design) -> bool:
+    """Return whether a model is linear, and has no profiled likelihood on the cells' sums."""
+    return design.residual is not None or (design.family.linear and design.is_scale_free and design.holds_variances)
+
+
 def _by_reml(design: Design, estimates: Estimates) -> Estimates:
-    """Return the REML fit of a model with `residual=`, which is its own working model."""
-    require_nothing_held(estimates, "A small-sample interval")
+    """Return the REML fit of a model that is its own working model."""
+    require_held_values(design, estimates, "A small-sample interval")
     found = estimates if estimates.reml else run(Laplace(reml=True), design)
     if not found.converged:
         raise FitError(f"Small-sample intervals need a REML fit, and none was found: {found.trace.message}.")
@@ -101,12 +110,14 @@ def random_table(design: Design, estimates: Estimates, parameters: Sequence[Para
     if not design.has_normal_effects:
         raise ModelError("Small-sample intervals for D are for normal effects. With dist= use method='bootstrap'.")
     design = at_fitted_dispersion(design, estimates)
-    before = after = estimates = _by_reml(design, estimates) if design.residual else estimates
+    before = after = estimates = _by_reml(design, estimates) if _is_own_working_model(design) else estimates
     table = variance_table(design, estimates, parameters, level)
-    of_terms = [parameter for parameter in parameters if parameter.kind != "family"]
+    of_terms = [
+        parameter for parameter in parameters if parameter.kind != "family" and parameter.name not in design.held
+    ]
     if not of_terms:
         return table
-    if design.residual is None:
+    if not _is_own_working_model(design):
         with _working_fits(design, replace(estimates, dispersion=None)) as (own, restricted):
             before, after = (_as_estimates(estimates, point) for point in (own, restricted))
     found = variance_table(design, after, of_terms, level)
@@ -135,5 +146,6 @@ def _as_estimates(estimates: Estimates, point: ProfiledGaussian) -> Estimates:
         family = estimates.family.with_dispersion(point.dispersion)
         return replace(estimates, terms=term_estimates(point), family=family, spread=linear_spread(point))
     of_family = np.zeros((len(estimates.family.parameters),) * 2)
-    spread = Spread.of(point.covariances, linalg.block_diag(inverse_information(point), of_family))
+    of_terms = inverse_information(constrained(point, point.model.problem.design))
+    spread = Spread.of(point.covariances, linalg.block_diag(of_terms, of_family))
     return replace(estimates, terms=term_estimates(point), spread=spread)

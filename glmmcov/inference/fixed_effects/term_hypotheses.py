@@ -87,6 +87,8 @@ def term_hypotheses(design: Design, estimates: Estimates, predictors: Predictors
     by_estimates = kind == 2 or is_alone
     if by_estimates:
         metric = _unscaled_covariance(design, estimates) if is_linear else estimates.vcov
+        if design.basis.held is not None:  # the limit of a vanishing variance, which keeps the metric invertible
+            metric = metric + 1e-10 * (np.diag(metric).max() or 1.0) * np.diag(~np.isnan(design.basis.held))
     else:
         metric = np.sum([effects @ effects.T for effects in cells.values()], axis=0)
 

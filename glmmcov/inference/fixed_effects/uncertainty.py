@@ -1,7 +1,7 @@
 """The covariance and degrees of freedom that `df=` and `cluster=` choose for the fixed effects."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 
@@ -10,14 +10,17 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import correlated_point, linear_point, open_problem, require_nothing_held
+from glmmcov.engines.flat_directions import estimable_variances
+from glmmcov.engines.from_estimates import correlated_point, linear_point, open_problem, require_held_values
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.family_errors import joint_errors
+from glmmcov.inference.fixed_effects.free_derivatives import FreeDerivatives, free_derivatives, just_inside
 from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger
 from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives
 from glmmcov.inference.preconditions import require_no_penalty
 from glmmcov.likelihood.linalg.batched import matrix_power
+from glmmcov.likelihood.optimize.constraints import constrained
 
 #: What `df=` takes.
 Freedom = str | float | None
@@ -35,6 +38,8 @@ class Uncertainty:
         Where they come from, in words; empty for a plain z test.
     root
         A factor of `vcov`, which keeps what rounding takes from that when coefficients are nearly collinear.
+    flat
+        As in `Estimates`.
     """
 
     vcov: FloatArray
@@ -43,21 +48,23 @@ class Uncertainty:
     adjustment: KenwardRoger | None = None
     is_robust: bool = False
     root: FloatArray | None = None
+    flat: FloatArray | None = None
 
     def with_family(self, design: Design, estimates: Estimates) -> "Uncertainty":
         """Return that of β followed by the steps in the family's parameters."""
         if self.is_robust:
             raise ModelError("These means depend on the family's parameters, for which cluster= gives no errors.")
         root, p = joint_errors(design, estimates)[0], len(self.vcov)
-        return Uncertainty(root @ root.T, lambda rows: self.freedom(rows[:, :p]), root=root)
+        return Uncertainty(root @ root.T, lambda rows: self.freedom(rows[:, :p]), root=root, flat=self.flat)
 
     def covariance(self, rows: FloatArray) -> FloatArray:
         """Return that of some linear functions of β."""
         return rows @ self.vcov @ rows.T
 
     def variances(self, rows: FloatArray) -> FloatArray:
-        """Return the variance of c'β for each row c."""
-        return ((rows @ self.vcov) * rows if self.root is None else (rows @ self.root) ** 2).sum(axis=1)
+        """Return the variance of c'β for each row c, which is infinite if the data cannot estimate it."""
+        nominal = ((rows @ self.vcov) * rows if self.root is None else (rows @ self.root) ** 2).sum(axis=1)
+        return estimable_variances(self.flat, rows, nominal)
 
     def root_of(self, rows: FloatArray) -> FloatArray:
         """Return a factor of their covariance."""
@@ -94,12 +101,18 @@ def uncertainty(
     design: Design, estimates: Estimates, df: Freedom, robust: tuple[FloatArray, float] | None = None
 ) -> Uncertainty:
     """Return what `df`, as `read_freedom` gives it, asks for; under a robust covariance if there is one."""
+    return replace(_asked_for(design, estimates, df, robust), flat=estimates.flat)
+
+
+def _asked_for(
+    design: Design, estimates: Estimates, df: Freedom, robust: tuple[FloatArray, float] | None
+) -> Uncertainty:
     is_linear = satterthwaite.uses_satterthwaite(design, estimates)
     if isinstance(df, str) and robust is not None:
         raise ModelError(f"df={df!r} rests on the model's covariance, so it cannot be combined with cluster=.")
     if isinstance(df, str):
-        require_nothing_held(estimates, f"df={df!r}")
-    if isinstance(df, str) and not is_linear and len(estimates.beta):
+        require_held_values(design, estimates, f"df={df!r}")
+    if isinstance(df, str) and not is_linear and design.basis.size:
         raise ModelError(
             f"df={df!r} is for Gaussian models with the identity link, normal effects and no dispformula= (unless "
             "they have residual=), fitted by their likelihood. Leave df= out, or give a number."
@@ -127,11 +140,14 @@ def kenward_roger(design: Design, estimates: Estimates) -> KenwardRoger:
         if estimates.residual.adjustment is not None:
             return KenwardRoger(*estimates.residual.adjustment)
         point = correlated_point(design, estimates)
-        # On the boundary some parameters lose their effect, so the directions are those from just inside it.
-        inside = [own.off_boundary(0.01) if own.on_boundary.any() else own for own in point.covariances]
-        return KenwardRoger.of(point.reparametrised(inside).derivatives)
+        point = point.reparametrised([just_inside(covariance) for covariance in point.covariances])
+        if not design.holds_variances:
+            return KenwardRoger.of(point.derivatives)
+        return KenwardRoger.of(
+            FreeDerivatives.across(point.derivatives, constrained(point, design).constraints.normals)
+        )
     with open_problem(design) as problem:
-        return KenwardRoger.of(RandomEffectDerivatives(linear_point(problem, estimates)))
+        return KenwardRoger.of(free_derivatives(RandomEffectDerivatives(linear_point(problem, estimates))))
 
 
 def _constant(freedom: float, rows: FloatArray) -> FloatArray:

@@ -45,7 +45,9 @@ class RandomEffectDerivatives:
         self.first = np.array([np.eye(len(inverse)), *forms])
         slopes = np.trace(self.first, axis1=1, axis2=2)
         self.second_traces = _bordered(slopes, self._second_traces())
-        on_scale = design.n_rows if point.known_dispersion is None else 1e30  # a known one has boundless information
+        #: Whether σ² is a parameter. A working model has none.
+        self.has_scale = design.family.linear and design.is_scale_free
+        on_scale = design.n_rows if self.has_scale else 1e30  # a known one has boundless information
         self.traces = _bordered(np.append(on_scale, self._logdet_slopes(self.factorization.p_sums)), self._traces())
 
     def second(self, direction: FloatArray) -> FloatArray:

@@ -113,7 +113,7 @@ class GlassoLaplace(PrecisionObjective):
         """Return the objective after a Newton step in each of the family's parameters, if that gains."""
         point = self.point
         step = np.zeros(point.slices.size)
-        if not len(point.searched.values):
+        if not len(point.searched.scales):
             return self
         for place in np.r_[point.slices.family]:
             curvature = max(abs(point.hessian_column(place, False)[place]), 1e-300)

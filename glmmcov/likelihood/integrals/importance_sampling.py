@@ -72,7 +72,7 @@ class SampledPoint(Objective):
         self.problem, self.proposal, self.at, self.guess, self.groups = problem, proposal, at, guess, groups
         self.components, self.weighted_as = proposal.components, weighted_as
         self.covariances = at.covariances
-        self.slices = Slices.of(problem.n_fixed, at.covariances, len(at.separations), len(at.searched.values))
+        self.slices = Slices.of(problem.n_fixed, at.covariances, len(at.separations), len(at.searched.scales))
         self._factor = self.components.factor(at.covariances)
         self._transports = {group: proposal.transport(group, at, self._factor) for group in groups}
         self._passes = self._curves_or_rows()

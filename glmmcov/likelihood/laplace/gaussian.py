@@ -122,6 +122,11 @@ class ProfiledGaussian(WorkingPoint):
         """The gradient in θ of minus half the penalised sum of squares, over σ²."""
         return self.against_tangents(self.scores[:, None], self.scores)[0] / (2 * self.dispersion)
 
+    @property
+    def log_dispersion_slope(self) -> FloatArray:
+        """How the estimate of log σ² moves with θ. Given θ, its variance is 2 / `residual_df`."""
+        return -2 * self.pwrss_slope / self.residual_df
+
     @cached_property
     def hessian(self) -> FloatArray:
         """The Hessian in θ."""

@@ -44,8 +44,8 @@ class LaplacePoint(Objective):
 
     def __init__(self, problem: Problem, family: Family, covariances: Sequence[Covariance], modes: Modes) -> None:
         self.problem, self.family, self.covariances, self.modes = problem, family, covariances, modes
-        self.beta, self.searched = modes.position.beta, SearchedFamily.of(family)
-        self.slices = Slices.of(problem.n_fixed, covariances, family=len(self.searched.values))
+        self.beta, self.searched = modes.position.beta, SearchedFamily.of(family, problem.design.basis.has_location)
+        self.slices = Slices.of(problem.n_fixed, covariances, family=len(self.searched.scales))
         self.working = self._working_point()
         self.value = problem.constant + modes.sums.loglik + self.working.value
         self.rounding = 1e-14 * (modes.sums.magnitude + abs(problem.constant)) + self.working.rounding
@@ -178,7 +178,7 @@ class LaplacePoint(Objective):
         out = np.zeros((self.slices.size,) * 2)
         out[: len(hessian), : len(hessian)] = hessian
         problem, at = self.problem, self.slices.family
-        if not central and len(self.searched.values) > (1 if problem.has_large_cells else 6):
+        if not central and len(self.searched.scales) > (1 if problem.has_large_cells else 6):
             out[at] = self._family_rows()
             out[:, at] = out[at].T.copy()
             return out

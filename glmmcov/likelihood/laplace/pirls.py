@@ -14,6 +14,8 @@ from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel,
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
 _HALVINGS = 40
+# In natural units: the most that one step moves a coefficient, unless some coefficient is larger already.
+_LONGEST_STRIDE = 5.0
 _WILD, _SAFE_STRIDE = 100.0, 2.0
 # Steps this small that no longer shrink are rounding error.
 _ROUNDING = 1e-5
@@ -45,6 +47,10 @@ class Modes:
 def _advance(model: WorkingModel, family: Family, goal: Coefficients, depth: DerivativeLevel) -> WorkingModel:
     """Step towards a goal, halving the step until the penalised log-density does not fall."""
     problem, start, magnitude, share = model.problem, model.position, model.sums.magnitude, 1.0
+    if not family.normal:
+        # A small level's first step can overshoot to where its weights vanish, and its next is then astronomical.
+        longest = max(_LONGEST_STRIDE * problem.natural_unit(family), np.abs(start.beta).max(initial=0.0))
+        share = longest / np.abs(goal.beta - start.beta).max(initial=longest)
     floor = model.penalised - 1e-13 * (magnitude + float(np.abs(start.scores) @ np.abs(start.effects)))
     for _ in range(_HALVINGS):
         found = WorkingModel.at(problem, family, start.towards(goal, share), depth)
@@ -123,8 +129,9 @@ def pirls(
             continue
         goal = newton_step(model, factorization)
         distance = model.distance(goal, family)
-        if previous / 2 < distance < _ROUNDING:
-            tolerance, is_noise = _ROUNDING, True
+        # A normal density's mode takes one step, so what is left is rounding, however small σ makes the unit.
+        if previous / 2 < distance and (distance < _ROUNDING or (family.normal and not problem.scoring)):
+            tolerance, is_noise = max(_ROUNDING, 2 * distance), True
         previous, drift = distance, drift + distance
         if distance <= tolerance and sums.depth >= depth:
             return Modes(model, factorization, 0.0 if is_noise else distance, goal)

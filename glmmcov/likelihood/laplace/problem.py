@@ -78,7 +78,7 @@ class Problem:
         scoring: bool = False,
         like: "Problem | None" = None,
     ) -> None:
-        self.design, self.scoring, self.n_fixed, self.threads = design, scoring, design.fixed.n_columns, threads
+        self.design, self.scoring, self.n_fixed, self.threads = design, scoring, design.basis.size, threads
         self.solver: Solver = like.solver if like else prepared(design, split_by)
         self.layout: Layout = self.solver.layout
         #: Whether a pass costs far more than the algebra on its sums, which then describe the likelihood well.

@@ -104,7 +104,7 @@ class RestrictedPoint(LaplacePoint):
         profiled[: len(of_theta), : len(of_theta)] = of_theta
         cross = self._untilted.reparametrised(self.covariances).cross_curvature()
         slopes[:, : len(of_theta)] = cholesky_solve(self.working.information_factor, cross)
-        at_limit = np.concatenate([*(c.at_limit for c in self.covariances), np.zeros(len(self.searched.values))])
+        at_limit = np.concatenate([*(c.at_limit for c in self.covariances), np.zeros(len(self.searched.scales))])
         for place in np.r_[differenced] - p:
             if not at_limit[place]:
                 above, below, width = self.neighbours(p + place, central)

@@ -20,9 +20,12 @@ from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand
 from glmmcov.likelihood.rows.family_curvature import family_curvature
+from glmmcov.likelihood.rows.sums import Maxima
 
 # A plain GLM on this many rows gives the start, where there are several times more.
 _SAMPLE_ROWS = 30_000
+# The most that a step of the start changes any row's value of a family's parameter, on the search's scale.
+_LONGEST_CHANGE = 1.0
 
 
 def plain_start(problem: Problem) -> tuple[Family, WorkingModel]:
@@ -85,7 +88,7 @@ def _level_start(problem: Problem) -> FloatArray:
     level = float(design.family.link.predictor(np.array(problem.typical_mean)))
     # Exposures multiply the mean, so it is their mean that counts and not that of their logs.
     additive = design.family.link.has_units
-    level -= design.totals.least_offset if additive else design.totals.log_exposure - np.log(design.n_rows)
+    level -= _typical_offset(problem, additive)
     totals = problem.rows.sum(lambda chunk: chunk.fixed_sums(np.ones(len(chunk.y))))
     if not len(design.basis.wide):  # the columns are orthonormal
         return level * totals / design.n_rows
@@ -94,6 +97,21 @@ def _level_start(problem: Problem) -> FloatArray:
     ).weights.fixed
     totals = problem.rows.sum(lambda chunk: chunk.fixed_sums(chunk.weights))
     return level * cholesky_solve(ridged_cholesky(dense(gram)), totals)
+
+
+def _typical_offset(problem: Problem, additive: bool) -> float:
+    """Return the least offset if it adds to the mean, and otherwise the log of the mean exposure."""
+    design = problem.design
+    if design.basis.held is None:
+        return design.totals.least_offset if additive else design.totals.log_exposure - np.log(design.n_rows)
+    # The totals lack what the held coefficients add.
+    no_beta = np.zeros(problem.n_fixed)
+    signs = np.array([[1.0], [-1.0]])
+    extremes = problem.rows.sum(lambda chunk: Maxima((signs * chunk.fixed_predictor(no_beta)).max(axis=1))).values
+    if additive:
+        return -float(extremes[1])
+    exposure = problem.rows.sum(lambda chunk: np.exp(chunk.fixed_predictor(no_beta) - extremes[0]).sum())
+    return float(extremes[0] + np.log(exposure / design.n_rows))
 
 
 def _from_sample(problem: Problem, family: Family, level: FloatArray) -> FloatArray:
@@ -147,7 +165,16 @@ def _refined(problem: Problem, family: Family, position: Coefficients) -> Family
         model = QuadraticModel(here.gradient @ slopes, slopes.T @ here.hessian @ slopes, best.scales)
         if model.decrement < 2:
             break
-        trial = best.moved(model.step(radius, 1.0)[0])
+        step = model.step(radius, 1.0)[0]
+        # A step that is short for most rows can be long for a small level, whose own dispersion it would collapse.
+        trial = best.moved(step / max(_largest_change(problem, best, step) / _LONGEST_CHANGE, 1.0))
         there = family_curvature(problem.rows, trial.family, *at)
         best, here, radius = (trial, there, radius) if there.loglik > here.loglik else (best, here, radius / 4)
     return best.family
+
+
+def _largest_change(problem: Problem, searched: SearchedFamily, step: FloatArray) -> float:
+    if not problem.design.submodels:  # the trust region bounds it
+        return 0.0
+    family, change = searched.family, (searched.basis @ step)[:, None]
+    return float(problem.rows.sum(lambda chunk: Maxima(chunk.own(family).largest_changes(change))).values[0])

@@ -20,7 +20,7 @@ from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.theta_curvature import ThetaCurvature
-from glmmcov.likelihood.linalg.batched import cholesky_solve, eigh, ridged_cholesky, symmetrised
+from glmmcov.likelihood.linalg.batched import cholesky_solve, eigh, ridged_cholesky, steady_cholesky, symmetrised
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
@@ -239,7 +239,8 @@ class WorkingPoint(ThetaCurvature):
     @cached_property
     def information_factor(self) -> FloatArray:
         """C's lower Cholesky factor."""
-        return ridged_cholesky(self.beta_information)
+        factorise = ridged_cholesky if self.model.problem.design.family.normal else steady_cholesky
+        return factorise(self.beta_information)
 
     def reml_columns(self) -> Iterable[FloatArray]:
         """Return runs of columns of N = MBL⁻ᵀ, where C = LL'. REML replaces P by P − NN'."""

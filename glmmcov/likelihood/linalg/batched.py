@@ -14,6 +14,8 @@ _LARGE = 64
 _LOOPED_PRODUCT, _LOOPED_INVERSE = 64, 32
 # Below this many numbers, reshaping for BLAS costs more than it saves.
 _TINY = 400
+# A pivot with less than the first share of its diagonal entry is rounding error. The second is then added to each.
+_LOST_PIVOT, _STEADYING = 1e-13, 1e-11
 _RIDGES = (0.0, *10.0 ** np.arange(-15, 5))
 
 
@@ -236,6 +238,15 @@ def ridged_cholesky(matrix: FloatArray) -> FloatArray:
         if not failed:
             return factor
     raise np.linalg.LinAlgError("The information matrix is not positive definite.")
+
+
+def steady_cholesky(information: FloatArray) -> FloatArray:
+    """Return a factor for Newton's steps, with enough of a ridge that rounding moves nothing along a flat direction."""
+    factor = ridged_cholesky(information)
+    diagonal = np.abs(np.diag(information))
+    if (np.diag(factor) ** 2 > _LOST_PIVOT * diagonal).all():
+        return factor
+    return ridged_cholesky(information + _STEADYING * np.diag(diagonal))
 
 
 def cholesky_solve(factor: FloatArray, right: FloatArray) -> FloatArray:

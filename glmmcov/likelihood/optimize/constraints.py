@@ -12,10 +12,12 @@ from typing import Any, Self
 import numpy as np
 
 from glmmcov._arrays import FloatArray, flat
+from glmmcov.design import Design
+from glmmcov.families.parameter import searched_for
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.optimize.derived import Derived
 from glmmcov.likelihood.optimize.parameters import Searched, Slices
-from glmmcov.likelihood.optimize.quantities import Parameter, quantity
+from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters, quantity
 
 _EXACT, _NEAR = 1e-13, 1e-9
 # A constraint whose normal is this close to the others' span repeats them.
@@ -43,9 +45,9 @@ class Constraints:
         """Return what should be zero, in units near one, with its gradient and Hessian."""
         value, slope, bend = quantity(parameter, self.covariances, self.searched, self._slices)
         if parameter.kind == "family":
-            own = self.searched.parameters[parameter.i]
+            of_family = self.searched.parameters[parameter.i]
             slope[self._slices.family] = self.searched.slopes[parameter.i]
-            return [((own.estimate - target) / own.slope, slope, 0.0)]
+            return [(of_family.value - searched_for(of_family, target), slope, 0.0)]
         covariance, at = self.covariances[parameter.term], self._slices.terms[parameter.term]
         if parameter.kind == "dependence":
             dependence = covariance.dependence
@@ -77,6 +79,16 @@ class Constraints:
         rows = [row for parameter, target in self.targets.items() for row in self._equations(parameter, target)]
         normals = np.array([row[1] for row in rows]).reshape(len(rows), len(self.scales)) * self.scales
         return np.array([row[0] for row in rows]), normals, [row[2] for row in rows]
+
+    @property
+    def normals(self) -> FloatArray:
+        """The gradient of each equation, a row for each."""
+        return self._system[1] / self.scales
+
+    @property
+    def count(self) -> int:
+        """The number of free parameters that the constraints take away."""
+        return max(round(np.trace(self.across)), bool(self.targets))
 
     @cached_property
     def _inverse(self) -> FloatArray:
@@ -130,16 +142,28 @@ class Constrained(Derived):
         along[p:, p:] -= self.scales[:, None] * self.constraints.across / self.scales
         return along
 
+    def along_surface(self, steps: FloatArray) -> FloatArray:
+        """Return each column's projection onto the tangent plane."""
+        return self.along @ steps
+
     @cached_property
     def gradient(self) -> FloatArray:
         """The gradient along the surface."""
         return self.base.gradient @ self.along
 
-    def _on_surface(self, hessian: FloatArray) -> FloatArray:
-        p, units = self.n_fixed, np.outer(self.scales, self.scales)
-        hessian = self.along.T @ (hessian - np.pad(self.constraints.bend(self.base.gradient[p:]), (p, 0))) @ self.along
-        hessian[p:, p:] -= np.abs(hessian[p:, p:] * units).max(initial=1.0) * self.constraints.across / units
+    def in_tangent_plane(self, hessian: FloatArray) -> FloatArray:
+        """Return a Hessian along the tangent plane, with a curvature across it that is as large as any."""
+        p = self.n_fixed
+        units = np.outer(self.scales, self.scales)
+        hessian = self.along.T @ hessian @ self.along
+        largest = np.abs(hessian[p:, p:] * units).max(initial=1.0)
+        hessian[p:, p:] -= largest * self.constraints.across / units
         return hessian
+
+    def _on_surface(self, hessian: FloatArray) -> FloatArray:
+        """Return the Lagrangian's Hessian, which allows for the surface's own curvature."""
+        bend = self.constraints.bend(self.base.gradient[self.n_fixed :])
+        return self.in_tangent_plane(hessian - np.pad(bend, (self.n_fixed, 0)))
 
     @cached_property
     def approx_hessian(self) -> FloatArray:
@@ -159,3 +183,40 @@ class Constrained(Derived):
     def subsamples(self) -> Iterator[Self]:
         """Yield the objective as each group of any random probes alone would give it."""
         return map(self._around, self.base.subsamples())
+
+
+def held_targets(design: Design) -> dict[Parameter, float]:
+    """Return what a design holds but coefficients, which its basis keeps out of the search."""
+    if not design.holds_variances:
+        return {}
+    parameters = named_parameters(design, design.family)
+    return {p: design.held[p.name] for p in parameters if p.kind != "fixed" and p.name in design.held}
+
+
+def constrained(point: Any, design: Design) -> Any:
+    """Return an objective on the surface of a design's held values, at a point that is on it.
+
+    A working model takes its family as known, so only the terms' values apply to that.
+    """
+    has_family = len(point.searched.scales) > 0
+    targets = {p: value for p, value in held_targets(design).items() if has_family or p.kind != "family"}
+    return Constrained(point, targets) if targets else point
+
+
+def unconstrained(point: Any) -> Any:
+    """Return the objective that `constrained` was given."""
+    return point.base if isinstance(point, Constrained) else point
+
+
+def onto_surface(point: Any) -> Any:
+    """Return a constrained objective at the nearest point of its surface.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the surface cannot be reached, or the objective cannot be computed there.
+    """
+    there = point.moved(np.zeros(point.slices.size)) if isinstance(point, Constrained) else point
+    if there is None:
+        raise np.linalg.LinAlgError("The likelihood cannot be computed at the values that are held.")
+    return there

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, Self
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.optimize.newton import Objective
 
@@ -13,8 +13,13 @@ class Derived(Objective):
     """An objective in the parameters of a `base`, which it moves to take a step."""
 
     def __init__(self, base: Any) -> None:
-        self.base, self.covariances, self.slices, self.searched = base, base.covariances, base.slices, base.searched
-        self.value, self.rounding, self.is_stochastic = base.value, base.rounding, base.is_stochastic
+        self.base = base
+        self.covariances = base.covariances
+        self.slices = base.slices
+        self.searched = base.searched
+        self.value = base.value
+        self.rounding = base.rounding
+        self.is_stochastic = base.is_stochastic
 
     @abstractmethod
     def _around(self, base: Any) -> Self:
@@ -29,6 +34,16 @@ class Derived(Objective):
     def fixed_scale(self) -> float:
         """The base's."""
         return self.base.fixed_scale
+
+    @property
+    def on_boundary(self) -> BoolArray:
+        """The base's."""
+        return self.base.on_boundary
+
+    @property
+    def near_limit(self) -> bool:
+        """Whether the base is."""
+        return self.base.near_limit
 
     def _stepped(self, step: FloatArray, roughly: bool) -> Self | None:
         return (base := self.base.moved(step)) and self._around(base)

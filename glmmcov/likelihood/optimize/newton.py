@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov._cached import copy_without
 from glmmcov._progress import tick
 from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.optimize.parameters import Slices
+from glmmcov.likelihood.optimize.parameters import NO_FAMILY, Slices
 from glmmcov.likelihood.optimize.trust_region import MANY_PARAMETERS, QuadraticModel
 
 #: In log-likelihood. Estimates are then within about a millionth of a standard error of the maximum.
@@ -43,6 +43,8 @@ class Objective(ABC):
 
     covariances: Sequence[Covariance]
     slices: Slices
+    #: The parameters after the terms'.
+    searched: Any = NO_FAMILY
     value: float
     #: The error to expect in `value`.
     rounding: float
@@ -152,6 +154,10 @@ class Objective(ABC):
             marks[at] = covariance.on_boundary
         return marks[self.n_fixed :]
 
+    def along_surface(self, steps: FloatArray) -> FloatArray:
+        """Return each column without the part that would move a held parameter."""
+        return steps
+
     def moved_covariances(self, step: FloatArray) -> list[Covariance]:
         """Return the covariances after a step."""
         return [covariance.moved(step[at]) for covariance, at in self.placed_covariances()]
@@ -220,8 +226,13 @@ def maximize(
         elif search.checked or not (arrived or search.stuck or verify) or (arrived and not settle):
             break
         else:
-            search.check(exactly=verify or not arrived)
             checks += 1
+            try:
+                search.check(exactly=verify or not arrived)
+            except np.linalg.LinAlgError:
+                if arrived:
+                    raise
+                break  # where it stopped may tell the engine why
 
     message = ARRIVED if arrived else unfinished(model.decrement, search.stuck)
     return OptimizeResult(search.point, model, arrived, search.iterations, message)
@@ -303,6 +314,10 @@ class _Search(Generic[AnyObjective]):
             self._stand_at(point, self._exact_correction(point) if exactly else 0.0)
         self.radius, self.reach = max(self.radius, 0.1), max(self.reach, 0.1 * point.fixed_scale)
         self.checked, self.failures = True, 0
+        # A cheap Hessian can seem to stall where one short step with the exact one would still gain something real.
+        is_real = exactly and self.model.decrement > 10 * point.rounding
+        if is_real and self._length(self.model.step(1.0, 1.0)[0]) < _NEARBY:
+            self.previous_decrement = np.inf
 
     def settle(self) -> None:
         self._stand_at(self.point.settled(), self.correction)

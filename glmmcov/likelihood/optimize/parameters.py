@@ -8,7 +8,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from glmmcov._arrays import FloatArray
-from glmmcov.families import Family, Parameter
+from glmmcov.families import Family, Parameter, Poisson
 from glmmcov.likelihood.effects.covariance import Covariance
 
 #: The natural size of a step in a family's parameter.
@@ -70,20 +70,28 @@ class Searched(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class SearchedFamily:
-    """A family, and its parameters as the search has them. Where only a square matters, they may differ in sign."""
+    """A family, and its parameters as the search has them. Where only a square matters, they may differ in sign.
+
+    Attributes
+    ----------
+    anchored
+        Whether the first of the family's search directions is left out. That is the thresholds' common shift, for
+        which the coordinates of β have a location.
+    """
 
     family: Family
     values: FloatArray
+    anchored: bool = False
 
     @classmethod
-    def of(cls, family: Family) -> "SearchedFamily":
+    def of(cls, family: Family, anchored: bool = False) -> "SearchedFamily":
         """Return a family at its own values."""
-        return cls(family, np.array([parameter.value for parameter in family.parameters]))
+        return cls(family, np.array([parameter.value for parameter in family.parameters]), anchored)
 
     def moved(self, step: FloatArray) -> "SearchedFamily":
-        """Return the family after a step along its `search_basis`."""
-        values = self.values + self.family.search_basis @ step
-        return SearchedFamily(self.family.with_parameters(values), values)
+        """Return the family after a step along `basis`."""
+        values = self.values + self.basis @ step
+        return SearchedFamily(self.family.with_parameters(values), values, self.anchored)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -93,19 +101,23 @@ class SearchedFamily:
     @property
     def basis(self) -> FloatArray:
         """The derivatives of `values` in the search's parameters."""
-        return self.family.search_basis
+        return self.family.search_basis[:, int(self.anchored) :]
 
     @property
     def scales(self) -> FloatArray:
         """The natural size of a step in each parameter."""
-        return np.full(len(self.values), FAMILY_SCALE)
+        return np.full(len(self.values) - self.anchored, FAMILY_SCALE)
 
     @property
     def slopes(self) -> FloatArray:
         """The derivatives of the family's own parameters, a row for each, in the search's."""
         actual = self.of(self.family).values
-        differ = np.abs(self.values - actual) > 1e-12
-        differ &= np.array([parameter.even for parameter in self.family.parameters], dtype=bool) | (len(actual) == 1)
-        return (
-            np.divide(self.values, actual, out=np.ones(len(actual)), where=differ)[:, None] * self.family.search_basis
-        )
+        # A family keeps only the size of an even parameter. One with a single parameter need not say that it is even.
+        may_fold = np.array([parameter.even for parameter in self.family.parameters], dtype=bool) | (len(actual) == 1)
+        is_folded = may_fold & (np.abs(self.values - actual) > 1e-12)
+        signs = np.divide(self.values, actual, out=np.ones(len(actual)), where=is_folded)
+        return signs[:, None] * self.basis
+
+
+#: For an objective that holds its family as it is.
+NO_FAMILY = SearchedFamily.of(Poisson())

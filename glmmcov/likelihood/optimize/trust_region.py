@@ -5,15 +5,13 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov._arrays import FloatArray
 from glmmcov._cached import copy_without
-from glmmcov.likelihood.linalg.batched import cholesky_inverse, cholesky_solve, ridged_cholesky
+from glmmcov.likelihood.linalg.batched import cholesky_solve, steady_cholesky
 
 # Curvatures in the scaled parameters, where a unit step changes a standard deviation by its own size.
 _FLAT = 1e-8
 _CONVEX = 1e-4
-# The least eigenvalue of a unit-diagonal information matrix that still counts as information.
-_COLLINEAR = 1e-5
 #: From this many parameters on, it is the Hessian and its eigenvectors that a step costs.
 MANY_PARAMETERS = 100
 
@@ -38,7 +36,7 @@ class QuadraticModel:
     def __init__(self, gradient: FloatArray, hessian: FloatArray, scales: FloatArray) -> None:
         self.gradient, self.hessian, self.scales = gradient, hessian, scales
         p = self.n_fixed = len(gradient) - len(scales)
-        self.factor = ridged_cholesky(-hessian[:p, :p])
+        self.factor = steady_cholesky(-hessian[:p, :p])
         self.dbeta_dtheta = cholesky_solve(self.factor, hessian[:p, p:])
         self.information = -(hessian[p:, p:] + hessian[p:, :p] @ self.dbeta_dtheta) * np.outer(scales, scales)
         self._concave = _cholesky(self.information, -_FLAT)
@@ -119,26 +117,3 @@ class QuadraticModel:
             along[0] = np.copysign(np.sqrt(along[0] ** 2 + radius**2 - length**2), along[0])
             length = radius
         return self.directions @ along, length
-
-    def inverse_information(self, left_out: BoolArray) -> tuple[FloatArray, BoolArray]:
-        """Return (−H)⁻¹ without some of the scaled parameters, and which others the data do not identify.
-
-        Combinations with no information are left out too.
-        """
-        diagonal = np.diag(self.information)
-        flat = ~left_out & (diagonal <= _FLAT)
-        free = ~left_out & ~flat
-        unit = 1 / np.sqrt(diagonal[free])
-        scaled = self.information[np.ix_(free, free)] * np.outer(unit, unit)
-        if _cholesky(scaled, -_COLLINEAR) is None:
-            values, vectors = np.linalg.eigh(scaled)
-        else:  # every combination is informed, so any root of the inverse serves
-            values, vectors = np.ones(len(unit)), linalg.lapack.dtrtri(_cholesky(scaled, 0.0), lower=1)[0].T
-        informed = values > _COLLINEAR
-        flat[free] = (vectors[:, ~informed] ** 2).sum(axis=1) > 1e-3
-        root = np.zeros((len(free), int(informed.sum())))
-        root[free] = vectors[:, informed] / np.sqrt(values[informed]) * (unit * self.scales[free])[:, None]
-        root = np.vstack([self.dbeta_dtheta @ root, root])
-        covariance = root @ root.T
-        covariance[: self.n_fixed, : self.n_fixed] += cholesky_inverse(self.factor)
-        return covariance, flat

@@ -45,7 +45,7 @@ class EffectErrors:
         falls = by_replicate(counts, priors) @ (loadings.T @ variance.solve(problem.all_data[:, :-1], True))
         basis = by_replicate(counts, [own.term.basis for own in covariances])
         local = sparse.csr_array(basis @ (inner - pulled @ inner) @ basis.T)
-        falls = basis @ falls @ problem.design.basis.from_user(np.eye(problem.n_fixed))
+        falls = basis @ falls @ problem.design.basis.from_user(np.eye(problem.design.basis.n_columns))
         return cls(local, sparse.csr_array(basis @ carried), variance.posterior, falls)
 
     def variances(self, loadings: sparse.csr_array) -> FloatArray:

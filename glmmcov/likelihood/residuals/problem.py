@@ -61,7 +61,7 @@ class CorrelatedProblem:
         design.require_rows("The likelihood under residual=")
         assert design.residual is not None
         self.design, self.residual, self.unit = design, design.residual, unit
-        self.terms, rows, self.n_fixed = scaled_terms(design, unit), design.residual.fitted_rows, design.fixed.n_columns
+        self.terms, rows, self.n_fixed = scaled_terms(design, unit), design.residual.fitted_rows, design.basis.size
         _require_room(design.n_rows * self.n_fixed, f"X has {self.n_fixed:,} columns")
         self.row_scale = np.sqrt(design.response.weights) / unit
         within = [
@@ -131,8 +131,8 @@ def _require_room(numbers: int, cause: str) -> None:
 
 def _weighted_rows(design: Design, order: IntArray, scale: FloatArray) -> FloatArray:
     """Return the internal X and then the response, built a few rows at a time so that they stay in the cache."""
-    out = np.empty((len(order), design.fixed.n_columns + 1))
-    out[:, -1] = (design.response.y - (0.0 if design.offset is None else design.offset))[order]
+    out = np.empty((len(order), design.basis.size + 1))
+    out[:, -1] = (design.response.y - design.whole_offset)[order]
     for start in range(0, len(order), _CHUNK):
         rows, part = order[start : start + _CHUNK], out[start : start + _CHUNK]
         part[:, :-1] = design.basis.rows_to_internal(design.fixed.transposed(rows).T)

@@ -15,7 +15,7 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import on_threads
 from glmmcov.design import Design
-from glmmcov.design.matrices.aliasing import Basis
+from glmmcov.design.matrices.basis import Basis
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.design import RowBlock
 from glmmcov.families import Family
@@ -157,13 +157,14 @@ def make_chunks(
     rows: RowBlock, basis: Basis, features: dict[str, tuple[float, float]], threads: int
 ) -> Iterator[Chunk]:
     """Yield some rows in the internal coordinates, cut in the same places for any number of threads."""
-    narrow = rows.fixed.select(basis.narrow)
+    narrow = basis.narrow_columns(rows.fixed)
     wide = rows.fixed.select(basis.wide).to_sparse() if len(basis.wide) else None
     ranks, pieces = ranks_by_cell(rows.cells), pieces_of(len(rows.cells), CHUNK_ROWS)
     blocks = [block for block in narrow.blocks if len(block.positions)]
     codes = [rows.cells, *(block.codes for block in blocks if block.codes is not None)]
     given = [] if list(features) == [""] else [rows.features[name] for name in features]
-    others = [rows.response.y, rows.response.weights, *([] if rows.offset is None else [rows.offset])]
+    whole_offset = basis.whole_offset(rows.fixed, rows.offset)
+    others = [rows.response.y, rows.response.weights, *([] if whole_offset is None else [whole_offset])]
     groups = [
         # The covariates wait in the room that X then takes, so sorting them needs no memory of its own.
         ([block.values for block in blocks if block.values is not None], narrow.n_columns, np.float64),
@@ -269,7 +270,7 @@ class PartitionedRows(Passes):
         super().__init__(layout.n_cells)
         self.partitions = design.partitions
         self._prepare = partial(_partition_chunks, layout.cell_of_row, design.basis, layout.features)
-        self._bytes = 8 * design.n_rows * (len(design.basis.narrow) + layout.n_features + 2)
+        self._bytes = 8 * design.n_rows * (len(design.basis.whitener) + layout.n_features + 2)
 
     def _reduce(self, function: Callable[[Iterable[Chunk]], Any], combine: Callable[[list[Any]], Any]) -> Any:
         return self.partitions.reduce_prepared(self, self._prepare, self._bytes, function, combine)

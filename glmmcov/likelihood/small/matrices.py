@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Term
-from glmmcov.design.matrices.aliasing import Basis
+from glmmcov.design.matrices.basis import Basis
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 
 # What is left of a term's column beside its earlier ones, below which it needs the general search's care.
@@ -42,10 +42,10 @@ class DenseMatrices:
     """
 
     def __init__(self, fixed: ModelMatrix, basis: Basis, terms: Sequence[Term]) -> None:
-        self.terms, n, self.p = terms, fixed.n_rows, fixed.n_columns
+        self.terms, n, self.p = terms, fixed.n_rows, basis.size
         self.q, self.size = sum(term.n_replicates * term.size for term in terms), sum(term.size for term in terms)
         self.columns = np.zeros((n, self.q + self.p))
-        self.columns[:, self.q :] = fixed.transposed(slice(None)).T @ basis.whitener
+        self.columns[:, self.q :] = basis.narrow_columns(fixed).transposed(slice(None)).T @ basis.whitener
         self.bases, self.effects, self.slots, units = list[FloatArray](), list[slice](), list[slice](), []
         self.slot, block = np.empty((2, self.q), dtype=np.intp)
         for term in terms:

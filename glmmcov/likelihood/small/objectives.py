@@ -67,7 +67,7 @@ class LinearSums:
 
     def __init__(self, matrices: DenseMatrices, design: Design, reml: bool) -> None:
         q, p, response = matrices.q, matrices.p, design.response
-        y = response.y if design.offset is None else response.y - design.offset
+        y = response.y - design.whole_offset
         x = matrices.columns[:, q:]
         self.matrices, self.reml, self.beta = matrices, reml, y.dot(x) / len(y)  # X is orthonormal
         columns = np.column_stack([matrices.columns, y - x.dot(self.beta)])
@@ -144,7 +144,7 @@ class Responses:
     def __init__(self, matrices: DenseMatrices, design: Design) -> None:
         self.matrices, self.constant, self.evaluations = matrices, design.totals.constant, 0
         self.z, self.x = (np.ascontiguousarray(x) for x in np.hsplit(matrices.columns, [matrices.q]))
-        self.offset = 0.0 if design.offset is None else design.offset
+        self.offset = design.whole_offset
         self.identity = np.eye(matrices.q)
         self._derivatives: Callable[..., Any] = derivatives_of(
             design.family, design.response.y, design.response.weights

@@ -50,7 +50,7 @@ class Setting:
         grid = self.means.grid
         known, rows = estimable(grid.design, grid.predictors, found.gradients), self.rows(found)
         se, df = self.uncertainty.errors(rows), np.full(len(rows), np.inf)
-        varies = known & (se > 0)
+        varies = known & (se > 0) & (se < np.inf)
         df[varies] = self.uncertainty.freedom(rows[varies])
         table = pd.DataFrame({"estimate": found.values, "se": se, "df": df}).where(np.tile(known[:, None], 3))
         return table.assign(estimable=known)
@@ -282,7 +282,7 @@ def _transformed(ends: FloatArray, centre: FloatArray, means: GridMeans) -> Floa
 def _tested(setting: Setting, table: pd.DataFrame, rows: FloatArray, adjust: str) -> pd.DataFrame:
     """Return one family of contrasts, whose size counts those that cannot be estimated too, as in emmeans."""
     estimate, se, df = (table[name].to_numpy() for name in ("estimate", "se", "df"))
-    varies = se > 0
+    varies = (se > 0) & (se < np.inf)
     statistic, pvalue, multiple = np.full((3, len(table)), np.nan)
     statistic[varies] = estimate[varies] / se[varies]
     covariance = partial(setting.uncertainty.covariance, rows[varies])

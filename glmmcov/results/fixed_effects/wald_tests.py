@@ -14,7 +14,7 @@ from glmmcov.errors import ModelError, listing
 from glmmcov.inference import hypotheses
 from glmmcov.inference.fixed_effects.term_hypotheses import coding_dependent, term_hypotheses
 from glmmcov.inference.fixed_effects.uncertainty import Uncertainty
-from glmmcov.inference.fixed_effects.wald import wald_statistic
+from glmmcov.inference.fixed_effects.wald import is_estimable, wald_statistic, without_held
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import require_level
 from glmmcov.results.report import FrameOfTests, Summary
@@ -74,8 +74,8 @@ def wald_test(
     matrix, constants, words = hypotheses.read_hypothesis(design, hypothesis, value)
     test = wald_statistic(estimates.beta, uncertainty, matrix, constants, words)
     labels = [_in_words(row, design.fixed.names) for row in matrix]
-    covariance, freedom = np.diag(uncertainty.variances(matrix)), uncertainty.freedom(matrix)
-    table = hypotheses.coefficient_table(labels, matrix @ estimates.beta, covariance, freedom, level)
+    variances, freedom = uncertainty.variances(matrix), uncertainty.freedom(matrix)
+    table = hypotheses.coefficient_table(labels, matrix @ estimates.beta, variances, freedom, level)
     return WaldTest(*astuple(test), table.drop(columns=["statistic", "pvalue"]).rename_axis(None), level)  # type: ignore[call-arg]
 
 
@@ -106,13 +106,21 @@ def term_tests(
     rows = []
     for term, matrix in matrices.items():
         test = TestResult(term, np.nan, 0, np.nan, np.nan)
-        if len(matrix):
-            test = wald_statistic(estimates.beta, uncertainty, matrix, np.zeros(len(matrix)), term)
+        if len(free := without_held(matrix, design.basis.held)):
+            test = wald_statistic(estimates.beta, uncertainty, free, np.zeros(len(free)), term)
         rows.append([getattr(test, name) for name in _COLUMNS])
     table = FrameOfTests(rows, pd.Index(list(matrices), name="term"), _COLUMNS)
+    notes = []
+    if partial := [term for term, matrix in matrices.items() if not is_estimable(uncertainty, matrix)]:
+        notes.append(
+            f"The tests of {listing(partial)} leave out what has no finite estimate, though that may matter most.\n"
+            "To test such a term whole, compare two fits with anova()."
+        )
     if typed is None and (dependent := coding_dependent(design)):
-        table.attrs["note"] = (
+        notes.append(
             f"Beside an interaction, the tests of {listing(dependent)} depend on the coding of the factors.\n"
             "Those of wald_terms(type=2) and wald_terms(type=3) do not."
         )
+    if notes:
+        table.attrs["note"] = "\n".join(notes)
     return table

@@ -14,7 +14,7 @@ from glmmcov.results.report.table import MOST_ROWS, Table
 def with_z_tests(rows: pd.DataFrame) -> pd.DataFrame:
     """Return some rows of `variance_table` in the form of `Fit.tidy`."""
     estimate, se = rows["estimate"].to_numpy(), rows["se"].to_numpy()
-    return coefficient_table(rows.index, estimate, np.diag(se**2), np.full(len(rows), np.inf), 0.95)
+    return coefficient_table(rows.index, estimate, se**2, np.full(len(rows), np.inf), 0.95)
 
 
 def estimate_table(title: str, labels: Iterable[str], rows: pd.DataFrame) -> Table:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from glmmcov.design import Design, Term
 from glmmcov.design.columns.expressions import Expression
-from glmmcov.design.matrices.aliasing import Basis
+from glmmcov.design.matrices.basis import Basis
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix
 from glmmcov.design.record.design import RowCount, SolverOptions, Source
 from glmmcov.design.record.predictors import Frequencies, Predictors
@@ -55,6 +55,7 @@ RECORDS = (
         Field("submodels", "The formulas for the zeros and for the dispersion."),
         Field("residual", "What `residual=` asked for."),
         Field("solver", "How crossed effects are solved for."),
+        Field("held", "The values of `fixed=`, by name."),
         Unsaved("offset", _BY_ROW, None),
         Unsaved("index", _BY_ROW, ABSENT),
         Unsaved("kept", _BY_ROW, ABSENT),
@@ -149,6 +150,9 @@ RECORDS = (
         Field("whitener", "The triangle by which they are multiplied."),
         Field("wide", "The places of the wide columns."),
         Field("wide_scale", "The number by which each is multiplied."),
+        Field("has_location", "Whether a constant leads the narrow columns, for the thresholds' common shift."),
+        Field("held", "Each column's coefficient if it is held and otherwise NaN, or None if all are free."),
+        Unsaved("whole", "Only a refit frees what is held, and that needs the rows."),
     ),
     Record(
         "matrix spec",

@@ -58,7 +58,8 @@ RECORDS = (
         Field("expected_weights", "Whether the errors rest on the expected weights, and not the observed ones."),
         Field("converged", "Whether the search converged."),
         Field("trace", "How it ended."),
-        Field("separated", "The columns whose coefficients run off to infinity."),
+        Field("separated", "The coefficients, and parameters of the family, that have no finite estimate."),
+        Field("flat", "The directions along which the likelihood does not fall: in β, and then in the family."),
         Field("unidentified", "The terms with parameters that the data say nothing about."),
         Field("unbounded", "The terms whose variance has no finite estimate."),
         Field("no_residual", "Whether the residual variance is zero."),
@@ -147,6 +148,7 @@ RECORDS = (
         Field("slopes", "The first derivatives of Kenward and Roger's method.", attribute="first"),
         Field("adjustment", "For that method's adjustment: a root, the derivatives, and the adjusted root."),
         Field("effect_errors", "The errors of any random effects.", attribute="effects"),
+        Field("lost", "If the structure is not identified, the parameters that trade off. None stands for all."),
     ),
     Record(
         "effect errors",
