@@ -1,6 +1,6 @@
 """The quantities that users ask intervals for: fixed effects, standard deviations, correlations."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -18,9 +18,9 @@ from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 
-def catalogue(design: Design, estimates: Estimates) -> list[Parameter]:
-    """Return every parameter of a fit."""
-    return named_parameters(design, estimates.family)
+def catalogue(design: Design, estimates: Estimates, also: Collection[str] = ()) -> list[Parameter]:
+    """Return every parameter of a fit, with any entries of a known matrix that are named in `also`."""
+    return named_parameters(design, estimates.family, also)
 
 
 def count_parameters(design: Design, estimates: Estimates) -> int:
@@ -91,7 +91,9 @@ def values(parameters: Sequence[Parameter], design: Design, estimates: Estimates
             return list(fitted.dependence.values.values())[p.i] if fitted.rank else np.nan
         if p.kind == "family":
             return own[p.i].estimate
-        return np.sqrt(covariances[p.term][p.i, p.i]) if p.kind == "sd" else correlations[p.term][p.i, p.j]
+        if p.kind == "sd":
+            return np.sqrt(covariances[p.term][p.i, p.i]) / p.unit
+        return correlations[p.term][p.i, p.j]
 
     labels = _labels(tuple(p.name for p in parameters)).view()
     return pd.Series(np.array([value(p) for p in parameters], dtype=float), labels, name="estimate")

@@ -38,7 +38,8 @@ def chosen_parameters(
     design: Design, estimates: Estimates, names: str | Sequence[str] | None, method: str
 ) -> list[quantities.Parameter]:
     """Return the parameters named; by default, all that the method has intervals for."""
-    every = quantities.catalogue(design, estimates)
+    listed = [names] if isinstance(names, str) else names
+    every = quantities.catalogue(design, estimates, () if listed is None else listed)
     if names is None and (method == "jackknife" or estimates.network):
         return [parameter for parameter in every if parameter.kind == "fixed"]
     return quantities.select(every, names)
@@ -94,13 +95,15 @@ def fixed_table(design: Design, estimates: Estimates, engine: Engine, level: flo
     return coefficient_table(design.fixed.names, estimates.beta, variances, freedom, level)
 
 
-def random_table(design: Design, estimates: Estimates, level: float, method: str) -> pd.DataFrame:
-    """Return every parameter but the fixed effects, with its error and interval."""
+def random_table(
+    design: Design, estimates: Estimates, level: float, method: str, also: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Return every parameter but the fixed effects, with its error and interval. `also` is as in `catalogue`."""
     if method == "jackknife":
         raise ModelError("The jackknife is for the fixed effects. For D use method='small_sample' or 'bootstrap'.")
     if method == "wald":
         warn_of_penalty(estimates, "D")
-    wanted = [parameter for parameter in quantities.catalogue(design, estimates) if parameter.kind != "fixed"]
+    wanted = [parameter for parameter in quantities.catalogue(design, estimates, also) if parameter.kind != "fixed"]
     if method == "small_sample":
         return small_sample.random_table(design, estimates, wanted, level).rename_axis("term")
     return variance_table(at_fitted_dispersion(design, estimates), estimates, wanted, level).rename_axis("term")
@@ -116,7 +119,8 @@ def _from_errors(
 ) -> pd.DataFrame:
     tables, columns = {}, ["se", *_ENDS]
     if any(parameter.kind != "fixed" for parameter in wanted):
-        tables[False] = random_table(design, estimates, level, method)[columns]
+        names = [parameter.name for parameter in wanted]
+        tables[False] = random_table(design, estimates, level, method, names)[columns]
     if any(parameter.kind == "fixed" for parameter in wanted):
         tables[True] = fixed_table(design, estimates, engine, level, method)[columns]
     rows = [tables[parameter.kind == "fixed"].loc[parameter.name].to_numpy() for parameter in wanted]

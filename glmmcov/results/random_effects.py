@@ -144,10 +144,10 @@ def distinct_parameters(design: Design, estimates: Estimates) -> pd.Series:
     for position, (term, fitted) in enumerate(zip(design.terms, estimates.terms, strict=True)):
         own = [p for p in every if p.term == position and p.kind not in ("fixed", "family")]
         kind, structure = _correlations_are(term), term.structure
-        # The first level's entries of σ²A, or of A ⊗ Σ, give all the others.
-        first = structure.width if isinstance(structure, Known) else 0
-        n_sds, n_cors = first or term.size, term.size if kind == "free" else first
-        if _has_one_variance(term, fitted) and first <= 1:
+        is_known = isinstance(structure, Known)  # it lists only its multiples
+        n_sds = term.size
+        n_cors = term.size if kind == "free" or is_known else 0
+        if _has_one_variance(term, fitted) and not is_known:
             found[f"sd({term.key})"], n_sds = float(np.sqrt(fitted.covariance[0, 0])), 0
         kept = [p for p in own if p.j < {"sd": n_sds, "cor": n_cors}.get(p.kind, p.j + 1)]
         found |= values(kept, design, estimates).to_dict()

@@ -48,7 +48,7 @@ def _next_engine(design: Design, engine: Engine, other: EngineLike | None, optio
 
 def _still_held(design: Design, held: dict[str, float]) -> dict[str, float]:
     """Return the held values that a changed model has parameters for, with a warning of any others."""
-    names = {parameter.name for parameter in named_parameters(design, design.family)}
+    names = {parameter.name for parameter in named_parameters(design, design.family, held)}
     if lost := [name for name in held if name not in names]:
         warn(f"The new model has no {listing(lost)}, which the fit held at given values.", DataWarning)
     return {name: value for name, value in held.items() if name in names}

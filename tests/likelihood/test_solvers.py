@@ -33,7 +33,7 @@ SEVERAL = [
     "(1 | a:g, cov=unstructured) + (1 + x | h) + (1 | b)",
     "(1 + x | a:h, cov=diagonal) + (1 | g) + (0 + z | top)",
     "(1 + x | g) + (1 + x | a:h, cov=diagonal) + (1 | b:top, cov=unstructured, serial=ar1)",
-    "(1 | g) + (1 | h, serial=ar(2)) + (1 | a:h, cov=diagonal, serial=ar1)",
+    "(1 | g) + (1 | top) + (1 | h, serial=ar(2)) + (1 | a:h, cov=diagonal, serial=ar1)",
 ]
 # With gaps in time, and with no term that is worth a stack.
 DEPENDENT = [
@@ -55,7 +55,7 @@ class Dense:
         self.weights = layout.feature_moments * rng.uniform(0.1, 1, (layout.n_cells, 1, 1))
         self.covariances = [
             Covariance.from_factor(term, scale * rng.standard_normal((term.size, 2 * term.size)) / term.size**0.5, 0.5)
-            for term, scale in zip(layout.terms, scales or [0.5] * 3, strict=False)
+            for term, scale in zip(layout.terms, [*(scales or [0.5] * 3), 0.5], strict=False)
         ]
         self.covariances = [c.moved(c.differenced * rng.uniform(-1, 1, c.n_parameters)) for c in self.covariances]
         self.update()

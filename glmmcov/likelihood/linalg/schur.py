@@ -119,7 +119,7 @@ class DenseFactor:
 
 
 def _cheaper(
-    dense: DenseSymbolic, rows: IntArray, columns: IntArray, worth_ordering: float = _WORTH_ORDERING
+    dense: DenseSymbolic, rows: IntArray, columns: IntArray, worth_ordering: float
 ) -> DenseSymbolic | SparseSymbolic:
     """Return the sparse analysis of a pattern, unless dense matrices cost less."""
     size = len(dense.diagonal)
@@ -260,7 +260,7 @@ class SchurSymbolic:
         self.next = dense_next
         if self.explicit_fill and self._may_be_sparse(dense_next):
             filled = self._with_fill(rows, columns)
-            self.next = _cheaper(dense_next, *filled)
+            self.next = _cheaper(dense_next, *filled, _WORTH_ORDERING)
             if isinstance(self.next, SparseSymbolic):
                 places = self.next.locate(*filled)
                 self.pair_places = places[len(rows) :]

@@ -1,12 +1,14 @@
 """The quantities that users name, such as standard deviations, as functions of what a search moves."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Literal
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray
+from glmmcov.cov.known_matrix import Known
 from glmmcov.cov.spatial import Spatial
 from glmmcov.design import Design, Term
 from glmmcov.families import Family
@@ -16,38 +18,70 @@ from glmmcov.likelihood.optimize.parameters import Searched, Slices
 
 @dataclass(frozen=True)
 class Parameter:
-    """Coefficient `i`, an entry of a term's D, θ or shape, a separation, or K's or the family's `i`-th."""
+    """Coefficient `i`, an entry of a term's D, θ or shape, a separation, or K's or the family's `i`-th.
+
+    A standard deviation is that of entry `i` of D, divided by `unit`.
+    """
 
     name: str
     kind: Literal["fixed", "sd", "cor", "structure", "shape", "separation", "dependence", "family"]
     i: int = 0
     j: int = 0
     term: int = 0
+    unit: float = 1.0
 
 
-def named_parameters(design: Design, family: Family) -> list[Parameter]:
+def named_parameters(design: Design, family: Family, also: Collection[str] = ()) -> list[Parameter]:
     """Return every parameter of a model. Correlations that the structure holds at zero are not among them.
 
-    Those of `residual=` follow the family's, and are of the same kind.
+    Those of `residual=` follow the family's, and are of the same kind. The entries of a known matrix all follow from
+    its multiple, so they are listed only if they are held, or are asked for by name in `also`.
     """
     found = [Parameter(name, "fixed", i) for i, name in enumerate(design.fixed.names)]
     for position, term in enumerate(design.terms):
-        labels = list(term.labels)
         if isinstance(term.structure, Spatial):  # its correlations are many, and follow from the range
-            names = [term.key] if term.structure.hom else [f"{term.key}: {label}" for label in labels]
+            names = [term.key] if term.structure.hom else [f"{term.key}: {label}" for label in term.labels]
             found += [Parameter(f"sd({name})", "sd", i, i, position) for i, name in enumerate(names)]
-            found += _further(term, position)
-            continue
-        found += [Parameter(f"sd({term.key}: {label})", "sd", i, i, position) for i, label in enumerate(labels)]
-        if term.has_correlations:
-            found += [
-                Parameter(f"cor({term.key}: {labels[i]}, {labels[j]})", "cor", int(i), int(j), position)
-                for i, j in zip(*np.triu_indices(term.size, 1), strict=True)
-            ]
+        elif isinstance(term.structure, Known):
+            found += _multiples(term, term.structure, position)
+            found += _entries_among(term, position, {*also, *design.held})
+        else:
+            found += _entries(term, position, term.labels)
         found += _further(term, position)
     residual = design.residual
-    own = (*family.parameters, *(residual.parameters(np.ones(residual.n_parameters), 1.0) if residual else ()))
-    return found + [Parameter(parameter.name, "family", i) for i, parameter in enumerate(own)]
+    of_residual = residual.parameters(np.ones(residual.n_parameters), 1.0) if residual else ()
+    return found + [Parameter(one.name, "family", i) for i, one in enumerate((*family.parameters, *of_residual))]
+
+
+def _entries(term: Term, position: int, labels: Sequence[str], first: int = 0, unit: float = 1.0) -> list[Parameter]:
+    """Return the standard deviations and correlations of a run of D's rows, under some labels."""
+    found = []
+    for i, label in enumerate(labels, first):
+        found.append(Parameter(f"sd({term.key}: {label})", "sd", i, i, position, unit))
+    if term.has_correlations:
+        for (i, one), (j, other) in combinations(enumerate(labels, first), 2):
+            found.append(Parameter(f"cor({term.key}: {one}, {other})", "cor", i, j, position))
+    return found
+
+
+def _multiples(term: Term, structure: Known, position: int) -> list[Parameter]:
+    """Return the parameters of Σ in D = A ⊗ Σ. They are read from the level that has the largest variance in A."""
+    assert structure.matrix is not None
+    variances = np.diag(structure.matrix)
+    level = int(variances.argmax())
+    unit = float(np.sqrt(variances[level]))
+    if structure.width == 1:
+        return [Parameter(f"sd({term.key})", "sd", level, level, position, unit)]
+    return _entries(term, position, term.effects.names, level * structure.width, unit)
+
+
+def _entries_among(term: Term, position: int, names: Collection[str]) -> list[Parameter]:
+    """Return the entries of a term's D that have some names, without listing the pairs of all its rows."""
+    if not any(f"({term.key}: " in str(name) for name in names):
+        return []
+    named = [i for i, label in enumerate(term.labels) if any(str(label) in str(name) for name in names)]
+    found = _entries(term, position, [term.labels[i] for i in named])
+    return [replace(one, i=named[one.i], j=named[one.j]) for one in found if one.name in names]
 
 
 def further_parameters(design: Design) -> list[Parameter]:
@@ -100,7 +134,8 @@ def quantity(
         gradient[at.start + parameter.i] = 1.0
         term = covariance.term
         return float(term.structure.fit_factor(term.basis @ covariance.full_factor)[parameter.i]), gradient, hessian
-    one, other = (covariance.term.basis[k].reshape(*covariance.term.shape[1:], 1) for k in (parameter.i, parameter.j))
+    rows = covariance.term.basis[[parameter.i, parameter.j]] / parameter.unit
+    one, other = rows.reshape(2, *covariance.term.shape[1:], 1)
     # The two variances and the covariance are each tr(form D).
     forms = np.array([one * one.mT, other * other.mT, (one * other.mT + other * one.mT) / 2])
     a, b, c = np.tensordot(forms, covariance.matrix, 3)
