@@ -27,8 +27,9 @@ class Engine(ABC):
     ----------
     name : str
         What summaries and comparisons call it.
-    non_normal, penalises, serial, streams, correlates : bool
-        Whether it can fit `dist=`, `cov=sparse`, `serial=`, a Dask frame and `residual=`. All are false by default.
+    non_normal, penalises, serial, streams, correlates, smooths : bool
+        Whether it can fit `dist=`, `cov=sparse`, `serial=`, a Dask frame, `residual=` and `s()`. All are false by
+        default.
     """
 
     name: ClassVar[str]
@@ -42,6 +43,8 @@ class Engine(ABC):
     streams: ClassVar[bool] = False
     #: Whether it can fit `residual=`.
     correlates: ClassVar[bool] = False
+    #: Whether it can fit `s()`.
+    smooths: ClassVar[bool] = False
 
     def why_not(self, design: Design) -> str | None:
         """Return why this engine cannot fit the design, or None if it can.

@@ -185,6 +185,26 @@ class TermEstimates:
 
 
 @dataclass(frozen=True, eq=False)
+class SmoothEstimates:
+    """The smoothness of one curve of `s()`. Its coefficients are among the fixed effects.
+
+    Attributes
+    ----------
+    sd
+        The standard deviation of its penalised coefficients, which is next to zero if it is straight.
+    edf, test_df
+        Its effective degrees of freedom, and the slightly larger number that allows for the penalty's bias.
+    cross_products
+        X'WX over its columns, by which its test weighs the parts of the curve.
+    """
+
+    sd: float
+    edf: float
+    test_df: float
+    cross_products: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
 class NetworkEstimates:
     """The precision matrix of the term that has a penalty, with its exact zeros.
 
@@ -317,6 +337,8 @@ class Estimates:
         What was found for `residual=`.
     vcov_root : ndarray, optional
         R with RR' = `vcov`, where coefficients are so nearly collinear that x'Vx would be lost in rounding.
+    smooths : tuple
+        The smoothness of each curve of `s()`.
     """
 
     beta: FloatArray
@@ -349,6 +371,7 @@ class Estimates:
     n_held: int = 0
     residual: ResidualEstimates | None = field(default=None, repr=False)
     flat: FloatArray | None = field(default=None, repr=False)
+    smooths: tuple[SmoothEstimates, ...] = field(default=(), repr=False)
 
     @property
     def matching_root(self) -> FloatArray | None:

@@ -19,10 +19,10 @@ from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian, linear_model
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.restricted import RestrictedPoint
+from glmmcov.likelihood.laplace.restricted import IntegratedPoint, RestrictedPoint
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.optimize.constraints import constrained
-from glmmcov.likelihood.optimize.derived import Derived
+from glmmcov.likelihood.optimize.derived import innermost
 from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.parameters import Searched, SearchedFamily
 from glmmcov.likelihood.residuals.objective import CorrelatedGaussian
@@ -60,6 +60,11 @@ def covariances_at(problem: Problem, estimates: Estimates, sums: Sums, scale: fl
     return problem.covariances(factors, sums, estimates.terms)
 
 
+def problem_at(problem: Problem, estimates: Estimates, scale: float = 1.0) -> Problem:
+    """Return the problem under the estimates' smoothness, with each standard deviation multiplied by `scale`."""
+    return problem.with_smoothness(scale * np.array([smooth.sd for smooth in estimates.smooths]))
+
+
 def position_at(problem: Problem, estimates: Estimates) -> Coefficients:
     """Return the estimates' β and modes in the internal units."""
     effects = problem.effects_from_user([term.modes for term in estimates.terms])
@@ -70,6 +75,7 @@ def working_model(
     problem: Problem, estimates: Estimates, depth: DerivativeLevel, scale: float = 1.0
 ) -> tuple[WorkingModel, list[Covariance]]:
     """Return a pass at the estimates, and their covariances with each Λ multiplied by `scale`."""
+    problem = problem_at(problem, estimates, scale)
     model = WorkingModel.at(problem, estimates.family, position_at(problem, estimates), depth)
     return model, covariances_at(problem, estimates, model.sums, scale)
 
@@ -78,11 +84,12 @@ def laplace_point(problem: Problem, estimates: Estimates) -> LaplacePoint:
     """Return the Laplace objective at the estimates; for a Gaussian response, the exact ML one."""
     model, covariances = working_model(problem, estimates, DerivativeLevel.EFFECTS)
     start = model.mode(problem.factorize(model.sums, covariances))
-    return LaplacePoint.near(problem, estimates.family, covariances, start, distance=0.0, max_steps=500)
+    return LaplacePoint.near(model.problem, estimates.family, covariances, start, distance=0.0, max_steps=500)
 
 
 def last_pass(problem: Problem, estimates: Estimates) -> WorkingModel:
     """Return a pass near the estimates, which is made anew only if they hold none."""
+    problem = problem_at(problem, estimates)
     if estimates.kept:
         return estimates.kept.laplace.model(problem)
     if estimates.expansion is None and estimates.family.linear:  # any pass is exact, so no modes need be found
@@ -103,7 +110,7 @@ def at_estimates(design: Design, estimates: Estimates) -> Iterator[WorkingPoint]
         if estimates.kept is None:
             yield laplace_point(problem, estimates).working
         else:
-            model = estimates.kept.laplace.model(problem)
+            model = last_pass(problem, estimates)
             yield WorkingPoint(model, covariances_at(problem, estimates, model.sums), held=model.position.beta)
 
 
@@ -121,6 +128,8 @@ def joint_point(problem: Problem, estimates: Estimates) -> Any:
     point: JointPoint = laplace_point(problem, estimates)
     if estimates.reml and estimates.maximised and not is_profiled(problem.design):
         point = RestrictedPoint.at(laplace_of(point))
+    elif estimates.smooths:
+        point = IntegratedPoint.at(laplace_of(point))
     elif estimates.loglik_method == "agq":
         point = QuadraturePoint.at(laplace_of(point), estimates.points)
     return constrained(point, problem.design)
@@ -133,14 +142,14 @@ def is_profiled(design: Design) -> bool:
 
 def laplace_of(point: Objective) -> LaplacePoint:
     """Return the Laplace point that holds a joint point's parameters."""
-    while isinstance(point, Derived):
-        point = point.base
-    assert isinstance(point, LaplacePoint)
-    return point
+    base = innermost(point)
+    assert isinstance(base, LaplacePoint)
+    return base
 
 
 def linear_point(problem: Problem, estimates: Estimates) -> ProfiledGaussian:
     """Return the profiled Gaussian objective at the estimates."""
+    problem = problem_at(problem, estimates, 1 / estimates.family.sigma)
     if estimates.kept and estimates.kept.linear:
         model = estimates.kept.linear.model(problem)
     else:
@@ -196,7 +205,8 @@ def marginal_loglik(design: Design, estimates: Estimates) -> float:
     if design.residual is not None:
         return float(correlated_point(design, estimates, joint=True).value)
     with open_problem(design) as problem:
-        return float(laplace_point(problem, estimates).value)
+        point = laplace_point(problem, estimates)
+        return float((IntegratedPoint.at(point) if design.smooths else point).value)
 
 
 def with_scales(estimates: Estimates) -> Estimates:

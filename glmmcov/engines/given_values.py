@@ -23,9 +23,9 @@ from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients
 from glmmcov.likelihood.linalg.batched import matrix_power
 from glmmcov.likelihood.optimize.constraints import Constrained, Constraints, held_targets
-from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.optimize.parameters import Searched, SearchedFamily
 from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters
+from glmmcov.likelihood.smoothing.search import maximize_over_peaks
 
 Values = dict[Parameter, float]
 
@@ -180,5 +180,5 @@ def fit_holding(
     targets = held_targets(design)
     start = read_values(design, "start", engine.start)
     first = _placed(initial_point(Problem(design, threads)), start, targets)
-    outcome = maximize(Constrained(objective(first), targets), engine.max_iterations)
+    outcome = maximize_over_peaks(Constrained(objective(first), targets), engine.max_iterations)
     return glmm_estimates(outcome, engine.name, points, 0)

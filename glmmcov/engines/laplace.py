@@ -1,6 +1,7 @@
 """Maximum likelihood by the Laplace approximation, which is exact for a Gaussian response."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -24,8 +25,9 @@ from glmmcov.likelihood.laplace.leave_one_out import models_without
 from glmmcov.likelihood.laplace.multistart import best_of_restarts
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.restricted import RestrictedPoint
+from glmmcov.likelihood.laplace.restricted import IntegratedPoint, RestrictedPoint
 from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.smoothing.search import maximize_over_peaks, maximize_smooth_laplace
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Laplace(SearchEngine, CrossingEngine):
     """
 
     name = "laplace"
-    penalises = serial = streams = correlates = True
+    penalises = serial = streams = correlates = smooths = True
 
     reml: bool | None = None
 
@@ -81,6 +83,8 @@ class Laplace(SearchEngine, CrossingEngine):
             return (
                 "The penalty of cov=sparse does not go with reml=True, start=, or fixed= for anything but coefficients."
             )
+        if design.smooths and sparse_term(design):
+            return "The penalty of cov=sparse does not go with s(). Use a spline such as ns(x, df=4)."
         return why_no_network(design)
 
     def _fit(self, design: Design, threads: int) -> Estimates:
@@ -88,7 +92,7 @@ class Laplace(SearchEngine, CrossingEngine):
         if design.residual:
             return fit_correlated(self, design, threads, reml)
         if design.holds_variances:
-            return fit_holding(self, design, threads, RestrictedPoint.at if reml else lambda point: point)
+            return fit_holding(self, design, threads, partial(_objective, reml))
         small = None if self.start else fit_small(design, reml, self.max_iterations)
         if small and small.converged:
             return small
@@ -100,7 +104,8 @@ class Laplace(SearchEngine, CrossingEngine):
         first = first_point(problem, self.start)
         if reml and design.family.normal:  # it has no separation, and its plain likelihood may have no maximum
             return self._fit_restricted(first.refined(with_full_passes(first.problem)), 0)
-        outcome, rounds = maximize_laplace(first, self.max_iterations)
+        search = maximize_smooth_laplace if design.smooths else maximize_laplace
+        outcome, rounds = search(first, self.max_iterations)
         found = glmm_estimates(outcome, "laplace", 1, rounds)
         if not reml:
             return found
@@ -112,7 +117,7 @@ class Laplace(SearchEngine, CrossingEngine):
         return self._fit_restricted(outcome.point, rounds + outcome.iterations)
 
     def _fit_restricted(self, start: LaplacePoint, iterations: int) -> Estimates:
-        outcome = maximize(RestrictedPoint.at(start), max(self.max_iterations - iterations, 0))
+        outcome = maximize_over_peaks(RestrictedPoint.at(start), max(self.max_iterations - iterations, 0))
         return glmm_estimates(outcome, "laplace", 1, iterations)
 
     def _fit_linear(self, problem: Problem, near: Estimates | None) -> Estimates:
@@ -125,7 +130,7 @@ class Laplace(SearchEngine, CrossingEngine):
         restarted = False
         while True:
             # The errors of β need no Hessian in θ, and the gradient alone tells whether a zero should grow.
-            outcome = maximize(point, self.max_iterations - iterations, verify=False)
+            outcome = maximize_over_peaks(point, self.max_iterations - iterations, verify=False)
             point = outcome.point.recentred()
             if outcome.converged and not restarted:
                 point, restarted = best_of_restarts(point), True
@@ -137,12 +142,19 @@ class Laplace(SearchEngine, CrossingEngine):
         """Return β without each cluster, from the working model, with D estimated again each time."""
         # The working model holds the family's parameters, and thresholds or zero inflation move with β.
         needs_refits = estimates.network or design.residual or design.holds_variances or len(design.basis.wide)
-        if needs_refits or not design.family.mean_is_the_links:
+        if needs_refits or design.smooths or not design.family.mean_is_the_links:
             return super().leave_out(with_chosen_penalty(design, estimates), estimates, clusters)
         with open_problem(design) as problem:
             working = laplace_point(problem, estimates).working
             start = ProfiledGaussian(working.model, working.covariances, estimates.reml, 1.0)
             return working_jackknife(start, estimates.family, clusters, working.factorization.cell_variance)
+
+
+def _objective(reml: bool, point: LaplacePoint) -> LaplacePoint:
+    """Return the objective that integrates out all the coefficients, or else those of any smooths."""
+    if reml:
+        return RestrictedPoint.at(point)
+    return IntegratedPoint.at(point) if point.problem.has_smooths else point
 
 
 def laplace_like(engine: IterativeEngine, reml: bool | None = None) -> Laplace:

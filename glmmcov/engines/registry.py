@@ -124,6 +124,8 @@ def _why_not(engine: Engine, design: Design) -> str | None:
         return "It is for independent replicates, with no serial= or across=."
     if design.residual and not engine.correlates:
         return "It is for independent residuals, with no residual=."
+    if design.smooths and not engine.smooths:
+        return "It does not estimate the smoothness of s(). A spline such as ns(x, df=4) goes with every engine."
     return why_not_held(engine, design) or engine.why_not(design)
 
 

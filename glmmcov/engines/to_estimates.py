@@ -13,6 +13,7 @@ from glmmcov.engines.crossing import with_monte_carlo_error
 from glmmcov.engines.estimates import Estimates, Spread, TermEstimates, Trace
 from glmmcov.engines.flat_directions import flat_fields, with_arbitrary_errors
 from glmmcov.engines.from_estimates import laplace_of
+from glmmcov.engines.smooths import error_of_smoothness, smooth_estimates
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.curvature import costly_terms
@@ -59,11 +60,13 @@ def glmm_estimates(outcome: OptimizeResult, method: str, points: int, iterations
     covariance = found.covariance
     of_beta = covariance[point.slices.fixed, point.slices.fixed]
     if point.family.linear and problem.design.holds_variances:  # as in any linear model, D is taken as known
-        of_beta = _given_variances(point.working)
+        of_beta = _given_variances(point.working) + error_of_smoothness(outcome)
     integral = "exact" if not point.covariances or point.family.normal else method
     reml = isinstance(point, RestrictedPoint)
     flat = flat_fields(point, found) if outcome.converged else {}
     is_regular = outcome.converged and not flat.get("separated")
+    # A later Hessian would take the smoothness as known.
+    keeps_spread = problem.design.holds_variances or problem.has_smooths or _has_dear_hessian(outcome, point)
     spread = Spread.of(point.covariances, covariance_after_beta(basis, point.slices, covariance))
     estimates = Estimates(
         **fixed_estimates(basis, point.beta, of_beta),
@@ -78,10 +81,11 @@ def glmm_estimates(outcome: OptimizeResult, method: str, points: int, iterations
         maximised=True,
         reml=reml,
         points=points,
-        spread=spread if problem.design.holds_variances or _has_dear_hessian(outcome, point) else None,
+        spread=spread if keeps_spread else None,
         expansion=_worth_keeping(reported_model(point.working.model)),
         unidentified=_unidentified(point.working, outcome.model, found.on_ridge[point.n_fixed :]) if is_regular else (),
         n_held=count_held(problem.design, outcome.point),
+        smooths=smooth_estimates(point.working),
     )
     if not (reml and outcome.converged):
         return estimates
@@ -111,7 +115,7 @@ def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int) ->
     problem = point.model.problem
     no_residual = outcome.converged and point.near_limit
     estimates = Estimates(
-        **fixed_estimates(problem.design.basis, point.beta, _given_variances(point)),
+        **fixed_estimates(problem.design.basis, point.beta, _given_variances(point) + error_of_smoothness(outcome)),
         terms=term_estimates(point),
         family=problem.design.family.with_dispersion(point.dispersion),
         loglik=float(point.value),
@@ -122,6 +126,7 @@ def lmm_estimates(outcome: OptimizeResult[ProfiledGaussian], iterations: int) ->
         maximised=True,
         reml=point.reml,
         no_residual=no_residual,
+        smooths=smooth_estimates(point),
     )
     if no_residual or not outcome.converged:
         return estimates

@@ -24,8 +24,8 @@ from glmmcov.inference.parallel import run_all
 from glmmcov.inference.parameters import inverse_information, values
 from glmmcov.likelihood.laplace.location import shifted
 from glmmcov.likelihood.optimize.constraints import Constrained, constrained, held_targets, onto_surface, unconstrained
-from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.optimize.quantities import Parameter, quantity
+from glmmcov.likelihood.smoothing.search import maximize_with_smoothness
 
 _MOST_TRIALS = 40
 # A root deviance this near its goal is finished by one more secant step.
@@ -116,7 +116,7 @@ class _Profile(ABC):
 
 
 def _climbed(point: Any) -> Any:
-    return maximize(point, 200, 1e-9, verify=False)
+    return maximize_with_smoothness(point, 200, 1e-9, verify=False)
 
 
 @contextmanager

@@ -22,12 +22,21 @@ from glmmcov.dependence.relatives import Pedigree
 from glmmcov.design import Design, Term
 from glmmcov.design.matrices.model_matrix import feature_values
 from glmmcov.design.record.predictors import Predictors
+from glmmcov.design.smooths.parsed import MOST_KNOTS
+from glmmcov.design.smooths.spline import N_POWERS, Spline
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.residual import Residual
 from glmmcov.design.terms.submodel import MAX_COLUMNS, ROLES
 from glmmcov.design.terms.term_options import MAX_PARAMETERS, MAX_SIZE
-from glmmcov.engines.estimates import Estimates, NetworkEstimates, ResidualEstimates, Spread, TermEstimates
+from glmmcov.engines.estimates import (
+    Estimates,
+    NetworkEstimates,
+    ResidualEstimates,
+    SmoothEstimates,
+    Spread,
+    TermEstimates,
+)
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 from glmmcov.formula.parser import MAX_MEMBERSHIPS
@@ -54,6 +63,7 @@ def check_fit(fit: SavedFit) -> set[int]:
         for term in design.terms:
             checker.term(term)
         checker.estimates(estimates)
+        checker.smooths(estimates.smooths)
         checker.submodels(estimates.family)
     return checker.expected
 
@@ -178,8 +188,35 @@ class _Checker:
                 require((part.table is None) != (part.expression in spec.levels), "a factor has no levels or no coding")
                 if part.table is not None:
                     self.array("a coding", part.table, len(spec.levels[part.expression]), len(part.names))
+                elif part.spline is not None:
+                    require(part is parts[0] and len(parts) <= 2 and scale == 1, "a smooth is part of a product")
+                    self.spline(part.spline, len(part.names))
                 elif part.expression.code is None:
                     require(part.names == [part.expression.name], "a column has two names")
+                require(part.table is None or part.spline is None, "a factor has a spline")
+
+    def spline(self, spline: Spline, n_columns: int) -> None:
+        knots = spline.pieces.knots
+        self.array("the knots", knots, range(3, MOST_KNOTS + 1))
+        require((np.diff(knots) > 0).all(), "a smooth's knots are out of order")
+        self.array("a spline", spline.coefficients, N_POWERS, len(knots) + 1, n_columns)
+        require(0 <= spline.n_unpenalised < n_columns <= len(knots), "a smooth has too few or too many columns")
+
+    def smooths(self, fitted: tuple[SmoothEstimates, ...]) -> None:
+        design = self.design
+        require(len(fitted) == len(design.smooths), "it has estimates for other smooths than its formula's")
+        penalties = design.basis.penalty_of_column
+        require((penalties is None) == (not fitted), "its basis has other smooths than its formula")
+        if penalties is not None:
+            self.array("the penalties", penalties, self.n_fixed)
+            expected = design.recipe.penalty_of_column[design.columns]
+            is_same = penalties.dtype.kind == "i" and np.array_equal(penalties, expected)
+            require(is_same and design.basis.n_smooths == len(fitted), "its basis has other smooths than its formula")
+        for smooth, found in zip(design.smooths, fitted, strict=True):
+            count = len(design.coefficients_of(smooth))
+            self.array("a smooth's cross-products", found.cross_products, count, count)
+            has_freedom = 0 <= found.edf <= count and 0 <= found.test_df <= count
+            require(0 < found.sd < math.inf and has_freedom, "a smooth has an impossible smoothness")
 
     def grouping(self, grouping: Grouping) -> None:
         require(len(grouping.levels) == len(grouping.combinations) == max(len(grouping.factors), 1), "a factor is lost")

@@ -37,7 +37,7 @@ def build_in_memory(resolved: ResolvedFormula, table: Table, family: Family) -> 
     terms = resolved.learn_terms(values)
     spec, fixed = MatrixSpec.learn(resolved.fixed, values)
     resolution = spec.resolution(values.values)
-    columns, basis = columns_for(family, spec, *independent_columns(fixed, resolution))
+    columns, basis = columns_for(family, spec, *independent_columns(fixed, resolution, spec.penalty_of_column))
     whole = [own.learn(values) for own in resolved.submodels]
     family, submodels = regressed(family, whole, [factor_with_constant(own.replay(values)) for own in whole])
     given = {role: value if isinstance(value, str) else arguments.get(role) for role, value in resolved.given.items()}
@@ -73,6 +73,8 @@ def require_linear(family: Family, resolved: ResolvedFormula) -> None:
             "residual= is for the Gaussian family with the identity link, and no ziformula=. In another model, let a "
             "random term carry the correlation, as in ar1(0 + factor(visit) | subject)."
         )
+    if resolved.fixed.smooths:
+        raise ModelError("residual= does not go with s(). Give the curve a fixed number of columns, as in ns(x, df=4).")
     for term, structure, law in zip(resolved.formula.random, resolved.structures, resolved.distributions, strict=True):
         if law is not None or structure.penalised or "serial" in term.options or "across" in term.options:
             raise term.source.error("residual= does not go with dist=, serial=, across= or cov=sparse.")
@@ -121,10 +123,20 @@ def checked(design: Design, resolution: float) -> Design:
     for own in getattr(design.family, "regressions", ()) if design.residual else ():
         if abs(np.linalg.norm(own.means[:-1] @ own.whitener) - 1) > 1e-8:
             raise ModelError("Under residual=, dispformula= needs an intercept, since the structure has a free scale.")
-    if design.aliased:
+    aliased = list(design.aliased)
+    for smooth in design.recipe.smooths:
+        repeated = [design.recipe.names[j] for j in np.setdiff1d(smooth.columns, design.columns)]
+        aliased = [name for name in aliased if name not in repeated]
+        if repeated:
+            warn(
+                f"{smooth.key} repeats a straight line or a level that earlier terms already give, so it goes without "
+                f"{listing(repeated)}. The fit is the same, but its curve and its test leave that part out.",
+                DataWarning,
+            )
+    if aliased:
         hint = " If they are not, centre the covariates that lie far from zero." if resolution < 1 else ""
         warn(
-            f"Dropped {listing(design.aliased)} from the fixed effects: aliased with earlier columns.{hint}",
+            f"Dropped {listing(aliased)} from the fixed effects: aliased with earlier columns.{hint}",
             DataWarning,
         )
     return design

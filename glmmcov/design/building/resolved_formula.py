@@ -76,7 +76,7 @@ class ResolvedFormula:
         spoken_for = {name for item in resolver.found.values() for name in item.columns.values()}
         spoken_for |= {name for name in (weights, offset) if isinstance(name, str)}
         unused = [name for name in columns if name not in spoken_for]
-        fixed = ParsedTerms.read(formula.fixed, resolver, unused)
+        fixed = ParsedTerms.read(formula.fixed, resolver, unused, may_smooth=True)
         effects = [ParsedTerms.read(term.effects, resolver) for term in formula.random]
         asked = (ParsedSubmodel.read(role, own, formula, resolver, unused) for role, own in formulas.items())
         submodels = tuple(filter(None, asked))

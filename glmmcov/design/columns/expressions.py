@@ -148,6 +148,15 @@ class Resolver:
             self.found[text, is_column] = expression
         return self.found[text, is_column]
 
+    def constant(self, text: str, piece: Piece) -> Any:
+        """Return the value of an option's code, whose names are the caller's variables."""
+        expression = Resolver((), self.scope)._compile(text, piece)
+        assert expression.code is not None
+        try:
+            return expression.run(expression.code, formulaic_adapter.TRANSFORMS | expression.variables())
+        except Exception as error:
+            raise piece.error(f"{text} cannot be computed: {error}", text) from error
+
     def _unknown_column(self, name: str, piece: Piece) -> FormulaError:
         hint = suggestion(name, self.columns)
         if len(self.columns) == 1 and re.search(r"[;,\t|]", only := next(iter(self.columns))):
@@ -220,6 +229,8 @@ class Resolver:
                 return [value]
         if ours or hasattr(builtins, name) or (called and name in R_FUNCTIONS):
             return []
+        if called and name == "s":
+            raise piece.error("A smooth must be a term of its own in the fixed part, as in y ~ s(x) + z.", name)
         if called and name in R_ONLY:
             raise piece.error(f"For R's {name}(), write {R_ONLY[name]}.", name)
         if called:

@@ -31,7 +31,7 @@ from glmmcov._arrays import FloatArray
 from glmmcov.design.columns import transforms
 from glmmcov.design.columns.patsy_contrasts import CODINGS, PatsyContrast, is_patsys
 from glmmcov.design.columns.r_functions import MAY_LEARN, R_FUNCTIONS, Coded, RContrast
-from glmmcov.errors import DataError, ModelError, listing, suggestion
+from glmmcov.errors import DataError, DataWarning, ModelError, listing, suggestion, warn
 from glmmcov.formula import Piece
 from glmmcov.formula.tokens import Token, tokenize
 
@@ -125,8 +125,33 @@ def _limited(transform: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
+def _extending(b_spline: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a bs() that continues its outer polynomials on new data, with a warning, as R's does."""
+    signature = inspect.signature(b_spline)
+
+    @wraps(b_spline)
+    def extended(*arguments: Any, **options: Any) -> Any:
+        state = options.get("_state") or {}
+        by_position = signature.bind_partial(*arguments).arguments
+        if "knots" not in state or "extrapolation" in options | by_position:
+            return b_spline(*arguments, **options)
+        x = np.asarray(by_position.get("x", options.get("x")), dtype=float)
+        low = state["knots"][0]
+        high = state["knots"][-1]
+        if ((x < low) | (x > high)).any():
+            warn(
+                f"bs() is continued beyond the range {low:g} to {high:g} that it was fitted on, where a polynomial can "
+                "turn sharply. s() and ns() continue as straight lines.",
+                DataWarning,
+            )
+        return b_spline(*arguments, **options, extrapolation="extend")
+
+    return extended
+
+
 TRANSFORMS: dict[str, Any] = FORMULAIC_TRANSFORMS | transforms.PLAIN | CODINGS
 TRANSFORMS |= {"C": _categorical, "factor": _categorical, "ns": stateful_transform(transforms.natural_spline)}
+TRANSFORMS["bs"] = _extending(TRANSFORMS["bs"])
 TRANSFORMS |= {name: _limited(TRANSFORMS[name]) for name in ("poly", "bs", "cc", "cr", "cs", "ns", "hashed")}
 TRANSFORMS |= {
     name.replace(".", "_"): stateful_transform(function) if function in MAY_LEARN else function

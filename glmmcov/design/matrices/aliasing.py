@@ -56,13 +56,16 @@ def wide_columns(matrix: ModelMatrix) -> BoolArray:
     return is_wide
 
 
-def independent_columns(matrix: ModelMatrix, resolution: float = 1.0) -> tuple[IntArray, Basis]:
+def independent_columns(
+    matrix: ModelMatrix, resolution: float = 1.0, penalties: IntArray | None = None
+) -> tuple[IntArray, Basis]:
     """Return the columns that are no combination of earlier ones, and a basis for those.
 
-    `resolution` is that of the matrix's spec.
+    `resolution` is that of the matrix's spec, and `penalties` its `penalty_of_column`. A penalty decides between
+    columns that the rows cannot tell apart, so no penalised column is dropped, nor causes another to be.
     """
     is_wide = wide_columns(matrix)
-    return basis_of(*column_sums(matrix, is_wide), is_wide, resolution, partial(triangular_factor, matrix))
+    return basis_of(*column_sums(matrix, is_wide), is_wide, resolution, partial(triangular_factor, matrix), penalties)
 
 
 def without_intercept(columns: IntArray, basis: Basis) -> tuple[IntArray, Basis]:
@@ -73,7 +76,11 @@ def without_intercept(columns: IntArray, basis: Basis) -> tuple[IntArray, Basis]
 def basis_on_other_rows(basis: Basis, matrix: ModelMatrix) -> Basis | None:
     """Return a like basis for other rows of the same columns, or None if they cannot tell the free ones apart."""
     whole = basis.whole or basis
-    columns, found = independent_columns(with_constant(matrix) if whole.has_location else matrix)
+    penalties = whole.penalty_of_column
+    if whole.has_location:
+        matrix = with_constant(matrix)
+        penalties = None if penalties is None else np.insert(penalties, 0, -1)
+    columns, found = independent_columns(matrix, penalties=penalties)
     if len(columns) < whole.size:
         return None
     return (found.with_intercept_as_location() if whole.has_location else found).holding_as(basis)
@@ -124,9 +131,32 @@ def column_sums(matrix: ModelMatrix, is_wide: BoolArray) -> tuple[Gram, FloatArr
 
 
 def basis_of(
-    sums: Gram, largest: FloatArray, is_wide: BoolArray, resolution: float, factor: Callable[[], FloatArray]
+    sums: Gram,
+    largest: FloatArray,
+    is_wide: BoolArray,
+    resolution: float,
+    factor: Callable[[], FloatArray],
+    penalties: IntArray | None = None,
 ) -> tuple[IntArray, Basis]:
     """Return `independent_columns` from `column_sums`, or if they are too coarse from the `triangular_factor`."""
+    if penalties is None or (penalties < 0).all():
+        return _unpenalised_basis(sums, largest, is_wide, resolution, factor)
+    is_free = penalties < 0
+    with_ones = np.append(True, is_free)
+    of_free = Gram(sums.sums[np.ix_(with_ones, with_ones)], sums.shift[is_free])
+    independent, basis = _unpenalised_basis(
+        of_free, largest[is_free[is_wide]], is_wide[is_free], resolution, lambda: stacked_factor([factor()[:, is_free]])
+    )
+    columns = np.union1d(np.flatnonzero(is_free)[independent], np.flatnonzero(~is_free))
+    squares = np.diag(sums.about(0 * sums.shift))
+    sizes = np.sqrt(np.maximum(squares[1:], 0.0) / squares[0])
+    sizes[is_wide] = largest
+    return columns, basis.with_penalised(penalties[columns], is_wide[columns], sizes[columns])
+
+
+def _unpenalised_basis(
+    sums: Gram, largest: FloatArray, is_wide: BoolArray, resolution: float, factor: Callable[[], FloatArray]
+) -> tuple[IntArray, Basis]:
     gram, shift = sums.sums / sums.sums[0, 0], sums.shift
     if resolution < 1 and len(shift) <= _MOST_DENSE and len(_orthogonalise(gram, shift, _GRAM_DOUBT)[0]) < len(shift):
         tolerance = max(_GRAM_NOISE * resolution, _DATA_NOISE)

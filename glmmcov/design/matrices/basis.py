@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, one_hot
 
 
@@ -15,7 +16,8 @@ class Basis:
     """Coordinates for the free coefficients that do not depend on the covariates' units.
 
     The narrow columns are made orthonormal, with mean square one. The wide ones follow them, and are only scaled,
-    which keeps them sparse. A held column is neither: it has no coordinate, and is part of the offset.
+    which keeps them sparse. A held column is neither: it has no coordinate, and is part of the offset. A penalised
+    column is only scaled, even if it is narrow, so that the penalty is diagonal in these coordinates too.
 
     Attributes
     ----------
@@ -31,6 +33,8 @@ class Basis:
         Each column's coefficient if it is held, and otherwise NaN. None if all are free.
     whole
         The basis before anything was held.
+    penalty_of_column
+        For each column, the number of the smooth whose penalty it is under, or −1. None if there is no smooth.
     """
 
     narrow: IntArray
@@ -40,6 +44,7 @@ class Basis:
     has_location: bool = False
     held: FloatArray | None = None
     whole: "Basis | None" = None
+    penalty_of_column: IntArray | None = None
 
     @property
     def size(self) -> int:
@@ -62,9 +67,32 @@ class Basis:
         return {} if self.held is None else {j: float(x) for j, x in enumerate(self.held) if not np.isnan(x)}
 
     @property
+    def n_smooths(self) -> int:
+        """The number of penalties, each with a smoothness of its own."""
+        return 0 if self.penalty_of_column is None else int(self.penalty_of_column.max()) + 1
+
+    @cached_property
+    def penalty_of_coordinate(self) -> IntArray:
+        """`penalty_of_column` for each coordinate."""
+        if self.penalty_of_column is None:
+            return np.full(self.size, -1)
+        of_columns = self.penalty_of_column[np.append(self.narrow, self.wide)]
+        return np.insert(of_columns, 0, -1) if self.has_location else of_columns
+
+    @cached_property
+    def is_penalised(self) -> BoolArray:
+        """Which coordinates have a penalty."""
+        return self.penalty_of_coordinate >= 0
+
+    @cached_property
+    def scales(self) -> FloatArray:
+        """How far a unit step in each coordinate moves the coefficient of its own column."""
+        return np.append(self.whitener.diagonal(), self.wide_scale)
+
+    @property
     def reml_constant(self) -> float:
         """The constant of REML's criterion, which depends on the units of X and is reported in the user's."""
-        return float(np.log(np.abs(np.append(self.whitener.diagonal(), self.wide_scale)) * np.sqrt(2 * np.pi)).sum())
+        return float(np.log(np.abs(self.scales[~self.is_penalised]) * np.sqrt(2 * np.pi)).sum())
 
     def largest_entries(self, n_rows: int) -> FloatArray:
         """Return a bound on the entries of each internal column."""
@@ -123,7 +151,25 @@ class Basis:
 
     def with_intercept_as_location(self) -> "Basis":
         """Return the same coordinates for X without its first column, the intercept."""
-        return Basis(self.narrow[1:] - 1, self.whitener, self.wide - 1, self.wide_scale, has_location=True)
+        penalties = None if self.penalty_of_column is None else self.penalty_of_column[1:]
+        return replace(
+            self, narrow=self.narrow[1:] - 1, wide=self.wide - 1, has_location=True, penalty_of_column=penalties
+        )
+
+    def with_penalised(self, penalty_of_column: IntArray, is_wide: BoolArray, sizes: FloatArray) -> "Basis":
+        """Return this basis of the unpenalised columns with the others put among them, each divided by its size."""
+        is_penalised = penalty_of_column >= 0
+        unpenalised = np.flatnonzero(~is_penalised)
+        stays_sparse = is_wide & is_penalised
+        stays_sparse[unpenalised[self.wide]] = True
+        scales = 1 / np.where(sizes > 0, sizes, 1.0)
+        scales[unpenalised[self.wide]] = self.wide_scale
+        narrow = np.flatnonzero(~stays_sparse)
+        whitened = np.flatnonzero(~is_penalised[narrow])
+        whitener = np.diag(scales[narrow])
+        whitener[np.ix_(whitened, whitened)] = self.whitener
+        wide = np.flatnonzero(stays_sparse)
+        return Basis(narrow, whitener, wide, scales[wide], penalty_of_column=penalty_of_column)
 
     @property
     def plain(self) -> "Basis":

@@ -92,6 +92,15 @@ class ModelMatrix:
                 blocks.append(replace(block, positions=positions[chosen], table=block.table[:, chosen]))
         return ModelMatrix(self.n_rows, tuple(self.names[j] for j in columns), tuple(blocks))
 
+    def names_within(self, is_chosen: Sequence[bool] | BoolArray) -> list[str]:
+        """Return the columns, other than an intercept, that only the chosen blocks add to."""
+        is_within = np.zeros(self.n_columns, dtype=bool)
+        for block in self.blocks:
+            is_within[block.positions] |= block.codes is not None or block.values is not None
+        for block, chosen in zip(self.blocks, is_chosen, strict=True):
+            is_within[block.positions] &= bool(chosen)
+        return [self.names[j] for j in np.flatnonzero(is_within)]
+
     def dot(self, coefficients: FloatArray) -> FloatArray:
         """Return the matrix times a vector."""
         total = np.zeros(self.n_rows)

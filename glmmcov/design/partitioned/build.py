@@ -1,7 +1,7 @@
 """A formula and a Dask frame to a design. One pass finds the labels, and another takes the sums."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -12,6 +12,7 @@ import pandas as pd
 from glmmcov._arrays import FloatArray
 from glmmcov.design.building.in_memory import checked, columns_for, require_rows_left, warn_undefined
 from glmmcov.design.building.resolved_formula import ResolvedFormula
+from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.frames import Table
 from glmmcov.design.matrices.aliasing import basis_of, stacked_factor, triangular_factor, wide_columns
 from glmmcov.design.matrices.model_matrix import ModelMatrix
@@ -48,7 +49,8 @@ def build_partitioned(resolved: ResolvedFormula, data: Any, family: Family) -> D
     warn_undefined({name: rows for name, rows in count.missing.items() if name not in used}, "are left out")
     representatives, cells = level_counts.representatives(resolved)
     terms = resolved.learn_terms(representatives)
-    spec, every_level = MatrixSpec.learn(resolved.fixed, level_counts.every_level(resolved))
+    over_rows = partial(_over_partitions, light, graph)
+    spec, every_level = MatrixSpec.learn(resolved.fixed, level_counts.every_level(resolved), over_rows=over_rows)
     labels = level_counts.levels(resolved, resolved.responses[0]) if family.reads_labels else None
     if family.ordered:
         if labels is None:
@@ -66,7 +68,8 @@ def build_partitioned(resolved: ResolvedFormula, data: Any, family: Family) -> D
         warn_uneven(sums.response.name, f"{sums.uneven:,} rows")
     resolution = spec.resolution(dict(zip(resolved.expressions, level_counts.kinds, strict=True)))
     factor = partial(partitions.reduce_rows, lambda rows: triangular_factor(rows.fixed), stacked_factor)
-    columns, basis = columns_for(family, spec, *basis_of(sums.gram, sums.largest, is_wide, resolution, factor))
+    independent = basis_of(sums.gram, sums.largest, is_wide, resolution, factor, spec.penalty_of_column)
+    columns, basis = columns_for(family, spec, *independent)
     factors = [partitions.reduce_rows(partial(_factor, own.role), stacked_factor) for own in whole]
     family, submodels = regressed(family, whole, factors)
     fixed = every_level.select(columns)
@@ -96,6 +99,20 @@ def build_partitioned(resolved: ResolvedFormula, data: Any, family: Family) -> D
     return checked(design, resolution)
 
 
+def _over_partitions(
+    resolved: ResolvedFormula, graph: DaskPartitions, expression: Expression, function: Callable[[FloatArray], Any]
+) -> Any:
+    """Return the sum over the partitions of a function of an expression's numbers in the rows that are used."""
+    position = resolved.expressions.index(expression)  # a worker has copies
+
+    def on_partition(table: Table) -> Any:
+        values = resolved.usable_rows(table)[0]
+        item = resolved.expressions[position]
+        return function(values[item].numbers(item.name)) if values.n_rows else None
+
+    return graph.reduce(on_partition)
+
+
 def _categories(resolved: ResolvedFormula, table: Table) -> pd.Index | None:
     values = resolved.usable_rows(table)[0]
     return categories_of(resolved.responses, values)[: MOST_CATEGORIES + 1] if values.n_rows else None
@@ -108,7 +125,4 @@ def _factor(role: str, rows: RowBlock) -> FloatArray:
 def _constant_columns(matrix: ModelMatrix, ends: FloatArray, independent: Sequence[str]) -> list[str]:
     """Return the independent columns, other than the intercept, that are constant within each replicate."""
     constant = (-ends[:, 0] == ends[:, 1]).all(axis=0)
-    names = [
-        matrix.names[j] for block, same in zip(matrix.blocks, constant, strict=True) if same for j in block.positions
-    ]
-    return [name for name in names if name != "Intercept" and name in independent]
+    return [name for name in matrix.names_within(constant) if name in independent]

@@ -18,6 +18,7 @@ from glmmcov.design.record.row_summary import RowSummary, Totals
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.random_term import Term, TermRows
 from glmmcov.design.terms.residual import Residual
+from glmmcov.design.terms.smooth import Smooth
 from glmmcov.design.terms.submodel import Submodel, on_rows
 from glmmcov.errors import ModelError, listing, unknown
 from glmmcov.families import Family
@@ -179,6 +180,12 @@ class Design:
         of_family = {parameter.name for parameter in self.family.parameters}
         coefficients = held.keys() - of_family
         columns = {j: held[name] for j, name in enumerate(self.fixed.names) if name in coefficients}
+        penalties = self.recipe.penalty_of_column[self.columns]
+        if penalised := [self.fixed.names[j] for j in columns if penalties[j] >= 0]:
+            raise ModelError(
+                f"fixed= cannot hold {listing(penalised)}, since a smooth's penalised coefficients are integrated out. "
+                "To hold a whole curve, give it as an offset."
+            )
         # A threshold that is held leaves the thresholds no common shift.
         return replace(self, held=held, basis=self.basis.holding(columns, location=bool(of_family & held.keys())))
 
@@ -205,6 +212,15 @@ class Design:
         """The columns dropped because they are combinations of earlier ones."""
         wanted = np.arange(int(self.family.ordered), len(self.recipe.names))  # thresholds replace the intercept
         return tuple(self.recipe.names[j] for j in np.setdiff1d(wanted, self.columns))
+
+    @cached_property
+    def smooths(self) -> tuple[Smooth, ...]:
+        """The curves of `s()`, in the order of their penalties, each with its columns in the spec of X."""
+        return self.recipe.smooths
+
+    def coefficients_of(self, smooth: Smooth) -> IntArray:
+        """Return where a smooth's coefficients stand in β. It has none for a column that is aliased."""
+        return np.flatnonzero(np.isin(self.columns, smooth.columns))
 
     @property
     def has_normal_effects(self) -> bool:
@@ -271,10 +287,7 @@ class Design:
                 (values[at] == values[first][codes[at]]).all() for at in (slice(999), slice(None))
             )
 
-        blocks = [b for b in self.fixed.blocks if b.codes is not None or b.values is not None]
-        return [
-            self.fixed.names[j] for b in blocks if is_constant(b.codes) and is_constant(b.values) for j in b.positions
-        ]
+        return self.fixed.names_within([is_constant(b.codes) and is_constant(b.values) for b in self.fixed.blocks])
 
     def random_matrix(self) -> sparse.csr_array:
         """Return Z: term by term, replicate by replicate.

@@ -325,7 +325,10 @@ def _null_space(design: Any) -> tuple[FloatArray, FloatArray]:
 
     aliased = aliased_columns(design)
     unfitted = np.setdiff1d(np.arange(size), [*design.columns, *aliased])  # an intercept that thresholds replace
-    regressors = np.hstack([columns[:, unfitted], design.basis.plain.rows_to_internal(columns[:, design.columns])])
+    basis = design.basis.plain
+    is_regressor = ~basis.is_penalised  # no penalised column makes another aliased, and they may be collinear
+    internal = basis.rows_to_internal(columns[:, design.columns])
+    regressors = np.hstack([columns[:, unfitted], internal[:, is_regressor]])
     products = regressors.T @ moments
     slopes = np.linalg.solve(products @ regressors, products @ columns[:, aliased])
 
@@ -333,7 +336,7 @@ def _null_space(design: Any) -> tuple[FloatArray, FloatArray]:
     null_space = np.zeros((size, len(aliased)))
     null_space[aliased, np.arange(len(aliased))] = 1.0
     null_space[unfitted] = -slopes[: len(unfitted)]
-    null_space[design.columns] = -design.basis.plain.to_user(slopes[len(unfitted) :])
+    null_space[design.columns] = -basis.to_user(np.eye(basis.size)[:, is_regressor] @ slopes[len(unfitted) :])
 
     mean_squares = (columns * (moments @ columns)).sum(axis=0)
     norms = np.sqrt(np.maximum(mean_squares, 0.0))

@@ -4,11 +4,10 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import on_columns
@@ -19,6 +18,9 @@ from glmmcov.design.columns.label_checks import check_labels, check_not_numbers,
 from glmmcov.design.columns.model_frame import ModelFrame, Values
 from glmmcov.design.matrices import codes as coding
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, interact
+from glmmcov.design.smooths.parsed import OverRows, ParsedSmooth, smooths_among
+from glmmcov.design.terms.factor_coding import FactorCoding
+from glmmcov.design.terms.smooth import Smooth, is_smooth, smooth_blocks, smooth_parts, smooths_in
 from glmmcov.errors import DataError, ModelError, listing
 from glmmcov.formula import Piece
 
@@ -30,29 +32,26 @@ _QUICKLY_CODED = 100
 
 @dataclass(frozen=True)
 class ParsedTerms:
-    """The expanded terms of a right-hand side, and the expression behind each factor."""
+    """The expanded terms of a right-hand side, the expression behind each factor, and the smooths."""
 
     products: list[formulaic_adapter.Product]
     expressions: dict[str, Expression]
+    smooths: Sequence[ParsedSmooth] = ()
 
     @classmethod
-    def read(cls, piece: Piece, resolver: Resolver, unused_columns: Sequence[str] = ()) -> "ParsedTerms":
+    def read(
+        cls, piece: Piece, resolver: Resolver, unused_columns: Sequence[str] = (), may_smooth: bool = False
+    ) -> "ParsedTerms":
         """Expand a piece and resolve its names."""
         products = formulaic_adapter.expand(piece, partial(resolver.name_of, piece=piece), unused_columns)
+        products, smooths = smooths_among(products, resolver, piece) if may_smooth else (products, [])
         is_column: dict[str, bool] = {}
         for product in products:
             is_column.update(zip(product.factors, product.is_column, strict=True))
         expressions = {factor: resolver.factor(factor, is_column[factor], piece) for factor in is_column}
-        return cls(products, expressions)
-
-
-@dataclass(frozen=True)
-class FactorCoding:
-    """One factor within one term: its column names and, if it is categorical, a row of them per level."""
-
-    expression: Expression
-    names: list[str]
-    table: sparse.csr_array | None
+        for smooth in smooths:
+            expressions |= {item.name: item for item in smooth.expressions}
+        return cls(products, expressions, smooths)
 
 
 @dataclass(frozen=True)
@@ -78,13 +77,31 @@ class MatrixSpec:
         """What must be evaluated to build the matrix."""
         return [part.expression for _, parts in self.products for part in parts]
 
+    @cached_property
+    def smooths(self) -> tuple[Smooth, ...]:
+        """The curves that have a smoothness of their own: one for each `s()`, or for each level of its `by=`."""
+        return smooths_in([parts for _, parts in self.products])
+
+    @property
+    def penalty_of_column(self) -> IntArray:
+        """For each column, the number of the smooth whose penalty it is under, or −1."""
+        numbers = np.full(len(self.names), -1)
+        for number, smooth in enumerate(self.smooths):
+            numbers[smooth.penalised_columns] = number
+        return numbers
+
     @classmethod
     def learn(
-        cls, terms: ParsedTerms, data: ModelFrame, check_width: Callable[[int], None] | None = None
+        cls,
+        terms: ParsedTerms,
+        data: ModelFrame,
+        check_width: Callable[[int], None] | None = None,
+        over_rows: OverRows | None = None,
     ) -> tuple["MatrixSpec", ModelMatrix]:
         """Return the spec of some terms, and their matrix on the training data.
 
-        `check_width` is given the number of columns before any is built.
+        `check_width` is given the number of columns before any is built. If `data` only stands in for the rows,
+        smooths learn from `over_rows`.
         """
         codes, levels, contrasts = {}, {}, {}
         for expression in terms.expressions.values():
@@ -112,10 +129,20 @@ class MatrixSpec:
         if check_width is not None and any(widths):
             check_width(sum(widths))
         for (product, _), width, total in zip(full_rank, widths, itertools.accumulate(widths), strict=True):
-            _check_limit(product, width, total)
+            _check_limit(":".join(product.factors), width, total)
 
         names: list[str] = []
-        products, term_of_column = [], []
+        term_of_column: list[str] = []
+        products = []
+
+        def add(label: str, scale: float, parts: list[FactorCoding]) -> None:
+            width = math.prod(len(part.names) for part in parts)
+            _check_limit(label, width, len(names) + width)  # a contrast of the user's own may have any width
+            combinations = itertools.product(*(part.names for part in reversed(parts)))
+            names.extend(":".join(reversed(combination)) or "Intercept" for combination in combinations)
+            term_of_column.extend([label] * width)
+            products.append((scale, parts))
+
         for product, factors in full_rank:
             parts = []
             for factor, reduced in factors:
@@ -131,12 +158,9 @@ class MatrixSpec:
                     parts.append(
                         FactorCoding(expression, *contrasts[expression].code(factor, levels[expression], reduced))
                     )
-            width = math.prod(len(part.names) for part in parts)
-            _check_limit(product, width, len(names) + width)  # a contrast of the user's own may have any width
-            combinations = itertools.product(*(part.names for part in reversed(parts)))
-            names += [":".join(reversed(combination)) or "Intercept" for combination in combinations]
-            term_of_column += [":".join(product.factors) or "Intercept"] * width
-            products.append((product.scale, parts))
+            add(":".join(product.factors) or "Intercept", product.scale, parts)
+        for smooth in terms.smooths:
+            add(smooth.label, 1.0, smooth_parts(smooth, terms.smooths, data, levels, over_rows))
         if len(set(names)) < len(names):
             repeated = pd.Index(names)[pd.Index(names).duplicated()].unique()
             raise DataError(f"Two columns of the model would both be named {listing(repeated)}. Rename one.")
@@ -148,14 +172,15 @@ class MatrixSpec:
 
         That is one, unless a covariate far from zero, such as Unix time, is not simply set against the intercept.
         """
-        every = [part for _, parts in self.products for part in parts]
+        plain = [parts for _, parts in self.products if not is_smooth(parts)]  # a smooth centres its own covariate
+        every = [part for parts in plain for part in parts]
         numeric = {
             part.expression: list(values[part.expression].columns.values()) for part in every if part.table is None
         }
         longest = max((len(columns[0]) for columns in numeric.values()), default=0)
         found = on_columns(lambda columns: min(map(range_share, columns)), list(numeric.values()), longest)
         shares = {part.expression: 1.0 for part in every} | dict(zip(numeric, found, strict=True))
-        products = [(math.prod(shares[part.expression] for part in parts), len(parts)) for _, parts in self.products]
+        products = [(math.prod(shares[part.expression] for part in parts), len(parts)) for parts in plain]
         far = [(product, count) for product, count in products if product < FAR_FROM_ZERO]
         is_simple = len(far) == 1 and far[0][1] == 1 and any(not count for _, count in products)
         return 1.0 if is_simple or not far else min(far)[0]
@@ -192,7 +217,7 @@ class MatrixSpec:
                     f"{values.single(expression.name).dtype}. {why_text(values.single(expression.name))}"
                 )
         for part in (part for _, parts in self.products for part in parts if part.table is None):
-            if list(found := data[part.expression].columns) != part.names:
+            if part.spline is None and list(found := data[part.expression].columns) != part.names:
                 raise DataError(
                     f"{part.expression.name} now gives the columns {listing(found)}, "
                     f"but the fit has {listing(part.names)}."
@@ -203,6 +228,10 @@ class MatrixSpec:
         blocks, start = [], 0
         for scale, parts in self.products:
             widths = [len(part.names) for part in parts]
+            if is_smooth(parts):
+                blocks += smooth_blocks(parts, data, codes, start)
+                start += math.prod(widths)
+                continue
             strides = np.cumprod([1, *widths])
             row_codes, rows = interact([(codes[p.expression], p.table) for p in parts if p.table is not None])
             within = np.zeros(1, dtype=int)
@@ -263,9 +292,8 @@ def _check_least_width(
         )
 
 
-def _check_limit(product: formulaic_adapter.Product, width: int, total: int) -> None:
+def _check_limit(label: str, width: int, total: int) -> None:
     if total > MAX_COLUMNS:
-        label = ":".join(product.factors)
         raise ModelError(
             f"The term {label} has {width:,} columns, which takes the model past the limit of {MAX_COLUMNS:,}. "
             f"If its values are numbers, convert them. If they are labels, a random term (1 | {label}) can have any "

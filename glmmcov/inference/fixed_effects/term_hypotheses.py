@@ -17,7 +17,7 @@ from glmmcov._arrays import FloatArray, dense
 from glmmcov.design import Design
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.record.predictors import Predictors, aliased_columns
-from glmmcov.design.terms.matrix_spec import FactorCoding
+from glmmcov.design.terms.factor_coding import FactorCoding
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.inference.fixed_effects.reference_grid import null_space_of

@@ -1,5 +1,6 @@
 """From nothing to the Laplace maximum, in as few passes over the rows as possible."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -73,16 +74,25 @@ def maximize_laplace(
 ) -> tuple[OptimizeResult[LaplacePoint], int]:
     """Return the end of the search from a first point, and the iterations made before its last leg."""
     point, rounds = outer_iterations(point, max_iterations)
-    outcome = maximize(point, max_iterations - rounds, tolerance, verify=tolerance == TOLERANCE)
-    found, best = outcome.point, outcome
+    verify = tolerance == TOLERANCE
+    outcome = maximize(point, max_iterations - rounds, tolerance, verify)
+    best = best_of_rivals(outcome, lambda start: maximize(start, max_iterations, tolerance, verify))
+    return best, rounds + (0 if best is outcome else outcome.iterations)
+
+
+def best_of_rivals(
+    outcome: OptimizeResult[LaplacePoint], search: Callable[[LaplacePoint], OptimizeResult[LaplacePoint]]
+) -> OptimizeResult[LaplacePoint]:
+    """Return the highest of a maximum and of those that a search finds from the working model's other maxima."""
+    found = outcome.point
+    best = outcome
     if outcome.converged and not is_plainly_highest(found.working):
         for other in other_maxima(found.working.with_beta_profiled(), _MISRANKED)[:_RIVALS]:
             with suppress(np.linalg.LinAlgError):
-                start = found.near(found.problem, found.family, other.covariances, other.position)
-                rival = maximize(start, max_iterations, tolerance, verify=tolerance == TOLERANCE)
+                rival = search(found.near(found.problem, found.family, other.covariances, other.position))
                 if rival.converged and rival.point.value > best.point.value + 1e-6:
                     best = rival
-    return best, rounds + (0 if best is outcome else outcome.iterations)
+    return best
 
 
 def laplace_as_start(

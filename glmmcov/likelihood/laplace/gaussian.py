@@ -1,15 +1,16 @@
 """The Gaussian likelihood, by ML or REML, with β and σ² profiled out and D relative to σ²."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, batches, dense
+from glmmcov._arrays import FloatArray, batches
 from glmmcov.errors import DataError
 from glmmcov.families import Gaussian
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, symmetrised
@@ -28,20 +29,38 @@ def linear_model(problem: Problem, beta: FloatArray, effects: FloatArray) -> Wor
 class ProfiledGaussian(WorkingPoint):
     """The profiled log-likelihood at one θ, with every constant if the response is Gaussian.
 
+    The penalised coefficients of any smooths are integrated out, with their variance relative to σ² too. REML
+    integrates out the other coefficients in the same way, under a penalty of zero.
+
     Parameters
     ----------
     dispersion
         σ², if it is known.
+    factorization, held
+        As for `WorkingPoint`.
+
+    Attributes
+    ----------
+    integrated
+        Which coordinates of β are integrated out.
     """
 
     _too_wide = False
 
     def __init__(
-        self, model: WorkingModel, covariances: Sequence[Covariance], reml: bool, dispersion: float | None = None
+        self,
+        model: WorkingModel,
+        covariances: Sequence[Covariance],
+        reml: bool,
+        dispersion: float | None = None,
+        factorization: Factorization | None = None,
+        held: FloatArray | None = None,
     ) -> None:
-        super().__init__(model, covariances)
+        super().__init__(model, covariances, factorization, held)
         problem, self.reml, self.known_dispersion = model.problem, reml, dispersion
-        self.residual_df = problem.design.n_rows - (problem.n_fixed if reml else 0)
+        is_penalised = problem.design.basis.is_penalised
+        self.integrated = is_penalised | reml
+        self.residual_df = problem.design.n_rows - (int((~is_penalised).sum()) if reml else 0)
         #: The penalised residual sum of squares.
         self.pwrss = -2 * (model.sums.loglik + self.gain)
         if dispersion is not None:
@@ -55,10 +74,11 @@ class ProfiledGaussian(WorkingPoint):
             self.rounding = 1e-14 * (self.residual_df * (10 + 2 * model.sums.magnitude / self.pwrss) + abs(self.value))
         else:
             raise np.linalg.LinAlgError("The residual variance is zero.")
-        if reml:
-            constant, p = problem.design.basis.reml_constant, problem.n_fixed
-            #: What REML adds to the likelihood, at σ = 1.
-            self.reml_adjustment = constant - np.log(np.diag(self.information_factor)).sum()
+        if reml or problem.has_smooths:
+            p = len(self.integrated_factor)
+            constant = np.log(problem.penalty[is_penalised]).sum() / 2 + reml * problem.design.basis.reml_constant
+            #: What integrating over coefficients adds to the likelihood, at σ = 1.
+            self.reml_adjustment = constant - np.log(np.diag(self.integrated_factor)).sum()
             self.value += self.reml_adjustment
             self.rounding += 1e-14 * (abs(constant) + 100 * p)
             size = p * (p + len(self.effects)) * sum(len(c.theta) for c in covariances)
@@ -67,7 +87,31 @@ class ProfiledGaussian(WorkingPoint):
 
     def at(self, covariances: Sequence[Covariance]) -> Self:
         """Return the likelihood at other covariances."""
-        return type(self)(self.model, covariances, self.reml, self.known_dispersion)
+        return type(self)(self.model, covariances, self.reml, self.known_dispersion, held=self.held)
+
+    def with_beta_profiled(self) -> Self:
+        """Return the likelihood at the same covariances, with β no longer held."""
+        return type(self)(self.model, self.covariances, self.reml, self.known_dispersion, self.factorization)
+
+    @cached_property
+    def integrated_factor(self) -> FloatArray:
+        """The lower Cholesky factor of C over the coordinates that are integrated out."""
+        return self.factor_over(self.integrated)
+
+    @cached_property
+    def integrated_directions(self) -> FloatArray:
+        """`directions_over` those coordinates."""
+        return self.directions_over(self.integrated)
+
+    def integrated_columns(self) -> Iterable[FloatArray]:
+        """Return `reml_columns` for those coordinates alone. Integrating over them replaces P by P − NN'."""
+        if self.reml:
+            return self.reml_columns()
+        return [self._penalised_columns] if self.model.problem.has_smooths else []
+
+    @cached_property
+    def _penalised_columns(self) -> FloatArray:
+        return self.factorization.times_m(self.model.cross @ self.integrated_directions)
 
     @property
     def near_limit(self) -> bool:
@@ -87,30 +131,30 @@ class ProfiledGaussian(WorkingPoint):
     def grad_D(self) -> list[FloatArray]:
         """Each term's G."""
         slopes = super().grad_D
-        for columns in self.reml_columns() if self.reml and slopes else ():
+        for columns in self.integrated_columns() if slopes else ():
             slopes = [slope + part for slope, part in zip(slopes, self._outer(columns, columns), strict=True)]
         return slopes
 
     def _dependence_gradient(self, position: int) -> FloatArray:
         covariance = self.covariances[position]
         gradient = super()._dependence_gradient(position)
-        for columns in self.reml_columns() if self.reml else ():
+        for columns in self.integrated_columns():
             of_term = covariance.term.view(columns)
             gradient += covariance.dependence_forms(of_term, of_term).sum(axis=1) / 2
         return gradient
 
     def _lost_blocks(self, k: int) -> FloatArray | float:
-        return sum(self.block_products(k, columns, columns) for columns in (self.reml_columns() if self.reml else ()))
+        return sum(self.block_products(k, columns, columns) for columns in self.integrated_columns())
 
     def _restricted(self, traces: FloatArray) -> FloatArray:
-        if not (self.reml and traces.size and len(self.beta)):
+        if not (traces.size and self.integrated.any()):
             return traces
-        columns, count = np.hstack(list(self.reml_columns())), len(traces)
+        columns, count = np.hstack(list(self.integrated_columns())), len(traces)
         if self.is_by_blocks:
             traces = traces - self.block_traces(0, self.block_products(0, columns, columns))
             projected = np.vstack([self.against_tangents(columns, column) for column in columns.T])
             return traces + projected.T @ projected / 2
-        for run in batches(len(self.beta), count * len(self.effects)):
+        for run in batches(columns.shape[1], count * len(self.effects)):
             moved = np.hstack([self.along_tangents(column) for column in columns.T[run]])
             # As (columns of N, θ) are laid side by side, a reshape stacks the former, and a product sums over them.
             projected, pulled = (columns.T @ moved).reshape(-1, count), self.factorization.times_p(moved)
@@ -158,7 +202,7 @@ def linear_start(problem: Problem, reml: bool) -> ProfiledGaussian:
 
 def _least_squares(model: WorkingModel) -> FloatArray:
     """Return β after a Newton step that leaves the effects where they are."""
-    return model.position.beta + cholesky_solve(ridged_cholesky(dense(model.sums.weights.fixed)), model.sums.score)
+    return model.position.beta + cholesky_solve(ridged_cholesky(model.fixed_information), model.fixed_score)
 
 
 def _joint_moment_scales(model: WorkingModel) -> list[float] | None:

@@ -54,4 +54,4 @@ def with_lagged_hessian(problem: Problem) -> Problem:
 
 def with_full_passes(problem: Problem) -> Problem:
     """Return the problem whose passes are complete."""
-    return problem.exact if isinstance(problem, LaggedHessianProblem) else problem
+    return problem.exact.with_smoothness(problem.smooth_sd) if isinstance(problem, LaggedHessianProblem) else problem

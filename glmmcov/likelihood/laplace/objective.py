@@ -15,7 +15,7 @@ from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.determinant_hessian import through_weights
 from glmmcov.likelihood.laplace.pirls import Modes, pirls
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingPoint
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import product, summing, symmetrised
 from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.parameters import SearchedFamily, Slices
@@ -37,8 +37,6 @@ _MOST_HELD = 20_000_000
 class LaplacePoint(Objective):
     """The objective at β, θ and the family's parameters."""
 
-    #: Whether β moves to its mode with the effects.
-    joint = False
     #: Whether the value is right to first order in the modes' error.
     corrects_modes = True
 
@@ -52,6 +50,11 @@ class LaplacePoint(Objective):
         self.is_stochastic = self.working.is_stochastic
         if modes.remaining > MODE_TOLERANCE:  # what the next step of the modes would gain
             self.roughness = self.working.to_mode + self.rounding
+
+    @classmethod
+    def integrated(cls, problem: Problem) -> BoolArray:
+        """Return which coordinates of β move to their mode with the effects, and are integrated out with them."""
+        return np.zeros(problem.n_fixed, dtype=bool)
 
     def _working_point(self) -> WorkingPoint:
         modes = self.modes
@@ -72,7 +75,8 @@ class LaplacePoint(Objective):
     ) -> Self:
         """Return the objective at the start's β, finding the modes from its u as `pirls` does."""
         given = cls._rows_under(problem, covariances), family, covariances
-        modes = pirls(*given, start, tolerance, distance, max_steps, factorization=nearby, joint=cls.joint)
+        moving = cls.integrated(problem)
+        modes = pirls(*given, start, tolerance, distance, max_steps, factorization=nearby, moving=moving)
         return cls(*given, modes)
 
     @staticmethod
@@ -107,18 +111,24 @@ class LaplacePoint(Objective):
             pull = np.tensordot(of_family.score, self.searched.slopes @ step[self.slices.family], (1, 0))
             model = replace(model, sums=replace(model.sums, cell_score=model.sums.cell_score + pull))
             unforeseen **= 2
-        is_short = (np.abs(step[self.n_fixed :]) < _SHORT * self.scales).all()
-        if share and is_short and not (problem.has_large_cells or problem.layout.dependent):
-            nearby, start = None, model.mode(self.modes.factorization, d_beta, covariances)
-        else:
-            nearby = problem.factorize(model.sums, covariances)
-            start = model.mode(nearby, d_beta)
+        is_short = bool(share) and bool((np.abs(step[self.n_fixed :]) < _SHORT * self.scales).all())
+        nearby, start = self._foreseen(model, covariances, d_beta, is_short)
         change = model.distance(start, self.family)
         tolerance = float(np.clip(share * change, MODE_TOLERANCE, ROUGH_TOLERANCE))
         distance = change**2 / (4 if share else 1) + unforeseen
         point = self.near(problem, searched.family, covariances, start, tolerance, distance, nearby=nearby)
         point.searched = searched
         return point
+
+    def _foreseen(
+        self, model: WorkingModel, covariances: Sequence[Covariance], d_beta: FloatArray, is_short: bool
+    ) -> tuple[Factorization | None, Coefficients]:
+        """Return where a model expects the modes after a step, with any factorization that it took."""
+        problem = self.problem
+        if is_short and not (problem.has_large_cells or problem.layout.dependent):
+            return None, model.mode(self.modes.factorization, d_beta, covariances)
+        nearby = problem.factorize(model.sums, covariances)
+        return nearby, model.mode(nearby, d_beta)
 
     def subsamples(self) -> Iterator[Self]:
         """Yield the objective as each group of the probes alone would give it."""

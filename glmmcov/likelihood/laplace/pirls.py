@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
+from glmmcov.likelihood.linalg.batched import cholesky_solve
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
 _HALVINGS = 40
@@ -74,6 +76,21 @@ def _at_a_peak(problem: Problem, sums: Sums, covariances: Sequence[Covariance]) 
     return None
 
 
+def joint_mode(
+    model: WorkingModel,
+    covariances: Sequence[Covariance],
+    factorization: Factorization,
+    moving: BoolArray,
+    d_beta: FloatArray,
+) -> Coefficients:
+    """Return a model's mode over the effects and some coordinates of β, after a change in the other coordinates."""
+    point = WorkingPoint(model, covariances, factorization, held=model.position.beta)
+    step = np.where(moving, 0.0, d_beta)
+    gradient = point.fixed_gradient - point.beta_information @ step
+    step[moving] = cholesky_solve(point.factor_over(moving), gradient[moving])
+    return model.mode(factorization, step)
+
+
 def pirls(
     problem: Problem,
     family: Family,
@@ -85,7 +102,7 @@ def pirls(
     depth: DerivativeLevel = DerivativeLevel.GRADIENT,
     sums: Sums | None = None,
     factorization: Factorization | None = None,
-    joint: bool = False,
+    moving: BoolArray | None = None,
 ) -> Modes:
     """Return the modes at a fixed β, with a pass of at least the given depth.
 
@@ -99,21 +116,24 @@ def pirls(
         How far the start is expected to be from the modes, in the same units.
     sums, factorization
         A pass at the start, and a factorization under these covariances there or nearby, if they were made already.
-    joint
-        Whether β moves to its mode too.
+    moving
+        The coordinates of β that move to their mode too.
 
     Raises
     ------
     numpy.linalg.LinAlgError
         If the likelihood is not finite at the start, or the steps do not settle.
     """
+    joint = moving is not None and bool(moving.any())
     previous, least = np.inf, DerivativeLevel.JOINT if joint else DerivativeLevel.EFFECTS
     is_noise, drift = False, distance**0.5 if factorization else np.inf
     sums = sums or problem.expand(family, start.beta, start.effects, depth if distance <= tolerance else least)
     model = WorkingModel(problem, sums, start)
 
     def newton_step(model: WorkingModel, factorization: Factorization) -> Coefficients:
-        return WorkingPoint(model, covariances, factorization).position if joint else model.mode(factorization)
+        if moving is None or not joint:
+            return model.mode(factorization)
+        return joint_mode(model, covariances, factorization, moving, np.zeros(len(moving)))
 
     for _ in range(max_steps):
         if not np.isfinite((sums := model.sums).loglik):

@@ -57,6 +57,12 @@ def layout_of(design: Design) -> Layout:
     return known.layout if (known := _known(design)) else Layout(design)
 
 
+def _weak_penalties(design: Design) -> FloatArray:
+    """Return standard deviations under which each smooth's largest column moves η by about one."""
+    basis = design.basis
+    return np.array([basis.scales[basis.penalty_of_coordinate == k].min() for k in range(basis.n_smooths)])
+
+
 class Problem:
     """The chunked rows and the solver of one design.
 
@@ -67,7 +73,15 @@ class Problem:
     scoring
         Whether passes use the expected weights instead of the observed ones.
     like
-        A problem of the same design, whose layout, solver and rows this one shares.
+        A problem of the same design, whose layout, solver, rows and smoothness this one shares.
+
+    Attributes
+    ----------
+    smooth_sd
+        For each smooth, the standard deviation of its penalised coefficients, in the user's units. It is large at
+        first, as suits a start.
+    penalty
+        The precision that this gives each coordinate of β, which is zero outside the smooths.
     """
 
     def __init__(
@@ -84,12 +98,34 @@ class Problem:
         #: Whether a pass costs far more than the algebra on its sums, which then describe the likelihood well.
         self.has_large_cells = design.n_rows >= 20 * self.layout.n_cells
         self._rows: Passes | None = like.rows if like else None
+        self._lender: Problem | None = None
+        self.has_smooths = design.basis.n_smooths > 0
+        self._penalise(like.smooth_sd if like else _weak_penalties(design))
+
+    def _penalise(self, smooth_sd: FloatArray) -> None:
+        basis = self.design.basis
+        self.smooth_sd = smooth_sd
+        self.penalty = np.zeros(self.n_fixed)
+        if self.has_smooths:
+            at = basis.is_penalised
+            self.penalty[at] = (basis.scales[at] / smooth_sd[basis.penalty_of_coordinate[at]]) ** 2
+
+    def with_smoothness(self, smooth_sd: FloatArray) -> "Problem":
+        """Return the same rows under other penalties."""
+        if not self.has_smooths:
+            return self
+        other = copy.copy(self)
+        other._lender = self._lender or self  # so that the chunks are built once, whichever asks first
+        other._penalise(smooth_sd)
+        return other
 
     @property
     def rows(self) -> Passes:
         """The rows, which in memory take as much as a dense X. They are built when first used."""
         design, layout = self.design, self.layout
-        if self._rows is None and design.partitions:
+        if self._rows is None and self._lender is not None:
+            self._rows = self._lender.rows
+        elif self._rows is None and design.partitions:
             self._rows = PartitionedRows(design, layout)
         elif self._rows is None:
             design.require_rows("This")
@@ -109,6 +145,7 @@ class Problem:
         """Return a copy that is light to keep, and builds its chunks again only if it must make a pass."""
         light = copy.copy(self)
         light._rows = None
+        light._lender = None
         return light
 
     @cached_property
@@ -127,7 +164,7 @@ class Problem:
         """Return the problem for the same rows and cells under other structures, sharing any chunks."""
         other = Problem(design, self.threads, scoring=self.scoring)
         other._rows = self._rows
-        return other
+        return other.with_smoothness(self.smooth_sd)
 
     def observed(self) -> "Problem":
         """Return the same rows under the observed weights."""

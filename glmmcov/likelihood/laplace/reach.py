@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, batches, dense
+from glmmcov._arrays import FloatArray, batches
 from glmmcov.families import Family
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import WorkingModel
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, ridged_cholesky
-from glmmcov.likelihood.optimize.derived import Derived
+from glmmcov.likelihood.optimize.derived import innermost
 from glmmcov.likelihood.optimize.estimability import LONG, Estimability, Reach, estimability, in_doubt
 from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
@@ -22,8 +22,8 @@ class RowReach(Reach):
     def __init__(self, point: LaplacePoint) -> None:
         super().__init__(point.n_fixed, point.scales)
         self.point = point
-        if not point.joint:  # under REML β is no parameter, and follows the others
-            self.bounds[point.slices.fixed] = _fixed_bounds(point.problem, point.family)
+        # A coefficient that is integrated out is no parameter, and follows the others.
+        self.bounds[point.slices.fixed] = _fixed_bounds(point.problem, point.family) * ~point.integrated(point.problem)
         self.of_variances[point.slices.family] = False
         # A regression's columns have a mean square of one. A step in one threshold moves all the later ones.
         design = point.problem.design
@@ -55,7 +55,7 @@ def _fixed_bounds(problem: Problem, family: Family) -> FloatArray:
 
 def may_run_away(model: WorkingModel, family: Family) -> bool:
     """Return whether a pass leaves any coefficient in doubt. It costs no further pass."""
-    covariance = cholesky_inverse(ridged_cholesky(dense(model.sums.weights.fixed)))
+    covariance = cholesky_inverse(ridged_cholesky(model.fixed_information))
     return bool(in_doubt(covariance, _fixed_bounds(model.problem, family) / LONG).any())
 
 
@@ -67,7 +67,5 @@ def _changes_in_eta(chunk: Chunk, steps: FloatArray) -> FloatArray:
 def examined(point: Objective, model: QuadraticModel | None = None) -> Estimability:
     """Return the covariance and the flat directions at any objective's maximum; by default from its exact Hessian."""
     model = model or QuadraticModel(point.gradient, point.hessian, point.scales)
-    base = point
-    while isinstance(base, Derived):
-        base = base.base
+    base = innermost(point)
     return estimability(point, model, RowReach(base) if isinstance(base, LaplacePoint) else None)

@@ -1,23 +1,34 @@
-"""REML for any family: β is integrated out with the effects, by Laplace's method about their joint mode."""
+"""Coefficients that are integrated out with the effects, by Laplace's method about their joint mode, for any family.
 
+Those of a smooth are integrated under their penalty. REML integrates out all the others too, under a penalty of zero.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import linalg
 
-from glmmcov._arrays import FloatArray, IntArray, dense
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, dense
+from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.curvature import costly_terms
+from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
-from glmmcov.likelihood.laplace.working_model import WorkingPoint
+from glmmcov.likelihood.laplace.pirls import joint_mode
+from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve, symmetrised
+from glmmcov.likelihood.optimize.derived import innermost
 from glmmcov.likelihood.rows.chunks import Chunk
+from glmmcov.likelihood.rows.leverages import leverages
 from glmmcov.likelihood.rows.sums import ByCell
 
 # Rows times parameters, up to which the Hessian is from differences. Beyond, the working model's is close.
 _DIFFERENCED = 300_000
+# In small cells it is not, and up to this many coefficients that are parameters are differenced all the same.
+_FEW_COEFFICIENTS = 30
 # About what one parameter's differences cost, with the modes that they need.
 _FACTORIZATIONS = 3
 
@@ -31,100 +42,158 @@ class _Leverages(NamedTuple):
     fixed_by_family: FloatArray | None = None
 
 
-class RestrictedPoint(LaplacePoint):
-    """Laplace's likelihood at the joint mode of β and u, less ½ log|C| for β's information C.
+class IntegratedPoint(LaplacePoint):
+    """Laplace's likelihood at the joint mode of u and the smooths' coefficients b, less ½ log|C| for b's information C.
 
-    That is a function of the other parameters alone. β keeps its place in the vector, always at the top of a
-    quadratic that follows the mode. The inverse Hessian then gives β the covariance C⁻¹ + JWJ', for the mode's
+    That is a function of the other parameters alone. b keeps its place in the vector, always at the top of a
+    quadratic that follows the mode. The inverse Hessian then gives b the covariance C⁻¹ + JWJ', for the mode's
     slopes J in the other parameters and their covariance W.
+
+    Attributes
+    ----------
+    shift
+        How far the determinants would move b, as they depend on it through the weights. It is zero for the rest of β.
     """
 
-    joint, corrects_modes = True, False
+    #: Whether b is all of β.
+    reml = False
     working: ProfiledGaussian
 
     @classmethod
+    def integrated(cls, problem: Problem) -> BoolArray:
+        """Return which coordinates of β are b."""
+        return problem.design.basis.is_penalised | cls.reml
+
+    @classmethod
     def at(cls, point: LaplacePoint) -> Self:
-        """Return the objective at an unrestricted one's D and family."""
+        """Return the objective at another one's parameters."""
         return cls.near(point.problem, point.family, point.covariances, point.modes.position, max_steps=200)
 
     def _working_point(self) -> ProfiledGaussian:
-        model, factorization = self.modes.model, self.modes.factorization
-        sums, layout = model.sums, self.problem.layout
+        model = self.modes.model
+        factorization = self.modes.factorization
+        sums = model.sums
         self._untilted = WorkingPoint(model, self.covariances, factorization, held=self.beta)
-        self._leverages = self._leverage_pass()
+        directions = self._untilted.directions_over(self.integrated(self.problem))
+        self._leverages = self._leverage_pass(directions)
         on_beta, on_cells = sums.cubic.logdet_gradient(factorization.cell_variance)
-        on_beta, on_cells = on_beta + self._leverages.fixed, on_cells + self._leverages.cells
-        # The tilt would move β by this. Its pull is passed on to the effects instead, since β stays at the mode.
-        pull = on_beta - model.cross.T @ factorization.times_s(layout.collect(on_cells))
-        self._shift = cholesky_solve(self._untilted.information_factor, pull)
-        passed_on = (sums.weights.mixed @ self._shift).reshape(on_cells.shape)
-        tilt = on_beta - sums.weights.fixed @ self._shift, on_cells - passed_on
-        working = ProfiledGaussian(replace(model, tilt=tilt), self.covariances, reml=True, dispersion=1.0)
-        working.value += self._shift @ sums.score  # the first-order correction for a mode that is not exact
+        on_beta = on_beta + self._leverages.fixed
+        on_cells = on_cells + self._leverages.cells
+
+        # The tilt would move b by `shift`. Its pull is passed on to the rest instead, since b stays at the mode.
+        pull = on_beta - model.cross.T @ factorization.times_s(self.problem.layout.collect(on_cells))
+        self.shift = directions @ (pull @ directions)
+        on_beta = on_beta - sums.weights.fixed @ self.shift - self.problem.penalty * self.shift
+        on_cells = on_cells - (sums.weights.mixed @ self.shift).reshape(on_cells.shape)
+        tilted = replace(model, tilt=(on_beta, on_cells))
+        working = ProfiledGaussian(tilted, self.covariances, self.reml, 1.0, factorization, held=self.modes.goal.beta)
+        working.value += self.shift @ model.fixed_score  # the first-order correction for a mode that is not exact
         return working
 
-    def _leverage_pass(self) -> _Leverages:
-        """Weigh each row by the leverage that it has through β."""
-        plain, coefficients = self._untilted, self.problem.layout.coefficients
-        directions = linalg.solve_triangular(plain.information_factor, np.eye(self.n_fixed), lower=True).T
-        following = coefficients(plain.factorization.times_s(dense(plain.model.cross @ directions)))
-        beta, at_modes, family = self.beta, coefficients(self.modes.position.effects), self.family
+    def _leverage_pass(self, directions: FloatArray) -> _Leverages:
+        """Weigh each row by the leverage that it has through b, given uncorrelated steps of one error in b."""
+        family = self.family
+        beta = self.beta
+        model = self.modes.model
+        coefficients = self.problem.layout.coefficients
+        following = -coefficients(self.modes.factorization.times_s(dense(model.cross @ directions)))
+        at_modes = coefficients(model.position.effects)
 
         def on_chunk(chunk: Chunk) -> _Leverages:
-            bare, leverage = replace(chunk, offset=None), np.zeros(len(chunk.y))
-            for j, direction in enumerate(directions.T):
-                leverage += bare.predictor(direction, -following[..., j]) ** 2
-            own, rows = chunk.own(family), (chunk.y, chunk.weights, chunk.predictor(beta, at_modes))
-            slope = own.derivatives(*rows, 3)[3] * leverage / 2
+            leverage = leverages(chunk, directions, following)
+            of_rows = chunk.own(family)
+            rows = chunk.y, chunk.weights, chunk.predictor(beta, at_modes)
+            slope = of_rows.derivatives(*rows, 3)[3] * leverage / 2
             sums = chunk.fixed_sums(slope), chunk.cell_sums(chunk.times_features(slope))
             if not family.parameters:
                 return _Leverages(*sums)
-            _, first, second = own.derivatives_in_parameters(*rows)
+            _, first, second = of_rows.derivatives_in_parameters(*rows)
             return _Leverages(*sums, np.dot(second, leverage) / 2, np.array([chunk.fixed_sums(row) for row in first]))
 
         return self.problem.rows.sum(on_chunk)
 
-    def _stepped(self, step: FloatArray, roughly: bool) -> Self:
-        """Return the objective after a step, whose part in β is left to the mode."""
-        return super()._stepped(np.concatenate([np.zeros(self.n_fixed), step[self.n_fixed :]]), roughly)
+    def _foreseen(
+        self, model: WorkingModel, covariances: Sequence[Covariance], d_beta: FloatArray, is_short: bool
+    ) -> tuple[Factorization, Coefficients]:
+        """Return where a model expects the joint mode after a step, whose part in b is left to that mode."""
+        problem = self.problem
+        untilted = replace(model, problem=problem, tilt=None)
+        nearby = problem.factorize(model.sums, covariances)
+        return nearby, joint_mode(untilted, covariances, nearby, self.integrated(problem), d_beta)
 
     @cached_property
     def gradient(self) -> FloatArray:
         """The exact gradient."""
-        gradient, (*_, of_weights, of_score) = super().gradient.copy(), self._leverages
-        gradient[self.slices.fixed] = 0.0
+        working = self.working
+        gradient = super().gradient.copy()
+        of_beta = working.fixed_gradient - working.beta_information @ (working.beta - self.beta)
+        gradient[self.slices.fixed] = np.where(working.integrated, 0.0, of_beta)
+        of_weights = self._leverages.family
+        of_score = self._leverages.fixed_by_family
         if of_weights is not None and of_score is not None:
-            gradient[self.slices.family] += (of_weights + of_score @ self._shift) @ self.searched.slopes
+            gradient[self.slices.family] += (of_weights + of_score @ self.shift) @ self.searched.slopes
         return gradient
 
-    def _joint_hessian(self, of_theta: FloatArray, differenced: slice | IntArray, central: bool) -> FloatArray:
-        """Return the Hessian, given the working model's in θ and the parameters to take from differences."""
-        p, count, information = self.n_fixed, len(self.scales), self.working.beta_information
-        profiled, slopes = np.zeros((count, count)), np.zeros((p, count))
-        profiled[: len(of_theta), : len(of_theta)] = of_theta
-        cross = self._untilted.reparametrised(self.covariances).cross_curvature()
-        slopes[:, : len(of_theta)] = cholesky_solve(self.working.information_factor, cross)
-        at_limit = np.concatenate([*(c.at_limit for c in self.covariances), np.zeros(len(self.searched.scales))])
-        for place in np.r_[differenced] - p:
-            if not at_limit[place]:
-                above, below, width = self.neighbours(p + place, central)
-                profiled[place] = profiled[:, place] = (above.gradient - below.gradient)[p:] / width
-                slopes[:, place] = (above.beta - below.beta) / width
-        cross = information @ slopes
-        return symmetrised(np.block([[-information, cross], [cross.T, profiled - slopes.T @ cross]])) / 2
+    def _working_hessian(self, exact: bool) -> FloatArray:
+        """Return the working model's Hessian, with zeros for the family's parameters."""
+        working = self.working
+        profiled = working.with_beta_profiled()
+        # b follows the mode, which the tilt does not move.
+        of_mode = self._untilted.reparametrised(self.covariances).cross_curvature()
+        cross = of_mode if self.reml else np.where(working.integrated[:, None], of_mode, working.cross_curvature())
+        of_theta = profiled.hessian if exact else profiled.approx_hessian
+        of_theta = of_theta - cross.T @ cholesky_solve(working.information_factor, cross)
+        hessian = np.block([[-working.beta_information, cross], [cross.T, of_theta]])
+        return np.pad(hessian, (0, len(self.searched.scales)))
 
     @cached_property
     def approx_hessian(self) -> FloatArray:
         """The working model's Hessian."""
-        return self._joint_hessian(self.working.approx_hessian, self.slices.family, central=False)
+        return with_differenced_columns(self, self._working_hessian(exact=False), np.r_[self.slices.family], False)
+
+    @property
+    def differences_are_cheap(self) -> bool:
+        """Whether the rows are so few that the Hessian is best taken from differences of the gradient."""
+        count = self.slices.size - int(self.working.integrated.sum())
+        return self.problem.design.n_rows * max(count, 1) <= _DIFFERENCED
 
     @cached_property
     def hessian(self) -> FloatArray:
         """The Hessian."""
-        is_cheap = self.problem.design.n_rows * len(self.scales) <= _DIFFERENCED
+        in_small_cells = not self.problem.has_large_cells
         differenced = np.zeros(self.slices.size, dtype=bool)
+        is_parameter = ~self.working.integrated
+        if self.differences_are_cheap or (in_small_cells and is_parameter.sum() <= _FEW_COEFFICIENTS):
+            differenced[self.slices.fixed] = is_parameter
         costly = costly_terms(self.modes.factorization, self.covariances, _FACTORIZATIONS)
-        for k, at in enumerate(self.slices.terms):
-            differenced[at] = (is_cheap or not self.problem.has_large_cells) and k not in costly
+        for k, (covariance, at) in enumerate(self.placed_covariances()):
+            if (self.differences_are_cheap or in_small_cells) and k not in costly:
+                differenced[at] = covariance.at_limit == 0
         differenced[self.slices.family] = True
-        return self._joint_hessian(self.working.hessian, np.flatnonzero(differenced), True)
+        return with_differenced_columns(self, self._working_hessian(exact=True), np.flatnonzero(differenced), True)
+
+
+class RestrictedPoint(IntegratedPoint):
+    """REML, in which all of β is integrated out."""
+
+    reml = True
+
+
+def with_differenced_columns(point: Any, hessian: FloatArray, places: IntArray, central: bool) -> FloatArray:
+    """Return the Hessian of an `IntegratedPoint`, or of an objective built on one, with some columns from differences.
+
+    A neighbour has b at its own mode. The Hessian is with b held, so what that move adds to the gradient is taken off.
+    """
+    at = np.flatnonzero(innermost(point).working.integrated)
+    changes = np.zeros((len(hessian), len(places)))
+    slopes = np.zeros((len(at), len(places)))
+    for column, place in enumerate(places):
+        above, below, width = point.neighbours(place, central)
+        changes[:, column] = (above.gradient - below.gradient) / width
+        slopes[:, column] = (innermost(above).working.beta - innermost(below).working.beta)[at] / width
+    hessian = hessian.copy()
+    hessian[np.ix_(places, at)] = -slopes.T @ hessian[np.ix_(at, at)]
+    columns = changes - hessian[:, at] @ slopes
+    hessian[places] = columns.T
+    hessian[:, places] = columns
+    return symmetrised(hessian) / 2

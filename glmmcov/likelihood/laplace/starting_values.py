@@ -91,12 +91,12 @@ def _level_start(problem: Problem) -> FloatArray:
     level -= _typical_offset(problem, additive)
     totals = problem.rows.sum(lambda chunk: chunk.fixed_sums(np.ones(len(chunk.y))))
     if not len(design.basis.wide):  # the columns are orthonormal
-        return level * totals / design.n_rows
+        return level * totals * ~design.basis.is_penalised / design.n_rows
     gram = problem.expand(
         Gaussian(), 0 * totals, np.zeros(problem.layout.n_effects), DerivativeLevel.JOINT
     ).weights.fixed
     totals = problem.rows.sum(lambda chunk: chunk.fixed_sums(chunk.weights))
-    return level * cholesky_solve(ridged_cholesky(dense(gram)), totals)
+    return level * cholesky_solve(ridged_cholesky(dense(gram) + np.diag(problem.penalty)), totals)
 
 
 def _typical_offset(problem: Problem, additive: bool) -> float:

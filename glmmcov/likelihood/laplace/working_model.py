@@ -3,6 +3,7 @@
 The log-density is quadratic in the changes of β and u, with the weights held fixed. For a Gaussian
 response that is exact. For any other, a linear term restores what the determinant gains through the
 weights, so that the model has the Laplace objective's value and gradient where the pass was made.
+The penalty of any smooths is no part of the sums. It is added here, as that of the effects is.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import linalg, sparse
 
-from glmmcov._arrays import FloatArray, Matrix, batches, dense
+from glmmcov._arrays import BoolArray, FloatArray, Matrix, batches, dense
 from glmmcov._cached import copy_without
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -72,7 +73,25 @@ class WorkingModel:
     @property
     def penalised(self) -> float:
         """The penalised log-density where the pass was made."""
-        return self.sums.loglik - float(self.position.scores @ self.position.effects) / 2
+        return self.sums.loglik - self.penalty_at(self.position)
+
+    def penalty_at(self, position: Coefficients) -> float:
+        """Return what the priors of the effects and of the smooths take from the log-density."""
+        return float(position.scores @ position.effects + self.problem.penalty @ position.beta**2) / 2
+
+    @property
+    def fixed_score(self) -> FloatArray:
+        """The penalised log-density's gradient in β where the pass was made."""
+        return self.sums.score - self.problem.penalty * self.position.beta
+
+    @property
+    def fixed_information(self) -> FloatArray:
+        """The information of β there if the effects were known: X'WX, and the penalty."""
+        return dense(self.sums.weights.fixed) + np.diag(self.problem.penalty)
+
+    def with_smoothness(self, smooth_sd: FloatArray) -> "WorkingModel":
+        """Return the model of the same pass under other penalties."""
+        return replace(self, problem=self.problem.with_smoothness(smooth_sd))
 
     @cached_property
     def cross(self) -> Matrix:
@@ -91,6 +110,7 @@ class WorkingModel:
     def carried_to(self, problem: Problem) -> "WorkingModel":
         """Return the model for a design with the same cells, whose terms have other structures."""
         effects = problem.effects_from_user(self.problem.effects_to_user(self.position.effects))
+        problem = problem.with_smoothness(self.problem.smooth_sd)
         return replace(self, problem=problem, position=Coefficients(self.position.beta, effects, 0 * effects))
 
     def distance(self, other: Coefficients, family: Family) -> float:
@@ -168,7 +188,8 @@ class WorkingPoint(ThetaCurvature):
         self.tilt_shift = self.factorization.times_d(self.tilt_scores) if model.tilt else tilt_effects
         is_near, mode = mode is not None, mode or model.mode(self.factorization)
         #: The gradient in β before it moves.
-        self.fixed_gradient = sums.score + tilt_fixed - model.cross.T @ (mode.effects - start.effects + self.tilt_shift)
+        self.fixed_gradient = model.fixed_score + tilt_fixed
+        self.fixed_gradient -= model.cross.T @ (mode.effects - start.effects + self.tilt_shift)
         if held is not None and not np.array_equal(held, start.beta):
             mode = model.mode(self.factorization, held - start.beta)
         elif held is None:
@@ -189,7 +210,7 @@ class WorkingPoint(ThetaCurvature):
         self.gain = float(
             d_beta @ (sums.score - sums.weights.fixed @ d_beta / 2)
             + d_effects @ (pull - weighted / 2)
-            - self.scores @ self.effects / 2
+            - model.penalty_at(mode)
         )
         self.tilted = float(tilt_fixed @ d_beta + tilt_effects @ d_effects)
         self.value = self.gain + self.tilted - self.factorization.logdet / 2
@@ -201,7 +222,7 @@ class WorkingPoint(ThetaCurvature):
     @property
     def to_mode(self) -> float:
         """What the penalised log-density gains from the pass's position to the mode."""
-        return abs(self.gain + float(self.model.position.scores @ self.model.position.effects) / 2)
+        return abs(self.gain + self.model.penalty_at(self.model.position))
 
     def _stepped(self, step: FloatArray, roughly: bool) -> Self:
         return self.at(self.moved_covariances(step))
@@ -224,7 +245,14 @@ class WorkingPoint(ThetaCurvature):
 
     @cached_property
     def beta_information(self) -> FloatArray:
-        """C = X'WX − B'SB, a Schur complement: the information of β, with u following its mode."""
+        """C: the information of β, with u following its mode, and with the penalty of any smooths."""
+        problem = self.model.problem
+        information = self.unpenalised_information
+        return information + np.diag(problem.penalty) if problem.has_smooths else information
+
+    @cached_property
+    def unpenalised_information(self) -> FloatArray:
+        """X'WX − B'SB, a Schur complement."""
         cross, fixed = self.model.cross, dense(self.model.sums.weights.fixed)
         if self._holds_cross:
             return fixed - cross.T @ self.factorization.times_d(self.kept_cross)
@@ -239,8 +267,24 @@ class WorkingPoint(ThetaCurvature):
     @cached_property
     def information_factor(self) -> FloatArray:
         """C's lower Cholesky factor."""
+        return self._factorised(self.beta_information)
+
+    def _factorised(self, information: FloatArray) -> FloatArray:
         factorise = ridged_cholesky if self.model.problem.design.family.normal else steady_cholesky
-        return factorise(self.beta_information)
+        return factorise(information)
+
+    def factor_over(self, chosen: BoolArray) -> FloatArray:
+        """Return the lower Cholesky factor of C over some coordinates of β."""
+        if chosen.all():
+            return self.information_factor
+        return self._factorised(self.beta_information[np.ix_(chosen, chosen)])
+
+    def directions_over(self, chosen: BoolArray) -> FloatArray:
+        """Return steps T in some coordinates of β, a column for each, with T'CT = I."""
+        factor = self.factor_over(chosen)
+        directions = np.zeros((len(chosen), len(factor)))
+        directions[chosen] = linalg.lapack.dtrtri(factor, lower=1)[0].T if len(factor) else factor
+        return directions
 
     def reml_columns(self) -> Iterable[FloatArray]:
         """Return runs of columns of N = MBL⁻ᵀ, where C = LL'. REML replaces P by P − NN'."""

@@ -52,3 +52,10 @@ class Derived(Objective):
         """Return this point with other parameters for the same D."""
         base = self.base.reparametrised(covariances)
         return self if base is self.base else self._around(base)
+
+
+def innermost(point: Any) -> Any:
+    """Return the objective that some `Derived` ones are built on."""
+    while isinstance(point, Derived):
+        point = point.base
+    return point

@@ -165,9 +165,10 @@ def make_chunks(
     given = [] if list(features) == [""] else [rows.features[name] for name in features]
     whole_offset = basis.whole_offset(rows.fixed, rows.offset)
     others = [rows.response.y, rows.response.weights, *([] if whole_offset is None else [whole_offset])]
+    covariates = [block.values for block in blocks if block.values is not None]
     groups = [
         # The covariates wait in the room that X then takes, so sorting them needs no memory of its own.
-        ([block.values for block in blocks if block.values is not None], narrow.n_columns, np.float64),
+        (covariates, max(narrow.n_columns, len(covariates)), np.float64),
         (others, len(others), np.float64),
         ([np.broadcast_to(1.0, len(ranks)) if x is None else x for x in given], len(given), np.float64),
         (codes, len(codes), np.result_type(*codes).type),
@@ -196,7 +197,7 @@ def make_chunks(
             y=y,
             weights=weights,
             offset=offset[0] if offset else None,
-            dense_x=ModelMatrix(len(y), narrow.names, own).whitened(basis.whitener, room),
+            dense_x=ModelMatrix(len(y), narrow.names, own).whitened(basis.whitener, room[: narrow.n_columns]),
             sparse_x=None if wide is None else sparse.csr_array(wide[at].multiply(basis.wide_scale)),
             features=columns if given else None,
             # A partition may lack some cells.

@@ -47,7 +47,7 @@ class Summit(NamedTuple):
 def is_small(design: Design) -> bool:
     """Return whether dense matrices are the quicker way, and can express the model."""
     family, terms, n, p = design.family, design.terms, design.n_rows, design.basis.size
-    if not (terms and p) or design.tally or design.submodels or len(design.basis.wide):
+    if not (terms and p) or design.tally or design.submodels or design.smooths or len(design.basis.wide):
         return False
     if design.solver.method != "auto":
         return False

@@ -11,8 +11,10 @@ from glmmcov.design.matrices.model_matrix import Block, ModelMatrix
 from glmmcov.design.record.design import RowCount, SolverOptions, Source
 from glmmcov.design.record.predictors import Frequencies, Predictors
 from glmmcov.design.record.row_summary import ABSENT, RowSummary, Totals
+from glmmcov.design.smooths.spline import Pieces, Spline
+from glmmcov.design.terms.factor_coding import FactorCoding
 from glmmcov.design.terms.grouping import Grouping
-from glmmcov.design.terms.matrix_spec import FactorCoding, MatrixSpec
+from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.design.terms.residual import Residual
 from glmmcov.design.terms.submodel import Submodel
@@ -152,6 +154,7 @@ RECORDS = (
         Field("wide_scale", "The number by which each is multiplied."),
         Field("has_location", "Whether a constant leads the narrow columns, for the thresholds' common shift."),
         Field("held", "Each column's coefficient if it is held and otherwise NaN, or None if all are free."),
+        Field("penalty_of_column", "For each column, the number of the smooth whose penalty it is under, or -1."),
         Unsaved("whole", "Only a refit frees what is held, and that needs the rows."),
     ),
     Record(
@@ -171,6 +174,22 @@ RECORDS = (
         Field("expression", "What computes it."),
         Field("names", "Its columns' names."),
         Field("table", "If it is categorical, a row of those columns for each level."),
+        Field("spline", "If it is the covariate of a smooth, those columns as functions of it."),
+    ),
+    Record(
+        "spline",
+        Spline,
+        "The columns of a smooth, as cubics in pieces. Their variable is the distance from the piece's knot.",
+        Field("pieces", "The pieces."),
+        Field("coefficients", "Of each power from 0 to 3, in each piece, for each column."),
+        Field("n_unpenalised", "How many of the first columns have no penalty."),
+    ),
+    Record(
+        "pieces",
+        Pieces,
+        "The stretches below the first knot, between each two, and from the last on.",
+        Field("knots", "The knots, in rising order. Their range is the unit of distance."),
+        Field("cyclic", "Whether the covariate goes round, so that the last knot is the first."),
     ),
     Record(
         "expression",

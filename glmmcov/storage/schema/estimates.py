@@ -5,7 +5,15 @@ from typing import Any
 from glmmcov._arrays import FloatArray
 from glmmcov.dependence.base import DependenceAt
 from glmmcov.dependence.independence import Independence
-from glmmcov.engines.estimates import Estimates, NetworkEstimates, ResidualEstimates, Spread, TermEstimates, Trace
+from glmmcov.engines.estimates import (
+    Estimates,
+    NetworkEstimates,
+    ResidualEstimates,
+    SmoothEstimates,
+    Spread,
+    TermEstimates,
+    Trace,
+)
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
 from glmmcov.likelihood.residuals.effects import EffectErrors
 from glmmcov.storage.schema.declarations import Field, Record, Translation, Unsaved
@@ -47,6 +55,7 @@ RECORDS = (
         Field("terms", "The random terms' estimates, in the design's order."),
         Field("family", "The family, with its fitted parameters."),
         Field("dispersion", "A factor on the variance of a family that has none of its own."),
+        Field("smooths", "The smoothness of each curve of `s()`."),
         Field("network", "What `cov=sparse` found."),
         Field("residual", "What was found for `residual=`."),
         Field("loglik", "The marginal log-likelihood, or the restricted one."),
@@ -83,6 +92,15 @@ RECORDS = (
         Field("scale", "Under such a distribution, a factor of its scale matrix."),
         Field("separation", "The distance between a mixture's components."),
         _DEPENDENCE_PARAMETERS,
+    ),
+    Record(
+        "smooth estimates",
+        SmoothEstimates,
+        "The smoothness of one curve, whose coefficients are among the fixed effects.",
+        Field("sd", "The standard deviation of its penalised coefficients."),
+        Field("edf", "Its effective degrees of freedom."),
+        Field("test_df", "Those of its test."),
+        Field("cross_products", "X'WX over its columns."),
     ),
     Record(
         "network",

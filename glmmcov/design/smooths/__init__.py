@@ -1,0 +1,1 @@
+"""`s()` in a formula: its arguments, its knots, and its columns."""

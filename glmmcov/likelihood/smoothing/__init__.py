@@ -1,0 +1,1 @@
+"""The search for each smooth's smoothness, together with the other parameters."""
