@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmcov import dependence
 from glmmcov.design import Design
 from glmmcov.design.record.held import named_numbers
 from glmmcov.engines.base import Engine, IterativeEngine
@@ -87,7 +88,7 @@ def why_not_held(engine: Engine, design: Design) -> str | None:
 
 def read_values(design: Design, option: str, given: Mapping[str, float] | None) -> Values:
     """Return the values of `start=` or `fixed=` by parameter, or raise an error that names a wrong one."""
-    known, found = {parameter.name: parameter for parameter in named_parameters(design, design.family)}, {}
+    known, found = {parameter.name: parameter for parameter in named_parameters(design, design.family, given or ())}, {}
     for name, value in (given or {}).items():
         if name not in known:
             if isinstance(given, _OfAFit):
@@ -95,13 +96,26 @@ def read_values(design: Design, option: str, given: Mapping[str, float] | None) 
             hint = suggestion(str(name), known)
             raise ModelError(f"{option}= names {name!r}, which is no parameter.{hint} The model has {listing(known)}.")
         kind, limit = known[name].kind, 1.0 if option == "fixed" else np.nextafter(1, 2)
-        if (kind == "sd" and value < 0) or (kind in ("cor", "dependence") and abs(value) >= limit):
+        if (kind == "sd" and value < 0) or (kind == "cor" and abs(value) >= limit):
             allowed = "zero or more" if kind == "sd" else "between -1 and 1"
             raise ModelError(f"{option}= gives {name!r} the value {value:g}, and it must be {allowed}.")
         if kind == "shape" and value <= 0:
             raise ModelError(f"{option}= gives {name!r} the value {value:g}, and it must be positive.")
+        if kind == "dependence":
+            _require_within_limits(
+                design.terms[known[name].term].dependence.parameters[known[name].i], option, name, value
+            )
         found[known[name]] = value
     return found
+
+
+def _require_within_limits(parameter: dependence.Parameter, option: str, name: str, value: float) -> None:
+    lowest = parameter.scale.value(parameter.lowest)
+    highest = parameter.scale.value(parameter.highest)
+    if not lowest <= value <= highest:
+        raise ModelError(
+            f"{option}= gives {name!r} the value {value:g}, and it must be between {lowest:.6g} and {highest:.6g}."
+        )
 
 
 def _edited(covariance: Covariance, values: Values) -> Covariance:
@@ -115,7 +129,7 @@ def _edited(covariance: Covariance, values: Values) -> Covariance:
         correlation = np.eye(len(sd))
     for parameter, value in values.items():
         if parameter.kind == "sd":
-            sd[parameter.i] = value
+            sd[parameter.i] = value * parameter.unit
         else:
             correlation[parameter.i, parameter.j] = correlation[parameter.j, parameter.i] = value
     if covariance.term.structure.invariance == "scalar" and (given := [p.i for p in values if p.kind == "sd"]):

@@ -213,3 +213,18 @@ def test_an_entry_of_a_known_matrix_is_still_found_by_its_name():
     np.testing.assert_allclose(fit.confint("sd(level: 12)"), unit * fit.confint("sd(level)"))
     by_entry, by_multiple = fit.refit(fixed={"sd(level: 12)": 0.5 * unit}), fit.refit(fixed={"sd(level)": 0.5})
     assert by_entry.loglik == pytest.approx(by_multiple.loglik)
+
+
+@pytest.mark.parametrize(
+    ("option", "name", "good", "bad"),
+    [
+        ("across=car(BORDERS)", "lambda", 0.99, -0.2),
+        ("across=exponential(PLACES)", "range", 2.5, 0.0),
+        ("serial=ar(2)", "pacf2", -0.9, 1.0),
+    ],
+)
+def test_a_parameter_of_k_is_held_within_its_own_range(option, name, good, bad):
+    fit = gc.lmer(f"y ~ x + (1 | level, {option})", simulated(option))
+    assert fit.refit(fixed={f"{name}(level)": good}).parameters[f"{name}(level)"] == pytest.approx(good)
+    with pytest.raises(gc.ModelError, match="must be between"):
+        fit.refit(fixed={f"{name}(level)": bad})
