@@ -24,8 +24,9 @@ from glmmcov.likelihood.linalg.batched import PositiveDefinite, product
 from glmmcov.likelihood.linalg.edges import EdgeMatrix, Edges
 from glmmcov.likelihood.rows import chunks
 from glmmcov.likelihood.rows.at_nodes import NodePasses
-from glmmcov.likelihood.rows.chunks import Chunk, ChunkedRows
+from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, determinant_curvature, expand
+from glmmcov.likelihood.rows.passes import ChunkedRows
 
 KINDS = [kind for kind in map(gc.families.__dict__.get, gc.families.__all__) if isinstance(kind, type)]
 KINDS = [kind for kind in KINDS if issubclass(kind, gc.families.Family) and hasattr(kind, "links")]

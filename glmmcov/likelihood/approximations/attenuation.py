@@ -18,7 +18,8 @@ from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve
 from glmmcov.likelihood.rows.chunks import Chunk
-from glmmcov.likelihood.rows.expansion import MixedSums, packed, upper_triangle
+from glmmcov.likelihood.rows.mixed_sums import MixedSums
+from glmmcov.likelihood.rows.triangles import packed, upper_triangle
 
 # The gap is tabulated over η* and log(1 + v), finely enough for errors near 1e-4.
 _ETA_STEP = 0.05

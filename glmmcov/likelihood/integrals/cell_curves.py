@@ -15,7 +15,8 @@ from glmmcov._kernels import as_taken, compiled
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.rows.at_nodes import NodePasses, NodeScores
 from glmmcov.likelihood.rows.chunks import Chunk
-from glmmcov.likelihood.rows.expansion import MixedSums, fused_density
+from glmmcov.likelihood.rows.expansion import fused_density
+from glmmcov.likelihood.rows.mixed_sums import MixedSums
 from glmmcov.likelihood.rows.sums import ByCell
 
 #: A point costs about as much for a cell's curve as for this many rows.

@@ -16,7 +16,8 @@ from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.curvature import whole_terms
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import block_diagonal, in_full, product, symmetrised
-from glmmcov.likelihood.rows.expansion import WeightDerivatives, unpacked
+from glmmcov.likelihood.rows.expansion import WeightDerivatives
+from glmmcov.likelihood.rows.triangles import unpacked
 
 
 def through_weights(point: WorkingPoint, cubic: WeightDerivatives, fixed: int, d_effects: FloatArray) -> FloatArray:

@@ -22,8 +22,9 @@ from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization, Solver
 from glmmcov.likelihood.effects.solvers import solver_for
 from glmmcov.likelihood.linalg.batched import product
-from glmmcov.likelihood.rows.chunks import ChunkedRows, PartitionedRows, Passes, make_chunks
+from glmmcov.likelihood.rows.chunks import make_chunks
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums, expand
+from glmmcov.likelihood.rows.passes import ChunkedRows, PartitionedRows, Passes
 from glmmcov.likelihood.rows.sums import CellSums
 
 # The summary opens the problem again, and a refit has the same terms. So the last design with several terms keeps its

@@ -3,44 +3,41 @@
 Products here and in the passes use `np.dot`: `@` keeps the interpreter's lock when its result is small.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from functools import partial, reduce
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._threads import on_threads
-from glmmcov.design import Design
 from glmmcov.design.matrices.basis import Basis
-from glmmcov.design.matrices.model_matrix import ModelMatrix
+from glmmcov.design.matrices.model_matrix import Block, ModelMatrix
 from glmmcov.design.record.design import RowBlock
 from glmmcov.families import Family
-from glmmcov.likelihood.effects.cells import Layout
-from glmmcov.likelihood.rows.sorting import pieces_of, ranks_by_cell, sorted_pieces
-from glmmcov.likelihood.rows.sums import added
+from glmmcov.likelihood.rows.sorting import ColumnGroup, pieces_of, ranks_by_cell, sorted_pieces
 
+#: A column of this many rows takes 256 kB, so the few that a step works on stay in the processor's cache.
 CHUNK_ROWS = 32_768
 # From this many rows in a cell, a product for each cell beats one array of products and its sums.
 _LARGE_CELL = 150
+# Rows of X that are scaled and multiplied at a time, so that the scaled copy never leaves the cache.
 _STRIP = 8192
-
-Record = TypeVar("Record")
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
     """Some rows, in the internal coordinates. A cell's rows are adjacent, but may span chunks.
 
+    A cell is a set of rows that have the same random effects. A row's random part is φ'γ, for its features φ, such as
+    the constant and the covariates of random slopes, and the coefficients γ of its cell.
+
     Attributes
     ----------
     dense_x
-        The dense columns of X, as (columns, rows).
+        The narrow columns of X, which are held dense, as (columns, rows).
     sparse_x
-        Its sparse columns, as (rows, columns).
+        Its wide columns, those of factors with many levels, as (rows, columns).
     features
         (features, rows), or None if there is only the constant.
     cells
@@ -66,7 +63,23 @@ class Chunk:
     trials: FloatArray | None = None
 
     def __sizeof__(self) -> int:  # by which Dask decides what to move and to spill
-        return self.dense_x.nbytes + self.y.nbytes * (2 if self.features is None else 2 + len(self.features))
+        features = 0 if self.features is None else self.features.nbytes
+        return self.y.nbytes + self.weights.nbytes + self.dense_x.nbytes + features
+
+    @property
+    def n_narrow(self) -> int:
+        """The number of dense columns of X."""
+        return len(self.dense_x)
+
+    @property
+    def n_features(self) -> int:
+        """The length of φ."""
+        return 1 if self.features is None else len(self.features)
+
+    @property
+    def _one_row_each(self) -> bool:
+        """Whether every cell has one row, so that there is nothing to repeat or to sum."""
+        return len(self.starts) == len(self.y)
 
     @property
     def for_loops(self) -> tuple[FloatArray | None, ...]:
@@ -86,14 +99,15 @@ class Chunk:
 
     def fixed_predictor(self, beta: FloatArray) -> FloatArray:
         """Return Xβ plus the offset."""
-        eta = np.dot(beta[: len(self.dense_x)], self.dense_x)
-        eta = eta if self.sparse_x is None else eta + self.sparse_x @ beta[len(self.dense_x) :]
+        eta = np.dot(beta[: self.n_narrow], self.dense_x)
+        if self.sparse_x is not None:
+            eta = eta + self.sparse_x @ beta[self.n_narrow :]
         return eta if self.offset is None else eta + self.offset
 
     def spread(self, by_cell: FloatArray) -> FloatArray:
         """Return values of shape (cells, ...) for each row, as (..., rows)."""
-        present = by_cell[self.cells].transpose(*range(1, by_cell.ndim), 0)
-        return present if len(self.starts) == len(self.y) else np.repeat(present, self.counts, axis=-1)
+        cells_last = by_cell[self.cells].transpose(*range(1, by_cell.ndim), 0)
+        return cells_last if self._one_row_each else np.repeat(cells_last, self.counts, axis=-1)
 
     def random_part(self, coefficients: FloatArray) -> FloatArray:
         """Return Zu as (..., rows), given coefficients of shape (cells, ..., features)."""
@@ -102,8 +116,8 @@ class Chunk:
 
     def quadratic_form(self, matrices: FloatArray) -> FloatArray:
         """Return φ'Vφ for each row, given a matrix V for each cell."""
-        half = self.random_part(matrices)
-        return half[0] if self.features is None else (half * self.features).sum(axis=0)
+        times_features = self.random_part(matrices)  # Vφ
+        return times_features[0] if self.features is None else (times_features * self.features).sum(axis=0)
 
     def predictor(self, beta: FloatArray, coefficients: FloatArray) -> FloatArray:
         """Return η."""
@@ -115,7 +129,7 @@ class Chunk:
 
     def cell_sums(self, values: FloatArray) -> FloatArray:
         """Return sums of shape (cells, ...) over values of shape (..., rows)."""
-        sums = values if len(self.starts) == len(self.y) else np.add.reduceat(values, self.starts, axis=-1)
+        sums = values if self._one_row_each else np.add.reduceat(values, self.starts, axis=-1)
         return sums.transpose(-1, *range(sums.ndim - 1))
 
     def cell_squares(self, values: FloatArray) -> FloatArray:
@@ -126,17 +140,19 @@ class Chunk:
         """Return each cell's sums of values (kinds, rows) times the narrow columns, as (cells, kinds, columns)."""
         if len(self.y) < _LARGE_CELL * len(self.starts):
             return np.stack([self.cell_sums(self.dense_x * kind) for kind in values], axis=1)
-        cells = map(slice, self.starts, self.starts + self.counts)
-        return np.array([values[:, rows] @ self.dense_x[:, rows].T for rows in cells])
+        rows_of_cells = map(slice, self.starts, self.starts + self.counts)
+        return np.array([values[:, rows] @ self.dense_x[:, rows].T for rows in rows_of_cells])
 
     def fixed_products(self, weights: FloatArray) -> FloatArray:
         """Return X'WX over the narrow columns."""
-        if not weights.min() >= 0:
+        if not weights.min() >= 0:  # some are negative or NaN, and have no root
             return np.dot(self.dense_x * weights, self.dense_x.T)
-        # BLAS then computes only one triangle. In strips, the scaled copy never leaves the cache.
-        roots, total = np.sqrt(weights), np.zeros((len(self.dense_x),) * 2)
+        # X'WX = A'A for A = √W X, and of such a product BLAS computes only one triangle.
+        roots = np.sqrt(weights)
+        total = np.zeros((self.n_narrow, self.n_narrow))
         for start in range(0, len(roots), _STRIP):
-            scaled = self.dense_x[:, start : start + _STRIP] * roots[start : start + _STRIP]
+            strip = slice(start, start + _STRIP)
+            scaled = self.dense_x[:, strip] * roots[strip]
             total += np.dot(scaled, scaled.T)
         return total
 
@@ -147,158 +163,117 @@ class Chunk:
 
     def wide_cell_sums(self, values: FloatArray, n_cells: int) -> sparse.csr_array:
         """Return each cell's sums of values (kinds, rows) times the wide columns, as (cells × kinds, columns)."""
-        kinds, n = values.shape
-        cell = np.repeat(np.r_[self.cells], self.counts)
-        places = (cell * kinds + np.arange(kinds)[:, None]).ravel(), np.tile(np.arange(n), kinds)
-        return sparse.csr_array((values.ravel(), places), (n_cells * kinds, n)) @ self.sparse_x
+        n_kinds, n_rows = values.shape
+        # The sums are SX, where S holds each row's value of each kind in the line for that kind in the row's cell.
+        cell_of_row = np.repeat(np.r_[self.cells], self.counts)
+        lines = (cell_of_row * n_kinds + np.arange(n_kinds)[:, None]).ravel()
+        columns = np.tile(np.arange(n_rows), n_kinds)
+        summing = sparse.csr_array((values.ravel(), (lines, columns)), (n_cells * n_kinds, n_rows))
+        return summing @ self.sparse_x
 
 
 def make_chunks(
     rows: RowBlock, basis: Basis, features: dict[str, tuple[float, float]], threads: int
 ) -> Iterator[Chunk]:
-    """Yield some rows in the internal coordinates, cut in the same places for any number of threads."""
+    """Yield some rows in the internal coordinates, cut in the same places for any number of threads.
+
+    `features` has each feature's centre and scale, by its name. That of the constant is "".
+    """
     narrow = basis.narrow_columns(rows.fixed)
     wide = rows.fixed.select(basis.wide).to_sparse() if len(basis.wide) else None
-    ranks, pieces = ranks_by_cell(rows.cells), pieces_of(len(rows.cells), CHUNK_ROWS)
     blocks = [block for block in narrow.blocks if len(block.positions)]
-    codes = [rows.cells, *(block.codes for block in blocks if block.codes is not None)]
-    given = [] if list(features) == [""] else [rows.features[name] for name in features]
-    whole_offset = basis.whole_offset(rows.fixed, rows.offset)
-    others = [rows.response.y, rows.response.weights, *([] if whole_offset is None else [whole_offset])]
-    covariates = [block.values for block in blocks if block.values is not None]
-    groups = [
-        # The covariates wait in the room that X then takes, so sorting them needs no memory of its own.
-        (covariates, max(narrow.n_columns, len(covariates)), np.float64),
-        (others, len(others), np.float64),
-        ([np.broadcast_to(1.0, len(ranks)) if x is None else x for x in given], len(given), np.float64),
-        (codes, len(codes), np.result_type(*codes).type),
-    ]
-    trials = rows.response.trials if rows.response.counted else None
-    if trials is not None and np.array_equal(trials, rows.response.weights):
-        trials = None
-    needs_order = wide is not None or rows.submatrices or trials is not None
-    order = np.empty(len(ranks) if needs_order else 0, dtype=np.intp)
-    order[ranks[: len(order)]] = np.arange(len(order))
+    offset = basis.whole_offset(rows.fixed, rows.offset)
+    feature_columns = _feature_columns(rows, list(features))
     centres, scales = np.array(list(features.values())).T[..., None]
 
-    def build(piece: tuple[slice, list[np.ndarray]]) -> Chunk:
-        at, (room, (y, weights, *offset), columns, (cells, *coded)) = order[piece[0]], piece[1]
-        levels, values = iter(coded), iter(room)
-        own = tuple(
-            block.on_rows(None if block.codes is None else next(levels), None if block.values is None else next(values))
-            for block in blocks
-        )
-        bounds = np.concatenate([[0], np.flatnonzero(cells[1:] != cells[:-1]) + 1, [len(y)]], dtype=np.int64)
-        first, last = int(cells[0]), int(cells[-1])
-        if given:
-            columns -= centres
-            columns /= scales
+    # Most columns are moved to their sorted places in one sweep.
+    covariates = [block.values for block in blocks if block.values is not None]
+    responses = [rows.response.y, rows.response.weights] + ([] if offset is None else [offset])
+    codes = [rows.cells] + [block.codes for block in blocks if block.codes is not None]
+    groups = [
+        # The covariates wait in the room that X then takes, so sorting them needs no memory of its own.
+        ColumnGroup(covariates, max(narrow.n_columns, len(covariates))),
+        ColumnGroup(responses, len(responses)),
+        ColumnGroup(feature_columns, len(feature_columns)),
+        ColumnGroup(codes, len(codes), np.result_type(*codes).type),
+    ]
+    ranks = ranks_by_cell(rows.cells)
+    pieces = pieces_of(len(ranks), CHUNK_ROWS)
+    sorted_groups = sorted_pieces(ranks, pieces, groups, threads)
+
+    # The wide columns and these two, which most models lack, are fetched by the places that the rows had before.
+    submatrices = rows.submatrices or {}
+    trials = _trials_apart_from_weights(rows)
+    order = np.empty(0, dtype=np.intp)
+    if wide is not None or submatrices or trials is not None:
+        order = np.empty(len(ranks), dtype=np.intp)
+        order[ranks] = np.arange(len(ranks))
+
+    def build(k: int) -> Chunk:
+        room, sorted_responses, sorted_features, sorted_codes = sorted_groups[k]
+        places = order[pieces[k]]
+        y = sorted_responses[0]
+        sorted_x = ModelMatrix(len(y), narrow.names, _with_rows(blocks, sorted_codes[1:], room))
+        if feature_columns:
+            sorted_features -= centres
+            sorted_features /= scales
+        cells, starts, counts = _runs_of(sorted_codes[0])
         return Chunk(
             y=y,
-            weights=weights,
-            offset=offset[0] if offset else None,
-            dense_x=ModelMatrix(len(y), narrow.names, own).whitened(basis.whitener, room[: narrow.n_columns]),
-            sparse_x=None if wide is None else sparse.csr_array(wide[at].multiply(basis.wide_scale)),
-            features=columns if given else None,
-            # A partition may lack some cells.
-            cells=slice(first, last + 1) if last - first + 2 == len(bounds) else cells[bounds[:-1]].astype(np.intp),
-            starts=bounds[:-1],
-            counts=bounds[1:] - bounds[:-1],
-            submatrices={role: matrix.transposed(at) for role, matrix in (rows.submatrices or {}).items()},
-            trials=None if trials is None else trials[at],
+            weights=sorted_responses[1],
+            offset=None if offset is None else sorted_responses[2],
+            dense_x=sorted_x.whitened(basis.whitener, room[: narrow.n_columns]),
+            sparse_x=None if wide is None else sparse.csr_array(wide[places].multiply(basis.wide_scale)),
+            features=sorted_features if feature_columns else None,
+            cells=cells,
+            starts=starts,
+            counts=counts,
+            submatrices={role: matrix.transposed(places) for role, matrix in submatrices.items()},
+            trials=None if trials is None else trials[places],
         )
 
     for block in blocks:
         _ = block.columns  # once, for every piece's copy to share
-    return on_threads(build, list(zip(pieces, sorted_pieces(ranks, pieces, groups, threads), strict=True)), threads)
+    return on_threads(build, range(len(pieces)), threads)
 
 
-class Passes(ABC):
-    """Runs a function on every chunk, and adds up the sums that it returns."""
-
-    def __init__(self, n_cells: int) -> None:
-        self.n_cells, self.passes = n_cells, 0
-
-    @abstractmethod
-    def sum(self, function: Callable[[Chunk], Record]) -> Record:
-        """Make one pass. The function returns an array, or a record as `sums` describes."""
-
-    @abstractmethod
-    def sample(self, step: int) -> "ChunkedRows":
-        """Return every `step`-th row as a single cell, for a plain GLM. X must have no wide columns."""
+def _feature_columns(rows: RowBlock, names: list[str]) -> list[FloatArray]:
+    """Return each feature's values, or none if the constant is the only one."""
+    if names == [""]:
+        return []
+    ones = np.broadcast_to(1.0, len(rows.cells))
+    columns = [rows.features[name] for name in names]
+    return [ones if column is None else column for column in columns]
 
 
-def _thinned(chunks: Iterable[Chunk], step: int = 1) -> Chunk | None:
-    """Return every `step`-th row of some chunks as one cell."""
-    parts = [[x if x is None else x[..., ::step].copy() for x in (c.y, c.weights, c.offset, c.dense_x)] for c in chunks]
-    if not parts:
+def _trials_apart_from_weights(rows: RowBlock) -> FloatArray | None:
+    """Return the numbers of trials of a counted response, unless its weights are just those."""
+    response = rows.response
+    if not response.counted or response.trials is None or np.array_equal(response.trials, response.weights):
         return None
-    fields: list[Any] = [None if own[0] is None else np.hstack(own) for own in zip(*parts, strict=True)]
-    y, weights, offset, x = fields
-    return Chunk(y, weights, offset, x, None, None, slice(0, 1), np.zeros(1, dtype=np.int64), np.array([len(y)]))
+    return response.trials
 
 
-class ChunkedRows(Passes):
-    """Chunks that are held in memory, and run on threads."""
-
-    def __init__(self, chunks: Iterable[Chunk], n_cells: int, threads: int) -> None:
-        super().__init__(n_cells)
-        self.chunks, self.threads = list(chunks), threads
-        runs = [chunk.cells for chunk in self.chunks if isinstance(chunk.cells, slice)]
-        ends = [0, *(run.stop for run in runs)]
-        is_whole = ends[-1] == n_cells and all(run.start <= end for run, end in zip(runs, ends, strict=False))
-        self._filled = ends if is_whole and len(runs) == len(self.chunks) else [None] * len(self.chunks)
-
-    def sample(self, step: int) -> "ChunkedRows":
-        """Return every `step`-th row."""
-        parts = on_threads(lambda chunk: _thinned([chunk], step), self.chunks, self.threads)
-        return ChunkedRows(filter(None, [_thinned(filter(None, parts))]), 1, 1)
-
-    def sum(self, function: Callable[[Chunk], Record]) -> Record:
-        """Make one pass."""
-        self.passes += 1
-        total: Any = None
-        found = on_threads(function, self.chunks, self.threads)
-        for sums, chunk, filled in zip(found, self.chunks, self._filled, strict=False):
-            total = added(total, sums, chunk.cells, self.n_cells, filled)
-        return total
+def _with_rows(blocks: Sequence[Block], codes: IntArray, values: FloatArray) -> tuple[Block, ...]:
+    """Return the blocks of X on other rows. Each that has codes, or values, takes the next line of those given."""
+    next_codes = iter(codes)
+    next_values = iter(values)
+    found = []
+    for block in blocks:
+        block_codes = None if block.codes is None else next(next_codes)
+        block_values = None if block.values is None else next(next_values)
+        found.append(block.on_rows(block_codes, block_values))
+    return tuple(found)
 
 
-class PartitionedRows(Passes):
-    """Rows on Dask. A fit keeps each partition's chunks on the worker that built them."""
-
-    def __init__(self, design: Design, layout: Layout) -> None:
-        super().__init__(layout.n_cells)
-        self.partitions = design.partitions
-        self._prepare = partial(_partition_chunks, layout.cell_of_row, design.basis, layout.features)
-        self._bytes = 8 * design.n_rows * (len(design.basis.whitener) + layout.n_features + 2)
-
-    def _reduce(self, function: Callable[[Iterable[Chunk]], Any], combine: Callable[[list[Any]], Any]) -> Any:
-        return self.partitions.reduce_prepared(self, self._prepare, self._bytes, function, combine)
-
-    def sample(self, step: int) -> ChunkedRows:
-        """Return every `step`-th row."""
-        return ChunkedRows([self._reduce(partial(_thinned, step=step), _thinned)], 1, 1)
-
-    def sum(self, function: Callable[[Chunk], Record]) -> Record:
-        """Make one pass."""
-        self.passes += 1
-        n_cells = self.n_cells
-
-        def on_partition(chunks: Iterable[Chunk]) -> Any:
-            total: Any = None
-            for chunk in chunks:
-                with np.errstate(all="ignore"):
-                    total = added(total, function(chunk), chunk.cells, n_cells)
-            return total
-
-        def combine(parts: list[Any]) -> Any:
-            return reduce(lambda total, sums: added(total, sums, slice(None), n_cells), parts, None)
-
-        return self._reduce(on_partition, combine)
-
-
-def _partition_chunks(
-    cell_of_representative: IntArray, basis: Basis, features: dict[str, tuple[float, float]], rows: RowBlock
-) -> Iterator[Chunk]:
-    return make_chunks(replace(rows, cells=cell_of_representative[rows.cells]), basis, features, 1)
+def _runs_of(cell_of_row: IntArray) -> tuple[slice | IntArray, IntArray, IntArray]:
+    """Return the cells of some sorted rows, where each begins, and its number of rows."""
+    changes = np.flatnonzero(cell_of_row[1:] != cell_of_row[:-1]) + 1
+    bounds = np.concatenate([[0], changes, [len(cell_of_row)]], dtype=np.int64)
+    starts = bounds[:-1]
+    counts = bounds[1:] - starts
+    # A slice takes cells with no copy, but a partition on Dask may lack some of those between its first and last.
+    span = slice(int(cell_of_row[0]), int(cell_of_row[-1]) + 1)
+    if span.stop - span.start == len(starts):
+        return span, starts, counts
+    return cell_of_row[starts].astype(np.intp), starts, counts

@@ -1,22 +1,31 @@
-"""The passes that expand the log-density about one η. φ stands for a row's features."""
+"""The passes that expand the log-density about one η.
+
+For one row, s is the log-density's slope in η and w is minus its curvature, with w' and w'' the slopes of w. x is the
+row of X, and φ holds the row's features, so that η = x'β + φ'γ for the coefficients γ of the row's cell.
+"""
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, Matrix, dense
-from glmmcov._kernels import compiled_for
+from glmmcov._kernels import as_taken, compiled_for
 from glmmcov.families import Family
 from glmmcov.families.compiled import Density, compiled_density
 from glmmcov.likelihood.linalg.batched import product, summing
-from glmmcov.likelihood.rows.chunks import Chunk, Passes
+from glmmcov.likelihood.rows.chunks import Chunk
+from glmmcov.likelihood.rows.mixed_sums import MixedSums
+from glmmcov.likelihood.rows.passes import Passes
 from glmmcov.likelihood.rows.sums import ByCell
+from glmmcov.likelihood.rows.triangles import packed, unpacked, upper_triangle
 
-_NONE = np.zeros((0, 0))
+# Stands for a sum that a pass left out. Unlike None, it is an array for those who only hand it on.
+_NOT_COMPUTED = np.zeros((0, 0))
+# Keeps s²/w from being 0/0 in a row whose weight has underflowed.
+_LEAST_WEIGHT = 1e-300
 
 
 class DerivativeLevel(IntEnum):
@@ -63,41 +72,25 @@ class WeightDerivatives:
 
     def jvp(self, beta: FloatArray, coefficients: FloatArray) -> FloatArray:
         """Return the change of Σ wφφ', as (cells, features, features, J), for J changes of β and γ."""
-        n, f, count = coefficients.shape
-        change = product(self.cells.reshape(n, f * f, f), coefficients)
-        return (change + unpacked((self.mixed @ beta).reshape(n, -1, count), f)).reshape(n, f, f, count)
+        n_cells, size, count = coefficients.shape
+        # η moves by x'dβ + φ'dγ, so the sum moves by Σ w'φφ' (x'dβ) + Σ w'φφ' (φ'dγ).
+        through_cells = product(self.cells.reshape(n_cells, size * size, size), coefficients)
+        through_beta = (self.mixed @ beta).reshape(n_cells, -1, count)
+        change = through_cells + unpacked(through_beta, size)
+        return change.reshape(n_cells, size, size, count)
 
     def vjp(self, grad_weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the transpose of `jvp`: gradients in β and γ, for J symmetric gradients in Σ wφφ'."""
-        n, f, _, count = grad_weights.shape
-        coefficients = product(self.cells.reshape(n, f, f * f), grad_weights.reshape(n, f * f, count))
-        return self.mixed.T @ packed(grad_weights).reshape(-1, count), coefficients
+        n_cells, size, _, count = grad_weights.shape
+        by_pair = grad_weights.reshape(n_cells, size * size, count)
+        grad_cells = product(self.cells.reshape(n_cells, size, size * size), by_pair)
+        grad_beta = self.mixed.T @ packed(grad_weights).reshape(-1, count)
+        return grad_beta, grad_cells
 
     def logdet_gradient(self, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the gradients in β and γ of −½ Σ tr(V Σ wφφ'): of a log-determinant, if V is its inverse."""
         grad_beta, grad_cells = self.vjp(-variance[..., None] / 2)
         return grad_beta[:, 0], grad_cells[..., 0]
-
-
-@cache
-def upper_triangle(size: int) -> tuple[IntArray, IntArray]:
-    """Return `np.triu_indices`, which is too slow to call for every chunk. Dask's workers find it by this name."""
-    return np.triu_indices(size)
-
-
-def packed(gradients: FloatArray) -> FloatArray:
-    """Return gradients in a symmetric (cells, features, features, J) as gradients in its upper triangle."""
-    if gradients.shape[1] == 1:
-        return gradients[:, 0]
-    a, b = upper_triangle(gradients.shape[1])
-    return gradients[:, a, b] * np.where(a == b, 1.0, 2.0)[:, None]
-
-
-def unpacked(upper: FloatArray, size: int) -> FloatArray:
-    """Return symmetric matrices as (cells, size × size, J), given their upper triangles as (cells, pairs, J)."""
-    pair = np.zeros((size, size), dtype=int)
-    pair[upper_triangle(size)] = np.arange(upper.shape[1])
-    return upper if size == 1 else upper[:, np.maximum(pair, pair.T).ravel()]
 
 
 class FamilySums(NamedTuple):
@@ -106,6 +99,12 @@ class FamilySums(NamedTuple):
     loglik: ByCell
     score: ByCell
     weights: ByCell
+
+    @classmethod
+    def of(cls, chunk: Chunk, family: Family, eta: FloatArray) -> "FamilySums":
+        """Return a chunk's, for a family that is bound to its rows."""
+        value, first, second = family.derivatives_in_parameters(chunk.y, chunk.weights, eta)
+        return cls(chunk.cell_sums(value), chunk.cell_sums(chunk.times_features(first)), chunk.cell_squares(-second))
 
 
 @dataclass(frozen=True)
@@ -120,8 +119,12 @@ class Sums:
         The sum of its terms' sizes, which sets its rounding error.
     cell_score
         Σ sφ as (cells, features).
+    weights
+        The cross-products under w.
     score
-        X's.
+        Σ sx, the gradient in β.
+    cubic
+        The `WeightDerivatives`, if the pass is for a gradient.
     grad_family
         The derivatives in the family's parameters, if it has any and the pass is for a gradient.
     pearson
@@ -142,9 +145,11 @@ class Sums:
         """Return the gradient in the family's parameters, as (cells, parameters), given those in Σ wφφ' and Σ sφ."""
         if self.grad_family is None:
             return np.zeros((len(grad_score), 0))
-        loglik, score, weights = self.grad_family
-        through = (grad_score[:, None] * score).sum(axis=2) + (grad_weights[:, None] * weights).sum(axis=(2, 3))
-        return loglik + through if direct else through
+        # The chain rule: the parameters move the two sums and, if `direct`, the log-density itself.
+        through_score = (grad_score[:, None] * self.grad_family.score).sum(axis=2)
+        through_weights = (grad_weights[:, None] * self.grad_family.weights).sum(axis=(2, 3))
+        through_sums = through_score + through_weights
+        return self.grad_family.loglik + through_sums if direct else through_sums
 
     def fixed_scores(
         self,
@@ -156,60 +161,46 @@ class Sums:
     ) -> FloatArray:
         """Return each group's gradient in β, given each cell's direct one and those in Σ wφφ' and Σ sφ."""
 
-        def total(coefficients: FloatArray, matrix: Matrix) -> FloatArray:
-            groups = np.repeat(group_of_cell, coefficients.shape[1])
-            return dense(summing(groups, n_groups, coefficients.ravel()) @ matrix)
+        def by_group(multiples: FloatArray, matrix: Matrix) -> FloatArray:
+            """Return each group's sum of multiples (cells, kinds) of the rows of a matrix (cells × kinds, columns)."""
+            groups = np.repeat(group_of_cell, multiples.shape[1])
+            return dense(summing(groups, n_groups, multiples.ravel()) @ matrix)
 
+        # β moves Σ wφφ' by Σ w'φφx, and Σ sφ by −Σ wφx'.
+        grad_pairs = packed(grad_weights[..., None])[..., 0]
+        through_weights = by_group(grad_pairs, self.cubic.mixed)
+        through_score = by_group(grad_score, self.weights.mixed)
         ones = np.ones((len(group_of_cell), 1))
-        through_weights = total(packed(grad_weights[..., None])[..., 0], self.cubic.mixed)
-        return total(ones, direct) + through_weights - total(grad_score, self.weights.mixed)
-
-
-class MixedSums(NamedTuple):
-    """Each cell's sums of some values times the dense and the sparse columns of X."""
-
-    dense_x: ByCell
-    sparse_x: sparse.csr_array | None
-
-    @classmethod
-    def of(cls, chunk: Chunk, values: FloatArray, n_cells: int) -> "MixedSums":
-        """Return a chunk's, for values of shape (kinds, rows)."""
-        wide = None if chunk.sparse_x is None else chunk.wide_cell_sums(values, n_cells)
-        return cls(chunk.cell_products(values), wide)
-
-    def matrix(self) -> Matrix:
-        """Return the total as (cells × kinds, columns); sparse if any of X is."""
-        cells, kinds, columns = self.dense_x.shape
-        narrow = self.dense_x.reshape(cells * kinds, columns)
-        if self.sparse_x is None:
-            return narrow
-        return sparse.csr_array(sparse.hstack([sparse.csr_array(narrow), self.sparse_x]))
+        return by_group(ones, direct) + through_weights - through_score
 
 
 class _ProductSums(NamedTuple):
-    """A chunk's share of `CrossProducts`, with X'WX in its dense, mixed and sparse blocks."""
+    """A chunk's share of `CrossProducts`, with X'WX in blocks by its narrow and wide columns."""
 
     cells: ByCell
     mixed: MixedSums | None = None
-    dense_x: FloatArray = _NONE
-    both: FloatArray | None = None
-    sparse_x: sparse.csr_array | None = None
+    narrow: FloatArray = _NOT_COMPUTED
+    wide_by_narrow: FloatArray | None = None
+    wide: sparse.csr_array | None = None
 
     @classmethod
     def of(cls, chunk: Chunk, weights: FloatArray, n_cells: int, products: bool = True) -> "_ProductSums":
+        cells = chunk.cell_squares(weights)
         mixed = MixedSums.of(chunk, chunk.times_features(weights), n_cells)
-        narrow = chunk.fixed_products(weights) if products else np.zeros((len(chunk.dense_x),) * 2)
-        if (wide := chunk.sparse_x) is None:
-            return cls(chunk.cell_squares(weights), mixed, narrow)
-        blocks = wide.T @ (chunk.dense_x * weights).T, wide.T @ wide.multiply(weights[:, None])
-        return cls(chunk.cell_squares(weights), mixed, narrow, *blocks)
+        narrow = chunk.fixed_products(weights) if products else np.zeros((chunk.n_narrow, chunk.n_narrow))
+        if chunk.sparse_x is None:
+            return cls(cells, mixed, narrow)
+        wide_by_narrow = chunk.sparse_x.T @ (chunk.dense_x * weights).T
+        wide = chunk.sparse_x.T @ chunk.sparse_x.multiply(weights[:, None])
+        return cls(cells, mixed, narrow, wide_by_narrow, wide)
 
     def total(self) -> CrossProducts:
-        fixed = self.dense_x
-        if self.both is not None:
-            cross = sparse.csr_array(self.both)
-            fixed = sparse.csr_array(sparse.bmat([[sparse.csr_array(fixed), cross.T], [cross, self.sparse_x]]))
-        return CrossProducts(self.cells, self.mixed.matrix() if self.mixed else _NONE, fixed)
+        mixed = _NOT_COMPUTED if self.mixed is None else self.mixed.matrix()
+        if self.wide_by_narrow is None:
+            return CrossProducts(self.cells, mixed, self.narrow)
+        cross = sparse.csr_array(self.wide_by_narrow)
+        fixed = sparse.bmat([[sparse.csr_array(self.narrow), cross.T], [cross, self.wide]])
+        return CrossProducts(self.cells, mixed, sparse.csr_array(fixed))
 
 
 class ChunkSums(NamedTuple):
@@ -219,7 +210,7 @@ class ChunkSums(NamedTuple):
     magnitude: float
     cell_score: ByCell
     weights: _ProductSums
-    score: FloatArray = _NONE
+    score: FloatArray = _NOT_COMPUTED
     cubic: ByCell | None = None
     cubic_mixed: MixedSums | None = None
     grad_family: FamilySums | None = None
@@ -229,51 +220,86 @@ class ChunkSums(NamedTuple):
     def of(
         cls, chunk: Chunk, derivatives: list[FloatArray], depth: DerivativeLevel, n_cells: int, products: bool = True
     ) -> "ChunkSums":
-        """Return the share, given each row's log-density and its derivatives."""
+        """Return the share, given each row's log-density and its derivatives in η."""
         if _has_loops(chunk):
-            terms = np.empty((4 if depth == DerivativeLevel.GRADIENT else 3, len(chunk.y)))
-            for row, term in zip(terms, derivatives, strict=False):
-                row[:] = term
-            return cls.fused(chunk, terms, depth, products)
-        value, first, second, *third = derivatives
-        plain = value.sum(), np.abs(value).sum(), chunk.cell_sums(chunk.times_features(first))
+            stacked = np.empty((1 + _order_for(depth), len(chunk.y)))
+            for row, derivative in zip(stacked, derivatives, strict=False):
+                row[:] = derivative
+            return cls.fused(chunk, stacked, depth, products)
+
+        value, first, second = derivatives[:3]
+        loglik = value.sum()
+        magnitude = np.abs(value).sum()
+        cell_score = chunk.cell_sums(chunk.times_features(first))
         if depth == DerivativeLevel.EFFECTS:
-            return cls(*plain, _ProductSums(chunk.cell_squares(-second)))
-        joint = _ProductSums.of(chunk, -second, n_cells, products), chunk.fixed_sums(first)
+            return cls(loglik, magnitude, cell_score, _ProductSums(chunk.cell_squares(-second)))
+
+        weights = _ProductSums.of(chunk, -second, n_cells, products)
+        score = chunk.fixed_sums(first)
         if depth == DerivativeLevel.JOINT:
-            return cls(*plain, *joint)
-        pairs = chunk.times_features(chunk.times_features(-third[0]))
-        mixed = MixedSums.of(chunk, pairs[upper_triangle(len(pairs))], n_cells)
-        return cls(*plain, *joint, chunk.cell_sums(chunk.times_features(pairs)), mixed)
+            return cls(loglik, magnitude, cell_score, weights, score)
+
+        weight_slope = -derivatives[3]
+        pairs = chunk.times_features(chunk.times_features(weight_slope))  # each row's w'φφ'
+        cubic = chunk.cell_sums(chunk.times_features(pairs))
+        cubic_mixed = MixedSums.of(chunk, pairs[upper_triangle(len(pairs))], n_cells)
+        return cls(loglik, magnitude, cell_score, weights, score, cubic, cubic_mixed)
 
     @classmethod
     def fused(
         cls, chunk: Chunk, source: Any, depth: DerivativeLevel, products: bool = True, pearson: bool = False
     ) -> "ChunkSums":
         """Return the share from one compiled sweep, given the rows' derivatives or what `_source` returns."""
-        n, p, f = len(chunk.starts), len(chunk.dense_x), 1 if chunk.features is None else len(chunk.features)
-        cell_score, cells, score, mixed, fixed, cubic, cubic_mixed = np.empty((n, f)), np.empty((n, f, f)), *[None] * 5
+        n_cells = len(chunk.starts)
+        n_columns = chunk.n_narrow
+        size = chunk.n_features
+
+        # The loop writes each sum for which it is given an array.
+        cell_score = np.empty((n_cells, size))
+        cells = np.empty((n_cells, size, size))
+        score = mixed = fixed = cubic = cubic_mixed = None
         if depth >= DerivativeLevel.JOINT:
-            score, mixed, fixed = np.empty(p), np.empty((n, f, p)), np.zeros((p, p))
+            score = np.empty(n_columns)
+            mixed = np.empty((n_cells, size, n_columns))
+            fixed = np.zeros((n_columns, n_columns))
         if depth == DerivativeLevel.GRADIENT:
-            cubic, cubic_mixed = np.empty((n, f, f, f)), np.empty((n, f * (f + 1) // 2, p))
-        out = cell_score, cells, score, mixed, fixed if products else None, cubic, cubic_mixed
-        loglik, magnitude, chi = compiled_for(p).expand(chunk.for_loops, source, None, None, pearson, out)
+            cubic = np.empty((n_cells, size, size, size))
+            cubic_mixed = np.empty((n_cells, size * (size + 1) // 2, n_columns))
+        out = (cell_score, cells, score, mixed, fixed if products else None, cubic, cubic_mixed)
+        loops = compiled_for(n_columns)
+        loglik, magnitude, chi_square = loops.expand(chunk.for_loops, source, None, None, pearson, out)
+
         if score is None or mixed is None or fixed is None:
-            return cls(loglik, magnitude, cell_score, _ProductSums(cells), pearson=chi)
+            return cls(loglik, magnitude, cell_score, _ProductSums(cells), pearson=chi_square)
         weights = _ProductSums(cells, MixedSums(mixed, None), fixed)
-        third = None if cubic_mixed is None else MixedSums(cubic_mixed, None)
-        return cls(loglik, magnitude, cell_score, weights, score, cubic, third, None, chi)
+        cubic_sums = None if cubic_mixed is None else MixedSums(cubic_mixed, None)
+        return cls(loglik, magnitude, cell_score, weights, score, cubic, cubic_sums, pearson=chi_square)
 
     def total(self, depth: DerivativeLevel) -> Sums:
-        """Return the total as an expansion."""
-        cubic = None if self.cubic is None or not self.cubic_mixed else (self.cubic, self.cubic_mixed.matrix())
-        plain = float(self.loglik), float(self.magnitude), self.cell_score, self.weights.total(), self.score
-        return Sums(depth, *plain, cubic and WeightDerivatives(*cubic), self.grad_family, float(self.pearson))
+        """Return the total over all chunks as an expansion."""
+        cubic = None
+        if self.cubic is not None and self.cubic_mixed is not None:
+            cubic = WeightDerivatives(self.cubic, self.cubic_mixed.matrix())
+        return Sums(
+            depth=depth,
+            loglik=float(self.loglik),
+            magnitude=float(self.magnitude),
+            cell_score=self.cell_score,
+            weights=self.weights.total(),
+            score=self.score,
+            cubic=cubic,
+            grad_family=self.grad_family,
+            pearson=float(self.pearson),
+        )
+
+
+def _order_for(depth: DerivativeLevel) -> int:
+    """Return the highest derivative in η that a pass needs."""
+    return 3 if depth == DerivativeLevel.GRADIENT else 2
 
 
 def _has_loops(chunk: Chunk) -> bool:
-    return chunk.sparse_x is None and compiled_for(len(chunk.dense_x)) is not None
+    return chunk.sparse_x is None and compiled_for(chunk.n_narrow) is not None
 
 
 def fused_density(chunk: Chunk, family: Family) -> Density | None:
@@ -282,7 +308,8 @@ def fused_density(chunk: Chunk, family: Family) -> Density | None:
 
 
 def _source(chunk: Chunk, density: Density, beta: FloatArray, coefficients: FloatArray) -> tuple[Any, ...]:
-    return density, np.ascontiguousarray(beta, float), np.ascontiguousarray(coefficients[chunk.cells], float)
+    """Return what the compiled loop needs to work out each row's η and derivatives for itself."""
+    return density, as_taken(beta), as_taken(coefficients[chunk.cells])
 
 
 def expand(
@@ -298,27 +325,33 @@ def expand(
 
     With `scoring`, w is its expectation. Without `products`, the narrow columns' X'WX is left at zero.
     """
-    in_family = depth == DerivativeLevel.GRADIENT and bool(family.parameters)
+    needs_family_sums = depth == DerivativeLevel.GRADIENT and bool(family.parameters)
+
+    def through_numpy(chunk: Chunk, bound: Family, eta: FloatArray) -> ChunkSums:
+        derivatives = list(bound.derivatives(chunk.y, chunk.weights, eta, _order_for(depth)))
+        if scoring and not family.canonical:  # under a canonical link, w is its own expectation
+            derivatives[2] = -bound.information(chunk.weights, eta)
+        sums = ChunkSums.of(chunk, derivatives, depth, rows.n_cells, products)
+        if not scoring:
+            return sums
+        score = derivatives[1]
+        weight = np.maximum(-derivatives[2], _LEAST_WEIGHT)
+        return sums._replace(pearson=np.sum(score * score / weight))
 
     def on_chunk(chunk: Chunk) -> ChunkSums:
-        own, eta = chunk.own(family), None
-        density = fused_density(chunk, own)
+        bound = chunk.own(family)
+        density = fused_density(chunk, bound)
+        # The compiled loop knows w only as it is observed.
         if density and (density.canonical or not scoring):
-            sums = ChunkSums.fused(chunk, _source(chunk, density, beta, coefficients), depth, products, scoring)
+            source = _source(chunk, density, beta, coefficients)
+            sums = ChunkSums.fused(chunk, source, depth, products, pearson=scoring)
+            if not needs_family_sums:
+                return sums
+            eta = chunk.predictor(beta, coefficients)
         else:
             eta = chunk.predictor(beta, coefficients)
-            terms = [*own.derivatives(chunk.y, chunk.weights, eta, 3 if depth == DerivativeLevel.GRADIENT else 2)]
-            if scoring and not family.canonical:
-                terms[2] = -own.information(chunk.weights, eta)
-            sums = ChunkSums.of(chunk, terms, depth, rows.n_cells, products)
-            if scoring:
-                sums = sums._replace(pearson=np.sum(terms[1] * terms[1] / np.maximum(-terms[2], 1e-300)))
-        if in_family:
-            eta = chunk.predictor(beta, coefficients) if eta is None else eta
-            value, first, second = own.derivatives_in_parameters(chunk.y, chunk.weights, eta)
-            parts = chunk.cell_sums(value), chunk.cell_sums(chunk.times_features(first)), chunk.cell_squares(-second)
-            sums = sums._replace(grad_family=FamilySums(*parts))
-        return sums
+            sums = through_numpy(chunk, bound, eta)
+        return sums._replace(grad_family=FamilySums.of(chunk, bound, eta)) if needs_family_sums else sums
 
     return rows.sum(on_chunk).total(depth)
 
@@ -333,27 +366,41 @@ def determinant_curvature(
 ) -> CrossProducts:
     """Return the cross-products under the weights −½ (φ'Vφ) w'' − (φ'δ) w', for each cell's V and δ."""
 
+    def through_loops(chunk: Chunk, density: Density) -> _ProductSums:
+        n_cells = len(chunk.starts)
+        size = chunk.n_features
+        cells = np.empty((n_cells, size, size))
+        mixed = np.empty((n_cells, size, len(beta)))
+        fixed = np.empty((len(beta), len(beta)))
+        compiled_for(len(beta)).expand(
+            chunk.for_loops,
+            _source(chunk, density, beta, coefficients),
+            as_taken(variance[chunk.cells]),
+            as_taken(shift[chunk.cells]),
+            False,
+            (None, cells, None, mixed, fixed, None, None),
+        )
+        return _ProductSums(cells, MixedSums(mixed, None), fixed)
+
     def on_chunk(chunk: Chunk) -> _ProductSums:
-        own = chunk.own(family)
-        if density := fused_density(chunk, own):
-            bend = [np.ascontiguousarray(by_cell[chunk.cells]) for by_cell in (variance, shift)]
-            (n, f), p = bend[1].shape, len(beta)
-            cells, mixed, fixed = np.empty((n, f, f)), np.empty((n, f, p)), np.empty((p, p))
-            out = None, cells, None, mixed, fixed, None, None
-            compiled_for(p).expand(chunk.for_loops, _source(chunk, density, beta, coefficients), *bend, False, out)
-            return _ProductSums(cells, MixedSums(mixed, None), fixed)
-        *_, third, fourth = own.derivatives(chunk.y, chunk.weights, chunk.predictor(beta, coefficients), 4)
-        leverage = chunk.quadratic_form(variance)
-        return _ProductSums.of(chunk, leverage * fourth / 2 + chunk.random_part(shift) * third, rows.n_cells)
+        bound = chunk.own(family)
+        if density := fused_density(chunk, bound):
+            return through_loops(chunk, density)
+        eta = chunk.predictor(beta, coefficients)
+        # The log-density's third and fourth derivatives are −w' and −w''.
+        third, fourth = bound.derivatives(chunk.y, chunk.weights, eta, 4)[3:]
+        weights = chunk.quadratic_form(variance) * fourth / 2 + chunk.random_part(shift) * third
+        return _ProductSums.of(chunk, weights, rows.n_cells)
 
     return rows.sum(on_chunk).total()
 
 
 def fixed_scores_by_cell(rows: Passes, family: Family, beta: FloatArray, coefficients: FloatArray) -> Matrix:
-    """Return each cell's X's."""
+    """Return each cell's Σ sx, its part of the gradient in β."""
 
     def on_chunk(chunk: Chunk) -> MixedSums:
-        first = chunk.own(family).derivatives(chunk.y, chunk.weights, chunk.predictor(beta, coefficients), 1)[1]
-        return MixedSums.of(chunk, first[None], rows.n_cells)
+        eta = chunk.predictor(beta, coefficients)
+        score = chunk.own(family).derivatives(chunk.y, chunk.weights, eta, 1)[1]
+        return MixedSums.of(chunk, score[None], rows.n_cells)
 
     return rows.sum(on_chunk).matrix()

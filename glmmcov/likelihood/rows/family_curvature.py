@@ -6,7 +6,8 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov.families import Family
-from glmmcov.likelihood.rows.chunks import Chunk, Passes
+from glmmcov.likelihood.rows.chunks import Chunk
+from glmmcov.likelihood.rows.passes import Passes
 
 
 class FamilyCurvature(NamedTuple):
@@ -22,9 +23,17 @@ def family_curvature(rows: Passes, family: Family, beta: FloatArray, coefficient
     """Return the sums at the given β and cell coefficients."""
 
     def on_chunk(chunk: Chunk) -> FamilyCurvature:
-        own, at = chunk.own(family), (chunk.y, chunk.weights, chunk.predictor(beta, coefficients))
-        value, first, _ = own.derivatives_in_parameters(*at)
-        hessian, fixed = own.curvature_in_parameters(*at), np.array([chunk.fixed_sums(row) for row in first])
-        return FamilyCurvature(own.derivatives(*at, 0)[0].sum(), value.sum(axis=1), (hessian + hessian.T) / 2, fixed)
+        bound = chunk.own(family)
+        eta = chunk.predictor(beta, coefficients)
+        loglik = bound.derivatives(chunk.y, chunk.weights, eta, 0)[0]
+        # Both are (parameters, rows): the slopes of each row's log-density, and of its score in η.
+        loglik_slopes, score_slopes, _ = bound.derivatives_in_parameters(chunk.y, chunk.weights, eta)
+        hessian = bound.curvature_in_parameters(chunk.y, chunk.weights, eta)
+        return FamilyCurvature(
+            loglik=loglik.sum(),
+            gradient=loglik_slopes.sum(axis=1),
+            hessian=(hessian + hessian.T) / 2,
+            fixed=np.array([chunk.fixed_sums(slopes) for slopes in score_slopes]),
+        )
 
     return rows.sum(on_chunk)

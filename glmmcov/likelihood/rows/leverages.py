@@ -16,12 +16,11 @@ def leverages(chunk: Chunk, directions: FloatArray, following: FloatArray) -> Fl
     following
         What each does to the cells' coefficients, as (cells, features, steps).
     """
-    n_dense = len(chunk.dense_x)
     total = np.zeros(len(chunk.y))
     for run in batches(directions.shape[1], len(total) * following.shape[1]):
-        changes = np.dot(directions[:n_dense, run].T, chunk.dense_x)
+        changes = np.dot(directions[: chunk.n_narrow, run].T, chunk.dense_x)
         if chunk.sparse_x is not None:
-            changes += (chunk.sparse_x @ directions[n_dense:, run]).T
+            changes += (chunk.sparse_x @ directions[chunk.n_narrow :, run]).T
         changes += chunk.random_part(following[..., run].mT)
         total += np.einsum("ij,ij->j", changes, changes)
     return total

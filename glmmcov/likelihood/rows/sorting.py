@@ -1,12 +1,22 @@
 """Rows sorted by cell and cut into pieces."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from glmmcov._arrays import IntArray
 from glmmcov._kernels import as_taken, compiled
 from glmmcov._threads import on_threads
+
+
+class ColumnGroup(NamedTuple):
+    """Columns that are sorted into one array of a type. Its `height` may leave room for more columns after them."""
+
+    columns: Sequence[np.ndarray]
+    height: int
+    dtype: type = np.float64
 
 
 def ranks_by_cell(cells: IntArray) -> IntArray:
@@ -19,14 +29,15 @@ def ranks_by_cell(cells: IntArray) -> IntArray:
     return ranks
 
 
-def pieces_of(n: int, most: int) -> list[slice]:
+def pieces_of(n_rows: int, most: int) -> list[slice]:
     """Return the fewest runs of at most `most` rows, of one length but for the last."""
-    length = -(-n // -(-n // most))
-    return [slice(start, start + length) for start in range(0, n, length)]
+    count = math.ceil(n_rows / most)
+    length = math.ceil(n_rows / count)
+    return [slice(start, start + length) for start in range(0, n_rows, length)]
 
 
 def sorted_pieces(
-    ranks: IntArray, pieces: Sequence[slice], groups: Sequence[tuple[Sequence[np.ndarray], int, type]], threads: int
+    ranks: IntArray, pieces: Sequence[slice], groups: Sequence[ColumnGroup], threads: int
 ) -> list[list[np.ndarray]]:
     """Move columns to their sorted places.
 
@@ -36,26 +47,36 @@ def sorted_pieces(
     Returns
     -------
     list
-        For each piece, and each (columns, height, type) in `groups`, an array of shape (height, rows) that starts
-        with those columns.
+        For each piece, and each group, an array of shape (height, rows) that starts with the group's columns.
     """
-    n, length, loops = len(ranks), pieces[0].stop, compiled()
-    # One allocation gets the system's large pages, and so far fewer page faults.
-    stores: list[np.ndarray] = [np.empty((n, height), kind) for _, height, kind in groups]
+    length = pieces[0].stop
+    # A group's pieces lie one after another in one store, which gets the system's large pages and so few page faults.
+    stores: list[np.ndarray] = [np.empty((len(ranks), group.height), group.dtype) for group in groups]
 
     def write(rows: slice) -> None:
-        for (columns, height, kind), store in zip(groups, stores, strict=True):
-            if not columns:
-                continue
-            if loops:
-                parts = tuple([as_taken(column[rows], kind) for column in columns])
-                loops.place(ranks[rows], parts, length, store.dtype.kind == "i", store)
-                continue
-            start = ranks[rows] // length * length
-            places, step = ranks[rows] + start * (height - 1), np.minimum(length, n - start)
-            for column in columns:
-                store.ravel()[places] = column[rows]
-                places += step
+        for group, store in zip(groups, stores, strict=True):
+            if group.columns:
+                _place(ranks[rows], [column[rows] for column in group.columns], length, store)
+
+    def arrays_of(piece: slice) -> list[np.ndarray]:
+        parts = [store[piece] for store in stores]
+        return [part.reshape(part.shape[::-1]) for part in parts]
 
     list(on_threads(write, pieces, threads))
-    return [[store[piece].reshape(store[piece].shape[::-1]) for store in stores] for piece in pieces]
+    return [arrays_of(piece) for piece in pieces]
+
+
+def _place(ranks: IntArray, columns: Sequence[np.ndarray], length: int, store: np.ndarray) -> None:
+    """Write some rows of some columns into a store, in which each piece of `length` rows lies as (height, rows)."""
+    if loops := compiled():
+        taken = tuple(as_taken(column, store.dtype) for column in columns)
+        loops.place(ranks, taken, length, store.dtype.kind == "i", store)
+        return
+    n_rows, height = store.shape
+    piece_start = ranks // length * length
+    piece_length = np.minimum(length, n_rows - piece_start)
+    # The earlier pieces take height × start entries. A row's next column is one piece's length further on.
+    places = height * piece_start + (ranks - piece_start)
+    for column in columns:
+        store.ravel()[places] = column
+        places += piece_length

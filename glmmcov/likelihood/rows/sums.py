@@ -31,8 +31,17 @@ class Maxima(NamedTuple):
 
 @cache
 def _rules(record: type) -> list[Any]:
-    marks = [(hint, *get_args(hint)) for hint in record.__annotations__.values()]
-    return [next((rule for rule in (ByCell, Largest) if rule in found), None) for found in marks]
+    """Return the rule by which each field of a record adds."""
+    return [_rule_of(annotation) for annotation in record.__annotations__.values()]
+
+
+def _rule_of(annotation: Any) -> Any:
+    """Return `ByCell` or `Largest` if an annotation is one, alone or in a union with None."""
+    alternatives = (annotation, *get_args(annotation))
+    for rule in (ByCell, Largest):
+        if rule in alternatives:
+            return rule
+    return None
 
 
 def added(
@@ -46,17 +55,29 @@ def added(
     if part is None:
         return None
     if isinstance(part, tuple):
-        fields = zip(total or [None] * len(part), part, _rules(type(part)), strict=True)
-        return type(part)(*[added(old, new, cells, n_cells, filled, rule) for old, new, rule in fields])
-    if rule is not ByCell:
-        return part if total is None else np.maximum(total, part) if rule is Largest else total + part
-    if total is None and len(part) == n_cells:
-        return np.require(part, float, ["C", "O"])
+        record = type(part)
+        totals = [None] * len(part) if total is None else total
+        fields = zip(totals, part, _rules(record), strict=True)
+        return record(*[added(old, new, cells, n_cells, filled, field_rule) for old, new, field_rule in fields])
+    if rule is ByCell:
+        return _added_by_cell(total, part, cells, n_cells, filled)
     if total is None:
-        total = (np.zeros if filled is None else np.empty)((n_cells, *part.shape[1:]))
+        return part
+    return np.maximum(total, part) if rule is Largest else total + part
+
+
+def _added_by_cell(
+    total: FloatArray | None, part: FloatArray, cells: slice | IntArray, n_cells: int, filled: int | None
+) -> FloatArray:
+    if total is None:
+        if len(part) == n_cells:  # the part becomes the total, so it must be no view of a chunk's rows
+            return np.require(part, float, ["C_CONTIGUOUS", "OWNDATA"])
+        shape = (n_cells, *part.shape[1:])
+        total = np.zeros(shape) if filled is None else np.empty(shape)
     if filled is None or not isinstance(cells, slice):
         total[cells] += part
-    else:
-        total[cells.start : filled] += part[: filled - cells.start]
-        total[filled : cells.stop] = part[filled - cells.start :]
+        return total
+    n_shared = filled - cells.start  # the chunk's first cell may have begun in the chunk before
+    total[cells.start : filled] += part[:n_shared]
+    total[filled : cells.stop] = part[n_shared:]
     return total

@@ -1,0 +1,150 @@
+"""Running a function on every chunk, on threads or on Dask, and adding up the sums that it returns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._threads import on_threads
+from glmmcov.design import Design
+from glmmcov.design.matrices.basis import Basis
+from glmmcov.design.record.design import RowBlock
+from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.rows.chunks import Chunk, make_chunks
+from glmmcov.likelihood.rows.sums import added
+
+Record = TypeVar("Record")
+
+
+class Passes(ABC):
+    """The rows, as the likelihood sees them. `passes` counts the passes that have been made."""
+
+    def __init__(self, n_cells: int) -> None:
+        self.n_cells = n_cells
+        self.passes = 0
+
+    @abstractmethod
+    def sum(self, function: Callable[[Chunk], Record]) -> Record:
+        """Make one pass. The function returns an array, or a record as `sums` describes."""
+
+    @abstractmethod
+    def sample(self, step: int) -> "ChunkedRows":
+        """Return every `step`-th row as a single cell, for a plain GLM. X must have no wide columns."""
+
+
+class ChunkedRows(Passes):
+    """Chunks that are held in memory, and run on threads."""
+
+    def __init__(self, chunks: Iterable[Chunk], n_cells: int, threads: int) -> None:
+        super().__init__(n_cells)
+        self.chunks = list(chunks)
+        self.threads = threads
+        self._filled = _cells_filled_before(self.chunks, n_cells)
+
+    def sample(self, step: int) -> "ChunkedRows":
+        """Return every `step`-th row."""
+        parts = on_threads(lambda chunk: _thinned([chunk], step), self.chunks, self.threads)
+        whole = _thinned(filter(None, parts))
+        return ChunkedRows([] if whole is None else [whole], n_cells=1, threads=1)
+
+    def sum(self, function: Callable[[Chunk], Record]) -> Record:
+        """Make one pass."""
+        self.passes += 1
+        total: Any = None
+        parts = on_threads(function, self.chunks, self.threads)
+        for part, chunk, filled in zip(parts, self.chunks, self._filled, strict=True):
+            total = added(total, part, chunk.cells, self.n_cells, filled)
+        return total
+
+
+class PartitionedRows(Passes):
+    """Rows on Dask. A fit keeps each partition's chunks on the worker that built them."""
+
+    def __init__(self, design: Design, layout: Layout) -> None:
+        super().__init__(layout.n_cells)
+        self.partitions = design.partitions
+        self._prepare = partial(_partition_chunks, layout.cell_of_row, design.basis, layout.features)
+        numbers_in_row = len(design.basis.whitener) + layout.n_features + 2  # X, φ, the response and its weight
+        self._bytes = 8 * design.n_rows * numbers_in_row
+
+    def _reduce(self, function: Callable[[Iterable[Chunk]], Any], combine: Callable[[list[Any]], Any]) -> Any:
+        """Apply a function to each partition's chunks, and combine the results."""
+        return self.partitions.reduce_prepared(self, self._prepare, self._bytes, function, combine)
+
+    def sample(self, step: int) -> ChunkedRows:
+        """Return every `step`-th row."""
+        whole = self._reduce(partial(_thinned, step=step), _thinned)
+        return ChunkedRows([whole], n_cells=1, threads=1)
+
+    def sum(self, function: Callable[[Chunk], Record]) -> Record:
+        """Make one pass."""
+        self.passes += 1
+        n_cells = self.n_cells  # the workers get the two functions below, which therefore must not hold `self`
+
+        def on_partition(chunks: Iterable[Chunk]) -> Any:
+            total: Any = None
+            for chunk in chunks:
+                with np.errstate(all="ignore"):  # a trial step may overflow; the search then rejects it
+                    total = added(total, function(chunk), chunk.cells, n_cells)
+            return total
+
+        def combine(parts: list[Any]) -> Any:
+            total: Any = None
+            for part in parts:
+                total = added(total, part, slice(None), n_cells)  # a partition's total has every cell
+            return total
+
+        return self._reduce(on_partition, combine)
+
+
+def _cells_filled_before(chunks: Sequence[Chunk], n_cells: int) -> Sequence[int | None]:
+    """Return `added`'s `filled` for each chunk: the cells before it, or None if the chunks leave any cell out."""
+    unknown = [None] * len(chunks)
+    filled = []
+    end = 0
+    for chunk in chunks:
+        if not isinstance(chunk.cells, slice) or chunk.cells.start > end:
+            return unknown
+        filled.append(end)
+        end = chunk.cells.stop
+    return filled if end == n_cells else unknown
+
+
+def _thinned(chunks: Iterable[Chunk], step: int = 1) -> Chunk | None:
+    """Return every `step`-th row of some chunks as one cell, or None if there are no chunks."""
+    y, weights, offset, dense_x = [], [], [], []
+    for chunk in chunks:
+        # These are copies, since a chunk that Dask does not keep would otherwise stay in memory.
+        y.append(chunk.y[::step].copy())
+        weights.append(chunk.weights[::step].copy())
+        dense_x.append(chunk.dense_x[:, ::step].copy())
+        if chunk.offset is not None:
+            offset.append(chunk.offset[::step].copy())
+    if not y:
+        return None
+    return _one_cell(np.hstack(y), np.hstack(weights), np.hstack(offset) if offset else None, np.hstack(dense_x))
+
+
+def _one_cell(y: FloatArray, weights: FloatArray, offset: FloatArray | None, dense_x: FloatArray) -> Chunk:
+    return Chunk(
+        y=y,
+        weights=weights,
+        offset=offset,
+        dense_x=dense_x,
+        sparse_x=None,
+        features=None,
+        cells=slice(0, 1),
+        starts=np.zeros(1, dtype=np.int64),
+        counts=np.array([len(y)]),
+    )
+
+
+def _partition_chunks(
+    cell_of_stand_in: IntArray, basis: Basis, features: dict[str, tuple[float, float]], rows: RowBlock
+) -> Iterator[Chunk]:
+    """Yield a partition's chunks. Its rows know only their stand-ins in the design, and the layout knows the cells."""
+    return make_chunks(replace(rows, cells=cell_of_stand_in[rows.cells]), basis, features, threads=1)
