@@ -1,7 +1,9 @@
 """Linear algebra on stacks of matrices, from millions of scalars to a single large one."""
 
+import math
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import linalg, sparse
@@ -9,44 +11,62 @@ from scipy import linalg, sparse
 from glmmcov._arrays import FloatArray, IntArray, flat
 from glmmcov._kernels import compiled
 
+# Beyond this many rows a matrix is worth a call to LAPACK for itself, and is kept as its factor.
 _LARGE = 64
-# The compiled loops beat BLAS and LAPACK up to this many multiplications for a product, and rows for an inverse.
-_LOOPED_PRODUCT, _LOOPED_INVERSE = 64, 32
+# The compiled loop beats BLAS up to this many multiplications for a product, if they come in sums this short.
+_LOOPED_PRODUCT = 64
+_LOOPED_SUM = 4
+# It beats LAPACK up to this many rows for an inverse.
+_LOOPED_INVERSE = 32
 # Below this many numbers, reshaping for BLAS costs more than it saves.
 _TINY = 400
+# A stack of matrices with fewer columns than this is transposed, so that it makes one product with a shared matrix.
+_NARROW = 8
+# Up to this many rows and columns, NumPy is quicker entry by entry along a stack than matrix by matrix.
+_BY_ENTRY = 3
+# For a product, that takes a stack of more than this many numbers.
+_LONG_STACK = 2000
+# An eigenvalue below this share of the largest is rounding error.
+_ZERO_EIGENVALUE = 1e-13
 # A pivot with less than the first share of its diagonal entry is rounding error. The second is then added to each.
-_LOST_PIVOT, _STEADYING = 1e-13, 1e-11
+_LOST_PIVOT = 1e-13
+_STEADYING = 1e-11
+# The ridges that are tried, as shares of the largest diagonal entry: none, and then from the size of rounding upwards.
 _RIDGES = (0.0, *10.0 ** np.arange(-15, 5))
 
 
 def product(left: FloatArray, right: FloatArray) -> FloatArray:
     """Return the broadcast matrix product, as one BLAS call where one side is shared by the stack."""
-    (m, k), n = left.shape[-2:], right.shape[-1]
+    m, k = left.shape[-2:]
+    n = right.shape[-1]
     if left.size + right.size < _TINY:
         return left * right if k == 1 else left @ right
-    # NumPy is slow where its innermost loop is short.
-    if k == 1 and not (left.size > _TINY and 1 < n <= 4 and compiled()):
+    # An outer product is a broadcast. But NumPy is slow where its innermost loop is short.
+    if k == 1 and not (left.size > _TINY and 1 < n <= _LOOPED_SUM and compiled()):
         return left * right
-    if k <= 4 and 0 < m * k * n <= _LOOPED_PRODUCT and (loops := compiled()):
-        stack = (
-            left.shape[:-2]
-            if left.shape[:-2] == right.shape[:-2]
-            else np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-        )
-        out = np.empty((*stack, m, n))
+    if k <= _LOOPED_SUM and 0 < m * k * n <= _LOOPED_PRODUCT and (loops := compiled()):
+        out = np.empty((*_stack_shape(left, right), m, n))
         loops.product(np.asarray(left, float), np.asarray(right, float), out)
         return out
-    if right.size == right.shape[-2] * right.shape[-1] and left.ndim >= right.ndim:
+    is_right_shared = right.size == right.shape[-2] * n and left.ndim >= right.ndim
+    if is_right_shared:
         return (left.reshape(-1, k) @ right.reshape(k, n)).reshape(*left.shape[:-1], n)
-    if left.size == left.shape[-2] * left.shape[-1] and right.ndim >= left.ndim and right.shape[-1] < 8:
+    is_left_shared = left.size == m * k and right.ndim >= left.ndim
+    if is_left_shared and n < _NARROW:
         return product(right.mT, left.mT).mT
-    if left.shape[-1] <= 3 and left.shape[-2] * right.shape[-1] <= 9 and max(left.size, right.size) > 2000:
+    if k <= _BY_ENTRY and m * n <= _BY_ENTRY**2 and max(left.size, right.size) > _LONG_STACK:
         # A call to BLAS for each tiny matrix costs far more than its arithmetic.
-        out = np.empty((*np.broadcast_shapes(left.shape[:-2], right.shape[:-2]), left.shape[-2], right.shape[-1]))
-        for i, j in np.ndindex(out.shape[-2:]):
-            out[..., i, j] = sum(left[..., i, k] * right[..., k, j] for k in range(left.shape[-1]))
+        out = np.empty((*_stack_shape(left, right), m, n))
+        for i, j in np.ndindex(m, n):
+            out[..., i, j] = sum(left[..., i, inner] * right[..., inner, j] for inner in range(k))
         return out
     return left @ right
+
+
+def _stack_shape(left: FloatArray, right: FloatArray) -> tuple[int, ...]:
+    if left.shape[:-2] == right.shape[:-2]:  # NumPy's function takes longer than a small product
+        return left.shape[:-2]
+    return np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
 
 
 def sandwiched(left: FloatArray, stack: FloatArray, right: FloatArray) -> FloatArray:
@@ -79,8 +99,11 @@ def eigh(stack: FloatArray) -> tuple[FloatArray, FloatArray]:
 def matrix_power(stack: FloatArray, power: float, floor: float = 0.0) -> FloatArray:
     """Return a power of symmetric matrices. Eigenvalues are raised to `floor`; without one, zeros stay zeros."""
     values, vectors = eigh(stack)
-    real = values > 1e-13 * values.max(axis=-1, keepdims=True)
-    powers = np.maximum(values, floor) ** power if floor else np.where(real, values, 1.0) ** power * real
+    if floor:
+        powers = np.maximum(values, floor) ** power
+    else:
+        is_positive = values > _ZERO_EIGENVALUE * values.max(axis=-1, keepdims=True)
+        powers = np.where(is_positive, values, 1.0) ** power * is_positive
     return (vectors * powers[..., None, :]) @ vectors.mT
 
 
@@ -99,9 +122,8 @@ def symmetric_root(covariance: FloatArray) -> FloatArray:
 def summing(groups: IntArray, n_groups: int, weights: FloatArray | None = None) -> sparse.csc_array:
     """Return the matrix that sums the rows of an array by group."""
     count = len(groups)
-    return sparse.csc_array(
-        (np.ones(count) if weights is None else weights, groups, np.arange(count + 1)), (n_groups, count)
-    )
+    values = np.ones(count) if weights is None else weights
+    return sparse.csc_array((values, groups, np.arange(count + 1)), (n_groups, count))
 
 
 def block_diagonal(blocks: FloatArray) -> sparse.csr_array:
@@ -114,7 +136,9 @@ def block_diagonal(blocks: FloatArray) -> sparse.csr_array:
 
 def by_replicate(counts: Iterable[int], matrices: Iterable[FloatArray]) -> sparse.csr_array:
     """Return the block-diagonal matrix that repeats each term's matrix for each of its replicates."""
-    parts = [sparse.kron(sparse.identity(n), sparse.csr_array(x), "csr") for n, x in zip(counts, matrices, strict=True)]
+    parts = []
+    for count, matrix in zip(counts, matrices, strict=True):
+        parts.append(sparse.kron(sparse.identity(count), sparse.csr_array(matrix), "csr"))
     return sparse.csr_array(sparse.block_diag(parts) if parts else (0, 0))
 
 
@@ -138,23 +162,15 @@ class PositiveDefinite:
         self._factors: tuple[FloatArray, ...] = ()
         if 0 < size <= _LOOPED_INVERSE and (loops := compiled()):
             self.inverse = np.empty(stack.shape)
-            self.logdet = loops.invert(
-                np.ascontiguousarray(stack, float).reshape(-1, size, size), self.inverse.reshape(-1, size, size)
-            )
-            if self.logdet != self.logdet:
+            matrices = np.ascontiguousarray(stack, float).reshape(-1, size, size)
+            self.logdet = loops.invert(matrices, self.inverse.reshape(-1, size, size))
+            if math.isnan(self.logdet):
                 raise np.linalg.LinAlgError("The matrix is not positive definite.")
             return
         if size > _LARGE:
-            # A C-ordered upper triangle is LAPACK's lower one, with no copy to reorder it.
-            found = (
-                linalg.lapack.dpotrf(matrix.T, lower=1, clean=not overwrite, overwrite_a=overwrite)
-                for matrix in stack.reshape(-1, size, size)
-            )
-            self._factors, failures = zip(*found, strict=True)
-            if any(failures):
-                raise np.linalg.LinAlgError("The matrix is not positive definite.")
+            self._factors = tuple(_factor_of_upper(matrix, overwrite) for matrix in stack.reshape(-1, size, size))
             pivots = np.array([np.diag(factor) for factor in self._factors]) ** 2
-        elif size <= 3:
+        elif size <= _BY_ENTRY:
             self.inverse, pivots = _sweep(stack)
         else:
             full = np.triu(stack) + np.triu(stack, 1).mT
@@ -170,7 +186,9 @@ class PositiveDefinite:
         if not self._factors:
             stack[...] = self.inverse.reshape(stack.shape)
         for factor, matrix in zip(self._factors, stack, strict=False):
-            linalg.lapack.dlauum(_invert_lower(factor, matrix.T), lower=1, overwrite_c=1)
+            # (LL')⁻¹ = L⁻ᵀL⁻¹, and both steps work in the matrix's own memory.
+            inverse_factor = _invert_lower(factor, out=matrix.T)
+            linalg.lapack.dlauum(inverse_factor, lower=1, overwrite_c=1)
         return out
 
     @cached_property
@@ -191,32 +209,52 @@ class PositiveDefinite:
         return np.stack(list(map(cholesky_solve, self._factors, sides))).reshape(right.shape)
 
 
+def _factor_of_upper(matrix: FloatArray, overwrite: bool) -> FloatArray:
+    """Return the lower Cholesky factor of a matrix that is given by its upper triangle."""
+    # A C-ordered upper triangle is LAPACK's lower one, with no copy to reorder it.
+    factor, failed = linalg.lapack.dpotrf(matrix.T, lower=1, clean=not overwrite, overwrite_a=overwrite)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return factor
+
+
 def _invert_lower(factor: FloatArray, out: FloatArray) -> FloatArray:
     """Return `out` with the inverse of a lower triangle, by halves. OpenBLAS's own takes twice as long."""
-    size, half = len(factor), len(factor) // 16 * 8
+    size = len(factor)
     if size <= _LARGE:
         out[...] = linalg.lapack.dtrtri(factor, lower=1)[0]
         return out
-    first, last = (_invert_lower(factor[at, at], out[at, at]) for at in (slice(half), slice(half, size)))
-    between = linalg.blas.dtrmm(-1.0, first, factor[half:, :half], side=1, lower=1)
-    out[half:, :half] = linalg.blas.dtrmm(1.0, last, between, lower=1, overwrite_b=1)
+    half = size // 16 * 8  # a multiple of eight suits the processor's vectors
+    first = _invert_lower(factor[:half, :half], out[:half, :half])
+    last = _invert_lower(factor[half:, half:], out[half:, half:])
+    # The block below the diagonal is −L₂₂⁻¹ L₂₁ L₁₁⁻¹.
+    times_first = linalg.blas.dtrmm(-1.0, first, factor[half:, :half], side=1, lower=1)
+    out[half:, :half] = linalg.blas.dtrmm(1.0, last, times_first, lower=1, overwrite_b=1)
     return out
 
 
 def _sweep(stack: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Invert tiny matrices by Gauss–Jordan steps along the stack, which beats a LAPACK call for each."""
+    """Invert tiny matrices by Gauss–Jordan steps along the stack, which beats a LAPACK call for each.
+
+    Sweeping on k takes aᵢⱼ to aᵢⱼ − aᵢₖaⱼₖ/aₖₖ, aᵢₖ to aᵢₖ/aₖₖ, and aₖₖ to −1/aₖₖ. After every k, that leaves minus the
+    inverse. The pivots aₖₖ are returned too.
+    """
     size = stack.shape[-1]
-    entry = {(i, j): stack[..., i, j] for i in range(size) for j in range(i, size)}
+    upper = {(i, j): stack[..., i, j] for i, j in combinations_with_replacement(range(size), 2)}
     pivots = []
     for k in range(size):
-        pivots.append(entry[k, k])
-        column = {i: entry[min(i, k), max(i, k)] for i in range(size) if i != k}
-        scaled = {i: value / pivots[k] for i, value in column.items()}
-        entry = {(i, j): value - column[i] * scaled[j] for (i, j), value in entry.items() if k not in (i, j)}
-        entry |= {(min(i, k), max(i, k)): value for i, value in scaled.items()}
-        entry[k, k] = -1 / pivots[k]
+        pivot = upper[k, k]
+        others = [i for i in range(size) if i != k]
+        column = {i: upper[min(i, k), max(i, k)] for i in others}
+        scaled = {i: column[i] / pivot for i in others}
+        for i, j in combinations_with_replacement(others, 2):
+            upper[i, j] = upper[i, j] - column[i] * scaled[j]
+        for i in others:
+            upper[min(i, k), max(i, k)] = scaled[i]
+        upper[k, k] = -1 / pivot
+        pivots.append(pivot)
     inverse = np.empty_like(stack, order="C")
-    for (i, j), value in entry.items():
+    for (i, j), value in upper.items():
         inverse[..., i, j] = inverse[..., j, i] = -value
     return inverse, np.array(pivots)
 
@@ -232,9 +270,8 @@ def ridged_cholesky(matrix: FloatArray) -> FloatArray:
         return matrix
     scale = np.abs(np.diag(matrix)).max() or 1.0
     for ridge in _RIDGES:
-        factor, failed = linalg.lapack.dpotrf(
-            matrix + ridge * scale * np.eye(len(matrix)) if ridge else matrix, lower=1
-        )
+        ridged = matrix + ridge * scale * np.eye(len(matrix)) if ridge else matrix
+        factor, failed = linalg.lapack.dpotrf(ridged, lower=1)
         if not failed:
             return factor
     raise np.linalg.LinAlgError("The information matrix is not positive definite.")

@@ -1,6 +1,6 @@
 """Z, X and the map from θ to Λ as dense matrices. They are free of the response, so refits share them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -20,12 +20,14 @@ class DenseMatrices:
 
     Attributes
     ----------
+    q, p, size
+        The numbers of effects, of fixed effects, and of the small matrix's rows.
     columns
         [Z, X] in the internal units.
     bases
         Each term's R, for which the user's effects are R times the internal ones.
-    slot
-        Each effect's row of the small matrix.
+    slot, replicates
+        Each effect's row of the small matrix, and each row's number of effects.
     jacobian
         The small Λ for each unit θ. Λ is linear in θ.
     projection, pattern
@@ -42,37 +44,58 @@ class DenseMatrices:
     """
 
     def __init__(self, fixed: ModelMatrix, basis: Basis, terms: Sequence[Term]) -> None:
-        self.terms, n, self.p = terms, fixed.n_rows, basis.size
-        self.q, self.size = sum(term.n_replicates * term.size for term in terms), sum(term.size for term in terms)
-        self.columns = np.zeros((n, self.q + self.p))
+        self.terms = terms
+        self.p = basis.size
+        self.effects = _consecutive(term.n_replicates * term.size for term in terms)
+        self.slots = _consecutive(term.size for term in terms)
+        self.q = self.effects[-1].stop
+        self.size = self.slots[-1].stop
+
+        self.columns = np.zeros((fixed.n_rows, self.q + self.p))
         self.columns[:, self.q :] = basis.narrow_columns(fixed).transposed(slice(None)).T @ basis.whitener
-        self.bases, self.effects, self.slots, units = list[FloatArray](), list[slice](), list[slice](), []
-        self.slot, block = np.empty((2, self.q), dtype=np.intp)
-        for term in terms:
-            size, first, start = term.size, *(own[-1].stop if own else 0 for own in (self.slots, self.effects))
-            slots, effects = slice(first, first + size), slice(start, start + term.n_replicates * size)
-            values = term.rows.matrix.transposed(slice(None)).T
-            own = _basis(values, term.structure.invariance == "linear")
-            places = start + size * term.rows.codes.astype(np.intp)[:, None] + np.arange(size)
-            self.columns[np.arange(n)[:, None], places] = values @ own
-            replicate, within = np.divmod(np.arange(effects.stop - start), size)
-            self.slot[effects], block[effects] = first + within, start + replicate
-            for theta in np.eye(term.structure.n_parameters(size)):
-                if (factor := term.structure.factor(theta, size)).shape != (size, size):
-                    raise np.linalg.LinAlgError("The factor is not square.")
-                units.append(np.zeros((self.size, self.size)))
-                units[-1][slots, slots] = factor
-            self.bases.append(own)
-            self.effects.append(effects)
-            self.slots.append(slots)
-        self.jacobian = np.array(units)
-        self.flat_jacobian = self.jacobian.reshape(len(units), -1)
-        squares = (self.jacobian**2).sum(axis=2)
-        self.rows_of = squares / squares.sum(axis=1, keepdims=True)
-        self.projection = self.flat_jacobian / squares.sum(axis=1, keepdims=True)
-        self.pattern = 1.0 * (self.jacobian.any(axis=0) | self.jacobian.any(axis=0).T)
+        self.bases = [self._fill_columns(term, effects) for term, effects in zip(terms, self.effects, strict=True)]
+
+        self.slot = np.empty(self.q, dtype=np.intp)
+        block = np.empty(self.q, dtype=np.intp)  # a number that only the effects of one replicate share
+        for term, effects, slots in zip(terms, self.effects, self.slots, strict=True):
+            replicate, within = np.divmod(np.arange(effects.stop - effects.start), term.size)
+            self.slot[effects] = slots.start + within
+            block[effects] = effects.start + replicate
         self.replicates = np.bincount(self.slot)
-        self._places, self._together = self.slot[:, None] * self.size + self.slot, 1.0 * (block[:, None] == block)
+        # For each pair of effects: its entry of the small matrix, and whether the two are of one replicate.
+        self._places = self.slot[:, None] * self.size + self.slot
+        self._together = 1.0 * (block[:, None] == block)
+
+        self.jacobian = self._unit_factors()
+        self.flat_jacobian = self.jacobian.reshape(len(self.jacobian), -1)
+        squares_by_row = (self.jacobian**2).sum(axis=2)
+        squared_norms = squares_by_row.sum(axis=1, keepdims=True)
+        self.rows_of = squares_by_row / squared_norms
+        self.projection = self.flat_jacobian / squared_norms  # least squares, since no two θ share an entry
+        is_moved = self.jacobian.any(axis=0)
+        self.pattern = 1.0 * (is_moved | is_moved.T)
+
+    def _fill_columns(self, term: Term, effects: slice) -> FloatArray:
+        """Write a term's columns of Z, and return its basis."""
+        values = term.rows.matrix.transposed(slice(None)).T
+        basis = _basis(values, whitened=term.structure.invariance == "linear")
+        first_column = effects.start + term.size * term.rows.codes.astype(np.intp)
+        rows = np.arange(len(values))
+        self.columns[rows[:, None], first_column[:, None] + np.arange(term.size)] = values @ basis
+        return basis
+
+    def _unit_factors(self) -> FloatArray:
+        """Return the small Λ for each unit θ."""
+        found = []
+        for term, slots in zip(self.terms, self.slots, strict=True):
+            for theta in np.eye(term.structure.n_parameters(term.size)):
+                factor = term.structure.factor(theta, term.size)
+                if factor.shape != (term.size, term.size):
+                    raise np.linalg.LinAlgError("The factor is not square.")
+                small = np.zeros((self.size, self.size))
+                small[slots, slots] = factor
+                found.append(small)
+        return np.array(found)
 
     def factor(self, theta: FloatArray) -> FloatArray:
         """Return the small Λ."""
@@ -80,31 +103,48 @@ class DenseMatrices:
 
     def spread(self, small: FloatArray) -> FloatArray:
         """Return one or several small matrices over all the effects."""
-        return small.reshape(*small.shape[:-2], -1).take(self._places, axis=-1) * self._together
+        entries = small.reshape(*small.shape[:-2], -1)
+        return entries.take(self._places, axis=-1) * self._together
 
     def collect(self, matrix: FloatArray) -> FloatArray:
         """Return the transpose of `spread`: the sums over the replicates of a matrix's diagonal blocks."""
-        return np.bincount(self._places.ravel(), (matrix * self._together).ravel()).reshape(self.size, self.size)
+        blocks = matrix * self._together
+        return np.bincount(self._places.ravel(), blocks.ravel()).reshape(self.size, self.size)
 
     def tangents(self, factor: FloatArray) -> FloatArray:
-        """Return dD/dθ over all the effects, with θ along the first axis."""
+        """Return dD/dθ = dΛ Λ' + Λ dΛ' over all the effects, with θ along the first axis."""
         half = self.jacobian @ factor.T
         return self.spread(half + half.mT)
 
     def through_chart(self, factor: FloatArray, slope: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return ½ tr(G ∂D/∂θ) and ½ tr(G ∂²D/∂θ∂θ'), for a small symmetric G."""
-        flat = self.flat_jacobian
-        return flat.dot(slope.dot(factor).ravel()), flat.dot((slope @ self.jacobian).reshape(len(flat), -1).T)
+        """Return ½ tr(G ∂D/∂θ) and ½ tr(G ∂²D/∂θ∂θ'), for a small symmetric G.
+
+        Since Λ is linear in θ, they are tr(dΛ'GΛ) and tr(dΛ'G dΛ).
+        """
+        gradient = self.flat_jacobian.dot(slope.dot(factor).ravel())
+        times_jacobian = (slope @ self.jacobian).reshape(len(self.jacobian), -1)
+        return gradient, self.flat_jacobian.dot(times_jacobian.T)
 
     def nearest(self, variances: FloatArray) -> FloatArray:
         """Return θ for independent effects, given a variance for each row of the small matrix."""
         pairs = zip(self.terms, self.slots, strict=True)
-        return np.concatenate([term.structure.fit(np.diag(variances[at])) for term, at in pairs])
+        return np.concatenate([term.structure.fit(np.diag(variances[slots])) for term, slots in pairs])
+
+
+def _consecutive(lengths: Iterable[int]) -> list[slice]:
+    slices = []
+    start = 0
+    for length in lengths:
+        slices.append(slice(start, start + length))
+        start += length
+    return slices
 
 
 def _basis(values: FloatArray, whitened: bool) -> FloatArray:
+    """Return the triangle that makes some columns orthonormal, or else the identity. They must not be dependent."""
     gram = values.T @ values / len(values)
     upper, failed = lapack.dpotrf(gram, clean=1)
+    # A pivot is what is left of a column's square beside the earlier columns.
     if failed or not (upper.diagonal() ** 2 > _DEPENDENT**2 * gram.diagonal()).all():
         raise np.linalg.LinAlgError("The term's columns are nearly dependent.")
     return lapack.dtrtri(upper)[0] if whitened else np.eye(len(gram))
