@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import special
 
 from glmmcov._encoding import encodable
-from glmmcov.design.record.predictors import columns_of
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.inference.covariance_tests.nesting import why_not_nested
 from glmmcov.inference.preconditions import require_maximum
@@ -18,6 +17,8 @@ from glmmcov.results.report import FrameOfTests, Summary, Table, pvalue, rounded
 
 _HEADS = {"n_parameters": "npar", "aic": "AIC", "bic": "BIC", "loglik": "logLik", "statistic": "Chisq"}
 _HEADS |= {"df": "Df", "pvalue": "Pr(>Chisq)"}
+# A fall in deviance below this is only the searches' tolerance.
+_TIE = 1e-4
 _OPTION = re.compile(r",\s*((?:cov|serial|across|dist)\s*=\s*[\w.]+(?:\((?:[^()]|\([^()]*\))*\))?)")
 
 
@@ -35,13 +36,19 @@ class Anova(FrameOfTests):
         if not self._is_whole():
             raise ModelError("This table's rows or columns have been changed, so it is no longer anova's report.")
         pieces = list(map(_pieces, self._models))
-        own = [", ".join(x for x in mine if not all(x in other for other in pieces)) for mine in pieces]
+        common = set.intersection(*map(set, pieces))
+        differences = [_without(of_model, common) for of_model in pieces]
         columns = [rounded(self[name], 0 if name in ("n_parameters", "df") else 2) for name in self.columns[:-1]]
         columns.append(list(map(pvalue, self["pvalue"])))
         places = [f"{k + 1}." for k in range(len(self))]
         tables = (
             Table("", ["", ""], list(zip(places, self._models, strict=True)), labels=2),
-            Table("", ["", "Differs by", *_HEADS.values()], list(zip(places, own, *columns, strict=True)), labels=2),
+            Table(
+                "",
+                ["", "Differs by", *_HEADS.values()],
+                list(zip(places, differences, *columns, strict=True)),
+                labels=2,
+            ),
         )
         title = "Likelihood-ratio tests, each of a model against the one before it"
         return Summary(title, self._warnings, tables, self._notes)
@@ -57,12 +64,17 @@ class Anova(FrameOfTests):
         return self.summary().to_html() if self._is_whole() else super()._repr_html_()
 
 
+def _without(pieces: list[str], common: set[str]) -> str:
+    return ", ".join(piece for piece in pieces if piece not in common)
+
+
 def _pieces(model: str) -> list[str]:
     """Return a model's terms and their options, by which it can be told from others."""
     rest = _OPTION.sub("", model)
     depths = accumulate((char in "([") - (char in ")]") for char in rest)
     marked = "".join("\n" if char in "+~," and not depth else char for char, depth in zip(rest, depths, strict=True))
-    pieces, role = [], ""
+    pieces = []
+    role = ""
     for piece in map(str.strip, marked.split("\n")):
         if piece in ("zi", "disp"):
             role = f"{piece}: "
@@ -103,32 +115,35 @@ def anova(*fits: Fit) -> pd.DataFrame:
     for fit in fits:
         require_maximum(fit._estimates, fit._engine, "anova", "refit(engine='laplace')")
     _check_comparable(fits)
-    ordered = sorted((fit.refit(reml=False) if fit.reml else fit for fit in fits), key=lambda fit: fit.n_parameters)
-    columns = ["n_parameters", "aic", "bic", "loglik"]
-    table = pd.DataFrame(
-        {name: [getattr(fit, name) for fit in ordered] for name in columns},
-        pd.Index(list(map(_label, ordered)), name="formula"),
-    )
-    statistic, df = 2 * table["loglik"].diff(), table["n_parameters"].diff()
-    reasons = [_why_not_nested(*pair) for pair in pairwise(ordered)]
+    by_likelihood = [fit.refit(reml=False) if fit.reml else fit for fit in fits]
+    ordered = sorted(by_likelihood, key=lambda fit: fit.n_parameters)
+    rows = [(fit.n_parameters, fit.aic, fit.bic, fit.loglik) for fit in ordered]
+    table = pd.DataFrame(rows, pd.Index(map(_label, ordered), name="formula"), ["n_parameters", "aic", "bic", "loglik"])
+    statistic = 2 * table["loglik"].diff()
+    df = table["n_parameters"].diff()
+
     doubts = []
-    for k, reason in enumerate(reasons):
-        if reason:
-            pair = f"{_label(ordered[k])!r} and {_label(ordered[k + 1])!r}"
+    has_test = (df > 0).to_numpy(copy=True)
+    for k, (smaller, larger) in enumerate(pairwise(ordered), start=1):
+        if reason := _why_not_nested(smaller, larger):
+            has_test[k] = False
+            pair = f"{_label(smaller)!r} and {_label(larger)!r}"
             warn(f"The fits {pair} are not nested: {reason}. Compare their AIC.", ConvergenceWarning)
-            doubts.append(f"Models {k + 1} and {k + 2} are not nested: {reason}. Compare their AIC.")
-    nested = np.array([False, *(reason is None for reason in reasons)])
+            doubts.append(f"Models {k} and {k + 1} are not nested: {reason}. Compare their AIC.")
     if not all(fit.converged for fit in ordered):
         doubts.append("A fit did not converge, so its likelihood may be too low.")
         warn(doubts[-1], ConvergenceWarning)
-    elif ((statistic < -1e-4) & (df > 0) & nested).any():
+    elif (statistic[has_test] < -_TIE).any():
         doubts.append("A larger model has a lower likelihood than a smaller one, so they are probably not nested.")
         warn(doubts[-1], ConvergenceWarning)
+
     statistic = statistic.clip(lower=0)
-    chances = np.where((df > 0) & nested, special.chdtrc(df, statistic), np.nan)
-    found = Anova(table.assign(statistic=statistic, df=df, pvalue=chances))
-    found._formulas, found._models, found._warnings = tuple(table.index), _descriptions(ordered), tuple(doubts)
-    found._notes = ("Fits by REML were refitted by maximum likelihood.",) * any(fit.reml for fit in fits)
+    pvalues = np.where(has_test, special.chdtrc(df, statistic), np.nan)
+    found = Anova(table.assign(statistic=statistic, df=df, pvalue=pvalues))
+    found._formulas = tuple(table.index)
+    found._models = _descriptions(ordered)
+    found._warnings = tuple(doubts)
+    found._notes = ("Fits by REML were refitted by maximum likelihood.",) if any(fit.reml for fit in fits) else ()
     return found
 
 
@@ -145,19 +160,13 @@ def _descriptions(fits: list[Fit]) -> tuple[str, ...]:
 def _why_not_nested(smaller: Fit, larger: Fit) -> str | None:
     if not larger.family.contains(smaller.family):
         return "they differ in family or link"
-    roles = [{own.role for own in fit._design.submodels} for fit in (smaller, larger)]
-    residual = larger._design.residual
-    if residual is not None and not residual.has_one_variance:  # its variances by time are a dispformula= too
-        times, parts = set(columns_of(residual.expressions(with_groups=False))), smaller._design.submodels
-        roles[1] |= {own.role for own in parts if set(columns_of(own.expressions)) <= times}
-    if lacking := roles[0] - roles[1]:
-        return f"the larger lacks the {min(lacking)}formula of the smaller"
     return why_not_nested(smaller._design, larger._design)
 
 
 def _label(fit: Fit) -> str:
     residual = [f"residual {fit._design.residual.text}"] if fit._design.residual else []
-    return ", ".join([fit.formula, *(f"{own.role} {own.formula}" for own in fit._design.submodels), *residual])
+    submodels = [f"{submodel.role} {submodel.formula}" for submodel in fit._design.submodels]
+    return ", ".join([fit.formula, *submodels, *residual])
 
 
 def _check_comparable(fits: tuple[Fit, ...]) -> None:
