@@ -8,7 +8,7 @@ from scipy import special
 import glmmcov as gc
 from glmmcov import _memory, _progress
 from glmmcov._sparse.cholesky import SparseSymbolic
-from glmmcov.likelihood.effects.absorbed import DenseRestSolver
+from glmmcov.likelihood.effects.dense_rest import DenseRestSolver
 from glmmcov.likelihood.effects.krylov import KrylovSolver
 from glmmcov.likelihood.effects.nested_crossed import EliminationSolver
 from glmmcov.likelihood.laplace.problem import prepared

@@ -8,7 +8,7 @@ from simulated import cells
 import glmmcov as gc
 from glmmcov.engines.mean_field_em import _initial_point
 from glmmcov.inference.replicates import series
-from glmmcov.likelihood.effects import covariance, curvature, factorization, low_rank
+from glmmcov.likelihood.effects import chart, curvature, factorization, low_rank
 from glmmcov.likelihood.laplace.driver import initial_point, outer_iterations
 from glmmcov.likelihood.laplace.gaussian import linear_start
 from glmmcov.likelihood.laplace.problem import Problem
@@ -50,7 +50,7 @@ def panel(groups, periods, n, link="log"):
 @pytest.mark.parametrize("random", ONE_TERM)
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
 def test_the_hessian_of_one_term_is_exact(random, family, monkeypatch):
-    monkeypatch.setattr(covariance, "_FEWEST_SPARSE", 1)
+    monkeypatch.setattr(chart, "_FEWEST_SPARSE", 1)
     monkeypatch.setattr(low_rank, "_FEWEST_EFFECTS", 1)
     data = cells(0.2 + 0.2 * np.eye(8), 12, 3, "log" if family == "poisson" else "identity").iloc[5:]
     check_derivatives(start(random, data, family), 0)
@@ -58,7 +58,7 @@ def test_the_hessian_of_one_term_is_exact(random, family, monkeypatch):
 
 @pytest.mark.parametrize("random", ONE_TERM[:2] + ONE_TERM[5:6])
 def test_the_mean_field_hessian_too(random, monkeypatch):
-    monkeypatch.setattr(covariance, "_FEWEST_SPARSE", 1)
+    monkeypatch.setattr(chart, "_FEWEST_SPARSE", 1)
     monkeypatch.setattr(low_rank, "_FEWEST_EFFECTS", 1)
     model = gc.GLMM(f"y ~ x + {random}", cells(0.2 + 0.2 * np.eye(8), 12, 6, "probit"), "binomial", link="probit")
     check_derivatives(somewhere(outer_iterations(_initial_point(Problem(model._design, 1)), 0)[0], 0), 0)
@@ -71,7 +71,7 @@ def test_the_search_for_many_parameters_ends_where_the_plain_one_does(structure,
     expected = [plain.tidy(part) for part in ("fixed", "random")]
     for module in (newton, trust_region):
         monkeypatch.setattr(module, "MANY_PARAMETERS", 1)
-    monkeypatch.setattr(covariance, "_FEWEST_SPARSE", 1)
+    monkeypatch.setattr(chart, "_FEWEST_SPARSE", 1)
     monkeypatch.setattr(low_rank, "_FEWEST_EFFECTS", 1)
     fit = model.fit()
     assert fit.loglik == pytest.approx(plain.loglik, abs=1e-8)

@@ -11,12 +11,11 @@ from simulated import cells, simulate
 import glmmcov as gc
 from glmmcov._sparse.cholesky import SparseSymbolic
 from glmmcov.design.record.design import SolverOptions
-from glmmcov.likelihood.effects import covariance as covariance_module
-from glmmcov.likelihood.effects import curvature, krylov
-from glmmcov.likelihood.effects.absorbed import DenseRestSolver
+from glmmcov.likelihood.effects import chart, curvature, krylov
 from glmmcov.likelihood.effects.banded import BandedSolver
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.effects.dense_rest import DenseRestSolver
 from glmmcov.likelihood.effects.diagonal_weights import DiagonalWeightsFactorization
 from glmmcov.likelihood.effects.krylov import KrylovSolver
 from glmmcov.likelihood.effects.low_rank import LowRankFactorization, LowRankSolver
@@ -226,7 +225,7 @@ def test_other_large_structures_with_absent_cells(structure):
 @pytest.mark.parametrize("structure", ["unstructured", "factors(2)", "compound_symmetry", "ar1(hom=False)", "diagonal"])
 @pytest.mark.parametrize("rest", [")", ", serial=ar1)", ") + (1 + x | h)", ") + (1 | a:h, cov=factors(1))"])
 def test_traces_from_tangents_of_rank_two(structure, rest, monkeypatch):
-    monkeypatch.setattr(covariance_module, "_FEWEST_SPARSE", 1)
+    monkeypatch.setattr(chart, "_FEWEST_SPARSE", 1)
     data = cells(np.eye(6), 7, 3).assign(h=lambda d: d.index % 5)
     dense = Dense(f"(1 | a:g, cov={structure}{rest}", data)
     solver = DenseRestSolver if "+" in rest else BandedSolver if "serial" in rest else LowRankSolver

@@ -1,7 +1,7 @@
 """The largest term absorbed in the other effects' own coordinates, where its edges to them are few.
 
-With S₁, M₁ and P₁ for that term alone, the others have the information Ã = A₂₂ − A₂₁S₁A₁₂. Their Λ and K
-are applied only to that. Given their S₂, and Q = A₁₂S₂A₂₁,
+With S₁, M₁ and P₁ for that *first* term alone, the *later* effects have the information Ã = A₂₂ − A₂₁S₁A₁₂. Their Λ
+and K are applied only to that. Given their S₂, and Q = A₁₂S₂A₂₁,
 
     S₁₁ = S₁ + S₁QS₁        S₁₂ = −S₁A₁₂S₂        P₁₁ = P₁ − M₁QM₁'
 """
@@ -10,19 +10,23 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix, dense
+from glmmcov._arrays import FloatArray, IntArray, Matrix
 from glmmcov.dependence.base import DependenceAt
 from glmmcov.design.matrices.codes import compress
 from glmmcov.likelihood.effects.cell_loadings import CellLoadings, Meeting
 from glmmcov.likelihood.effects.cells import Layout
-from glmmcov.likelihood.effects.dense_terms import DenseTerms, TermSet
-from glmmcov.likelihood.effects.factorization import SMALL_SYSTEM, Factorization, Solver
+from glmmcov.likelihood.effects.dense_terms import TermSet
+from glmmcov.likelihood.effects.factorization import Factorization, Solver
 from glmmcov.likelihood.linalg.batched import PositiveDefinite, product, symmetrised
-from glmmcov.likelihood.linalg.edges import INDEXED, Edges, Strips
+from glmmcov.likelihood.linalg.edges import INDEXED, Edges
+
+# What an entry of a map from the cells costs, in the units of `Solver.work`. It is a rough timing.
+_WORK_PER_ENTRY = 10 * INDEXED
 
 
 @dataclass(frozen=True)
@@ -30,43 +34,85 @@ class Information:
     """A for some cell weights: A₁₁ by blocks, A₁₂ by edges and as a matrix, and A₂₂."""
 
     weights: FloatArray
-    own: FloatArray
+    first: FloatArray
     edges: FloatArray
     across: Matrix
     later: sparse.csr_array
 
 
+class ThroughLater(NamedTuple):
+    """S₁A₁₂S₂ on the edges, the diagonal blocks of Q, and S₂ on the pattern of A₂₂."""
+
+    on_edges: FloatArray
+    q_blocks: FloatArray
+    among_later: FloatArray
+
+
+class _FirstPart(NamedTuple):
+    """Which of some columns are not zero in the first term, their entries there, and A₂₁M₁' times all the columns."""
+
+    used: IntArray
+    entries: FloatArray
+    pull: FloatArray
+
+
 class AbsorbingSolver(Solver):
-    """The pattern of A, as the largest term, its edges, and the later effects."""
+    """The pattern of A, as the first term, its edges, and the later effects.
+
+    Attributes
+    ----------
+    first, others
+        The positions of the first term and of the later ones.
+    within_first, across, among
+        The maps between the cells and A₁₁, A₁₂ and A₂₂.
+    rows, columns
+        The pattern of A₂₂.
+    """
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         self.first, *self.others = layout.ranked
-        self.term, self.later = layout.terms[self.first], TermSet([layout.terms[k] for k in self.others])
-        k, size, f = self.term.width, self.later.size, layout.n_features
-        left = CellLoadings.of(self.term.loadings, f)
-        right = CellLoadings.of(sparse.hstack([term.loadings for term in self.later.terms], format="csr"), f)
-        block, within = self.term.block_of_cell.astype(np.int64)[:, None], (left.effects % k)[:, :, None]
-        self.own = Meeting(left, left, (block[..., None] * k + within) * k + within.mT, self.term.n_blocks * k * k)
-        edge, keys = compress((block * size + right.effects).ravel(), self.term.n_blocks * size)
-        self.edges = Edges(*np.divmod(keys, size), self.term.n_blocks, k, size)
-        self.across = Meeting(left, right, edge.astype(np.int64).reshape(len(block), 1, -1) * k + within, len(keys) * k)
-        pairs = right.effects[:, :, None] * size + right.effects[:, None, :]
-        entry, keys = compress(pairs.ravel(), size * size)
-        self.among = Meeting(right, right, entry.reshape(pairs.shape), len(keys))
-        self.rows, self.columns = np.divmod(keys, size)
-        self._row_starts = np.searchsorted(self.rows, np.arange(size + 1))
+        self.term = layout.terms[self.first]
+        self.later = TermSet([layout.terms[k] for k in self.others])
+        n_blocks = self.term.n_blocks
+        width = self.term.width
+        n_later = self.later.size
+        later_loadings = sparse.hstack([term.loadings for term in self.later.terms], format="csr")
+        of_first = CellLoadings.of(self.term.loadings, layout.n_features)
+        of_later = CellLoadings.of(later_loadings, layout.n_features)
+        block = self.term.block_of_cell.astype(np.int64)[:, None]
+        place_in_block = (of_first.effects % width)[:, :, None]
+
+        # A₁₁ is held as (blocks, width, width).
+        places = (block[..., None] * width + place_in_block) * width + place_in_block.mT
+        self.within_first = Meeting(of_first, of_first, places, n_blocks * width**2)
+
+        # A₁₂ is held as (edges, width). An edge joins a block to a later effect.
+        edge, edge_keys = compress((block * n_later + of_later.effects).ravel(), n_blocks * n_later)
+        self.edges = Edges(*np.divmod(edge_keys, n_later), n_blocks, width, n_later)
+        places = edge.astype(np.int64).reshape(layout.n_cells, 1, -1) * width + place_in_block
+        self.across = Meeting(of_first, of_later, places, len(edge_keys) * width)
+
+        # A₂₂ is held as the entries of a sparse matrix, row by row.
+        pairs = of_later.effects[:, :, None] * n_later + of_later.effects[:, None, :]
+        entry, entry_keys = compress(pairs.ravel(), n_later**2)
+        self.among = Meeting(of_later, of_later, entry.reshape(pairs.shape), len(entry_keys))
+        self.rows, self.columns = np.divmod(entry_keys, n_later)
+        self._row_starts = np.searchsorted(self.rows, np.arange(n_later + 1))
+
         self._last: Information | None = None
-        self.work += 10 * INDEXED * (self.own.map.nnz + self.across.map.nnz + self.among.map.nnz)
+        self.work += _WORK_PER_ENTRY * (self.within_first.map.nnz + self.across.map.nnz + self.among.map.nnz)
 
     def information(self, weights: FloatArray) -> Information:
         """Return A. A search on one pass's sums asks for the same again and again."""
         last = self._last
         if last is None or last.weights is not weights:
-            edges, shape = self.across.assemble(weights).reshape(-1, self.term.width), (self.later.size,) * 2
+            first = self.within_first.assemble(weights).reshape(*self.term.shape, self.term.width)
+            edges = self.across.assemble(weights).reshape(-1, self.term.width)
+            shape = self.later.size, self.later.size
             later = sparse.csr_array((self.among.assemble(weights), self.columns, self._row_starts), shape)
-            own = self.own.assemble(weights).reshape(*self.term.shape, self.term.width)
-            self._last = last = Information(weights, own, edges, self.edges.matrix(edges), later)
+            last = Information(weights, first, edges, self.edges.matrix(edges), later)
+            self._last = last
         return last
 
 
@@ -83,26 +129,32 @@ class AbsorbedFactorization(Factorization):
         dependences: Sequence[DependenceAt],
     ) -> None:
         super().__init__(solver, weights, factors, dependences)
-        self.term, self.later, self.a = solver.term, solver.later, solver.information(weights)
-        self.root, self.inverse_root = self.roots[solver.first], self.inverse_roots[solver.first]
+        self.term = solver.term
+        self.later = solver.later
+        self.a = solver.information(weights)
+        self.root = self.roots[solver.first]
+        self.inverse_root = self.inverse_roots[solver.first]
         self.later_roots = [self.roots[k] for k in solver.others]
         self.later_inverse_roots = [self.inverse_roots[k] for k in solver.others]
         self.later_dependences = [dependences[k] for k in solver.others]
-        self.weighted_root = product(self.a.own, self.root)
+
+        self.weighted_root = product(self.a.first, self.root)
         system = product(self.weighted_root.mT, self.root) + np.eye(self.term.width)
-        self.first_system, self.largest = PositiveDefinite(system), float(system.max())
+        self.first_system = PositiveDefinite(system)
+        self.largest = float(system.max())
+        #: Σ₁Λ₁'.
         self.half = product(self.first_system.inverse, self.root.mT)
         #: S₁, as (blocks, width, width).
-        self.alone = product(self.half.mT, self.root.mT).reshape(-1, self.term.width, self.term.width)
+        self.first_s = product(self.half.mT, self.root.mT).reshape(-1, self.term.width, self.term.width)
 
     @abstractmethod
     def _solve_later(self, right: FloatArray) -> FloatArray:
-        """Return (J + Λ₂'ÃΛ₂)⁻¹ times the columns of a matrix."""
+        """Return Σ₂ = (K₂⁻¹ ⊗ I + Λ₂'ÃΛ₂)⁻¹ times the columns of a matrix."""
 
     @property
     @abstractmethod
-    def _through_later(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """S₁A₁₂S₂ on the edges, the diagonal blocks of Q, and S₂ on the pattern of A₂₂."""
+    def _through_later(self) -> ThroughLater:
+        """What the first term and the cells need of S₂."""
 
     @property
     @abstractmethod
@@ -115,78 +167,101 @@ class AbsorbedFactorization(Factorization):
         """Their diagonal blocks of P."""
 
     def _by_block(self, matrices: FloatArray, columns: FloatArray) -> FloatArray:
-        blocks = matrices.reshape(self.alone.shape)
-        return product(blocks, columns.reshape(len(blocks), self.term.width, columns.shape[1])).reshape(columns.shape)
+        """Return a block-diagonal matrix over the first term times some columns."""
+        blocks = matrices.reshape(self.first_s.shape)
+        stacked = columns.reshape(len(blocks), self.term.width, columns.shape[1])
+        return product(blocks, stacked).reshape(columns.shape)
 
     def _times_reduced(self, columns: FloatArray) -> FloatArray:
         """Return Ã times some columns."""
-        return self.a.later @ columns - self.a.across.T @ self._by_block(self.alone, self.a.across @ columns)
+        return self.a.later @ columns - self.a.across.T @ self._by_block(self.first_s, self.a.across @ columns)
 
     def _joined(self, first: FloatArray, later: FloatArray) -> FloatArray:
+        """Return columns over all the effects, given their two parts."""
         out = np.empty((self.layout.n_effects, *first.shape[1:]))
-        out[self.term.effects], out[self.later.effects] = first, later
+        out[self.term.effects] = first
+        out[self.later.effects] = later
         return out
 
     def _in_order(self, first: FloatArray, later: Sequence[FloatArray]) -> list[FloatArray]:
-        return [[first, *later][k] for k in np.argsort(self.layout.ranked)]
+        """Return an array for each term in the formula's order, given them in the order of elimination."""
+        by_position = dict(zip(self.layout.ranked, [first, *later], strict=True))
+        return [by_position[k] for k in range(len(by_position))]
 
     def _from_first(self, columns: FloatArray) -> FloatArray:
         """Return A₂₁ times some columns, of which most are zero when they stand for the later terms' parameters."""
-        used, out = columns.any(axis=0), np.zeros((self.later.size, columns.shape[1]))
-        out[:, used] = self.a.across.T @ (columns if used.all() else columns[:, used])
+        is_used = columns.any(axis=0)
+        out = np.zeros((self.later.size, columns.shape[1]))
+        out[:, is_used] = self.a.across.T @ (columns if is_used.all() else columns[:, is_used])
         return out
 
     def _solve(self, right: FloatArray) -> FloatArray:
-        first, later, roots = right[self.term.effects], self.later, self.later_roots
-        pull = later.times([root.mT for root in roots], self._from_first(self._by_block(self.half.mT, first)))
-        solved = self._solve_later(right[later.effects] - pull)
-        moved = self._by_block(self.half, self.a.across @ later.times(roots, solved))
-        return self._joined(self._by_block(self.first_system.inverse, first) - moved, solved)
+        # By blocks, x₂ = Σ₂(b₂ − Λ₂'A₂₁Λ₁Σ₁b₁), and then x₁ = Σ₁b₁ − Σ₁Λ₁'A₁₂Λ₂x₂.
+        right_first = right[self.term.effects]
+        pull = self._from_first(self._by_block(self.half.mT, right_first))
+        right_later = right[self.later.effects] - self.later.times([root.mT for root in self.later_roots], pull)
+        solved_later = self._solve_later(right_later)
+        pull_back = self.a.across @ self.later.times(self.later_roots, solved_later)
+        solved_first = self._by_block(self.first_system.inverse, right_first) - self._by_block(self.half, pull_back)
+        return self._joined(solved_first, solved_later)
 
     def times_a(self, vectors: FloatArray) -> FloatArray:
         """Return A times one or several vectors."""
         columns = vectors[:, None] if vectors.ndim == 1 else vectors
-        first, later = columns[self.term.effects], columns[self.later.effects]
-        own = self._by_block(self.a.own, first) + self.a.across @ later
-        return self._joined(own, self._from_first(first) + self.a.later @ later).reshape(vectors.shape)
+        first = columns[self.term.effects]
+        later = columns[self.later.effects]
+        on_first = self._by_block(self.a.first, first) + self.a.across @ later
+        on_later = self._from_first(first) + self.a.later @ later
+        return self._joined(on_first, on_later).reshape(vectors.shape)
 
     @cached_property
-    def _kept(self) -> FloatArray:
-        """M₁."""
+    def _first_m(self) -> FloatArray:
+        """M₁ = Λ₁⁻ᵀΣ₁Λ₁'."""
         return product(self.half.mT, self.inverse_root).mT
 
     @cached_property
-    def _alone_p(self) -> FloatArray:
-        """P₁."""
+    def _first_p(self) -> FloatArray:
+        """P₁ = A₁₁Λ₁Σ₁Λ₁⁻¹."""
         return product(product(self.weighted_root, self.first_system.inverse), self.inverse_root)
 
-    def _split(self, columns: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:
-        """Return which columns are not zero in the largest term, their part there, and A₂₁M₁' times all."""
-        used = np.flatnonzero(columns[self.term.effects].any(axis=0))
-        first, pull = columns[self.term.effects][:, used], np.zeros((self.later.size, columns.shape[1]))
-        pull[:, used] = self.a.across.T @ self._by_block(self._kept.mT, first)
-        return used, first, pull
+    def _first_part(self, columns: FloatArray) -> _FirstPart:
+        in_first = columns[self.term.effects]
+        used = np.flatnonzero(in_first.any(axis=0))
+        entries = in_first[:, used]
+        pull = np.zeros((self.later.size, columns.shape[1]))
+        pull[:, used] = self.a.across.T @ self._by_block(self._first_m.mT, entries)
+        return _FirstPart(used, entries, pull)
 
     def p_forms(self, right: FloatArray, *lefts: FloatArray) -> list[FloatArray]:
-        """Return X'PY for one Y and each X, with no work in the largest term for columns that are zero in it."""
-        later, roots, parts = self.later, self.later_roots, self._split(right)
-        (used, first, pull), own = parts, right[later.effects]
-        solved = self._solve_later(later.times([root.mT for root in roots], self._times_reduced(own) + pull))
-        kept, alone = own - later.times(roots, solved), self._by_block(self._alone_p, first)
+        """Return X'PY for one Y and each X, with no work in the first term for columns that are zero in it.
+
+        The later effects feel the pull g = ÃY₂ + A₂₁M₁'Y₁, and X'PY = X₁'P₁Y₁ + X₂'M₂g + (A₂₁M₁'X₁)'(Y₂ − S₂g).
+        """
+        later = self.later
+        of_right = self._first_part(right)
+        pull = self._times_reduced(right[later.effects]) + of_right.pull
+        solved = self._solve_later(later.times([root.mT for root in self.later_roots], pull))
+        remainder = right[later.effects] - later.times(self.later_roots, solved)
         for term, at, dependence in zip(later.terms, later.places, self.later_dependences, strict=True):
             if term.is_dependent:
-                solved[at] = dependence.times_precision(solved[at].reshape(term.shape[0], -1)).reshape(solved[at].shape)
-        pulled, forms = later.times([root.mT for root in self.later_inverse_roots], solved), []
+                by_replicate = solved[at].reshape(term.shape[0], -1)
+                solved[at] = dependence.times_precision(by_replicate).reshape(solved[at].shape)
+        kept_pull = later.times([root.mT for root in self.later_inverse_roots], solved)
+        within_first = self._by_block(self._first_p, of_right.entries)
+
+        forms = []
         for left in lefts:
-            rows, first, pull = parts if left is right else self._split(left)
-            forms.append(left[later.effects].T @ pulled + pull.T @ kept)
-            forms[-1][np.ix_(rows, used)] += first.T @ alone
+            of_left = of_right if left is right else self._first_part(left)
+            form = left[later.effects].T @ kept_pull + of_left.pull.T @ remainder
+            form[np.ix_(of_left.used, of_right.used)] += of_left.entries.T @ within_first
+            forms.append(form)
         return forms
 
     @cached_property
     def _first_variance(self) -> FloatArray:
-        blocks = self.alone + product(product(self.alone, self._through_later[1]), self.alone)
-        return blocks.reshape(self.a.own.shape)
+        """The diagonal blocks of S₁₁."""
+        added = product(product(self.first_s, self._through_later.q_blocks), self.first_s)
+        return (self.first_s + added).reshape(self.a.first.shape)
 
     @cached_property
     def variances(self) -> list[FloatArray]:
@@ -196,107 +271,14 @@ class AbsorbedFactorization(Factorization):
     @cached_property
     def p_blocks(self) -> list[FloatArray]:
         """Each term's diagonal blocks of P."""
-        lost = product(product(self._kept, self._through_later[1].reshape(self.a.own.shape)), self._kept.mT)
-        return self._in_order(self._alone_p - lost, self._later_p_blocks)
+        q_blocks = self._through_later.q_blocks.reshape(self.a.first.shape)
+        lost = product(product(self._first_m, q_blocks), self._first_m.mT)
+        return self._in_order(self._first_p - lost, self._later_p_blocks)
 
     @cached_property
     def cell_variance(self) -> FloatArray:
-        """ESE' for each cell."""
-        solver, (on_edges, _, later) = self.solver, self._through_later
-        total = solver.own.on_cells(self._first_variance) + solver.among.on_cells(later)
-        return total - symmetrised(solver.across.on_cells(on_edges))
-
-
-class DenseRestSolver(AbsorbingSolver):
-    """Factors the systems of a layout in which the later effects are few enough for one dense matrix."""
-
-    def __init__(self, layout: Layout) -> None:
-        super().__init__(layout)
-        size, terms = self.later.size, self.later.terms
-        # A firm stays in its industry as the periods pass, so a group's periods go together.
-        by_group = [np.r_[at].reshape(-1, t.size).T.ravel() for t, at in zip(terms, self.later.places, strict=True)]
-        self.strips = Strips(self.edges, np.argsort(np.concatenate(by_group)))
-        self.work += self.strips.work + size**2 * (size + 10 * INDEXED)
-        self.column_work += 4 * size**2 + 40 * len(self.edges) * self.term.width
-        self._laid_out: tuple[Information, FloatArray] | None = None
-
-    def __call__(
-        self, weights: FloatArray, factors: Sequence[FloatArray], dependences: Sequence[DependenceAt]
-    ) -> "DenseRestFactorization":
-        """Return the factorization for these cell weights, and each term's Λ and K."""
-        return DenseRestFactorization(self, weights, factors, dependences)
-
-    def laid_out(self, information: Information) -> FloatArray:
-        """Return A₁₂ in strips."""
-        last = self._laid_out
-        if last is None or last[0] is not information:
-            self._laid_out = last = information, self.strips.laid_out(information.edges)
-        return last[1]
-
-    def whole_work(self, positions: Sequence[int]) -> float:
-        """Return the cost of `whole_p`, which for the later terms is at hand."""
-        return super().whole_work(positions) if self.first in positions else 0.0
-
-
-class DenseRestFactorization(AbsorbedFactorization):
-    """The later effects in one dense matrix."""
-
-    solver: DenseRestSolver
-
-    def __init__(
-        self,
-        solver: DenseRestSolver,
-        weights: FloatArray,
-        factors: Sequence[FloatArray],
-        dependences: Sequence[DependenceAt],
-    ) -> None:
-        super().__init__(solver, weights, factors, dependences)
-        self.strips = solver.laid_out(self.a)
-        self.reduced = solver.strips.gram(self.strips, -self.alone)
-        self.reduced[solver.rows, solver.columns] += self.a.later.data
-        self.rest = DenseTerms(
-            self.later, self.reduced, self.later_roots, self.later_inverse_roots, self.later_dependences
-        )
-        self.logdet, self.largest = (
-            self.first_system.logdet + self.rest.logdet + self.prior_logdet,
-            max(self.largest, self.rest.largest),
-        )
-        self.cheap_derivative = self.a.own.size + self.a.edges.size + self.reduced.size < SMALL_SYSTEM
-
-    def _solve_later(self, right: FloatArray) -> FloatArray:
-        return self.rest.system.solve(right)
-
-    def _times_reduced(self, columns: FloatArray) -> FloatArray:
-        return self.reduced @ columns
-
-    @cached_property
-    def _through_later(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        variance, solver = self.rest.variance, self.solver
-        return *solver.strips.through(self.strips, self.alone, variance), variance[solver.rows, solver.columns]
-
-    @property
-    def _later_variances(self) -> list[FloatArray]:
-        return self.later.diagonal_blocks(self.rest.variance)
-
-    @property
-    def _later_p_blocks(self) -> list[FloatArray]:
-        return self.rest.p_blocks
-
-    def _pattern_traces(self, position: int) -> FloatArray:
-        return self.rest.pattern_traces(self.layout.terms[position])
-
-    def whole_p(self, positions: Sequence[int]) -> FloatArray:
-        """Return P(K ⊗ I) over some terms' effects. With N = M₁A₁₂, P₁₁ = P₁ − NS₂N' and P₁₂ = NM₂'."""
-        terms, whole, effects = self.layout.terms, self.rest.whole_p, self.later.effects
-        if self.solver.first in positions:
-            if self.layout.dependent:
-                return super().whole_p(positions)
-            own, pull = TermSet([self.term]), self._by_block(self._kept, dense(self.a.across))
-            kept = self.later.sandwich(self.later_roots, self.rest.system.inverse, self.later_inverse_roots)
-            first, across = -pull @ self.rest.variance @ pull.T, pull @ kept
-            blocks = first.reshape((self.term.n_blocks, self.term.width) * 2)
-            np.einsum("titj->tij", blocks)[...] += self._alone_p.reshape(self.alone.shape)
-            whole, effects = np.block([[first, across], [across.T, whole]]), np.append(own.effects, effects)
-        wanted, place = TermSet([terms[k] for k in positions]).effects, np.empty(self.layout.n_effects, dtype=int)
-        place[effects] = np.arange(len(effects))
-        return whole if np.array_equal(wanted, effects) else whole[np.ix_(place[wanted], place[wanted])]
+        """ESE' for each cell, from S₁₁, S₂, and S₁₂ with its transpose."""
+        solver = self.solver
+        through = self._through_later
+        total = solver.within_first.on_cells(self._first_variance) + solver.among.on_cells(through.among_later)
+        return total - symmetrised(solver.across.on_cells(through.on_edges))

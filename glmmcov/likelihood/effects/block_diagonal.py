@@ -14,6 +14,13 @@ from glmmcov.likelihood.effects.factorization import Factorization, Solver
 from glmmcov.likelihood.effects.tangents import sandwiches
 from glmmcov.likelihood.linalg.batched import PositiveDefinite, block_diagonal, product, summed, symmetrised
 
+# What a block costs in the units of `Solver.work`, for each of its multiplications and each of its entries. These are
+# rough timings.
+_WORK_PER_MULTIPLICATION = 20
+_WORK_PER_ENTRY = 2000
+# In wider blocks, it pays to use that A is diagonal. This too is a rough timing.
+_WIDE = 64
+
 
 class BlockSolver(Solver):
     """Factors the systems of a layout with one term."""
@@ -25,8 +32,9 @@ class BlockSolver(Solver):
         self.assembly_map = self.scatter_map.T
         #: Whether each cell has one effect, which makes A diagonal.
         self.is_diagonal = layout.n_features == 1 and np.diff(self.term.loadings.indptr).max() <= 1
-        self.work += self.term.n_blocks * self.term.width**2 * (20 * self.term.width + 2000)
-        self.column_work += 20 * self.term.n_blocks * self.term.width**2
+        n_entries = self.term.n_blocks * self.term.width**2
+        self.work += n_entries * (_WORK_PER_MULTIPLICATION * self.term.width + _WORK_PER_ENTRY)
+        self.column_work += _WORK_PER_MULTIPLICATION * n_entries
 
     def __call__(
         self, weights: FloatArray, factors: Sequence[FloatArray], dependences: Sequence[DependenceAt]
@@ -38,7 +46,8 @@ class BlockSolver(Solver):
 class BlockFactorization(Factorization):
     """Dense blocks, as (replicates, parts, width, width)."""
 
-    cheap_derivative = is_block_diagonal = True
+    cheap_derivative = True
+    is_block_diagonal = True
 
     def __init__(self, solver: BlockSolver, weights: FloatArray, factors: Sequence[FloatArray]) -> None:
         super().__init__(solver, weights, factors, [INDEPENDENT])
@@ -53,9 +62,12 @@ class BlockFactorization(Factorization):
     @cached_property
     def weighted_root(self) -> FloatArray:
         """AΛ."""
-        if self.solver.is_diagonal and self.term.width > 64:  # which spares a product of large matrices
-            return (self.term.squares @ self.weights.ravel()).reshape(*self.term.shape, 1) * self.roots[0]
-        return product((self.solver.assembly_map @ self.weights.ravel()).reshape(self.shape), self.roots[0])
+        (root,) = self.roots
+        if self.solver.is_diagonal and self.term.width > _WIDE:
+            diagonal = self.term.squares @ self.weights.ravel()
+            return diagonal.reshape(*self.term.shape, 1) * root
+        information = self.solver.assembly_map @ self.weights.ravel()
+        return product(information.reshape(self.shape), root)
 
     @cached_property
     def system(self) -> PositiveDefinite:
@@ -67,17 +79,21 @@ class BlockFactorization(Factorization):
 
     @cached_property
     def _half(self) -> FloatArray:
-        """Λ(I + Λ'AΛ)⁻¹."""
+        """ΛΣ."""
         return product(self.system.inverse, self.roots[0].mT).mT
+
+    def _transposed_m(self) -> FloatArray:
+        """Return the blocks of M' = ΛΣΛ⁻¹."""
+        return product(self._half, self.inverse_roots[0])
 
     @cached_property
     def variances(self) -> list[FloatArray]:
-        """The blocks of S."""
+        """The blocks of S = ΛΣΛ'."""
         return [product(self._half, self.roots[0].mT)]
 
     @cached_property
     def p_blocks(self) -> list[FloatArray]:
-        """The blocks of P."""
+        """The blocks of P = AΛΣΛ⁻¹."""
         return [product(product(self.weighted_root, self.system.inverse), self.inverse_roots[0])]
 
     @cached_property
@@ -94,18 +110,22 @@ class BlockFactorization(Factorization):
         """Return B'SB; S is sparse here, so a sparse B stays so."""
         if isinstance(matrix, np.ndarray):
             return super().quadratic_form(matrix)
-        return (matrix.T @ (block_diagonal(self.variances[0].reshape(-1, *self.shape[2:])) @ matrix)).toarray()
+        variance = block_diagonal(self.variances[0].reshape(-1, self.term.width, self.term.width))
+        return (matrix.T @ (variance @ matrix)).toarray()
 
     def variance_slopes(self, covariances: Sequence[Covariance], scales: FloatArray) -> FloatArray:
         """Return EM'(dD/dθ)ME' for each cell."""
-        tangents, (n, f, _), size = covariances[0].tangents, self.weights.shape, self.term.size
+        tangents = covariances[0].tangents
         if not tangents.sheets:
             return super().variance_slopes(covariances, scales)
-        kept = (self.term.loadings @ product(self._half, self.inverse_roots[0]).reshape(-1, size)).reshape(
-            n, f, 1, size
-        )
-        left, right = (x.reshape(-1, 1, size) for x in np.broadcast_arrays(kept, kept.swapaxes(1, 2)))
-        return tangents.forms(left, right).reshape(n, f, f, -1)
+        n_cells, n_features, _ = self.weights.shape
+        size = self.term.size
+        # These are the rows of EM'. Each pair of one cell's rows makes a form in dD.
+        rows = self.term.loadings @ self._transposed_m().reshape(-1, size)
+        rows = rows.reshape(n_cells, n_features, 1, size)
+        left, right = np.broadcast_arrays(rows, rows.swapaxes(1, 2))
+        forms = tangents.forms(left.reshape(-1, 1, size), right.reshape(-1, 1, size))
+        return forms.reshape(n_cells, n_features, n_features, -1)
 
     def directional_derivative(
         self, weights: FloatArray | None, factors: Sequence[tuple[FloatArray, FloatArray]]
@@ -113,19 +133,24 @@ class BlockFactorization(Factorization):
         """Return dS = M' dD M − S dA S on the cells, and the sum of dP = M dA M' − P dD P."""
         ((factor, changes),) = factors
         d_matrix = symmetrised(changes @ factor.mT)
-        moves = bool(d_matrix.any())
-        d_precision = -sandwiches(d_matrix, self.p_blocks[0], self.p_blocks[0]) if moves else np.zeros_like(d_matrix)
+        matrix_moves = bool(d_matrix.any())
+        if matrix_moves:
+            d_p_sums = -sandwiches(d_matrix, self.p_blocks[0], self.p_blocks[0])
+        else:
+            d_p_sums = np.zeros_like(d_matrix)
         if weights is None:
-            return None, [d_precision]
-        count = weights.shape[-1]
+            return None, [d_p_sums]
+
         # The directions go innermost, where they make every product a wide one.
-        d_weights = (self.solver.assembly_map @ weights.reshape(-1, count)).reshape(*self.shape, count)
-        variance, m_transposed = self.variances[0], product(self._half, self.inverse_roots[0])
-        d_precision += np.moveaxis(summed(_congruence(m_transposed.mT, d_weights)), -1, 0)
-        d_variance = -_congruence(variance, d_weights)
-        if moves:
-            d_variance += _congruence(m_transposed, np.moveaxis(d_matrix, 0, -1)[None])
-        return (self.solver.scatter_map @ d_variance.reshape(-1, count)).reshape(weights.shape), [d_precision]
+        count = weights.shape[-1]
+        d_information = (self.solver.assembly_map @ weights.reshape(-1, count)).reshape(*self.shape, count)
+        transposed_m = self._transposed_m()
+        d_p_sums += np.moveaxis(summed(_congruence(transposed_m.mT, d_information)), -1, 0)
+        d_variance = -_congruence(self.variances[0], d_information)
+        if matrix_moves:
+            d_variance += _congruence(transposed_m, np.moveaxis(d_matrix, 0, -1)[None])
+        on_cells = self.solver.scatter_map @ d_variance.reshape(-1, count)
+        return on_cells.reshape(weights.shape), [d_p_sums]
 
 
 def _congruence(outer: FloatArray, inner: FloatArray) -> FloatArray:
@@ -134,4 +159,5 @@ def _congruence(outer: FloatArray, inner: FloatArray) -> FloatArray:
         return outer[..., None] ** 2 * inner
     shape = (*outer.shape, inner.shape[-1])
     half = product(outer, inner.reshape(*inner.shape[:-2], -1)).reshape(shape)
-    return product(outer, half.swapaxes(-2, -3).reshape(*shape[:-2], -1)).reshape(shape)
+    transposed_half = half.swapaxes(-2, -3).reshape(*shape[:-2], -1)
+    return product(outer, transposed_half).reshape(shape)

@@ -1,8 +1,8 @@
 """The factorization for one term with a large D of any form, whose cells have one effect each.
 
-A is then a diagonal a, and K = I + √a D √a has the determinant of I + Λ'AΛ but takes no matrix product to form:
+A is then a diagonal a, and H = I + √a D √a has the determinant of I + Λ'AΛ but takes no matrix product to form:
 
-    P = √a K⁻¹ √a        M = √a K⁻¹ / √a        S = DM
+    P = √a H⁻¹ √a        M = √a H⁻¹ / √a        S = DM
 """
 
 from functools import cached_property
@@ -15,20 +15,22 @@ from glmmcov.likelihood.effects.block_diagonal import BlockFactorization, BlockS
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.linalg.batched import PositiveDefinite, product
 
-#: Where aD is larger than this, K would lose the digits of a singular D's null space.
+#: Where aD is larger than this, H would lose the digits of a singular D's null space.
 LARGEST_SIGNAL = 1e4
 # The weight of an absent cell: far below anything that changes a result, and far above underflow.
 _NO_WEIGHT = 1e-80
 
 
 class DiagonalWeightsFactorization(BlockFactorization):
-    """K for each replicate."""
+    """H for each replicate."""
 
     def __init__(self, solver: BlockSolver, weights: FloatArray, factor: FloatArray, information: FloatArray) -> None:
         Factorization.__init__(self, solver, weights, [factor], [INDEPENDENT])
-        self.term, self.matrix = solver.term, factor[0] @ factor[0].T
-        self.scale = np.sqrt(np.maximum(information, _NO_WEIGHT))[:, None]
-        self.outer = self.scale * self.scale.mT
+        self.term = solver.term
+        self.matrix = factor[0] @ factor[0].T
+        #: √a as columns, and its outer product with itself.
+        self.root_information = np.sqrt(np.maximum(information, _NO_WEIGHT))[:, None]
+        self.outer = self.root_information * self.root_information.mT
         system = self.outer * self.matrix
         np.einsum("...ii->...i", system)[...] += 1
         self.scaled_system = PositiveDefinite(system)
@@ -36,11 +38,12 @@ class DiagonalWeightsFactorization(BlockFactorization):
 
     def times_m(self, vectors: FloatArray) -> FloatArray:
         """Return M times one or several vectors."""
-        return (self.scale * self.scaled_system.solve(self.term.view(vectors) / self.scale)).reshape(vectors.shape)
+        solved = self.scaled_system.solve(self.term.view(vectors) / self.root_information)
+        return (self.root_information * solved).reshape(vectors.shape)
 
     def times_d(self, vectors: FloatArray) -> FloatArray:
         """Return D times one or several vectors."""
-        factor = self.factors[0]
+        (factor,) = self.factors
         return product(factor, product(factor.mT, self.term.view(vectors))).reshape(vectors.shape)
 
     def times_s(self, vectors: FloatArray) -> FloatArray:
@@ -50,13 +53,13 @@ class DiagonalWeightsFactorization(BlockFactorization):
     quadratic_form = Factorization.quadratic_form  # products cost less than the blocks of S
 
     @cached_property
-    def _kept_transposed(self) -> FloatArray:
-        return self.scaled_system.inverse * (self.scale.mT / self.scale)
+    def _m_transposed(self) -> FloatArray:
+        return self.scaled_system.inverse * (self.root_information.mT / self.root_information)
 
     @cached_property
     def variances(self) -> list[FloatArray]:
-        """The blocks of S."""
-        return [product(self._kept_transposed, self.matrix)]
+        """The blocks of S = M'D."""
+        return [product(self._m_transposed, self.matrix)]
 
     @cached_property
     def p_blocks(self) -> list[FloatArray]:
@@ -71,6 +74,6 @@ class DiagonalWeightsFactorization(BlockFactorization):
 
     @cached_property
     def cell_variance(self) -> FloatArray:
-        """ESE' for each cell."""
-        diagonal = np.maximum(np.vecdot(self._kept_transposed, self.matrix), 0.0)
+        """ESE' for each cell, which needs only the diagonal of S."""
+        diagonal = np.maximum(np.vecdot(self._m_transposed, self.matrix), 0.0)
         return (diagonal.ravel() @ self.term.squares).reshape(self.weights.shape)

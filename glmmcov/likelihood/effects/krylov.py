@@ -1,42 +1,57 @@
-"""Crossed effects that fill in under any order: conjugate gradients, and traces from fixed random probes.
+"""The determinant and the traces of a system that is solved by conjugate gradients, from fixed random probes.
 
-The largest term is absorbed exactly. What is left is preconditioned by its own diagonal blocks, and becomes
-K = I − B. Of K⁻¹ = I + B + BK⁻¹B and of log|K|, only what B adds is estimated, so the error is small (compare Kündig &
-Sigrist's Krylov methods for crossed effects). Terms with few effects, and dependent ones, form a *border* that is
-solved for column by column: for so few, probes would say little.
+The whitened system is H = I − B, as in `preconditioned`. Of H⁻¹ = I + B + BH⁻¹B and of log|H|, only what B adds is
+estimated, so the error is small (compare Kündig & Sigrist's Krylov methods for crossed effects). Terms with few
+effects, and dependent ones, form a *border* that is solved for column by column: for so few, probes would say little.
+The other later terms are the *interior*.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from glmmcov._arrays import FloatArray, IntArray, batches
+from glmmcov._arrays import FloatArray, IntArray, batches, summing
 from glmmcov._cached import copy_without
 from glmmcov._kernels import as_taken, compiled
 from glmmcov.dependence.base import DependenceAt
-from glmmcov.design.matrices.model_matrix import entry_pairs
-from glmmcov.likelihood.effects.absorbed import AbsorbedFactorization, AbsorbingSolver
+from glmmcov.likelihood.effects.absorbed import ThroughLater
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.dense_terms import DenseTerms, TermSet
-from glmmcov.likelihood.linalg.batched import block_diagonal, matrix_power, product, summing, symmetrised
+from glmmcov.likelihood.effects.preconditioned import SOLVED, PreconditionedFactorization, PreconditionedSolver
+from glmmcov.likelihood.linalg.batched import block_diagonal, matrix_power, product, symmetrised
 from glmmcov.likelihood.linalg.conjugate_gradients import conjugate_gradients
-from glmmcov.likelihood.linalg.edges import EdgeMatrix
 
-# Relative residuals. The probes' own noise is far above theirs.
-_SOLVED, _PROBED = 1e-9, 1e-5
-_LARGEST_BORDER_TERM, _USUAL_STEPS, _POWERS = 32, 30, 4
 #: The groups of probes whose scatter gives the Monte Carlo error.
 GROUPS = 8
+# The relative residual of a probe's solve. The probes' own noise is far above it.
+_PROBED = 1e-5
+# A term of this many effects takes as many solves as twice the usual number of probes.
+_LARGEST_BORDER_TERM = 32
+# Steps of the power method. The leading direction only lessens the noise, so it may be rough.
+_POWERS = 4
+# Nearer to 1 than this, `_log_remainder` would lose half its digits, and it is smooth there.
+_LEAST_GAP = 1e-4
+
+# The other figures are from rough timings and measurements.
+# Probes cost next to nothing while the cells times the probes in each group are fewer than this.
+_CHEAP_GROUP = 200_000
+# The steps of a solve, what an entry costs in each, and the solves that are needed besides the probes'.
+_USUAL_STEPS = 30
+_WORK_PER_ENTRY = 30.0
+_OTHER_SOLVES = 8
+# The vectors over the effects that are held for each probe, and besides.
+_VECTORS_PER_PROBE = 12
+_OTHER_VECTORS = 60
+# A run of sampled products stays in the cache if it is this many times shorter than other batches.
+_CACHED_RUN = 100
 
 
 def default_probes(n_cells: int) -> int:
-    """Return 16 probes, or more where they cost next to nothing."""
-    return GROUPS * int(np.clip(200_000 // n_cells, 2, 16))
+    """Return 16 probes, or up to 128 where they cost next to nothing."""
+    return GROUPS * int(np.clip(_CHEAP_GROUP // n_cells, 2, 16))
 
 
 def border_of(layout: Layout) -> list[int]:
@@ -48,37 +63,29 @@ def border_of(layout: Layout) -> list[int]:
 
 def krylov_work(layout: Layout, probes: int) -> float:
     """Return roughly the operations for the value and gradient at one θ."""
-    border = sum(layout.terms[k].n_blocks * layout.terms[k].width for k in border_of(layout))
-    entries = layout.loadings.nnz + sum(term.n_blocks * term.width**2 for term in layout.terms)
-    return 30.0 * _USUAL_STEPS * entries * (probes + 2 * border + 8) + border**3
+    n_border = sum(layout.terms[k].n_effects for k in border_of(layout))
+    n_entries = layout.loadings.nnz + sum(term.n_effects * term.width for term in layout.terms)
+    n_solves = probes + 2 * n_border + _OTHER_SOLVES
+    return _WORK_PER_ENTRY * _USUAL_STEPS * n_entries * n_solves + n_border**3
 
 
-class KrylovSolver(AbsorbingSolver):
-    """The pattern of the preconditioner, and the probes."""
+def krylov_memory(layout: Layout, probes: int) -> float:
+    """Return roughly the bytes that this needs."""
+    return 8 * (_VECTORS_PER_PROBE * probes + _OTHER_VECTORS) * layout.n_effects
+
+
+class KrylovSolver(PreconditionedSolver):
+    """The interior, the border and the probes."""
 
     def __init__(self, layout: Layout, probes: int, seed: int) -> None:
         super().__init__(layout)
-        self.probes, self.seed, terms = probes, seed, self.later.terms
-        count = len(terms) - len(border_of(layout))
-        self.interior, self.border = TermSet(terms[:count]), TermSet(terms[count:])
-        widths = np.concatenate([np.full(term.n_blocks * term.width, term.width) for term in terms])
-        local = np.concatenate([np.tile(np.arange(term.width), term.n_blocks) for term in terms])
-        corner, starts = np.arange(len(widths)) - local, np.append(0, np.cumsum(widths))
-        self._block_pattern = np.arange(starts[-1]) + np.repeat(corner - starts[:-1], widths), starts
-        self.block_places = [slice(starts[at.start], starts[at.stop]) for at in self.later.places]
-        self.in_blocks = np.flatnonzero(corner[self.rows] == corner[self.columns])
-        self.entry_places = (starts[self.rows] + local[self.columns])[self.in_blocks]
-        # Pairs of one block's edges that end in the same later block.
-        self.edge: IntArray | slice = slice(None)
-        self.partner: IntArray | slice = slice(None)
-        target = self.edges.target
-        if widths.max() > 1:
-            group = np.unique(self.edges.block * len(widths) + corner[target], return_inverse=True)[1]
-            members = summing(group, int(group.max()) + 1).tocsr()
-            _, self.edge, self.partner = entry_pairs(members, members)
-        self.pair_places = starts[target[self.edge]] + local[target[self.partner]]
+        self.probes = probes
+        self.seed = seed
+        n_interior_terms = len(self.later.terms) - len(border_of(layout))
+        self.interior = TermSet(self.later.terms[:n_interior_terms])
+        self.border = TermSet(self.later.terms[n_interior_terms:])
         self.work = krylov_work(layout, probes)
-        self.column_work += self.work / (probes + 8)
+        self.column_work += self.work / (probes + _OTHER_SOLVES)
 
     def __call__(
         self, weights: FloatArray, factors: Sequence[FloatArray], dependences: Sequence[DependenceAt]
@@ -86,20 +93,14 @@ class KrylovSolver(AbsorbingSolver):
         """Return the factorization for these cell weights, and each term's Λ and K."""
         return KrylovFactorization(self, weights, factors, dependences)
 
-    def block_matrix(self, blocks: Sequence[FloatArray]) -> sparse.csr_array:
-        """Return a block-diagonal matrix over the later effects, given each term's blocks."""
-        entries = np.concatenate([block.ravel() for block in blocks])
-        return sparse.csr_array((entries, *self._block_pattern), (self.later.size,) * 2)
-
     def signs(self, draw: int) -> FloatArray:
         """Return a set of probes, as (interior effects + 1, probes). The last row is for B's leading direction."""
         rng = np.random.default_rng([self.seed, draw])
         return 2.0 * rng.integers(2, size=(self.interior.size + 1, self.probes), dtype=np.int8) - 1
 
 
-@dataclass(frozen=True)
-class _Probes:
-    """z, Bz and K⁻¹Bz as columns, and each probe's estimate of log|K|."""
+class _Probes(NamedTuple):
+    """z, Bz and H⁻¹Bz as columns, and each probe's estimate of log|H|."""
 
     signs: FloatArray
     coupled: FloatArray
@@ -107,90 +108,36 @@ class _Probes:
     logdets: FloatArray
 
 
-class KrylovFactorization(AbsorbedFactorization):
-    """The preconditioner. All else is computed when first asked for."""
+class _Border(NamedTuple):
+    """The border with the interior integrated out, and how the whitened interior follows its effects."""
+
+    system: DenseTerms
+    following: FloatArray
+
+
+class _Spread(NamedTuple):
+    """S₂ = blocks + left right'."""
+
+    blocks: sparse.csr_array
+    left: FloatArray
+    right: FloatArray
+
+
+class KrylovFactorization(PreconditionedFactorization):
+    """Every estimate is computed when it is first asked for."""
 
     solver: KrylovSolver
+    # A shorter difference would be lost in the residuals of the probes' solves.
     smallest_step = 1e-4
-
-    def __init__(
-        self,
-        solver: KrylovSolver,
-        weights: FloatArray,
-        factors: Sequence[FloatArray],
-        dependences: Sequence[DependenceAt],
-    ) -> None:
-        super().__init__(solver, weights, factors, dependences)
-        self.draw, self._carried = 0, solver.edges.by_block(self.alone, self.a.edges)
-        lost = np.einsum("ek,ek->e", self.a.edges[solver.edge], self._carried[solver.partner])
-        entries = -np.bincount(solver.pair_places, lost, solver.block_places[-1].stop)
-        entries[solver.entry_places] += self.a.later.data[solver.in_blocks]
-        self.scaled, self.whiteners, self._block_logdets = [], [], []
-        parts = zip(self.later.terms, solver.block_places, self.later_roots, self.later_dependences, strict=True)
-        for term, at, root, dependence in parts:
-            self.scaled.append(product(root.mT, product(entries[at].reshape(*term.shape, term.width), root)))
-            prior = dependence.precision.diagonal()[:, None, None, None] if term.is_dependent else 1.0
-            system = self.scaled[-1] + prior * np.eye(term.width)
-            lower = np.sqrt(system) if term.width == 1 else np.linalg.cholesky(system)
-            self.whiteners.append(1 / lower if term.width == 1 else np.linalg.inv(lower).mT)
-            self._block_logdets.append(2 * float(np.log(np.diagonal(lower, axis1=-2, axis2=-1)).sum()))
-        if not np.isfinite(self._block_logdets).all():
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
-        self._effect_blocks = [product(*pair) for pair in zip(self.later_roots, self.whiteners, strict=True)]
-        self.to_spherical = solver.block_matrix(self.whiteners)
-        self.to_effects = solver.block_matrix(self._effect_blocks)
-        self._near = solver.block_matrix([entries]) - self.a.later
-
-    @cached_property
-    def _across(self) -> EdgeMatrix:
-        return EdgeMatrix(self.solver.edges, self.a.edges)
-
-    def _coupling(self, columns: FloatArray) -> FloatArray:
-        """Return B times some columns. It is no difference from K, so each entry keeps its effect's σ as a factor."""
-        effects = self.to_effects @ columns
-        pull = self._across.gram_times(self.alone, effects)
-        pull += self._near @ effects
-        out = self.to_effects.T @ pull
-        if self.layout.dependent:
-            out[self._dependent] -= self._links @ columns[self._dependent]
-        return out
+    #: Which set of probes is used.
+    draw = 0
 
     def _padded(self, columns: FloatArray) -> FloatArray:
+        """Return columns over the interior with zeros for the border."""
         return np.pad(columns, ((0, self.solver.border.size), (0, 0))) if self.solver.border.size else columns
 
     def _interior_coupling(self, columns: FloatArray) -> FloatArray:
         return self._coupling(self._padded(columns))[: len(columns)]
-
-    def _solve_later(self, right: FloatArray) -> FloatArray:
-        white = self.to_spherical.T @ right
-        for run in batches(white.shape[1], self.layout.n_effects):
-            found = conjugate_gradients(self._coupling, white[:, run], _SOLVED)
-            white[:, run] = found.values
-            if self.layout.dependent:  # K ties a term's effects together however small they are
-                left = found.residuals[self._dependent]
-                white[self._dependent, run] += self._linked.solve(left) - left
-        return self.to_spherical @ white
-
-    @property
-    def _dependent(self) -> slice:
-        """Where the dependent terms stand among the later effects: last."""
-        return slice(self.later.places[-len(self.layout.dependent)].start, self.later.size)
-
-    @cached_property
-    def _links(self) -> sparse.csr_array:
-        """What the dependent terms' K⁻¹ ⊗ I have off their diagonals, whitened."""
-        blocks = []
-        for term, dependence in zip(self.later.terms, self.later_dependences, strict=True):
-            if term.is_dependent:
-                off_diagonal = dependence.precision - sparse.diags_array(dependence.precision.diagonal())
-                blocks.append(sparse.kron(off_diagonal, sparse.eye_array(term.size), "csr"))
-        whitener = self.to_spherical[self._dependent, self._dependent]
-        return sparse.csr_array(whitener.T @ sparse.block_diag(blocks, "csr") @ whitener)
-
-    @cached_property
-    def _linked(self) -> Any:
-        """The whitened system over the dependent terms, as far as their priors make it, factored."""
-        return splu(sparse.csc_matrix(self._links + sparse.eye_array(self._links.shape[0])))
 
     def _leading_direction(self) -> FloatArray:
         """Return roughly B's first eigenvector, as a column: the common level, which crossed factors confound."""
@@ -202,124 +149,149 @@ class KrylovFactorization(AbsorbedFactorization):
 
     @cached_property
     def _probes(self) -> _Probes:
-        interior, signs = self.solver.interior, self.solver.signs(self.draw)
-        for term, at, root, whitener in zip(
-            interior.terms, interior.places, self.later_roots, self.whiteners, strict=False
-        ):
+        interior = self.solver.interior
+        drawn = self.solver.signs(self.draw)
+        signs = drawn[:-1]
+        for k, (term, at) in enumerate(zip(interior.terms, interior.places, strict=True)):
             if term.width > 1:
-                # The axes of Λ can jump as θ moves, so the probes are tied to the effects' own.
-                turned = product(root / np.linalg.norm(root, axis=-2, keepdims=True), whitener)
-                rotation = product(turned.mT, matrix_power(turned @ turned.mT, -0.5, 1e-300))
+                rotation = _steady_rotation(self.later_roots[k], self.whitened[k].whitener)
                 signs[at] = product(rotation, signs[at].reshape(*term.shape, -1)).reshape(signs[at].shape)
         # A probe's random length along one strong direction would be most of the noise, so it is set to ±1.
-        leading, signs, along = self._leading_direction(), signs[:-1], signs[-1]
-        signs += leading * (along - leading.T @ signs)
+        leading = self._leading_direction()
+        signs += leading * (drawn[-1] - leading.T @ signs)
         coupled = self._interior_coupling(signs)
         found = conjugate_gradients(self._interior_coupling, coupled, _PROBED)
         return _Probes(signs, coupled, found.values, found.quadrature(_log_remainder))
 
     @cached_property
-    def _border(self) -> tuple[DenseTerms, FloatArray] | None:
-        """The border with the interior integrated out, and how the whitened interior follows its effects."""
-        members, start, count = self.solver.border, self.solver.interior.size, len(self.solver.interior.terms)
+    def _border(self) -> _Border | None:
+        members = self.solver.border
+        n_interior = self.solver.interior.size
         if not members.size:
             return None
-        reduced, following = np.empty((self.later.size, members.size)), np.empty((start, members.size))
-        for run in batches(members.size, self.layout.n_effects):
-            reduced[:, run] = self._times_reduced(np.eye(self.later.size, run.stop - run.start, -start - run.start))
-        pull = (self.to_effects.T @ reduced)[:start]
-        for run in batches(members.size, self.layout.n_effects):
-            following[:, run] = -conjugate_gradients(self._interior_coupling, pull[:, run], _SOLVED).values
-        information = symmetrised(reduced[start:] + pull.T @ following) / 2
-        roots = self.later_roots[count:], self.later_inverse_roots[count:]
-        return DenseTerms(members, information, *roots, self.later_dependences[count:]), following
+        runs = list(batches(members.size, self.layout.n_effects))
+        # These are the border's columns of Ã.
+        reduced = np.empty((self.later.size, members.size))
+        for run in runs:
+            units = np.eye(self.later.size, run.stop - run.start, -n_interior - run.start)
+            reduced[:, run] = self._times_reduced(units)
+        pull = (self.to_effects.T @ reduced)[:n_interior]
+        following = np.empty((n_interior, members.size))
+        for run in runs:
+            following[:, run] = -conjugate_gradients(self._interior_coupling, pull[:, run], SOLVED).values
+        schur_complement = symmetrised(reduced[n_interior:] + pull.T @ following) / 2
+        at = slice(len(self.solver.interior.terms), None)
+        system = DenseTerms(
+            members, schur_complement, self.later_roots[at], self.later_inverse_roots[at], self.later_dependences[at]
+        )
+        return _Border(system, following)
 
     @cached_property
     def logdet(self) -> float:  # type: ignore[override]
         """The estimate of the log-determinant."""
-        known = (
-            self.first_system.logdet + self.prior_logdet + sum(self._block_logdets[: len(self.solver.interior.terms)])
-        )
-        return known + float(self._probes.logdets.mean()) + (self._border[0].logdet if self._border else 0.0)
+        of_blocks = sum(part.logdet for part in self.whitened[: len(self.solver.interior.terms)])
+        of_coupling = float(self._probes.logdets.mean())
+        of_border = self._border.system.logdet if self._border else 0.0
+        return self.first_system.logdet + self.prior_logdet + of_blocks + of_coupling + of_border
 
     @cached_property
-    def _spread(self) -> tuple[sparse.csr_array, FloatArray, FloatArray]:
-        """S₂ as a block-diagonal matrix plus LR'."""
-        probes, count = self._probes, len(self.solver.interior.terms)
-        blocks = [product(root, root.mT) * (k < count) for k, root in enumerate(self._effect_blocks)]
-        signs, solved = (self.to_effects @ self._padded(x) for x in (probes.signs, probes.solved))
-        left, right = np.hstack([solved, signs]) / (2 * signs.shape[1]), np.hstack([signs, solved])
+    def _spread(self) -> _Spread:
+        n_interior_terms = len(self.solver.interior.terms)
+        blocks = [product(part.to_effects, part.to_effects.mT) for part in self.whitened]
+        for of_border in blocks[n_interior_terms:]:
+            of_border[...] = 0.0
+        # H⁻¹ − I = H⁻¹B is estimated by the symmetric part of the mean of (H⁻¹Bz)z'.
+        signs = self.to_effects @ self._padded(self._probes.signs)
+        solved = self.to_effects @ self._padded(self._probes.solved)
+        left = np.hstack([solved, signs]) / (2 * signs.shape[1])
+        right = np.hstack([signs, solved])
         if self._border:
-            border, following = self._border
+            system, following = self._border
             paths = self.to_effects @ self._padded(following)
             paths[len(following) :] = np.eye(following.shape[1])
-            left, right = np.hstack([left, paths @ border.variance]), np.hstack([right, paths])
-        return self.solver.block_matrix(blocks), left, right
+            left = np.hstack([left, paths @ system.variance])
+            right = np.hstack([right, paths])
+        return _Spread(self.solver.block_matrix(blocks), left, right)
 
     @cached_property
-    def _through_later(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        solver, edges, (blocks, left, right) = self.solver, self.solver.edges, self._spread
-        on_edges = self.a.edges[solver.partner] * blocks.data[solver.pair_places, None]
+    def _through_later(self) -> ThroughLater:
+        solver = self.solver
+        edges = solver.edges
+        spread = self._spread
+        # A₁₂S₂ on the edges, and S₂ on the pattern of A₂₂, come first from the blocks and then from the product.
+        on_edges = self.a.edges[solver.partner] * spread.blocks.data[solver.pair_places, None]
         if not isinstance(solver.edge, slice):
             on_edges = summing(solver.edge, len(edges)) @ on_edges
-        among = np.zeros(len(solver.rows))
-        among[solver.in_blocks] = blocks.data[solver.entry_places]
-        for run in batches(left.shape[1], self.layout.n_effects // 2):
-            one, other = np.ascontiguousarray(left[:, run]), np.ascontiguousarray(right[:, run])
-            pulled = (self.a.across @ one).reshape(edges.n_blocks, edges.width, -1)
-            on_edges += _sampled_products(pulled, edges.block, other, edges.target)
-            among += _sampled_products(one[:, None], solver.rows, other, solver.columns)[:, 0]
-        return (
-            edges.by_block(self.alone, on_edges),
-            symmetrised(edges.block_products(on_edges, self.a.edges)) / 2,
-            among,
-        )
+        among_later = np.zeros(len(solver.rows))
+        among_later[solver.in_blocks] = spread.blocks.data[solver.entry_places]
+        for run in batches(spread.left.shape[1], self.layout.n_effects // 2):
+            left = np.ascontiguousarray(spread.left[:, run])
+            right = np.ascontiguousarray(spread.right[:, run])
+            pulled = (self.a.across @ left).reshape(edges.n_blocks, edges.width, -1)
+            on_edges += _sampled_products(pulled, edges.block, right, edges.target)
+            among_later += _sampled_products(left[:, None], solver.rows, right, solver.columns)[:, 0]
+        q_blocks = symmetrised(edges.block_products(on_edges, self.a.edges)) / 2
+        return ThroughLater(edges.by_block(self.first_s, on_edges), q_blocks, among_later)
 
     @cached_property
     def _excess(self) -> list[FloatArray]:
-        """The interior's diagonal blocks of Σ less the preconditioner's inverse: those of BK⁻¹B, as B has none."""
-        interior, probes = self.solver.interior, self._probes
-        left, right = probes.solved / probes.solved.shape[1], probes.coupled
+        """The interior's diagonal blocks of Σ − WW', which are those of W(BH⁻¹B)W', as B has none."""
+        interior = self.solver.interior
+        left = self._probes.solved / self._probes.solved.shape[1]
+        right = self._probes.coupled
         if self._border:
-            border, following = self._border
-            left, right = np.hstack([left, following @ border.variance]), np.hstack([right, following])
+            system, following = self._border
+            left = np.hstack([left, following @ system.variance])
+            right = np.hstack([right, following])
         found = []
-        for term, at, whitener in zip(interior.terms, interior.places, self.whiteners, strict=False):
-            one, other = (x[at].reshape(*term.shape, -1) for x in (left, right))
+        for k, (term, at) in enumerate(zip(interior.terms, interior.places, strict=True)):
+            one = left[at].reshape(*term.shape, -1)
+            other = right[at].reshape(*term.shape, -1)
             white = np.vecdot(one, other)[..., None] if term.width == 1 else symmetrised(one @ other.mT) / 2
+            whitener = self.whitened[k].whitener
             found.append(product(product(whitener, white), whitener.mT))
         return found
 
     @property
     def _later_variances(self) -> list[FloatArray]:
-        parts = zip(self._excess, self.whiteners, self.later_roots, strict=False)
-        found = [product(root, product(product(own, own.mT) + excess, root.mT)) for excess, own, root in parts]
-        return found + (self.solver.border.diagonal_blocks(self._border[0].variance) if self._border else [])
+        found = []
+        for k, excess in enumerate(self._excess):
+            whitener = self.whitened[k].whitener
+            root = self.later_roots[k]
+            inverse_blocks = product(whitener, whitener.mT) + excess
+            found.append(product(root, product(inverse_blocks, root.mT)))
+        if self._border:
+            found += self.solver.border.diagonal_blocks(self._border.system.variance)
+        return found
 
     @property
     def _later_p_blocks(self) -> list[FloatArray]:
-        parts = zip(self._excess, self.whiteners, self.scaled, self.later_inverse_roots, strict=False)
-        found = [
-            product(root.mT, product(symmetrised(product(scaled, product(own, own.mT))) / 2 - excess, root))
-            for excess, own, scaled, root in parts
-        ]
-        return found + (self._border[0].p_blocks if self._border else [])
+        found = []
+        for k, excess in enumerate(self._excess):
+            part = self.whitened[k]
+            inverse_root = self.later_inverse_roots[k]
+            # P = Λ⁻ᵀ(I − Σ)Λ⁻¹, and I − WW' is taken as Λ'ÃΛWW', which does not cancel.
+            resolved = symmetrised(product(part.scaled, product(part.whitener, part.whitener.mT))) / 2 - excess
+            found.append(product(inverse_root.mT, product(resolved, inverse_root)))
+        if self._border:
+            found += self._border.system.p_blocks
+        return found
 
     def _pattern_traces(self, position: int) -> FloatArray:
         assert self._border is not None
-        return self._border[0].pattern_traces(self.layout.terms[position])
+        return self._border.system.pattern_traces(self.layout.terms[position])
 
     def _afresh(self) -> "KrylovFactorization":
-        estimated = ("logdet", "_spread", "_through_later", "_excess", "_first_variance", "variances", "p_blocks")
-        return copy_without(self, "_probes", *estimated, "p_sums", "cell_variance")
+        """Return a copy without anything that came from the probes."""
+        of_later = "_probes", "_spread", "_through_later", "_excess"
+        of_all = "logdet", "_first_variance", "variances", "p_blocks", "p_sums", "cell_variance"
+        return copy_without(self, *of_later, *of_all)
 
     def subsamples(self) -> Iterator["KrylovFactorization"]:
         """Yield the factorization as each group of the probes alone would give it."""
-        probes = self._probes
-        for at in np.array_split(np.arange(self.solver.probes), GROUPS):
+        for group in np.array_split(np.arange(self.solver.probes), GROUPS):
             other = self._afresh()
-            columns = {name: getattr(probes, name)[..., at] for name in ("signs", "coupled", "solved", "logdets")}
-            other._probes = replace(probes, **columns)
+            other._probes = _Probes(*(by_probe[..., group] for by_probe in self._probes))
             yield other
 
     def redrawn(self, probes: int) -> Iterator["KrylovFactorization"]:
@@ -330,30 +302,41 @@ class KrylovFactorization(AbsorbedFactorization):
             yield other
 
     def row_variances(self, loadings: sparse.csr_array) -> FloatArray:
-        """Return z'Sz for each row z over the effects."""
-        first, (blocks, left, right) = loadings[:, self.term.effects], self._spread
-        shrunk = first @ block_diagonal(self.alone)
+        """Return z'Sz for each row z over the effects. It is z₁'S₁z₁ + y'S₂y, for y = z₂ − A₂₁S₁z₁."""
+        spread = self._spread
+        first = loadings[:, self.term.effects]
+        shrunk = first @ block_diagonal(self.first_s)
         later = loadings[:, self.later.effects] - shrunk @ sparse.csr_array(self.a.across)
-        total = shrunk.multiply(first).sum(axis=1) + (later @ blocks).multiply(later).sum(axis=1)
-        for run in batches(left.shape[1], len(total)):
-            total += np.vecdot(later @ left[:, run], later @ right[:, run])
+        total = shrunk.multiply(first).sum(axis=1) + (later @ spread.blocks).multiply(later).sum(axis=1)
+        for run in batches(spread.left.shape[1], len(total)):
+            total += np.vecdot(later @ spread.left[:, run], later @ spread.right[:, run])
         return total
 
 
+def _steady_rotation(root: FloatArray, whitener: FloatArray) -> FloatArray:
+    """Return the rotation that ties probes to the effects' own axes, since those of Λ can jump as θ moves.
+
+    It is the transposed orthogonal factor in the polar decomposition of UW, where Λ = U diag(σ).
+    """
+    directions = root / np.linalg.norm(root, axis=-2, keepdims=True)
+    turned = product(directions, whitener)
+    return product(turned.mT, matrix_power(turned @ turned.mT, -0.5, 1e-300))
+
+
 def _log_remainder(values: FloatArray) -> FloatArray:
-    """Return (log λ + 1 − λ) / (1 − λ)². As tr B = 0, log|K| is the mean of this function's form in Bz."""
-    gaps = np.where(np.abs(1 - values) < 1e-4, 1e-4, 1 - values)
+    """Return (log λ + 1 − λ) / (1 − λ)². As tr B = 0, log|H| is the mean of this function's form in Bz."""
+    gaps = np.where(np.abs(1 - values) < _LEAST_GAP, _LEAST_GAP, 1 - values)
     return (np.log1p(-gaps) + gaps) / gaps**2
 
 
 def _sampled_products(left: FloatArray, rows: IntArray, right: FloatArray, columns: IntArray) -> FloatArray:
-    """Return left[i] @ right[j] for each pair (i, j), in runs that stay in the cache."""
+    """Return left[i] @ right[j] for each pair (i, j)."""
     out = np.empty((len(rows), left.shape[1]))
     if loops := compiled():
         loops.sampled_products(
             as_taken(left), as_taken(rows, np.int64), as_taken(right), as_taken(columns, np.int64), out
         )
         return out
-    for run in batches(len(rows), 100 * left[0].size):
+    for run in batches(len(rows), _CACHED_RUN * left[0].size):
         np.einsum("ekm,em->ek", left.take(rows[run], axis=0), right.take(columns[run], axis=0), out=out[run])
     return out
