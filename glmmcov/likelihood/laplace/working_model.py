@@ -75,19 +75,24 @@ class WorkingModel:
         """The penalised log-density where the pass was made."""
         return self.sums.loglik - self.penalty_at(self.position)
 
+    @property
+    def _beta_penalty(self) -> FloatArray:
+        """The smooths' penalty on each coordinate of β. A model of the effects alone has no β."""
+        return self.problem.penalty if len(self.position.beta) else np.zeros(0)
+
     def penalty_at(self, position: Coefficients) -> float:
         """Return what the priors of the effects and of the smooths take from the log-density."""
-        return float(position.scores @ position.effects + self.problem.penalty @ position.beta**2) / 2
+        return float(position.scores @ position.effects + self._beta_penalty @ position.beta**2) / 2
 
     @property
     def fixed_score(self) -> FloatArray:
         """The penalised log-density's gradient in β where the pass was made."""
-        return self.sums.score - self.problem.penalty * self.position.beta
+        return self.sums.score - self._beta_penalty * self.position.beta
 
     @property
     def fixed_information(self) -> FloatArray:
         """The information of β there if the effects were known: X'WX, and the penalty."""
-        return dense(self.sums.weights.fixed) + np.diag(self.problem.penalty)
+        return dense(self.sums.weights.fixed) + np.diag(self._beta_penalty)
 
     def with_smoothness(self, smooth_sd: FloatArray) -> "WorkingModel":
         """Return the model of the same pass under other penalties."""
