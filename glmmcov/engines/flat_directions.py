@@ -17,7 +17,7 @@ from glmmcov.likelihood.laplace.reach import RowReach, examined, may_run_away
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel
 from glmmcov.likelihood.linalg.batched import ridged_cholesky
 from glmmcov.likelihood.optimize.estimability import Estimability, estimability, without_directions
-from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.optimize.objective import Objective
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 # A quantity rests on the flat directions if they give it more than this share of its variance. One that they move at

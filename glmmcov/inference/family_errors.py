@@ -16,6 +16,7 @@ from glmmcov.likelihood.laplace.reach import examined
 from glmmcov.likelihood.linalg.batched import matrix_power, principal_factor
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
 
+# For central differences: near the cube root of the rounding error.
 _STEP = 1e-5
 
 
@@ -28,9 +29,12 @@ def joint_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, Floa
         return estimates.kept.joint_errors
     if estimates.residual is not None and estimates.spread is not None:
         # β is uncorrelated with the dispersion, and the mean does not depend on that, so the modes are not needed.
-        count, searched = len(estimates.family.parameters), searched_at(design, estimates)
-        steps, own = np.linalg.solve(estimates.family.search_basis, searched.basis[:count]), len(searched.scales)
-        root = matrix_power(steps @ estimates.spread.covariance[-own:, -own:] @ steps.T, 0.5)
+        count = len(estimates.family.parameters)
+        searched = searched_at(design, estimates)
+        last = slice(-len(searched.scales), None)
+        # The family's steps, as functions of the residuals' parameters.
+        slopes = np.linalg.solve(estimates.family.search_basis, searched.basis[:count])
+        root = matrix_power(slopes @ estimates.spread.covariance[last, last] @ slopes.T, 0.5)
         return linalg.block_diag(estimates.residual.root, root), np.zeros((0, count))
     with open_problem(design) as problem:
         point = joint_point(problem, estimates)
@@ -60,5 +64,7 @@ def _modes_following(point: LaplacePoint) -> FloatArray:
 def parameter_slopes(quantity: Callable[[Family], FloatArray], family: Family) -> FloatArray:
     """Return a quantity's derivatives along each of the family's search directions, which are the last axis."""
     at = SearchedFamily.of(family)
-    steps = _STEP * np.eye(len(at.values))
-    return np.stack([quantity(at.moved(x).family) - quantity(at.moved(-x).family) for x in steps], -1) / (2 * _STEP)
+    changes = []
+    for step in _STEP * np.eye(len(at.values)):
+        changes.append(quantity(at.moved(step).family) - quantity(at.moved(-step).family))
+    return np.stack(changes, axis=-1) / (2 * _STEP)

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.design import Design
-from glmmcov.engines import Estimates
+from glmmcov.design import Design, Term
+from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.engines.from_estimates import searched_at
 from glmmcov.errors import ModelError, listing, suggestion
 from glmmcov.likelihood.laplace.reach import examined
 from glmmcov.likelihood.optimize.estimability import estimability
-from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.optimize.objective import Objective
 from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
@@ -26,11 +26,16 @@ def catalogue(design: Design, estimates: Estimates, also: Collection[str] = ()) 
 def count_parameters(design: Design, estimates: Estimates) -> int:
     """Return the number of free parameters. A network counts its links."""
     count = len(estimates.beta) + len(estimates.family.parameters) - estimates.n_held
-    count += design.residual.n_parameters - 1 if design.residual else 0  # σ is its scale
+    if design.residual:
+        count += design.residual.n_parameters - 1  # σ is its scale, and the family has counted that
     for term in design.terms:
-        linked = estimates.network if term.structure.penalised else None
-        count += term.size + linked.links if linked else term.structure.n_parameters(term.size)
-        count += len(term.dependence.parameters) + bool(term.distribution and term.distribution.shift_variance)
+        if term.structure.penalised and estimates.network:
+            count += term.size + estimates.network.links
+        else:
+            count += term.structure.n_parameters(term.size)
+        count += len(term.dependence.parameters)
+        if term.distribution and term.distribution.shift_variance:
+            count += 1  # a mixture's separation
     return count
 
 
@@ -47,18 +52,21 @@ def select(parameters: list[Parameter], wanted: str | Sequence[str] | None) -> l
         for name in dict.fromkeys([group, parameter.name]):
             by_name.setdefault(name, []).append(parameter)
     names = [wanted] if isinstance(wanted, str) else list(wanted)
+    found = []
     for name in names:
         if name not in by_name:
             raise ModelError(
                 f"The fit has no parameter {name!r}.{suggestion(name, by_name)} It has {listing(by_name)}."
             )
-    return [parameter for name in names for parameter in by_name[name]]
+        found += by_name[name]
+    return found
 
 
 def inverse_information(point: Objective, hessian: FloatArray | None = None) -> FloatArray:
     """Return the covariance of an objective's parameters: from its own Hessian, unless another is given."""
-    model = QuadraticModel(point.gradient, point.hessian if hessian is None else hessian, point.scales)
-    return (examined(point, model) if hessian is None else estimability(point, model, observed=False)).covariance
+    if hessian is None:
+        return examined(point).covariance
+    return estimability(point, QuadraticModel(point.gradient, hessian, point.scales), observed=False).covariance
 
 
 def correlation(covariance: FloatArray) -> FloatArray:
@@ -72,31 +80,35 @@ def values(parameters: Sequence[Parameter], design: Design, estimates: Estimates
     """Return the parameters' estimates."""
     covariances = [term.covariance for term in estimates.terms]
     correlations = [correlation(covariance) for covariance in covariances]
+    of_family = searched_at(design, estimates).parameters
 
-    own = searched_at(design, estimates).parameters
+    def value(parameter: Parameter) -> float:
+        if parameter.kind == "fixed":
+            return estimates.beta[parameter.i]
+        if parameter.kind == "family":
+            return of_family[parameter.i].estimate
+        if parameter.kind == "sd":
+            return np.sqrt(covariances[parameter.term][parameter.i, parameter.i]) / parameter.unit
+        if parameter.kind == "cor":
+            return correlations[parameter.term][parameter.i, parameter.j]
+        return _further_value(parameter, design.terms[parameter.term], estimates.terms[parameter.term])
 
-    def value(p: Parameter) -> float:
-        if p.kind == "fixed":
-            return estimates.beta[p.i]
-        if p.kind == "structure":
-            return design.terms[p.term].structure.fit_factor(estimates.terms[p.term].scale_factor)[p.i]
-        if p.kind == "shape":
-            structure, fitted = design.terms[p.term].structure, estimates.terms[p.term]
-            shape = structure.shape_parameters(structure.fit_factor(fitted.scale_factor), len(fitted.factor))
-            return list(shape.values())[p.i] if fitted.rank else np.nan
-        if p.kind == "separation":
-            return estimates.terms[p.term].separation
-        if p.kind == "dependence":
-            fitted = estimates.terms[p.term]
-            return list(fitted.dependence.values.values())[p.i] if fitted.rank else np.nan
-        if p.kind == "family":
-            return own[p.i].estimate
-        if p.kind == "sd":
-            return np.sqrt(covariances[p.term][p.i, p.i]) / p.unit
-        return correlations[p.term][p.i, p.j]
+    labels = _labels(tuple(parameter.name for parameter in parameters)).view()
+    return pd.Series(np.array([value(parameter) for parameter in parameters], dtype=float), labels, name="estimate")
 
-    labels = _labels(tuple(p.name for p in parameters)).view()
-    return pd.Series(np.array([value(p) for p in parameters], dtype=float), labels, name="estimate")
+
+def _further_value(parameter: Parameter, term: Term, fitted: TermEstimates) -> float:
+    """Return a term's parameter that is no entry of D."""
+    if parameter.kind == "separation":
+        return fitted.separation
+    if parameter.kind == "structure":
+        return term.structure.fit_factor(fitted.scale_factor)[parameter.i]
+    if not fitted.rank:  # effects with no variance have no range and no persistence
+        return np.nan
+    if parameter.kind == "dependence":
+        return list(fitted.dependence.values.values())[parameter.i]
+    theta = term.structure.fit_factor(fitted.scale_factor)
+    return list(term.structure.shape_parameters(theta, len(fitted.factor)).values())[parameter.i]
 
 
 @lru_cache(maxsize=1)

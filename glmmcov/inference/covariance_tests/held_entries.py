@@ -19,7 +19,7 @@ def entry_of(parameter: Parameter, matrix: FloatArray) -> float:
     """Return a standard deviation or a correlation of D; NaN for a correlation beside no variance."""
     first, second = matrix[parameter.i, parameter.i], matrix[parameter.j, parameter.j]
     if parameter.kind == "sd":
-        return float(np.sqrt(first)) / parameter.unit
+        return float(np.sqrt(first)) / parameter.unit / parameter.unit
     return float(matrix[parameter.i, parameter.j] / np.sqrt(first * second)) if first * second > 0 else np.nan
 
 

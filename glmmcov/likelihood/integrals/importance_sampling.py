@@ -16,7 +16,7 @@ from glmmcov.likelihood.integrals.cell_curves import ROWS_PER_CURVE, CellCurves,
 from glmmcov.likelihood.integrals.proposal import GROUPS, AffineMap, Latent, Parameters, Proposal
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.linalg.batched import product, symmetrised
-from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.optimize.objective import Objective
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.rows.at_nodes import NodePasses, through_cholesky
 

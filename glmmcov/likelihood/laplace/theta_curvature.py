@@ -11,7 +11,7 @@ from glmmcov.likelihood.effects import curvature
 from glmmcov.likelihood.effects.covariance import factor_changes
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.linalg.batched import product, symmetrised
-from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.optimize.objective import Objective
 
 
 class ThetaCurvature(Objective):

@@ -7,7 +7,7 @@ in the surface's tangent plane and then projected back onto it.
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,9 +19,25 @@ from glmmcov.likelihood.optimize.derived import Derived
 from glmmcov.likelihood.optimize.parameters import Searched, Slices
 from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters, quantity
 
-_EXACT, _NEAR = 1e-13, 1e-9
+# A projection ends once its gaps or its steps are rounding error, and has failed if a gap is then still this wide.
+_EXACT = 1e-13
+_NEAR = 1e-9
+# It converges only linearly towards a correlation near ±1, so it may need this many steps.
+_MOST_STEPS = 100
+# In natural steps, the longest that it takes at once.
+_LONGEST_STEP = 0.5
+# A normal shorter than this belongs to a quantity that no parameter moves.
+_SHORTEST_NORMAL = 1e-6
 # A constraint whose normal is this close to the others' span repeats them.
 _REPEATED = 1e-7
+
+
+class _Equation(NamedTuple):
+    """What should be zero, in units near one, with its gradient and Hessian."""
+
+    gap: float
+    gradient: FloatArray
+    hessian: FloatArray | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,88 +57,110 @@ class Constraints:
         """The natural size of a step in each parameter."""
         return np.concatenate([*(covariance.scales for covariance in self.covariances), self.searched.scales])
 
-    def _equations(self, parameter: Parameter, target: float) -> list[tuple[float, FloatArray, FloatArray | float]]:
-        """Return what should be zero, in units near one, with its gradient and Hessian."""
-        value, slope, bend = quantity(parameter, self.covariances, self.searched, self._slices)
+    def _equations_for(self, parameter: Parameter, target: float) -> list[_Equation]:
+        value, gradient, hessian = quantity(parameter, self.covariances, self.searched, self._slices)
         if parameter.kind == "family":
             of_family = self.searched.parameters[parameter.i]
-            slope[self._slices.family] = self.searched.slopes[parameter.i]
-            return [(of_family.value - searched_for(of_family, target), slope, 0.0)]
-        covariance, at = self.covariances[parameter.term], self._slices.terms[parameter.term]
+            gradient[self._slices.family] = self.searched.slopes[parameter.i]
+            return [_Equation(of_family.value - searched_for(of_family, target), gradient)]
         if parameter.kind == "dependence":
-            dependence = covariance.dependence
+            dependence = self.covariances[parameter.term].dependence
             gap = list(dependence.values.values())[parameter.i] - target
-            return [(gap / dependence.value_slopes[parameter.i], slope, 0.0)]
+            return [_Equation(gap / dependence.value_slopes[parameter.i], gradient)]
         if parameter.kind not in ("sd", "shape"):
-            return [(value - target, slope, bend)]
+            return [_Equation(value - target, gradient, hessian)]
         if target:
-            return [(value / target - 1, slope / target, bend / target)]
+            return [_Equation(value / target - 1, gradient / target, hessian / target)]
         # A standard deviation has no derivative at zero. The row of Λ whose length it is has.
-        row = covariance.term.basis[parameter.i].reshape(covariance.term.shape[1], 1, -1)
+        return self._theta_at_zero(parameter) or self._row_at_zero(parameter)
+
+    def _theta_at_zero(self, sd: Parameter) -> list[_Equation]:
+        """Return equations that hold θ where it makes a row of Λ zero, for a structure that may square it."""
+        covariance = self.covariances[sd.term]
+        if covariance.term.structure.linear:
+            return []
+        with_row = covariance.off_boundary(1.0).full_factor
+        without_row = with_row * (np.arange(covariance.term.size) != sd.i)[:, None]
+        vanishes = (covariance.fitted_to(without_row).theta == 0) & (covariance.fitted_to(with_row).theta != 0)
+        units = np.eye(self._slices.size)[self._slices.terms[sd.term]]
+        scales = covariance.scales
+        return [_Equation(covariance.theta[k] / scales[k], units[k] / scales[k]) for k in np.flatnonzero(vanishes)]
+
+    def _row_at_zero(self, sd: Parameter) -> list[_Equation]:
+        """Return an equation for each entry of a row of the user's Λ, in units of the noise."""
+        covariance = self.covariances[sd.term]
+        n_parts = covariance.term.shape[1]
+        row = covariance.term.basis[sd.i].reshape(n_parts, 1, -1)
         row = row / np.linalg.norm(row) / covariance.noise
-        if not covariance.term.structure.linear:
-            # Such a structure may have the row as a square, so θ is held where it would make the row zero.
-            units, others = np.eye(self._slices.size)[at], np.arange(covariance.term.size) != parameter.i
-            full = covariance.off_boundary(1.0).full_factor
-            with_row, without = (covariance.fitted_to(full * kept).theta for kept in (1.0, others[:, None]))
-            places = np.flatnonzero((without == 0) & (with_row != 0))
-            if len(places):
-                return [
-                    (covariance.theta[k] / covariance.scales[k], units[k] / covariance.scales[k], 0.0) for k in places
-                ]
-        entries, slopes = (row @ covariance.factor).ravel(), np.zeros((self._slices.size, covariance.factor[:, 0].size))
-        slopes[at] = flat(row @ covariance.jacobian)
-        return [(entry, own, 0.0) for entry, own in zip(entries, slopes.T, strict=True)]
+        entries = (row @ covariance.factor).ravel()
+        gradients = np.zeros((len(entries), self._slices.size))
+        gradients[:, self._slices.terms[sd.term]] = flat(row @ covariance.jacobian).T
+        return [_Equation(entry, gradient) for entry, gradient in zip(entries, gradients, strict=True)]
 
     @cached_property
-    def _system(self) -> tuple[FloatArray, FloatArray, list[Any]]:
-        rows = [row for parameter, target in self.targets.items() for row in self._equations(parameter, target)]
-        normals = np.array([row[1] for row in rows]).reshape(len(rows), len(self.scales)) * self.scales
-        return np.array([row[0] for row in rows]), normals, [row[2] for row in rows]
+    def _equations(self) -> list[_Equation]:
+        equations = []
+        for parameter, target in self.targets.items():
+            equations += self._equations_for(parameter, target)
+        return equations
 
     @property
+    def _gaps(self) -> FloatArray:
+        return np.array([equation.gap for equation in self._equations])
+
+    @cached_property
     def normals(self) -> FloatArray:
         """The gradient of each equation, a row for each."""
-        return self._system[1] / self.scales
-
-    @property
-    def count(self) -> int:
-        """The number of free parameters that the constraints take away."""
-        return max(round(np.trace(self.across)), bool(self.targets))
+        gradients = [equation.gradient for equation in self._equations]
+        return np.reshape(gradients, (len(gradients), len(self.scales)))
 
     @cached_property
     def _inverse(self) -> FloatArray:
         """The pseudo-inverse of the normals, in the scaled parameters."""
-        lengths = np.maximum(np.linalg.norm(self._system[1], axis=1), 1e-6)
-        return np.linalg.pinv(self._system[1] / lengths[:, None], _REPEATED) / lengths
+        scaled = self.normals * self.scales
+        lengths = np.maximum(np.linalg.norm(scaled, axis=1), _SHORTEST_NORMAL)
+        return np.linalg.pinv(scaled / lengths[:, None], _REPEATED) / lengths
 
     @cached_property
     def across(self) -> FloatArray:
-        """The projection onto the normals, in the scaled parameters. Its trace is the number of constraints."""
-        return self._inverse @ self._system[1]
+        """The projection onto the normals, in the scaled parameters."""
+        return self._inverse @ (self.normals * self.scales)
+
+    @property
+    def count(self) -> int:
+        """The number of free parameters that the constraints take away, which is that projection's rank."""
+        return max(round(np.trace(self.across)), bool(self.targets))
 
     def moved(self, step: FloatArray) -> Self:
         """Return the constraints after a step."""
-        covariances = [own.moved(step[at]) for own, at in zip(self.covariances, self._slices.terms, strict=True)]
+        places = zip(self.covariances, self._slices.terms, strict=True)
+        covariances = [covariance.moved(step[at]) for covariance, at in places]
         return type(self)(self.targets, covariances, self.searched.moved(step[self._slices.family]))
 
     def projected(self, step: FloatArray) -> FloatArray | None:
         """Return the nearest step that ends on the surface, by Gauss and Newton's method; or None."""
-        for _ in range(100):
+        for _ in range(_MOST_STEPS):
             there = self.moved(step)
-            gaps = there._system[0]
-            if not (np.isfinite(gaps).all() and np.isfinite(there._system[1]).all()):
+            widest = np.abs(there._gaps).max(initial=0.0)
+            if not (np.isfinite(widest) and np.isfinite(there.normals).all()):
                 return None
-            change = there._inverse @ gaps
-            if min(np.abs(gaps).max(initial=0.0), np.abs(change).max(initial=0.0)) < _EXACT:
+            change = there._inverse @ there._gaps
+            length = np.abs(change).max(initial=0.0)
+            if min(widest, length) < _EXACT:
                 break
-            step = step - there.scales * change / max(1.0, 2 * np.abs(change).max())
-        return step if np.abs(gaps).max(initial=0.0) < _NEAR else None
+            step = step - there.scales * change / max(1.0, length / _LONGEST_STEP)
+        return step if widest < _NEAR else None
 
     def bend(self, gradient: FloatArray) -> FloatArray:
-        """Return what the surface's curvature takes from the Hessian of a function with this gradient."""
+        """Return what the surface's curvature takes from the Hessian of a function with this gradient.
+
+        That is Σ λᵢHᵢ, for the equations' Hessians and the Lagrange multipliers.
+        """
         multipliers = (self.scales * gradient) @ self._inverse
-        return sum((x * own for x, own in zip(multipliers, self._system[2], strict=True)), np.zeros_like(self.across))
+        total = np.zeros_like(self.across)
+        for multiplier, equation in zip(multipliers, self._equations, strict=True):
+            total += multiplier * equation.hessian
+        return total
 
 
 class Constrained(Derived):
@@ -138,7 +176,8 @@ class Constrained(Derived):
     @cached_property
     def along(self) -> FloatArray:
         """The projection of a step onto the tangent plane."""
-        along, p = np.eye(self.slices.size), self.n_fixed
+        p = self.n_fixed
+        along = np.eye(self.slices.size)
         along[p:, p:] -= self.scales[:, None] * self.constraints.across / self.scales
         return along
 

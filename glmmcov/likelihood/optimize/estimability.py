@@ -15,7 +15,7 @@ from scipy import linalg
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.likelihood.linalg.batched import cholesky_inverse
-from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.optimize.objective import Objective
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 #: An error of more natural units than this is suspect. A search stops with about 1e-7 still to gain, so a runaway's

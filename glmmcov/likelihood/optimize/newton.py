@@ -1,181 +1,51 @@
 """A trust-region Newton search that every objective shares."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Generic, Self, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov._cached import copy_without
+from glmmcov._arrays import FloatArray
 from glmmcov._progress import tick
-from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.optimize.parameters import NO_FAMILY, Slices
+from glmmcov.likelihood.optimize.objective import Objective
 from glmmcov.likelihood.optimize.trust_region import MANY_PARAMETERS, QuadraticModel
 
 #: In log-likelihood. Estimates are then within about a millionth of a standard error of the maximum.
 TOLERANCE = 1e-12
+#: The root of an estimated gradient is wanted only to within a few thousandths of a standard error.
+STOCHASTIC_TOLERANCE = 2e-6
 ARRIVED = "a further step would gain nothing"
+
 # A search that has stopped speeding up, from rounding or on its way to an infinite β, may end here.
 _GOOD_ENOUGH = 1e-7
 # Closer than this to a boundary at infinity, rounding takes over.
 _GOOD_ENOUGH_FAR_OUT = 1e-4
 # With more than this still to gain, a search that is stuck has not arrived, however rough its tolerance.
 _NEVER_ENOUGH = 0.01
+# The exact Hessian may find this many times the tolerance still to gain, which is not worth another one.
+_SLACK = 100
 # Slow or failed steps in a row, after which the approximate Hessian is corrected by the exact one.
 _PATIENCE = 3
+# Each failure quarters the step, so this many take it to about 1e-8 of its length.
 _MOST_FAILURES = 14
+# A Hessian of many parameters is kept for as long as each step divides what is left to gain by this.
 _STILL_GOOD = 20
-_DIFFERENCE = 1e-4
-# Scaled distances within which the approximate Hessian still steers as well, and its exact correction is still exact.
-_NEARBY, _UNMOVED = 0.02, 5e-5
+# The scaled distance within which the approximate Hessian still steers as well.
+_NEARBY = 0.02
+# The one within which its exact correction is still exact.
+_UNMOVED = 5e-5
 # An estimated gradient is not quite that of the estimated value, so it alone judges steps that gain less than this.
 _NOISE = 0.5
-#: And its root is wanted only to within a few thousandths of a standard error.
-STOCHASTIC_TOLERANCE = 2e-6
-
-
-class Objective(ABC):
-    """An objective at one value of its parameters, which `slices` lays out. β may be profiled out."""
-
-    covariances: Sequence[Covariance]
-    slices: Slices
-    #: The parameters after the terms'.
-    searched: Any = NO_FAMILY
-    value: float
-    #: The error to expect in `value`.
-    rounding: float
-    #: The further error at a point that was `moved` to roughly, until it is `settled`.
-    roughness = 0.0
-    #: Whether `approx_hessian` is the Hessian itself.
-    approx_is_exact = False
-    #: Whether the value and the gradient rest on random probes.
-    is_stochastic = False
-
-    @property
-    @abstractmethod
-    def gradient(self) -> FloatArray:
-        """The exact gradient."""
-
-    @property
-    @abstractmethod
-    def approx_hessian(self) -> FloatArray:
-        """A cheap approximation of the Hessian."""
-
-    @abstractmethod
-    def _stepped(self, step: FloatArray, roughly: bool) -> Self | None:
-        """Return the objective at other parameters. It may raise `LinAlgError`, or have no finite value."""
-
-    def moved(self, step: FloatArray, roughly: bool = False) -> Self | None:
-        """Return the objective after a step, or None if it cannot be computed there.
-
-        If `roughly`, it need only be as exact as a search wants it after a step of this size.
-        """
-        with suppress(np.linalg.LinAlgError):
-            if (point := self._stepped(step, roughly)) and np.isfinite(point.value):
-                return point
-        return None
-
-    def settled(self) -> Self:
-        """Return this point with no `roughness`."""
-        return self
-
-    @cached_property
-    def hessian(self) -> FloatArray:
-        """The exact Hessian; by default from differences of the gradient."""
-        return self.approx_hessian if self.approx_is_exact else self.hessian_by_differences()
-
-    def hessian_by_differences(self) -> FloatArray:
-        """Return the Hessian from central differences of the gradient."""
-        count = len(self.gradient)
-        columns = np.array([self.hessian_column(j) for j in range(count)]).reshape(count, count)
-        return (columns + columns.T) / 2
-
-    def neighbours(self, position: int, central: bool = True) -> tuple[Self, Self, float]:
-        """Return the points above and below this one in a parameter, and their distance, for differences."""
-        step = np.zeros(len(self.gradient))
-        step[position] = _DIFFERENCE * self.all_scales[position]
-        above, below = self.moved(step), self.moved(-step) if central else self
-        if above is None or below is None:
-            raise np.linalg.LinAlgError("The likelihood is not finite beside the estimate.")
-        return above, below, step[position] * (2 if central else 1)
-
-    def hessian_column(self, position: int, central: bool = True) -> FloatArray:
-        """Return one column of the Hessian, by differences of the gradient."""
-        above, below, width = self.neighbours(position, central)
-        return (above.gradient - below.gradient) / width
-
-    def with_differences(self, hessian: FloatArray) -> FloatArray:
-        """Return a Hessian with the rows and columns that the terms have no formula for taken from differences."""
-        for covariance, at in self.placed_covariances():
-            for place in np.flatnonzero(covariance.differenced):
-                held = covariance.at_limit[place] and not self.gradient[at][place]
-                column = -np.eye(len(hessian))[at][place] if held else self.hessian_column(at.start + place)
-                hessian[at.start + place] = hessian[:, at.start + place] = column
-        return hessian
-
-    @property
-    def n_fixed(self) -> int:
-        """The number of fixed effects among the parameters."""
-        return self.slices.fixed.stop
-
-    def placed_covariances(self) -> list[tuple[Covariance, slice]]:
-        """Return each covariance with the place of its parameters."""
-        return list(zip(self.covariances, self.slices.terms, strict=True))
-
-    @property
-    def near_limit(self) -> bool:
-        """Whether the point is near a boundary that lies at infinite parameters."""
-        return False
-
-    @property
-    def fixed_scale(self) -> float:
-        """A change in η that is neither large nor small."""
-        return 1.0
-
-    @property
-    def scales(self) -> FloatArray:
-        """The natural size of a step in each parameter after β."""
-        return np.concatenate([np.zeros(0), *(covariance.scales for covariance in self.covariances)])
-
-    @property
-    def all_scales(self) -> FloatArray:
-        """The natural size of a step in each parameter."""
-        return np.concatenate([np.full(self.n_fixed, self.fixed_scale), self.scales])
-
-    @property
-    def on_boundary(self) -> BoolArray:
-        """Which parameters after β are held at zero by the boundary."""
-        marks = np.zeros(self.slices.size, dtype=bool)
-        for covariance, at in self.placed_covariances():
-            marks[at] = covariance.on_boundary
-        return marks[self.n_fixed :]
-
-    def along_surface(self, steps: FloatArray) -> FloatArray:
-        """Return each column without the part that would move a held parameter."""
-        return steps
-
-    def moved_covariances(self, step: FloatArray) -> list[Covariance]:
-        """Return the covariances after a step."""
-        return [covariance.moved(step[at]) for covariance, at in self.placed_covariances()]
-
-    def reparametrised(self, covariances: Sequence[Covariance]) -> Self:
-        """Return this point with other parameters for the same D, keeping whatever does not depend on them."""
-        if all(new is old for new, old in zip(covariances, self.covariances, strict=True)):
-            return self
-        point = copy_without(self, "gradient", "approx_hessian", "hessian", "dD_r", "mode_curvature")
-        point.covariances = covariances
-        return point
-
-    def snapped_to_boundary(self) -> Self:
-        """Return this point with D in its eigenvectors' chart, and exact zeros for negligible variances."""
-        point = self.reparametrised([covariance.repivoted(always=True) for covariance in self.covariances])
-        curvatures = np.diag(point.approx_hessian)
-        return point.reparametrised([c.snapped(curvatures[at]) for c, at in point.placed_covariances()])
-
+# The usual shares of its predicted gain (Nocedal & Wright 2006, chapter 4) above which a step is taken, below which
+# the trust region shrinks, and above which it grows.
+_ACCEPTED = 1e-4
+_POOR = 0.25
+_GOOD = 0.7
+# In natural steps: the first bound on β's own move, and the least and the largest trust region.
+_FIRST_REACH = 3.0
+_LEAST_RADIUS = 0.1
+_LARGEST_RADIUS = 8.0
 
 AnyObjective = TypeVar("AnyObjective", bound=Objective)
 
@@ -208,25 +78,21 @@ def maximize(
     """
     tolerance = max(tolerance, STOCHASTIC_TOLERANCE * point.is_stochastic)
     search = _Search(point, like)
-    checks = 0
     while True:
         model = search.model
         tick(f"about {model.decrement:.1g} to gain")
-        stalled = model.decrement > search.previous_decrement / 4 or checks > 1 or search.stuck
-        slack = min(100 * tolerance, _NEVER_ENOUGH) if search.checked else 0.0
-        small = model.decrement < max(tolerance, slack, _GOOD_ENOUGH if stalled else 0.0)
-        arrived = small and (search.stuck or not model.is_saddle)
-        arrived = arrived or (model.decrement < _GOOD_ENOUGH_FAR_OUT and search.point.near_limit)
-        if not (arrived or search.stuck or search.iterations >= max_iterations):
+        arrived = search.has_arrived(tolerance)
+        has_stopped = arrived or search.stuck
+        needs_check = (has_stopped or verify) and (settle or not arrived) and not search.checked
+        if not has_stopped and search.iterations < max_iterations:
             if verify:
                 search.anticipate_check()
             search.try_step(looking_ahead=settle or search.iterations + 1 < max_iterations)
         elif search.point.roughness:
             search.settle()
-        elif search.checked or not (arrived or search.stuck or verify) or (arrived and not settle):
+        elif not needs_check:
             break
         else:
-            checks += 1
             try:
                 search.check(exactly=verify or not arrived)
             except np.linalg.LinAlgError:
@@ -245,15 +111,27 @@ def unfinished(gain: float, stuck: bool = False) -> str:
     return f"it reached max_iterations with {gain:.2g} still to gain"
 
 
+class _Dated(NamedTuple):
+    """A matrix, with how far the search had travelled when it was computed."""
+
+    matrix: FloatArray
+    travelled: float
+
+
+_NEVER = _Dated(np.zeros(0), -np.inf)
+
+
 class _Search(Generic[AnyObjective]):
-    """The state of `maximize`.
+    """The state of `maximize`. Its model's Hessian is the point's approximate one plus `correction`.
 
     Attributes
     ----------
     radius, reach
         The bounds on a step in the scaled parameters, and on β's own part of it.
-    checked
-        Whether the point is settled, and has not moved since.
+    failures, slow
+        How many steps in a row have failed; and how many have failed or gained little.
+    checked, checks
+        Whether the point is settled and has not moved since, and how often it has been settled.
     is_stale
         Whether the model's Hessian is an earlier point's.
     exact_at
@@ -261,95 +139,146 @@ class _Search(Generic[AnyObjective]):
     travelled
         The scaled length of the path so far.
     approximate, anticipated
-        The approximate Hessian in use, and any correction for the final check, each with `travelled` at its point.
+        The approximate Hessian in use, and any correction for the final check.
     """
 
     def __init__(self, point: AnyObjective, like: QuadraticModel | None) -> None:
-        self.radius, self.reach = 1.0, 3 * point.fixed_scale
-        self.iterations = self.failures = self.slow = 0
-        self.previous_decrement, self.checked = np.inf, False
+        self.radius = 1.0
+        self.reach = _FIRST_REACH * point.fixed_scale
+        self.iterations = 0
+        self.failures = 0
+        self.slow = 0
+        self.previous_decrement = np.inf
+        self.checked = False
+        self.checks = 0
         self.exact_at: Objective | None = None
         self.correction: FloatArray | float = 0.0
         self.travelled = 0.0
-        self.approximate = self.anticipated = np.zeros(0), -np.inf
-        if like is not None and len(like.scales) >= MANY_PARAMETERS and not like.is_saddle:
-            self.point, self.model, self.is_stale = point, like.with_gradient(point.gradient), True
+        self.approximate = _NEVER
+        self.anticipated = _NEVER
+        if like is not None and _is_worth_keeping(like):
+            self._stand_with_stale(point, like.with_gradient(point.gradient))
         else:
             self._stand_at(point, 0.0)
 
-    def _stand_at(
-        self, point: AnyObjective, correction: FloatArray | float, approximate: tuple[FloatArray, float] | None = None
-    ) -> None:
-        approximate = approximate or (point.approx_hessian, self.travelled)
-        self.model = QuadraticModel(point.gradient, approximate[0] + correction, point.scales)
-        self.point, self.correction, self.approximate, self.is_stale = point, correction, approximate, False
+    def _stand_at(self, point: AnyObjective, correction: FloatArray | float, approximate: _Dated | None = None) -> None:
+        approximate = approximate or _Dated(point.approx_hessian, self.travelled)
+        self.model = QuadraticModel(point.gradient, approximate.matrix + correction, point.scales)
+        self.point = point
+        self.correction = correction
+        self.approximate = approximate
+        self.is_stale = False
 
-    def _exact_correction(self, point: AnyObjective) -> FloatArray:
-        correction, self.exact_at = point.hessian - point.approx_hessian, point
-        return correction
+    def _stand_with_stale(self, point: AnyObjective, model: QuadraticModel) -> None:
+        self.point = point
+        self.model = model
+        self.is_stale = True
+
+    def _stand_exactly_at(self, point: AnyObjective) -> None:
+        correction = point.hessian - point.approx_hessian
+        self.exact_at = point
+        self._stand_at(point, correction)
 
     @property
     def stuck(self) -> bool:
         return self.failures >= _MOST_FAILURES
 
+    def has_arrived(self, tolerance: float) -> bool:
+        """Return whether too little is left to gain, at a point that is no saddle."""
+        decrement = self.model.decrement
+        if decrement < _GOOD_ENOUGH_FAR_OUT and self.point.near_limit:
+            return True
+        enough = tolerance
+        if self.checked:
+            enough = max(enough, min(_SLACK * tolerance, _NEVER_ENOUGH))
+        # Near a maximum Newton's method gains digits. On a runaway each step only divides the decrement by e.
+        if decrement > self.previous_decrement / 4 or self.checks > 1 or self.stuck:
+            enough = max(enough, _GOOD_ENOUGH)
+        return decrement < enough and (self.stuck or not self.model.is_saddle)
+
     def _length(self, step: FloatArray) -> float:
         return float(np.abs(step / self.point.all_scales).max(initial=0.0))
 
+    @property
+    def _newton_length(self) -> float:
+        return self._length(self.model.step(1.0, 1.0)[0])
+
     def anticipate_check(self) -> None:
         """Take the exact Hessian now if it will not change again. One step with it then does for two without."""
-        point, model = self.point, self.model
-        if point.approx_is_exact or self.exact_at or self.checked or model.decrement > _GOOD_ENOUGH_FAR_OUT:
+        point = self.point
+        if point.approx_is_exact or self.exact_at or self.checked or self.model.decrement > _GOOD_ENOUGH_FAR_OUT:
             return
-        if self._length(model.step(1.0, 1.0)[0]) < 0.8 * _UNMOVED and not point.on_boundary.any():
-            point = point.snapped_to_boundary()
-            self._stand_at(point, self._exact_correction(point))
-            self.anticipated = np.asarray(self.correction), self.travelled
+        # The exact step may be a little longer than this one.
+        if self._newton_length < 0.8 * _UNMOVED and not point.on_boundary.any():
+            self._stand_exactly_at(point.snapped_to_boundary())
+            self.anticipated = _Dated(np.asarray(self.correction), self.travelled)
 
     def check(self, exactly: bool) -> None:
-        if self.travelled - self.anticipated[1] < _UNMOVED:
-            point = self.point
-            self._stand_at(point, self.anticipated[0])
+        """Set negligible variances to zero, and start afresh there; if asked, with the exact Hessian."""
+        self.checks += 1
+        if self.travelled - self.anticipated.travelled < _UNMOVED:
+            self._stand_at(self.point, self.anticipated.matrix)
+        elif exactly:
+            self._stand_exactly_at(self.point.snapped_to_boundary())
         else:
-            point = self.point.snapped_to_boundary()
-            self._stand_at(point, self._exact_correction(point) if exactly else 0.0)
-        self.radius, self.reach = max(self.radius, 0.1), max(self.reach, 0.1 * point.fixed_scale)
-        self.checked, self.failures = True, 0
+            self._stand_at(self.point.snapped_to_boundary(), 0.0)
+        self.radius = max(self.radius, _LEAST_RADIUS)
+        self.reach = max(self.reach, _LEAST_RADIUS * self.point.fixed_scale)
+        self.checked = True
+        self.failures = 0
         # A cheap Hessian can seem to stall where one short step with the exact one would still gain something real.
-        is_real = exactly and self.model.decrement > 10 * point.rounding
-        if is_real and self._length(self.model.step(1.0, 1.0)[0]) < _NEARBY:
+        if exactly and self.model.decrement > 10 * self.point.rounding and self._newton_length < _NEARBY:
             self.previous_decrement = np.inf
 
     def settle(self) -> None:
+        """Stand at the same point, with its exact modes and its own Hessian."""
         self._stand_at(self.point.settled(), self.correction)
 
     def try_step(self, looking_ahead: bool) -> None:
-        point, model = self.point, self.model
+        """Take the model's best step if it gains, and adapt the bounds to how well it was predicted."""
+        point = self.point
+        model = self.model
         fixed_length = float(np.abs(model.fixed_step).max(initial=0.0))
-        step, predicted, length = model.step(self.radius, self.reach / max(fixed_length, self.reach))
+        damping = self.reach / max(fixed_length, self.reach)
+        fixed_length = min(fixed_length, self.reach)
+        step, predicted, length = model.step(self.radius, damping)
         try:
             ratio = self._move(step, predicted, looking_ahead)
         except np.linalg.LinAlgError:
             ratio = 0.0
-        fixed_length = min(fixed_length, self.reach)
-        if not ratio and (self.is_stale or point.roughness > 1e-3 * abs(predicted)):
+
+        if ratio:
+            self._after_success(model.decrement, ratio, length, fixed_length)
+        elif self.is_stale or point.roughness > 1e-3 * abs(predicted):  # the model was at fault, and not the step
             self.settle()
-        elif not ratio:
-            self.failures, self.slow = self.failures + 1, self.slow + 1
-            self.radius, self.reach = (min(self.radius, length) or self.radius) / 4, (fixed_length or self.reach) / 4
         else:
-            self.iterations, self.failures, self.checked = self.iterations + 1, 0, False
-            self.slow = self.slow + 1 if model.decrement > self.previous_decrement / 3 else 0
-            self.previous_decrement = model.decrement
-            if ratio > 0.7:
-                self.radius, self.reach = min(max(self.radius, 3 * length), 8.0), max(self.reach, 3 * fixed_length)
-            elif ratio < 0.25:
-                self.radius = max(length / 2, self.radius / 8)
+            self._after_failure(length, fixed_length)
+
         # An approximate Hessian can show a saddle where there is none.
         misled = not ratio and model.is_saddle
-        if (self.slow >= _PATIENCE or misled) and not (point.approx_is_exact or self.exact_at is self.point):
+        is_exact = point.approx_is_exact or self.exact_at is self.point
+        if (self.slow >= _PATIENCE or misled) and not is_exact:
             self.slow = -_PATIENCE
             with suppress(np.linalg.LinAlgError):
-                self._stand_at(self.point, self._exact_correction(self.point))
+                self._stand_exactly_at(self.point)
+
+    def _after_success(self, decrement: float, ratio: float, length: float, fixed_length: float) -> None:
+        self.iterations += 1
+        self.failures = 0
+        self.checked = False
+        self.slow = self.slow + 1 if decrement > self.previous_decrement / 3 else 0
+        self.previous_decrement = decrement
+        if ratio > _GOOD:
+            self.radius = min(max(self.radius, 3 * length), _LARGEST_RADIUS)
+            self.reach = max(self.reach, 3 * fixed_length)
+        elif ratio < _POOR:
+            self.radius = max(length / 2, self.radius / 8)
+
+    def _after_failure(self, length: float, fixed_length: float) -> None:
+        self.failures += 1
+        self.slow += 1
+        self.radius = (min(self.radius, length) or self.radius) / 4
+        self.reach = (fixed_length or self.reach) / 4
 
     def _move(self, step: FloatArray, predicted: float, looking_ahead: bool) -> float:
         """Take a step if it gains, and return the share of the predicted gain that it made; else zero."""
@@ -358,30 +287,45 @@ class _Search(Generic[AnyObjective]):
         if trial is None:
             return 0.0
         gain = trial.value - point.value
-        # Below the rounding error of the value, only the gradient can judge a step.
+        # Below the error of the value only the gradient can judge a step, so just a clear loss rejects it.
         error = max(point.rounding, point.roughness, _NOISE * point.is_stochastic)
-        unmeasurable = abs(predicted) <= error and gain > -(2 if point.is_stochastic else 10) * error
-        if not (unmeasurable or gain > 1e-4 * predicted > 0):
+        clear_loss = (2 if point.is_stochastic else 10) * error
+        unmeasurable = abs(predicted) <= error and gain > -clear_loss
+        if not (unmeasurable or gain > _ACCEPTED * predicted > 0):
             return 0.0
+
         charted = trial.reparametrised([covariance.repivoted() for covariance in trial.covariances])
-        self.travelled += self._length(step) + (charted is not trial)
+        has_new_chart = charted is not trial
+        self.travelled += self._length(step) + has_new_chart  # no Hessian carries over to another chart
         if not looking_ahead:
             self.point = charted
             return 1.0
-        if charted is trial and len(trial.scales) >= MANY_PARAMETERS and not self.model.is_saddle:
-            # A Hessian that still gains a digit at each step is not worth computing again.
-            kept = self.model.with_gradient(trial.gradient)
-            if kept.decrement < self.model.decrement / _STILL_GOOD:
-                self.point, self.model, self.is_stale = trial, kept, True
-                return 1.0 if unmeasurable else gain / predicted
-        if charted is not trial or self.is_stale or trial.approx_is_exact:
+        if has_new_chart:
             self._stand_at(charted, 0.0)
         else:
-            before = self.approximate
-            after = before if self.travelled - before[1] < _NEARBY else (trial.approx_hessian, self.travelled)
-            change = trial.gradient - point.gradient
-            self._stand_at(trial, _secant(self.correction, after[0], before[0], step, change), after)
+            self._follow(trial, step)
         return 1.0 if unmeasurable else gain / predicted
+
+    def _follow(self, trial: AnyObjective, step: FloatArray) -> None:
+        """Stand at the end of a step, with as much of the last Hessian as still serves."""
+        if _is_worth_keeping(self.model):
+            kept = self.model.with_gradient(trial.gradient)
+            if kept.decrement < self.model.decrement / _STILL_GOOD:
+                self._stand_with_stale(trial, kept)
+                return
+        if self.is_stale or trial.approx_is_exact:
+            self._stand_at(trial, 0.0)
+            return
+        before = self.approximate
+        is_nearby = self.travelled - before.travelled < _NEARBY
+        after = before if is_nearby else _Dated(trial.approx_hessian, self.travelled)
+        change = trial.gradient - self.point.gradient
+        self._stand_at(trial, _secant(self.correction, after.matrix, before.matrix, step, change), after)
+
+
+def _is_worth_keeping(model: QuadraticModel) -> bool:
+    """Return whether a model's Hessian is dear to compute again, and safe to steer by elsewhere."""
+    return len(model.scales) >= MANY_PARAMETERS and not model.is_saddle
 
 
 def _secant(

@@ -15,6 +15,11 @@ from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.optimize.parameters import Searched, Slices
 
+# For central differences in θ: near the cube root of the rounding error.
+_STEP = 1e-5
+# In place of a variance of zero, so that its root can divide.
+_TINY = 1e-200
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -86,7 +91,10 @@ def _entries_among(term: Term, position: int, names: Collection[str]) -> list[Pa
 
 def further_parameters(design: Design) -> list[Parameter]:
     """Return the parameters of the terms that are no entries of D."""
-    return [parameter for position, term in enumerate(design.terms) for parameter in _further(term, position)]
+    found = []
+    for position, term in enumerate(design.terms):
+        found += _further(term, position)
+    return found
 
 
 def _further(term: Term, position: int) -> list[Parameter]:
@@ -106,24 +114,26 @@ def _further(term: Term, position: int) -> list[Parameter]:
 
 def shape_value(covariance: Covariance, i: int) -> tuple[float, FloatArray]:
     """Return one of a structure's `shape_parameters`, and its gradient in the term's parameters."""
-    structure, size = covariance.term.structure, covariance.term.size
+    term = covariance.term
 
     def value(step: FloatArray | float) -> float:
-        return list(structure.shape_parameters(covariance.theta + step, size).values())[i]
+        return list(term.structure.shape_parameters(covariance.theta + step, term.size).values())[i]
 
-    steps = 1e-5 * np.eye(covariance.n_parameters, len(covariance.theta))
-    return value(0.0), np.array([value(step) - value(-step) for step in steps]) / 2e-5
+    steps = _STEP * np.eye(covariance.n_parameters, len(covariance.theta))
+    return value(0.0), np.array([value(step) - value(-step) for step in steps]) / (2 * _STEP)
 
 
 def quantity(
     parameter: Parameter, covariances: Sequence[Covariance], searched: Searched, slices: Slices
 ) -> tuple[float, FloatArray, FloatArray]:
     """Return the value, gradient and Hessian of any parameter but β; K's and the family's are as searched."""
-    gradient, hessian = np.zeros(slices.size), np.zeros((slices.size,) * 2)
+    gradient = np.zeros(slices.size)
+    hessian = np.zeros((slices.size, slices.size))
     if parameter.kind == "family":
         gradient[slices.family] = searched.basis[parameter.i]
         return searched.values[parameter.i], gradient, hessian
-    covariance, at = covariances[parameter.term], slices.terms[parameter.term]
+    covariance = covariances[parameter.term]
+    at = slices.terms[parameter.term]
     if parameter.kind == "dependence":
         gradient[at.start + len(covariance.theta) + parameter.i] = 1.0
         return covariance.dependence.searched[parameter.i], gradient, hessian
@@ -134,22 +144,40 @@ def quantity(
         gradient[at.start + parameter.i] = 1.0
         term = covariance.term
         return float(term.structure.fit_factor(term.basis @ covariance.full_factor)[parameter.i]), gradient, hessian
-    rows = covariance.term.basis[[parameter.i, parameter.j]] / parameter.unit
-    one, other = rows.reshape(2, *covariance.term.shape[1:], 1)
-    # The two variances and the covariance are each tr(form D).
+    value, gradient[at], hessian[at, at] = _entry(parameter, covariance)
+    return value, gradient, hessian
+
+
+def _entry(parameter: Parameter, covariance: Covariance) -> tuple[float, FloatArray, FloatArray]:
+    """Return a standard deviation or a correlation, with its gradient and Hessian in the term's parameters.
+
+    It is a function of two variances and a covariance, each of which is tr(FD) for a constant matrix F.
+    """
+    term = covariance.term
+    rows = term.basis[[parameter.i, parameter.j]] / parameter.unit
+    one, other = rows.reshape(2, *term.shape[1:], 1)
     forms = np.array([one * one.mT, other * other.mT, (one * other.mT + other * one.mT) / 2])
-    a, b, c = np.tensordot(forms, covariance.matrix, 3)
-    a, b = max(a, 1e-200), max(b, 1e-200)
-    if parameter.kind == "sd":
-        value = np.sqrt(a)
-        first, second = np.array([0.5 / value, 0, 0]), np.diag([-0.25 / value**3, 0, 0])
-    else:
-        unit = 1 / np.sqrt(a) / np.sqrt(b)
-        value, half = c * unit, np.array([-0.5 / a, -0.5 / b, 0.0])
-        along = np.array([0.0, 0.0, unit])
-        first = value * half + along
-        second = value * (np.outer(half, half) + np.diag(2 * half**2)) + np.outer(half, along) + np.outer(along, half)
+    moments = np.tensordot(forms, covariance.matrix, 3)
+    moments[:2] = np.maximum(moments[:2], _TINY)
+    value, first, second = _sd(moments[0]) if parameter.kind == "sd" else _correlation(*moments)
     slopes = np.tensordot(forms, covariance.dD_dtheta, ((1, 2, 3), (1, 2, 3)))
-    gradient[at] = first @ slopes
-    hessian[at, at] = slopes.T @ second @ slopes + covariance.curvature(2 * np.tensordot(first, forms, 1))
-    return float(value), gradient, hessian
+    # By the chain rule: through the moments' slopes, and through D's own curvature in θ.
+    hessian = slopes.T @ second @ slopes + covariance.curvature(2 * np.tensordot(first, forms, 1))
+    return float(value), first @ slopes, hessian
+
+
+def _sd(variance: float) -> tuple[float, FloatArray, FloatArray]:
+    """Return √a, with its derivatives in the three moments (a, b, c)."""
+    sd = np.sqrt(variance)
+    return sd, np.array([0.5 / sd, 0, 0]), np.diag([-0.25 / sd**3, 0, 0])
+
+
+def _correlation(a: float, b: float, c: float) -> tuple[float, FloatArray, FloatArray]:
+    """Return c / √(ab), with its derivatives in (a, b, c)."""
+    unit = 1 / np.sqrt(a) / np.sqrt(b)
+    value = c * unit
+    of_log_unit = np.array([-0.5 / a, -0.5 / b, 0.0])
+    of_numerator = np.array([0.0, 0.0, unit])
+    mixed = np.outer(of_log_unit, of_numerator)
+    second = value * (np.outer(of_log_unit, of_log_unit) + np.diag(2 * of_log_unit**2)) + mixed + mixed.T
+    return value, value * of_log_unit + of_numerator, second

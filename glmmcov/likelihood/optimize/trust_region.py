@@ -9,9 +9,14 @@ from glmmcov._arrays import FloatArray
 from glmmcov._cached import copy_without
 from glmmcov.likelihood.linalg.batched import cholesky_solve, steady_cholesky
 
-# Curvatures in the scaled parameters, where a unit step changes a standard deviation by its own size.
+# Curvatures are in the scaled parameters, where a unit step changes a standard deviation by its own size.
+# Less than this counts as this much, so that a flat direction gets a finite step.
 _FLAT = 1e-8
+# Upward curvature of more than this is a saddle, and no rounding error.
 _CONVEX = 1e-4
+# A step need meet the trust region's edge only roughly: to 5% where each try costs a factorization, and else to 1%.
+_ROUGH_EDGE = 1.05
+_CLOSE_EDGE = 1.01
 #: From this many parameters on, it is the Hessian and its eigenvectors that a step costs.
 MANY_PARAMETERS = 100
 
@@ -34,10 +39,14 @@ class QuadraticModel:
     """
 
     def __init__(self, gradient: FloatArray, hessian: FloatArray, scales: FloatArray) -> None:
-        self.gradient, self.hessian, self.scales = gradient, hessian, scales
-        p = self.n_fixed = len(gradient) - len(scales)
+        self.hessian = hessian
+        self.scales = scales
+        self.n_fixed = len(gradient) - len(scales)
+        p = self.n_fixed
         self.factor = steady_cholesky(-hessian[:p, :p])
+        #: How β's maximum follows the other parameters: C⁻¹H_βθ, for β's information C.
         self.dbeta_dtheta = cholesky_solve(self.factor, hessian[:p, p:])
+        #: That of the scaled parameters with β following them, a Schur complement.
         self.information = -(hessian[p:, p:] + hessian[p:, :p] @ self.dbeta_dtheta) * np.outer(scales, scales)
         self._concave = _cholesky(self.information, -_FLAT)
         self._spectrum = np.linalg.eigh(self.information) if self._concave is None else None
@@ -45,7 +54,10 @@ class QuadraticModel:
 
     def _take(self, gradient: FloatArray) -> None:
         p = self.n_fixed
-        self.gradient, self.fixed_step = gradient, cholesky_solve(self.factor, gradient[:p])
+        self.gradient = gradient
+        #: β's Newton step with the others held.
+        self.fixed_step = cholesky_solve(self.factor, gradient[:p])
+        # The gradient in the scaled parameters after that step.
         self._pull = self.scales * (gradient[p:] + self.hessian[p:, :p] @ self.fixed_step)
 
     def with_gradient(self, gradient: FloatArray) -> "QuadraticModel":
@@ -88,32 +100,40 @@ class QuadraticModel:
 
         `damping` shortens the part that β would take on its own.
         """
-        rest, length = self._by_cholesky(radius) if self._concave is not None else self._by_eigenvectors(radius)
-        rest = self.scales * rest
-        step = np.concatenate([damping * self.fixed_step + self.dbeta_dtheta @ rest, rest])
-        return step, float(step @ (self.gradient + self.hessian @ step / 2)), length
+        scaled, length = self._by_eigenvectors(radius) if self._concave is None else self._by_cholesky(radius)
+        in_others = self.scales * scaled
+        in_beta = damping * self.fixed_step + self.dbeta_dtheta @ in_others
+        step = np.concatenate([in_beta, in_others])
+        gain = step @ (self.gradient + self.hessian @ step / 2)
+        return step, float(gain), length
 
     def _by_cholesky(self, radius: float) -> tuple[FloatArray, float]:
-        """Return the scaled step and its length, by the method of Moré & Sorensen (1983)."""
-        factor, shift = self._concave, -_FLAT
+        """Return the scaled step and its length, by the method of Moré & Sorensen (1983).
+
+        The step is (S + λI)⁻¹g, and Newton's method on 1 / length finds the shift λ at which it fits the radius.
+        """
+        factor = self._concave
+        shift = -_FLAT
         while factor is not None:
             step = cholesky_solve(factor, self._pull)
-            if (length := float(np.linalg.norm(step))) <= 1.05 * radius:
+            length = float(np.linalg.norm(step))
+            if length <= _ROUGH_EDGE * radius:
                 return step, length
             shift += (length / radius - 1) * length**2 / (step @ cholesky_solve(factor, step))
             factor = _cholesky(self.information, shift)
         return self._by_eigenvectors(radius)
 
     def _by_eigenvectors(self, radius: float) -> tuple[FloatArray, float]:
+        """Return the same along S's eigenvectors, where S may be indefinite."""
         curvatures = np.where(self.curvatures < -_CONVEX, self.curvatures, np.maximum(np.abs(self.curvatures), _FLAT))
         shift = max(0.0, _FLAT - curvatures.min(initial=np.inf))
-        for _ in range(100):  # Newton's method on 1 / length rises to the root without overshooting
+        for _ in range(100):  # the shift rises to the root without overshooting, in far fewer steps than this
             along = self.slopes / (curvatures + shift)
             length = float(np.linalg.norm(along))
-            if length <= 1.01 * radius:
+            if length <= _CLOSE_EDGE * radius:
                 break
             shift += (length / radius - 1) * length**2 / (along**2 / (curvatures + shift)).sum()
-        if self.is_saddle and length < radius:
+        if self.is_saddle and length < radius:  # it has no slope to follow, so the step goes up its convex axis
             along[0] = np.copysign(np.sqrt(along[0] ** 2 + radius**2 - length**2), along[0])
             length = radius
         return self.directions @ along, length

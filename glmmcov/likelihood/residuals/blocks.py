@@ -18,9 +18,12 @@ from glmmcov.likelihood.linalg.batched import PositiveDefinite
 
 #: The patterns' entries, each of which takes a few numbers.
 MAX_ENTRIES = 25_000_000
-# A pattern's blocks are replaced by their sums of products if there are more than the first, and those are no wider
-# than the second.
-_FEWEST_COPIES, _WIDEST = 16, 3_000
+# A pattern's blocks are replaced by their sums of products if there are more of them than this,
+_FEWEST_COPIES = 16
+# and if a block has no more numbers than this, since their sums of products are a square of that size.
+_WIDEST = 3_000
+# A pivot of unit-diagonal sums of products below this is rounding error.
+_NO_PIVOT = 1e-13
 
 
 @dataclass(frozen=True)
@@ -76,25 +79,27 @@ class Blocks:
         depth
             How many matrices of a stack's size will be held at once.
         """
-        order, sizes = np.lexsort((times, *parts[:1], block)), np.bincount(block)
-        starts, keys = np.cumsum(sizes) - sizes, [times, *alike]
-        for codes in parts:
-            first = np.full(int(codes.max()) + 1, len(order))
-            np.minimum.at(first, codes[order], np.arange(len(order)))
-            keys.append(first[codes] - starts[block])
-        key, stacks, rows, n_rows, n_entries = combine(keys)[0], [], [], 0, 0
+        order = np.lexsort((times, *parts[:1], block))
+        sizes = np.bincount(block)
+        starts = np.cumsum(sizes) - sizes
+        divisions = [_first_places(codes, order) - starts[block] for codes in parts]
+        key = combine([times, *alike, *divisions])[0]
+
+        stacks: list[Stack] = []
+        rows = []
+        n_rows = 0
+        n_entries = 0
         for size in np.unique(sizes[sizes > 0]).tolist():
             members = order[starts[sizes == size, None] + np.arange(size)]
-            pattern = combine(list(key[members].T))[0] if len(members) > 1 else np.zeros(1, dtype=int)
-            copies = np.bincount(pattern)[pattern]
-            ranked = np.lexsort((pattern, copies))
-            for count in np.unique(copies).tolist():
-                own = members[ranked[copies[ranked] == count]].reshape(-1, count, size).swapaxes(1, 2)
-                for part in (own[run] for run in batches(len(own), depth * size**2)):
-                    places = slice(n_rows, n_rows + part.size), slice(n_entries, n_entries + len(part) * size**2)
-                    stacks.append(Stack(part.shape, count, *places))  # type: ignore[arg-type]
-                    rows.append(part.ravel())
-                    n_rows, n_entries = places[0].stop, places[1].stop
+            for patterns in _patterns(members, key):
+                for run in batches(len(patterns), depth * size**2):
+                    count, _, copies = patterns[run].shape
+                    of_rows = slice(n_rows, n_rows + count * size * copies)
+                    of_entries = slice(n_entries, n_entries + count * size**2)
+                    stacks.append(Stack((count, size, copies), copies, of_rows, of_entries))
+                    rows.append(patterns[run].ravel())
+                    n_rows = of_rows.stop
+                    n_entries = of_entries.stop
         if n_entries > MAX_ENTRIES:
             raise ModelError(
                 f"Under residual=, groups of up to {sizes.max():,} rows need dense matrices of {n_entries:,} entries "
@@ -106,7 +111,7 @@ class Blocks:
         for stack in self.stacks:
             rows = np.r_[stack.rows].reshape(stack.shape)[..., copies]
             entries = np.r_[stack.entries].reshape(*stack.shape[:2], -1, 1)
-            yield [own.ravel() for own in np.broadcast_arrays(rows[:, :, None], rows[:, None], entries)]
+            yield [codes.ravel() for codes in np.broadcast_arrays(rows[:, :, None], rows[:, None], entries)]
 
     def examples(self) -> tuple[IntArray, IntArray]:
         """Return the original numbers of the two rows of each entry, in one block of its pattern."""
@@ -120,7 +125,8 @@ class Blocks:
     @cached_property
     def counts(self) -> FloatArray:
         """The number of blocks that have each entry."""
-        return np.repeat([1.0 * s.count for s in self.stacks], [s.entries.stop - s.entries.start for s in self.stacks])
+        lengths = [stack.entries.stop - stack.entries.start for stack in self.stacks]
+        return np.repeat([float(stack.count) for stack in self.stacks], lengths)
 
     def times(self, flat: FloatArray, matrix: FloatArray) -> FloatArray:
         """Return a block-diagonal matrix times a dense one."""
@@ -131,18 +137,7 @@ class Blocks:
 
     def times_sparse(self, flat: FloatArray, matrix: sparse.csr_array) -> sparse.csr_array:
         """Return a block-diagonal matrix times a sparse one, through the few columns that each block has."""
-        parts = []
-        for stack in self.stacks:
-            (patterns, size, copies), own = stack.shape, matrix[stack.rows].tocoo()
-            block = np.broadcast_to(np.arange(patterns * copies).reshape(patterns, 1, copies), stack.shape).ravel()
-            slot, (owner, column) = combine([block[own.row], own.col])
-            within = np.arange(len(owner)) - np.searchsorted(owner, owner)
-            columns = np.zeros((patterns * copies, int(within.max(initial=0)) + 1), dtype=np.int64)
-            values = np.zeros((len(block), columns.shape[1]))
-            columns[owner, within], values[own.row, within[slot]] = column, own.data
-            values = stack.square(flat) @ values.reshape(patterns, size, -1)
-            starts = np.arange(len(block) + 1) * columns.shape[1]
-            parts.append(sparse.csr_array((values.ravel(), columns[block].ravel(), starts), own.shape))
+        parts = [_times_sparse(stack, flat, matrix[stack.rows].tocoo()) for stack in self.stacks]
         product = sparse.csr_array(sparse.vstack(parts))
         product.eliminate_zeros()
         return product
@@ -153,7 +148,8 @@ class Blocks:
 
     def sandwich(self, bread: FloatArray, filling: FloatArray) -> FloatArray:
         """Return the product of three block-diagonal matrices, whose first and last are the same."""
-        return np.concatenate([(s.square(bread) @ s.square(filling) @ s.square(bread)).ravel() for s in self.stacks])
+        products = [stack.square(bread) @ stack.square(filling) @ stack.square(bread) for stack in self.stacks]
+        return np.concatenate([product.ravel() for product in products])
 
     def inverted(self, flat: FloatArray) -> tuple[FloatArray, float]:
         """Return the inverse of a positive definite matrix, and its log-determinant."""
@@ -163,23 +159,70 @@ class Blocks:
 
     def condensed(self, matrix: FloatArray) -> tuple["Blocks", FloatArray]:
         """Return a layout and a matrix with few blocks in each pattern, and the same sums of products over them."""
-        stacks, parts, n_rows = [], [], 0
+        stacks = []
+        parts = []
+        n_rows = 0
         for stack in self.stacks:
-            own = matrix[stack.rows].reshape(*stack.shape, -1)
-            if stack.count > _FEWEST_COPIES and own[0, :, 0].size <= _WIDEST:
-                roots = [_gram_root(rows.swapaxes(0, 1).reshape(stack.count, -1)) for rows in own]
-                most = max(1, *map(len, roots))
-                padded = np.array([np.pad(root, ((0, most - len(root)), (0, 0))) for root in roots])
-                own = padded.reshape(len(own), most, stack.shape[1], -1).swapaxes(1, 2)
-            parts.append(own.reshape(-1, matrix.shape[1]))
-            stacks.append(replace(stack, shape=own.shape[:3], rows=slice(n_rows, n_rows + len(parts[-1]))))
-            n_rows += len(parts[-1])
+            by_pattern = matrix[stack.rows].reshape(*stack.shape, -1)
+            if stack.count > _FEWEST_COPIES and by_pattern[0, :, 0].size <= _WIDEST:
+                by_pattern = _with_few_copies(by_pattern)
+            rows = by_pattern.reshape(-1, matrix.shape[1])
+            stacks.append(replace(stack, shape=by_pattern.shape[:3], rows=slice(n_rows, n_rows + len(rows))))
+            parts.append(rows)
+            n_rows += len(rows)
         return Blocks(tuple(stacks), np.zeros(0, dtype=int)), np.concatenate(parts)
+
+
+def _first_places(codes: IntArray, order: IntArray) -> IntArray:
+    """Return, for each row, the first place in some order at which its code stands."""
+    first = np.full(int(codes.max()) + 1, len(order))
+    np.minimum.at(first, codes[order], np.arange(len(order)))
+    return first[codes]
+
+
+def _patterns(members: IntArray, key: IntArray) -> Iterator[IntArray]:
+    """Yield the rows of blocks of one size, given as (blocks, size), as (patterns, size, copies).
+
+    Blocks whose rows have the same keys share a pattern. Each array has the patterns with one number of copies.
+    """
+    pattern = combine(list(key[members].T))[0] if len(members) > 1 else np.zeros(1, dtype=int)
+    copies = np.bincount(pattern)[pattern]
+    ranked = np.lexsort((pattern, copies))
+    for count in np.unique(copies).tolist():
+        chosen = ranked[copies[ranked] == count]
+        yield members[chosen].reshape(-1, count, members.shape[1]).swapaxes(1, 2)
+
+
+def _times_sparse(stack: Stack, flat: FloatArray, rows: sparse.coo_array) -> sparse.csr_array:
+    """Return one stack's blocks times its rows of a sparse matrix, with each block's columns packed to the left."""
+    patterns, size, copies = stack.shape
+    block_of_row = np.broadcast_to(np.arange(patterns * copies).reshape(patterns, 1, copies), stack.shape).ravel()
+    # A slot is one column of one block.
+    slot_of_entry, (block_of_slot, column_of_slot) = combine([block_of_row[rows.row], rows.col])
+    place_of_slot = np.arange(len(block_of_slot)) - np.searchsorted(block_of_slot, block_of_slot)
+    width = int(place_of_slot.max(initial=0)) + 1
+    columns = np.zeros((patterns * copies, width), dtype=np.int64)
+    columns[block_of_slot, place_of_slot] = column_of_slot
+    packed = np.zeros((len(block_of_row), width))
+    packed[rows.row, place_of_slot[slot_of_entry]] = rows.data
+
+    product = stack.square(flat) @ packed.reshape(patterns, size, -1)
+    starts = np.arange(len(block_of_row) + 1) * width
+    return sparse.csr_array((product.ravel(), columns[block_of_row].ravel(), starts), rows.shape)
+
+
+def _with_few_copies(by_pattern: FloatArray) -> FloatArray:
+    """Return (patterns, size, copies, columns) with fewer copies, which have the same sums of products."""
+    patterns, size, copies, _ = by_pattern.shape
+    roots = [_gram_root(pattern.swapaxes(0, 1).reshape(copies, -1)) for pattern in by_pattern]
+    most = max(1, *map(len, roots))
+    padded = np.array([np.pad(root, ((0, most - len(root)), (0, 0))) for root in roots])
+    return padded.reshape(patterns, most, size, -1).swapaxes(1, 2)
 
 
 def _gram_root(rows: FloatArray) -> FloatArray:
     """Return as few rows as have the same sums of products, by a pivoted Cholesky factorization."""
     gram = rows.T @ rows
     norms = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
-    upper, pivots, rank, _ = linalg.lapack.dpstrf(gram / np.outer(norms, norms), tol=1e-13)
+    upper, pivots, rank, _ = linalg.lapack.dpstrf(gram / np.outer(norms, norms), tol=_NO_PIVOT)
     return np.triu(upper)[:rank, np.argsort(pivots)] * norms

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -26,15 +27,20 @@ class CorrelatedDerivatives:
     def __init__(
         self, variance: ResponseVariance, covariances: Sequence[Covariance], columns: FloatArray, root: FloatArray
     ) -> None:
-        self.variance, self.problem, self.covariances = variance, variance.problem, covariances
-        self.columns, self.root = columns, root
+        self.variance = variance
+        self.problem = variance.problem
+        self.covariances = covariances
+        self.columns = columns
+        self.root = root
         self.slices = Slices.of(0, covariances, family=len(variance.searched.scales))
         #: The parameters of Σ.
         self.inner = np.r_[(*(self.slices.terms[k] for k in self.problem.inner), self.slices.family)]
 
     def _tangents(self, directions: FloatArray) -> Iterator[tuple[Stack, FloatArray]]:
         """Yield the changes of Σ along some columns of directions, as (patterns, size, size, directions)."""
-        problem, variance, searched = self.problem, self.variance, self.variance.searched
+        problem = self.problem
+        variance = self.variance
+        searched = variance.searched
         of_terms = [flat(self.covariances[k].dD_dtheta).T @ directions[self.slices.terms[k]] for k in problem.inner]
         in_theta, in_gamma = np.split(directions[self.slices.family], [len(searched.theta)])
         of_residual = searched.jacobian @ in_theta
@@ -45,8 +51,8 @@ class CorrelatedDerivatives:
                 changes *= variance.multipliers[at, None]
             if problem.columns is not None:
                 changes += variance.of_residuals[at, None] * (problem.columns[at, :-1] @ in_gamma)
-            for own, change in zip(maps, of_terms, strict=True):
-                changes += own @ change
+            for to_entries, change in zip(maps, of_terms, strict=True):
+                changes += to_entries @ change
             yield stack, changes.reshape(*stack.shape[:2], stack.shape[1], -1)
 
     def _outer_changes(self, k: int, directions: FloatArray, vectors: FloatArray) -> FloatArray:
@@ -63,63 +69,86 @@ class CorrelatedDerivatives:
         for stack, changes in self._tangents(directions):
             patterns, size, copies = stack.shape
             moved = changes.reshape(patterns, size, -1).mT @ stack.view(vectors)  # the changes are symmetric
-            out[stack.rows].reshape(*stack.shape, *out.shape[1:])[...] = moved.reshape(
-                patterns, size, -1, copies, vectors.shape[1]
-            ).swapaxes(2, 3)
+            # Its axes are (patterns, size, directions, copies, vectors), and the stack's rows run over the copies.
+            moved = moved.reshape(patterns, size, -1, copies, vectors.shape[1]).swapaxes(2, 3)
+            out[stack.rows] = moved.reshape(patterns * size * copies, *out.shape[1:])
         for k in self.problem.outer:
-            loadings, own = self.problem.loadings[k], np.flatnonzero(directions[self.slices.terms[k]].any(axis=0))
-            if len(own):
-                moved = loadings @ flat(self._outer_changes(k, directions[:, own], loadings.T @ vectors))
-                out[:, own] += moved.reshape(len(out), len(own), -1)
+            loadings = self.problem.loadings[k]
+            moving = np.flatnonzero(directions[self.slices.terms[k]].any(axis=0))
+            if len(moving):
+                moved = loadings @ flat(self._outer_changes(k, directions[:, moving], loadings.T @ vectors))
+                out[:, moving] += moved.reshape(len(out), len(moving), -1)
         return out
 
     @cached_property
     def traces(self) -> FloatArray:
-        """tr(V⁻¹VᵢV⁻¹Vⱼ) for each pair."""
-        variance, count = self.variance, len(self.inner)
-        out, among, sandwiches = np.zeros((self.slices.size,) * 2), np.zeros((count, count)), []
+        """tr(V⁻¹VᵢV⁻¹Vⱼ) for each pair.
+
+        With V⁻¹ = Σ⁻¹ − E, two parameters of Σ give tr(Σ⁻¹Σᵢ Σ⁻¹Σⱼ) − 2 tr(Σ⁻¹Σᵢ EΣⱼ) + tr(EΣᵢ EΣⱼ). The first two
+        need only blocks.
+        """
+        variance = self.variance
+        among_inner = np.zeros((len(self.inner),) * 2)
+        sandwiches = []
         for stack, changes in self._tangents(np.eye(self.slices.size)[:, self.inner]):
-            inverse, changes = stack.square(variance.inverse), np.ascontiguousarray(np.moveaxis(changes, -1, 0))
-            left = inverse @ changes
+            inverse = stack.square(variance.inverse)
+            by_parameter = np.ascontiguousarray(np.moveaxis(changes, -1, 0))
+            left = inverse @ by_parameter
             if self.problem.outer:
-                among += flat(left) @ flat(changes @ (stack.count * inverse - 2 * stack.square(variance.explained))).T
+                right = by_parameter @ (stack.count * inverse - 2 * stack.square(variance.explained))
+                among_inner += flat(left) @ flat(right).T
                 sandwiches.append(flat(left @ inverse))
             else:
-                among += stack.count * flat(left) @ flat(left.mT).T
-        out[np.ix_(self.inner, self.inner)] = among
+                among_inner += stack.count * flat(left) @ flat(left.mT).T
+        out = np.zeros((self.slices.size,) * 2)
+        out[np.ix_(self.inner, self.inner)] = among_inner
         if self.problem.outer:
-            self._add_outer_traces(out, np.hstack(sandwiches))
+            self._add_through_outer(out, np.hstack(sandwiches))
+            self._add_among_outer(out)
         return (out + out.T) / 2
 
-    def _add_outer_traces(self, out: FloatArray, sandwiches: FloatArray) -> None:
-        """Add what the outer terms contribute, given each Σ⁻¹ΣᵢΣ⁻¹."""
-        variance, places, units = self.variance, self.problem.outer_places(), np.eye(self.slices.size)
+    def _add_through_outer(self, out: FloatArray, sandwiches: FloatArray) -> None:
+        """Add the traces that rest on Fᵢ = Z'Σ⁻¹ΣᵢΣ⁻¹Z, given each Σ⁻¹ΣᵢΣ⁻¹.
+
+        They are tr(SFᵢSFⱼ) for two parameters of Σ, and tr(MFᵢM' dG) beside one of an outer term.
+        """
+        variance = self.variance
         products = np.empty((len(sandwiches), *variance.weights.shape))
-        for i, own, product in zip(self.inner, sandwiches, products, strict=True):
-            form = (self.problem.outer_map.T @ own).reshape(product.shape)
-            product[...], moved = variance.posterior @ form, variance.kept @ form
-            for k, at in places:
-                blocks = diagonal_blocks(self.covariances[k], moved[at] @ variance.kept[at].T)
-                out[i, self.slices.terms[k]] = out[self.slices.terms[k], i] = (
-                    flat(self.covariances[k].dD_dtheta) @ blocks.ravel()
-                )
+        for number, (i, sandwich) in enumerate(zip(self.inner, sandwiches, strict=True)):
+            form = (self.problem.outer_map.T @ sandwich).reshape(variance.weights.shape)
+            products[number] = variance.posterior @ form
+            kept_form = variance.kept @ form
+            for k, at in self.problem.outer_places():
+                blocks = diagonal_blocks(self.covariances[k], kept_form[at] @ variance.kept[at].T)
+                with_term = flat(self.covariances[k].dD_dtheta) @ blocks.ravel()
+                out[i, self.slices.terms[k]] = with_term
+                out[self.slices.terms[k], i] = with_term
         out[np.ix_(self.inner, self.inner)] += flat(products) @ flat(products.mT).T
-        changes = {
-            k: self._outer_changes(k, units[:, self.slices.terms[k]], variance.precision[at]) for k, at in places
-        }
-        for k, rows in places:
-            for other, columns in places:
-                left, right = changes[k][:, :, columns], changes[other][:, :, rows]
-                out[self.slices.terms[k], self.slices.terms[other]] = np.tensordot(left, right, ((0, 2), (2, 0)))
+
+    def _add_among_outer(self, out: FloatArray) -> None:
+        """Add tr(dG P dG P) for the parameters of the outer terms, where P is Z'V⁻¹Z."""
+        places = self.problem.outer_places()
+        units = np.eye(self.slices.size)
+        changes = {}
+        for k, at in places:
+            changes[k] = self._outer_changes(k, units[:, self.slices.terms[k]], self.variance.precision[at])
+        for (k, rows), (other, columns) in product(places, places):
+            left = changes[k][:, :, columns]
+            right = changes[other][:, :, rows]
+            out[self.slices.terms[k], self.slices.terms[other]] = np.tensordot(left, right, ((0, 2), (2, 0)))
 
     @cached_property
     def _through_fixed(self) -> tuple[FloatArray, FloatArray]:
-        (n_rows, p), count = self.columns.shape, self.slices.size
-        first, second = np.empty((count, p, p)), np.zeros((count, count))
+        """`first` and `second_traces`, which both need each VᵢN. That is made a few columns at a time."""
+        n_rows, p = self.columns.shape
+        count = self.slices.size
+        first = np.empty((count, p, p))
+        second = np.zeros((count, count))
         for run in batches(p, n_rows * count):
             moved = self.along(self.columns[:, run])
+            solved = self.variance.solve(flat(moved)).reshape(moved.shape)
             first[:, :, run] = (self.columns.T @ flat(moved)).reshape(p, count, -1).swapaxes(0, 1)
-            second += np.tensordot(moved, self.variance.solve(flat(moved)).reshape(moved.shape), ((0, 2), (0, 2)))
+            second += np.tensordot(moved, solved, ((0, 2), (0, 2)))
         return first, second
 
     @cached_property
@@ -139,4 +168,7 @@ class CorrelatedDerivatives:
 
     def information(self, reml: bool) -> FloatArray:
         """Return the expected information, ½ tr(PVᵢPVⱼ), where P is V⁻¹ or REML's projection."""
-        return (self.traces - (2 * self.second_traces - flat(self.first) @ flat(self.first).T if reml else 0.0)) / 2
+        if not reml:
+            return self.traces / 2
+        # P is V⁻¹ − NN'.
+        return (self.traces - 2 * self.second_traces + flat(self.first) @ flat(self.first).T) / 2

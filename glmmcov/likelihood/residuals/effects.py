@@ -9,6 +9,9 @@ from glmmcov._arrays import FloatArray, batches
 from glmmcov.likelihood.linalg.batched import by_replicate
 from glmmcov.likelihood.residuals.objective import CorrelatedGaussian
 
+# About the numbers that one row takes in a product with `local`.
+_ROW_WORK = 100
+
 
 @dataclass(frozen=True, eq=False)
 class EffectErrors:
@@ -31,27 +34,40 @@ class EffectErrors:
 
     @classmethod
     def of(cls, point: CorrelatedGaussian) -> "EffectErrors":
-        """Return them at a point."""
-        problem, variance, covariances = point.problem, point.variance, point.covariances
+        """Return them at a point.
+
+        Given the outer effects, the inner ones have the covariance G − GZ'Σ⁻¹ZG, and follow those by −GZ'Σ⁻¹Z.
+        """
+        problem = point.problem
+        counts = [covariance.term.shape[0] for covariance in point.covariances]
+        priors = [covariance.full_factor @ covariance.full_factor.T for covariance in point.covariances]
         loadings = sparse.csr_array(sparse.hstack(problem.loadings))
-        counts = [own.term.shape[0] for own in covariances]
-        priors = [own.full_factor @ own.full_factor.T for own in covariances]
-        inner = by_replicate(counts, [own * (k in problem.inner) for k, own in enumerate(priors)])
-        is_outer = np.repeat([k in problem.outer for k in range(len(priors))], [x.shape[1] for x in problem.loadings])
-        of_inner = sparse.csr_array(loadings @ sparse.diags_array(1.0 * ~is_outer))
-        of_inner.eliminate_zeros()
-        pulled = inner @ (problem.all_blocks.times_sparse(variance.inverse, of_inner).T @ loadings)
+        widths = [of_term.shape[1] for of_term in problem.loadings]
+        is_outer = np.repeat([k in problem.outer for k in range(len(priors))], widths)
+
+        inner_prior = by_replicate(counts, [prior * (k in problem.inner) for k, prior in enumerate(priors)])
+        inner_loadings = sparse.csr_array(loadings @ sparse.diags_array(1.0 * ~is_outer))
+        inner_loadings.eliminate_zeros()
+        pulled = inner_prior @ (problem.all_blocks.times_sparse(point.variance.inverse, inner_loadings).T @ loadings)
+        local = inner_prior - pulled @ inner_prior
         carried = sparse.csr_array(sparse.identity(len(is_outer), format="csr") - pulled)[:, np.flatnonzero(is_outer)]
-        falls = by_replicate(counts, priors) @ (loadings.T @ variance.solve(problem.all_data[:, :-1], True))
-        basis = by_replicate(counts, [own.term.basis for own in covariances])
-        local = sparse.csr_array(basis @ (inner - pulled @ inner) @ basis.T)
-        falls = basis @ falls @ problem.design.basis.from_user(np.eye(problem.design.basis.n_columns))
-        return cls(local, sparse.csr_array(basis @ carried), variance.posterior, falls)
+        # The effects are GZ'V⁻¹(y − Xβ), so they fall by GZ'V⁻¹X.
+        solved = point.variance.solve(problem.all_data[:, :-1], every_row=True)
+        falls = by_replicate(counts, priors) @ (loadings.T @ solved)
+
+        to_user = by_replicate(counts, [covariance.term.basis for covariance in point.covariances])
+        basis = problem.design.basis
+        return cls(
+            local=sparse.csr_array(to_user @ local @ to_user.T),
+            carried=sparse.csr_array(to_user @ carried),
+            outer=point.variance.posterior,
+            falls=to_user @ falls @ basis.from_user(np.eye(basis.n_columns)),
+        )
 
     def variances(self, loadings: sparse.csr_array) -> FloatArray:
         """Return the variance of z'u for each row z."""
         found = np.zeros(loadings.shape[0])
-        for run in batches(len(found), 100 + len(self.outer)):
+        for run in batches(len(found), _ROW_WORK + len(self.outer)):
             rows = loadings[run]
             through = rows @ self.carried
             found[run] = (rows @ self.local).multiply(rows).sum(axis=1)
@@ -67,7 +83,9 @@ class EffectErrors:
 
 def predicted_effects(point: CorrelatedGaussian, residuals: FloatArray) -> list[FloatArray]:
     """Return each term's mean given some y − Xβ, whose rows are as in `all_data`, as (replicates, effects)."""
-    scores, found = point.variance.solve(residuals[:, None], every_row=True), []
-    for own, loadings in zip(point.covariances, point.problem.loadings, strict=True):
-        found.append((loadings.T @ scores).reshape(-1, own.term.size) @ own.full_factor @ own.user_factor.T)
+    scores = point.variance.solve(residuals[:, None], every_row=True)
+    found = []
+    for covariance, loadings in zip(point.covariances, point.problem.loadings, strict=True):
+        by_replicates = (loadings.T @ scores).reshape(-1, covariance.term.size)
+        found.append(by_replicates @ covariance.full_factor @ covariance.user_factor.T)
     return found

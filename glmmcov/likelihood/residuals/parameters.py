@@ -1,7 +1,7 @@
 """The parameters of the residuals, as a search moves them: R's θ, and then those of `dispformula=`."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,8 +10,18 @@ from scipy import linalg
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design.terms.residual import Residual
 from glmmcov.families import Family, Parameter
+from glmmcov.families.wrappers.regressed import Regression
+from glmmcov.likelihood.optimize.parameters import FAMILY_SCALE
 
+# For central differences in θ: near the cube root of the rounding error. Second differences take ten times as much.
 _STEP = 1e-5
+_LONG_STEP = 1e-4
+# Added to variances that are relative to the unit, so that an entry beside a variance of zero has a finite scale.
+_LEAST_VARIANCE = 1e-4
+# A parameter is on the boundary if a natural step in it changes no entry of R by this share of its scale.
+_NO_EFFECT = 5e-4
+# The least natural step in a kernel's standard deviation, relative to the unit.
+_LEAST_SD_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +48,14 @@ class SearchedResidual:
     @classmethod
     def of(cls, residual: Residual, family: Family, theta: FloatArray) -> "SearchedResidual":
         """Return the parameters of a fitted family, whose σ² is R's mean variance."""
-        unit, gamma = family.sigma / np.sqrt(residual.variances(theta).mean()), np.zeros(0)
-        for own in getattr(family, "regressions", ()):
-            columns = np.column_stack([own.nearest(own.means[-1] + 1), directions(family)])
-            gamma = np.linalg.solve(columns, own.coefficients)[1:]
-        return cls(residual, family, float(unit), theta, gamma, np.zeros(1) if residual.kernel else None)
+        unit = family.sigma / np.sqrt(residual.variances(theta).mean())
+        gamma = np.zeros(0)
+        if regression := dispersion_of(family):
+            # The coefficients are a multiple of those that give a constant, plus γ in the other directions.
+            constant = regression.nearest(regression.means[-1] + 1)
+            gamma = np.linalg.solve(np.column_stack([constant, directions(regression)]), regression.coefficients)[1:]
+        support = np.zeros(1) if residual.kernel else None
+        return cls(residual, family, float(unit), theta, gamma, support)
 
     def moved(self, step: FloatArray) -> Self:
         """Return the parameters after a step."""
@@ -52,8 +65,8 @@ class SearchedResidual:
     def family(self) -> Family:
         """The family, with the σ of an average row."""
         log_sigma = np.log(self.unit) + np.log(self.residual.variances(self.theta).mean()) / 2
-        for own in getattr(self.template, "regressions", ()):
-            return self.template.with_parameters(own.nearest(log_sigma) + directions(self.template) @ self.gamma)
+        if regression := dispersion_of(self.template):
+            return self.template.with_parameters(regression.nearest(log_sigma) + directions(regression) @ self.gamma)
         return self.template.with_parameters(np.array([log_sigma]))
 
     @cached_property
@@ -69,8 +82,9 @@ class SearchedResidual:
     @cached_property
     def slopes(self) -> FloatArray:
         """Their derivatives, a row for each, in the search's parameters."""
-        steps = np.diag(_STEP * self.scales)
-        return np.transpose([self.moved(x).values - self.moved(-x).values for x in steps]) / (2 * np.diag(steps))
+        lengths = _STEP * self.scales
+        changes = [self.moved(step).values - self.moved(-step).values for step in np.diag(lengths)]
+        return np.transpose(changes) / (2 * lengths)
 
     @property
     def basis(self) -> FloatArray:
@@ -83,8 +97,8 @@ class SearchedResidual:
         return self.residual.entries(self.theta, self.support)
 
     def _jacobian(self, theta: FloatArray) -> FloatArray:
-        entries, steps = self.residual.entries, _STEP * np.eye(len(theta))
-        changes = [entries(theta + step, self.support) - entries(theta - step, self.support) for step in steps]
+        entries = partial(self.residual.entries, support=self.support)
+        changes = [entries(theta + step) - entries(theta - step) for step in _STEP * np.eye(len(theta))]
         return np.column_stack(changes) / (2 * _STEP)
 
     @cached_property
@@ -94,7 +108,8 @@ class SearchedResidual:
 
     def curvature(self, gradient: FloatArray) -> FloatArray:
         """Return the Hessian in θ of gradient'entries."""
-        structure, size = self.residual.structure, self.residual.size
+        structure = self.residual.structure
+        size = self.residual.size
 
         def slope(theta: FloatArray) -> FloatArray:
             if self.support is not None:
@@ -102,34 +117,39 @@ class SearchedResidual:
             matrix = gradient.reshape(size, size)
             return structure.pullback(theta, (matrix + matrix.T) @ structure.factor(theta, size))
 
-        steps = 10 * _STEP * np.eye(len(self.theta))
+        steps = _LONG_STEP * np.eye(len(self.theta))
         changes = np.array([slope(self.theta + step) - slope(self.theta - step) for step in steps])
-        return (changes + changes.T) / (40 * _STEP)
+        return (changes + changes.T) / (4 * _LONG_STEP)
 
     @cached_property
     def _sensitivities(self) -> FloatArray:
         """How fast each θ changes some entry of R, relative to its two standard deviations."""
-        sd = np.sqrt(self.residual.variances(self.theta) + 1e-4)
-        return np.abs(self.jacobian / (sd**2 if self.support is not None else np.outer(sd, sd).ravel())[:, None]).max(
-            axis=0
-        )
+        sd = np.sqrt(self.residual.variances(self.theta) + _LEAST_VARIANCE)
+        sizes = np.outer(sd, sd).ravel() if self.support is None else sd**2
+        return np.abs(self.jacobian / sizes[:, None]).max(axis=0)
 
     @cached_property
     def scales(self) -> FloatArray:
         """The natural size of a step in each parameter."""
-        if self.support is not None:
-            own = np.append(max(abs(self.theta[0]), 0.01), np.full(len(self.theta) - 1, 0.5))
-        else:
-            own = 1 / np.maximum(self._sensitivities / 2, 1 / np.maximum(np.abs(self.theta), 1))
-        return np.append(own, np.full(len(self.gamma), 0.5))
+        if self.support is not None:  # a standard deviation, and then logarithms
+            of_theta = np.append(max(abs(self.theta[0]), _LEAST_SD_STEP), np.full(len(self.theta) - 1, FAMILY_SCALE))
+        else:  # a step that doubles a standard deviation, or else θ itself where R hardly moves
+            of_theta = 1 / np.maximum(self._sensitivities / 2, 1 / np.maximum(np.abs(self.theta), 1))
+        return np.append(of_theta, np.full(len(self.gamma), FAMILY_SCALE))
 
     @property
     def on_boundary(self) -> BoolArray:
         """Which parameters have no first-order effect on R, because it is at the edge of its range."""
-        return np.append(self._sensitivities * self.scales[: len(self.theta)] < 5e-4, np.zeros(len(self.gamma), bool))
+        of_theta = self._sensitivities * self.scales[: len(self.theta)] < _NO_EFFECT
+        return np.append(of_theta, np.zeros(len(self.gamma), dtype=bool))
 
 
-def directions(family: Any) -> FloatArray:
-    """Return changes of `dispformula=`'s coefficients whose columns are orthonormal and have a mean of zero."""
-    (own,) = family.regressions
-    return own.whitener @ linalg.null_space((own.means[:-1] @ own.whitener)[None])
+def dispersion_of(family: Family) -> Regression | None:
+    """Return the regression of `dispformula=`, which is the only one that `residual=` goes with."""
+    return next(iter(getattr(family, "regressions", ())), None)
+
+
+def directions(regression: Regression) -> FloatArray:
+    """Return changes of a regression's coefficients whose columns are orthonormal and have a mean of zero."""
+    whitened_means = regression.means[:-1] @ regression.whitener
+    return regression.whitener @ linalg.null_space(whitened_means[None])

@@ -17,6 +17,12 @@ from glmmcov.likelihood.residuals.problem import CorrelatedProblem
 
 # Correlations to try between a row and its nearest neighbour.
 _CORRELATIONS = (0.15, 0.5, 0.8, 0.95)
+# The same over one lag, for a structure over times, beside the residuals' own correlations.
+_LAG_ONE = (0.2, 0.7)
+# The least eigenvalue of those, which pairs from different groups can make negative.
+_LEAST_EIGENVALUE = 0.02
+# As a share of the noise, how far from zero each term's standard deviations start.
+_OFF_BOUNDARY = 0.3
 
 
 def starting_points(design: Design, threads: int, reml: bool) -> list[CorrelatedGaussian]:
@@ -24,10 +30,11 @@ def starting_points(design: Design, threads: int, reml: bool) -> list[Correlated
     problem, covariances, residuals = _independent_fit(design, threads, reml)
     if problem.residual.kernel is not None:
         spacing = _spacing(problem)
-        thetas = [np.append(1.0, problem.residual.kernel.reaching(own, spacing)) for own in _CORRELATIONS]
+        thetas = [np.append(1.0, problem.residual.kernel.reaching(near, spacing)) for near in _CORRELATIONS]
     else:
         thetas = list(map(problem.residual.structure.fit, _moments(problem, residuals)))
-    gamma, points = np.zeros(0 if problem.columns is None else problem.columns.shape[1] - 1), []
+    gamma = np.zeros(0 if problem.columns is None else problem.columns.shape[1] - 1)
+    points = []
     for theta in thetas:
         with suppress(np.linalg.LinAlgError):
             searched = SearchedResidual(problem.residual, design.family, problem.unit, theta, gamma, problem.support)
@@ -47,11 +54,13 @@ def _independent_fit(
     plain = replace(design, residual=None, family=design.family.core, submodels=(), submatrices=None)
     linear = linear_start(Problem(plain, threads), reml)
     problem = CorrelatedProblem(design, float(np.sqrt(linear.dispersion)), linear.beta)
-    residuals, modes = problem.all_data[:, -1], linear.model.problem.effects_to_user(linear.effects)
-    for loadings, term, own in zip(problem.loadings, problem.terms, modes, strict=True):
-        residuals = residuals - loadings @ np.linalg.solve(term.basis, own.T).T.ravel()
+    residuals = problem.all_data[:, -1]
+    by_term = linear.model.problem.effects_to_user(linear.effects)
+    for loadings, term, modes in zip(problem.loadings, problem.terms, by_term, strict=True):
+        residuals = residuals - loadings @ np.linalg.solve(term.basis, modes.T).T.ravel()
     pairs = zip(linear.covariances, problem.terms, strict=True)
-    return problem, [replace(own, term=term).off_boundary(0.3) for own, term in pairs], residuals
+    covariances = [replace(covariance, term=term).off_boundary(_OFF_BOUNDARY) for covariance, term in pairs]
+    return problem, covariances, residuals
 
 
 def _spacing(problem: CorrelatedProblem) -> float:
@@ -64,14 +73,17 @@ def _spacing(problem: CorrelatedProblem) -> float:
 
 def _moments(problem: CorrelatedProblem, residuals: FloatArray) -> list[FloatArray]:
     """Return the residuals' mean products, made safely positive definite, and two matrices with the same variances."""
-    size, blocks = problem.residual.size, problem.all_blocks
-    sums, counts = (
-        np.bincount(problem.places, own * problem.together, size**2).reshape(size, size)
-        for own in (blocks.outer(residuals[:, None]), blocks.counts)
-    )
-    squares = np.diag(sums)
-    sd = np.sqrt(np.where(squares > 1e-10, squares / np.maximum(np.diag(counts), 1), 1.0))
-    found = matrix_power(np.clip(sums / np.maximum(counts, 1) / np.outer(sd, sd), -1, 1), 1, 0.02)
-    found /= np.sqrt(np.outer(np.diag(found), np.diag(found)))
+    size = problem.residual.size
+
+    def by_pair_of_times(by_entry: FloatArray) -> FloatArray:
+        return np.bincount(problem.places, by_entry * problem.together, size**2).reshape(size, size)
+
+    sums = by_pair_of_times(problem.all_blocks.outer(residuals[:, None]))
+    means = sums / np.maximum(by_pair_of_times(problem.all_blocks.counts), 1)
+    has_spread = np.diag(sums) > 1e-10  # the residuals are in units of about σ
+    sd = np.sqrt(np.where(has_spread, np.diag(means), 1.0))
+    observed = matrix_power(np.clip(means / np.outer(sd, sd), -1, 1), 1, _LEAST_EIGENVALUE)
+    observed /= np.sqrt(np.outer(np.diag(observed), np.diag(observed)))
     lags = np.abs(np.subtract.outer(range(size), range(size)))
-    return [own * np.outer(sd, sd) for own in (found, 0.2**lags, 0.7**lags)]
+    correlations = [observed, *(rho**lags for rho in _LAG_ONE)]
+    return [correlation * np.outer(sd, sd) for correlation in correlations]

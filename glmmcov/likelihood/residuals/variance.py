@@ -12,6 +12,9 @@ from glmmcov.likelihood.linalg.batched import by_replicate
 from glmmcov.likelihood.residuals.parameters import SearchedResidual
 from glmmcov.likelihood.residuals.problem import CorrelatedProblem
 
+# A factor with more than this share of nonzero entries is multiplied faster as a dense matrix.
+_DENSE = 0.05
+
 
 class ResponseVariance:
     """V⁻¹ = Σ⁻¹ − Σ⁻¹ZSZ'Σ⁻¹.
@@ -34,34 +37,45 @@ class ResponseVariance:
     def __init__(
         self, problem: CorrelatedProblem, covariances: Sequence[Covariance], searched: SearchedResidual
     ) -> None:
-        self.problem, self.searched = problem, searched
+        self.problem = problem
+        self.searched = searched
         self.multipliers = 1.0 * problem.together
         if problem.columns is not None:
             self.multipliers *= np.exp(problem.columns @ np.append(searched.gamma, 1.0))
         self.of_residuals = searched.entries[problem.places] * self.multipliers
-        entries = sum((own @ covariances[k].matrix.ravel() for k, own in problem.inner_maps.items()), self.of_residuals)
+        entries = self.of_residuals
+        for k, to_entries in problem.inner_maps.items():
+            entries = entries + to_entries @ covariances[k].matrix.ravel()
         if not np.isfinite(entries).all():
             raise np.linalg.LinAlgError("The residuals' covariance is not finite.")
         self.inverse, self.logdet = problem.blocks.inverted(entries)
         self.condition = float(np.abs(entries * self.inverse).max())
-        self.weights = self.posterior = np.zeros((0, 0))
+        self.weights = np.zeros((0, 0))
+        self.posterior = np.zeros((0, 0))
         if problem.outer:
-            count = problem.outer_loadings.shape[1]
-            self.weights = (problem.outer_map.T @ self.inverse).reshape(count, count)
-            outer = [covariances[k] for k in problem.outer]
-            factor = by_replicate((own.term.shape[0] for own in outer), (own.full_factor for own in outer))
-            left = factor.T.toarray() if factor.nnz > 0.05 * count**2 else factor.T
-            root = np.linalg.cholesky(np.eye(factor.shape[1]) + left @ (left @ self.weights).T)
-            half = linalg.solve_triangular(root, factor.T.toarray(), lower=True, check_finite=False)
-            self.posterior, self.logdet = half.T @ half, self.logdet + 2 * np.log(np.diag(root)).sum()
-            self.condition *= float(np.diag(root).max() ** 2)
+            self._add_outer([covariances[k] for k in problem.outer])
+
+    def _add_outer(self, covariances: Sequence[Covariance]) -> None:
+        """Factor I + Λ'AΛ = LL', which gives S = (L⁻¹Λ')'(L⁻¹Λ') and the rest of log|V|."""
+        count = self.problem.outer_loadings.shape[1]
+        self.weights = (self.problem.outer_map.T @ self.inverse).reshape(count, count)
+        replicates = [covariance.term.shape[0] for covariance in covariances]
+        factor = by_replicate(replicates, [covariance.full_factor for covariance in covariances])
+        transposed = factor.T.toarray()
+        left = transposed if factor.nnz > _DENSE * count**2 else factor.T
+        root = np.linalg.cholesky(np.eye(factor.shape[1]) + left @ (left @ self.weights).T)
+        half = linalg.solve_triangular(root, transposed, lower=True, check_finite=False)
+        self.posterior = half.T @ half
+        self.logdet += 2 * np.log(np.diag(root)).sum()
+        self.condition *= float(np.diag(root).max() ** 2)
 
     def solve(self, matrix: FloatArray, every_row: bool = False) -> FloatArray:
         """Return V⁻¹ times a matrix whose rows are those of the problem's `data`, or of its `all_data`."""
         problem = self.problem
-        blocks, loadings = problem.all_blocks if every_row else problem.blocks, problem.outer_loadings
+        blocks = problem.all_blocks if every_row else problem.blocks
         solved = blocks.times(self.inverse, matrix)
         if problem.outer:
+            loadings = problem.outer_loadings
             solved -= blocks.times(self.inverse, loadings @ (self.posterior @ (loadings.T @ solved)))
         return solved
 
