@@ -23,11 +23,18 @@ from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 # A quantity rests on the flat directions if they give it more than this share of its variance. One that they move at
 # all has nearly all of it from them, and rounding gives any other about a millionth.
 _SHARE = 0.01
-# A variance of β is arbitrary if a natural step along a flat direction changes its logarithm by more than this. It is
-# then given so many times the error that it happens to have.
-_ARBITRARY, _NOMINAL_ERRORS = 0.1, 100.0
-# In natural steps, for the differences that tell; and the most directions that are worth two evaluations each.
-_STEP, _MOST_DIRECTIONS = 1e-3, 50
+# A variance of β is arbitrary if a flat direction can multiply it by the first. It is followed until that is the
+# second, since only then does the change have no other part that matters.
+_ARBITRARY = 10.0
+_DOMINANT = 1e6
+# Such a combination is given this many times the error that it happens to have.
+_NOMINAL_ERRORS = 30.0
+# In natural steps, the distances at which that is tried. The first is short, for a dispersion of very few rows.
+_DISTANCES = 0.05 * 2.0 ** np.arange(18)
+# A step that costs more log-likelihood than this has left the flat direction, as it soon does on a curved ridge.
+_STILL_FLAT = 1e-3
+# The most directions that are worth following.
+_MOST_DIRECTIONS = 20
 
 
 def rests_on_flat(flat: FloatArray | None, rows: Matrix, variances: FloatArray) -> BoolArray:
@@ -135,7 +142,7 @@ def with_separation(estimates: Estimates, model: WorkingModel, family: Family, b
 def with_arbitrary_errors(
     estimates: Estimates, basis: Basis, point: Objective, flat: FloatArray, covariance_of: Callable[[Any], FloatArray]
 ) -> Estimates:
-    """Return REML estimates with no finite error for the combinations of β whose variance a flat direction changes.
+    """Return REML estimates with no finite error for the combinations of β whose variance grows along a flat direction.
 
     A coefficient that absorbs a row, or a level, leaves nothing to tell that row's or level's variance from.
 
@@ -150,17 +157,37 @@ def with_arbitrary_errors(
         return estimates
     root = ridged_cholesky(covariance_of(point))
     whitener = np.linalg.inv(root)
-    loose = [np.zeros((basis.size, 0))]
+
+    def relative_covariance(there: Objective) -> FloatArray:
+        return whitener @ covariance_of(there) @ whitener.T
+
+    loose = []
     for direction in flat.T[:_MOST_DIRECTIONS]:
-        step = _STEP * direction / np.abs(direction[point.n_fixed :] / point.scales).max()
-        above, below = point.moved(step), point.moved(-step)
-        if above is not None and below is not None:
-            slope = whitener @ (covariance_of(above) - covariance_of(below)) @ whitener.T / (2 * _STEP)
-            rates, axes = np.linalg.eigh(slope)
-            loose.append(axes[:, np.abs(rates) > _ARBITRARY])
+        step = direction / np.abs(direction[point.n_fixed :] / point.scales).max()
+        loose += [_growing_axes(point, side * step, relative_covariance) for side in (1, -1)]
     if not (axes := np.hstack(loose)).size:
         return estimates
-    in_beta = basis.to_user(root @ linalg.orth(axes, rcond=1e-3)) * _NOMINAL_ERRORS
+    in_beta = basis.to_user(root @ linalg.orth(axes, rcond=0.1)) * _NOMINAL_ERRORS
     columns = np.pad(in_beta, ((0, len(estimates.family.parameters)), (0, 0)))
     every = columns if estimates.flat is None else np.hstack([estimates.flat, columns])
     return replace(estimates, vcov=estimates.vcov + in_beta @ in_beta.T, vcov_root=None, flat=every)
+
+
+def _growing_axes(point: Objective, step: FloatArray, relative_covariance: Callable[[Any], FloatArray]) -> FloatArray:
+    """Return the axes on which β's covariance grows most, by multiples of a step that leave the likelihood flat."""
+    growth, axes = np.linalg.eigh(relative_covariance(point))
+    for distance in _DISTANCES:
+        there = point.moved(distance * step)
+        if there is None or abs(there.value - point.value) > _STILL_FLAT:
+            break
+        growth, axes = np.linalg.eigh(relative_covariance(there))
+        if growth[-1] > _DOMINANT:
+            break
+    return axes[:, growth > max(_ARBITRARY, growth[-1] / np.sqrt(_DOMINANT))]
+
+
+def without_any_error(estimates: Estimates) -> Estimates:
+    """Return the estimates with every free coefficient flat, as when an infinite variance sets their scale."""
+    in_beta = np.diag(_NOMINAL_ERRORS * np.sqrt(np.diag(estimates.vcov)))
+    flat = np.pad(in_beta, ((0, len(estimates.family.parameters)), (0, 0)))
+    return replace(estimates, vcov=estimates.vcov + in_beta**2, vcov_root=None, flat=flat)

@@ -10,6 +10,7 @@ from glmmcov.design import Design, Term
 from glmmcov.design.matrices.codes import combine
 from glmmcov.engines.crossing import declared_stochastic, with_monte_carlo_error
 from glmmcov.engines.estimates import Estimates
+from glmmcov.engines.flat_directions import without_any_error
 from glmmcov.engines.from_estimates import open_problem, position_at, with_scales, working_model
 from glmmcov.engines.to_estimates import uninformed_terms
 from glmmcov.errors import listing
@@ -34,7 +35,8 @@ def reviewed(design: Design, estimates: Estimates) -> Estimates:
         *_edge(design, estimates),
     )
     unidentified = estimates.unidentified or _unidentified(design, estimates)
-    return replace(estimates, doubts=doubts, unidentified=unidentified, unbounded=_unbounded(design, estimates))
+    estimates = replace(estimates, doubts=doubts, unidentified=unidentified, unbounded=_unbounded(design, estimates))
+    return without_any_error(estimates) if estimates.unbounded else estimates
 
 
 def _with_probes(design: Design, estimates: Estimates) -> Estimates:

@@ -28,12 +28,14 @@ from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel,
 from glmmcov.likelihood.linalg.batched import cholesky_inverse, product, ridged_cholesky
 from glmmcov.likelihood.optimize.constraints import Constrained, constrained
 from glmmcov.likelihood.optimize.estimability import Estimability, estimability
-from glmmcov.likelihood.optimize.newton import Objective, OptimizeResult
+from glmmcov.likelihood.optimize.newton import ARRIVED, Objective, OptimizeResult
 from glmmcov.likelihood.optimize.trust_region import MANY_PARAMETERS, QuadraticModel
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 # Operations for a factorization, about a tenth of a second's.
 _DEAR = 5e9
+# With less than this to gain, a search that follows a runaway has found all the other estimates.
+_ON_ITS_WAY = 1e-5
 _INTEGRALS = {"laplace": " (Laplace approximation)", "agq": " (adaptive Gauss-Hermite quadrature, {points} points)"}
 
 
@@ -63,6 +65,8 @@ def glmm_estimates(outcome: OptimizeResult, method: str, points: int, iterations
         of_beta = _given_variances(point.working) + error_of_smoothness(outcome)
     integral = "exact" if not point.covariances or point.family.normal else method
     reml = isinstance(point, RestrictedPoint)
+    if found.runaways.size and outcome.model.decrement < _ON_ITS_WAY:  # under a heavy-tailed link that takes for ever
+        outcome = replace(outcome, converged=True, message=ARRIVED)
     flat = flat_fields(point, found) if outcome.converged else {}
     is_regular = outcome.converged and not flat.get("separated")
     # A later Hessian would take the smoothness as known.

@@ -152,8 +152,11 @@ class _Prediction:
         else:
             se, ends = self._errors_with_family(rows, of_effects, level)
         if weights is not None:
-            with_beta = [(share, shift, variance + of_beta) for share, shift, variance in self.normals]
-            ends = predictive_interval(self.family, self.eta, with_beta, weights, level, self.rows.submatrices)
+            # A response whose mean has no error may be anywhere in the mean's range.
+            has_error = np.isfinite(se)
+            with_beta = [(share, shift, variance + of_beta * has_error) for share, shift, variance in self.normals]
+            observed = predictive_interval(self.family, self.eta, with_beta, weights, level, self.rows.submatrices)
+            ends = np.where(has_error, observed, ends)
         return [se, ends[0], ends[1]]
 
     def _errors_through_eta(self, se: FloatArray, is_flat: BoolArray, level: float) -> tuple[FloatArray, FloatArray]:

@@ -62,6 +62,7 @@ def test_a_level_with_no_events_has_no_error_and_spoils_no_other(name, empty, tm
     assert list(np.isinf(predicted["se"])) == list(rows.a == empty) and predicted.notna().all(axis=None)
     others = rows[rows.a != empty]
     assert_allclose(predicted.loc[others.index], rest.predict(others, se=True, scale="mean"), rtol=2e-3)
+    assert fit.predict(rows, scale="mean", interval="prediction").notna().all(axis=None)
     terms = fit.wald_terms()
     assert_allclose(terms.loc["a"].astype(float), rest.wald_terms().loc["a"].astype(float), rtol=5e-3)
     assert "leave out what has no finite estimate" in repr(terms)
@@ -79,6 +80,14 @@ def test_a_level_with_no_extra_zeros(options):
     rows = fit.tidy("random").filter(like="zi:", axis=0)
     assert_allclose(rows["se"] ** 2, [variances["A"], variances["A"] + variances["B"], np.inf], rtol=0.01)
     assert np.isfinite(fit.se).all()
+
+
+def test_a_runaway_under_a_heavy_tailed_link():
+    data = DATA.assign(r=DATA.binary * (DATA.a != "C"))
+    with pytest.warns(gc.SeparationWarning, match=r"a\[T.C\]"):
+        fit = gc.glmer("r ~ x + a + (1 | g)", data, "binomial", link="cauchit")
+    rest = gc.glmer("r ~ x + a + (1 | g)", data[data.a != "C"], "binomial", link="cauchit")
+    assert_allclose(fit.se, [*rest.se, np.inf], rtol=1e-3)
 
 
 def test_thresholds_that_run_away_with_a_coefficient():
@@ -150,6 +159,20 @@ def test_a_dispersion_of_one_row():
     for family, response in (("gaussian", "y"), ("gamma", "exp(y)")):
         with pytest.raises(gc.FitError, match=r"no maximum.*a\[T.Lone\]"):
             gc.glmer(f"{response} ~ a + (1 | g)", data, family, dispformula="~ a", reml=False)
+
+
+@pytest.mark.parametrize("options", [{"residual": "cs(1 | g)", "dispformula": "~ a"}, {"residual": "diag(a | row)"}])
+def test_a_residual_variance_of_one_row(options):
+    data = DATA.assign(a=["Lone", *DATA.a[1:]], row=DATA.index)
+    with pytest.warns(gc.ConvergenceWarning, match="No error is given for .*Lone"):
+        fit = gc.lmer("y ~ a", data, **options)
+    assert_allclose(fit.se, [*gc.lmer("y ~ a", data[1:], **options).se, np.inf], rtol=1e-3)
+
+
+def test_an_infinite_variance_leaves_the_coefficients_no_error():
+    with pytest.warns(gc.SeparationWarning, match="all 0 or all 1"):
+        fit = gc.glmer("odd ~ x + (1 | g)", DATA.assign(odd=DATA.g % 2), "binomial")
+    assert np.isinf(fit.se).all()
 
 
 def visits(values):

@@ -14,6 +14,8 @@ from glmmcov.likelihood.linalg.batched import cholesky_solve, steady_cholesky
 _FLAT = 1e-8
 # Upward curvature of more than this is a saddle, and no rounding error.
 _CONVEX = 1e-4
+# Differences of a gradient cannot tell a curvature or a slope from zero below this share of the largest.
+_UNRESOLVED = 1e-4
 # A step need meet the trust region's edge only roughly: to 5% where each try costs a factorization, and else to 1%.
 _ROUGH_EDGE = 1.05
 _CLOSE_EDGE = 1.01
@@ -126,9 +128,13 @@ class QuadraticModel:
     def _by_eigenvectors(self, radius: float) -> tuple[FloatArray, float]:
         """Return the same along S's eigenvectors, where S may be indefinite."""
         curvatures = np.where(self.curvatures < -_CONVEX, self.curvatures, np.maximum(np.abs(self.curvatures), _FLAT))
+        # Along a flat direction, an error in the eigenvectors would send each step to the region's edge.
+        is_flat = np.abs(self.curvatures) < _UNRESOLVED * np.abs(self.curvatures).max(initial=0.0)
+        is_level = np.abs(self.slopes) < _UNRESOLVED * np.linalg.norm(self.slopes)
+        slopes = np.where(is_flat & is_level, 0.0, self.slopes)
         shift = max(0.0, _FLAT - curvatures.min(initial=np.inf))
         for _ in range(100):  # the shift rises to the root without overshooting, in far fewer steps than this
-            along = self.slopes / (curvatures + shift)
+            along = slopes / (curvatures + shift)
             length = float(np.linalg.norm(along))
             if length <= _CLOSE_EDGE * radius:
                 break
