@@ -17,7 +17,6 @@ from glmmcov.engines.to_estimates import glmm_estimates
 from glmmcov.errors import ModelError, listing, suggestion
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.driver import initial_point
-from glmmcov.likelihood.laplace.lagged_hessian import with_full_passes
 from glmmcov.likelihood.laplace.location import reported_family
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
@@ -166,7 +165,7 @@ def at_values(covariances: Sequence[Covariance], searched: Searched, start: Valu
 
 def _placed(point: LaplacePoint, start: Values, held: Values) -> LaplacePoint:
     """Return the objective at the parameters of `at_values`, and at any coefficients of `start`."""
-    problem = with_full_passes(point.problem)
+    problem = point.problem
     # Values that are given for thresholds go with the user's coefficients, which have no location.
     searched = SearchedFamily.of(reported_family(problem.design.basis, point.family, point.beta))
     at = at_values(point.covariances, searched, start, held)

@@ -19,9 +19,9 @@ from glmmcov.engines.to_estimates import glmm_estimates, lmm_estimates
 from glmmcov.errors import FitError, listing
 from glmmcov.families import Family
 from glmmcov.likelihood.laplace.driver import initial_point, maximize_laplace
-from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian, linear_start
-from glmmcov.likelihood.laplace.lagged_hessian import with_full_passes
+from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.leave_one_out import models_without
+from glmmcov.likelihood.laplace.linear_start import linear_start
 from glmmcov.likelihood.laplace.multistart import best_of_restarts
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
@@ -103,7 +103,7 @@ class Laplace(SearchEngine, CrossingEngine):
             return fit_network(problem, initial_point, self.max_iterations)
         first = first_point(problem, self.start)
         if reml and design.family.normal:  # it has no separation, and its plain likelihood may have no maximum
-            return self._fit_restricted(first.refined(with_full_passes(first.problem)), 0)
+            return self._fit_restricted(first.refined(first.problem), 0)
         search = maximize_smooth_laplace if design.smooths else maximize_laplace
         outcome, rounds = search(first, self.max_iterations)
         found = glmm_estimates(outcome, "laplace", 1, rounds)

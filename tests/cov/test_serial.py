@@ -13,7 +13,7 @@ from simulated import simulate
 
 import glmmcov as gc
 from glmmcov.likelihood.laplace.driver import initial_point, outer_iterations
-from glmmcov.likelihood.laplace.gaussian import linear_start
+from glmmcov.likelihood.laplace.linear_start import linear_start
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.linalg.cyclic_reduction import Tridiagonal
 

@@ -147,7 +147,7 @@ def test_the_sparse_factor_gives_the_dense_fit(monkeypatch):
     formula, data = "y ~ (1 | pupil) + (1 | teacher) + (1 | school)", schools(30)
     dense = gc.lmer(formula, data)
     monkeypatch.setattr("glmmcov.likelihood.linalg.schur._WORTH_ORDERING", 0)
-    monkeypatch.setattr("glmmcov.likelihood.laplace.gaussian._DEAR_STEP", 0)
+    monkeypatch.setattr("glmmcov.likelihood.laplace.linear_start.DEAR_STEP", 0)
     fit = gc.lmer(formula, data)
     assert isinstance(prepared(fit._design).symbolic.next, SparseSymbolic)
     assert fit.loglik == pytest.approx(dense.loglik, abs=1e-8)

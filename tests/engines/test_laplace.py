@@ -348,17 +348,6 @@ def test_many_independent_groups_are_solved_apart():
     assert peak < 40
 
 
-@pytest.mark.parametrize(("family", "link"), FAMILIES[:7])
-def test_passes_that_borrow_their_products_change_nothing(family, link, monkeypatch):
-    model = gc.GLMM(
-        "y ~ x * z + b + (1 | a:g, cov=unstructured)", simulate(family, link, n=3000), family, link=link, weights="w"
-    )
-    engine = "2pl" if link == "probit" else "laplace"
-    plain = model.fit(engine)
-    monkeypatch.setattr("glmmcov.likelihood.laplace.lagged_hessian._WORTHWHILE", 0)
-    pd.testing.assert_frame_equal(model.fit(engine).tidy(), plain.tidy(), rtol=1e-5, atol=1e-5)
-
-
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("random", ["(0 + a + x | g)", "(a + x | g)", "(0 + a + a:x | g)"])
 def test_a_slopes_origin_does_not_matter_beside_effects_with_fewer_rows(family, random):

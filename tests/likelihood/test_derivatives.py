@@ -10,7 +10,7 @@ from simulated import FAMILIES, RANDOM_PARTS, simulate
 import glmmcov as gc
 from glmmcov.likelihood.integrals.gauss_hermite import QuadraturePoint
 from glmmcov.likelihood.laplace.driver import initial_point, outer_iterations
-from glmmcov.likelihood.laplace.gaussian import linear_start
+from glmmcov.likelihood.laplace.linear_start import linear_start
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.rows import chunks
 

@@ -10,7 +10,7 @@ from glmmcov.engines.mean_field_em import _initial_point
 from glmmcov.inference.replicates import series
 from glmmcov.likelihood.effects import chart, curvature, factorization, low_rank
 from glmmcov.likelihood.laplace.driver import initial_point, outer_iterations
-from glmmcov.likelihood.laplace.gaussian import linear_start
+from glmmcov.likelihood.laplace.linear_start import linear_start
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.optimize import newton, trust_region
 

@@ -1,99 +1,128 @@
-"""What −½ log|I + Λ'AΛ| adds to Laplace's Hessian through A, for many parameters at once.
-
-As β and θ move the modes, A changes by some dA for each. Besides ½ tr(P dD P dD), a pair of them then gets
-
-    ½ tr(S dA S dÃ) − ½ tr(dA M'dD̃M) − ½ tr(dÃ M'dD M)
-
-which is a few matrix products over the entries that A has. With one term that is exact. With several, it is taken
-term by term, and so leaves out how one term's weights move another's conditional variances.
-"""
+"""What −½ log|I + Λ'AΛ| adds to Laplace's Hessian, as β and θ move the modes, those move W, and W and D move S."""
 
 import numpy as np
-from scipy import sparse
 
-from glmmcov._arrays import FloatArray, IntArray, batches, dense
-from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.effects.curvature import whole_terms
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, batches, dense
+from glmmcov.families import Family
+from glmmcov.likelihood.effects import curvature
+from glmmcov.likelihood.laplace.through_weights import through_weights
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
-from glmmcov.likelihood.linalg.batched import block_diagonal, in_full, product, symmetrised
-from glmmcov.likelihood.rows.expansion import WeightDerivatives
-from glmmcov.likelihood.rows.triangles import unpacked
+from glmmcov.likelihood.linalg.batched import product
+from glmmcov.likelihood.rows.expansion import determinant_curvature
+
+# Effects times coefficients, up to which the modes' slopes in β are held whole. They then take 160 MB.
+_MOST_HELD = 20_000_000
 
 
-def through_weights(point: WorkingPoint, cubic: WeightDerivatives, fixed: int, d_effects: FloatArray) -> FloatArray:
-    """Return that sum for the first `fixed` entries of β and then θ, given how the modes move with each."""
-    layout, factorization, count = point.layout, point.factorization, d_effects.shape[1]
-    n, f = cubic.cells.shape[:2]
-    by_beta = unpacked(dense(cubic.mixed[:, :fixed]).reshape(n, f * (f + 1) // 2, fixed), f)
-    by_effects = block_diagonal(cubic.cells.reshape(n, f * f, f)) @ layout.loadings
-    whole = [] if factorization.is_block_diagonal else whole_terms(factorization, point.covariances)
-    total = np.zeros((count, count))
-    for k, (covariance, at) in enumerate(point.placed_covariances()):
-        entries, rows, columns = _entries(point, k)
-        changes = (entries @ by_effects) @ d_effects
-        changes[:, :fixed] += entries @ by_beta.reshape(n * f * f, fixed)
-        variance, kept = _windows(point, k, k in whole)
-        # In a window of several replicates, the entries are each one's in turn.
-        shifts = covariance.term.size * np.arange(variance.shape[-1] // covariance.term.size)[:, None]
-        rows, columns = (shifts + rows).ravel(), (shifts + columns).ravel()
-        changes = changes.reshape(len(variance), len(rows), count) * np.where(rows == columns, 1.0, 2.0)[:, None]
-        pulled = _moved_variances(variance, rows, columns, changes) / 4
-        if len(covariance.theta):
-            moved = _moved_by_tangents(covariance, kept, rows, columns, k in whole)
-            pulled[..., fixed + at.start : fixed + at.stop] -= moved / 2
-        total += changes.reshape(-1, count).T @ pulled.reshape(-1, count)
-    return symmetrised(total)
+class DeterminantHessian:
+    """That matrix over β and then θ, for the price of one pass.
 
+    Parameters
+    ----------
+    working
+        The working model of a pass at the modes, with β held there.
 
-def _entries(point: WorkingPoint, k: int) -> tuple[sparse.csr_array, IntArray, IntArray]:
-    """Return the map from cell weights to the upper entries that some replicate of a term has, and which they are."""
-    term = point.layout.terms[k]
-    found = point.layout.scatter_map(term, term, term.block_of_cell, term.n_blocks)
-    area = term.size * term.width
-    used = np.flatnonzero(np.bincount(found.indices % area, minlength=area))
-    rows, columns = np.divmod(used, term.width)
-    columns += rows - rows % term.width
-    used, rows, columns = (x[rows <= columns] for x in (used, rows, columns))
-    return found.T.tocsr()[(area * np.arange(term.shape[0])[:, None] + used).ravel()], rows, columns
+    Attributes
+    ----------
+    bend
+        The second derivatives in β and the cells' γ with S held, which come from the weights' own curvature.
+    """
 
+    def __init__(self, working: WorkingPoint, family: Family) -> None:
+        model = working.model
+        coefficients = working.layout.coefficients
+        self.working = working
+        self.n_fixed = len(model.position.beta)
+        self.bend = determinant_curvature(
+            model.problem.rows,
+            family,
+            model.position.beta,
+            coefficients(model.position.effects),
+            working.factorization.cell_variance,
+            coefficients(working.tilt_shift),
+        )
+        self.du_dtheta = working.shrunk(working.dD_r)
+        self.scales = np.append(np.full(self.n_fixed, model.problem.natural_unit(family)), working.scales)
 
-def _windows(point: WorkingPoint, k: int, whole: bool) -> tuple[FloatArray, FloatArray]:
-    """Return S and M over all of a term's effects, or else over each replicate's."""
-    covariance, factorization = point.covariances[k], point.factorization
-    size, matrix = covariance.term.size, covariance.unsplit.matrix[0]
-    if not whole:
-        variance, precision = in_full(factorization.variances[k]), in_full(factorization.p_blocks[k])
-        return variance, np.eye(size) - product(precision, matrix)
-    precision = factorization.whole_p([k])
-    kept = np.eye(len(precision)) - (precision.reshape(-1, size) @ matrix).reshape(precision.shape)
-    variance = product(matrix, kept.reshape(-1, size, len(kept)))
-    variance = covariance.dependence.times_covariance(variance)
-    return variance.reshape(1, *kept.shape), kept[None]
+    def matrix(self) -> FloatArray:
+        """Return it, column by column for few parameters, and all at once for many."""
+        p = self.n_fixed
+        out = np.empty((len(self.scales), len(self.scales)))
+        is_together = self._taken_together()
+        if is_together.any():
+            n_fixed = p if is_together[:p].any() else 0
+            out[p - n_fixed :, p - n_fixed :] = self._all_at_once(n_fixed, is_together[p:])
+        factorization = self.working.factorization
+        column_size = factorization.weights.size + sum(blocks.size for blocks in factorization.variances)
+        one_by_one = np.flatnonzero(~is_together)
+        for run in batches(len(one_by_one), 2 * column_size):
+            out[:, one_by_one[run]] = self._columns(one_by_one[run])
+        out[np.ix_(~is_together, is_together)] = out[np.ix_(is_together, ~is_together)].T
+        return out
 
+    def _taken_together(self) -> BoolArray:
+        """Return which of β and θ are too many to be differentiated one by one."""
+        working = self.working
+        factorization = working.factorization
+        covariances = working.covariances
+        if factorization.is_block_diagonal:
+            terms = [0] if covariances[0].tangents.sheets else []
+            with_beta = bool(terms)
+        else:
+            terms = curvature.costly_terms(factorization, covariances)
+            if len(covariances) == 1 and len(covariances[0].theta) > curvature.FEW:
+                terms = curvature.whole_terms(factorization, covariances) or terms
+            with_beta = working.is_stochastic and self.n_fixed > curvature.FEW
+        with_beta = with_beta and self.n_fixed * len(working.effects) < _MOST_HELD
+        return np.append(np.full(self.n_fixed, with_beta), curvature.by_parameter(covariances, terms))
 
-def _moved_variances(variance: FloatArray, rows: IntArray, columns: IntArray, changes: FloatArray) -> FloatArray:
-    """Return S dA S on some entries, given dA's there with those off the diagonal doubled."""
-    out = np.empty(changes.shape)
-    for windows in batches(len(variance), len(rows) ** 2):
-        for run in batches(len(rows), len(rows)):
-            one, other = variance[windows, rows[run]], variance[windows, columns[run]]
-            kernel = one.take(rows, axis=2) * other.take(columns, axis=2)
-            if (rows != columns).any():
-                kernel = (kernel + one.take(columns, axis=2) * other.take(rows, axis=2)) / 2
-            out[windows, run] = product(kernel, changes[windows])
-    return out
+    def _columns(self, places: IntArray) -> FloatArray:
+        """Return some columns, as the derivatives of the determinant's gradient along each of their parameters."""
+        working = self.working
+        layout = working.layout
+        factorization = working.factorization
+        cross = working.model.cross
+        cubic = working.model.sums.cubic
+        bend = self.bend
+        count = len(places)
+        steps = curvature.unit_steps(self.scales, places)
+        d_beta = steps[: self.n_fixed]
+        d_theta = steps[self.n_fixed :]
 
+        # The modes follow the step, the weights follow η, and S and P follow the weights and D.
+        d_effects = self.du_dtheta @ d_theta - factorization.times_s(dense(cross @ d_beta))
+        d_cells = layout.coefficients(d_effects)
+        d_weights = cubic.jvp(d_beta, d_cells)
+        d_variance, d_p_sums = factorization.directional_derivative(d_weights, working.factor_changes(d_theta))
+        assert d_variance is not None
 
-def _moved_by_tangents(
-    covariance: Covariance, kept: FloatArray, rows: IntArray, columns: IntArray, whole: bool
-) -> FloatArray:
-    """Return M'(K ⊗ dD)M on some entries, as (windows, entries, parameters)."""
-    size, tangents, lagged = covariance.term.size, covariance.unsplit.tangents, kept
-    if whole:
-        lagged = covariance.dependence.times_covariance(kept.reshape(covariance.term.shape[0], -1)).reshape(kept.shape)
-    window, entry = np.divmod(np.arange(len(kept) * len(rows)), len(rows))
-    out = np.empty((len(entry), tangents.count))
-    for run in batches(len(entry), 2 * max(kept.shape[1], tangents.count)):
-        left, right = kept[window[run], :, rows[entry[run]]], lagged[window[run], :, columns[entry[run]]]
-        out[run] = tangents.forms(left.reshape(len(left), -1, size), right.reshape(len(left), -1, size))
-    return out.reshape(len(kept), len(rows), -1)
+        # The gradient in β and γ is −½ tr(S dA). It changes with S, and by `bend` with dA.
+        on_beta, on_cells = cubic.vjp(-d_variance / 2)
+        on_beta += bend.fixed @ d_beta + bend.mixed.T @ d_cells.reshape(-1, count)
+        on_cells += (bend.mixed @ d_beta).reshape(on_cells.shape) + product(bend.cells, d_cells)
+
+        # What falls on the effects passes back to β and θ, as the modes follow those.
+        on_effects = layout.collect(on_cells)
+        of_beta = on_beta - cross.T @ factorization.times_s(on_effects)
+        of_theta = self.du_dtheta.T @ on_effects - working.through_matrices(d_p_sums, count)
+        return np.vstack([of_beta, of_theta]) / self.scales[places]
+
+    def _all_at_once(self, n_fixed: int, is_wanted: BoolArray) -> FloatArray:
+        """Return the block for the first `n_fixed` of β and for θ. It holds for the θ that are wanted."""
+        working = self.working
+        layout = working.layout
+        bend = self.bend
+        du_dbeta = -working.factorization.times_s(dense(working.model.cross[:, :n_fixed]))
+        d_effects = np.hstack([du_dbeta, self.du_dtheta])
+
+        # This is the quadratic form of `bend` in the changes of β and u.
+        out = d_effects.T @ (layout.assembled(bend.cells) @ d_effects)
+        mixed = layout.collect_columns(bend.mixed[:, :n_fixed]).T @ d_effects
+        out[:n_fixed] += mixed
+        out[:, :n_fixed] += mixed.T
+        out[:n_fixed, :n_fixed] += dense(bend.fixed)[:n_fixed, :n_fixed]
+
+        if is_wanted.any():
+            skipped = [k for k, at in enumerate(working.slices.terms) if not is_wanted[at].all()]
+            out[n_fixed:, n_fixed:] += working.affordable_curvature(working.mode_curvature.forms, skipped)
+        return out + through_weights(working, working.model.sums.cubic, n_fixed, d_effects)

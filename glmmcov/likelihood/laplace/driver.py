@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from glmmcov.likelihood.laplace.lagged_hessian import LaggedHessianProblem, with_full_passes, with_lagged_hessian
 from glmmcov.likelihood.laplace.multistart import is_plainly_highest, other_maxima
 from glmmcov.likelihood.laplace.objective import MODE_TOLERANCE, ROUGH_TOLERANCE, LaplacePoint
 from glmmcov.likelihood.laplace.pirls import pirls
@@ -14,20 +13,42 @@ from glmmcov.likelihood.laplace.starting_values import joint_start
 from glmmcov.likelihood.optimize.newton import TOLERANCE, OptimizeResult, maximize
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
-# After a gain this small, complete passes finish sooner than lagged ones, and the last must be complete anyway.
-_LAST_ROUND = 1e-4
 # In small cells the working model can rank two maxima wrongly, by about this much.
-_MISRANKED, _RIVALS = 1.0, 3
+_MISRANKED = 1.0
+# Each of its other maxima that is followed up costs a whole search, so only the highest few are.
+_RIVALS = 3
+# A rival must be higher by this much. Less could be the same maximum, reached more closely.
+_HIGHER = 1e-6
+# The first point only has to steer, so its modes may be a whole natural unit out.
+_FIRST_TOLERANCE = 10 * ROUGH_TOLERANCE
+# From afar the steps to the modes are damped, and can be many.
+_STEPS_FROM_AFAR = 500
+# With more coefficients, a step on the sums is not cheap beside a pass. The figure is a rough timing.
+_MOST_COEFFICIENTS = 500
+# The steps of one round. A later round goes on where this one stops.
+_STEPS_ON_SUMS = 50
+# A round need only be exact beside the next one's gain. So its tolerance is this share of the last gain, up to a bound.
+_TOLERANCE_SHARE = 1e-6
+_ROUGHEST = 1e-3
 
 
 def initial_point(problem: Problem) -> LaplacePoint:
     """Return the objective at the starting values, near their modes. It is for `outer_iterations` to go on from."""
-    problem, reusable = with_lagged_hessian(problem), not problem.design.family.parameters
-    depth = DerivativeLevel.GRADIENT if reusable else DerivativeLevel.JOINT
+    # The start's last pass precedes its last guess at any parameter of the family.
+    can_reuse_pass = not problem.design.family.parameters
+    depth = DerivativeLevel.GRADIENT if can_reuse_pass else DerivativeLevel.JOINT
     family, covariances, model, factorization = joint_start(problem, depth)
-    known = (model.sums, factorization) if reusable and model.sums.depth == depth else (None, None)
+    is_reused = can_reuse_pass and model.sums.depth == depth
     modes = pirls(
-        problem, family, covariances, model.position, 10 * ROUGH_TOLERANCE, 0.0, 500, DerivativeLevel.GRADIENT, *known
+        problem,
+        family,
+        covariances,
+        model.position,
+        _FIRST_TOLERANCE,
+        distance=0.0,
+        max_steps=_STEPS_FROM_AFAR,
+        sums=model.sums if is_reused else None,
+        factorization=factorization if is_reused else None,
     )
     return LaplacePoint(problem, family, covariances, modes)
 
@@ -39,33 +60,43 @@ def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplaceP
     reaches the maximum. With small ones the working model costs as much as a pass and has the
     wrong Hessian, so it serves only for a start.
     """
-    problem = with_full_passes(point.problem)
-    cheap = problem.has_large_cells and problem.n_fixed <= 500
-    previous, rounds, model = np.inf, 0, None
-    while rounds < (max_iterations if cheap else min(1, max_iterations)):
-        try:
-            start = point.working.with_beta_profiled()
-            best = start if rounds else start.em_warm_start()
-            tolerance = max(TOLERANCE / 10, min(1e-3, 1e-6 * previous))
-            outcome = maximize(best, 50 if cheap else 1, tolerance, verify=False, settle=False, like=model)
-            best, model = outcome.point, outcome.model
+    problem = point.problem
+    sums_are_cheap = problem.has_large_cells and problem.n_fixed <= _MOST_COEFFICIENTS
+    max_rounds = max_iterations if sums_are_cheap else min(1, max_iterations)
+    max_steps = _STEPS_ON_SUMS if sums_are_cheap else 1
+    rounds = 0
+    last_gain = np.inf
+    last_model = None
+    with suppress(np.linalg.LinAlgError):
+        while rounds < max_rounds:
+            profiled = point.working.with_beta_profiled()
+            start = profiled if rounds else profiled.em_warm_start()
+            tolerance = max(TOLERANCE / 10, min(_ROUGHEST, _TOLERANCE_SHARE * last_gain))
+            outcome = maximize(start, max_steps, tolerance, verify=False, settle=False, like=last_model)
+            best = outcome.point
             gain = best.value - point.working.value
-            if gain < max(TOLERANCE, start.rounding) or (rounds > 1 and gain > previous / 10 and gain < 1):
+            # Near the maximum, Newton's method on the objective does better than rounds that gain less than a digit.
+            is_slow = rounds > 1 and last_gain / 10 < gain < 1
+            if is_slow or gain < max(TOLERANCE, profiled.rounding):
                 break
-            rows = point.problem if gain > _LAST_ROUND else problem
-            distance = 0.0 if cheap else best.model.distance(best.position, point.family) ** 2 / 4
-            given = rows, point.family, best.covariances, best.position
-            following = point.near(*given, ROUGH_TOLERANCE, distance, nearby=best.factorization)
-        except np.linalg.LinAlgError:
-            break
-        # Values are only as good as the modes are, so a small loss does not count.
-        slack = point.rounding + point.modes.remaining * gain
-        if not following.value > point.value - slack:
-            break
-        point, previous, rounds = following, gain, rounds + 1
-    tolerance = ROUGH_TOLERANCE if point.may_be_rough and not cheap else MODE_TOLERANCE
-    if point.modes.remaining > tolerance or isinstance(point.problem, LaggedHessianProblem):
-        point = point.refined(problem, tolerance)
+
+            # The working model misses the modes by about the square of its step.
+            miss = 0.0 if sums_are_cheap else best.model.distance(best.position, point.family) ** 2 / 4
+            following = point.near(
+                problem, point.family, best.covariances, best.position, ROUGH_TOLERANCE, miss, nearby=best.factorization
+            )
+            # Values are only as good as the modes are, so a small loss does not count.
+            slack = point.rounding + point.modes.remaining * gain
+            if not following.value > point.value - slack:
+                break
+            point = following
+            last_gain = gain
+            last_model = outcome.model
+            rounds += 1
+
+    mode_tolerance = ROUGH_TOLERANCE if point.may_be_rough and not sums_are_cheap else MODE_TOLERANCE
+    if point.modes.remaining > mode_tolerance:
+        point = point.refined(problem, mode_tolerance)
     return point, rounds
 
 
@@ -85,13 +116,14 @@ def best_of_rivals(
 ) -> OptimizeResult[LaplacePoint]:
     """Return the highest of a maximum and of those that a search finds from the working model's other maxima."""
     found = outcome.point
+    if not outcome.converged or is_plainly_highest(found.working):
+        return outcome
     best = outcome
-    if outcome.converged and not is_plainly_highest(found.working):
-        for other in other_maxima(found.working.with_beta_profiled(), _MISRANKED)[:_RIVALS]:
-            with suppress(np.linalg.LinAlgError):
-                rival = search(found.near(found.problem, found.family, other.covariances, other.position))
-                if rival.converged and rival.point.value > best.point.value + 1e-6:
-                    best = rival
+    for other in other_maxima(found.working.with_beta_profiled(), _MISRANKED)[:_RIVALS]:
+        with suppress(np.linalg.LinAlgError):
+            rival = search(found.near(found.problem, found.family, other.covariances, other.position))
+            if rival.converged and rival.point.value > best.point.value + _HIGHER:
+                best = rival
     return best
 
 

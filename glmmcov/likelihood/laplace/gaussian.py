@@ -7,18 +7,23 @@ from typing import Self
 import numpy as np
 
 from glmmcov._arrays import FloatArray, batches
-from glmmcov.errors import DataError
 from glmmcov.families import Gaussian
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
-from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, symmetrised
+from glmmcov.likelihood.linalg.batched import symmetrised
 
 # REML's exact Hessian solves for every column of X under every θ; beyond this many numbers it is too dear.
-_EXACT_REML, _FEW_COLUMNS = 20_000_000, 100
-# Operations for a factorization, beyond which a closer start is worth forming A.
-_DEAR_STEP = 1e9
+_EXACT_REML = 20_000_000
+# With no more columns than this it is still cheaper than differences. Both figures are rough timings.
+_FEW_COLUMNS = 100
+# The relative error of a sum over the rows, which is some tens of roundings.
+_ROUNDING = 1e-14
+# With fewer degrees of freedom than this left to the residuals, the effects all but reproduce the response.
+_NO_FREEDOM = 0.05
+# A pass whose sum of squares is this many times the penalised one has lost two digits of it.
+_CANCELLED = 100
 
 
 def linear_model(problem: Problem, beta: FloatArray, effects: FloatArray) -> WorkingModel:
@@ -57,33 +62,49 @@ class ProfiledGaussian(WorkingPoint):
         held: FloatArray | None = None,
     ) -> None:
         super().__init__(model, covariances, factorization, held)
-        problem, self.reml, self.known_dispersion = model.problem, reml, dispersion
+        problem = model.problem
         is_penalised = problem.design.basis.is_penalised
+        self.reml = reml
+        self.known_dispersion = dispersion
         self.integrated = is_penalised | reml
         self.residual_df = problem.design.n_rows - (int((~is_penalised).sum()) if reml else 0)
         #: The penalised residual sum of squares.
         self.pwrss = -2 * (model.sums.loglik + self.gain)
-        if dispersion is not None:
+        if dispersion is None:
+            self._profile_dispersion()
+        else:
             self.dispersion = dispersion
             self.value += self.gain * (1 / dispersion - 1)
-        elif self.pwrss > 0:
-            self.dispersion = self.pwrss / self.residual_df
-            self.value = (
-                problem.constant - (self.residual_df * (np.log(self.dispersion) + 1) + self.factorization.logdet) / 2
-            )
-            self.rounding = 1e-14 * (self.residual_df * (10 + 2 * model.sums.magnitude / self.pwrss) + abs(self.value))
-        else:
-            raise np.linalg.LinAlgError("The residual variance is zero.")
         if reml or problem.has_smooths:
-            p = len(self.integrated_factor)
-            constant = np.log(problem.penalty[is_penalised]).sum() / 2 + reml * problem.design.basis.reml_constant
-            #: What integrating over coefficients adds to the likelihood, at σ = 1.
-            self.reml_adjustment = constant - np.log(np.diag(self.integrated_factor)).sum()
-            self.value += self.reml_adjustment
-            self.rounding += 1e-14 * (abs(constant) + 100 * p)
-            size = p * (p + len(self.effects)) * sum(len(c.theta) for c in covariances)
-            self._too_wide = size > _EXACT_REML and p > _FEW_COLUMNS
-            self.approx_is_exact &= not self._too_wide
+            self._integrate_coefficients()
+
+    def _profile_dispersion(self) -> None:
+        """Set σ² to pwrss / df, where the likelihood is a constant less (df (log σ² + 1) + logdet) / 2."""
+        if not self.pwrss > 0:
+            raise np.linalg.LinAlgError("The residual variance is zero.")
+        self.dispersion = self.pwrss / self.residual_df
+        deviance = self.residual_df * (np.log(self.dispersion) + 1) + self.factorization.logdet
+        self.value = self.model.problem.constant - deviance / 2
+        # The pwrss is a difference from the pass's sum of squares, and has that one's error.
+        cancellation = 2 * self.model.sums.magnitude / self.pwrss
+        self.rounding = _ROUNDING * (self.residual_df * (10 + cancellation) + abs(self.value))
+
+    def _integrate_coefficients(self) -> None:
+        """Add half the log-determinant of the integrated coefficients' penalty, less half that of their information."""
+        problem = self.model.problem
+        basis = problem.design.basis
+        constant = np.log(problem.penalty[basis.is_penalised]).sum() / 2
+        if self.reml:
+            constant += basis.reml_constant
+        #: What integrating over coefficients adds to the likelihood, at σ = 1.
+        self.reml_adjustment = constant - np.log(np.diag(self.integrated_factor)).sum()
+        self.value += self.reml_adjustment
+        n_integrated = len(self.integrated_factor)
+        self.rounding += _ROUNDING * (abs(constant) + 100 * n_integrated)
+        n_theta = sum(len(covariance.theta) for covariance in self.covariances)
+        n_numbers = n_integrated * (n_integrated + len(self.effects)) * n_theta
+        self._too_wide = n_numbers > _EXACT_REML and n_integrated > _FEW_COLUMNS
+        self.approx_is_exact &= not self._too_wide
 
     def at(self, covariances: Sequence[Covariance]) -> Self:
         """Return the likelihood at other covariances."""
@@ -116,20 +137,21 @@ class ProfiledGaussian(WorkingPoint):
     @property
     def near_limit(self) -> bool:
         """Whether the effects leave the residuals next to no degrees of freedom: σ = 0 lies at an infinite θ."""
-        n_rows, factorization = self.model.problem.design.n_rows, self.factorization
+        n_rows = self.model.problem.design.n_rows
         if self.known_dispersion is not None or len(self.effects) < n_rows:
             return False
-        return bool(n_rows - (factorization.weights * factorization.cell_variance).sum() < 0.05)
+        used_by_effects = (self.factorization.weights * self.factorization.cell_variance).sum()  # tr(AS)
+        return bool(n_rows - used_by_effects < _NO_FREEDOM)
 
     def recentred(self) -> Self:
         """Return this point from a new pass, if the old one's sum of squares has mostly cancelled."""
-        if -2 * self.model.sums.loglik < 100 * self.pwrss:
+        if -2 * self.model.sums.loglik < _CANCELLED * self.pwrss:
             return self
         return type(self)(linear_model(self.model.problem, self.beta, self.effects), self.covariances, self.reml)
 
     @cached_property
     def grad_D(self) -> list[FloatArray]:
-        """Each term's G."""
+        """Each term's G, which gains Σ_t NN' from the integrated coefficients."""
         slopes = super().grad_D
         for columns in self.integrated_columns() if slopes else ():
             slopes = [slope + part for slope, part in zip(slopes, self._outer(columns, columns), strict=True)]
@@ -147,9 +169,11 @@ class ProfiledGaussian(WorkingPoint):
         return sum(self.block_products(k, columns, columns) for columns in self.integrated_columns())
 
     def _restricted(self, traces: FloatArray) -> FloatArray:
+        """Return the traces under P − NN', which adds ½ tr(N'dD N N'dD̃ N) − tr(N'dD P dD̃ N)."""
         if not (traces.size and self.integrated.any()):
             return traces
-        columns, count = np.hstack(list(self.integrated_columns())), len(traces)
+        columns = np.hstack(list(self.integrated_columns()))
+        count = len(traces)
         if self.is_by_blocks:
             traces = traces - self.block_traces(0, self.block_products(0, columns, columns))
             projected = np.vstack([self.against_tangents(columns, column) for column in columns.T])
@@ -157,8 +181,9 @@ class ProfiledGaussian(WorkingPoint):
         for run in batches(columns.shape[1], count * len(self.effects)):
             moved = np.hstack([self.along_tangents(column) for column in columns.T[run]])
             # As (columns of N, θ) are laid side by side, a reshape stacks the former, and a product sums over them.
-            projected, pulled = (columns.T @ moved).reshape(-1, count), self.factorization.times_p(moved)
-            traces = traces + projected.T @ projected / 2 - moved.reshape(-1, count).T @ pulled.reshape(-1, count)
+            projected = (columns.T @ moved).reshape(-1, count)
+            pulled = self.factorization.times_p(moved).reshape(-1, count)
+            traces = traces + projected.T @ projected / 2 - moved.reshape(-1, count).T @ pulled
         return symmetrised(traces) / 2
 
     @property
@@ -179,62 +204,5 @@ class ProfiledGaussian(WorkingPoint):
     def _second_derivatives(self, exact: bool) -> FloatArray:
         if self.known_dispersion is not None:
             return super()._second_derivatives(exact)
-        slope = self.pwrss_slope
+        slope = self.pwrss_slope  # σ² follows θ, and this is what that adds
         return super()._second_derivatives(exact) + np.outer(slope, slope) * 2 / self.residual_df
-
-
-def linear_start(problem: Problem, reml: bool) -> ProfiledGaussian:
-    """Return a point whose variances are of the right magnitude."""
-    beta, effects = np.zeros(problem.n_fixed), np.zeros(problem.layout.n_effects)
-    model = linear_model(problem, beta, effects)
-    total = -2 * model.sums.loglik
-    # Least squares first, so that a large mean does not swamp the sums of squares.
-    model = linear_model(problem, _least_squares(model), effects)
-    if not -2 * model.sums.loglik > 1e-26 * total:
-        raise DataError(
-            f"The fixed effects reproduce {problem.design.response.name!r} exactly, so no variance is left to model."
-        )
-    scales = _joint_moment_scales(model) or _moment_scales(model)
-    return (
-        ProfiledGaussian(model, problem.isotropic(scales, model.sums), reml).em_warm_start().restructured().recentred()
-    )
-
-
-def _least_squares(model: WorkingModel) -> FloatArray:
-    """Return β after a Newton step that leaves the effects where they are."""
-    return model.position.beta + cholesky_solve(ridged_cholesky(model.fixed_information), model.fixed_score)
-
-
-def _joint_moment_scales(model: WorkingModel) -> list[float] | None:
-    """Return each term's standard deviation over σ by Henderson's (1953) first method, where steps are dear.
-
-    The sums of squares between each term's levels, and the total one, are set equal to their expectations.
-    """
-    problem, layout = model.problem, model.problem.layout
-    if len(layout.terms) < 2 or problem.solver.work < _DEAR_STEP:
-        return None
-    information = layout.assembled(model.sums.weights.cells)
-    sizes = [term.n_blocks * term.width for term in layout.terms]
-    own, members = information.diagonal(), np.repeat(np.eye(len(sizes)), sizes, axis=0)
-    shares = members.T / np.where(own > 0, own, np.inf)
-    between = np.column_stack([shares @ (information.power(2) @ members), shares @ own])
-    expected = np.vstack([between, np.append(own @ members, problem.design.n_rows)])
-    squares = np.append(shares @ model.effect_score**2, -2 * model.sums.loglik)
-    *variances, residual = np.linalg.lstsq(expected, squares)[0]
-    if not residual > 1e-3 * squares[-1] / problem.design.n_rows:
-        return None
-    pairs = zip(variances, problem.noise(model.sums), strict=True)
-    return [float(np.sqrt(max(variance / residual, (noise / 2) ** 2))) for variance, noise in pairs]
-
-
-def _moment_scales(model: WorkingModel) -> list[float]:
-    """Return each term's standard deviation over σ, from the sums of least-squares residuals as if it were alone."""
-    problem = model.problem
-    variance = -2 * model.sums.loglik / problem.design.n_rows
-    scales = []
-    for term, weights, noise in zip(
-        problem.layout.terms, problem.informations(model.sums), problem.noise(model.sums), strict=True
-    ):
-        share = np.sum(model.effect_score[term.effects] ** 2 / variance - weights) / (weights @ weights or 1.0)
-        scales.append(max(float(np.sqrt(max(share, 0.0))) * 1.2, noise))
-    return scales

@@ -15,12 +15,21 @@ from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel,
 from glmmcov.likelihood.linalg.batched import cholesky_solve
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
+# They shorten a step to 1e-12 of its length.
 _HALVINGS = 40
 # In natural units: the most that one step moves a coefficient, unless some coefficient is larger already.
 _LONGEST_STRIDE = 5.0
-_WILD, _SAFE_STRIDE = 100.0, 2.0
+# A step has overshot wildly if the log-density falls by this many times its own size. It is then cut to the stride that
+# follows, in natural units, over which an exponential grows only sevenfold.
+_WILD = 100.0
+_SAFE_STRIDE = 2.0
 # Steps this small that no longer shrink are rounding error.
 _ROUNDING = 1e-5
+# As shares of the log-density's magnitude: a loss that may be rounding, and a gain that cannot be told from it.
+_HARMLESS_LOSS = 1e-13
+_LEAST_GAIN = 1e-14
+# Under separation each step gains a constant share of what is left, so there can be many.
+_MOST_JOINT_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -48,12 +57,15 @@ class Modes:
 
 def _advance(model: WorkingModel, family: Family, goal: Coefficients, depth: DerivativeLevel) -> WorkingModel:
     """Step towards a goal, halving the step until the penalised log-density does not fall."""
-    problem, start, magnitude, share = model.problem, model.position, model.sums.magnitude, 1.0
+    problem = model.problem
+    start = model.position
+    magnitude = model.sums.magnitude
+    share = 1.0
     if not family.normal:
         # A small level's first step can overshoot to where its weights vanish, and its next is then astronomical.
         longest = max(_LONGEST_STRIDE * problem.natural_unit(family), np.abs(start.beta).max(initial=0.0))
         share = longest / np.abs(goal.beta - start.beta).max(initial=longest)
-    floor = model.penalised - 1e-13 * (magnitude + float(np.abs(start.scores) @ np.abs(start.effects)))
+    floor = model.penalised - _HARMLESS_LOSS * (magnitude + float(np.abs(start.scores) @ np.abs(start.effects)))
     for _ in range(_HALVINGS):
         found = WorkingModel.at(problem, family, start.towards(goal, share), depth)
         if found.penalised >= floor:
@@ -125,9 +137,9 @@ def pirls(
         If the likelihood is not finite at the start, or the steps do not settle.
     """
     joint = moving is not None and bool(moving.any())
-    previous, least = np.inf, DerivativeLevel.JOINT if joint else DerivativeLevel.EFFECTS
-    is_noise, drift = False, distance**0.5 if factorization else np.inf
-    sums = sums or problem.expand(family, start.beta, start.effects, depth if distance <= tolerance else least)
+    least_depth = DerivativeLevel.JOINT if joint else DerivativeLevel.EFFECTS
+    if sums is None:
+        sums = problem.expand(family, start.beta, start.effects, depth if distance <= tolerance else least_depth)
     model = WorkingModel(problem, sums, start)
 
     def newton_step(model: WorkingModel, factorization: Factorization) -> Coefficients:
@@ -135,29 +147,41 @@ def pirls(
             return model.mode(factorization)
         return joint_mode(model, covariances, factorization, moving, np.zeros(len(moving)))
 
+    last_length = np.inf
+    # This is how far η has moved since the weights of the factorization.
+    drift = distance**0.5 if factorization else np.inf
+    only_rounding_is_left = False
     for _ in range(max_steps):
-        if not np.isfinite((sums := model.sums).loglik):
+        sums = model.sums
+        if not np.isfinite(sums.loglik):
             break
         # A pass that cannot be the last is steered by the factorization before it, if the weights have hardly moved.
-        is_lagged = sums.depth < depth and family.concave and not joint and distance * drift <= tolerance
-        if factorization is None or not (is_lagged or factorization.weights is sums.weights.cells):
-            factorization, drift = _at_a_peak(problem, sums, covariances), 0.0
+        can_lag = sums.depth < depth and family.concave and not joint and distance * drift <= tolerance
+        if factorization is None or not (can_lag or factorization.weights is sums.weights.cells):
+            factorization = _at_a_peak(problem, sums, covariances)
+            drift = 0.0
         if factorization is None:
-            expected = WorkingModel.at(problem.for_steps(), family, model.position, least)
+            expected = WorkingModel.at(problem.for_steps(), family, model.position, least_depth)
             goal = newton_step(expected, problem.factorize(expected.sums, covariances))
-            model, previous = _advance(model, family, goal, least), np.inf
+            model = _advance(model, family, goal, least_depth)
+            last_length = np.inf
             continue
+
         goal = newton_step(model, factorization)
-        distance = model.distance(goal, family)
+        length = model.distance(goal, family)
         # A normal density's mode takes one step, so what is left is rounding, however small σ makes the unit.
-        if previous / 2 < distance and (distance < _ROUNDING or (family.normal and not problem.scoring)):
-            tolerance, is_noise = max(_ROUNDING, 2 * distance), True
-        previous, drift = distance, drift + distance
-        if distance <= tolerance and sums.depth >= depth:
-            return Modes(model, factorization, 0.0 if is_noise else distance, goal)
+        may_be_rounding = length < _ROUNDING or (family.normal and not problem.scoring)
+        if may_be_rounding and length > last_length / 2:
+            tolerance = max(_ROUNDING, 2 * length)
+            only_rounding_is_left = True
+        if length <= tolerance and sums.depth >= depth:
+            return Modes(model, factorization, 0.0 if only_rounding_is_left else length, goal)
+
         # A step misses by its length times the drift of the weights, which tells whether the next pass is the last.
-        distance *= drift
-        model = _advance(model, family, goal, depth if distance <= 2 * tolerance else least)
+        last_length = length
+        drift += length
+        distance = length * drift
+        model = _advance(model, family, goal, depth if distance <= 2 * tolerance else least_depth)
     raise np.linalg.LinAlgError("The modes of the effects were not found.")
 
 
@@ -172,9 +196,10 @@ def pirls_joint(
 
     Returns the working model of the last pass, whose own mode is that further step.
     """
-    for _ in range(200):
+    for _ in range(_MOST_JOINT_STEPS):
         point = WorkingPoint(model, covariances)
-        if model.sums.loglik + point.gain - model.penalised < max(enough, 1e-14 * model.sums.magnitude):
+        expected_gain = model.sums.loglik + point.gain - model.penalised
+        if expected_gain < max(enough, _LEAST_GAIN * model.sums.magnitude):
             break
         model = _advance(model, family, point.position, depth)
     return point

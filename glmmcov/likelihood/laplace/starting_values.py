@@ -10,7 +10,6 @@ from glmmcov.errors import DataError
 from glmmcov.families import Family, Gaussian
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
-from glmmcov.likelihood.laplace.lagged_hessian import with_lagged_hessian
 from glmmcov.likelihood.laplace.pirls import pirls_joint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
@@ -75,10 +74,8 @@ def joint_start(
 
 def plain_glm(problem: Problem) -> WorkingPoint:
     """Return the fit with no random effects."""
-    family, model = plain_start(with_lagged_hessian(problem))
+    family, model = plain_start(problem)
     none = problem.isotropic(0.0, model.sums)
-    if model.problem is not problem:
-        model = WorkingModel.at(problem, family, pirls_joint(family, none, model, enough=1e-4).position)
     return pirls_joint(family, none, model, enough=1e-6)
 
 

@@ -4,6 +4,8 @@ The log-density is quadratic in the changes of β and u, with the weights held f
 response that is exact. For any other, a linear term restores what the determinant gains through the
 weights, so that the model has the Laplace objective's value and gradient where the pass was made.
 The penalty of any smooths is no part of the sums. It is added here, as that of the effects is.
+
+The rows give the scores s and the weights W, with A = Z'WZ and B = Z'WX. S, M and P are as in `effects.factorization`.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,16 +21,18 @@ from glmmcov._cached import copy_without
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
+from glmmcov.likelihood.laplace.em_steps import EmSteps
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.laplace.theta_curvature import ThetaCurvature
-from glmmcov.likelihood.linalg.batched import cholesky_solve, eigh, ridged_cholesky, steady_cholesky, symmetrised
+from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, steady_cholesky, symmetrised
 from glmmcov.likelihood.optimize.parameters import Slices
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums
 
 # REML's gradient and Hessian both need N, so it is cached unless it has more numbers than this.
 _MOST_CACHED = 1_000_000
-# Operations for a factorization that is felt.
-_DEAR_STEP = 1e9
+# Two vectors of effects that differ by less than this share differ only by rounding.
+_SAME_EFFECTS = 1e-15
+# The relative error of the sums that make a value, which is some hundreds of roundings.
+_ROUNDING = 1e-13
 
 
 class Coefficients(NamedTuple):
@@ -41,7 +45,8 @@ class Coefficients(NamedTuple):
     @classmethod
     def without_effects(cls, beta: FloatArray, problem: Problem) -> "Coefficients":
         """Return the position at which every effect is zero."""
-        return cls(beta, *np.zeros((2, problem.layout.n_effects)))
+        n_effects = problem.layout.n_effects
+        return cls(beta, np.zeros(n_effects), np.zeros(n_effects))
 
     def towards(self, other: "Coefficients", share: float) -> "Coefficients":
         """Return the position part of the way to another."""
@@ -100,12 +105,12 @@ class WorkingModel:
 
     @cached_property
     def cross(self) -> Matrix:
-        """B."""
+        """B = Z'WX."""
         return self.problem.layout.collect_columns(self.sums.weights.mixed)
 
     @cached_property
     def effect_score(self) -> FloatArray:
-        """Z's."""
+        """Z's, the log-density's gradient in the effects."""
         return self.problem.layout.collect(self.sums.cell_score)
 
     def without_rows(self) -> "WorkingModel":
@@ -129,9 +134,9 @@ class WorkingModel:
         That is enough to predict how the modes follow a change in β, but not to estimate β.
         """
         old = self.sums.weights
-        ratios = np.trace(sums.weights.cells, axis1=1, axis2=2) / np.maximum(
-            np.trace(old.cells, axis1=1, axis2=2), 1e-300
-        )
+        old_totals = np.trace(old.cells, axis1=1, axis2=2)
+        new_totals = np.trace(sums.weights.cells, axis1=1, axis2=2)
+        ratios = new_totals / np.maximum(old_totals, 1e-300)  # a cell may have no weight at all
         mixed = sparse.diags_array(np.repeat(ratios, old.cells.shape[1])) @ old.mixed
         weights = replace(sums.weights, mixed=mixed, fixed=old.fixed)
         return WorkingModel(self.problem, replace(sums, weights=weights, score=0 * self.sums.score), position)
@@ -148,20 +153,28 @@ class WorkingModel:
         rounding error of the solve, which grows with the weights, vanishes as the mode is neared.
         Under another D than the factorization's, a second correction takes the error from second order to third.
         """
-        start, matrices = self.position, [covariance.matrix for covariance in covariances]
-        times_d = self.problem.layout.by_term(matrices) if matrices else factorization.times_d
-        pull, scores = self.effect_score if d_beta is None else self.effect_score - self.cross @ d_beta, start.scores
+        start = self.position
+        beta = start.beta
+        pull = self.effect_score
+        if d_beta is not None:
+            beta = beta + d_beta
+            pull = pull - self.cross @ d_beta
+        times_d = factorization.times_d
+        if covariances:
+            times_d = self.problem.layout.by_term([covariance.matrix for covariance in covariances])
+        scores = start.scores
         for _ in range(2 if covariances else 1):
             implied = times_d(scores)
-            residual, gap = pull - scores, start.effects - implied
-            if gap @ gap > 1e-30 * (implied @ implied):  # less is lost in η anyway
+            residual = pull - scores
+            gap = start.effects - implied
+            if gap @ gap > _SAME_EFFECTS**2 * (implied @ implied):
                 residual += factorization.times_a(gap)
             change = factorization.times_m(residual)
             scores = scores + change
-        return Coefficients(start.beta if d_beta is None else start.beta + d_beta, implied + times_d(change), scores)
+        return Coefficients(beta, implied + times_d(change), scores)
 
 
-class WorkingPoint(ThetaCurvature):
+class WorkingPoint(EmSteps):
     """The working model at one θ, with u at its mode, as a function of θ.
 
     Parameters
@@ -170,6 +183,17 @@ class WorkingPoint(ThetaCurvature):
         The value at which β is held. By default it moves to its maximum.
     mode
         The model's mode at its own β, if that is known and near.
+
+    Attributes
+    ----------
+    tilt_scores, tilt_shift
+        b, which is M times the tilt on u, and Db.
+    fixed_gradient
+        The gradient in β before it moves.
+    gain, tilted
+        What the penalised log-density gains over the log-density where the pass was made, and what the tilt gains.
+    dispersion
+        The variance that D is relative to.
     """
 
     def __init__(
@@ -180,49 +204,64 @@ class WorkingPoint(ThetaCurvature):
         held: FloatArray | None = None,
         mode: Coefficients | None = None,
     ) -> None:
-        self.model, self.covariances, self.layout = model, covariances, model.problem.layout
-        self.factorization = factorization or model.problem.factorize(model.sums, covariances)
-        self.approx_is_exact = self.factorization.cheap_derivative or not covariances
-        sums, start = model.sums, model.position
+        factorization = factorization or model.problem.factorize(model.sums, covariances)
+        start = model.position
+        self.model = model
+        self.covariances = covariances
+        self.layout = model.problem.layout
+        self.factorization = factorization
+        self.held = held
+        self.slices = Slices.of(0, covariances)
+        self.dispersion = 1.0
+        self.approx_is_exact = factorization.cheap_derivative or not covariances
+        self.is_stochastic = bool(factorization.solver.probes)
+
         self.is_tilted = bool(model.tilt)
-        self.held, self.slices = held, Slices.of(0, covariances)
-        tilt_fixed = model.tilt[0] if model.tilt else np.zeros_like(start.beta)
-        tilt_effects = self.layout.collect(model.tilt[1]) if model.tilt else np.zeros_like(start.effects)
-        #: b, which is M times the tilt on u, and Db.
-        self.tilt_scores = self.factorization.times_m(tilt_effects) if model.tilt else tilt_effects
-        self.tilt_shift = self.factorization.times_d(self.tilt_scores) if model.tilt else tilt_effects
-        is_near, mode = mode is not None, mode or model.mode(self.factorization)
-        #: The gradient in β before it moves.
-        self.fixed_gradient = model.fixed_score + tilt_fixed
-        self.fixed_gradient -= model.cross.T @ (mode.effects - start.effects + self.tilt_shift)
-        if held is not None and not np.array_equal(held, start.beta):
-            mode = model.mode(self.factorization, held - start.beta)
-        elif held is None:
-            step = cholesky_solve(self.information_factor, self.fixed_gradient)
-            if self._holds_cross:
-                change = self.kept_cross @ step
-                mode = Coefficients(
-                    start.beta + step, mode.effects - self.factorization.times_d(change), mode.scores - change
-                )
-            else:
-                mode = model.mode(self.factorization, step)
-        self.position, self.beta, self.effects, self.scores = mode, mode.beta, mode.effects, mode.scores
-        d_beta, d_effects = mode.beta - start.beta, mode.effects - start.effects
+        if model.tilt:
+            tilt_on_beta, tilt_on_cells = model.tilt
+            tilt_on_effects = self.layout.collect(tilt_on_cells)
+            self.tilt_scores = factorization.times_m(tilt_on_effects)
+            self.tilt_shift = factorization.times_d(self.tilt_scores)
+        else:
+            tilt_on_beta = np.zeros_like(start.beta)
+            tilt_on_effects = np.zeros_like(start.effects)
+            self.tilt_scores = tilt_on_effects
+            self.tilt_shift = tilt_on_effects
+
+        first_mode = mode or model.mode(factorization)
+        through_effects = model.cross.T @ (first_mode.effects - start.effects + self.tilt_shift)
+        self.fixed_gradient = model.fixed_score + tilt_on_beta - through_effects
+        self.position = self._with_beta_moved(first_mode)
+        self.beta, self.effects, self.scores = self.position
+
+        self.gain = self._gain(is_near=mode is not None)
+        self.tilted = float(tilt_on_beta @ (self.beta - start.beta) + tilt_on_effects @ (self.effects - start.effects))
+        self.value = self.gain + self.tilted - factorization.logdet / 2
+        self.rounding = _ROUNDING * (abs(self.gain) + abs(factorization.logdet) + len(self.effects) + 10)
+
+    def _with_beta_moved(self, mode: Coefficients) -> Coefficients:
+        """Return the mode at the held β or at its maximum, given the one at the pass's β."""
+        model = self.model
+        beta = model.position.beta
+        if self.held is not None:
+            return mode if np.array_equal(self.held, beta) else model.mode(self.factorization, self.held - beta)
+        step = cholesky_solve(self.information_factor, self.fixed_gradient)
+        if not self._holds_cross:
+            return model.mode(self.factorization, step)
+        d_scores = -self.kept_cross @ step
+        return Coefficients(beta + step, mode.effects + self.factorization.times_d(d_scores), mode.scores + d_scores)
+
+    def _gain(self, is_near: bool) -> float:
+        """Return Δβ'(X's − X'WXΔβ / 2) + Δu'(Z's − BΔβ − AΔu / 2), less the penalty."""
+        model = self.model
+        d_beta = self.beta - model.position.beta
+        d_effects = self.effects - model.position.effects
         pull = model.effect_score - model.cross @ d_beta
         # At a mode AΔu is the pull less r, but only the product itself makes the gain insensitive to the solve's error.
-        weighted = pull - mode.scores if is_near else self.factorization.times_a(d_effects)
-        #: The penalised log-density's gain over the log-density where the pass was made.
-        self.gain = float(
-            d_beta @ (sums.score - sums.weights.fixed @ d_beta / 2)
-            + d_effects @ (pull - weighted / 2)
-            - model.penalty_at(mode)
-        )
-        self.tilted = float(tilt_fixed @ d_beta + tilt_effects @ d_effects)
-        self.value = self.gain + self.tilted - self.factorization.logdet / 2
-        self.rounding = 1e-13 * (abs(self.gain) + abs(self.factorization.logdet) + len(self.effects) + 10)
-        self.is_stochastic = bool(self.factorization.solver.probes)
-        #: The variance that D is relative to.
-        self.dispersion = 1.0
+        weighted = pull - self.scores if is_near else self.factorization.times_a(d_effects)
+        of_beta = d_beta @ (model.sums.score - model.sums.weights.fixed @ d_beta / 2)
+        of_effects = d_effects @ (pull - weighted / 2)
+        return float(of_beta + of_effects - model.penalty_at(self.position))
 
     @property
     def to_mode(self) -> float:
@@ -258,7 +297,8 @@ class WorkingPoint(ThetaCurvature):
     @cached_property
     def unpenalised_information(self) -> FloatArray:
         """X'WX − B'SB, a Schur complement."""
-        cross, fixed = self.model.cross, dense(self.model.sums.weights.fixed)
+        cross = self.model.cross
+        fixed = dense(self.model.sums.weights.fixed)
         if self._holds_cross:
             return fixed - cross.T @ self.factorization.times_d(self.kept_cross)
         return fixed - self.factorization.quadratic_form(cross)
@@ -293,7 +333,8 @@ class WorkingPoint(ThetaCurvature):
 
     def reml_columns(self) -> Iterable[FloatArray]:
         """Return runs of columns of N = MBL⁻ᵀ, where C = LL'. REML replaces P by P − NN'."""
-        return self._cached_reml_columns if len(self.beta) * len(self.effects) < _MOST_CACHED else self._reml_columns()
+        is_small = len(self.beta) * len(self.effects) < _MOST_CACHED
+        return self._cached_reml_columns if is_small else self._reml_columns()
 
     @cached_property
     def _cached_reml_columns(self) -> list[FloatArray]:
@@ -310,9 +351,12 @@ class WorkingPoint(ThetaCurvature):
 
     def _outer(self, left: FloatArray, right: FloatArray) -> list[FloatArray]:
         """Return each term's sum of left right' over its replicates and the columns of both; K weighs the pairs."""
-        sums, right = [], self.factorization.times_k(right)
+        times_k = self.factorization.times_k(right)
+        sums = []
         for term in self.layout.terms:
-            one, other = (term.view(x).transpose(1, 2, 3, 0).reshape(*term.shape[1:], -1) for x in (left, right))
+            by_rows = (*term.shape[1:], -1)
+            one = term.view(left).transpose(1, 2, 3, 0).reshape(by_rows)
+            other = term.view(times_k).transpose(1, 2, 3, 0).reshape(by_rows)
             sums.append(one @ other.mT)
         return sums
 
@@ -323,14 +367,12 @@ class WorkingPoint(ThetaCurvature):
     @cached_property
     def grad_D(self) -> list[FloatArray]:
         """Each term's G = Σ_t (rr' − P + br' + rb')."""
-        outer = self._outer(self.scores, self.scores / (2 * self.dispersion) + self.tilt_scores)
-        return [
-            symmetrised(part - precision / 2) for part, precision in zip(outer, self.factorization.p_sums, strict=True)
-        ]
+        halves = self._outer(self.scores, self.scores / (2 * self.dispersion) + self.tilt_scores)
+        return [symmetrised(half - p_sum / 2) for half, p_sum in zip(halves, self.factorization.p_sums, strict=True)]
 
     @cached_property
     def gradient(self) -> FloatArray:
-        """The gradient in θ."""
+        """The gradient in θ, which is GΛ in each Λ. A parameter that presses against its limit has none."""
         parts = [np.zeros(0)]
         for k, (covariance, slope) in enumerate(zip(self.covariances, self.grad_D, strict=True)):
             part = covariance.pullback(slope @ covariance.factor)
@@ -341,7 +383,7 @@ class WorkingPoint(ThetaCurvature):
         return np.concatenate(parts)
 
     def _dependence_gradient(self, position: int) -> FloatArray:
-        """Return what a term's gradient gets through its K."""
+        """Return what a term's gradient gets through its K: (r / 2 + b)'(dK ⊗ D)r, less half the slope of `logdet`."""
         covariance = self.covariances[position]
         view = covariance.term.view
         left = self.scores / (2 * self.dispersion) + self.tilt_scores
@@ -355,9 +397,10 @@ class WorkingPoint(ThetaCurvature):
 
     def cross_curvature(self) -> FloatArray:
         """Return the Hessian's block for β by θ, without the determinant's and in units of the dispersion."""
-        cross, both = self.model.cross, self.scores + self.tilt_scores
+        both = self.scores + self.tilt_scores
+        # It is −B'M'(dD/dθ)(r + b), and M is applied on the side that has fewer columns.
         if self.slices.size < len(self.beta):
-            return -(cross.T @ self.shrunk(self.along_tangents(both)))
+            return -(self.model.cross.T @ self.shrunk(self.along_tangents(both)))
         return -self.against_tangents(self.kept_cross, both)
 
     @cached_property
@@ -380,57 +423,5 @@ class WorkingPoint(ThetaCurvature):
         if self.held is not None:
             return self.theta_curvature(exact)
         cross = self.cross_curvature()
-        return self.theta_curvature(exact, cross.T @ cholesky_solve(self.information_factor, cross))
-
-    def _moment_factors(self) -> list[tuple[FloatArray, float]]:
-        """Return a factor of each term's mean of uu' + S, which is Λ(I + Λ'GΛ / T)Λ', and its growth over D."""
-        found = []
-        for covariance, slope in zip(self.covariances, self.grad_D, strict=True):
-            factor = covariance.factor
-            growth, directions = eigh(factor.mT @ slope @ factor / covariance.term.shape[0])
-            growth = np.maximum(1 + growth, 0.01)
-            grown = factor @ (directions * np.sqrt(growth)[:, None, :])
-            found.append((grown.reshape(covariance.term.size, -1), float(growth.mean(axis=0).max())))
-        return found
-
-    def em_warm_start(self) -> Self:
-        """Return the model after EM steps, for as long as they change a variance by a large factor.
-
-        Newton's method is slow from a start of the wrong magnitude, and there EM is fast.
-        """
-        point = self
-        for _ in range(20):
-            moments = point._moment_factors()
-            if all(0.5 < growth < 2 for _, growth in moments):
-                break
-            following = point.at(
-                [c.fitted_to(factor) for c, (factor, _) in zip(point.covariances, moments, strict=True)]
-            )
-            if not following.value > point.value:
-                break
-            # With fewer replicates than effects the moments never settle, and only the variances show that D has.
-            pairs = zip(following.covariances, point.covariances, strict=True)
-            sizes = [(new.term.width, np.linalg.norm(new.factor), np.linalg.norm(old.factor)) for new, old in pairs]
-            # A multiple of I cannot follow them either, and then a dear step gains next to nothing.
-            is_idle = following.value < point.value + 1 and self.factorization.solver.work > _DEAR_STEP
-            point = following
-            if is_idle or all(width > 64 and abs(new - old) < 0.05 * old for width, new, old in sizes):
-                break
-        return point
-
-    @property
-    def uses_start_structure(self) -> bool:
-        """Whether some term is still under `Problem.isotropic`'s structure instead of its own."""
-        return any(c.term is not term for c, term in zip(self.covariances, self.layout.terms, strict=True))
-
-    def restructured(self) -> Self:
-        """Return the model with each starting structure replaced by the term's own, fitted to the effects' moments."""
-        if not self.uses_start_structure:
-            return self
-        parts = zip(self.covariances, self.layout.terms, self._moment_factors(), strict=True)
-        return self.at(
-            [
-                c if c.term is term else Covariance.from_factor(term, f, c.noise, c.dependence)
-                for c, term, (f, _) in parts
-            ]
-        )
+        following = cross.T @ cholesky_solve(self.information_factor, cross)
+        return self.theta_curvature(exact, following)

@@ -8,7 +8,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.laplace.gaussian import linear_start
+from glmmcov.likelihood.laplace.linear_start import linear_start
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.linalg.batched import matrix_power
 from glmmcov.likelihood.residuals.objective import CorrelatedGaussian

@@ -8,7 +8,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov._progress import tick
 from glmmcov.design import Design, Term
-from glmmcov.likelihood.laplace.multistart import FEW_EFFECTS, has_unequal_replicates
+from glmmcov.likelihood.laplace.restart_points import FEW_EFFECTS, has_unequal_replicates
 from glmmcov.likelihood.optimize.newton import TOLERANCE
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.small.matrices import DenseMatrices, dense_matrices

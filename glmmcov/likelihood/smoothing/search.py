@@ -9,7 +9,6 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov.likelihood.laplace.driver import best_of_rivals
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
-from glmmcov.likelihood.laplace.lagged_hessian import with_full_passes
 from glmmcov.likelihood.laplace.objective import ROUGH_TOLERANCE, LaplacePoint
 from glmmcov.likelihood.laplace.pirls import pirls_joint
 from glmmcov.likelihood.laplace.restricted import IntegratedPoint
@@ -112,5 +111,5 @@ def _near_maximum(first: LaplacePoint) -> IntegratedPoint:
         if following.model is best.model:
             break
         model = following.model
-    problem = with_full_passes(best.model.problem)
+    problem = best.model.problem
     return IntegratedPoint.near(problem, first.family, covariances, following.position, ROUGH_TOLERANCE, 0.0, 200)

@@ -1,0 +1,95 @@
+"""Steps of EM on the working model, which are fast where Newton's are slow: from a start of the wrong magnitude."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from glmmcov._arrays import FloatArray
+from glmmcov.likelihood.effects.covariance import Covariance
+from glmmcov.likelihood.laplace.theta_curvature import ThetaCurvature
+from glmmcov.likelihood.linalg.batched import eigh
+
+#: Operations for a factorization that is felt: a fiftieth of a second's.
+DEAR_STEP = 1e9
+# EM stops once no variance would change by this factor. Newton's first trust region reaches further than that.
+_SETTLED = 2.0
+# That many doublings cover a factor of a million.
+_MOST_STEPS = 20
+# No step shrinks a variance to less than this share, since EM could never leave zero.
+_LEAST_GROWTH = 0.01
+# A D with more rows than this is also settled once its size changes by less than the share that follows. Both are
+# rules of thumb.
+_WIDE = 64
+_UNCHANGED = 0.05
+
+
+class _Moments(NamedTuple):
+    """A factor of a term's mean of uu' + S, and the most by which that exceeds D."""
+
+    factor: FloatArray
+    growth: float
+
+
+class EmSteps(ThetaCurvature):
+    """The part of `WorkingPoint` that moves each D to the moments of its effects."""
+
+    def at(self, covariances: Sequence[Covariance]) -> Self:
+        """Return the model at other covariances."""
+        raise NotImplementedError
+
+    def _moments(self) -> list[_Moments]:
+        """Return each term's moments. Over T replicates, the mean of uu' + S is Λ(I + Λ'GΛ / T)Λ'."""
+        found = []
+        for covariance, slope in zip(self.covariances, self.grad_D, strict=True):
+            factor = covariance.factor
+            excess, directions = eigh(factor.mT @ slope @ factor / covariance.term.shape[0])
+            growth = np.maximum(1 + excess, _LEAST_GROWTH)
+            grown = factor @ (directions * np.sqrt(growth)[:, None, :])
+            found.append(_Moments(grown.reshape(covariance.term.size, -1), float(growth.mean(axis=0).max())))
+        return found
+
+    def em_warm_start(self) -> Self:
+        """Return the model after EM steps, for as long as they change a variance by a large factor."""
+        point = self
+        for _ in range(_MOST_STEPS):
+            moments = point._moments()
+            if all(1 / _SETTLED < of_term.growth < _SETTLED for of_term in moments):
+                break
+            pairs = zip(point.covariances, moments, strict=True)
+            following = point.at([covariance.fitted_to(of_term.factor) for covariance, of_term in pairs])
+            if not following.value > point.value:
+                break
+            # With fewer replicates than effects the moments never settle, and only the variances show that D has.
+            has_settled = all(map(_is_wide_and_unchanged, following.covariances, point.covariances))
+            # A multiple of I cannot follow them either, and then a dear step gains next to nothing.
+            is_idle = following.value < point.value + 1 and self.factorization.solver.work > DEAR_STEP
+            point = following
+            if has_settled or is_idle:
+                break
+        return point
+
+    @property
+    def uses_start_structure(self) -> bool:
+        """Whether some term is still under `Problem.isotropic`'s structure instead of its own."""
+        pairs = zip(self.covariances, self.layout.terms, strict=True)
+        return any(covariance.term is not term for covariance, term in pairs)
+
+    def restructured(self) -> Self:
+        """Return the model with each starting structure replaced by the term's own, fitted to the effects' moments."""
+        if not self.uses_start_structure:
+            return self
+        covariances = []
+        for covariance, term, moments in zip(self.covariances, self.layout.terms, self._moments(), strict=True):
+            if covariance.term is term:
+                covariances.append(covariance)
+            else:
+                covariances.append(
+                    Covariance.from_factor(term, moments.factor, covariance.noise, covariance.dependence)
+                )
+        return self.at(covariances)
+
+
+def _is_wide_and_unchanged(new: Covariance, old: Covariance) -> bool:
+    old_size = np.linalg.norm(old.factor)
+    return new.term.width > _WIDE and bool(abs(np.linalg.norm(new.factor) - old_size) < _UNCHANGED * old_size)
