@@ -7,13 +7,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._labels import find
 from glmmcov.cov.base import Structure
 from glmmcov.cov.general import Unstructured
 from glmmcov.errors import DataError, ModelError, listing, suggestion
 
 _SLOPES = Unstructured()
+
+
+def _places(labels: pd.Index, levels: pd.Index) -> IntArray:
+    """Return each level's place among distinct labels, by its value or else by its text, or −1."""
+    found = find(levels, labels)
+    by_text = labels.astype(object).map(str).get_indexer(levels.astype(object).map(str))
+    return np.where(found < 0, by_text, found)
+
+
+def _if_larger(matrix: pd.DataFrame, n_levels: int) -> pd.DataFrame | None:
+    """Return a matrix over all the labels that have a row and a column of numbers, if those are more than some."""
+    if len(matrix) == n_levels:
+        return None
+    columns = _places(matrix.columns, matrix.index)
+    rows = np.flatnonzero(columns >= 0)
+    square = matrix.iloc[rows, columns[rows]]
+    values = square.to_numpy()
+    if values.dtype.kind not in "fiub" or len(rows) == n_levels or not np.isfinite(values).all():
+        return None
+    return pd.DataFrame(values.astype(float), square.index, square.index)
 
 
 def label_places(labels: pd.Index, levels: pd.Index, name: str, side: str) -> FloatArray:
@@ -24,8 +44,7 @@ def label_places(labels: pd.Index, levels: pd.Index, name: str, side: str) -> Fl
     text = labels.astype(object).map(str)
     if not text.is_unique:
         raise DataError(f"{name} has the {side} label {listing(text[text.duplicated()].unique())} more than once.")
-    found = find(levels, labels)
-    found = np.where(found < 0, text.get_indexer(levels.astype(object).map(str)), found)
+    found = _places(labels, levels)
     if (found < 0).any():
         missing = levels[found < 0]
         raise DataError(f"{name} has no {side} for the levels {listing(missing)}.{suggestion(missing[0], text)}")
@@ -67,6 +86,10 @@ class Known(Structure):
         A.
     width : int
         The number of effects for each level, which is the size of Σ.
+    listed : DataFrame or None
+        Once a model has cut A to its levels: the whole of A, if that has further ones.
+    n_fitted : int or None
+        If some of those further levels have been added to `matrix`, how many stand before them.
     """
 
     name = "known"
@@ -78,6 +101,8 @@ class Known(Structure):
 
     matrix: pd.DataFrame | None = None
     width: int = 1
+    listed: pd.DataFrame | None = None
+    n_fitted: int | None = None
 
     def __call__(self, A: pd.DataFrame) -> "Known":
         """Return the structure for a matrix whose rows and columns are labelled by the levels.
@@ -85,7 +110,7 @@ class Known(Structure):
         Parameters
         ----------
         A : DataFrame
-            Positive semi-definite, such as a matrix of kinship. It may have more levels than the data.
+            Positive semi-definite, such as a matrix of kinship. Levels with no rows are predicted from the others.
 
         Returns
         -------
@@ -110,7 +135,9 @@ class Known(Structure):
         """Return the structure with A in the levels' order."""
         if self.matrix is None:
             raise ModelError("known needs its matrix, as in cov=known(A).")
-        bound = replace(self, matrix=pd.DataFrame(aligned(self.matrix, levels, _A), levels, levels), width=width)
+        whole = self.matrix if self.listed is None else self.listed
+        matrix = pd.DataFrame(aligned(whole, levels, _A), levels, levels)
+        bound = replace(self, matrix=matrix, width=width, listed=_if_larger(whole, len(levels)))
         if not bound.root.any():
             raise DataError(f"{_A} is zero for every level.")
         return bound
@@ -119,7 +146,8 @@ class Known(Structure):
     def root(self) -> FloatArray:
         """A factor of A, scaled to a mean variance of one so that θ does not depend on A's units."""
         root = root_of(self.matrix, _A)
-        return root / (np.sqrt((root**2).sum() / len(root)) or 1.0)
+        mean_variance = (root[: self.n_fitted] ** 2).sum(axis=1).mean()
+        return root / (np.sqrt(mean_variance) or 1.0)
 
     def n_parameters(self, size: int) -> int:
         """Return the number of entries of Σ."""
@@ -145,6 +173,12 @@ class Known(Structure):
         assert self.matrix is not None
         multiples = np.diag(self._contract(np.eye(len(self.root)), covariance)) / np.trace(self.matrix)
         return f"{' and '.join(f'{multiple:.4g}' for multiple in multiples)} times A"
+
+
+def listed_places(structure: Known, levels: pd.Index) -> IntArray:
+    """Return where some levels stand in the whole of a known matrix, or −1."""
+    assert structure.listed is not None
+    return _places(structure.listed.index, levels)
 
 
 _A = "The matrix of known(A)"

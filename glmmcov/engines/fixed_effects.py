@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import FloatArray, IntArray, summing
 from glmmcov.design import Design
 from glmmcov.engines.base import IterativeEngine
 from glmmcov.engines.estimates import Estimates
@@ -25,7 +25,7 @@ from glmmcov.likelihood.laplace.multistart import best_of_restarts
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import plain_glm
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
-from glmmcov.likelihood.linalg.batched import principal_factor, ridged_cholesky, summing
+from glmmcov.likelihood.linalg.batched import principal_factor, ridged_cholesky
 from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.rows.expansion import CrossProducts, DerivativeLevel
 

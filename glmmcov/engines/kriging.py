@@ -1,7 +1,8 @@
 """A fit's estimates, carried over to places that it has not seen.
 
 A new place is an effect with no rows. Once D has a row for it, its prediction, its error and its dependence on the
-others follow from the posterior, as those of any other effect do. The same goes for a new time under `cov=ar1`.
+others follow from the posterior, as those of any other effect do. The same goes for a new time under `cov=ar1`,
+and for a relative under `cov=known(A)`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -54,10 +55,12 @@ def in_batches(
         terms = list(wider.terms)
         some = _some_rows(rows, at)
         for position, loadings in on_new_places.items():
-            n_known = design.terms[position].size
-            places = np.append(np.arange(n_known), n_known + np.unique(loadings[at].indices))
+            n_known = len(design.terms[position].levels)
+            width = design.terms[position].size // n_known
+            places = np.append(np.arange(n_known), n_known + np.unique(loadings[at].indices // width))
+            columns = (width * places[:, None] + np.arange(width)).ravel()
             terms[position] = with_some_places(terms[position], places)
-            some.terms[position] = replace(some.terms[position], matrix=some.terms[position].matrix.select(places))
+            some.terms[position] = replace(some.terms[position], matrix=some.terms[position].matrix.select(columns))
         batch_design = replace(wider, terms=tuple(terms))
         yield at, batch_design, carried_over(design, batch_design, estimates), some
 

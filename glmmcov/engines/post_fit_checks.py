@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from glmmcov._arrays import BoolArray
+from glmmcov._arrays import BoolArray, summing
 from glmmcov.design import Design, Term
 from glmmcov.design.matrices.codes import combine
 from glmmcov.engines.crossing import declared_stochastic, with_monte_carlo_error
@@ -16,7 +16,6 @@ from glmmcov.engines.to_estimates import uninformed_terms
 from glmmcov.errors import listing
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
-from glmmcov.likelihood.linalg.batched import summing
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 from glmmcov.likelihood.rows.sums import Maxima

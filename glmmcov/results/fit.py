@@ -16,7 +16,6 @@ from glmmcov.engines import Engine, Estimates, Trace
 from glmmcov.engines.crossing import with_solver
 from glmmcov.engines.flat_directions import coefficient_variances
 from glmmcov.engines.given_values import as_fitted
-from glmmcov.engines.kriging import kriged
 from glmmcov.engines.registry import EngineLike, run
 from glmmcov.errors import ModelError, require_choice, warn
 from glmmcov.families import Family
@@ -238,12 +237,12 @@ class Fit(Reported):
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
         """Each term's conditional modes, or posterior means if sampled: a row per replicate, a column per effect."""
-        return tables.by_replicate(self._design, [term.modes for term in self._estimates.terms])
+        return tables.effects(self._design, self._estimates, errors=False)
 
     @property
     def ranef_se(self) -> dict[str, pd.DataFrame]:
         """The effects' conditional standard deviations, given β and D, laid out as `ranef`."""
-        return tables.by_replicate(self._design, [term.mode_sd for term in self._with_effect_errors.terms])
+        return tables.effects(self._design, self._with_effect_errors, errors=True)
 
     @cached_property
     def _with_effect_errors(self) -> Estimates:
@@ -1100,7 +1099,7 @@ class Fit(Reported):
         seed: Seed = None,
         *,
         given: Any = None,
-        uncertainty: bool = False,
+        uncertainty: bool | str = False,
         offset: Any = None,
         count: Any = None,
         periods: Any = None,
@@ -1108,7 +1107,7 @@ class Fit(Reported):
         by_period: Any = None,
         time: str | bool | None = None,
     ) -> Portfolio:
-        """Simulate the loss on a book in the next period, or over several, after a binomial fit of defaults.
+        """Simulate the loss on a book in the next period, or over several, after a fit of defaults or counts.
 
         Parameters
         ----------
@@ -1125,8 +1124,9 @@ class Fit(Reported):
             Groups and the values of their effects, in standard deviations; the others follow through D.
             A positive value raises defaults. A number holds in every new period. A path is a list with
             a value for each period, or None to leave it free, or a dict by period.
-        uncertainty : bool
-            Whether to count the errors of the fixed effects and of D too.
+        uncertainty : bool or "robust", default False
+            True averages over the errors of the fixed effects, of D and of any autoregression. "robust" also lets
+            future shocks be larger or smaller than past ones, which real series need.
         offset : str or array, optional
             As in `predict`.
         count : str, int or array, optional
@@ -1152,10 +1152,10 @@ class Fit(Reported):
         >>> risk.value_at_risk(0.99) > risk.expected_loss
         True
         """
-        design, estimates = kriged(at_fitted_dispersion(self._design, self._estimates), self._estimates, book)
+        design = at_fitted_dispersion(self._design, self._estimates)
         options = {"given": given, "uncertainty": uncertainty, "offset": offset, "count": count}
         options |= {"periods": periods, "scenario": scenario, "by_period": by_period, "time": time}
-        return portfolio(design, estimates, book, (exposure, lgd), draws, seed, **options)
+        return portfolio(design, self._estimates, book, (exposure, lgd), draws, seed, **options)
 
     def forecast(
         self,
@@ -1174,11 +1174,12 @@ class Fit(Reported):
         periods_per_year: float | None = None,
         draws: int | None = None,
         seed: Seed = 0,
+        uncertainty: bool | str = False,
     ) -> Forecast:
         """Return each obligor's probabilities of default over future periods, and its expected credit loss.
 
-        The fit must be a binomial one of default within a period. The probabilities are averaged over
-        whole paths of the random effects, given the data, and over the scenarios.
+        The fit must be one of default within a period, or of counts, whose expectations then stand for the
+        probabilities. They are averaged over whole paths of the random effects, given the data, and over the scenarios.
 
         Parameters
         ----------
@@ -1209,6 +1210,8 @@ class Fit(Reported):
         draws : int, optional
             The number of paths, where effects persist. By default 3,000 to 50,000, by the size of the book.
         seed : int or Generator, default 0
+        uncertainty : bool or "robust", default False
+            As in `portfolio`.
 
         Returns
         -------
@@ -1226,8 +1229,9 @@ class Fit(Reported):
         """
         options = {"weights": weights, "by_period": by_period, "exposure": exposure, "lgd": lgd, "discount": discount}
         options |= {"count": count, "offset": offset, "time": time, "periods_per_year": periods_per_year}
-        design, estimates = kriged(at_fitted_dispersion(self._design, self._estimates), self._estimates, book)
-        return forecast(design, estimates, book, periods, scenarios, draws=draws, seed=seed, **options)
+        design = at_fitted_dispersion(self._design, self._estimates)
+        options |= {"draws": draws, "seed": seed, "uncertainty": uncertainty}
+        return forecast(design, self._estimates, book, periods, scenarios, **options)
 
     def backtest(
         self,
@@ -1236,7 +1240,7 @@ class Fit(Reported):
         by: Any = None,
         level: float = 0.9,
         time: str | None = None,
-        uncertainty: bool = True,
+        uncertainty: bool | str = True,
         draws: int = 10_000,
         seed: Seed = 0,
         progress: bool | None = None,
@@ -1256,7 +1260,7 @@ class Fit(Reported):
             Of the predictive intervals.
         time : str, optional
             The data's column of periods, if the fit cannot tell which it is.
-        uncertainty : bool, default True
+        uncertainty : bool or "robust", default True
             Whether the intervals count the errors of the estimates, as in `portfolio`.
         draws : int
             The number of scenarios behind each interval.

@@ -7,6 +7,9 @@ import pandas as pd
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates
+from glmmcov.inference.posterior import Posterior
+from glmmcov.inference.posterior.unseen_levels import UnseenLevels
+from glmmcov.inference.preconditions import at_fitted_dispersion
 
 
 def fixed_names(design: Design) -> pd.Index:
@@ -31,6 +34,18 @@ def by_replicate(design: Design, matrices: Iterable[FloatArray]) -> dict[str, pd
     """Return each term's values with a row per replicate and a column per effect."""
     pairs = zip(design.terms, matrices, strict=True)
     return {term.key: pd.DataFrame(x, term.replicates.labels, term.labels.copy(), copy=True) for term, x in pairs}
+
+
+def effects(design: Design, estimates: Estimates, errors: bool) -> dict[str, pd.DataFrame]:
+    """Return each term's modes or their errors, with those of any levels that only its known matrix has."""
+    tables = by_replicate(design, [term.mode_sd if errors else term.modes for term in estimates.terms])
+    posterior = Posterior(at_fitted_dispersion(design, estimates), estimates)
+    for position, term in enumerate(design.terms):
+        if (unseen := UnseenLevels.of(term)) is not None:
+            values = unseen.errors(posterior, position) if errors else unseen.modes(posterior, position)
+            further = pd.DataFrame(values, term.replicates.labels, unseen.labels)
+            tables[term.key] = pd.concat([tables[term.key], further], axis=1)
+    return tables
 
 
 def coefficients(design: Design, estimates: Estimates) -> dict[str, pd.DataFrame]:

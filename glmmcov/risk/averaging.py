@@ -32,7 +32,8 @@ class MeanChance:
         self.family = family
         self._etas = np.arange(_LOWEST_ETA * _NODES_PER_ETA, _HIGHEST_ETA * _NODES_PER_ETA + 2) / _NODES_PER_ETA
         is_quadrature = type(family.link).marginal_mean is Link.marginal_mean
-        self._pays = values > _FEWEST_TO_TABULATE and is_quadrature and family.has_trials
+        is_chance = family.has_trials and family.mean_is_the_links
+        self._pays = values > _FEWEST_TO_TABULATE and is_quadrature and is_chance
         n_rows = int(_NODES_PER_LOG * np.log1p(_LARGEST_VARIANCE)) + 2 if self._pays else 0
         self._table = np.empty((n_rows, len(self._etas)))
         self._is_filled = np.zeros(n_rows, dtype=bool)

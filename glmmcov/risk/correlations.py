@@ -10,7 +10,7 @@ from glmmcov._arrays import FloatArray, summing
 from glmmcov.design import Design
 from glmmcov.engines import Estimates, TermEstimates
 from glmmcov.families import Link
-from glmmcov.inference.posterior import linear_predictor, prior_variance
+from glmmcov.inference.posterior import linear_predictor, prior_shares, prior_variance
 from glmmcov.risk.book import Book, drifts
 
 # As many terms of Mehler's series as nodes. They fall like the powers of a correlation, times a smooth link's decay.
@@ -48,10 +48,11 @@ def implied_correlations(design: Design, estimates: Estimates, book: Book) -> tu
     for position, term in enumerate(design.terms):
         fitted = estimates.terms[position]
         placement = book.rows.terms[position]
-        variances += prior_variance(term, fitted, placement)
+        shares = prior_shares(placement, fitted)
+        variances += prior_variance(term, fitted, placement, shares)
         if position != main and not book.periods[position]:
             continue
-        loadings = (averaging @ placement.matrix.to_sparse()).toarray()
+        loadings = ((averaging * np.sqrt(shares)) @ placement.matrix.to_sparse()).toarray()
         together = 1.0  # the chance that two obligors have the same replicate
         if position != main or term.group_labels is None or drifts(term):
             levels = book.within_period[position]

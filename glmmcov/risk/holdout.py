@@ -183,7 +183,7 @@ def fold_scenarios(fold: Fold, uncertainty: Uncertainty, draws: int = 1, seed: i
     """Return a fold's scenarios, and whether they are as asked: a separation in the past leaves no errors to count."""
 
     def scenarios(asked: Uncertainty) -> Scenarios:
-        posteriors = Posteriors.of(fold.design, fold.estimates, [fold.book.frame], asked, seed)
+        posteriors = Posteriors.of(fold.design, fold.estimates, [fold.book.frame], asked, draws, seed)
         return Scenarios(posteriors, fold.book, {}, draws)
 
     try:

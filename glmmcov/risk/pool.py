@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray, batches, summing
+from glmmcov.risk.averaging import MeanChance
 from glmmcov.risk.scenarios import Draws, Scenarios
 
 # The nodes are 2 sinh(x) standard deviations from a segment's mean: close together near it, and out to 30.
@@ -105,10 +106,10 @@ class Pool:
     def _chances(self) -> Iterator[FloatArray]:
         """Yield the obligors' probabilities of default, or their expected counts, at each node."""
         family = self.events.of_rows(self.members)
-        has_noise = self.private.any()
+        average = MeanChance(family, len(self.members) * len(_NODES))
         for node in 2 * np.sinh(_NODES):
             eta = self.eta + (self.centre + node * self.sd)[self.segment]
-            yield family.marginal_mean(eta, self.private) if has_noise else family.mean(eta)
+            yield average(eta, self.private)
 
     def tabulate(self) -> None:
         """Sum the mean and the variance of the events and of the loss over each segment and class, at each node."""

@@ -24,7 +24,7 @@ _MOST_CLASSES = 200
 # By default there are as many paths as make this many probabilities, about a second's work, within two limits.
 _BUDGET = 40_000_000
 _FEWEST_PATHS = 3000
-_MOST_PATHS = 50_000
+MOST_PATHS = 50_000
 # An obligor's ratio is interpolated between that of its class and that of one whose η is higher by this.
 _SHIFT = 0.2
 # Hazards closer than this differ by rounding.
@@ -58,7 +58,7 @@ def correct_by_paths(
     is_exact = np.abs(hazards - hazards[:, typical[classes]]).max() < _ROUNDING
     shifts = np.array([0.0] if is_exact else [0.0, _SHIFT])
     if draws is None:
-        draws = int(np.clip(_BUDGET // (len(shifts) * len(typical) * len(values)), _FEWEST_PATHS, _MOST_PATHS))
+        draws = int(np.clip(_BUDGET // (len(shifts) * len(typical) * len(values)), _FEWEST_PATHS, MOST_PATHS))
     ratios, earlier = _log_ratios(timeline, posteriors, path, typical, shifts, draws, seed)
 
     # Within a class the log ratio is a line in the sum of the obligor's earlier chances.

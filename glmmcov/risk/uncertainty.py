@@ -18,8 +18,11 @@ from glmmcov.inference.posterior import Posterior
 Uncertainty = bool | str
 # Under "robust" a path's shocks are Student's t with these degrees of freedom: the fewest that leave it a kurtosis.
 _ROBUST_FREEDOM = 5
-# Each costs two factorizations. They are stratified, so more would change a 99% quantile by little.
-_PARAMETER_DRAWS = 100
+# A draw of the parameters costs as much as thousands of scenarios, and serves this many. They are stratified, so a
+# few dozen show the spread. More than the most would only repeat the points that they are sampled from.
+_SCENARIOS_FOR_A_DRAW = 200
+_FEWEST_DRAWS = 25
+_MOST_DRAWS = 100
 
 
 def read_uncertainty(given: Any) -> Uncertainty:
@@ -52,16 +55,23 @@ class Posteriors:
 
     @classmethod
     def of(
-        cls, design: Design, estimates: Estimates, tables: Sequence[Any], uncertainty: Uncertainty, seed: int
+        cls,
+        design: Design,
+        estimates: Estimates,
+        tables: Sequence[Any],
+        uncertainty: Uncertainty,
+        scenarios: int,
+        seed: int,
     ) -> "Posteriors":
-        """Return what `uncertainty=` asks for, with any new places that some tables have."""
+        """Return what `uncertainty=` asks for, enough for this many scenarios, with the new places of some tables."""
         wider = widened(design, *tables)
         exact = cls(Posterior(wider, carried_over(design, wider, estimates)), design)
         if not read_uncertainty(uncertainty):
             return exact
         draws = [estimates]
         if design.terms and not estimates.network:
-            draws = parameter_draws(design, estimates, _PARAMETER_DRAWS, np.random.default_rng([seed, 2]))
+            count = int(np.clip(scenarios // _SCENARIOS_FOR_A_DRAW, _FEWEST_DRAWS, _MOST_DRAWS))
+            draws = parameter_draws(design, estimates, count, np.random.default_rng([seed, 2]))
         return replace(exact, draws=draws, robust=uncertainty == "robust")
 
     @property

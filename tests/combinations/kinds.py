@@ -13,6 +13,7 @@ import glmmcov as gc
 # What a use may need of a fit, and why the use means nothing without it.
 NEEDS = {
     "defaults": "it is no model of defaults",
+    "events": "it is no model of defaults or of counts",
     "linearity": "it is no linear model",
     "effects": "it has no random effects",
     "rows": "a saved fit has no rows",
@@ -71,6 +72,7 @@ class Kind:
     def lacks(self):
         """The `NEEDS` that this kind does not meet."""
         shown = {
+            "events": self.family not in COUNT_FAMILIES,
             "defaults": self.family not in ("binomial", "betabinomial"),
             "linearity": self.family != "gaussian",
             "effects": not self.random,

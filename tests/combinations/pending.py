@@ -5,8 +5,6 @@ PENDING = {
     "serial+zi / exact_loglik",
     "serial+zi / test_D zero",
     "weights+nbinom2 / ci bootstrap",
-    "zi binomial / forecast",
-    "zi binomial / forecast cumulative",
     "2pl / weights that are all one",
     "fe / junk rows, Dask or polars",
     "gaussian / residual=diag against dispformula",

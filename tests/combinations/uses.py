@@ -101,12 +101,18 @@ def drawn(case, *arguments):
     figure.draw_without_rendering()
 
 
+def cohort_sizes(case):
+    return "n" if case.fit.family.has_trials else None
+
+
 def expected_loss(**options):
-    return lambda case: case.fit.portfolio(case.book, count="n", draws=500, seed=1, **options).expected_loss
+    return lambda case: (
+        case.fit.portfolio(case.book, count=cohort_sizes(case), draws=500, seed=1, **options).expected_loss
+    )
 
 
-def forecast(case):
-    return case.fit.forecast(case.book, 2, count="n", draws=200, periods_per_year=1)
+def forecast(case, **options):
+    return case.fit.forecast(case.book, 2, count=cohort_sizes(case), draws=200, periods_per_year=1, **options)
 
 
 def compared_engines(case):
@@ -191,10 +197,11 @@ USES = [
     Use("plot effects", lambda case: drawn(case, "caterpillar", case.term), ("effects",)),
     Use("plot residuals", lambda case: drawn(case, "residuals"), ("rows",)),
     # Credit risk
-    Use("portfolio", expected_loss(), CREDIT),
-    Use("portfolio uncertainty", expected_loss(uncertainty=True), CREDIT),
-    Use("forecast", lambda case: forecast(case).table, CREDIT),
-    Use("forecast cumulative", lambda case: forecast(case).cumulative, CREDIT, whole),
+    Use("portfolio", expected_loss(), ("events",)),
+    Use("portfolio uncertainty", expected_loss(uncertainty=True), ("events",)),
+    Use("forecast", lambda case: forecast(case).table, ("events",)),
+    Use("forecast cumulative", lambda case: forecast(case).cumulative, ("events",), whole),
+    Use("forecast robust", lambda case: forecast(case, uncertainty="robust").table, ("events",), slow=True),
     Use("backtest", lambda case: case.fit.backtest(2013, time="year", draws=200).table, (*CREDIT, "rows"), slow=True),
     Use(
         "asset_correlation",

@@ -204,3 +204,45 @@ def test_a_book_keeps_the_tie_between_its_firms_and_their_sector(in_each):
     assert_allclose(drawn.mean(axis=1), expected["estimate"], atol=0.015)
     assert_allclose(drawn.std(axis=1), expected["se"], rtol=0.1)
     assert drawn.std(axis=1).mean() < 0.3 * fit.ranef_se["firm"].mean().iloc[0]
+
+
+@pytest.mark.parametrize("term", ["(1 | a, cov=known(A))", "(1 + x | a:c, cov=known(A))"])
+def test_a_level_that_only_the_known_matrix_has(term, tmp_path):
+    A = pd.DataFrame(3 * 0.7 ** np.abs(np.subtract.outer(np.arange(22), np.arange(22))))
+    everyone = history(("intercept", "slope", "between"), 5)
+    data = everyone.query("a != 3").reset_index(drop=True)
+    fit = gc.lmer(f"y ~ x + {term}", data)
+    fit.save(tmp_path / "fit")
+    width = 1 + ("x" in term)
+    slopes = fit.D.to_numpy()[:width, :width] / 3
+
+    def covariance(d, ar, rows):
+        within = (of_slopes(slopes, rows) if width > 1 else slopes) * (same(rows, "c") if "c," in term else 1)
+        return within * A.to_numpy()[np.ix_(rows["a"], rows["a"])]
+
+    key = next(iter(fit.varcorr))
+    new = future(data).assign(a=[3, 0, 20] * 6)
+    unseen = pd.DataFrame({"a": [3, 20], "c": 0, "x": 0.0})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(KINDS, "known", (term, key, covariance))
+        expected = closed_form(fit, ["known"], data, new)
+        mean, among, _ = closed_form(fit, ["known"], data, unseen)
+    for source in (fit, gc.load(tmp_path / "fit")):
+        assert_right(source, new, expected)
+        columns = [7 * width, 20 * width]  # the fit's seven levels come first
+        assert_allclose(source.ranef[key].iloc[0, columns], mean - fit.fixef["Intercept"], atol=1e-6)
+        assert_allclose(source.ranef_se[key].iloc[0, columns] ** 2, np.diag(among), rtol=1e-5)
+    with pytest.raises(gc.DataError, match="22"):
+        fit.predict(new.assign(a=22, c=0))
+
+
+def test_a_level_that_a_map_lacks_is_named():
+    data = history(("intercept", "slope"), 6)
+    borders = pd.DataFrame({"one": range(9), "other": range(1, 10)})  # noqa: F841
+    fit = gc.lmer("y ~ x + (1 | a, across=car(borders))", data)
+    new = data.head(2).assign(a=[9, 77])
+    for use in (lambda: fit.predict(new, "expected"), lambda: fit.simulate(newdata=new)):
+        with pytest.raises(gc.DataError, match="'77'"):
+            use()
+    found = fit.predict(new, "expected", new_levels="population") - fit.predict(new, "zero")
+    assert_allclose(found, [fit.ranef["a"].loc[9].iloc[0], 0.0], atol=1e-12)

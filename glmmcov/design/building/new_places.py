@@ -1,4 +1,4 @@
-"""Places and times that a fit has not seen, added to the terms whose D says how they relate to the others."""
+"""Places, times and relatives that a fit has not seen, added to the terms whose D can take them in."""
 
 from dataclasses import replace
 
@@ -9,6 +9,7 @@ from scipy import sparse
 from glmmcov._arrays import IntArray
 from glmmcov.cov import Structure
 from glmmcov.cov.autoregressive import Autoregressive
+from glmmcov.cov.known_matrix import Known, listed_places
 from glmmcov.cov.places import coordinates, rows_of
 from glmmcov.cov.spatial import Spatial
 from glmmcov.cov.time_labels import positions_beside
@@ -19,7 +20,7 @@ from glmmcov.design.matrices.codes import locate
 from glmmcov.design.matrices.model_matrix import one_hot
 from glmmcov.design.record.design import Design
 from glmmcov.design.terms.grouping import Grouping
-from glmmcov.design.terms.random_term import Term
+from glmmcov.design.terms.random_term import Term, effect_labels
 from glmmcov.errors import DataError, listing
 
 # A time is on the grid if it is within this share of a step of it, as the end of a short month is.
@@ -37,8 +38,13 @@ def with_new_places(design: Design, table: Table, required: bool = True) -> Desi
 
 
 def takes_new_places(term: Term) -> bool:
-    """Return whether a term's D has a row for any further place or time, which needs one variance for all."""
-    return isinstance(term.structure, Spatial | Autoregressive) and term.structure.hom and term.group_labels is not None
+    """Return whether a term's D can have further rows: by its own matrix, or since all places have one variance."""
+    structure = term.structure
+    if term.group_labels is None:
+        return False
+    if isinstance(structure, Known):
+        return structure.listed is not None
+    return isinstance(structure, Spatial | Autoregressive) and structure.hom
 
 
 def factor_of_times(term: Term) -> Expression | None:
@@ -84,6 +90,9 @@ def _widened(term: Term, table: Table, required: bool) -> Term:
         points = points.dropna()
         new = points.index.to_numpy()
         structure = replace(term.structure, points=pd.concat([term.structure.points, points], ignore_index=True))
+    elif isinstance(term.structure, Known):
+        new = new[listed_places(term.structure, asked.labels[new]) >= 0]
+        structure = _over_relatives(term.structure, known.labels.append(asked.labels[new]))
     else:
         structure = _with_new_times(term, asked.labels[new])
     if structure is None or not len(new):
@@ -130,6 +139,14 @@ def _new_points(
     return points.fillna(by_place.first())
 
 
+def _over_relatives(structure: Known, labels: pd.Index) -> Known:
+    """Return a known matrix over some of its levels, of which the fit's own come first."""
+    assert structure.listed is not None and structure.matrix is not None
+    places = listed_places(structure, labels)
+    n_fitted = structure.n_fitted or len(structure.matrix)
+    return replace(structure, matrix=structure.listed.iloc[places, places], n_fitted=n_fitted)
+
+
 def _with_new_times(term: Term, labels: pd.Index) -> Structure | None:
     """Return an autoregressive D with some new times after its own, or None if those have no place among them."""
     structure = term.structure
@@ -151,7 +168,9 @@ def _with_new_times(term: Term, labels: pd.Index) -> Structure | None:
 def with_some_places(term: Term, positions: IntArray) -> Term:
     """Return a widened term with the fit's places, which come first, and only some of the new ones."""
     structure: Structure
-    if isinstance(term.structure, Spatial):
+    if isinstance(term.structure, Known):
+        structure = _over_relatives(term.structure, term.levels[positions])
+    elif isinstance(term.structure, Spatial):
         assert term.structure.points is not None
         structure = replace(term.structure, points=term.structure.points.iloc[positions].reset_index(drop=True))
     else:
@@ -165,9 +184,10 @@ def with_some_places(term: Term, positions: IntArray) -> Term:
 def _over_places(term: Term, places: Grouping, structure: Structure) -> Term:
     """Return a term over other places, of which the fit's own come first."""
     levels = places.labels
+    labels = effect_labels(term, levels)
     if term.groups is None:  # the places are the columns of (0 + place | t), so their coding grows
         ((scale, (part,)),) = term.effects.products
-        names = [f"{part.expression.name}[{level}]" for level in levels]
+        names = list(labels)
         coding = replace(part, names=names, table=sparse.csr_array(one_hot(len(names))))
         effects = replace(
             term.effects,
@@ -176,8 +196,8 @@ def _over_places(term: Term, places: Grouping, structure: Structure) -> Term:
             names=tuple(names),
             term_of_column=term.effects.term_of_column[:1] * len(names),
         )
-        term = replace(term, effects=effects, labels=pd.Index(names))
+        term = replace(term, effects=effects)
     else:
-        term = replace(term, groups=places, labels=levels)
-    matrix = replace(term.rows.matrix, names=tuple(map(str, term.labels)))
-    return replace(term, structure=structure, levels=levels, rows=replace(term.rows, matrix=matrix))
+        term = replace(term, groups=places)
+    matrix = replace(term.rows.matrix, names=tuple(map(str, labels)))
+    return replace(term, structure=structure, labels=labels, levels=levels, rows=replace(term.rows, matrix=matrix))

@@ -20,6 +20,7 @@ from glmmcov.design.terms.grouping import Factors, Grouping
 from glmmcov.design.terms.random_term import Term, TermRows
 
 NO_PLACE = "D has no place for them, so map them to groups that it has."
+_NOT_ON_MAP = "The term's across= does not say how they relate to the others, so add them to it and fit again."
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ class OpenRows:
 def open_rows(design: Design, table: Table, offset: Any, advice: str | None, unread: Collection[str] = ()) -> OpenRows:
     """Return where rows stand. A new group is an error that ends with `advice`, if there is any.
 
-    The factors in `unread` count as absent.
+    So is a replicate that a map or a pedigree lacks. The factors in `unread` count as absent.
     """
     present: list[Factors] = []
     expressions = []
@@ -69,6 +70,9 @@ def _placed(term: Term, values: ModelFrame, present: Factors, advice: str | None
     if term.groups is not None and advice is not None:
         term.groups.replay(values, False, advice)
     has_replicates = len(present) == len(term.replicates.factors)
+    is_mapped = not (term.dependence.independent or isinstance(term.dependence, Autoregression))
+    if is_mapped and has_replicates and advice is not None:
+        term.replicates.replay(values, False, _NOT_ON_MAP if advice == NO_PLACE else advice)
     placement = term.replay(values, True, has_replicates)
     if not isinstance(term.dependence, Autoregression) or has_replicates:
         return placement

@@ -255,6 +255,16 @@ class Term:
         return TermRows(codes, _by_group(matrix, memberships, self.labels), unplaced, times)
 
 
+def effect_labels(term: Term, groups: pd.Index) -> pd.Index:
+    """Return the rows that a term's D would have over other groups."""
+    if term.groups is None:  # the groups are the columns of (0 + group | t)
+        (expression,) = term.effects.levels
+        return pd.Index([f"{expression.name}[{group}]" for group in groups])
+    if len(term.effects.names) == 1:
+        return groups.rename(term.labels.name)
+    return pd.Index([f"{group}:{name}" for group in groups for name in term.effects.names])
+
+
 def _levels_of_columns(spec: MatrixSpec, data: ModelFrame) -> pd.Index | None:
     """Return the levels of `0 + f`, whose columns are one for each."""
     if len(spec.products) != 1 or len(spec.expressions) != 1 or len(spec.levels) != 1:

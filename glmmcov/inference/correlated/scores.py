@@ -1,10 +1,10 @@
 """Robust errors under `residual=`, which need the whole of the response's covariance."""
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import FloatArray, IntArray, summing
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import correlated_point
-from glmmcov.likelihood.linalg.batched import cholesky_solve, summing
+from glmmcov.likelihood.linalg.batched import cholesky_solve
 
 
 def cluster_influences(design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:

@@ -10,6 +10,7 @@ from glmmcov.inference.posterior.prior import (
     convolved,
     prior_normals,
     prior_predictors,
+    prior_shares,
     prior_variance,
     require_finite_mean,
 )
@@ -25,6 +26,7 @@ __all__ = [
     "linear_predictor",
     "prior_normals",
     "prior_predictors",
+    "prior_shares",
     "prior_variance",
     "require_finite_mean",
 ]

@@ -4,7 +4,7 @@ G is the effects' prior covariance, A = Z'WZ and B = Z'WX. The weights W are tho
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from glmmcov._arrays import FloatArray, IntArray, batches, dense, submatrix
 from glmmcov.design import Design
 from glmmcov.design.matrices.model_matrix import entry_pairs
 from glmmcov.engines import Estimates
-from glmmcov.engines.from_estimates import at_estimates, covariances_at, open_problem, position_at
+from glmmcov.engines.from_estimates import at_estimates, open_problem, position_at
 from glmmcov.inference.posterior.fitted import FittedEffects
 from glmmcov.inference.posterior.samplers import Following, Rooted, Sampler, used_columns
 from glmmcov.likelihood.effects.covariance import Covariance
@@ -81,8 +81,11 @@ class CellEffects(FittedEffects):
     def at(self, estimates: Estimates) -> "CellEffects":
         """Return them at other values of the variance parameters. The sums are kept, so no row is read."""
         model = self._model
+        covariances = []
+        for covariance, term in zip(self._covariances, estimates.terms, strict=True):
+            factor = np.linalg.solve(covariance.term.basis, term.factor)
+            covariances.append(replace(covariance, dependence=term.dependence).held_at(factor))
         with open_problem(model.problem.design, known=model) as problem:
-            covariances = covariances_at(problem, estimates, model.sums)
             other = CellEffects(estimates, model, covariances, problem.factorize(model.sums, covariances))
         other.to_user = self.to_user
         return other

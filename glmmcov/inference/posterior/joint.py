@@ -60,10 +60,21 @@ class JointEffects:
         """Return the slopes on all the fitted effects. For a term's new replicates they are weights ⊗ basis."""
         if self._fitted is None:
             return sparse.csr_array((len(self.selection), 0))
-        pairs = zip(self._extensions, self._fitted.bases, strict=True)
-        of_new = [sparse.kron(extension.weights, sparse.csr_array(basis), "coo") for extension, basis in pairs]
-        of_known = self._fitted.to_user[self.selection.known]
-        return sparse.vstack([of_known, sparse.block_diag(of_new, "csr")], format="csr")
+        to_user = self._fitted.to_user
+        parts = [to_user[self.selection.known]] if len(self.selection.known) else []
+        start = 0
+        for extension, basis in zip(self._extensions, self._fitted.bases, strict=True):
+            weights = extension.weights
+            size = len(basis)
+            if weights.shape[0]:
+                blocks = (weights.data[:, None, None] * basis, weights.indices, weights.indptr)
+                of_term = sparse.bsr_array(blocks, (size * weights.shape[0], size * weights.shape[1])).tocsr()
+                shifted = (of_term.data, start + of_term.indices.astype(np.int64), of_term.indptr)
+                parts.append(sparse.csr_array(shifted, (of_term.shape[0], to_user.shape[1])))
+            start += size * weights.shape[1]
+        reach = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+        reach.eliminate_zeros()
+        return reach
 
     @cached_property
     def mean(self) -> FloatArray:
@@ -85,7 +96,7 @@ class JointEffects:
         """Return draws at the estimate of β, as columns. `shock_scales` multiply some terms' shocks, draw by draw."""
         effects = self.mean[:, None] + self.reach @ self._errors.draw(rng, count)
         for position, span in enumerate(self.selection.spans):
-            shocks = self._extensions[position].shocks(self.estimates.terms[position], rng, count)
+            shocks = self._extensions[position].shocks(rng, count)
             if shock_scales and position in shock_scales:
                 shocks *= shock_scales[position]
             effects[span] += shocks

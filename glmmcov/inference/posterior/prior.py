@@ -82,12 +82,20 @@ def shock_normals(term: Term, fitted: TermEstimates, placement: TermRows, share:
     ]
 
 
+def prior_shares(placement: TermRows, fitted: TermEstimates) -> FloatArray | float:
+    """Return the multiple of D that each row's replicate has before any data: its entry on the diagonal of K."""
+    dependence = fitted.dependence
+    if dependence.independent:
+        return 1.0
+    return np.where(placement.codes >= 0, dependence.variances[placement.codes], dependence.fresh_variance)
+
+
 def prior_normals(design: Design, estimates: Estimates, rows: Rows) -> Normals:
     """Return the distribution of each row's z'u before any data."""
     zeros = np.zeros(rows.fixed.n_rows)
     normals: Normals = [(1.0, zeros, zeros)]
     for term, fitted, placement in zip(design.terms, estimates.terms, rows.terms, strict=False):
-        normals = convolved(normals, shock_normals(term, fitted, placement, fitted.dependence.fresh_variance))
+        normals = convolved(normals, shock_normals(term, fitted, placement, prior_shares(placement, fitted)))
     return normals
 
 
@@ -113,7 +121,7 @@ def prior_predictors(
     while True:
         total = np.zeros(rows.fixed.n_rows)
         for fitted, in_fitted, extension, in_new in terms:
-            new_effects = extension.shocks(fitted, rng, 1).reshape(-1, len(fitted.factor))
+            new_effects = extension.shocks(rng, 1).reshape(-1, len(fitted.factor))
             if not fitted.dependence.independent:
                 fitted_effects = fitted.draw(rng)
                 new_effects += extension.weights @ fitted_effects

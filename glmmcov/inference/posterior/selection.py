@@ -15,6 +15,9 @@ from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import TermEstimates
 from glmmcov.inference.posterior.samplers import used_columns
 
+# The SVD of a larger factor of D takes over 10 ms.
+_MOST_SYMMETRIC = 200
+
 
 @dataclass(frozen=True, eq=False)
 class NewReplicates:
@@ -49,16 +52,17 @@ class NewReplicates:
     def given(self, fitted: TermEstimates) -> "Extension":
         """Return their distribution given a term's fitted effects."""
         if self.positions is not None:
-            return Extension(*fitted.dependence.extension(self.positions))
+            return Extension(fitted, *fitted.dependence.extension(self.positions))
         weights = sparse.csr_array((self.count, len(fitted.modes)))
         sd = np.sqrt(fitted.dependence.fresh_variance if self.count else 1.0)
-        return Extension(weights, sd * sparse.eye_array(self.count, format="csr"))
+        return Extension(fitted, weights, sd * sparse.eye_array(self.count, format="csr"))
 
 
 @dataclass(frozen=True, eq=False)
 class Extension:
     """u_new = `weights` u_fitted + `root` z, where each row of z is a shock: a new draw from the term's D."""
 
+    fitted: TermEstimates
     weights: sparse.csr_array
     root: FloatArray | sparse.csr_array
 
@@ -67,13 +71,24 @@ class Extension:
         """The share of D that the fitted effects leave open in each new replicate."""
         return (self.root * self.root).sum(axis=1)
 
-    def shocks(self, fitted: TermEstimates, rng: np.random.Generator, count: int) -> FloatArray:
+    @cached_property
+    def _unrelated(self) -> TermEstimates:
+        """The term with independent replicates, and with the symmetric root of D unless that is dear.
+
+        Other roots may turn as D changes. With this one a seed gives like shocks at like values of D.
+        """
+        term = self.fitted.with_dependence(Independence().at())
+        if len(term.factor) > _MOST_SYMMETRIC:
+            return term
+        left, _, right = np.linalg.svd(term.scale_factor, full_matrices=False)
+        return replace(term, scale=term.scale_factor @ (left @ right).T)
+
+    def shocks(self, rng: np.random.Generator, count: int) -> FloatArray:
         """Return draws of `root` z, with a row for each new effect and a column for each draw."""
         n_new = self.root.shape[1]
-        size = len(fitted.factor)
-        unrelated = replace(fitted, modes=np.empty((n_new * count, 0))).with_dependence(Independence().at())
-        independent = unrelated.draw(rng).reshape(n_new, count * size)
-        by_replicate = (self.root @ independent).reshape(n_new, count, size)
+        size = len(self.fitted.factor)
+        independent = replace(self._unrelated, modes=np.empty((n_new * count, 0))).draw(rng)
+        by_replicate = (self.root @ independent.reshape(n_new, count * size)).reshape(n_new, count, size)
         return by_replicate.transpose(0, 2, 1).reshape(n_new * size, count)
 
 

@@ -13,13 +13,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import FloatArray, IntArray, summing
 from glmmcov.dependence.base import DependenceAt
 from glmmcov.design.matrices.codes import combine
 from glmmcov.likelihood.effects.cells import Layout, TermLayout
 from glmmcov.likelihood.effects.dense_terms import TermSet
 from glmmcov.likelihood.effects.factorization import CANCELLED, SMALL_SYSTEM, Factorization, Solver
-from glmmcov.likelihood.linalg.batched import product, sandwiched, summing, symmetrised
+from glmmcov.likelihood.linalg.batched import product, sandwiched, symmetrised
 from glmmcov.likelihood.linalg.edges import EdgeMatrix, Edges
 from glmmcov.likelihood.linalg.schur import analysed
 

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import FloatArray, IntArray, summing
 from glmmcov.design import Design
 from glmmcov.dist import Distribution
 from glmmcov.likelihood.effects.cells import Layout
 from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.linalg.batched import summing
 
 # Importance weights degenerate as the dimension grows, however good the proposal.
 MAX_DIMENSION = 200

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix, batches
+from glmmcov._arrays import FloatArray, IntArray, Matrix, batches, summing
 from glmmcov.likelihood.effects.cells import Layout, TermLayout
 from glmmcov.likelihood.laplace.objective import LaplacePoint
-from glmmcov.likelihood.linalg.batched import product, summing
+from glmmcov.likelihood.linalg.batched import product
 from glmmcov.likelihood.optimize.derived import Derived
 from glmmcov.likelihood.rows.at_nodes import NodePasses, through_cholesky
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import FloatArray, IntArray, summing
 from glmmcov._caller import caller_scope
 from glmmcov.design import Design
 from glmmcov.design.matrices.codes import combine
@@ -15,7 +15,6 @@ from glmmcov.engines.sampling.monte_carlo import seed_of
 from glmmcov.errors import ConvergenceWarning, DataWarning, ModelError, listing, require_choice, warn
 from glmmcov.inference.parallel import Seed, require_count, require_level
 from glmmcov.inference.predict_rows import Request, predict
-from glmmcov.likelihood.linalg.batched import summing
 from glmmcov.plots.losses import plot_backtest, plot_calibration
 from glmmcov.results.credit.display import frame_table, labels_by
 from glmmcov.results.report import Reported, Summary

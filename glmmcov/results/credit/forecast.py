@@ -22,7 +22,7 @@ from glmmcov.risk.credit_loss import CELLS_IN_CACHE, TermStructure, term_structu
 from glmmcov.risk.horizon import read_horizon
 from glmmcov.risk.lifetime import chances
 from glmmcov.risk.macro import read_scenarios
-from glmmcov.risk.survivors import correct_by_paths, effects_persist
+from glmmcov.risk.survivors import MOST_PATHS, correct_by_paths, effects_persist
 from glmmcov.risk.timeline import Timeline
 from glmmcov.risk.uncertainty import Posteriors, Uncertainty
 
@@ -251,7 +251,7 @@ def forecast(
     periods_per_year: float | None,
     draws: int | None,
     seed: Seed,
-    uncertainty: Uncertainty = False,
+    uncertainty: Uncertainty,
 ) -> Forecast:
     """Return what `Fit.forecast` does."""
     require_events(design, "A forecast")
@@ -262,7 +262,7 @@ def forecast(
     if horizon.per_year is None and np.any(np.asarray(discount, dtype=object) != 0):
         raise ModelError("discount= is a yearly rate, but the periods' length cannot be told. Pass periods_per_year=.")
     common = seed_of(seed)  # the scenarios share their random numbers, so that they differ by less noise
-    posteriors = Posteriors.of(design, estimates, [frame, horizon.table], uncertainty, common)
+    posteriors = Posteriors.of(design, estimates, [frame, horizon.table], uncertainty, draws or MOST_PATHS, common)
     timeline = Timeline.read(posteriors.fitted.design, data, horizon, by_period, offset)
     # A row's PDs are right whatever it stands for, so cohorts with no count= get a note and no warning.
     counts = read_counts(design, timeline.frame, count, warns=False)

@@ -406,7 +406,7 @@ def portfolio(
         is_one_period = horizon.column in frame.columns or not any(map(horizon.extends, design.terms))
     else:
         horizon = read_horizon(design, frame.columns, 1 if periods is None else periods, time)
-    posteriors = Posteriors.of(design, estimates, [frame, horizon.table], uncertainty, common)
+    posteriors = Posteriors.of(design, estimates, [frame, horizon.table], uncertainty, draws, common)
     if is_one_period:
         reading = _in_one_period(posteriors.fitted, frame, horizon, steps, amounts, counts, offset, given)
     else:

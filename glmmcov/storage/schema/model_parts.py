@@ -107,6 +107,8 @@ STRUCTURES = (
         "known",
         Field("matrix", "The known matrix."),
         Field("width", "The number of effects for each level."),
+        Field("listed", "The whole matrix, if it has further levels than the fit."),
+        Unsaved("n_fitted", "It is set only while further levels are predicted."),
     ),
     _structure(
         "cholesky",
