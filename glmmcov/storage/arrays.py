@@ -39,7 +39,8 @@ class _Member:
         header = _HEADER.fullmatch(text) if opening.startswith(b"\x93NUMPY\x01\x00") else None
         require(header, f"{name} is no plain array")
         assert header is not None
-        dtype, shape = np.dtype(header[1].decode()), tuple(map(int, re.findall(rb"\d+", header[3])))
+        dtype = np.dtype(header[1].decode())
+        shape = tuple(map(int, re.findall(rb"\d+", header[3])))
         start = len(opening) + len(text)
         require(
             start + math.prod(shape) * dtype.itemsize == info.file_size, f"{name} is not of the size that it claims"

@@ -27,7 +27,8 @@ class Budget:
     """The cells that are left, which grow with the number of rows."""
 
     def __init__(self, n_rows: int = 0) -> None:
-        self.n_rows, self.left = n_rows, _CELLS + _CELLS_PER_ROW * n_rows
+        self.n_rows = n_rows
+        self.left = _CELLS + _CELLS_PER_ROW * n_rows
         # Any cell may come to hold the longest text seen so far.
         self._width = 1
 
@@ -95,7 +96,8 @@ class Budget:
     def index(self, value: Any, key: Any) -> None:
         """Pay for value[key], where each item of the key may pick a whole slice."""
         value = getattr(value, "obj", value) if not hasattr(value, "shape") else value  # what .loc indexes
-        keys, shape = key if isinstance(key, tuple) else (key,), _shape(value)
+        keys = key if isinstance(key, tuple) else (key,)
+        shape = _shape(value)
         self.combine(keys)
         each = _count(shape) // max(min(shape, default=1), 1)
         if isinstance(value, pd.Series | pd.DataFrame) and not all(axis.is_unique for axis in value.axes):

@@ -92,7 +92,10 @@ class _Interpreter:
     """Gives each node a value: data, or a `Function`, `Library` or `Own`. Nothing else can be called."""
 
     def __init__(self, expression: Expression, scope: Mapping[str, Any], budget: Budget, rehearsal: bool) -> None:
-        self.expression, self.scope, self.budget, self.rehearsal = expression, scope, budget, rehearsal
+        self.expression = expression
+        self.scope = scope
+        self.budget = budget
+        self.rehearsal = rehearsal
 
     def run(self, code: str) -> Any:
         self.budget.spend(_CELLS_PER_CHARACTER * len(code))
@@ -126,7 +129,8 @@ class _Interpreter:
             case ast.Slice():
                 return self.apply(slice, *map(self.data, (node.lower, node.upper, node.step)))
             case ast.Subscript():
-                owner, key = self.value(node.value), self.data(node.slice)
+                owner = self.value(node.value)
+                key = self.data(node.slice)
                 self.budget.index(_as_data(owner), key)
                 item = self.apply(operator.getitem, _as_data(owner), key)
                 return Own(item) if isinstance(owner, Own) and inspect.isfunction(item) else item
@@ -178,7 +182,8 @@ class _Interpreter:
         return _Method(owner, node.attr) if callable(found) and node.attr not in ("loc", "iloc") else found
 
     def call(self, node: ast.Call) -> Any:
-        function, arguments = self.value(node.func), [self.value(argument) for argument in node.args]
+        function = self.value(node.func)
+        arguments = [self.value(argument) for argument in node.args]
         keywords: dict[str, Any] = {}
         for keyword in node.keywords:
             keywords |= {keyword.arg: self.value(keyword.value)} if keyword.arg else self.data(keyword.value)
@@ -196,7 +201,8 @@ class _Interpreter:
         if isinstance(function, _Unknown):
             function = vocabulary.method(function.attribute, function)
         elif isinstance(function, _Method):
-            owner, function = function.owner, vocabulary.method(function.name, None)
+            owner = function.owner
+            function = vocabulary.method(function.name, None)
             owners = [as_numbers(owner) if function.needs_numbers and hasattr(owner, "dtype") else owner]
             function = vocabulary.method(function.name, getattr(owners[0], function.name))
         elif not isinstance(function, Function):

@@ -24,7 +24,10 @@ class Refused(Exception):
 
 
 def _table(groups: dict[str, str]) -> dict[str, tuple[str, ...]]:
-    return {name: tuple(parameters.split()) for names, parameters in groups.items() for name in names.split()}
+    table: dict[str, tuple[str, ...]] = {}
+    for names, parameters in groups.items():
+        table |= dict.fromkeys(names.split(), tuple(parameters.split()))
+    return table
 
 
 # Each function's positional parameters. Any later one, such as an array to write into, is refused.

@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components
 
 from glmmcov._arrays import IntArray
 from glmmcov.likelihood.effects.cells import Layout, TermLayout
+from glmmcov.likelihood.linalg.dense_components import DENSE_BYTES
 from glmmcov.likelihood.linalg.edges import INDEXED
-from glmmcov.likelihood.linalg.schur import DENSE_BYTES
 
 #: An exact factorization is always kept up to this many operations, about a second's.
 AFFORDABLE = 6e10

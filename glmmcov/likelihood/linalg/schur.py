@@ -10,7 +10,6 @@ then the Schur complement.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +22,7 @@ from glmmcov._sparse.cholesky import SparseSymbolic
 from glmmcov.design.matrices.codes import compress
 from glmmcov.design.matrices.model_matrix import gathered
 from glmmcov.likelihood.linalg.batched import PositiveDefinite
+from glmmcov.likelihood.linalg.dense_components import DenseSymbolic
 from glmmcov.likelihood.linalg.edges import EdgeMatrix, Edges
 
 # Pairs of edges are listed once, at 16 bytes each, unless there are more than this.
@@ -41,81 +41,12 @@ _WORTH_ORDERING = 1e9
 _FULL = 0.1
 # A pattern that no stack has filled in is far sparser, so ordering it pays from about 200 effects on.
 _WORTH_ORDERING_WHOLE = 1e7
-#: Bytes for each entry of a dense matrix, with the copies that factoring and inverting it make.
-DENSE_BYTES = 48
-# The same for an entry of a stack or a listed pair, with its indices.
+# Bytes for an entry of a stack or a listed pair, with its indices.
 _LISTED_BYTES = 40
 # Filling a complement to count its entries pays if it has no more than this many for each edge.
 _ENTRIES_PER_EDGE = 20
 # Rows of a sparse matrix that is fuller than this share are multiplied densely.
 _DENSE_SHARE = 0.05
-
-
-class DenseSymbolic:
-    """The remaining effects, as one dense matrix per component, stacked by size.
-
-    Attributes
-    ----------
-    stacks
-        Each stack's place in the flat vector, and its effects as (components, size).
-    row_start, local
-        Where each effect's row starts in that vector, and the effect's place within its component.
-    """
-
-    def __init__(self, components: IntArray) -> None:
-        _, component, sizes = np.unique(components, return_inverse=True, return_counts=True)
-        size_of_effect = sizes[component]
-        order = np.lexsort((component, size_of_effect))
-        self.stacks: list[tuple[slice, IntArray]] = []
-        self.row_start = np.zeros(len(components), dtype=np.int64)
-        self.local = np.zeros(len(components), dtype=np.int64)
-        self.size = 0
-        for width in np.unique(sizes):
-            members = order[size_of_effect[order] == width].reshape(-1, width)
-            self.row_start[members] = self.size + width * np.arange(members.size).reshape(members.shape)
-            self.local[members] = np.arange(width)
-            place = slice(self.size, self.size + members.size * width)
-            self.stacks.append((place, members))
-            self.size = place.stop
-        self.diagonal = self.row_start + self.local
-        self.work = float((sizes.astype(float) ** 3).sum())
-        self.stored = self.size
-        self.memory = DENSE_BYTES * self.size
-
-    def locate(self, rows: IntArray, columns: IntArray) -> IntArray:
-        """Return the places of entries."""
-        return self.row_start[rows] + self.local[columns]
-
-    def factor(self, entries: FloatArray) -> "DenseFactor":
-        """Factor the matrix, whose entries are lost."""
-        stacks = (entries[place].reshape(*members.shape, -1) for place, members in self.stacks)
-        return DenseFactor(self, [PositiveDefinite(stack, overwrite=True) for stack in stacks])
-
-
-@dataclass(frozen=True)
-class DenseFactor:
-    """A factored `DenseSymbolic`."""
-
-    symbolic: DenseSymbolic
-    systems: list[PositiveDefinite]
-
-    @property
-    def logdet(self) -> float:
-        """The log-determinant."""
-        return sum(system.logdet for system in self.systems)
-
-    def solve(self, right: FloatArray) -> FloatArray:
-        """Return the solutions for the columns of a matrix."""
-        out = np.empty_like(right)
-        for (_, members), system in zip(self.symbolic.stacks, self.systems, strict=True):
-            out[members] = system.solve(right[members])
-        return out
-
-    def selected_inverse(self, out: FloatArray) -> FloatArray:
-        """Return `out` with the selected inverse."""
-        for (place, _), system in zip(self.symbolic.stacks, self.systems, strict=True):
-            system.write_inverse(out[place])
-        return out
 
 
 def _cheaper(
