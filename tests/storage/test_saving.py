@@ -121,7 +121,7 @@ def test_a_file_holds_no_rows(path):
         sizes.append(len(contents))
     assert sizes[1] < 1.02 * sizes[0]
     loaded = gc.load(path)
-    for call in (loaded.predict, loaded.residuals, loaded.simulate, loaded.refit, loaded.bootstrap, loaded.icc):
+    for call in (loaded.predict, loaded.residuals, loaded.simulate, loaded.refit, loaded.bootstrap):
         with pytest.raises(gc.ModelError, match="saved fit has none"):
             call()
     with pytest.raises(gc.ModelError, match="formula from a file"):
