@@ -126,7 +126,7 @@ def _unidentified(design: Design, estimates: Estimates, parameters: Sequence[Par
             marks |= of_term
         elif term.key in estimates.unidentified:
             apart = never_together(layout_of(design), term) if term.has_correlations else np.zeros((0, 0), dtype=bool)
-            for k in np.flatnonzero(of_term):
+            for k in np.flatnonzero(of_term).tolist():
                 parameter = parameters[k]
                 marks[k] = not apart.any() or (parameter.kind == "cor" and apart[parameter.i, parameter.j])
     return marks
