@@ -181,7 +181,8 @@ def _moves_modes_alike(point: WorkingPoint) -> bool:
         return False
     if point.is_stochastic or costly_terms(point.factorization, point.covariances):
         return False
-    return bool(uninformed(point, point.mode_curvature[1] / point.dispersion).ridges.size)
+    forms = point.mode_curvature.forms
+    return forms is not None and bool(uninformed(point, forms / point.dispersion).ridges.size)
 
 
 def uninformed_terms(point: WorkingPoint) -> tuple[str, ...]:
