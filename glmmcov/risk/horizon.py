@@ -24,6 +24,8 @@ from glmmcov.risk.calendar import Calendar, look_like_dates, periods_per_year, s
 _MOST_PERIODS = 200
 # A century of months. A larger number of periods is more likely a year that was meant as a label.
 _LONGEST_HORIZON = 1200
+# A century of days.
+_MOST_LABELS = 36_525
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,6 +204,8 @@ def read_horizon(
 
 
 def _read_labels(periods: Any, levels: pd.Index | None) -> pd.Index:
+    if isinstance(periods, Collection) and len(periods) > _MOST_LABELS:
+        raise ModelError(f"periods= has {len(periods):,} labels, which is beyond the limit of {_MOST_LABELS:,}.")
     labels = pd.Index(periods if isinstance(periods, pd.Index | pd.Series) else list(periods))
     if not len(labels) or not labels.is_unique or labels.hasnans:
         raise ModelError("periods= needs at least one period, with none missing or repeated.")

@@ -52,6 +52,13 @@ def test_results_that_memory_cannot_hold_are_refused(fit, name, monkeypatch):
         COUNTS[name](fit, 10**7)
 
 
+def test_a_range_of_absurd_length_is_refused_before_it_is_listed(fit):
+    with pytest.raises(gc.ModelError, match=r"10,000,000,000 labels.*limit"):
+        fit.forecast(BOOK, range(10**10))
+    with pytest.raises(gc.ModelError, match=r"10,000,000,000 values.*limit"):
+        fit.emmeans("leverage", at={"leverage": range(10**10)})
+
+
 def test_numpys_integers_are_counts_and_truth_values_are_not(fit):
     assert MODEL.fit(threads=np.int64(2), max_iterations=np.int32(50), seed=np.uint8(1)).loglik == fit.loglik
     for wrong in (True, 2.0, 0, "2"):
