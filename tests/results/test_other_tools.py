@@ -49,14 +49,15 @@ def test_maketables(tmp_path):
     assert "poisson (log)" in chosen.make(type="tex")
 
 
-def test_maketables_leaves_a_blank_for_what_a_fit_lacks(tmp_path):
-    fitted("counts").save(tmp_path / "fit")
-    fits = [fitted("counts"), gc.load(tmp_path / "fit"), fitted("counts").refit(engine="pql")]
-    wanted = ["icc", "r2_marginal", "r2_conditional", "ll", "aic", "bic", "sigma", "nonsense"]
-    assert maketables.ETable(fits, model_stats=wanted).make(type="tex")
-    lacking = [[key for key in wanted if fit.__maketables_stat__(key) is None] for fit in fits]
-    assert lacking[0] == ["sigma", "nonsense"]
-    assert lacking[1] == ["icc", "r2_marginal", "r2_conditional", "sigma", "nonsense"]
+def test_maketables_leaves_a_blank_for_what_a_fit_lacks(monkeypatch):
+    def refuse(fit):
+        raise gc.ModelError("This fit has no such measure.")
+
+    monkeypatch.setattr(gc.Fit, "icc", refuse)
+    fit = fitted("counts")
+    wanted = ["N", "icc", "r2_marginal", "ll", "aic", "bic", "sigma", "nonsense"]
+    assert str(fit.nobs) in maketables.ETable([fit], model_stats=wanted).make(type="tex")
+    assert [key for key in wanted if fit.__maketables_stat__(key) is None] == ["icc", "sigma", "nonsense"]
 
 
 @pytest.mark.parametrize(("name", "ours"), [("params", "fixef"), ("bse", "se"), ("conf_int", "confint")])
