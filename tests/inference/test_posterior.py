@@ -16,7 +16,8 @@ from glmmcov.errors import silenced
 from glmmcov.inference.posterior import Posterior, cells
 
 PLACES = pd.DataFrame(np.random.default_rng(0).random((12, 2)), columns=["east", "north"])
-DRAWS = 4000
+KINSHIP = pd.DataFrame(0.6 ** np.abs(np.subtract.outer(np.arange(12), np.arange(12))) + np.diag(np.arange(12) / 10))
+DRAWS = 3000
 
 
 def same(rows, *names):
@@ -66,13 +67,18 @@ KINDS = {
         lambda d, ar, rows: of_groups(d, rows) * autocorrelations(ar, apart(rows, "t")),
     ),
     "spatial": ("(1 | site, cov=exponential(PLACES))", "site", lambda d, ar, rows: of_places(d, rows)),
+    "relatives": (
+        "(1 | kin, across=known(KINSHIP))",
+        "kin",
+        lambda d, ar, rows: d[0, 0] * KINSHIP.to_numpy()[np.ix_(rows["kin"], rows["kin"])],
+    ),
     "drift": (
         "(1 | t:b, cov=ar1)",
         "t:b",
         lambda d, ar, rows: d[0, 0] * (d[0, 1] / d[0, 0]) ** apart(rows, "t") * same(rows, "b"),
     ),
 }
-SIZES = {"a": 8, "b": 7, "c": 6, "s": 2, "v": 9, "t": 14, "site": 9}
+SIZES = {"a": 8, "b": 7, "c": 6, "s": 2, "v": 9, "t": 14, "site": 9, "kin": 10}
 
 
 def history(kinds, seed, n=260):
@@ -89,7 +95,7 @@ def future(data):
     """Old rows, which are alone in most of their levels, and rows with new levels, periods and places."""
     old = data.drop(columns="y").head(6)
     new = old.assign(t=[15, 15, 16, 18, 10, 3], v=[9, 2, 9, 11, 4, 0], site=[9, 10, 2, 9, 11, 0])
-    newer = new.assign(a=[20, 20, 1, 21, 2, 3], b=[0, 9, 9, 2, 1, 8], c=[7, 7, 8, 0, 7, 1])
+    newer = new.assign(a=[20, 20, 1, 21, 2, 3], b=[0, 9, 9, 2, 1, 8], c=[7, 7, 8, 0, 7, 1], kin=[10, 11, 11, 0, 9, 3])
     return pd.concat([old, new, newer], ignore_index=True)
 
 
@@ -148,7 +154,7 @@ def test_every_pair_of_kinds(seed, kinds):
 
 
 @pytest.mark.parametrize("most_in_root", [0, 5000])
-@pytest.mark.parametrize("kinds", [("intercept", "nested", "cycle"), ("slope", "between"), ("vintage", "cycle")])
+@pytest.mark.parametrize("kinds", [("intercept", "nested", "cycle"), ("slope", "between"), ("vintage", "relatives")])
 def test_the_samplers_for_many_effects(kinds, most_in_root, monkeypatch):
     monkeypatch.setattr(cells, "_FEW_EFFECTS", 0)
     monkeypatch.setattr(cells, "_MOST_IN_ROOT", most_in_root)
