@@ -61,7 +61,9 @@ def glmm_estimates(outcome: OptimizeResult, method: str, points: int, iterations
     found = examined(outcome.point, outcome.model)
     covariance = found.covariance
     of_beta = covariance[point.slices.fixed, point.slices.fixed]
-    if point.family.linear and problem.design.holds_variances:  # as in any linear model, D is taken as known
+    is_heteroscedastic = point.family.normal and bool(problem.design.submodels)
+    if is_heteroscedastic or (point.family.linear and problem.design.holds_variances):
+        # As in any linear model, the variances are taken as known.
         of_beta = _given_variances(point.working) + error_of_smoothness(outcome)
     integral = "exact" if not point.covariances or point.family.normal else method
     reml = isinstance(point, RestrictedPoint)
@@ -71,6 +73,7 @@ def glmm_estimates(outcome: OptimizeResult, method: str, points: int, iterations
     is_regular = outcome.converged and not flat.get("separated")
     # A later Hessian would take the smoothness as known.
     keeps_spread = problem.design.holds_variances or problem.has_smooths or _has_dear_hessian(outcome, point)
+    keeps_spread = keeps_spread or is_heteroscedastic  # every degree of freedom needs it
     spread = Spread.of(point.covariances, covariance_after_beta(basis, point.slices, covariance))
     estimates = Estimates(
         **fixed_estimates(basis, point.beta, of_beta),

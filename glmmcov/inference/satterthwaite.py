@@ -9,6 +9,7 @@ from glmmcov._arrays import FloatArray, Matrix, batches, dense
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import last_pass, linear_point, open_problem
+from glmmcov.inference.heteroscedastic import has_variance_slopes, variance_slopes
 from glmmcov.inference.parameters import inverse_information
 from glmmcov.inference.variance_components import SearchErrors
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
@@ -23,7 +24,7 @@ _KNOWN = 1e-9
 def uses_satterthwaite(design: Design, estimates: Estimates) -> bool:
     """Return whether the model is linear, and its engine gave no degrees of freedom of its own."""
     is_linear = estimates.family.linear and design.has_normal_effects and design.is_scale_free
-    is_linear |= estimates.residual is not None
+    is_linear |= estimates.residual is not None or has_variance_slopes(design, estimates)
     return is_linear and estimates.freedom is None and design.basis.size > 0
 
 
@@ -46,6 +47,9 @@ def _satterthwaite(design: Design, estimates: Estimates, contrasts: Matrix) -> F
     """Return 2 / Var(log Var(c'β̂)) for each row c."""
     if estimates.residual is not None:
         return from_slopes(estimates.residual.root, estimates.residual.first, contrasts)
+    if has_variance_slopes(design, estimates):
+        slopes = variance_slopes(design, estimates)
+        return from_slopes(slopes.root, slopes.first, contrasts)
     if design.holds_variances:
         return _with_held_variances(design, estimates, contrasts)
     count, p = contrasts.shape[0], design.basis.size

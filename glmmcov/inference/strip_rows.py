@@ -16,6 +16,7 @@ from glmmcov.engines.from_estimates import at_estimates, linear_point, open_prob
 from glmmcov.errors import FitError, ModelError
 from glmmcov.inference.family_errors import joint_errors
 from glmmcov.inference.fixed_effects.uncertainty import kenward_roger
+from glmmcov.inference.heteroscedastic import has_variance_slopes, variance_slopes
 from glmmcov.inference.variance_components import spread_of
 from glmmcov.likelihood.laplace.problem import layout_of
 from glmmcov.likelihood.laplace.saved_sums import SavedPass, SavedSums
@@ -73,6 +74,10 @@ def with_saved_sums(design: Design, estimates: Estimates, errors_of_d: bool) -> 
     if estimates.family.parameters and (design.submodels or not estimates.family.mean_is_the_links):
         with suppress(FitError, ModelError):
             saved = replace(saved, joint_errors=joint_errors(design, estimates))
+    if design.basis.size and has_variance_slopes(design, estimates):
+        with suppress(FitError):
+            root, first, second = variance_slopes(design, estimates)
+            saved = replace(saved, variance_slopes=(root, first, second))
     spread = None
     if errors_of_d and not estimates.network and (design.terms or estimates.family.parameters):
         with suppress(FitError):

@@ -106,7 +106,8 @@ def random_table(
     wanted = [parameter for parameter in quantities.catalogue(design, estimates, also) if parameter.kind != "fixed"]
     if method == "small_sample":
         return small_sample.random_table(design, estimates, wanted, level).rename_axis("term")
-    return variance_table(at_fitted_dispersion(design, estimates), estimates, wanted, level).rename_axis("term")
+    table = variance_table(at_fitted_dispersion(design, estimates), estimates, wanted, level)
+    return small_sample.with_profiles_of_k(table, design, estimates, wanted, level).rename_axis("term")
 
 
 def _from_errors(

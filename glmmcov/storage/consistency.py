@@ -415,6 +415,12 @@ class _Checker:
         for own in (sums.laplace, sums.linear):
             if own is not None:
                 self.saved_pass(own)
+        if sums.variance_slopes is not None:
+            root, first, second = sums.variance_slopes
+            free = self.design.basis.size
+            self.array("the root of beta's covariance", root, self.n_fixed, free, finite=False)
+            self.array("the slopes of beta's covariance", first, range(2**20), free, free, finite=False)
+            self.array("the slopes of beta's covariance", second, free, free, finite=False)
         if sums.joint_errors is not None:
             count = len(self.design.family.parameters)
             size = self.n_fixed + count

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from combinations.kinds import plain_case
-from combinations.panel import KINSHIP, PLACES  # noqa: F401  (the formulas name them, and are read again by `update`)
 
 import glmmcov as gc
 

@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import pandas as pd
-from combinations.panel import KINSHIP, PANEL, PLACES, ROWS  # noqa: F401  (the formulas name the first and third)
+from combinations.panel import PANEL, ROWS
 
 import glmmcov as gc
 
@@ -81,7 +81,7 @@ class Kind:
             "likelihood": self.options.get("engine") in ("em", "2pl", "fe", "pql"),
             "correlations": not any(word in self.random for word in CORRELATED),
             "counts": self.family not in COUNT_FAMILIES or self.response == "b",
-            "clusters": "serial=" in self.random,
+            "clusters": "serial=" in self.random or "across=" in self.random,
         }
         return {need for need, lacking in shown.items() if lacking} | set(self.without)
 
@@ -181,6 +181,14 @@ KINDS = [
     kind("serial+gaussian", "y", "gaussian", "(1 | year, serial=ar1) + (1 | firm)"),
     kind("serial+zi", "zc", "poisson", "(1 | year, serial=ar1)", ziformula="~ 1"),
     kind("dist=t", TRIALS, "binomial", "(1 | year, dist=t(6))", agreement=SAMPLED, slow=True),
+    # Dependences
+    kind("ar(2)", TRIALS, "binomial", between("compound_symmetry, serial=ar(2)")),
+    kind("two serial terms", "y", "gaussian", "(1 | year, serial=ar1) + " + between("identity, serial=ar1")),
+    kind("car", "y", "gaussian", "(1 | f:firm, cov=unstructured, across=car(BORDERS))"),
+    kind("car+binomial", TRIALS, "binomial", "(1 | firm, across=car(BORDERS)) + (1 | year)"),
+    kind("pedigree", "c", "poisson", "(1 | firm, across=pedigree(PARENTS))"),
+    kind("known precision", "y", "gaussian", "(1 | firm, across=known(precision=PRECISION)) + (1 | year)"),
+    kind("across=exponential", TRIALS, "binomial", "(1 | firm, across=exponential(SITES))"),
     # Structures of D
     kind("sparse", TRIALS, "binomial", between("sparse(0.02)"), without=("likelihood", "free links")),
     kind("factors", TRIALS, "binomial", between("factors(1)"), without=("regular null",)),

@@ -7,7 +7,6 @@ from functools import lru_cache
 
 import numpy as np
 from combinations.kinds import saved_and_loaded
-from combinations.panel import KINSHIP, PLACES  # noqa: F401  (the formulas name them, and are read again by `update`)
 from matplotlib.figure import Figure
 
 import glmmcov as gc

@@ -50,19 +50,30 @@ def test_errors_and_satterthwaite_equal_dense_differences(mixed):
     assert_allclose(mixed.tidy()["df"], 2 / np.diag(slopes.T @ spread @ slopes), rtol=1e-3)
 
 
+def restricted_score(at):
+    inverse = np.linalg.inv(covariance(at))
+    projection = inverse - inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
+    scores = projection @ DATA["y"].to_numpy()
+    return np.tensordot(jacobian(covariance, at, 1e-5), np.outer(scores, scores) - projection, 2) / 2
+
+
 def test_kenward_roger_equals_its_dense_formula(mixed):
     at = mixed.tidy("random")["estimate"].to_numpy()
     inverse, changes = np.linalg.inv(covariance(at)), jacobian(covariance, at, 1e-6)
     vcov = np.linalg.inv(X.T @ inverse @ X)
-    projected, moved = (inverse - inverse @ X @ vcov @ X.T @ inverse) @ changes, changes @ inverse @ X
-    spread, first = np.linalg.inv(np.einsum("aij,bji->ab", projected, projected) / 2), X.T @ inverse @ moved
+    moved = changes @ inverse @ X
+    first = X.T @ inverse @ moved
+    # SAS's covariance of the variances: the inverse of minus the Hessian of the restricted likelihood.
+    spread = np.linalg.inv(-jacobian(restricted_score, at, 1e-4))
     bias = sum(
         spread[a, b] * (moved[a].T @ inverse @ moved[b] - first[a] @ vcov @ first[b]) for a, b in np.ndindex(5, 5)
     )
     slopes = np.diagonal(vcov @ first @ vcov, axis1=1, axis2=2) / np.diag(vcov)
     table = mixed.tidy(df="kenward_roger")
     assert_allclose(table["se"] ** 2, np.diag(vcov + 2 * vcov @ bias @ vcov), rtol=1e-6)
-    assert_allclose(table["df"], 2 / np.diag(slopes.T @ spread @ slopes), rtol=1e-6)
+    assert_allclose(
+        table["df"], 2 / np.diag(slopes.T @ spread @ slopes), rtol=1e-4
+    )  # the Hessian is by second differences
 
 
 @pytest.mark.parametrize("df", ["satterthwaite", "kenward_roger"])
@@ -213,7 +224,7 @@ def test_a_saved_fit_is_the_same(name, request, tmp_path):
         lambda x: x.check().table,
     ):
         pd.testing.assert_frame_equal(call(loaded), call(fit))
-    for call in (loaded.residuals, loaded.simulate, loaded.robust_se, loaded.exact_loglik, loaded.r2):
+    for call in (loaded.residuals, loaded.simulate, loaded.robust_se, loaded.exact_loglik):
         with pytest.raises(gc.ModelError, match="saved fit"):
             call()
 

@@ -196,3 +196,29 @@ def test_shares_of_variance_count_the_diagonal_of_k():
     for source in (other, saved_and_loaded(other)):
         assert_allclose([source.icc(), *source.r2()], [one.icc(), *one.r2()], rtol=1e-4)
         assert_allclose(source.asset_correlation().table, one.asset_correlation().table, rtol=1e-3)
+
+
+def test_the_jackknife_groups_many_subjects_whatever_their_numbers():
+    data = visits(subjects=130).assign(x=np.random.default_rng(0).normal(size=1560))
+    other = data.assign(s=np.random.default_rng(1).permutation(130)[data["s"]], x=data["x"] + 5)
+    one, two = (gc.lmer("y ~ x + (1 | s)", rows).tidy(method="jackknife").loc["x"] for rows in (data, other))
+    assert_allclose(one, two, rtol=1e-4)
+
+
+def test_the_jackknife_over_rows_is_hc3():
+    data = PANEL[:60]
+    fit = gc.lmer("y ~ x", data)
+    x = fit.model_matrix().to_numpy()
+    solve = np.linalg.pinv(x)
+    changes = solve * (fit.residuals("response").to_numpy() / (1 - np.diag(x @ solve)))
+    expected = np.sqrt(59 * changes.var(axis=1))
+    assert_allclose(fit.tidy(method="jackknife")["se"], expected, rtol=1e-5)
+    with pytest.raises(gc.ModelError, match="several observations"):
+        gc.glmer("b ~ x", data, "binomial", weights="w").tidy(method="jackknife")
+
+
+@pytest.mark.parametrize("name", ["pql", "2pl", "sparse"])
+def test_robust_errors_with_no_likelihood_are_the_jackknifes(name):
+    fit = plain_case(name).fit
+    assert_allclose(fit.robust_se(), fit.tidy(method="jackknife")["se"])
+    assert fit.tidy(cluster=True)["df"].eq(13).all()

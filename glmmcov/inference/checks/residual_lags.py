@@ -11,7 +11,7 @@ from glmmcov.design.terms.residual import Residual
 from glmmcov.engines import Estimates
 from glmmcov.errors import GlmmcovError
 from glmmcov.inference.checks.finding import Finding
-from glmmcov.inference.clusters.robust import cluster_codes
+from glmmcov.inference.clusters.codes import cluster_codes
 from glmmcov.inference.correlated.noise import Noise
 from glmmcov.inference.residuals import quantile_residuals
 

@@ -13,9 +13,11 @@ from glmmcov.inference.covariance_tests.nulls import Null
 from glmmcov.inference.covariance_tests.wald import wald_test_covariance
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.preconditions import at_fitted_dispersion, require_no_penalty
+from glmmcov.inference.replicates.order import is_across
 
 # Roughly the numbers that a test on D handles in a few tenths of a second.
 _QUICK_TEST = 20_000_000
+_QUICK_ACROSS = 2000
 
 
 def run_test(
@@ -42,7 +44,9 @@ def run_test(
     if bootstrap["replications"] is not None:
         raise ModelError("replications= is for method='lrt'.")
     if method == "conditional" and not design.has_independent_replicates:
-        raise ModelError("The conditional test needs independent replicates, not serial=. Use method='wald'.")
+        raise ModelError(
+            "The conditional test needs independent replicates, so no serial= or across=. Use method='wald'."
+        )
     hypothesis = Null.read(at_fitted_dispersion(design, estimates), design.term_position(key), null)
     if hypothesis.held and method == "conditional":
         raise ModelError("The conditional test has no place for entries of D that are held. Use method='wald'.")
@@ -51,5 +55,8 @@ def run_test(
 
 def is_quick_to_test(design: Design, term: Term) -> bool:
     """Return whether a term's Wald tests may be run unasked."""
+    # Each step under the null factors a map's whole system, once for every parameter.
+    if any(is_across(other) and other.n_replicates * other.size > _QUICK_ACROSS for other in design.terms):
+        return False
     entries = term.n_replicates * design.fixed.n_columns + term.size
     return term.structure.n_parameters(term.size) * term.size * entries <= _QUICK_TEST

@@ -6,25 +6,22 @@ import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import FloatArray, flat
-from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives
+from glmmcov.inference.fixed_effects.kenward_roger import VarianceDerivatives
+from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives, just_inside
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.optimize.constraints import Constraints, held_targets
 from glmmcov.likelihood.optimize.parameters import NO_FAMILY, Slices
-from glmmcov.likelihood.residuals.derivatives import CorrelatedDerivatives
-
-# On the boundary some parameters lose their effect, so directions are taken this share of the noise inside it.
-_INSIDE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class FreeDerivatives:
     """Some `VarianceDerivatives`, along the columns of `directions` only."""
 
-    whole: RandomEffectDerivatives | CorrelatedDerivatives
+    whole: VarianceDerivatives
     directions: FloatArray
 
     @classmethod
-    def across(cls, whole: RandomEffectDerivatives | CorrelatedDerivatives, normals: FloatArray) -> "FreeDerivatives":
+    def across(cls, whole: VarianceDerivatives, normals: FloatArray) -> "FreeDerivatives":
         """Return the derivatives in the directions that are orthogonal to some rows."""
         lengths = np.linalg.norm(normals, axis=1)
         directions = linalg.null_space(normals[lengths > 0] / lengths[lengths > 0, None], rcond=1e-7)
@@ -70,11 +67,6 @@ def free_derivatives(derivatives: RandomEffectDerivatives) -> RandomEffectDeriva
     if not derivatives.has_scale or len(relative) < len(targets):  # σ is known
         normals = np.vstack([normals, np.eye(1, normals.shape[1])])
     return FreeDerivatives.across(derivatives, normals)
-
-
-def just_inside(covariance: Covariance) -> Covariance:
-    """Return a covariance at which all of a structure's parameters have an effect."""
-    return covariance.off_boundary(_INSIDE) if covariance.on_boundary[: len(covariance.theta)].any() else covariance
 
 
 def _steps_in_theta(derivatives: RandomEffectDerivatives, covariances: list[Covariance]) -> FloatArray:

@@ -13,6 +13,9 @@ from scipy import linalg
 from glmmcov._arrays import FloatArray, flat
 from glmmcov.inference import satterthwaite
 
+# A variance with less than this share of its information left is absorbed by the fixed effects.
+_ABSORBED = 1e-8
+
 
 class VarianceDerivatives(Protocol):
     """What the method needs of the response's covariance V, whose derivative in the i-th parameter is Vᵢ.
@@ -63,15 +66,25 @@ class KenwardRoger:
         """Return the adjustment, from the expected information of the restricted likelihood."""
         if not len(derivatives.first):  # every variance is held
             return cls(derivatives.root, derivatives.first, derivatives.root)
-        first, sizes = derivatives.first, np.sqrt(np.maximum(np.diag(derivatives.traces), 1e-300))
+        first = derivatives.first
         information = (derivatives.traces - 2 * derivatives.second_traces + flat(first) @ flat(first).T) / 2
+        sizes = np.sqrt(np.maximum(np.diag(derivatives.traces), 1e-300))
         values, directions = np.linalg.eigh(information / np.outer(sizes, sizes))
-        informed = values > 1e-8  # a variance that the fixed effects absorb has no information
-        steps = (directions[:, informed] / np.sqrt(values[informed])).T / sizes
-        first = np.tensordot(steps, first, 1)
-        bias = sum(derivatives.second(step) - own @ own for step, own in zip(steps, first, strict=True))
-        inflation = np.linalg.cholesky(np.eye(first.shape[1]) + bias + np.transpose(bias))
-        return cls(derivatives.root, first, derivatives.root @ inflation)
+        informed = values > _ABSORBED
+        return cls.along(derivatives, (directions[:, informed] / np.sqrt(values[informed])).T / sizes)
+
+    @classmethod
+    def along(cls, derivatives: VarianceDerivatives, steps: FloatArray) -> "KenwardRoger":
+        """Return the adjustment, given rows of steps whose squares add up to the parameters' covariance."""
+        first = np.tensordot(steps, derivatives.first, 1)
+        second = sum(map(derivatives.second, steps), np.zeros(first.shape[1:]))
+        return cls.from_sums(derivatives.root, first, second)
+
+    @classmethod
+    def from_sums(cls, root: FloatArray, first: FloatArray, second: FloatArray) -> "KenwardRoger":
+        """Return the adjustment R(I + 2Λ)R', where Λ = Σ (Qᵢᵢ − PᵢPᵢ) and `second` is the sum of those Qᵢᵢ."""
+        bias = second - (first @ first).sum(axis=0)
+        return cls(root, first, root @ np.linalg.cholesky(np.eye(len(bias)) + bias + bias.T))
 
     def freedom(self, rows: FloatArray) -> FloatArray:
         """Return the degrees of freedom of each row's c'β."""
@@ -79,16 +92,22 @@ class KenwardRoger:
 
     def denominator(self, rows: FloatArray) -> tuple[float, float]:
         """Return the denominator degrees of freedom of the test of some independent rows, and the factor on its F."""
-        basis, q = linalg.qr((rows @ self.root).T, mode="economic")[0], len(rows)
+        # The letters are those of the paper's section 4.
+        q = len(rows)
+        basis = linalg.qr((rows @ self.root).T, mode="economic")[0]
         slopes = basis.T @ self.first @ basis
-        a1, a2 = float((np.trace(slopes, axis1=1, axis2=2) ** 2).sum()), float((slopes**2).sum())
+        a1 = float((np.trace(slopes, axis1=1, axis2=2) ** 2).sum())
+        a2 = float((slopes**2).sum())
         if a2 < 1e-12:  # the covariance of these rows is known
             return np.inf, 1.0
         if q * a2 - a1 < 1e-9 * a1:  # F is exact, and the general formula can be 0 / 0
             return 2 * q / a2, 1.0
-        b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+
+        b = (a1 + 6 * a2) / (2 * q)
+        g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
         c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
         mean = 1 / (1 - a2 / q)
         variance = 2 / q * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))
+        # The scaled statistic has the mean and the variance of an F on these degrees of freedom.
         freedom = 4 + (q + 2) / (q * variance / (2 * mean**2) - 1)
         return float(freedom), float(freedom / (mean * (freedom - 2)))

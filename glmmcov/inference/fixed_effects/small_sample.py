@@ -8,15 +8,17 @@ The changes are applied to the fit's own estimates and errors, so they hold afte
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
 from glmmcov._arrays import FloatArray
-from glmmcov.design import Design
+from glmmcov.dependence.autoregression import AutoregressionAt
+from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates, Laplace
 from glmmcov.engines.estimates import Spread
 from glmmcov.engines.from_estimates import covariances_at, last_pass, linear_point, open_problem, require_held_values
@@ -24,10 +26,12 @@ from glmmcov.engines.registry import run
 from glmmcov.engines.to_estimates import term_estimates
 from glmmcov.errors import FitError, ModelError
 from glmmcov.inference import satterthwaite
+from glmmcov.inference.dependence_intervals import profile_interval
 from glmmcov.inference.fixed_effects.free_derivatives import free_derivatives
 from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger
 from glmmcov.inference.fixed_effects.uncertainty import kenward_roger
 from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives
+from glmmcov.inference.heteroscedastic import has_variance_slopes
 from glmmcov.inference.hypotheses import critical_values
 from glmmcov.inference.parameters import inverse_information, values
 from glmmcov.inference.preconditions import at_fitted_dispersion, require_no_penalty
@@ -40,11 +44,23 @@ from glmmcov.likelihood.optimize.quantities import Parameter
 
 # The expansion fails as D's size nears the number of replicates, so λ is held below this.
 _MOST_LOST = 0.7
+# A parameter of K whose error on the searched scale is above these gets its interval from the profile. With the
+# second, Wald's interval for a correlation would span nearly all of its range.
+_ROUGH = 0.4
+_USELESS = 1.0
+# Beyond this ρ the curvature along the ridge is lost in the differences that give it.
+_ON_RIDGE = 0.999
+
+
+class _WorkingFits(NamedTuple):
+    """The working model fitted as the model was, and fitted by REML."""
+
+    as_fitted: ProfiledGaussian
+    restricted: ProfiledGaussian
 
 
 @contextmanager
-def _working_fits(design: Design, estimates: Estimates) -> Iterator[tuple[ProfiledGaussian, ProfiledGaussian]]:
-    """Yield the working model fitted as the model was, and fitted by REML."""
+def _working_fits(design: Design, estimates: Estimates) -> Iterator[_WorkingFits]:
     require_no_penalty(estimates, "A small-sample interval")
     require_held_values(design, estimates, "A small-sample interval")
     if not estimates.maximised:  # the pass that such an engine keeps lacks the determinant's tilt
@@ -56,44 +72,22 @@ def _working_fits(design: Design, estimates: Estimates) -> Iterator[tuple[Profil
         else:
             model = last_pass(problem, estimates)
             point = ProfiledGaussian(model, covariances_at(problem, estimates, model.sums), estimates.reml, 1.0)
-        own = unconstrained(maximize(constrained(point, design), 100, 1e-6, verify=False).point)
-        restricted = ProfiledGaussian(own.model, own.covariances, True, own.known_dispersion)
-        outcome = maximize(constrained(restricted, design), 200, 1e-6, verify=False)
+        as_fitted = unconstrained(maximize(constrained(point, design), 100, 1e-6, verify=False).point)
+
+        start = ProfiledGaussian(as_fitted.model, as_fitted.covariances, True, as_fitted.known_dispersion)
+        outcome = maximize(constrained(start, design), 200, 1e-6, verify=False)
         if not outcome.converged:
             raise FitError(f"Small-sample intervals need a REML estimate of D, and none was found: {outcome.message}.")
-        yield own, unconstrained(outcome.point)
+        yield _WorkingFits(as_fitted, unconstrained(outcome.point))
 
 
-def _variances(design: Design, point: ProfiledGaussian, joint: bool) -> FloatArray:
-    """Return β's variances in the working model; if `joint`, with what the observed information adds for θ."""
-    covariance = point.dispersion * cholesky_inverse(point.information_factor)
-    if joint:
-        slopes = cholesky_solve(point.information_factor, point.cross_curvature())
-        covariance = covariance + slopes @ inverse_information(constrained(point, design)) @ slopes.T
-    return np.diag(design.basis.covariance_to_user(covariance))
-
-
-def fixed_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, FloatArray]:
-    """Return each coefficient's variance and degrees of freedom."""
-    variances = np.diag(estimates.vcov)
-    has_own = estimates.freedom is not None and np.isfinite(estimates.freedom).any()
-    if has_own or not ((design.terms or design.residual) and design.basis.size):
-        return variances, satterthwaite.degrees_of_freedom(design, estimates)
-    if _is_own_working_model(design):
-        found, ratio = kenward_roger(design, _by_reml(design, estimates)), np.ones(len(variances))
-    else:
-        with _working_fits(design, estimates) as (own, restricted):
-            found = KenwardRoger.of(free_derivatives(RandomEffectDerivatives(restricted)))
-            working = _variances(design, own, estimates.maximised and own.known_dispersion is not None)
-            ratio = variances / np.maximum(working, 1e-300)  # a coefficient that is held has no variance
-    plain, adjusted = (found.root**2).sum(axis=1), (found.adjusted_root**2).sum(axis=1)
-    kept = 1 - np.clip((adjusted / np.maximum(plain, 1e-300) - 1) / 2, 0.0, _MOST_LOST)
-    return np.maximum(ratio, 1.0) * plain / kept**2, np.maximum(found.freedom(np.eye(len(plain))) * kept, 1.0)
-
-
-def _is_own_working_model(design: Design) -> bool:
+def _is_own_working_model(design: Design, estimates: Estimates) -> bool:
     """Return whether a model is linear, and has no profiled likelihood on the cells' sums."""
-    return design.residual is not None or (design.family.linear and design.is_scale_free and design.holds_variances)
+    if design.residual is not None:
+        return True
+    if has_variance_slopes(design, estimates):
+        return estimates.reml or design.tally is None  # or else it cannot be fitted again
+    return design.family.linear and design.is_scale_free and design.holds_variances
 
 
 def _by_reml(design: Design, estimates: Estimates) -> Estimates:
@@ -105,38 +99,177 @@ def _by_reml(design: Design, estimates: Estimates) -> Estimates:
     return found
 
 
+def fixed_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, FloatArray]:
+    """Return each coefficient's variance and degrees of freedom."""
+    variances = np.diag(estimates.vcov)
+    engine_allows_for_d = estimates.freedom is not None and np.isfinite(estimates.freedom).any()
+    has_variances = design.terms or design.residual or has_variance_slopes(design, estimates)
+    if engine_allows_for_d or not (has_variances and design.basis.size):
+        return variances, satterthwaite.degrees_of_freedom(design, estimates)
+
+    # The fit's own variances may exceed the working model's, as by what a family's parameters add.
+    excess = np.ones(len(variances))
+    if _is_own_working_model(design, estimates):
+        adjustment = kenward_roger(design, _by_reml(design, estimates))
+    else:
+        with _working_fits(design, estimates) as fits:
+            adjustment = KenwardRoger.of(free_derivatives(RandomEffectDerivatives(fits.restricted)))
+            is_joint = estimates.maximised and fits.as_fitted.known_dispersion is not None
+            working = _variances(design, fits.as_fitted, is_joint)
+            excess = np.maximum(variances / np.maximum(working, 1e-300), 1.0)  # a held coefficient has no variance
+
+    plain = (adjustment.root**2).sum(axis=1)
+    adjusted = (adjustment.adjusted_root**2).sum(axis=1)
+    lost = np.clip((adjusted / np.maximum(plain, 1e-300) - 1) / 2, 0.0, _MOST_LOST)
+    freedom = adjustment.freedom(np.eye(len(plain))) * (1 - lost)
+    return excess * plain / (1 - lost) ** 2, np.maximum(freedom, 1.0)
+
+
+def _variances(design: Design, point: ProfiledGaussian, joint: bool) -> FloatArray:
+    """Return β's variances in the working model; if `joint`, with what the observed information adds for θ."""
+    covariance = point.dispersion * cholesky_inverse(point.information_factor)
+    if joint:
+        slopes = cholesky_solve(point.information_factor, point.cross_curvature())
+        covariance = covariance + slopes @ inverse_information(constrained(point, design)) @ slopes.T
+    return np.diag(design.basis.covariance_to_user(covariance))
+
+
 def random_table(design: Design, estimates: Estimates, parameters: Sequence[Parameter], level: float) -> pd.DataFrame:
     """Return `variance_table` about REML's D, with χ² for a standard deviation and t for the rest of a term's."""
     if not design.has_normal_effects:
         raise ModelError("Small-sample intervals for D are for normal effects. With dist= use method='bootstrap'.")
     design = at_fitted_dispersion(design, estimates)
-    before = after = estimates = _by_reml(design, estimates) if _is_own_working_model(design) else estimates
+    is_own_model = _is_own_working_model(design, estimates)
+    estimates = _by_reml(design, estimates) if is_own_model else estimates
     table = variance_table(design, estimates, parameters, level)
-    of_terms = [
-        parameter for parameter in parameters if parameter.kind != "family" and parameter.name not in design.held
-    ]
+    of_terms = [p for p in parameters if p.kind != "family" and p.name not in design.held]
     if not of_terms:
         return table
-    if not _is_own_working_model(design):
-        with _working_fits(design, replace(estimates, dispersion=None)) as (own, restricted):
-            before, after = (_as_estimates(estimates, point) for point in (own, restricted))
-    found = variance_table(design, after, of_terms, level)
+
+    as_fitted = restricted = estimates
+    if not is_own_model:
+        with _working_fits(design, replace(estimates, dispersion=None)) as fits:
+            as_fitted = _as_estimates(estimates, fits.as_fitted)
+            restricted = _as_estimates(estimates, fits.restricted)
+    found = variance_table(design, restricted, of_terms, level)
     # An engine other than Laplace's may differ from the working model.
-    shift = (values(of_terms, design, estimates) - values(of_terms, design, before)).fillna(0.0).to_numpy()
-    kind = np.array([parameter.kind for parameter in of_terms])
-    is_sd, is_correlation = kind == "sd", np.isin(kind, ("cor", "dependence"))
-    centre, se = found["estimate"].to_numpy() + shift * ~found["boundary"].to_numpy(), found["se"].to_numpy()
-    centre = np.where(is_correlation, np.clip(centre, -1, 1), np.where(is_sd, np.abs(centre), centre))
-    spare = [term.n_replicates - 1 - len(design.replicate_level_columns(term)) for term in design.terms]
-    left = np.array([max(spare[parameter.term], 1.0) for parameter in of_terms])
-    margins = critical_values(np.maximum(left - 1, 1.0), level) * np.array([-se, se])
+    shift = (values(of_terms, design, estimates) - values(of_terms, design, as_fitted)).fillna(0.0)
+    found["estimate"] += shift.to_numpy() * ~found["boundary"].to_numpy()
+
+    spare = np.array([_spare_replicates(design, design.terms[parameter.term]) for parameter in of_terms])
+    critical = critical_values(np.maximum(spare - 1, 1.0), level)
+    found = _with_intervals(found, of_terms, restricted, spare, critical, level)
+    rough = _roughly_known(found, of_terms, restricted, _ROUGH)
+    table.loc[found.index] = _with_profiles(found, design, estimates, of_terms, rough, critical, restricted=True)
+    return table
+
+
+def with_profiles_of_k(
+    table: pd.DataFrame, design: Design, estimates: Estimates, parameters: Sequence[Parameter], level: float
+) -> pd.DataFrame:
+    """Return Wald's table with the profile's interval for each parameter of K where Wald's is useless."""
+    useless = _roughly_known(table, parameters, estimates, _USELESS)
+    critical = critical_values(np.full(len(parameters), np.inf), level)
+    with suppress(FitError):
+        return _with_profiles(table, design, estimates, parameters, useless, critical, restricted=False)
+    return table
+
+
+def _spare_replicates(design: Design, term: Term) -> float:
+    """Return the replicates that have rows, less the mean and the covariates that vary only between them."""
+    return max(len(np.unique(term.rows.codes)) - 1 - len(design.replicate_level_columns(term)), 1.0)
+
+
+def _with_intervals(
+    table: pd.DataFrame,
+    parameters: Sequence[Parameter],
+    estimates: Estimates,
+    spare: FloatArray,
+    critical: FloatArray,
+    level: float,
+) -> pd.DataFrame:
+    kind = np.array([parameter.kind for parameter in parameters])
+    centre = table["estimate"].to_numpy()
+    centre = np.select([kind == "cor", kind == "sd"], [np.clip(centre, -1, 1), np.abs(centre)], centre)
+    se = table["se"].to_numpy()
+    margins = critical * np.array([-se, se])
     with np.errstate(all="ignore"):
-        # It is the variance plus its estimates' noise that is χ². The error tells how much noise there is.
-        freedom, tails = np.maximum((centre / se) ** 2 / 2, left), np.array([[1 - level], [1 + level]]) / 2
-        total = 2 * centre * se * np.sqrt(freedom / 2)
-        by_chi2 = np.sqrt(np.maximum(centre**2 + total * (freedom / special.chdtri(freedom, tails) - 1), 0.0))
-        lower, upper = np.where(is_sd, by_chi2, ends_in_range(kind, centre, margins))
-    table.loc[found.index] = found.assign(estimate=centre, lower=lower, upper=upper)
+        ends = np.where(kind == "sd", _by_chi_square(centre, se, spare, level), ends_in_range(kind, centre, margins))
+        for k, parameter in enumerate(parameters):
+            if parameter.kind == "dependence":
+                ends[:, k] = estimates.terms[parameter.term].dependence.shifted(parameter.i, margins[:, k])
+    return table.assign(estimate=centre, lower=ends[0], upper=ends[1])
+
+
+def _by_chi_square(sd: FloatArray, se: FloatArray, spare: FloatArray, level: float) -> FloatArray:
+    """Return the ends for standard deviations. It is the variance plus its estimates' noise that is χ².
+
+    A total on ν degrees of freedom has the error total × √(2/ν), and that is the variance's, 2 sd × se.
+    """
+    freedom = np.maximum((sd / se) ** 2 / 2, spare)
+    total = 2 * sd * se * np.sqrt(freedom / 2)
+    tails = np.array([[1 - level], [1 + level]]) / 2
+    return np.sqrt(np.maximum(sd**2 + total * (freedom / special.chdtri(freedom, tails) - 1), 0.0))
+
+
+def _roughly_known(
+    table: pd.DataFrame, parameters: Sequence[Parameter], estimates: Estimates, most: float
+) -> list[int]:
+    """Return the places of the parameters of K whose error on the searched scale is above some size, or means nothing."""
+    places = []
+    for k, parameter in enumerate(parameters):
+        if parameter.kind != "dependence" or not estimates.terms[parameter.term].rank:
+            continue
+        dependence = estimates.terms[parameter.term].dependence
+        error = table["se"].iloc[k] / dependence.value_slopes[parameter.i]
+        if table["se"].iloc[k] != 0 and (error > most or _is_on_ridge(parameter, estimates)):  # a held one has no error
+            places.append(k)
+    return places
+
+
+def _is_on_ridge(parameter: Parameter, estimates: Estimates) -> bool:
+    """Return whether a parameter is a ρ so near 1 that it trades freely against the long-run D."""
+    dependence = estimates.terms[parameter.term].dependence
+    return isinstance(dependence, AutoregressionAt) and parameter.i == 0 and abs(dependence.rho) > _ON_RIDGE
+
+
+def _with_profiles(
+    table: pd.DataFrame,
+    design: Design,
+    estimates: Estimates,
+    parameters: Sequence[Parameter],
+    places: list[int],
+    critical: FloatArray,
+    restricted: bool,
+) -> pd.DataFrame:
+    if not places or design.residual or estimates.network:
+        return table
+    ends = table[["lower", "upper"]].to_numpy(copy=True)
+    with _working_fits(design, estimates) as fits:
+        for k in places:
+            ends[k] = profile_interval(fits.restricted if restricted else fits.as_fitted, parameters[k], critical[k])
+    table = table.assign(lower=ends[:, 0], upper=ends[:, 1])
+    for k in places:
+        if abs(table["estimate"].iloc[k]) > _ON_RIDGE and design.terms[parameters[k].term].times is not None:
+            table = _along_ridge(table, parameters, k)
+    return table
+
+
+def _along_ridge(table: pd.DataFrame, parameters: Sequence[Parameter], place: int) -> pd.DataFrame:
+    """Return the table with a term's standard deviations as they move with ρ, whose errors then mean nothing.
+
+    The data fix only the innovations' variance, sd² (1 − ρ²).
+    """
+    if parameters[place].i:  # a later partial autocorrelation
+        return table
+    rho, lowest, highest = table[["estimate", "lower", "upper"]].iloc[place]
+    multiples = np.sort(np.sqrt((1 - rho**2) / (1 - np.array([lowest, highest]) ** 2)))
+    is_sd = np.array([p.kind == "sd" and p.term == parameters[place].term for p in parameters]) & (table["se"] != 0)
+    table = table.copy()
+    table.loc[is_sd, ["lower", "upper"]] = np.outer(table.loc[is_sd, "estimate"], multiples)
+    on_ridge = is_sd | (np.arange(len(table)) == place)
+    table.loc[on_ridge, "se"] = np.nan
+    table.loc[on_ridge, "boundary"] = True
     return table
 
 

@@ -15,12 +15,15 @@ from glmmcov.engines.from_estimates import correlated_point, linear_point, open_
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.inference import satterthwaite
 from glmmcov.inference.family_errors import joint_errors
-from glmmcov.inference.fixed_effects.free_derivatives import FreeDerivatives, free_derivatives, just_inside
+from glmmcov.inference.fixed_effects.free_derivatives import FreeDerivatives, free_derivatives
 from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger
-from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives
+from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives, just_inside
+from glmmcov.inference.heteroscedastic import is_heteroscedastic, variance_slopes
+from glmmcov.inference.parameters import inverse_information
 from glmmcov.inference.preconditions import require_no_penalty
-from glmmcov.likelihood.linalg.batched import matrix_power
+from glmmcov.likelihood.linalg.batched import matrix_power, principal_factor
 from glmmcov.likelihood.optimize.constraints import constrained
+from glmmcov.likelihood.residuals.objective import CorrelatedGaussian
 
 #: What `df=` takes.
 Freedom = str | float | None
@@ -114,8 +117,8 @@ def _asked_for(
         require_held_values(design, estimates, f"df={df!r}")
     if isinstance(df, str) and not is_linear and design.basis.size:
         raise ModelError(
-            f"df={df!r} is for Gaussian models with the identity link, normal effects and no dispformula= (unless "
-            "they have residual=), fitted by their likelihood. Leave df= out, or give a number."
+            f"df={df!r} is for Gaussian models with the identity link and normal effects, fitted by their likelihood. "
+            "With dispformula= they must not have thousands of coefficients. Leave df= out, or give a number."
         )
     if robust is not None:
         constant = partial(_constant, robust[1] if df is None else float(df))
@@ -124,7 +127,7 @@ def _asked_for(
         require_no_penalty(estimates, "Kenward and Roger's method")
         if not estimates.reml:
             raise ModelError("Kenward and Roger's method needs a fit by REML. Use fit.refit(reml=True).")
-        if design.terms or design.residual:  # without them it changes nothing
+        if design.terms or design.residual or design.submodels:  # without them it changes nothing
             found = kenward_roger(design, estimates)
             root = found.adjusted_root
             return Uncertainty(root @ root.T, found.freedom, "Kenward-Roger", found, root=root)
@@ -139,15 +142,29 @@ def kenward_roger(design: Design, estimates: Estimates) -> KenwardRoger:
     if estimates.residual is not None:
         if estimates.residual.adjustment is not None:
             return KenwardRoger(*estimates.residual.adjustment)
-        point = correlated_point(design, estimates)
-        point = point.reparametrised([just_inside(covariance) for covariance in point.covariances])
-        if not design.holds_variances:
-            return KenwardRoger.of(point.derivatives)
-        return KenwardRoger.of(
-            FreeDerivatives.across(point.derivatives, constrained(point, design).constraints.normals)
-        )
+        return _under_residual(design, correlated_point(design, estimates))
+    if is_heteroscedastic(design):
+        return KenwardRoger.from_sums(*variance_slopes(design, estimates))
     with open_problem(design) as problem:
         return KenwardRoger.of(free_derivatives(RandomEffectDerivatives(linear_point(problem, estimates))))
+
+
+def _under_residual(design: Design, point: CorrelatedGaussian) -> KenwardRoger:
+    """Return SAS's first-order adjustment, which rests on the observed information of the variances.
+
+    pbkrtest takes the expected one. A covariance that is only another spelling of a random intercept follows that,
+    so that one model has one result.
+    """
+    residual = point.problem.residual
+    is_intercept = residual.has_one_variance and residual.structure.name in ("identity", "compound_symmetry")
+    if design.submodels or not is_intercept:
+        steps = principal_factor(inverse_information(constrained(point, design))).T
+        return KenwardRoger.along(point.derivatives, steps)
+
+    point = point.reparametrised([just_inside(covariance) for covariance in point.covariances])
+    if not design.holds_variances:
+        return KenwardRoger.of(point.derivatives)
+    return KenwardRoger.of(FreeDerivatives.across(point.derivatives, constrained(point, design).constraints.normals))
 
 
 def _constant(freedom: float, rows: FloatArray) -> FloatArray:

@@ -77,8 +77,11 @@ class SavedSums:
         A Gaussian model's pass at σ = 1.
     joint_errors
         What the function of that name gives, if a prediction depends on the family's parameters.
+    variance_slopes
+        What the function of that name gives, for a linear model with `dispformula=`.
     """
 
     laplace: SavedPass
     linear: SavedPass | None = None
     joint_errors: tuple[FloatArray, FloatArray] | None = None
+    variance_slopes: tuple[FloatArray, FloatArray, FloatArray] | None = None

@@ -141,6 +141,7 @@ RECORDS = (
         Field("at_estimates", "A pass over the rows at the estimates.", attribute="laplace"),
         Field("at_unit_variance", "A Gaussian model's pass at σ = 1.", attribute="linear"),
         Field("joint_errors", "A root of the covariance of β and the family's parameters, and how the modes follow."),
+        Field("variance_slopes", "Under `dispformula=`, a root of β's covariance, its slopes, and their second order."),
     ),
     Record(
         "pass",
