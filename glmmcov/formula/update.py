@@ -1,5 +1,7 @@
 """Changing a formula as R's `update` does, where a dot stands for what was there."""
 
+from collections.abc import Sequence
+
 from glmmcov.errors import FormulaError
 from glmmcov.formula.tokens import Token, split, tokenize
 
@@ -73,11 +75,11 @@ def _same(one: str, other: str) -> bool:
     return "".join(one.split()) == "".join(other.split())
 
 
-def _dots(tokens: list[Token]) -> list[int]:
+def _dots(tokens: Sequence[Token]) -> list[int]:
     """Return where each lone "." stands among some tokens and their children."""
     found = [token.start for token in tokens if token.text == "."]
     for token in tokens:
-        found += _dots(list(token.children))
+        found += _dots(token.children)
     return found
 
 

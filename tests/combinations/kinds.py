@@ -6,7 +6,9 @@ from functools import cache
 from pathlib import Path
 
 import pandas as pd
-from combinations.panel import PANEL, ROWS
+
+# The formulas name all of these but the panel and the rows.
+from combinations.panel import BORDERS, KINSHIP, PANEL, PARENTS, PLACES, PRECISION, ROWS, SITES  # noqa: F401
 
 import glmmcov as gc
 
@@ -30,6 +32,7 @@ TRIALS = "cbind(k, n - k)"
 YEAR = "(1 | year)"
 CROSSED = "(1 | firm) + (1 | g:year)"
 
+MODEL_OPTIONS = ("link", "weights", "offset", "ziformula", "dispformula", "residual")
 COUNT_FAMILIES = ("binomial", "betabinomial", "poisson", "truncated_poisson", "nbinom1", "nbinom2")
 
 # The words of a term whose D has a correlation that may be zero.
@@ -88,6 +91,11 @@ class Kind:
     def given(self, **options):
         """Return this kind with more options."""
         return replace(self, options=self.options | options)
+
+    def model(self, data):
+        """Return the model on some data, without the options that are an engine's."""
+        options = {name: value for name, value in self.options.items() if name in MODEL_OPTIONS}
+        return gc.GLMM(self.formula, data, self.family, **options)
 
     def fit(self, data=PANEL, rows=ROWS):
         """Return the `Case` of this kind on some data."""

@@ -12,6 +12,10 @@ FIRST_YEAR = 2000
 # What the formulas of the kinds name, beside the columns.
 PLACES = pd.DataFrame({"east": [0.0, 1, 2.5], "north": [0.0, 0.5, 0]}, GROUPS)
 KINSHIP = pd.DataFrame(0.5 + 0.5 * np.eye(3), GROUPS, GROUPS)
+SITES = pd.DataFrame(np.divmod(np.arange(FIRMS), 6), ["east", "north"]).T
+BORDERS = pd.DataFrame([(firm, firm + step) for firm in range(FIRMS) for step in (1, 3)])  # three firms have no rows
+PARENTS = pd.DataFrame([(firm, firm // 3 or None, firm // 5 or None) for firm in range(FIRMS)])
+PRECISION = pd.DataFrame(np.eye(FIRMS) - 0.3 * (np.eye(FIRMS, k=3) + np.eye(FIRMS, k=-3)))
 
 
 def covariates(rng):

@@ -80,14 +80,15 @@ def difference(one, other, use_name, tolerance):
 
 
 def shuffled_and_relabelled(kind):
-    # The groups keep their names where a matrix or an order depends on them.
+    # The groups and the firms keep their names where a matrix or an order depends on them.
     named = "KINSHIP" in kind.random or "PLACES" in kind.random
     groups = {} if named else {"a": "z", "b": "m", "c": "k"}
+    stride = 1 if "across=" in kind.random else 7
 
     def relabelled(data):
         return data.assign(
             f=data["f"].map({"p": "w", "q": "v", "r": "u"}),
-            firm=data["firm"] * 7 % FIRMS,
+            firm=data["firm"] * stride % FIRMS,
             g=data["g"].replace(groups),
             h=data["h"].replace(groups),
             year=data["year"] - 37,

@@ -10,7 +10,6 @@ from combinations.cells import cross, is_meaningful
 from combinations.holes import HOLES, is_known_hole
 from combinations.identities import IDENTITIES
 from combinations.kinds import KIND_NAMED, KINDS, NEEDS
-from combinations.pending import PENDING
 from combinations.relations import RELATIONS
 from combinations.uses import USE_NAMED, USES
 
@@ -28,8 +27,7 @@ def sample(pairs, each_first, each_second):
         for name in {pair[side].name for pair in pairs}:
             for pair in [pair for pair in ranked if pair[side].name == name][:count]:
                 chosen[f"{pair[0].name} / {pair[1].name}"] = pair
-    pending = pytest.mark.xfail(reason="listed in pending.py")
-    return [pytest.param(*chosen[name], id=name, marks=[pending] * (name in PENDING)) for name in sorted(chosen)]
+    return [pytest.param(*chosen[name], id=name) for name in sorted(chosen)]
 
 
 def quick_cells():

@@ -114,13 +114,6 @@ def forecast(case, **options):
     return case.fit.forecast(case.book, 2, count=cohort_sizes(case), draws=200, periods_per_year=1, **options)
 
 
-def compared_engines(case):
-    of_the_model = ("link", "weights", "offset", "ziformula", "dispformula", "residual")
-    options = {name: value for name, value in case.kind.options.items() if name in of_the_model}
-    model = gc.GLMM(case.kind.formula, case.data, case.kind.family, **options)
-    return str(model.compare(["laplace", "pql"]))
-
-
 QUIETLY = {"seed": 1, "progress": False}
 ON_D = ("effects", "free links")
 CREDIT = ("defaults",)
@@ -189,7 +182,7 @@ USES = [
     Use("refit", lambda case: case.fit.refit(case.fit.simulate(1, seed=2).iloc[:, 0]).fixef, ("rows",), slow=True),
     Use("update", lambda case: case.fit.update(". ~ . + o", case.data.iloc[30:]).fixef, ("code",), slow=True),
     Use("study", lambda case: str(case.fit.study(replications=2, **QUIETLY)), ("rows",), slow=True),
-    Use("compare", compared_engines, slow=True),
+    Use("compare", lambda case: str(case.kind.model(case.data).compare(["laplace", "pql"])), slow=True),
     # Files and figures
     Use("save", after_loading),
     Use("pickle", lambda case: pickle.loads(pickle.dumps(case.fit)).predict(case.rows)),

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from glmmcov._arrays import FloatArray
 from glmmcov.families import Family
 from glmmcov.inference.checks import advice
 from glmmcov.inference.checks.finding import Finding, Subject
@@ -67,7 +66,7 @@ def _score(subject: Subject) -> _Score:
     n_observations = subject.problem.rows.sum(lambda chunk: np.array([chunk.split_weights(family)[1].sum()]))[0]
     leverage_of_fixed = subject.design.fixed.n_columns / n_observations
 
-    def on_chunk(chunk: Chunk) -> FloatArray:
+    def on_chunk(chunk: Chunk) -> _Score:
         trials, repeats = chunk.split_weights(family)
         eta = chunk.predictor(working.beta, effects)
         mean = family.mean(eta)
@@ -84,16 +83,15 @@ def _score(subject: Subject) -> _Score:
         count_variance = trials * variance
         weight = count_variance / (1 + count_variance)
         room = unfitted * np.maximum(1 - family.has_trials / trials, 0.0)
-        by_row = _Score(
-            value=weight * excess * (room > 0),
-            variance=2 * weight**2 * room,
-            third_cumulant=weight**3 * room * (8 + 4 / count_variance),
-            per_excess=weight * room,
-            mixed=(chunk.y > 0) & ((chunk.y < 1) | (not family.has_trials)),
+        return _Score(
+            value=repeats @ (weight * excess * (room > 0)),
+            variance=repeats @ (2 * weight**2 * room),
+            third_cumulant=repeats @ (weight**3 * room * (8 + 4 / count_variance)),
+            per_excess=repeats @ (weight * room),
+            mixed=repeats @ ((chunk.y > 0) & ((chunk.y < 1) | (not family.has_trials))),
         )
-        return np.array([(repeats * part).sum() for part in by_row])
 
-    return _Score(*subject.problem.rows.sum(on_chunk))
+    return subject.problem.rows.sum(on_chunk)
 
 
 def _advice(subject: Subject, family: Family) -> str:

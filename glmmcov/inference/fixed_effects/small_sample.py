@@ -215,20 +215,21 @@ def _by_chi_square(sd: FloatArray, se: FloatArray, spare: FloatArray, level: flo
 def _roughly_known(
     table: pd.DataFrame, parameters: Sequence[Parameter], estimates: Estimates, most: float
 ) -> list[int]:
-    """Return the places of the parameters of K whose error on the searched scale is above some size, or means nothing."""
+    """Return the places of K's parameters whose error on the searched scale is above some size, or means nothing."""
     places = []
     for k, parameter in enumerate(parameters):
         if parameter.kind != "dependence" or not estimates.terms[parameter.term].rank:
             continue
         dependence = estimates.terms[parameter.term].dependence
         error = table["se"].iloc[k] / dependence.value_slopes[parameter.i]
-        if table["se"].iloc[k] != 0 and (error > most or _is_on_ridge(parameter, estimates)):  # a held one has no error
+        is_held = table["se"].iloc[k] == 0
+        if not is_held and (error > most or _is_on_ridge(parameter, estimates)):
             places.append(k)
     return places
 
 
 def _is_on_ridge(parameter: Parameter, estimates: Estimates) -> bool:
-    """Return whether a parameter is a ρ so near 1 that it trades freely against the long-run D."""
+    """Return whether a parameter is a ρ so near 1 that it trades against the long-run D."""
     dependence = estimates.terms[parameter.term].dependence
     return isinstance(dependence, AutoregressionAt) and parameter.i == 0 and abs(dependence.rho) > _ON_RIDGE
 

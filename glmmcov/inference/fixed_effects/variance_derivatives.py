@@ -144,7 +144,7 @@ class RandomEffectDerivatives:
         found = []
         for term in terms:
             changes = [self.tangents[place].change for place in self._places_in_d(term)]
-            stack = np.reshape(changes, (-1, *self.point.covariances[term].matrix.shape))
+            stack = np.array(changes, dtype=float).reshape(-1, *self.point.covariances[term].matrix.shape)
             found.append(Tangents(len(stack), stack if by_blocks else in_full(stack)[:, None], np.arange(len(stack))))
         if by_blocks:
             (blocks,) = self.factorization.p_blocks

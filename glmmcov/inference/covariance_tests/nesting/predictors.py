@@ -3,6 +3,7 @@
 A predictor is its offset, with the columns that are held, plus any combination of its free columns.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -191,7 +192,7 @@ def held_outside(pair: Pair) -> str | None:
             continue
         value = larger.held[parameter.name]
         if parameter.name in in_smaller:
-            agrees = np.isclose(smaller.held.get(parameter.name, np.nan), value, rtol=1e-9, atol=0)
+            agrees = math.isclose(smaller.held.get(parameter.name, math.nan), value)
         else:  # what a model lacks is zero in it, unless it has it under another name
             agrees = value == 0 or value in smaller.held.values()
         if not agrees:
