@@ -10,6 +10,7 @@ from glmmcov._arrays import FloatArray, Matrix, dense
 from glmmcov.dependence.base import DependenceAt
 from glmmcov.dependence.independence import Independence
 from glmmcov.dist import Distribution
+from glmmcov.engines.between_variances import BetweenVariances
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.saved_sums import SavedSums
@@ -306,6 +307,8 @@ class Estimates:
         Whether the errors rest on the expected weights, as in Fisher scoring, instead of the observed ones.
     freedom : ndarray, optional
         Each coefficient's degrees of freedom. By default Satterthwaite's for the Gaussian, else infinite.
+    between : optional
+        The parts of `vcov` that those come from, by which any contrast gets its own.
     points : int
         Quadrature points per dimension; 1 for the other methods.
     separated : tuple of str
@@ -371,6 +374,7 @@ class Estimates:
     n_held: int = 0
     residual: ResidualEstimates | None = field(default=None, repr=False)
     flat: FloatArray | None = field(default=None, repr=False)
+    between: BetweenVariances | None = field(default=None, repr=False)
     smooths: tuple[SmoothEstimates, ...] = field(default=(), repr=False)
 
     @property

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -9,11 +10,11 @@ from scipy import linalg
 from glmmcov._arrays import FloatArray, IntArray, summing
 from glmmcov.design import Design
 from glmmcov.engines.base import IterativeEngine
+from glmmcov.engines.between_variances import BetweenVariances
 from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.flat_directions import with_separation
 from glmmcov.engines.from_estimates import open_problem
 from glmmcov.engines.to_estimates import (
-    coefficient_freedom,
     laplace_loglik,
     term_estimates,
     traced,
@@ -96,7 +97,6 @@ class FixedEffects(IterativeEngine):
         (term,) = term_estimates(point)
         observed, modes, sd = _by_replicate(problem, np.ones(len(effects)), effects, cells.weights**-0.5)
         term = replace(term, modes=np.where(observed, modes, term.modes), mode_sd=np.where(observed, sd, term.mode_sd))
-        vcov, freedom = self._errors(cells, point)
         loglik, _ = laplace_loglik(
             problem, design.family, point.covariances, point.position._replace(beta=beta), DerivativeLevel.EFFECTS
         )
@@ -106,7 +106,7 @@ class FixedEffects(IterativeEngine):
         trace = traced(iterations, problem.rows.passes, cells.step[2], message)
         estimates = Estimates(
             beta=design.basis.coefficients(beta),
-            vcov=vcov,
+            **self._errors(cells, point),
             terms=(term,),
             family=design.family,
             loglik=loglik,
@@ -114,7 +114,6 @@ class FixedEffects(IterativeEngine):
             converged=converged,
             trace=replace(trace, seconds=time.perf_counter() - started),
             method="fixed cell effects" + ("" if self.correction else ", as published"),
-            freedom=freedom,
             doubts=self._one_sided_cells(glm) if glm else (),
             notes=self._notes(cells, point),
             expansion=cells.model.without_rows(),
@@ -122,8 +121,8 @@ class FixedEffects(IterativeEngine):
         near, at = (glm.model, glm.beta) if glm else (cells.model, beta)
         return with_separation(estimates, near, design.family, at), cells.model
 
-    def _errors(self, cells: CellEffects, point: WorkingPoint) -> tuple[FloatArray, FloatArray]:
-        """Return β's covariance and degrees of freedom, in the user's units."""
+    def _errors(self, cells: CellEffects, point: WorkingPoint) -> dict[str, Any]:
+        """Return the fields of `Estimates` that hold β's errors, in the user's units."""
         problem = cells.model.problem
         design, term = problem.design, problem.layout.terms[0]
         covariance, to_beta, _ = cells.within_errors
@@ -146,7 +145,8 @@ class FixedEffects(IterativeEngine):
         within, between = (
             design.basis.covariance_to_user(part) for part in (to_beta @ covariance @ to_beta.T, between)
         )
-        return within + between, coefficient_freedom(within, [between], [freedom if self.correction else np.inf])
+        of_each = np.full((1, len(within)), freedom if self.correction else np.inf)
+        return BetweenVariances(between[None], of_each).with_within(within)
 
     def _one_sided_cells(self, glm: WorkingPoint) -> tuple[str, ...]:
         """Return doubts about the cells with no events, given the fit without effects."""

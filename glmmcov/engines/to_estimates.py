@@ -219,12 +219,3 @@ def laplace_loglik(
     model, start, goal = modes.model, modes.position, modes.goal
     gain = (model.effect_score - start.scores) @ (goal.effects - start.effects) / 2
     return float(problem.constant + model.penalised + gain - modes.factorization.logdet / 2), model.without_rows()
-
-
-def coefficient_freedom(
-    within: FloatArray, between: Sequence[FloatArray], freedom: Sequence[FloatArray | float]
-) -> FloatArray:
-    """Return Satterthwaite's degrees of freedom for variances with a known part, and parts that have `freedom`."""
-    shares = np.array([np.diag(part) for part in between]) / np.diag(within + sum(between))
-    spread = sum(share**2 / df for share, df in zip(shares, freedom, strict=True))
-    return np.where(shares.sum(axis=0) > 0.01, np.divide(1, spread), np.inf)

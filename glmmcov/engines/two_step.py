@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,12 +10,12 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, IntArray, congruent, dense
 from glmmcov.design import Design, Term
 from glmmcov.engines.base import IterativeEngine
+from glmmcov.engines.between_variances import BetweenVariances
 from glmmcov.engines.estimates import Estimates
 from glmmcov.engines.fixed_effects import FixedEffects
 from glmmcov.engines.flat_directions import with_separation
 from glmmcov.engines.from_estimates import open_problem, working_model
 from glmmcov.engines.to_estimates import (
-    coefficient_freedom,
     laplace_loglik,
     term_estimates,
     traced,
@@ -114,13 +115,12 @@ class TwoStep(IterativeEngine):
         loglik, expansion = laplace_loglik(
             problem, design.family, point.covariances, point.position, DerivativeLevel.JOINT
         )
-        vcov, freedom = first.errors or _errors_with_d(expansion, point)
         converged = gain < max(_TOLERANCE, 10 * point.rounding) and first.converged
         message = "D no longer changes" if converged else unfinished(gain)
         source = "" if self.beta == "glm" else ", with the FE engine's beta"
         estimates = Estimates(
             beta=design.basis.coefficients(point.beta),
-            vcov=vcov,
+            **(first.errors or _errors_with_d(expansion, point)),
             terms=term_estimates(point),
             family=design.family,
             loglik=loglik,
@@ -128,7 +128,6 @@ class TwoStep(IterativeEngine):
             converged=converged,
             trace=traced(iterations, problem.rows.passes, gain, message),
             method=f"two-step pseudo-likelihood{source}" + ("" if self.correction else ", as published"),
-            freedom=freedom,
             doubts=first.doubts,
             notes=self._notes(point),
             expansion=expansion,
@@ -143,13 +142,13 @@ class TwoStep(IterativeEngine):
         basis = problem.design.basis
         if self.beta == "fe":
             fe, model = self._fe().fit_problem(problem, started=0.0)
-            errors = fe.vcov, fe.freedom
+            errors = {"vcov": fe.vcov, "freedom": fe.freedom, "between": fe.between}
             return _FirstStep(model, lambda *_: basis.from_user(fe.beta), errors, None, fe.doubts, fe.converged)
         glm = plain_glm(problem)
         if self.correction:
             return _FirstStep(glm.model, Attenuation(glm).beta, None, glm)
         vcov = basis.covariance_to_user(cholesky_inverse(glm.information_factor))
-        return _FirstStep(glm.model, lambda *_: glm.beta, (vcov, None), glm)
+        return _FirstStep(glm.model, lambda *_: glm.beta, {"vcov": vcov}, glm)
 
     def _second_step(self, model: WorkingModel, coefficients: Correction) -> tuple[WorkingPoint, int, float]:
         """Return the fixed point of the modes and D = mean(S + uu'), the rounds made and the last one's gain.
@@ -230,14 +229,14 @@ class _FirstStep:
 
     model: WorkingModel
     coefficients: Correction
-    errors: tuple[FloatArray, FloatArray | None] | None
+    errors: dict[str, Any] | None
     glm: WorkingPoint | None
     doubts: tuple[str, ...] = ()
     converged: bool = True
 
 
-def _errors_with_d(model: WorkingModel, point: WorkingPoint) -> tuple[FloatArray, FloatArray]:
-    """Return β's covariance and degrees of freedom. The GLM's score has the variance X'WX + B'DB."""
+def _errors_with_d(model: WorkingModel, point: WorkingPoint) -> dict[str, Any]:
+    """Return the fields of `Estimates` that hold β's errors. The GLM's score has the variance X'WX + B'DB."""
     design = model.problem.design
     factor = ridged_cholesky(dense(model.sums.weights.fixed))
     within, between = design.basis.covariance_to_user(cholesky_inverse(factor)), []
@@ -246,7 +245,8 @@ def _errors_with_d(model: WorkingModel, point: WorkingPoint) -> tuple[FloatArray
         selected[term.effects] = 1.0
         scatter = congruent(point.factorization.times_d, sparse.diags_array(selected) @ model.cross)
         between.append(design.basis.covariance_to_user(cholesky_solve(factor, cholesky_solve(factor, scatter).T)))
-    return within + sum(between), coefficient_freedom(within, between, [_freedom(design, t) for t in design.terms])
+    freedom = np.array([_freedom(design, term) for term in design.terms])
+    return BetweenVariances(np.array(between), freedom).with_within(within)
 
 
 def _freedom(design: Design, term: Term) -> FloatArray:

@@ -35,6 +35,9 @@ def degrees_of_freedom(design: Design, estimates: Estimates, contrasts: Matrix |
     found = np.full(contrasts.shape[0], np.inf)
     if uses_satterthwaite(design, estimates):
         found = _satterthwaite(design, estimates, contrasts)
+    elif estimates.between is not None:
+        for run in batches(len(found), estimates.between.freedom.size):
+            found[run] = estimates.between.freedom_of(dense(contrasts[run]), estimates.vcov)
     elif estimates.freedom is not None:
         for run in batches(*contrasts.shape):
             shares = np.abs(dense(contrasts[run])) * np.sqrt(np.diag(estimates.vcov))

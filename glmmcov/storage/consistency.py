@@ -340,6 +340,11 @@ class _Checker:
         if estimates.flat is not None:
             count = p + len(estimates.family.parameters)
             self.array("the flat directions", estimates.flat, count, range(2 * count + _MOST_OTHERS))
+        if estimates.between is not None:
+            self.array(
+                "the variances between replicates", estimates.between.covariances, len(terms), p, p, finite=False
+            )
+            self.array("degrees of freedom", estimates.between.freedom, len(terms), p, finite=False)
         if estimates.freedom is not None:
             self.array("degrees of freedom", estimates.freedom, p, finite=False)
         for term, own in zip(terms, estimates.terms, strict=True):

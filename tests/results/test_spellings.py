@@ -222,3 +222,16 @@ def test_robust_errors_with_no_likelihood_are_the_jackknifes(name):
     fit = plain_case(name).fit
     assert_allclose(fit.robust_se(), fit.tidy(method="jackknife")["se"])
     assert fit.tidy(cluster=True)["df"].eq(13).all()
+
+
+@pytest.mark.parametrize("engine", ["2pl", "fe"])
+def test_the_degrees_of_freedom_of_a_two_step_fit_are_free_of_the_coding(engine):
+    data = PANEL.assign(f=np.where(PANEL["year"] % 4 == 0, "p", PANEL["f"]), era=PANEL["year"] % 3)
+    formula = "cbind(k, n - k) ~ f + C(era) + (1 | year)"
+    found = []
+    for order in ("pqr", "qrp", "rpq"):
+        coded = data.assign(f=pd.Categorical(data["f"], list(order)), era=(data["era"] + order.index("p")) % 3)
+        fit = gc.glmer(formula, coded, "binomial", engine=engine)
+        found.append([*fit.wald_terms(type=3)["pvalue"], *np.sort(fit.emmeans("f").pairs().table["df"])])
+    assert_allclose(found[1:], [found[0]] * 2, rtol=1e-3)
+    pd.testing.assert_frame_equal(saved_and_loaded(fit).wald_terms(type=3), fit.wald_terms(type=3))

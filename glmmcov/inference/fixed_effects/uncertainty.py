@@ -10,6 +10,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
+from glmmcov.engines.between_variances import BetweenVariances
 from glmmcov.engines.flat_directions import estimable_variances
 from glmmcov.engines.from_estimates import correlated_point, linear_point, open_problem, require_held_values
 from glmmcov.errors import ModelError, require_choice
@@ -41,7 +42,7 @@ class Uncertainty:
         Where they come from, in words; empty for a plain z test.
     root
         A factor of `vcov`, which keeps what rounding takes from that when coefficients are nearly collinear.
-    flat
+    flat, between
         As in `Estimates`.
     """
 
@@ -52,6 +53,7 @@ class Uncertainty:
     is_robust: bool = False
     root: FloatArray | None = None
     flat: FloatArray | None = None
+    between: BetweenVariances | None = None
 
     def with_family(self, design: Design, estimates: Estimates) -> "Uncertainty":
         """Return that of β followed by the steps in the family's parameters."""
@@ -85,7 +87,7 @@ class Uncertainty:
         """Return the denominator degrees of freedom of the test of some uncorrelated rows, and the factor on its F."""
         if self.adjustment is not None:
             return self.adjustment.denominator(rows)
-        separate = self.freedom(rows)
+        separate = self.freedom(rows if self.between is None else self.between.principal_rows(rows, self.vcov))
         return np.inf if np.isinf(separate).all() else satterthwaite.pooled(separate), 1.0
 
 
@@ -133,8 +135,9 @@ def _asked_for(
             return Uncertainty(root @ root.T, found.freedom, "Kenward-Roger", found, root=root)
     if not isinstance(df, str | None):
         return Uncertainty(estimates.vcov, partial(_constant, df), root=estimates.matching_root)
+    method = "Satterthwaite" if is_linear else ""
     freedom = partial(satterthwaite.degrees_of_freedom, design, estimates)
-    return Uncertainty(estimates.vcov, freedom, "Satterthwaite" if is_linear else "", root=estimates.matching_root)
+    return Uncertainty(estimates.vcov, freedom, method, root=estimates.matching_root, between=estimates.between)
 
 
 def kenward_roger(design: Design, estimates: Estimates) -> KenwardRoger:

@@ -5,6 +5,7 @@ from typing import Any
 from glmmcov._arrays import FloatArray
 from glmmcov.dependence.base import DependenceAt
 from glmmcov.dependence.independence import Independence
+from glmmcov.engines.between_variances import BetweenVariances
 from glmmcov.engines.estimates import (
     Estimates,
     NetworkEstimates,
@@ -52,6 +53,7 @@ RECORDS = (
         Field("vcov", "Their covariance."),
         Field("vcov_root", "R with RR' = `vcov`, if the coefficients are nearly collinear."),
         Field("degrees_of_freedom", "Each coefficient's, if the engine gave them.", attribute="freedom"),
+        Field("between", "The parts of the covariance that those come from."),
         Field("terms", "The random terms' estimates, in the design's order."),
         Field("family", "The family, with its fitted parameters."),
         Field("dispersion", "A factor on the variance of a family that has none of its own."),
@@ -142,6 +144,13 @@ RECORDS = (
         Field("at_unit_variance", "A Gaussian model's pass at σ = 1.", attribute="linear"),
         Field("joint_errors", "A root of the covariance of β and the family's parameters, and how the modes follow."),
         Field("variance_slopes", "Under `dispformula=`, a root of β's covariance, its slopes, and their second order."),
+    ),
+    Record(
+        "between",
+        BetweenVariances,
+        "The parts of β's covariance that rest on each term's replicates.",
+        Field("covariances", "A matrix for each term."),
+        Field("freedom", "The degrees of freedom behind each, by coefficient."),
     ),
     Record(
         "pass",
