@@ -1,6 +1,7 @@
 """A few common factors, with or without a variance of each effect's own."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -9,6 +10,14 @@ import pandas as pd
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.cov.base import Invariance, Structure
 from glmmcov.errors import ModelError
+
+
+@lru_cache(maxsize=16)  # a search asks at every step
+def _free_entries(size: int, rank: int, unique: bool) -> tuple[IntArray, IntArray]:
+    """Return the rows and columns of the parameters in [L, diag(ψ)]."""
+    rows, columns = np.tril_indices(size, m=rank)
+    with_variance = np.arange(size if unique else 0)
+    return np.append(rows, with_variance), np.append(columns, rank + with_variance)
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,9 +78,7 @@ class Factors(Structure):
         return self
 
     def _free(self, size: int) -> tuple[IntArray, IntArray]:
-        rows, columns = np.tril_indices(size, m=self.rank)
-        own = np.arange(size if self.unique else 0)
-        return np.append(rows, own), np.append(columns, self.rank + own)
+        return _free_entries(size, self.rank, self.unique)
 
     def n_parameters(self, size: int) -> int:
         """Return the number of free loadings and unique variances."""

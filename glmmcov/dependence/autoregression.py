@@ -7,6 +7,7 @@ gives Wu ~ N(0, I) for a banded triangle W, so K⁻¹ = W'W and all work is line
 import numbers
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,17 @@ _LATER_LIMIT = 4.0
 _COMPLEX_STEP = 1e-20
 # Half the logit of a ρ that rounds to zero, for periods off a grid, where ρ is positive.
 _NO_SHARE = -20.0
+
+
+class Inflation(NamedTuple):
+    """s, the long-run standard deviation over the innovations', and the first two derivatives of log s.
+
+    Those are in each parameter as it is searched. There are no mixed ones.
+    """
+
+    factor: float
+    slopes: FloatArray
+    curvatures: FloatArray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,6 +149,16 @@ class AutoregressionAt(DependenceAt):
     def innovation_variance(self) -> float:
         """The share of the long-run variance that is new in one step."""
         return float(np.prod(1 - self.partial**2))
+
+    @cached_property
+    def inflation(self) -> Inflation:
+        """s, for which log s = −½ Σ log(1 − a²) over the partial autocorrelations a."""
+        partial = self.partial
+        speeds = self.value_slopes / (1 - partial**2)
+        slopes = partial * speeds
+        # On either scale, a's second derivative in z is −2 tanh z times its first.
+        curvatures = (1 + partial**2) * speeds**2 - 2 * np.tanh(self.searched) * slopes
+        return Inflation(self.innovation_variance**-0.5, slopes, curvatures)
 
     @property
     def log_prior(self) -> float:

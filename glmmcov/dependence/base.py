@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmmcov._arrays import BoolArray, FloatArray, IntArray, flat
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix, flat
 from glmmcov._sparse.cholesky import SparseFactor, SparseSymbolic
 from glmmcov.dependence.parameter import Parameter
 
@@ -18,6 +18,8 @@ from glmmcov.dependence.parameter import Parameter
 _STEP = 1e-5
 # As a share of the searched range. A correlation this near its usual limit is within 1e-5 of ±1.
 _NEAR_LIMIT = 0.064
+# Up to this many replicates, a product with a dense matrix costs less than the call of a sparse one: a rough timing.
+_FEW_REPLICATES = 128
 
 
 class Replicates(NamedTuple):
@@ -181,6 +183,16 @@ class Dependence(ABC):
         layout = self._mirrored
         return sparse.csr_array((entries[layout.data], layout.indices, layout.indptr), layout.shape)
 
+    def _for_products(self, entries: FloatArray) -> Matrix:
+        """Return the same matrix, dense if it is small."""
+        if self.size > _FEW_REPLICATES:
+            return self._symmetric(entries)
+        rows, columns = self.pattern
+        matrix = np.zeros((self.size, self.size))
+        matrix[rows, columns] = entries
+        matrix[columns, rows] = entries
+        return matrix
+
     @cached_property
     def _analysis(self) -> tuple[SparseSymbolic, IntArray]:
         """The order in which K⁻¹ is factored, and where the factorization keeps each entry of the pattern."""
@@ -278,8 +290,16 @@ class DependenceAt:
         return self.model._symmetric(self.entries)
 
     @cached_property
-    def _precision_slopes(self) -> list[sparse.csr_array]:
-        return [self.model._symmetric(slope) for slope in self.entry_slopes]
+    def _precision_for_products(self) -> Matrix:
+        return self.model._for_products(self.entries)
+
+    @cached_property
+    def _precision_slopes(self) -> list[Matrix]:
+        return [self.model._for_products(slope) for slope in self.entry_slopes]
+
+    @cached_property
+    def _in_full(self) -> FloatArray:
+        return self._solve(np.eye(self.model.size))
 
     def slope_traces(self, on_pattern: FloatArray) -> FloatArray:
         """Return tr(X dK⁻¹) for each parameter, given a symmetric X on the pattern."""
@@ -331,11 +351,11 @@ class DependenceAt:
 
     def times_precision(self, vectors: FloatArray) -> FloatArray:
         """Return K⁻¹ times an array."""
-        return _by_replicate(self.precision.dot, vectors)
+        return _by_replicate(self._precision_for_products.dot, vectors)
 
     def times_covariance(self, vectors: FloatArray) -> FloatArray:
         """Return K times an array."""
-        return _by_replicate(self._solve, vectors)
+        return _by_replicate(self._solve if self.model.size > _FEW_REPLICATES else self._in_full.dot, vectors)
 
     def times_slopes(self, vectors: FloatArray) -> list[FloatArray]:
         """Return each derivative of K, which is −K (dK⁻¹) K, times an array."""

@@ -18,16 +18,20 @@ from glmmcov.engines.small_models import fit_small
 from glmmcov.engines.to_estimates import glmm_estimates, lmm_estimates
 from glmmcov.errors import FitError, listing
 from glmmcov.families import Family
-from glmmcov.likelihood.laplace.driver import initial_point, maximize_laplace
+from glmmcov.likelihood.laplace.driver import initial_point, maximize_laplace, outer_iterations, suits_sums
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.leave_one_out import models_without
 from glmmcov.likelihood.laplace.linear_start import linear_start
 from glmmcov.likelihood.laplace.multistart import best_of_restarts
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
+from glmmcov.likelihood.laplace.reach import may_run_away
 from glmmcov.likelihood.laplace.restricted import IntegratedPoint, RestrictedPoint
 from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.smoothing.search import maximize_over_peaks, maximize_smooth_laplace
+
+# A start is close enough when it is this near its maximum in log-likelihood, and tells that from any rival.
+_START_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -104,6 +108,12 @@ class Laplace(SearchEngine, CrossingEngine):
         first = first_point(problem, self.start)
         if reml and design.family.normal:  # it has no separation, and its plain likelihood may have no maximum
             return self._fit_restricted(first.refined(first.problem), 0)
+        if reml and first.has_ridge and not design.smooths:
+            # The plain likelihood only has to give a start, unless some coefficient may have no bound.
+            outcome, rounds = maximize_laplace(first, self.max_iterations, _START_TOLERANCE)
+            if outcome.converged and not may_run_away(outcome.point.modes.model, outcome.point.family):
+                return self._fit_restricted(outcome.point, rounds + outcome.iterations)
+            first = outcome.point
         search = maximize_smooth_laplace if design.smooths else maximize_laplace
         outcome, rounds = search(first, self.max_iterations)
         found = glmm_estimates(outcome, "laplace", 1, rounds)
@@ -117,7 +127,11 @@ class Laplace(SearchEngine, CrossingEngine):
         return self._fit_restricted(outcome.point, rounds + outcome.iterations)
 
     def _fit_restricted(self, start: LaplacePoint, iterations: int) -> Estimates:
-        outcome = maximize_over_peaks(RestrictedPoint.at(start), max(self.max_iterations - iterations, 0))
+        point: LaplacePoint = RestrictedPoint.at(start)
+        if point.has_ridge and suits_sums(point):  # REML's ρ can be far from the plain likelihood's
+            point, rounds = outer_iterations(point, self.max_iterations - iterations)
+            iterations += rounds
+        outcome = maximize_over_peaks(point, max(self.max_iterations - iterations, 0))
         return glmm_estimates(outcome, "laplace", 1, iterations)
 
     def _fit_linear(self, problem: Problem, near: Estimates | None) -> Estimates:

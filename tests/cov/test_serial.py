@@ -15,7 +15,7 @@ import glmmcov as gc
 from glmmcov.likelihood.laplace.driver import initial_point, outer_iterations
 from glmmcov.likelihood.laplace.linear_start import linear_start
 from glmmcov.likelihood.laplace.problem import Problem
-from glmmcov.likelihood.linalg.cyclic_reduction import Tridiagonal
+from glmmcov.likelihood.linalg.band import Band
 
 TRUTH = np.array([[0.4, 0.2, -0.1], [0.2, 0.3, 0.0], [-0.1, 0.0, 0.5]])
 TERM = "(1 | a:g, cov=unstructured, serial=ar1)"
@@ -39,17 +39,34 @@ def between(fit, one, other):
     return fit.rho["a:g"] ** lags * fit.D.to_numpy()[np.ix_(one["a"], other["a"])]
 
 
-@given(count=st.integers(1, 20), size=st.integers(1, 5), seed=st.integers(0, 10**6))
-def test_cyclic_reduction_equals_dense_algebra(count, size, seed):
-    rng, at = np.random.default_rng(seed), np.arange(count)
-    lower = rng.standard_normal((count, size, count, size)) * np.isin(at[:, None] - at, (0, 1))[:, None, :, None]
-    matrix = (lower := lower.reshape(count * size, -1)) @ lower.T + np.eye(count * size)
-    blocks, inverse = (x.reshape(count, size, count, size) for x in (matrix, np.linalg.inv(matrix)))
-    system, right = Tridiagonal(blocks[at, :, at], blocks[at[:-1], :, at[1:]]), rng.standard_normal((count, size, 2))
-    assert system.logdet == pytest.approx(np.linalg.slogdet(matrix)[1])
-    assert_allclose(matrix @ system.solve(right).reshape(-1, 2), right.reshape(-1, 2), atol=1e-9)
-    assert_allclose(system.selected_inverse[0], inverse[at, :, at], atol=1e-9)
-    assert_allclose(system.selected_inverse[1], inverse[at[:-1], :, at[1:]], atol=1e-9)
+@given(
+    runs=st.integers(1, 40),
+    side=st.integers(1, 5),
+    parts=st.integers(1, 3),
+    n_columns=st.sampled_from([0, 2, 300]),
+    seed=st.integers(0, 10**6),
+)
+def test_a_band_equals_dense_algebra(runs, side, parts, n_columns, seed):
+    rng = np.random.default_rng(seed)
+    size = runs * side
+    lower = np.triu(np.tril(rng.standard_normal((parts, size, size))), -side)
+    matrices = lower @ lower.mT + np.eye(size)
+    columns = np.zeros((parts, size, 1 + side))
+    for below in range(1 + side):
+        columns[:, : size - below, below] = np.diagonal(matrices, -below, axis1=1, axis2=2)
+    system = Band(columns.reshape(parts, runs, side, 1 + side))
+    inverses = np.linalg.inv(matrices)
+    assert system.logdet == pytest.approx(np.linalg.slogdet(matrices)[1].sum())
+    assert_allclose(system.inverse(), inverses, atol=1e-9)
+
+    right = rng.standard_normal((parts, runs, side, n_columns))
+    expected = (inverses @ right.reshape(parts, size, n_columns)).reshape(right.shape)
+    assert_allclose(system.solve(right.swapaxes(0, 1)), expected.swapaxes(0, 1), atol=1e-9)
+
+    blocks = inverses.reshape(parts, runs, side, runs, side)
+    at = np.arange(runs)
+    assert_allclose(system.selected_inverse[0], blocks[:, at, :, at], atol=1e-9)
+    assert_allclose(system.selected_inverse[1], blocks[:, at[:-1], :, at[1:]], atol=1e-9)
 
 
 @pytest.mark.parametrize("family", ["negative_binomial", "gaussian"])

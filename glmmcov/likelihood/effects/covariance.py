@@ -11,7 +11,7 @@ import numpy as np
 from glmmcov._arrays import BoolArray, FloatArray, flat
 from glmmcov.cov.known_matrix import Fixed
 from glmmcov.cov.spatial import without_effect
-from glmmcov.dependence.autoregression import Autoregression
+from glmmcov.dependence.autoregression import Autoregression, AutoregressionAt, Inflation
 from glmmcov.dependence.base import DependenceAt
 from glmmcov.dependence.independence import INDEPENDENT
 from glmmcov.likelihood.effects.cells import TermLayout
@@ -45,6 +45,8 @@ class Covariance:
     dependence
         K, for the effects' covariance K ⊗ D. Its parameters follow the structure's θ in every vector here, with no
         effect on D, so that a search need not tell the two apart.
+    holds_dependence
+        Whether K stays as it is, and so has no parameters here.
     """
 
     term: TermLayout
@@ -52,6 +54,7 @@ class Covariance:
     noise: float
     rotation: FloatArray | None = None
     dependence: DependenceAt = INDEPENDENT
+    holds_dependence: bool = False
     _shared: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -71,7 +74,11 @@ class Covariance:
     @property
     def n_parameters(self) -> int:
         """The number of parameters that a search moves."""
-        return len(self.theta) + len(self.dependence.searched)
+        return len(self.theta) + self._n_of_dependence
+
+    @property
+    def _n_of_dependence(self) -> int:
+        return 0 if self.holds_dependence else len(self.dependence.searched)
 
     @cached_property
     def _chart(self) -> Chart:
@@ -161,7 +168,7 @@ class Covariance:
 
     def _dependence_changes(self, effects: FloatArray) -> Iterable[tuple[int, FloatArray]]:
         """Return the place of each of K's parameters, with (dK ⊗ D) times a `view`."""
-        if not len(self.dependence.searched):
+        if not self._n_of_dependence:
             return ()
         return enumerate(self.dependence.times_slopes(product(self.matrix, effects)), start=len(self.theta))
 
@@ -205,12 +212,34 @@ class Covariance:
     @property
     def at_limit(self) -> FloatArray:
         """For each parameter, 1 or −1 if it can rise or fall no further, and otherwise 0."""
-        return np.append(np.zeros(len(self.theta)), self.dependence.at_limit)
+        of_theta = np.zeros(len(self.theta))
+        return np.append(of_theta, self.dependence.at_limit) if self._n_of_dependence else of_theta
 
     @property
     def runaway(self) -> str:
         """Why θ has no finite estimate, or nothing."""
         return self.term.structure.runaway(self.theta, self.noise)
+
+    @property
+    def can_inflate(self) -> bool:
+        """Whether K is an autoregression that may move, and Λ grows in proportion to θ."""
+        is_serial = isinstance(self.dependence, AutoregressionAt)
+        return is_serial and not self.holds_dependence and self.term.structure.linear
+
+    @property
+    def inflation(self) -> Inflation:
+        """The multiple s by which θ follows K's parameters if the innovations keep their covariance; or else one."""
+        if isinstance(self.dependence, AutoregressionAt) and self.can_inflate:
+            return self.dependence.inflation
+        zeros = np.zeros(self._n_of_dependence)
+        return Inflation(1.0, zeros, zeros)
+
+    def along_ridge(self, step: FloatArray) -> FloatArray:
+        """Return a step, with θ also multiplied by the growth of `inflation` on the way."""
+        count = len(self.theta)
+        there = self.moved(step)
+        growth = there.inflation.factor / self.inflation.factor
+        return np.append(growth * there.theta - self.theta, step[count:])
 
     # Other covariances of the same term.
 

@@ -25,6 +25,8 @@ _FIRST_TOLERANCE = 10 * ROUGH_TOLERANCE
 _STEPS_FROM_AFAR = 500
 # With more coefficients, a step on the sums is not cheap beside a pass. The figure is a rough timing.
 _MOST_COEFFICIENTS = 500
+# Cells with a `cell_spread` below this are known to within half a natural unit.
+_NARROW_CELLS = 0.25
 # The steps of one round. A later round goes on where this one stops.
 _STEPS_ON_SUMS = 50
 # A round need only be exact beside the next one's gain. So its tolerance is this share of the last gain, up to a bound.
@@ -53,6 +55,20 @@ def initial_point(problem: Problem) -> LaplacePoint:
     return LaplacePoint(problem, family, covariances, modes)
 
 
+def suits_sums(point: LaplacePoint) -> bool:
+    """Return whether the working model is close to the objective, and its steps cost less.
+
+    That is so if the cells have many rows. It is also so for a serial term on counts that pin each cell down, since
+    there a step of either is mostly algebra, and the working model takes half as much.
+    """
+    problem = point.problem
+    if problem.n_fixed > _MOST_COEFFICIENTS:
+        return False
+    if problem.has_large_cells:
+        return True
+    return point.has_ridge and point.working.approx_is_exact and point.cell_spread < _NARROW_CELLS
+
+
 def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, int]:
     """Maximise the working model, pass over the rows, and repeat for as long as that converges fast.
 
@@ -61,7 +77,7 @@ def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplaceP
     wrong Hessian, so it serves only for a start.
     """
     problem = point.problem
-    sums_are_cheap = problem.has_large_cells and problem.n_fixed <= _MOST_COEFFICIENTS
+    sums_are_cheap = suits_sums(point)
     max_rounds = max_iterations if sums_are_cheap else min(1, max_iterations)
     max_steps = _STEPS_ON_SUMS if sums_are_cheap else 1
     rounds = 0

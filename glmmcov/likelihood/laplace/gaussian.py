@@ -20,6 +20,7 @@ _EXACT_REML = 20_000_000
 _FEW_COLUMNS = 100
 # The relative error of a sum over the rows, which is some tens of roundings.
 _ROUNDING = 1e-14
+_EPSILON = float(np.finfo(float).eps)
 # With fewer degrees of freedom than this left to the residuals, the effects all but reproduce the response.
 _NO_FREEDOM = 0.05
 # A pass whose sum of squares is this many times the penalised one has lost two digits of it.
@@ -100,7 +101,10 @@ class ProfiledGaussian(WorkingPoint):
         self.reml_adjustment = constant - np.log(np.diag(self.integrated_factor)).sum()
         self.value += self.reml_adjustment
         n_integrated = len(self.integrated_factor)
-        self.rounding += _ROUNDING * (abs(constant) + 100 * n_integrated)
+        # C is X'WX less what the effects take. Where they take nearly all, as near ρ = 1, its pivots have few digits.
+        before_effects = self.model.sums.weights.fixed.diagonal()[self.integrated]
+        cancellation = float(before_effects @ np.diag(self.integrated_factor) ** -2.0)
+        self.rounding += _ROUNDING * (abs(constant) + 100 * n_integrated) + _EPSILON * cancellation
         n_theta = sum(len(covariance.theta) for covariance in self.covariances)
         n_numbers = n_integrated * (n_integrated + len(self.effects)) * n_theta
         self._too_wide = n_numbers > _EXACT_REML and n_integrated > _FEW_COLUMNS

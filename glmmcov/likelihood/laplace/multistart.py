@@ -1,6 +1,6 @@
 """Looking for a higher maximum: off a boundary in every direction, and from starts that ignore the present D."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -27,6 +27,8 @@ _MOST_COEFFICIENTS = 500
 # A climb only has to tell its maximum from the others, so it stops at a hundredth of `SAME_HEIGHT`.
 _CLIMB_TOLERANCE = 1e-5
 _CLIMB_STEPS = 60
+# Its first leg, with each K held, stops at a tenth.
+_FIRST_LEG_TOLERANCE = 1e-4
 # The least upward curvature that the search would take for a saddle.
 _LEAST_RISE = 1e-4
 # From the usual start of 0.3, these reach correlations of ±0.6 and ±0.96.
@@ -59,25 +61,46 @@ def is_plainly_highest(point: WorkingPoint) -> bool:
 def other_maxima(point: Working, slack: float = 0.0) -> list[Working]:
     """Return maxima apart from the point that are not lower than it by `slack`, the highest first."""
     found: list[Working] = []
+    heights_with_k_held = [point.value]
 
     def climb_from(start: Working) -> None:
-        with suppress(np.linalg.LinAlgError):
-            top = _climbed(start)
-            if turned := next(_off_boundary(top), None):
-                top = _climbed(turned)
-            if all(abs(top.value - known.value) > SAME_HEIGHT for known in (point, *found)):
-                found.append(top)
+        top = _climbed(start)
+        if turned := next(_off_boundary(top), None):
+            top = _climbed(turned)
+        if _is_new(top.value, [point.value, *(known.value for known in found)]):
+            found.append(top)
+
+    def climb_in_two_legs(covariances: Sequence[Covariance]) -> None:
+        """Move D alone at first. Those steps cost half as much, and most of them end where another climb did."""
+        start = point.at(_with_k_held(covariances, True))
+        top = maximize(start, _CLIMB_STEPS, _FIRST_LEG_TOLERANCE, verify=False, settle=False).point
+        if _is_new(top.value, heights_with_k_held):
+            heights_with_k_held.append(top.value)
+            climb_from(top.at(_with_k_held(top.covariances, False)))
 
     with suppress(np.linalg.LinAlgError):
         for start in _off_boundary(point):
-            climb_from(start)
+            with suppress(np.linalg.LinAlgError):
+                climb_from(start)
         is_singular = any(_is_singular(covariance) for covariance in point.covariances)
         for count, covariances in enumerate(islice(restart_points(point), _affordable_starts(point))):
             if count >= _FIRST_STARTS and not (found or is_singular):
                 break
-            climb_from(point.at(covariances))
+            with suppress(np.linalg.LinAlgError):
+                if any(covariance.differenced.any() for covariance in covariances):
+                    climb_in_two_legs(covariances)
+                else:
+                    climb_from(point.at(covariances))
     high_enough = [top for top in found if top.value > point.value - slack]
     return sorted(high_enough, key=lambda top: -top.value)
+
+
+def _is_new(height: float, known: Sequence[float]) -> bool:
+    return all(abs(height - other) > SAME_HEIGHT for other in known)
+
+
+def _with_k_held(covariances: Sequence[Covariance], is_held: bool) -> list[Covariance]:
+    return [replace(covariance, holds_dependence=is_held) for covariance in covariances]
 
 
 def _climbed(start: Working) -> Working:

@@ -96,6 +96,15 @@ class LaplacePoint(Objective):
         return problem
 
     @property
+    def cell_spread(self) -> float:
+        """The mean variance of a cell's η given the data, in natural units.
+
+        The working model's curvature is out by about this share, since it holds the weights fixed over that spread.
+        """
+        variances = np.trace(self.modes.factorization.cell_variance, axis1=1, axis2=2)
+        return float(variances.mean()) / self.fixed_scale**2
+
+    @property
     def may_be_rough(self) -> bool:
         """Whether a search may leave the modes unfinished: not beside a spike or an edge, nor for differences."""
         family = self.family
@@ -170,6 +179,11 @@ class LaplacePoint(Objective):
         point = super().reparametrised(covariances)
         point.working = self.working.reparametrised(covariances)
         return point
+
+    @property
+    def has_ridge(self) -> bool:  # type: ignore[override]
+        """Whether the working model has."""
+        return self.working.has_ridge
 
     @property
     def fixed_scale(self) -> float:
@@ -254,8 +268,7 @@ class LaplacePoint(Objective):
     @cached_property
     def approx_hessian(self) -> FloatArray:
         """The working model's Hessian, which is close when the cells are large."""
-        of_theta = self.working.theta_curvature(self.working.approx_is_exact)
-        return self._with_family(self._with_beta(of_theta), central=False)
+        return self._with_family(self._with_beta(self.working.approx_hessian), central=False)
 
     @cached_property
     def hessian(self) -> FloatArray:

@@ -31,6 +31,8 @@ _DIFFERENCED = 300_000
 _FEW_COEFFICIENTS = 30
 # About what one parameter's differences cost, with the modes that they need.
 _FACTORIZATIONS = 3
+# Below this `cell_spread`, the working model's errors of a serial term's parameters are right to about 1%.
+_KNOWN_CELLS = 0.01
 
 
 class _Leverages(NamedTuple):
@@ -166,8 +168,9 @@ class IntegratedPoint(LaplacePoint):
         if self.differences_are_cheap or (in_small_cells and is_parameter.sum() <= _FEW_COEFFICIENTS):
             differenced[self.slices.fixed] = is_parameter
         costly = costly_terms(self.modes.factorization, self.covariances, _FACTORIZATIONS)
+        is_close = self.has_ridge and self.cell_spread < _KNOWN_CELLS
         for k, (covariance, at) in enumerate(self.placed_covariances()):
-            if (self.differences_are_cheap or in_small_cells) and k not in costly:
+            if (self.differences_are_cheap or in_small_cells) and not is_close and k not in costly:
                 differenced[at] = covariance.at_limit == 0
         differenced[self.slices.family] = True
         return with_differenced_columns(self, self._working_hessian(exact=True), np.flatnonzero(differenced), True)

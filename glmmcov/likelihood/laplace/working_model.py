@@ -33,6 +33,8 @@ _MOST_CACHED = 1_000_000
 _SAME_EFFECTS = 1e-15
 # The relative error of the sums that make a value, which is some hundreds of roundings.
 _ROUNDING = 1e-13
+# At the limit of ρ, a slope along the ridge that is smaller than this may be rounding.
+_LEVEL_RIDGE = 1e-5
 
 
 class Coefficients(NamedTuple):
@@ -264,6 +266,12 @@ class WorkingPoint(EmSteps):
         return float(of_beta + of_effects - model.penalty_at(self.position))
 
     @property
+    def has_ridge(self) -> bool:  # type: ignore[override]
+        """Whether some term has one. A variance that is held could not follow it."""
+        has_inflation = any(covariance.can_inflate for covariance in self.covariances)
+        return has_inflation and not self.model.problem.design.holds_variances
+
+    @property
     def to_mode(self) -> float:
         """What the penalised log-density gains from the pass's position to the mode."""
         return abs(self.gain + self.model.penalty_at(self.model.position))
@@ -378,9 +386,19 @@ class WorkingPoint(EmSteps):
             part = covariance.pullback(slope @ covariance.factor)
             if covariance.differenced.any():
                 part = part + self._dependence_gradient(k)
-                part[part * covariance.at_limit > 0] = 0.0
+                part[self._presses_against_limit(covariance, part)] = 0.0
             parts.append(part)
         return np.concatenate(parts)
+
+    def _presses_against_limit(self, covariance: Covariance, gradient: FloatArray) -> BoolArray:
+        """Return which of a term's parameters are at a limit, and would gain nothing by leaving it along any ridge."""
+        at_limit = covariance.at_limit
+        if not (at_limit.any() and self.has_ridge and covariance.can_inflate):
+            return gradient * at_limit > 0
+        count = len(covariance.theta)
+        along_ridge = gradient.copy()
+        along_ridge[count:] += (gradient[:count] @ covariance.theta) * covariance.inflation.slopes
+        return (at_limit != 0) & (along_ridge * at_limit > -_LEVEL_RIDGE)
 
     def _dependence_gradient(self, position: int) -> FloatArray:
         """Return what a term's gradient gets through its K: (r / 2 + b)'(dK ⊗ D)r, less half the slope of `logdet`."""
@@ -411,13 +429,19 @@ class WorkingPoint(EmSteps):
     @cached_property
     def approx_hessian(self) -> FloatArray:
         """The Hessian in θ; where that is costly, the average information replaces the determinant's part."""
-        found = self._second_derivatives(self.approx_is_exact)
-        return self.with_differences(found) if self.approx_is_exact else found
+        if not self.approx_is_exact:
+            return self._second_derivatives(exact=False)
+        return self.with_differences(self._closed_form, central=False)
 
     @cached_property
     def hessian(self) -> FloatArray:
         """The Hessian in θ."""
-        return self.approx_hessian if self.approx_is_exact else self.with_differences(self._second_derivatives(True))
+        return self.with_differences(self._closed_form)
+
+    @cached_property
+    def _closed_form(self) -> FloatArray:
+        """The Hessian, but for the rows and columns of K's parameters."""
+        return self._second_derivatives(exact=True)
 
     def _second_derivatives(self, exact: bool) -> FloatArray:
         if self.held is not None:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.likelihood.effects.covariance import Covariance
-from glmmcov.likelihood.optimize.newton import Objective
+from glmmcov.likelihood.optimize.objective import Objective
 
 
 class Derived(Objective):

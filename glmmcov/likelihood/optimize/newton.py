@@ -1,13 +1,14 @@
 """A trust-region Newton search that every objective shares."""
 
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov._progress import tick
+from glmmcov.likelihood.optimize.innovations import InInnovations
 from glmmcov.likelihood.optimize.objective import Objective
 from glmmcov.likelihood.optimize.trust_region import MANY_PARAMETERS, QuadraticModel
 
@@ -76,6 +77,9 @@ def maximize(
     that will go on, negligible variances are left as they are and the last step allowed gets no model. That search
     may pass its last model as `like`, whose Hessian then serves for the first step if there are many parameters.
     """
+    if point.has_ridge:
+        found: OptimizeResult[Any] = maximize(InInnovations(point), max_iterations, tolerance, verify, settle)
+        return replace(found, point=found.point.base, model=found.point.in_base(found.model))
     tolerance = max(tolerance, STOCHASTIC_TOLERANCE * point.is_stochastic)
     search = _Search(point, like)
     while True:

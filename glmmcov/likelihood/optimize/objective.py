@@ -33,6 +33,8 @@ class Objective(ABC):
     approx_is_exact = False
     #: Whether the value and the gradient rest on random probes.
     is_stochastic = False
+    #: Whether a term's D is free to grow with the persistence of its effects, along the ridge of `innovations`.
+    has_ridge = False
 
     @property
     @abstractmethod
@@ -88,18 +90,74 @@ class Objective(ABC):
         above, below, width = self.neighbours(position, central)
         return (above.gradient - below.gradient) / width
 
-    def with_differences(self, hessian: FloatArray) -> FloatArray:
-        """Return a Hessian with the rows and columns that the terms have no formula for taken from differences."""
+    @property
+    def is_held(self) -> BoolArray:
+        """Which parameters press against a limit. They have no gradient."""
+        at_limit = np.zeros(len(self.gradient), dtype=bool)
         for covariance, at in self.placed_covariances():
-            for within in np.flatnonzero(covariance.differenced):
-                place = at.start + within
-                if covariance.at_limit[within] and not self.gradient[place]:  # any curvature keeps it at its limit
-                    column = -np.eye(len(hessian))[place]
-                else:
-                    column = self.hessian_column(place)
-                hessian[place] = column
-                hessian[:, place] = column
-        return hessian
+            at_limit[at] = covariance.at_limit != 0
+        return at_limit & (self.gradient == 0)
+
+    def ridge_directions(self) -> FloatArray:
+        """Return a column for each parameter: a unit step, in which θ follows a free one of K along any ridge."""
+        directions = np.eye(len(self.gradient))
+        is_free = ~self.is_held
+        for covariance, at in self.placed_covariances() if self.has_ridge else ():
+            count = len(covariance.theta)
+            slopes = covariance.inflation.slopes * is_free[at][count:]
+            directions[at, at][:count, count:] = np.outer(covariance.theta, slopes)
+        return directions
+
+    def with_differences(self, hessian: FloatArray, central: bool = True) -> FloatArray:
+        """Return a Hessian with the rows and columns of K's parameters, which have no formula, from differences.
+
+        They are taken along any ridge. Its curvature is tiny, and would be lost in the errors of steps across it.
+        """
+        is_of_k = np.zeros(len(hessian), dtype=bool)
+        for covariance, at in self.placed_covariances():
+            is_of_k[at] = covariance.differenced
+        if not is_of_k.any():
+            return hessian
+        out = hessian * np.outer(~is_of_k, ~is_of_k)
+        is_held = self.is_held
+        free = np.flatnonzero(is_of_k & ~is_held)
+        changes = np.zeros((len(out), len(free)))
+        for column, place in enumerate(free):
+            changes[:, column] = self._change_along_ridge(place, central)
+        changes[is_held] = 0.0
+
+        # Each change is Hv, for a v that has a one in its own place and `following` in θ.
+        following = self.ridge_directions()[:, free] * ~is_of_k[:, None]
+        columns = changes - out @ following
+        among_free = changes[free] - columns.T @ following
+        out[:, free] = columns
+        out[free] = columns.T
+        out[np.ix_(free, free)] = (among_free + among_free.T) / 2
+        out[is_held, is_held] = -1.0  # any curvature keeps it at its limit
+        return out
+
+    def _change_along_ridge(self, place: int, central: bool) -> FloatArray:
+        """Return the derivative of the gradient as one of K's parameters moves, and θ with it."""
+        covariance, at = next(placed for placed in self.placed_covariances() if placed[1].stop > place)
+        dependence = covariance.dependence
+        within = place - at.start - len(covariance.theta)
+
+        def gradient_after(length: float) -> FloatArray:
+            step = np.zeros(len(self.gradient))
+            step[place] = length
+            if self.has_ridge:
+                step[at] = covariance.along_ridge(step[at])
+            if (there := self.moved(step)) is None:
+                raise np.linalg.LinAlgError("The likelihood is not finite beside the estimate.")
+            return there.gradient
+
+        # The step goes away from the nearer limit, and at that limit there is no other side.
+        parameter = dependence.model.parameters[within]
+        is_high = dependence.searched[within] > (parameter.lowest + parameter.highest) / 2
+        length = _DIFFERENCE * covariance.scales[place - at.start] * (-1 if is_high else 1)
+        if central and not dependence.at_limit[within]:
+            return (gradient_after(length) - gradient_after(-length)) / (2 * length)
+        return (gradient_after(length) - self.gradient) / length
 
     @property
     def n_fixed(self) -> int:
@@ -150,7 +208,7 @@ class Objective(ABC):
         """Return this point with other parameters for the same D, keeping whatever does not depend on them."""
         if all(new is old for new, old in zip(covariances, self.covariances, strict=True)):
             return self
-        point = copy_without(self, "gradient", "approx_hessian", "hessian", "dD_r", "mode_curvature")
+        point = copy_without(self, "gradient", "approx_hessian", "hessian", "dD_r", "mode_curvature", "_closed_form")
         point.covariances = covariances
         return point
 
