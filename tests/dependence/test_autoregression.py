@@ -52,7 +52,7 @@ def test_slopes_match_differences(chain):
 
 def test_new_periods_have_the_normal_conditional_distribution(chain):
     fitted = chain.model.times
-    new = np.array([fitted[-1] + 3, 4.0, -2.0, fitted[-1] + 1, fitted[2], 13.0])
+    new = np.array([fitted[-1] + 3, 4.0, -2.0, fitted[-1] + 1, fitted[2], 7.0])
     matrix = correlations(chain.coefficients, np.append(fitted, new))
     count = len(fitted)
     weights = np.linalg.solve(matrix[:count, :count], matrix[:count, count:]).T
