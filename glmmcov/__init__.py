@@ -35,6 +35,7 @@ from glmmcov.results.network import Network
 from glmmcov.results.report import Summary
 from glmmcov.results.structures import StructureComparison
 from glmmcov.results.study import Study
+from glmmcov.risk.lgd import FryeJacobs, frye_jacobs
 from glmmcov.risk.macro import Scenario
 from glmmcov.versions import print_versions as _print_versions
 
@@ -57,6 +58,7 @@ __all__ = [
     "FitError",
     "Forecast",
     "FormulaError",
+    "FryeJacobs",
     "GlmmcovError",
     "GlmmcovWarning",
     "Likelihood",
@@ -78,6 +80,7 @@ __all__ = [
     "dist",
     "engines",
     "families",
+    "frye_jacobs",
     "glmer",
     "lmer",
     "load",

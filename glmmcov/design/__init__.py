@@ -13,7 +13,6 @@ from glmmcov.design.columns.frames import Table, is_dask
 from glmmcov.design.partitioned.build import build_partitioned
 from glmmcov.design.record.design import Design
 from glmmcov.design.terms.random_term import Term
-from glmmcov.design.terms.submodel import with_submodels
 from glmmcov.errors import ModelError
 from glmmcov.families import Family
 
@@ -51,7 +50,10 @@ def build_design(
     table = Table(data._meta) if on_dask else Table(data, snapshot=True)
     resolver = Resolver(table.columns, scope, () if on_dask else table.index.names)
     resolved = ResolvedFormula.read(text, resolver, weights, offset, {"zi": ziformula, "disp": dispformula}, residual)
-    family = with_submodels(family.core, [own.role for own in resolved.submodels])
+    family = family.core
+    if len(resolved.responses) > 2 and not family.nominal:
+        advice = "For more outcomes use family='multinomial'."
+        raise resolved.formula.response[2].error(f"cbind() takes two columns: successes and failures. {advice}")
     design = build_partitioned(resolved, data, family) if on_dask else build_in_memory(resolved, table, family)
     return with_held(design, fixed)
 

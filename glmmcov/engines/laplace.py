@@ -156,6 +156,7 @@ class Laplace(SearchEngine, CrossingEngine):
         """Return β without each cluster, from the working model, with D estimated again each time."""
         # The working model holds the family's parameters, and thresholds or zero inflation move with β.
         needs_refits = estimates.network or design.residual or design.holds_variances or len(design.basis.wide)
+        needs_refits = needs_refits or design.has_effects_beyond_mean
         if needs_refits or design.smooths or not design.family.mean_is_the_links:
             return super().leave_out(with_chosen_penalty(design, estimates), estimates, clusters)
         with open_problem(design) as problem:

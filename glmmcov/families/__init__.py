@@ -21,8 +21,10 @@ from glmmcov.families.links import (
     Probit,
     SquareRoot,
 )
+from glmmcov.families.multinomial import Multinomial
 from glmmcov.families.nbinom1 import NegativeBinomial1
 from glmmcov.families.negative_binomial import NegativeBinomial
+from glmmcov.families.ordered_beta import OrderedBeta
 from glmmcov.families.ordinal import Ordinal
 from glmmcov.families.parameter import Parameter
 from glmmcov.families.poisson import Poisson
@@ -49,8 +51,10 @@ __all__ = [
     "Log",
     "LogLog",
     "Logit",
+    "Multinomial",
     "NegativeBinomial",
     "NegativeBinomial1",
+    "OrderedBeta",
     "Ordinal",
     "Parameter",
     "Poisson",
@@ -84,6 +88,8 @@ FAMILIES: dict[str, type[Family]] = {
         Tweedie,
         StudentT,
         InverseGaussian,
+        OrderedBeta,
+        Multinomial,
     )
 }
 _BY_NAME = FAMILIES | {"nbinom2": NegativeBinomial}

@@ -16,6 +16,7 @@ from glmmcov.errors import DataError, ModelError, unknown
 from glmmcov.families.calculus import number
 from glmmcov.families.links import Identity, Link, Log
 from glmmcov.families.parameter import Parameter
+from glmmcov.families.partials import OnePredictor, Partials
 from glmmcov.families.response import GivenResponse, Response
 
 
@@ -25,7 +26,8 @@ class Family(ABC):
 
     Subclass it to add a family; the manual's page "Writing your own" has a whole one.
     Throughout, `y` is the response, `weights` are prior weights, and `eta` is the
-    linear predictor, which may have leading axes that `y` and `weights` lack.
+    linear predictor, which may have leading axes that `y` and `weights` lack. If the family has several
+    `predictors`, they run along its first axis.
 
     Parameters
     ----------
@@ -53,11 +55,15 @@ class Family(ABC):
     exponential_family : bool
         Whether it is a GLM's: the link gives its mean, and `variance` its Fisher weights.
     models_dispersion : bool
-        Whether `dispformula=` may give its first parameter a value for each row.
+        Whether `dispformula=` may give its first parameter, or an ordinal's scale, a value for each row.
     ordered : bool
         Whether the response is one of some ordered categories, whose thresholds replace the intercept.
+    nominal : bool
+        Whether the response is one of some outcomes that have no order, or a count of each.
     categories : Index or None
-        Those categories, once a model has read them.
+        Those categories or outcomes, once a model has read them.
+    predictors : tuple of str
+        The names of its linear predictors. Most families have one, for the mean.
     concave : bool
         Whether the log-density is concave in η. A family for which it is not must say so.
     weights_multiply : bool
@@ -87,6 +93,7 @@ class Family(ABC):
     exponential_family: ClassVar[bool] = True
     models_dispersion: ClassVar[bool] = False
     ordered: ClassVar[bool] = False
+    nominal: ClassVar[bool] = False
 
     link: Link
 
@@ -171,6 +178,41 @@ class Family(ABC):
         >>> families.Poisson().derivatives(y, weights, eta, 1)
         [array([-1., -1.]), array([-1.,  1.])]
         """
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        """The names of the linear predictors."""
+        return ("mean",)
+
+    def partials(self, y: FloatArray, weights: FloatArray, eta: Any, order: int) -> Partials:
+        """Return the log-density's derivatives in any of the predictors. With one, they are `derivatives`.
+
+        Parameters
+        ----------
+        y : ndarray
+            The responses; with trials, proportions.
+        weights : ndarray
+            Their prior weights; with trials, the numbers of trials.
+        eta : ndarray
+            The linear predictor, or with several a row for each.
+        order : int
+            The highest derivative that will be asked for, from 0 to 4.
+
+        Returns
+        -------
+        callable
+            Given the places of some predictors, it returns the derivative in those for each row.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from glmmcov import families
+        >>> family = families.Multinomial(labels=["stay", "default", "prepay"])
+        >>> partials = family.partials(np.array([[0.0], [1.0], [0.0]]), np.ones(1), np.zeros((2, 1)), 2)
+        >>> partials(0).round(3), partials(0, 1).round(3)
+        (array([0.667]), array([0.111]))
+        """
+        return OnePredictor(self, y, weights, eta, order)
 
     @abstractmethod
     def constant(self, y: FloatArray, weights: FloatArray) -> FloatArray:
@@ -366,7 +408,7 @@ class Family(ABC):
 
     @property
     def categories(self) -> pd.Index | None:
-        """The ordered categories of the response, if it has any."""
+        """The categories or outcomes of the response, if it has any."""
         return None
 
     @property
@@ -385,7 +427,7 @@ class Family(ABC):
         Returns
         -------
         Family
-            Itself, unless it is `ordered`.
+            Itself, unless it is `ordered` or `nominal`.
 
         Examples
         --------
@@ -871,13 +913,15 @@ class Family(ABC):
         """Directions in `parameters`, as columns, that are of like size and far from collinear."""
         return np.eye(len(self.parameters))
 
-    def largest_changes(self, steps: FloatArray) -> FloatArray:
-        """Return the most by which steps in `parameters` change any row's value of one, after `for_rows`.
+    def largest_changes(self, steps: FloatArray, matrices: Mapping[str, FloatArray] | None = None) -> FloatArray:
+        """Return the most by which steps in `parameters` change any row's value of one.
 
         Parameters
         ----------
         steps : ndarray
             A column for each, on the scales that are searched.
+        matrices : dict, optional
+            The rows, as `for_rows` takes them.
 
         Returns
         -------

@@ -58,8 +58,7 @@ class Beta(BetaShapes):
 
     name = "beta"
     support = (
-        "above 0 and below 1. Add ziformula= to admit exact zeros; for exact ones, model 1 - y with ziformula=, "
-        "or move every value inside, to (y (n - 1) + 0.5) / n for n rows"
+        "above 0 and below 1. For exact zeros and ones use family='ordbeta', or add ziformula= to admit zeros alone"
     )
     weights_multiply = True
 

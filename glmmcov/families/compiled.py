@@ -14,12 +14,14 @@ from glmmcov.families.gamma import Gamma
 from glmmcov.families.gaussian import Gaussian
 from glmmcov.families.links.power import Identity, Inverse, Log
 from glmmcov.families.links.probability import ComplementaryLogLog, Logit, Probit
+from glmmcov.families.multinomial import TwoOutcomes
 from glmmcov.families.negative_binomial import NegativeBinomial, log_coefficient
 from glmmcov.families.poisson import Poisson
 
 # Types must match exactly, since a subclass may have changed the density.
 _NAMES = {
     (Binomial, Logit): "logit",
+    (TwoOutcomes, Logit): "logit",
     (Binomial, Probit): "probit",
     (Binomial, ComplementaryLogLog): "cloglog",
     (Poisson, Log): "poisson",

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -68,6 +68,9 @@ class Ordinal(Family):
     discrete = reads_labels = ordered = True
     exponential_family = False
     mean_is_the_links = False
+    models_dispersion = True
+    #: Of the latent error. `dispformula=` gives it a value for each row.
+    scale: ClassVar[Any] = None
 
     link: ProbabilityLink
     labels: pd.Index
@@ -148,10 +151,18 @@ class Ordinal(Family):
         in_lower_tail = (cuts[:-1] + cuts[1:]).take(codes) < 2 * eta
         near, far = codes + in_lower_tail, codes + ~in_lower_tail
         finite, side = np.array([cuts[1], *self.thresholds, cuts[-2]]), 1.0 * in_lower_tail
-        log_near, log_far = (self.link.bernoulli(side, finite.take(end) - eta, order) for end in (near, far))
+        log_near, log_far = (self._log_tail(side, finite.take(end) - eta, order) for end in (near, far))
         log_ratio = [b - a for a, b in zip(log_near, log_far, strict=True)]
         log_ratio[0] -= np.abs(cuts - finite).take(far)  # nothing lies beyond an infinite end
         return _Interval(near, far, log_near, log_far, log_ratio)
+
+    def _standardised(self, gap: FloatArray) -> FloatArray:
+        return gap if self.scale is None else gap / self.scale
+
+    def _log_tail(self, side: FloatArray, gap: FloatArray, order: int) -> Derivatives:
+        """Return the log of the latent error's lower or upper tail, and its derivatives in a threshold less η."""
+        terms = self.link.bernoulli(side, self._standardised(gap), order)
+        return terms if self.scale is None else [term / self.scale**k for k, term in enumerate(terms)]
 
     def _log_probability(self, codes: IntArray, eta: FloatArray, order: int) -> Derivatives:
         found = self._interval(codes, eta, order)
@@ -222,7 +233,7 @@ class Ordinal(Family):
     def mean(self, eta: FloatArray) -> FloatArray:
         """Return the expected score."""
         steps = zip(np.diff(self.scores), self.thresholds, strict=True)
-        return self.scores[-1] - sum(step * self.link.mean(threshold - eta) for step, threshold in steps)
+        return self.scores[-1] - sum(step * self.link.mean(self._standardised(cut - eta)) for step, cut in steps)
 
     def marginal_mean(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
         """Return the expected score, averaged over η + N(0, variance)."""
@@ -246,7 +257,10 @@ class Ordinal(Family):
 
     def draw(self, weights: FloatArray, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
         """Return the score of the category in which η plus a latent error falls."""
-        return self.scores[np.searchsorted(self.thresholds, eta + self.link.predictor(rng.random(np.shape(eta))))]
+        error = self.link.predictor(rng.random(np.shape(eta)))
+        return self.scores[
+            np.searchsorted(self.thresholds, eta + (error if self.scale is None else self.scale * error))
+        ]
 
     def tails(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the probabilities of the lower categories, of the observed one and of the higher ones."""
@@ -260,4 +274,4 @@ class Ordinal(Family):
 
     def latent_variance(self, mean: float) -> float:
         """Return the variance of the link's latent error."""
-        return self.link.latent_variance
+        return self.link.latent_variance * (1.0 if self.scale is None else float(self.scale) ** 2)

@@ -1,7 +1,7 @@
 """A response as the user gave it, and as a family's mathematics takes it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ class GivenResponse:
     ----------
     name : str
     columns : list of ndarray
-        One column of numbers, or the successes and failures of `cbind`. For labels, their codes.
+        One column of numbers, or the counts in `cbind`. For labels, their codes.
     weights : ndarray or None
     rows : callable
         Names the rows that a mask selects, for a message.
@@ -59,6 +59,9 @@ class Response:
         The label that counts as 1, if the response was given as labels.
     replaced
         Whether the values no longer come from the user's table.
+    shares
+        With more than two outcomes, each one's share of the trials, as (outcomes, rows). `y` is then the share of
+        all but the first.
     """
 
     name: str
@@ -68,6 +71,21 @@ class Response:
     counted: bool = False
     event: str | None = None
     replaced: bool = False
+    shares: FloatArray | None = None
+
+    @property
+    def observed(self) -> FloatArray:
+        """What the family's methods take as `y`."""
+        return self.y if self.shares is None else self.shares
+
+    def with_shares(self, shares: FloatArray) -> "Response":
+        """Return the response in which the outcomes have these shares, as (outcomes, rows)."""
+        return replace(self, y=shares[1:].sum(axis=0), shares=shares if len(shares) > 2 else None)
+
+    def with_observed(self, observed: FloatArray) -> "Response":
+        """Return the response with other values, which come from elsewhere than the user's table."""
+        other = replace(self, y=observed, replaced=True)
+        return other.with_shares(observed) if observed.ndim > 1 else other
 
     @property
     def sampling_weights(self) -> FloatArray:

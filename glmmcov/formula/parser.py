@@ -92,9 +92,10 @@ class Parser:
         return term
 
     def response(self, tokens: list[Token]) -> tuple[Piece, ...]:
-        """Return the response, or the two columns of `cbind`."""
+        """Return the response, or the columns of `cbind`."""
         if len(tokens) == 1 and tokens[0].kind == "call" and tokens[0].text == "cbind":
-            return self.arguments(tokens[0], 2, "cbind() takes two columns: successes and failures.")
+            count = max(len(split(tokens[0].children, ",")), 2)
+            return self.arguments(tokens[0], count, "cbind() takes two columns: successes and failures.")
         for token in tokens:
             if token.is_operator(",", "+", *_BARS):
                 raise self.error(

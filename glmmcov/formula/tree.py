@@ -72,7 +72,7 @@ class Formula:
     Attributes
     ----------
     response
-        One expression, or the successes and failures of `cbind`.
+        One expression, or the counts in `cbind`.
     fixed
         The right-hand side without its random terms and offsets.
     """

@@ -25,6 +25,10 @@ def joint_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, Floa
 
     β is in the user's units. So are the modes, which run term by term and replicate by replicate.
     """
+    if not estimates.family.parameters:
+        root = estimates.matching_root
+        n_effects = sum(term.modes.size for term in estimates.terms)
+        return matrix_root(estimates.vcov) if root is None else root, np.zeros((n_effects, 0))
     if estimates.kept is not None and estimates.kept.joint_errors is not None:
         return estimates.kept.joint_errors
     if estimates.residual is not None and estimates.spread is not None:
@@ -48,6 +52,12 @@ def joint_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, Floa
         return root, _modes_following(base)
 
 
+def matrix_root(covariance: FloatArray) -> FloatArray:
+    """Return a factor of a covariance that may be singular, whatever the units of its rows."""
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    return sd[:, None] * matrix_power(covariance / np.maximum(np.outer(sd, sd), 1e-300), 0.5)
+
+
 def _modes_following(point: LaplacePoint) -> FloatArray:
     """Return the slopes of the user's modes in the family's search directions, a column for each."""
     problem = point.problem
@@ -63,6 +73,8 @@ def _modes_following(point: LaplacePoint) -> FloatArray:
 
 def parameter_slopes(quantity: Callable[[Family], FloatArray], family: Family) -> FloatArray:
     """Return a quantity's derivatives along each of the family's search directions, which are the last axis."""
+    if not family.parameters:
+        return np.zeros((*quantity(family).shape, 0))
     at = SearchedFamily.of(family)
     changes = []
     for step in _STEP * np.eye(len(at.values)):

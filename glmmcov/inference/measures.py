@@ -37,11 +37,18 @@ class VarianceShares:
     @classmethod
     def of(cls, design: Design, estimates: Estimates) -> "VarianceShares":
         """Return a fit's shares."""
+        if design.recipe.outcomes:
+            raise ModelError(
+                "Each outcome has a latent scale of its own, so a multinomial has no one share of the variance. "
+                "For one outcome's, fit a binomial to the rows that have it or the reference."
+            )
         design.require_rows("A share of the variance")
         fixed = float(design.fixed.dot(estimates.beta).var(ddof=1))
         residual = _family_variance(design, estimates)
         random = {}
         for term, fitted in zip(design.terms, estimates.terms, strict=True):
+            if term.effects.predictor:  # it moves the zeros or the dispersion, and not the mean's predictor
+                continue
             of_replicates = fitted.dependence.variances[term.rows.codes]
             random[term.key] = prior_variance(term, fitted, term.rows, of_replicates).mean()
             if _is_overdispersion(term):
@@ -53,7 +60,8 @@ class VarianceShares:
     def from_numbers(cls, design: Design, numbers: tuple[float, ...]) -> "VarianceShares":
         """Return the shares that a file holds."""
         fixed, residual, *random = numbers
-        return cls(fixed, pd.Series(random, [term.key for term in design.terms], dtype=float), residual)
+        keys = [term.key for term in design.terms if not term.effects.predictor]
+        return cls(fixed, pd.Series(random, keys, dtype=float), residual)
 
     @property
     def numbers(self) -> tuple[float, ...]:
@@ -121,10 +129,13 @@ def overdispersion(design: Design, estimates: Estimates) -> Overdispersion:
     if response.trials is not None and (response.trials == 1).all():
         raise ModelError("A 0/1 response cannot show overdispersion. Sum equal rows into cbind(successes, failures).")
     n_observations = float(design.family.multipliers(response).sum())
-    freedom = n_observations - design.fixed.n_columns - _used_by_effects(design, estimates)
+    freedom = n_observations * len(design.recipe.places) - design.fixed.n_columns - _used_by_effects(design, estimates)
     if freedom < 1:
         raise ModelError("The model leaves no residual degrees of freedom to check.")
-    statistic = float(np.sum(residuals(design, estimates, "pearson") ** 2))
+    squares = residuals(design, estimates, "pearson") ** 2
+    if response.shares is not None:  # an outcome's is over p (1 − p), and its part of the χ² is over p alone
+        squares *= 1 - response.shares + residuals(design, estimates, "response")
+    statistic = float(squares.sum())
     return Overdispersion("Overdispersion", statistic, freedom, float(special.chdtrc(freedom, statistic)))
 
 

@@ -1,14 +1,14 @@
-"""The distribution of a response whose linear predictor is a mixture of normals."""
+"""The distribution of a response whose linear predictors are normal, or a mixture of normals."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, batches
-from glmmcov.design.matrices.model_matrix import ModelMatrix
-from glmmcov.design.terms.submodel import on_rows
-from glmmcov.families import Family
-from glmmcov.inference.posterior import Normals
+from glmmcov._arrays import FloatArray, IntArray, batches
+from glmmcov.families import Binomial, Family
+from glmmcov.families.multinomial import against_the_rest
+from glmmcov.inference.posterior import Normals, RowEffects, first_of
+from glmmcov.inference.posterior.predictors import even_normals, row_roots, shifted, total_variance
 
 # The trapezoid rule over η runs out to this many standard deviations, beyond which lie two parts in a billion.
 _REACH = 6.0
@@ -24,35 +24,59 @@ _MOST_WIDENINGS = 100
 
 
 def predictive_interval(
-    family: Family,
-    eta: FloatArray,
-    normals: Normals,
-    weights: FloatArray,
-    level: float,
-    submatrices: Mapping[str, ModelMatrix] | None,
+    family: Family, eta: FloatArray, effects: RowEffects, weights: FloatArray, level: float
 ) -> FloatArray:
-    """Return the central interval of each row's response, as (2, rows). With trials it is for the proportion."""
-    ends = np.full((2, len(eta)), np.nan)
+    """Return the central interval of each row's response, as (2, rows), or of each outcome's as (2, outcomes, rows).
+
+    With trials it is for the proportion.
+    """
     rows = np.flatnonzero(weights > 0)
-    variance = np.sum([share * spread[rows] for share, _, spread in normals], axis=0)
+    if effects.covariance is None:
+        shares, nodes_at = _nodes_in_one(family, eta, effects.normals, weights, rows)
+    else:
+        shares, nodes_at = _nodes_in_several(eta, effects.covariance)
+    n_outcomes = len(family.predictors) + 1 if family.nominal else 1
+    ends = np.full((2, n_outcomes, len(weights)), np.nan)
+    for run in batches(len(rows), 4 * len(shares) * n_outcomes):
+        at = rows[run]
+        values = nodes_at(at)
+        of_first = first_of(values, family)
+        of_first[family.link.room(of_first) <= 0] = _INSIDE if family.link.positive else -_INSIDE
+        # An outcome's count is binomial, against all the others together.
+        margins = against_the_rest(values.reshape(-1, *of_first.shape)) if family.nominal else [values]
+        for outcome, margin in enumerate(margins):
+            for end, chance in enumerate([(1 - level) / 2, (1 + level) / 2]):
+                found = _quantile(Binomial() if family.nominal else family, margin, shares, weights[at], chance)
+                ends[end, outcome, at] = found
+    return ends if family.nominal else ends[:, 0]
+
+
+def _nodes_in_one(
+    family: Family, eta: FloatArray, normals: Normals, weights: FloatArray, rows: IntArray
+) -> tuple[FloatArray, Callable[[IntArray], FloatArray]]:
+    """Return the weights of a trapezoid rule in the first predictor, and a function for some rows' η at its nodes."""
+    variance = total_variance(normals)[rows]
 
     # The nodes must be close enough to follow the response's own distribution, which many trials make narrow.
-    information = on_rows(family, submatrices, rows).information(weights[rows], eta[rows] + np.sqrt(variance))
+    information = family.information(weights[rows], shifted(eta[..., rows], family, np.sqrt(variance)))
     sharpness = np.max(np.sqrt(variance * information), initial=_STEP_PER_WIDTH / _COARSEST)
     step = float(max(_STEP_PER_WIDTH / sharpness, _FINEST))
     each_side = int(_REACH / step + 1e-9)
     nodes = step * np.arange(-each_side, each_side + 1)
     shares = np.concatenate([share * np.exp(-(nodes**2) / 2) for share, _, _ in normals])
-    shares /= shares.sum()
 
-    for run in batches(len(rows), 4 * len(shares)):
-        at = rows[run]
-        values = np.vstack([eta[at] + mean[at] + np.outer(nodes, np.sqrt(spread[at])) for _, mean, spread in normals])
-        values = np.where(family.link.room(values) > 0, values, _INSIDE if family.link.positive else -_INSIDE)
-        family_here = on_rows(family, submatrices, at)
-        ends[0, at] = _quantile(family_here, values, shares, weights[at], (1 - level) / 2)
-        ends[1, at] = _quantile(family_here, values, shares, weights[at], (1 + level) / 2)
-    return ends
+    def nodes_at(at: IntArray) -> FloatArray:
+        shifts = np.vstack([mean[at] + np.outer(nodes, np.sqrt(spread[at])) for _, mean, spread in normals])
+        return shifted(eta[..., at], family, shifts)
+
+    return shares / shares.sum(), nodes_at
+
+
+def _nodes_in_several(eta: FloatArray, covariance: FloatArray) -> tuple[FloatArray, Callable[[IntArray], FloatArray]]:
+    """Return the same for evenly spread points in all the predictors, which follow a narrow distribution too."""
+    roots = row_roots(covariance)
+    points = even_normals(roots.shape[1])
+    return np.full(len(points), 1 / len(points)), lambda at: eta[:, None, at] + points @ roots[..., at]
 
 
 def _quantile(family: Family, eta: FloatArray, shares: FloatArray, weights: FloatArray, chance: float) -> FloatArray:

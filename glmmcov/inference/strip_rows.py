@@ -9,7 +9,7 @@ import pandas as pd
 from glmmcov.design import Design
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.design import Source
-from glmmcov.design.record.row_summary import ABSENT, RowSummary
+from glmmcov.design.record.row_summary import ABSENT, RowSummary, without_values
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates, linear_point, open_problem
@@ -38,14 +38,14 @@ def without_rows(design: Design) -> Design:
     )
     return replace(
         design,
-        response=replace(response, y=ABSENT, weights=ABSENT, trials=None if response.trials is None else ABSENT),
+        response=without_values(response),
         fixed=ModelMatrix(layout.n_cells, design.fixed.names, ()),
         offset=None,
         terms=tuple(terms),
         index=ABSENT,
         kept=ABSENT,
         source=Source(pd.DataFrame(), weights, offset, {}),
-        tally=RowSummary(design.totals, layout.rows_in_cell, layout.features, layout.feature_moments, columns),
+        tally=RowSummary(design.totals, layout.rows_in_cell, layout.features, layout.covariate_moments, columns),
         partitions=None,
         submatrices=None,
         residual=design.residual and replace(design.residual, rows=None),

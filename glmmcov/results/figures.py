@@ -34,7 +34,7 @@ def plot_fit(
     require_choice("kind of plot", kind, _KINDS)
     require_level(level)
     if kind in ("residuals", "qq"):
-        values, means = quantile_residuals(design, estimates, seed)
+        values, means = (part.ravel() for part in quantile_residuals(design, estimates, seed))
         return plot_normal_quantiles(values, ax) if kind == "qq" else plot_residuals(means, values, ax)
     position = design.term_position(key)
     term, found = design.terms[position], estimates.terms[position]

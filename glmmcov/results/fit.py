@@ -27,6 +27,7 @@ from glmmcov.inference.checks.spatial import SpatialDependence
 from glmmcov.inference.clusters.robust import clustered_errors
 from glmmcov.inference.covariance_tests.run import is_quick_to_test, run_test
 from glmmcov.inference.effect_errors import with_effect_errors
+from glmmcov.inference.fixed_effects.parts import Part
 from glmmcov.inference.fixed_effects.uncertainty import Freedom, Uncertainty, read_freedom, uncertainty
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import Seed, require_level
@@ -361,9 +362,10 @@ class Fit(Reported):
         return tables.fixed_names(self._design)
 
     @property
-    def fitted(self) -> pd.Series:
+    def fitted(self) -> Any:
         """The conditional mean of each row that was fitted."""
-        return self.predict(scale="mean").rename("fitted")
+        means = self.predict(scale="mean")
+        return means.rename("fitted") if means.ndim == 1 else means
 
     def summary(self) -> Summary:
         """Return the report that a fit shows as.
@@ -654,7 +656,7 @@ class Fit(Reported):
         return wald_tests.wald_test(self._design, self._estimates, chosen, hypothesis, value, level)
 
     def wald_terms(
-        self, type: int | str | None = None, *, df: Freedom = None, cluster: str | bool = False
+        self, type: int | str | None = None, *, df: Freedom = None, cluster: str | bool = False, part: Any = None
     ) -> pd.DataFrame:
         """Test each fixed term but the intercept: by F for a Gaussian model, else by χ².
 
@@ -666,6 +668,9 @@ class Fit(Reported):
             coding. By default the term's coefficients are tested, whose meaning beside an interaction does.
         df, cluster
             As in `tidy`.
+        part : str, optional
+            "zi" or "disp" for the terms of those formulas, or one outcome of a multinomial. By default a
+            multinomial's term is tested in all the outcomes together.
 
         Returns
         -------
@@ -680,9 +685,10 @@ class Fit(Reported):
         >>> list(fit.wald_terms().index)
         ['leverage', 'log_sales', 'output_gap']
         """
-        kind = wald_tests.read_type(type)
-        typed = None if kind is None else (kind, self._predictors)
-        return wald_tests.term_tests(self._design, self._estimates, self._uncertainty(df, cluster), typed)
+        return wald_tests.term_tests(self._whole(df, cluster), part, wald_tests.read_type(type))
+
+    def _whole(self, df: Freedom, cluster: str | bool) -> Part:
+        return Part(self._design, self._estimates, lambda: self._predictors, self._uncertainty(df, cluster))
 
     def emmeans(
         self,
@@ -697,6 +703,7 @@ class Fit(Reported):
         df: Freedom = None,
         cluster: str | bool = False,
         level: float = 0.95,
+        part: Any = None,
     ) -> MarginalMeans:
         """Return estimated marginal means, as R's emmeans does.
 
@@ -720,6 +727,9 @@ class Fit(Reported):
             Replaces the model's offset. Zero gives rates for one unit of exposure.
         df, cluster, level
             As in `tidy`.
+        part : str, optional
+            "zi" for the probability of an extra zero, "disp" for the dispersion, or one outcome of a multinomial.
+            By default a multinomial has means for each outcome.
 
         Returns
         -------
@@ -734,8 +744,9 @@ class Fit(Reported):
         >>> list(fit.emmeans("industry", at={"leverage": 0.8}).table.index)
         ['construction', 'manufacturing', 'property']
         """
-        parts = self._design, self._estimates, self._predictors, self._uncertainty(df, cluster)
-        return marginal_means(*parts, None, specs, by, at, weights, scale, effects, offset, level)
+        return marginal_means(
+            self._whole(df, cluster), part, None, specs, by, at, weights, scale, effects, offset, level
+        )
 
     def emtrends(
         self,
@@ -751,6 +762,7 @@ class Fit(Reported):
         df: Freedom = None,
         cluster: str | bool = False,
         level: float = 0.95,
+        part: Any = None,
     ) -> MarginalMeans:
         """Return the slope of the marginal means in a covariate, as R's emtrends does.
 
@@ -760,7 +772,7 @@ class Fit(Reported):
             As for `emmeans`.
         var : str
             The covariate's column. The slope is in its own units, whatever the formula does to it.
-        by, at, weights, effects, offset, df, cluster, level
+        by, at, weights, effects, offset, df, cluster, level, part
             As for `emmeans`.
         scale : {"response", "link"}
             Whether the slope is of the mean response, or of the linear predictor, as it is in R.
@@ -778,8 +790,9 @@ class Fit(Reported):
         >>> len(fit.emtrends("industry", "leverage", scale="link").pairs().table)
         3
         """
-        parts = self._design, self._estimates, self._predictors, self._uncertainty(df, cluster)
-        return marginal_means(*parts, var, specs, by, at, weights, scale, effects, offset, level)
+        return marginal_means(
+            self._whole(df, cluster), part, var, specs, by, at, weights, scale, effects, offset, level
+        )
 
     def test_D(
         self,
@@ -982,7 +995,7 @@ class Fit(Reported):
         Series or DataFrame
             On `newdata`'s index, with NaN where a needed value is missing. With `se`, the columns
             are "estimate", "se", "lower" and "upper". For a Dask frame the result is a lazy one.
-            An ordinal model has a column for each category, and with `se` those under each of the four.
+            An ordinal or multinomial model has a column for each category, and with `se` those under each of the four.
 
         Examples
         --------
@@ -1019,7 +1032,7 @@ class Fit(Reported):
         """
         return model_matrix(self._design, newdata)
 
-    def residuals(self, kind: str | None = None, *, seed: Seed = None) -> pd.Series:
+    def residuals(self, kind: str | None = None, *, seed: Seed = None) -> Any:
         """Return the residuals of the rows that were fitted.
 
         Parameters
@@ -1035,8 +1048,8 @@ class Fit(Reported):
 
         Returns
         -------
-        Series
-            On the index of those rows.
+        Series or DataFrame
+            On the index of those rows. A multinomial has a column for each outcome, taken against the others together.
 
         Examples
         --------
@@ -1047,7 +1060,10 @@ class Fit(Reported):
         1.0
         """
         kind = ("response" if self.family.normal else "deviance") if kind is None else kind
-        return pd.Series(residuals(self._design, self._estimates, kind, seed), self._design.index, name=kind)
+        values = residuals(self._design, self._estimates, kind, seed)
+        if values.ndim > 1:
+            return pd.DataFrame(values.T, self._design.index, self.family.categories)
+        return pd.Series(values, self._design.index, name=kind)
 
     def simulate(
         self,
@@ -1078,7 +1094,8 @@ class Fit(Reported):
         -------
         DataFrame
             A column per simulation, each of which `refit` accepts. They hold successes for a
-            `cbind` response, proportions for a proportion, and 0 or 1 for labels.
+            `cbind` response, proportions for a proportion, and 0 or 1 for labels. A multinomial's hold its labels,
+            or under each simulation a column of counts for each outcome.
 
         Examples
         --------
@@ -1106,6 +1123,7 @@ class Fit(Reported):
         scenario: Any = None,
         by_period: Any = None,
         time: str | bool | None = None,
+        event: Any = None,
     ) -> Portfolio:
         """Simulate the loss on a book in the next period, or over several, after a fit of defaults or counts.
 
@@ -1117,6 +1135,7 @@ class Fit(Reported):
             their posterior and new ones afresh.
         exposure, lgd : str, float or array, default 1
             An obligor that defaults loses their product. By default the loss is the number of defaults.
+            `lgd=frye_jacobs(0.45)` gives an LGD that rises with the default rate.
         draws : int
             The number of scenarios.
         seed : int or Generator, optional
@@ -1135,7 +1154,7 @@ class Fit(Reported):
             The periods to add up the loss over, as in `forecast`. An obligor defaults at most once.
         scenario : Scenario, DataFrame or dict, optional
             One path of the macro covariates.
-        by_period, time
+        by_period, time, event
             As in `forecast`, where `exposure` and `lgd` by period are described too.
 
         Returns
@@ -1155,7 +1174,7 @@ class Fit(Reported):
         design = at_fitted_dispersion(self._design, self._estimates)
         options = {"given": given, "uncertainty": uncertainty, "offset": offset, "count": count}
         options |= {"periods": periods, "scenario": scenario, "by_period": by_period, "time": time}
-        return portfolio(design, self._estimates, book, (exposure, lgd), draws, seed, **options)
+        return portfolio(design, self._estimates, book, (exposure, lgd), draws, seed, event=event, **options)
 
     def forecast(
         self,
@@ -1175,6 +1194,7 @@ class Fit(Reported):
         draws: int | None = None,
         seed: Seed = 0,
         uncertainty: bool | str = False,
+        event: Any = None,
     ) -> Forecast:
         """Return each obligor's probabilities of default over future periods, and its expected credit loss.
 
@@ -1198,7 +1218,8 @@ class Fit(Reported):
             function of the book and the number of periods ahead, which starts at 1.
         exposure, lgd : str, float, array, DataFrame or callable, default 1
             The exposure at default and the loss given default: fixed, or by period as a table, a list of
-            column names or such a function. A loan that has matured has an exposure of zero.
+            column names or such a function. A loan that has matured has an exposure of zero. The LGD may also be
+            `frye_jacobs(0.45)`, which rises with the default rate.
         discount : str, float or array, default 0
             The yearly rate, such as each loan's effective interest rate.
         count, offset
@@ -1212,6 +1233,9 @@ class Fit(Reported):
         seed : int or Generator, default 0
         uncertainty : bool or "robust", default False
             As in `portfolio`.
+        event : label, optional
+            After a multinomial fit, the outcome that is a default. The first outcome is staying in the book, and
+            any other ends a loan with no loss.
 
         Returns
         -------
@@ -1230,7 +1254,7 @@ class Fit(Reported):
         options = {"weights": weights, "by_period": by_period, "exposure": exposure, "lgd": lgd, "discount": discount}
         options |= {"count": count, "offset": offset, "time": time, "periods_per_year": periods_per_year}
         design = at_fitted_dispersion(self._design, self._estimates)
-        options |= {"draws": draws, "seed": seed, "uncertainty": uncertainty}
+        options |= {"draws": draws, "seed": seed, "uncertainty": uncertainty, "event": event}
         return forecast(design, self._estimates, book, periods, scenarios, **options)
 
     def backtest(
@@ -1244,6 +1268,7 @@ class Fit(Reported):
         draws: int = 10_000,
         seed: Seed = 0,
         progress: bool | None = None,
+        event: Any = None,
     ) -> Backtest:
         """Predict each period's defaults from a fit to the periods before it, and compare them with what happened.
 
@@ -1267,6 +1292,8 @@ class Fit(Reported):
         seed : int or Generator, default 0
         progress : bool, optional
             Whether to show how the refits stand, after three seconds. By default they do in a terminal or a notebook.
+        event : label, optional
+            As in `forecast`.
 
         Returns
         -------
@@ -1282,7 +1309,7 @@ class Fit(Reported):
         ['observed', 'expected', 'lower', 'upper']
         """
         with showing_progress("backtest", progress):
-            return backtest(self._design, self._engine, start, by, level, time, uncertainty, draws, seed)
+            return backtest(self._design, self._engine, start, by, level, time, uncertainty, draws, seed, event)
 
     def asset_correlation(self, level: float = 0.95, *, time: str | None = None) -> AssetCorrelation:
         """Return the correlations of two obligors' latent variables in one period, within and between groups.

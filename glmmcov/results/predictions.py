@@ -21,7 +21,7 @@ from glmmcov.inference.posterior import Posterior
 from glmmcov.inference.preconditions import at_fitted_dispersion
 from glmmcov.inference.predict import predict_table
 from glmmcov.inference.predict_dask import predict_lazily
-from glmmcov.inference.predict_rows import Request
+from glmmcov.inference.predict_rows import ROLE_OF_SCALE, Request
 from glmmcov.inference.simulate import new_predictors, new_responses, simulations
 from glmmcov.inference.true_parameters import with_parameters
 
@@ -45,7 +45,7 @@ def predictions(
     """Return what `Fit.predict` does."""
     require_choice("effects", effects, ("conditional", "expected", "marginal", "zero"))
     require_choice("scale", scale, ("response", "link", "mean", "zero", "dispersion"))
-    role = {"zero": "zi", "dispersion": "disp"}.get(scale)
+    role = ROLE_OF_SCALE.get(scale)
     if role and role not in [submodel.role for submodel in design.submodels]:
         raise ModelError(f"scale={scale!r} predicts from a {role}formula=, and this model has none.")
     require_choice("new_levels", new_levels, ("error", "population"))

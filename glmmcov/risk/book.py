@@ -73,15 +73,21 @@ def require_events(design: Design, purpose: str) -> None:
 
 def has_plain_defaults(design: Design) -> bool:
     """Return whether obligors default independently given the random effects."""
-    return design.family.has_trials and not design.family.parameters and not design.submodels
+    family = design.family
+    return family.has_trials and not family.parameters and len(family.predictors) == 1
 
 
-def require_defaults(design: Design, purpose: str) -> None:
-    """Raise an error unless the model is the plain binomial one of defaults."""
+def require_defaults(design: Design, purpose: str, with_exits: bool = False) -> None:
+    """Raise an error unless the model is the plain binomial one of defaults or, if allowed, a multinomial."""
     if not design.family.has_trials:
         raise ModelError(f"{purpose} needs a binomial fit of defaults, and this one is {design.family.name}.")
     require_events(design, purpose)
-    if not has_plain_defaults(design):
+    if design.recipe.outcomes and not with_exits:
+        raise ModelError(
+            f"{purpose} describes one latent variable, and a multinomial has one for each outcome. Fit a binomial "
+            "of default against the rest."
+        )
+    if not (has_plain_defaults(design) or design.recipe.outcomes):
         raise ModelError(
             f"{purpose} takes obligors as independent given the random effects, which extra zeros or dispersion "
             "deny. Fit the plain binomial, with a random effect for each cohort and period."
@@ -162,7 +168,7 @@ def read_counts(design: Design, frame: Table, given: Any, warns: bool = True) ->
         raise DataError(f"The count must be a whole number of obligors, but is {counts[wrong][0]:g} in {rows}.")
     if not counts.any():
         raise DataError("The count is zero in every row, so the book has no obligors.")
-    events = Events(design.family)
+    events = Events.of(design, design.family)
     if not (events.are_defaults or events.add_up) and (counts > 1).any():
         raise ModelError(
             f"Under the {design.family.name} family each row has a dispersion or an extra zero of its own, so count= "

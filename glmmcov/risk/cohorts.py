@@ -1,6 +1,7 @@
-"""Events and losses period by period, in which an obligor defaults once."""
+"""Events and losses period by period, in which an obligor defaults once, unless it has left by another exit."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import sparse
 from glmmcov._arrays import FloatArray, IntArray, batches, summing
 from glmmcov.design.matrices.codes import combine
 from glmmcov.risk.averaging import MeanChance, alike
+from glmmcov.risk.lgd import DefaultRates, LgdCurve
 from glmmcov.risk.losses import Batches, rounded
 from glmmcov.risk.scenarios import Draws, Scenarios
 
@@ -56,15 +58,17 @@ class Cohorts:
         self.scenarios = scenarios
         self._events = scenarios.events
         family = scenarios.estimates.family
-        eta = scenarios.eta.reshape(n_periods, -1)
-        private = scenarios.private.reshape(eta.shape)
+        counts = scenarios.book.counts[: len(scenarios.book.counts) // n_periods]
+        shape = (n_periods, len(counts))
+        eta = scenarios.eta.reshape(*scenarios.eta.shape[:-1], *shape)
         segment = scenarios.segment.reshape(eta.shape)
-        amounts = scenarios.book.amounts.reshape(eta.shape)
-        counts = scenarios.book.counts[: eta.shape[1]]
+        private = scenarios.private.reshape(shape)
+        amounts = scenarios.book.amounts.reshape(shape)
 
         # The weights of a class's members: their survivors and their events, with the effects at their means.
-        chances = np.clip(family.link.mean(eta), _TINY, _NEARLY_ONE if self._events.are_defaults else np.inf)
-        staying = 1 - chances[:-1] * self._events.are_defaults
+        rough = self._events.rough_chances(eta)
+        chances = np.maximum(rough[0], _TINY)
+        staying = 1 - np.minimum(rough.sum(axis=0)[:-1], _NEARLY_ONE) * self._events.are_defaults
         alive = (counts + _TINY) * np.cumprod(np.vstack([np.ones(len(counts)), staying]), axis=0) + _TINY
         events = alive * chances
 
@@ -76,16 +80,20 @@ class Cohorts:
         expected_loss = (events * amounts).sum(axis=0)
         self.shares = expected_loss / np.maximum(np.bincount(self.of_class, expected_loss), _TINY**3)[self.of_class]
 
-        self._segment = segment[:, self.first]
-        self._eta = family.link.predictor(self._class_means(chances, alive))
+        self._segment = segment[..., self.first]
+        self._eta = eta[..., self.first]
+        if self._events.add_up:
+            self._eta = self._events.merged(eta, partial(self._class_means, weights=alive))
         self._private = self._class_means(private, events)
         self._amounts = self._class_means(amounts, events)
         variance = self._class_means((amounts - self._amounts[:, self.of_class]) ** 2, events)
         self._amount_variance = np.where(variance > _ROUNDING * self._amounts**2, variance, 0.0)
         self._exposed = []
         for step, weights in enumerate(events):
-            in_period = scenarios.exposed[step * len(counts) : (step + 1) * len(counts)]
-            self._exposed.append(sparse.csr_array(self._averaging(weights) @ in_period))
+            in_period = scenarios.exposed_of(slice(step * len(counts), (step + 1) * len(counts)))
+            averaging = self._averaging(weights)
+            starts = range(0, in_period.shape[0], len(counts))  # of each predictor's rows
+            self._exposed.append([sparse.csr_array(averaging @ in_period[k : k + len(counts)]) for k in starts])
         self._mean_chance = MeanChance(family, _USUAL_DRAWS * self._eta.size)
 
     def _classes(
@@ -98,7 +106,7 @@ class Cohorts:
         keys: IntArray | None,
     ) -> IntArray:
         """Return each obligor's class. Rows that have a dispersion or an extra zero of their own are never merged."""
-        n_obligors = eta.shape[1]
+        n_periods, n_obligors = amounts.shape
         if not self._events.add_up:
             return np.arange(n_obligors)
         rank_if_large = np.zeros(n_obligors, dtype=np.int64)
@@ -106,10 +114,10 @@ class Cohorts:
             largest = np.argsort(-(events * amounts**2).sum(axis=0))[:_LARGEST]
             rank_if_large[largest] = 1 + np.arange(len(largest))
         apart = combine([rank_if_large] if keys is None else [rank_if_large, keys])[0].astype(np.int64)
-        for codes in segment:
+        for codes in segment.reshape(-1, n_obligors):
             apart = pd.factorize(apart * self.scenarios.n_segments + codes)[0]
         size = np.log(amounts.mean(axis=0) + _SMALL_AMOUNT * amounts.mean() + _TINY) / _AMOUNTS_PER_UNIT
-        first_middle_last = eta[[0, len(eta) // 2, -1]]
+        first_middle_last = eta[..., [0, n_periods // 2, -1], :].reshape(-1, n_obligors)
         features = np.vstack([first_middle_last, np.sqrt(private), size])
         return alike(features, apart, _MOST_CLASSES + int(rank_if_large.max()), _WIDEST)
 
@@ -127,18 +135,50 @@ class Cohorts:
         count = draws.effects.shape[1]
         for run in self._runs(count):
             alive = np.repeat(self.counts[run, None], count, axis=1)
-            for step, segment in enumerate(self._segment):
-                eta = self._eta[step, run, None] + draws.effects[segment[run]]
-                if draws.errors.size:
-                    eta += self._exposed[step][run] @ draws.errors
+            for step in range(len(self._amounts)):
+                eta = self._eta_in(draws, step, run)
                 if self._events.add_up:
-                    chances = self._mean_chance(eta.ravel(), np.repeat(self._private[step, run], count))
-                    events = self._events.draw_merged(rng, alive, chances.reshape(eta.shape))
+                    chances = self._chances(step, run, eta)
+                    events = self._events.draw_merged(rng, alive, chances[0])
                 else:
-                    events = self._events.draw(rng, step * len(self.of_class) + self.first[run], alive, eta)
+                    events = self._events.draw(rng, self._rows(step, run), alive, eta)
                 if self._events.are_defaults:
                     alive -= events
+                if self._events.has_exits:  # those who have not defaulted leave with the exits' share of what is left
+                    alive -= self._events.draw_merged(rng, alive, chances[1] / np.maximum(1 - chances[0], _TINY))
                 yield step, run, self._losses(rng, step, run, events)
+
+    def default_rates(self, draws: Draws) -> DefaultRates:
+        """Return what is expected of the book in each period, given each of some paths of the effects."""
+        count = draws.effects.shape[1]
+        defaults = np.zeros((len(self._amounts), count))
+        at_risk = np.zeros(defaults.shape)
+        for run in self._runs(count):
+            alive = np.repeat(self.counts[run, None], count, axis=1)
+            for step in range(len(defaults)):
+                chances = self._chances(step, run, self._eta_in(draws, step, run))
+                at_risk[step] += alive.sum(axis=0)
+                defaults[step] += (alive * chances[0]).sum(axis=0)
+                alive *= 1 - chances.sum(axis=0)
+        return DefaultRates(defaults, at_risk)
+
+    def _rows(self, step: int, run: slice) -> IntArray:
+        """Return the book's row for the first obligor of each of some classes in one period."""
+        return step * len(self.of_class) + self.first[run]
+
+    def _eta_in(self, draws: Draws, step: int, run: slice) -> FloatArray:
+        """Return some classes' η in one period, as (..., classes, scenarios)."""
+        eta = self._eta[..., step, run, None] + draws.effects[self._segment[..., step, run]]
+        if draws.errors.size:
+            eta += np.reshape([exposed[run] @ draws.errors for exposed in self._exposed[step]], eta.shape)
+        return eta
+
+    def _chances(self, step: int, run: slice, eta: FloatArray) -> FloatArray:
+        """Return `Events.chances` there, averaged over any effects that are an obligor's own."""
+        if self._events.are_several or not self._events.add_up:
+            return self._events.chances(self._rows(step, run), eta)
+        private = np.repeat(self._private[step, run], eta.shape[1])
+        return self._mean_chance(eta.ravel(), private).reshape(1, *eta.shape)
 
     def _runs(self, count: int) -> Iterator[slice]:
         """Yield runs of classes, of which none has both single obligors and larger classes."""
@@ -166,10 +206,13 @@ class Cohorts:
 
 
 class PeriodLosses:
-    """`Losses` over several periods. `by_period` has a row for each scenario."""
+    """`Losses` over several periods. `by_period` has a row for each scenario. A `curve` moves each one's LGD."""
 
-    def __init__(self, scenarios: Scenarios, n_periods: int, draws: int, seed: int) -> None:
+    def __init__(
+        self, scenarios: Scenarios, n_periods: int, draws: int, seed: int, curve: LgdCurve | None = None
+    ) -> None:
         self.scenarios = scenarios
+        self._curve = curve
         self.batches = Batches.of(draws, seed)
         self._cohorts = Cohorts(scenarios, n_periods)
         by_period = np.zeros((draws, n_periods))
@@ -182,7 +225,9 @@ class PeriodLosses:
 
     def _batch(self, number: int) -> Iterator[tuple[int, slice, FloatArray]]:
         draws, rng = self.batches.draw(self.scenarios, number)
-        return self._cohorts.draw(rng, draws)
+        multiples = None if self._curve is None else self._curve.multiples(self._cohorts.default_rates(draws))
+        for step, run, losses in self._cohorts.draw(rng, draws):
+            yield step, run, losses if multiples is None else losses * multiples[step]
 
     def by_obligor(self, weights: FloatArray) -> FloatArray:
         """Return each obligor's part of a weighted sum of the losses. A class's is shared out by expected loss."""

@@ -26,16 +26,19 @@ class TermStructure:
     ----------
     conditional
         The probability of default given survival, or the expected count of events, as (periods, rows).
+    exits
+        The same for leaving with no default, after a multinomial fit.
     losses
         Each row's discounted expected loss, in the first year and in all.
     totals
-        The book's expected defaults and discounted loss, as (2, periods).
+        The book's expected defaults, discounted loss and other exits, as (3, periods).
     """
 
     name: Any
     weight: float
     notes: tuple[str, ...]
     conditional: FloatArray
+    exits: FloatArray | None
     losses: FloatArray
     totals: FloatArray
 
@@ -47,8 +50,12 @@ def term_structures(
     counts: FloatArray,
     amounts: tuple[Any, Any],
     discount: Any,
+    lgd_multiples: Sequence[FloatArray],
 ) -> list[TermStructure]:
-    """Return each scenario's losses, for an exposure, a loss given default and a yearly discount rate."""
+    """Return each scenario's losses, for an exposure, a loss given default and a yearly discount rate.
+
+    `conditionals` has each one's `Chances.values`, and `lgd_multiples` its factor on the LGD in each period.
+    """
     n_periods = len(timeline.horizon)
     per_year = timeline.horizon.per_year
     in_first_year = round(per_year) if per_year and per_year > _FEWEST_PER_YEAR else None
@@ -57,7 +64,9 @@ def term_structures(
     for path, conditional in zip(paths, conditionals, strict=True):
         losses = np.zeros((2, len(counts)))
         losses[0] = np.nan
-        found.append(TermStructure(path.name, path.weight, path.notes, conditional, losses, np.zeros((2, n_periods))))
+        exits = conditional[1] if len(conditional) > 1 else None
+        totals = np.zeros((3, n_periods))
+        found.append(TermStructure(path.name, path.weight, path.notes, conditional[0], exits, losses, totals))
 
     at_default = timeline.amounts(*amounts)
     survivors = [counts.copy() for _ in paths]
@@ -66,13 +75,18 @@ def term_structures(
     for step in range(n_periods):
         discount_factor *= one_period
         present_value = at_default(step) * discount_factor
-        for structure, alive in zip(found, survivors, strict=True):
+        for structure, alive, multiples in zip(found, survivors, lgd_multiples, strict=True):
+            if_defaulting = present_value if multiples[step] == 1 else present_value * multiples[step]
             for run in batches(len(counts), CELLS_IN_CACHE):
                 defaults = alive[run] * structure.conditional[step, run]
+                if structure.exits is not None:
+                    exits = alive[run] * structure.exits[step, run]
+                    structure.totals[2, step] += exits.sum()
+                    alive[run] -= exits
                 if leave_on_default:
                     alive[run] -= defaults
                 structure.totals[0, step] += defaults.sum()
-                lost = np.multiply(defaults, present_value[run], out=defaults)
+                lost = np.multiply(defaults, if_defaulting[run], out=defaults)
                 structure.losses[1, run] += lost
                 structure.totals[1, step] += lost.sum()
             if step + 1 == in_first_year:

@@ -23,6 +23,7 @@ from glmmcov.inference import parameters
 from glmmcov.inference.preconditions import at_fitted_dispersion
 from glmmcov.inference.residuals import require_whole_trials
 from glmmcov.risk.book import Book, read_book, require_defaults
+from glmmcov.risk.events import Events, with_event
 from glmmcov.risk.horizon import time_column, used_columns
 from glmmcov.risk.scenarios import Scenarios
 from glmmcov.risk.uncertainty import Posteriors, Uncertainty
@@ -54,8 +55,11 @@ class Fold:
 class Holdout:
     """A model's data, cut by period."""
 
-    def __init__(self, design: Design, start: Any, time: str | None, scope: Mapping[str, Any]) -> None:
-        require_defaults(design, "A backtest")
+    def __init__(
+        self, design: Design, start: Any, time: str | None, scope: Mapping[str, Any], event: Any = None
+    ) -> None:
+        require_defaults(design, "A backtest", with_exits=True)
+        design = with_event(design, event)
         design.require_rows("A backtest")
         require_whole_trials(design, "Backtests")
         if design.response.replaced:
@@ -111,6 +115,7 @@ class Holdout:
                 with silenced():
                     past, arguments = self._take(np.flatnonzero(self._steps < step))
                     design = build_design(self.design.formula, past, self.design.family, scope=self.scope, **arguments)
+                    design = self._with_same_event(design)
                     estimates = _refit(engine, design, previous)
                     fold = self._fold(step, at_fitted_dispersion(design, estimates), estimates)
             except GlmmcovError as error:
@@ -120,13 +125,24 @@ class Holdout:
             previous = design, estimates
             yield fold
 
+    def _with_same_event(self, past: Design) -> Design:
+        """Return the design of a multinomial's past with the event of the whole. It may lack some of the exits."""
+        labels = self.design.family.categories
+        if labels is None or past.family.categories is None:
+            return past
+        if past.family.categories[0] != labels[0]:
+            raise DataError(f"they never have the first outcome, {labels[0]!r}.")
+        return with_event(past, self.design.response.event)
+
     def _fold(self, step: int, design: Design, estimates: Estimates) -> Fold:
         """Return one period as a book for a fit to its past."""
         whole = self.design
         rows = np.flatnonzero((self._steps == step) & whole.kept)
         among_fitted = np.cumsum(whole.kept)[rows] - 1
         counts = whole.response.sampling_weights[among_fitted]
-        defaults = np.rint(whole.response.y[among_fitted] * counts)
+        outcome = Events.of(whole, whole.family).outcome
+        shares = whole.response.y if outcome is None else whole.response.observed[outcome]
+        defaults = np.rint(shares[among_fitted] * counts)
         is_known = self._predictable(widened(design, self._take(rows)[0]), rows)
         if not is_known.any():
             raise DataError("every row of that period has a level that the past has not seen.")

@@ -7,12 +7,15 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray, batches
 from glmmcov.design import Table
+from glmmcov.design.building.new_data import Rows
 from glmmcov.design.building.open_rows import NO_PLACE, open_rows
 from glmmcov.design.record.predictors import columns_of
 from glmmcov.design.terms.submodel import on_rows
 from glmmcov.inference.posterior import Normals, Posterior
 from glmmcov.risk.averaging import MeanChance
 from glmmcov.risk.book import require_complete
+from glmmcov.risk.events import Events
+from glmmcov.risk.exits import PlacedPredictors, fill_chances
 from glmmcov.risk.macro import Path
 from glmmcov.risk.moving_part import MovingPart, Summands
 from glmmcov.risk.period_effects import PlacedBook, futures
@@ -32,7 +35,7 @@ class Chances:
     Attributes
     ----------
     values
-        As (periods, obligors).
+        As (kinds, periods, obligors): of the event and then, if there are any, of the exits.
     traits
         Rows of numbers on the scale of η. Obligors that agree in them and in their chances have like paths.
     """
@@ -46,7 +49,11 @@ def chances(timeline: Timeline, posteriors: Posteriors, paths: Sequence[Path]) -
     posterior = posteriors.fitted
     shape = (len(timeline.horizon), len(timeline.frame))
     kind = np.float64 if shape[0] * shape[1] <= _MOST_IN_DOUBLE else np.float32
-    found = [Chances(np.empty(shape, kind), []) for _ in paths]
+    events = Events.of(posterior.design, posterior.estimates.family)
+    found = [Chances(np.empty((1 + events.has_exits, *shape), kind), []) for _ in paths]
+    if events.are_several:
+        _fill_several(found, timeline, posteriors, paths, events)
+        return found
     mean_chance = MeanChance(posterior.estimates.family, shape[0] * shape[1] * len(paths))
 
     # Scenarios with no stress differ only in the fixed part, so they form a team that shares the work on the effects.
@@ -55,23 +62,53 @@ def chances(timeline: Timeline, posteriors: Posteriors, paths: Sequence[Path]) -
     teams = [[k] for k in range(len(paths)) if k not in sharing] + ([sharing] if sharing else [])
     team_futures = [futures(posterior, timeline.horizon, paths[team[0]].stresses) for team in teams]
 
-    placed = _placed(timeline, posterior, paths[0], 0)
+    placed = PlacedBook(posterior, timeline.horizon, _rows(timeline, posterior, paths[0], 0))
     moving = MovingPart(timeline, posterior.estimates.beta, paths)
     base = placed.eta - sum(moving.at(0)[0])
     for step in range(shape[0]):
         summands = [[] for _ in paths] if is_placed_anew else moving.at(step)
         for team, future in zip(teams, team_futures, strict=True):
             if is_placed_anew:
-                placed = _placed(timeline, posterior, paths[team[0]], step)
+                placed = PlacedBook(posterior, timeline.horizon, _rows(timeline, posterior, paths[team[0]], step))
                 base = placed.eta
             normals = placed.normals(future, step)
-            outs = [found[k].values[step] for k in team]
+            outs = [found[k].values[0, step] for k in team]
             _fill(outs, mean_chance, placed, base, [summands[k] for k in team], normals)
             if step in (0, shape[0] - 1):
                 traits = _traits(posteriors, placed, normals, is_first=step == 0)
                 for k in team:
                     found[k].traits.extend(traits)
     return found
+
+
+def _fill_several(
+    found: list[Chances], timeline: Timeline, posteriors: Posteriors, paths: Sequence[Path], events: Events
+) -> None:
+    """Do the same where several predictors vary, by a quadrature over all of them."""
+    posterior = posteriors.fitted
+    horizon = timeline.horizon
+    is_placed_anew = _placement_moves(timeline, paths[0])
+    path_futures = [futures(posterior, horizon, path.stresses) for path in paths]
+    placed = PlacedPredictors(posterior, horizon, _rows(timeline, posterior, paths[0], 0))
+    moving = [MovingPart(timeline, posterior.estimates.beta, paths, place) for place in posterior.design.recipe.places]
+    base = placed.eta.copy()
+    for place, part in enumerate(moving):
+        base[place] -= sum(part.at(0)[0])
+
+    for step in range(len(horizon)):
+        summands = [] if is_placed_anew else [part.at(step) for part in moving]
+        for k, (path, future) in enumerate(zip(paths, path_futures, strict=True)):
+            if is_placed_anew:
+                placed = PlacedPredictors(posterior, horizon, _rows(timeline, posterior, path, step))
+                base = placed.eta
+            means, covariance = placed.moments(future, step)
+            eta = base + means
+            for place, by_path in enumerate(summands):
+                eta[place] += sum(by_path[k])
+            fill_chances(found[k].values[:, step], events, eta, covariance)
+            if step in (0, len(horizon) - 1):
+                for book in placed.books.values():
+                    found[k].traits.extend(_traits(posteriors, book, book.normals(future, step), is_first=step == 0))
 
 
 def _placement_moves(timeline: Timeline, path: Path) -> bool:
@@ -86,11 +123,11 @@ def _placement_moves(timeline: Timeline, path: Path) -> bool:
     return not timeline.moving(path.macro).isdisjoint(columns_of(expressions))
 
 
-def _placed(timeline: Timeline, posterior: Posterior, path: Path, step: int) -> PlacedBook:
+def _rows(timeline: Timeline, posterior: Posterior, path: Path, step: int) -> Rows:
     table = Table(timeline.table(path.macro, step))
     placed = open_rows(posterior.design, table, timeline.offset, NO_PLACE, timeline.unread)
     require_complete(placed.values, table.index, f", in {timeline.horizon.describe([step])}")
-    return PlacedBook(posterior, timeline.horizon, placed.rows)
+    return placed.rows
 
 
 def _fill(

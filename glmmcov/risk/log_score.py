@@ -1,11 +1,12 @@
 """The joint probability that a fit gives to what happened in a book."""
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
 from glmmcov._arrays import FloatArray
-from glmmcov.families import Family
+from glmmcov.families import Binomial, Family
+from glmmcov.families.multinomial import against_the_rest
 from glmmcov.risk.scenarios import Scenarios
 
 # The step in η of the central difference that gives a flattened link's slope. That is smooth, so it may be long.
@@ -23,18 +24,24 @@ def log_score(scenarios: Scenarios, events: FloatArray) -> float:
 
     The shared effects, taken as normal, and any error of β are integrated out by Laplace's method, at the estimate
     of D. With η = η₀ + Rz and z ~ N(0, I), that is log p(y | ẑ) − ẑ'ẑ / 2 − log|I + R'WR| / 2 at the mode ẑ.
+    Beside other exits, an obligor's default is binomial in its log odds against all the rest, which are nearly linear.
     """
-    family = scenarios.events.of_rows(slice(None))
+    outcome = scenarios.events.outcome
+    family = scenarios.events.of_rows(slice(None)) if outcome is None else Binomial()
     counts = scenarios.book.counts
     rates = events / counts
     eta = scenarios.eta
     root = scenarios.shared_root()
     if scenarios.private.any():
-        eta, slopes = _flattened(family, eta, scenarios.private)
-        root = sparse.diags_array(slopes) @ root
+        eta, flattening = _flattened(family, eta, scenarios.private)
+        root = sparse.diags_array(flattening) @ root
+
+    def predictor(standard: FloatArray) -> FloatArray:
+        moved = eta + (root @ standard).reshape(eta.shape)
+        return moved if outcome is None else against_the_rest(moved)[outcome]
 
     def log_density(standard: FloatArray) -> float:
-        (by_row,) = family.derivatives(rates, counts, eta + root @ standard, 0)
+        (by_row,) = family.derivatives(rates, counts, predictor(standard), 0)
         return float(by_row.sum() - standard @ standard / 2)
 
     constant = float(family.constant(rates, counts).sum())
@@ -43,10 +50,11 @@ def log_score(scenarios: Scenarios, events: FloatArray) -> float:
         return log_density(mode) + constant
     for _ in range(_MOST_STEPS):
         value = log_density(mode)
-        _, first, second = family.derivatives(rates, counts, eta + root @ mode, 2)
+        _, first, second = family.derivatives(rates, counts, predictor(mode), 2)
+        slopes = root if outcome is None else _in_odds(eta + (root @ mode).reshape(eta.shape), outcome) @ root
         weights = sparse.diags_array(np.maximum(-second, 0.0))  # an extra zero can bend the density the wrong way
-        factor = splu(sparse.csc_array(sparse.identity(len(mode)) + root.T @ weights @ root))
-        gradient = root.T @ first - mode
+        factor = splu(sparse.csc_array(sparse.identity(len(mode)) + slopes.T @ weights @ slopes))
+        gradient = slopes.T @ first - mode
         step = factor.solve(gradient)
         if step @ gradient < _LEAST_GAIN:
             break
@@ -55,6 +63,16 @@ def log_score(scenarios: Scenarios, events: FloatArray) -> float:
         mode += step
     log_determinant = float(np.log(np.abs(factor.U.diagonal())).sum())
     return value + constant - log_determinant / 2
+
+
+def _in_odds(eta: FloatArray, outcome: int) -> sparse.csr_array:
+    """Return the slopes of each row's log odds of an outcome against the rest, in all the predictors' rows."""
+    # Another outcome's predictor lowers them by that outcome's share of the rest.
+    others = np.vstack([np.zeros(eta.shape[1]), eta])
+    others[outcome] = -np.inf
+    slopes = -special.softmax(others, axis=0)
+    slopes[outcome] = 1.0
+    return sparse.hstack([sparse.diags_array(row) for row in slopes[1:]], format="csr")
 
 
 def _flattened(family: Family, eta: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -24,15 +24,16 @@ class MovingPart:
     """η's fixed part is a sum of *pieces*: the recipe's products, then the formula's offsets, then `offset=`.
 
     A piece that reads only a scenario's columns is computed once for each period, and not for each obligor. One that
-    reads none of them is computed once for all the scenarios.
+    reads none of them is computed once for all the scenarios. `place` chooses among a multinomial's predictors.
     """
 
-    def __init__(self, timeline: Timeline, beta: FloatArray, paths: Sequence[Path]) -> None:
+    def __init__(self, timeline: Timeline, beta: FloatArray, paths: Sequence[Path], place: int = 0) -> None:
         design = timeline.design
         self._timeline = timeline
         self._paths = paths
-        self._beta = np.zeros(len(design.recipe.names))
-        self._beta[design.columns] = beta
+        every_column = np.zeros(len(design.recipe.names))
+        every_column[design.columns] = beta
+        self._beta = np.split(every_column, len(design.recipe.places))[place]
         self._offset = timeline.offset or (design.source.offset if isinstance(design.source.offset, str) else None)
 
         #: The columns that each piece reads.
@@ -80,7 +81,7 @@ class MovingPart:
         if not pieces:
             return 0.0
         design = self._timeline.design
-        recipe = design.recipe
+        recipe = design.recipe.one_copy
         table = Table(frame)
         widths = [_width(parts) for _, parts in recipe.products]
         piece_of_column = np.repeat(np.arange(len(widths)), widths)

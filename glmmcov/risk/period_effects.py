@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.design import Design
 from glmmcov.design.building.new_data import Rows
 from glmmcov.design.building.open_rows import left_out
 from glmmcov.design.matrices.model_matrix import entry_pairs
@@ -86,6 +87,14 @@ def _forecast(posterior: Posterior, horizon: Horizon, positions: list[int], stre
     return Future(tuple(positions), laws, joint.places, [reach[rows] for rows in by_period])
 
 
+def lasting_rows(design: Design, horizon: Horizon, rows: Rows) -> Rows:
+    """Return the rows without the effects that change with the period."""
+    placements = []
+    for term, placement in zip(design.terms, rows.terms, strict=True):
+        placements.append(left_out(term, rows.fixed.n_rows) if horizon.runs_over(term) else placement)
+    return replace(rows, terms=placements)
+
+
 class PlacedBook:
     """A book's rows in one period.
 
@@ -98,10 +107,7 @@ class PlacedBook:
     def __init__(self, posterior: Posterior, horizon: Horizon, rows: Rows) -> None:
         self.rows = rows
         self._posterior = posterior
-        placements = []
-        for term, placement in zip(posterior.design.terms, rows.terms, strict=True):
-            placements.append(left_out(term, rows.fixed.n_rows) if horizon.runs_over(term) else placement)
-        self._lasting_rows = replace(rows, terms=placements)
+        self._lasting_rows = lasting_rows(posterior.design, horizon, rows)
         self.eta = linear_predictor(posterior.estimates, self._lasting_rows, conditional=True)
         self.lasting = posterior.normals(self._lasting_rows)
         self._loadings: dict[tuple[int, ...], _Loadings] = {}

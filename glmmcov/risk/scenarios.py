@@ -7,7 +7,14 @@ from scipy import sparse
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix
 from glmmcov.errors import ModelError, listing
-from glmmcov.inference.posterior import JointEffects, NewReplicates, Selection, linear_predictor, prior_variance
+from glmmcov.inference.posterior import (
+    JointEffects,
+    NewReplicates,
+    Selection,
+    linear_predictor,
+    linear_predictors,
+    prior_variance,
+)
 from glmmcov.risk.book import Book
 from glmmcov.risk.events import Events
 from glmmcov.risk.held import Hold, MixtureHold, Stress, holds
@@ -44,6 +51,9 @@ class Scenarios:
     split in two. Its regression on the shared effects goes into `exposed`, beside any covariates that carry β's
     error. What is left is independent of all else, and its variance is in `private`.
 
+    Where several predictors vary, `eta` and `segment` have a leading axis for them, `exposed` has each one's rows in
+    turn, and nothing is private.
+
     Parameters
     ----------
     draws
@@ -55,9 +65,10 @@ class Scenarios:
         self.design = posteriors.fitted.design
         self.estimates = posteriors.fitted.estimates
         self.book = book
-        self.events = Events(self.estimates.family, book.rows.submatrices)
-        self.eta = linear_predictor(self.estimates, book.rows, conditional=True)
-        self.private = np.zeros(len(self.eta))
+        self.events = Events.of(self.design, self.estimates.family, book.rows.submatrices)
+        at_modes = linear_predictors if self.events.are_several else linear_predictor
+        self.eta = at_modes(self.estimates, book.rows, conditional=True)
+        self.private = np.zeros(len(book.counts))
         self._stresses = stresses
         self._draws_each = draws // max(len(posteriors.draws), 1)
         self._refuse_separation()
@@ -69,11 +80,14 @@ class Scenarios:
         tied = np.unique(ties.indices)
         shared = replace(book.rows, terms=self._placements)
         self.selection, loadings = Selection.of(self.design, shared, self._levels, further=tied)
+        if self.events.are_several:
+            loadings = self.selection.by_predictor(self.design, loadings)
         self._tied = np.searchsorted(self.selection.known, tied)
         self.exposed = sparse.hstack([sparse.csr_array(on_beta), ties[:, tied]], format="csr")
 
         keys = loadings @ np.random.default_rng(0).random(loadings.shape[1])  # equal rows get equal keys
-        _, first, self.segment = np.unique(keys, return_index=True, return_inverse=True)
+        _, first, segment = np.unique(keys, return_index=True, return_inverse=True)
+        self.segment = segment.reshape(self.eta.shape)
         self.n_segments = len(first)
         self._loadings = loadings[first]
         self._steps = {position: self._steps_of_new(position) for position in stresses}
@@ -99,8 +113,9 @@ class Scenarios:
         """
         term = self.design.terms[position]
         is_known = not self.posteriors.are_mixed or term.n_replicates >= _WELL_ESTIMATED
-        if not (self.events.add_up and self.events.are_defaults and term.dependence.independent and is_known):
-            return np.zeros(len(self.eta), dtype=bool)
+        is_plain = self.events.add_up and self.events.are_defaults and not self.events.are_several
+        if not (is_plain and term.dependence.independent and is_known):
+            return np.zeros(len(self.book.counts), dtype=bool)
         levels = self.book.levels[position]
         return np.bincount(levels, self.book.counts)[levels] <= 1
 
@@ -127,10 +142,13 @@ class Scenarios:
         """
         rows = self.book.rows
         with_beta = self.posteriors.are_mixed
-        on_beta = rows.fixed.to_sparse() if with_beta else sparse.csr_array((len(self.eta), 0))
+        on_beta = sparse.csr_array((self.eta.size, 0))
+        if with_beta:
+            places = range(len(self.eta)) if self.events.are_several else [0]
+            on_beta = sparse.vstack([rows.fixed.of_predictors(place).to_sparse() for place in places], format="csr")
         alone = [self._alone(position) & (placement.codes >= 0) for position, placement in enumerate(rows.terms)]
         if not any(marks.any() for marks in alone):
-            return on_beta, sparse.csr_array((len(self.eta), 0))
+            return on_beta, sparse.csr_array((self.eta.size, 0))
         position = int(np.argmax([marks.sum() for marks in alone]))
         placement = rows.terms[position]
         only_alone = replace(placement, codes=np.where(alone[position], placement.codes, -1))
@@ -191,10 +209,18 @@ class Scenarios:
 
     def shared_predictors(self, draws: Draws, rows: IntArray | slice) -> FloatArray:
         """Return some rows' η in some scenarios, without their private noise, as (rows, scenarios)."""
-        eta = self.eta[rows, None] + draws.effects[self.segment[rows]]
+        eta = self.eta[..., rows, None] + draws.effects[self.segment[..., rows]]
         if draws.errors.size:
-            eta += self.exposed[rows] @ draws.errors
+            eta += (self.exposed_of(rows) @ draws.errors).reshape(eta.shape)
         return eta
+
+    def exposed_of(self, rows: IntArray | slice) -> sparse.csr_array:
+        """Return some obligors' rows of `exposed`, predictor by predictor."""
+        if not self.events.are_several:
+            return self.exposed[rows]
+        n_obligors = self.eta.shape[1]
+        starts = n_obligors * np.arange(len(self.eta))
+        return self.exposed[np.add.outer(starts, np.arange(n_obligors)[rows]).ravel()]
 
     def predictors(self, rng: np.random.Generator, draws: Draws, rows: IntArray | slice) -> FloatArray:
         """Return them with that noise."""
@@ -214,4 +240,4 @@ class Scenarios:
             errors = sparse.hstack([unmoved, sparse.csr_array(of_beta)], format="csr")
             effects = sparse.hstack([effects, sparse.csr_array(moves)], format="csr")
         errors = sparse.vstack([errors, effects[self._tied]], format="csr")
-        return (self._loadings @ effects)[self.segment] + self.exposed @ errors
+        return (self._loadings @ effects)[self.segment.ravel()] + self.exposed @ errors

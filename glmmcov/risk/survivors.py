@@ -50,21 +50,23 @@ def correct_by_paths(
 ) -> int:
     """Turn the chances, in place, into those of the survivors under all the posteriors. Return the number of paths."""
     values = chances.values
-    thirds = np.array_split(values, min(len(values), 3))
-    hazards = np.sqrt([third.sum(axis=0) for third in thirds])  # the root keeps small chances apart
-    features = np.vstack([hazards, chances.traits])
+    n_periods = values.shape[1]
+    thirds = np.array_split(values, min(n_periods, 3), axis=1)
+    hazards = np.sqrt(np.vstack([third.sum(axis=1) for third in thirds]))  # the root keeps small chances apart
+    features = np.vstack([hazards, *chances.traits])
     classes = alike(features, None, _MOST_CLASSES)
     typical = _nearest_to_centres(features, classes)
     is_exact = np.abs(hazards - hazards[:, typical[classes]]).max() < _ROUNDING
     shifts = np.array([0.0] if is_exact else [0.0, _SHIFT])
     if draws is None:
-        draws = int(np.clip(_BUDGET // (len(shifts) * len(typical) * len(values)), _FEWEST_PATHS, MOST_PATHS))
+        draws = int(np.clip(_BUDGET // (len(shifts) * len(typical) * n_periods), _FEWEST_PATHS, MOST_PATHS))
     ratios, earlier = _log_ratios(timeline, posteriors, path, typical, shifts, draws, seed)
 
-    # Within a class the log ratio is a line in the sum of the obligor's earlier chances.
+    # Within a class the log ratio is a line in the sum of the obligor's earlier chances of leaving.
     rise = earlier[-1] - earlier[0]
-    slopes = np.divide(ratios[-1] - ratios[0], rise, out=np.zeros_like(rise), where=rise > _ROUNDING**2)
-    typical_earlier = np.cumsum(values[:, typical], axis=0) - values[:, typical]
+    slopes = np.divide(ratios[-1] - ratios[0], rise, out=np.zeros_like(ratios[0]), where=rise > _ROUNDING**2)
+    typical_leaving = values[..., typical].sum(axis=0)
+    typical_earlier = np.cumsum(typical_leaving, axis=0) - typical_leaving
     intercepts = ratios[0] - slopes * typical_earlier
     are_odds = posteriors.fitted.estimates.family.has_trials
     _apply(values, classes, intercepts.astype(values.dtype), slopes.astype(values.dtype), are_odds)
@@ -72,15 +74,17 @@ def correct_by_paths(
 
 
 def _apply(values: FloatArray, classes: IntArray, intercepts: FloatArray, slopes: FloatArray, are_odds: bool) -> None:
-    """Multiply each obligor's odds, or its expected count, by its ratio in each period."""
-    for run in batches(values.shape[1], _CELLS_IN_CACHE):
+    """Multiply each obligor's odds against staying, or its expected count, by its ratio in each period."""
+    for run in batches(values.shape[2], _CELLS_IN_CACHE):
         of_class = classes[run]
         earlier = np.zeros(len(of_class), values.dtype)
-        for step, chance in enumerate(values[:, run]):
-            log_ratio = intercepts[step].take(of_class) + slopes[step].take(of_class) * earlier
-            scaled = chance * np.exp(np.clip(log_ratio, -_LARGEST_LOG, _LARGEST_LOG))
-            earlier += chance
-            np.divide(scaled, 1 - np.minimum(chance, 1.0) + scaled if are_odds else 1.0, out=chance)
+        for step in range(values.shape[1]):
+            chances = values[:, step, run]
+            log_ratio = intercepts[:, step].take(of_class, axis=1) + slopes[:, step].take(of_class, axis=1) * earlier
+            scaled = chances * np.exp(np.clip(log_ratio, -_LARGEST_LOG, _LARGEST_LOG))
+            leaving = chances.sum(axis=0)
+            earlier += leaving
+            np.divide(scaled, 1 - np.minimum(leaving, 1.0) + scaled.sum(axis=0) if are_odds else 1.0, out=chances)
 
 
 def _nearest_to_centres(features: FloatArray, classes: IntArray) -> IntArray:
@@ -100,40 +104,45 @@ def _nearest_to_centres(features: FloatArray, classes: IntArray) -> IntArray:
 
 @dataclass(frozen=True, eq=False)
 class _Sums:
-    """Sums over paths, as (shifts, periods, obligors): of the chance, and of the defaults and survivors of one."""
+    """Sums over paths, as (shifts, kinds, periods, obligors): of the chance, and of the leavers and survivors of one.
+
+    The kinds are those of `Chances`. The survivors have one.
+    """
 
     chances: FloatArray
-    defaults: FloatArray
+    leavers: FloatArray
     survivors: FloatArray
 
     @classmethod
-    def empty(cls, shape: tuple[int, int, int]) -> "_Sums":
-        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape))
+    def empty(cls, shape: tuple[int, int, int, int]) -> "_Sums":
+        return cls(np.zeros(shape), np.zeros(shape), np.zeros((shape[0], 1, *shape[2:])))
 
     def add(self, scenarios: Scenarios, draws: Draws, shifts: FloatArray) -> None:
-        _, n_periods, n_obligors = self.chances.shape
+        events = scenarios.events
+        n_periods, n_obligors = self.chances.shape[2:]
         surviving = np.ones((len(shifts), n_obligors, draws.effects.shape[1]))
         for step in range(n_periods):
             rows = slice(step * n_obligors, (step + 1) * n_obligors)
             eta = scenarios.shared_predictors(draws, rows)
             for k, shift in enumerate(shifts):
-                chance = scenarios.events.mean(rows, eta + shift if shift else eta)
-                self.chances[k, step] += chance.sum(axis=1)
-                if scenarios.events.are_defaults:
-                    chance *= surviving[k]
-                    surviving[k] -= chance
-                    self.defaults[k, step] += chance.sum(axis=1)
-                    self.survivors[k, step] += surviving[k].sum(axis=1)
+                chances = events.chances(rows, events.moved(eta, shift) if shift else eta)
+                self.chances[k, :, step] += chances.sum(axis=-1)
+                if events.are_defaults:
+                    chances *= surviving[k]
+                    for leavers in chances:
+                        surviving[k] -= leavers
+                    self.leavers[k, :, step] += chances.sum(axis=-1)
+                    self.survivors[k, 0, step] += surviving[k].sum(axis=1)
 
 
 def _log_ratios(
     timeline: Timeline, posteriors: Posteriors, path: Path, rows: IntArray, shifts: FloatArray, draws: int, seed: int
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the log ratios, and the sums of the earlier periods' chances, as (shifts, periods, obligors)."""
-    shape = (len(shifts), len(timeline.horizon), len(rows))
+    """Return the log ratios, laid out as `_Sums` are, and the sums of the earlier periods' chances of all kinds."""
     pairs = np.full(len(rows), 2.0)  # so that no effect is private, and all are in the paths
-    book = timeline.stacked(path.macro, np.ones(shape[1:]), pairs, rows)
+    book = timeline.stacked(path.macro, np.ones((len(timeline.horizon), len(rows))), pairs, rows)
     exact = Scenarios(posteriors.exact, book, path.stresses, draws)
+    shape = (len(shifts), 1 + exact.events.has_exits, len(timeline.horizon), len(rows))
     plain = _Sums.empty(shape)
     runs = [(exact, plain)]
     whole = plain
@@ -147,9 +156,10 @@ def _log_ratios(
             sums.add(scenarios, paths.draw(scenarios, number)[0], shifts)
 
     chances = plain.chances / draws
+    leaving = chances.sum(axis=1, keepdims=True)
     with np.errstate(all="ignore"):  # a chance of exactly 0 or 1 needs no ratio
         if exact.events.are_defaults:
-            ratios = np.log(whole.defaults / whole.survivors * (1 - chances) / chances)
+            ratios = np.log(whole.leavers / whole.survivors * (1 - leaving) / chances)
         else:
             ratios = np.log(whole.chances / plain.chances)
-    return np.where(np.isfinite(ratios), ratios, 0.0), np.cumsum(chances, axis=1) - chances
+    return np.where(np.isfinite(ratios), ratios, 0.0), np.cumsum(leaving, axis=2) - leaving

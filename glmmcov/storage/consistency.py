@@ -20,6 +20,7 @@ from glmmcov.dependence.known_matrix import KnownCovariance, KnownPrecision
 from glmmcov.dependence.maps import ConditionalAutoregression
 from glmmcov.dependence.relatives import Pedigree
 from glmmcov.design import Design, Term
+from glmmcov.design.building.in_memory import outcomes_of
 from glmmcov.design.matrices.model_matrix import feature_values
 from glmmcov.design.record.predictors import Predictors
 from glmmcov.design.smooths.parsed import MOST_KNOTS
@@ -52,7 +53,8 @@ _MOST_OTHERS = 1_000
 def check_fit(fit: SavedFit) -> set[int]:
     """Raise `Damaged` unless the parts agree. Return the `id` of each array whose shape follows from the model's."""
     _check_summary(fit.summary)
-    require(fit.variances is None or len(fit.variances) == len(fit.design.terms) + 2, "a term has no variance")
+    n_in_mean = sum(not term.effects.predictor for term in fit.design.terms)
+    require(fit.variances is None or len(fit.variances) == n_in_mean + 2, "a term has no variance")
     design = fit.design
     estimates = fit.estimates
     checker = _Checker(design)
@@ -115,6 +117,9 @@ class _Checker:
     def fixed_part(self) -> None:
         design, tally, basis, p = self.design, self.tally, self.design.basis, self.n_fixed
         self.matrix_spec(design.recipe)
+        outcomes = outcomes_of(design.family)
+        require(design.recipe.outcomes == outcomes and not design.recipe.predictor, "its outcomes have other columns")
+        require(all(term.effects.outcomes == outcomes for term in design.terms), "its outcomes have other effects")
         self.codes("fixed columns", design.columns, p, len(design.recipe.names))
         names = tuple(design.recipe.names[j] for j in design.columns)
         require(names == design.fixed.names and not design.fixed.blocks, "the fixed effects have two sets of names")
@@ -179,7 +184,11 @@ class _Checker:
 
     def matrix_spec(self, spec: MatrixSpec) -> None:
         widths = [math.prod(len(part.names) for part in parts) for _, parts in spec.products]
-        require(sum(widths) == len(spec.names) == len(spec.term_of_column), "a matrix has too few or too many names")
+        width = sum(widths) * (len(spec.outcomes) or 1)
+        require(width == len(spec.names) == len(spec.term_of_column), "a matrix has too few or too many names")
+        family = self.design.family
+        is_placed = spec.outcomes in ((), outcomes_of(family)) and 0 <= spec.predictor <= len(self.design.submodels)
+        require(is_placed, "a matrix belongs to no predictor of its family")
         require(len(set(spec.names)) == len(spec.names), "two columns have one name")
         require(all(levels.is_unique and len(levels) for levels in spec.levels.values()), "a factor repeats a level")
         for scale, parts in spec.products:
@@ -247,6 +256,7 @@ class _Checker:
             if block.codes is not None:
                 self.codes("codes of the loadings", block.codes, self.n_cells, block.table.shape[0])
             require((block.values is None) == (block.feature == ""), "a random slope has no name")
+            require(block.predictor in term.effects.places, "an effect belongs to no predictor of its term")
             if block.values is not None:
                 self.array("a random slope", block.values, self.n_cells)
         self.dependence(term)

@@ -26,9 +26,11 @@ NEEDS = {
     "correlations": "its D has no correlation to test",
     "counts": "its response is no count",
     "clusters": "it has no independent clusters",
+    "one scale": "each of its outcomes has a latent scale of its own",
 }
 
 TRIALS = "cbind(k, n - k)"
+EXITS = "cbind(n - k - left, k, left)"
 YEAR = "(1 | year)"
 CROSSED = "(1 | firm) + (1 | g:year)"
 
@@ -75,8 +77,8 @@ class Kind:
     def lacks(self):
         """The `NEEDS` that this kind does not meet."""
         shown = {
-            "events": self.family not in COUNT_FAMILIES,
-            "defaults": self.family not in ("binomial", "betabinomial"),
+            "events": self.family not in (*COUNT_FAMILIES, "multinomial"),
+            "defaults": self.family not in ("binomial", "betabinomial", "multinomial"),
             "linearity": self.family != "gaussian",
             "effects": not self.random,
             "rows": self.loaded,
@@ -131,6 +133,15 @@ class Case:
         """The key of the last random term."""
         return list(self.fit.varcorr)[-1] if self.fit.varcorr else None
 
+    @property
+    def event(self):
+        """The argument that names a multinomial's default."""
+        return {"event": self.fit.family.categories[1]} if self.fit.family.nominal else {}
+
+    def named(self, column):
+        """Return the name of a column's coefficient, which in a multinomial is the first outcome's."""
+        return column if column in self.fit.fixef else f"{self.fit.family.categories[1]}:{column}"
+
 
 def saved_and_loaded(fit):
     with tempfile.TemporaryDirectory() as folder:
@@ -143,6 +154,9 @@ def kind(name, response, family, random=UNSTRUCTURED, **options):
     fields = {field: options.pop(field) for field in Kind.__dataclass_fields__ if field in options}
     return Kind(name, response, family, random, options, **fields)
 
+
+OUTCOMES = {"without": ("one scale",)}
+FACTORS = {"without": ("one scale", "regular null")}
 
 # Sampling and the iterative solver have a random error of their own.
 SAMPLED = 0.05
@@ -163,7 +177,17 @@ KINDS = [
     kind("t", "heavy", "t", YEAR),
     kind("ordinal", "rank", "ordinal", between("compound_symmetry")),
     kind("truncated", "c1", "truncated_poisson", YEAR),
+    kind("ordbeta", "lgd", "ordbeta", YEAR),
+    # Several outcomes. A book's event is the second.
+    kind("multinomial", "fate", "multinomial", YEAR, **OUTCOMES),
+    kind("multinomial+serial", EXITS, "multinomial", "(1 | year, serial=ar1)", **OUTCOMES),
+    kind("multinomial+between", EXITS, "multinomial", between("factors(1)"), **FACTORS),
+    kind("loaded+multinomial", "fate", "multinomial", YEAR, loaded=True, **OUTCOMES),
+    kind("two outcomes", "cbind(n - k, k)", "multinomial", YEAR),
     # Other predictors, and weights
+    kind("random zi", "rz", "poisson", YEAR, ziformula="~ x + (1 | year)"),
+    kind("random disp", "ry", "gaussian", YEAR, dispformula="~ (1 | year)", without=("linearity",)),
+    kind("ordinal+scale", "rank", "ordinal", YEAR, dispformula="~ f"),
     kind("zi", "zc", "poisson", ziformula="~ x"),
     kind("zi binomial", "cbind(zk, n - zk)", "binomial", YEAR, ziformula="~ 1"),
     kind("disp", "y", "gaussian", dispformula="~ f"),

@@ -77,6 +77,13 @@ def make_panel(seed=1):
     data["znb"] = data["nb"] * not_zeroed
     data["zs"] = data["share"] * not_zeroed
     data["zk"] = data["k"] * not_zeroed
+    data["lgd"] = np.select([data["rank"] == 0, data["rank"] == 3], [0.0, 1.0], data["share"])
+    exits = expit(rng.normal(0, 0.7, YEARS)[data["year"] - FIRST_YEAR] - 0.5 * eta - 0.5)
+    data["left"] = rng.binomial(data["n"] - data["k"], exits)
+    data["fate"] = np.select([data["b"] == 1, rng.random(size) < exits], ["default", "prepay"], "alive")
+    by_year = rng.normal(0, 0.8, YEARS)[data["year"] - FIRST_YEAR]
+    data["rz"] = data["c"] * (rng.random(size) > expit(by_year - 1))
+    data["ry"] = eta + np.exp(0.5 * by_year) * rng.normal(size=size)
     return data
 
 

@@ -63,8 +63,13 @@ def check_statistics(case):
     return checks(case).table["statistic"]
 
 
+def row_of(column):
+    """Return a function that picks a column's row of a table, which in a multinomial is the first outcome's."""
+    return lambda table: table.loc[next(name for name in table.index if name.split(":")[-1] == column)]
+
+
 def interval(method, **options):
-    return lambda case: case.fit.confint("f[T.q]", method=method, **options)
+    return lambda case: case.fit.confint(case.named("f[T.q]"), method=method, **options)
 
 
 def prediction(effects):
@@ -106,12 +111,16 @@ def cohort_sizes(case):
 
 def expected_loss(**options):
     return lambda case: (
-        case.fit.portfolio(case.book, count=cohort_sizes(case), draws=500, seed=1, **options).expected_loss
+        case.fit.portfolio(
+            case.book, count=cohort_sizes(case), draws=500, seed=1, **case.event, **options
+        ).expected_loss
     )
 
 
 def forecast(case, **options):
-    return case.fit.forecast(case.book, 2, count=cohort_sizes(case), draws=200, periods_per_year=1, **options)
+    return case.fit.forecast(
+        case.book, 2, count=cohort_sizes(case), draws=200, periods_per_year=1, **case.event, **options
+    )
 
 
 QUIETLY = {"seed": 1, "progress": False}
@@ -123,16 +132,16 @@ USES = [
     Use("summary", summaries),
     Use("loglik", lambda case: case.fit.loglik, numbers=whole),
     Use("bic", lambda case: (case.fit.bic, case.fit.aic), numbers=whole),
-    Use("tidy", lambda case: case.fit.tidy(), numbers=lambda table: table.loc["x"].iloc[2:4]),
+    Use("tidy", lambda case: case.fit.tidy(), numbers=lambda table: row_of("x")(table).iloc[2:4]),
     Use("tidy random", lambda case: case.fit.tidy("random"), numbers=covariance_rows),
     Use("ranef", lambda case: (case.fit.ranef, case.fit.coef)),
     Use("ranef_se", lambda case: case.fit.ranef_se, numbers=all_effects),
-    Use("icc", lambda case: case.fit.icc(), ("effects",), whole),
-    Use("r2", lambda case: case.fit.r2(), numbers=whole),
+    Use("icc", lambda case: case.fit.icc(), ("effects", "one scale"), whole),
+    Use("r2", lambda case: case.fit.r2(), ("one scale",), whole),
     Use("exact_loglik", lambda case: case.fit.exact_loglik(256).value, ("rows",)),
     # Intervals and tests of the coefficients
     Use("ci wald", lambda case: case.fit.confint()),
-    Use("ci small_sample", lambda case: case.fit.confint(method="small_sample"), numbers=lambda table: table.loc["z"]),
+    Use("ci small_sample", lambda case: case.fit.confint(method="small_sample"), numbers=row_of("z")),
     Use("ci profile", interval("profile", progress=False), ("rows", "likelihood"), slow=True),
     Use("ci jackknife", interval("jackknife", progress=False), ("rows", "clusters"), slow=True),
     Use("ci bootstrap", interval("bootstrap", replications=2, **QUIETLY), ("rows",), slow=True),
@@ -141,7 +150,7 @@ USES = [
         "robust_se",
         lambda case: case.fit.robust_se(None if case.term else "firm"),
         ("rows", "clusters"),
-        lambda se: se["z"],
+        row_of("z"),
     ),
     Use("wald_terms", lambda case: case.fit.wald_terms(type=3).loc[["f"]], numbers=lambda table: table.iloc[0, :3]),
     Use("anova", against_smaller_model, ("rows", "likelihood"), slow=True),
@@ -179,7 +188,7 @@ USES = [
     Use("residuals quantile", residuals("quantile"), ("rows",)),
     Use("residuals normalised", residuals("normalised"), ("rows", "linearity")),
     # Other fits
-    Use("refit", lambda case: case.fit.refit(case.fit.simulate(1, seed=2).iloc[:, 0]).fixef, ("rows",), slow=True),
+    Use("refit", lambda case: case.fit.refit(case.fit.simulate(1, seed=2)["sim_1"]).fixef, ("rows",), slow=True),
     Use("update", lambda case: case.fit.update(". ~ . + o", case.data.iloc[30:]).fixef, ("code",), slow=True),
     Use("study", lambda case: str(case.fit.study(replications=2, **QUIETLY)), ("rows",), slow=True),
     Use("compare", lambda case: str(case.kind.model(case.data).compare(["laplace", "pql"])), slow=True),
@@ -191,14 +200,21 @@ USES = [
     # Credit risk
     Use("portfolio", expected_loss(), ("events",)),
     Use("portfolio uncertainty", expected_loss(uncertainty=True), ("events",)),
+    Use("portfolio frye_jacobs", expected_loss(lgd=gc.frye_jacobs(0.45)), CREDIT),
+    Use("provision", lambda case: forecast(case).provision([1, 2, 3]), CREDIT),
     Use("forecast", lambda case: forecast(case).table, ("events",)),
     Use("forecast cumulative", lambda case: forecast(case).cumulative, ("events",), whole),
     Use("forecast robust", lambda case: forecast(case, uncertainty="robust").table, ("events",), slow=True),
-    Use("backtest", lambda case: case.fit.backtest(2013, time="year", draws=200).table, (*CREDIT, "rows"), slow=True),
+    Use(
+        "backtest",
+        lambda case: case.fit.backtest(2013, time="year", draws=200, **case.event).table,
+        (*CREDIT, "rows"),
+        slow=True,
+    ),
     Use(
         "asset_correlation",
         lambda case: case.fit.asset_correlation().table,
-        (*CREDIT, "effects"),
+        (*CREDIT, "effects", "one scale"),
         in_order("estimate", "se"),
     ),
 ]

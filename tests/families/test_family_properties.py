@@ -5,16 +5,18 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from glmmcov.families import FAMILIES
+from glmmcov import families
 from glmmcov.families.calculus import log_rising, stirling_remainder
-from glmmcov.families.wrappers.regressed import Regressed, Regression
-from glmmcov.families.wrappers.zero_inflated import ZeroInflated
+from glmmcov.families.distributional import Distributional
+from glmmcov.families.regression import Regression
+
+# The multinomial's response is a vector, and has tests of its own.
+FAMILIES = {name: kind for name, kind in families.FAMILIES.items() if not kind.nominal}
 
 CASES = [(name, link.name, "") for name, kind in FAMILIES.items() for link in kind.links]
 CASES += [(name, None, "zi") for name, kind in FAMILIES.items() if not kind.ordered]
-CASES += [
-    (name, None, roles) for name, kind in FAMILIES.items() if kind.models_dispersion for roles in ("disp", "zi disp")
-]
+CASES += [(name, None, "disp") for name, kind in FAMILIES.items() if kind.models_dispersion]
+CASES += [(name, None, "zi disp") for name, kind in FAMILIES.items() if kind.models_dispersion and not kind.ordered]
 every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: " ".join(filter(None, case)))
 
 
@@ -22,21 +24,23 @@ def setting(case, n, alike=False):
     """Return a family at arbitrary parameters, with weights and η for some rows, which may all be alike."""
     (name, link, roles), rng = case, np.random.default_rng(CASES.index(case))
     family = FAMILIES[name](link).with_categories([1, 2, 4, 7])
-    family = ZeroInflated(family) if "zi" in roles else family
     if roles:
         parts = [Regression(role, ("Intercept", "z"), np.zeros(2), np.eye(2), np.eye(3)[0]) for role in roles.split()]
-        family = Regressed(family, parts)
+        family = Distributional(family, parts)
     values = np.array([parameter.value for parameter in family.parameters])
     values = values + rng.uniform(-0.1, 0.1, len(values))
-    if family.has_dispersion or name == "beta":  # so that the density is smooth enough to integrate on a grid
-        values[0] += 2.5 if name == "beta" else -0.9
+    if family.has_dispersion or name in (
+        "beta",
+        "ordbeta",
+    ):  # so that the density is smooth enough to integrate on a grid
+        values[0] += 2.5 if "beta" in name else -0.9
 
     def by_row(low, high):
         return np.broadcast_to(rng.uniform(low, high, 1 if alike else n), n)
 
     matrix = np.array([np.ones(n), by_row(-2, 2), by_row(-0.2, 0.2)])
     family = family.with_parameters(values).for_rows(dict.fromkeys(roles.split(), matrix))
-    mean = by_row(0.2, 0.8) if family.has_trials or name in ("beta", "ordinal") else by_row(0.7, 3)
+    mean = by_row(0.2, 0.8) if family.has_trials or name in ("beta", "ordbeta", "ordinal") else by_row(0.7, 3)
     weights = np.rint(by_row(3, 9)) if family.has_trials else np.ones(n) if family.weights_multiply else by_row(1, 2)
     return family, weights, family.link.predictor(mean)
 
@@ -83,7 +87,8 @@ def nodes(family, trials):
         y = slope = np.exp(t - 22)
     else:
         y, slope = special.expit(t), special.expit(t) * special.expit(-t)
-    return (np.append(y, 0.0), np.append(step * slope, 1.0)) if family.mass_at_zero else (y, step * slope)
+    atoms = [0.0] * family.mass_at_zero + [1.0] * (family.name == "ordbeta")
+    return np.append(y, atoms), np.append(step * slope, np.ones(len(atoms)))
 
 
 @every_case

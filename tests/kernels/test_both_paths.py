@@ -30,7 +30,7 @@ from glmmcov.likelihood.rows.passes import ChunkedRows
 
 KINDS = [kind for kind in map(gc.families.__dict__.get, gc.families.__all__) if isinstance(kind, type)]
 KINDS = [kind for kind in KINDS if issubclass(kind, gc.families.Family) and hasattr(kind, "links")]
-FAMILIES = [kind(link) for kind in KINDS for link in kind.links]
+FAMILIES = [kind(link) for kind in KINDS if not kind.nominal for link in kind.links]
 SEEDS = st.integers(0, 2**32 - 1)
 
 

@@ -15,7 +15,7 @@ from glmmcov.design.matrices.basis import Basis
 from glmmcov.design.record.design import Design, RowCount, Source
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.response import categories_of, check_varies, read_response, uneven_rows, warn_uneven
-from glmmcov.design.terms.submodel import factor_with_constant, matrices_of, regressed
+from glmmcov.design.terms.submodel import factor_with_constant, matrices_of, regressed, with_submodels
 from glmmcov.errors import DataError, DataWarning, ModelError, listing, warn
 from glmmcov.families import Family
 
@@ -28,16 +28,17 @@ def build_in_memory(resolved: ResolvedFormula, table: Table, family: Family) -> 
     require_rows_left(values.n_rows, row_count)
     warn_undefined(values.undefined, "are left out")
     prior = arguments["weights"][values.kept] if "weights" in arguments else None
-    if family.ordered:
-        family = family.with_categories(categories_of(resolved.responses, values))
+    if family.ordered or family.nominal:
+        family = family.with_categories(categories_of(resolved.responses, values, family))
+    family = with_submodels(family, resolved.submodels)
     response = read_response(resolved.responses, values, prior, family)
     check_varies(response, family)
     if (uneven := uneven_rows(response)).any():
         warn_uneven(response.name, describe_rows(values.index, uneven))
-    terms = resolved.learn_terms(values)
+    terms = resolved.learn_terms(values, outcomes_of(family))
     spec, fixed = MatrixSpec.learn(resolved.fixed, values)
     resolution = spec.resolution(values.values)
-    columns, basis = columns_for(family, spec, *independent_columns(fixed, resolution, spec.penalty_of_column))
+    spec, columns, basis = columns_for(family, spec, *independent_columns(fixed, resolution, spec.penalty_of_column))
     whole = [own.learn(values) for own in resolved.submodels]
     family, submodels = regressed(family, whole, [factor_with_constant(own.replay(values)) for own in whole])
     given = {role: value if isinstance(value, str) else arguments.get(role) for role, value in resolved.given.items()}
@@ -45,7 +46,7 @@ def build_in_memory(resolved: ResolvedFormula, table: Table, family: Family) -> 
         formula=resolved.formula.text,
         family=family,
         response=response,
-        fixed=fixed.select(columns),
+        fixed=spec.placed(fixed).select(columns),
         basis=basis,
         offset=total_offset(resolved.offsets, values, arguments.get("offset")),
         terms=terms,
@@ -68,28 +69,40 @@ def build_in_memory(resolved: ResolvedFormula, table: Table, family: Family) -> 
 
 def require_linear(family: Family, resolved: ResolvedFormula) -> None:
     """Raise an error unless the model is one that `residual=` goes with."""
-    if not family.linear:
+    if not family.linear or any(submodel.role == "zi" for submodel in resolved.submodels):
         raise ModelError(
             "residual= is for the Gaussian family with the identity link, and no ziformula=. In another model, let a "
             "random term carry the correlation, as in ar1(0 + factor(visit) | subject)."
         )
     if resolved.fixed.smooths:
         raise ModelError("residual= does not go with s(). Give the curve a fixed number of columns, as in ns(x, df=4).")
-    for term, structure, law in zip(resolved.formula.random, resolved.structures, resolved.distributions, strict=True):
+    for term in resolved.random[len(resolved.formula.random) :]:
+        raise term.source.error("Under residual=, dispformula= takes fixed effects only.")
+    for term, structure, law in zip(resolved.random, resolved.structures, resolved.distributions, strict=True):
         if law is not None or structure.penalised or "serial" in term.options or "across" in term.options:
             raise term.source.error("residual= does not go with dist=, serial=, across= or cov=sparse.")
 
 
-def columns_for(family: Family, spec: MatrixSpec, columns: IntArray, basis: Basis) -> tuple[IntArray, Basis]:
-    """Return the independent columns, without the intercept if the family's thresholds take its place."""
+def outcomes_of(family: Family) -> tuple[str, ...]:
+    """Return the outcomes that each have a copy of the main formula's predictor, if there are several."""
+    return family.predictors if family.nominal and len(family.predictors) > 1 else ()
+
+
+def columns_for(
+    family: Family, spec: MatrixSpec, columns: IntArray, basis: Basis
+) -> tuple[MatrixSpec, IntArray, Basis]:
+    """Return X's spec, independent columns and basis: copied for each outcome, or with no intercept if ordered."""
+    if outcomes := outcomes_of(family):
+        starts = len(spec.names) * np.arange(len(outcomes))
+        return spec.for_outcomes(outcomes), np.add.outer(starts, columns).ravel(), basis.repeated(len(outcomes))
     if not family.ordered:
-        return columns, basis
+        return spec, columns, basis
     if spec.term_of_column[:1] != ("Intercept",):
         raise ModelError(
             f"The thresholds of the {family.name} family are its intercepts, and cannot be left out. "
             "Remove the 0 or -1 from the fixed part of the formula."
         )
-    return without_intercept(columns, basis)
+    return spec, *without_intercept(columns, basis)
 
 
 def total_offset(expressions: Sequence[Expression], values: ModelFrame, given: FloatArray | None) -> FloatArray | None:
@@ -123,6 +136,8 @@ def checked(design: Design, resolution: float) -> Design:
     for own in getattr(design.family, "regressions", ()) if design.residual else ():
         if abs(np.linalg.norm(own.means[:-1] @ own.whitener) - 1) > 1e-8:
             raise ModelError("Under residual=, dispformula= needs an intercept, since the structure has a free scale.")
+    if design.has_effects_beyond_mean and not design.has_normal_effects:
+        raise ModelError("dist= is for models with effects in one linear predictor, and this one has them in several.")
     aliased = list(design.aliased)
     for smooth in design.recipe.smooths:
         repeated = [design.recipe.names[j] for j in np.setdiff1d(smooth.columns, design.columns)]

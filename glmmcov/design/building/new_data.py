@@ -1,6 +1,6 @@
 """The training transforms applied to new data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,8 @@ from glmmcov.design.columns.model_frame import ModelFrame, evaluate
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.design import Design
 from glmmcov.design.terms.random_term import TermRows
-from glmmcov.design.terms.submodel import matrices_of, on_rows
+from glmmcov.design.terms.submodel import matrices_of
 from glmmcov.errors import DataError, DataWarning, warn
-from glmmcov.families import Family
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +38,10 @@ class Rows:
     terms: list[TermRows]
     submatrices: dict[str, ModelMatrix] | None = None
 
-    def own(self, family: Family) -> Family:
-        """Return a family with each of these rows' own zero inflation and dispersion."""
-        return on_rows(family, self.submatrices)
+    def of_predictors(self, *predictors: int) -> "Rows":
+        """Return the rows as the β and the effects of one linear predictor see them, or of the sum of some."""
+        terms = [placement.of_predictors(*predictors) for placement in self.terms]
+        return replace(self, fixed=self.fixed.of_predictors(*predictors), offset=None, terms=terms)
 
 
 def training_rows(design: Design) -> Rows:

@@ -26,7 +26,7 @@ from glmmcov.design.terms.submodel import ParsedSubmodel
 from glmmcov.design.terms.term_options import read_distribution, read_structure
 from glmmcov.dist import Distribution
 from glmmcov.errors import DataError
-from glmmcov.formula import Formula, parse
+from glmmcov.formula import Formula, RandomTerm, parse
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,8 @@ class ResolvedFormula:
 
     Attributes
     ----------
+    random
+        The random terms of the main formula and then of the others. The lists about terms run over them all.
     expressions
         Every one that the model uses.
     given
@@ -44,6 +46,7 @@ class ResolvedFormula:
     """
 
     formula: Formula
+    random: list[RandomTerm]
     structures: list[Structure]
     distributions: list[Distribution | None]
     dependences: list[Dependence]
@@ -64,14 +67,9 @@ class ResolvedFormula:
     ) -> "ResolvedFormula":
         """Return the resolved formula, or raise an error that points at what is wrong in the formula."""
         formula, scope, columns = parse(text), resolver.scope, resolver.columns
-        structures = [read_structure(term, scope) for term in formula.random]
-        distributions = [read_distribution(term, scope) for term in formula.random]
-        dependences = [read_dependence(term, scope) for term in formula.random]
         responses = [resolver.piece(piece) for piece in formula.response]
         offsets = tuple(resolver.piece(piece) for piece in formula.offsets)
-        groupings: list[Factors] = [
-            [list(map(resolver.piece, group)) for group in term.groups] for term in formula.random
-        ]
+        groupings = [_grouping(term, resolver) for term in formula.random]
         correlated = None if residual is None else ParsedResidual.read(residual, resolver)
         spoken_for = {name for item in resolver.found.values() for name in item.columns.values()}
         spoken_for |= {name for name in (weights, offset) if isinstance(name, str)}
@@ -80,6 +78,10 @@ class ResolvedFormula:
         effects = [ParsedTerms.read(term.effects, resolver) for term in formula.random]
         asked = (ParsedSubmodel.read(role, own, formula, resolver, unused) for role, own in formulas.items())
         submodels = tuple(filter(None, asked))
+        further = [term for submodel in submodels for term in submodel.random]
+        groupings += [_grouping(term, resolver) for term in further]
+        effects += [ParsedTerms.read(term.effects, resolver) for term in further]
+        random = [*formula.random, *further]
         words = set(re.findall(r"\w+", " ".join([formula.text, residual or "", *(own.formula for own in submodels)])))
         variables = {
             word: scope[word]
@@ -88,9 +90,10 @@ class ResolvedFormula:
         }
         return cls(
             formula,
-            structures,
-            distributions,
-            dependences,
+            random,
+            [read_structure(term, scope) for term in random],
+            [read_distribution(term, scope) for term in random],
+            [read_dependence(term, scope) for term in random],
             responses,
             offsets,
             groupings,
@@ -125,15 +128,24 @@ class ResolvedFormula:
         weightless = len(table) - values.n_rows - incomplete
         return values, arguments, RowCount(incomplete, values.missing | values.undefined, weightless)
 
-    def learn_terms(self, values: ModelFrame) -> tuple[Term, ...]:
-        """Return the random terms, with distinct keys."""
+    def learn_terms(self, values: ModelFrame, outcomes: tuple[str, ...]) -> tuple[Term, ...]:
+        """Return the random terms, with distinct keys. Those of the other formulas have keys such as "zi: site"."""
+        predictors = [0] * len(self.formula.random)
+        for place, submodel in enumerate(self.submodels, 1):
+            predictors += [place] * len(submodel.random)
         named: dict[str, Term] = {}
-        for k, tree in enumerate(self.formula.random):
-            term = Term.learn(tree, self.structures[k], self.effects[k], self.groupings[k], values)
+        for k, (tree, predictor) in enumerate(zip(self.random, predictors, strict=True)):
+            term = Term.learn(tree, self.structures[k], self.effects[k], self.groupings[k], values, predictor, outcomes)
             term = term.under(self.dependences[k], values)
+            if predictor:
+                term = replace(term, key=f"{self.submodels[predictor - 1].role}: {term.key}")
             key, repeat = term.key, 0
             while key in named:
                 repeat += 1
                 key = f"{term.key}.{repeat}"
             named[key] = replace(term, key=key, distribution=self.distributions[k])
         return tuple(named.values())
+
+
+def _grouping(term: RandomTerm, resolver: Resolver) -> Factors:
+    return [list(map(resolver.piece, group)) for group in term.groups]

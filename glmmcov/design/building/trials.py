@@ -21,6 +21,8 @@ def trial_columns(design: Design) -> dict[str | None, float] | None:
 
     The formula is only read, never run, since it may come from a file.
     """
+    if design.family.nominal and not design.response.counted:  # its weights count rows, and each is one trial
+        return {None: 1.0}
     if not design.response.counted:
         weights = design.source.weights
         return {None: 1.0} if weights is None else {weights: 1.0} if isinstance(weights, str) else None

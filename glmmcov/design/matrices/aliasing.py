@@ -76,13 +76,17 @@ def without_intercept(columns: IntArray, basis: Basis) -> tuple[IntArray, Basis]
 def basis_on_other_rows(basis: Basis, matrix: ModelMatrix) -> Basis | None:
     """Return a like basis for other rows of the same columns, or None if they cannot tell the free ones apart."""
     whole = basis.whole or basis
+    count = max(len(matrix.predictors), 1)  # which all have the same columns
+    matrix = matrix.select(np.arange(matrix.n_columns // count))
     penalties = whole.penalty_of_column
+    penalties = None if penalties is None else penalties[: matrix.n_columns]
     if whole.has_location:
         matrix = with_constant(matrix)
         penalties = None if penalties is None else np.insert(penalties, 0, -1)
     columns, found = independent_columns(matrix, penalties=penalties)
-    if len(columns) < whole.size:
+    if count * len(columns) < whole.size:
         return None
+    found = found.repeated(count)
     return (found.with_intercept_as_location() if whole.has_location else found).holding_as(basis)
 
 

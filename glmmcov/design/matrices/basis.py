@@ -171,6 +171,21 @@ class Basis:
         wide = np.flatnonzero(stays_sparse)
         return Basis(narrow, whitener, wide, scales[wide], penalty_of_column=penalty_of_column)
 
+    def repeated(self, count: int) -> "Basis":
+        """Return the basis of some copies of the columns, one for each linear predictor. Nothing may be held."""
+        starts = self.n_columns * np.arange(count)[:, None]
+        penalties = self.penalty_of_column
+        if penalties is not None:  # each copy of a smooth has a smoothness of its own
+            penalties = np.where(penalties < 0, -1, penalties + self.n_smooths * np.arange(count)[:, None]).ravel()
+        return replace(
+            self,
+            narrow=(starts + self.narrow).ravel(),
+            whitener=np.kron(np.eye(count), self.whitener),
+            wide=(starts + self.wide).ravel(),
+            wide_scale=np.tile(self.wide_scale, count),
+            penalty_of_column=penalties,
+        )
+
     @property
     def plain(self) -> "Basis":
         """A basis with one coordinate for each column of X, and no other."""

@@ -29,6 +29,9 @@ class Block:
         None for ones.
     feature
         The name of `values`; blocks with equal names have equal values.
+    predictor
+        The place of the linear predictor that these columns add to. The matrix's own products ignore it, so in a
+        model with several they are taken of `of_predictors`.
     """
 
     positions: IntArray
@@ -36,6 +39,7 @@ class Block:
     codes: IntArray | None = None
     values: FloatArray | None = None
     feature: str = ""
+    predictor: int = 0
 
     def on_rows(self, codes: IntArray | None, values: FloatArray | None) -> "Block":
         """Return the same table on other rows. The copy shares `columns`, if they are known."""
@@ -100,6 +104,31 @@ class ModelMatrix:
         for block, chosen in zip(self.blocks, is_chosen, strict=True):
             is_within[block.positions] &= bool(chosen)
         return [self.names[j] for j in np.flatnonzero(is_within)]
+
+    @property
+    def predictors(self) -> list[int]:
+        """The linear predictors that any column adds to."""
+        return sorted({block.predictor for block in self.blocks})
+
+    @property
+    def predictor_of_column(self) -> IntArray:
+        """The linear predictor that each column adds to."""
+        predictors = np.zeros(self.n_columns, dtype=int)
+        for block in self.blocks:
+            predictors[block.positions] = block.predictor
+        return predictors
+
+    def of_predictors(self, *predictors: int) -> "ModelMatrix":
+        """Return the matrix of one linear predictor, or of the sum of some, with zeros in the others' columns."""
+        return replace(self, blocks=tuple(block for block in self.blocks if block.predictor in predictors))
+
+    def in_predictors(self, predictors: Sequence[int], names: tuple[str, ...]) -> "ModelMatrix":
+        """Return a copy of the columns for each of some linear predictors, side by side under these names."""
+        blocks = []
+        for k, predictor in enumerate(predictors):
+            for block in self.blocks:
+                blocks.append(replace(block, positions=block.positions + k * self.n_columns, predictor=predictor))
+        return ModelMatrix(self.n_rows, names, tuple(blocks))
 
     def dot(self, coefficients: FloatArray) -> FloatArray:
         """Return the matrix times a vector."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.design.building.in_memory import checked, columns_for, require_rows_left, warn_undefined
+from glmmcov.design.building.in_memory import checked, columns_for, outcomes_of, require_rows_left, warn_undefined
 from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.frames import Table
@@ -23,8 +23,8 @@ from glmmcov.design.partitioned.stateful_transforms import learn_transforms, req
 from glmmcov.design.record.design import Design, RowBlock, RowCount, Source
 from glmmcov.design.record.row_summary import ABSENT
 from glmmcov.design.terms.matrix_spec import MatrixSpec
-from glmmcov.design.terms.response import categories_of, check_varies, warn_uneven
-from glmmcov.design.terms.submodel import factor_with_constant, regressed
+from glmmcov.design.terms.response import categories_of, check_outcomes, check_varies, outcome_totals, warn_uneven
+from glmmcov.design.terms.submodel import factor_with_constant, regressed, with_submodels
 from glmmcov.families import Family
 from glmmcov.families.ordinal import MOST_CATEGORIES
 
@@ -48,33 +48,38 @@ def build_partitioned(resolved: ResolvedFormula, data: Any, family: Family) -> D
     require_rows_left(level_counts.n_rows, count)
     warn_undefined({name: rows for name, rows in count.missing.items() if name not in used}, "are left out")
     representatives, cells = level_counts.representatives(resolved)
-    terms = resolved.learn_terms(representatives)
     over_rows = partial(_over_partitions, light, graph)
     spec, every_level = MatrixSpec.learn(resolved.fixed, level_counts.every_level(resolved), over_rows=over_rows)
     labels = level_counts.levels(resolved, resolved.responses[0]) if family.reads_labels else None
-    if family.ordered:
-        if labels is None:
-            labels = graph.reduce(partial(_categories, light), partial(reduce, pd.Index.union))
+    if family.ordered or family.nominal:
+        if len(resolved.responses) > 1:
+            labels = categories_of(resolved.responses, representatives, family)
+        elif labels is None:
+            labels = graph.reduce(partial(_categories, light, family), partial(reduce, pd.Index.union))
         family = family.with_categories(labels)
+    family = with_submodels(family, resolved.submodels)
+    terms = resolved.learn_terms(representatives, outcomes_of(family))
     whole = [own.learn(level_counts.every_level(resolved)) for own in resolved.submodels]
     effects = [term.effects for term in terms]
     partitions = Partitions(graph, light, family, labels, spec, effects, cells, submodels=whole)
 
     is_wide, replicates = wide_columns(every_level), [term.rows.codes for term in terms]
     sums = partitions.reduce_rows(partial(RowSums.of, family, is_wide, len(cells), replicates))
-    if not family.ordered:  # whose categories are those that occur
+    if family.nominal and sums.response.counted:
+        check_outcomes(sums.response.name, partitions.reduce_rows(lambda rows: outcome_totals(rows.response)), family)
+    elif family.categories is None:  # labels are those that occur
         check_varies(replace(sums.response, y=np.array([-sums.ends[0], sums.ends[1]])), family)
     if sums.uneven:
         warn_uneven(sums.response.name, f"{sums.uneven:,} rows")
     resolution = spec.resolution(dict(zip(resolved.expressions, level_counts.kinds, strict=True)))
     factor = partial(partitions.reduce_rows, lambda rows: triangular_factor(rows.fixed), stacked_factor)
     independent = basis_of(sums.gram, sums.largest, is_wide, resolution, factor, spec.penalty_of_column)
-    columns, basis = columns_for(family, spec, *independent)
+    spec, columns, basis = columns_for(family, spec, *independent)
     factors = [partitions.reduce_rows(partial(_factor, own.role), stacked_factor) for own in whole]
     family, submodels = regressed(family, whole, factors)
-    fixed = every_level.select(columns)
+    fixed = spec.placed(every_level).select(columns)
     constant = {
-        term.key: _constant_columns(every_level, ends, fixed.names)
+        term.key: _constant_columns(spec, every_level, ends, fixed.names)
         for term, ends in zip(terms, sums.ranges, strict=True)
     }
     design = Design(
@@ -93,7 +98,7 @@ def build_partitioned(resolved: ResolvedFormula, data: Any, family: Family) -> D
         row_count=count,
         source=Source(data, variables=resolved.variables, **resolved.given),
         tally=sums.summary(constant),
-        partitions=replace(partitions, columns=columns, submodels=submodels),
+        partitions=replace(partitions, spec=spec, columns=columns, submodels=submodels),
         submodels=submodels,
     )
     return checked(design, resolution)
@@ -113,16 +118,20 @@ def _over_partitions(
     return graph.reduce(on_partition)
 
 
-def _categories(resolved: ResolvedFormula, table: Table) -> pd.Index | None:
+def _categories(resolved: ResolvedFormula, family: Family, table: Table) -> pd.Index | None:
     values = resolved.usable_rows(table)[0]
-    return categories_of(resolved.responses, values)[: MOST_CATEGORIES + 1] if values.n_rows else None
+    return categories_of(resolved.responses, values, family)[: MOST_CATEGORIES + 1] if values.n_rows else None
 
 
 def _factor(role: str, rows: RowBlock) -> FloatArray:
     return factor_with_constant((rows.submatrices or {})[role])
 
 
-def _constant_columns(matrix: ModelMatrix, ends: FloatArray, independent: Sequence[str]) -> list[str]:
-    """Return the independent columns, other than the intercept, that are constant within each replicate."""
+def _constant_columns(spec: MatrixSpec, matrix: ModelMatrix, ends: FloatArray, independent: Sequence[str]) -> list[str]:
+    """Return the independent columns, other than an intercept, that are constant within each replicate.
+
+    `matrix` has one copy of the spec's columns.
+    """
     constant = (-ends[:, 0] == ends[:, 1]).all(axis=0)
-    return [name for name in matrix.names_within(constant) if name in independent]
+    chosen = np.tile(constant, len(spec.outcomes) or 1)
+    return [name for name in spec.placed(matrix).names_within(chosen) if name in independent]

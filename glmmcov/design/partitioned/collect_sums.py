@@ -7,7 +7,7 @@ import numpy as np
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.design.matrices.aliasing import Gram, column_sums
 from glmmcov.design.record.design import RowBlock
-from glmmcov.design.record.row_summary import ABSENT, RowSummary, Totals
+from glmmcov.design.record.row_summary import RowSummary, Totals, without_values
 from glmmcov.design.terms.response import uneven_rows
 from glmmcov.families import Family
 from glmmcov.families.response import Response
@@ -58,7 +58,7 @@ class RowSums:
         for ends, codes in zip(ranges, replicates, strict=True):
             np.maximum.at(ends, codes, by_cell)
         return cls(
-            replace(response, y=ABSENT, weights=ABSENT, trials=None if response.trials is None else ABSENT),
+            without_values(response),
             Totals.of(response, rows.offset, family),
             int(uneven_rows(response).sum()),
             np.array([-response.y.min(), response.y.max()]),

@@ -169,7 +169,7 @@ class Design:
             raise ModelError(f"{purpose} needs the training rows in memory, but {where}.")
 
     def on_rows(self, family: Family) -> Family:
-        """Return a family with each row's own zero inflation and dispersion, for its methods that take rows."""
+        """Return a family that takes the mean's predictor alone, with any others at each row's fixed part."""
         return on_rows(family, self.submatrices)
 
     def holding(self, fixed: Any) -> "Design":
@@ -223,6 +223,16 @@ class Design:
         return np.flatnonzero(np.isin(self.columns, smooth.columns))
 
     @property
+    def predictors_with_effects(self) -> list[int]:
+        """The places of the linear predictors that any term adds to."""
+        return sorted({place for term in self.terms for place in term.effects.places})
+
+    @property
+    def has_effects_beyond_mean(self) -> bool:
+        """Whether any predictor but the first has effects: another outcome's, the zeros' or the dispersion's."""
+        return any(self.predictors_with_effects)
+
+    @property
     def has_normal_effects(self) -> bool:
         """Whether no term has a `dist=`."""
         return all(term.distribution is None for term in self.terms)
@@ -262,9 +272,12 @@ class Design:
         kept = np.zeros_like(self.kept)
         kept[np.flatnonzero(self.kept)[rows]] = True
         trials = None if response.trials is None else response.trials[rows]
+        shares = None if response.shares is None else response.shares[:, rows]
         return replace(
             self,
-            response=replace(response, y=response.y[rows], weights=response.weights[rows], trials=trials),
+            response=replace(
+                response, y=response.y[rows], weights=response.weights[rows], trials=trials, shares=shares
+            ),
             fixed=self.fixed.take(rows),
             offset=None if self.offset is None else self.offset[rows],
             terms=tuple(replace(t, rows=TermRows(t.rows.codes[rows], t.rows.matrix.take(rows))) for t in self.terms),

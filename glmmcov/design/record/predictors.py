@@ -116,6 +116,12 @@ def mean_columns(design: Any) -> list[str]:
     return columns_of([*grid_expressions(design), *offsets_of(design)])
 
 
+def fixed_columns(design: Any) -> list[str]:
+    """Return the columns that the fixed part of any linear predictor depends on."""
+    further = [item for submodel in design.submodels for item in submodel.expressions]
+    return list(dict.fromkeys([*mean_columns(design), *columns_of(further)]))
+
+
 def aliased_columns(design: Any) -> IntArray:
     """Return where the aliased columns stand among all of X's."""
     return np.flatnonzero(np.isin(design.recipe.names, design.aliased))
@@ -163,7 +169,7 @@ def predictors_of(design: Any) -> Predictors:
 def _of_first_format(design: Any) -> Predictors:
     """Return what the codings tell of a fit that was saved before files held the predictors: the factors' levels."""
     fixed_levels = _fixed_levels(design)
-    covariates = set(mean_columns(design)) - set(map(_relabelled, fixed_levels))
+    covariates = set(fixed_columns(design)) - set(map(_relabelled, fixed_levels))
     known = {}
     for item, levels in (_random_levels(design) | fixed_levels).items():
         if name := _relabelled(item):
@@ -171,13 +177,13 @@ def _of_first_format(design: Any) -> Predictors:
     return Predictors({}, {}, known, tuple(name for name in known if name not in covariates))
 
 
-def _mean_specs(design: Any) -> list[MatrixSpec]:
-    return [design.recipe, *(submodel.spec for submodel in mean_submodels(design))]
+def _fixed_specs(design: Any) -> list[MatrixSpec]:
+    return [design.recipe, *(submodel.spec for submodel in design.submodels)]
 
 
 def _fixed_levels(design: Any) -> dict[Expression, pd.Index]:
     found: dict[Expression, pd.Index] = {}
-    for spec in _mean_specs(design):
+    for spec in _fixed_specs(design):
         found |= spec.levels
     return found
 
@@ -200,7 +206,7 @@ def _most_levels(name: str, levels: Mapping[Expression, pd.Index]) -> int:
 
 def _is_numeric_factor(design: Any, name: str, values: pd.Index) -> bool:
     """Return whether a column of numbers is held at each of its values. Its part in the mean decides, if it has one."""
-    codings = _fixed_levels(design) if name in mean_columns(design) else _random_levels(design)
+    codings = _fixed_levels(design) if name in fixed_columns(design) else _random_levels(design)
     return len(values) <= _most_levels(name, codings)
 
 
@@ -217,14 +223,14 @@ def _counted_sets(design: Any, factors: Sequence[str], levels: Mapping[str, pd.I
     def factors_among(names: Iterable[str]) -> tuple[str, ...]:
         return tuple(name for name in names if name in factors)
 
-    in_mean = mean_columns(design)
-    sets = [factors_among(in_mean)]
+    in_fixed = fixed_columns(design)
+    sets = [factors_among(in_fixed)]
     if np.prod([len(levels[name]) for name in sets[0]], dtype=float) > _MOST_JOINT:
         sets = []
-        for spec in _mean_specs(design):
+        for spec in _fixed_specs(design):
             for _, parts in spec.products:
                 sets.append(factors_among(columns_of(part.expression for part in parts)))
-        sets += [factors_among([name]) for name in in_mean]
+        sets += [factors_among([name]) for name in in_fixed]
     sets.append(tuple(name for name in random_columns(design) if name in levels))
     return list(dict.fromkeys(sets))
 
@@ -258,7 +264,7 @@ def _over_rows(design: Any, function: Callable[[_Rows], dict[Any, Any]]) -> dict
         if not values.kept.any():
             return None
         weights = arguments.get("weights", np.ones(len(table)))[values.kept]
-        if len(resolved.responses) == 2:  # successes and failures
+        if len(resolved.responses) > 1:  # counts, which add up to the trials
             weights = weights * sum(values[part].numbers(part.name) for part in resolved.responses)
         return function(_Rows(table, values.kept, _frequencies(family, weights)))
 
@@ -274,7 +280,7 @@ def _summed(parts: list[dict[Any, Any]]) -> dict[Any, Any]:
 
 def _summaries(design: Any) -> dict[str, ColumnSummary]:
     codings = _fixed_levels(design) | _random_levels(design)
-    most_levels = {name: _most_levels(name, codings) for name in (*mean_columns(design), *random_columns(design))}
+    most_levels = {name: _most_levels(name, codings) for name in (*fixed_columns(design), *random_columns(design))}
     return _over_rows(design, partial(_summarise, most_levels))
 
 
@@ -295,8 +301,9 @@ def _count(
 
 def _mean_offsets(design: Any) -> dict[str, float]:
     means = {}
-    if offsets_of(design):
-        sums = _over_rows(design, partial(_offset_sums, offsets_of(design)))
+    offsets = [*offsets_of(design), *(item for submodel in design.submodels for item in submodel.offsets)]
+    if offsets:
+        sums = _over_rows(design, partial(_offset_sums, offsets))
         means = {name: float(total / count) for name, (total, count) in sums.items()}
     if isinstance(design.source.offset, np.ndarray):
         frequencies = _frequencies(design.family, design.response.weights)
@@ -318,10 +325,13 @@ def _products(recipe: MatrixSpec, rows: _Rows) -> dict[str, Gram]:
 
 def _null_space(design: Any) -> tuple[FloatArray, FloatArray]:
     """Regress each aliased column on the others, in the basis where those are nearly orthonormal."""
-    gram = _over_rows(design, partial(_products, design.recipe))["X"]
-    moments = gram.sums / gram.sums[0, 0]
-    size = len(gram.shift)
-    columns = np.vstack([gram.shift, np.eye(size)])  # X is [1, X − shift] times this
+    gram = _over_rows(design, partial(_products, design.recipe.one_copy))["X"]
+    columns = np.vstack([gram.shift, np.eye(len(gram.shift))])  # X is [1, X − shift] times this
+    # The outcomes' copies of X have no rows in common.
+    copies = np.eye(len(design.recipe.places))
+    moments = np.kron(copies, gram.sums / gram.sums[0, 0])
+    columns = np.kron(copies, columns)
+    size = columns.shape[1]
 
     aliased = aliased_columns(design)
     unfitted = np.setdiff1d(np.arange(size), [*design.columns, *aliased])  # an intercept that thresholds replace

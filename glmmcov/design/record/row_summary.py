@@ -1,6 +1,6 @@
 """What is known of a design's rows without reading them: enough for rows that are elsewhere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -38,7 +38,8 @@ class Totals:
         """Return the totals of some rows."""
         n, weights = len(response.y), response.weights
         ends = (0.0, np.log(n)) if offset is None else (offset.min(), special.logsumexp(offset))
-        constants = family.constant(response.y, response.sampling_weights) * (weights / response.sampling_weights)
+        shaping = response.sampling_weights
+        constants = family.constant(response.observed, shaping) * (weights / shaping)
         return cls(n, *map(float, (weights.sum(), (response.y * weights).sum(), constants.sum(), *ends)))
 
     def __add__(self, other: "Totals") -> "Totals":
@@ -85,3 +86,8 @@ class Absent:
 
 
 ABSENT: Any = Absent()
+
+
+def without_values(response: Response) -> Response:
+    """Return what a response is, without its value in any row."""
+    return replace(response, y=ABSENT, weights=ABSENT, trials=None if response.trials is None else ABSENT, shares=None)

@@ -64,6 +64,10 @@ class MatrixSpec:
         The formula term that each column belongs to.
     origins
         For covariates far from zero, the point about which their products with other covariates are expanded.
+    predictor
+        The place of the linear predictor that the columns add to.
+    outcomes
+        If there are any, each has a linear predictor and so a copy of the `products`' columns, one after the other.
     """
 
     products: list[tuple[float, list[FactorCoding]]]
@@ -71,6 +75,8 @@ class MatrixSpec:
     names: tuple[str, ...]
     term_of_column: tuple[str, ...]
     origins: dict[str, float] = field(default_factory=dict)
+    predictor: int = 0
+    outcomes: tuple[str, ...] = ()
 
     @property
     def expressions(self) -> list[Expression]:
@@ -80,7 +86,12 @@ class MatrixSpec:
     @cached_property
     def smooths(self) -> tuple[Smooth, ...]:
         """The curves that have a smoothness of their own: one for each `s()`, or for each level of its `by=`."""
-        return smooths_in([parts for _, parts in self.products])
+        smooths = smooths_in([parts for _, parts in self.products])
+        copies = []
+        for k, outcome in enumerate(self.outcomes):
+            start = k * len(self.names) // len(self.outcomes)
+            copies += [replace(one, key=f"{outcome}:{one.key}", columns=one.columns + start) for one in smooths]
+        return tuple(copies) if self.outcomes else smooths
 
     @property
     def penalty_of_column(self) -> IntArray:
@@ -167,6 +178,33 @@ class MatrixSpec:
         spec = cls(products, levels, tuple(names), tuple(term_of_column))
         return spec, spec._assemble(data, codes)
 
+    def for_outcomes(self, outcomes: tuple[str, ...]) -> "MatrixSpec":
+        """Return the spec with a copy of its columns for each outcome, under names such as "default:x"."""
+        if not outcomes:
+            return self
+        names = tuple(f"{outcome}:{name}" for outcome in outcomes for name in self.names)
+        return replace(self, names=names, term_of_column=self.term_of_column * len(outcomes), outcomes=outcomes)
+
+    @property
+    def one_copy(self) -> "MatrixSpec":
+        """The spec before `for_outcomes`."""
+        if not self.outcomes:
+            return self
+        width = len(self.names) // len(self.outcomes)
+        names = tuple(name.removeprefix(f"{self.outcomes[0]}:") for name in self.names[:width])
+        return replace(self, names=names, term_of_column=self.term_of_column[:width], outcomes=())
+
+    @property
+    def places(self) -> Sequence[int]:
+        """The places of the linear predictors that the columns add to."""
+        return range(len(self.outcomes)) or [self.predictor]
+
+    def placed(self, matrix: ModelMatrix) -> ModelMatrix:
+        """Return the whole matrix, given one copy of its columns."""
+        if not (self.outcomes or self.predictor):
+            return matrix
+        return matrix.in_predictors(self.places, self.names)
+
     def resolution(self, values: Mapping[Expression, Values]) -> float:
         """Return how small a share of a column's size may tell it from the others, given the covariates' extremes.
 
@@ -249,7 +287,7 @@ class MatrixSpec:
                     table = rows if scale * multiple == 1 else rows * (scale * multiple)
                     blocks.append(Block(positions, table, row_codes, values, feature))
             start += int(strides[-1])
-        return ModelMatrix(data.n_rows, self.names, tuple(blocks))
+        return self.placed(ModelMatrix(data.n_rows, self.names[:start], tuple(blocks)))
 
     def _expanded(self, factors: dict[str, FloatArray]) -> list[tuple[float, str, FloatArray | None]]:
         """Return a product of covariates as a sum of multiples of named ones."""

@@ -52,6 +52,11 @@ class TermRows:
     unplaced: tuple[ModelMatrix, ...] = ()
     times: FloatArray | None = None
 
+    def of_predictors(self, *predictors: int) -> "TermRows":
+        """Return the rows with their loadings in some linear predictors alone."""
+        unplaced = tuple(matrix.of_predictors(*predictors) for matrix in self.unplaced)
+        return replace(self, matrix=self.matrix.of_predictors(*predictors), unplaced=unplaced)
+
     def dot(self, effects: FloatArray) -> FloatArray:
         """Return each row's share of effects of shape (replicates, size); zero in a new replicate."""
         total = np.zeros(len(self.codes))
@@ -152,9 +157,16 @@ class Term:
 
     @classmethod
     def learn(
-        cls, tree: RandomTerm, structure: Structure, effects: ParsedTerms, factors: Factors, data: ModelFrame
+        cls,
+        tree: RandomTerm,
+        structure: Structure,
+        effects: ParsedTerms,
+        factors: Factors,
+        data: ModelFrame,
+        predictor: int = 0,
+        outcomes: tuple[str, ...] = (),
     ) -> "Term":
-        """Return the term on the training data."""
+        """Return the term on the training data: in one linear predictor, or in that of each of some outcomes."""
         # The last factor is the replicate, unless a labelled matrix runs over the only one.
         is_lone = tree.wrapper is None and not any(data[item].categorical for item in effects.expressions.values())
         over_levels = structure.over_levels or (structure.over_lone_factor and is_lone)
@@ -172,6 +184,8 @@ class Term:
         spec, matrix = MatrixSpec.learn(effects, data, check_width)
         spec = spec.with_origins(data)
         matrix = spec.replay(data) if spec.origins else matrix
+        spec = replace(spec, predictor=predictor).for_outcomes(outcomes)
+        matrix = spec.placed(matrix)
         width, text = matrix.n_columns, tree.source.text
         if not width:
             raise tree.effects.error("This random term has no effects. Write '(1 | g)' for intercepts.")

@@ -17,11 +17,10 @@ from glmmcov.families.response import GivenResponse, Response, is_count
 
 
 def rows_without_trials(parts: Sequence[Expression], data: ModelFrame) -> BoolArray:
-    """Return the rows of a `cbind` response that hold neither a success nor a failure."""
+    """Return the rows of a `cbind` response whose counts are all zero."""
     if len(parts) == 1:
         return np.zeros(data.n_rows, dtype=bool)
-    successes, failures = _counts(parts, data)
-    return successes + failures == 0
+    return np.sum(_counts(parts, data), axis=0) == 0
 
 
 def read_response(
@@ -31,11 +30,11 @@ def read_response(
     family: Family,
     levels: pd.Index | None = None,
 ) -> Response:
-    """Return the response that one expression, or the two of `cbind`, gives. `levels` are its labels, if known."""
+    """Return the response that one expression, or those of `cbind`, gives. `levels` are its labels, if known."""
     name, values, rows = parts[0].name, data[parts[0]], partial(frames.describe_rows, data.index)
-    if len(parts) == 2:
-        given = GivenResponse(f"cbind({name}, {parts[1].name})", _counts(parts, data), weights, rows)
-    elif family.ordered or (values.categorical and family.reads_labels):
+    if len(parts) > 1:
+        given = GivenResponse(f"cbind({', '.join(part.name for part in parts)})", _counts(parts, data), weights, rows)
+    elif family.ordered or family.nominal or (values.categorical and family.reads_labels):
         labels = values.single("The response")
         levels = codes.encode(labels)[1] if levels is None else levels
         order = "sorted" if labels.dtype != "category" else "stated" if labels.dtype.ordered else "listed"
@@ -47,11 +46,27 @@ def read_response(
     return family.read_response(given)
 
 
-def categories_of(parts: Sequence[Expression], data: ModelFrame) -> pd.Index:
-    """Return the distinct values of a response, in their order."""
-    if len(parts) > 1:
+def categories_of(parts: Sequence[Expression], data: ModelFrame, family: Family) -> pd.Index:
+    """Return the distinct values of a response in their order, or the names of the outcomes that it counts."""
+    if len(parts) > 1 and family.ordered:
         raise ModelError("An ordinal response is one column of categories. Give any counts of them as weights=.")
+    if len(parts) > 1:
+        return pd.Index([part.name for part in parts])
     return codes.encode(data[parts[0]].single("The response"))[1]
+
+
+def outcome_totals(response: Response) -> FloatArray:
+    """Return the sum of each outcome's shares."""
+    return (np.array([1 - response.y, response.y]) if response.shares is None else response.shares).sum(axis=1)
+
+
+def check_outcomes(name: str, totals: FloatArray, family: Family) -> None:
+    """Raise an error if one of a multinomial's outcomes never occurs."""
+    assert family.categories is not None
+    if len(absent := family.categories[totals == 0]):
+        raise DataError(
+            f"The response {name!r} is never {listing(absent)}, so its odds have no estimate. Leave it out."
+        )
 
 
 def check_support(name: str, y: FloatArray, family: Family, index: pd.Index) -> None:
@@ -61,6 +76,9 @@ def check_support(name: str, y: FloatArray, family: Family, index: pd.Index) -> 
 
 def check_varies(response: Response, family: Family) -> None:
     """Raise an error if the response is constant in a way that leaves the likelihood no maximum."""
+    if family.nominal:
+        check_outcomes(response.name, outcome_totals(response), family)
+        return
     if family.categories is not None:
         if len(absent := family.categories[~np.isin(family.scores, response.y)]):
             raise DataError(f"The response {response.name!r} is never {listing(absent)}, so two thresholds would meet.")
@@ -79,7 +97,7 @@ def _counts(parts: Sequence[Expression], data: ModelFrame) -> list[FloatArray]:
         wrong = ~is_count(values + 1e-9)
         if wrong.any():
             raise DataError(
-                f"cbind(successes, failures) takes whole numbers that are not negative, but {part.name!r} is "
+                f"cbind() takes whole numbers that are not negative, but {part.name!r} is "
                 f"{values[wrong][0]:g} in {frames.describe_rows(data.index, wrong)}."
             )
         counts.append(np.abs(np.rint(values)))

@@ -1,4 +1,4 @@
-"""The formulas for the zeros and for the dispersion, which have fixed effects only."""
+"""The formulas for the zeros and for the dispersion, each of which gives a further linear predictor."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,9 +15,9 @@ from glmmcov.design.matrices.model_matrix import Block, ModelMatrix, one_hot
 from glmmcov.design.terms.matrix_spec import MatrixSpec, ParsedTerms
 from glmmcov.errors import DataWarning, FormulaError, ModelError, listing, warn
 from glmmcov.families import Family
-from glmmcov.families.wrappers.regressed import Regressed, Regression
-from glmmcov.families.wrappers.zero_inflated import ZeroInflated
-from glmmcov.formula import Formula, parse
+from glmmcov.families.distributional import Distributional
+from glmmcov.families.regression import Regression
+from glmmcov.formula import Formula, RandomTerm, parse
 from glmmcov.formula.update import has_dot, update_formula
 
 #: The beginnings of the names of the arguments.
@@ -35,6 +35,7 @@ class ParsedSubmodel:
     formula: str
     terms: ParsedTerms
     offsets: tuple[Expression, ...]
+    random: tuple[RandomTerm, ...]
 
     @classmethod
     def read(
@@ -49,9 +50,6 @@ class ParsedSubmodel:
         if not (isinstance(text, str) and text.lstrip().startswith("~")):
             raise FormulaError(f"{role}formula= takes a formula with no left side, such as '~ x', not {text!r}.")
         tree = parse(f"{role}formula {text.strip()}")
-        if tree.random:
-            raise tree.random[0].source.error(f"{role}formula= takes fixed effects only, so it cannot have a bar.")
-
         fixed = tree.fixed
         if has_dot(fixed.text):
             fixed = parse(update_formula(f"{role}formula ~ {main.fixed.text or 1}", f"~ {fixed.text}")).fixed
@@ -60,11 +58,11 @@ class ParsedSubmodel:
         # With no formula a family has one dispersion, and no extra zeros.
         is_constant = len(terms.products) == 1 and not terms.expressions
         is_the_default = is_constant if role == "disp" else not terms.products
-        if is_the_default and not tree.offsets:
+        if is_the_default and not (tree.offsets or tree.random):
             return None
-        if not (terms.products or tree.offsets):
+        if not (terms.products or tree.offsets or tree.random):
             raise tree.fixed.error("dispformula= needs an intercept, a covariate or an offset.")
-        return cls(role, text.strip(), terms, tuple(map(resolver.piece, tree.offsets)))
+        return cls(role, text.strip(), terms, tuple(map(resolver.piece, tree.offsets)), tree.random)
 
     def learn(self, values: ModelFrame) -> "Submodel":
         """Return the submodel with all of its columns."""
@@ -76,7 +74,7 @@ class ParsedSubmodel:
 
 @dataclass(frozen=True, eq=False)
 class Submodel:
-    """What was learnt of one of the formulas from the training data.
+    """What was learnt of the fixed part of one of the formulas. Its random terms are among the design's.
 
     Attributes
     ----------
@@ -128,28 +126,51 @@ def factor_with_constant(matrix: ModelMatrix) -> FloatArray:
     return triangular_factor(with_constant(matrix))
 
 
-def with_submodels(family: Family, roles: Sequence[str]) -> Family:
-    """Return the family with any zero inflation, having checked that it has a dispersion if that is to be modelled."""
+def with_submodels(family: Family, parsed: Sequence[ParsedSubmodel]) -> Family:
+    """Return the family with a predictor for each formula, which reads a response but has no columns as yet."""
+    roles = [submodel.role for submodel in parsed]
+    if roles and family.nominal:
+        raise ModelError(f"The {family.name} family has a predictor for each outcome, and takes no {roles[0]}formula=.")
+    if "zi" in roles and family.ordered:
+        raise ModelError(f"ziformula= adds zeros to numbers, and the {family.name} family's response is a category.")
     if "disp" in roles and not (family.models_dispersion and family.parameters):
         cause = "holds its own fixed" if family.models_dispersion else "has none"
         raise ModelError(
             f"dispformula= models a dispersion, and the {family.name} family {cause}. "
             "For counts use 'nbinom2' or 'nbinom1', and for successes in trials 'betabinomial'."
         )
-    return ZeroInflated(family) if "zi" in roles else family
+    regressions = [Regression(one.role, (), np.zeros(0), np.eye(0), np.zeros(1), bool(one.random)) for one in parsed]
+    return Distributional(family, regressions) if regressions else family
 
 
 def regressed(
     family: Family, submodels: Sequence[Submodel], factors: Sequence[FloatArray]
 ) -> tuple[Family, tuple[Submodel, ...]]:
-    """Return the family with a regression for each submodel, and those without their aliased columns."""
-    kept, regressions = [], []
-    for own, factor in zip(submodels, factors, strict=True):
+    """Return the family of `with_submodels` with each one's columns, and the submodels without any that are aliased."""
+    if not isinstance(family, Distributional):
+        return family, ()
+    kept = []
+    regressions = []
+    for submodel, regression, factor in zip(submodels, family.regressions, factors, strict=True):
         factor = factor / factor[0, 0]
-        columns, whitener = orthogonalise_factor(factor[:, 1:-1], _ALIASED)
-        kept.append(replace(own, columns=columns))
-        if dropped := [name for name in own.names if name not in kept[-1].names]:
-            warn(f"Dropped {listing(dropped)} from {own.role}formula=: aliased with earlier columns.", DataWarning)
+        columns, whitener = _estimable_columns(factor, has_constant=not family.ordered)
+        kept.append(replace(submodel, columns=columns))
+        names = kept[-1].names
+        dropped = [name for name in submodel.names if name not in names and name != "Intercept"]
+        if dropped:
+            warn(f"Dropped {listing(dropped)} from {submodel.role}formula=: aliased with earlier columns.", DataWarning)
         means = np.append(factor[0, 1 + columns], factor[0, -1])
-        regressions.append(Regression(own.role, kept[-1].names, np.zeros(len(columns)), whitener, means))
-    return Regressed(family, regressions) if regressions else family, tuple(kept)
+        zeros = np.zeros(len(columns))
+        regressions.append(replace(regression, names=names, coefficients=zeros, whitener=whitener, means=means))
+    return Distributional(family.core, regressions), tuple(kept)
+
+
+def _estimable_columns(factor: FloatArray, has_constant: bool) -> tuple[IntArray, FloatArray]:
+    """Return the independent columns and their whitener, given `factor_with_constant`.
+
+    An ordinal's scale can have no constant, since the thresholds and β would make up for it.
+    """
+    if has_constant:
+        return orthogonalise_factor(factor[:, 1:-1], _ALIASED)
+    columns = orthogonalise_factor(factor[:, :-1], _ALIASED)[0][1:] - 1
+    return columns, orthogonalise_factor(factor[:, 1 + columns], _ALIASED)[1]

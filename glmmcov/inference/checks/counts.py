@@ -37,7 +37,7 @@ def overdispersion(subject: Subject) -> Iterator[Finding]:
     """Yield Dean's (1992) score test for a further effect in each row. It holds in small counts too."""
     family = subject.estimates.family
     has_dispersion = bool(family.parameters) or subject.estimates.dispersion is not None
-    if has_dispersion or not (family.has_trials or family.draws_totals):
+    if has_dispersion or len(family.predictors) > 1 or not (family.has_trials or family.draws_totals):
         return
     if not (subject.has_rows and subject.is_sound) or subject.has_single_trials:
         return

@@ -1,7 +1,7 @@
 """Whether there are more zeros than the family allows."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,6 +12,7 @@ from glmmcov.inference.checks.finding import Finding, Subject
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve
 from glmmcov.likelihood.rows.chunks import Chunk
+from glmmcov.likelihood.rows.predictors import fixed_parts, partials_at
 from glmmcov.likelihood.rows.sums import ByCell, CellSums
 
 # An excess matters if it is at least this share of the expected zeros, and this share of the rows.
@@ -47,6 +48,7 @@ def excess_zeros(subject: Subject) -> Iterator[Finding]:
     """
     family = subject.estimates.family
     is_plain = family.mean_is_the_links and subject.estimates.dispersion is None
+    is_plain &= not (family.nominal or subject.design.has_effects_beyond_mean)
     if not (family.mass_at_zero and is_plain and subject.has_rows and subject.is_sound) or subject.has_single_trials:
         return
     zeros = _count_zeros(subject, _conditional_means(subject))
@@ -77,8 +79,7 @@ def _conditional_means(subject: Subject) -> FloatArray:
     cell_variance = working.factorization.cell_variance
 
     def skew(chunk: Chunk) -> CellSums:
-        eta = chunk.predictor(working.beta, modes)
-        third = chunk.own(family).derivatives(chunk.y, chunk.weights, eta, 3)[3]
+        third = partials_at(chunk, family, working.beta, modes, 3)(0, 0, 0)
         return CellSums(chunk.cell_sums(chunk.times_features(third * chunk.quadratic_form(cell_variance) / 2)))
 
     pull = working.layout.collect(subject.problem.rows.sum(skew).values)
@@ -91,14 +92,15 @@ def _count_zeros(subject: Subject, effects: FloatArray) -> _Zeros:
     cell_variance = subject.working.factorization.cell_variance
 
     def on_chunk(chunk: Chunk) -> _Zeros:
-        on_rows = chunk.own(family)
         shaping, repeats = chunk.split_weights(family)
         sd = np.sqrt(np.maximum(chunk.quadratic_form(cell_variance), 0.0))
-        nodes = chunk.predictor(beta, effects) + _NODES * sd
+        first, *others = fixed_parts(chunk, family, beta)
+        nodes = first + chunk.random_part(effects) + _NODES * sd
 
         zero = np.zeros(len(chunk.y))
-        log_density, slope = on_rows.derivatives(zero, shaping, nodes, 1)
-        chances = np.exp(log_density + on_rows.constant(zero, shaping))
+        eta: Any = [nodes, *others] if others else nodes
+        log_density, slope = family.derivatives(zero, shaping, eta, 1)
+        chances = np.exp(log_density + family.constant(zero, shaping))
         expected = repeats * (_SHARES @ chances)
         rise = repeats * chances[0] * slope[0]  # the first node is the mean
         return _Zeros(

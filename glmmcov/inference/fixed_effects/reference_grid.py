@@ -32,7 +32,6 @@ from glmmcov.design.record.predictors import (
     random_expressions,
 )
 from glmmcov.design.terms.matrix_spec import MatrixSpec
-from glmmcov.design.terms.submodel import Submodel
 from glmmcov.errors import DataError, ModelError, listing, suggestion
 
 # More points than this would take seconds and hundreds of megabytes.
@@ -136,7 +135,8 @@ class ReferenceGrid:
         return replace(self, values=values, predictors=replace(self.predictors, levels=levels))
 
     def rows(self, recipe: MatrixSpec) -> FloatArray:
-        """Return the averages of a matrix such as X, with its aliased columns."""
+        """Return the averages of a matrix such as X, with its aliased columns; of one outcome's copy of it."""
+        recipe = recipe.one_copy
         blocks = [np.zeros((len(self.labels), 0))]
         start = 0
         for scale, parts in recipe.products:
@@ -148,16 +148,7 @@ class ReferenceGrid:
             start = stop
         return np.hstack(blocks)
 
-    def submodel_rows(self, submodel: Submodel) -> FloatArray:
-        """Return the averages of the columns of `ziformula=` or `dispformula=`, and then of its offset."""
-        if len(submodel.columns) < len(submodel.spec.names):
-            raise ModelError(
-                f"{submodel.role}formula= has aliased columns, so some of these means may not be estimable. "
-                "Remove those terms from it, or use scale='link'."
-            )
-        return np.column_stack([self.rows(submodel.spec), self._average_sum(submodel.offsets)])
-
-    def _average_sum(self, expressions: Sequence[Expression]) -> FloatArray:
+    def average_sum(self, expressions: Sequence[Expression]) -> FloatArray:
         """Return, for each mean, the average of the sum of some numeric expressions."""
         total = np.zeros(len(self.labels))
         for item in expressions:
@@ -173,7 +164,7 @@ class ReferenceGrid:
             at_mean.append("")
         if not set(at_mean) <= set(self.predictors.offsets):
             raise ModelError(f"The means need the mean offset, but {_OLD_FILE} it. Pass offset=.")
-        return self._average_sum(self.offsets_on_grid) + sum(self.predictors.offsets[name] for name in at_mean)
+        return self.average_sum(self.offsets_on_grid) + sum(self.predictors.offsets[name] for name in at_mean)
 
     def random_rows(self) -> tuple[Rows, sparse.csr_array]:
         """Return rows that place the random effects, and the weights that average those for each mean."""

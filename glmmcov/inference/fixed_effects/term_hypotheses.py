@@ -159,11 +159,14 @@ def _cell_effects(design: Design, predictors: Predictors, terms: dict[str, Fixed
         out[rows] = matrix
         return out
 
+    copies = np.eye(len(design.recipe.places))  # a term is tested in all the outcomes together
     to_coefficients = np.linalg.pinv(np.hstack([placed(rows, matrix) for rows, matrix in columns_of_x]))
+    to_coefficients = np.kron(copies, to_coefficients)
     if design.aliased:  # each of those is a combination of the kept columns
         null_space = null_space_of(design, predictors)[0]
         to_coefficients = to_coefficients - null_space @ to_coefficients[aliased_columns(design)]
-    return {label: to_coefficients[design.columns] @ placed(*expanded) for label, expanded in indicators.items()}
+    to_coefficients = to_coefficients[design.columns]
+    return {label: to_coefficients @ np.kron(copies, placed(*expanded)) for label, expanded in indicators.items()}
 
 
 def _indicators(design: Design, term: FixedTerm, places: dict[frozenset, int]) -> tuple[list[int], FloatArray]:

@@ -15,14 +15,14 @@ from glmmcov.engines.flat_directions import estimable_variances
 from glmmcov.engines.from_estimates import correlated_point, linear_point, open_problem, require_held_values
 from glmmcov.errors import ModelError, require_choice
 from glmmcov.inference import satterthwaite
-from glmmcov.inference.family_errors import joint_errors
+from glmmcov.inference.family_errors import joint_errors, matrix_root
 from glmmcov.inference.fixed_effects.free_derivatives import FreeDerivatives, free_derivatives
 from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger
 from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives, just_inside
 from glmmcov.inference.heteroscedastic import is_heteroscedastic, variance_slopes
 from glmmcov.inference.parameters import inverse_information
 from glmmcov.inference.preconditions import require_no_penalty
-from glmmcov.likelihood.linalg.batched import matrix_power, principal_factor
+from glmmcov.likelihood.linalg.batched import principal_factor
 from glmmcov.likelihood.optimize.constraints import constrained
 from glmmcov.likelihood.residuals.objective import CorrelatedGaussian
 
@@ -73,11 +73,7 @@ class Uncertainty:
 
     def root_of(self, rows: FloatArray) -> FloatArray:
         """Return a factor of their covariance."""
-        if self.root is not None:
-            return rows @ self.root
-        covariance = self.covariance(rows)
-        sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-        return sd[:, None] * matrix_power(covariance / np.maximum(np.outer(sd, sd), 1e-300), 0.5)
+        return matrix_root(self.covariance(rows)) if self.root is None else rows @ self.root
 
     def errors(self, rows: FloatArray) -> FloatArray:
         """Return the standard error of c'β for each row c."""

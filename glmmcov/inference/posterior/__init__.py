@@ -5,6 +5,7 @@ A new period, place or relative is an effect with no rows. Every prediction, sim
 
 from glmmcov.inference.posterior.joint import JointEffects
 from glmmcov.inference.posterior.of_rows import Posterior, linear_predictor
+from glmmcov.inference.posterior.predictors import RowEffects, first_of, linear_predictors
 from glmmcov.inference.posterior.prior import (
     Normals,
     convolved,
@@ -21,9 +22,12 @@ __all__ = [
     "NewReplicates",
     "Normals",
     "Posterior",
+    "RowEffects",
     "Selection",
     "convolved",
+    "first_of",
     "linear_predictor",
+    "linear_predictors",
     "prior_normals",
     "prior_predictors",
     "prior_shares",

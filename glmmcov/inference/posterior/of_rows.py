@@ -22,7 +22,10 @@ from glmmcov.inference.posterior.selection import NewReplicates, Selection
 
 
 def linear_predictor(estimates: Estimates, rows: Rows, conditional: bool) -> FloatArray:
-    """Return η: without the effects, or with the fitted ones at their modes and new ones predicted from those."""
+    """Return a single η: without the effects, or with the fitted ones at their modes and new ones predicted from those.
+
+    For a model that may have several, `linear_predictors` calls this for each.
+    """
     eta = rows.fixed.dot(estimates.beta)
     for placement, fitted in zip(rows.terms if conditional else (), estimates.terms, strict=False):
         eta += placement.dot(fitted.modes)
@@ -150,15 +153,16 @@ class Posterior:
         units[places, np.arange(len(places))] = 1.0
         return loadings @ self.fitted.times(units)[borne]
 
-    def predictors(
+    def random_parts(
         self, rows: Rows, levels: Sequence[IntArray], count: int, rng: np.random.Generator
     ) -> Iterator[FloatArray]:
-        """Yield joint draws of some rows' η at the estimate of β. `levels` says which rows share each replicate."""
-        fixed_part = linear_predictor(self.estimates, rows, conditional=False)
+        """Yield joint draws of some rows' Zu, as (predictors, rows). `levels` says which rows share each replicate."""
         selection, loadings = Selection.of(self.design, rows, levels)
+        loadings = selection.by_predictor(self.design, loadings)
         joint = self.joint(selection, count)
-        for run in batches(count, len(selection) + len(fixed_part)):
-            yield from fixed_part + (loadings @ joint.draw(rng, run.stop - run.start)).T
+        for run in batches(count, len(selection) + loadings.shape[0]):
+            drawn = loadings @ joint.draw(rng, run.stop - run.start)
+            yield from drawn.T.reshape(run.stop - run.start, -1, rows.fixed.n_rows)
 
     def with_drawn_effects(self, rng: np.random.Generator) -> Estimates:
         """Return the estimates with one draw of all the fitted effects in place of their modes."""

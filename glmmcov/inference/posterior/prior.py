@@ -111,21 +111,22 @@ def require_finite_mean(estimates: Estimates, rows: Rows, given_data: bool) -> N
 def prior_predictors(
     estimates: Estimates, rows: Rows, levels: Sequence[IntArray], rng: np.random.Generator
 ) -> Iterator[FloatArray]:
-    """Yield Zu for some rows, each time with new effects for all their replicates, fitted or not."""
+    """Yield Zu as (predictors, rows), each time with new effects for all the rows' replicates, fitted or not."""
     terms = []
     for fitted, placement, sharing in zip(estimates.terms, rows.terms, levels, strict=True):
         if fitted.dependence.independent:  # the fit's other replicates then need not be drawn
             placement = replace(placement, codes=np.full(len(sharing), -1))
         new, codes = NewReplicates.of(placement, sharing)
         terms.append((fitted, placement, new.given(fitted), replace(placement, codes=codes)))
+    places = range(len(estimates.family.predictors))
     while True:
-        total = np.zeros(rows.fixed.n_rows)
+        total = np.zeros((len(places), rows.fixed.n_rows))
         for fitted, in_fitted, extension, in_new in terms:
             new_effects = extension.shocks(rng, 1).reshape(-1, len(fitted.factor))
             if not fitted.dependence.independent:
                 fitted_effects = fitted.draw(rng)
                 new_effects += extension.weights @ fitted_effects
-                total += in_fitted.dot(fitted_effects)
+                total += [in_fitted.of_predictors(place).dot(fitted_effects) for place in places]
             if len(new_effects):
-                total += in_new.dot(new_effects)
+                total += [in_new.of_predictors(place).dot(new_effects) for place in places]
         yield total

@@ -136,6 +136,21 @@ class Selection:
         loadings = sparse.hstack([on_known, *on_new], format="csr")
         return cls(known, new, [term.size for term in design.terms]), loadings
 
+    def by_predictor(self, design: Design, loadings: sparse.csr_array) -> sparse.csr_array:
+        """Return some rows' loadings in each of a design's linear predictors, one set above the other."""
+        count = len(design.family.predictors)
+        if count == 1:
+            return loadings
+        of_fitted = [np.zeros(0, dtype=int)]
+        of_new = []
+        for term, replicates in zip(design.terms, self.new, strict=True):
+            within = term.rows.matrix.predictor_of_column
+            of_fitted.append(np.tile(within, term.n_replicates))
+            of_new.append(np.tile(within, replicates.count))
+        predictor = np.concatenate([np.concatenate(of_fitted)[self.known], *of_new])
+        parts = [loadings @ sparse.diags_array(1.0 * (predictor == place)) for place in range(count)]
+        return sparse.vstack(parts, format="csr")
+
     @cached_property
     def spans(self) -> list[slice]:
         """Where each term's new effects stand, replicate by replicate."""

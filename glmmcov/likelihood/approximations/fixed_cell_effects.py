@@ -37,6 +37,8 @@ def why_not_plain_counts(design: Design) -> str | None:
     family = design.family
     if design.submodels:
         return "It takes no ziformula= or dispformula=."
+    if design.recipe.outcomes:
+        return "It is for one linear predictor, and a multinomial has one for each outcome."
     if family.parameters or not family.exponential_family:
         return f"It is for binomial and Poisson responses, not the {family.name} family."
     if family.link.edge or not family.concave:

@@ -131,7 +131,8 @@ class MeanFieldProblem(Problem):
             leverage = chunk.quadratic_form(cell_variance)
             weighted = [chunk.weights * moment for moment in _moments_of_rows(chunk.y, eta, leverage)]
             value, first, second, variance, variance_in_eta, variance_in_leverage = weighted
-            sums = ChunkSums.of(chunk, [value, first, second, variance_in_eta], depth, self.rows.n_cells)
+            derivatives = [value, first, second, variance_in_eta]
+            sums = ChunkSums.of(chunk, lambda *places: derivatives[len(places)], depth, self.rows.n_cells)
             if depth < DerivativeLevel.GRADIENT:
                 return _LatentChunk(sums)
             quartic = chunk.cell_squares(chunk.times_features(chunk.times_features(variance_in_leverage)))

@@ -4,6 +4,8 @@ Rows that agree on every factor of every random term form a *cell*. Within one, 
 function of a few numeric *features*, usually only the constant. So a pass over the rows needs one
 coefficient per cell and feature, γ = Eu, and knows nothing of the terms; and the linear algebra of
 the effects needs only sums per cell, and knows nothing of the rows.
+
+Where several linear predictors have effects, a feature is a pair of one of those and a covariate.
 """
 
 from collections.abc import Callable, Sequence
@@ -134,9 +136,11 @@ class Layout:
         self.rows_in_cell = np.bincount(self.cell_of_row, self._tally.counts if self._tally else None)
 
         self.feature_values = feature_values([term.rows.matrix for term in design.terms])
-        #: Each feature's centre and scale, which keep its sums of products from cancelling.
+        #: Each covariate's centre and scale, which keep its sums of products from cancelling.
         self.features = self._tally.features if self._tally else _standardised(self.feature_values)
-        self.n_features = len(self.features)
+        #: The linear predictors that have effects. The features run through all the covariates for each in turn.
+        self.predictors = tuple(sorted({block.predictor for block in blocks})) or (0,)
+        self.n_features = len(self.predictors) * len(self.features)
 
         self.terms: list[TermLayout] = []
         self.n_effects = 0
@@ -243,14 +247,21 @@ class Layout:
 
     @cached_property
     def feature_moments(self) -> FloatArray:
-        """Each cell's unweighted sums of products of the features."""
+        """Each cell's unweighted sums of products of the features. Those of different predictors have none."""
+        count = len(self.predictors)
+        return self.covariate_moments if count == 1 else np.kron(np.eye(count), self.covariate_moments)
+
+    @cached_property
+    def covariate_moments(self) -> FloatArray:
+        """The same for the covariates alone."""
+        size = len(self.features)
         if self._tally:
             sums = summing(self.cell_of_row, self.n_cells) @ self._tally.moments.reshape(len(self.cell_of_row), -1)
-            return sums.reshape(self.n_cells, self.n_features, self.n_features)
+            return sums.reshape(self.n_cells, size, size)
         pairs = zip(self.feature_values.values(), self.features.values(), strict=True)
         columns = [1.0 if values is None else (values - centre) / scale for values, (centre, scale) in pairs]
-        moments = np.empty((self.n_cells, self.n_features, self.n_features))
-        for a, b in zip(*np.triu_indices(self.n_features), strict=True):
+        moments = np.empty((self.n_cells, size, size))
+        for a, b in zip(*np.triu_indices(size), strict=True):
             products = columns[a] * columns[b]
             sums = self.rows_in_cell if np.isscalar(products) else np.bincount(self.cell_of_row, products)
             moments[:, a, b] = moments[:, b, a] = sums
@@ -289,8 +300,9 @@ class Layout:
         for block in term.rows.matrix.blocks:
             part = block.table.toarray()[0 if block.codes is None else block.codes[rows]]
             centre, scale = self.features[block.feature]
-            within[:, names.index(block.feature), block.positions] += part * scale
-            within[:, 0, block.positions] += part * centre
+            first = self.predictors.index(block.predictor) * len(names)
+            within[:, first + names.index(block.feature), block.positions] += part * scale
+            within[:, first, block.positions] += part * centre
         return within
 
     def _basis(self, within: FloatArray, kind_of_cell: IntArray, structure: Structure, width: int) -> FloatArray:

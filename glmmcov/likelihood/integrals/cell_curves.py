@@ -13,6 +13,7 @@ from numpy.polynomial import chebyshev
 from glmmcov._arrays import FloatArray, Matrix
 from glmmcov._kernels import as_taken, compiled
 from glmmcov.likelihood.effects.cells import Layout
+from glmmcov.likelihood.rows import predictors
 from glmmcov.likelihood.rows.at_nodes import NodePasses, NodeScores
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.expansion import fused_density
@@ -38,7 +39,7 @@ _LEAST_REACH = 1e-3
 
 def has_curves(layout: Layout, n_rows: int) -> bool:
     """Return whether each cell has one effect, and so many rows that its curve is cheaper."""
-    return list(layout.features) == [""] and n_rows > ROWS_PER_CURVE * layout.n_cells
+    return list(layout.features) == [""] and layout.n_features == 1 and n_rows > ROWS_PER_CURVE * layout.n_cells
 
 
 class _Table(NamedTuple):
@@ -52,30 +53,31 @@ class _Table(NamedTuple):
 def _tabulated(passes: NodePasses, nodes: FloatArray) -> _Table:
     """Make one pass over the rows, at nodes of shape (cells, nodes)."""
     beta = passes.beta
+    family = passes.family
     n_parameters = len(passes.family.parameters)
     n_cells = len(nodes)
 
     def on_chunk(chunk: Chunk) -> _Table:
-        family = chunk.own(passes.family)
         chunk_nodes = as_taken(nodes[chunk.cells])
         compiled_density = fused_density(chunk, family)
         # The compiled loop computes Xβ itself.
-        fixed = chunk.fixed_predictor(beta) if n_parameters or not compiled_density else np.zeros(0)
+        fixed = predictors.fixed_parts(chunk, family, beta) if n_parameters or not compiled_density else []
+        by_node = []
+        for node in nodes.T if fixed else ():
+            eta = predictors.with_effects(chunk, fixed, node[:, None])
+            by_node.append(family.partials(chunk.observed, chunk.weights, eta, 1))
 
         in_family = np.empty((*chunk_nodes.shape, n_parameters))
-        if n_parameters:
-            for k, node in enumerate(nodes.T):
-                slopes = family.derivatives_in_parameters(chunk.y, chunk.weights, fixed + chunk.spread(node))[0]
-                in_family[:, k] = chunk.cell_sums(slopes)
+        for k, partials in enumerate(by_node if n_parameters else ()):
+            in_family[:, k] = predictors.parameter_sums(chunk, family, partials.in_parameters, 0)
 
         if compiled_density:
             values = np.empty(chunk_nodes.shape)
             scores = np.empty((*chunk_nodes.shape, len(beta)))
             compiled().tabulate(chunk.for_loops, compiled_density, as_taken(beta), chunk_nodes, values, scores)
             return _Table(values, MixedSums(scores, None), in_family)
-        by_node = [family.derivatives(chunk.y, chunk.weights, fixed + chunk.spread(node), 1) for node in nodes.T]
-        row_values = np.array([derivatives[0] for derivatives in by_node])
-        row_scores = np.array([derivatives[1] for derivatives in by_node])
+        row_values = np.array([partials() for partials in by_node])
+        row_scores = np.array([partials(0) for partials in by_node])
         return _Table(chunk.cell_sums(row_values), MixedSums.of(chunk, row_scores, n_cells), in_family)
 
     return passes.rows.sum(on_chunk)

@@ -13,6 +13,7 @@ from glmmcov.families import Family
 from glmmcov.likelihood.laplace.working_model import WorkingModel
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.expansion import CrossProducts
+from glmmcov.likelihood.rows.predictors import partials_at
 
 UNIDENTIFIED = "Some fixed effects rest on a single replicate, so the jackknife cannot leave that one out."
 
@@ -27,7 +28,7 @@ class _ClusterSums(NamedTuple):
 def models_without(
     model: WorkingModel, family: Family, cluster_of_cell: IntArray, variance: FloatArray | None = None
 ) -> Iterator[tuple[BoolArray, WorkingModel]]:
-    """Yield, for each cluster, the cells that remain and their working model. X must have no wide columns.
+    """Yield, for each cluster, the cells that remain and their working model. X must be one predictor's, and narrow.
 
     Parameters
     ----------
@@ -39,9 +40,9 @@ def models_without(
     coefficients = problem.layout.coefficients(position.effects)
 
     def on_chunk(chunk: Chunk) -> _ClusterSums:
-        eta, own = chunk.predictor(position.beta, coefficients), chunk.own(family)
-        _, first, second = own.derivatives(chunk.y, chunk.weights, eta, 2)
-        weights = own.information(chunk.weights, eta) if problem.scoring else -second
+        partials = partials_at(chunk, family, position.beta, coefficients, 2)
+        first = partials(0)
+        weights = -(partials.expected(0, 0) if problem.scoring else partials(0, 0))
         cluster = chunk.spread(cluster_of_cell)
         scores, products = np.zeros((count, p)), np.zeros((count, p, p))
         for code in np.unique(cluster):

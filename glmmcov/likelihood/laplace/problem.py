@@ -138,7 +138,7 @@ class Problem:
                 layout.feature_values,
                 design.submatrices,
             )
-            chunks = make_chunks(rows, design.basis, layout.features, self.threads)
+            chunks = make_chunks(rows, design.basis, layout.features, self.threads, layout.predictors)
             self._rows = ChunkedRows(chunks, layout.n_cells, self.threads)
         return self._rows
 
@@ -201,6 +201,11 @@ class Problem:
         if family.link.has_units and not family.link.positive:
             return family.sigma / float(np.sqrt(self.design.totals.weight / self.design.n_rows))
         return 0.3 * float(family.link.predictor(np.array(self.typical_mean))) if family.link.positive else 1.0
+
+    def feature_units(self, family: Family) -> FloatArray:
+        """Return `natural_unit` for each feature. Only the first predictor can have the response's units."""
+        units = [1.0 if predictor else self.natural_unit(family) for predictor in self.layout.predictors]
+        return np.repeat(units, len(self.layout.features))
 
     def expand(self, family: Family, beta: FloatArray, effects: FloatArray, depth: DerivativeLevel) -> Sums:
         """Make one pass over the rows."""

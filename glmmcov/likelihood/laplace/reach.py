@@ -39,8 +39,10 @@ class RowReach(Reach):
         def on_chunk(chunk: Chunk) -> Maxima:
             largest = np.empty(steps.shape[1])
             for run in batches(len(largest), len(chunk.y)):
-                of_eta = np.abs(_changes_in_eta(chunk, in_beta[:, run])).max(axis=0)
-                largest[run] = np.maximum(of_eta, chunk.own(family).largest_changes(in_family[:, run]))
+                largest[run] = family.largest_changes(in_family[:, run], chunk.submatrices)
+                for part, places in chunk.parts:
+                    of_eta = np.abs(part.fixed_changes(in_beta[places, run])).max(axis=1)
+                    largest[run] = np.maximum(largest[run], of_eta)
             return Maxima(largest)
 
         return np.maximum(super().__call__(steps), point.problem.rows.sum(on_chunk).values)
@@ -57,11 +59,6 @@ def may_run_away(model: WorkingModel, family: Family) -> bool:
     """Return whether a pass leaves any coefficient in doubt. It costs no further pass."""
     covariance = cholesky_inverse(ridged_cholesky(model.fixed_information))
     return bool(in_doubt(covariance, _fixed_bounds(model.problem, family) / LONG).any())
-
-
-def _changes_in_eta(chunk: Chunk, steps: FloatArray) -> FloatArray:
-    changes = chunk.dense_x.T @ steps[: len(chunk.dense_x)]
-    return changes if chunk.sparse_x is None else changes + chunk.sparse_x @ steps[len(chunk.dense_x) :]
 
 
 def examined(point: Objective, model: QuadraticModel | None = None) -> Estimability:

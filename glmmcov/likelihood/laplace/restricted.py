@@ -21,6 +21,7 @@ from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve, symmetrised
 from glmmcov.likelihood.optimize.derived import innermost
+from glmmcov.likelihood.rows import predictors
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.leverages import leverages
 from glmmcov.likelihood.rows.sums import ByCell
@@ -103,14 +104,17 @@ class IntegratedPoint(LaplacePoint):
 
         def on_chunk(chunk: Chunk) -> _Leverages:
             leverage = leverages(chunk, directions, following)
-            of_rows = chunk.own(family)
-            rows = chunk.y, chunk.weights, chunk.predictor(beta, at_modes)
-            slope = of_rows.derivatives(*rows, 3)[3] * leverage / 2
-            sums = chunk.fixed_sums(slope), chunk.cell_sums(chunk.times_features(slope))
+            partials = predictors.partials_at(chunk, family, beta, at_modes, 3)
+            slope = predictors.remembered(lambda place: predictors.traced(partials, leverage, place) / 2)
+            sums = predictors.fixed_sums(chunk, slope), predictors.feature_sums(chunk, slope, 1)
             if not family.parameters:
                 return _Leverages(*sums)
-            _, first, second = of_rows.derivatives_in_parameters(*rows)
-            return _Leverages(*sums, np.dot(second, leverage) / 2, np.array([chunk.fixed_sums(row) for row in first]))
+
+            def in_parameters(*pair: int) -> FloatArray:
+                return predictors.parameter_rows(chunk, family, partials.in_parameters(*pair))
+
+            of_weights = predictors.traced(in_parameters, leverage).sum(axis=1) / 2
+            return _Leverages(*sums, of_weights, predictors.parameters_by_beta(chunk, family, partials))
 
         return self.problem.rows.sum(on_chunk)
 

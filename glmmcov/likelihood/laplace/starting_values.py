@@ -7,7 +7,7 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray, dense
 from glmmcov.errors import DataError
-from glmmcov.families import Family, Gaussian
+from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.pirls import pirls_joint
@@ -17,14 +17,17 @@ from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.rows.chunks import Chunk
-from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand, plain_products
 from glmmcov.likelihood.rows.family_curvature import family_curvature
+from glmmcov.likelihood.rows.predictors import fixed_sums
 from glmmcov.likelihood.rows.sums import Maxima
 
 # A plain GLM on this many rows gives the start, where there are several times more.
 _SAMPLE_ROWS = 30_000
 # The most that a step of the start changes any row's value of a family's parameter, on the search's scale.
 _LONGEST_CHANGE = 1.0
+# Where effects on the log odds of a zero or on the log of a dispersion start. They are weakly determined.
+_FURTHER_SD = 0.3
 
 
 def plain_start(problem: Problem) -> tuple[Family, WorkingModel]:
@@ -32,7 +35,7 @@ def plain_start(problem: Problem) -> tuple[Family, WorkingModel]:
     design = problem.design
     family = _guessed(problem, design.family, None)
     level = _level_start(problem)
-    sampled = design.n_rows >= 3 * _SAMPLE_ROWS and not len(design.basis.wide) and not design.submodels
+    sampled = design.n_rows >= 3 * _SAMPLE_ROWS and not len(design.basis.wide)
     for beta in (_from_sample(problem, family, level), level) if sampled else (level,):
         model = WorkingModel.at(problem, family, Coefficients.without_effects(beta, problem))
         # An outlier that the sample missed can make its β far worse than none.
@@ -54,7 +57,9 @@ def joint_start(
     """
     given, problem = problem, problem.for_steps()
     family, model = plain_start(problem)
-    covariances = problem.isotropic(0.7 * problem.natural_unit(family), model.sums)
+    unit = problem.natural_unit(family)
+    spreads = [_FURTHER_SD if term.effects.predictor else 0.7 * unit for term in problem.design.terms]
+    covariances = problem.isotropic(spreads, model.sums)
     # Closer than this is wasted, since the variances are still wrong.
     point = pirls_joint(family, covariances, model, max(1.0, problem.layout.n_effects / 4), depth)
     noises = problem.noise(point.model.sums)
@@ -82,18 +87,18 @@ def plain_glm(problem: Problem) -> WorkingPoint:
 def _level_start(problem: Problem) -> FloatArray:
     """Return the β that brings η nearest to a constant which matches the mean response."""
     design = problem.design
-    level = float(design.family.link.predictor(np.array(problem.typical_mean)))
+    levels = design.family.link.predictor(np.array([problem.typical_mean]))
+    if design.recipe.outcomes:
+        counts = problem.rows.sum(lambda chunk: np.dot(chunk.observed, chunk.weights))
+        levels = np.log(counts[1:] / counts[0])
     # Exposures multiply the mean, so it is their mean that counts and not that of their logs.
-    additive = design.family.link.has_units
-    level -= _typical_offset(problem, additive)
-    totals = problem.rows.sum(lambda chunk: chunk.fixed_sums(np.ones(len(chunk.y))))
+    levels = levels - _typical_offset(problem, additive=design.family.link.has_units)
     if not len(design.basis.wide):  # the columns are orthonormal
-        return level * totals * ~design.basis.is_penalised / design.n_rows
-    gram = problem.expand(
-        Gaussian(), 0 * totals, np.zeros(problem.layout.n_effects), DerivativeLevel.JOINT
-    ).weights.fixed
-    totals = problem.rows.sum(lambda chunk: chunk.fixed_sums(chunk.weights))
-    return level * cholesky_solve(ridged_cholesky(dense(gram) + np.diag(problem.penalty)), totals)
+        totals = problem.rows.sum(lambda chunk: fixed_sums(chunk, lambda k: np.full(len(chunk.y), levels[k])))
+        return totals * ~design.basis.is_penalised / design.n_rows
+    totals = problem.rows.sum(lambda chunk: fixed_sums(chunk, lambda k: levels[k] * chunk.weights))
+    gram = dense(plain_products(problem.rows)) + np.diag(problem.penalty)
+    return cholesky_solve(ridged_cholesky(gram), totals)
 
 
 def _typical_offset(problem: Problem, additive: bool) -> float:
@@ -174,4 +179,4 @@ def _largest_change(problem: Problem, searched: SearchedFamily, step: FloatArray
     if not problem.design.submodels:  # the trust region bounds it
         return 0.0
     family, change = searched.family, (searched.basis @ step)[:, None]
-    return float(problem.rows.sum(lambda chunk: Maxima(chunk.own(family).largest_changes(change))).values[0])
+    return float(problem.rows.sum(lambda chunk: Maxima(family.largest_changes(change, chunk.submatrices))).values[0])

@@ -127,8 +127,10 @@ class WorkingModel:
 
     def distance(self, other: Coefficients, family: Family) -> float:
         """Return about the most that η moves on the way to another position, in the link's natural units."""
-        change = np.abs(self.problem.layout.coefficients(other.effects - self.position.effects)).max()
-        return float(change + np.abs(other.beta - self.position.beta).sum()) / self.problem.natural_unit(family)
+        problem = self.problem
+        change = np.abs(problem.layout.coefficients(other.effects - self.position.effects))
+        of_beta = np.abs(other.beta - self.position.beta).sum() / problem.natural_unit(family)
+        return float((change / problem.feature_units(family)).max() + of_beta)
 
     def reweighted(self, sums: Sums, position: Coefficients) -> "WorkingModel":
         """Return the model for a pass that left out X, borrowing this one's sums over X in proportion to the weights.

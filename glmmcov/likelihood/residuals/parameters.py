@@ -10,7 +10,7 @@ from scipy import linalg
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design.terms.residual import Residual
 from glmmcov.families import Family, Parameter
-from glmmcov.families.wrappers.regressed import Regression
+from glmmcov.families.regression import Regression
 from glmmcov.likelihood.optimize.parameters import FAMILY_SCALE
 
 # For central differences in θ: near the cube root of the rounding error. Second differences take ten times as much.

@@ -3,16 +3,18 @@
 Coefficients are (cells, nodes, features) throughout. s, w and φ are as in `expansion`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov.families import Family
 from glmmcov.families.compiled import derivatives_of
+from glmmcov.families.partials import OnePredictor, Partials, Slopes
 from glmmcov.likelihood.linalg.batched import symmetrised
+from glmmcov.likelihood.rows import predictors
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.mixed_sums import MixedSums
 from glmmcov.likelihood.rows.passes import Passes
@@ -47,26 +49,26 @@ class NodePasses:
     family: Family
     beta: FloatArray
 
-    def _tiles(self, chunk: Chunk, coefficients: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
-        """Yield a few nodes at a time, with η at them as (nodes, rows)."""
-        fixed = chunk.fixed_predictor(self.beta)
+    def _tiles(self, chunk: Chunk, coefficients: FloatArray, order: int) -> Iterator[tuple[slice, Partials]]:
+        """Yield a few nodes at a time, with the log-density's derivatives at them, each as (nodes, rows)."""
+        family = self.family
+        fixed = predictors.fixed_parts(chunk, family, self.beta)
+        compiled = derivatives_of(family, chunk.y, chunk.weights) if len(fixed) == 1 else None
         nodes_in_tile = max(1, _TILE // len(chunk.y))
         for start in range(0, coefficients.shape[1], nodes_in_tile):
             tile = slice(start, start + nodes_in_tile)
-            yield tile, fixed + chunk.random_part(coefficients[:, tile])
+            rows = chunk.observed, chunk.weights, predictors.with_effects(chunk, fixed, coefficients[:, tile])
+            yield tile, OnePredictor(family, *rows, order, compiled) if compiled else family.partials(*rows, order)
 
     def expansions(self, coefficients: FloatArray, order: int) -> NodeExpansions:
         """Return the expansions up to an order."""
 
         def on_chunk(chunk: Chunk) -> NodeExpansions:
-            derivatives = derivatives_of(chunk.own(self.family), chunk.y, chunk.weights)
             tiles_by_order: list[list[FloatArray]] = [[] for _ in range(order + 1)]
-            for _, eta in self._tiles(chunk, coefficients):
-                for k, derivative in enumerate(derivatives(eta, order)):
+            for _, partials in self._tiles(chunk, coefficients, order):
+                for k, tiles in enumerate(tiles_by_order):
                     # The k-th derivative in a cell's coefficients is that in η times k factors of φ.
-                    for _ in range(k):
-                        derivative = chunk.times_features(derivative)
-                    tiles_by_order[k].append(chunk.cell_sums(derivative))
+                    tiles.append(predictors.feature_sums(chunk, partials, k))
             return NodeExpansions(*map(np.hstack, tiles_by_order))
 
         return self.rows.sum(on_chunk)
@@ -77,32 +79,41 @@ class NodePasses:
 
     def weighted_scores(self, coefficients: FloatArray, posterior: FloatArray, by_cell: bool = False) -> NodeScores:
         """Return scores, weighted by each cell's posterior over the nodes."""
-        n_parameters = len(self.family.parameters)
+        family = self.family
 
         def on_chunk(chunk: Chunk) -> NodeScores:
-            family = chunk.own(self.family)
-            derivatives = derivatives_of(family, chunk.y, chunk.weights)
             coefficient_scores = []
-            # Each row's scores in η and in the family's parameters, averaged over the nodes.
-            mean_score = np.zeros(len(chunk.y))
-            mean_family_score = np.zeros((n_parameters, len(chunk.y)))
-            for tile, eta in self._tiles(chunk, coefficients):
+            # Each row's scores in the predictors that β enters, and each cell's in the family's parameters,
+            # averaged over the nodes.
+            mean_scores = np.zeros((len(chunk.parts), len(chunk.y)))
+            family_scores = np.zeros((len(chunk.starts), len(family.parameters)))
+            for tile, partials in self._tiles(chunk, coefficients, 1):
                 share = chunk.spread(posterior[:, tile])
-                score = share * derivatives(eta, 1)[1]
-                coefficient_scores.append(chunk.cell_sums(chunk.times_features(score)))
-                mean_score += score.sum(axis=0)
-                if n_parameters:
-                    slopes = family.derivatives_in_parameters(chunk.y, chunk.weights, eta)[0]
-                    # At a node with no weight, the slopes may be infinite.
-                    mean_family_score += np.where(share > 0, share * slopes, 0.0).sum(axis=1)
+                score = _weighted(partials, share)
+                coefficient_scores.append(predictors.feature_sums(chunk, score, 1))
+                for place, mean_score in enumerate(mean_scores):
+                    mean_score += score(place).sum(axis=0)
+                if family.parameters:
+                    family_scores += predictors.parameter_sums(chunk, family, _averaged(partials, share), 0)
+            by_place: Any = mean_scores[:, None].__getitem__
             return NodeScores(
                 coefficients=np.hstack(coefficient_scores),
-                family=chunk.cell_sums(mean_family_score),
-                fixed=chunk.fixed_sums(mean_score),
-                fixed_by_cell=MixedSums.of(chunk, mean_score[None], self.rows.n_cells) if by_cell else None,
+                family=family_scores,
+                fixed=predictors.fixed_sums(chunk, mean_scores.__getitem__),
+                fixed_by_cell=predictors.mixed_sums(chunk, by_place, self.rows.n_cells) if by_cell else None,
             )
 
         return self.rows.sum(on_chunk)
+
+
+def _weighted(partials: Partials, share: FloatArray) -> predictors.Term:
+    return predictors.remembered(lambda place: share * partials(place))
+
+
+def _averaged(partials: Partials, share: FloatArray) -> Callable[[], list[Slopes]]:
+    """Return the slopes in the family's parameters, summed over the nodes. One with no weight may be infinite."""
+    runs = partials.in_parameters()
+    return lambda: [run._replace(values=np.where(share > 0, share * run.values, 0.0).sum(axis=-2)) for run in runs]
 
 
 def through_cholesky(root: FloatArray, grad_root: FloatArray, mass: FloatArray | float = 1.0) -> FloatArray:

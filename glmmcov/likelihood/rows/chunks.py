@@ -4,7 +4,9 @@ Products here and in the passes use `np.dot`: `@` keeps the interpreter's lock w
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,7 @@ from glmmcov.design.matrices.basis import Basis
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix
 from glmmcov.design.record.design import RowBlock
 from glmmcov.families import Family
+from glmmcov.likelihood.rows.arrangement import Arrangement
 from glmmcov.likelihood.rows.sorting import ColumnGroup, pieces_of, ranks_by_cell, sorted_pieces
 
 #: A column of this many rows takes 256 kB, so the few that a step works on stay in the processor's cache.
@@ -30,7 +33,8 @@ class Chunk:
     """Some rows, in the internal coordinates. A cell's rows are adjacent, but may span chunks.
 
     A cell is a set of rows that have the same random effects. A row's random part is φ'γ, for its features φ, such as
-    the constant and the covariates of random slopes, and the coefficients γ of its cell.
+    the constant and the covariates of random slopes, and the coefficients γ of its cell. The products here are for one
+    linear predictor, and `predictors` puts those of several together.
 
     Attributes
     ----------
@@ -48,6 +52,8 @@ class Chunk:
         The columns and offset of the formulas for the zeros and the dispersion, as (columns + 1, rows).
     trials
         The numbers of trials, if `weights` are those times a further weight.
+    shares
+        As a `Response` has them.
     """
 
     y: FloatArray
@@ -61,6 +67,8 @@ class Chunk:
     counts: IntArray
     submatrices: dict[str, FloatArray] | None = None
     trials: FloatArray | None = None
+    shares: FloatArray | None = None
+    arrangement: Arrangement = field(default_factory=Arrangement)
 
     def __sizeof__(self) -> int:  # by which Dask decides what to move and to spill
         features = 0 if self.features is None else self.features.nbytes
@@ -73,7 +81,7 @@ class Chunk:
 
     @property
     def n_features(self) -> int:
-        """The length of φ."""
+        """The length of φ in one predictor."""
         return 1 if self.features is None else len(self.features)
 
     @property
@@ -86,9 +94,68 @@ class Chunk:
         """The rows as the compiled loops take them."""
         return self.dense_x, self.features, self.offset, self.starts
 
-    def own(self, family: Family) -> Family:
-        """Return a family with each of these rows' own zero inflation and dispersion."""
-        return family.for_rows(self.submatrices) if self.submatrices else family
+    @property
+    def observed(self) -> FloatArray:
+        """What the family's methods take as `y`."""
+        return self.y if self.shares is None else self.shares
+
+    @property
+    def with_effects(self) -> tuple[int, ...]:
+        """The linear predictors that have effects."""
+        return self.arrangement.with_effects
+
+    @property
+    def shares_columns(self) -> bool:
+        """Whether several predictors have the same columns of X."""
+        return self.arrangement.shares_columns
+
+    @property
+    def moves_one_predictor(self) -> bool:
+        """Whether β and the effects enter the first predictor alone."""
+        return self.with_effects == (0,) and not self.arrangement.narrow
+
+    @property
+    def moving(self) -> list[int]:
+        """The predictors that β or the effects enter."""
+        return sorted({*range(len(self.parts)), *self.with_effects})
+
+    @property
+    def n_fixed(self) -> int:
+        """The length of β."""
+        if self.arrangement.narrow:
+            return sum(self.arrangement.narrow) + sum(self.arrangement.wide)
+        return len(self.dense_x) + (0 if self.sparse_x is None else self.sparse_x.shape[1])
+
+    @property
+    def parts(self) -> list[tuple["Chunk", slice | IntArray]]:
+        """For each predictor that β enters, the rows with its columns and offset alone, and their places in β."""
+        return self._parts if self.arrangement.narrow else [(self, slice(None))]
+
+    @cached_property
+    def _parts(self) -> list[tuple["Chunk", slice | IntArray]]:
+        narrow_ends = np.cumsum([0, *self.arrangement.narrow])
+        wide_ends = np.cumsum([0, *self.arrangement.wide])
+        parts: list[tuple[Chunk, slice | IntArray]] = []
+        for k in range(len(self.arrangement.narrow)):
+            narrow = slice(narrow_ends[k], narrow_ends[k + 1])
+            wide = slice(wide_ends[k], wide_ends[k + 1])
+            part = replace(
+                self,
+                offset=self.offset[k] if self.offset is not None and self.offset.ndim > 1 else self.offset,
+                dense_x=self.dense_x if self.shares_columns else self.dense_x[narrow],
+                sparse_x=None if self.sparse_x is None else self.sparse_x[:, wide],
+                arrangement=Arrangement(),
+            )
+            parts.append((part, np.append(np.r_[narrow], narrow_ends[-1] + np.r_[wide])))
+        return parts
+
+    def matrix_of(self, role: str) -> FloatArray:
+        """Return one of the `submatrices`."""
+        return (self.submatrices or {})[role]
+
+    def with_columns(self, columns: FloatArray) -> "Chunk":
+        """Return the same rows with other columns for X."""
+        return replace(self, dense_x=columns, sparse_x=None, offset=None, arrangement=Arrangement())
 
     def split_weights(self, family: Family) -> tuple[FloatArray, FloatArray]:
         """Return the weights that shape each row's distribution, and how many times the row counts."""
@@ -103,6 +170,13 @@ class Chunk:
         if self.sparse_x is not None:
             eta = eta + self.sparse_x @ beta[self.n_narrow :]
         return eta if self.offset is None else eta + self.offset
+
+    def fixed_changes(self, steps: FloatArray) -> FloatArray:
+        """Return what some columns of steps in β do to η, as (steps, rows)."""
+        changes = np.dot(steps[: self.n_narrow].T, self.dense_x)
+        if self.sparse_x is not None:
+            changes += (self.sparse_x @ steps[self.n_narrow :]).T
+        return changes
 
     def spread(self, by_cell: FloatArray) -> FloatArray:
         """Return values of shape (cells, ...) for each row, as (..., rows)."""
@@ -120,8 +194,10 @@ class Chunk:
         return times_features[0] if self.features is None else (times_features * self.features).sum(axis=0)
 
     def predictor(self, beta: FloatArray, coefficients: FloatArray) -> FloatArray:
-        """Return η."""
-        return self.fixed_predictor(beta) + self.random_part(coefficients)
+        """Return η, or of several the first."""
+        part, places = self.parts[0]
+        eta = part.fixed_predictor(beta[places])
+        return eta + self.random_part(coefficients[..., : self.n_features]) if 0 in self.with_effects else eta
 
     def times_features(self, values: FloatArray) -> FloatArray:
         """Return values of shape (..., rows) times each feature, as (..., features, rows)."""
@@ -173,22 +249,32 @@ class Chunk:
 
 
 def make_chunks(
-    rows: RowBlock, basis: Basis, features: dict[str, tuple[float, float]], threads: int
+    rows: RowBlock,
+    basis: Basis,
+    features: dict[str, tuple[float, float]],
+    threads: int,
+    with_effects: tuple[int, ...] = (0,),
 ) -> Iterator[Chunk]:
     """Yield some rows in the internal coordinates, cut in the same places for any number of threads.
 
     `features` has each feature's centre and scale, by its name. That of the constant is "".
     """
-    narrow = basis.narrow_columns(rows.fixed)
+    arrangement = Arrangement.of(rows.fixed, basis, with_effects)
+    narrow, whitener = arrangement.held_once(basis.narrow_columns(rows.fixed), basis)
     wide = rows.fixed.select(basis.wide).to_sparse() if len(basis.wide) else None
     blocks = [block for block in narrow.blocks if len(block.positions)]
-    offset = basis.whole_offset(rows.fixed, rows.offset)
+    offsets: list[Any] = []
+    if arrangement.narrow and basis.held is not None:  # each predictor then has an offset of its own
+        offsets = [basis.whole_offset(rows.fixed.of_predictors(k), rows.offset) for k in rows.fixed.predictors]
+    elif (offset := basis.whole_offset(rows.fixed, rows.offset)) is not None:
+        offsets = [offset]
+    shares = [] if rows.response.shares is None else list(rows.response.shares)
     feature_columns = _feature_columns(rows, list(features))
     centres, scales = np.array(list(features.values())).T[..., None]
 
     # Most columns are moved to their sorted places in one sweep.
     covariates = [block.values for block in blocks if block.values is not None]
-    responses = [rows.response.y, rows.response.weights] + ([] if offset is None else [offset])
+    responses = [rows.response.y, rows.response.weights, *offsets, *shares]
     codes = [rows.cells] + [block.codes for block in blocks if block.codes is not None]
     groups = [
         # The covariates wait in the room that X then takes, so sorting them needs no memory of its own.
@@ -213,6 +299,7 @@ def make_chunks(
         room, sorted_responses, sorted_features, sorted_codes = sorted_groups[k]
         places = order[pieces[k]]
         y = sorted_responses[0]
+        sorted_offsets, sorted_shares = np.split(sorted_responses[2:], [len(offsets)])
         sorted_x = ModelMatrix(len(y), narrow.names, _with_rows(blocks, sorted_codes[1:], room))
         if feature_columns:
             sorted_features -= centres
@@ -221,8 +308,8 @@ def make_chunks(
         return Chunk(
             y=y,
             weights=sorted_responses[1],
-            offset=None if offset is None else sorted_responses[2],
-            dense_x=sorted_x.whitened(basis.whitener, room[: narrow.n_columns]),
+            offset=sorted_offsets if len(offsets) > 1 else sorted_offsets[0] if offsets else None,
+            dense_x=sorted_x.whitened(whitener, room[: narrow.n_columns]),
             sparse_x=None if wide is None else sparse.csr_array(wide[places].multiply(basis.wide_scale)),
             features=sorted_features if feature_columns else None,
             cells=cells,
@@ -230,6 +317,8 @@ def make_chunks(
             counts=counts,
             submatrices={role: matrix.transposed(places) for role, matrix in submatrices.items()},
             trials=None if trials is None else trials[places],
+            shares=sorted_shares if shares else None,
+            arrangement=arrangement,
         )
 
     for block in blocks:

@@ -1,11 +1,13 @@
 """The passes that expand the log-density about one η.
 
 For one row, s is the log-density's slope in η and w is minus its curvature, with w' and w'' the slopes of w. x is the
-row of X, and φ holds the row's features, so that η = x'β + φ'γ for the coefficients γ of the row's cell.
+row of X, and φ holds the row's features, so that η = x'β + φ'γ for the coefficients γ of the row's cell. With
+several linear predictors s is a vector and w a matrix, and each entry of x and of φ belongs to one of them.
 """
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +17,13 @@ from glmmcov._arrays import FloatArray, IntArray, Matrix, dense
 from glmmcov._kernels import as_taken, compiled_for
 from glmmcov.families import Family
 from glmmcov.families.compiled import Density, compiled_density
+from glmmcov.families.partials import Partials
 from glmmcov.likelihood.linalg.batched import product, summing
+from glmmcov.likelihood.rows import predictors
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.mixed_sums import MixedSums
 from glmmcov.likelihood.rows.passes import Passes
+from glmmcov.likelihood.rows.predictors import Term, feature_sums, partials_at
 from glmmcov.likelihood.rows.sums import ByCell
 from glmmcov.likelihood.rows.triangles import packed, unpacked, upper_triangle
 
@@ -101,10 +106,10 @@ class FamilySums(NamedTuple):
     weights: ByCell
 
     @classmethod
-    def of(cls, chunk: Chunk, family: Family, eta: FloatArray) -> "FamilySums":
-        """Return a chunk's, for a family that is bound to its rows."""
-        value, first, second = family.derivatives_in_parameters(chunk.y, chunk.weights, eta)
-        return cls(chunk.cell_sums(value), chunk.cell_sums(chunk.times_features(first)), chunk.cell_squares(-second))
+    def of(cls, chunk: Chunk, family: Family, partials: Partials) -> "FamilySums":
+        """Return a chunk's."""
+        loglik, score, second = (predictors.parameter_sums(chunk, family, partials.in_parameters, k) for k in range(3))
+        return cls(loglik, score, -second)
 
 
 @dataclass(frozen=True)
@@ -184,15 +189,17 @@ class _ProductSums(NamedTuple):
     wide: sparse.csr_array | None = None
 
     @classmethod
-    def of(cls, chunk: Chunk, weights: FloatArray, n_cells: int, products: bool = True) -> "_ProductSums":
-        cells = chunk.cell_squares(weights)
-        mixed = MixedSums.of(chunk, chunk.times_features(weights), n_cells)
-        narrow = chunk.fixed_products(weights) if products else np.zeros((chunk.n_narrow, chunk.n_narrow))
+    def of(cls, chunk: Chunk, weights: Term, n_cells: int, products: bool = True) -> "_ProductSums":
+        def kinds(column: int) -> FloatArray:
+            return predictors.times_features(chunk, partial(weights, column), 1)
+
+        cells = feature_sums(chunk, weights, 2)
+        mixed = predictors.mixed_sums(chunk, kinds, n_cells)
+        n_narrow = mixed.dense_x.shape[-1]
+        narrow = predictors.fixed_products(chunk, weights) if products else np.zeros((n_narrow, n_narrow))
         if chunk.sparse_x is None:
             return cls(cells, mixed, narrow)
-        wide_by_narrow = chunk.sparse_x.T @ (chunk.dense_x * weights).T
-        wide = chunk.sparse_x.T @ chunk.sparse_x.multiply(weights[:, None])
-        return cls(cells, mixed, narrow, wide_by_narrow, wide)
+        return cls(cells, mixed, narrow, *predictors.wide_products(chunk, weights))
 
     def total(self) -> CrossProducts:
         mixed = _NOT_COMPUTED if self.mixed is None else self.mixed.matrix()
@@ -218,32 +225,35 @@ class ChunkSums(NamedTuple):
 
     @classmethod
     def of(
-        cls, chunk: Chunk, derivatives: list[FloatArray], depth: DerivativeLevel, n_cells: int, products: bool = True
+        cls, chunk: Chunk, derivatives: Term, depth: DerivativeLevel, n_cells: int, products: bool = True
     ) -> "ChunkSums":
         """Return the share, given each row's log-density and its derivatives in η."""
         if _has_loops(chunk):
             stacked = np.empty((1 + _order_for(depth), len(chunk.y)))
-            for row, derivative in zip(stacked, derivatives, strict=False):
-                row[:] = derivative
+            for order, row in enumerate(stacked):
+                row[:] = derivatives(*[0] * order)
             return cls.fused(chunk, stacked, depth, products)
 
-        value, first, second = derivatives[:3]
+        value = derivatives()
         loglik = value.sum()
         magnitude = np.abs(value).sum()
-        cell_score = chunk.cell_sums(chunk.times_features(first))
+        cell_score = feature_sums(chunk, derivatives, 1)
+        negated = predictors.remembered(lambda *places: -derivatives(*places))  # w, and then w'
         if depth == DerivativeLevel.EFFECTS:
-            return cls(loglik, magnitude, cell_score, _ProductSums(chunk.cell_squares(-second)))
+            return cls(loglik, magnitude, cell_score, _ProductSums(feature_sums(chunk, negated, 2)))
 
-        weights = _ProductSums.of(chunk, -second, n_cells, products)
-        score = chunk.fixed_sums(first)
+        weights = _ProductSums.of(chunk, negated, n_cells, products)
+        score = predictors.fixed_sums(chunk, derivatives)
         if depth == DerivativeLevel.JOINT:
             return cls(loglik, magnitude, cell_score, weights, score)
 
-        weight_slope = -derivatives[3]
-        pairs = chunk.times_features(chunk.times_features(weight_slope))  # each row's w'φφ'
-        cubic = chunk.cell_sums(chunk.times_features(pairs))
-        cubic_mixed = MixedSums.of(chunk, pairs[upper_triangle(len(pairs))], n_cells)
-        return cls(loglik, magnitude, cell_score, weights, score, cubic, cubic_mixed)
+        def pairs(column: int) -> FloatArray:
+            """Return the upper triangle of each row's w'φφ', for the slope of w in one predictor."""
+            squares = predictors.times_features(chunk, partial(negated, column), 2)
+            return squares[upper_triangle(len(squares))]
+
+        cubic_mixed = predictors.mixed_sums(chunk, pairs, n_cells)
+        return cls(loglik, magnitude, cell_score, weights, score, feature_sums(chunk, negated, 3), cubic_mixed)
 
     @classmethod
     def fused(
@@ -299,7 +309,7 @@ def _order_for(depth: DerivativeLevel) -> int:
 
 
 def _has_loops(chunk: Chunk) -> bool:
-    return chunk.sparse_x is None and compiled_for(chunk.n_narrow) is not None
+    return chunk.moves_one_predictor and chunk.sparse_x is None and compiled_for(chunk.n_narrow) is not None
 
 
 def fused_density(chunk: Chunk, family: Family) -> Density | None:
@@ -327,31 +337,30 @@ def expand(
     """
     needs_family_sums = depth == DerivativeLevel.GRADIENT and bool(family.parameters)
 
-    def through_numpy(chunk: Chunk, bound: Family, eta: FloatArray) -> ChunkSums:
-        derivatives = list(bound.derivatives(chunk.y, chunk.weights, eta, _order_for(depth)))
-        if scoring and not family.canonical:  # under a canonical link, w is its own expectation
-            derivatives[2] = -bound.information(chunk.weights, eta)
-        sums = ChunkSums.of(chunk, derivatives, depth, rows.n_cells, products)
+    def through_numpy(chunk: Chunk, partials: Partials) -> ChunkSums:
         if not scoring:
-            return sums
-        score = derivatives[1]
-        weight = np.maximum(-derivatives[2], _LEAST_WEIGHT)
-        return sums._replace(pearson=np.sum(score * score / weight))
+            return ChunkSums.of(chunk, partials, depth, rows.n_cells, products)
+        expected = predictors.remembered(partials.expected)
+
+        def derivatives(*places: int) -> FloatArray:
+            return expected(*places) if len(places) == 2 else partials(*places)
+
+        sums = ChunkSums.of(chunk, derivatives, depth, rows.n_cells, products)
+        return sums._replace(pearson=np.sum(partials(0) ** 2 / np.maximum(-expected(0, 0), _LEAST_WEIGHT)))
 
     def on_chunk(chunk: Chunk) -> ChunkSums:
-        bound = chunk.own(family)
-        density = fused_density(chunk, bound)
+        density = fused_density(chunk, family)
         # The compiled loop knows w only as it is observed.
         if density and (density.canonical or not scoring):
             source = _source(chunk, density, beta, coefficients)
             sums = ChunkSums.fused(chunk, source, depth, products, pearson=scoring)
             if not needs_family_sums:
                 return sums
-            eta = chunk.predictor(beta, coefficients)
+            partials = partials_at(chunk, family, beta, coefficients, 2)
         else:
-            eta = chunk.predictor(beta, coefficients)
-            sums = through_numpy(chunk, bound, eta)
-        return sums._replace(grad_family=FamilySums.of(chunk, bound, eta)) if needs_family_sums else sums
+            partials = partials_at(chunk, family, beta, coefficients, _order_for(depth))
+            sums = through_numpy(chunk, partials)
+        return sums._replace(grad_family=FamilySums.of(chunk, family, partials)) if needs_family_sums else sums
 
     return rows.sum(on_chunk).total(depth)
 
@@ -383,24 +392,40 @@ def determinant_curvature(
         return _ProductSums(cells, MixedSums(mixed, None), fixed)
 
     def on_chunk(chunk: Chunk) -> _ProductSums:
-        bound = chunk.own(family)
-        if density := fused_density(chunk, bound):
+        if density := fused_density(chunk, family):
             return through_loops(chunk, density)
-        eta = chunk.predictor(beta, coefficients)
-        # The log-density's third and fourth derivatives are −w' and −w''.
-        third, fourth = bound.derivatives(chunk.y, chunk.weights, eta, 4)[3:]
-        weights = chunk.quadratic_form(variance) * fourth / 2 + chunk.random_part(shift) * third
-        return _ProductSums.of(chunk, weights, rows.n_cells)
+        partials = partials_at(chunk, family, beta, coefficients, 4)
+        return _ProductSums.of(chunk, bending_weights(chunk, partials, variance, shift), rows.n_cells)
 
     return rows.sum(on_chunk).total()
+
+
+def bending_weights(chunk: Chunk, partials: Partials, variance: FloatArray, shift: FloatArray) -> Term:
+    """Return the weights of `determinant_curvature`. The third and fourth of `partials` are −w' and −w''."""
+    covariances = predictors.quadratic_forms(chunk, variance)
+    shifts = predictors.random_parts(chunk, shift)
+
+    def weights(*pair: int) -> FloatArray:
+        through_shift = sum(moved * partials(place, *pair) for place, moved in shifts.items())
+        return predictors.traced(partials, covariances, *pair) / 2 + through_shift
+
+    return predictors.remembered(weights)
+
+
+def plain_products(rows: Passes) -> Matrix:
+    """Return X'X under the prior weights."""
+
+    def on_chunk(chunk: Chunk) -> _ProductSums:
+        return _ProductSums.of(chunk, lambda a, b: chunk.weights * (a == b), rows.n_cells)
+
+    return rows.sum(on_chunk).total().fixed
 
 
 def fixed_scores_by_cell(rows: Passes, family: Family, beta: FloatArray, coefficients: FloatArray) -> Matrix:
     """Return each cell's Σ sx, its part of the gradient in β."""
 
     def on_chunk(chunk: Chunk) -> MixedSums:
-        eta = chunk.predictor(beta, coefficients)
-        score = chunk.own(family).derivatives(chunk.y, chunk.weights, eta, 1)[1]
-        return MixedSums.of(chunk, score[None], rows.n_cells)
+        partials = partials_at(chunk, family, beta, coefficients, 1)
+        return predictors.mixed_sums(chunk, lambda place: partials(place)[None], rows.n_cells)
 
     return rows.sum(on_chunk).matrix()

@@ -6,6 +6,8 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov.families import Family
+from glmmcov.families.partials import Partials
+from glmmcov.likelihood.rows import predictors
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.passes import Passes
 
@@ -18,22 +20,35 @@ class FamilyCurvature(NamedTuple):
     hessian: FloatArray
     fixed: FloatArray
 
+    @classmethod
+    def of(cls, chunk: Chunk, family: Family, partials: Partials) -> "FamilyCurvature":
+        """Return a chunk's."""
+        runs = partials.in_parameters()
+        gradient = predictors.parameter_rows(chunk, family, runs).sum(axis=1)
+        hessian = np.zeros((len(gradient), len(gradient)))
+        is_shared = np.ones(len(gradient), dtype=bool)
+        start = 0
+        for run in runs:
+            if run.predictor is None:
+                start += len(run.values)
+                continue
+            columns = predictors.columns_of(chunk, family, run)
+            span = slice(start, start + len(columns))
+            slopes = predictors.parameter_rows(chunk, family, partials.in_parameters(run.predictor))
+            hessian[span] = np.dot(columns, slopes.T)
+            hessian[:, span] = hessian[span].T.copy()
+            is_shared[span] = False
+            start = span.stop
+        if is_shared.any():
+            hessian[np.ix_(is_shared, is_shared)] = partials.shared_curvature()
+        fixed = predictors.parameters_by_beta(chunk, family, partials)
+        return cls(partials().sum(), gradient, (hessian + hessian.T) / 2, fixed)
+
 
 def family_curvature(rows: Passes, family: Family, beta: FloatArray, coefficients: FloatArray) -> FamilyCurvature:
     """Return the sums at the given β and cell coefficients."""
 
     def on_chunk(chunk: Chunk) -> FamilyCurvature:
-        bound = chunk.own(family)
-        eta = chunk.predictor(beta, coefficients)
-        loglik = bound.derivatives(chunk.y, chunk.weights, eta, 0)[0]
-        # Both are (parameters, rows): the slopes of each row's log-density, and of its score in η.
-        loglik_slopes, score_slopes, _ = bound.derivatives_in_parameters(chunk.y, chunk.weights, eta)
-        hessian = bound.curvature_in_parameters(chunk.y, chunk.weights, eta)
-        return FamilyCurvature(
-            loglik=loglik.sum(),
-            gradient=loglik_slopes.sum(axis=1),
-            hessian=(hessian + hessian.T) / 2,
-            fixed=np.array([chunk.fixed_sums(slopes) for slopes in score_slopes]),
-        )
+        return FamilyCurvature.of(chunk, family, predictors.partials_at(chunk, family, beta, coefficients, 1))
 
     return rows.sum(on_chunk)

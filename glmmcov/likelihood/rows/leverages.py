@@ -1,13 +1,16 @@
-"""Each row's variance of η under some uncorrelated errors in the coefficients."""
+"""Each row's covariance of η under some uncorrelated errors in the coefficients."""
+
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray, batches
 from glmmcov.likelihood.rows.chunks import Chunk
+from glmmcov.likelihood.rows.predictors import random_parts
 
 
-def leverages(chunk: Chunk, directions: FloatArray, following: FloatArray) -> FloatArray:
-    """Return the sum over some steps of each row's squared change in η.
+def leverages(chunk: Chunk, directions: FloatArray, following: FloatArray) -> dict[tuple[int, int], FloatArray]:
+    """Return the sum over some steps of the products of each row's changes, for each pair of predictors that move.
 
     Parameters
     ----------
@@ -16,11 +19,13 @@ def leverages(chunk: Chunk, directions: FloatArray, following: FloatArray) -> Fl
     following
         What each does to the cells' coefficients, as (cells, features, steps).
     """
-    total = np.zeros(len(chunk.y))
-    for run in batches(directions.shape[1], len(total) * following.shape[1]):
-        changes = np.dot(directions[: chunk.n_narrow, run].T, chunk.dense_x)
-        if chunk.sparse_x is not None:
-            changes += (chunk.sparse_x @ directions[chunk.n_narrow :, run]).T
-        changes += chunk.random_part(following[..., run].mT)
-        total += np.einsum("ij,ij->j", changes, changes)
-    return total
+    totals = {pair: np.zeros(len(chunk.y)) for pair in combinations_with_replacement(chunk.moving, 2)}
+    for run in batches(directions.shape[1], len(chunk.y) * following.shape[1]):
+        changes = random_parts(chunk, following[..., run].mT)
+        for predictor, (part, places) in enumerate(chunk.parts):
+            change = part.fixed_changes(directions[places, run])
+            change += changes.get(predictor, 0.0)
+            changes[predictor] = change
+        for (a, b), total in totals.items():
+            total += np.einsum("ij,ij->j", changes[a], changes[b])
+    return totals

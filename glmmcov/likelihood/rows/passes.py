@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import IntArray
 from glmmcov._threads import on_threads
 from glmmcov.design import Design
 from glmmcov.design.matrices.basis import Basis
@@ -67,7 +67,7 @@ class PartitionedRows(Passes):
     def __init__(self, design: Design, layout: Layout) -> None:
         super().__init__(layout.n_cells)
         self.partitions = design.partitions
-        self._prepare = partial(_partition_chunks, layout.cell_of_row, design.basis, layout.features)
+        self._prepare = partial(_partition_chunks, layout.cell_of_row, design.basis, layout.features, layout.predictors)
         numbers_in_row = len(design.basis.whitener) + layout.n_features + 2  # X, φ, the response and its weight
         self._bytes = 8 * design.n_rows * numbers_in_row
 
@@ -116,35 +116,41 @@ def _cells_filled_before(chunks: Sequence[Chunk], n_cells: int) -> Sequence[int 
 
 def _thinned(chunks: Iterable[Chunk], step: int = 1) -> Chunk | None:
     """Return every `step`-th row of some chunks as one cell, or None if there are no chunks."""
-    y, weights, offset, dense_x = [], [], [], []
-    for chunk in chunks:
-        # These are copies, since a chunk that Dask does not keep would otherwise stay in memory.
-        y.append(chunk.y[::step].copy())
-        weights.append(chunk.weights[::step].copy())
-        dense_x.append(chunk.dense_x[:, ::step].copy())
-        if chunk.offset is not None:
-            offset.append(chunk.offset[::step].copy())
-    if not y:
-        return None
-    return _one_cell(np.hstack(y), np.hstack(weights), np.hstack(offset) if offset else None, np.hstack(dense_x))
+    # These are copies, since a chunk that Dask does not keep would otherwise stay in memory.
+    parts = [_one_cell([chunk], step) for chunk in chunks]
+    return _one_cell(parts, 1) if parts else None
 
 
-def _one_cell(y: FloatArray, weights: FloatArray, offset: FloatArray | None, dense_x: FloatArray) -> Chunk:
+def _one_cell(chunks: Sequence[Chunk], step: int) -> Chunk:
+    def joined(arrays: list[Any]) -> Any:
+        return None if arrays[0] is None else np.hstack([array[..., ::step] for array in arrays])
+
+    y = joined([chunk.y for chunk in chunks])
+    submatrices = {}
+    for role in chunks[0].submatrices or ():
+        submatrices[role] = joined([chunk.matrix_of(role) for chunk in chunks])
     return Chunk(
         y=y,
-        weights=weights,
-        offset=offset,
-        dense_x=dense_x,
+        weights=joined([chunk.weights for chunk in chunks]),
+        offset=joined([chunk.offset for chunk in chunks]),
+        dense_x=joined([chunk.dense_x for chunk in chunks]),
         sparse_x=None,
         features=None,
         cells=slice(0, 1),
         starts=np.zeros(1, dtype=np.int64),
         counts=np.array([len(y)]),
+        submatrices=submatrices,
+        shares=joined([chunk.shares for chunk in chunks]),
+        arrangement=replace(chunks[0].arrangement, with_effects=(0,)),
     )
 
 
 def _partition_chunks(
-    cell_of_stand_in: IntArray, basis: Basis, features: dict[str, tuple[float, float]], rows: RowBlock
+    cell_of_stand_in: IntArray,
+    basis: Basis,
+    features: dict[str, tuple[float, float]],
+    with_effects: tuple[int, ...],
+    rows: RowBlock,
 ) -> Iterator[Chunk]:
     """Yield a partition's chunks. Its rows know only their stand-ins in the design, and the layout knows the cells."""
-    return make_chunks(replace(rows, cells=cell_of_stand_in[rows.cells]), basis, features, threads=1)
+    return make_chunks(replace(rows, cells=cell_of_stand_in[rows.cells]), basis, features, 1, with_effects)

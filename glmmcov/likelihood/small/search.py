@@ -85,7 +85,7 @@ def is_small(design: Design) -> bool:
     family = design.family
     if not (design.terms and design.basis.size):
         return False
-    if design.tally or design.submodels or design.smooths or len(design.basis.wide):
+    if design.tally or len(family.predictors) > 1 or design.smooths or len(design.basis.wide):
         return False
     if design.solver.method != "auto":
         return False

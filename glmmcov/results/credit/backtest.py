@@ -19,6 +19,7 @@ from glmmcov.plots.losses import plot_backtest, plot_calibration
 from glmmcov.results.credit.display import frame_table, labels_by
 from glmmcov.results.report import Reported, Summary
 from glmmcov.risk.cohorts import Cohorts
+from glmmcov.risk.events import describe_exits
 from glmmcov.risk.holdout import Fold, Holdout, auc, brier, fold_scenarios
 from glmmcov.risk.horizon import column_of
 from glmmcov.risk.log_score import log_score
@@ -163,12 +164,13 @@ def backtest(
     uncertainty: Uncertainty,
     draws: int,
     seed: Seed,
+    event: Any,
 ) -> Backtest:
     """Return what `Fit.backtest` does."""
     require_level(level)
     uncertainty = read_uncertainty(uncertainty)
     require_count("draws", draws, 100)
-    holdout, common = Holdout(design, start, time, caller_scope()), seed_of(seed)
+    holdout, common = Holdout(design, start, time, caller_scope(), event), seed_of(seed)
     keys = labels_by(design.source.frame, _usual_groups(design) if by is None else by)
     grouped = pd.Series(0, range(len(design.kept))).groupby(
         keys or np.zeros(len(design.kept)), dropna=False, observed=True
@@ -182,7 +184,8 @@ def backtest(
         request = Request("expected", "response", None, False, (), fold.estimates.beta, True, None, None)
         fold_seed = seed_of(np.random.default_rng([common, holdout.first + k]))
         scenarios, as_asked = fold_scenarios(fold, uncertainty, draws, fold_seed)
-        chances = predict(scenarios.posteriors.fitted, fold.book.rows, request)["estimate"].to_numpy()
+        predicted = predict(scenarios.posteriors.fitted, fold.book.rows, request).to_numpy()
+        chances = predicted[:, scenarios.events.outcome or -1]  # of two outcomes, the event is the second
         band = np.searchsorted(_BANDS[1:-1], chances)
         cells, (group_of_cell, band_of_cell) = combine([group[fold.rows], band])
         sums = _by_cell(fold, chances, Cohorts(scenarios, 1, cells), cells, Batches.of(draws, fold_seed))
@@ -213,7 +216,7 @@ def backtest(
         brier(*outcome_of_all),
         level,
         _warn_of(unconverged, left_out),
-        _notes(uncertainty, exact),
+        (*describe_exits(holdout.design), *_notes(uncertainty, exact)),
     )
 
 

@@ -1,7 +1,7 @@
 """Term structures of default and expected credit losses, by scenario and weighted."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,19 @@ import pandas as pd
 
 from glmmcov._arrays import FloatArray, batches
 from glmmcov.design import Design
+from glmmcov.design.columns import frames
 from glmmcov.engines import Estimates
 from glmmcov.engines.sampling.monte_carlo import seed_of
-from glmmcov.errors import ModelError
+from glmmcov.errors import DataError, ModelError
 from glmmcov.inference.parallel import Seed, require_count
 from glmmcov.plots.losses import plot_term_structures
 from glmmcov.results.credit.display import frame_table, labels_by, summed_by
 from glmmcov.results.diagnostics import doubts
 from glmmcov.results.report import Reported, Summary
+from glmmcov.risk import downturn
 from glmmcov.risk.book import open_book, read_counts, require_events
 from glmmcov.risk.credit_loss import CELLS_IN_CACHE, TermStructure, term_structures
+from glmmcov.risk.events import describe_exits, with_event
 from glmmcov.risk.horizon import read_horizon
 from glmmcov.risk.lifetime import chances
 from glmmcov.risk.macro import read_scenarios
@@ -37,7 +40,8 @@ class Forecast(Reported):
     for each period. Each is computed when it is asked for, so keep it if the book is large.
 
     After a fit of counts, each PD is an expected number of events instead. Nothing then leaves the book, so the
-    conditional and the marginal ones are the same.
+    conditional and the marginal ones are the same. After a multinomial fit an obligor also leaves by the other exits,
+    so to survive is to have had neither a default nor one of those.
 
     Attributes
     ----------
@@ -49,7 +53,7 @@ class Forecast(Reported):
         The probability of default in the period for an obligor that has survived until it.
     table : DataFrame
         The whole book, period by period: its "conditional", "marginal" and "cumulative" PD, its expected
-        "defaults", and its discounted expected "loss".
+        "defaults", and its discounted expected "loss". After a multinomial fit it also has the expected "exits".
     scenarios : dict of Forecast
         The same under each scenario alone.
     by_scenario : DataFrame
@@ -69,6 +73,7 @@ class Forecast(Reported):
 
     _timeline: Timeline
     _counts: FloatArray
+    _at_default: FloatArray
     _parts: tuple[TermStructure, ...]
     _warnings: tuple[str, ...]
     _notes: tuple[str, ...]
@@ -95,6 +100,9 @@ class Forecast(Reported):
                 elif kind == "conditional":
                     alive = surviving.sum(axis=0)
                     out[:] = np.divide(out, alive, out=np.ones_like(alive), where=alive > 0)
+                for staying, part in zip(surviving, self._parts, strict=True):
+                    if part.exits is not None:
+                        staying -= staying * part.exits[step, run]
                 if self._are_defaults:
                     surviving -= defaults
         return pd.DataFrame(values.T, self._timeline.frame.index, self._timeline.horizon.labels, copy=False)
@@ -116,15 +124,17 @@ class Forecast(Reported):
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        defaults, losses = sum(part.weight * part.totals for part in self._parts)  # type: ignore[misc]
+        defaults, losses, exits = sum(part.weight * part.totals for part in self._parts)  # type: ignore[misc]
         marginal = defaults / self._counts.sum()
         cumulative = np.cumsum(marginal)
         conditional = marginal
         if self._are_defaults:
-            alive = np.maximum(1 - cumulative + marginal, np.finfo(float).tiny)
+            gone = (np.cumsum(exits) - exits) / self._counts.sum()
+            alive = np.maximum(1 - cumulative + marginal - gone, np.finfo(float).tiny)
             conditional = np.minimum(marginal / alive, 1.0)
         pds = {"conditional": conditional, "marginal": marginal, "cumulative": cumulative}
-        return pd.DataFrame(pds | {"defaults": defaults, "loss": losses}, self._timeline.horizon.labels)
+        table = pd.DataFrame(pds | {"defaults": defaults, "loss": losses}, self._timeline.horizon.labels)
+        return table if self._parts[0].exits is None else table.assign(exits=exits)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -168,9 +178,51 @@ class Forecast(Reported):
         (3, 2)
         """
         frame = self._timeline.frame
-        losses = np.sum([part.weight * part.losses for part in self._parts], axis=0)
+        losses = self._losses
         table = summed_by(pd.DataFrame(losses.T, columns=_LOSSES), labels_by(frame, by), frame.index)
         return table.assign(**{_LOSSES[0]: np.nan}) if np.isnan(losses[0, 0]) else table
+
+    def provision(self, stage: Any, by: Any = None) -> pd.Series:
+        """Return the provision under IFRS 9, weighted over the scenarios.
+
+        It is the 12-month loss in stage 1, the lifetime loss in stage 2, and in stage 3 the exposure times the LGD.
+
+        Parameters
+        ----------
+        stage : str, array or int
+            A column of the book, or 1, 2 or 3 for each row. The rule that sets the stages is the bank's.
+        by : str, list of str or array, optional
+            As for `ecl`.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> outlook = fit.forecast(loans.head(3), 8, exposure=100, lgd=0.45)
+        >>> float(outlook.provision([1, 2, 3]).iloc[2])
+        45.0
+        """
+        frame = self._timeline.frame
+        stages = frames.numbers_by_row(frame, stage, "stage", or_one=True)
+        if (wrong := ~np.isin(stages, (1, 2, 3))).any():
+            rows = frames.describe_rows(frame.index, wrong)
+            raise DataError(f"A stage is 1, 2 or 3, but it is {stages[wrong][0]:g} in {rows}.")
+        in_a_year, lifetime = self._losses
+        if np.isnan(in_a_year[stages == 1]).any():
+            reason = _on_the_year(self._timeline.horizon.per_year, has_first_year=False)
+            raise ModelError(f"Stage 1 needs the 12-month loss. {reason}")
+        provisions = np.select([stages == 1, stages == 2], [in_a_year, lifetime], self._counts * self._at_default)
+        return summed_by(pd.Series(provisions, name="provision"), labels_by(frame, by), frame.index)
+
+    @property
+    def _losses(self) -> FloatArray:
+        """Each row's loss in the first year and in all, weighted over the scenarios."""
+        return np.sum([part.weight * part.losses for part in self._parts], axis=0)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the book's cumulative PD under each scenario, and weighted.
@@ -221,6 +273,7 @@ class Forecast(Reported):
             lifetime = "Lifetime PD"
             size = f"{self._counts.sum():,.0f} obligors"
             header = ["Conditional PD", "Marginal PD", "Cumulative PD", "Defaults", "Loss"]
+            header += ["Other exits"] * ("exits" in self._table)
             by_period = frame_table("By period", self._table, header)
         else:
             lifetime = "Events per unit"
@@ -252,9 +305,12 @@ def forecast(
     draws: int | None,
     seed: Seed,
     uncertainty: Uncertainty,
+    event: Any,
 ) -> Forecast:
     """Return what `Fit.forecast` does."""
     require_events(design, "A forecast")
+    design = with_event(design, event)
+    lgd, lgd_function = downturn.read_lgd(design, lgd)
     if draws is not None:
         require_count("draws", draws, 100)
     frame = open_book(data)
@@ -277,11 +333,19 @@ def forecast(
         averaged = f"{posteriors.describe()} The result" if posteriors.are_mixed else "The link between the periods"
         notes.append(f"{averaged} is averaged over {min(used):,} paths of the effects.")
     conditionals = [path_chances.values for path_chances in found]
-    parts = term_structures(timeline, paths, conditionals, counts, (exposure, lgd), discount)
+    multiples = [np.ones(len(horizon))] * len(paths)
+    if lgd_function is not None:
+        rates = partial(downturn.rates_under, posteriors, timeline, counts=counts, seed=common)
+        curve = downturn.curve_for(lgd_function, len(horizon), lambda: rates(downturn.usual_path(timeline, paths[0])))
+        multiples = [curve.mean_multiples(rates(path)) for path in paths]
+        notes.append(downturn.NOTE)
+    parts = term_structures(timeline, paths, conditionals, counts, (exposure, lgd), discount, multiples)
+    notes += describe_exits(design)
     if count is None and design.response.counted:
         notes.append("The totals take each row for one obligor. For cohorts, pass count=.")
     notes.append(_on_the_year(horizon.per_year, has_first_year=not np.isnan(parts[0].losses[0, 0])))
-    return Forecast(timeline, counts, tuple(parts), tuple(doubts(estimates)), tuple(notes))
+    at_default = timeline.amounts(exposure, lgd)(0)
+    return Forecast(timeline, counts, at_default, tuple(parts), tuple(doubts(estimates)), tuple(notes))
 
 
 def _on_the_year(per_year: float | None, has_first_year: bool) -> str:

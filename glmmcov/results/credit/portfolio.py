@@ -19,14 +19,16 @@ from glmmcov.plots.losses import plot_losses
 from glmmcov.results.credit.display import between_groups, frame_table, labels_by, summed_by
 from glmmcov.results.diagnostics import doubts
 from glmmcov.results.report import Reported, Summary, Table, numbers
-from glmmcov.risk import measures
+from glmmcov.risk import downturn, measures
 from glmmcov.risk.book import Book, has_plain_defaults, open_book, read_amounts, read_book, read_counts, require_events
 from glmmcov.risk.cohorts import PeriodLosses
 from glmmcov.risk.correlations import implied_correlations
+from glmmcov.risk.events import describe_exits, with_event
 from glmmcov.risk.held import Stress
 from glmmcov.risk.horizon import Horizon, periods_in_book, read_horizon, replicate_levels
+from glmmcov.risk.lgd import DefaultRates
 from glmmcov.risk.losses import Losses
-from glmmcov.risk.macro import read_scenarios
+from glmmcov.risk.macro import Path, read_scenarios
 from glmmcov.risk.scenarios import Scenarios
 from glmmcov.risk.stress import describe_stress, read_stresses
 from glmmcov.risk.timeline import Timeline
@@ -367,6 +369,8 @@ class _Reading:
         The user's rows, and those that are drawn: over several periods, one for each period and obligor.
     horizon
         The periods that the losses are reported by.
+    course
+        The timeline and the scenario, unless each row is at risk once.
     """
 
     book: Book
@@ -374,6 +378,7 @@ class _Reading:
     horizon: Horizon
     stresses: dict[int, Stress]
     notes: list[str]
+    course: tuple[Timeline, Path] | None = None
 
 
 def portfolio(
@@ -392,9 +397,13 @@ def portfolio(
     scenario: Any,
     by_period: Any,
     time: str | bool | None,
+    event: Any,
 ) -> Portfolio:
     """Return the distribution of a book's loss, for its exposure and loss given default."""
     require_events(design, "A portfolio")
+    design = with_event(design, event)
+    lgd, lgd_function = downturn.read_lgd(design, amounts[1])
+    amounts = amounts[0], lgd
     require_count("draws", draws, 100)
     frame = open_book(data)
     counts = read_counts(design, frame, count)
@@ -417,11 +426,29 @@ def portfolio(
     # Each period's loss and their sum are held, rounded and sorted.
     require_count("draws", draws, bytes_each=3 * 8 * (n_periods + 1))
     scenarios = Scenarios(posteriors, reading.drawn, reading.stresses, draws)
-    losses = Losses(scenarios, draws, common) if n_periods == 1 else PeriodLosses(scenarios, n_periods, draws, common)
     notes = [*reading.notes, posteriors.describe() or _on_exactness(design, horizon)]
-    if design.response.event is not None:
+    curve = None
+    if lgd_function is not None:
+        curve = downturn.curve_for(lgd_function, n_periods, lambda: _usual_rates(posteriors, reading, counts, common))
+        notes.append(downturn.NOTE)
+    losses: Losses | PeriodLosses
+    if n_periods == 1 and curve is None and not scenarios.events.are_several:
+        losses = Losses(scenarios, draws, common)
+    else:
+        losses = PeriodLosses(scenarios, n_periods, draws, common, curve)
+    if design.recipe.outcomes:
+        notes = describe_exits(design) + notes
+    elif design.response.event is not None:
         notes.insert(0, f"A default is the fit's event: {design.response.name} = {design.response.event}.")
     return Portfolio(losses, reading.book, reading.horizon, tuple(notes))
+
+
+def _usual_rates(posteriors: Posteriors, reading: _Reading, counts: FloatArray, seed: int) -> DefaultRates:
+    """Return the book's default rates with no scenario and no stress."""
+    if reading.course is None:
+        return downturn.rates_of(posteriors, reading.drawn, {}, 1, seed)
+    timeline, path = reading.course
+    return downturn.rates_under(posteriors, timeline, downturn.usual_path(timeline, path), counts, seed)
 
 
 def _in_one_period(
@@ -463,7 +490,9 @@ def _over_periods(
     if design.family.has_trials:
         notes.insert(0, "An obligor defaults once, and is not replaced.")
     drawn = timeline.stacked(path.macro, by_step, counts)
-    return _Reading(replace(book, frame=timeline.frame), drawn, timeline.horizon, path.stresses, notes)
+    return _Reading(
+        replace(book, frame=timeline.frame), drawn, timeline.horizon, path.stresses, notes, (timeline, path)
+    )
 
 
 def _on_exactness(design: Design, horizon: Horizon) -> str:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from glmmcov.design import Design
-from glmmcov.design.record.predictors import Predictors, columns_of, grid_expressions, mean_columns, random_columns
-from glmmcov.engines import Estimates
+from glmmcov.design.record.predictors import columns_of, grid_expressions, mean_columns, random_columns
 from glmmcov.errors import ModelError, require_choice, suggestion
 from glmmcov.inference.fixed_effects.contrasts import label_text
-from glmmcov.inference.fixed_effects.marginal_means import GridMeans, slopes
+from glmmcov.inference.fixed_effects.marginal_means import GridMeans, outcome_level, slopes
+from glmmcov.inference.fixed_effects.parts import Part, part_of, read_part
 from glmmcov.inference.fixed_effects.reference_grid import ReferenceGrid
 from glmmcov.inference.fixed_effects.term_hypotheses import fixed_terms
 from glmmcov.inference.fixed_effects.uncertainty import Uncertainty
@@ -21,10 +21,8 @@ from glmmcov.results.fixed_effects.means import MarginalMeans, Setting
 
 
 def marginal_means(
-    design: Design,
-    estimates: Estimates,
-    predictors: Predictors,
-    uncertainty: Uncertainty,
+    whole: Part,
+    part: Any,
     covariate: str | None,
     specs: Any,
     by: Any,
@@ -36,6 +34,10 @@ def marginal_means(
     level: float,
 ) -> MarginalMeans:
     """Return the means, or their trends in a covariate."""
+    place = read_part(whole.design, part)
+    chosen = whole if whole.design.family.nominal else part_of(whole, place)
+    design, estimates, uncertainty = chosen.design, chosen.estimates, chosen.uncertainty
+    predictors = chosen.predictors()
     require_choice("weights", weights, ("equal", "proportional"))
     require_choice("scale", scale, ("response", "link"))
     require_choice("effects", effects, ("zero", "marginal"))
@@ -51,7 +53,12 @@ def marginal_means(
     names = [name for name in names if name not in within]
     grid = ReferenceGrid.of(design, predictors, [*names, *within], at or {}, weights == "proportional", offset is None)
     on_response = scale == "response"
-    means = GridMeans(grid, estimates, offset, effects == "marginal" and on_response)
+    outcomes: tuple[int, ...] = ()
+    if count := len(design.recipe.outcomes):  # the reference has a probability, but no log odds
+        outcomes = tuple(range(0 if on_response else 1, count + 1)) if place is None else (place + 1,)
+    means = GridMeans(grid, estimates, offset, effects == "marginal" and on_response, outcomes)
+    if len(outcomes) > 1 and grid.focal:
+        within.append(outcome_level(grid))
     if covariate is not None:
         shown = slopes(means, covariate, on_response)
     else:
@@ -60,7 +67,7 @@ def marginal_means(
         uncertainty = uncertainty.with_family(design, estimates)
     notes = tuple(_notes(means, uncertainty, covariate))
     setting = Setting(means, shown, uncertainty, tuple(within), on_response, covariate, level, notes)
-    response = design.response.name
+    response = design.recipe.outcomes[place] if outcomes and place is not None else design.response.name
     title = f"Marginal means of {response}" if covariate is None else f"Marginal slopes of {response} in {covariate}"
     title += ", per day" if covariate in predictors.mean_times else ""
     on = f", on the {'response' if on_response else estimates.family.link.name} scale"

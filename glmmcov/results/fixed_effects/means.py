@@ -147,7 +147,7 @@ class MarginalMeans(_Estimates):
             shown = {"estimate": setting.shown.values, "se": setting.uncertainty.errors(setting.rows(setting.shown))}
             table[list(shown)] = pd.DataFrame(shown).where(table["estimable"], axis=0)
         table = table.assign(lower=ends[0], upper=ends[1])[["estimate", "se", "df", "lower", "upper", "estimable"]]
-        super().__init__(table.set_axis(setting.means.grid.labels), title, setting)
+        super().__init__(table.set_axis(means.labels), title, setting)
 
     def pairs(self, adjust: str | None = "tukey", *, ratios: bool | None = None, reverse: bool = False) -> Contrasts:
         """Compare every two means, within each level of `by`.
@@ -275,7 +275,7 @@ def _transformed(ends: FloatArray, centre: FloatArray, means: GridMeans) -> Floa
     ends = np.where(known, ends, centre)
     ends = np.where(family.link.room(ends) > 0, ends, 0.0)
     with np.errstate(divide="ignore"):
-        found = [means.mean(end, family) if family.mean_is_the_links else family.link.mean(end) for end in ends]
+        found = [means.mean_at(end) if family.mean_is_the_links else family.link.mean(end) for end in ends]
     return np.where(known, np.sort(found, axis=0), np.nan)
 
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
-from glmmcov.design.record.predictors import Predictors
 from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError, listing
 from glmmcov.inference import hypotheses
+from glmmcov.inference.fixed_effects.parts import Part, part_of, read_part
 from glmmcov.inference.fixed_effects.term_hypotheses import coding_dependent, term_hypotheses
 from glmmcov.inference.fixed_effects.uncertainty import Uncertainty
 from glmmcov.inference.fixed_effects.wald import is_estimable, wald_statistic, without_held
@@ -94,15 +94,15 @@ def read_type(kind: Any) -> int | None:
     return known.get(str(kind))
 
 
-def term_tests(
-    design: Design, estimates: Estimates, uncertainty: Uncertainty, typed: tuple[int, Predictors] | None
-) -> pd.DataFrame:
+def term_tests(whole: Part, part: Any, kind: int | None) -> pd.DataFrame:
     """Return the test of each fixed term but the intercept: of a type, or else of the term's coefficients."""
-    if typed is None:
+    chosen = part_of(whole, read_part(whole.design, part))
+    design, estimates, uncertainty = chosen.design, chosen.estimates, chosen.uncertainty
+    if kind is None:
         units, by_term = np.eye(len(estimates.beta)), hypotheses.columns_by_term(design)
         matrices = {term: units[columns] for term, columns in by_term.items() if term != "Intercept"}
     else:
-        matrices = term_hypotheses(design, estimates, typed[1], typed[0])
+        matrices = term_hypotheses(design, estimates, chosen.predictors(), kind)
     rows = []
     for term, matrix in matrices.items():
         test = TestResult(term, np.nan, 0, np.nan, np.nan)
@@ -116,7 +116,7 @@ def term_tests(
             f"The tests of {listing(partial)} leave out what has no finite estimate, though that may matter most.\n"
             "To test such a term whole, compare two fits with anova()."
         )
-    if typed is None and (dependent := coding_dependent(design)):
+    if kind is None and (dependent := coding_dependent(design)):
         notes.append(
             f"Beside an interaction, the tests of {listing(dependent)} depend on the coding of the factors.\n"
             "Those of wald_terms(type=2) and wald_terms(type=3) do not."

@@ -16,12 +16,13 @@ _RENAMED_KINDS = {
     "placement": "term cells",
     "spread": "parameter errors",
     "kept": "sums",
+    "regressed": "distributional",
     "t": "dist t",
     "mixture": "dist mixture",
 }
 _SAME_KINDS = (
     *("design", "solver", "row count", "response", "totals", "predictors", "frequencies", "basis", "expression"),
-    *("matrix", "block", "term", "grouping", "submodel", "residual", "zero inflated", "regressed", "regression"),
+    *("matrix", "block", "term", "grouping", "submodel", "residual", "regression"),
     *("estimates", "term estimates", "network", "trace", "residual estimates", "effect errors", "pass"),
     *("test", "finding"),
 )
@@ -97,6 +98,8 @@ class _Converter:
         if kind == "family":
             name, options = node["parts"]
             return _record(f"family {name}", entries(options))
+        if kind == "zero inflated":  # the regression for the zeros says as much
+            return self.convert(fields_of(node)["base"])
         if kind == "chain":
             chain = fields_of(node)
             self.arrays.take(array_number(chain["times"]))  # the term has them too

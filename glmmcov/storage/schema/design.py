@@ -74,6 +74,7 @@ RECORDS = (
         Field("event", "The label that counts as 1, if it was given as labels."),
         Field("replaced", "Whether its values came from elsewhere than the table."),
         Unsaved("y", _BY_ROW, ABSENT),
+        Unsaved("shares", _BY_ROW),
         Unsaved("weights", _BY_ROW, ABSENT),
     ),
     Record(
@@ -166,6 +167,8 @@ RECORDS = (
         Field("names", "The columns' names."),
         Field("term_of_column", "The formula's term that each column belongs to."),
         Field("origins", "For covariates far from zero, the point about which their products are expanded."),
+        Field("predictor", "The place of the linear predictor that the columns add to."),
+        Field("outcomes", "If there are any, each has a linear predictor, and a copy of the columns."),
     ),
     Record(
         "factor coding",
@@ -219,6 +222,7 @@ RECORDS = (
         Field("codes", "None if the table has one row."),
         Field("values", "None for ones."),
         Field("feature", "The name of the values."),
+        Field("predictor", "The place of the linear predictor that the columns add to."),
     ),
     Record(
         "term",

@@ -7,8 +7,9 @@ from glmmcov.dependence.independence import Independence
 from glmmcov.dependence.known_matrix import KnownCovariance, KnownPrecision
 from glmmcov.dependence.maps import ConditionalAutoregression
 from glmmcov.dependence.relatives import Pedigree
-from glmmcov.families.wrappers.regressed import Regressed, Regression
-from glmmcov.families.wrappers.zero_inflated import ZeroInflated
+from glmmcov.families.distributional import Distributional
+from glmmcov.families.multinomial import TwoOutcomes
+from glmmcov.families.regression import Regression
 from glmmcov.storage.schema.declarations import Field, Record, Translation, Unsaved
 
 _LINK = Translation(
@@ -19,6 +20,7 @@ _LINK = Translation(
 )
 _DISPERSION = Field("dispersion", "The dispersion.")
 _PHI = Field("phi", "φ.")
+_OUTCOMES = Field("labels", "The outcomes, with the reference first.")
 _THETA = Field("theta", "θ, in a variance of μ + μ²/θ.")
 _THETA_IS_GIVEN = Field("fixed", "Whether θ was given, and not estimated.")
 
@@ -45,18 +47,13 @@ FAMILIES = (
     ),
     _family("t", _DISPERSION, Field("df", "The degrees of freedom."), Field("fixed", "Whether they were given.")),
     _family("ordinal", Field("labels", "The categories, in order."), Field("thresholds", "The cuts between them.")),
+    _family("ordbeta", _PHI, Field("thresholds", "The cuts below and above the shares that are neither 0 nor 1.")),
+    _family("multinomial", _OUTCOMES),
+    Record("two outcomes", TwoOutcomes, "The family `multinomial` with two outcomes.", _LINK, _OUTCOMES),
     Record(
-        "zero inflated",
-        ZeroInflated,
-        "A family with further zeros.",
-        Field("base", "The family of the other values."),
-        Field("log_odds", "The log odds of a further zero."),
-        Unsaved("link", "It is the base's."),
-    ),
-    Record(
-        "regressed",
-        Regressed,
-        "A family some of whose parameters follow regressions.",
+        "distributional",
+        Distributional,
+        "A family with further linear predictors, for extra zeros or for its dispersion.",
         Field("base", "The family of a row with average covariates."),
         Field("regressions", "One for each submodel."),
         Unsaved("link", "It is the base's."),
@@ -64,12 +61,13 @@ FAMILIES = (
     Record(
         "regression",
         Regression,
-        "A linear predictor for one of a family's parameters.",
+        "The fixed part of one of those predictors.",
         Field("role", '"zi" or "disp".'),
         Field("names", "Its columns' names."),
         Field("coefficients", "Their coefficients."),
         Field("whitener", "The columns times this are orthonormal."),
         Field("means", "The means of the columns, and last of the offset."),
+        Field("has_effects", "Whether the predictor also has random terms."),
     ),
 )
 

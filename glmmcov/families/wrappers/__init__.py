@@ -1,1 +1,0 @@
-"""Families around a family: for extra zeros, and for a parameter with a formula of its own."""
