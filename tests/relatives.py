@@ -44,5 +44,6 @@ def regions(seed, side=8, share=0.9, covariance=None, rows=4):
     effects = np.linalg.cholesky(leroux_covariance(borders, share)) @ normal @ np.linalg.cholesky(covariance).T
     county, group = np.indices(effects.shape).reshape(2, -1).repeat(rows, axis=1)
     x = rng.standard_normal(len(county))
-    y = x + effects[county, group] + rng.standard_normal(len(county))
-    return pd.DataFrame({"county": county, "a": group, "x": x, "y": y}), borders
+    effect = effects[county, group]
+    y = x + effect + rng.standard_normal(len(county))
+    return pd.DataFrame({"county": county, "a": group, "x": x, "y": y, "effect": effect}), borders
