@@ -19,7 +19,7 @@ def with_effect_errors(design: Design, estimates: Estimates) -> Estimates:
         return estimates
     with at_estimates(at_fitted_dispersion(design, estimates), estimates) as working:
         draws = [other.variances for other in working.factorization.redrawn(_PROBES)]
-        found = working.model.problem.effect_sd_to_user([np.mean(own, axis=0) for own in zip(*draws, strict=True)])
-    return replace(
-        estimates, terms=tuple(replace(own, mode_sd=sd) for own, sd in zip(estimates.terms, found, strict=True))
-    )
+        variances = [np.mean(of_term, axis=0) for of_term in zip(*draws, strict=True)]
+        sds = working.model.problem.effect_sd_to_user(variances)
+    terms = tuple(replace(term, mode_sd=sd) for term, sd in zip(estimates.terms, sds, strict=True))
+    return replace(estimates, terms=terms)

@@ -64,30 +64,35 @@ def columns_by_term(design: Design) -> dict[str, list[int]]:
 
 def read_hypothesis(design: Design, hypothesis: Any, value: Any) -> tuple[FloatArray, FloatArray, str]:
     """Return L and c of Lβ = c, and the hypothesis in words."""
-    names = design.fixed.names
     items = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(items, Sequence) and items and all(isinstance(item, str) for item in items):
-        parts = [_read_text(design, item) for item in items]
-        matrix = np.vstack([part[0] for part in parts])
-        constants = np.concatenate([part[1] for part in parts])
+        matrices, sides = zip(*(_read_text(design, item) for item in items), strict=True)
+        matrix = np.vstack(matrices)
+        constants = np.concatenate(sides)
         words = ", ".join(items)
     else:
-        if isinstance(hypothesis, dict | pd.Series | pd.DataFrame):
-            frame = hypothesis if isinstance(hypothesis, pd.DataFrame) else pd.DataFrame([hypothesis])
-            if not frame.columns.isin(names).all():
-                raise ModelError(
-                    f"The fit has no coefficient {listing(frame.columns.difference(names))}. It has {listing(names)}."
-                )
-            hypothesis = frame.reindex(columns=names).fillna(0.0)
-        matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
-        if matrix.ndim != 2 or matrix.shape[1] != len(names) or not np.isfinite(matrix).all():
-            raise ModelError(
-                f"A hypothesis matrix needs finite numbers in a column for each of the {len(names)} coefficients."
-            )
-        constants, words = np.zeros(len(matrix)), "a linear hypothesis"
+        matrix = _read_numbers(design.fixed.names, hypothesis)
+        constants = np.zeros(len(matrix))
+        words = "a linear hypothesis"
     if np.ndim(value) > 1 or np.size(value) not in (1, len(matrix)):
         raise ModelError(f"value= needs one number, or one for each of the {len(matrix)} constraints.")
     return matrix, constants + np.asarray(value, dtype=float), words
+
+
+def _read_numbers(names: Sequence[str], hypothesis: Any) -> FloatArray:
+    """Return L from a matrix, or from coefficients by name, where those that are not named are zero."""
+    if isinstance(hypothesis, dict | pd.Series | pd.DataFrame):
+        frame = hypothesis if isinstance(hypothesis, pd.DataFrame) else pd.DataFrame([hypothesis])
+        if not frame.columns.isin(names).all():
+            unknown = frame.columns.difference(names)
+            raise ModelError(f"The fit has no coefficient {listing(unknown)}. It has {listing(names)}.")
+        hypothesis = frame.reindex(columns=names).fillna(0.0)
+    matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
+    if matrix.ndim != 2 or matrix.shape[1] != len(names) or not np.isfinite(matrix).all():
+        raise ModelError(
+            f"A hypothesis matrix needs finite numbers in a column for each of the {len(names)} coefficients."
+        )
+    return matrix
 
 
 def _read_text(design: Design, text: str) -> tuple[FloatArray, FloatArray]:
@@ -112,7 +117,8 @@ def two_sided(statistic: FloatArray, freedom: FloatArray) -> FloatArray:
 
 def critical_values(freedom: FloatArray, level: float) -> FloatArray:
     """Return the multiples of a standard error that give an interval: t's, or the normal's at infinite `freedom`."""
-    values, finite = np.full(len(freedom), special.ndtri((1 + level) / 2)), np.isfinite(freedom)
+    values = np.full(len(freedom), special.ndtri((1 + level) / 2))
+    finite = np.isfinite(freedom)
     values[finite] = special.stdtrit(freedom[finite], (1 + level) / 2)
     return values
 

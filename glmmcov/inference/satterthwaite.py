@@ -12,6 +12,7 @@ from glmmcov.engines.from_estimates import last_pass, linear_point, open_problem
 from glmmcov.inference.heteroscedastic import has_variance_slopes, variance_slopes
 from glmmcov.inference.parameters import inverse_information
 from glmmcov.inference.variance_components import SearchErrors
+from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve
 
@@ -29,7 +30,10 @@ def uses_satterthwaite(design: Design, estimates: Estimates) -> bool:
 
 
 def degrees_of_freedom(design: Design, estimates: Estimates, contrasts: Matrix | None = None) -> FloatArray:
-    """Return those of each c'β, or of each coefficient: Satterthwaite's, or the fewest of the coefficients in it."""
+    """Return those of each c'β, or of each coefficient: Satterthwaite's, where they can be had.
+
+    If an engine gave only each coefficient's, a contrast has the fewest of the coefficients in it.
+    """
     if contrasts is None:
         contrasts = sparse.identity(len(estimates.beta), format="csr")
     found = np.full(contrasts.shape[0], np.inf)
@@ -55,26 +59,42 @@ def _satterthwaite(design: Design, estimates: Estimates, contrasts: Matrix) -> F
         return from_slopes(slopes.root, slopes.first, contrasts)
     if design.holds_variances:
         return _with_held_variances(design, estimates, contrasts)
-    count, p = contrasts.shape[0], design.basis.size
+    count = contrasts.shape[0]
+    p = design.basis.size
     if not design.terms:
         return np.full(count, design.n_rows - (p if estimates.reml else 0), dtype=float)
     with open_problem(design) as problem:
-        point, found = linear_point(problem, estimates), np.empty(count)
-        covariance, whole = inverse_information(point), None
-        # d(c'C⁻¹c) = w' dD w, with w = MBC⁻¹c. Many rows, as in a prediction, share one matrix for each θ.
-        if count > 2 * p and p * (p * len(covariance) + len(point.effects)) < _MOST_HELD:
-            columns = point.factorization.times_m(dense(point.model.cross))
-            whole = np.array([columns.T @ point.along_tangents(column) for column in columns.T]).T
-        for run in batches(count, len(point.effects) if whole is None else p * len(covariance)):
-            internal = design.basis.rows_to_internal(dense(contrasts[run])).T
-            solved = cholesky_solve(point.information_factor, internal)
-            if whole is None:
-                forms = point.tangent_forms(point.factorization.times_m(point.model.cross @ solved))
-            else:
-                forms = ((whole @ solved) * solved).sum(axis=1)
-            slopes = forms / np.maximum((internal * solved).sum(axis=0), 1e-300) + point.log_dispersion_slope[:, None]
-            found[run] = 2 / ((slopes * (covariance @ slopes)).sum(axis=0) + 2 / point.residual_df)
-        return found
+        return _of_profiled(design, linear_point(problem, estimates), contrasts)
+
+
+def _of_profiled(design: Design, point: ProfiledGaussian, contrasts: Matrix) -> FloatArray:
+    """Return them in a model whose σ is profiled out, so that v = σ² c'C⁻¹c and C depends on θ alone.
+
+    With w = MBC⁻¹c, a change of D moves c'C⁻¹c by w' dD w. Given θ, log σ² has the variance 2 / its degrees of freedom.
+    """
+    count = contrasts.shape[0]
+    p = design.basis.size
+    covariance = inverse_information(point)
+
+    # Many rows, as in a prediction, share one matrix B'M' dD MB for each θ.
+    shared = None
+    if count > 2 * p and p * (p * len(covariance) + len(point.effects)) < _MOST_HELD:
+        columns = point.factorization.times_m(dense(point.model.cross))
+        shared = np.array([columns.T @ point.along_tangents(column) for column in columns.T]).T
+
+    found = np.empty(count)
+    for run in batches(count, len(point.effects) if shared is None else p * len(covariance)):
+        internal = design.basis.rows_to_internal(dense(contrasts[run])).T
+        solved = cholesky_solve(point.information_factor, internal)
+        if shared is None:
+            changes = point.tangent_forms(point.factorization.times_m(point.model.cross @ solved))
+        else:
+            changes = ((shared @ solved) * solved).sum(axis=1)
+        variances = np.maximum((internal * solved).sum(axis=0), 1e-300)
+        slopes = changes / variances + point.log_dispersion_slope[:, None]
+        spread = (slopes * (covariance @ slopes)).sum(axis=0) + 2 / point.residual_df
+        found[run] = 2 / spread
+    return found
 
 
 def _with_held_variances(design: Design, estimates: Estimates, contrasts: Matrix) -> FloatArray:

@@ -36,7 +36,8 @@ def relative_variances(design: Design, estimates: Estimates, table: Table) -> Fl
     """Return new rows' variances over σ², which are NaN where the time is needed and missing."""
     if design.residual is None or design.residual.has_one_variance:
         return np.ones(len(table))
-    values, found = evaluate(table, design.residual.expressions(with_groups=False), {}), np.full(len(table), np.nan)
+    values = evaluate(table, design.residual.expressions(with_groups=False), {})
+    found = np.full(len(table), np.nan)
     if values.n_rows:
         found[values.kept] = _relative(design, estimates)[known_times(design.residual, values)]
     return found
@@ -63,7 +64,9 @@ class Noise:
     ) -> None:
         residual, theta = fitted_residual(design, estimates)
         times = (residual.points if points is None else points)[:, 0]
-        self.blocks, self.sd = Blocks.of(rows.groups, np.argsort(np.argsort(times, kind="stable"))[rows.times]), sd
+        ranks_in_time = np.argsort(np.argsort(times, kind="stable"))
+        self.blocks = Blocks.of(rows.groups, ranks_in_time[rows.times])
+        self.sd = sd
         first, second = self.blocks.examples()
         entries = residual.between(theta, rows.times[first], rows.times[second], points) + _JITTER * (first == second)
         self._roots = [np.linalg.cholesky(stack.square(entries)) for stack in self.blocks.stacks]
@@ -76,6 +79,7 @@ class Noise:
         return cls(design, estimates, fitted_residual(design, estimates)[0].fitted_rows, sd)
 
     def _times(self, flat: FloatArray, values: FloatArray) -> FloatArray:
+        """Return a block-diagonal matrix, given by its blocks' entries, times a value for each row."""
         out = np.empty(len(values))
         out[self.blocks.order] = self.blocks.times(flat, values[self.blocks.order, None])[:, 0]
         return out
@@ -86,7 +90,8 @@ class Noise:
 
     def normalised(self, residuals: FloatArray) -> FloatArray:
         """Return the standard normals that give some residuals."""
-        return self._times(np.concatenate([np.linalg.inv(root).ravel() for root in self._roots]), residuals / self.sd)
+        inverse = np.concatenate([np.linalg.inv(root).ravel() for root in self._roots])
+        return self._times(inverse, residuals / self.sd)
 
 
 def new_noise(design: Design, estimates: Estimates, table: Table, sd: FloatArray) -> tuple[BoolArray, Noise | None]:

@@ -22,6 +22,10 @@ from glmmcov.likelihood.optimize.constraints import held_targets
 
 # A difference in deviance that is only the searches' tolerance.
 _TIE = 1e-6
+# With fewer replicates than this for each row of D, χ² is too kind to a null that removes several parameters.
+_ENOUGH_REPLICATES = 5
+# Draws of the chi-bar-square, which make a p-value of 0.05 good to about 0.003.
+_DRAWS = 4000
 
 
 def ratio_test(
@@ -34,27 +38,23 @@ def ratio_test(
     progress: bool | None,
 ) -> TestResult:
     """Return the test, by its limiting distribution or, given `replications`, by the parametric bootstrap."""
-    term, description = null.term, f"Likelihood-ratio test that {null.statement}"
-    # Under no effects, a distribution's or a chain's parameter would mean nothing.
-    normal = term.distribution is None and null.design.has_independent_replicates
-    has_limit = null.is_regular(interior=True) or (null.is_zero and normal and _has_boundary_limit(null))
-    if replications is None and not has_limit:
+    if replications is None and not _has_limit(null):
         raise ModelError(
-            f"The null lies on the boundary of {term.key}'s structure, where the ratio has no standard distribution. "
-            "Pass replications=, such as 999, for a parametric bootstrap."
+            f"The null lies on the boundary of {null.term.key}'s structure, where the ratio has no standard "
+            "distribution. Pass replications=, such as 999, for a parametric bootstrap."
         )
-    restricted = null.restricted
-    if null.is_zero:
-        restricted = replace(restricted, terms=tuple(t for k, t in enumerate(restricted.terms) if k != null.position))
-        of_k = {parameter.name for parameter in held_targets(null.design) if parameter.kind == "dependence"}
-        gone = of_k - {parameter.name for parameter in held_targets(restricted)}
-        restricted = restricted.holding({name: value for name, value in restricted.held.items() if name not in gone})
+    description = f"Likelihood-ratio test that {null.statement}"
+    restricted = _without_term(null) if null.is_zero else null.restricted
+
+    full = estimates
     if not estimates.maximised:
-        engine, description = Laplace(), f"{description} (both fitted by laplace)"
-    fixes_scale = not restricted.is_scale_free
-    if estimates.maximised and estimates.reml and fixes_scale:
-        engine, description = resolve_engine(engine, {"reml": False}, null.design), f"{description} (both fitted by ML)"
-    full = estimates if estimates.maximised and not (estimates.reml and fixes_scale) else run(engine, null.design)
+        engine = Laplace()
+        full = run(engine, null.design)
+        description += " (both fitted by laplace)"
+    elif estimates.reml and not restricted.is_scale_free:
+        engine = resolve_engine(engine, {"reml": False}, null.design)
+        full = run(engine, null.design)
+        description += " (both fitted by ML)"
     under_null = run(engine, restricted)
     if not (full.converged and under_null.converged):
         raise FitError("A fit that the test compares did not converge.")
@@ -63,20 +63,48 @@ def ratio_test(
     if replications is not None:
         require_redrawable(null.design)
         task = partial(_replicate, null.design.portable(), restricted.portable(), under_null, engine)
-        draws = np.array(run_all(task, streams(seed, replications), n_jobs, progress, "bootstrap"))
-        failed, draws = int(np.isnan(draws).sum()), draws[~np.isnan(draws)]
-        if failed:
-            warn(f"{failed} of {replications} refits failed and are left out.", ConvergenceWarning)
-        pvalue = (1 + (draws >= statistic).sum()) / (1 + len(draws))
-        return TestResult(
-            f"{description}, by {len(draws)} bootstrap samples", statistic, null.df, float(pvalue), calibrated=True
-        )
+        draws = _without_failures(run_all(task, streams(seed, replications), n_jobs, progress, "bootstrap"))
+        pvalue = float((1 + (draws >= statistic).sum()) / (1 + len(draws)))
+        description += f", by {len(draws)} bootstrap samples"
+        return TestResult(description, statistic, null.df, pvalue, calibrated=True)
     if null.is_zero:
         pvalue = _boundary_pvalue(null, under_null, statistic) if statistic else 1.0
         return TestResult(f"{description}, on the boundary", statistic, null.df, pvalue, calibrated=True)
-    if term.n_replicates < 5 * term.size and null.df > 2:
-        description += f" (with {term.n_replicates} replicates it rejects too often; pass replications=)"
+    if null.term.n_replicates < _ENOUGH_REPLICATES * null.term.size and null.df > 2:
+        description += f" (with {null.term.n_replicates} replicates it rejects too often; pass replications=)"
     return TestResult(description, statistic, null.df, float(special.chdtrc(null.df, statistic)))
+
+
+def _has_limit(null: Null) -> bool:
+    """Return whether the ratio has a known distribution in large samples."""
+    if null.is_regular(interior=True):
+        return True
+    # Under no effects, the parameters of a distribution or of K would mean nothing.
+    term = null.term
+    if not null.is_zero or term.distribution is not None or term.dependence.parameters:
+        return False
+    if null.df == 1:
+        return True
+    # D = 0 must leave every parameter identified, in a cone that is simple to simulate.
+    is_simple = term.structure.name in ("unstructured", "diagonal") and calibration.can_simulate(term.size)
+    return is_simple and null.design.residual is None and null.design.has_independent_replicates
+
+
+def _without_term(null: Null) -> Design:
+    """Return the design under a null of no effects, without any values that were held in the term's K."""
+    design = null.restricted
+    design = replace(design, terms=design.terms[: null.position] + design.terms[null.position + 1 :])
+    held_in_k = {parameter.name for parameter in held_targets(null.design) if parameter.kind == "dependence"}
+    gone = held_in_k - {parameter.name for parameter in held_targets(design)}
+    return design.holding({name: value for name, value in design.held.items() if name not in gone})
+
+
+def _without_failures(deviances: list[float]) -> FloatArray:
+    draws = np.array(deviances)
+    failed = np.isnan(draws)
+    if failed.any():
+        warn(f"{failed.sum()} of {len(draws)} refits failed and are left out.", ConvergenceWarning)
+    return draws[~failed]
 
 
 def _deviance(full: Estimates, under_null: Estimates) -> float:
@@ -87,42 +115,40 @@ def _deviance(full: Estimates, under_null: Estimates) -> float:
 def _replicate(design: Design, restricted: Design, truth: Estimates, engine: Engine, rng: np.random.Generator) -> float:
     try:
         response = redrawn(restricted, truth, rng).response
-        full, under_null = (
-            refit_or_reason(engine, replace(model, response=response)) for model in (design, restricted)
-        )
+        full = refit_or_reason(engine, replace(design, response=response))
+        under_null = refit_or_reason(engine, replace(restricted, response=response))
     except DataError:
         return np.nan
     return np.nan if isinstance(full, str) or isinstance(under_null, str) else _deviance(full, under_null)
-
-
-def _has_boundary_limit(null: Null) -> bool:
-    """Return whether D = 0 leaves every parameter identified, in a cone that is simple to simulate."""
-    return null.df == 1 or (
-        null.design.residual is None
-        and null.term.structure.name in ("unstructured", "diagonal")
-        and calibration.can_simulate(null.term.size)
-    )
 
 
 def _boundary_pvalue(null: Null, under_null: Estimates, statistic: float) -> float:
     """Return the p-value at D = 0, where only directions into the positive semi-definite cone can gain."""
     if null.df == 1:
         return float(special.chdtrc(1, statistic) / 2)
-    size, k = null.term.size, null.position
+    position = null.position
     with open_problem(null.design) as problem:
         # Just inside the cone, where the directions of D do not vanish.
-        factor = 1e-4 * problem.natural_unit(under_null.family) * problem.layout.terms[k].basis
-        inside = TermEstimates(factor, 0, *np.zeros((2, null.term.n_replicates, size)))
-        terms = (*under_null.terms[:k], inside, *under_null.terms[k:])
-        point = laplace_point(problem, replace(under_null, terms=terms)).working
+        factor = 1e-4 * problem.natural_unit(under_null.family) * problem.layout.terms[position].basis
+        no_effects = np.zeros((null.term.n_replicates, null.term.size))
+        terms = list(under_null.terms)
+        terms.insert(position, TermEstimates(factor, 0, no_effects, no_effects))
+        point = laplace_point(problem, replace(under_null, terms=tuple(terms))).working
         if null.term.structure.independent:
-            at = point.slices.terms[k]
+            at = point.slices.terms[position]
             draws = _orthant_draws(point.determinant_curvature()[at, at])
         else:
-            replicates = max(round(calibration.effective_replicates(point.factorization.p_blocks[k][:, 0])) - 1, 1)
-            grown = np.maximum(np.linalg.eigvalsh(calibration.sample_covariances(size, replicates)), 1.0)
-            draws = replicates * (grown - 1 - np.log(grown)).sum(axis=1)
+            draws = _cone_draws(point.factorization.p_blocks[position][:, 0])
+    # The mixture's tail is never heavier than that of its largest χ².
     return min(calibration.tail_probability(statistic, draws, null.df), float(special.chdtrc(null.df, statistic)))
+
+
+def _cone_draws(precisions: FloatArray) -> FloatArray:
+    """Return draws of the ratio for an unstructured D. Each eigenvalue λ > 1 of S gains T(λ − 1 − log λ)."""
+    replicates = max(round(calibration.effective_replicates(precisions)) - 1, 1)
+    eigenvalues = np.linalg.eigvalsh(calibration.sample_covariances(precisions.shape[-1], replicates))
+    grown = np.maximum(eigenvalues, 1.0)
+    return replicates * (grown - 1 - np.log(grown)).sum(axis=1)
 
 
 def _orthant_draws(information: FloatArray) -> FloatArray:
@@ -131,5 +157,5 @@ def _orthant_draws(information: FloatArray) -> FloatArray:
 
     sd = np.sqrt(np.diag(information))
     root = principal_factor(information / np.outer(sd, sd)).T
-    normals = np.random.default_rng(2007).standard_normal((4000, len(root)))
+    normals = np.random.default_rng(calibration.SEED).standard_normal((_DRAWS, len(root)))
     return np.array([z @ z - optimize.nnls(root, z)[1] ** 2 for z in normals])

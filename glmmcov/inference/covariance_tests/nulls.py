@@ -18,6 +18,14 @@ from glmmcov.inference.covariance_tests.held_entries import entry_of, free_tange
 from glmmcov.likelihood.optimize.quantities import Parameter, named_parameters
 
 _NAME = "The null matrix"
+# The step of central differences in θ, whose entries are near one here.
+_STEP = 1e-5
+# A combination of parameters that moves D less than this share of the most has no effect, but for the differences.
+_NO_EFFECT = 1e-4
+# A structure contains a matrix that it matches to within this, in correlations.
+_MEMBER = 1e-5
+# Least squares refine a structure's own fit only if their Jacobian has fewer entries than this.
+_MOST_SLOPES = 1e6
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,41 +68,35 @@ class Null:
         """Return the null that a structure, its spelling in a formula, or a matrix stands for."""
         term = design.terms[position]
         if isinstance(given, str):
-            try:
-                given = (
-                    0.0
-                    if given == "zero"
-                    else structure_from_text(given, {**caller_scope(), **design.source.variables})
-                )
-            except ModelError:
-                require_choice("null", given.partition("(")[0].strip(), ["zero", *cov.STRUCTURES])
-                raise
+            given = _from_text(given, design)
         if isinstance(given, cov.Structure):
             null = cls(design, position, term.restructured(given).structure, f"{given!r}")
         else:
             root = root_of(matrix_for(term, given, _NAME), _NAME)
-            root = root / np.sqrt(term.distribution.inflation) if term.distribution else root  # a t's scale matrix
+            if term.distribution:  # the structure describes a t's scale matrix
+                root = root / np.sqrt(term.distribution.inflation)
             null = cls(design, position, Fixed(root), "the given matrix" if root.any() else "zero")
-        if not all(is_member(term.structure, member) for member in null.examples()):
-            hint = (
-                " With equal variances, independence is 'identity'."
-                if term.structure.independence == "identity"
-                else ""
-            )
+        null._require_nested()
+        return null
+
+    def _require_nested(self) -> None:
+        term = self.term
+        if not all(is_member(term.structure, member) for member in self.examples()):
+            has_equal_variances = term.structure.independence == "identity"
+            hint = " With equal variances, independence is 'identity'." if has_equal_variances else ""
             raise ModelError(
-                f"The null, {null.words}, is not nested in the fitted structure of {term.key}, {term.structure!r}. "
+                f"The null, {self.words}, is not nested in the fitted structure of {term.key}, {term.structure!r}. "
                 f"Fit a structure that contains it, such as unstructured.{hint}"
             )
-        if names := null.contradicted():
+        if names := self.contradicted():
             raise ModelError(
-                f"The null, {null.words}, does not allow the values at which the fit holds {listing(names)}. "
+                f"The null, {self.words}, does not allow the values at which the fit holds {listing(names)}. "
                 "Refit with those left out of fixed=."
             )
-        if null.df <= 0:
+        if self.df <= 0:
             raise ModelError(
-                f"The null, {null.words}, is the fitted structure of {term.key} itself, so it restricts nothing."
+                f"The null, {self.words}, is the fitted structure of {term.key} itself, so it restricts nothing."
             )
-        return null
 
     @property
     def term(self) -> Term:
@@ -171,22 +173,30 @@ class Null:
 
     def for_normal_effects(self) -> "Null":
         """Return the same hypothesis as one on the covariance, in a design with no `dist=`."""
-        distribution, structures = self.term.distribution, [self.term.structure, self.structure]
+        if self.design.has_normal_effects:
+            return self
+        distribution = self.term.distribution
+        fitted = self.term.structure
+        null = self.structure
         if distribution and distribution.shift_variance:
-            structures = [_WithShift(structure) for structure in structures]
-        elif distribution and isinstance(self.structure, Fixed):
-            structures[1] = Fixed(self.structure.root * np.sqrt(distribution.inflation))
+            fitted = _WithShift(fitted)
+            null = _WithShift(null)
+        elif distribution and isinstance(null, Fixed):
+            null = Fixed(null.root * np.sqrt(distribution.inflation))
         terms = [replace(term, distribution=None) for term in self.design.terms]
-        terms[self.position] = replace(terms[self.position], structure=structures[0])
-        design = self.design if self.design.has_normal_effects else replace(self.design, terms=tuple(terms))
-        return replace(self, design=design, structure=structures[1])
+        terms[self.position] = replace(terms[self.position], structure=fitted)
+        return replace(self, design=replace(self.design, terms=tuple(terms)), structure=null)
 
     def examples(self) -> list[FloatArray]:
-        """Return a few members of the null with nothing special about them."""
-        size, rng = self.term.size, np.random.default_rng(0)
+        """Return members of the null with nothing special about them: with positive parameters, and with negative."""
+        size = self.term.size
         count = self.structure.n_parameters(size)
-        thetas = [sign * rng.uniform(0.3, 1.0, count) for sign in (1, -1)[: 1 + bool(count)]]
-        return [factor @ factor.T for factor in (self.structure.factor(theta, size) for theta in thetas)]
+        rng = np.random.default_rng(0)
+        members = []
+        for sign in (1, -1) if count else (1,):
+            factor = self.structure.factor(sign * rng.uniform(0.3, 1.0, count), size)
+            members.append(factor @ factor.T)
+        return members
 
     def is_regular(self, interior: bool) -> bool:
         """Return whether every fitted parameter has a first-order effect on D at the null.
@@ -194,7 +204,7 @@ class Null:
         Loadings do not when they are zero. Nor does a variance of zero, but that matters only if
         the test needs the null to be `interior`.
         """
-        structure, size = self.term.structure, self.term.size
+        structure = self.term.structure
         if structure.starts_at_identity and not interior:
             return True
         member = self.examples()[0]
@@ -203,8 +213,19 @@ class Null:
         if structure.name in ("unstructured", "diagonal", "identity"):
             sd = np.sqrt(np.diag(member))
             return bool(sd.all() and np.linalg.eigvalsh(member / np.outer(sd, sd))[0] > 1e-12)
-        slopes = np.linalg.svd(flat(dD_dtheta(structure, _closest(structure, member)[0], size)), compute_uv=False)
-        return bool(slopes[-1] > 1e-4 * slopes[0])
+        theta, _ = _closest(structure, member)
+        slopes = np.linalg.svd(flat(dD_dtheta(structure, theta, self.term.size)), compute_uv=False)
+        return bool(slopes[-1] > _NO_EFFECT * slopes[0])
+
+
+def _from_text(text: str, design: Design) -> cov.Structure | float:
+    if text == "zero":
+        return 0.0
+    try:
+        return structure_from_text(text, {**caller_scope(), **design.source.variables})
+    except ModelError:
+        require_choice("null", text.partition("(")[0].strip(), ["zero", *cov.STRUCTURES])  # its message lists "zero"
+        raise
 
 
 def matrix_for(term: Term, given: Any, name: str) -> FloatArray:
@@ -224,9 +245,10 @@ def matrix_for(term: Term, given: Any, name: str) -> FloatArray:
 def dD_dtheta(structure: cov.Structure, theta: FloatArray, size: int) -> FloatArray:
     """Return dD/dθ by differences, with θ along the first axis."""
     found = np.zeros((len(theta), size, size))
-    for k, step in enumerate(1e-5 * np.eye(len(theta))):
-        above, below = structure.factor(theta + step, size), structure.factor(theta - step, size)
-        half = (above - below) @ (above + below).T / 4e-5
+    for k, step in enumerate(_STEP * np.eye(len(theta))):
+        above = structure.factor(theta + step, size)
+        below = structure.factor(theta - step, size)
+        half = (above - below) @ (above + below).T / (4 * _STEP)  # dΛ Λ', to which its transpose is added
         found[k] = half + half.T
     return found
 
@@ -241,7 +263,8 @@ def _closest(structure: cov.Structure, matrix: FloatArray) -> tuple[FloatArray, 
         return ((factor @ factor.T - matrix) / np.outer(sd, sd)).ravel()
 
     theta = np.asarray(structure.fit(matrix), dtype=float)
-    if not structure.starts_at_identity and np.abs(gaps(theta)).max() > 1e-9 and theta.size * matrix.size < 1e6:
+    is_small = theta.size * matrix.size < _MOST_SLOPES
+    if is_small and not structure.starts_at_identity and np.abs(gaps(theta)).max() > 1e-9:
         from scipy import optimize
 
         theta = optimize.least_squares(gaps, theta, max_nfev=50, xtol=1e-12, gtol=1e-12).x  # `fit` may only iterate
@@ -250,4 +273,4 @@ def _closest(structure: cov.Structure, matrix: FloatArray) -> tuple[FloatArray, 
 
 def is_member(structure: cov.Structure, matrix: FloatArray) -> bool:
     """Return whether a structure contains a matrix."""
-    return _closest(structure, matrix)[1] < 1e-5
+    return _closest(structure, matrix)[1] < _MEMBER

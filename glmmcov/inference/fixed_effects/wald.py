@@ -22,26 +22,36 @@ def wald_statistic(
     """
     if not is_estimable(uncertainty, matrix):
         combinations = _estimable_part(uncertainty, matrix)
-        matrix, constants, words = combinations @ matrix, combinations @ constants, f"the estimable part of {words}"
+        matrix = combinations @ matrix
+        constants = combinations @ constants
+        words = f"the estimable part of {words}"
         if not len(matrix):
             return TestResult(f"Wald test of {words}", np.nan, 0, np.nan)
-    root, gap = uncertainty.root_of(matrix), matrix @ beta - constants
-    sd = np.linalg.norm(root, axis=1)
-    if not (sd > 0).all():
-        raise ModelError("A row of the hypothesis constrains nothing, or only coefficients that are held.")
-    directions, spread, _ = np.linalg.svd(root / sd[:, None])
-    spread = np.pad(spread, (0, len(gap) - len(spread)))
-    informed = spread > (1e-6 if uncertainty.root is None else 1e-11) * spread.max()
-    along = directions.T @ (gap / sd)
-    if (np.abs(along[~informed]) > 1e-5 * (1 + np.abs(along).max())).any():
-        raise ModelError("The constraints contradict each other, or outnumber what this covariance can test.")
-    rank, statistic = int(informed.sum()), float(((along[informed] / spread[informed]) ** 2).sum())
-    denominator, scale = uncertainty.denominator(np.linalg.svd(root)[0][:, :rank].T @ matrix)
+
+    root = uncertainty.root_of(matrix)
+    statistic, rank = _squared_distance(matrix @ beta - constants, root, is_precise=uncertainty.root is not None)
+    uncorrelated_rows = np.linalg.svd(root)[0][:, :rank].T @ matrix
+    denominator, scale = uncertainty.denominator(uncorrelated_rows)
     description = f"Wald test of {words}"
     if np.isinf(denominator):
         return TestResult(description, statistic, rank, float(special.chdtrc(rank, statistic)))
     ratio = scale * statistic / rank
     return TestResult(description, ratio, rank, float(special.fdtrc(rank, denominator, ratio)), denominator)
+
+
+def _squared_distance(gaps: FloatArray, root: FloatArray, is_precise: bool) -> tuple[float, int]:
+    """Return g'(RR')⁻g and the rank of R, for gaps g whose covariance is RR'."""
+    sd = np.linalg.norm(root, axis=1)
+    if not (sd > 0).all():
+        raise ModelError("A row of the hypothesis constrains nothing, or only coefficients that are held.")
+    directions, spreads, _ = np.linalg.svd(root / sd[:, None])
+    spreads = np.pad(spreads, (0, len(gaps) - len(spreads)))
+    # A root that was taken from a covariance has only half of its digits.
+    informed = spreads > (1e-11 if is_precise else 1e-6) * spreads.max()
+    along = directions.T @ (gaps / sd)
+    if (np.abs(along[~informed]) > 1e-5 * (1 + np.abs(along).max())).any():
+        raise ModelError("The constraints contradict each other, or outnumber what this covariance can test.")
+    return float(((along[informed] / spreads[informed]) ** 2).sum()), int(informed.sum())
 
 
 def is_estimable(uncertainty: Uncertainty, matrix: FloatArray) -> bool:
@@ -68,7 +78,10 @@ def without_held(matrix: FloatArray, held: FloatArray | None) -> FloatArray:
     rows = matrix / np.linalg.norm(matrix, axis=1)[:, None]
     if not np.abs(rows[:, ~is_free]).max() > 1e-9:
         return matrix
-    combinations, sizes, _ = np.linalg.svd(rows[:, is_free]) if is_free.any() else (np.eye(len(rows)), np.zeros(0), 0)
+    if not is_free.any():
+        return matrix[:0]
+    # The first combinations of the rows involve free coefficients, and the others only held ones.
+    combinations, sizes, _ = np.linalg.svd(rows[:, is_free])
     count = int((sizes > 1e-9).sum())
     if count == len(rows):
         return matrix
