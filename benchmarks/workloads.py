@@ -207,6 +207,30 @@ def market(n: int = 1_000_000, seed: int = 7) -> tuple[pd.DataFrame, dict]:
     return data, {"sd": {"user": 0.9, "item": 0.6}}
 
 
+def mortgages(n: int = 1_000_000, seed: int = 9, quarters: int = 80) -> tuple[pd.DataFrame, dict]:
+    """Loan-quarters that end in default or prepayment, with curved effects of age and leverage, and opposed cycles."""
+    rng = np.random.default_rng(seed)
+    quarter, age = rng.integers(quarters, size=n), rng.integers(1, 61, n)
+    ltv, score = np.round(rng.gamma(16, 0.05, n), 4), np.round(rng.standard_normal(n), 4)
+    cov, rho = np.array([[0.25, -0.12], [-0.12, 0.16]]), 0.8
+    u = draw(rng, cov, quarters)
+    for t in range(1, quarters):
+        u[t] = rho * u[t - 1] + np.sqrt(1 - rho**2) * u[t]
+    seasoning = np.log(age / 12) - age / 20
+    default = np.exp(-3.8 + seasoning + 2 * expit(10 * (ltv - 0.9)) - 0.5 * score + u[quarter, 0])
+    prepay = np.exp(-2.8 + 0.5 * seasoning - 2 * (ltv - 0.6) ** 2 + 0.2 * score + u[quarter, 1])
+    pick = rng.random(n) * (1 + default + prepay)
+    outcome = (pick > 1).astype(np.int8) + (pick > 1 + default)
+    data = pd.DataFrame(
+        {
+            "outcome": pd.Categorical.from_codes(outcome, ["stay", "default", "prepay"]),
+            "default": (outcome == 1).astype(np.int8),
+            **{"quarter": quarter, "age": age, "ltv": ltv, "score": score},
+        }
+    )
+    return data, {"D": cov, "u": u, "rho": rho}
+
+
 def herd(n: int = 100_000, seed: int = 10) -> tuple[pd.DataFrame, dict]:
     """Ten generations, with one sire to a hundred dams and a heritability of 0.3. truth["parents"] is the pedigree."""
     rng = np.random.default_rng(seed)

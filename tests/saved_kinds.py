@@ -65,6 +65,7 @@ KINDS = {
     },
     3: {
         "two-serial": ("y ~ x + (1 | year, serial=ar(2)) + (1 | firm, serial=ar1)", "gaussian", {}),
+        "smooths": (f"{TRIALS} ~ f + s(x, k=5, by=f) + s(year, bs='cc', k=4) + (1 | firm)", "binomial", {}),
         **{name: (f"{TRIALS} ~ x + (1 | firm, across={code})", "binomial", {}) for name, code in ACROSS.items()},
     },
 }

@@ -197,12 +197,20 @@ class SmoothEstimates:
         Its effective degrees of freedom, and the slightly larger number that allows for the penalty's bias.
     cross_products
         X'WX over its columns, by which its test weighs the parts of the curve.
+    level_variance
+        That of the mean of η, given the effects and the curves' shapes.
     """
 
     sd: float
     edf: float
     test_df: float
     cross_products: FloatArray
+    level_variance: float = 0.0
+
+    @property
+    def shrunk_away(self) -> float:
+        """The degrees of freedom that the penalty takes from its coefficients."""
+        return len(self.cross_products) - self.edf
 
 
 @dataclass(frozen=True, eq=False)
@@ -376,6 +384,11 @@ class Estimates:
     flat: FloatArray | None = field(default=None, repr=False)
     between: BetweenVariances | None = field(default=None, repr=False)
     smooths: tuple[SmoothEstimates, ...] = field(default=(), repr=False)
+
+    @property
+    def shrunk_away(self) -> float:
+        """The degrees of freedom that the smooths' penalties take from the coefficients."""
+        return sum(smooth.shrunk_away for smooth in self.smooths)
 
     @property
     def matching_root(self) -> FloatArray | None:

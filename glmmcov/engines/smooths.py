@@ -26,8 +26,12 @@ def smooth_estimates(point: WorkingPoint) -> tuple[SmoothEstimates, ...]:
     roots = np.sqrt(problem.penalty)
     shrinkage = roots[:, None] * cholesky_inverse(point.information_factor) * roots
     cross_products = dense(point.model.sums.weights.fixed) / point.dispersion
+    # An outcome's first internal column has a mean square of one, and is its constant if X has one.
+    count = len(design.recipe.places)
+    total_weights = np.diag(cross_products)[len(basis.whitener) // count * np.arange(count)]
     found = []
     for number, smooth in enumerate(design.smooths):
+        total_weight = float(total_weights[number * count // len(design.smooths)])
         columns = basis.from_user(np.eye(basis.n_columns)[:, design.coefficients_of(smooth)])
         n_free = int(columns.any(axis=0).sum())  # a held coefficient has no coordinate
         is_within = basis.penalty_of_coordinate == number
@@ -37,6 +41,7 @@ def smooth_estimates(point: WorkingPoint) -> tuple[SmoothEstimates, ...]:
                 edf=max(n_free - float(np.diag(shrinkage)[is_within].sum()), 0.0),
                 test_df=max(n_free - float((shrinkage[is_within] ** 2).sum()), 0.0),
                 cross_products=columns.T @ cross_products @ columns,
+                level_variance=1 / total_weight if total_weight > 0 and smooth.spline.centred else 0.0,
             )
         )
     return tuple(found)

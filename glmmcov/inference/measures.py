@@ -129,7 +129,8 @@ def overdispersion(design: Design, estimates: Estimates) -> Overdispersion:
     if response.trials is not None and (response.trials == 1).all():
         raise ModelError("A 0/1 response cannot show overdispersion. Sum equal rows into cbind(successes, failures).")
     n_observations = float(design.family.multipliers(response).sum())
-    freedom = n_observations * len(design.recipe.places) - design.fixed.n_columns - _used_by_effects(design, estimates)
+    used = design.fixed.n_columns - estimates.shrunk_away + _used_by_effects(design, estimates)
+    freedom = n_observations * len(design.recipe.places) - used
     if freedom < 1:
         raise ModelError("The model leaves no residual degrees of freedom to check.")
     squares = residuals(design, estimates, "pearson") ** 2

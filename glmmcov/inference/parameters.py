@@ -26,6 +26,8 @@ def catalogue(design: Design, estimates: Estimates, also: Collection[str] = ()) 
 def count_parameters(design: Design, estimates: Estimates) -> int:
     """Return the number of free parameters. A network counts its links."""
     count = len(estimates.beta) + len(estimates.family.parameters) - estimates.n_held
+    # A smooth's penalised coefficients are integrated out, as random effects are, which leaves their one variance.
+    count += len(design.smooths) - int(design.basis.is_penalised.sum())
     if design.residual:
         count += design.residual.n_parameters - 1  # σ is its scale, and the family has counted that
     for term in design.terms:

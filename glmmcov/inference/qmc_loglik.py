@@ -49,7 +49,7 @@ def affordable_points(design: Design) -> int | None:
     """Return how many points score a fit in about half a second, or None if that is too few."""
     if has_closed_form(design) or design.residual:
         return _FEWEST
-    if design.tally:
+    if design.tally or design.smooths:
         return None
     count = min(power_of_two(_QUICK / 2 / design.n_rows), 4 * _USUAL)
     return count if count >= _FEWEST and Components(design, layout_of(design)).why_too_large() is None else None
@@ -59,6 +59,11 @@ def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed:
     """Return the log-likelihood; by default with as many points as bring its error under 0.005."""
     if points is not None:
         require_count("points", points, 64)
+    if design.smooths and not design.family.normal:
+        raise ModelError(
+            "Sampling does not integrate over the coefficients of s(). fit.check() measures the error of Laplace's "
+            "approximation, and a spline such as ns(x, df=4) can be sampled."
+        )
     if design.residual or has_closed_form(design):
         return Likelihood(marginal_loglik(design, estimates), 0.0, 0)
     design.require_rows("Sampling")

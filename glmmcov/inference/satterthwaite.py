@@ -62,7 +62,7 @@ def _satterthwaite(design: Design, estimates: Estimates, contrasts: Matrix) -> F
     count = contrasts.shape[0]
     p = design.basis.size
     if not design.terms:
-        return np.full(count, design.n_rows - (p if estimates.reml else 0), dtype=float)
+        return np.full(count, design.n_rows - (p - estimates.shrunk_away if estimates.reml else 0), dtype=float)
     with open_problem(design) as problem:
         return _of_profiled(design, linear_point(problem, estimates), contrasts)
 

@@ -9,6 +9,8 @@ from glmmcov.results.report import Reported, Summary, Table, numbers, pvalue
 
 _SUBJECTS = {
     "group_means": "group means that the fixed effects lack",
+    "linearity": "a curved effect",
+    "knots": "a smooth with too few knots",
     "excess_zeros": "excess zeros",
     "spatial_dependence": "correlation between neighbours",
     "tails": "heavy tails",

@@ -37,7 +37,7 @@ from glmmcov.inference.residuals import residuals
 from glmmcov.inference.satterthwaite import degrees_of_freedom
 from glmmcov.inference.simulate import with_response
 from glmmcov.inference.true_parameters import with_parameters
-from glmmcov.results import diagnostics, saving, tables
+from glmmcov.results import diagnostics, saving, smooths, tables
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
 from glmmcov.results.check import Check
 from glmmcov.results.credit.backtest import Backtest, backtest
@@ -80,6 +80,8 @@ class Fit(Reported):
         The fixed effects and their standard errors.
     vcov : DataFrame
         Their covariance.
+    smooths : DataFrame
+        The effective degrees of freedom and the test of each `s()`.
     D : DataFrame
         The covariance of the only term, or of the only between-group term.
     varcorr, correlation : dict of DataFrame
@@ -176,6 +178,11 @@ class Fit(Reported):
     def vcov(self) -> pd.DataFrame:
         """The fixed effects' covariance."""
         return pd.DataFrame(self._estimates.vcov, self._names, self._names, copy=True)
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """Each curve of `s()`, with its effective degrees of freedom, "edf", and the test that it is zero."""
+        return smooths.smooth_table(self._design, self._estimates)
 
     @property
     def varcorr(self) -> dict[str, pd.DataFrame]:
@@ -398,7 +405,8 @@ class Fit(Reported):
         """Test the model's assumptions against the data, and say what to try where one fails.
 
         It looks for group means that have gone into D, effects that persist over time, heavy tails,
-        overdispersion, and variances with no finite estimate, and it measures the error of Laplace's approximation.
+        overdispersion, variances with no finite estimate, covariates whose effects are curved, and smooths with
+        too few knots. It also measures the error of Laplace's approximation.
         The summary runs those of the checks that are quick.
 
         Parameters
@@ -793,6 +801,38 @@ class Fit(Reported):
         return marginal_means(
             self._whole(df, cluster), part, var, specs, by, at, weights, scale, effects, offset, level
         )
+
+    def curves(
+        self, at: Mapping[str, Any] | None = None, *, level: float = 0.95, cluster: str | bool = False
+    ) -> pd.DataFrame:
+        """Return the curves of `s()` on the link scale, with their errors and pointwise bands.
+
+        A curve averages zero over the observations, unless its `by=` is a number. The errors of such a centred
+        curve include that of the overall level.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Values of a smooth's covariate, by its name. By default they run evenly over the range that was fitted.
+        level : float
+            Of the bands.
+        cluster : str or True, optional
+            For robust errors, as in `tidy`.
+
+        Returns
+        -------
+        DataFrame
+            "estimate", "se", "lower" and "upper", by smooth and by the covariate's value.
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer("default ~ s(leverage) + (1 | quarter)", loans, "binomial")
+        >>> fit.curves({"leverage": [0.2, 0.5, 0.8]}).loc["s(leverage)"].shape
+        (3, 4)
+        """
+        return smooths.curves(self._design, self._estimates, self._uncertainty(None, cluster), at, level)
 
     def test_D(
         self,
@@ -1377,12 +1417,13 @@ class Fit(Reported):
 
         Parameters
         ----------
-        kind : {"D", "correlation", "effects", "caterpillar", "residuals", "qq"}, optional
+        kind : {"D", "correlation", "effects", "caterpillar", "residuals", "qq", "smooths"}, optional
             A heat map of the covariance or the correlations; the effects over their replicates, in
-            bands; the effects in rising order; or quantile residuals against the fitted mean or the
-            normal. By default "D" if there is a between-group term, and otherwise "residuals".
+            bands; the effects in rising order; quantile residuals against the fitted mean or the
+            normal; or the curves of `s()` in their bands. By default "D" if there is a between-group term,
+            and otherwise "residuals".
         term : str, optional
-            A key of `varcorr`. By default, the term that `D` refers to.
+            A key of `varcorr`. By default, the term that `D` refers to. For "smooths", one of them.
         effects : label or list of labels, optional
             The rows of D to show. By default all; a caterpillar of slopes shows the first.
         level : float
@@ -1394,6 +1435,7 @@ class Fit(Reported):
         Returns
         -------
         matplotlib.axes.Axes
+            For several smooths, an array with one for each. `ax` may be such an array, and is otherwise divided.
 
         Examples
         --------

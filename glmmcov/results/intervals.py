@@ -10,7 +10,7 @@ from glmmcov.design import Design
 from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.flat_directions import coefficient_variances
 from glmmcov.engines.registry import resolve_engine, run
-from glmmcov.errors import ModelError, require_choice
+from glmmcov.errors import ModelError, listing, require_choice
 from glmmcov.inference import parameters as quantities
 from glmmcov.inference.checks import warn_if_assumptions_fail
 from glmmcov.inference.clusters.jackknife import jackknife_covariance
@@ -42,7 +42,17 @@ def chosen_parameters(
     every = quantities.catalogue(design, estimates, () if listed is None else listed)
     if names is None and (method == "jackknife" or estimates.network):
         return [parameter for parameter in every if parameter.kind == "fixed"]
-    return quantities.select(every, names)
+    chosen = quantities.select(every, names)
+    if method != "profile":
+        return chosen
+    penalties = design.recipe.penalty_of_column[design.columns]
+    penalised = [parameter for parameter in chosen if parameter.kind == "fixed" and penalties[parameter.i] >= 0]
+    if named := [parameter.name for parameter in penalised if parameter.name in (listed or ())]:
+        raise ModelError(
+            f"A smooth's penalised coefficients are integrated out, so {listing(named)} has no profile. "
+            "fit.curves() gives the smooth's band."
+        )
+    return [parameter for parameter in chosen if parameter not in penalised]
 
 
 def confidence_intervals(

@@ -10,7 +10,7 @@ from glmmcov.inference.parameters import count_parameters
 from glmmcov.inference.preconditions import at_fitted_dispersion
 from glmmcov.inference.variance_components import variance_table
 from glmmcov.likelihood.optimize.quantities import Parameter, further_parameters
-from glmmcov.results import diagnostics
+from glmmcov.results import diagnostics, smooths
 from glmmcov.results.check import failures
 from glmmcov.results.dependence import dependence_tables
 from glmmcov.results.family_tables import family_tables
@@ -46,7 +46,8 @@ def summarise(
         tables += _covariance_models(design, estimates, further)
     tables += [
         *residual_tables(design, estimates, notes),
-        _fixed_effects(coefficients, notes),
+        _fixed_effects(coefficients[~smooths.is_of_a_smooth(design)], notes),
+        *smooths.summary_tables(design, estimates, notes),
         *family_tables(design, estimates, notes),
     ]
     warnings = tuple(diagnostics.doubts(estimates))

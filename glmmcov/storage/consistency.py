@@ -225,7 +225,8 @@ class _Checker:
             count = len(design.coefficients_of(smooth))
             self.array("a smooth's cross-products", found.cross_products, count, count)
             has_freedom = 0 <= found.edf <= count and 0 <= found.test_df <= count
-            require(0 < found.sd < math.inf and has_freedom, "a smooth has an impossible smoothness")
+            is_finite = 0 < found.sd < math.inf and 0 <= found.level_variance < math.inf
+            require(is_finite and has_freedom, "a smooth has an impossible smoothness")
 
     def grouping(self, grouping: Grouping) -> None:
         require(len(grouping.levels) == len(grouping.combinations) == max(len(grouping.factors), 1), "a factor is lost")

@@ -1,5 +1,6 @@
 """Results of one fit that must equal each other."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -38,8 +39,13 @@ def unequal(one, other):
     return f"{one[:4].round(4)} against {other[:4].round(4)}"
 
 
+def point_of(case):
+    """Return the covariates' values at which the means are taken. Those in a smooth have the first row's."""
+    return AT | {name: case.rows[name][0] for name in re.findall(r"\bs\((\w+)", case.kind.covariates)}
+
+
 def grid_options(case):
-    return {"at": AT, "offset": 0 if "offset" in case.kind.options else None}
+    return {"at": point_of(case), "offset": 0 if "offset" in case.kind.options else None}
 
 
 def grid_rows(case, **changes):

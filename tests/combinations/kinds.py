@@ -27,12 +27,14 @@ NEEDS = {
     "counts": "its response is no count",
     "clusters": "it has no independent clusters",
     "one scale": "each of its outcomes has a latent scale of its own",
+    "smooths": "it has no smooth",
 }
 
 TRIALS = "cbind(k, n - k)"
 EXITS = "cbind(n - k - left, k, left)"
 YEAR = "(1 | year)"
 CROSSED = "(1 | firm) + (1 | g:year)"
+CURVED = "x + z + f + s(v, k=6)"
 
 MODEL_OPTIONS = ("link", "weights", "offset", "ziformula", "dispformula", "residual")
 COUNT_FAMILIES = ("binomial", "betabinomial", "poisson", "truncated_poisson", "nbinom1", "nbinom2")
@@ -81,6 +83,7 @@ class Kind:
             "defaults": self.family not in ("binomial", "betabinomial", "multinomial"),
             "linearity": self.family != "gaussian",
             "effects": not self.random,
+            "smooths": "s(" not in self.covariates,
             "rows": self.loaded,
             "code": self.loaded,
             "likelihood": self.options.get("engine") in ("em", "2pl", "fe", "pql"),
@@ -200,6 +203,15 @@ KINDS = [
     kind("reml+ordinal", "rank", "ordinal", YEAR, reml=True),
     kind("fixed", TRIALS, "binomial", fixed={"x": 0.5}),
     kind("fixed+gaussian", "y", "gaussian", YEAR, fixed={"x": 0.5}),
+    # Smooths
+    kind("smooth", TRIALS, "binomial", covariates=CURVED),
+    kind("smooth+gaussian+weights", "y", "gaussian", YEAR, covariates=f"{CURVED} + s(n, k=4, by=f)", weights="w"),
+    kind("smooth+serial+reml", TRIALS, "binomial", "(1 | year, serial=ar1)", covariates=CURVED, reml=True, slow=True),
+    kind("smooth+zi", "zc", "poisson", YEAR, covariates=CURVED, ziformula="~ 1", slow=True),
+    kind("smooth+ordinal", "rank", "ordinal", YEAR, covariates=CURVED, slow=True),
+    kind("smooth+fixed", "y", "gaussian", YEAR, covariates=CURVED, fixed={"x": 0.5, "sigma": 1.0}, slow=True),
+    kind("smooth+multinomial", EXITS, "multinomial", YEAR, covariates=CURVED, slow=True, **OUTCOMES),
+    kind("smooth+loaded", "b", "binomial", YEAR, covariates=f"{CURVED} + s(n, bs='cc')", loaded=True),
     # Correlated residuals
     kind("residual", "y", "gaussian", "", residual="ar1(year | firm)"),
     kind("residual+term", "y", "gaussian", residual="cs(1 | firm)", without=("clusters",)),

@@ -18,6 +18,12 @@ PARENTS = pd.DataFrame([(firm, firm // 3 or None, firm // 5 or None) for firm in
 PRECISION = pd.DataFrame(np.eye(FIRMS) - 0.3 * (np.eye(FIRMS, k=3) + np.eye(FIRMS, k=-3)))
 
 
+def bent_covariate(eta):
+    """Return a covariate that has a curved relation with η. Its draws are its own, so the responses keep theirs."""
+    rng = np.random.default_rng(2)
+    return rng.choice([-1, 1], len(eta)) * np.sqrt(expit(eta + 1.5 * rng.normal(size=len(eta))))
+
+
 def covariates(rng):
     """Return the labels and the covariates. `x` varies by row, `z` only by year, and `o` serves as an offset."""
     firm, period = np.divmod(np.arange(FIRMS * YEARS), YEARS)
@@ -61,6 +67,7 @@ def make_panel(seed=1):
     not_zeroed = rng.random(size) > 0.25
     claims = rng.poisson(np.exp(0.5 * eta))
 
+    data["v"] = bent_covariate(eta)
     data["y"] = eta + rng.normal(size=size)
     data["heavy"] = eta + 0.7 * rng.standard_t(4, size)
     data["b"] = rng.binomial(1, chance)

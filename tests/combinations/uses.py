@@ -139,6 +139,8 @@ USES = [
     Use("icc", lambda case: case.fit.icc(), ("effects", "one scale"), whole),
     Use("r2", lambda case: case.fit.r2(), ("one scale",), whole),
     Use("exact_loglik", lambda case: case.fit.exact_loglik(256).value, ("rows",)),
+    Use("smooths", lambda case: case.fit.smooths, ("smooths",), in_order("edf", "statistic")),
+    Use("curves", lambda case: case.fit.curves(), ("smooths",), lambda table: table.loc["s(v)"]),
     # Intervals and tests of the coefficients
     Use("ci wald", lambda case: case.fit.confint()),
     Use("ci small_sample", lambda case: case.fit.confint(method="small_sample"), numbers=row_of("z")),
@@ -196,6 +198,7 @@ USES = [
     Use("save", after_loading),
     Use("pickle", lambda case: pickle.loads(pickle.dumps(case.fit)).predict(case.rows)),
     Use("plot effects", lambda case: drawn(case, "caterpillar", case.term), ("effects",)),
+    Use("plot smooths", lambda case: drawn(case, "smooths"), ("smooths",)),
     Use("plot residuals", lambda case: drawn(case, "residuals"), ("rows",)),
     # Credit risk
     Use("portfolio", expected_loss(), ("events",)),

@@ -17,7 +17,7 @@ from glmmcov.design.smooths.spline import Pieces, Spline
 def test_the_columns_are_splines_whose_roughness_is_a_sum_of_squares(cyclic, centred, n_knots):
     x = 1e6 + np.random.default_rng(n_knots).lognormal(size=400)
     pieces = Pieces(DistinctValues.of(x).knots(n_knots), cyclic)
-    spline = Spline.of(pieces, pieces.moments(x), centred)
+    spline = Spline.of(pieces, pieces.moments(x, np.ones(len(x))), centred)
     at_knots = spline(pieces.knots)
     assert np.linalg.matrix_rank(at_knots) == spline.n_columns == n_knots - cyclic - centred
     reference = CubicSpline(pieces.knots, at_knots, bc_type="periodic" if cyclic else "natural")

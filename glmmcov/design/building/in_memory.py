@@ -1,6 +1,7 @@
 """A formula and a table to a design."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from glmmcov.design.columns.row_independence import reads_other_rows
 from glmmcov.design.matrices.aliasing import independent_columns, without_intercept
 from glmmcov.design.matrices.basis import Basis
 from glmmcov.design.record.design import Design, RowCount, Source
+from glmmcov.design.smooths.parsed import OfRows
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.response import categories_of, check_varies, read_response, uneven_rows, warn_uneven
 from glmmcov.design.terms.submodel import factor_with_constant, matrices_of, regressed, with_submodels
@@ -36,7 +38,11 @@ def build_in_memory(resolved: ResolvedFormula, table: Table, family: Family) -> 
     if (uneven := uneven_rows(response)).any():
         warn_uneven(response.name, describe_rows(values.index, uneven))
     terms = resolved.learn_terms(values, outcomes_of(family))
-    spec, fixed = MatrixSpec.learn(resolved.fixed, values)
+
+    def over_rows(item: Expression, function: OfRows) -> Any:
+        return function(values[item].numbers(item.name), resolved.frequencies(family, values, arguments))
+
+    spec, fixed = MatrixSpec.learn(resolved.fixed, values, over_rows=over_rows)
     resolution = spec.resolution(values.values)
     spec, columns, basis = columns_for(family, spec, *independent_columns(fixed, resolution, spec.penalty_of_column))
     whole = [own.learn(values) for own in resolved.submodels]

@@ -23,10 +23,11 @@ def check_replication(design: Design) -> None:
     # With either variance held the other can be found. Whether it is, the fit's information tells.
     if design.family.discrete or design.holds_variances:
         return
-    if design.n_rows <= design.basis.size:
+    n_fixed = int((~design.basis.is_penalised).sum())
+    if design.n_rows <= n_fixed:
         raise DataError(
             f"{design.n_rows:,} rows leave nothing to estimate the residual variance from, after "
-            f"{design.basis.size:,} fixed effects."
+            f"{n_fixed:,} fixed effects."
         )
     terms = [
         t

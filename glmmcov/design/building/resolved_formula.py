@@ -26,6 +26,7 @@ from glmmcov.design.terms.submodel import ParsedSubmodel
 from glmmcov.design.terms.term_options import read_distribution, read_structure
 from glmmcov.dist import Distribution
 from glmmcov.errors import DataError
+from glmmcov.families import Family
 from glmmcov.formula import Formula, RandomTerm, parse
 
 
@@ -127,6 +128,15 @@ class ResolvedFormula:
             values = values.without(rows_without_trials(self.responses, values))
         weightless = len(table) - values.n_rows - incomplete
         return values, arguments, RowCount(incomplete, values.missing | values.undefined, weightless)
+
+    def frequencies(self, family: Family, values: ModelFrame, arguments: Mapping[str, FloatArray]) -> FloatArray:
+        """Return how many observations each of the `usable_rows` stands for. A precision is no frequency."""
+        counts = np.ones(values.n_rows)
+        if "weights" in arguments and (family.discrete or family.weights_multiply):
+            counts = arguments["weights"][values.kept]
+        if len(self.responses) > 1:  # the counts of each outcome
+            counts = counts * sum(values[part].numbers(part.name) for part in self.responses)
+        return counts
 
     def learn_terms(self, values: ModelFrame, outcomes: tuple[str, ...]) -> tuple[Term, ...]:
         """Return the random terms, with distinct keys. Those of the other formulas have keys such as "zi: site"."""

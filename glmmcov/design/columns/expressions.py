@@ -230,7 +230,11 @@ class Resolver:
         if ours or hasattr(builtins, name) or (called and name in R_FUNCTIONS):
             return []
         if called and name == "s":
-            raise piece.error("A smooth must be a term of its own in the fixed part, as in y ~ s(x) + z.", name)
+            raise piece.error(
+                "A smooth must be a term of its own in the fixed part of the main formula, as in y ~ s(x) + z. "
+                "Elsewhere use a spline such as ns(x, df=4).",
+                name,
+            )
         if called and name in R_ONLY:
             raise piece.error(f"For R's {name}(), write {R_ONLY[name]}.", name)
         if called:

@@ -186,6 +186,25 @@ class Basis:
             penalty_of_column=penalties,
         )
 
+    def first_of(self, count: int) -> "Basis":
+        """Return the basis that was `repeated` so many times to give this one, without any penalties."""
+        size = len(self.whitener) // count
+        n_wide = len(self.wide) // count
+        narrow = self.narrow[: len(self.narrow) // count]
+        return Basis(
+            narrow, self.whitener[:size, :size], self.wide[:n_wide], self.wide_scale[:n_wide], self.has_location
+        )
+
+    def followed_by(self, penalty_of_column: IntArray) -> "Basis":
+        """Return the basis with further penalised columns, given the penalties of all. Nothing may be held."""
+        further = np.arange(self.n_columns, len(penalty_of_column))
+        return replace(
+            self,
+            narrow=np.append(self.narrow, further),
+            whitener=linalg.block_diag(self.whitener, np.eye(len(further))),
+            penalty_of_column=penalty_of_column,
+        )
+
     @property
     def plain(self) -> "Basis":
         """A basis with one coordinate for each column of X, and no other."""

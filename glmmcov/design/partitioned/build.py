@@ -1,7 +1,7 @@
 """A formula and a Dask frame to a design. One pass finds the labels, and another takes the sums."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -22,6 +22,7 @@ from glmmcov.design.partitioned.reader import DaskPartitions, Partitions
 from glmmcov.design.partitioned.stateful_transforms import learn_transforms, require_row_by_row
 from glmmcov.design.record.design import Design, RowBlock, RowCount, Source
 from glmmcov.design.record.row_summary import ABSENT
+from glmmcov.design.smooths.parsed import OfRows
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.response import categories_of, check_outcomes, check_varies, outcome_totals, warn_uneven
 from glmmcov.design.terms.submodel import factor_with_constant, regressed, with_submodels
@@ -48,7 +49,7 @@ def build_partitioned(resolved: ResolvedFormula, data: Any, family: Family) -> D
     require_rows_left(level_counts.n_rows, count)
     warn_undefined({name: rows for name, rows in count.missing.items() if name not in used}, "are left out")
     representatives, cells = level_counts.representatives(resolved)
-    over_rows = partial(_over_partitions, light, graph)
+    over_rows = partial(_over_partitions, light, family, graph)
     spec, every_level = MatrixSpec.learn(resolved.fixed, level_counts.every_level(resolved), over_rows=over_rows)
     labels = level_counts.levels(resolved, resolved.responses[0]) if family.reads_labels else None
     if family.ordered or family.nominal:
@@ -105,15 +106,17 @@ def build_partitioned(resolved: ResolvedFormula, data: Any, family: Family) -> D
 
 
 def _over_partitions(
-    resolved: ResolvedFormula, graph: DaskPartitions, expression: Expression, function: Callable[[FloatArray], Any]
+    resolved: ResolvedFormula, family: Family, graph: DaskPartitions, expression: Expression, function: OfRows
 ) -> Any:
     """Return the sum over the partitions of a function of an expression's numbers in the rows that are used."""
     position = resolved.expressions.index(expression)  # a worker has copies
 
     def on_partition(table: Table) -> Any:
-        values = resolved.usable_rows(table)[0]
+        values, arguments, _ = resolved.usable_rows(table)
+        if not values.n_rows:
+            return None
         item = resolved.expressions[position]
-        return function(values[item].numbers(item.name)) if values.n_rows else None
+        return function(values[item].numbers(item.name), resolved.frequencies(family, values, arguments))
 
     return graph.reduce(on_partition)
 

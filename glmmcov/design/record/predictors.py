@@ -151,7 +151,7 @@ def predictors_of(design: Any) -> Predictors:
     levels = {name: summary.levels for name, summary in summaries.items() if summary.levels is not None}
     numeric = {name: summary for name, summary in summaries.items() if summary.count}
     factors = tuple(name for name in levels if name not in numeric or _is_numeric_factor(design, name, levels[name]))
-    frequencies = _over_rows(design, partial(_count, _counted_sets(design, factors, levels), levels))
+    frequencies = over_fitted_rows(design, partial(_count, _counted_sets(design, factors, levels), levels))
     null_space, norms = _null_space(design) if design.aliased else (None, None)
     return Predictors(
         means={name: summary.mean for name, summary in numeric.items()},
@@ -236,7 +236,7 @@ def _counted_sets(design: Any, factors: Sequence[str], levels: Mapping[str, pd.I
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class FittedRows:
     """A table, which of its rows are fitted, and the number of observations that each of those stands for."""
 
     table: Table
@@ -244,6 +244,7 @@ class _Rows:
     frequencies: FloatArray
 
     def column(self, name: str) -> pd.Series:
+        """Return a column's values in the fitted rows."""
         return plain(self.table.column(name)[self.kept])
 
 
@@ -252,21 +253,18 @@ def _frequencies(family: Any, weights: FloatArray) -> FloatArray:
     return weights if family.discrete or family.weights_multiply else np.ones(len(weights))
 
 
-def _over_rows(design: Any, function: Callable[[_Rows], dict[Any, Any]]) -> dict[Any, Any]:
+def over_fitted_rows(design: Any, function: Callable[[FittedRows], dict[Any, Any]]) -> dict[Any, Any]:
     """Return a function of the fitted rows, summed key by key over any partitions."""
     family = design.family
     if design.partitions is None:
-        return function(_Rows(design.source.frame, design.kept, _frequencies(family, design.response.weights)))
+        return function(FittedRows(design.source.frame, design.kept, _frequencies(family, design.response.weights)))
     resolved = design.partitions.resolved
 
     def on_partition(table: Table) -> dict[Any, Any] | None:
         values, arguments, _ = resolved.usable_rows(table)
         if not values.kept.any():
             return None
-        weights = arguments.get("weights", np.ones(len(table)))[values.kept]
-        if len(resolved.responses) > 1:  # counts, which add up to the trials
-            weights = weights * sum(values[part].numbers(part.name) for part in resolved.responses)
-        return function(_Rows(table, values.kept, _frequencies(family, weights)))
+        return function(FittedRows(table, values.kept, resolved.frequencies(family, values, arguments)))
 
     return design.partitions.graph.reduce(on_partition, _summed)
 
@@ -281,15 +279,15 @@ def _summed(parts: list[dict[Any, Any]]) -> dict[Any, Any]:
 def _summaries(design: Any) -> dict[str, ColumnSummary]:
     codings = _fixed_levels(design) | _random_levels(design)
     most_levels = {name: _most_levels(name, codings) for name in (*fixed_columns(design), *random_columns(design))}
-    return _over_rows(design, partial(_summarise, most_levels))
+    return over_fitted_rows(design, partial(_summarise, most_levels))
 
 
-def _summarise(most_levels: Mapping[str, int], rows: _Rows) -> dict[str, ColumnSummary]:
+def _summarise(most_levels: Mapping[str, int], rows: FittedRows) -> dict[str, ColumnSummary]:
     return {name: ColumnSummary.of(rows.column(name), rows.frequencies, most) for name, most in most_levels.items()}
 
 
 def _count(
-    sets: Sequence[tuple[str, ...]], levels: Mapping[str, pd.Index], rows: _Rows
+    sets: Sequence[tuple[str, ...]], levels: Mapping[str, pd.Index], rows: FittedRows
 ) -> dict[tuple[str, ...], Frequencies]:
     codes = np.zeros((len(levels), len(rows.frequencies)), dtype=np.int32)
     for position, name in enumerate(levels):
@@ -303,7 +301,7 @@ def _mean_offsets(design: Any) -> dict[str, float]:
     means = {}
     offsets = [*offsets_of(design), *(item for submodel in design.submodels for item in submodel.offsets)]
     if offsets:
-        sums = _over_rows(design, partial(_offset_sums, offsets))
+        sums = over_fitted_rows(design, partial(_offset_sums, offsets))
         means = {name: float(total / count) for name, (total, count) in sums.items()}
     if isinstance(design.source.offset, np.ndarray):
         frequencies = _frequencies(design.family, design.response.weights)
@@ -311,21 +309,21 @@ def _mean_offsets(design: Any) -> dict[str, float]:
     return means
 
 
-def _offset_sums(offsets: Sequence[Expression], rows: _Rows) -> dict[str, FloatArray]:
+def _offset_sums(offsets: Sequence[Expression], rows: FittedRows) -> dict[str, FloatArray]:
     """Return each offset's sum over the observations, and their number."""
     values = evaluate(rows.table, offsets, {}, ~rows.kept)
     count = rows.frequencies.sum()
     return {item.name: np.array([rows.frequencies @ values[item].numbers(item.name), count]) for item in offsets}
 
 
-def _products(recipe: MatrixSpec, rows: _Rows) -> dict[str, Gram]:
+def _products(recipe: MatrixSpec, rows: FittedRows) -> dict[str, Gram]:
     matrix = recipe.replay(evaluate(rows.table, recipe.expressions, {}, ~rows.kept))
     return {"X": column_sums(matrix, wide_columns(matrix))[0]}
 
 
 def _null_space(design: Any) -> tuple[FloatArray, FloatArray]:
     """Regress each aliased column on the others, in the basis where those are nearly orthonormal."""
-    gram = _over_rows(design, partial(_products, design.recipe.one_copy))["X"]
+    gram = over_fitted_rows(design, partial(_products, design.recipe.one_copy))["X"]
     columns = np.vstack([gram.shift, np.eye(len(gram.shift))])  # X is [1, X − shift] times this
     # The outcomes' copies of X have no rows in common.
     copies = np.eye(len(design.recipe.places))

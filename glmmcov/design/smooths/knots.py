@@ -38,6 +38,11 @@ class DistinctValues:
     def __len__(self) -> int:
         return len(self.values)
 
+    def between(self, low: float, high: float) -> "DistinctValues":
+        """Return two ends, with the values that lie between them."""
+        is_within = (low < self.values) & (self.values < high)
+        return DistinctValues(np.concatenate([[low], self.values[is_within], [high]]))
+
     def knots(self, count: int) -> FloatArray:
         """Return knots from the least value to the greatest, with equally many values between each two."""
         return np.quantile(self.values, np.linspace(0, 1, count))

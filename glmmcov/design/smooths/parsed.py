@@ -1,7 +1,8 @@
 """One `s()` of a formula: its arguments, and what it learns from the rows."""
 
 import ast
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -18,8 +19,10 @@ from glmmcov.design.smooths.spline import Pieces, Spline
 from glmmcov.errors import DataError, DataWarning, warn
 from glmmcov.formula import Piece
 
-#: Adds up a function of an expression's numbers over all the rows, wherever those are.
-OverRows = Callable[[Expression, Callable[[FloatArray], Any]], Any]
+#: A function of some rows' numbers, and of how many observations each row stands for.
+OfRows = Callable[[FloatArray, FloatArray], Any]
+#: Adds up such a function of an expression over all the rows, wherever those are.
+OverRows = Callable[[Expression, OfRows], Any]
 
 _OPTIONS = ("k", "by", "bs", "knots")
 _DEFAULT_KNOTS = 10
@@ -99,7 +102,7 @@ class ParsedSmooth:
             )
         if self.by is not None:
             data[self.by].single(f"by= in {self.name}")
-        pieces = Pieces(self._knots(over_rows(self.covariate, DistinctValues.of)), self.cyclic)
+        pieces = Pieces(self._knots(over_rows(self.covariate, lambda x, _: DistinctValues.of(x))), self.cyclic)
         moments = over_rows(self.covariate, pieces.moments)
         # A curve that multiplies a number is that number's coefficient, whose level no intercept stands for.
         is_centred = self.by is None or data[self.by].categorical
@@ -116,8 +119,7 @@ class ParsedSmooth:
         if self.knots is not None and len(self.knots) > 2:
             return self.knots
         if self.knots is not None:
-            is_within = (self.knots[0] < distinct.values) & (distinct.values < self.knots[1])
-            distinct = DistinctValues(np.insert(self.knots, 1, distinct.values[is_within]))
+            distinct = distinct.between(*self.knots)
             if len(distinct) < fewest:
                 raise DataError(f"{self.name} has too few values of {name!r} between the ends that knots= gives.")
         if self.n_knots is not None and self.n_knots > len(distinct):
@@ -159,6 +161,25 @@ def _is_smooth(text: str, resolver: Resolver) -> bool:
         return False
     call = Code.parse(text, resolver.columns).tree.body
     return isinstance(call, ast.Call) and isinstance(call.func, ast.Name)
+
+
+def with_k(text: str, columns: Collection[str], label: str, count: int) -> str | None:
+    """Return a call with another `k=`, if it is the smooth with this label. Of any `knots=`, the ends are kept."""
+    if not re.match(r"s\s*\(", text):
+        return None
+    code = Code.parse(text, columns)
+    call = code.tree.body
+    if not isinstance(call, ast.Call):
+        return None
+    options = {keyword.arg: _text_of(keyword.value, code) for keyword in call.keywords}
+    covariate = _text_of(call.args[0], code)
+    written = f"s({covariate})" + (f":{options['by']}" if "by" in options else "")
+    if written.replace("`", "") != label.replace("`", ""):
+        return None
+    options["k"] = str(count)
+    if knots := options.get("knots"):
+        options["knots"] = f"[min({knots}), max({knots})]"
+    return f"s({', '.join([covariate, *(f'{name}={value}' for name, value in options.items())])})"
 
 
 def _text_of(node: ast.expr, code: Code) -> str:

@@ -54,11 +54,13 @@ class Pieces:
         squared = distance * distance
         return pieces, [distance, squared, squared * distance]
 
-    def moments(self, x: FloatArray) -> FloatArray:
-        """Return the sum of each power over the values in each piece, as (powers, pieces)."""
+    def moments(self, x: FloatArray, frequencies: FloatArray) -> FloatArray:
+        """Return the sum of each power over the observations in each piece, as (powers, pieces)."""
         pieces, powers = self.locate(x)
         pieces = pieces.astype(np.intp)
-        return np.array([np.bincount(pieces, power, len(self.knots) + 1) for power in (None, *powers)], dtype=float)
+        for power in powers:
+            power *= frequencies
+        return np.array([np.bincount(pieces, power, len(self.knots) + 1) for power in (frequencies, *powers)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +82,7 @@ class Spline:
 
     @classmethod
     def of(cls, pieces: Pieces, moments: FloatArray, centred: bool) -> "Spline":
-        """Return the columns, given the `moments` of the training rows. If `centred`, each sums to zero over those."""
+        """Return the columns, given the `moments` of the observations. If `centred`, each sums to zero over those."""
         cubics, roughness = _cardinal_splines(pieces)
         means = np.tensordot(moments, cubics, 2) / moments[0].sum()
         constant = np.ones(len(means))
@@ -102,6 +104,11 @@ class Spline:
     def n_columns(self) -> int:
         """The number of columns."""
         return self.coefficients.shape[2]
+
+    @property
+    def centred(self) -> bool:
+        """Whether the columns lack a constant."""
+        return self.n_columns < len(self.pieces.knots) - self.pieces.cyclic
 
     def __call__(self, x: FloatArray) -> FloatArray:
         """Return the columns at a few values, with a row for each."""

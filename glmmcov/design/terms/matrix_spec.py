@@ -111,8 +111,7 @@ class MatrixSpec:
     ) -> tuple["MatrixSpec", ModelMatrix]:
         """Return the spec of some terms, and their matrix on the training data.
 
-        `check_width` is given the number of columns before any is built. If `data` only stands in for the rows,
-        smooths learn from `over_rows`.
+        `check_width` is given the number of columns before any is built. Any smooths learn from `over_rows`.
         """
         codes, levels, contrasts = {}, {}, {}
         for expression in terms.expressions.values():
@@ -149,8 +148,7 @@ class MatrixSpec:
         def add(label: str, scale: float, parts: list[FactorCoding]) -> None:
             width = math.prod(len(part.names) for part in parts)
             _check_limit(label, width, len(names) + width)  # a contrast of the user's own may have any width
-            combinations = itertools.product(*(part.names for part in reversed(parts)))
-            names.extend(":".join(reversed(combination)) or "Intercept" for combination in combinations)
+            names.extend(product_names(parts))
             term_of_column.extend([label] * width)
             products.append((scale, parts))
 
@@ -171,6 +169,7 @@ class MatrixSpec:
                     )
             add(":".join(product.factors) or "Intercept", product.scale, parts)
         for smooth in terms.smooths:
+            assert over_rows is not None
             add(smooth.label, 1.0, smooth_parts(smooth, terms.smooths, data, levels, over_rows))
         if len(set(names)) < len(names):
             repeated = pd.Index(names)[pd.Index(names).duplicated()].unique()
@@ -301,6 +300,12 @@ class MatrixSpec:
                 *((c * origin, names, x) for c, names, x in summands if origin),
             ]
         return [(multiple, ":".join(names), values) for multiple, names, values in summands]
+
+
+def product_names(parts: Sequence[FactorCoding]) -> list[str]:
+    """Return the names of the columns of a product of factors, the first one's varying fastest."""
+    combinations = itertools.product(*(part.names for part in reversed(parts)))
+    return [":".join(reversed(combination)) or "Intercept" for combination in combinations]
 
 
 def range_share(column: pd.Series) -> float:

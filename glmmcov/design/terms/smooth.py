@@ -1,10 +1,8 @@
 """A smooth among the columns of X: the product of a spline's columns and of any `by=`."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,6 +38,11 @@ class Smooth:
     columns: IntArray
 
     @property
+    def term(self) -> str:
+        """The term that it is part of, which is its key without any level."""
+        return f"s({self.covariate.name})" + ("" if self.by is None else f":{self.by.name}")
+
+    @property
     def penalised_columns(self) -> IntArray:
         """The columns that have a roughness."""
         return self.columns[self.spline.n_unpenalised :]
@@ -72,10 +75,10 @@ def smooth_parts(
     every: Sequence[ParsedSmooth],
     data: ModelFrame,
     levels: Mapping[Expression, pd.Index],
-    over_rows: OverRows | None,
+    over_rows: OverRows,
 ) -> list[FactorCoding]:
     """Return the factors of one of a formula's smooths, given the levels of the categorical expressions."""
-    spline = smooth.learn(data, over_rows or partial(_in_memory, data))
+    spline = smooth.learn(data, over_rows)
     unpenalised = ["constant"] if spline.pieces.cyclic else ["constant", "linear"]
     fields = [
         *unpenalised[len(unpenalised) - spline.n_unpenalised :],
@@ -94,10 +97,6 @@ def smooth_parts(
     first = int(has_common and is_ordered and len(levels[by]) > 1)
     names = [f"{by.name}[{level}]" for level in levels[by][first:]]
     return [curve, FactorCoding(by, names, one_hot(len(levels[by]))[:, first:])]
-
-
-def _in_memory(data: ModelFrame, expression: Expression, function: Callable[[FloatArray], Any]) -> Any:
-    return function(data[expression].numbers(expression.name))
 
 
 def smooth_blocks(

@@ -11,6 +11,7 @@ from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.from_estimates import open_problem
 from glmmcov.errors import AssumptionWarning, FitError, listing, warn
 from glmmcov.inference.checks.counts import overdispersion
+from glmmcov.inference.checks.curves import curves
 from glmmcov.inference.checks.effects import effects
 from glmmcov.inference.checks.finding import Finding, Subject
 from glmmcov.inference.checks.laplace import laplace_error
@@ -20,7 +21,7 @@ from glmmcov.inference.checks.zeros import excess_zeros
 from glmmcov.inference.preconditions import at_fitted_dispersion
 
 Check = Callable[[Subject], Iterator[Finding]]
-CHECKS: tuple[Check, ...] = (effects, overdispersion, excess_zeros, laplace_error, finite_variance)
+CHECKS: tuple[Check, ...] = (effects, curves, overdispersion, excess_zeros, laplace_error, finite_variance)
 _OF_DEPENDENCE = ("persistence", "spatial_dependence")
 _NEED_INDEPENDENCE = ("tails", "laplace")
 

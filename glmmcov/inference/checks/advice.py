@@ -1,10 +1,14 @@
 """Calls that change a fit, as text that its user can run."""
 
 import re
+from collections.abc import Iterator, Sequence
 
 from glmmcov.design import Design
+from glmmcov.design.record.predictors import columns_of
+from glmmcov.design.smooths.parsed import with_k
 from glmmcov.engines import Engine, Estimates
 from glmmcov.formula import RandomTerm, parse
+from glmmcov.formula.tokens import Token, tokenize
 
 #: The text of some of a term's options by name, or None for one that is to go.
 Options = dict[str, str | None]
@@ -73,3 +77,30 @@ def with_means(design: Design, position: int, by_group: bool) -> str:
         return f". ~ . + {slopes or 1}"
     groups = ":".join(f"C({columns[0].text})" for columns in term.groups[:-1])
     return f". ~ . + {groups} * ({slopes})" if slopes else f". ~ . + {groups}"
+
+
+def as_written(design: Design, name: str) -> str:
+    """Return one of the fixed part's expressions as a formula must spell it."""
+    expression = next(item for item in design.recipe.expressions if item.name == name)
+    if expression.code is None:
+        return name if name.isidentifier() else f"`{name}`"
+    return name if re.fullmatch(r"[\w.:]+\(.*\)", name) else f"{{{name}}}"
+
+
+def with_knots(design: Design, term: str, count: int) -> str:
+    """Return the formula with another `k=` in the smooth that has this label."""
+    names = columns_of(design.recipe.expressions)
+    formula = design.formula
+    for token in _calls(tokenize(formula)):
+        if (rewritten := with_k(formula[token.start : token.end], names, term, count)) is not None:
+            formula = formula[: token.start] + rewritten + formula[token.end :]
+            break
+    return " ".join(formula.split())
+
+
+def _calls(tokens: Sequence[Token]) -> Iterator[Token]:
+    for token in tokens:
+        if token.is_parenthesis:
+            yield from _calls(token.children)
+        elif token.kind == "call":
+            yield token

@@ -64,7 +64,7 @@ def _score(subject: Subject) -> _Score:
     effects = working.layout.coefficients(working.effects)
     effect_variances = working.factorization.cell_variance
     n_observations = subject.problem.rows.sum(lambda chunk: np.array([chunk.split_weights(family)[1].sum()]))[0]
-    leverage_of_fixed = subject.design.fixed.n_columns / n_observations
+    leverage_of_fixed = (subject.design.fixed.n_columns - subject.estimates.shrunk_away) / n_observations
 
     def on_chunk(chunk: Chunk) -> _Score:
         trials, repeats = chunk.split_weights(family)

@@ -43,6 +43,19 @@ def _influences(design: Design, estimates: Estimates, clusters: IntArray) -> Flo
     with open_problem(design, split_by=clusters) as problem:
         point = joint_point(problem, estimates)
         scores = unconstrained(point).cluster_scores(clusters[problem.layout.row_of_cell].astype(np.int64), count)
+        if design.smooths:
+            scores = _with_priors(scores, unconstrained(point).problem.penalty)
         if estimates.family.linear or is_heteroscedastic(design):
             return np.linalg.solve(-unconstrained(point).approx_hessian[:p, :p], scores[:, :p].T)
         return inverse_information(point)[:p] @ scores.T
+
+
+def _with_priors(scores: FloatArray, penalty: FloatArray) -> FloatArray:
+    """Return the clusters' scores about their mean, and a further row for the prior of each penalised coefficient.
+
+    The scores add up to the penalty's pull, and not to zero. The priors' rows count a smooth's bias in its errors,
+    as the fit's own errors do.
+    """
+    count, width = scores.shape
+    priors = np.sqrt(penalty * (count - 1) / count)[:, None] * np.eye(len(penalty), width)
+    return np.vstack([scores - scores.mean(axis=0), priors[penalty > 0]])

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, dense
+from glmmcov._arrays import FloatArray
 from glmmcov.design import Design
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.record.predictors import Predictors, aliased_columns
@@ -120,7 +120,7 @@ def _hypothesis(effects: FloatArray, others: list[FloatArray], metric: FloatArra
 def _unscaled_covariance(design: Design, estimates: Estimates) -> FloatArray:
     """Return (X'WX)⁻¹."""
     with at_estimates(design, estimates) as working:
-        return design.basis.covariance_to_user(np.linalg.inv(dense(working.model.sums.weights.fixed)))
+        return design.basis.covariance_to_user(np.linalg.inv(working.model.fixed_information))
 
 
 def _annihilator(columns: FloatArray) -> FloatArray:

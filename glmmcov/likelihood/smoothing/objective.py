@@ -17,6 +17,9 @@ from glmmcov.likelihood.laplace.restricted import IntegratedPoint, with_differen
 from glmmcov.likelihood.optimize.derived import Derived, innermost
 from glmmcov.likelihood.smoothing.on_sums import STRAIGHT, SmoothnessOnSums
 
+# As a share of a smooth's noise.
+_AS_GOOD_AS_ZERO = 1e-3
+
 
 class Smoothed(Derived):
     """A `ProfiledGaussian` or an `IntegratedPoint`, perhaps constrained, with each τ after its own parameters.
@@ -109,7 +112,9 @@ class Smoothed(Derived):
         """The base's. For τ the working model's is exact or close, unless the rows are few enough for differences."""
         hessian = self._bordered(self.base.hessian)
         if isinstance(self.inner, IntegratedPoint) and self.inner.differences_are_cheap:
-            return with_differenced_columns(self, hessian, np.arange(self.slices.size, len(hessian)), central=True)
+            # At τ = 0 it is exact all the same: twice the gradient in τ² on the diagonal, and zero beside it.
+            is_curved = np.abs(self.tau) > _AS_GOOD_AS_ZERO * self.on_sums.noise
+            return with_differenced_columns(self, hessian, self.slices.size + np.flatnonzero(is_curved), central=True)
         return hessian
 
 

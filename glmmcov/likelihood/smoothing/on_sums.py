@@ -21,6 +21,8 @@ STRAIGHT = 1e-4
 _GRID = np.append(STRAIGHT, 0.5 * 3.0 ** np.arange(14))
 # The gain in log-likelihood for which a scan moves a smooth. Less could be rounding.
 _WORTH_MOVING = 1e-6
+# Where only the penalty tells a smooth from other terms, the value's error is about this over the penalty's share of C.
+_ROUNDING = 1e-12
 _SWEEPS = 2
 
 
@@ -115,24 +117,47 @@ class SmoothnessOnSums:
         tried over its whole range.
         """
         best = self.sd
-        highest = self._value_at(best)
+        highest = self._maximum_at(best)[0]
         for smooth in np.tile(np.arange(len(best)), min(_SWEEPS, len(best))):
             for sd in _GRID * self.noise[smooth]:
-                trial = np.where(np.arange(len(best)) == smooth, sd, best)
-                value = self._value_at(trial)
-                if value > highest + _WORTH_MOVING:
+                trial = _replaced(best, smooth, sd)
+                value = self._maximum_at(trial)[0] - _ROUNDING * (sd / self.noise[smooth]) ** 2
+                # Where other terms can make every curve that a smooth can, it is best kept straight.
+                straightens = sd < _GRID[1] * self.noise[smooth] < best[smooth]
+                if value > highest + (-_WORTH_MOVING if straightens else _WORTH_MOVING):
                     best = trial
                     highest = value
         return None if best is self.sd else best
 
-    def _value_at(self, sd: FloatArray) -> float:
-        """Return the working model's value under other standard deviations and the same σ, less a constant."""
+    def peak(self, smooth: int) -> tuple[float, FloatArray]:
+        """Return the most that the value gains as one smoothness moves alone, and the change in β that goes with it."""
+        from scipy import optimize
+
+        def loss(log_sd: float) -> float:
+            return -self._maximum_at(_replaced(self.sd, smooth, np.exp(log_sd)))[0]
+
+        grid = np.log(_GRID * self.noise[smooth])
+        place = int(np.argmin([loss(log_sd) for log_sd in grid]))
+        bounds = grid[max(place - 1, 0)], grid[min(place + 1, len(grid) - 1)]
+        best = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-3}).x
+        value, beta = self._maximum_at(_replaced(self.sd, smooth, np.exp(best)))
+        present_value, present_beta = self._maximum_at(self.sd)
+        gain = value - present_value
+        return (gain, beta - present_beta) if gain > _WORTH_MOVING else (0.0, np.zeros(len(beta)))
+
+    def _maximum_at(self, sd: FloatArray) -> tuple[float, FloatArray]:
+        """Return the value and β under other standard deviations and the same σ, each less a constant."""
         point = self.point
         penalty = (self._roots * (self.sd / sd)[self._smooth_of]) ** 2
         information = point.unpenalised_information.copy()
         information[self._penalised, self._penalised] += penalty
         # The score where the penalised coefficients are zero, and the others are as they are now.
         score = point.beta_information[:, self._penalised] @ point.beta[self._penalised]
-        gain = score @ cholesky_solve(steady_cholesky(information), score) / (2 * point.dispersion)
+        step = cholesky_solve(steady_cholesky(information), score)
         integrated = steady_cholesky(information[np.ix_(point.integrated, point.integrated)])
-        return float(gain + np.log(penalty).sum() / 2 - np.log(np.diag(integrated)).sum())
+        determinants = np.log(penalty).sum() / 2 - np.log(np.diag(integrated)).sum()
+        return float(score @ step / (2 * point.dispersion) + determinants), step
+
+
+def _replaced(values: FloatArray, place: int, value: float) -> FloatArray:
+    return np.where(np.arange(len(values)) == place, value, values)

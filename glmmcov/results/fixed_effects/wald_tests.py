@@ -17,6 +17,7 @@ from glmmcov.inference.fixed_effects.uncertainty import Uncertainty
 from glmmcov.inference.fixed_effects.wald import is_estimable, wald_statistic, without_held
 from glmmcov.inference.hypotheses import TestResult
 from glmmcov.inference.parallel import require_level
+from glmmcov.inference.smooths import smooth_tests
 from glmmcov.results.report import FrameOfTests, Summary
 from glmmcov.results.report.estimates import contrast_table
 
@@ -73,6 +74,8 @@ def wald_test(
     require_level(level)
     matrix, constants, words = hypotheses.read_hypothesis(design, hypothesis, value)
     test = wald_statistic(estimates.beta, uncertainty, matrix, constants, words)
+    if not constants.any() and any(smooth.key == words for smooth in design.smooths):
+        test = smooth_tests(design, estimates, uncertainty)[words]
     labels = [_in_words(row, design.fixed.names) for row in matrix]
     variances, freedom = uncertainty.variances(matrix), uncertainty.freedom(matrix)
     table = hypotheses.coefficient_table(labels, matrix @ estimates.beta, variances, freedom, level)
@@ -103,13 +106,18 @@ def term_tests(whole: Part, part: Any, kind: int | None) -> pd.DataFrame:
         matrices = {term: units[columns] for term, columns in by_term.items() if term != "Intercept"}
     else:
         matrices = term_hypotheses(design, estimates, chosen.predictors(), kind)
+    for smooth in design.smooths:  # each of their curves has a test that allows for the penalty
+        matrices.pop(smooth.term, None)
+    of_smooths = smooth_tests(design, estimates, uncertainty)
     rows = []
     for term, matrix in matrices.items():
         test = TestResult(term, np.nan, 0, np.nan, np.nan)
         if len(free := without_held(matrix, design.basis.held)):
             test = wald_statistic(estimates.beta, uncertainty, free, np.zeros(len(free)), term)
         rows.append([getattr(test, name) for name in _COLUMNS])
-    table = FrameOfTests(rows, pd.Index(list(matrices), name="term"), _COLUMNS)
+    for test in of_smooths.values():
+        rows.append([getattr(test, name) for name in _COLUMNS])
+    table = FrameOfTests(rows, pd.Index([*matrices, *of_smooths], name="term"), _COLUMNS)
     notes = []
     if partial := [term for term, matrix in matrices.items() if not is_estimable(uncertainty, matrix)]:
         notes.append(

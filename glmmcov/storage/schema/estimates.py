@@ -103,6 +103,7 @@ RECORDS = (
         Field("edf", "Its effective degrees of freedom."),
         Field("test_df", "Those of its test."),
         Field("cross_products", "X'WX over its columns."),
+        Field("level_variance", "The variance of the mean of η, which its band includes."),
     ),
     Record(
         "network",

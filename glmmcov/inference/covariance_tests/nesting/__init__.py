@@ -3,12 +3,12 @@
 from glmmcov.design import Design
 from glmmcov.inference.covariance_tests.nesting.covariances import covariances_outside
 from glmmcov.inference.covariance_tests.nesting.pair import Pair
-from glmmcov.inference.covariance_tests.nesting.predictors import held_outside, predictors_outside
+from glmmcov.inference.covariance_tests.nesting.predictors import held_outside, predictors_outside, smooths_outside
 from glmmcov.inference.covariance_tests.nesting.residuals import residual_outside
 from glmmcov.inference.covariance_tests.nesting.terms import terms_outside
 
 # From the cheapest and plainest reason to the dearest.
-_CHECKS = (predictors_outside, held_outside, terms_outside, covariances_outside, residual_outside)
+_CHECKS = (smooths_outside, predictors_outside, held_outside, terms_outside, covariances_outside, residual_outside)
 
 
 def why_not_nested(smaller: Design, larger: Design) -> str | None:

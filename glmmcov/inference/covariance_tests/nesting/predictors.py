@@ -107,6 +107,15 @@ def predictors_outside(pair: Pair) -> str | None:
     return None
 
 
+def smooths_outside(pair: Pair) -> str | None:
+    """Name a smooth that the larger model lacks. Columns that span it are no substitute for its penalty."""
+    knots = {smooth.key: smooth.spline.pieces.knots for smooth in pair.larger.smooths}
+    for smooth in pair.smaller.smooths:
+        if not np.array_equal(knots.get(smooth.key, []), smooth.spline.pieces.knots):
+            return f"the larger lacks {smooth.key} with the knots that it has in the smaller"
+    return None
+
+
 def _submodel_outside(pair: Pair, role: str) -> list[str]:
     smaller, larger = pair.smaller, pair.larger
     if not (_submodel(smaller, role) or _submodel(larger, role)):
