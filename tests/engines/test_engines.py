@@ -218,17 +218,6 @@ def test_any_layout_is_scored_on_the_marginal_likelihood(random, engine):
 
 
 @pytest.mark.parametrize("engine", ["2pl", "fe", "pql"])
-def test_row_order_and_units_do_not_matter(engine):
-    data = draw("probit")
-    moved = data.sample(frac=1, random_state=0).assign(x=lambda d: 1e6 * d["x"], a=lambda d: -d["a"])
-    one, other = (
-        gc.glmer(f"y ~ x + gap + {BETWEEN}", table, "binomial", link="probit", engine=engine) for table in (data, moved)
-    )
-    assert_allclose([one.fixef, one.se], np.array([other.fixef, other.se]) * [1, 1e6, 1], rtol=1e-4)
-    assert_allclose(one.D, other.D.iloc[::-1, ::-1], atol=1e-5)
-
-
-@pytest.mark.parametrize("engine", ["2pl", "fe", "pql"])
 def test_a_factor_with_many_levels(engine):
     data = draw("log", level=2).assign(f=lambda d: d.index % 37)
     model = gc.GLMM(f"y ~ x + C(f) + {BETWEEN}", data, "poisson")

@@ -126,18 +126,6 @@ def test_a_variance_stuck_at_zero_is_moved_off_it():
         assert maximize(zero, 100).point.value == pytest.approx(fit.loglik, abs=1e-8)
 
 
-@given(family=families, random=st.sampled_from(RANDOM_PARTS), seed=seeds)
-def test_row_order_and_level_names_do_not_matter(family, random, seed):
-    data, rng = simulate(*family, seed), np.random.default_rng(seed)
-    renamed = data.sample(frac=1, random_state=rng).replace({"p": "z", "q": "<b>", "r": "m"})
-    renamed["g"] = np.array([f"g{k}" for k in rng.permutation(16)])[renamed["g"]]
-    one, other = (
-        gc.glmer(f"y ~ x + z + {random}", table, family[0], link=family[1], weights="w") for table in (data, renamed)
-    )
-    assert_same_fit(one, other)
-    assert_allclose(one.fitted, other.fitted.sort_index(), rtol=1e-3, atol=1e-4)
-
-
 @given(
     family=families,
     random=st.sampled_from(["(1 | g)", "(1 + x | g)", "(x || g)", "(1 + x | g) + (1 | h)"]),

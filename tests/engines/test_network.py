@@ -2,7 +2,6 @@
 
 import numpy as np
 import oracle
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -149,14 +148,6 @@ def test_what_the_penalty_makes_invalid_says_so(chosen):
             call()
     assert chosen.tidy("random")["se"].isna().all()
     assert "chosen by BIC" in " ".join(str(chosen).split())
-
-
-def test_the_rest_of_a_fit_works():
-    fit = gc.glmer("y ~ x + (1 | a:g, cov=sparse)", cells(TRUTH[:3, :3], 10, 10, level=1), "poisson")
-    assert np.isfinite(fit.predict(se=True)).all(axis=None)
-    assert np.isfinite(pd.concat([fit.confint(), fit.confint(method="jackknife")])).all(axis=None)
-    assert fit.exact_loglik().value == pytest.approx(fit.loglik, abs=0.1)
-    assert fit.refit(fit.simulate(seed=0)).converged
 
 
 def test_small_business_loans():

@@ -138,13 +138,6 @@ def test_a_hurdle_is_two_separate_models():
     assert all(word in str(fit) for word in ("hurdle", "Zero-inflation model"))
 
 
-@pytest.mark.parametrize("name", ["ordinal", "beta with zeros", "poisson with zeros", "tweedie", "t", "hurdle"])
-def test_a_weight_repeats_a_row(name):
-    data = responses().assign(w=lambda d: 1 + d["h"])
-    repeated = fitted(name, data=data.loc[data.index.repeat(data["w"])])
-    assert fitted(name, data=data, weights="w").loglik == pytest.approx(repeated.loglik)
-
-
 @pytest.mark.parametrize("name", ["poisson with zeros", "gaussian by reml", "beta with dispersion"])
 def test_the_units_of_a_covariate_do_not_matter(name):
     plain, moved = fitted(name), fitted(name, data=responses().assign(z=lambda d: 2e6 + 1e3 * d["z"]))

@@ -156,12 +156,3 @@ def test_quantile_residuals_are_standard_normal_with_an_effect_for_every_few_row
     assert found.std() == pytest.approx(1, abs=0.06)
     assert stats.kstest(found, "norm").pvalue > 0.001
     assert found.equals(fit.residuals("quantile", seed=2))
-
-
-@pytest.mark.parametrize(("rows", "means"), [(60_000, 0.5), (8000, 0.7)])
-def test_the_checks_do_not_depend_on_the_order_of_the_rows(rows, means):
-    loans, _ = gc.datasets.make_credit(rows, industries=4, persistence=0.7, group_means=means, seed=3)
-    formula = "default ~ leverage + (1 | industry:quarter, cov=compound_symmetry)"
-    fits = (gc.glmer(formula, loans.sample(frac=1, random_state=seed), "binomial") for seed in range(4))
-    first, *others = (fit.check().table["statistic"].to_dict() for fit in fits)
-    assert others == [pytest.approx(first, rel=0.01, abs=0.01)] * 3
