@@ -104,14 +104,15 @@ def _row_sums(
     to_log_sigma = family.search_basis
 
     def on_chunk(chunk: Chunk) -> _RowSums:
-        assert chunk.submatrices is not None
+        matrix = chunk.matrix_of("disp")  # its columns, and then its offset
         residuals = root[: chunk.n_narrow].T @ chunk.dense_x  # X̃, as (columns, rows)
         if chunk.sparse_x is not None:
             residuals += (chunk.sparse_x @ root[chunk.n_narrow :]).T
         residuals -= chunk.random_part(effects_of_x)
-        weighted = residuals * chunk.own(family).information(chunk.weights, np.zeros(len(chunk.y)))
+        precisions = chunk.weights / family.for_rows({"disp": matrix}).modelled("disp") ** 2
+        weighted = residuals * precisions
 
-        changes = 2 * to_log_sigma.T @ chunk.submatrices["disp"][:-1]  # each A, as (steps, rows)
+        changes = 2 * to_log_sigma.T @ matrix[:-1]  # each A, as (steps, rows)
         variances = (changes * (covariance @ changes)).sum(axis=0)
         pulls = [chunk.cell_sums(chunk.times_features(weighted * change)) for change in changes]
         return _RowSums(
