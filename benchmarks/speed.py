@@ -182,8 +182,7 @@ def kernels():
     paths = {path: partial(_kernels.using, path) for path in reversed(_kernels.AVAILABLE)}
     passes = {"Reading X once": lambda: [np.dot(beta, chunk.dense_x) for chunk in rows.chunks]}
     for path, context in paths.items():
-        passes[f"A pass, {path}"] = within(context, partial(one_pass, products=False))
-        passes[f"With X'WX, {path}"] = within(context, one_pass)
+        passes[f"A pass, {path}"] = within(context, one_pass)
     relative(passes, 5)
     relative({f"credit, {path}": within(context, credit) for path, context in paths.items()})
     relative({f"credit, {n} thread(s)": within(partial(threadpool_limits, n), credit) for n in (2, 1)}, 7)

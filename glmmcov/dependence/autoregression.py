@@ -6,7 +6,7 @@ gives Wu ~ N(0, I) for a banded triangle W, so K⁻¹ = W'W and all work is line
 
 import numbers
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -250,11 +250,11 @@ class AutoregressionAt(DependenceAt):
         all_times = np.union1d(fitted_times, positions)
         is_fitted = np.isin(all_times, fitted_times)
         new = np.flatnonzero(~is_fitted)
-        new_rows = replace(self.model, times=all_times).at(self.searched).precision[new]
-        root = _root_in_time(new_rows[:, new].toarray())
-        to_fitted = new_rows[:, np.flatnonzero(is_fitted)].tocsc()
-        adjacent = np.flatnonzero(np.diff(to_fitted.indptr))
-        regression = -root @ (root.T @ to_fitted[:, adjacent].toarray())
+        extended = _over_times(self.model.order, self.model.on_grid, all_times.astype(float).tobytes())
+        linked, new_rows = _rows_of_precision(extended.at(self.searched), new)
+        root = _root_in_time(new_rows[:, ~is_fitted[linked]])
+        adjacent = np.searchsorted(fitted_times, all_times[linked[is_fitted[linked]]])
+        regression = -root @ (root.T @ new_rows[:, is_fitted[linked]])
 
         place = np.searchsorted(all_times, positions)
         known = np.flatnonzero(is_fitted[place])
@@ -267,6 +267,24 @@ class AutoregressionAt(DependenceAt):
         whole_root = np.zeros((len(positions), len(positions)))
         whole_root[np.ix_(unknown, unknown)] = root[np.ix_(rank, rank)]
         return Extension(weights, whole_root)
+
+
+@lru_cache(maxsize=4)
+def _over_times(order: int, on_grid: bool, times: bytes) -> Autoregression:
+    """Return one autoregression for all the draws of a forecast's parameters, so that its pattern is found once."""
+    return Autoregression(order, np.frombuffer(times), on_grid)
+
+
+def _rows_of_precision(chain: DependenceAt, periods: IntArray) -> tuple[IntArray, FloatArray]:
+    """Return the periods to which K⁻¹ links some rising ones, themselves included, and their rows of it over those."""
+    earlier, later = chain.model.pattern
+    rows = np.append(earlier, later)
+    columns = np.append(later, earlier)
+    is_wanted = np.isin(rows, periods)
+    linked, places = np.unique(columns[is_wanted], return_inverse=True)
+    matrix = np.zeros((len(periods), len(linked)))
+    matrix[np.searchsorted(periods, rows[is_wanted]), places] = np.tile(chain.entries, 2)[is_wanted]
+    return linked, matrix
 
 
 def _are_whole(times: FloatArray) -> bool:

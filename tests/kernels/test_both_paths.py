@@ -78,7 +78,7 @@ def test_passes_agree_on_every_instruction_set(path, family):
             with using(own):
                 found[own] = [
                     *(expand(*at, depth) for depth in DerivativeLevel),
-                    expand(*at, DerivativeLevel.JOINT, scoring=True, products=False),
+                    expand(*at, DerivativeLevel.JOINT, scoring=True),
                     determinant_curvature(*at, variance, coefficients[::-1]),
                     passes.expansions(nodes, 2),
                     passes.weighted_scores(nodes, np.full((rows.n_cells, 3), 1 / 3)),

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from glmmcov._arrays import FloatArray, IntArray, flat
-from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.tangents import Sheet, Sparsity, Tangents
+from glmmcov.likelihood.effects.term_layout import TermLayout
 from glmmcov.likelihood.linalg.batched import symmetrised
 
 # Central differences with this step lose about equally little to rounding and to curvature.

@@ -14,9 +14,9 @@ from glmmcov.cov.spatial import without_effect
 from glmmcov.dependence.autoregression import Autoregression, AutoregressionAt, Inflation
 from glmmcov.dependence.base import DependenceAt
 from glmmcov.dependence.independence import INDEPENDENT
-from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.chart import Chart, Slopes
 from glmmcov.likelihood.effects.tangents import Tangents
+from glmmcov.likelihood.effects.term_layout import TermLayout
 from glmmcov.likelihood.linalg.batched import eigh, product
 
 # A standard deviation below this share of the noise counts as zero: its variance adds 1e-8 of the noise's.

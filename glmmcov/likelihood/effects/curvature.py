@@ -6,11 +6,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, batches
-from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.covariance import Covariance, factor_changes, spans
 from glmmcov.likelihood.effects.dense_terms import TermSet
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.effects.tangents import Tangents
+from glmmcov.likelihood.effects.term_layout import TermLayout
 from glmmcov.likelihood.linalg.batched import symmetrised
 
 #: Up to this many parameters of a term may cost a factorization each. An unstructured D of three rows has as many.

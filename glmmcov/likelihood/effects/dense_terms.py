@@ -8,8 +8,8 @@ import numpy as np
 
 from glmmcov._arrays import FloatArray
 from glmmcov.dependence.base import DependenceAt
-from glmmcov.likelihood.effects.cells import TermLayout
 from glmmcov.likelihood.effects.factorization import CANCELLED
+from glmmcov.likelihood.effects.term_layout import TermLayout
 from glmmcov.likelihood.linalg.batched import PositiveDefinite, product
 
 

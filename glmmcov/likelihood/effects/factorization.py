@@ -247,8 +247,8 @@ class Factorization(ABC):
 
     def _spherical(self, vectors: FloatArray) -> FloatArray:
         """Return ΣΛ' times one or several vectors."""
-        columns = vectors[:, None] if vectors.ndim == 1 else vectors
-        return self._solve(self._times_root_transposed(columns)).reshape(vectors.shape)
+        right = self._times_root_transposed(vectors)
+        return self._solve(right[:, None] if right.ndim == 1 else right).reshape(vectors.shape)
 
     def times_s(self, vectors: FloatArray) -> FloatArray:
         """Return S times one or several vectors."""

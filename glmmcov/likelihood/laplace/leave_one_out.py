@@ -16,6 +16,8 @@ from glmmcov.likelihood.rows.expansion import CrossProducts
 from glmmcov.likelihood.rows.predictors import partials_at
 
 UNIDENTIFIED = "Some fixed effects rest on a single replicate, so the jackknife cannot leave that one out."
+# A direction of β that keeps less than this share of its information keeps only rounding error.
+_NOTHING_LEFT = 1e-9
 
 
 class _ClusterSums(NamedTuple):
@@ -35,8 +37,11 @@ def models_without(
     variance
         The cells' conditional variances, if the model has a tilt.
     """
-    problem, sums, position = model.problem, model.sums, model.position
-    count, p = int(cluster_of_cell.max()) + 1, problem.n_fixed
+    problem = model.problem
+    sums = model.sums
+    position = model.position
+    count = int(cluster_of_cell.max()) + 1
+    p = problem.n_fixed
     coefficients = problem.layout.coefficients(position.effects)
 
     def on_chunk(chunk: Chunk) -> _ClusterSums:
@@ -44,17 +49,20 @@ def models_without(
         first = partials(0)
         weights = -(partials.expected(0, 0) if problem.scoring else partials(0, 0))
         cluster = chunk.spread(cluster_of_cell)
-        scores, products = np.zeros((count, p)), np.zeros((count, p, p))
+        scores = np.zeros((count, p))
+        products = np.zeros((count, p, p))
         for code in np.unique(cluster):
             rows = cluster == code
             x = chunk.dense_x[:, rows]
-            scores[code], products[code] = x @ first[rows], (x * weights[rows]) @ x.T
+            scores[code] = x @ first[rows]
+            products[code] = (x * weights[rows]) @ x.T
         return _ClusterSums(scores, products)
 
     found = problem.rows.sum(on_chunk)
     for cluster in range(count):
-        in_use, fixed = cluster_of_cell != cluster, sums.weights.fixed - found.products[cluster]
-        if p and linalg.eigvalsh(fixed, sums.weights.fixed)[0] < 1e-9:
+        in_use = cluster_of_cell != cluster
+        fixed = sums.weights.fixed - found.products[cluster]
+        if p and linalg.eigvalsh(fixed, sums.weights.fixed)[0] < _NOTHING_LEFT:
             raise ModelError(UNIDENTIFIED)
         mixed = sums.weights.mixed * np.repeat(in_use, problem.layout.n_features)[:, None]
         weights = CrossProducts(sums.weights.cells * in_use[:, None, None], mixed, fixed)

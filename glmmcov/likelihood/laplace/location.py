@@ -27,7 +27,8 @@ def reported_family(basis: Basis, family: Family, beta: FloatArray) -> Family:
 
 def reported_model(model: WorkingModel) -> WorkingModel:
     """Return a pass as it is under `reported_family`, which changes none of its sums."""
-    basis, position = model.problem.design.basis, model.position
+    basis = model.problem.design.basis
+    position = model.position
     if not basis.has_location:
         return model
     return replace(model, position=position._replace(beta=basis.from_user(basis.to_user(position.beta))))

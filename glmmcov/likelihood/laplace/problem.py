@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -27,19 +27,35 @@ from glmmcov.likelihood.rows.expansion import DerivativeLevel, Sums, expand
 from glmmcov.likelihood.rows.passes import ChunkedRows, PartitionedRows, Passes
 from glmmcov.likelihood.rows.sums import CellSums
 
+# From this many rows in a cell, a pass costs far more than the algebra on its sums. It is a rough timing.
+_ROWS_IN_LARGE_CELL = 20
+# The family's guess at a typical mean depends on the number of rows, but hardly beyond this many.
+_ENOUGH_ROWS = 10_000
+# Where η must stay positive, a step of this share of its typical value is safe, and still not small.
+_SHARE_OF_ETA = 0.3
+
+
+class _Analysis(NamedTuple):
+    """A solver, and all that it depends on."""
+
+    inputs: tuple[Any, ...]
+    solver: Solver
+
+
 # The summary opens the problem again, and a refit has the same terms. So the last design with several terms keeps its
 # analysis for as long as the first of them lives.
-_last: weakref.WeakKeyDictionary[Term, tuple[Any, Solver]] = weakref.WeakKeyDictionary()
+_last: weakref.WeakKeyDictionary[Term, _Analysis] = weakref.WeakKeyDictionary()
 
 
-def _analysed(design: Design) -> tuple[Any, ...]:
+def _inputs(design: Design) -> tuple[Any, ...]:
     """Return all that a solver depends on, without keeping it alive."""
     return design.solver, design.tally and weakref.ref(design.tally), *map(weakref.ref, design.terms)
 
 
 def _known(design: Design) -> Solver | None:
-    analysed, solver = _last.get(design.terms[0], (None, None)) if design.terms else (None, None)
-    return solver if analysed == _analysed(design) else None
+    """Return a design's solver, if it is the last that was kept."""
+    analysis = _last.get(design.terms[0]) if design.terms else None
+    return analysis.solver if analysis and analysis.inputs == _inputs(design) else None
 
 
 def prepared(design: Design, split_by: IntArray | None = None) -> Solver:
@@ -49,7 +65,7 @@ def prepared(design: Design, split_by: IntArray | None = None) -> Solver:
     solver = solver_for(Layout(design, split_by), design.solver)
     if split_by is None and len(design.terms) > 1:
         _last.clear()
-        _last[design.terms[0]] = _analysed(design), solver
+        _last[design.terms[0]] = _Analysis(_inputs(design), solver)
     return solver
 
 
@@ -93,11 +109,14 @@ class Problem:
         scoring: bool = False,
         like: "Problem | None" = None,
     ) -> None:
-        self.design, self.scoring, self.n_fixed, self.threads = design, scoring, design.basis.size, threads
+        self.design = design
+        self.threads = threads
+        self.scoring = scoring
+        self.n_fixed = design.basis.size
         self.solver: Solver = like.solver if like else prepared(design, split_by)
         self.layout: Layout = self.solver.layout
         #: Whether a pass costs far more than the algebra on its sums, which then describe the likelihood well.
-        self.has_large_cells = design.n_rows >= 20 * self.layout.n_cells
+        self.has_large_cells = design.n_rows >= _ROWS_IN_LARGE_CELL * self.layout.n_cells
         self._rows: Passes | None = like.rows if like else None
         self._lender: Problem | None = None
         self.has_smooths = design.basis.n_smooths > 0
@@ -123,24 +142,21 @@ class Problem:
     @property
     def rows(self) -> Passes:
         """The rows, which in memory take as much as a dense X. They are built when first used."""
-        design, layout = self.design, self.layout
-        if self._rows is None and self._lender is not None:
-            self._rows = self._lender.rows
-        elif self._rows is None and design.partitions:
-            self._rows = PartitionedRows(design, layout)
-        elif self._rows is None:
-            design.require_rows("This")
-            rows = RowBlock(
-                design.response,
-                design.fixed,
-                design.offset,
-                layout.cell_of_row,
-                layout.feature_values,
-                design.submatrices,
-            )
-            chunks = make_chunks(rows, design.basis, layout.features, self.threads, layout.predictors)
-            self._rows = ChunkedRows(chunks, layout.n_cells, self.threads)
+        if self._rows is None:
+            self._rows = self._built_rows() if self._lender is None else self._lender.rows
         return self._rows
+
+    def _built_rows(self) -> Passes:
+        design = self.design
+        layout = self.layout
+        if design.partitions:
+            return PartitionedRows(design, layout)
+        design.require_rows("This")
+        rows = RowBlock(
+            design.response, design.fixed, design.offset, layout.cell_of_row, layout.feature_values, design.submatrices
+        )
+        chunks = make_chunks(rows, design.basis, layout.features, self.threads, layout.predictors)
+        return ChunkedRows(chunks, layout.n_cells, self.threads)
 
     def without_rows(self) -> "Problem":
         """Return a copy that is light to keep, and builds its chunks again only if it must make a pass."""
@@ -158,7 +174,7 @@ class Problem:
     def typical_mean(self) -> float:
         """A mean response inside the link's domain."""
         totals = self.design.totals
-        ones = np.ones(min(totals.n_rows, 10_000))
+        ones = np.ones(min(totals.n_rows, _ENOUGH_ROWS))
         return self.design.family.typical_mean(ones * totals.events / totals.weight, ones)
 
     def restructured(self, design: Design) -> "Problem":
@@ -177,7 +193,8 @@ class Problem:
 
     def _weighted(self, scoring: bool) -> "Problem":
         other = copy.copy(self)
-        other.scoring, other._rows = scoring, self.rows
+        other.scoring = scoring
+        other._rows = self.rows
         return other
 
     @cached_property
@@ -192,15 +209,21 @@ class Problem:
 
     def separated_cells(self, members: Matrix | None = None) -> BoolArray:
         """Return which cells, or which sets of them as (sets, cells), have no events, or no trials without one."""
-        events, rows = self._cell_totals[0], self.layout.rows_in_cell
-        events, rows = (events, rows) if members is None else (members @ events, members @ rows)
-        return (events == 0) | ((events == rows) & (self.design.response.trials is not None))
+        events = self._cell_totals[0]
+        rows = self.layout.rows_in_cell
+        if members is not None:
+            events = members @ events
+            rows = members @ rows
+        has_trials = self.design.response.trials is not None
+        return (events == 0) | ((events == rows) & has_trials)
 
     def natural_unit(self, family: Family) -> float:
         """Return a change in η that is neither large nor small: 1, unless η has the response's units."""
-        if family.link.has_units and not family.link.positive:
+        if family.link.positive:
+            return _SHARE_OF_ETA * float(family.link.predictor(np.array(self.typical_mean)))
+        if family.link.has_units:  # the standard deviation of a row of the mean weight
             return family.sigma / float(np.sqrt(self.design.totals.weight / self.design.n_rows))
-        return 0.3 * float(family.link.predictor(np.array(self.typical_mean))) if family.link.positive else 1.0
+        return 1.0
 
     def feature_units(self, family: Family) -> FloatArray:
         """Return `natural_unit` for each feature. Only the first predictor can have the response's units."""
@@ -220,16 +243,15 @@ class Problem:
 
     def informations(self, sums: Sums) -> list[FloatArray]:
         """Return, for each term, roughly the diagonal of A."""
-        f = self.layout.n_features
-        weights = sums.weights.cells[:, np.arange(f), np.arange(f)].ravel()
+        weights = np.diagonal(sums.weights.cells, axis1=1, axis2=2).ravel()
         return [term.squares @ weights for term in self.layout.terms]
 
     def noise(self, sums: Sums) -> list[float]:
         """Return, for each term, the standard error that an effect would typically have on its own."""
-        return [
-            float(np.mean(weights[weights > 0]) ** -0.5) if weights.any() else 1.0
-            for weights in self.informations(sums)
-        ]
+        noises = []
+        for information in self.informations(sums):
+            noises.append(float(np.mean(information[information > 0]) ** -0.5) if information.any() else 1.0)
+        return noises
 
     def covariances(self, factors: Sequence[FloatArray], sums: Sums, like: Sequence[Any] = ()) -> list[Covariance]:
         """Return the covariances nearest to internal factors, with the K of some terms' estimates."""
@@ -239,15 +261,17 @@ class Problem:
 
     def isotropic(self, sd: float | Sequence[float], sums: Sums) -> list[Covariance]:
         """Return covariances of sd² I to start from. `identity` replaces a structure that cannot start there."""
-        terms = [t if t.structure.starts_at_identity else replace(t, structure=identity) for t in self.layout.terms]
-        parts = zip(terms, np.broadcast_to(sd, len(terms)), self.noise(sums), strict=True)
-        return [Covariance.from_factor(term, scale * np.eye(term.size), noise) for term, scale, noise in parts]
+        covariances = []
+        sds = np.broadcast_to(sd, len(self.layout.terms))
+        for term, of_term, noise in zip(self.layout.terms, sds, self.noise(sums), strict=True):
+            starting = term if term.structure.starts_at_identity else replace(term, structure=identity)
+            covariances.append(Covariance.from_factor(starting, of_term * np.eye(term.size), noise))
+        return covariances
 
     def factors_from_user(self, factors: Sequence[FloatArray]) -> list[FloatArray]:
         """Return each term's Λ in the internal basis."""
-        return [
-            linalg.solve_triangular(term.basis, factor) for term, factor in zip(self.layout.terms, factors, strict=True)
-        ]
+        pairs = zip(self.layout.terms, factors, strict=True)
+        return [linalg.solve_triangular(term.basis, factor) for term, factor in pairs]
 
     def effects_from_user(self, modes: Sequence[FloatArray]) -> FloatArray:
         """Return u, given each term's (replicates, effects) in the user's units."""
@@ -263,5 +287,6 @@ class Problem:
         found = []
         for term, blocks in zip(self.layout.terms, variances, strict=True):
             basis = term.basis_by_parts
-            found.append(np.sqrt(np.maximum(np.vecdot(product(basis, blocks), basis), 0)).reshape(-1, term.size))
+            diagonal = np.vecdot(product(basis, blocks), basis)  # of RSR'
+            found.append(np.sqrt(np.maximum(diagonal, 0)).reshape(-1, term.size))
         return found

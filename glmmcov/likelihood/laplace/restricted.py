@@ -140,10 +140,14 @@ class IntegratedPoint(LaplacePoint):
             gradient[self.slices.family] += (of_weights + of_score @ self.shift) @ self.searched.slopes
         return gradient
 
+    @cached_property
+    def _profiled(self) -> ProfiledGaussian:
+        return self.working.with_beta_profiled()
+
     def _working_hessian(self, exact: bool) -> FloatArray:
         """Return the working model's Hessian, with zeros for the family's parameters."""
         working = self.working
-        profiled = working.with_beta_profiled()
+        profiled = self._profiled.reparametrised(self.covariances)
         # b follows the mode, which the tilt does not move.
         of_mode = self._untilted.reparametrised(self.covariances).cross_curvature()
         cross = of_mode if self.reml else np.where(working.integrated[:, None], of_mode, working.cross_curvature())

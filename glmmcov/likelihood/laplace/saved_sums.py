@@ -39,15 +39,25 @@ class SavedPass:
     @classmethod
     def of(cls, model: WorkingModel) -> "SavedPass":
         """Return the record of a model."""
-        sums, to_user = model.sums, _bases(model.problem.layout, inverse=True)
-        by_effect = to_user @ model.cross, to_user @ model.effect_score
-        position = model.position.beta, model.problem.effects_to_user(model.position.effects)
-        weights = sums.weights.cells, sums.weights.fixed
-        return cls(sums.loglik, sums.magnitude, *weights, sums.score, *by_effect, *position, model.tilt)
+        sums = model.sums
+        to_user = _bases(model.problem.layout, inverse=True)
+        return cls(
+            loglik=sums.loglik,
+            magnitude=sums.magnitude,
+            cell_weights=sums.weights.cells,
+            fixed_weights=sums.weights.fixed,
+            fixed_score=sums.score,
+            cross=to_user @ model.cross,
+            effect_score=to_user @ model.effect_score,
+            beta=model.position.beta,
+            modes=model.problem.effects_to_user(model.position.effects),
+            tilt=model.tilt,
+        )
 
     def model(self, problem: Problem) -> WorkingModel:
         """Return the working model, on a design with one representative row for each cell."""
-        cells, effects = problem.layout.row_of_cell, problem.effects_from_user(self.modes)
+        cells = problem.layout.row_of_cell
+        effects = problem.effects_from_user(self.modes)
         weights = CrossProducts(self.cell_weights[cells], np.zeros((0, 0)), self.fixed_weights)
         sums = Sums(DerivativeLevel.JOINT, self.loglik, self.magnitude, np.zeros(0), weights, self.fixed_score)
         tilt = self.tilt and (self.tilt[0], self.tilt[1][cells])
@@ -56,6 +66,8 @@ class SavedPass:
 
 @dataclass(frozen=True, eq=False)
 class _RestoredModel(WorkingModel):
+    """A working model whose sums over the effects come from a `SavedPass`, and not from sums by cell."""
+
     saved: Any = None
 
     @cached_property

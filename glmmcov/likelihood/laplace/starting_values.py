@@ -24,6 +24,14 @@ from glmmcov.likelihood.rows.sums import Maxima
 
 # A plain GLM on this many rows gives the start, where there are several times more.
 _SAMPLE_ROWS = 30_000
+_SAMPLE_STEPS = 30
+# A sample's β has failed if it leaves the rows this many times the log-density that a fair one would.
+_FAR_WORSE = 100
+# Where the effects' standard deviation starts, in natural units. It is a rule of thumb.
+_FIRST_SD = 0.7
+# The Newton steps in a family's parameters, which stop sooner once they would gain less than the figure that follows.
+_FAMILY_STEPS = 3
+_NEGLIGIBLE_GAIN = 2
 # The most that a step of the start changes any row's value of a family's parameter, on the search's scale.
 _LONGEST_CHANGE = 1.0
 # Where effects on the log odds of a zero or on the log of a dispersion start. They are weakly determined.
@@ -39,7 +47,7 @@ def plain_start(problem: Problem) -> tuple[Family, WorkingModel]:
     for beta in (_from_sample(problem, family, level), level) if sampled else (level,):
         model = WorkingModel.at(problem, family, Coefficients.without_effects(beta, problem))
         # An outlier that the sample missed can make its β far worse than none.
-        is_fair = beta is level or model.sums.magnitude < 100 * design.n_rows * (1 + problem.typical_mean)
+        is_fair = beta is level or model.sums.magnitude < _FAR_WORSE * design.n_rows * (1 + problem.typical_mean)
         if np.isfinite(model.sums.loglik) and is_fair:
             return family, model
     raise DataError(
@@ -55,15 +63,16 @@ def joint_start(
 
     It was made before the last guess at any parameter of the family. The factorization is the last that was needed.
     """
-    given, problem = problem, problem.for_steps()
+    given = problem
+    problem = given.for_steps()
     family, model = plain_start(problem)
     unit = problem.natural_unit(family)
-    spreads = [_FURTHER_SD if term.effects.predictor else 0.7 * unit for term in problem.design.terms]
+    spreads = [_FURTHER_SD if term.effects.predictor else _FIRST_SD * unit for term in problem.design.terms]
     covariances = problem.isotropic(spreads, model.sums)
     # Closer than this is wasted, since the variances are still wrong.
     point = pirls_joint(family, covariances, model, max(1.0, problem.layout.n_effects / 4), depth)
-    noises = problem.noise(point.model.sums)
-    point = point.reparametrised([replace(c, noise=noise) for c, noise in zip(covariances, noises, strict=True)])
+    with_noise = zip(covariances, problem.noise(point.model.sums), strict=True)
+    point = point.reparametrised([replace(covariance, noise=noise) for covariance, noise in with_noise])
     if point.uses_start_structure:
         point = point.em_warm_start().restructured()
         # Start again from no effects: those found may lie outside a D of low rank.
@@ -80,8 +89,8 @@ def joint_start(
 def plain_glm(problem: Problem) -> WorkingPoint:
     """Return the fit with no random effects."""
     family, model = plain_start(problem)
-    none = problem.isotropic(0.0, model.sums)
-    return pirls_joint(family, none, model, enough=1e-6)
+    no_variance = problem.isotropic(0.0, model.sums)
+    return pirls_joint(family, no_variance, model, enough=1e-6)
 
 
 def _level_start(problem: Problem) -> FloatArray:
@@ -120,17 +129,21 @@ def _from_sample(problem: Problem, family: Family, level: FloatArray) -> FloatAr
     """Return a GLM's β on evenly spaced rows, with a light ridge in case they happen to be separated."""
     rows = problem.rows.sample(problem.design.n_rows // _SAMPLE_ROWS)
     ridge = 1 / problem.natural_unit(family) ** 2
-    best, best_value, step = level, -np.inf, np.zeros_like(level)
-    for _ in range(30):
+    best = level
+    best_value = -np.inf
+    step = np.zeros_like(level)
+    for _ in range(_SAMPLE_STEPS):
         beta = best + step
         sums = expand(rows, family, beta, np.zeros((1, 1)), DerivativeLevel.JOINT)
         value = sums.loglik - ridge * (beta - level) @ (beta - level) / 2
         if not value > best_value:
             step = step / 4
             continue
-        best, best_value, gradient = beta, value, sums.score - ridge * (beta - level)
+        best = beta
+        best_value = value
+        gradient = sums.score - ridge * (beta - level)
         step = cholesky_solve(ridged_cholesky(sums.weights.fixed + ridge * np.eye(len(beta))), gradient)
-        if step @ gradient < 1:
+        if step @ gradient < 1:  # it is within the sample's own standard error
             break
     return best
 
@@ -158,25 +171,32 @@ def _refined(problem: Problem, family: Family, position: Coefficients) -> Family
 
     More would be worse: the effects' modes fit the rows too well, and take a dispersion towards zero.
     """
-    at, best = (position.beta, problem.layout.coefficients(position.effects)), SearchedFamily.of(family)
-    here, radius = family_curvature(problem.rows, family, *at), 1.0
-    for _ in range(3):
+    coefficients = problem.layout.coefficients(position.effects)
+    best = SearchedFamily.of(family)
+    here = family_curvature(problem.rows, family, position.beta, coefficients)
+    radius = 1.0
+    for _ in range(_FAMILY_STEPS):
         slopes = best.slopes
         if not np.isfinite(here.hessian).all():
             break
         model = QuadraticModel(here.gradient @ slopes, slopes.T @ here.hessian @ slopes, best.scales)
-        if model.decrement < 2:
+        if model.decrement < _NEGLIGIBLE_GAIN:
             break
         step = model.step(radius, 1.0)[0]
         # A step that is short for most rows can be long for a small level, whose own dispersion it would collapse.
         trial = best.moved(step / max(_largest_change(problem, best, step) / _LONGEST_CHANGE, 1.0))
-        there = family_curvature(problem.rows, trial.family, *at)
-        best, here, radius = (trial, there, radius) if there.loglik > here.loglik else (best, here, radius / 4)
+        there = family_curvature(problem.rows, trial.family, position.beta, coefficients)
+        if there.loglik > here.loglik:
+            best = trial
+            here = there
+        else:
+            radius /= 4
     return best.family
 
 
 def _largest_change(problem: Problem, searched: SearchedFamily, step: FloatArray) -> float:
     if not problem.design.submodels:  # the trust region bounds it
         return 0.0
-    family, change = searched.family, (searched.basis @ step)[:, None]
+    family = searched.family
+    change = (searched.basis @ step)[:, None]
     return float(problem.rows.sum(lambda chunk: Maxima(family.largest_changes(change, chunk.submatrices))).values[0])

@@ -189,14 +189,13 @@ class _ProductSums(NamedTuple):
     wide: sparse.csr_array | None = None
 
     @classmethod
-    def of(cls, chunk: Chunk, weights: Term, n_cells: int, products: bool = True) -> "_ProductSums":
+    def of(cls, chunk: Chunk, weights: Term, n_cells: int) -> "_ProductSums":
         def kinds(column: int) -> FloatArray:
             return predictors.times_features(chunk, partial(weights, column), 1)
 
         cells = feature_sums(chunk, weights, 2)
         mixed = predictors.mixed_sums(chunk, kinds, n_cells)
-        n_narrow = mixed.dense_x.shape[-1]
-        narrow = predictors.fixed_products(chunk, weights) if products else np.zeros((n_narrow, n_narrow))
+        narrow = predictors.fixed_products(chunk, weights)
         if chunk.sparse_x is None:
             return cls(cells, mixed, narrow)
         return cls(cells, mixed, narrow, *predictors.wide_products(chunk, weights))
@@ -224,15 +223,13 @@ class ChunkSums(NamedTuple):
     pearson: float = np.nan
 
     @classmethod
-    def of(
-        cls, chunk: Chunk, derivatives: Term, depth: DerivativeLevel, n_cells: int, products: bool = True
-    ) -> "ChunkSums":
+    def of(cls, chunk: Chunk, derivatives: Term, depth: DerivativeLevel, n_cells: int) -> "ChunkSums":
         """Return the share, given each row's log-density and its derivatives in η."""
         if _has_loops(chunk):
             stacked = np.empty((1 + _order_for(depth), len(chunk.y)))
             for order, row in enumerate(stacked):
                 row[:] = derivatives(*[0] * order)
-            return cls.fused(chunk, stacked, depth, products)
+            return cls.fused(chunk, stacked, depth)
 
         value = derivatives()
         loglik = value.sum()
@@ -242,7 +239,7 @@ class ChunkSums(NamedTuple):
         if depth == DerivativeLevel.EFFECTS:
             return cls(loglik, magnitude, cell_score, _ProductSums(feature_sums(chunk, negated, 2)))
 
-        weights = _ProductSums.of(chunk, negated, n_cells, products)
+        weights = _ProductSums.of(chunk, negated, n_cells)
         score = predictors.fixed_sums(chunk, derivatives)
         if depth == DerivativeLevel.JOINT:
             return cls(loglik, magnitude, cell_score, weights, score)
@@ -256,9 +253,7 @@ class ChunkSums(NamedTuple):
         return cls(loglik, magnitude, cell_score, weights, score, feature_sums(chunk, negated, 3), cubic_mixed)
 
     @classmethod
-    def fused(
-        cls, chunk: Chunk, source: Any, depth: DerivativeLevel, products: bool = True, pearson: bool = False
-    ) -> "ChunkSums":
+    def fused(cls, chunk: Chunk, source: Any, depth: DerivativeLevel, pearson: bool = False) -> "ChunkSums":
         """Return the share from one compiled sweep, given the rows' derivatives or what `_source` returns."""
         n_cells = len(chunk.starts)
         n_columns = chunk.n_narrow
@@ -275,7 +270,7 @@ class ChunkSums(NamedTuple):
         if depth == DerivativeLevel.GRADIENT:
             cubic = np.empty((n_cells, size, size, size))
             cubic_mixed = np.empty((n_cells, size * (size + 1) // 2, n_columns))
-        out = (cell_score, cells, score, mixed, fixed if products else None, cubic, cubic_mixed)
+        out = (cell_score, cells, score, mixed, fixed, cubic, cubic_mixed)
         loops = compiled_for(n_columns)
         loglik, magnitude, chi_square = loops.expand(chunk.for_loops, source, None, None, pearson, out)
 
@@ -329,23 +324,22 @@ def expand(
     coefficients: FloatArray,
     depth: DerivativeLevel,
     scoring: bool = False,
-    products: bool = True,
 ) -> Sums:
     """Return the expansion at the given β and cell coefficients.
 
-    With `scoring`, w is its expectation. Without `products`, the narrow columns' X'WX is left at zero.
+    With `scoring`, w is its expectation.
     """
     needs_family_sums = depth == DerivativeLevel.GRADIENT and bool(family.parameters)
 
     def through_numpy(chunk: Chunk, partials: Partials) -> ChunkSums:
         if not scoring:
-            return ChunkSums.of(chunk, partials, depth, rows.n_cells, products)
+            return ChunkSums.of(chunk, partials, depth, rows.n_cells)
         expected = predictors.remembered(partials.expected)
 
         def derivatives(*places: int) -> FloatArray:
             return expected(*places) if len(places) == 2 else partials(*places)
 
-        sums = ChunkSums.of(chunk, derivatives, depth, rows.n_cells, products)
+        sums = ChunkSums.of(chunk, derivatives, depth, rows.n_cells)
         return sums._replace(pearson=np.sum(partials(0) ** 2 / np.maximum(-expected(0, 0), _LEAST_WEIGHT)))
 
     def on_chunk(chunk: Chunk) -> ChunkSums:
@@ -353,7 +347,7 @@ def expand(
         # The compiled loop knows w only as it is observed.
         if density and (density.canonical or not scoring):
             source = _source(chunk, density, beta, coefficients)
-            sums = ChunkSums.fused(chunk, source, depth, products, pearson=scoring)
+            sums = ChunkSums.fused(chunk, source, depth, pearson=scoring)
             if not needs_family_sums:
                 return sums
             partials = partials_at(chunk, family, beta, coefficients, 2)
