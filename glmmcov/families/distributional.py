@@ -135,6 +135,12 @@ class Distributional(Family):
         roles = [None if regression is None else regression.role for regression in self._runs]
         return dict(zip(roles, parts, strict=True))
 
+    @property
+    def parameter_roles(self) -> list[str | None]:
+        """For each parameter, the role of the regression that it is a coefficient of, or None."""
+        runs = self._split(np.zeros(len(self.parameters)))
+        return [role for role, run in runs.items() for _ in run]
+
     def with_parameters(self, values: FloatArray) -> Self:
         """Return the family at other values of `parameters`."""
         parts = self._split(values)

@@ -134,7 +134,8 @@ MODELS = {
 
 @pytest.mark.filterwarnings("ignore::glmmcov.GlmmcovWarning")
 @pytest.mark.parametrize("name", MODELS)
-def test_gradients_and_hessians_equal_differences(name):
+def test_gradients_and_hessians_equal_differences(name, monkeypatch):
+    monkeypatch.setattr("glmmcov.likelihood.laplace.objective.FEWEST_ROWS", 0)
     formula, family, options = MODELS[name]
     fit = gc.glmer(formula, DATA[DATA["g"] < 7], family, max_iterations=2, **options)
     with open_problem(fit._design) as problem:

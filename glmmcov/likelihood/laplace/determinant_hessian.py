@@ -8,7 +8,7 @@ from glmmcov.likelihood.effects import curvature
 from glmmcov.likelihood.laplace.through_weights import through_weights
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import product
-from glmmcov.likelihood.rows.expansion import determinant_curvature
+from glmmcov.likelihood.rows.expansion import CrossProducts, determinant_curvature
 
 # Effects times coefficients, up to which the modes' slopes in β are held whole. They then take 160 MB.
 _MOST_HELD = 20_000_000
@@ -26,14 +26,15 @@ class DeterminantHessian:
     ----------
     bend
         The second derivatives in β and the cells' γ with S held, which come from the weights' own curvature.
+        If they are given, no pass is made.
     """
 
-    def __init__(self, working: WorkingPoint, family: Family) -> None:
+    def __init__(self, working: WorkingPoint, family: Family, bend: CrossProducts | None = None) -> None:
         model = working.model
         coefficients = working.layout.coefficients
         self.working = working
         self.n_fixed = len(model.position.beta)
-        self.bend = determinant_curvature(
+        self.bend = bend or determinant_curvature(
             model.problem.rows,
             family,
             model.position.beta,

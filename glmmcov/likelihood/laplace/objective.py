@@ -12,6 +12,7 @@ from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.determinant_hessian import DeterminantHessian
+from glmmcov.likelihood.laplace.joined import FEWEST_ROWS, Joined
 from glmmcov.likelihood.laplace.pirls import Modes, pirls
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
@@ -178,6 +179,8 @@ class LaplacePoint(Objective):
         """Return this point with other parameters for the same D."""
         point = super().reparametrised(covariances)
         point.working = self.working.reparametrised(covariances)
+        if point is not self:
+            vars(point).pop("joined", None)
         return point
 
     @property
@@ -228,23 +231,37 @@ class LaplacePoint(Objective):
         parts.append(summing(cluster_of_cell, n_clusters) @ self._family_scores())
         return np.column_stack(parts)
 
-    def _with_beta(self, of_theta: FloatArray) -> FloatArray:
-        """Return the working model's Hessian in β and θ, given its block for θ."""
-        cross = self.working.cross_curvature()
-        # This runs at every step, and `np.block` is slower.
-        return np.vstack([np.hstack([-self.working.beta_information, cross]), np.hstack([cross.T, of_theta])])
+    @cached_property
+    def joined(self) -> Joined | None:
+        """The working model with the coefficients of the zeros and the dispersion, where that saves passes."""
+        problem = self.problem
+        if self.modes.sums.regressions is None or problem.design.n_rows < FEWEST_ROWS:
+            return None
+        return None if self.integrated(problem).any() else Joined(self.working, self.searched)
 
-    def _with_family(self, hessian: FloatArray, central: bool) -> FloatArray:
+    def _placed(self, hessian: FloatArray, joined: Joined | None) -> tuple[FloatArray, list[int]]:
+        """Return a Hessian in β and θ, or in a joined β and θ, among all the parameters, and the places it lacks."""
+        places = np.arange(self.slices.size)
+        of_family = places[self.slices.family]
+        is_joined = joined.is_joined if joined else np.zeros(len(of_family), dtype=bool)
+        of_theta = places[self.n_fixed : self.slices.family.start]
+        known = np.concatenate([places[: self.n_fixed], of_family[is_joined], of_theta])
+        out = np.zeros((len(places), len(places)))
+        out[np.ix_(known, known)] = hessian
+        return out, list(of_family[~is_joined])
+
+    def _with_family(self, hessian: FloatArray, central: bool, joined: Joined | None = None) -> FloatArray:
         """Add the rows and columns of the family's parameters, from differences or, if they are many, one pass."""
-        out = np.zeros((self.slices.size, self.slices.size))
-        out[: len(hessian), : len(hessian)] = hessian
-        at = self.slices.family
+        if not len(self.searched.scales):
+            return hessian
+        out, lacking = self._placed(hessian, joined)
         most_differenced = 1 if self.problem.has_large_cells else _FEW_OF_FAMILY
-        if not central and len(self.searched.scales) > most_differenced:
+        if lacking and not central and len(self.searched.scales) > most_differenced:
+            at = self.slices.family
             out[at] = self._family_rows()
             out[:, at] = out[at].T.copy()
             return out
-        for place in range(at.start, at.stop):
+        for place in lacking:
             out[place] = self.hessian_column(place, central)
             out[:, place] = out[place]
         return out
@@ -268,16 +285,26 @@ class LaplacePoint(Objective):
     @cached_property
     def approx_hessian(self) -> FloatArray:
         """The working model's Hessian, which is close when the cells are large."""
-        return self._with_family(self._with_beta(self.working.approx_hessian), central=False)
+        working = self.joined.working if self.joined else self.working
+        return self._with_family(_with_beta(working, working.approx_hessian), False, self.joined)
 
     @cached_property
     def hessian(self) -> FloatArray:
         """The exact Hessian, for the price of one more pass."""
-        hessian = self._with_beta(self.working.mode_curvature.block + self.working.chart_curvature())
+        joined = self.joined
+        working = joined.working if joined else self.working
+        hessian = _with_beta(working, working.mode_curvature.block + working.chart_curvature())
         if self.covariances:
-            hessian += self._determinant_hessian()
-        return self.with_differences(self._with_family(symmetrised(hessian) / 2, central=True))
+            hessian += joined.determinant_hessian() if joined else self._determinant_hessian()
+        return self.with_differences(self._with_family(symmetrised(hessian) / 2, True, joined))
 
     def _determinant_hessian(self) -> FloatArray:
         """Return what the determinant adds to the Hessian in β and θ."""
         return DeterminantHessian(self.working, self.family).matrix()
+
+
+def _with_beta(working: WorkingPoint, of_theta: FloatArray) -> FloatArray:
+    """Return a working model's Hessian in β and θ, given its block for θ."""
+    cross = working.cross_curvature()
+    # This runs at every step, and `np.block` is slower.
+    return np.vstack([np.hstack([-working.beta_information, cross]), np.hstack([cross.T, of_theta])])

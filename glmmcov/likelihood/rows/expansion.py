@@ -21,6 +21,7 @@ from glmmcov.families.partials import Partials
 from glmmcov.likelihood.linalg.batched import product, summing
 from glmmcov.likelihood.rows import predictors
 from glmmcov.likelihood.rows.chunks import Chunk
+from glmmcov.likelihood.rows.family_curvature import RegressionProducts, are_coefficients
 from glmmcov.likelihood.rows.mixed_sums import MixedSums
 from glmmcov.likelihood.rows.passes import Passes
 from glmmcov.likelihood.rows.predictors import Term, feature_sums, partials_at
@@ -134,6 +135,8 @@ class Sums:
         The derivatives in the family's parameters, if it has any and the pass is for a gradient.
     pearson
         Σ s²/w, under Fisher scoring.
+    regressions
+        Beside `grad_family`, the cross-products under w for any models of the zeros and the dispersion.
     """
 
     depth: DerivativeLevel
@@ -145,6 +148,7 @@ class Sums:
     cubic: Any = None
     grad_family: FamilySums | None = None
     pearson: float = np.nan
+    regressions: RegressionProducts | None = None
 
     def family_scores(self, grad_weights: FloatArray, grad_score: FloatArray, direct: bool = True) -> FloatArray:
         """Return the gradient in the family's parameters, as (cells, parameters), given those in Σ wφφ' and Σ sφ."""
@@ -221,6 +225,7 @@ class ChunkSums(NamedTuple):
     cubic_mixed: MixedSums | None = None
     grad_family: FamilySums | None = None
     pearson: float = np.nan
+    regressions: RegressionProducts | None = None
 
     @classmethod
     def of(cls, chunk: Chunk, derivatives: Term, depth: DerivativeLevel, n_cells: int) -> "ChunkSums":
@@ -295,6 +300,7 @@ class ChunkSums(NamedTuple):
             cubic=cubic,
             grad_family=self.grad_family,
             pearson=float(self.pearson),
+            regressions=self.regressions,
         )
 
 
@@ -330,6 +336,7 @@ def expand(
     With `scoring`, w is its expectation.
     """
     needs_family_sums = depth == DerivativeLevel.GRADIENT and bool(family.parameters)
+    needs_regressions = needs_family_sums and are_coefficients(family).any()
 
     def through_numpy(chunk: Chunk, partials: Partials) -> ChunkSums:
         if not scoring:
@@ -354,6 +361,9 @@ def expand(
         else:
             partials = partials_at(chunk, family, beta, coefficients, _order_for(depth))
             sums = through_numpy(chunk, partials)
+        if needs_regressions:
+            weights = predictors.remembered(lambda *pair: -partials(*pair))
+            sums = sums._replace(regressions=RegressionProducts.of(chunk, family, weights))
         return sums._replace(grad_family=FamilySums.of(chunk, family, partials)) if needs_family_sums else sums
 
     return rows.sum(on_chunk).total(depth)
@@ -389,12 +399,31 @@ def determinant_curvature(
         if density := fused_density(chunk, family):
             return through_loops(chunk, density)
         partials = partials_at(chunk, family, beta, coefficients, 4)
-        return _ProductSums.of(chunk, bending_weights(chunk, partials, variance, shift), rows.n_cells)
+        return _ProductSums.of(chunk, _bending_weights(chunk, partials, variance, shift), rows.n_cells)
 
     return rows.sum(on_chunk).total()
 
 
-def bending_weights(chunk: Chunk, partials: Partials, variance: FloatArray, shift: FloatArray) -> Term:
+class _JointProducts(NamedTuple):
+    narrow: _ProductSums
+    regressions: RegressionProducts
+
+
+def joint_determinant_curvature(
+    rows: Passes, family: Family, beta: FloatArray, coefficients: FloatArray, variance: FloatArray, shift: FloatArray
+) -> tuple[CrossProducts, RegressionProducts]:
+    """Return `determinant_curvature`, and the same for the columns of the models of the zeros and the dispersion."""
+
+    def on_chunk(chunk: Chunk) -> _JointProducts:
+        weights = _bending_weights(chunk, partials_at(chunk, family, beta, coefficients, 4), variance, shift)
+        narrow = _ProductSums.of(chunk, weights, rows.n_cells)
+        return _JointProducts(narrow, RegressionProducts.of(chunk, family, weights))
+
+    narrow, regressions = rows.sum(on_chunk)
+    return narrow.total(), regressions
+
+
+def _bending_weights(chunk: Chunk, partials: Partials, variance: FloatArray, shift: FloatArray) -> Term:
     """Return the weights of `determinant_curvature`. The third and fourth of `partials` are −w' and −w''."""
     covariances = predictors.quadratic_forms(chunk, variance)
     shifts = predictors.random_parts(chunk, shift)
