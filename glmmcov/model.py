@@ -31,9 +31,9 @@ class GLMM:
         Of pandas, polars, pyarrow or Dask, or a dict of columns. It is never changed. Rows with a
         missing value in any column that the model uses are left out.
     family : str or Family
-        "gaussian", "t", "gamma", "inverse_gaussian", "tweedie", "beta", "binomial", "betabinomial",
-        "ordinal", "poisson", "nbinom1", "negative_binomial" (or "nbinom2"), "truncated_poisson",
-        "truncated_nbinom1" or "truncated_nbinom2".
+        "gaussian", "t", "gamma", "inverse_gaussian", "tweedie", "beta", "ordbeta", "binomial",
+        "betabinomial", "ordinal", "multinomial", "poisson", "nbinom1", "negative_binomial" (or "nbinom2"),
+        "truncated_poisson", "truncated_nbinom1" or "truncated_nbinom2".
     link : str, optional
         By default the family's usual link.
     weights : str or array, optional
@@ -42,10 +42,10 @@ class GLMM:
     offset : str or array, optional
         Added to the linear predictor, with any `offset()` in the formula.
     ziformula : str, optional
-        Fixed effects for the log odds of an extra zero, such as "~ 1" or "~ x". With a family that has
+        A model for the log odds of an extra zero, such as "~ 1" or "~ x + (1 | g)". With a family that has
         no zeros of its own, this is a hurdle model.
     dispformula : str, optional
-        Fixed effects for the logarithm of the family's σ, θ or φ.
+        A model for the logarithm of the family's σ, θ or φ, or of an ordinal response's latent scale.
     residual : str, optional
         For a Gaussian model, residuals that are correlated within groups, such as "us(visit | subject)". The
         structures are `us`, `cs`, `ar1`, `toep` and `diag` over times, and `exp(x + y | g)` and `mat` over coordinates.

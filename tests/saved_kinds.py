@@ -66,6 +66,9 @@ KINDS = {
     3: {
         "two-serial": ("y ~ x + (1 | year, serial=ar(2)) + (1 | firm, serial=ar1)", "gaussian", {}),
         "smooths": (f"{TRIALS} ~ f + s(x, k=5, by=f) + s(year, bs='cc', k=4) + (1 | firm)", "binomial", {}),
+        "outcomes": ("f ~ x + (1 | year, serial=ar1)", "multinomial", {}),
+        "random-zeros": ("zeros ~ x + (1 | year)", "poisson", {"ziformula": "~ x + (1 | firm)"}),
+        "ordinal-scale": ("rank ~ x + (1 | year)", "ordinal", {"dispformula": "~ f"}),
         **{name: (f"{TRIALS} ~ x + (1 | firm, across={code})", "binomial", {}) for name, code in ACROSS.items()},
     },
 }

@@ -459,7 +459,8 @@ class _Checker:
             self.array("sigma's slopes", spread.log_sigma, len(spread.covariance), finite=False)
 
     def saved_pass(self, own: SavedPass) -> None:
-        p, cells, features, terms = self.design.basis.size, self.n_cells, self.n_features, self.design.terms
+        p, cells, terms = self.design.basis.size, self.n_cells, self.design.terms
+        features = self.n_features * max(len(self.design.predictors_with_effects), 1)
         self.array("the cells' weights", own.cell_weights, cells, features, features)
         self.array("beta's weights", own.fixed_weights, p, p)
         self.array("the cross-products", own.cross, self.n_effects, p)

@@ -174,3 +174,27 @@ def test_every_mixed_derivative_equals_differences(name):
             for others in {tuple(sorted(index)) for index in np.ndindex(*[len(eta)] * order)}:
                 change = (above(*others) - below(*others)) / 2e-4
                 assert_allclose(here(place, *others), change, atol=2e-4 * (1 + np.abs(change).max()))
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [("poisson", {"ziformula": "~ x"}), ("nbinom2", {"ziformula": "~ x + (1 | g)", "dispformula": "~ 1"})],
+)
+def test_joining_the_coefficients_changes_no_result(family, options, monkeypatch):
+    apart = gc.glmer("zeros ~ x + (1 | g)", DATA, family, **options).tidy("random")
+    monkeypatch.setattr("glmmcov.likelihood.laplace.objective.FEWEST_ROWS", 0)
+    monkeypatch.setattr("glmmcov.likelihood.laplace.driver.suits_sums", lambda point: True)
+    joined = gc.glmer("zeros ~ x + (1 | g)", DATA, family, **options).tidy("random")
+    assert_allclose(joined.select_dtypes(float), apart.select_dtypes(float), rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize("random", ["(1 | half)", "(1 + x | half)"])
+def test_leverages_by_cell_equal_those_by_row(random, monkeypatch):
+    fit = gc.glmer(f"outcome ~ x + {random}", DATA.assign(half=DATA["g"] % 4), "multinomial", max_iterations=20)
+    with open_problem(fit._design) as problem:
+        plain = laplace_point(problem, fit._estimates)
+        gradients = []
+        for strip in (7, 10**6):
+            monkeypatch.setattr("glmmcov.likelihood.rows.leverages._STRIP", strip)
+            gradients.append(RestrictedPoint.at(plain).gradient)
+    assert_allclose(*gradients, atol=1e-9)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from real_data import shared
 from scipy import special
 
 import glmmcov as gc
@@ -152,3 +153,14 @@ def test_a_random_share_of_zeros_is_drawn():
     risk = fit.portfolio(book, draws=3000, seed=2)
     assert_allclose([risk.expected_loss, risk.losses.std()], [totals.mean(), totals.std()], rtol=0.08)
     assert_allclose(fit.forecast(book, 2).marginal, fit.predict(book, "marginal").iloc[0], rtol=1e-6)
+
+
+def test_frye_jacobs_follows_altmans_bonds_better_than_a_constant():
+    bonds = shared("altman_pd_lgd.csv.gz")
+    rates = bonds["default_pct"] / 100
+    observed = bonds["lgd_mean_pct"] / 100
+    variance = special.ndtri(rates).var()
+    expected = np.average(observed, weights=rates)
+    curve = gc.frye_jacobs(expected, default_rate=rates.mean(), correlation=variance / (1 + variance))
+    assert np.corrcoef(curve(rates), observed)[0, 1] > 0.7
+    assert np.mean((curve(rates) - observed) ** 2) < 0.8 * observed.var(ddof=0)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._kernels import compiled_for
 from glmmcov._threads import on_threads
 from glmmcov.design.matrices.basis import Basis
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix
@@ -221,6 +222,8 @@ class Chunk:
 
     def fixed_products(self, weights: FloatArray) -> FloatArray:
         """Return X'WX over the narrow columns."""
+        if self.n_narrow and (loops := compiled_for(self.n_narrow)):
+            return self._compiled_products(loops, weights)
         if not weights.min() >= 0:  # some are negative or NaN, and have no root
             return np.dot(self.dense_x * weights, self.dense_x.T)
         # X'WX = A'A for A = √W X, and of such a product BLAS computes only one triangle.
@@ -230,6 +233,15 @@ class Chunk:
             strip = slice(start, start + _STRIP)
             scaled = self.dense_x[:, strip] * roots[strip]
             total += np.dot(scaled, scaled.T)
+        return total
+
+    def _compiled_products(self, loops: Any, weights: FloatArray) -> FloatArray:
+        """Return X'WX from the loop that expands a log-density, to which all the rows are one cell."""
+        derivatives = np.zeros((3, len(weights)))
+        derivatives[2] -= weights
+        total = np.zeros((self.n_narrow, self.n_narrow))
+        out = (None, np.empty((1, 1, 1)), None, np.empty((1, 1, self.n_narrow)), total, None, None)
+        loops.expand((self.dense_x, None, None, np.zeros(1, dtype=np.int64)), derivatives, None, None, False, out)
         return total
 
     def fixed_sums(self, values: FloatArray) -> FloatArray:
