@@ -1,8 +1,29 @@
 """The meaningful cells that are refused. docs/limits.md gives the reason for each."""
 
+from combinations.kinds import KINDS
+
+_SAMPLED = ("dist=t", "qmc", "mcem")
+_EXTRA_VARIATION = ("betabinomial", "zi binomial")
+_CORRELATED_WITH_A_TERM = [kind.name for kind in KINDS if kind.random and "residual" in kind.options]
+
+
+def _has_no_sampled_likelihood(kind):
+    """Say whether a kind's integral is no product over independent blocks. A linear model's needs no sampling."""
+    is_one_block = "serial=" in kind.random or "across=" in kind.random or "smooths" not in kind.lacks
+    return is_one_block and "linearity" in kind.lacks
+
+
 # The names of the kinds, by the name of the use that refuses them.
 HOLES = {
-    "exact_loglik": ("smooth", "smooth+serial+reml", "smooth+zi", "smooth+ordinal", "smooth+multinomial"),
+    "exact_loglik": [kind.name for kind in KINDS if _has_no_sampled_likelihood(kind) and not kind.loaded],
+    "ci profile": _SAMPLED,
+    "ci small_sample": ("sparse", "dist=t"),
+    "test_D zero": _CORRELATED_WITH_A_TERM,
+    "test_D diagonal": ("residual+term",),
+    "ci bootstrap": ("weights+nbinom2",),
+    "study": ("weights+nbinom2",),
+    "backtest": _EXTRA_VARIATION,
+    "asset_correlation": _EXTRA_VARIATION,
 }
 
 

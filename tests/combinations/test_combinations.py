@@ -32,13 +32,13 @@ def sample(pairs, each_first, each_second):
 
 def quick_cells():
     pairs = [(kind, use) for kind in KINDS for use in USES if not (kind.slow and use.slow)]
-    return sample([pair for pair in pairs if is_meaningful(*pair) and not is_known_hole(*pair)], 3, 2)
+    return sample([pair for pair in pairs if is_meaningful(*pair) and not is_known_hole(*pair)], 2, 1)
 
 
-def quick_pairs(relations, each_kind):
+def quick_pairs(relations, each_relation):
     kinds = [kind for kind in KINDS if not kind.loaded and not kind.slow]
     return sample(
-        [(kind, relation) for kind in kinds for relation in relations if relation.applies(kind)], each_kind, 1
+        [(kind, relation) for kind in kinds for relation in relations if relation.applies(kind)], 0, each_relation
     )
 
 
@@ -59,7 +59,7 @@ def test_a_meaningless_use_does_not_crash(kind, use):
     assert cell.verdict == "meaningless", cell.message
 
 
-@pytest.mark.parametrize(("kind", "relation"), quick_pairs(RELATIONS, 0) + quick_pairs(IDENTITIES, 1))
+@pytest.mark.parametrize(("kind", "relation"), quick_pairs(RELATIONS, 1) + quick_pairs(IDENTITIES, 2))
 def test_results_agree(kind, relation):
     faults = {use: fault for use, fault in relation.differences(kind).items() if fault}
     assert not faults

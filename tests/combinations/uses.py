@@ -117,9 +117,9 @@ def expected_loss(**options):
     )
 
 
-def forecast(case, **options):
+def forecast(case, periods=2, **options):
     return case.fit.forecast(
-        case.book, 2, count=cohort_sizes(case), draws=200, periods_per_year=1, **case.event, **options
+        case.book, periods, count=cohort_sizes(case), draws=200, periods_per_year=1, **case.event, **options
     )
 
 
@@ -206,7 +206,8 @@ USES = [
     Use("portfolio frye_jacobs", expected_loss(lgd=gc.frye_jacobs(0.45)), CREDIT),
     Use("provision", lambda case: forecast(case).provision([1, 2, 3]), CREDIT),
     Use("forecast", lambda case: forecast(case).table, ("events",)),
-    Use("forecast cumulative", lambda case: forecast(case).cumulative, ("events",), whole),
+    # Beyond one period, a serial forecast is by simulation.
+    Use("forecast cumulative", lambda case: forecast(case, 1).cumulative, ("events",), whole),
     Use("forecast robust", lambda case: forecast(case, uncertainty="robust").table, ("events",), slow=True),
     Use(
         "backtest",
