@@ -140,7 +140,7 @@ USES = [
     Use("r2", lambda case: case.fit.r2(), ("one scale",), whole),
     Use("exact_loglik", lambda case: case.fit.exact_loglik(256).value, ("rows",)),
     Use("smooths", lambda case: case.fit.smooths, ("smooths",), in_order("edf", "statistic")),
-    Use("curves", lambda case: case.fit.curves(), ("smooths",), lambda table: table.loc["s(v)"]),
+    Use("curves", lambda case: case.fit.curves(), ("smooths",), lambda table: table.filter(like="s(v)", axis=0)),
     # Intervals and tests of the coefficients
     Use("ci wald", lambda case: case.fit.confint()),
     Use("ci small_sample", lambda case: case.fit.confint(method="small_sample"), numbers=row_of("z")),

@@ -245,3 +245,11 @@ def test_each_outcome_has_a_curve_of_its_own():
     for key, truth in zip(fit.smooths.index, np.log(odds.T[1:]), strict=True):
         curve = fit.curves({"x": data["x"]}).loc[key]
         assert np.abs((curve["estimate"] - truth + truth.mean()) / curve["se"]).max() < 3.5
+
+
+def test_the_check_tells_when_small_clusters_flatten_a_curve():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.random(4000), "borrower": np.arange(4000) // 4})
+    data["y"] = rng.binomial(1, expit(2 * np.cos(6 * data["x"]) + rng.normal(0, 1.5, 1000)[data["borrower"]]))
+    finding = gc.glmer("y ~ s(x) + (1 | borrower)", data, "binomial").check().table.loc["laplace"]
+    assert not finding["passed"] and "the curve of s(x) wrong" in finding["finding"]

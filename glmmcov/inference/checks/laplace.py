@@ -106,6 +106,12 @@ def _errors(subject: Subject, fitted: WorkingPoint, exact: WorkingPoint) -> list
         sizes = np.abs(ours - theirs) / np.sqrt(np.maximum(np.diag(subject.estimates.vcov), 1e-300))
         worst = int(np.argmax(sizes))
         words = f"{design.fixed.names[worst]} {ours[worst]:.3g} instead of about {theirs[worst]:.3g}"
+        for smooth in design.smooths:
+            if worst in design.coefficients_of(smooth):  # one of its coefficients would tell a reader nothing
+                words = (
+                    f"the curve of {smooth.key} wrong by {sizes[worst]:.1f} standard errors (a spline such as "
+                    f"ns({smooth.covariate.name}, df=4) suffers less, and can be fitted by quadrature)"
+                )
         found.append(_Error(float(sizes[worst]), words))
     return found
 
