@@ -147,11 +147,7 @@ class Series:
         """
         if self.later:
             assert self.times is not None
-            fitted = _autoregression(self.order, self.times.tobytes()).at(np.arctanh([self.rho, *self.later]))
-            assert isinstance(fitted, AutoregressionAt)
-            scales = fitted.bands[0]
-            of_rows = np.array([np.roll(scales, -lag) for lag in range(len(fitted.bands))])
-            return fitted.bands / of_rows, scales**-2
+            return _longer_filter(self.times.tobytes(), (self.rho, *self.later))
         # One lag has a closed form for any gaps, which is several times quicker.
         gaps = np.ones(self.values.shape[1] - 1) if self.times is None else np.diff(self.times)
         links = self.rho**gaps
@@ -176,9 +172,11 @@ class Series:
 
         columns = np.arange(width)
         rows = np.arange(n_bands * width)[:, None] + columns
-        banded = np.moveaxis(strips[:, :, rows, columns], 2, 0).reshape(len(rows), -1)
-        factor = linalg.cholesky_banded(banded, lower=True)
-        strips[:, :, rows, columns] = np.moveaxis(factor.reshape(len(rows), n_series, periods, width), 0, 2)
+        banded = strips[:, :, rows, columns].transpose(2, 0, 1, 3).reshape(len(rows), -1)
+        factor, failed = linalg.lapack.dpbtrf(banded, lower=1)
+        if failed or not np.isfinite(factor[0]).all():
+            raise np.linalg.LinAlgError("The covariance of the innovations is not positive definite.")
+        strips[:, :, rows, columns] = factor.reshape(len(rows), n_series, periods, width).transpose(1, 2, 0, 3)
         return factor, strips
 
     def _whitened(self, weights: FloatArray, factor: FloatArray, strips: FloatArray) -> FloatArray:
@@ -276,6 +274,17 @@ class Series:
 def _autoregression(order: int, times: bytes) -> Autoregression:
     """Return one for all the steps of a search, so that its pattern is found only once."""
     return Autoregression(order).at_times(np.frombuffer(times))
+
+
+@lru_cache(maxsize=8)  # the differences of a search move D's multiple from each set of partial autocorrelations
+def _longer_filter(times: bytes, partial: tuple[float, ...]) -> tuple[FloatArray, FloatArray]:
+    """Return `Series._filter` for more than one lag."""
+    fitted = _autoregression(len(partial), times).at(np.arctanh(partial))
+    assert isinstance(fitted, AutoregressionAt)
+    n_bands, periods = fitted.bands.shape
+    scales = fitted.bands[0]
+    row_of_entry = (np.arange(n_bands)[:, None] + np.arange(periods)) % periods
+    return fitted.bands / scales[row_of_entry], scales**-2
 
 
 def _nearest_peak(

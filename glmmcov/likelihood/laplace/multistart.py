@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
 from itertools import islice
 from typing import TypeVar
 
@@ -29,6 +30,9 @@ _CLIMB_TOLERANCE = 1e-5
 _CLIMB_STEPS = 60
 # Its first leg, with each K held, stops at a tenth.
 _FIRST_LEG_TOLERANCE = 1e-4
+# K is held only if its parameters' errors are below this, half a natural step. One that is less well known can have a
+# second maximum of its own.
+_WELL_KNOWN = 0.25
 # The least upward curvature that the search would take for a saddle.
 _LEAST_RISE = 1e-4
 # From the usual start of 0.3, these reach correlations of ±0.6 and ±0.96.
@@ -83,11 +87,12 @@ def other_maxima(point: Working, slack: float = 0.0) -> list[Working]:
             with suppress(np.linalg.LinAlgError):
                 climb_from(start)
         is_singular = any(_is_singular(covariance) for covariance in point.covariances)
+        knows_k_well = cache(partial(_knows_k_well, point))  # most models have no restart to ask it for
         for count, covariances in enumerate(islice(restart_points(point), _affordable_starts(point))):
             if count >= _FIRST_STARTS and not (found or is_singular):
                 break
             with suppress(np.linalg.LinAlgError):
-                if any(covariance.differenced.any() for covariance in covariances):
+                if knows_k_well():
                     climb_in_two_legs(covariances)
                 else:
                     climb_from(point.at(covariances))
@@ -97,6 +102,16 @@ def other_maxima(point: Working, slack: float = 0.0) -> list[Working]:
 
 def _is_new(height: float, known: Sequence[float]) -> bool:
     return all(abs(height - other) > SAME_HEIGHT for other in known)
+
+
+def _knows_k_well(point: WorkingPoint) -> bool:
+    """Return whether a maximum has parameters of K, and the data pin them all down."""
+    is_of_k = np.concatenate([covariance.differenced for covariance in point.covariances])
+    if not is_of_k.any():
+        return False
+    information = -point.approx_hessian * np.outer(point.scales, point.scales)
+    variances = np.diag(np.linalg.pinv(information, hermitian=True)) * point.scales**2
+    return bool((np.abs(variances[is_of_k]) < _WELL_KNOWN**2).all()) and not point.on_boundary[is_of_k].any()
 
 
 def _with_k_held(covariances: Sequence[Covariance], is_held: bool) -> list[Covariance]:
