@@ -12,10 +12,22 @@ from glmmcov._arrays import FloatArray
 EARTH_RADIUS = 6371.0088
 # Beyond this many e-folds from the unit, a range is as good as zero or infinite.
 _FARTHEST = 40.0
+# Correlations to try between a point and its nearest neighbour.
+_CORRELATIONS = (0.15, 0.5, 0.8, 0.95)
+# In the logarithm of a spherical range. Its likelihood's maxima are seldom closer than two such steps.
+_SCAN_STEP = 0.08
 
 
 class Kernel(ABC):
     """A correlation that depends on two points' distance, and on some unbounded *shape* parameters."""
+
+    #: Whether one start is usually enough.
+    unimodal = True
+
+    @property
+    def scanned(self) -> tuple[float, ...]:
+        """The values of the shape's last parameter at which to look for further maxima, if it has many."""
+        return ()
 
     def distances(self, first: FloatArray, second: FloatArray) -> FloatArray:
         """Return the distances of points whose coordinates run along the last axis."""
@@ -28,6 +40,10 @@ class Kernel(ABC):
     @abstractmethod
     def reaching(self, correlation: float, distance: float) -> FloatArray:
         """Return a shape that gives a positive correlation at a distance."""
+
+    def starts(self, spacing: float) -> list[FloatArray]:
+        """Return shapes from which to search, given the usual distance between neighbours."""
+        return [self.reaching(correlation, spacing) for correlation in _CORRELATIONS]
 
     @abstractmethod
     def named(self, shape: FloatArray) -> dict[str, float]:
@@ -112,3 +128,39 @@ class ContinuousPower(Decay):
     def named(self, shape: FloatArray) -> dict[str, float]:
         """Return ρ."""
         return {"rho": float(self.correlations(shape, np.ones(1))[0])}
+
+
+class Bell(Decay):
+    """The Gaussian correlation, exp(−x²) at x = distance / range."""
+
+    def correlations(self, shape: FloatArray, distances: FloatArray) -> FloatArray:
+        """Return the correlations."""
+        x = distances / self._range_and_nu(shape)[0]
+        return np.exp(-np.minimum(x**2, 600.0))
+
+
+@dataclass(frozen=True)
+class Overlap(Decay):
+    """The spherical correlation, 1 − 1.5x + 0.5x³ at x = distance / range, and zero beyond the range.
+
+    It is the overlap of two balls. The likelihood bends wherever the range passes a distance, and so has many maxima
+    (Mardia & Watkins 1989). `span` holds the shortest and the longest range at which they are sought.
+    """
+
+    span: tuple[float, float] = (1.0, 1.0)
+
+    @property
+    def scanned(self) -> tuple[float, ...]:
+        """Ranges that rise by equal factors."""
+        shortest, longest = np.log(np.array(self.span) / self.unit)
+        return tuple(np.arange(shortest + _SCAN_STEP, longest, _SCAN_STEP).tolist())
+
+    def correlations(self, shape: FloatArray, distances: FloatArray) -> FloatArray:
+        """Return the correlations."""
+        x = np.minimum(distances / self._range_and_nu(shape)[0], 1.0)
+        return (1 - x) ** 2 * (1 + x / 2)
+
+    def reaching(self, correlation: float, distance: float) -> FloatArray:
+        """Return the shape. With x = 2 sin a, one less the correlation is sin 3a."""
+        x = 2 * np.sin(np.arcsin(1 - correlation) / 3)
+        return np.log([distance / x / self.unit])

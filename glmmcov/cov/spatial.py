@@ -10,23 +10,25 @@ import pandas as pd
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.cov.base import Structure, require_no_slopes
-from glmmcov.cov.kernels import Decay
+from glmmcov.cov.from_kernel import JITTER, KernelCorrelation, closest_shape
+from glmmcov.cov.kernels import Bell, Decay, Overlap
 from glmmcov.cov.places import coordinates, located
-from glmmcov.cov.scaled_correlation import ScaledCorrelation, cholesky_pullback
+from glmmcov.cov.scaled_correlation import ScaledCorrelation
 from glmmcov.errors import DataError, ModelError, require_choice
 
-# Each place has this share of its variance to itself, which keeps a Cholesky factor for places that coincide.
-_JITTER = 1e-10
-_STEP = 1e-5
 _BINS = 60
 # Within this of no correlation for any pair, or of a perfect one for all, the range is at an end of its scale.
 _NEGLIGIBLE = 1e-3
 _LARGEST_NU = 20
+# The distances from this many places to all the others show their spacing and extent.
+_SAMPLED_PLACES = 20
+# Beyond the places' extent a spherical likelihood is smooth, but it may still have a maximum there.
+_BEYOND_EXTENT = 2.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Spatial(ScaledCorrelation):
-    """What `Exponential` and `Matern` share. The shape is that of their kernel."""
+class Spatial(KernelCorrelation):
+    """What the structures over places share. The shape is that of their kernel."""
 
     starts_at_identity = False  # at a range of zero the likelihood is flat
     over_lone_factor = True
@@ -55,11 +57,16 @@ class Spatial(ScaledCorrelation):
         return self._at(located(self.places, levels, self.name))
 
     def _at(self, points: pd.DataFrame) -> Self:
-        values = points.to_numpy()
-        distances = self.kernel.distances(values[:, None], values[:: 1 + len(values) // 20])
+        distances = self._sampled_distances(points)
         if not distances.any():
             raise DataError(f"For {self.name}, all the levels have the same coordinates, so they show no range.")
         return replace(self, points=points, unit=float(np.median(distances[distances > 0])) / 3)
+
+    def _sampled_distances(self, points: pd.DataFrame) -> FloatArray:
+        """Return the distances from every place to a few of them, a column for each."""
+        values = points.to_numpy()
+        measure = Decay(on_sphere=self.distance == "great_circle")
+        return measure.distances(values[:, None], values[:: 1 + len(values) // _SAMPLED_PLACES])
 
     @property
     def kernel(self) -> Decay:
@@ -87,19 +94,8 @@ class Spatial(ScaledCorrelation):
     def _n_shape(self, size: int) -> int:
         return 1 + (self.nu is None)
 
-    def _by_pair(self, shape: FloatArray) -> FloatArray:
-        return (1 - _JITTER) * self.kernel.correlations(shape, self._pairs[1])
-
-    def _root(self, shape: FloatArray, size: int) -> FloatArray:
-        lower = np.eye(size)
-        # Denormal numbers would slow every product.
-        lower[self._pairs[0]] = np.maximum(self._by_pair(shape), 1e-30)
-        return np.linalg.cholesky(lower)
-
-    def _root_pullback(self, shape: FloatArray, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
-        root, steps = self._root(shape, len(gradient)), _STEP * np.eye(len(shape))
-        changes = np.array([self._by_pair(shape + step) - self._by_pair(shape - step) for step in steps])
-        return root, changes @ cholesky_pullback(root, gradient)[self._pairs[0]] / _STEP
+    def _apart(self, size: int) -> tuple[tuple[Any, ...], FloatArray]:
+        return self._pairs
 
     def _shape(self, moments: FloatArray, scales: FloatArray) -> FloatArray:
         """Return the shape of a member from some of its pairs; of any other matrix, from its correlogram."""
@@ -108,7 +104,7 @@ class Spatial(ScaledCorrelation):
         usual = self.kernel.reaching(0.4, self._spacing)
         if not used.any():
             return usual
-        distances, found = distances[used], moments[pairs][used] / scales[pairs][used] / (1 - _JITTER)
+        distances, found = distances[used], moments[pairs][used] / scales[pairs][used] / (1 - JITTER)
         if np.abs(found).max() < 1e-12:
             return self.kernel.reaching(1e-20, distances[0])
         starts = np.unique(np.geomspace(1, len(found) + 1, _BINS).astype(int).clip(max=len(found))) - 1
@@ -127,21 +123,16 @@ class Spatial(ScaledCorrelation):
 
     def _nearest(self, distances: FloatArray, found: FloatArray, weights: FloatArray) -> tuple[FloatArray, float]:
         """Return the shape that fits some correlations by least squares, and the largest gap that it leaves."""
-        from scipy import optimize
 
         def gaps(shape: FloatArray) -> FloatArray:
             return weights * (self.kernel.correlations(shape, distances) - found)
 
         reaches = np.geomspace(distances[0] / 10, 100 * distances[-1], 12)
         origin = self.kernel.reaching(0.4, 1.0)
-        start = min((origin + np.log(x) * np.eye(len(origin))[0] for x in reaches), key=lambda x: gaps(x) @ gaps(x))
-        extra = np.zeros(len(start))  # the method needs as many gaps as parameters
-        best = optimize.leastsq(lambda x: np.append(gaps(x), extra), start, ftol=1e-12, xtol=1e-12, full_output=True)
-        return best[0], float(np.abs(gaps(best[0])).max())
-
-    def shape_parameters(self, theta: FloatArray, size: int) -> dict[str, float]:
-        """Return the range, and ν if it is estimated."""
-        return self.kernel.named(self._split(theta, size)[1])
+        starts = [origin + np.log(reach) * np.eye(len(origin))[0] for reach in reaches]
+        if 0 < found[0] < 1:  # a spherical correlation has no slope to follow from a range below every distance
+            starts.append(self.kernel.reaching(found[0], distances[0]))
+        return closest_shape(gaps, min(starts, key=lambda shape: gaps(shape) @ gaps(shape)))
 
     def _extremes(self, shape: FloatArray) -> FloatArray:
         """Return the correlations of the nearest pair of distinct places, and of the farthest."""
@@ -158,7 +149,7 @@ class Spatial(ScaledCorrelation):
             return "range 0: even the nearest places are uncorrelated"
         named, units = self.kernel.named(shape), " km" if self.distance == "great_circle" else ""
         words = f"range {named['range']:.4g}{units}" + (
-            "" if self.name == "exponential" else f", nu {named.get('nu', self.nu):.3g}"
+            f", nu {named.get('nu', self.nu):.3g}" if self.name == "matern" else ""
         )
         if farthest > 0.99:
             return f"{words}. That is far beyond the places' extent, so the data put no bound on it"
@@ -167,7 +158,7 @@ class Spatial(ScaledCorrelation):
         return f"{words}. The correlation falls to 0.05 at {faded:.3g}{units}"
 
     def __repr__(self) -> str:
-        options = [] if self.name == "exponential" else [f"nu={self.nu}"]
+        options = [f"nu={self.nu}"] if self.name == "matern" else []
         options += ["hom=False"] * (not self.hom) + ["distance='great_circle'"] * (self.distance != "euclidean")
         return self.name + (f"({', '.join(options)})" if options else "")
 
@@ -215,6 +206,52 @@ class Exponential(Spatial):
         3
         """
         return self._with(places, distance, hom, 0.5)
+
+
+class Gaussian(Exponential):
+    """A correlation of exp(−(distance / range)²) between places, as nlme's `corGaus`. It is called as `exponential` is.
+
+    Attributes
+    ----------
+    places, distance, hom
+        As for `exponential`.
+    """
+
+    name = "gaussian"
+
+    @property
+    def kernel(self) -> Decay:
+        """The correlation as a function of distance."""
+        return Bell(self.unit, on_sphere=self.distance == "great_circle")
+
+
+class Spherical(Exponential):
+    """A correlation of 1 − 1.5x + 0.5x³ at x = distance / range, and of zero beyond the range, as nlme's `corSpher`.
+
+    It is called as `exponential` is.
+
+    Attributes
+    ----------
+    places, distance, hom
+        As for `exponential`.
+    """
+
+    name = "spherical"
+
+    def _at(self, points: pd.DataFrame) -> Self:
+        if len(points.columns) > 3:
+            raise ModelError(f"spherical is a correlation in up to three dimensions, not in {len(points.columns)}.")
+        return super()._at(points)
+
+    @cached_property
+    def kernel(self) -> Decay:
+        """The correlation as a function of distance, with the ranges at which its likelihood may have maxima."""
+        kernel = Overlap(self.unit, on_sphere=self.distance == "great_circle")
+        if self.points is None:
+            return kernel
+        distances = self._sampled_distances(self.points)
+        spacing = np.median(np.where(distances > 0, distances, np.inf).min(axis=0))
+        return replace(kernel, span=(float(spacing), _BEYOND_EXTENT * float(distances.max())))
 
 
 class Matern(Spatial):

@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov.cov.autocorrelation import Prediction, autocorrelations, durbin_levinson, predictions_across_gaps
 from glmmcov.cov.time_labels import positions
-from glmmcov.dependence.autocorrelation import Prediction, autocorrelations, durbin_levinson, predictions_across_gaps
 from glmmcov.dependence.base import Dependence, DependenceAt, Extension, Replicates
 from glmmcov.dependence.parameter import CORRELATION, SHARE, Parameter
 from glmmcov.dependence.windows import Windows

@@ -92,6 +92,8 @@ class Distance(Dense):
 
 def from_structure(structure: Spatial) -> Distance:
     """Return the dependence that has a spatial structure's places and kernel."""
+    if structure.name not in ("exponential", "matern"):
+        raise ModelError(f"across= takes exponential or matern. Write cov={structure.name}(places) instead.")
     if structure.places is None:
         raise ModelError(
             f"{structure.name} needs the coordinates of the levels, as in across={structure.name}(places)."

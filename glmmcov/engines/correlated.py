@@ -19,6 +19,7 @@ from glmmcov.likelihood.optimize.constraints import Constrained, held_targets, o
 from glmmcov.likelihood.optimize.estimability import estimability
 from glmmcov.likelihood.optimize.newton import OptimizeResult, maximize
 from glmmcov.likelihood.optimize.quantities import named_parameters
+from glmmcov.likelihood.optimize.scan import peaks_along, peaks_of_terms
 from glmmcov.likelihood.residuals.effects import EffectErrors, predicted_effects
 from glmmcov.likelihood.residuals.objective import CorrelatedGaussian
 from glmmcov.likelihood.residuals.start import starting_points
@@ -31,6 +32,10 @@ _NO_VARIANCE = 1e-7
 _MULTIPLES = (1.0, 2.0)
 # A natural step along a ridge moves a logarithm or a Fisher's z by more than this, unless it takes no part.
 _MOVED = 1e-5
+# In multiples of the longest distance, a range at which the correlation falls almost in a straight line.
+_FAR_BEYOND = 10
+# Steps that bring the other parameters near their best before a range is scanned.
+_STEPS_BEFORE_SCAN = 5
 
 
 def fit_correlated(engine: SearchEngine, design: Design, threads: int, reml: bool) -> Estimates:
@@ -42,7 +47,10 @@ def fit_correlated(engine: SearchEngine, design: Design, threads: int, reml: boo
     if start or held:
         at = at_values(inside.covariances, inside.searched, start, held)
         points = [CorrelatedGaussian(inside.problem, at.covariances, at.searched, reml)]  # type: ignore[arg-type]
-    outcome = _best(points, held, engine.max_iterations)
+    if not start and _has_many_maxima(design):
+        outcome = _highest_peak(Constrained(points[0], held) if held else points[0], engine.max_iterations)
+    else:
+        outcome = _best(points, held, engine.max_iterations)
     if not (start or held) and _has_no_residual(outcome.point):
         outcome = _with_residual(outcome, inside, engine.max_iterations)
     point: CorrelatedGaussian = unconstrained(outcome.point)
@@ -97,7 +105,7 @@ def _best(points: list[CorrelatedGaussian], held: Any, max_iterations: int) -> O
     """Return the best end of a search from each point; only from the first, if others are slow or needless."""
     problem, size = points[0].problem, points[0].slices.size
     work = size * (problem.data.size + 10 * len(problem.places) + 10 * points[0].variance.weights.size)
-    is_risky = bool(problem.terms) or not (problem.residual.structure.unimodal or problem.residual.kernel)
+    is_risky = bool(problem.terms) or not (problem.residual.kernel or problem.residual.structure).unimodal
     best = None
     for point in points:
         found = maximize(Constrained(point, held) if held else point, max_iterations)
@@ -107,6 +115,33 @@ def _best(points: list[CorrelatedGaussian], held: Any, max_iterations: int) -> O
             break
     assert best is not None
     return best
+
+
+def _has_many_maxima(design: Design) -> bool:
+    """Return whether some structure has a range that must be scanned."""
+    assert design.residual is not None
+    kernels = [design.residual.structure.kernel, *(term.structure.kernel for term in design.terms)]
+    return any(kernel is not None and kernel.scanned for kernel in kernels)
+
+
+def _highest_peak(first: Any, max_iterations: int) -> OptimizeResult[Any]:
+    """Return the best end of a search from each peak along the ranges. The strata are scanned one after another."""
+    residual = first.searched.residual
+    kernel = residual.structure.kernel
+
+    def climbed(starts: list[Any]) -> OptimizeResult[Any]:
+        return max((maximize(start, max_iterations) for start in starts), key=lambda end: end.point.value)
+
+    point = maximize(first, min(_STEPS_BEFORE_SCAN, max_iterations), verify=False).point
+    starts = [point]
+    if kernel is not None and kernel.scanned:
+        for last in residual.by_stratum(np.arange(residual.n_parameters))[:, residual.n_within - 1]:
+            point = climbed(starts).point if len(starts) > 1 else starts[0]
+            steps = np.array(kernel.scanned) - point.searched.theta[last]
+            starts = peaks_along(point, point.slices.family.start + last, steps)
+    best = climbed(starts)
+    others = peaks_of_terms(best.point)
+    return climbed([best.point, *others]) if others else best
 
 
 def _has_no_residual(point: CorrelatedGaussian) -> bool:
@@ -149,6 +184,14 @@ def _terms(point: CorrelatedGaussian) -> tuple[tuple[TermEstimates, ...], Effect
     return tuple(terms), errors
 
 
+def _is_far_beyond(point: CorrelatedGaussian) -> bool:
+    """Return whether some range is many times the longest distance within a group."""
+    residual = point.problem.residual
+    distances = point.problem.support.distances
+    ranges = [residual.shape(part).get("range", 0.0) for part in residual.by_stratum(point.searched.theta)]
+    return distances is not None and max(ranges) > _FAR_BEYOND * distances[-1] > 0
+
+
 def _doubts(
     point: CorrelatedGaussian, unidentified: tuple[str, ...], flat: BoolArray, lost: tuple[str, ...]
 ) -> tuple[str, ...]:
@@ -168,6 +211,12 @@ def _doubts(
             f"it can give the same covariance as {' and '.join(dict.fromkeys(others))}. Drop one of them, or choose a "
             "structure with fewer parameters, such as ar1. The fixed effects and the likelihood are still right, but "
             "the variances are arbitrary, and AIC counts too many."
+        )
+    elif _is_far_beyond(point):
+        cause = (
+            "the likelihood keeps rising as the range and the variance grow together, far beyond the groups' extent. "
+            "Differences within a group are still estimated well, but its level is not. Put a trend among the fixed "
+            "effects, or hold the range with fixed=."
         )
     elif point.problem.residual.kernel is not None:
         cause = "other values fit equally well. The correlation may hardly fall in a group, or fixed effects take it."

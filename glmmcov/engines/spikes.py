@@ -22,7 +22,7 @@ def refuse_spike(design: Design, estimates: Estimates) -> None:
         return
     cause = _in_dispersion(design, estimates)
     if design.residual and estimates.residual and not cause:
-        cause = _in_residuals(design.residual, estimates.residual.theta)
+        cause = _in_strata(design.residual, estimates.residual.theta)
     if cause:
         raise FitError(f"The likelihood has no maximum, and rises for ever as {cause}")
 
@@ -45,10 +45,18 @@ def _in_dispersion(design: Design, estimates: Estimates) -> str | None:
     )
 
 
-def _in_residuals(residual: Residual, theta: np.ndarray) -> str | None:
+def _in_strata(residual: Residual, theta: np.ndarray) -> str | None:
     if residual.kernel is not None:
         return None
-    covariance = residual.entries(theta, None).reshape(residual.size, residual.size)
+    covariances = residual.entries(theta, residual.least_support).reshape(-1, residual.size, residual.size)
+    for stratum, covariance in enumerate(covariances):
+        if cause := _in_residuals(residual, covariance):
+            strata = residual.strata
+            return f"{cause} That is where {strata.name} is {strata.labels[stratum]}." if strata else cause
+    return None
+
+
+def _in_residuals(residual: Residual, covariance: np.ndarray) -> str | None:
     sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     if (constant := sd < _COLLAPSED * sd.max()).any():
         return (

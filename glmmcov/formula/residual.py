@@ -10,7 +10,8 @@ from glmmcov.formula.tree import Piece, RandomTerm
 _OPTIONS = {
     "us": (),
     **dict.fromkeys(("cs", "ar1", "toep", "diag"), ("hom",)),
-    "exp": ("hom", "distance"),
+    "arma": ("p", "q", "hom"),
+    **dict.fromkeys(("exp", "sph", "gau"), ("hom", "distance")),
     "mat": ("nu", "hom", "distance"),
 }
 _LONG_NAMES = {
@@ -20,7 +21,13 @@ _LONG_NAMES = {
     "diagonal": "diag",
     "exponential": "exp",
     "matern": "mat",
+    "spherical": "sph",
+    "gaussian": "gau",
 }
+#: The options that go with any structure.
+BESIDE = ("by", "serial")
+#: The structures that read coordinates from the columns before the bar.
+OVER_COORDINATES = ("exp", "mat", "sph", "gau")
 _FORM = "residual= takes text such as 'us(visit | subject)' or '(visit | subject, cov=structure)'"
 
 
@@ -34,10 +41,17 @@ class ResidualTerm:
         As a random term would be, with the groups within which residuals are correlated. It may have none.
     times
         The summands before the bar, each as the columns that ":" joins in it.
+    by, serial
+        The values of those options, which `term` is without.
+    outer
+        In `arm/subject`, what stands before the last slash.
     """
 
     term: RandomTerm
     times: tuple[tuple[Piece, ...], ...]
+    by: Piece | None
+    serial: Piece | None
+    outer: str
 
 
 def parse_residual(text: str) -> ResidualTerm:
@@ -56,20 +70,24 @@ def parse_residual(text: str) -> ResidualTerm:
             raise wrapper.error(unknown("residual structure", token.text, _OPTIONS))
     (_, body), *rest = split(token.children, ",")
     allowed = _OPTIONS[wrapper.text] if wrapper else ("cov",)
-    if rest and not allowed:
-        raise parser.error("us() has no options.", token)
-    options = parser.options(rest, allowed)
+    options = parser.options(rest, (*allowed, *BESIDE))
+    by, serial = (options.pop(name, None) for name in BESIDE)
     if wrapper is None and not options:
         raise parser.error(f"The structure is missing: {_FORM}.", token)
     (_, before), *after = split(body, "|")
     if not before or len(after) > 1 or (after and not after[0][1]):
         raise parser.error("Write the time, one bar and then the group, as in 'ar1(visit | subject)'.", token)
     is_grouped = bool(after) and [own.text for own in after[0][1]] != ["1"]
-    groups = parser.groupings(after[0][1])[-1] if is_grouped else ()
+    *enclosing, groups = parser.groupings(after[0][1]) if is_grouped else [()]
     if any(len(factor) > 1 for factor in groups):
         raise parser.error("A row's residual is in one group, so the group cannot be a sum.", *after[0][1])
     term = RandomTerm(parser.piece([token]), parser.piece(before), groups, False, wrapper, options)
-    return ResidualTerm(term, _times(parser, before))
+    if serial is not None and serial.text.strip("'\"") not in ("ar1", "ar1()", "ar(1)"):
+        raise serial.error("Between the residuals' groups the only serial correlation is serial=ar1.")
+    if serial is not None and not groups:
+        raise serial.error("serial= runs over the factor after the bar, as in 'ar1(col | row, serial=ar1)'.")
+    outer = ":".join(factor[0].text for factor in enclosing[-1]) if enclosing else ""
+    return ResidualTerm(term, _times(parser, before), by, serial, outer)
 
 
 def _times(parser: Parser, tokens: list[Token]) -> tuple[tuple[Piece, ...], ...]:

@@ -34,6 +34,7 @@ from glmmcov.likelihood.residuals.problem import scaled_terms
 
 # A correlation this near ±1 is there but for rounding.
 _PERFECT = 1 - 1e-8
+_RESIDUAL_SHAPES = tuple(f"{name}({KEY}" for name in ("range", "nu", "rho"))
 
 
 def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Parameter], level: float) -> pd.DataFrame:
@@ -51,7 +52,7 @@ def variance_table(design: Design, estimates: Estimates, parameters: Sequence[Pa
     with np.errstate(all="ignore"):
         se = _standard_errors(design, estimates, parameters, value)
         # A shape at the end of its range was left out of the information, which is all that shows it.
-        is_shape = estimate.index.isin([f"{name}({KEY})" for name in ("range", "nu", "rho")])
+        is_shape = np.array([name.startswith(_RESIDUAL_SHAPES) for name in estimate.index], dtype=bool)
         is_shape |= np.array([parameter.kind == "shape" for parameter in parameters], dtype=bool)
         boundary |= is_shape & ((se == 0) | np.isnan(value)) & ~is_held
         is_flat = _flat(estimates, of_family, parameters, se) & ~boundary

@@ -213,12 +213,11 @@ class Fit(Reported):
     def rho(self) -> dict[str, float]:
         """The correlation over one period, of "residual" and of each term with `serial=`; NaN with no variance."""
         found = {term.key: float(self.parameters[f"rho({term.key})"]) for term in self._design.serial_terms}
-        rho = self.parameters.get("rho(residual)") if self._design.residual else None
-        return found if rho is None else found | {"residual": float(rho)}
+        return found | {name[4:-1]: value for name, value in self.parameters.items() if name.startswith("rho(residual")}
 
     @property
     def range(self) -> dict[str, float]:
-        """The range of each `exponential` or `matern` structure, in its coordinates' units or in kilometres."""
+        """The range of each structure over places, in its coordinates' units or in kilometres."""
         return {name[6:-1]: value for name, value in self.parameters.items() if name.startswith("range(")}
 
     @property

@@ -10,6 +10,7 @@ from scipy import sparse
 from glmmcov.cov import Structure
 from glmmcov.cov.known_matrix import Known
 from glmmcov.cov.modified_cholesky import Cholesky
+from glmmcov.cov.moving_average import HIGHEST_ORDER, Arma
 from glmmcov.cov.spatial import Spatial
 from glmmcov.cov.toeplitz_lags import Toeplitz
 from glmmcov.dependence import Autoregression, Dependence, ar
@@ -324,12 +325,18 @@ class _Checker:
             require(is_aligned and structure.width * n_levels == size, "known() has other levels than its term")
         if isinstance(structure, Spatial):
             self.places(structure, size)
-        times = structure.times if isinstance(structure, Toeplitz) else None
-        require(times is None or (len(times) == size and np.isfinite(times).all()), "toeplitz has other times")
+        if isinstance(structure, Arma):
+            self.orders(structure)
+        times = structure.times if isinstance(structure, Toeplitz | Arma) else None
+        require(times is None or (len(times) == size and np.isfinite(times).all()), "a structure has other times")
         count = structure.n_parameters(size)
         require(0 <= count <= max(MAX_PARAMETERS, size**2), "a structure has an impossible number of parameters")
         require(0 < getattr(structure, "rank", 1) <= size, "a structure has more factors than effects")
         require(len(structure.factor(np.zeros(count), size)) == size, "a structure has another size than its term")
+
+    def orders(self, structure: Arma) -> None:
+        orders = structure.p, structure.q
+        require(min(orders) >= 0 and 0 < max(orders) <= HIGHEST_ORDER, "arma has impossible orders")
 
     def places(self, structure: Spatial, size: int) -> None:
         points, places = structure.points, structure.places
@@ -375,8 +382,13 @@ class _Checker:
     def residual(self, residual: Residual) -> None:
         structure, size, n_rows = residual.structure, residual.size, self.tally.totals.n_rows
         require(self.design.family.core.linear, "it has residuals that are not normal")
-        for grouping in (residual.groups, residual.times):
-            self.grouping(grouping)
+        for grouping in (residual.groups, residual.times, residual.strata, residual.periods):
+            if grouping is not None:
+                self.grouping(grouping)
+        n_periods = 0 if residual.periods is None else len(residual.periods)
+        require(len(residual.serial.times or () if residual.serial else ()) == n_periods, "serial= has other periods")
+        if isinstance(structure, Arma):
+            self.orders(structure)
         require(not residual.times.factors or len(residual.times) == size, "the residuals have two sets of times")
         require(
             0 < size <= (n_rows if residual.kernel else MAX_SIZE), "the residuals have an impossible number of times"

@@ -216,6 +216,10 @@ KINDS = [
     kind("residual", "y", "gaussian", "", residual="ar1(year | firm)"),
     kind("residual+term", "y", "gaussian", residual="cs(1 | firm)", without=("clusters",)),
     kind("residual+disp+weights", "y", "gaussian", "", residual="ar1(year | firm)", dispformula="~ f", weights="w"),
+    kind("residual+by", "y", "gaussian", "", residual="ar1(year | firm, by=g)"),
+    kind("residual+serial", "y", "gaussian", "", residual="ar1(wave | firm:cycle, serial=ar1)"),
+    kind("residual+arma", "y", "gaussian", "", residual="arma(year | firm, p=2)"),
+    kind("residual+spherical", "y", "gaussian", "", residual="sph(year | firm)"),
     # Random terms
     kind("no term", "b", "binomial", ""),
     kind("no term+ordinal", "rank", "ordinal", ""),

@@ -42,6 +42,7 @@ def covariates(rng):
             "n": rng.integers(8, 20, size),
             "z": np.random.default_rng(0).normal(size=YEARS)[period],
             "wave": (FIRST_YEAR + period) % 3,
+            "cycle": (FIRST_YEAR + period) // 3,
             "cell": np.arange(size),
         }
     )

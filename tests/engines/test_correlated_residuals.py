@@ -202,7 +202,7 @@ def test_rows_without_a_time_or_a_group_are_dropped():
         ("y ~ x", {"residual": "un(week | s)"}, "Unknown residual structure 'un'"),
         ("y ~ x", {"residual": "(week | s)"}, "structure is missing"),
         ("y ~ x", {"residual": "us(wek | s)"}, "no column 'wek'"),
-        ("y ~ x", {"residual": "us(week | s, hom=True)"}, "no options"),
+        ("y ~ x", {"residual": "us(week | s, hom=True)"}, "Unknown option 'hom'"),
         ("y ~ x", {"residual": "us(week |)"}, "one bar"),
         ("y ~ x", {"residual": "ar1(1 | s)"}, "needs each row's time"),
         ("y ~ x", {"residual": "ar1(week + day | s)"}, "several coordinates"),

@@ -26,8 +26,9 @@ from glmmcov.formula import RandomTerm
 
 _BY_LEVEL = {
     "ar1": "time. Write ar1(0 + factor(time) | g)",
+    "arma": "time. Write (0 + factor(time) | g, cov=arma(p, q))",
     "toeplitz": "time. Write toep(0 + factor(time) | g)",
-    **dict.fromkeys(("exponential", "matern"), "place. Write (0 + place | g, cov=...)"),
+    **dict.fromkeys(("exponential", "matern", "spherical", "gaussian"), "place. Write (0 + place | g, cov=...)"),
 }
 
 

@@ -11,6 +11,7 @@ from glmmcov._labels import find
 from glmmcov.cov.autoregressive import Autoregressive
 from glmmcov.cov.exchangeable import CompoundSymmetry
 from glmmcov.cov.modified_cholesky import Cholesky
+from glmmcov.cov.moving_average import Arma
 from glmmcov.cov.places import coordinates, located
 from glmmcov.cov.spatial import Spatial, at_points
 from glmmcov.cov.time_labels import positions_beside
@@ -23,9 +24,11 @@ from glmmcov.design.terms.grouping import Factors, Grouping
 from glmmcov.design.terms.random_term import with_categories
 from glmmcov.design.terms.residual import Residual, ResidualRows, kernel_of
 from glmmcov.design.terms.term_options import MAX_PARAMETERS, MAX_SIZE, read_structure
-from glmmcov.errors import DataError, ModelError
+from glmmcov.errors import DataError, ModelError, listing
 from glmmcov.formula.residual import parse_residual
 
+# Months differ in length, so a time this near a whole step is at it.
+_OFF_GRID = 0.15
 _NEEDS_SCALE = "residual= needs a structure with a free scale, and with no penalty."
 
 
@@ -37,6 +40,8 @@ class ParsedResidual:
     structure: cov.Structure
     groups: Factors
     times: Factors
+    strata: Factors
+    periods: Factors
 
     @classmethod
     def read(cls, text: str, resolver: Resolver) -> "ParsedResidual":
@@ -47,18 +52,24 @@ class ParsedResidual:
         if structure.penalised or (not isinstance(structure, Cholesky) and structure.invariance == "none"):
             raise term.source.error(_NEEDS_SCALE)
         if not tree.times:
-            if not isinstance(structure, CompoundSymmetry) or ("hom" in term.options and not structure.hom):
+            needs_times = tree.serial is not None or ("hom" in term.options and not getattr(structure, "hom", True))
+            if not isinstance(structure, CompoundSymmetry) or needs_times:
                 raise term.effects.error("This structure needs each row's time, as in 'ar1(visit | subject)'.")
             structure = structure(hom=True)
         if len(tree.times) > 1 and not _reads_coordinates(structure):
-            raise term.effects.error("Only exp() and mat() take several coordinates. Join factors with ':'.")
+            raise term.effects.error("Only exp, mat, sph and gau take several coordinates. Join factors with ':'.")
         times = [[resolver.piece(piece)] for summand in tree.times for piece in summand]
-        return cls(text.strip(), structure, [[resolver.piece(factor[0])] for factor in term.groups], times)
+        groups = [[resolver.piece(factor[0])] for factor in term.groups]
+        periods = [groups.pop()] if tree.serial else []
+        strata = [[resolver.piece(tree.by)]] if tree.by else []
+        return cls(text.strip(), structure, groups, times, strata, periods)
 
     def learn(self, data: ModelFrame) -> Residual:
         """Return the residuals' record on the training data."""
-        groups, times, rows = _placed(self.groups, self.times, data)
-        for grouping in (groups, times):
+        groups, times, periods, rows = _placed(self._independent(data), self.times, self.periods, data)
+        strata, (stratum,) = Grouping.learn(self.strata, data)
+        rows = replace(rows, strata=stratum)
+        for grouping in (groups, times, strata, periods):
             for factor, levels in zip(grouping.factors, grouping.levels, strict=False):
                 check_labels(factor[0].name, levels)
         if len(groups) == data.n_rows and not self.structure.independent:
@@ -77,7 +88,40 @@ class ParsedResidual:
         if structure.invariance == "none":
             raise ModelError(f"{_NEEDS_SCALE} Give innovation= of cholesky() an intercept.")
         self._check_size(structure, len(levels), data.n_rows, times.name)
-        return Residual(self.text, structure, groups, times, levels, rows)
+        residual = Residual(self.text, structure, groups, times, levels, rows, strata if self.strata else None)
+        if self.periods:
+            residual = self._with_periods(residual, periods, data)
+        self._check_strata(residual)
+        return residual
+
+    def _independent(self, data: ModelFrame) -> Factors:
+        """Return the factors of the groups. A group with rows in several levels of `by=` is cut there, as in SAS."""
+        if not self.strata:
+            return self.groups
+        cut = [*self.strata, *self.groups]
+        is_nested = len(Grouping.learn(cut, data)[0]) == len(Grouping.learn(self.groups, data)[0])
+        return self.groups if is_nested else cut
+
+    def _with_periods(self, residual: Residual, periods: Grouping, data: ModelFrame) -> Residual:
+        """Return the residuals with `serial=`. Their rows' periods turn from codes into times."""
+        if len(periods) < 2:
+            raise DataError(f"In residual={self.text!r}, {periods.name!r} has only one value, so serial= is idle.")
+        serial = cov.ar1.over(with_categories(periods.labels, self.periods[0][0], data), 1)
+        rows = residual.fitted_rows
+        rows = replace(rows, periods=np.array(serial.times)[rows.periods.astype(np.intp)])
+        return replace(residual, rows=rows, periods=periods, serial=serial)
+
+    def _check_strata(self, residual: Residual) -> None:
+        if residual.strata is None:
+            return
+        counts = np.bincount(residual.fitted_rows.strata)
+        each = residual.n_parameters // len(counts)
+        if residual.n_parameters > MAX_PARAMETERS or counts.min() < each:
+            raise ModelError(
+                f"In residual={self.text!r}, each of the {len(counts):,} levels of {residual.strata.name!r} has "
+                f"{each:,} parameters, and {residual.strata.labels[counts.argmin()]!r} has {counts.min():,} rows. "
+                "by= is for a factor with a few large levels, such as the arms of a trial."
+            )
 
     def _check_size(self, structure: cov.Structure, size: int, n_rows: int, name: str) -> None:
         if size < 2 and not structure.independent:
@@ -95,16 +139,25 @@ def _reads_coordinates(structure: cov.Structure) -> bool:
     return isinstance(structure, Spatial) and structure.places is None
 
 
-def _placed(of_groups: Factors, of_times: Factors, data: ModelFrame) -> tuple[Grouping, Grouping, ResidualRows]:
-    """Return the groups and times that some rows have, or raise an error that shows two rows which share both."""
-    (groups, (group,)), (times, (time,)) = Grouping.learn(of_groups, data), Grouping.learn(of_times, data)
+def _placed(
+    of_groups: Factors, of_times: Factors, of_periods: Factors, data: ModelFrame
+) -> tuple[Grouping, Grouping, Grouping, ResidualRows]:
+    """Return the groups, times and periods of some rows, or raise an error that shows two rows which share them all.
+
+    The rows are in one stratum, and their periods are codes.
+    """
+    groups, (group,) = Grouping.learn(of_groups, data)
+    times, (time,) = Grouping.learn(of_times, data)
+    periods, (period,) = Grouping.learn(of_periods, data)
     if not of_times:
-        return groups, times, ResidualRows(group, pd.Series(group).groupby(group).cumcount().to_numpy())
-    cells = combine([group, time])[0]
+        time = pd.Series(group).groupby(group).cumcount().to_numpy()
+    cells = combine([group, period, time])[0]
     if len(repeated := np.flatnonzero(np.bincount(cells) > 1)):
         shown = []
         for rows in (cells == cell for cell in repeated[:3]):
             owner = f"{groups.name} {groups.labels[group[rows][0]]}" if of_groups else "the data"
+            if of_periods:
+                owner += f", in {periods.name} {periods.labels[period[rows][0]]},"
             where = frames.describe_rows(data.index, rows)
             shown.append(f"{owner} has {times.name} {times.labels[time[rows][0]]} in {where}")
         rest = f"; and {len(repeated) - 3:,} more" if len(repeated) > 3 else ""
@@ -113,7 +166,7 @@ def _placed(of_groups: Factors, of_times: Factors, data: ModelFrame) -> tuple[Gr
             "Remove the repeats, or add to the group what tells them apart, as in 'subject:eye'. For variances that "
             "merely differ by a factor, use dispformula=."
         )
-    return groups, times, ResidualRows(group, time)
+    return groups, times, periods, replace(ResidualRows.of(group, time), periods=period.astype(float))
 
 
 def _coordinates(times: Grouping) -> pd.DataFrame:
@@ -134,32 +187,63 @@ def _in_usual_steps(structure: cov.Structure, rows: ResidualRows) -> cov.Structu
     if not isinstance(structure, Autoregressive) or not structure.hom or structure.on_grid:
         return structure
     times = np.array(structure.times)
-    order = np.lexsort((times[rows.times], rows.groups))
-    gaps = np.sort(np.diff(times[rows.times][order])[np.diff(rows.groups[order]) == 0])
+    series = combine([rows.groups, rows.periods.astype(np.intp)])[0]
+    order = np.lexsort((times[rows.times], series))
+    gaps = np.sort(np.diff(times[rows.times][order])[np.diff(series[order]) == 0])
+    if not len(gaps):
+        return structure
     return replace(structure, times=tuple((times / gaps[(len(gaps) - 1) // 2]).tolist()))
 
 
-def known_times(residual: Residual, data: ModelFrame) -> IntArray:
-    """Return new rows' places among the fit's times, or raise an error that names a new one."""
+def _known(residual: Residual, grouping: Grouping, data: ModelFrame) -> IntArray:
+    """Return new rows' places among the fit's times or strata, or raise an error that names a new one."""
     advice = f"residual={residual.text!r} gives no variance or correlation for them."
-    return residual.times.replay(data, False, advice)[0]
+    return grouping.replay(data, False, advice)[0]
+
+
+def _known_strata(residual: Residual, data: ModelFrame) -> IntArray:
+    return _known(residual, residual.strata, data) if residual.strata else np.zeros(data.n_rows, dtype=np.int8)
+
+
+def new_variance_cells(residual: Residual, data: ModelFrame) -> IntArray:
+    """Return `Residual.variance_cells` of new rows."""
+    times = np.zeros(data.n_rows, dtype=np.int8) if residual.is_stationary else _known(residual, residual.times, data)
+    return residual.variance_cells(replace(ResidualRows.of(times, times), strata=_known_strata(residual, data)))
 
 
 def new_residual_rows(residual: Residual, data: ModelFrame) -> tuple[ResidualRows, FloatArray | None]:
     """Return new rows' groups and times. Under a kernel any time serves, and the times are codes of some points."""
-    _, times, rows = _placed(residual.groups.factors, residual.times.factors, data)
+    of_periods = residual.periods.factors if residual.periods else []
+    groups = [*(residual.strata.factors if residual.strata else []), *residual.groups.factors]
+    _, times, periods, rows = _placed(groups, residual.times.factors, of_periods, data)
+    rows = replace(rows, strata=_known_strata(residual, data))
+    if residual.periods and residual.serial:
+        steps = _steps(periods, residual.periods.labels, np.array(residual.serial.times), data)
+        rows = replace(rows, periods=steps[rows.periods.astype(np.intp)])
+
     structure = residual.structure
     if residual.kernel is None:
-        return replace(rows, times=known_times(residual, data)), None
+        return replace(rows, times=_known(residual, residual.times, data)), None
     if isinstance(structure, Spatial):
         if structure.places is not None:
             return rows, located(structure.places, times.labels, structure.name).to_numpy()
         return rows, coordinates(_coordinates(times), structure.distance == "great_circle", structure.name).to_numpy()
-    if not isinstance(structure, Autoregressive):
+    if not isinstance(structure, Autoregressive | Arma):
         return rows, np.arange(rows.times.max() + 1.0)[:, None]
-    known, steps = find(times.labels, residual.levels), residual.points[:, 0]
-    points, order = steps[known], np.argsort(steps)
+    steps = _steps(times, residual.levels, residual.points[:, 0], data)
+    if isinstance(structure, Arma):
+        if (is_between := np.abs(steps - np.rint(steps)) > _OFF_GRID).any():
+            raise DataError(f"An ARMA process moves in whole steps, and {listing(times.labels[is_between])} is none.")
+        steps = np.rint(steps)
+    return rows, steps[:, None]
+
+
+def _steps(asked: Grouping, levels: pd.Index, steps: FloatArray, data: ModelFrame) -> FloatArray:
+    """Return the times of some labels, given the fit's levels and their times."""
+    known = find(asked.labels, levels)
+    found = steps[known]
     if (known < 0).any():
-        new = pd.Series(with_categories(times.labels, times.factors[0][0], data)[known < 0])
-        points[known < 0] = positions_beside(residual.levels[order], steps[order], new)
-    return rows, points[:, None]
+        order = np.argsort(steps)
+        new = pd.Series(with_categories(asked.labels, asked.factors[0][0], data)[known < 0])
+        found[known < 0] = positions_beside(levels[order], steps[order], new)
+    return found

@@ -9,7 +9,7 @@ from glmmcov.design.terms.term_options import read_structure
 from glmmcov.errors import FormulaError, GlmmcovError, ModelError
 from glmmcov.formula import parse
 from glmmcov.formula.parser import BESIDE_STRUCTURE
-from glmmcov.formula.residual import parse_residual
+from glmmcov.formula.residual import OVER_COORDINATES, parse_residual
 
 
 def structure_from_text(text: str, scope: Mapping[str, Any]) -> cov.Structure:
@@ -59,9 +59,11 @@ def with_structure(formula: str, position: int, given: Any, scope: Mapping[str, 
 
 def with_residual_structure(text: str, given: Any, scope: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     """Return the text of `residual=` with another structure, and any variable that it then needs."""
-    term = parse_residual(text).term
+    tree = parse_residual(text)
+    term = tree.term
     groups = ":".join(factor[0].text for factor in term.groups) or "1"
-    if isinstance(given, str) and given.partition("(")[0].strip() in ("exp", "mat"):
+    groups += "".join(f", {name}={piece.text}" for name, piece in (("by", tree.by), ("serial", tree.serial)) if piece)
+    if isinstance(given, str) and given.partition("(")[0].strip() in OVER_COORDINATES:
         name, _, options = (part.strip() for part in given.removesuffix(")").partition("("))
         return f"{name}({term.effects.text} | {groups}{options and f', {options}'})", {}
     name, variables = _spelling(structure_from_text(given, scope) if isinstance(given, str) else given)

@@ -1,6 +1,7 @@
 """The covariance structure that a random term asks for, and whether it is small enough to fit."""
 
 import ast
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,6 +21,10 @@ MAX_ENTRIES = 100_000_000
 _DISTRIBUTIONS = {"normal": None, "t": dist.t, "mixture": dist.mixture}
 # A program may have given its own structure one of these names before we did.
 _SINCE_FIRST_RELEASE = ("toeplitz", "exponential", "matern")
+# Or any variable or function one of these.
+_SINCE_SECOND_RELEASE = ("arma", "spherical", "gaussian")
+# What our structure is called while an option is computed, so that its name is free for the caller's variable.
+_OURS = "_our_structure"
 _WRAPPERS: dict[str, Callable[..., cov.Structure]] = {
     "us": cov.unstructured,
     "diag": cov.diagonal,
@@ -28,6 +33,9 @@ _WRAPPERS: dict[str, Callable[..., cov.Structure]] = {
     "toep": cov.toeplitz,
     "exp": cov.exponential,
     "mat": cov.matern,
+    "arma": cov.arma,
+    "sph": cov.spherical,
+    "gau": cov.gaussian,
     "rr": lambda d=2: cov.factors(d, unique=False),
 }
 
@@ -70,6 +78,12 @@ def _is_own_structure(value: object) -> bool:
     return issubclass(kind, cov.Structure)
 
 
+def _may_give_structure(value: object, tree: ast.Expression) -> bool:
+    """Return whether the head of an option can stand for a structure, as an earlier fit of that name cannot."""
+    is_called = isinstance(tree.body, ast.Call)
+    return _is_own_structure(value) or (inspect.isfunction(value) if is_called else isinstance(value, str))
+
+
 def _evaluate(
     piece: Piece, scope: Mapping[str, Any], kind: str = "covariance structure", ours: Mapping[str, Any] = cov.STRUCTURES
 ) -> Any:
@@ -80,6 +94,10 @@ def _evaluate(
     head = head_of(tree)
     if head is not None and head.id not in names:
         raise piece.error(unknown(kind, head.id, ours), head.id)
+    names |= {name: scope[name] for name in _SINCE_SECOND_RELEASE if name in scope}
+    if head is not None and head.id in ours and not _may_give_structure(names[head.id], tree):
+        names[_OURS] = ours[head.id]
+        head.id = _OURS
     return computed(piece, tree, names)
 
 

@@ -77,9 +77,10 @@ def _advice(design: Design, residual: Residual) -> str:
     """Return the call of a richer model where one is plain, or else of errors that do not rest on the structure."""
     group = residual.groups.name
     time = residual.times.name
-    if group and time and not design.terms:
+    by = f", by={residual.strata.name}" if residual.strata else ""
+    if group and time and not design.terms and not residual.serial:
         if residual.size <= _FEW_VISITS and len(residual.groups) > 2 * residual.size and not design.submodels:
-            return f"fit.update(residual={f'us({time} | {group})'!r})"
+            return f"fit.update(residual={f'us({time} | {group}{by})'!r})"
         if residual.structure.name in ("ar1", "exponential", "diagonal"):
             return f"fit.update('. ~ . + (1 | {group})')"
     try:

@@ -8,7 +8,7 @@ from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.design import Design, Table
 from glmmcov.design.columns.model_frame import evaluate
 from glmmcov.design.terms.residual import Residual, ResidualRows
-from glmmcov.design.terms.residual_rows import known_times, new_residual_rows
+from glmmcov.design.terms.residual_rows import new_residual_rows, new_variance_cells
 from glmmcov.engines import Estimates
 from glmmcov.families import Family
 from glmmcov.likelihood.residuals.blocks import Blocks
@@ -28,7 +28,8 @@ def with_own_variances(design: Design, estimates: Estimates) -> Design:
     if design.residual is None or design.residual.has_one_variance:
         return design
     design.require_rows("Each row's variance")
-    weights = design.response.weights / _relative(design, estimates)[design.residual.fitted_rows.times]
+    cells = design.residual.variance_cells(design.residual.fitted_rows)
+    weights = design.response.weights / _relative(design, estimates)[cells]
     return replace(design, response=replace(design.response, weights=weights))
 
 
@@ -39,13 +40,13 @@ def relative_variances(design: Design, estimates: Estimates, table: Table) -> Fl
     values = evaluate(table, design.residual.expressions(with_groups=False), {})
     found = np.full(len(table), np.nan)
     if values.n_rows:
-        found[values.kept] = _relative(design, estimates)[known_times(design.residual, values)]
+        found[values.kept] = _relative(design, estimates)[new_variance_cells(design.residual, values)]
     return found
 
 
 def _relative(design: Design, estimates: Estimates) -> FloatArray:
     residual, theta = fitted_residual(design, estimates)
-    return residual.variances(theta) / residual.variances(theta).mean()
+    return residual.variances(theta).ravel() / residual.variances(theta).mean()
 
 
 def row_sd(family: Family, weights: FloatArray) -> FloatArray:
@@ -65,10 +66,10 @@ class Noise:
         residual, theta = fitted_residual(design, estimates)
         times = (residual.points if points is None else points)[:, 0]
         ranks_in_time = np.argsort(np.argsort(times, kind="stable"))
-        self.blocks = Blocks.of(rows.groups, ranks_in_time[rows.times])
+        self.blocks = Blocks.of(rows.groups, replace(rows, times=ranks_in_time[rows.times]).positions)
         self.sd = sd
         first, second = self.blocks.examples()
-        entries = residual.between(theta, rows.times[first], rows.times[second], points) + _JITTER * (first == second)
+        entries = residual.between(theta, rows, first, second, points) + _JITTER * (first == second)
         self._roots = [np.linalg.cholesky(stack.square(entries)) for stack in self.blocks.stacks]
         self._root = np.concatenate([root.ravel() for root in self._roots])
 

@@ -14,6 +14,7 @@ from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.restart_points import SAME_HEIGHT, may_have_two_maxima, restart_points
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.scan import peaks_of_terms
 
 # Starts that are always tried, and those tried once there is a sign of several maxima.
 _FIRST_STARTS = 3
@@ -83,7 +84,7 @@ def other_maxima(point: Working, slack: float = 0.0) -> list[Working]:
             climb_from(top.at(_with_k_held(top.covariances, False)))
 
     with suppress(np.linalg.LinAlgError):
-        for start in _off_boundary(point):
+        for start in (*_off_boundary(point), *peaks_of_terms(point)):
             with suppress(np.linalg.LinAlgError):
                 climb_from(start)
         is_singular = any(_is_singular(covariance) for covariance in point.covariances)

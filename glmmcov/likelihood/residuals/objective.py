@@ -117,9 +117,10 @@ class CorrelatedGaussian(Objective):
     @property
     def near_limit(self) -> bool:
         """Whether a kernel's correlation hardly falls, as when its range and variance grow together for ever."""
-        if self.searched.support is None:
+        if self.problem.residual.kernel is None:
             return False
-        return bool(self.searched.entries.min() > _HARDLY_FALLS * self.searched.entries.max())
+        within = self.searched.table[:, 0]
+        return bool((within.min(axis=1) > _HARDLY_FALLS * within.max(axis=1)).any())
 
     @cached_property
     def _root(self) -> FloatArray:

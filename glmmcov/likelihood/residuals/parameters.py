@@ -1,14 +1,15 @@
 """The parameters of the residuals, as a search moves them: R's θ, and then those of `dispformula=`."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import BoolArray, FloatArray
-from glmmcov.design.terms.residual import Residual
+from glmmcov.design.terms.residual import Residual, Support
 from glmmcov.families import Family, Parameter
 from glmmcov.families.regression import Regression
 from glmmcov.likelihood.optimize.parameters import FAMILY_SCALE
@@ -43,7 +44,7 @@ class SearchedResidual:
     unit: float
     theta: FloatArray
     gamma: FloatArray
-    support: FloatArray | None = None
+    support: Support
 
     @classmethod
     def of(cls, residual: Residual, family: Family, theta: FloatArray) -> "SearchedResidual":
@@ -54,8 +55,7 @@ class SearchedResidual:
             # The coefficients are a multiple of those that give a constant, plus γ in the other directions.
             constant = regression.nearest(regression.means[-1] + 1)
             gamma = np.linalg.solve(np.column_stack([constant, directions(regression)]), regression.coefficients)[1:]
-        support = np.zeros(1) if residual.kernel else None
-        return cls(residual, family, float(unit), theta, gamma, support)
+        return cls(residual, family, float(unit), theta, gamma, residual.least_support)
 
     def moved(self, step: FloatArray) -> Self:
         """Return the parameters after a step."""
@@ -92,47 +92,79 @@ class SearchedResidual:
         return self.slopes
 
     @cached_property
-    def entries(self) -> FloatArray:
-        """R on the support."""
+    def table(self) -> FloatArray:
+        """The covariances on the support, as (strata, lags, entries of R)."""
         return self.residual.entries(self.theta, self.support)
 
-    def _jacobian(self, theta: FloatArray) -> FloatArray:
-        entries = partial(self.residual.entries, support=self.support)
-        changes = [entries(theta + step) - entries(theta - step) for step in _STEP * np.eye(len(theta))]
-        return np.column_stack(changes) / (2 * _STEP)
+    @property
+    def entries(self) -> FloatArray:
+        """The same, flat."""
+        return self.table.ravel()
+
+    def _stratum_entries(self, part: FloatArray) -> FloatArray:
+        return self.residual.stratum_entries(part, self.support).ravel()
 
     @cached_property
     def jacobian(self) -> FloatArray:
-        """The derivatives of `entries`, with a column for each θ."""
-        return self._jacobian(self.theta)
+        """The derivatives of `entries`, with a column for each θ. A stratum's parameters move only its own."""
+        parts = self.residual.by_stratum(self.theta)
+        jacobian = np.zeros((len(parts), self.table[0].size, *parts.shape))
+        for stratum, part in enumerate(parts):
+            for k, step in enumerate(_STEP * np.eye(len(part))):
+                change = self._stratum_entries(part + step) - self._stratum_entries(part - step)
+                jacobian[stratum, :, stratum, k] = change / (2 * _STEP)
+        return jacobian.reshape(self.table.size, len(self.theta))
 
     def curvature(self, gradient: FloatArray) -> FloatArray:
         """Return the Hessian in θ of gradient'entries."""
+        residual = self.residual
+        # A whole matrix may have many parameters, and its structure gives all their slopes at once.
+        of_stratum = self._by_values if residual.kernel or residual.serial else self._by_slopes
+        parts = residual.by_stratum(self.theta)
+        return linalg.block_diag(*map(of_stratum, parts, gradient.reshape(len(parts), -1)))
+
+    def _by_values(self, part: FloatArray, gradient: FloatArray) -> FloatArray:
+        """Return a stratum's Hessian from second differences along each parameter, and along each sum of two."""
+        centre = self._stratum_entries(part)
+
+        def bend(step: FloatArray) -> float:
+            change = self._stratum_entries(part + step) + self._stratum_entries(part - step) - 2 * centre
+            return gradient @ change / _LONG_STEP**2
+
+        steps = _LONG_STEP * np.eye(len(part))
+        hessian = np.diag([bend(step) for step in steps])
+        for i, j in combinations(range(len(part)), 2):
+            hessian[i, j] = (bend(steps[i] + steps[j]) - hessian[i, i] - hessian[j, j]) / 2
+            hessian[j, i] = hessian[i, j]
+        return hessian
+
+    def _by_slopes(self, part: FloatArray, gradient: FloatArray) -> FloatArray:
+        """Return a stratum's Hessian from differences of the structure's own gradient."""
         structure = self.residual.structure
         size = self.residual.size
 
         def slope(theta: FloatArray) -> FloatArray:
-            if self.support is not None:
-                return gradient @ self._jacobian(theta)
             matrix = gradient.reshape(size, size)
             return structure.pullback(theta, (matrix + matrix.T) @ structure.factor(theta, size))
 
-        steps = _LONG_STEP * np.eye(len(self.theta))
-        changes = np.array([slope(self.theta + step) - slope(self.theta - step) for step in steps])
+        changes = np.array([slope(part + step) - slope(part - step) for step in _LONG_STEP * np.eye(len(part))])
         return (changes + changes.T) / (4 * _LONG_STEP)
 
     @cached_property
     def _sensitivities(self) -> FloatArray:
         """How fast each θ changes some entry of R, relative to its two standard deviations."""
         sd = np.sqrt(self.residual.variances(self.theta) + _LEAST_VARIANCE)
-        sizes = np.outer(sd, sd).ravel() if self.support is None else sd**2
+        products = (sd[:, :, None] * sd[:, None]).reshape(len(sd), 1, -1)
+        sizes = np.broadcast_to(products, self.table.shape).ravel()
         return np.abs(self.jacobian / sizes[:, None]).max(axis=0)
 
     @cached_property
     def scales(self) -> FloatArray:
         """The natural size of a step in each parameter."""
-        if self.support is not None:  # a standard deviation, and then logarithms
-            of_theta = np.append(max(abs(self.theta[0]), _LEAST_SD_STEP), np.full(len(self.theta) - 1, FAMILY_SCALE))
+        if self.residual.kernel:  # a standard deviation, and then logarithms or angles
+            parts = self.residual.by_stratum(self.theta)
+            of_theta = np.full(parts.shape, FAMILY_SCALE)
+            of_theta[:, 0] = np.maximum(np.abs(parts[:, 0]), _LEAST_SD_STEP)
         else:  # a step that doubles a standard deviation, or else θ itself where R hardly moves
             of_theta = 1 / np.maximum(self._sensitivities / 2, 1 / np.maximum(np.abs(self.theta), 1))
         return np.append(of_theta, np.full(len(self.gamma), FAMILY_SCALE))

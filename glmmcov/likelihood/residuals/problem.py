@@ -55,7 +55,7 @@ class CorrelatedProblem:
     loadings
         Each term's columns of Z, in the order of `all_blocks`.
     together, places
-        For each entry of Σ, whether its rows are in one group, and where their covariance stands in `support`.
+        For each entry of Σ, whether its rows are in one group, and where their covariance stands on `support`.
     columns
         For each entry, the sum of its rows' centred columns of `dispformula=`, with the offset last; or None.
     inner_maps, outer_map
@@ -113,13 +113,13 @@ class CorrelatedProblem:
         if dispersion is not None:
             alike.append(_row_codes(dispersion))
         parts = [rows.groups, *(codes[k] for k in self.inner)] if self.inner else []
-        self.all_blocks = Blocks.of(block, rows.times, parts, alike, self._depth)
+        self.all_blocks = Blocks.of(block, rows.positions, parts, alike, self._depth)
 
         first, second = self.all_blocks.examples()
         self.together = rows.groups[first] == rows.groups[second]
         # Rows of different groups have no covariance in R, so any place serves for them.
         partners = np.where(self.together, second, first)
-        self.support, self.places = self.residual.support(rows.times[first], rows.times[partners])
+        self.support, self.places = self.residual.support(rows, first, partners)
         self.columns = None if dispersion is None else dispersion[first] + dispersion[second]
         self.inner_maps = {k: _inner_map(within[k], codes[k], self.terms[k].width, first, second) for k in self.inner}
         self.loadings = [

@@ -280,6 +280,9 @@ RECORDS = (
         Field("groups", "The groups."),
         Field("times", "The times within a group. It has no factor if the rows are merely counted."),
         Field("levels", "The rows of R."),
+        Field("strata", "The levels of `by=`, each of which has its own parameters."),
+        Field("periods", "The levels over which `serial=` runs."),
+        Field("serial", "Their correlation."),
         Unsaved("rows", _BY_ROW, None),
     ),
 )

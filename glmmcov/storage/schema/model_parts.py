@@ -83,7 +83,7 @@ _SPATIAL = (
 )
 
 
-def _structure(name: str, *fields: Field) -> Record:
+def _structure(name: str, *fields: Field | Unsaved) -> Record:
     return Record(f"cov {name}", type(cov.STRUCTURES[name]), f"The structure `{name}`.", *fields)
 
 
@@ -96,6 +96,9 @@ STRUCTURES = (
     _structure("toeplitz", _HOM, _TIMES),
     _structure("exponential", *_SPATIAL),
     _structure("matern", *_SPATIAL),
+    _structure("spherical", *_SPATIAL),
+    _structure("gaussian", *_SPATIAL),
+    _structure("arma", _HOM, Field("p", "The autoregression's order."), Field("q", "The moving average's."), _TIMES),
     _structure(
         "factors",
         Field("rank", "The number of common factors."),

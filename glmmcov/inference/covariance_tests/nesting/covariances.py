@@ -60,7 +60,11 @@ def _can_compare(pair: Pair) -> bool:
     if not pair.in_memory or any(term.size > _LARGEST for term in (*pair.smaller.terms, *pair.larger.terms)):
         return False
     residual = pair.larger.residual
-    return residual is None or not (pair.larger.submodels or (residual.kernel is None and residual.size > _LARGEST))
+    if residual is None:
+        return True
+    # A few members do not span the products of two correlations, nor a kernel with kinks or several parameters.
+    is_rich = residual.serial is not None or residual.structure.name in ("arma", "spherical", "gaussian")
+    return not (pair.larger.submodels or is_rich or (residual.kernel is None and residual.size > _LARGEST))
 
 
 def _may_stand_in(outer: Term, inner: Term) -> bool:
@@ -73,7 +77,7 @@ def _may_stand_in(outer: Term, inner: Term) -> bool:
 def _n_members(residual: Residual | None) -> int:
     if residual is None:
         return 0
-    return _OF_KERNEL if residual.kernel else residual.size * (residual.size + 1) // 2 + 1
+    return residual.n_strata * (_OF_KERNEL if residual.kernel else residual.size * (residual.size + 1) // 2 + 1)
 
 
 def _pairs_of_rows(pair: Pair, rng: np.random.Generator) -> tuple[IntArray, IntArray]:

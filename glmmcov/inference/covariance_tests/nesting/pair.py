@@ -51,4 +51,4 @@ def residual_covariances(residual: Residual, first: IntArray, second: IntArray, 
     rows = residual.fitted_rows
     theta = rng.uniform(0.4, 1.0, residual.n_parameters)
     together = rows.groups[first] == rows.groups[second]
-    return together * residual.between(theta, rows.times[first], rows.times[second])
+    return together * residual.between(theta, rows, first, second)

@@ -172,7 +172,7 @@ def _with_variances_by_time(dispersion: _Predictor, design: Design) -> _Predicto
     residual = design.residual
     if residual is None or residual.has_one_variance:
         return dispersion
-    places = np.arange(design.n_rows), residual.fitted_rows.times
+    places = np.arange(design.n_rows), residual.variance_cells(residual.fitted_rows)
     return dispersion.joined(sparse.csr_array((np.ones(design.n_rows), places)), _BY_TIME)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.design.matrices.codes import combine
-from glmmcov.design.terms.residual import Residual
+from glmmcov.design.terms.residual import Residual, ResidualRows
 from glmmcov.inference.covariance_tests.nesting.pair import (
     Pair,
     generic_covariance,
@@ -50,7 +50,8 @@ def _is_outside_structure(pair: Pair, outer: Residual) -> bool:
         if combine([inner_groups, groups])[0].max() > inner_groups.max():  # it correlates rows of different groups
             return True
 
-    rows = np.flatnonzero(groups == np.bincount(groups).argmax())  # the largest group
+    series = combine([groups, np.unique(outer.fitted_rows.periods[pair.rows], return_inverse=True)[1]])[0]
+    rows = np.flatnonzero(series == np.bincount(series).argmax())  # the largest group, in one period
     rows = rows[np.argsort(times[rows])]
     if outer.kernel is None and (len(rows) < outer.size or outer.size > _MOST_TIMES):
         return False
@@ -83,7 +84,8 @@ def _is_outside_kernel(residual: Residual, times: IntArray, matrix: FloatArray) 
     from scipy import optimize
 
     kernel = residual.kernel
-    distances, places = residual.support(*_all_pairs(times))
+    at_times = ResidualRows.of(np.zeros_like(times), times)
+    (_, distances), places = residual.support(at_times, *_all_pairs(np.arange(len(times))))
     assert kernel is not None and distances is not None
     if len(distances) < 2:
         return False
@@ -91,8 +93,9 @@ def _is_outside_kernel(residual: Residual, times: IntArray, matrix: FloatArray) 
     def gaps(shape: FloatArray) -> FloatArray:
         return kernel.correlations(shape, distances)[places] - matrix.ravel() / matrix[0, 0]
 
-    for correlation in _STARTS:
-        found = optimize.least_squares(gaps, kernel.reaching(correlation, distances[1]), gtol=1e-14)
+    starts = [kernel.reaching(correlation, distances[1]) for correlation in _STARTS]
+    for start in starts if kernel.unimodal else [*starts, *kernel.starts(distances[1])]:
+        found = optimize.least_squares(gaps, start, gtol=1e-14)
         if np.abs(found.fun).max() <= _TOLERANCE:
             return False
     return True
