@@ -10,6 +10,20 @@ def at_fitted_dispersion(design: Design, estimates: Estimates) -> Design:
     return design if estimates.dispersion is None else design.with_weights_over(estimates.dispersion)
 
 
+def is_beyond_lme4(design: Design) -> bool:
+    """Return whether a model has a covariance that lme4 cannot fit in any spelling.
+
+    Where it can, degrees of freedom follow lmerTest and pbkrtest, so that one model has one result.
+    """
+    residual = design.residual
+    if design.submodels or not design.has_independent_replicates:
+        return True
+    if residual is None:
+        return False
+    is_an_intercept = residual.has_one_variance and residual.structure.name in ("identity", "compound_symmetry")
+    return not is_an_intercept
+
+
 def require_no_penalty(estimates: Estimates, purpose: str) -> None:
     """Raise an error under `cov=sparse`."""
     if estimates.network:

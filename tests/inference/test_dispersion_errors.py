@@ -46,3 +46,10 @@ def test_the_degrees_of_freedom_need_no_rows_in_memory():
         assert_allclose(other.tidy(df="kenward_roger"), fit.tidy(df="kenward_roger"), rtol=1e-3)
     lazy = fit.predict(dd.from_pandas(ROWS, 1), "zero", se=True).compute()
     assert_allclose(lazy, fit.predict(ROWS, "zero", se=True))
+
+
+@pytest.mark.parametrize("kind", [2, 3])
+def test_the_tests_of_terms_are_free_of_the_reference_levels(kind):
+    recoded = DATA.assign(f=DATA["f"].map({"p": "w", "q": "v", "r": "u"}), g=DATA["g"].replace({"a": "z"}))
+    one, other = (gc.lmer("y ~ f * g + (1 | year)", data, dispformula="~ f") for data in (DATA, recoded))
+    assert_allclose(one.wald_terms(type=kind), other.wald_terms(type=kind), rtol=1e-4)

@@ -21,6 +21,8 @@ from glmmcov.design.terms.factor_coding import FactorCoding
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.inference.fixed_effects.reference_grid import null_space_of
+from glmmcov.inference.preconditions import is_beyond_lme4
+from glmmcov.likelihood.linalg.batched import matrix_power
 
 # The matrices here hold small whole numbers and their ratios, so a length below this is rounding error.
 _TOLERANCE = 1e-8
@@ -99,8 +101,12 @@ def term_hypotheses(design: Design, estimates: Estimates, predictors: Predictors
         containing = [name for name, other in terms.items() if other.contains(term, kind == 2 and not is_linear)]
         others = [effects for name, effects in cells.items() if name != label and name not in containing]
         rows = _hypothesis(cells[label], others, metric)
-        # Satterthwaite's denominator depends on the rows of L, and not only on their span. These are lmerTest's.
-        if len(rows) and (is_alone or (by_estimates and containing)):
+        # Satterthwaite's denominator depends on the rows of L, and not only on their span.
+        if len(rows) and is_beyond_lme4(design):
+            # Rows that are orthonormal over the term's cells favour none of its levels.
+            on_cells = rows @ cells[label]
+            rows = matrix_power(on_cells @ on_cells.T, -0.5) @ rows
+        elif len(rows) and (is_alone or (by_estimates and containing)):  # lmerTest's rows
             upper = np.linalg.cholesky(np.linalg.inv(rows @ metric @ rows.T)).T
             rows = (upper / np.diag(upper)[:, None]) @ rows
         found[label] = rows

@@ -21,7 +21,7 @@ from glmmcov.inference.fixed_effects.kenward_roger import KenwardRoger
 from glmmcov.inference.fixed_effects.variance_derivatives import RandomEffectDerivatives, just_inside
 from glmmcov.inference.heteroscedastic import is_heteroscedastic, variance_slopes
 from glmmcov.inference.parameters import inverse_information
-from glmmcov.inference.preconditions import require_no_penalty
+from glmmcov.inference.preconditions import is_beyond_lme4, require_no_penalty
 from glmmcov.likelihood.linalg.batched import principal_factor
 from glmmcov.likelihood.optimize.constraints import constrained
 from glmmcov.likelihood.residuals.objective import CorrelatedGaussian
@@ -154,9 +154,7 @@ def _under_residual(design: Design, point: CorrelatedGaussian) -> KenwardRoger:
     pbkrtest takes the expected one. A covariance that is only another spelling of a random intercept follows that,
     so that one model has one result.
     """
-    residual = point.problem.residual
-    is_intercept = residual.has_one_variance and residual.structure.name in ("identity", "compound_symmetry")
-    if design.submodels or not is_intercept:
+    if is_beyond_lme4(design):
         steps = principal_factor(inverse_information(constrained(point, design))).T
         return KenwardRoger.along(point.derivatives, steps)
 
