@@ -17,12 +17,14 @@ from glmmcov.likelihood.laplace.driver import maximize_laplace
 from glmmcov.likelihood.laplace.objective import LaplacePoint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients
-from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
+from glmmcov.likelihood.smoothing.search import maximize_smooth_laplace, maximize_with_smoothness
 
 # Gains in log-likelihood that may be left on the path, and in the fit that is returned.
 _ROUGH, _FINE = 0.01, 1e-7
 _MOST_PENALTIES, _ROUNDS = 60, 8
+# The smoothness and the links hardly move each other, so two or three turns settle both.
+_MOST_TURNS = 20
 # A path ends when its criterion is hopelessly far above the best. With few groups, where steps are cheap,
 # it first goes on until there is a link for every fourth effect.
 _MANY_GROUPS, _HOPELESS = 30, 50.0
@@ -68,9 +70,14 @@ def fit_network(problem: Problem, start: Start, max_iterations: int) -> Estimate
     validates = structure.is_chosen and structure.criterion == "cv"
     held_out = _held_out(problem, start, term, structure.folds) if validates else None
     surface, network = choose(surface, term, structure, held_out)
-    end = surface.refined(off_diagonal(network.penalty, len(surface.precision)), _FINE, max_iterations)
-    point = end.surface.point
-    outcome = maximize(point, max_iterations)
+    penalties = off_diagonal(network.penalty, len(surface.precision))
+    # The path keeps any smoothness where the fit with no links had it. Here it takes turns with the links.
+    for _ in range(_MOST_TURNS):
+        end = surface.refined(penalties, _FINE, max_iterations)
+        outcome = maximize_with_smoothness(end.surface.point, max_iterations)
+        if not problem.has_smooths or outcome.point.value < end.surface.value + _FINE:
+            break
+        surface = end.surface.standing_at(outcome.point)
     estimates = glmm_estimates(outcome, "laplace", 1, end.iterations)
     message = estimates.trace.message if end.converged else f"the penalised search left {end.gain:.2g} to gain"
     return replace(
@@ -88,6 +95,8 @@ def fit_network(problem: Problem, start: Start, max_iterations: int) -> Estimate
 def _without_links(problem: Problem, start: Start, term: int) -> GlassoLaplace:
     terms = [other.restructured(diagonal) if k == term else other for k, other in enumerate(problem.design.terms)]
     independent = problem.restructured(replace(problem.design, terms=tuple(terms)))
+    if problem.has_smooths:
+        return GlassoLaplace(problem, term, maximize_smooth_laplace(start(independent), 200)[0].point)
     return GlassoLaplace(problem, term, maximize_laplace(start(independent), 200, _FINE / 100)[0].point)
 
 
@@ -166,6 +175,7 @@ def _held_out(problem: Problem, start: Start, term: int, folds: int) -> Callable
 def _scored_on(test: Problem, fit: GlassoLaplace) -> float:
     """Return Laplace's log-likelihood of other rows at a fit's estimates."""
     point, start = fit.point, Coefficients.without_effects(fit.point.beta, test)
+    test = test.with_smoothness(np.full_like(test.smooth_sd, np.inf))  # the curves are given, and so pay no penalty
     factors = test.factors_from_user([c.user_factor for c in point.covariances])
     covariances = test.covariances(
         factors, test.expand(point.family, point.beta, start.effects, DerivativeLevel.EFFECTS)

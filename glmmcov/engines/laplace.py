@@ -87,8 +87,6 @@ class Laplace(SearchEngine, CrossingEngine):
             return (
                 "The penalty of cov=sparse does not go with reml=True, start=, or fixed= for anything but coefficients."
             )
-        if design.smooths and sparse_term(design):
-            return "The penalty of cov=sparse does not go with s(). Use a spline such as ns(x, df=4)."
         return why_no_network(design)
 
     def _fit(self, design: Design, threads: int) -> Estimates:

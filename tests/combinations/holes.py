@@ -17,7 +17,7 @@ def _has_no_sampled_likelihood(kind):
 HOLES = {
     "exact_loglik": [kind.name for kind in KINDS if _has_no_sampled_likelihood(kind) and not kind.loaded],
     "ci profile": _SAMPLED,
-    "ci small_sample": ("sparse", "dist=t"),
+    "ci small_sample": ("sparse", "smooth+sparse", "dist=t"),
     "test_D zero": _CORRELATED_WITH_A_TERM,
     "test_D diagonal": ("residual+term",),
     "ci bootstrap": ("weights+nbinom2",),

@@ -163,6 +163,7 @@ FACTORS = {"without": ("one scale", "regular null")}
 
 # Sampling and the iterative solver have a random error of their own.
 SAMPLED = 0.05
+PENALISED = ("likelihood", "free links")
 
 KINDS = [
     # Families
@@ -211,6 +212,7 @@ KINDS = [
     kind("smooth+ordinal", "rank", "ordinal", YEAR, covariates=CURVED, slow=True),
     kind("smooth+fixed", "y", "gaussian", YEAR, covariates=CURVED, fixed={"x": 0.5, "sigma": 1.0}, slow=True),
     kind("smooth+multinomial", EXITS, "multinomial", YEAR, covariates=CURVED, slow=True, **OUTCOMES),
+    kind("smooth+sparse", TRIALS, "binomial", between("sparse(0.02)"), covariates=CURVED, slow=True, without=PENALISED),
     kind("smooth+loaded", "b", "binomial", YEAR, covariates=f"{CURVED} + s(n, bs='cc')", loaded=True),
     # Correlated residuals
     kind("residual", "y", "gaussian", "", residual="ar1(year | firm)"),
@@ -238,7 +240,7 @@ KINDS = [
     kind("known precision", "y", "gaussian", "(1 | firm, across=known(precision=PRECISION)) + (1 | year)"),
     kind("across=exponential", TRIALS, "binomial", "(1 | firm, across=exponential(SITES))"),
     # Structures of D
-    kind("sparse", TRIALS, "binomial", between("sparse(0.02)"), without=("likelihood", "free links")),
+    kind("sparse", TRIALS, "binomial", between("sparse(0.02)"), without=PENALISED),
     kind("factors", TRIALS, "binomial", between("factors(1)"), without=("regular null",)),
     kind("known", TRIALS, "binomial", between("known(KINSHIP)")),
     kind("toeplitz", "y", "gaussian", "(1 | wave:firm, cov=toeplitz)"),

@@ -253,3 +253,20 @@ def test_the_check_tells_when_small_clusters_flatten_a_curve():
     data["y"] = rng.binomial(1, expit(2 * np.cos(6 * data["x"]) + rng.normal(0, 1.5, 1000)[data["borrower"]]))
     finding = gc.glmer("y ~ s(x) + (1 | borrower)", data, "binomial").check().table.loc["laplace"]
     assert not finding["passed"] and "the curve of s(x) wrong" in finding["finding"]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_a_network_estimates_the_smoothness_too(family):
+    data = DATA.assign(event=(DATA["y"] > 0.3).astype(int))
+    start = f"{'y' if family == 'gaussian' else 'event'} ~ s(x) + (1 | f:g, cov="
+    none, some = (gc.glmer(f"{start}{structure})", data, family) for structure in ("sparse(100)", "sparse(0.05)"))
+    diagonal = gc.glmer(f"{start}diagonal)", data, family, reml=False)
+    assert none.loglik == pytest.approx(diagonal.loglik, abs=1e-4)
+    assert none.smooths["edf"].item() == pytest.approx(diagonal.smooths["edf"].item(), abs=1e-3)
+
+    # The smoothness is at its maximum given the network's D.
+    held = some.parameters.filter(regex=r"^(sd|cor)\(").to_dict()
+    given = gc.glmer(f"{start}unstructured)", data, family, reml=False, fixed=held)
+    assert some.converged and len(some.network().edges)
+    assert some.loglik == pytest.approx(given.loglik, abs=1e-5)
+    assert some.smooths["edf"].item() == pytest.approx(given.smooths["edf"].item(), abs=1e-3)

@@ -124,7 +124,7 @@ def _for_a_line(subject: Subject, name: str, count: int) -> tuple[str, str]:
     design = subject.design
     term = advice.as_written(design, name)
     words = f"The effect of {name} is curved, and the model takes it as a straight line."
-    if design.has_normal_effects and not subject.estimates.network:
+    if design.has_normal_effects:
         return words, advice.update_call(subject.engine, f". ~ . - {term} + s({term})")
     return words, f"fit.update({f'. ~ . - {term} + ns({term}, df={min(count - 1, 4)})'!r})"
 

@@ -92,6 +92,7 @@ class GlassoLaplace(PrecisionObjective):
     def __init__(self, problem: Problem, term: int, independent: LaplacePoint) -> None:
         """Start with no links, from a point of the same rows under `diagonal`."""
         self.term = term
+        problem = problem.with_smoothness(independent.problem.smooth_sd)
         self.replicates = len(np.unique(problem.layout.terms[term].block_of_cell))  # those that have rows
         sums = independent.modes.sums
         factors = problem.factors_from_user([covariance.user_factor for covariance in independent.covariances])
@@ -134,6 +135,10 @@ class GlassoLaplace(PrecisionObjective):
         other.precision = precision
         return other
 
+    def standing_at(self, point: LaplacePoint) -> Self:
+        """Return the objective at the same Φ, and at a point's other parameters."""
+        return self._with(point, self.precision)
+
     def at(self, precision: FloatArray) -> Self:
         """Return the objective at another Φ."""
         return self._passed(self._working.at(precision), 1.0, 0.0)
@@ -148,7 +153,7 @@ class GlassoLaplace(PrecisionObjective):
             pairs = zip(point.covariances, working.covariances, strict=True)
             blended = [new.blended(old, share) for old, new in pairs]
             beta = point.beta + share * (working.beta - point.beta)
-            working = type(working)(working.model, held_at(blended, self.term, precision), held=beta)
+            working = WorkingPoint(working.model, held_at(blended, self.term, precision), held=beta)
         closeness = float(np.clip(tolerance, _CLOSEST_MODES, _LOOSEST_MODES))
         covariances = working.covariances
         moved = point.near(point.problem, point.family, covariances, working.position, closeness, 0.0, _MOST_PASSES)
