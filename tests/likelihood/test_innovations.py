@@ -13,6 +13,7 @@ from glmmcov.likelihood.laplace.driver import initial_point
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 from glmmcov.likelihood.optimize.innovations import InInnovations
+from glmmcov.likelihood.optimize.swings import Swings
 
 
 def book(seed, periods=16, drift=0.0, trials=20_000):
@@ -84,3 +85,11 @@ def test_at_a_random_walk_reml_is_the_likelihood_of_the_differences(seed):
     assert fit.converged
     assert fit.sigma == pytest.approx(sigma, rel=1e-3)
     assert np.sqrt(fit.D.iloc[0, 0] * (1 - fit.rho["t"] ** 2)) == pytest.approx(step_sd, rel=1e-3)
+
+
+@pytest.mark.parametrize(("slope", "swings"), [(-1.2, True), (-0.8, True), (-0.3, False), (0.9, False), (1.1, False)])
+def test_rounds_swing_only_if_half_steps_would_settle_sooner(slope, swings):
+    watched = Swings()
+    for round_number in range(4):
+        watched.record(slope**round_number * np.array([1.0, -2.0]))
+    assert watched.seen == swings

@@ -26,6 +26,7 @@ from glmmcov.likelihood.laplace.working_model import WorkingModel
 from glmmcov.likelihood.optimize.constraints import constrained, held_targets, unconstrained
 from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.optimize.parameters import NO_FAMILY
+from glmmcov.likelihood.optimize.swings import Swings
 
 # Parameters times entries of D.
 _MOST_ENTRIES = 50_000_000
@@ -94,16 +95,27 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> Profiled
     has_large_cells = covariances[null.position].noise < _SMALL_CELLS and null.design.n_rows > _FEW_ROWS
     keeps_weights = estimates.family.linear or has_large_cells or estimates.kept is not None
 
+    swings = Swings()
+    of_pass = covariances
     for _ in range(_MOST_PASSES):
         start = constrained(ProfiledGaussian(model, covariances, reml, 1.0), problem.design)
         outcome = maximize(start, 200, 1e-10, verify=False)
         point = unconstrained(outcome.point)
         covariances = list(point.covariances)
         change = problem.layout.coefficients(point.effects - model.position.effects)
-        is_settled = np.sqrt(np.mean(change**2)) < _SETTLED * problem.natural_unit(estimates.family)
-        if keeps_weights or (model.tilt and is_settled):  # a pass with no tilt is not yet Laplace's
+        move = np.sqrt(np.mean(change**2)) / problem.natural_unit(estimates.family)
+        if keeps_weights or (model.tilt and move < _SETTLED):  # a pass with no tilt is not yet Laplace's
             break
-        model = LaplacePoint.near(problem, estimates.family, covariances, point.position, 0.1, 0.0, 500).working.model
+        # For a group with few events the passes can swing to and fro for ever.
+        swings.record(change.ravel())
+        if swings.seen:
+            of_pass = [new.blended(old, 0.5) for new, old in zip(covariances, of_pass, strict=True)]
+            position = point.at(of_pass).position
+            position = position._replace(beta=(position.beta + model.position.beta) / 2)
+        else:
+            of_pass = covariances
+            position = point.position
+        model = LaplacePoint.near(problem, estimates.family, of_pass, position, 0.1, 0.0, 500).working.model
     if outcome.model.decrement > 1e-3:
         raise FitError(f"The fit under the null did not converge: {outcome.message}.")
     return point

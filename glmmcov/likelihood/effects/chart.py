@@ -75,7 +75,9 @@ class Chart:
         padding = np.full((count, *over_theta.shape[1:]), filling, over_theta.dtype)
         return np.concatenate([over_theta, padding])
 
-    def difference(self, function: Callable[[FloatArray], FloatArray], places: int | IntArray) -> FloatArray:
+    def difference(
+        self, function: Callable[[FloatArray], FloatArray], places: int | np.integer | IntArray
+    ) -> FloatArray:
         """Return the derivative of a function of θ as some parameters move together."""
         step = np.zeros(len(self.theta))
         step[places] = _STEP

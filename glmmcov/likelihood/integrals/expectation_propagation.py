@@ -19,6 +19,7 @@ from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.working_model import WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import block_diagonal, matrix_power, product
 from glmmcov.likelihood.optimize.newton import maximize
+from glmmcov.likelihood.optimize.swings import Swings
 from glmmcov.likelihood.rows.at_nodes import NodePasses
 from glmmcov.likelihood.rows.expansion import CrossProducts, Sums
 
@@ -33,10 +34,16 @@ def propagate(point: WorkingPoint, family: Family, reml: bool, points: int) -> I
     """Yield the working model's maximum after each round of corrections. The family's parameters are held."""
     problem = point.model.problem
     corrector = _Corrector(point, family, points)
+    swings = Swings()
     while True:
-        model = WorkingModel(problem, corrector.sites(point), point.position)
+        sites = corrector.sites(point)
+        # All the sites move at once, so those of a group with few events can overshoot together.
+        if swings.seen:
+            sites = corrector.halfway(point, sites)
+        model = WorkingModel(problem, sites, point.position)
         start = ProfiledGaussian(model, point.covariances, reml, 1.0)
         point = maximize(start, _MOST_STEPS, _TOLERANCE, verify=False).point
+        swings.record(np.append(point.beta - model.position.beta, point.effects - model.position.effects))
         yield point
 
 
@@ -79,6 +86,16 @@ class _Corrector:
         mean_score = passes.weighted_scores(at_nodes, posterior).fixed
         score = mean_score + weights.mixed.T @ (root @ mean[..., None]).ravel()
         return replace(sums, cell_score=cell_score, weights=weights, score=score)
+
+    def halfway(self, point: WorkingPoint, corrected: Sums) -> Sums:
+        """Return the mean of the corrected sites and of those under which a point was found, as sums at that point."""
+        old = point.model.sums
+        start = point.model.position
+        d_cells = self.layout.coefficients(point.effects - start.effects)
+        old_score = old.score - old.weights.fixed @ (point.beta - start.beta) - old.weights.mixed.T @ d_cells.ravel()
+        weights = self._cross_products((old.weights.cells + corrected.weights.cells) / 2)
+        cell_score = (self._site_slopes(point) + corrected.cell_score) / 2
+        return replace(corrected, cell_score=cell_score, weights=weights, score=(old_score + corrected.score) / 2)
 
     def _site_slopes(self, point: WorkingPoint) -> FloatArray:
         """Return each site's slope at a point: its slope where it was made, less its curvature times the move."""

@@ -8,7 +8,7 @@ The penalty of any smooths is no part of the sums. It is added here, as that of 
 The rows give the scores s and the weights W, with A = Z'WZ and B = Z'WX. S, M and P are as in `effects.factorization`.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -163,7 +163,7 @@ class WorkingModel:
         if d_beta is not None:
             beta = beta + d_beta
             pull = pull - self.cross @ d_beta
-        times_d = factorization.times_d
+        times_d: Callable[[FloatArray], FloatArray] = factorization.times_d
         if covariances:
             times_d = self.problem.layout.by_term([covariance.matrix for covariance in covariances])
         scores = start.scores

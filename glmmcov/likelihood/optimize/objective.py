@@ -123,7 +123,7 @@ class Objective(ABC):
         free = np.flatnonzero(is_of_k & ~is_held)
         changes = np.zeros((len(out), len(free)))
         for column, place in enumerate(free):
-            changes[:, column] = self._change_along_ridge(place, central)
+            changes[:, column] = self._change_along_ridge(int(place), central)
         changes[is_held] = 0.0
 
         # Each change is Hv, for a v that has a one in its own place and `following` in θ.
