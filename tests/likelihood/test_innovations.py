@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from real_data import shared
 from scipy import optimize, special
 
 import glmmcov as gc
@@ -93,3 +94,15 @@ def test_rounds_swing_only_if_half_steps_would_settle_sooner(slope, swings):
     for round_number in range(4):
         watched.record(slope**round_number * np.array([1.0, -2.0]))
     assert watched.seen == swings
+
+
+def test_a_summary_settles_beside_a_grade_with_few_defaults(monkeypatch):
+    formula = "cbind(defaults, obligors - defaults) ~ rating + (1 | rating:year, cov=unstructured, serial=ar1)"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = gc.glmer(formula, shared("sp_defaults.csv"), "binomial")
+    statistics = []
+    for most_passes in (20, 21):
+        monkeypatch.setattr("glmmcov.inference.covariance_tests.wald._MOST_PASSES", most_passes)
+        statistics.append(fit.test_D("diagonal").statistic)
+    assert statistics[0] == pytest.approx(statistics[1], rel=1e-6)

@@ -10,6 +10,7 @@ Where several linear predictors have effects, a feature is a pair of one of thos
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -40,7 +41,7 @@ class Layout:
     """
 
     def __init__(self, design: Design, split_by: IntArray | None = None) -> None:
-        blocks = [block for term in design.terms for block in term.rows.matrix.blocks]
+        blocks = list(chain.from_iterable(term.rows.matrix.blocks for term in design.terms))
         factors = [term.rows.codes for term in design.terms]
         factors += [block.codes for block in blocks if block.codes is not None]
         if split_by is not None:

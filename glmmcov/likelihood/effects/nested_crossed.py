@@ -138,7 +138,8 @@ class EliminationSolver(Solver):
         shapes = [(term.n_blocks, term.width) for term in stacked]
         self.symbolic, all_places = analysed(np.minimum(rows, columns), np.maximum(rows, columns), shapes, components)
 
-        places = [all_places[run] for run in _runs([len(some_rows) for some_rows, _ in patterns])]
+        lengths = [len(some_rows) for some_rows, _ in patterns]
+        places = [all_places[run] for run in _runs(lengths)]
         self.places = [_as_run(of_block) for of_block in places[: len(self.cross_blocks)]]
         self.prior_places = dict(zip(layout.dependent, places[len(self.cross_blocks) :], strict=True))
         for k, term in enumerate(layout.terms):
