@@ -1,4 +1,4 @@
-"""Measure how often the default test on D rejects a true null at 5%. Its parts are "map" and "momentum"."""
+"""Measure the size of the default test on D. Its parts are "gaussian", "poisson" and "momentum"."""
 
 import sys
 from pathlib import Path
@@ -44,13 +44,10 @@ def rejections(pvalues, setting, seed):
 if __name__ == "__main__":
     args = designs.arguments(__doc__, 1000)
     print(f"Rejections of a true null among three groups, in {args.replications} replications\n")
-    if "map" in (args.parts or ["map"]):
-        settings = [(7, 0.9, "gaussian"), (10, 0.9, "poisson")]
-        harness.print_table(
-            [
-                {"Regions": side**2, "λ": share, "Family": family} | rejections(on_a_map, (side, share, family), seed)
-                for seed, (side, share, family) in enumerate(settings)
-            ]
-        )
-    if "momentum" in (args.parts or ["momentum"]):
-        harness.print_table([{"Periods": count} | rejections(with_momentum, (count,), count) for count in (40, 80)])
+    parts = {
+        "gaussian": ("Gaussian, 49 regions, λ = 0.9", on_a_map, (7, 0.9, "gaussian")),
+        "poisson": ("Poisson, 100 regions, λ = 0.9", on_a_map, (10, 0.9, "poisson")),
+        "momentum": ("Binomial, 40 periods of an AR(2) that the model lacks", with_momentum, (40,)),
+    }
+    chosen = [parts[name] for name in args.parts or parts]
+    harness.print_table([{"Setting": words} | rejections(pvalues, setting, 0) for words, pvalues, setting in chosen])
