@@ -54,13 +54,24 @@ def grid_rows(case, **changes):
     return rows.assign(**AT | {"o": 0.0} | changes)
 
 
+def by_outcome(predictions):
+    """Return predictions in the order of marginal means: a multinomial's first outcome, and then each other."""
+    return np.ravel(predictions, order="F")
+
+
+def chances_of_event(case, rows):
+    chances = case.fit.predict(rows, "expected")
+    return chances[case.event["event"]] if case.event else chances
+
+
 def fitted_rows_as_new(case):
     return unequal(case.fit.predict(se=True).head(3), case.fit.predict(case.data.head(3), se=True))
 
 
 def means_as_predictions(case):
     means = case.fit.emmeans("f", **grid_options(case)).table[["estimate", "se", "lower", "upper"]]
-    return unequal(means, case.fit.predict(grid_rows(case), "zero", scale="mean", se=True))
+    predicted = case.fit.predict(grid_rows(case), "zero", scale="mean", se=True)
+    return unequal(means, np.transpose([by_outcome(predicted[column]) for column in means]))
 
 
 def trends_as_differences(case):
@@ -68,35 +79,45 @@ def trends_as_differences(case):
     above = case.fit.predict(grid_rows(case, x=AT["x"] + step), "zero", scale="mean")
     below = case.fit.predict(grid_rows(case, x=AT["x"] - step), "zero", scale="mean")
     trends = case.fit.emtrends("f", "x", **grid_options(case)).table["estimate"]
-    return unequal(trends, (above - below) / (2 * step))
+    return unequal(trends, by_outcome(above - below) / (2 * step))
 
 
 def forecast_as_prediction(case):
-    forecast = case.fit.forecast(case.book, 1, count="n", periods_per_year=1)
-    return unequal(forecast.cumulative, case.fit.predict(case.next_year, "expected"))
+    forecast = case.fit.forecast(case.book, 1, count="n", periods_per_year=1, **case.event)
+    return unequal(forecast.cumulative, chances_of_event(case, case.next_year))
 
 
 def loss_as_prediction(case):
-    portfolio = case.fit.portfolio(case.book, count="n", draws=40_000, seed=1)
-    return unequal(portfolio.expected_loss, case.fit.predict(case.book, "expected") @ case.rows["n"])
+    portfolio = case.fit.portfolio(case.book, count="n", draws=40_000, seed=1, **case.event)
+    return unequal(portfolio.expected_loss, chances_of_event(case, case.book) @ case.rows["n"])
 
 
 def update_changes_nothing(case):
     return unequal(case.fit.update(data=case.data).parameters, case.fit.parameters)
 
 
+def of_the_event(case, draws):
+    """Return a multinomial's draws, which are labels or counts of each outcome, for the event alone."""
+    event = case.event["event"]
+    return draws.xs(event, axis=1, level=1) if draws.columns.nlevels > 1 else draws == event
+
+
 def draws_miss_prediction(case, rows, predicted, drawn):
     """Say whether the draws have another mean than the prediction, or fall outside its interval too often or rarely."""
-    draws = case.fit.simulate(DRAWS, effects=drawn, seed=1, newdata=rows).to_numpy(float)
+    draws = case.fit.simulate(DRAWS, effects=drawn, seed=1, newdata=rows)
+    draws = (of_the_event(case, draws) if case.event else draws).to_numpy(float)
     if "cbind" in case.fit.formula and draws.max() > 1:
         draws = draws / rows[["n"]].to_numpy()
 
-    mean = case.fit.predict(rows, predicted, scale="mean").to_numpy()
+    event = case.event.get("event")
+    mean = case.fit.predict(rows, predicted)[event] if event else case.fit.predict(rows, predicted, scale="mean")
+    mean = mean.to_numpy()
     z = (draws.mean(axis=1) - mean) / draws.std(axis=1) * np.sqrt(DRAWS)
     if np.abs(z).max() > 4.5:  # passed by chance once in 150,000 times
         return f"the mean of the draws has z = {z.round(1)}"
 
     ends = case.fit.predict(rows, predicted, interval="prediction")
+    ends = ends.xs(event, axis=1, level=1) if event else ends
     below = draws < ends[["lower"]].to_numpy() - 1e-9
     above = draws > ends[["upper"]].to_numpy() + 1e-9
     outside = (below | above).mean()

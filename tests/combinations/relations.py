@@ -98,6 +98,14 @@ def shuffled_and_relabelled(kind):
     return numbers(kind), numbers(kind, relabelled(shuffled), relabelled(ROWS))
 
 
+def moved_by_reference(kind):
+    """An ordinal scale model measures β and D in its first level's spread, so errors that take D as known move too."""
+    if kind.family != "ordinal" or "dispformula" not in kind.options:
+        return ()
+    with_effects = ("predict conditional", "predict expected", "predict marginal")
+    return ("tidy random", "ranef_se", "ci small_sample", "robust_se", "wald_terms", *with_effects)
+
+
 def rescaled_and_shifted(kind):
     def in_other_units(data):
         return data.assign(x=1e3 * data["x"] + 5e4, z=data["z"] + 3)
@@ -166,7 +174,10 @@ def columns_for_groups(kind):
 
 
 def held_for_offset(kind):
-    held = replace(kind, covariates=f"o + {kind.covariates}").given(fixed={"o": 1.0})
+    with_column = replace(kind, covariates=f"o + {kind.covariates}")
+    outcomes = plain_case(kind.name).fit.family.predictors if kind.family == "multinomial" else ()
+    names = [f"{outcome}:o" for outcome in outcomes] if len(outcomes) > 1 else ["o"]
+    held = with_column.given(fixed=dict.fromkeys(names, 1.0))
     return numbers(kind.given(offset="o")), numbers(held)
 
 
@@ -229,7 +240,7 @@ def has_trials(kind):
 
 
 RELATIONS = [
-    Relation("shuffled and relabelled", shuffled_and_relabelled),
+    Relation("shuffled and relabelled", shuffled_and_relabelled, ignored=moved_by_reference),
     Relation("rescaled and shifted", rescaled_and_shifted, ignored=moved_by_units),
     Relation("saved and loaded", after_loading),
     Relation("junk rows, NumPy kernels", junk_in_numpy),

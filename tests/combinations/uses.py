@@ -185,7 +185,7 @@ USES = [
     Use("simulate", lambda case: case.fit.simulate(2, seed=1), ("rows",)),
     Use("simulate expected", lambda case: case.fit.simulate(2, effects="expected", seed=1, newdata=case.rows)),
     Use("residuals response", residuals("response"), ("rows",)),
-    Use("residuals pearson", residuals("pearson"), ("rows",), np.sort),
+    Use("residuals pearson", residuals("pearson"), ("rows",), lambda found: np.sort(found, axis=None)),
     Use("residuals deviance", residuals("deviance"), ("rows",)),
     Use("residuals quantile", residuals("quantile"), ("rows",)),
     Use("residuals normalised", residuals("normalised"), ("rows", "linearity")),
