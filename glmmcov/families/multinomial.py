@@ -14,7 +14,7 @@ from glmmcov.families.base import Family
 from glmmcov.families.binomial import Binomial
 from glmmcov.families.links import Link, Logit
 from glmmcov.families.partials import Partials
-from glmmcov.families.response import GivenResponse, Response
+from glmmcov.families.response import GivenResponse, Response, with_shares
 
 #: A pass's work grows with the cube of their number.
 MOST_OUTCOMES = 20
@@ -73,7 +73,7 @@ class Outcomes(Family):
             trials = np.broadcast_to(1.0, shares.shape[1])
             weights = given.prior_weights
         response = Response(given.name, shares[1], weights, trials, counted=given.labels is None)
-        return response.with_shares(shares)
+        return with_shares(response, shares)
 
     def contains(self, other: Family) -> bool:
         """Return whether the other has the same outcomes."""

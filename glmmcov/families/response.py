@@ -78,19 +78,21 @@ class Response:
         """What the family's methods take as `y`."""
         return self.y if self.shares is None else self.shares
 
-    def with_shares(self, shares: FloatArray) -> "Response":
-        """Return the response in which the outcomes have these shares, as (outcomes, rows)."""
-        return replace(self, y=shares[1:].sum(axis=0), shares=shares if len(shares) > 2 else None)
-
-    def with_observed(self, observed: FloatArray) -> "Response":
-        """Return the response with other values, which come from elsewhere than the user's table."""
-        other = replace(self, y=observed, replaced=True)
-        return other.with_shares(observed) if observed.ndim > 1 else other
-
     @property
     def sampling_weights(self) -> FloatArray:
         """The weights that shape a response's distribution."""
         return self.weights if self.trials is None else self.trials
+
+
+def with_shares(response: Response, shares: FloatArray) -> Response:
+    """Return a response in which the outcomes have these shares, as (outcomes, rows)."""
+    return replace(response, y=shares[1:].sum(axis=0), shares=shares if len(shares) > 2 else None)
+
+
+def with_observed(response: Response, observed: FloatArray) -> Response:
+    """Return a response with other values, which come from elsewhere than the user's table."""
+    other = replace(response, y=observed, replaced=True)
+    return with_shares(other, observed) if observed.ndim > 1 else other
 
 
 def is_count(values: FloatArray) -> BoolArray:

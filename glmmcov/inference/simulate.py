@@ -19,7 +19,7 @@ from glmmcov.design.terms.submodel import on_rows
 from glmmcov.engines import Engine, Estimates
 from glmmcov.engines.registry import run
 from glmmcov.errors import DataError, DataWarning, FitError, listing, warn
-from glmmcov.families.response import is_count
+from glmmcov.families.response import is_count, with_observed
 from glmmcov.inference.correlated.noise import Noise, new_noise, row_sd
 from glmmcov.inference.parallel import Seed
 from glmmcov.inference.posterior import Posterior, first_of, linear_predictors, prior_predictors
@@ -158,7 +158,7 @@ def redrawn(design: Design, estimates: Estimates, rng: np.random.Generator) -> D
         y = family.mean(eta) + Noise.of(design, estimates).draw(rng)
     else:
         y = family.draw_weighted(design.response.weights, eta, rng)
-    response = design.response.with_observed(y)
+    response = with_observed(design.response, y)
     if not family.discrete:  # a gamma draw can underflow to zero
         check_support(response.name, response.y, family, design.index)
     check_varies(response, family)
@@ -172,7 +172,7 @@ def with_response(design: Design, given: Any) -> Design:
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
     if design.family.nominal and (response.shares is not None or not response.counted or np.ndim(given) > 1):
-        response = response.with_observed(_shares_of_outcomes(design, given))
+        response = with_observed(response, _shares_of_outcomes(design, given))
         check_varies(response, design.family)
         return replace(design, response=response)
     given = _of_fitted_rows(design, given)
@@ -191,7 +191,7 @@ def with_response(design: Design, given: Any) -> Design:
             )
         y = y / response.sampling_weights
     check_support(response.name, y, design.family, design.index)
-    response = response.with_observed(y)
+    response = with_observed(response, y)
     check_varies(response, design.family)
     return replace(design, response=response)
 

@@ -30,7 +30,7 @@ def with_event(design: Design, event: Any) -> Design:
     reference, *others = map(str, labels)
     if event is None and len(others) > 1:
         raise ModelError(
-            f"Say which outcome is the default with event=. The others than {reference!r} are {listing(others)}."
+            f"Say which outcome is the default with event=. Beside {reference!r} there are {listing(others)}."
         )
     name = others[0] if event is None else str(event)
     advice = "Put the outcome of staying first, in cbind() or among the response's categories, and fit again."

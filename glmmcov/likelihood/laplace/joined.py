@@ -41,7 +41,7 @@ class Joined:
     def __init__(self, narrow: WorkingPoint, searched: SearchedFamily) -> None:
         is_coefficient = are_coefficients(searched.family)
         self.searched = searched
-        self.is_joined: BoolArray = ~searched.slopes[~is_coefficient].any(axis=0)
+        self.is_joined: BoolArray = np.count_nonzero(searched.slopes[~is_coefficient], axis=0) == 0
         self._n_fixed = len(narrow.beta)
         self._in_all = searched.slopes[:, self.is_joined]
         self._in_coefficients = self._in_all[is_coefficient]
