@@ -15,13 +15,13 @@ from itertools import chain
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix, index_type
+from glmmcov._arrays import FloatArray, IntArray, Matrix, index_type, summing
 from glmmcov.design import Design, Term
 from glmmcov.design.matrices.codes import combine, representatives
 from glmmcov.design.matrices.model_matrix import entry_pairs, feature_values
 from glmmcov.likelihood.effects.effect_basis import effect_basis
 from glmmcov.likelihood.effects.term_layout import TermLayout
-from glmmcov.likelihood.linalg.batched import block_diagonal, product, summing
+from glmmcov.likelihood.linalg.batched import block_diagonal, product
 
 __all__ = ["Layout", "TermLayout"]
 

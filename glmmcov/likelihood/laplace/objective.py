@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from glmmcov._arrays import BoolArray, FloatArray, IntArray
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, summing
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
@@ -16,7 +16,7 @@ from glmmcov.likelihood.laplace.joined import FEWEST_ROWS, Joined
 from glmmcov.likelihood.laplace.pirls import Modes, pirls
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
-from glmmcov.likelihood.linalg.batched import summing, symmetrised
+from glmmcov.likelihood.linalg.batched import symmetrised
 from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.parameters import SearchedFamily, Slices
 from glmmcov.likelihood.rows.expansion import fixed_scores_by_cell

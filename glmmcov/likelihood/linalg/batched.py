@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import linalg, sparse
 
-from glmmcov._arrays import FloatArray, IntArray, flat
+from glmmcov._arrays import FloatArray, flat
 from glmmcov._kernels import compiled
 
 # Beyond this many rows a matrix is worth a call to LAPACK for itself, and is kept as its factor.
@@ -117,13 +117,6 @@ def symmetric_root(covariance: FloatArray) -> FloatArray:
     """Return each covariance matrix's symmetric root, which rounding cannot rotate, so that a seed repeats."""
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
-
-
-def summing(groups: IntArray, n_groups: int, weights: FloatArray | None = None) -> sparse.csc_array:
-    """Return the matrix that sums the rows of an array by group."""
-    count = len(groups)
-    values = np.ones(count) if weights is None else weights
-    return sparse.csc_array((values, groups, np.arange(count + 1)), (n_groups, count))
 
 
 def block_diagonal(blocks: FloatArray) -> sparse.csr_array:

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, IntArray, Matrix, dense
+from glmmcov._arrays import FloatArray, IntArray, Matrix, dense, summing
 from glmmcov._kernels import as_taken, compiled_for
 from glmmcov.families import Family
 from glmmcov.families.compiled import Density, compiled_density
 from glmmcov.families.partials import Partials
-from glmmcov.likelihood.linalg.batched import product, summing
+from glmmcov.likelihood.linalg.batched import product
 from glmmcov.likelihood.rows import predictors
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.family_curvature import RegressionProducts, are_coefficients
