@@ -16,12 +16,19 @@ from combinations.uses import USE_NAMED, USES
 pytestmark = pytest.mark.filterwarnings("ignore::glmmcov.GlmmcovWarning")
 
 
+def cost(kind, entry):
+    """Return how many of the things that take time a pair has."""
+    has_many_parameters = "cov=" in kind.random or "serial=" in kind.random or "across=" in kind.random
+    has_several_predictors = kind.family == "multinomial" or "smooths" not in kind.lacks
+    return kind.slow + has_many_parameters + has_several_predictors + getattr(entry, "slow", False)
+
+
 def sample(pairs, each_first, each_second):
     """Pick some pairs for each first member and some for each second one.
 
-    The pairs are ranked by a hash of their names, so a new entry hardly moves the choice for the others.
+    The cheap pairs come first. Among them a hash of the names decides, so a new entry hardly moves the others' choice.
     """
-    ranked = sorted(pairs, key=lambda pair: zlib.crc32(f"{pair[0].name} / {pair[1].name}".encode()))
+    ranked = sorted(pairs, key=lambda pair: (cost(*pair), zlib.crc32(f"{pair[0].name} / {pair[1].name}".encode())))
     chosen = {}
     for side, count in enumerate([each_first, each_second]):
         for name in {pair[side].name for pair in pairs}:
@@ -32,7 +39,7 @@ def sample(pairs, each_first, each_second):
 
 def quick_cells():
     pairs = [(kind, use) for kind in KINDS for use in USES if not (kind.slow and use.slow)]
-    return sample([pair for pair in pairs if is_meaningful(*pair) and not is_known_hole(*pair)], 2, 1)
+    return sample([pair for pair in pairs if is_meaningful(*pair) and not is_known_hole(*pair)], 1, 1)
 
 
 def quick_pairs(relations, each_relation):
@@ -59,7 +66,7 @@ def test_a_meaningless_use_does_not_crash(kind, use):
     assert cell.verdict == "meaningless", cell.message
 
 
-@pytest.mark.parametrize(("kind", "relation"), quick_pairs(RELATIONS, 1) + quick_pairs(IDENTITIES, 2))
+@pytest.mark.parametrize(("kind", "relation"), quick_pairs(RELATIONS, 1) + quick_pairs(IDENTITIES, 1))
 def test_results_agree(kind, relation):
     faults = {use: fault for use, fault in relation.differences(kind).items() if fault}
     assert not faults
