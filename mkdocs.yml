@@ -56,7 +56,7 @@ nav:
   - Guides:
       - Working with a fit: [fits.md, checks.md, tests-on-d.md, marginal-means.md, other-tools.md, saving.md]
       - Credit risk: [forecasts.md, outcomes.md, risk.md, backtests.md]
-      - Other models: [smooths.md, repeated-measures.md, spatial.md, neighbours.md, networks.md]
+      - Other models: [smooths.md, repeated-measures.md, meta-analysis.md, spatial.md, neighbours.md, networks.md]
       - Computing: [engines.md, large-data.md, many-effects.md, extending.md, file-format.md]
   - Reference:
       - Models: [formulas.md, families.md, structures.md, engine-options.md, limits.md]

@@ -31,6 +31,7 @@ from glmmcov.results.credit.portfolio import Portfolio
 from glmmcov.results.fit import Fit, load
 from glmmcov.results.fixed_effects.means import Contrasts, MarginalMeans
 from glmmcov.results.fixed_effects.wald_tests import WaldTest
+from glmmcov.results.heterogeneity import Heterogeneity
 from glmmcov.results.network import Network
 from glmmcov.results.report import Summary
 from glmmcov.results.structures import StructureComparison
@@ -61,6 +62,7 @@ __all__ = [
     "FryeJacobs",
     "GlmmcovError",
     "GlmmcovWarning",
+    "Heterogeneity",
     "Likelihood",
     "MarginalMeans",
     "ModelError",

@@ -48,7 +48,11 @@ class GLMM:
         A model for the logarithm of the family's σ, θ or φ, or of an ordinal response's latent scale.
     residual : str, optional
         For a Gaussian model, residuals that are correlated within groups, such as "us(visit | subject)". The
-        structures are `us`, `cs`, `ar1`, `toep` and `diag` over times, and `exp(x + y | g)` and `mat` over coordinates.
+        structures are `us`, `cs`, `ar1`, `arma`, `toep` and `diag` over times, and `exp(x + y | g)`, `mat`, `sph` and
+        `gau` over coordinates. With `by=arm` each arm has its own, and "ar1(col | row, serial=ar1)" is AR(1) × AR(1).
+    sampling_variance : str, array or matrix, optional
+        For a meta-analysis, the known variances of the rows' errors, so that no residual variance is estimated. If
+        the errors are correlated, give a dense or sparse matrix over all the data's rows, or a list of its blocks.
     fixed : dict, optional
         Parameters to hold at given values, by their names in `Fit.parameters`.
 
@@ -92,11 +96,22 @@ class GLMM:
         ziformula: str | None = None,
         dispformula: str | None = None,
         residual: str | None = None,
+        sampling_variance: Any = None,
         fixed: Any = None,
     ) -> None:
         family = resolve_family(family, link)
         self._design = build_design(
-            formula, data, family, weights, offset, caller_scope(), ziformula, dispformula, residual, fixed
+            formula,
+            data,
+            family,
+            weights,
+            offset,
+            caller_scope(),
+            ziformula,
+            dispformula,
+            residual,
+            fixed,
+            sampling_variance,
         )
 
     @property
@@ -231,6 +246,7 @@ def glmer(
     ziformula: str | None = None,
     dispformula: str | None = None,
     residual: str | None = None,
+    sampling_variance: Any = None,
     **options: Any,
 ) -> Fit:
     """Fit a generalized linear mixed model.
@@ -254,6 +270,8 @@ def glmer(
         Models for extra zeros and for the dispersion, such as "~ x".
     residual : str, optional
         Correlated residuals for a Gaussian model, such as "us(visit | subject)".
+    sampling_variance : str, array or matrix, optional
+        The known variances, or covariance matrix, of the estimates in a meta-analysis.
     **options
         Those of the engine, such as `reml=True`; see `GLMM.fit`.
 
@@ -280,6 +298,7 @@ def glmer(
         ziformula=ziformula,
         dispformula=dispformula,
         residual=residual,
+        sampling_variance=sampling_variance,
         fixed=options.pop("fixed", engine.fixed if isinstance(engine, SearchEngine) else None),
     )
     return model.fit(engine, **options)
@@ -294,13 +313,14 @@ def lmer(
     engine: EngineLike = "auto",
     dispformula: str | None = None,
     residual: str | None = None,
+    sampling_variance: Any = None,
     **options: Any,
 ) -> Fit:
     """Fit a linear mixed model, by REML unless `reml=False`.
 
     Parameters
     ----------
-    formula, data, weights, offset, dispformula, residual
+    formula, data, weights, offset, dispformula, residual, sampling_variance
         As for `GLMM`.
     engine, **options
         As for `GLMM.fit`.
@@ -327,5 +347,6 @@ def lmer(
         engine=engine,
         dispformula=dispformula,
         residual=residual,
+        sampling_variance=sampling_variance,
         **options,
     )

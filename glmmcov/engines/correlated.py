@@ -21,6 +21,7 @@ from glmmcov.likelihood.optimize.newton import OptimizeResult, maximize
 from glmmcov.likelihood.optimize.quantities import named_parameters
 from glmmcov.likelihood.optimize.scan import peaks_along, peaks_of_terms
 from glmmcov.likelihood.residuals.effects import EffectErrors, predicted_effects
+from glmmcov.likelihood.residuals.known import require_positive_definite
 from glmmcov.likelihood.residuals.objective import CorrelatedGaussian
 from glmmcov.likelihood.residuals.start import starting_points
 
@@ -42,6 +43,8 @@ def fit_correlated(engine: SearchEngine, design: Design, threads: int, reml: boo
     """Return the estimates."""
     start = read_values(design, "start", engine.start)
     held = held_targets(design)
+    if design.family.known_variances:
+        require_positive_definite(design)
     points = starting_points(design, threads, reml)
     inside = points[0]
     if start or held:
@@ -170,6 +173,8 @@ def _with_residual(
 
 def _first(point: CorrelatedGaussian, covariance: FloatArray) -> FloatArray:
     """Return the derivatives of β's information in parameters whose estimates are uncorrelated, of unit variance."""
+    if not covariance.size:  # known covariances, and no random term
+        return point.derivatives.first
     root = matrix_power(covariance / np.outer(point.scales, point.scales), 0.5) * point.scales
     return np.tensordot(root, point.derivatives.first, 1)
 

@@ -40,7 +40,7 @@ def open_problem(
     """Yield the design ready for passes over its rows, with the layout of a `known` pass if there is one."""
     if design.residual is not None:  # so that no method can overlook them
         raise ModelError(
-            f"This method takes the residuals as independent, and this model has residual={design.residual.text!r}."
+            f"This method takes the residuals as independent, and this model has {design.residual.argument}."
         )
     try:
         with (
@@ -155,7 +155,8 @@ def linear_point(problem: Problem, estimates: Estimates) -> ProfiledGaussian:
     else:
         model = linear_model(problem, *position_at(problem, estimates)[:2])
     covariances = covariances_at(problem, estimates, model.sums, 1 / estimates.family.sigma)
-    dispersion = estimates.family.sigma**2 if problem.design.holds_variances else None
+    is_known = problem.design.holds_variances or estimates.family.known_variances
+    dispersion = estimates.family.sigma**2 if is_known else None
     return ProfiledGaussian(model, covariances, estimates.reml, dispersion)
 
 

@@ -123,7 +123,7 @@ def _why_not(engine: Engine, design: Design) -> str | None:
     if not (design.has_independent_replicates or engine.serial):
         return "It is for independent replicates, with no serial= or across=."
     if design.residual and not engine.correlates:
-        return "It is for independent residuals, with no residual=."
+        return "It is for independent residuals, with no residual= and no matrix in sampling_variance=."
     if design.smooths and not engine.smooths:
         return "It does not estimate the smoothness of s(). A spline such as ns(x, df=4) goes with every engine."
     return why_not_held(engine, design) or engine.why_not(design)

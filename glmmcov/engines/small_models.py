@@ -16,7 +16,7 @@ from glmmcov.likelihood.small.search import Summit, climb, first_point, is_small
 
 def fit_small(design: Design, reml: bool, max_iterations: int) -> Estimates | None:
     """Return Laplace's estimates, or None. If they have not `converged`, the general search must go on from them."""
-    if is_small(design) and (design.family.linear or not reml):
+    if is_small(design) and (design.family.normal or not reml):
         with suppress(np.linalg.LinAlgError):
             summit = climb(first_point(design, reml), max_iterations)
             if regular := regular_ranks(summit):
@@ -42,7 +42,7 @@ def _estimates(design: Design, summit: Summit, factor: FloatArray, ranks: list[i
         blocks = np.einsum("tatb->tab", variance[effects, effects].reshape(len(modes), size, len(modes), size))
         spreads = np.sqrt(np.maximum(((basis @ blocks) * basis).sum(axis=-1), 0)) * own.any(axis=1)
         terms.append(TermEstimates(sigma * own, rank, modes, sigma * spreads))
-    method = "exact" if family.linear else "laplace"
+    method = "exact" if family.normal else "laplace"
     return Estimates(
         **fixed_estimates(design.basis, beta, (covariance + covariance.T) / 2),
         terms=tuple(terms),

@@ -62,7 +62,7 @@ def glmm_estimates(outcome: OptimizeResult, method: str, points: int, iterations
     covariance = found.covariance
     of_beta = covariance[point.slices.fixed, point.slices.fixed]
     is_heteroscedastic = point.family.normal and bool(problem.design.submodels)
-    if is_heteroscedastic or (point.family.linear and problem.design.holds_variances):
+    if is_heteroscedastic or point.family.known_variances or (point.family.linear and problem.design.holds_variances):
         # As in any linear model, the variances are taken as known.
         of_beta = _given_variances(point.working) + error_of_smoothness(outcome)
     integral = "exact" if not point.covariances or point.family.normal else method

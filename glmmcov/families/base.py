@@ -54,6 +54,8 @@ class Family(ABC):
         Whether `draw_weighted` can stand for any number of like rows.
     exponential_family : bool
         Whether it is a GLM's: the link gives its mean, and `variance` its Fisher weights.
+    known_variances : bool
+        Whether the weights are the inverses of known variances, as under `sampling_variance=`.
     models_dispersion : bool
         Whether `dispformula=` may give its first parameter, or an ordinal's scale, a value for each row.
     ordered : bool
@@ -92,6 +94,8 @@ class Family(ABC):
     draws_totals: ClassVar[bool] = False
     exponential_family: ClassVar[bool] = True
     models_dispersion: ClassVar[bool] = False
+    #: Whether the response is normal, and the weights are the inverses of its variances.
+    known_variances: ClassVar[bool] = False
     ordered: ClassVar[bool] = False
     nominal: ClassVar[bool] = False
 

@@ -137,3 +137,37 @@ class Gaussian(DispersedFamily):
         if type(self).distribution is not Gaussian.distribution:
             return super().draw(weights, eta, rng)
         return np.asarray(rng.normal(self.link.mean(eta), self.sigma / np.sqrt(weights)))
+
+
+class KnownVariances(Gaussian):
+    """Normal responses whose weights are the inverses of their variances, so that there is no σ to estimate."""
+
+    links = (Identity(),)  # type: ignore[assignment]
+    has_dispersion = False
+    models_dispersion = False
+    known_variances = True
+
+    @property
+    def parameter(self) -> None:  # type: ignore[override]
+        """None."""
+        return None
+
+    @property
+    def normal(self) -> bool:
+        """True."""
+        return True
+
+    def with_dispersion(self, dispersion: float) -> Self:
+        """Return the family as it is."""
+        return self
+
+    def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return the log-density and its derivatives in η."""
+        return _STANDARD.derivatives(y, weights, eta, order)
+
+    def describe(self) -> str:
+        """Return the family as a summary shows it."""
+        return f"{super().describe()}, with known sampling variances"
+
+
+_STANDARD = Gaussian()

@@ -28,7 +28,7 @@ def count_parameters(design: Design, estimates: Estimates) -> int:
     count = len(estimates.beta) + len(estimates.family.parameters) - estimates.n_held
     # A smooth's penalised coefficients are integrated out, as random effects are, which leaves their one variance.
     count += len(design.smooths) - int(design.basis.is_penalised.sum())
-    if design.residual:
+    if design.residual and design.residual.n_parameters:
         count += design.residual.n_parameters - 1  # σ is its scale, and the family has counted that
     for term in design.terms:
         if term.structure.penalised and estimates.network:

@@ -12,7 +12,7 @@ from glmmcov.design.building.in_memory import warn_undefined
 from glmmcov.design.building.new_data import Rows, new_rows, training_rows
 from glmmcov.design.building.new_places import with_new_places
 from glmmcov.design.building.open_rows import left_out, open_rows
-from glmmcov.design.building.trials import sampling_weights
+from glmmcov.design.building.trials import has_sampling_variances, sampling_weights
 from glmmcov.engines import Estimates
 from glmmcov.engines.kriging import in_batches
 from glmmcov.inference.correlated.noise import relative_variances, with_own_variances
@@ -66,5 +66,7 @@ def _response_weights(design: Design, estimates: Estimates, data: Any, rows: Row
         weights = with_own_variances(design, estimates).response.sampling_weights
         return weights if design.family.has_trials else weights * (estimates.dispersion or 1.0)
     table = Table(design.source.frame if data is None else data)
+    if design.family.known_variances and request.trials is None and not has_sampling_variances(design, table):
+        return np.full(rows.fixed.n_rows, np.inf)  # with no sampling error, the response is the study's true effect
     weights = sampling_weights(design, table, request.trials) / relative_variances(design, estimates, table)
     return weights[design.kept if data is None else rows.complete]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from glmmcov._arrays import FloatArray, IntArray, batches
 from glmmcov.families import Binomial, Family
@@ -21,6 +22,8 @@ _STEP_PER_WIDTH = 0.7
 _INSIDE = 1e-12
 # A bracket grows fourfold at a time, so this many rounds reach any float that matters.
 _MOST_WIDENINGS = 100
+# These take a bracket to a trillionth of its width.
+_HALVINGS = 40
 
 
 def predictive_interval(
@@ -30,6 +33,8 @@ def predictive_interval(
 
     With trials it is for the proportion.
     """
+    if family.known_variances:
+        return _of_normals(eta, effects.normals, 1 / weights, level)
     rows = np.flatnonzero(weights > 0)
     if effects.covariance is None:
         shares, nodes_at = _nodes_in_one(family, eta, effects.normals, weights, rows)
@@ -49,6 +54,26 @@ def predictive_interval(
                 found = _quantile(Binomial() if family.nominal else family, margin, shares, weights[at], chance)
                 ends[end, outcome, at] = found
     return ends if family.nominal else ends[:, 0]
+
+
+def _of_normals(eta: FloatArray, normals: Normals, noise: FloatArray, level: float) -> FloatArray:
+    """Return the interval of a mixture of normals plus normal noise, whose variance may be zero, by bisection."""
+    shares = np.array([share for share, _, _ in normals])
+    means = np.array([eta + mean for _, mean, _ in normals])
+    sd = np.sqrt([variance + noise for _, _, variance in normals])
+    ends = []
+    for chance in ((1 - level) / 2, (1 + level) / 2):
+        # The mixture's quantile lies between those of its parts.
+        of_parts = means + special.ndtri(chance) * sd
+        low = of_parts.min(axis=0)
+        high = of_parts.max(axis=0)
+        for _ in range(_HALVINGS if len(shares) > 1 else 0):
+            middle = (low + high) / 2
+            is_above = shares @ special.ndtr((middle - means) / np.maximum(sd, 1e-150)) >= chance * shares.sum()
+            low = np.where(is_above, low, middle)
+            high = np.where(is_above, middle, high)
+        ends.append(high)
+    return np.array(ends)
 
 
 def _nodes_in_one(

@@ -24,20 +24,24 @@ _KNOWN = 1e-9
 
 def uses_satterthwaite(design: Design, estimates: Estimates) -> bool:
     """Return whether the model is linear, and its engine gave no degrees of freedom of its own."""
-    is_linear = estimates.family.linear and design.has_normal_effects and design.is_scale_free
+    is_gaussian = estimates.family.linear or estimates.family.known_variances
+    is_linear = is_gaussian and design.has_normal_effects and design.is_scale_free
     is_linear |= estimates.residual is not None or has_variance_slopes(design, estimates)
     return is_linear and estimates.freedom is None and design.basis.size > 0
 
 
-def degrees_of_freedom(design: Design, estimates: Estimates, contrasts: Matrix | None = None) -> FloatArray:
+def degrees_of_freedom(
+    design: Design, estimates: Estimates, contrasts: Matrix | None = None, asked: bool = False
+) -> FloatArray:
     """Return those of each c'β, or of each coefficient: Satterthwaite's, where they can be had.
 
-    If an engine gave only each coefficient's, a contrast has the fewest of the coefficients in it.
+    If an engine gave only each coefficient's, a contrast has the fewest of the coefficients in it. A meta-analysis
+    has z tests, as is the custom there, unless Satterthwaite's are `asked` for.
     """
     if contrasts is None:
         contrasts = sparse.identity(len(estimates.beta), format="csr")
     found = np.full(contrasts.shape[0], np.inf)
-    if uses_satterthwaite(design, estimates):
+    if uses_satterthwaite(design, estimates) and (asked or not design.family.known_variances):
         found = _satterthwaite(design, estimates, contrasts)
     elif estimates.between is not None:
         for run in batches(len(found), estimates.between.freedom.size):
@@ -57,7 +61,7 @@ def _satterthwaite(design: Design, estimates: Estimates, contrasts: Matrix) -> F
     if has_variance_slopes(design, estimates):
         slopes = variance_slopes(design, estimates)
         return from_slopes(slopes.root, slopes.first, contrasts)
-    if design.holds_variances:
+    if design.holds_variances or design.family.known_variances:
         return _with_held_variances(design, estimates, contrasts)
     count = contrasts.shape[0]
     p = design.basis.size
@@ -115,7 +119,8 @@ def _with_held_variances(design: Design, estimates: Estimates, contrasts: Matrix
             loadings = point.factorization.times_m(point.model.cross @ solved)
             of_effects = (loadings * point.factorization.times_d(loadings)).sum(axis=0)
             in_theta = point.tangent_forms(loadings) if design.terms else np.zeros((0, len(variances)))
-            slopes = np.vstack([in_theta, 2 * (variances - of_effects)]) / np.maximum(variances, 1e-300)
+            in_sigma = [2 * (variances - of_effects)] if estimates.family.parameters else []
+            slopes = np.vstack([in_theta, *in_sigma]) / np.maximum(variances, 1e-300)
             spreads[run] = (slopes * (errors.matrix @ slopes)).sum(axis=0)
     return np.where(spreads > _KNOWN, 2 / np.maximum(spreads, _KNOWN), np.inf)
 

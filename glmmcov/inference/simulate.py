@@ -123,7 +123,7 @@ def new_responses(
     n_outcomes = [len(family.predictors) + 1] if design.recipe.outcomes else []
     table = np.full((*n_outcomes, len(rows.index), count), np.nan)
     has_weight = ~np.isnan(weights[rows.complete])
-    if has_weight.any() and design.residual:
+    if has_weight.any() and design.residual and not family.known_variances:  # a known matrix is for its own rows
         sd = np.full(len(table), np.nan)
         sd[rows.complete] = row_sd(on_rows(family, rows.submatrices), weights[rows.complete])
         has_noise, noise = new_noise(design, estimates, source, sd)

@@ -33,9 +33,8 @@ def without_rows(design: Design) -> Design:
         terms.append(replace(term, rows=TermRows(term.rows.codes[layout.row_of_cell], replace(matrix, blocks=blocks))))
     columns = {term.key: design.replicate_level_columns(term) for term in design.terms}
     response, source = design.response, design.source
-    weights, offset = (
-        part if isinstance(part, str | None) else np.zeros(0) for part in (source.weights, source.offset)
-    )
+    given = source.weights, source.offset, source.sampling_variance
+    weights, offset, variances = (part if isinstance(part, str | None) else np.zeros(0) for part in given)
     return replace(
         design,
         response=without_values(response),
@@ -44,11 +43,11 @@ def without_rows(design: Design) -> Design:
         terms=tuple(terms),
         index=ABSENT,
         kept=ABSENT,
-        source=Source(pd.DataFrame(), weights, offset, {}),
+        source=Source(pd.DataFrame(), weights, offset, {}, variances),
         tally=RowSummary(design.totals, layout.rows_in_cell, layout.features, layout.covariate_moments, columns),
         partitions=None,
         submatrices=None,
-        residual=design.residual and replace(design.residual, rows=None),
+        residual=design.residual and design.residual.without_rows(),
     )
 
 

@@ -9,11 +9,13 @@ import pandas as pd
 from scipy import special
 
 from glmmcov._encoding import encodable
+from glmmcov.design.terms.sampling_variance import KnownResidual
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.inference.covariance_tests.nesting import why_not_nested
 from glmmcov.inference.preconditions import require_maximum
 from glmmcov.results.fit import Fit
 from glmmcov.results.report import FrameOfTests, Summary, Table, pvalue, rounded
+from glmmcov.results.updating import residual_text
 
 _HEADS = {"n_parameters": "npar", "aic": "AIC", "bic": "BIC", "loglik": "logLik", "statistic": "Chisq"}
 _HEADS |= {"df": "Df", "pvalue": "Pr(>Chisq)"}
@@ -164,7 +166,7 @@ def _why_not_nested(smaller: Fit, larger: Fit) -> str | None:
 
 
 def _label(fit: Fit) -> str:
-    residual = [f"residual {fit._design.residual.text}"] if fit._design.residual else []
+    residual = [f"residual {text}"] if (text := residual_text(fit._design)) else []
     submodels = [f"{submodel.role} {submodel.formula}" for submodel in fit._design.submodels]
     return ", ".join([fit.formula, *submodels, *residual])
 
@@ -180,8 +182,8 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
             )
         if not np.allclose(first, other, rtol=1e-9, atol=0) or fit.family.discrete != fits[0].family.discrete:
             raise ModelError(
-                "The fits' rows have different responses or weights, or one is a density and the other a "
-                "probability, so their likelihoods do not compare."
+                "The fits' rows have different responses or weights or another sampling_variance=, or one is a density "
+                "and the other a probability, so their likelihoods do not compare."
             )
     # A closed form compares with any approximation, as a plain GLM must with a mixed model.
     methods = {_method(fit) for fit in fits} - {"exact"}
@@ -201,6 +203,10 @@ def _totals(fit: Fit) -> pd.DataFrame:
 def _observations(fit: Fit) -> pd.DataFrame:
     response = fit._design.response
     table = pd.DataFrame({"y": response.y, "weights": response.weights}, fit._design.index)
+    residual = fit._design.residual
+    table["linked"] = 1.0
+    if isinstance(residual, KnownResidual) and residual.correlations is not None:
+        table["linked"] = residual.correlations.power(2).sum(axis=1)  # it does not depend on the rows' order
     try:
         return table.sort_index(kind="stable")
     except TypeError:  # labels of mixed types

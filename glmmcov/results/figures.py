@@ -17,9 +17,10 @@ from glmmcov.plots.axes import shortened
 from glmmcov.plots.estimates import plot_caterpillar, plot_covariance, plot_effects
 from glmmcov.plots.residuals import plot_normal_quantiles, plot_residuals
 from glmmcov.plots.smooths import Panel, plot_smooths
+from glmmcov.results.heterogeneity import forest
 from glmmcov.results.smooths import curves
 
-_KINDS = ("D", "correlation", "effects", "caterpillar", "residuals", "qq", "smooths")
+_KINDS = ("D", "correlation", "effects", "caterpillar", "residuals", "qq", "smooths", "forest")
 
 
 def plot_fit(
@@ -36,6 +37,8 @@ def plot_fit(
     kind = kind or ("D" if key or any(term.groups for term in design.terms) else "residuals")
     require_choice("kind of plot", kind, _KINDS)
     require_level(level)
+    if kind == "forest":
+        return forest(design, estimates, level, ax)
     if kind == "smooths":
         return plot_smooths(_panels(design, estimates, key, level), ax)
     if kind in ("residuals", "qq"):

@@ -52,6 +52,7 @@ from glmmcov.results.fixed_effects.emmeans import marginal_means
 from glmmcov.results.fixed_effects.means import MarginalMeans
 from glmmcov.results.fixed_effects.other_tools import foreign_attribute
 from glmmcov.results.fixed_effects.ratios import exponentiated
+from glmmcov.results.heterogeneity import Heterogeneity, heterogeneity
 from glmmcov.results.intervals import BY_ERRORS, chosen_parameters, confidence_intervals, fixed_table, random_table
 from glmmcov.results.network import Network, network
 from glmmcov.results.predictions import model_matrix, predictions, simulated
@@ -546,7 +547,8 @@ class Fit(Reported):
         method : {"wald", "small_sample", "profile", "bootstrap", "jackknife"}
             Wald's is quick, and missing for an estimate on the boundary. The small-sample interval widens it
             for a D that was estimated from few replicates. The profile is of the
-            likelihood, also after REML, as in lme4. The bootstrap is parametric, by percentiles.
+            likelihood, also after REML, as in lme4; but a meta-analysis keeps REML for D, as in metafor.
+            The bootstrap is parametric, by percentiles.
             The jackknife leaves out one replicate at a time, and is for the fixed effects only.
         replications, seed
             The size and the seed of the bootstrap.
@@ -958,6 +960,28 @@ class Fit(Reported):
         ['marginal', 'conditional']
         """
         return self._variance_shares().r2
+
+    def heterogeneity(self, level: float = 0.95) -> Heterogeneity:
+        """Return Cochran's Q, I² and the prediction interval for a new study, after a fit with `sampling_variance=`.
+
+        Parameters
+        ----------
+        level : float
+            That of the intervals.
+
+        Returns
+        -------
+        Heterogeneity
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> trials = {"study": list("abcde"), "yi": [0.1, 0.9, 0.4, -0.3, 0.6], "vi": [0.04, 0.09, 0.02, 0.05, 0.1]}
+        >>> fit = gc.lmer("yi ~ 1 + (1 | study)", trials, sampling_variance="vi")
+        >>> 0.5 < fit.heterogeneity().I2 < 1
+        True
+        """
+        return heterogeneity(self._design, self._estimates, level)
 
     def overdispersion(self) -> measures.Overdispersion:
         """Check counts for more variance than the family allows, by Pearson's χ².
@@ -1416,11 +1440,11 @@ class Fit(Reported):
 
         Parameters
         ----------
-        kind : {"D", "correlation", "effects", "caterpillar", "residuals", "qq", "smooths"}, optional
+        kind : {"D", "correlation", "effects", "caterpillar", "residuals", "qq", "smooths", "forest"}, optional
             A heat map of the covariance or the correlations; the effects over their replicates, in
             bands; the effects in rising order; quantile residuals against the fitted mean or the
-            normal; or the curves of `s()` in their bands. By default "D" if there is a between-group term,
-            and otherwise "residuals".
+            normal; the curves of `s()` in their bands; or the estimates of a meta-analysis over the pooled effect.
+            By default "D" if there is a between-group term, and otherwise "residuals".
         term : str, optional
             A key of `varcorr`. By default, the term that `D` refers to. For "smooths", one of them.
         effects : label or list of labels, optional

@@ -81,12 +81,24 @@ def confidence_intervals(
         return bootstrap(design, estimates, engine, statistic, replications, seed, n_jobs, progress).confint(level)
     if method != "profile":
         return _from_errors(design, estimates, engine, wanted, level, method)[_ENDS]
-    if estimates.reml:
-        estimates = run(resolve_engine(engine, {"reml": False}, design), design)
-    if not estimates.converged:
-        raise ModelError("A profile starts from the maximum, and this fit did not converge.")
-    errors = list(_from_errors(design, estimates, engine, wanted, level, "wald")["se"])
-    return profile_intervals(design, estimates, wanted, errors, level, n_jobs, progress)
+
+    def profiles(fitted: Estimates, parameters: Sequence[quantities.Parameter]) -> pd.DataFrame:
+        if not fitted.converged:
+            raise ModelError("A profile starts from the maximum, and this fit did not converge.")
+        errors = list(_from_errors(design, fitted, engine, parameters, level, "wald")["se"])
+        return profile_intervals(design, fitted, parameters, errors, level, n_jobs, progress)
+
+    # A meta-analysis has few studies, and so keeps REML for its variances, as metafor does. That has no β to hold.
+    keeps_reml = estimates.reml and design.family.known_variances
+    restricted = [parameter for parameter in wanted if keeps_reml and parameter.kind != "fixed"]
+    if restricted and len(restricted) == len(wanted):
+        return profiles(estimates, restricted)
+    by_ml = run(resolve_engine(engine, {"reml": False}, design), design) if estimates.reml else estimates
+    others = [parameter for parameter in wanted if parameter not in restricted]
+    if not restricted:
+        return profiles(by_ml, others)
+    table = pd.concat([profiles(by_ml, others), profiles(estimates, restricted)])
+    return table.iloc[[[*others, *restricted].index(parameter) for parameter in wanted]]
 
 
 def fixed_table(design: Design, estimates: Estimates, engine: Engine, level: float, method: str) -> pd.DataFrame:

@@ -27,6 +27,8 @@ def residual_covariance(design: Design, estimates: Estimates) -> pd.DataFrame:
 
     Under `by=` it has a block for each level, which is the first part of its labels.
     """
+    if design.family.known_variances:
+        raise ModelError("This model estimates no covariance of its residuals, since sampling_variance= gave it.")
     if design.residual is None:
         raise ModelError("This model's residuals are independent. Correlated ones come with residual=.")
     residual = design.residual
@@ -92,7 +94,7 @@ def _shape_table(design: Design, estimates: Estimates) -> pd.DataFrame:
 
 def residual_tables(design: Design, estimates: Estimates, notes: list[str]) -> list[Table]:
     """Return a summary's tables of the residuals' variances, and of their correlations."""
-    if design.residual is None:
+    if design.residual is None or design.family.known_variances:
         return []
     residual, theta = fitted_residual(design, estimates)
     tables = []

@@ -18,7 +18,7 @@ from glmmcov.errors import ConvergenceWarning, DataError, FitError, ModelError, 
 from glmmcov.results.diagnostics import doubts, is_singular
 from glmmcov.results.fit import Fit
 from glmmcov.results.report import Reported, Summary, Table, rounded
-from glmmcov.results.updating import model_arguments
+from glmmcov.results.updating import model_arguments, residual_text
 from glmmcov.risk.holdout import Holdout, fold_scenarios
 from glmmcov.risk.log_score import log_score
 
@@ -96,7 +96,7 @@ def compare_structures(
     if term is None and len(design.terms) > 1 and sum(own.groups is not None for own in design.terms) != 1:
         raise ModelError(f"Name the term that takes the structures with term=: {listing(x.key for x in design.terms)}.")
     source, scope = design.source, {**caller_scope(), **design.source.variables}
-    residual = design.residual.text if design.residual else None
+    residual = residual_text(design)
     if residual and (term == KEY or not (term or design.terms)):
         key, argument, changes = KEY, "residual", partial(with_residual_structure, residual)
     else:

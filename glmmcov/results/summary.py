@@ -14,6 +14,7 @@ from glmmcov.results import diagnostics, smooths
 from glmmcov.results.check import failures
 from glmmcov.results.dependence import dependence_tables
 from glmmcov.results.family_tables import family_tables
+from glmmcov.results.heterogeneity import heterogeneity, report_parts
 from glmmcov.results.random_effects import random_effect_tables
 from glmmcov.results.report import MOST_ROWS, Summary, Table
 from glmmcov.results.report.estimates import estimate_table, interval_table, with_z_tests
@@ -50,6 +51,10 @@ def summarise(
         *smooths.summary_tables(design, estimates, notes),
         *family_tables(design, estimates, notes),
     ]
+    if design.family.known_variances and design.tally is None:
+        of_studies, on_studies = report_parts(heterogeneity(design, estimates, 0.95))
+        tables += of_studies
+        notes += on_studies
     warnings = tuple(diagnostics.doubts(estimates))
     warnings += failures(tuple(finding for finding in findings if finding.words not in warnings))
     return Summary(_title(design, estimates, engine), warnings, tuple(tables), tuple(notes))
@@ -69,7 +74,10 @@ def _description(design: Design, estimates: Estimates) -> Table:
     rows += [
         ["Zeros:" if own.role == "zi" else "Dispersion:", " ".join(own.formula.split())] for own in design.submodels
     ]
-    if design.residual:
+    if (variances := design.source.sampling_variance) is not None:
+        form = "given as a matrix" if design.residual else "given as an array"
+        rows.append(["Variances:", variances if isinstance(variances, str) else form])
+    elif design.residual:
         rows.append(["Residuals:", " ".join(design.residual.text.split())])
     if design.response.event is not None:
         rows.append(["Event:", f"{design.response.name} = {design.response.event}"])

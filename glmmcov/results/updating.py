@@ -19,7 +19,13 @@ def model_arguments(design: Design) -> dict[str, Any]:
     formulas = {own.role: own.formula for own in design.submodels}
     given = {"weights": design.source.weights, "offset": design.source.offset}
     given |= {f"{role}formula": formulas.get(role) for role in ROLES}
-    return given | {"residual": design.residual and design.residual.text, "fixed": design.held}
+    given |= {"residual": residual_text(design), "sampling_variance": design.source.sampling_variance}
+    return given | {"fixed": design.held}
+
+
+def residual_text(design: Design) -> str | None:
+    """Return what was given as `residual=`."""
+    return design.residual.text if design.residual and not design.family.known_variances else None
 
 
 def refitted(
@@ -41,7 +47,7 @@ def _next_engine(design: Design, engine: Engine, other: EngineLike | None, optio
     reml = next((value for value in candidates if value is not None), None)
     if "reml" in options_of(type(chosen)):
         return chosen if reml == getattr(chosen, "reml", None) else resolve_engine(chosen, {"reml": reml}, design)
-    if reml and not design.family.linear:
+    if reml and not (design.family.linear or design.family.known_variances):
         raise ModelError(f"The {chosen.name} engine has no REML. Pass reml=False.")
     return chosen
 
@@ -65,7 +71,7 @@ def updated(
         raise ModelError("This fit's response came from refit() and is not in its data, so pass data= too.")
     keeps_held = "fixed" not in changes
     given = {name: changes.pop(name, value) for name, value in model_arguments(design).items()}
-    for name in ("weights", "offset"):
+    for name in ("weights", "offset", "sampling_variance"):
         if data is not None and given[name] is getattr(source, name) and not isinstance(given[name], str | None):
             raise ModelError(f"The model's {name}= was an array for the old rows, so pass {name}= with the new data.")
     link = changes.pop("link", None)

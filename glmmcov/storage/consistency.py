@@ -29,6 +29,7 @@ from glmmcov.design.smooths.spline import N_POWERS, Spline
 from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.residual import Residual
+from glmmcov.design.terms.sampling_variance import KnownResidual
 from glmmcov.design.terms.submodel import MAX_COLUMNS, ROLES
 from glmmcov.design.terms.term_options import MAX_PARAMETERS, MAX_SIZE
 from glmmcov.engines.estimates import (
@@ -381,7 +382,9 @@ class _Checker:
 
     def residual(self, residual: Residual) -> None:
         structure, size, n_rows = residual.structure, residual.size, self.tally.totals.n_rows
-        require(self.design.family.core.linear, "it has residuals that are not normal")
+        family = self.design.family.core
+        is_suited = family.known_variances if isinstance(residual, KnownResidual) else family.linear
+        require(is_suited, "it has residuals that are not normal")
         for grouping in (residual.groups, residual.times, residual.strata, residual.periods):
             if grouping is not None:
                 self.grouping(grouping)
@@ -402,7 +405,7 @@ class _Checker:
     def residual_estimates(self, residual: Residual, own: ResidualEstimates, spread: Spread | None) -> None:
         p, terms = self.n_fixed, self.design.terms
         size = self.design.basis.size
-        count = residual.n_parameters + len(self.design.family.parameters) - 1
+        count = residual.n_parameters + len(self.design.family.parameters[1:])
         count += sum(term.structure.n_parameters(term.size) for term in terms)
         require(spread is not None and len(spread.covariance) == count, "the residuals' parameters have no errors")
         self.array("the residuals' parameters", own.theta, residual.n_parameters)

@@ -220,8 +220,11 @@ KINDS = [
     kind("residual+disp+weights", "y", "gaussian", "", residual="ar1(year | firm)", dispformula="~ f", weights="w"),
     kind("residual+by", "y", "gaussian", "", residual="ar1(year | firm, by=g)"),
     kind("residual+serial", "y", "gaussian", "", residual="ar1(wave | firm:cycle, serial=ar1)"),
-    kind("residual+arma", "y", "gaussian", "", residual="arma(year | firm, p=2)"),
+    kind("residual+arma", "y", "gaussian", "", residual="arma(year | firm, p=1, q=1)"),
     kind("residual+spherical", "y", "gaussian", "", residual="sph(year | firm)"),
+    # Known sampling variances
+    kind("meta", "y", "gaussian", sampling_variance="w"),
+    kind("meta+serial", "y", "gaussian", "(1 | year, serial=ar1) + (1 | cell)", sampling_variance="w"),
     # Random terms
     kind("no term", "b", "binomial", ""),
     kind("no term+ordinal", "rank", "ordinal", ""),

@@ -29,7 +29,7 @@ def build_in_memory(resolved: ResolvedFormula, table: Table, family: Family) -> 
     values, arguments, row_count = resolved.usable_rows(table)
     require_rows_left(values.n_rows, row_count)
     warn_undefined(values.undefined, "are left out")
-    prior = arguments["weights"][values.kept] if "weights" in arguments else None
+    prior = resolved.prior_weights(values, arguments)
     if family.ordered or family.nominal:
         family = family.with_categories(categories_of(resolved.responses, values, family))
     family = with_submodels(family, resolved.submodels)
@@ -80,13 +80,20 @@ def require_linear(family: Family, resolved: ResolvedFormula) -> None:
             "residual= is for the Gaussian family with the identity link, and no ziformula=. In another model, let a "
             "random term carry the correlation, as in ar1(0 + factor(visit) | subject)."
         )
-    if resolved.fixed.smooths:
-        raise ModelError("residual= does not go with s(). Give the curve a fixed number of columns, as in ns(x, df=4).")
     for term in resolved.random[len(resolved.formula.random) :]:
         raise term.source.error("Under residual=, dispformula= takes fixed effects only.")
+    require_plain_terms(resolved, "residual=")
+
+
+def require_plain_terms(resolved: ResolvedFormula, argument: str) -> None:
+    """Raise an error unless the terms are those that go with correlated residuals, which an argument gave."""
+    if resolved.fixed.smooths:
+        raise ModelError(
+            f"{argument} does not go with s(). Give the curve a fixed number of columns, as in ns(x, df=4)."
+        )
     for term, structure, law in zip(resolved.random, resolved.structures, resolved.distributions, strict=True):
         if law is not None or structure.penalised or "serial" in term.options or "across" in term.options:
-            raise term.source.error("residual= does not go with dist=, serial=, across= or cov=sparse.")
+            raise term.source.error(f"{argument} does not go with dist=, serial=, across= or cov=sparse.")
 
 
 def outcomes_of(family: Family) -> tuple[str, ...]:

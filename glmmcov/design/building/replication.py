@@ -23,6 +23,13 @@ def check_replication(design: Design) -> None:
     # With either variance held the other can be found. Whether it is, the fit's information tells.
     if design.family.discrete or design.holds_variances:
         return
+    if design.family.known_variances:
+        if design.terms and design.n_rows <= design.basis.size:
+            raise DataError(
+                f"{design.n_rows:,} estimates leave nothing to show how the studies differ, after "
+                f"{design.basis.size:,} fixed effects. Leave out the random terms."
+            )
+        return
     n_fixed = int((~design.basis.is_penalised).sum())
     if design.n_rows <= n_fixed:
         raise DataError(

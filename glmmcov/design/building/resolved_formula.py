@@ -22,6 +22,7 @@ from glmmcov.design.terms.matrix_spec import ParsedTerms
 from glmmcov.design.terms.random_term import Term
 from glmmcov.design.terms.residual_rows import ParsedResidual
 from glmmcov.design.terms.response import rows_without_trials
+from glmmcov.design.terms.sampling_variance import precisions
 from glmmcov.design.terms.submodel import ParsedSubmodel
 from glmmcov.design.terms.term_options import read_distribution, read_structure
 from glmmcov.dist import Distribution
@@ -41,7 +42,7 @@ class ResolvedFormula:
     expressions
         Every one that the model uses.
     given
-        The arguments "weights" and "offset": None, a column's name, or a number per row.
+        The arguments "weights", "offset" and "sampling_variance": None, a column's name, or a number per row.
     variables
         The caller's variables that the formula names.
     """
@@ -64,7 +65,7 @@ class ResolvedFormula:
 
     @classmethod
     def read(
-        cls, text: str, resolver: Resolver, weights: Any, offset: Any, formulas: Mapping[str, Any], residual: str | None
+        cls, text: str, resolver: Resolver, given: dict[str, Any], formulas: Mapping[str, Any], residual: str | None
     ) -> "ResolvedFormula":
         """Return the resolved formula, or raise an error that points at what is wrong in the formula."""
         formula, scope, columns = parse(text), resolver.scope, resolver.columns
@@ -73,7 +74,7 @@ class ResolvedFormula:
         groupings = [_grouping(term, resolver) for term in formula.random]
         correlated = None if residual is None else ParsedResidual.read(residual, resolver)
         spoken_for = {name for item in resolver.found.values() for name in item.columns.values()}
-        spoken_for |= {name for name in (weights, offset) if isinstance(name, str)}
+        spoken_for |= {name for name in given.values() if isinstance(name, str)}
         unused = [name for name in columns if name not in spoken_for]
         fixed = ParsedTerms.read(formula.fixed, resolver, unused, may_smooth=True)
         effects = [ParsedTerms.read(term.effects, resolver) for term in formula.random]
@@ -101,7 +102,7 @@ class ResolvedFormula:
             fixed,
             effects,
             list(resolver.found.values()),
-            {"weights": weights, "offset": offset},
+            given,
             variables,
             submodels,
             correlated,
@@ -128,6 +129,12 @@ class ResolvedFormula:
             values = values.without(rows_without_trials(self.responses, values))
         weightless = len(table) - values.n_rows - incomplete
         return values, arguments, RowCount(incomplete, values.missing | values.undefined, weightless)
+
+    def prior_weights(self, values: ModelFrame, arguments: Mapping[str, FloatArray]) -> FloatArray | None:
+        """Return the weights of the `usable_rows`, if they have any."""
+        if "sampling_variance" in arguments:
+            return precisions(arguments["sampling_variance"][values.kept], values.index)
+        return arguments["weights"][values.kept] if "weights" in arguments else None
 
     def frequencies(self, family: Family, values: ModelFrame, arguments: Mapping[str, FloatArray]) -> FloatArray:
         """Return how many observations each of the `usable_rows` stands for. A precision is no frequency."""

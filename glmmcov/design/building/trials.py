@@ -11,6 +11,7 @@ from glmmcov._arrays import FloatArray
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.frames import Table
 from glmmcov.design.record.design import Design
+from glmmcov.design.terms.sampling_variance import precisions
 from glmmcov.errors import DataError, listing
 from glmmcov.families.response import is_count
 from glmmcov.formula import parse
@@ -68,6 +69,8 @@ def sampling_weights(design: Design, table: Table, given: Any) -> FloatArray:
         if given is not None:
             raise DataError(f"trials= has no meaning for the {family.name} family.")
         return np.ones(len(table))
+    if given is None and family.known_variances:
+        return _known_precisions(design, table)
     if given is None:
         weights = trials_in(design, table)
         if weights is None:
@@ -84,3 +87,20 @@ def sampling_weights(design: Design, table: Table, given: Any) -> FloatArray:
         kind = "trials must be whole numbers that are not negative" if family.has_trials else "weights must be positive"
         raise DataError(f"The {kind}, but are {weights[wrong][0]:g} in {frames.describe_rows(table.index, wrong)}.")
     return weights
+
+
+def has_sampling_variances(design: Design, table: Table) -> bool:
+    """Return whether new rows have the column that a meta-analysis took its variances from."""
+    name = design.source.sampling_variance
+    return isinstance(name, str) and name in table.columns
+
+
+def _known_precisions(design: Design, table: Table) -> FloatArray:
+    name = design.source.sampling_variance
+    if not has_sampling_variances(design, table):
+        cause = f"the data have no column {name!r}" if isinstance(name, str) else "the fit's were for its own rows"
+        raise DataError(
+            f"The new rows need their sampling variances, but {cause}. Pass their inverses as trials=, which takes "
+            "the rows' errors as independent."
+        )
+    return precisions(frames.numbers_by_row(table, name, "sampling_variance"), table.index)

@@ -119,7 +119,7 @@ class Partitions:
         values, arguments, _ = self.resolved.usable_rows(table)
         if not values.n_rows:
             return None
-        prior = arguments["weights"][values.kept] if "weights" in arguments else None
+        prior = self.resolved.prior_weights(values, arguments)
         response = read_response(self.resolved.responses, values, prior, self.family, self.labels)
         fixed = self.spec.replay(values)
         return RowBlock(

@@ -37,12 +37,15 @@ class Source:
         A column's name, or a number for each row of `frame`.
     variables
         The caller's variables that the formula names.
+    sampling_variance
+        As the weights, or a matrix over the rows of `frame`.
     """
 
     frame: Any
     weights: str | FloatArray | None
     offset: str | FloatArray | None
     variables: dict[str, object]
+    sampling_variance: str | FloatArray | sparse.csr_array | None = None
 
 
 @dataclass(frozen=True)
@@ -117,7 +120,7 @@ class Design:
     submodels, submatrices
         The formulas for the zeros and the dispersion, and their matrices if the rows are in memory.
     residual
-        What `residual=` asks for, or None.
+        What `residual=` asks for, or the correlations of a matrix in `sampling_variance=`; or None.
     held
         The values of `fixed=`, by name. `basis` leaves the coefficients among them out of the search.
     family, n_rows, offset

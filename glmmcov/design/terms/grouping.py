@@ -37,10 +37,15 @@ class Grouping:
     ordered: bool = False
 
     @classmethod
+    def of_nothing(cls) -> "Grouping":
+        """Return the grouping by no factor."""
+        return cls("", [], [_ALL], [np.zeros(1, dtype=int)])
+
+    @classmethod
     def learn(cls, factors: Factors, data: ModelFrame) -> tuple["Grouping", list[IntArray]]:
         """Return the grouping, and the rows' codes for each membership."""
         if not factors:
-            return cls("", [], [_ALL], [np.zeros(1, dtype=int)]), [np.zeros(data.n_rows, dtype=np.int8)]
+            return cls.of_nothing(), [np.zeros(data.n_rows, dtype=np.int8)]
         stacked = _stacked(factors, data)
         encoded = [coding.encode(labels) for labels in stacked]
         codes, combinations = coding.combine([codes for codes, _ in encoded])

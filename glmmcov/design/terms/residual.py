@@ -1,7 +1,7 @@
 """Correlated residuals: each row's group and time, and the covariance over the times."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
@@ -131,6 +131,10 @@ class Residual:
         """`rows`, for code that has checked that they are there."""
         assert self.rows is not None
         return self.rows
+
+    def without_rows(self) -> "Residual":
+        """Return the record as a saved fit has it."""
+        return replace(self, rows=None)
 
     def expressions(self, with_groups: bool) -> list[Expression]:
         """Return what must be evaluated to place new rows; without their groups, only to find their variances."""

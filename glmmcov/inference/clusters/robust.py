@@ -45,7 +45,7 @@ def _influences(design: Design, estimates: Estimates, clusters: IntArray) -> Flo
         scores = unconstrained(point).cluster_scores(clusters[problem.layout.row_of_cell].astype(np.int64), count)
         if design.smooths:
             scores = _with_priors(scores, unconstrained(point).problem.penalty)
-        if estimates.family.linear or is_heteroscedastic(design):
+        if estimates.family.linear or estimates.family.known_variances or is_heteroscedastic(design):
             return np.linalg.solve(-unconstrained(point).approx_hessian[:p, :p], scores[:, :p].T)
         return inverse_information(point)[:p] @ scores.T
 

@@ -34,13 +34,16 @@ def run_test(
     require_choice("method", method, ("wald", "lrt", "conditional"))
     require_no_penalty(estimates, "A test on D")
     require_held_values(design, estimates, "A test on D")
-    if method == "lrt":
+    # The Wald test rests on sums by cell, which the correlations of a known matrix do not allow.
+    if method == "lrt" or (method == "wald" and design.residual and design.family.known_variances):
         hypothesis = Null.read(design, design.term_position(key), null)
         if not hypothesis.is_zero:
             warn_if_assumptions_fail(design, estimates, engine, "The likelihood-ratio test")
         return ratio_test(hypothesis, estimates, engine, **bootstrap)
     if design.residual:
-        raise ModelError("This test takes the residuals as independent. Under residual=, use test_D(method='lrt').")
+        raise ModelError(
+            f"This test takes the residuals as independent. Under {design.residual.argument}, use test_D(method='lrt')."
+        )
     if bootstrap["replications"] is not None:
         raise ModelError("replications= is for method='lrt'.")
     if method == "conditional" and not design.has_independent_replicates:

@@ -132,7 +132,8 @@ def _asked_for(
     if not isinstance(df, str | None):
         return Uncertainty(estimates.vcov, partial(_constant, df), root=estimates.matching_root)
     method = "Satterthwaite" if is_linear else ""
-    freedom = partial(satterthwaite.degrees_of_freedom, design, estimates)
+    freedom = partial(satterthwaite.degrees_of_freedom, design, estimates, asked=df is not None)
+    is_linear &= df is not None or not design.family.known_variances
     return Uncertainty(estimates.vcov, freedom, method, root=estimates.matching_root, between=estimates.between)
 
 

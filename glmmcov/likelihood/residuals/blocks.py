@@ -102,8 +102,8 @@ class Blocks:
                     n_entries = of_entries.stop
         if n_entries > MAX_ENTRIES:
             raise ModelError(
-                f"Under residual=, groups of up to {sizes.max():,} rows need dense matrices of {n_entries:,} entries "
-                f"in all, and the limit is {MAX_ENTRIES:,}. Use smaller groups, or times that more groups share."
+                f"Correlated residuals in groups of up to {sizes.max():,} rows need dense matrices of {n_entries:,} "
+                f"entries in all, and the limit is {MAX_ENTRIES:,}. Use smaller groups, or times that more share."
             )
         return cls(tuple(stacks), np.concatenate(rows))
 

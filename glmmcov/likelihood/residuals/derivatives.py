@@ -144,7 +144,7 @@ class CorrelatedDerivatives:
         count = self.slices.size
         first = np.empty((count, p, p))
         second = np.zeros((count, count))
-        for run in batches(p, n_rows * count):
+        for run in batches(p, n_rows * count) if count else ():
             moved = self.along(self.columns[:, run])
             solved = self.variance.solve(flat(moved)).reshape(moved.shape)
             first[:, :, run] = (self.columns.T @ flat(moved)).reshape(p, count, -1).swapaxes(0, 1)

@@ -112,7 +112,7 @@ class CorrelatedGaussian(Objective):
     @property
     def on_boundary(self) -> BoolArray:
         """Which parameters after β are held by the boundary."""
-        return np.append(super().on_boundary[: -len(self.searched.scales)], self.searched.on_boundary)
+        return np.append(super().on_boundary[: self.slices.family.start - self.n_fixed], self.searched.on_boundary)
 
     @property
     def near_limit(self) -> bool:

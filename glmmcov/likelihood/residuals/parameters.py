@@ -64,6 +64,8 @@ class SearchedResidual:
     @cached_property
     def family(self) -> Family:
         """The family, with the σ of an average row."""
+        if self.template.known_variances:
+            return self.template
         log_sigma = np.log(self.unit) + np.log(self.residual.variances(self.theta).mean()) / 2
         if regression := dispersion_of(self.template):
             return self.template.with_parameters(regression.nearest(log_sigma) + directions(regression) @ self.gamma)
@@ -84,7 +86,7 @@ class SearchedResidual:
         """Their derivatives, a row for each, in the search's parameters."""
         lengths = _STEP * self.scales
         changes = [self.moved(step).values - self.moved(-step).values for step in np.diag(lengths)]
-        return np.transpose(changes) / (2 * lengths)
+        return np.reshape(changes, (len(lengths), len(self.values))).T / (2 * lengths)
 
     @property
     def basis(self) -> FloatArray:
@@ -148,6 +150,7 @@ class SearchedResidual:
             return structure.pullback(theta, (matrix + matrix.T) @ structure.factor(theta, size))
 
         changes = np.array([slope(part + step) - slope(part - step) for step in _LONG_STEP * np.eye(len(part))])
+        changes = changes.reshape(len(part), len(part))
         return (changes + changes.T) / (4 * _LONG_STEP)
 
     @cached_property

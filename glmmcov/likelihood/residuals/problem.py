@@ -80,7 +80,7 @@ class CorrelatedProblem:
         self.all_data = _weighted_rows(design, self.all_blocks.order, self.row_scale)
         self.origin = self._least_squares() if origin is None else origin
         self.all_data[:, -1] = self.all_data @ np.append(-self.origin, 1.0)
-        if origin is None:
+        if origin is None and not design.family.known_variances:
             self._rescale()
         self.constant = float(np.log(self.row_scale).sum() - design.n_rows * np.log(2 * np.pi) / 2)
 

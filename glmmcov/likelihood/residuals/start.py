@@ -54,19 +54,24 @@ def _independent_fit(
         return problem, [], problem.all_data[:, -1]
     plain = replace(design, residual=None, family=design.family.core, submodels=(), submatrices=None)
     linear = linear_start(Problem(plain, threads), reml)
-    problem = CorrelatedProblem(design, float(np.sqrt(linear.dispersion)), linear.beta)
+    sigma = float(np.sqrt(linear.dispersion))
+    unit = 1.0 if design.family.known_variances else sigma
+    problem = CorrelatedProblem(design, unit, linear.beta)
     residuals = problem.all_data[:, -1]
     by_term = linear.model.problem.effects_to_user(linear.effects)
     for loadings, term, modes in zip(problem.loadings, problem.terms, by_term, strict=True):
         residuals = residuals - loadings @ np.linalg.solve(term.basis, modes.T).T.ravel()
-    pairs = zip(linear.covariances, problem.terms, strict=True)
-    covariances = [replace(covariance, term=term).off_boundary(_OFF_BOUNDARY) for covariance, term in pairs]
+    covariances = []
+    for relative, term in zip(linear.covariances, problem.terms, strict=True):
+        covariances.append(replace(relative.rescaled(sigma / unit), term=term).off_boundary(_OFF_BOUNDARY))
     return problem, covariances, residuals
 
 
 def _thetas(problem: CorrelatedProblem, residuals: FloatArray) -> list[FloatArray]:
     """Return a few values of θ, given the residuals of a fit that took them as independent."""
     residual = problem.residual
+    if not residual.n_parameters:
+        return [np.zeros(0)]
     means = _mean_products(problem, residuals)
     by_stratum = []
     if residual.kernel is not None:

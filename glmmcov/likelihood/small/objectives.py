@@ -93,6 +93,8 @@ class LinearSums:
         self.products = (columns.T * weights).dot(columns)
         if not self.products[-1, -1] > _NOTHING_LEFT * (y * y).dot(weights):
             raise np.linalg.LinAlgError("The fixed effects leave next to nothing.")
+        #: Whether σ is one, and is not estimated.
+        self.is_known = design.family.known_variances
         self.df = len(y)
         self.constant = design.totals.constant
         if reml:
@@ -127,7 +129,7 @@ class LinearPoint(SmallPoint):
         squares = left[-1, -1]
         if system.diagonal()[:q].max() > _LARGEST or not squares > products[-1, -1] / _LARGEST:
             raise np.linalg.LinAlgError("The effects dwarf the residuals.")
-        self.sigma = float(squares / sums.df) ** 0.5
+        self.sigma = 1.0 if sums.is_known else float(squares / sums.df) ** 0.5
         self.scores = left[:q, -1] / self.sigma
         self._restricted = left[:q, :q]
         if sums.reml:
@@ -137,8 +139,8 @@ class LinearPoint(SmallPoint):
             by_beta = self._explained[q:, :q]
             self.precision = self._restricted + by_beta.T.dot(by_beta)
             pivots = self._lower.diagonal()[:q]
-        # At σ's estimate, the squares over 2σ² are df / 2.
-        self.value = float(sums.constant - sums.df * (np.log(self.sigma) + 0.5) - np.log(pivots).sum())
+        misfit = sums.df * np.log(self.sigma) + squares / (2 * self.sigma**2)
+        self.value = float(sums.constant - misfit - np.log(pivots).sum())
 
     def at(self, theta: FloatArray, d_beta: FloatArray | None = None) -> Self:
         """Return the likelihood at another θ."""
@@ -154,7 +156,7 @@ class LinearPoint(SmallPoint):
         dD_r = tangents.dot(r)
         r_dD_r = dD_r.dot(r)
         # σ and the modes follow θ, and the determinant curves by ½ tr(dD P dD P).
-        of_sigma = r_dD_r[:, None] * r_dD_r / (2 * self.sums.df)
+        of_sigma = 0.0 if self.sums.is_known else r_dD_r[:, None] * r_dD_r / (2 * self.sums.df)
         of_modes = dD_r.dot(self._restricted).dot(dD_r.T)
         return gradient, _traces(tangents, self.precision) + (of_sigma - of_modes) + of_chart
 

@@ -89,7 +89,7 @@ def is_small(design: Design) -> bool:
         return False
     if design.solver.method != "auto":
         return False
-    if not family.linear and (family.parameters or not family.concave or family.link.edge or family.link.has_units):
+    if not family.normal and (family.parameters or not family.concave or family.link.edge or family.link.has_units):
         return False
     return all(map(_is_plain, design.terms)) and _work(design) < _WORK_PER_TERM * len(design.terms)
 
@@ -107,10 +107,10 @@ def _work(design: Design) -> float:
     p = design.basis.size
     q = sum(term.n_replicates * term.size for term in design.terms)
     n_theta = sum(term.structure.n_parameters(term.size) for term in design.terms)
-    if not design.family.linear:
+    if not design.family.normal:
         # Each parameter takes a few products of square matrices, and its own change of Z'WZ.
         return (3 * n_theta + p + 5) * q**3 + n * (n_theta + p + 8) * (q + 10) ** 2
-    if q + p >= n:  # the residuals may vanish, which the general search deals with
+    if q + p >= n and design.family.linear:  # the residuals may vanish, which the general search deals with
         return np.inf
     # The rows are read only once, so a step bears a share of that.
     return (n_theta + 3) * (q + p) ** 3 + n * (q + p) * (q + p + 100) / 3
@@ -123,7 +123,7 @@ def _mean_by_slot(matrices: DenseMatrices, by_effect: FloatArray) -> FloatArray:
 def first_point(design: Design, reml: bool) -> SmallPoint:
     """Return the objective at variances of the right magnitude."""
     matrices = dense_matrices(design.fixed, design.basis, design.terms)
-    if not design.family.linear:
+    if not design.family.normal:
         return _rescaled(_first_generalized(design, matrices))
     sums = LinearSums(matrices, design, reml)
     information = _mean_by_slot(matrices, sums.products.diagonal()[: matrices.q])

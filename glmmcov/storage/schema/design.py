@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from glmmcov import cov
 from glmmcov.design import Design, Term
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.matrices.basis import Basis
@@ -17,10 +18,12 @@ from glmmcov.design.terms.grouping import Grouping
 from glmmcov.design.terms.matrix_spec import MatrixSpec
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.design.terms.residual import Residual
+from glmmcov.design.terms.sampling_variance import KnownResidual
 from glmmcov.design.terms.submodel import Submodel
 from glmmcov.families.response import Response
 from glmmcov.storage.schema.declarations import Field, Record, Translation, Unsaved
 
+_NO_STRUCTURE = "Known correlations have no structure."
 _BY_ROW = "It has a value for each row."
 
 
@@ -80,9 +83,10 @@ RECORDS = (
     Record(
         "arguments",
         Source,
-        "The arguments `weights=` and `offset=`.",
+        "The arguments `weights=`, `offset=` and `sampling_variance=`.",
         Field("weights", "A column's name, or an empty array if they were given as numbers."),
         Field("offset", "The same for the offset."),
+        Field("sampling_variance", "The same for the sampling variances, or for their matrix."),
         Unsaved("frame", "It is the user's table.", pd.DataFrame()),
         Unsaved("variables", "Each expression holds those that it uses.", {}),
     ),
@@ -270,6 +274,19 @@ RECORDS = (
         Field("spec", "How its matrix is computed."),
         Field("columns", "Which of those columns are not aliased."),
         Field("offsets", "Its offsets."),
+    ),
+    Record(
+        "known residual",
+        KnownResidual,
+        "Residuals whose correlations came from a matrix in `sampling_variance=`.",
+        Unsaved("text", _NO_STRUCTURE, "sampling_variance"),
+        Unsaved("structure", _NO_STRUCTURE, cov.identity),
+        Unsaved("groups", _NO_STRUCTURE, Grouping.of_nothing()),
+        Unsaved("times", _NO_STRUCTURE, Grouping.of_nothing()),
+        Unsaved("levels", _NO_STRUCTURE, pd.RangeIndex(1)),
+        *(Unsaved(name, _NO_STRUCTURE) for name in ("strata", "periods", "serial")),
+        Unsaved("rows", _BY_ROW, None),
+        Unsaved("correlations", _BY_ROW),
     ),
     Record(
         "residual",

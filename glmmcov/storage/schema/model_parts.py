@@ -8,6 +8,7 @@ from glmmcov.dependence.known_matrix import KnownCovariance, KnownPrecision
 from glmmcov.dependence.maps import ConditionalAutoregression
 from glmmcov.dependence.relatives import Pedigree
 from glmmcov.families.distributional import Distributional
+from glmmcov.families.gaussian import KnownVariances
 from glmmcov.families.multinomial import TwoOutcomes
 from glmmcov.families.regression import Regression
 from glmmcov.storage.schema.declarations import Field, Record, Translation, Unsaved
@@ -33,6 +34,13 @@ FAMILIES = (
     _family("binomial"),
     _family("poisson"),
     _family("gaussian", _DISPERSION),
+    Record(
+        "known variances",
+        KnownVariances,
+        "The Gaussian family under `sampling_variance=`.",
+        _LINK,
+        Unsaved("dispersion", "It is one."),
+    ),
     _family("gamma", _DISPERSION),
     _family("inverse_gaussian", _DISPERSION),
     _family("negative_binomial", _THETA, _THETA_IS_GIVEN),

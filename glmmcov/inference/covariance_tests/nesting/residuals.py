@@ -24,6 +24,8 @@ _TOLERANCE = 1e-4
 def residual_outside(pair: Pair) -> str | None:
     """Return what the larger model's residuals lack."""
     larger = pair.larger
+    if larger.family.known_variances:  # only fits with the same matrix are compared
+        return None
     if pair.smaller.residual and not (larger.residual or larger.terms or larger.submodels):
         return "the larger lacks the residual= of the smaller"
     if pair.in_memory and larger.residual and _is_outside_structure(pair, larger.residual):
