@@ -81,7 +81,8 @@ def models():
     yield "rma.mv, two levels", studies(200), "yi ~ x + (1 | lab/study)", known, peer
     for count in (10, 100):
         data, matrix = outcomes(count)
-        peer = "rma.mv(yi, V, ~ 0 + outcome, random = ~ outcome | study, struct = 'UN', data = d, control = plain)"
+        random = "random = ~ outcome | study, struct = 'UN'"
+        peer = f"rma.mv(yi, V, mods = ~ 0 + outcome, {random}, data = d, control = plain)"
         yield f"rma.mv, {count} pairs", data, BOTH, {"sampling_variance": matrix.toarray()}, peer
 
     peer = "gls(y ~ x, d, corARMA(form = ~ t | g, p = 1, q = 1))"

@@ -36,7 +36,7 @@ YEAR = "(1 | year)"
 CROSSED = "(1 | firm) + (1 | g:year)"
 CURVED = "x + z + f + s(v, k=6)"
 
-MODEL_OPTIONS = ("link", "weights", "offset", "ziformula", "dispformula", "residual")
+MODEL_OPTIONS = ("link", "weights", "offset", "ziformula", "dispformula", "residual", "sampling_variance")
 COUNT_FAMILIES = ("binomial", "betabinomial", "poisson", "truncated_poisson", "nbinom1", "nbinom2")
 
 # The words of a term whose D has a correlation that may be zero.

@@ -225,6 +225,13 @@ def ignoring(*names):
     return lambda kind: names
 
 
+def faint_covariances(kind):
+    """Return a meta-analysis by sums over cells, and by the likelihood of correlated residuals."""
+    same_cell = PANEL.groupby(["g", "year"]).ngroup().to_numpy()
+    matrix = np.diag(PANEL["w"]) + 1e-9 * np.equal.outer(same_cell, same_cell)
+    return numbers(kind), numbers(kind.given(sampling_variance=matrix))
+
+
 def without(*options):
     return lambda kind: kind.options.keys().isdisjoint(options)
 
@@ -245,7 +252,7 @@ RELATIONS = [
     Relation("saved and loaded", after_loading),
     Relation("junk rows, NumPy kernels", junk_in_numpy),
     Relation("junk rows, Dask or polars", junk_in_other_frames),
-    Relation("weights that are all one", unit_weights, without("weights")),
+    Relation("weights that are all one", unit_weights, without("weights", "sampling_variance")),
     Relation(
         "weights against repeated rows",
         repeated_rows,
@@ -266,13 +273,17 @@ RELATIONS = [
     Relation(
         "precisions in other units",
         larger_precisions,
-        lambda kind: kind.family in PRECISION_FAMILIES,
+        lambda kind: kind.family in PRECISION_FAMILIES and without("sampling_variance")(kind),
         ignoring("predict new period", "residuals pearson", "overdispersion", "tidy random"),
     ),
     Relation(
         "a constant dispformula",
         constant_dispersion,
-        lambda kind: kind.family in DISPERSED_FAMILIES and is_plain_likelihood(kind) and without("dispformula")(kind),
+        lambda kind: (
+            kind.family in DISPERSED_FAMILIES
+            and is_plain_likelihood(kind)
+            and without("dispformula", "sampling_variance")(kind)
+        ),
         ignoring("tidy random"),
     ),
     Relation(
@@ -286,6 +297,13 @@ RELATIONS = [
         rewritten({"random": YEAR, "dispformula": "~ g"}, {"random": YEAR, "residual": "diag(g | cell)"}),
         only("gaussian"),
         ignoring("tidy random", "check persistence"),
+    ),
+    Relation(
+        "a nearly diagonal matrix against a column",
+        faint_covariances,
+        only("meta"),
+        # A matrix has the likelihood ratio for a test on D, no checks, and no sampling variances for new rows.
+        ignoring("test_D zero", "test_D diagonal", "predict new period", "check persistence"),
     ),
     Relation(
         "identity against a:b",
