@@ -50,7 +50,12 @@ class ShapeErrors:
 
     def factors(self, rng: np.random.Generator, count: int) -> list[FloatArray]:
         """Return factors of some draws of D. They come in opposite pairs, so that their mean has no error."""
-        normals = rng.standard_normal(((count + 1) // 2, len(self.changes)))
+        # Rounding can flip θ's chart, and with it the changes. So noise is drawn on D's entries, and projected.
+        changes = self.changes.reshape(len(self.changes), self.matrix.size)
+        normals = np.zeros(((count + 1) // 2, len(changes)))
+        if len(changes):
+            left, _, right = np.linalg.svd(changes, full_matrices=False)
+            normals = np.array([left @ (right @ rng.standard_normal(self.matrix.size)) for _ in normals])
         paired = np.stack([normals, -normals], axis=1).reshape(2 * len(normals), len(self.changes))
         drawn = (self.matrix + np.tensordot(draw, self.changes, 1) for draw in paired[:count])
         return [linalg.block_diag(*symmetric_root(matrix)) for matrix in drawn]
