@@ -69,7 +69,7 @@ KINDS = {
         "outcomes": ("f ~ x + (1 | year, serial=ar1)", "multinomial", {}),
         "random-zeros": ("zeros ~ x + (1 | year)", "poisson", {"ziformula": "~ x + (1 | firm)"}),
         "ordinal-scale": ("rank ~ x + (1 | year)", "ordinal", {"dispformula": "~ f"}),
-        "meta": ("y ~ x + (1 | year)", "gaussian", {"sampling_variance": "n"}),
+        "meta": ("y ~ x + (1 | year)", "gaussian", {"sampling_variance": "w"}),
         "arma-by": ("y ~ x", "gaussian", {"residual": "arma(year | firm, p=1, q=1, by=g)"}),
         "separable": ("y ~ x", "gaussian", {"residual": "sph(year | firm, serial=ar1)"}),
         **{name: (f"{TRIALS} ~ x + (1 | firm, across={code})", "binomial", {}) for name, code in ACROSS.items()},

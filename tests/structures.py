@@ -24,7 +24,7 @@ STRUCTURES = [
     gc.cov.matern(PLACES, nu=1.2, hom=False),
     gc.cov.spherical(PLACES),
     gc.cov.gaussian(PLACES),
-    gc.cov.arma(1, 1),
+    gc.cov.arma(2, 0),
     gc.cov.factors(1),
     gc.cov.factors(2, unique=False),
     gc.cov.known(A),

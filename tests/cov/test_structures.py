@@ -22,6 +22,7 @@ BOUND = [structure.over(LEVELS, 1) for structure in STRUCTURES] + [
     gc.cov.toeplitz.over(pd.Index([3, 0, 2, 1, 4]), 1),
     gc.cov.toeplitz(hom=True).over(pd.Index([12, 0, 1, 4, 8]), 1),
     gc.cov.matern(PLACES, nu=None).over(LEVELS, 1),
+    gc.cov.arma(1, 1).over(pd.Index([9, 0, 2, 1, 5]), 1),
 ]
 every_structure = pytest.mark.parametrize("structure", STRUCTURES, ids=repr)
 every_bound = pytest.mark.parametrize("structure", BOUND, ids=repr)
