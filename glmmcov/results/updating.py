@@ -7,7 +7,7 @@ from glmmcov.design import Design, build_design, with_held
 from glmmcov.design.terms.submodel import ROLES
 from glmmcov.engines import Engine
 from glmmcov.engines.registry import EngineLike, options_of, resolve_engine
-from glmmcov.errors import DataWarning, ModelError, listing, warn
+from glmmcov.errors import DataWarning, GlmmcovWarning, ModelError, listing, warn
 from glmmcov.families import resolve_family
 from glmmcov.families.base import relinked
 from glmmcov.formula.update import update_formula
@@ -43,12 +43,20 @@ def _next_engine(design: Design, engine: Engine, other: EngineLike | None, optio
         return resolve_engine(engine, options, design)
     asked = options.pop("reml", None)
     chosen = resolve_engine(other, options, design)
-    candidates = (asked, getattr(chosen, "reml", None), getattr(engine, "reml", None))
-    reml = next((value for value in candidates if value is not None), None)
+    if asked is None:
+        asked = getattr(chosen, "reml", None)
+    reml = getattr(engine, "reml", None) if asked is None else asked
+    no_reml = f"The {chosen.name} engine has no REML for this model."
     if "reml" in options_of(type(chosen)):
-        return chosen if reml == getattr(chosen, "reml", None) else resolve_engine(chosen, {"reml": reml}, design)
-    if reml and not (design.family.linear or design.family.known_variances):
-        raise ModelError(f"The {chosen.name} engine has no REML. Pass reml=False.")
+        kept = chosen if reml == getattr(chosen, "reml", None) else resolve_engine(chosen, {"reml": reml}, design)
+        is_lost = reml and asked is None and kept.why_not(design) and not chosen.why_not(design)
+        if not is_lost:
+            return kept
+    elif not reml or design.family.linear or design.family.known_variances:
+        return chosen
+    if asked:
+        raise ModelError(f"{no_reml} Pass reml=False.")
+    warn(f"{no_reml} The new fit is not by REML. Pass reml=False to say so.", GlmmcovWarning)
     return chosen
 
 

@@ -156,7 +156,9 @@ def test_refits_and_updates_keep_what_is_held_and_reml():
     assert fit.refit(fixed=None).n_parameters == fit.n_parameters + 1
     for engine in ("agq", "qmc"):
         with pytest.raises(gc.ModelError, match="reml=False"):
-            fit.refit(engine=engine)
+            fit.refit(engine=engine, reml=True)
+        with pytest.warns(gc.GlmmcovWarning, match="not by REML"):
+            assert not fit.refit(engine=engine).reml
     with pytest.warns(gc.DataWarning, match="no 'x', which the fit held"):
         fit.update(". ~ . - x")
     assert not gc.lmer("y ~ x + (1 | g)", DATA, reml=False).refit(engine="agq").reml
