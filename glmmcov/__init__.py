@@ -40,7 +40,7 @@ from glmmcov.risk.lgd import FryeJacobs, frye_jacobs
 from glmmcov.risk.macro import Scenario
 from glmmcov.versions import print_versions as _print_versions
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GLMM",
