@@ -240,7 +240,7 @@ class SearchErrors:
             if self.log_sigma is not None:  # a structure's coefficient is linear in log σ, so one unit gives its slope
                 theta_of = covariance.term.structure.fit_factor
                 factor = self.estimates.terms[parameter.term].scale_factor
-                gradient += (theta_of(np.e * factor) - theta_of(factor))[parameter.i] * self.log_sigma
+                gradient += (theta_of(np.exp(1.0) * factor) - theta_of(factor))[parameter.i] * self.log_sigma
         return gradient
 
 

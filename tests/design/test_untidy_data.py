@@ -18,7 +18,7 @@ from real_data import R
 from simulated import simulate
 
 import glmmcov as gc
-from glmmcov.likelihood.rows import chunks
+from glmmcov.likelihood.rows import chunks, passes
 
 CLEAN = simulate().assign(y=lambda d: d["y"] > 0.5, x=lambda d: d["x"].round(6))
 FORMULA = "y ~ x + b + (1 | a:g, cov=diagonal)"
@@ -213,7 +213,7 @@ def test_ctrl_c_stops_a_fit_within_its_pass(engine, monkeypatch, request):
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     monkeypatch.setattr(chunks, "CHUNK_ROWS", 50)
     model, begun = gc.GLMM("y ~ x + (1 | g)", CLEAN, "binomial", link="probit"), []
-    original = chunks.ChunkedRows.sum
+    original = passes.ChunkedRows.sum
 
     def interrupted(rows, function):
         begun.append(None)
@@ -221,7 +221,7 @@ def test_ctrl_c_stops_a_fit_within_its_pass(engine, monkeypatch, request):
             _thread.interrupt_main()
         return original(rows, function)
 
-    monkeypatch.setattr(chunks.ChunkedRows, "sum", interrupted)
+    monkeypatch.setattr(passes.ChunkedRows, "sum", interrupted)
     with pytest.raises(KeyboardInterrupt):
         model.compare() if engine == "compare" else model.fit(engine, threads=2)
     assert len(begun) == 4

@@ -77,7 +77,7 @@ def _shapes(
     if len(term.covariance.theta) <= term.free[0] or (fitted.distribution and fitted.distribution.shift_variance):
         return [term.factor] * count
     typical_factor = typical.covariances[position].full_factor
-    multiple = np.linalg.norm(typical_factor) / np.linalg.norm(term.factor) if term.free[0] else 1.0
+    multiple = float(np.linalg.norm(typical_factor) / np.linalg.norm(term.factor)) if term.free[0] else 1.0
     errors = ShapeErrors(term.covariance.rescaled(multiple), typical.factorization.p_blocks[position], term.free[0])
     return [factor / multiple for factor in errors.factors(rng, count)]
 

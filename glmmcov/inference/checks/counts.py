@@ -88,7 +88,7 @@ def _score(subject: Subject) -> _Score:
             variance=repeats @ (2 * weight**2 * room),
             third_cumulant=repeats @ (weight**3 * room * (8 + 4 / count_variance)),
             per_excess=repeats @ (weight * room),
-            mixed=repeats @ ((chunk.y > 0) & ((chunk.y < 1) | (not family.has_trials))),
+            mixed=float(repeats @ ((chunk.y > 0) & ((chunk.y < 1) | (not family.has_trials)))),
         )
 
     return subject.problem.rows.sum(on_chunk)
