@@ -264,9 +264,10 @@ def test_refusals(formula, family, options, words):
 def test_what_needs_a_maximum_refuses_other_fits(engine):
     model = gc.GLMM(f"y ~ x + {BETWEEN}", draw("log"), "poisson")
     fit, best = model.fit(engine), model.fit()
-    for work in (lambda: gc.anova(fit, best), lambda: fit.confint(method="profile"), fit.robust_se):
+    for work in (lambda: gc.anova(fit, best), lambda: fit.confint(method="profile")):
         with pytest.raises(gc.ModelError, match="maximised"):
             work()
+    assert (fit.robust_se() > 0).all()  # the jackknife needs no maximum
 
 
 @pytest.mark.parametrize(
