@@ -100,7 +100,11 @@ def test_inference_uses_the_parameters_that_are_left(response, family, term, fix
 
 def test_kenward_roger_under_a_residual_correlation_held_at_zero():
     held = gc.lmer("y ~ x + z + (1 | g)", DATA.iloc[5:], residual="ar1(t | g)", fixed={"rho(residual)": 0})
-    assert_same(held.tidy(df="kenward_roger"), gc.lmer("y ~ x + z + (1 | g)", DATA.iloc[5:]).tidy(df="kenward_roger"))
+    plain = gc.lmer("y ~ x + z + (1 | g)", DATA.iloc[5:])
+    found = held.tidy(df="kenward_roger")
+    assert_same(found[["estimate", "se"]], plain.tidy(df="kenward_roger")[["estimate", "se"]])
+    # Under residual= the information is the observed one, with which one contrast has Satterthwaite's df.
+    assert_same(found["df"], plain.tidy(df="satterthwaite")["df"])
 
 
 @pytest.mark.parametrize("df", ["satterthwaite", "kenward_roger"])

@@ -92,7 +92,10 @@ def test_the_bootstrap_matches_the_errors(sleep_fit):
 
 
 def test_the_bootstrap_is_the_same_on_any_number_of_processes(cbpp_fit, capsys):
-    one, two = (cbpp_fit.bootstrap(6, lambda fit: fit.fixef * fit.D.iloc[0, 0], seed=1, n_jobs=jobs) for jobs in (1, 2))
+    def statistic(fit):
+        return fit.fixef * fit.D.iloc[0, 0]
+
+    one, two = (cbpp_fit.bootstrap(6, statistic, seed=1, n_jobs=jobs, progress=True) for jobs in (1, 2))
     pd.testing.assert_frame_equal(one.samples, two.samples, check_exact=True)
     assert "bootstrap" in capsys.readouterr().err
     ends = cbpp_fit.confint(method="bootstrap", replications=6, seed=1, progress=False)

@@ -45,6 +45,8 @@ def test_the_test_on_d_across_a_map_is_the_dense_score_test():
     assert "dependence" in found.allows_for
 
 
+# So near a random walk, the long-run variance and rho trade off along a ridge that the fit may call flat.
+@pytest.mark.filterwarnings("ignore:The data do not identify all of the covariance:glmmcov.ConvergenceWarning")
 @pytest.mark.parametrize(("reml", "method"), [(False, "small_sample"), (True, "wald")])
 def test_an_interval_for_rho_near_one_is_the_restricted_profiles(reml, method):
     rng = np.random.default_rng(0)
