@@ -251,6 +251,11 @@ class Design:
         return [term for term in self.terms if term.times is not None]
 
     @property
+    def serial_term(self) -> Term | None:
+        """The first term that has `serial=`."""
+        return next((term for term in self.terms if term.times is not None), None)
+
+    @property
     def is_scale_free(self) -> bool:
         """Whether every structure holds each multiple of its members, so that D can be taken relative to σ²."""
         return all(term.structure.invariance != "none" for term in self.terms)
