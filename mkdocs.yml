@@ -52,15 +52,15 @@ nav:
       - Overview: index.md
       - tutorial.md
       - tutorial-experiment.md
-      - lme4.md
+      - from-r.md
   - Guides:
       - Working with a fit: [fits.md, checks.md, tests-on-d.md, marginal-means.md, other-tools.md, saving.md]
       - Credit risk: [forecasts.md, outcomes.md, risk.md, backtests.md]
-      - Other models: [smooths.md, repeated-measures.md, meta-analysis.md, spatial.md, neighbours.md, networks.md]
-      - Computing: [engines.md, large-data.md, many-effects.md, extending.md, file-format.md]
+      - Other models: [smooths.md, repeated-measures.md, meta-analysis.md, neighbours.md, networks.md]
+      - Computing: [engines.md, large-data.md, extending.md]
   - Reference:
-      - Models: [formulas.md, families.md, structures.md, engine-options.md, limits.md]
-      - How it works: [credit-methods.md, methods.md, architecture.md]
+      - Models: [formulas.md, families.md, structures.md, limits.md]
+      - How it works: [credit-methods.md, methods.md, architecture.md, file-format.md]
   - API:
       - api.md
       - api-fit.md
