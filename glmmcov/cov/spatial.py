@@ -19,7 +19,7 @@ from glmmcov.errors import DataError, ModelError, require_choice
 _BINS = 60
 # Within this of no correlation for any pair, or of a perfect one for all, the range is at an end of its scale.
 _NEGLIGIBLE = 1e-3
-_LARGEST_NU = 20
+LARGEST_NU = 20
 # The distances from this many places to all the others show their spacing and extent.
 _SAMPLED_PLACES = 20
 # Beyond the places' extent a spherical likelihood is smooth, but it may still have a maximum there.
@@ -291,8 +291,8 @@ class Matern(Spatial):
         >>> gc.cov.matern(pd.DataFrame({"x": [0, 1, 3]}, ["a", "b", "c"]), nu=2.5)
         matern(nu=2.5)
         """
-        if nu is not None and (isinstance(nu, bool) or not isinstance(nu, Real) or not 0 < float(nu) <= _LARGEST_NU):
-            raise ModelError(f"nu= must be above 0 and at most {_LARGEST_NU}, or None to estimate it, not {nu!r}.")
+        if nu is not None and (isinstance(nu, bool) or not isinstance(nu, Real) or not 0 < float(nu) <= LARGEST_NU):
+            raise ModelError(f"nu= must be above 0 and at most {LARGEST_NU}, or None to estimate it, not {nu!r}.")
         return self._with(places, distance, hom, None if nu is None else float(nu))
 
 

@@ -21,7 +21,7 @@ from glmmcov.design.terms.term_options import MAX_SIZE
 from glmmcov.errors import FileError
 from glmmcov.storage.arrays import ArrayReader
 from glmmcov.storage.budget import Budget
-from glmmcov.storage.consistency import check_term_size
+from glmmcov.storage.consistency.terms import check_term_size
 from glmmcov.storage.interpreter import VARIABLE, LoadedExpression, dotted_name
 from glmmcov.storage.schema import BY_CLASS, BY_KIND
 from glmmcov.storage.values import Unsupported, ValueReader, ValueWriter, require

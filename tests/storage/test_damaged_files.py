@@ -4,6 +4,7 @@ import io
 import json
 import tracemalloc
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from simulated import simulate
 
 import glmmcov as gc
 from glmmcov.storage import arrays
+from glmmcov.storage.consistency.structures import check_structure
+from glmmcov.storage.values import Damaged
 
 MEGABYTE = 2**20
 
@@ -140,6 +143,24 @@ def test_the_error_gives_the_cause(number, kind, field, value, words, saved, pat
     archive = Archive(saved[number][0]).forged()
     archive.set(kind, field, value)
     assert_refused_cheaply(archive.write(path), words)
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "entry", "words"),
+    [
+        ("abc", "ab", 1.0, "not square"),
+        ("abc", "acb", 1.0, "not square"),
+        ("abb", "abb", 1.0, "not square"),
+        ("abc", "abc", "x", "no numbers"),
+        ("abc", "abc", np.nan, "no numbers"),
+        ("acd", "acd", 1.0, "lacks a level"),
+    ],
+)
+def test_the_whole_of_a_known_matrix_must_suit_its_term(rows, columns, entry, words):
+    structure = gc.cov.known(pd.DataFrame(np.eye(3), list("abc"), list("abc"))).over(pd.Index(list("ab")), 1)
+    check_structure(structure, 2, 2)
+    with pytest.raises(Damaged, match=words):
+        check_structure(replace(structure, listed=pd.DataFrame(entry, list(rows), list(columns))), 2, 2)
 
 
 def test_a_field_with_a_default_may_be_missing(saved, path):
