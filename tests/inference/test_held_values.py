@@ -151,6 +151,16 @@ def test_tests_on_d_leave_out_what_is_held(method, robust):
         fit.refit(fixed={"cor(a:g: 0, 1)": 0.3}).test_D("diagonal", **options)
 
 
+@pytest.mark.parametrize("scale", [1 / 25, 1, 25])
+def test_a_null_may_have_a_held_multiple_of_a_known_matrix(scale):
+    A = pd.DataFrame(scale * (np.eye(3) + 0.3))  # noqa: F841
+    held = {"sd(a:g: Intercept)": 0.5 / scale**0.5}
+    fit = gc.lmer("y ~ x + (1 + x | a:g, cov=known(A))", DATA, fixed=held, reml=False)
+    assert fit.test_D(fit.D, method="lrt").statistic == pytest.approx(0, abs=1e-4)
+    with pytest.raises(gc.ModelError, match="does not allow the values"):
+        fit.test_D(1.3 * scale * fit.D, method="lrt")
+
+
 def test_refits_and_updates_keep_what_is_held_and_reml():
     fit = gc.glmer("count ~ x + z + (1 | g)", DATA, "poisson", fixed={"x": 0.1}, reml=True)
     assert fit.refit(engine="laplace").reml and fit.update(". ~ . + f", engine="auto").reml

@@ -8,6 +8,9 @@ from glmmcov.design import Design
 from glmmcov.likelihood.optimize.constraints import held_targets
 from glmmcov.likelihood.optimize.quantities import Parameter
 
+# A unit tangent that overlaps the normals by less than this keeps what is held, but for its differences' error.
+_NO_OVERLAP = 1e-6
+
 
 def held_in_term(design: Design, position: int) -> dict[Parameter, float]:
     """Return the values that are held in one term's D."""
@@ -17,9 +20,10 @@ def held_in_term(design: Design, position: int) -> dict[Parameter, float]:
 
 def entry_of(parameter: Parameter, matrix: FloatArray) -> float:
     """Return a standard deviation or a correlation of D; NaN for a correlation beside no variance."""
-    first, second = matrix[parameter.i, parameter.i], matrix[parameter.j, parameter.j]
+    first = matrix[parameter.i, parameter.i]
+    second = matrix[parameter.j, parameter.j]
     if parameter.kind == "sd":
-        return float(np.sqrt(first)) / parameter.unit / parameter.unit
+        return float(np.sqrt(first)) / parameter.unit
     return float(matrix[parameter.i, parameter.j] / np.sqrt(first * second)) if first * second > 0 else np.nan
 
 
@@ -47,4 +51,5 @@ def free_tangents(tangents: FloatArray, normals: FloatArray) -> FloatArray:
     tangents = tangents[lengths > 0] / lengths[lengths > 0, None, None]
     overlaps = flat(normals) @ flat(tangents).T / np.linalg.norm(flat(normals), axis=1)[:, None]
     _, sizes, axes = linalg.svd(overlaps)
-    return np.tensordot(axes[int((sizes > 1e-6).sum()) :], tangents, 1)
+    n_constrained = int((sizes > _NO_OVERLAP).sum())
+    return np.tensordot(axes[n_constrained:], tangents, 1)
