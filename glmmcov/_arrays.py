@@ -15,7 +15,10 @@ BoolArray: TypeAlias = NDArray[np.bool_]
 # Code that takes either uses only `@`, `.T` and slices.
 Matrix: TypeAlias = FloatArray | sparse.csr_array
 
+#: The numbers in a scratch array of 32 MB.
 SCRATCH_CELLS = 4_000_000
+#: A floor for a denominator or a logarithm's argument. It replaces only a zero, so that 0 / 0 is 0.
+TINY = 1e-300
 
 
 def dense(matrix: Matrix) -> FloatArray:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import TINY, FloatArray
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.flat_directions import reported_steps
@@ -55,7 +55,7 @@ def joint_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, Floa
 def matrix_root(covariance: FloatArray) -> FloatArray:
     """Return a factor of a covariance that may be singular, whatever the units of its rows."""
     sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    return sd[:, None] * matrix_power(covariance / np.maximum(np.outer(sd, sd), 1e-300), 0.5)
+    return sd[:, None] * matrix_power(covariance / np.maximum(np.outer(sd, sd), TINY), 0.5)
 
 
 def _modes_following(point: LaplacePoint) -> FloatArray:

@@ -24,6 +24,13 @@ _INSIDE = 1e-12
 _MOST_WIDENINGS = 100
 # These take a bracket to a trillionth of its width.
 _HALVINGS = 40
+# A continuous response's bracket starts at this share of its centre, or at the least width for a centre of zero.
+_FIRST_WIDTH = 1e-2
+_LEAST_WIDTH = 1e-12
+# Its quantile is found to this share of the bracket.
+_TOLERANCE = 1e-9
+# In place of a standard deviation of zero. Any gap divided by it is still finite.
+_LEAST_SD = 1e-150
 
 
 def predictive_interval(
@@ -69,7 +76,7 @@ def _of_normals(eta: FloatArray, normals: Normals, noise: FloatArray, level: flo
         high = of_parts.max(axis=0)
         for _ in range(_HALVINGS if len(shares) > 1 else 0):
             middle = (low + high) / 2
-            is_above = shares @ special.ndtr((middle - means) / np.maximum(sd, 1e-150)) >= chance * shares.sum()
+            is_above = shares @ special.ndtr((middle - means) / np.maximum(sd, _LEAST_SD)) >= chance * shares.sum()
             low = np.where(is_above, low, middle)
             high = np.where(is_above, middle, high)
         ends.append(high)
@@ -86,7 +93,7 @@ def _nodes_in_one(
     information = family.information(weights[rows], shifted(eta[..., rows], family, np.sqrt(variance)))
     sharpness = np.max(np.sqrt(variance * information), initial=_STEP_PER_WIDTH / _COARSEST)
     step = float(max(_STEP_PER_WIDTH / sharpness, _FINEST))
-    each_side = int(_REACH / step + 1e-9)
+    each_side = int(_REACH / step + 1e-9)  # so that rounding cannot lose the last node
     nodes = step * np.arange(-each_side, each_side + 1)
     shares = np.concatenate([share * np.exp(-(nodes**2) / 2) for share, _, _ in normals])
 
@@ -117,7 +124,7 @@ def _quantile(family: Family, eta: FloatArray, shares: FloatArray, weights: Floa
         centre = np.rint(centre)
         width = np.ones(len(centre))
     else:
-        width = 1e-2 * np.abs(centre) + 1e-12
+        width = _FIRST_WIDTH * np.abs(centre) + _LEAST_WIDTH
     for _ in range(_MOST_WIDENINGS):
         low = centre - width
         high = centre + width
@@ -126,7 +133,7 @@ def _quantile(family: Family, eta: FloatArray, shares: FloatArray, weights: Floa
             break
         width = np.where(inside, width, 4 * width)
 
-    tolerance = 1.0 if family.discrete else 1e-9 * width
+    tolerance = 1.0 if family.discrete else _TOLERANCE * width
     while (high - low > tolerance + 2e-15 * np.abs(high)).any():  # the second part is the spacing of floats
         middle = np.floor((low + high) / 2) if family.discrete else (low + high) / 2
         is_above = reaches(middle)

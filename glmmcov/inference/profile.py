@@ -27,17 +27,31 @@ from glmmcov.likelihood.optimize.constraints import Constrained, constrained, he
 from glmmcov.likelihood.optimize.quantities import Parameter, quantity
 from glmmcov.likelihood.smoothing.search import maximize_with_smoothness
 
+# Secant steps need a handful of trials. The rest are for halving, where a search fails.
 _MOST_TRIALS = 40
 # A root deviance this near its goal is finished by one more secant step.
 _CLOSE = 2e-3
 # A profile that has not reached its goal this many rough errors out never will.
 _FARTHEST = 1e4
 # The same for a parameter that has no error. Its rough one moves some rows' η by a third to thirty.
-_FARTHEST_IF_FLAT, _FLAT_SHARE = 100.0, 1 / 300
+_FARTHEST_IF_FLAT = 100.0
+_FLAT_SHARE = 1 / 300
 # A correlation has no slope at ±1, nor an even parameter at zero, so these stand in for those bounds.
-_LARGEST_CORRELATION, _LEAST_EVEN = 1 - 1e-5, 1e-3
+_LARGEST_CORRELATION = 1 - 1e-5
+_LEAST_EVEN = 1e-3
 # As a share of the noise: how far inside its range a D of low rank starts, so that it can move both ways.
 _INSIDE = 0.1
+# Each point is climbed until a step would gain less than this, which is far below what `_CLOSE` can see.
+_TOLERANCE = 1e-9
+_MOST_STEPS = 200
+# A search that stopped short still serves if it has less than this left to gain.
+_NEARLY_CONVERGED = 1e-4
+# In rough errors: an estimate this near a limit is on it, and a bracket this short is not worth halving again.
+_ON_LIMIT = 1e-8
+_SHORTEST_BRACKET = 1e-3
+# A correlation's rough error is kept within these, as Wald's fails near ±1. Without one, it is the last.
+_CORRELATION_ERRORS = (0.02, 0.5)
+_USUAL_CORRELATION_ERROR = 0.3
 
 
 class _Profile(ABC):
@@ -73,7 +87,7 @@ class _Profile(ABC):
         """Return the root of twice the log-likelihood that a value costs, or NaN if no maximum is found there."""
         with suppress(np.linalg.LinAlgError, FitError):
             outcome = self._maximum_at(value)
-            if outcome.converged or outcome.model.decrement < 1e-4:
+            if outcome.converged or outcome.model.decrement < _NEARLY_CONVERGED:
                 return float(np.sqrt(max(2 * (self.highest - outcome.point.value), 0.0)))
         return np.nan
 
@@ -81,20 +95,25 @@ class _Profile(ABC):
         """Return where the root deviance reaches `critical` on one side; the bound if it never does; else NaN."""
         which = int(side > 0)
         farthest = side * (self.limits[which] - self.centre)
-        if farthest < 1e-8 * self.error:
+        if farthest < _ON_LIMIT * self.error:
             return self.bounds[which]
-        inner, outer = 0.0, np.inf  # distances at which the root is known to be too small and too large
-        last_distance, last_root = 0.0, 0.0
+
+        # The end lies between these distances from the estimate, at which the root is too small and too large.
+        inner = 0.0
+        outer = np.inf
+        last_distance = 0.0
+        last_root = 0.0
         distance = min(critical * self.error, farthest)
         for _ in range(_MOST_TRIALS):
             root = self.root_deviance(self.centre + side * distance)
-            if np.isnan(root):
-                if distance - inner < 1e-3 * self.error:
+            if np.isnan(root):  # no maximum was found, so try nearer to one that was
+                if distance - inner < _SHORTEST_BRACKET * self.error:
                     break
                 distance = (inner + distance) / 2
                 continue
             if root < critical and distance >= farthest:
                 return self.bounds[which]
+
             slope = (root - last_root) / (distance - last_distance) if distance != last_distance else 0.0
             following = distance + (critical - root) / slope if slope > 0 else np.inf
             if root < critical:
@@ -103,9 +122,12 @@ class _Profile(ABC):
                 outer = distance
             if abs(root - critical) < _CLOSE:
                 return self.centre + side * (following if inner <= following <= outer else distance)
-            last_distance, last_root = distance, root
+
+            last_distance = distance
+            last_root = root
             if not inner < following < outer:
                 following = (inner + outer) / 2
+            # A flat stretch would send the secant far away, so the reach grows at most fourfold.
             distance = min(following, 4 * max(inner, critical * self.error), farthest)
         return np.nan
 
@@ -116,7 +138,7 @@ class _Profile(ABC):
 
 
 def _climbed(point: Any) -> Any:
-    return maximize_with_smoothness(point, 200, 1e-9, verify=False)
+    return maximize_with_smoothness(point, _MOST_STEPS, _TOLERANCE, verify=False)
 
 
 @contextmanager
@@ -144,7 +166,8 @@ class _OfCoefficient(_Profile):
         self._search_within(_FARTHEST if np.isfinite(se) else _FARTHEST_IF_FLAT)
 
     def _maximum_at(self, value: float) -> Any:
-        basis, estimates = self.design.basis, self.estimates
+        basis = self.design.basis
+        estimates = self.estimates
         # The other coefficients start where their regression on this one puts them.
         change = estimates.vcov[self.column] / estimates.vcov[self.column, self.column] * (value - self.centre)
         start = replace(estimates, beta=estimates.beta + change)
@@ -199,7 +222,7 @@ class _ByConstraint(_Profile):
         kind = self.parameter.kind
         term = self.design.terms[self.parameter.term]
         if kind == "cor":
-            self.error = float(np.clip(se, 0.02, 0.5)) if se > 0 else 0.3
+            self.error = float(np.clip(se, *_CORRELATION_ERRORS)) if se > 0 else _USUAL_CORRELATION_ERROR
             self.bounds = (-1.0, 1.0)
             self.limits = (-_LARGEST_CORRELATION, _LARGEST_CORRELATION)
         elif kind == "dependence":

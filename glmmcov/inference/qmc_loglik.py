@@ -22,7 +22,18 @@ from glmmcov.likelihood.integrals.point_sets import PointSet
 from glmmcov.likelihood.integrals.proposal import Parameters
 from glmmcov.likelihood.laplace.problem import layout_of
 
-_TARGET, _FEWEST, _USUAL, _MOST = 0.005, 256, 4096, 2**16
+# The Monte Carlo error to aim for. It moves a likelihood-ratio statistic by about a hundredth.
+_TARGET = 0.005
+# Points for each block: the range of the first try, and the most that the error may call for.
+_FEWEST = 256
+_USUAL = 4096
+_MOST = 2**16
+# With fewer than this, the groups of points that give the error would be too small.
+_FEWEST_ALLOWED = 64
+# An error that is too large multiplies the points by this, which at least halves it.
+_GROWTH = 4
+# The proposal for the latent numbers of a t or a mixture is learnt in this many rounds.
+_LEARNING_ROUNDS = 2
 # Rows times points in an evaluation of about half a second.
 _QUICK = 15_000_000
 
@@ -58,7 +69,7 @@ def affordable_points(design: Design) -> int | None:
 def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed: Seed) -> Likelihood:
     """Return the log-likelihood; by default with as many points as bring its error under 0.005."""
     if points is not None:
-        require_count("points", points, 64)
+        require_count("points", points, _FEWEST_ALLOWED)
     if design.smooths and not design.family.normal:
         raise ModelError(
             "Sampling does not integrate over the coefficients of s(). fit.check() measures the error of Laplace's "
@@ -71,19 +82,21 @@ def exact_loglik(design: Design, estimates: Estimates, points: int | None, seed:
         if reason := Components(design, problem.layout).why_too_large():
             raise ModelError(f"This model's likelihood cannot be found by sampling. {reason}")
         start = laplace_point(problem, with_scales(estimates))  # the proposals start from normal effects
-        mixed = [
+        separations = [
             fitted.separation
             for fitted in estimates.terms
             if fitted.distribution and fitted.distribution.shift_variance
         ]
-        at = Parameters(start.beta, start.covariances, np.array(mixed), start.searched)
+        at = Parameters(start.beta, start.covariances, np.array(separations), start.searched)
         sampler = Sampler(problem, PointSet("sobol", seed_of(seed)), start.working.model)
-        for _ in range(2 if sampler.components.n_latent else 0):
+        for _ in range(_LEARNING_ROUNDS if sampler.components.n_latent else 0):
             sampler.learn(sampler.point(at, 2 * _FEWEST))
+
         count = power_of_two(points or np.clip(_QUICK / 4 / design.n_rows, _FEWEST, _USUAL))
+        most = min(_MOST, MOST_WORK / 10 / design.n_rows)  # a tenth of what a whole fit may spend
         while True:
             point = sampler.point(at, count)
-            if points or point.loglik_error <= _TARGET or 4 * count > min(_MOST, MOST_WORK / 10 / design.n_rows):
+            if points or point.loglik_error <= _TARGET or _GROWTH * count > most:
                 weight_doubts(point, point.posterior())
                 return Likelihood(point.loglik, point.loglik_error, count)
-            count *= 4
+            count *= _GROWTH

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import TINY, FloatArray
 from glmmcov.design import Design
 from glmmcov.design.building.new_data import training_rows
 from glmmcov.engines import Estimates
@@ -13,9 +13,6 @@ from glmmcov.inference.correlated.noise import Noise, with_own_variances
 from glmmcov.inference.parallel import Seed
 from glmmcov.inference.posterior import Posterior, first_of, linear_predictors
 from glmmcov.inference.preconditions import at_fitted_dispersion
-
-# In place of a variance or a tail that has underflowed to zero.
-_TINY = 1e-300
 
 
 def residuals(design: Design, estimates: Estimates, kind: str, seed: Seed = None) -> FloatArray:
@@ -34,7 +31,7 @@ def residuals(design: Design, estimates: Estimates, kind: str, seed: Seed = None
     if kind == "response":
         return raw
     if kind == "pearson":
-        return raw / np.sqrt(np.maximum(family.row_variance(response.weights, eta), _TINY))
+        return raw / np.sqrt(np.maximum(family.row_variance(response.weights, eta), TINY))
     if kind == "deviance":
         deviance = np.maximum(family.deviance(response.observed, response.weights, eta), 0.0)
         return np.copysign(np.sqrt(deviance), raw)
@@ -69,7 +66,7 @@ def quantile_residuals(design: Design, estimates: Estimates, seed: Seed) -> tupl
     share = rng.random(mass.shape)
     below = below + share * mass
     above = above + (1 - share) * mass
-    size = special.ndtri(np.maximum(np.minimum(below, above), _TINY))
+    size = special.ndtri(np.maximum(np.minimum(below, above), TINY))
     return np.copysign(size, below - above), family.mean(eta)
 
 

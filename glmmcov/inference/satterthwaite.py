@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import FloatArray, Matrix, batches, dense
+from glmmcov._arrays import TINY, FloatArray, Matrix, batches, dense
 from glmmcov.design import Design
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import last_pass, linear_point, open_problem
@@ -20,6 +20,12 @@ from glmmcov.likelihood.linalg.batched import cholesky_solve
 _MOST_HELD = 20_000_000
 # A log variance that varies less than this is known, and has infinite degrees of freedom.
 _KNOWN = 1e-9
+# The same where the variance is a sum of squared slopes, which have less rounding error.
+_KNOWN_FROM_SLOPES = 1e-12
+# A coefficient with less than this share of the largest part of a contrast is in it only by rounding.
+_NOT_INVOLVED = 1e-8
+# Degrees of freedom that differ by less than this are the same, as in lmerTest.
+_SAME = 1e-8
 
 
 def uses_satterthwaite(design: Design, estimates: Estimates) -> bool:
@@ -49,7 +55,7 @@ def degrees_of_freedom(
     elif estimates.freedom is not None:
         for run in batches(*contrasts.shape):
             shares = np.abs(dense(contrasts[run])) * np.sqrt(np.diag(estimates.vcov))
-            involved = shares > 1e-8 * shares.max(axis=1, keepdims=True, initial=0.0)
+            involved = shares > _NOT_INVOLVED * shares.max(axis=1, keepdims=True, initial=0.0)
             found[run] = np.where(involved, estimates.freedom, np.inf).min(axis=1, initial=np.inf)
     return found
 
@@ -94,7 +100,7 @@ def _of_profiled(design: Design, point: ProfiledGaussian, contrasts: Matrix) -> 
             changes = point.tangent_forms(point.factorization.times_m(point.model.cross @ solved))
         else:
             changes = ((shared @ solved) * solved).sum(axis=1)
-        variances = np.maximum((internal * solved).sum(axis=0), 1e-300)
+        variances = np.maximum((internal * solved).sum(axis=0), TINY)
         slopes = changes / variances + point.log_dispersion_slope[:, None]
         spread = (slopes * (covariance @ slopes)).sum(axis=0) + 2 / point.residual_df
         found[run] = 2 / spread
@@ -120,7 +126,7 @@ def _with_held_variances(design: Design, estimates: Estimates, contrasts: Matrix
             of_effects = (loadings * point.factorization.times_d(loadings)).sum(axis=0)
             in_theta = point.tangent_forms(loadings) if design.terms else np.zeros((0, len(variances)))
             in_sigma = [2 * (variances - of_effects)] if estimates.family.parameters else []
-            slopes = np.vstack([in_theta, *in_sigma]) / np.maximum(variances, 1e-300)
+            slopes = np.vstack([in_theta, *in_sigma]) / np.maximum(variances, TINY)
             spreads[run] = (slopes * (errors.matrix @ slopes)).sum(axis=0)
     return np.where(spreads > _KNOWN, 2 / np.maximum(spreads, _KNOWN), np.inf)
 
@@ -130,17 +136,18 @@ def from_slopes(root: FloatArray, first: FloatArray, contrasts: Matrix) -> Float
     found = np.empty(contrasts.shape[0])
     for run in batches(len(found), first[..., 0].size):
         whitened = (contrasts[run] @ root).T
-        slopes = ((first @ whitened) * whitened).sum(axis=1) / np.maximum((whitened**2).sum(axis=0), 1e-300)
+        slopes = ((first @ whitened) * whitened).sum(axis=1) / np.maximum((whitened**2).sum(axis=0), TINY)
         spread = (slopes**2).sum(axis=0)
-        found[run] = np.where(spread > 1e-12, 2 / np.maximum(spread, 1e-12), np.inf)
+        found[run] = np.where(spread > _KNOWN_FROM_SLOPES, 2 / np.maximum(spread, _KNOWN_FROM_SLOPES), np.inf)
     return found
 
 
 def pooled(separate: FloatArray) -> float:
     """Return the denominator degrees of freedom of an F that averages independent t² (Fai & Cornelius 1996)."""
-    if len(separate) == 1 or np.allclose(separate, separate[0], rtol=0, atol=1e-8):
+    if len(separate) == 1 or np.allclose(separate, separate[0], rtol=0, atol=_SAME):
         return float(separate.mean())
     if (separate <= 2).any():
         return 2.0
+    # A t² on ν has the mean ν / (ν − 2). The F is given the degrees of freedom that match the mean of their sum.
     expectation = (1 / (1 - 2 / separate)).sum()
     return float(2 * expectation / (expectation - len(separate)))

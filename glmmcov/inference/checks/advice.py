@@ -50,6 +50,7 @@ def with_options(design: Design, changes: dict[int, Options]) -> str:
         by_span.setdefault(term.source.span, []).append((position, term))  # a/b stands for two terms
 
     formula = design.formula
+    # From the right, so that a change leaves the places of the earlier terms as they are.
     for (start, end), terms in sorted(by_span.items(), reverse=True):
         if any(position in changes for position, _ in terms):
             texts = [_written(term, changes.get(position, {})) for position, term in terms]
@@ -58,6 +59,7 @@ def with_options(design: Design, changes: dict[int, Options]) -> str:
 
 
 def _written(term: RandomTerm, changes: Options) -> str:
+    """Return the text of one random term, with its options changed."""
     factors = []
     for columns in term.groups:
         members = " + ".join(column.text for column in columns)
@@ -84,7 +86,8 @@ def as_written(design: Design, name: str) -> str:
     expression = next(item for item in design.recipe.expressions if item.name == name)
     if expression.code is None:
         return name if name.isidentifier() else f"`{name}`"
-    return name if re.fullmatch(r"[\w.:]+\(.*\)", name) else f"{{{name}}}"
+    is_call = re.fullmatch(r"[\w.:]+\(.*\)", name)  # other code needs braces, or its + would join terms
+    return name if is_call else f"{{{name}}}"
 
 
 def with_knots(design: Design, term: str, count: int) -> str:
@@ -99,6 +102,7 @@ def with_knots(design: Design, term: str, count: int) -> str:
 
 
 def _calls(tokens: Sequence[Token]) -> Iterator[Token]:
+    """Yield the calls among some tokens, looking inside brackets but not inside other calls."""
     for token in tokens:
         if token.is_parenthesis:
             yield from _calls(token.children)

@@ -17,6 +17,8 @@ _SMALL_EXCESS = 0.1
 _STEP = 1e-4
 # A score with less variance than this has no row that could show a spread.
 _NO_VARIANCE = 1e-6
+# A row whose mean has underflowed gets this variance, since its residual is divided by it.
+_LEAST_VARIANCE = 1e-12
 
 
 class _Score(NamedTuple):
@@ -70,7 +72,7 @@ def _score(subject: Subject) -> _Score:
         trials, repeats = chunk.split_weights(family)
         eta = chunk.predictor(working.beta, effects)
         mean = family.mean(eta)
-        variance = np.maximum(family.variance(mean), 1e-12)
+        variance = np.maximum(family.variance(mean), _LEAST_VARIANCE)
         variance_slope = (family.variance(mean + _STEP) - family.variance(mean - _STEP)) / (2 * _STEP)
 
         # Dean's term is (m r² − V'r) / V for a residual r on m trials. Its mean is 1 less the row's leverage.

@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from scipy import special
@@ -75,8 +76,10 @@ def curves(subject: Subject) -> Iterator[Finding]:
 def _plain_covariates(design: Design) -> list[list[FactorCoding]]:
     """Return the terms that are one number with a free coefficient, whose data the formula bends in no other way."""
     every = [parts for _, parts in design.recipe.products]
-    codings = {(part.expression, len(part.names)) for parts in every for part in parts}
-    uses = Counter(name for expression, _ in codings for name in columns_of([expression]))
+    codings = {(part.expression, len(part.names)) for part in chain.from_iterable(every)}
+    uses: Counter[str] = Counter()  # in how many ways the formula codes each column of the data
+    for expression, _ in codings:
+        uses.update(list(columns_of([expression])))
     multipliers = {parts[1].expression for parts in every if is_smooth(parts) and len(parts) > 1}
     names = design.recipe.one_copy.names
     free = {names[j % len(names)] for j in design.columns if design.recipe.names[j] not in design.held}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glmmcov._arrays import TINY
 from glmmcov.engines.registry import suitable_engines
 from glmmcov.inference.checks import advice
 from glmmcov.inference.checks.finding import Finding, Subject
@@ -103,7 +104,7 @@ def _errors(subject: Subject, fitted: WorkingPoint, exact: WorkingPoint) -> list
     ours = design.basis.to_user(fitted.beta)
     theirs = design.basis.to_user(exact.beta)
     if len(ours):
-        sizes = np.abs(ours - theirs) / np.sqrt(np.maximum(np.diag(subject.estimates.vcov), 1e-300))
+        sizes = np.abs(ours - theirs) / np.sqrt(np.maximum(np.diag(subject.estimates.vcov), TINY))
         worst = int(np.argmax(sizes))
         words = f"{design.fixed.names[worst]} {ours[worst]:.3g} instead of about {theirs[worst]:.3g}"
         for smooth in design.smooths:
@@ -125,7 +126,7 @@ def _variance_error(subject: Subject, position: int, fitted: WorkingPoint, exact
     larger = fitted if ours > theirs else exact
     resolved = larger.factorization.p_blocks[position] @ larger.covariances[position].matrix
     information = (resolved * resolved.mT).sum() / 2
-    size = abs(ours - theirs) / max(ours, theirs, 1e-300) * np.sqrt(information)
+    size = abs(ours - theirs) / max(ours, theirs, TINY) * np.sqrt(information)
 
     side = "large" if ours > theirs else "small"
     kind = "variance" if term.size == 1 else "mean variance"

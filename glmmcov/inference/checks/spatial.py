@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import TINY, FloatArray, IntArray
 from glmmcov._caller import caller_scope
 from glmmcov.dependence.labelled import as_text
 from glmmcov.dependence.neighbours import Borders, read_map
@@ -75,9 +75,9 @@ class SpatialDependence:
 
         # Different borders' products are uncorrelated, whatever the tails, so their squares give the variance.
         products = weights * (variances @ (r[:, first] * r[:, second]))
-        z = products.sum() / np.sqrt(max(products @ products, 1e-300))
+        z = products.sum() / np.sqrt(max(products @ products, TINY))
         if_perfect = weights @ (variances**2 @ (precisions[:, first] * precisions[:, second]))
-        correlation = float(np.clip(products.sum() / max(if_perfect, 1e-300), -1, 1))
+        correlation = float(np.clip(products.sum() / max(if_perfect, TINY), -1, 1))
 
         words = (
             f"The effects of {term.key} are correlated between neighbours (by about {correlation:.2f}), which the "

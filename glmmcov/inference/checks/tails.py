@@ -23,6 +23,8 @@ _SMALL_KURTOSIS = 0.3
 _MOST_SIMULATED = 2000
 _DRAWS = 1000
 _SEED = 2007
+# A p-value above this passes by a wide margin, so its advice is never shown.
+_MAY_FAIL = 0.05
 
 
 def tails(subject: Subject, position: int, series: Series, fitted: Series) -> Iterator[Finding]:
@@ -36,7 +38,7 @@ def tails(subject: Subject, position: int, series: Series, fitted: Series) -> It
     pvalues = _pvalues(statistics, values, present)
 
     key = subject.design.terms[position].key
-    call = _advice(subject, position, may_fail=pvalues.min() < 0.05)
+    call = _advice(subject, position, may_fail=pvalues.min() < _MAY_FAIL)
     n_tests = min(len(values), 2)  # a lone series has no scale to share
     for statistic, pvalue in zip(statistics[:n_tests].tolist(), pvalues[:n_tests].tolist(), strict=True):
         words = f"The effects of {key} have heavier tails than the normal (an excess kurtosis of {statistic:.1f})."

@@ -39,14 +39,19 @@ def clustered_errors(
 
 
 def _influences(design: Design, estimates: Estimates, clusters: IntArray) -> FloatArray:
-    count, p = int(clusters.max()) + 1, design.basis.size
+    """Return how far each cluster moves β, as a column for each: the inverse information times its score."""
+    count = int(clusters.max()) + 1
+    p = design.basis.size
     with open_problem(design, split_by=clusters) as problem:
         point = joint_point(problem, estimates)
-        scores = unconstrained(point).cluster_scores(clusters[problem.layout.row_of_cell].astype(np.int64), count)
+        free = unconstrained(point)
+        cluster_of_cell = clusters[problem.layout.row_of_cell].astype(np.int64)
+        scores = free.cluster_scores(cluster_of_cell, count)
         if design.smooths:
-            scores = _with_priors(scores, unconstrained(point).problem.penalty)
+            scores = _with_priors(scores, free.problem.penalty)
         if estimates.family.linear or estimates.family.known_variances or is_heteroscedastic(design):
-            return np.linalg.solve(-unconstrained(point).approx_hessian[:p, :p], scores[:, :p].T)
+            # β is uncorrelated with the variances, so only its own information counts.
+            return np.linalg.solve(-free.approx_hessian[:p, :p], scores[:, :p].T)
         return inverse_information(point)[:p] @ scores.T
 
 

@@ -27,6 +27,10 @@ _LEAST_EIGENVALUE = 0.1
 # The tail beyond the simulated 1% is extrapolated from its fall between 20% and 1%.
 _NEAR = 0.2
 _FAR = 0.01
+# In directions of unit length, an entry below this is rounding error.
+_ROUNDING = 1e-9
+# Newton's steps towards the null's estimate, for draws with heavy tails. Each about squares the gap that is left.
+_NEWTON_STEPS = 3
 
 
 def can_simulate(size: int) -> bool:
@@ -48,7 +52,11 @@ def sample_covariances(size: int, replicates: int) -> FloatArray:
 
 
 def effective_replicates(p_blocks: FloatArray) -> float:
-    """Return how many equal replicates would give a sum of squares as skewed as these unequal ones do."""
+    """Return how many equal replicates would give a sum of squares as skewed as these unequal ones do.
+
+    A sum of χ² with weights s has the skewness of a plain sum of (Σs²)³ / (Σs³)² of them. A replicate's weight is its
+    information, as a multiple of the mean's.
+    """
     shares = np.einsum("ij,tji->t", np.linalg.pinv(p_blocks.mean(axis=0), hermitian=True), p_blocks)
     return float((shares**2).sum() ** 3 / (shares**3).sum() ** 2)
 
@@ -63,7 +71,8 @@ def wald_statistics(
 ) -> FloatArray:
     """Return the statistic of each of some sample covariances, whose expectation under the null is I.
 
-    It is T / 2 times the squared length of S − I along the tested directions.
+    It is T / 2 times the squared length of S − I along the tested directions. `null` and `tested` are stacks of
+    orthonormal symmetric matrices, along which the null's parameters move S, and along which they cannot.
     """
     gaps = flat(_rewhitened(draws, null, heavy) - np.eye(tested.shape[-1]))
     return ((gaps @ flat(tested).T) ** 2).sum(axis=1) * replicates / 2
@@ -83,7 +92,8 @@ def _rewhitened(draws: FloatArray, null: FloatArray, heavy: bool) -> FloatArray:
         along_null = flat(covariances - identity) @ flat(null).T
         return identity + (along_null @ flat(null)).reshape(covariances.shape)
 
-    is_diagonal = np.abs(null * (1 - identity)).max() < 1e-9
+    # A null of variances alone is divided out entry by entry, at any size. Any other needs a root of each draw.
+    is_diagonal = np.abs(null * (1 - identity)).max() < _ROUNDING
     if is_diagonal:
         scale = np.maximum(np.diagonal(estimated(draws), axis1=1, axis2=2), _LEAST_VARIANCE) ** -0.5
         return draws * scale[:, :, None] * scale[:, None, :]
@@ -92,7 +102,7 @@ def _rewhitened(draws: FloatArray, null: FloatArray, heavy: bool) -> FloatArray:
     if not heavy:
         root = matrix_power(estimated(draws), -0.5, _LEAST_EIGENVALUE)
         return root @ draws @ root
-    for _ in range(3):
+    for _ in range(_NEWTON_STEPS):
         root = 2 * np.linalg.inv(identity + estimated(draws))  # Newton's step towards the inverse square root
         draws = root @ draws @ root
     return draws

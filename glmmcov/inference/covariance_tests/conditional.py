@@ -17,6 +17,8 @@ from glmmcov.likelihood.approximations.fixed_cell_effects import fit_cell_effect
 # The covariance of U'U has a row for each of D's entries, and this keeps those under 2,000.
 _LARGEST = 62
 _MAX_ITERATIONS = 200
+# The slopes of D come from differences, so a singular value below this share of the largest is none.
+_NO_EFFECT = 1e-7
 
 
 def conditional_test(null: Null) -> TestResult:
@@ -32,7 +34,7 @@ def conditional_test(null: Null) -> TestResult:
     # The restrictions are the combinations of the entries that the null's parameters cannot move.
     theta = np.asarray(null.structure.fit(moments), dtype=float)
     free = flat(dD_dtheta(null.structure, theta, size)[:, rows, columns])
-    restrictions = linalg.null_space(free, 1e-7).T if len(free) else np.eye(len(rows))
+    restrictions = linalg.null_space(free, _NO_EFFECT).T if len(free) else np.eye(len(rows))
     factor = null.structure.factor(theta, size)
     gaps = restrictions @ (moments - factor @ factor.T)[rows, columns]
 

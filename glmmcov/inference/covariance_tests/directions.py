@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray, flat
+from glmmcov._arrays import TINY, FloatArray, flat
 from glmmcov.cov.spatial import departures_from_independence
 from glmmcov.inference.covariance_tests.held_entries import entry_of, free_tangents, held_normals
 from glmmcov.likelihood.effects.cells import TermLayout
@@ -18,6 +18,8 @@ INSIDE = 0.03
 
 
 Held = dict[Parameter, float]
+# An eigenvalue of the products of unit rows below this is rounding error, so those rows repeat each other.
+_REPEATED = 1e-11
 
 
 def tangents_inside(covariance: Covariance, held: Held) -> FloatArray:
@@ -39,10 +41,10 @@ def _normals(held: Held, basis: FloatArray, factor: FloatArray) -> FloatArray:
 
 def orthonormal(rows: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return an orthonormal basis of some rows, and the combinations of them that give it."""
-    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), TINY)
     units = rows / lengths[:, None]  # a row of zeros, as that of a serial term's ρ, stays one
     spread, directions = np.linalg.eigh(units @ units.T)
-    real = spread > 1e-11
+    real = spread > _REPEATED
     combinations = (directions[:, real] / np.sqrt(spread[real])).T / lengths
     return combinations @ rows, combinations
 

@@ -26,6 +26,14 @@ _NO_EFFECT = 1e-4
 _MEMBER = 1e-5
 # Least squares refine a structure's own fit only if their Jacobian has fewer entries than this.
 _MOST_SLOPES = 1e6
+# A structure's own fit that matches to within this is exact, and needs no refining.
+_EXACT = 1e-9
+# Parameters drawn from this range are well away from zero, so they give a member that lies in no smaller structure.
+_GENERIC = (0.3, 1.0)
+# A held value and the null's are the same if they differ by less than this.
+_SAME_VALUE = 1e-8
+# A correlation matrix with an eigenvalue below this is singular, but for rounding.
+_SINGULAR = 1e-12
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,6 +58,7 @@ class _WithShift(cov.Structure):
         return np.append(gradient[:, 0].sum(), self.inner.pullback(theta[1:], gradient[:, 1:]))
 
     def fit(self, moments: FloatArray) -> FloatArray:
+        # A start with no shared variance would have no gradient in it, so it gets a hundredth of the least variance.
         shared = max(moments.min(), 0.01 * np.diag(moments).min())
         return np.append(np.sqrt(shared), self.inner.fit(moments - shared))
 
@@ -119,7 +128,7 @@ class Null:
         count = structure.n_parameters(size)
         if not (self.held and count):
             return count
-        theta = np.random.default_rng(0).uniform(0.3, 1.0, count)
+        theta = np.random.default_rng(0).uniform(*_GENERIC, count)
         factor = structure.factor(theta, size)
         tangents = dD_dtheta(structure, theta, size)
         # A correlation's normal is that at the member's own value, so that it fits the member's tangents.
@@ -136,7 +145,7 @@ class Null:
             if has_parameters and parameter.name in names:
                 continue
             if parameter.kind in ("sd", "cor"):
-                differs = abs(entry_of(parameter, member) - value) > 1e-8
+                differs = abs(entry_of(parameter, member) - value) > _SAME_VALUE
             else:  # with no variance, any shape will do
                 differs = not self.is_zero
             if differs:
@@ -194,7 +203,7 @@ class Null:
         rng = np.random.default_rng(0)
         members = []
         for sign in (1, -1) if count else (1,):
-            factor = self.structure.factor(sign * rng.uniform(0.3, 1.0, count), size)
+            factor = self.structure.factor(sign * rng.uniform(*_GENERIC, count), size)
             members.append(factor @ factor.T)
         return members
 
@@ -212,7 +221,7 @@ class Null:
             return bool(np.diag(member).all()) or not interior
         if structure.name in ("unstructured", "diagonal", "identity"):
             sd = np.sqrt(np.diag(member))
-            return bool(sd.all() and np.linalg.eigvalsh(member / np.outer(sd, sd))[0] > 1e-12)
+            return bool(sd.all() and np.linalg.eigvalsh(member / np.outer(sd, sd))[0] > _SINGULAR)
         theta, _ = _closest(structure, member)
         slopes = np.linalg.svd(flat(dD_dtheta(structure, theta, self.term.size)), compute_uv=False)
         return bool(slopes[-1] > _NO_EFFECT * slopes[0])
@@ -264,7 +273,7 @@ def _closest(structure: cov.Structure, matrix: FloatArray) -> tuple[FloatArray, 
 
     theta = np.asarray(structure.fit(matrix), dtype=float)
     is_small = theta.size * matrix.size < _MOST_SLOPES
-    if is_small and not structure.starts_at_identity and np.abs(gaps(theta)).max() > 1e-9:
+    if is_small and not structure.starts_at_identity and np.abs(gaps(theta)).max() > _EXACT:
         from scipy import optimize
 
         theta = optimize.least_squares(gaps, theta, max_nfev=50, xtol=1e-12, gtol=1e-12).x  # `fit` may only iterate

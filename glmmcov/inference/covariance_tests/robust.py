@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray, batches, flat
+from glmmcov._arrays import TINY, FloatArray, batches, flat
 from glmmcov.errors import ModelError
 from glmmcov.inference.covariance_tests import calibration
 from glmmcov.inference.covariance_tests.directions import Directions, Held, orthonormal, tangents_inside
@@ -39,6 +39,8 @@ _SCORING_STEPS = 3
 _UNSEEN = 100 * NO_PRECISION
 # Whitened entries below this are zeros, but for the search's tolerance.
 _NEGLIGIBLE = 1e-5
+# A direction with less than this share of its length among groups that occur together cannot be tested.
+_NEVER_TOGETHER = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +149,7 @@ def _informed(tested: FloatArray, precisions: FloatArray) -> FloatArray:
     if together.all():
         return tested
     seen_shares, axes = np.linalg.eigh(flat(tested * together) @ flat(tested).T)
-    return np.tensordot(axes[:, seen_shares > 1e-6].T, tested, 1)
+    return np.tensordot(axes[:, seen_shares > _NEVER_TOGETHER].T, tested, 1)
 
 
 def _by_own_scatter(white: _Whitened) -> float:
@@ -202,7 +204,7 @@ def _rotations(white: _Whitened, scale_free: bool) -> Iterator[FloatArray]:
     squares = np.einsum("ti,tij,tj->t", scores, variances, scores)
 
     # The relative variance of the mean square: as the replicates' own scatter has it, and no less than the normal's.
-    mean_square = max(squares.sum() / n_cells.sum(), 1e-300)
+    mean_square = max(squares.sum() / n_cells.sum(), TINY)
     scatter = ((squares / mean_square - n_cells) ** 2).sum() / (1 - 1 / max(len(scores), 2))
     relative_variance = max(scatter, 2 * n_cells.sum()) / n_cells.sum() ** 2
 
@@ -211,7 +213,7 @@ def _rotations(white: _Whitened, scale_free: bool) -> Iterator[FloatArray]:
     rng = np.random.default_rng(calibration.SEED)
     for count in _batch_sizes(scores):
         normal = rng.standard_normal((len(scores), count, scores.shape[1])) @ axes.T
-        multiples = squares[:, None] / np.maximum(((normal @ seen) * normal).sum(axis=-1), 1e-300)
+        multiples = squares[:, None] / np.maximum(((normal @ seen) * normal).sum(axis=-1), TINY)
         if not scale_free:
             multiples *= rng.gamma(1 / relative_variance, relative_variance, count) * white.left / mean_square
         yield ((normal * np.sqrt(multiples)[..., None]) @ roots).swapaxes(0, 1)

@@ -29,6 +29,8 @@ from glmmcov.likelihood.optimize.parameters import NO_FAMILY
 # others with less than the second, where each has one.
 _NO_INFORMATION = 1e-14
 _COLLINEAR = 1e-6
+# A combination of steps that moves the held values by less than this share of the most keeps them.
+_KEEPS = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -192,7 +194,7 @@ def _keeping(normals: FloatArray, rows: FloatArray) -> FloatArray:
     """Return the combinations of some rows of steps that keep what is held. A row for σ alone keeps every D."""
     count = normals.shape[1]
     of_terms = ~rows[:, count:].any(axis=1)
-    combinations = linalg.null_space(normals @ rows[of_terms, :count].T, rcond=1e-9).T
+    combinations = linalg.null_space(normals @ rows[of_terms, :count].T, rcond=_KEEPS).T
     return np.vstack([combinations @ rows[of_terms], rows[~of_terms]])
 
 

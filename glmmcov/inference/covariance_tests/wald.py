@@ -39,6 +39,14 @@ _SETTLED = 3e-3
 _MOST_PASSES = 30
 # The search under the null starts this share of the noise away from any variance of zero.
 _OFF_BOUNDARY = 0.3
+# A search on the sums ends when a step would gain less than the first. With more than the second left, it failed.
+_TOLERANCE = 1e-10
+_NOT_CONVERGED = 1e-3
+_MOST_STEPS = 200
+# The modes of each new pass are found only roughly, since the next search moves them. Under a null that is far from
+# the data, even that can take many steps.
+_ROUGH_MODES = 0.1
+_MOST_MODE_STEPS = 500
 
 
 def wald_test_covariance(null: Null, estimates: Estimates, robust: bool) -> TestResult:
@@ -99,7 +107,7 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> Profiled
     of_pass = covariances
     for _ in range(_MOST_PASSES):
         start = constrained(ProfiledGaussian(model, covariances, reml, 1.0), problem.design)
-        outcome = maximize(start, 200, 1e-10, verify=False)
+        outcome = maximize(start, _MOST_STEPS, _TOLERANCE, verify=False)
         point = unconstrained(outcome.point)
         covariances = list(point.covariances)
         change = problem.layout.coefficients(point.effects - model.position.effects)
@@ -115,8 +123,17 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> Profiled
         else:
             of_pass = covariances
             position = point.position
-        model = LaplacePoint.near(problem, estimates.family, of_pass, position, 0.1, 0.0, 500).working.model
-    if outcome.model.decrement > 1e-3:
+        passed = LaplacePoint.near(
+            problem,
+            estimates.family,
+            of_pass,
+            position,
+            tolerance=_ROUGH_MODES,
+            distance=0.0,
+            max_steps=_MOST_MODE_STEPS,
+        )
+        model = passed.working.model
+    if outcome.model.decrement > _NOT_CONVERGED:
         raise FitError(f"The fit under the null did not converge: {outcome.message}.")
     return point
 

@@ -16,6 +16,8 @@ FAMILIES = {"pairwise": "tukey", "control": "dunnett", "consecutive": "mvt"}
 _R_NAMES = {"trt.vs.ctrl": "control", "consec": "consecutive"}
 # No one reads a longer table, and its adjustment would take minutes.
 _MOST_PAIRS = 50_000
+# Coefficients such as thirds sum to zero only to within this share of their sizes.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class Coefficients:
     @property
     def sum_to_zero(self) -> bool:
         """Whether they are true contrasts."""
-        return bool((np.abs(self.matrix.sum(axis=1)) <= 1e-9 * abs(self.matrix).sum(axis=1)).all())
+        return bool((np.abs(self.matrix.sum(axis=1)) <= _ROUNDING * abs(self.matrix).sum(axis=1)).all())
 
 
 def family_name(method: Any) -> str | None:

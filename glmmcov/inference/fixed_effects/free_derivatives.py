@@ -12,6 +12,11 @@ from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.optimize.constraints import Constraints, held_targets
 from glmmcov.likelihood.optimize.parameters import NO_FAMILY, Slices
 
+# Normals of unit length repeat each other if they differ by less than this.
+_REPEATED = 1e-7
+# In a direction of unit length, an entry below this is rounding error.
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class FreeDerivatives:
@@ -24,9 +29,9 @@ class FreeDerivatives:
     def across(cls, whole: VarianceDerivatives, normals: FloatArray) -> "FreeDerivatives":
         """Return the derivatives in the directions that are orthogonal to some rows."""
         lengths = np.linalg.norm(normals, axis=1)
-        directions = linalg.null_space(normals[lengths > 0] / lengths[lengths > 0, None], rcond=1e-7)
+        directions = linalg.null_space(normals[lengths > 0] / lengths[lengths > 0, None], rcond=_REPEATED)
         # A known scale has boundless information, which would magnify any rounding.
-        return cls(whole, np.where(np.abs(directions) < 1e-12, 0.0, directions))
+        return cls(whole, np.where(np.abs(directions) < _ROUNDING, 0.0, directions))
 
     @property
     def root(self) -> FloatArray:

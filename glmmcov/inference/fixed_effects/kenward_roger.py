@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray, flat
+from glmmcov._arrays import TINY, FloatArray, flat
 from glmmcov.inference import satterthwaite
 
 # A variance with less than this share of its information left is absorbed by the fixed effects.
@@ -68,7 +68,7 @@ class KenwardRoger:
             return cls(derivatives.root, derivatives.first, derivatives.root)
         first = derivatives.first
         information = (derivatives.traces - 2 * derivatives.second_traces + flat(first) @ flat(first).T) / 2
-        sizes = np.sqrt(np.maximum(np.diag(derivatives.traces), 1e-300))
+        sizes = np.sqrt(np.maximum(np.diag(derivatives.traces), TINY))
         values, directions = np.linalg.eigh(information / np.outer(sizes, sizes))
         informed = values > _ABSORBED
         return cls.along(derivatives, (directions[:, informed] / np.sqrt(values[informed])).T / sizes)

@@ -36,6 +36,11 @@ _STEP = 0.1
 
 #: Gives the chance that the largest |t| exceeds some sizes, on some degrees of freedom.
 Tail = Callable[[FloatArray, FloatArray], FloatArray]
+# The secant method for a critical value ends when its tail is right to this share, which takes a handful of steps.
+_TOLERANCE = 1e-9
+_MOST_STEPS = 20
+# An eigenvalue of the contrasts' correlations below this belongs to a contrast that repeats others.
+_REPEATED = 1e-10
 
 
 def adjusted(
@@ -74,9 +79,9 @@ def _quantile(tail: Tail, freedom: FloatArray, level: float, count: int) -> Floa
     previous = critical_values(freedom, level)
     previous_gap = gap_at(previous)
     current = critical_values(freedom, 1 - (1 - level) / count)
-    for _ in range(20):
+    for _ in range(_MOST_STEPS):
         gap = gap_at(current)
-        moving = (np.abs(gap) > 1e-9) & (gap != previous_gap)
+        moving = (np.abs(gap) > _TOLERANCE) & (gap != previous_gap)
         if not moving.any():
             break
         step = np.divide(gap * (current - previous), gap - previous_gap, out=np.zeros_like(gap), where=moving)
@@ -105,7 +110,7 @@ def _largest_t(covariance: FloatArray) -> Tail:
 
     sd = np.sqrt(np.diag(covariance))
     values, directions = np.linalg.eigh(covariance / np.outer(sd, sd))
-    factor = (directions * np.sqrt(np.abs(values)))[:, values > 1e-10]
+    factor = (directions * np.sqrt(np.abs(values)))[:, values > _REPEATED]
     rank = factor.shape[1]
 
     # In each direction, the largest t² is this multiple of an F on `rank` degrees of freedom.
@@ -143,6 +148,7 @@ def _log_range_tail(means: float) -> Callable[[FloatArray], FloatArray]:
     """Return log P(range > w) for standard normals, as a spline through integrals over the largest of them."""
     from scipy.interpolate import CubicSpline
 
+    # The knots are close where the tail bends. Beyond a width of 10 its log is nearly a parabola.
     widths = np.append(np.arange(0, 10, 0.02), np.linspace(10, _WIDEST, 200))
     largest = np.arange(-9, 9, _STEP) + widths[:, None] / 2  # given the range, the largest is near half of it
     below = special.ndtr(largest)

@@ -39,6 +39,8 @@ _MOST_POINTS = 2_000_000
 # Among the codes of a grid's columns, the key of the row that each point came from. No column has this name.
 _ROW = ""
 _OLD_FILE = "this fit was saved by a version that did not keep"
+# A mean is estimable if its cosine with each aliased direction is below this, which is rounding error.
+_ORTHOGONAL = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -373,4 +375,4 @@ def estimable(design: Design, predictors: Predictors, rows: FloatArray) -> BoolA
     null_space, norms = null_space_of(design, predictors)
     rows = rows[:, : len(norms)]
     sizes = np.outer(np.linalg.norm(rows / norms, axis=1), np.linalg.norm(null_space.T * norms, axis=1))
-    return (np.abs(rows @ null_space) <= 1e-8 * sizes).all(axis=1)
+    return (np.abs(rows @ null_space) <= _ORTHOGONAL * sizes).all(axis=1)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import TINY, FloatArray
 from glmmcov.dependence.autoregression import AutoregressionAt
 from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates, Laplace
@@ -50,6 +50,11 @@ _ROUGH = 0.4
 _USELESS = 1.0
 # Beyond this ρ the curvature along the ridge is lost in the differences that give it.
 _ON_RIDGE = 0.999
+# The searches on the sums end when a step would gain less than this, a thousandth of an error from the maximum.
+_TOLERANCE = 1e-6
+# The first starts at the fit's own maximum, and the one for REML further from its own.
+_STEPS_AS_FITTED = 100
+_STEPS_TO_REML = 200
 
 
 class _WorkingFits(NamedTuple):
@@ -72,10 +77,12 @@ def _working_fits(design: Design, estimates: Estimates) -> Iterator[_WorkingFits
         else:
             model = last_pass(problem, estimates)
             point = ProfiledGaussian(model, covariances_at(problem, estimates, model.sums), estimates.reml, 1.0)
-        as_fitted = unconstrained(maximize(constrained(point, design), 100, 1e-6, verify=False).point)
+        as_fitted = unconstrained(
+            maximize(constrained(point, design), _STEPS_AS_FITTED, _TOLERANCE, verify=False).point
+        )
 
         start = ProfiledGaussian(as_fitted.model, as_fitted.covariances, True, as_fitted.known_dispersion)
-        outcome = maximize(constrained(start, design), 200, 1e-6, verify=False)
+        outcome = maximize(constrained(start, design), _STEPS_TO_REML, _TOLERANCE, verify=False)
         if not outcome.converged:
             raise FitError(f"Small-sample intervals need a REML estimate of D, and none was found: {outcome.message}.")
         yield _WorkingFits(as_fitted, unconstrained(outcome.point))
@@ -116,11 +123,11 @@ def fixed_errors(design: Design, estimates: Estimates) -> tuple[FloatArray, Floa
             adjustment = KenwardRoger.of(free_derivatives(RandomEffectDerivatives(fits.restricted)))
             is_joint = estimates.maximised and fits.as_fitted.known_dispersion is not None
             working = _variances(design, fits.as_fitted, is_joint)
-            excess = np.maximum(variances / np.maximum(working, 1e-300), 1.0)  # a held coefficient has no variance
+            excess = np.maximum(variances / np.maximum(working, TINY), 1.0)  # a held coefficient has no variance
 
     plain = (adjustment.root**2).sum(axis=1)
     adjusted = (adjustment.adjusted_root**2).sum(axis=1)
-    lost = np.clip((adjusted / np.maximum(plain, 1e-300) - 1) / 2, 0.0, _MOST_LOST)
+    lost = np.clip((adjusted / np.maximum(plain, TINY) - 1) / 2, 0.0, _MOST_LOST)
     freedom = adjustment.freedom(np.eye(len(plain))) * (1 - lost)
     return excess * plain / (1 - lost) ** 2, np.maximum(freedom, 1.0)
 

@@ -26,6 +26,8 @@ from glmmcov.likelihood.linalg.batched import matrix_power
 
 # The matrices here hold small whole numbers and their ratios, so a length below this is rounding error.
 _TOLERANCE = 1e-8
+# In a vector of unit length, an entry below this would be zero but for rounding.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ def _annihilator(columns: FloatArray) -> FloatArray:
     """Return an orthonormal basis of the vectors that are orthogonal to some columns."""
     directions, sizes, _ = np.linalg.svd(columns)
     basis = directions[:, (sizes > _TOLERANCE).sum() :]
-    return np.where(np.abs(basis) > 1e-14, basis, 0.0)
+    return np.where(np.abs(basis) > _ROUNDING, basis, 0.0)
 
 
 def _dual_rows(columns: FloatArray) -> FloatArray:

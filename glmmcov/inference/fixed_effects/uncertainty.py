@@ -59,7 +59,8 @@ class Uncertainty:
         """Return that of β followed by the steps in the family's parameters."""
         if self.is_robust:
             raise ModelError("These means depend on the family's parameters, for which cluster= gives no errors.")
-        root, p = joint_errors(design, estimates)[0], len(self.vcov)
+        root, _ = joint_errors(design, estimates)
+        p = len(self.vcov)
         return Uncertainty(root @ root.T, lambda rows: self.freedom(rows[:, :p]), root=root, flat=self.flat)
 
     def covariance(self, rows: FloatArray) -> FloatArray:

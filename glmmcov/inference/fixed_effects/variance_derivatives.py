@@ -28,6 +28,8 @@ _PROBES = 32
 _BOUNDLESS = 1e30
 # On the boundary some parameters lose their effect, so directions are taken this share of the noise inside it.
 _INSIDE = 0.01
+# Changes of D of unit length repeat each other if they differ by less than this.
+_REPEATED = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +212,7 @@ def _changes(covariance: Covariance) -> list[FloatArray]:
     lengths = np.linalg.norm(changes, axis=1)
     if not lengths.any():
         return []
-    basis = linalg.orth(changes[lengths > 0].T / lengths[lengths > 0], rcond=1e-8).T
+    basis = linalg.orth(changes[lengths > 0].T / lengths[lengths > 0], rcond=_REPEATED).T
     return [change.reshape(covariance.matrix.shape) for change in basis]
 
 

@@ -153,7 +153,7 @@ def _rule(spreads: FloatArray) -> Iterator[tuple[FloatArray, float]]:
     """Yield the nodes and weights for some standard normals, which move η by at most these multiples of themselves."""
     # These many nodes average a logistic or an exponential to about six digits.
     counts = np.ceil(2 + 5 * spreads + 2 * spreads**2)
-    most = np.floor(_MOST_NODES ** (1 / max(len(counts), 2)) + 1e-9)
+    most = np.floor(_MOST_NODES ** (1 / max(len(counts), 2)) + 1e-9)  # so that an exact root is not rounded down
     if counts.prod() > _MOST_NODES and len(counts) > 3:
         nodes = even_normals(len(counts))
         yield from zip(nodes, np.full(len(nodes), 1 / len(nodes)), strict=True)

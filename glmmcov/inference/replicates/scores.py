@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import TINY, FloatArray, IntArray
 from glmmcov.design import Term
 from glmmcov.design.matrices.codes import combine
 from glmmcov.inference.replicates.series import Series
@@ -28,6 +28,8 @@ MOST_COLUMNS = 200
 # by less than the second are equal but for the search's tolerance.
 _UNCORRELATED = 1e-9
 _TIE = 1e-4
+# Departures with less than this share of a covariate's squares are rounding error.
+_ALL_SHARED = 1e-12
 
 
 def turned_by(scores: FloatArray, axes: FloatArray) -> FloatArray:
@@ -169,7 +171,7 @@ class ReplicateScores:
         scatter = self.scores.T @ self.scores
         if np.abs(off_diagonal).max() < _UNCORRELATED:
             return turned_by(self.scores, np.eye(len(scatter))[:, np.argsort(np.diag(scatter))])
-        tie_breaker = _TIE * scatter / max(np.trace(scatter), 1e-300)
+        tie_breaker = _TIE * scatter / max(np.trace(scatter), TINY)
         return turned_by(self.scores, linalg.eigh(self.covariance + tie_breaker)[1])
 
     def contrasts(self) -> Series:
@@ -179,20 +181,21 @@ class ReplicateScores:
         values = (to_groups @ joint.values[0]).swapaxes(0, 1)  # (groups, periods, columns)
         noise = np.maximum(np.vecdot(to_groups @ joint.noise[0], to_groups).T, _LEAST_NOISE)
         usual_variances = np.diag(to_groups @ to_groups)[:, None]
+        # An absent cell's noise is near 1 / NO_PRECISION of the usual variance. The margin allows for the rotation.
         present = noise < usual_variances / (1000 * NO_PRECISION)
 
         mean_variance = np.trace(to_groups @ self.covariance @ to_groups) / len(values)
         variances = np.full((len(values), 1), mean_variance + _LEAST_NOISE)
         for _ in range(_REWEIGHTINGS):
             weights = present / (variances + noise)
-            shares = weights / np.maximum(weights.sum(axis=0), 1e-300)
+            shares = weights / np.maximum(weights.sum(axis=0), TINY)
             departures = values - np.einsum("kt,ktj->tj", shares, values)
             variances = _group_variances(departures[..., 0], weights, shares, noise, self.times is not None)
 
         # Of a covariate that all the groups share only rounding error is left, which must not explain their means.
         departures *= present[..., None]
         squares_before = ((values * present[..., None]) ** 2).sum(axis=(0, 1))
-        departures *= (departures**2).sum(axis=(0, 1)) > 1e-12 * squares_before
+        departures *= (departures**2).sum(axis=(0, 1)) > _ALL_SHARED * squares_before
         noise = np.where(present, noise, (1 + variances) / _OF_ABSENT)
         return Series(departures[:, :, None], noise[..., None, None], variances[..., None], self.prior, self.times)
 
@@ -222,13 +225,13 @@ def _group_variances(
     departures: FloatArray, weights: FloatArray, shares: FloatArray, noise: FloatArray, in_time: bool
 ) -> FloatArray:
     """Return each group's variance about its own mean, after one scoring step. The arrays are (groups, periods)."""
-    gaps = departures - np.average(departures, 1, weights + 1e-300, keepdims=True)
+    gaps = departures - np.average(departures, 1, weights + TINY, keepdims=True)
     # A departure from a mean that the group is part of has its variance times 1 − share.
     excess = gaps**2 / np.maximum(1 - shares, 0.01) - noise
-    estimates = np.average(excess, 1, weights**2 + 1e-300, keepdims=True)
+    estimates = np.average(excess, 1, weights**2 + TINY, keepdims=True)
     estimates = np.maximum(estimates, 0.02 * noise.min(axis=1, keepdims=True))  # a variance of zero would stay there
 
     standardised = gaps * np.sqrt(weights)
-    lag_one = (standardised[:, 1:] * standardised[:, :-1]).sum() / max((standardised**2).sum(), 1e-300)
+    lag_one = (standardised[:, 1:] * standardised[:, :-1]).sum() / max((standardised**2).sum(), TINY)
     periods = effective_periods(gaps.shape[1], lag_one if in_time else 0.0)
     return (periods * estimates + _PRIOR_PERIODS * np.median(estimates)) / (periods + _PRIOR_PERIODS)

@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import linalg
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import TINY, FloatArray, IntArray
 from glmmcov.dependence import Autoregression
 from glmmcov.dependence.autoregression import AutoregressionAt
 
@@ -35,6 +35,13 @@ _WIDE_PERIOD = 5000
 # This much prior precision lets a mean repeat what the fixed effects hold already. The covariates are scaled to an
 # information near one. It must not move with ρ, or the likelihood would count a repeated direction twice.
 _RIDGE = 1e-7
+# The standard errors from its estimate at which the plausible series try their variance.
+_ERRORS_AWAY = (-1.5, 0.0, 1.5)
+# A curvature below this marks a saddle, which is left by a step of this length.
+_SADDLE = -0.1
+_OFF_SADDLE = 0.3
+# The shares of Newton's step that are tried in turn, until one gains.
+_STEP_SHARES = (1, 0.3, 0.1)
 
 
 @dataclass(frozen=True)
@@ -78,10 +85,10 @@ class Innovations:
 
 def redundancy(values: FloatArray, weights: FloatArray) -> float:
     """Return the factor by which correlations between weighted series inflate the variance of a sum of squares."""
-    unit = values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
+    unit = values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), TINY)
     squared_correlations = (unit @ unit.T) ** 2
     squared_correlations -= (1 - squared_correlations) / (values.shape[1] - 2)  # what chance alone would give
-    return max(float(weights @ squared_correlations @ weights / max(weights @ weights, 1e-300)), 1.0)
+    return max(float(weights @ squared_correlations @ weights / max(weights @ weights, TINY)), 1.0)
 
 
 @dataclass(frozen=True)
@@ -256,7 +263,7 @@ class Series:
         angles = angle + min(angle_error, 0.5) * np.arange(-2, 4)
         for rho in np.tanh(np.unique(np.clip(angles, self._lowest_angle, max(_HIGHEST_ANGLE, angle)))):
             same_innovations = (1 - self.rho**2) / (1 - rho**2)
-            for errors_away in (-1.5, 0.0, 1.5):
+            for errors_away in _ERRORS_AWAY:
                 multiple = np.exp(errors_away * multiple_error) * same_innovations
                 yield replace(self, rho=float(rho), covariance=multiple * self.covariance)
 
@@ -307,13 +314,13 @@ def _nearest_peak(
         # No direction is given an error above one, which is as wide as the range itself.
         covariance[np.ix_(free, free)] = (axes / np.maximum(np.abs(sizes), 1.0)) @ axes.T
         step = covariance[:, free] @ slope
-        is_saddle = sizes[0] < -0.1
+        is_saddle = sizes[0] < _SADDLE
         if is_saddle:  # Newton's steps would creep away from it
-            step[free] += np.copysign(0.3, axes[:, 0] @ slope) * axes[:, 0]
+            step[free] += np.copysign(_OFF_SADDLE, axes[:, 0] @ slope) * axes[:, 0]
         step /= max(1, np.abs(step / longest_steps).max())
 
         before = value
-        for share in (1, 0.3, 0.1):
+        for share in _STEP_SHARES:
             trial = np.clip(point + share * step, lower, upper)
             if (trial_value := loglik(trial)) > value:
                 point = trial

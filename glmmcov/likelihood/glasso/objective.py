@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import TINY, FloatArray
 from glmmcov._cached import copy_without
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.glasso.proximal_newton import GlassoResult, PrecisionObjective, covariance_factor
@@ -20,8 +20,6 @@ from glmmcov.likelihood.optimize.parameters import FAMILY_SCALE
 
 # An effect's variance, given the others, stays above this share of its squared standard error.
 _FLOOR = 1e-4
-# This stands in for a zero that would be divided by.
-_TINY = 1e-300
 
 # The modes are sought as closely as the search's own tolerance, within these bounds.
 _CLOSEST_MODES = 1e-8
@@ -167,7 +165,7 @@ class GlassoLaplace(PrecisionObjective):
             return self
         step = np.zeros(point.slices.size)
         for place in np.r_[point.slices.family]:
-            curvature = max(abs(point.hessian_column(place, central=False)[place]), _TINY)
+            curvature = max(abs(point.hessian_column(place, central=False)[place]), TINY)
             step[place] = np.clip(point.gradient[place] / curvature, -FAMILY_SCALE, FAMILY_SCALE)
         # The step is quartered until it gains, or until its gain could not count beside the tolerance.
         while step @ point.gradient > tolerance / 100:
@@ -232,7 +230,7 @@ class GlassoLaplace(PrecisionObjective):
                 continue
             # The rise has the benefit of rounding, and of the error that the modes' tolerance leaves.
             rise = trial.objective(penalties) - self.objective(penalties) + self.point.rounding + tolerance / 10
-            ratio = rise / (share * max(self._expected(goal, penalties), _TINY))
+            ratio = rise / (share * max(self._expected(goal, penalties), TINY))
             if ratio > _GOOD_RATIO and count == len(goals):
                 return trial, min(2 * budget, _MOST_BUDGET)
             if ratio > _ENOUGH_RATIO:

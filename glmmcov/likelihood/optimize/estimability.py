@@ -29,7 +29,8 @@ _COLLINEAR = 1e-5
 # The information that every direction is lent, as a share of what would make it suspect. It keeps variances finite.
 _FLOOR = 1e-6
 # The likelihood is tried at this share of a standard error, where it should fall by 0.005, to within this factor.
-_TRIAL, _LEEWAY = 0.1, 3.0
+_TRIAL = 0.1
+_LEEWAY = 3.0
 # A model may have hundreds of runaways. Once this many of the best-informed suspects are flat, so are the others.
 _MOST_TRIALS = 4
 # A parameter takes part in a ridge if it has more than this share of the ridge's squared length.

@@ -84,7 +84,11 @@ def _entries_among(term: Term, position: int, names: Collection[str]) -> list[Pa
     """Return the entries of a term's D that have some names, without listing the pairs of all its rows."""
     if not any(f"({term.key}: " in str(name) for name in names):
         return []
-    named = [i for i, label in enumerate(term.labels) if any(str(label) in str(name) for name in names)]
+
+    def is_named(label: object) -> bool:
+        return any(str(label) in str(name) for name in names)
+
+    named = [i for i, label in enumerate(term.labels) if is_named(label)]
     found = _entries(term, position, [term.labels[i] for i in named])
     return [replace(one, i=named[one.i], j=named[one.j]) for one in found if one.name in names]
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import TINY, FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.design.matrices.model_matrix import entry_pairs
 from glmmcov.errors import DataError, ModelError
@@ -29,6 +29,8 @@ _CHUNK = 4_096
 _MOST_NUMBERS = 400_000_000
 # What each pair of rows in a block takes while the outer map is built.
 _NUMBERS_BY_PAIR = 10
+# Residuals below this share of the response's size are the rounding error of an exact fit.
+_EXACT_FIT = 1e-13
 
 
 def scaled_terms(design: Design, unit: float) -> list[TermLayout]:
@@ -138,7 +140,7 @@ class CorrelatedProblem:
         """Make the unit the residuals' root mean square."""
         response = self.design.response
         spread = float(np.sqrt(np.mean(self.all_data[:, -1] ** 2)))
-        rounding = 1e-13 * np.sqrt(np.mean((self.row_scale * response.y) ** 2))
+        rounding = _EXACT_FIT * np.sqrt(np.mean((self.row_scale * response.y) ** 2))
         if not spread > rounding:
             raise DataError(f"The fixed effects reproduce {response.name!r} exactly, so no variance is left to model.")
         self.unit = self.unit * spread
@@ -182,7 +184,7 @@ def _dispersion_columns(design: Design) -> FloatArray | None:
     if regression is None or design.submatrices is None:
         return None
     centred = design.submatrices[regression.role].transposed(slice(None)).T - regression.means
-    codes = _row_codes(centred / np.maximum(np.abs(centred).max(axis=0), 1e-300))
+    codes = _row_codes(centred / np.maximum(np.abs(centred).max(axis=0), TINY))
     distinct = centred[np.unique(codes, return_index=True)[1]]  # so that rounding cannot part equal rows
     return np.column_stack([distinct[:, :-1] @ directions(regression), distinct[:, -1]])[codes]
 

@@ -17,12 +17,15 @@ from glmmcov.likelihood.laplace.restricted import IntegratedPoint, with_differen
 from glmmcov.likelihood.optimize.derived import Derived, innermost
 from glmmcov.likelihood.smoothing.on_sums import STRAIGHT, SmoothnessOnSums
 
-# As a share of a smooth's noise.
+# A τ below this share of its smooth's noise is taken as zero, where differences of the gradient are not needed.
 _AS_GOOD_AS_ZERO = 1e-3
 
 
 class Smoothed(Derived):
     """A `ProfiledGaussian` or an `IntegratedPoint`, perhaps constrained, with each τ after its own parameters.
+
+    That objective is the `base`. `on_sums` gives its derivatives in each smooth's variance v = τ² + floor², and the
+    chain rule turns those into ones in τ: f_τ = 2τ f_v, and f_ττ = 4τ² f_vv + 2 f_v.
 
     Parameters
     ----------
@@ -70,13 +73,15 @@ class Smoothed(Derived):
     def _stepped(self, step: FloatArray, roughly: bool) -> Self | None:
         count = self.slices.size
         tau = self.tau + step[count:]
-        base = bound_for(self.base, np.hypot(tau, self.floor)).moved(step[:count], roughly)
-        return base and type(self)(base, tau, self.floor)
+        base = headed_for(self.base, np.hypot(tau, self.floor)).moved(step[:count], roughly)
+        return None if base is None else type(self)(base, tau, self.floor)
 
     @cached_property
     def _variance_gradient(self) -> FloatArray:
+        """The gradient in v. A Gaussian's weights do not depend on β, so they shift nothing."""
         inner = self.inner
-        return self.on_sums.gradient(inner.shift if isinstance(inner, IntegratedPoint) else np.zeros_like(inner.beta))
+        shift = inner.shift if isinstance(inner, IntegratedPoint) else np.zeros_like(inner.beta)
+        return self.on_sums.gradient(shift)
 
     @cached_property
     def gradient(self) -> FloatArray:
@@ -93,11 +98,15 @@ class Smoothed(Derived):
         slopes = 2 * self.tau
         corner = self.on_sums.curvature() * np.outer(slopes, slopes) + np.diag(2 * self._variance_gradient)
         of_theta = self.on_sums.cross_curvature() * slopes
+
+        # The rows of θ follow those of β. Only steps that keep any held values count.
         p = self.n_fixed
         border = np.zeros((self.slices.size, len(self.tau)))
         border[p : p + len(of_theta)] = of_theta
         border = self.base.along_surface(np.eye(len(border))).T @ border
-        if p:  # Those have β following its maximum, and here it is a parameter.
+        if p:
+            # So far β follows its maximum, with the slopes s. Holding it instead takes H_.β s from the border, which
+            # leaves H_βτ = −H_ββ s, and takes s'H_βτ from the corner.
             border -= hessian[:, :p] @ self.beta_slopes
             corner -= self.beta_slopes.T @ border[:p]
         return np.block([[hessian, border], [border.T, corner]])
@@ -133,11 +142,11 @@ def on_sums_of(point: Any) -> SmoothnessOnSums:
     return SmoothnessOnSums(_working_of(innermost(point)))
 
 
-def bound_for(point: Any, sd: FloatArray) -> Any:
+def headed_for(point: Any, sd: FloatArray) -> Any:
     """Return a copy of an objective whose steps end under another smoothness. It serves only to take a step."""
     other = copy.copy(point)
     if isinstance(point, Derived):
-        other.base = bound_for(point.base, sd)
+        other.base = headed_for(point.base, sd)
     elif isinstance(point, ProfiledGaussian):
         other.model = point.model.with_smoothness(sd)
     else:

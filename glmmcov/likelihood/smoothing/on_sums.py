@@ -24,6 +24,8 @@ _WORTH_MOVING = 1e-6
 # Where only the penalty tells a smooth from other terms, the value's error is about this over the penalty's share of C.
 _ROUNDING = 1e-12
 _SWEEPS = 2
+# A scan finds the logarithm of a standard deviation to within this. The search that follows does the rest.
+_SCAN_TOLERANCE = 1e-3
 
 
 class SmoothnessOnSums:
@@ -139,7 +141,7 @@ class SmoothnessOnSums:
         grid = np.log(_GRID * self.noise[smooth])
         place = int(np.argmin([loss(log_sd) for log_sd in grid]))
         bounds = grid[max(place - 1, 0)], grid[min(place + 1, len(grid) - 1)]
-        best = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-3}).x
+        best = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": _SCAN_TOLERANCE}).x
         value, beta = self._maximum_at(_replaced(self.sd, smooth, np.exp(best)))
         present_value, present_beta = self._maximum_at(self.sd)
         gain = value - present_value

@@ -14,7 +14,7 @@ from glmmcov.likelihood.laplace.pirls import pirls_joint
 from glmmcov.likelihood.laplace.restricted import IntegratedPoint
 from glmmcov.likelihood.optimize.newton import TOLERANCE, OptimizeResult, maximize
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
-from glmmcov.likelihood.smoothing.objective import Smoothed, bound_for, has_smooths, on_sums_of
+from glmmcov.likelihood.smoothing.objective import Smoothed, has_smooths, headed_for, on_sums_of
 
 # The information that each τ is lent when its error is passed on, in its natural steps. It bounds that error at twice
 # the size of τ, where the likelihood is flat and far from a parabola.
@@ -26,6 +26,11 @@ _MOST_ROUNDS = 6
 _STEPS_IN_SMALL_CELLS = 3
 # A second peak counts if it is higher by this much.
 _HIGHER = 1e-6
+# A start's search on the sums ends when a step would gain less than this, or after these steps in large cells.
+_START_TOLERANCE = 1e-3
+_STEPS_IN_LARGE_CELLS = 50
+# The first modes may be far from the start's, so they get more steps than later ones.
+_FIRST_MODE_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ def maximize_over_peaks(
 def _after_scan(point: Any) -> Any:
     """Return the objective at the best smoothness on a grid, or None if it is there already."""
     sd = on_sums_of(point).best_on_grid() if has_smooths(point) else None
-    return None if sd is None else bound_for(point, sd).moved(np.zeros(point.slices.size), roughly=True)
+    return None if sd is None else headed_for(point, sd).moved(np.zeros(point.slices.size), roughly=True)
 
 
 def _with_smoothness_following(outcome: OptimizeResult[Smoothed]) -> SmoothedResult:
@@ -101,15 +106,23 @@ def _near_maximum(first: LaplacePoint) -> IntegratedPoint:
     """
     model = first.modes.model
     covariances = first.covariances
-    steps = 50 if first.problem.has_large_cells else _STEPS_IN_SMALL_CELLS
+    steps = _STEPS_IN_LARGE_CELLS if first.problem.has_large_cells else _STEPS_IN_SMALL_CELLS
     for rounds in range(_MOST_ROUNDS):
         start = ProfiledGaussian(model, covariances, reml=False, dispersion=1.0)
         best = start if rounds else start.em_warm_start()
-        best = maximize_with_smoothness(_after_scan(best) or best, steps, 1e-3, verify=False).point
+        best = maximize_with_smoothness(_after_scan(best) or best, steps, _START_TOLERANCE, verify=False).point
         covariances = best.covariances
         following = pirls_joint(first.family, covariances, best.model, enough=_NEAR)
         if following.model is best.model:
             break
         model = following.model
     problem = best.model.problem
-    return IntegratedPoint.near(problem, first.family, covariances, following.position, ROUGH_TOLERANCE, 0.0, 200)
+    return IntegratedPoint.near(
+        problem,
+        first.family,
+        covariances,
+        following.position,
+        ROUGH_TOLERANCE,
+        distance=0.0,
+        max_steps=_FIRST_MODE_STEPS,
+    )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import TINY, FloatArray, IntArray
 from glmmcov.design import Design, Term
 from glmmcov.design.terms.residual import Residual
 from glmmcov.inference.covariance_tests.nesting.pair import (
@@ -21,6 +21,8 @@ _OF_KERNEL = 40
 _SPARE_ROWS = 500
 # A covariance is in the span if least squares leave less than this share of it.
 _TOLERANCE = 1e-3
+# Columns of unit length repeat each other if they differ by less than this, which is rounding error.
+_REPEATED = 1e-13
 
 
 def covariances_outside(pair: Pair) -> str | None:
@@ -31,7 +33,9 @@ def covariances_outside(pair: Pair) -> str | None:
     rng = np.random.default_rng(0)
     first, second = _pairs_of_rows(pair, rng)
     if larger.submodels:  # dispformula= gives variances
-        first, second = first[first != second], second[first != second]
+        are_two = first != second
+        first = first[are_two]
+        second = second[are_two]
 
     of_residuals = _of_residuals(larger, pair.rows[first], pair.rows[second], rng)
     of_terms = [_of_term(term, pair.rows[first], pair.rows[second], rng) for term in larger.terms]
@@ -41,8 +45,8 @@ def covariances_outside(pair: Pair) -> str | None:
         for members, is_usable in zip(of_terms, usable, strict=True):
             columns += members if is_usable else []
         span = np.column_stack(columns)
-        span /= np.maximum(np.linalg.norm(span, axis=0), 1e-300)
-        left = target - span @ np.linalg.lstsq(span, target, rcond=1e-13)[0]
+        span /= np.maximum(np.linalg.norm(span, axis=0), TINY)
+        left = target - span @ np.linalg.lstsq(span, target, rcond=_REPEATED)[0]
         return bool(np.linalg.norm(left) > _TOLERANCE * np.linalg.norm(target))
 
     for term in smaller.terms:

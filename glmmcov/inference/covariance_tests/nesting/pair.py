@@ -33,6 +33,7 @@ class Pair:
 
 def generic_covariance(term: Term, rng: np.random.Generator) -> FloatArray:
     """Return a D of the term's structure."""
+    # Random parameters, well away from zero, give a member that lies in no smaller structure.
     theta = rng.uniform(0.1, 1.0, term.structure.n_parameters(term.size))
     factor = term.structure.factor(theta, term.size)
     return factor @ factor.T
@@ -49,6 +50,7 @@ def term_covariances(term: Term, first: IntArray, second: IntArray, matrices: li
 def residual_covariances(residual: Residual, first: IntArray, second: IntArray, rng: np.random.Generator) -> FloatArray:
     """Return the covariances of some pairs of rows under a member of `residual=`."""
     rows = residual.fitted_rows
+    # Large enough that correlations over several steps do not vanish.
     theta = rng.uniform(0.4, 1.0, residual.n_parameters)
     together = rows.groups[first] == rows.groups[second]
     return together * residual.between(theta, rows, first, second)

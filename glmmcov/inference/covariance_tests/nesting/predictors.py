@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsmr
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import TINY, FloatArray, IntArray
 from glmmcov.design import Design
 from glmmcov.design.record.predictors import columns_of
 from glmmcov.design.terms.submodel import ROLES, Submodel
@@ -24,6 +24,9 @@ _OF_SPREAD = 1e-6
 _OF_LENGTH = 1e-9
 _CONSTANT = "a constant"
 _BY_TIME = "a variance for each time"
+# Least squares go on to rounding error. The columns are whitened, so that takes far fewer steps than these.
+_ROUNDING = 1e-13
+_MOST_STEPS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +51,9 @@ class _Predictor:
     def of(cls, offset: FloatArray, columns: sparse.csr_array, names: list[str], terms: list[str]) -> "_Predictor":
         """Return a predictor of few columns, which are whitened here."""
         gram = (columns.T @ columns).toarray()
-        lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-        whitener = matrix_power(gram / np.outer(lengths, lengths), -0.5, 1e-13) / lengths[:, None] if names else gram
+        lengths = np.sqrt(np.maximum(np.diag(gram), TINY))
+        cosines = gram / np.outer(lengths, lengths)
+        whitener = matrix_power(cosines, -0.5, _ROUNDING) / lengths[:, None] if names else gram
         return cls(offset, columns, names, terms, whitener)
 
     def joined(self, columns: sparse.csr_array, term: str) -> "_Predictor":
@@ -73,7 +77,8 @@ class _Predictor:
                 matvec=lambda x: self.columns @ (self.whitener @ x),
                 rmatvec=lambda x: self.whitener.T @ (self.columns.T @ x),
             )
-            left = vector - operator @ lsmr(operator, vector, atol=1e-13, btol=1e-13, maxiter=1000)[0]
+            coefficients = lsmr(operator, vector, atol=_ROUNDING, btol=_ROUNDING, maxiter=_MOST_STEPS)[0]
+            left = vector - operator @ coefficients
         tolerance = _OF_SPREAD * np.linalg.norm(vector - vector.mean()) + _OF_LENGTH * np.linalg.norm(vector)
         return bool(np.linalg.norm(left) <= tolerance)
 

@@ -97,7 +97,7 @@ def _is_outside_kernel(residual: Residual, times: IntArray, matrix: FloatArray) 
 
     starts = [kernel.reaching(correlation, distances[1]) for correlation in _STARTS]
     for start in starts if kernel.unimodal else [*starts, *kernel.starts(distances[1])]:
-        found = optimize.least_squares(gaps, start, gtol=1e-14)
+        found = optimize.least_squares(gaps, start, gtol=1e-14)  # small correlations have small gradients
         if np.abs(found.fun).max() <= _TOLERANCE:
             return False
     return True
