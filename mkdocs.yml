@@ -1,16 +1,15 @@
+# The settings of the manual's site, which `python -m zensical build` reads.
 site_name: glmmcov
 site_description: Generalized linear mixed models in Python, with random effects that are correlated between groups
-strict: true
 use_directory_urls: false
 exclude_docs: |
   *.py
   __pycache__/
 validation:
-  omitted_files: warn
   anchors: warn
-  unrecognized_links: warn
+  not_found: warn
 theme:
-  name: material
+  variant: classic
   font: false  # the reader's own, so that nothing is loaded from another host
   icon:
     logo: material/chart-bell-curve
@@ -29,7 +28,7 @@ markdown_extensions:
   - toc: {permalink: true, toc_depth: 3}
   - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
-hooks: [docs/table_bars.py]
+  - docs.table_bars:TableBars  # found because `python -m` puts this folder on the path
 plugins:
   - search
   - mkdocstrings:

@@ -1,8 +1,19 @@
-"""A hook for MkDocs. In a table's code, GitHub needs a bar to be escaped, and MkDocs would show the backslash."""
+"""GitHub needs a bar in a table's code to be escaped. This Markdown extension hides the backslash on the site."""
 
 import re
 
+from markdown import Extension, Markdown
+from markdown.postprocessors import Postprocessor
 
-def on_page_content(html: str, **_: object) -> str:
-    """Return a page without those backslashes."""
-    return re.sub(r"<table>.*?</table>", lambda table: table[0].replace("\\|", "|"), html, flags=re.DOTALL)
+
+class _Unescape(Postprocessor):
+    def run(self, text: str) -> str:
+        return re.sub(r"<table>.*?</table>", lambda table: table[0].replace("\\|", "|"), text, flags=re.DOTALL)
+
+
+class TableBars(Extension):
+    """Takes those backslashes out of a page."""
+
+    def extendMarkdown(self, md: Markdown) -> None:
+        """Add the step, after all others."""
+        md.postprocessors.register(_Unescape(md), "table_bars", 0)

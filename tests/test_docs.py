@@ -80,6 +80,8 @@ def test_no_page_figure_or_public_name_is_left_out():
     everything, readme = "".join(map(text_of, PAGES)), text_of(PAGES[0])
     assert [path.name for path in ROOT.glob("docs/figures/*") if f"figures/{path.name})" not in everything] == []
     assert [page.name for page in PAGES[1:] if page.name not in readme and not page.name.startswith("api")] == []
+    navigation = re.findall(r"[\w-]+\.md", text_of(ROOT / "mkdocs.yml"))
+    assert sorted(navigation) == sorted(page.name for page in PAGES[1:])
     assert [name for name in gc.__all__ if f"::: glmmcov.{name}\n" not in everything] == []
 
 
