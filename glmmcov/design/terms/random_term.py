@@ -9,7 +9,7 @@ from scipy import sparse
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.cov import Structure
 from glmmcov.cov.time_labels import positions_beside
-from glmmcov.dependence import Autoregression, Dependence
+from glmmcov.dependence import Autoregression, Dependence, Replicates
 from glmmcov.dependence.independence import Independence
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.label_checks import check_labels
@@ -225,7 +225,9 @@ class Term:
                 "factors, as in (1 | sector:county, cov=unstructured, across=car(neighbours))."
             )
         levels = self.replicates.labels
-        labels, places, dependence = dependence.over(with_categories(levels, self.replicates.factors[0][0], data))
+        replicates = dependence.over(with_categories(levels, self.replicates.factors[0][0], data))
+        _require_sound(replicates, levels)
+        labels, places, dependence = replicates
         plain_labels = labels.astype(levels.dtype) if isinstance(labels, pd.CategoricalIndex) else labels
         return replace(
             self,
@@ -324,3 +326,22 @@ def _by_group(matrix: ModelMatrix, memberships: list[IntArray], labels: pd.Index
             codes, rows = interact([(within, block.table), (member.astype(np.int32) + 1, or_none)])
             blocks.append(replace(block, positions=positions, table=rows, codes=codes))
     return ModelMatrix(matrix.n_rows, tuple(map(str, labels)), tuple(blocks))
+
+
+def _require_sound(replicates: Replicates, levels: pd.Index) -> None:
+    """Raise an error if a dependence, which may be a user's, breaks the rules that the solvers rely on."""
+    labels, places, dependence = replicates
+    if np.shape(places) != (len(levels),):
+        raise ModelError(f"{dependence.name}'s over() must give a place to each of the {len(levels)} levels.")
+    places = np.asarray(places)
+    lacking = (places < 0) | (places >= len(labels))
+    if lacking.any():
+        raise DataError(f"{dependence.name} has no replicate for the levels {listing(levels[lacking])}.")
+
+    rows, columns = map(np.asarray, dependence.pattern)
+    has_diagonal = np.array_equal(np.sort(rows[rows == columns]), np.arange(len(labels)))
+    if not has_diagonal or (rows > columns).any() or columns.max() >= len(labels):
+        raise ModelError(
+            f"{dependence.name}'s pattern must have the whole diagonal of its {len(labels)} replicates, once, "
+            "and otherwise only entries above it."
+        )
