@@ -289,6 +289,7 @@ def test_reports_and_plots():
         (lambda fit: fit.emmeans("a").contrast("control", "tukey"), "all the pairs"),
         (lambda fit: fit.emmeans("a").contrast(control="a9"), "No mean has the label"),
         (lambda fit: fit.emmeans("a").contrast({"short": [1, -1]}), "for each of"),
+        (lambda fit: fit.emmeans("a").contrast([[1, -1], [1, 0, -1]]), "for each of"),
         (lambda fit: fit.emtrends("a", "b"), "as a factor"),
         (lambda fit: fit.update(". ~ . - x + I(x - x.mean())").emmeans("a"), "other rows"),
     ],

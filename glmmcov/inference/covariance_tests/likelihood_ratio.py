@@ -22,10 +22,12 @@ from glmmcov.likelihood.optimize.constraints import held_targets
 
 # A difference in deviance that is only the searches' tolerance.
 _TIE = 1e-6
-# With fewer replicates than this for each row of D, χ² is too kind to a null that removes several parameters.
+# With fewer replicates than this for each row of D, χ² too often rejects a null that removes several parameters.
 _ENOUGH_REPLICATES = 5
 # Draws of the chi-bar-square, which make a p-value of 0.05 good to about 0.003.
 _DRAWS = 4000
+# A standard deviation of this many natural units is as good as zero, and still leaves D its slopes in θ.
+_JUST_INSIDE = 1e-4
 
 
 def ratio_test(
@@ -64,6 +66,7 @@ def ratio_test(
         require_redrawable(null.design)
         task = partial(_replicate, null.design.portable(), restricted.portable(), under_null, engine)
         draws = _without_failures(run_all(task, streams(seed, replications), n_jobs, progress, "bootstrap"))
+        # The data count as one more draw, which makes the test exact and keeps p above zero.
         pvalue = float((1 + (draws >= statistic).sum()) / (1 + len(draws)))
         description += f", by {len(draws)} bootstrap samples"
         return TestResult(description, statistic, null.df, pvalue, calibrated=True)
@@ -124,12 +127,11 @@ def _replicate(design: Design, restricted: Design, truth: Estimates, engine: Eng
 
 def _boundary_pvalue(null: Null, under_null: Estimates, statistic: float) -> float:
     """Return the p-value at D = 0, where only directions into the positive semi-definite cone can gain."""
-    if null.df == 1:
+    if null.df == 1:  # half of all samples have a statistic of zero
         return float(special.chdtrc(1, statistic) / 2)
     position = null.position
     with open_problem(null.design) as problem:
-        # Just inside the cone, where the directions of D do not vanish.
-        factor = 1e-4 * problem.natural_unit(under_null.family) * problem.layout.terms[position].basis
+        factor = _JUST_INSIDE * problem.natural_unit(under_null.family) * problem.layout.terms[position].basis
         no_effects = np.zeros((null.term.n_replicates, null.term.size))
         terms = list(under_null.terms)
         terms.insert(position, TermEstimates(factor, 0, no_effects, no_effects))
@@ -152,7 +154,11 @@ def _cone_draws(precisions: FloatArray) -> FloatArray:
 
 
 def _orthant_draws(information: FloatArray) -> FloatArray:
-    """Return draws of the chi-bar-square: the gain from a normal score, when no variance may be negative."""
+    """Return draws of the chi-bar-square: the gain from a normal score, when no variance may be negative.
+
+    For information R'R and a score R'z, twice the gain of a step θ is z'z − |Rθ − z|². Its maximum over θ ≥ 0 is
+    found by non-negative least squares.
+    """
     from scipy import optimize
 
     sd = np.sqrt(np.diag(information))

@@ -96,19 +96,26 @@ def _places(wanted: Sequence[Any], labels: pd.Index) -> np.ndarray:
     return places
 
 
+def _are_several(method: Any) -> bool:
+    """Return whether some coefficients have a row for each contrast. A list's rows may differ in length."""
+    if isinstance(method, list | tuple):
+        return any(np.ndim(row) for row in method)
+    return np.ndim(method) == 2
+
+
 def _given_rows(method: Any, labels: pd.Index) -> dict[Any, np.ndarray]:
     """Return the user's own contrasts by name, each with a coefficient for every mean."""
     if isinstance(method, pd.DataFrame):
         method = dict(method.iterrows())
     elif not isinstance(method, Mapping):
-        method = dict(enumerate(method if np.ndim(method) == 2 else [method], 1))
+        method = dict(enumerate(method if _are_several(method) else [method], 1))
     rows = {}
     for name, given in method.items():
         try:
-            row = np.asarray([given[key] for key in given] if isinstance(given, Mapping) else given, dtype=float)
+            row = np.asarray(list(given.values()) if isinstance(given, Mapping) else given, dtype=float)
         except (TypeError, ValueError) as error:
             raise ModelError(f"The contrast {name!r} must hold numbers.") from error
-        if isinstance(given, Mapping | pd.Series):
+        if isinstance(given, Mapping | pd.Series):  # by label, with zeros for the means that it leaves out
             row = np.bincount(_places(list(given.keys()), labels), row, len(labels))
         if row.shape != (len(labels),) or not np.isfinite(row).all() or not row.any():
             raise ModelError(

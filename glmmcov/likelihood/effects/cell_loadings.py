@@ -1,4 +1,8 @@
-"""From the cells' weights to the entries of A that two sets of effects share, and from entries of S back to cells."""
+"""From the cells' weights to the entries of A that two sets of effects share, and from entries of S back to cells.
+
+E takes the effects to the coefficients of each cell's features (see `cells.py`). With the cells' weights W, the
+effects' information is A = E'WE. S is their covariance given the data, so ESE' is that of the cells' coefficients.
+"""
 
 from dataclasses import dataclass
 
@@ -85,7 +89,7 @@ class Meeting:
         return self.map.T @ by_cell.ravel()
 
     def on_cells(self, entries: FloatArray) -> FloatArray:
-        """Return EVE' for each cell."""
+        """Return EVE' for each cell, given the entries of a matrix V such as S."""
         gathered = self.map @ entries.ravel()
         if self.is_scalar:
             return gathered[:, None, None]

@@ -37,10 +37,14 @@ _MOST_TRIALS = 4
 _PART = 1e-3
 # The most natural units that a flat direction's nominal error is given. More would cost the other errors their digits.
 _LONGEST = 1e4
+# A suspect direction has a variance above one in the suspect units, which may be spread over ten parameters.
+_DOUBTFUL_VARIANCE = 0.1
 
 
 class Reach:
-    """How far steps go, in natural units. This one takes every parameter after β for one of a covariance.
+    """How far steps go, in natural units: by how much they move a covariance, or any row's linear predictor.
+
+    This base class measures only the former, and takes every parameter after β for one of a covariance.
 
     Attributes
     ----------
@@ -122,7 +126,8 @@ def estimability(
             covariance = without_directions(with_floor, flat, units)
     runaways, ridges = _runaways_and_ridges(flat, units, reach)
     finite = point.along_surface(point.along_surface(covariance).T)
-    return Estimability(finite, runaways, ridges, ((units[:, None] * ridges) ** 2).sum(axis=1) > _PART)
+    shares_of_ridges = ((units[:, None] * ridges) ** 2).sum(axis=1)
+    return Estimability(finite, runaways, ridges, shares_of_ridges > _PART)
 
 
 def without_directions(covariance: FloatArray, directions: FloatArray, units: FloatArray) -> FloatArray:
@@ -171,8 +176,8 @@ def _inverse_root(information: FloatArray) -> FloatArray:
 
 
 def in_doubt(covariance: FloatArray, units: FloatArray) -> BoolArray:
-    """Return which parameters may take part in a suspect direction, whose variance may be spread over ten of them."""
-    return ~(np.diag(covariance) * units**2 < 0.1)
+    """Return which parameters may take part in a suspect direction. So may one whose variance is NaN."""
+    return ~(np.diag(covariance) * units**2 < _DOUBTFUL_VARIANCE)
 
 
 def _suspects(model: QuadraticModel, covariance: FloatArray, units: FloatArray, reach: Reach) -> FloatArray:
@@ -203,6 +208,7 @@ def _flat_among(point: Objective, suspects: FloatArray) -> FloatArray:
 
 
 def _falls_as_a_parabola(point: Objective, step: FloatArray) -> bool:
+    """Return whether a step of t standard errors costs about t² / 2, beyond what the gradient explains."""
     there = point.moved(step)
     if there is None:
         return False

@@ -188,7 +188,7 @@ class MarginalMeans(_Estimates):
         method : {"control", "consecutive", "pairwise"}, dict, DataFrame or array
             Each level against a control, or against the one before it, or every pair. Or your own coefficients:
             `{"name": [1, -0.5, -0.5]}`, `{"name": {"a": 1, "b": -1}}`, or a table with a row for each contrast.
-        adjust : {"tukey", "dunnett", "mvt", "holm", "bonferroni", "sidak", "none"}, optional
+        adjust : "tukey", "dunnett", "mvt", "holm", "bonferroni", "sidak" or "none", optional
             For multiplicity. As in R's emmeans, the default is "dunnett" against a control, "mvt" for consecutive
             levels, "tukey" for pairs, and "none" for your own. "dunnett" is emmeans' approximation; "mvt" is exact.
         control : label, optional
