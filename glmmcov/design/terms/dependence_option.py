@@ -1,6 +1,5 @@
 """The dependence between its replicates that a random term asks for, by `serial=` or `across=`."""
 
-import ast
 import inspect
 import re
 from collections.abc import Mapping
@@ -12,12 +11,8 @@ from glmmcov.cov.spatial import Spatial
 from glmmcov.dependence import Autoregression, Dependence
 from glmmcov.dependence.distance import from_structure
 from glmmcov.dependence.independence import Independence
-from glmmcov.design.terms.term_options import computed, head_of, parsed
-from glmmcov.errors import unknown
+from glmmcov.design.terms.option_values import option_value
 from glmmcov.formula import Piece, RandomTerm
-
-# What our function is called while an option is computed, so that its name is free for the caller's table.
-_OURS = "_our_dependence"
 
 
 def read_dependence(term: RandomTerm, scope: Mapping[str, Any]) -> Dependence:
@@ -61,18 +56,11 @@ def _across(piece: Piece, scope: Mapping[str, Any]) -> Dependence:
 
 def _evaluate(piece: Piece, scope: Mapping[str, Any], kind: str, ours: Mapping[str, Any]) -> Any:
     """Run an option's value. The caller's names keep their meaning, so that `pedigree(pedigree)` works."""
-    names = {"T": True, "F": False, **ours, **scope, "TRUE": True, "FALSE": False}
-    tree = parsed(piece)
-    head = head_of(tree)
-    if head is not None and head.id not in names:
-        raise piece.error(unknown(kind, head.id, ours), head.id)
-    is_call = isinstance(tree.body, ast.Call)
-    if is_call and head is not None and head.id in ours and not _may_make_one(names[head.id]):
-        names[_OURS] = ours[head.id]
-        head.id = _OURS
-    return computed(piece, tree, names)
+    return option_value(piece, {**ours, **scope}, ours, kind, _may_give_dependence)
 
 
-def _may_make_one(value: object) -> bool:
-    """Return whether calling the caller's value may give a dependence, as NumPy's `exponential` or a table cannot."""
+def _may_give_dependence(value: object, is_called: bool) -> bool:
+    """Return whether the caller's value may give a dependence, as a call of NumPy's `exponential` or a table cannot."""
+    if not is_called:
+        return True
     return inspect.isfunction(value) or (isinstance(value, type) and issubclass(value, Dependence))

@@ -1,13 +1,13 @@
 """The covariance structure that a random term asks for, and whether it is small enough to fit."""
 
-import ast
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from glmmcov import cov, dist
 from glmmcov.design.terms.cholesky_formulas import with_matrices
-from glmmcov.errors import GlmmcovError, ModelError, unknown
+from glmmcov.design.terms.option_values import option_value
+from glmmcov.errors import ModelError, unknown
 from glmmcov.formula import Piece, RandomTerm
 from glmmcov.formula.parser import BESIDE_STRUCTURE
 
@@ -23,8 +23,6 @@ _DISTRIBUTIONS = {"normal": None, "t": dist.t, "mixture": dist.mixture}
 _SINCE_FIRST_RELEASE = ("toeplitz", "exponential", "matern")
 # Or any variable or function one of these.
 _SINCE_SECOND_RELEASE = ("arma", "spherical", "gaussian")
-# What our structure is called while an option is computed, so that its name is free for the caller's variable.
-_OURS = "_our_structure"
 _WRAPPERS: dict[str, Callable[..., cov.Structure]] = {
     "us": cov.unstructured,
     "diag": cov.diagonal,
@@ -78,9 +76,8 @@ def _is_own_structure(value: object) -> bool:
     return issubclass(kind, cov.Structure)
 
 
-def _may_give_structure(value: object, tree: ast.Expression) -> bool:
+def _may_give_structure(value: object, is_called: bool) -> bool:
     """Return whether the head of an option can stand for a structure, as an earlier fit of that name cannot."""
-    is_called = isinstance(tree.body, ast.Call)
     return _is_own_structure(value) or (inspect.isfunction(value) if is_called else isinstance(value, str))
 
 
@@ -88,41 +85,10 @@ def _evaluate(
     piece: Piece, scope: Mapping[str, Any], kind: str = "covariance structure", ours: Mapping[str, Any] = cov.STRUCTURES
 ) -> Any:
     """Run an option's value. Our names win over the caller's, who may have imported scipy's `cholesky` or `t`."""
-    names = {"T": True, "F": False, **scope, **ours, "TRUE": True, "FALSE": False}
+    names = {**scope, **ours}
     names |= {name: scope[name] for name in _SINCE_FIRST_RELEASE if _is_own_structure(scope.get(name))}
-    tree = parsed(piece)
-    head = head_of(tree)
-    if head is not None and head.id not in names:
-        raise piece.error(unknown(kind, head.id, ours), head.id)
     names |= {name: scope[name] for name in _SINCE_SECOND_RELEASE if name in scope}
-    if head is not None and head.id in ours and not _may_give_structure(names[head.id], tree):
-        names[_OURS] = ours[head.id]
-        head.id = _OURS
-    return computed(piece, tree, names)
-
-
-def parsed(piece: Piece) -> ast.Expression:
-    """Return an option's value as a syntax tree."""
-    try:
-        return ast.parse(f"({piece.text})", mode="eval")
-    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        raise piece.error("This is not a valid Python expression.") from error
-
-
-def head_of(tree: ast.Expression) -> ast.Name | None:
-    """Return the name that an option's value is, or calls."""
-    head = tree.body.func if isinstance(tree.body, ast.Call) else tree.body
-    return head if isinstance(head, ast.Name) else None
-
-
-def computed(piece: Piece, tree: ast.Expression, names: Mapping[str, Any]) -> Any:
-    """Return an option's value, or raise an error that points at it."""
-    try:
-        return eval(compile(tree, "<formula>", "eval"), {}, names)
-    except GlmmcovError:
-        raise
-    except Exception as error:
-        raise piece.error(f"This cannot be computed: {type(error).__name__}: {error}") from error
+    return option_value(piece, names, ours, kind, _may_give_structure)
 
 
 def check_size(term: RandomTerm, structure: cov.Structure, size: int, replicates: int) -> None:
