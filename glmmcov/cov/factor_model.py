@@ -108,16 +108,20 @@ class Factors(Structure):
         variances = np.maximum(np.diag(moments), 0.0)
         sd = np.where(variances > 0, np.sqrt(variances), 1.0) if self.unique else np.ones(len(moments))
         scaled = moments / np.outer(sd, sd)
+
         # Each effect's largest correlation is the usual first guess at what it shares.
-        own = np.diag(scaled) - np.abs(scaled - np.diag(np.diag(scaled))).max(axis=1) if self.unique else 0 * sd
+        diagonal = np.diag(scaled)
+        largest = np.abs(scaled - np.diag(diagonal)).max(axis=1)
+        uniquenesses = diagonal - largest if self.unique else np.zeros(len(sd))
         for _ in range(int(np.clip(2e7 / len(sd) ** 3, 20, 2000))):
-            values, vectors = np.linalg.eigh(scaled - np.diag(own))
+            values, vectors = np.linalg.eigh(scaled - np.diag(uniquenesses))
             loadings = (vectors * np.sqrt(np.maximum(values, 0.0)))[:, : -self.rank - 1 : -1]
-            previous, own = own, np.maximum(np.diag(scaled) - (loadings**2).sum(axis=1), 0.0) * self.unique
-            if np.abs(own - previous).max() < 1e-12:
+            previous = uniquenesses
+            uniquenesses = np.maximum(diagonal - (loadings**2).sum(axis=1), 0.0) * self.unique
+            if np.abs(uniquenesses - previous).max() < 1e-12:
                 break
         lower = loadings @ np.linalg.qr(loadings[: self.rank].T)[0]
-        return (sd[:, None] * np.hstack([lower, np.diag(np.sqrt(own))]))[self._free(len(sd))]
+        return (sd[:, None] * np.hstack([lower, np.diag(np.sqrt(uniquenesses))]))[self._free(len(sd))]
 
     def __repr__(self) -> str:
         return f"factors({self.rank}{'' if self.unique else ', unique=False'})"

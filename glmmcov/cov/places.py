@@ -21,14 +21,14 @@ def coordinates(places: Any, on_sphere: bool, name: str) -> pd.DataFrame:
             "pd.DataFrame({'x': ..., 'y': ...}, index=levels)."
         )
     if on_sphere:
-        found = [[k for k, own in enumerate(table.columns) if str(own).lower() in names] for names in _ON_SPHERE]
+        found = [[k for k, column in enumerate(table.columns) if str(column).lower() in names] for names in _ON_SPHERE]
         if list(map(len, found)) != [1, 1]:
             raise DataError(
                 f"Great-circle distances need a column 'lat' and a column 'lon', in degrees. The coordinates are "
                 f"named {listing(table.columns)}."
             )
         table = table.iloc[:, [found[0][0], found[1][0]]]
-    if text := [own for own, dtype in table.dtypes.items() if dtype.kind not in "iuf"]:
+    if text := [column for column, dtype in table.dtypes.items() if dtype.kind not in "iuf"]:
         raise DataError(
             f"The coordinates of {name} must be numbers, and {listing(text)} is not. Levels belong in the index, as "
             f"in places.set_index({text[0]!r})."

@@ -182,10 +182,13 @@ def _first(point: CorrelatedGaussian, covariance: FloatArray) -> FloatArray:
 def _terms(point: CorrelatedGaussian) -> tuple[tuple[TermEstimates, ...], EffectErrors | None]:
     if not point.covariances:
         return (), None
-    errors, modes = EffectErrors.of(point), predicted_effects(point, point.problem.all_data @ point.to_residuals)
+    errors = EffectErrors.of(point)
+    modes = predicted_effects(point, point.problem.all_data @ point.to_residuals)
     sd = np.sqrt(errors.variances(sparse.csr_array(sparse.identity(len(errors.falls)))))
-    parts = zip(point.covariances, modes, np.split(sd, np.cumsum([own.size for own in modes])), strict=False)
-    terms = (TermEstimates(c.user_factor, c.rank, mode, own.reshape(mode.shape)) for c, mode, own in parts)
+    sd_by_term = np.split(sd, np.cumsum([mode.size for mode in modes])[:-1])
+    terms = []
+    for covariance, mode, mode_sd in zip(point.covariances, modes, sd_by_term, strict=True):
+        terms.append(TermEstimates(covariance.user_factor, covariance.rank, mode, mode_sd.reshape(mode.shape)))
     return tuple(terms), errors
 
 
@@ -204,7 +207,9 @@ def _doubts(
     design, text = point.problem.design, point.problem.residual.text
     pairs = list(zip(design.terms, point.covariances, strict=True))
     found = [
-        f"In {term.key} {own.runaway}, so its covariance has no finite estimate." for term, own in pairs if own.runaway
+        f"In {term.key} {covariance.runaway}, so its covariance has no finite estimate."
+        for term, covariance in pairs
+        if covariance.runaway
     ]
     if KEY not in unidentified:
         return tuple(found)

@@ -138,7 +138,7 @@ class Laplace(SearchEngine, CrossingEngine):
             point = point.at(covariances_at(problem, near, point.model.sums, 1 / near.family.sigma))
         elif self.start:
             given = first_point(problem, self.start)
-            point = point.at([own.rescaled(1 / given.family.sigma) for own in given.covariances])
+            point = point.at([covariance.rescaled(1 / given.family.sigma) for covariance in given.covariances])
         restarted = False
         while True:
             # The errors of β need no Hessian in θ, and the gradient alone tells whether a zero should grow.

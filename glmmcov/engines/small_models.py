@@ -37,11 +37,12 @@ def _estimates(design: Design, summit: Summit, factor: FloatArray, ranks: list[i
         beta, covariance = point.beta, np.linalg.inv(-model.hessian)[: matrices.p, : matrices.p]
     terms, variance = [], point.variance
     for basis, effects, at, rank in zip(matrices.bases, matrices.effects, matrices.slots, ranks, strict=True):
-        own, size = basis.dot(factor[at, at]), len(basis)
-        modes = sigma * point.scores[effects].reshape(-1, size).dot(factor[at, at]).dot(own.T)
+        term_factor = basis.dot(factor[at, at])
+        size = len(basis)
+        modes = sigma * point.scores[effects].reshape(-1, size).dot(factor[at, at]).dot(term_factor.T)
         blocks = np.einsum("tatb->tab", variance[effects, effects].reshape(len(modes), size, len(modes), size))
-        spreads = np.sqrt(np.maximum(((basis @ blocks) * basis).sum(axis=-1), 0)) * own.any(axis=1)
-        terms.append(TermEstimates(sigma * own, rank, modes, sigma * spreads))
+        spreads = np.sqrt(np.maximum(((basis @ blocks) * basis).sum(axis=-1), 0)) * term_factor.any(axis=1)
+        terms.append(TermEstimates(sigma * term_factor, rank, modes, sigma * spreads))
     method = "exact" if family.normal else "laplace"
     return Estimates(
         **fixed_estimates(design.basis, beta, (covariance + covariance.T) / 2),

@@ -77,7 +77,7 @@ def parse_residual(text: str) -> ResidualTerm:
     (_, before), *after = split(body, "|")
     if not before or len(after) > 1 or (after and not after[0][1]):
         raise parser.error("Write the time, one bar and then the group, as in 'ar1(visit | subject)'.", token)
-    is_grouped = bool(after) and [own.text for own in after[0][1]] != ["1"]
+    is_grouped = bool(after) and [part.text for part in after[0][1]] != ["1"]
     *enclosing, groups = parser.groupings(after[0][1]) if is_grouped else [()]
     if any(len(factor) > 1 for factor in groups):
         raise parser.error("A row's residual is in one group, so the group cannot be a sum.", *after[0][1])
@@ -94,7 +94,7 @@ def _times(parser: Parser, tokens: list[Token]) -> tuple[tuple[Piece, ...], ...]
     """Return the summands, without the 0 or −1 that glmmTMB needs."""
     found = []
     for sign, summand in split(tokens, "+", "-"):
-        if [own.text for own in summand] in (["0"], ["1"]) or (sign is None and not summand):
+        if [token.text for token in summand] in (["0"], ["1"]) or (sign is None and not summand):
             continue
         columns = [part for _, part in split(summand, ":")]
         is_plain = all(len(part) == 1 and part[0].kind in ("name", "call") for part in columns)

@@ -50,9 +50,9 @@ def shortened_pairs(labels: Sequence[str]) -> list[str]:
     if max(map(len, labels)) <= 52:
         return list(labels)
     parts = [re.split(r"( / | - )", label) for label in labels]
-    sides = [side for own in parts for side in own[::2]]
+    sides = [side for pieces in parts for side in pieces[::2]]
     cut = dict(zip(sides, shortened(sides, 24 if len(sides) > len(parts) else LONGEST_LABEL), strict=True))
-    return shortened(("".join(cut.get(part, part) for part in own) for own in parts), 52)
+    return shortened(("".join(cut.get(part, part) for part in pieces) for pieces in parts), 52)
 
 
 def font_size(count: int) -> int:

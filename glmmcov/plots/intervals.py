@@ -66,12 +66,12 @@ def _draw_curves(table: pd.DataFrame, by: list[int], ax: Any) -> Any:
     names, handles = shortened(names), []
     ax = axes_or_new(ax, size_with_legend((6, 4), names if by else []))
     for k in range(len(names)):
-        own = table[series == k]
-        own = own.iloc[np.argsort(own.index.get_level_values(0))]
-        x = own.index.get_level_values(0)
-        handles += ax.plot(x, own["estimate"], **line_style(k))
+        of_series = table[series == k]
+        of_series = of_series.iloc[np.argsort(of_series.index.get_level_values(0))]
+        x = of_series.index.get_level_values(0)
+        handles += ax.plot(x, of_series["estimate"], **line_style(k))
         if len(names) <= MOST_LINES:
-            ax.fill_between(x, own["lower"], own["upper"], color=f"C{k}", alpha=0.2, linewidth=0)
+            ax.fill_between(x, of_series["lower"], of_series["upper"], color=f"C{k}", alpha=0.2, linewidth=0)
     ax.set_xlabel(plain(_name(table, [0])))
     if by:
         legend_beside(ax, handles, names, _name(table, by))
@@ -84,11 +84,11 @@ def _draw_rows(table: pd.DataFrame, rows: list[int], by: list[int], ax: Any) -> 
     height = float(np.clip(1.6 + len(labels) * (0.11 + 0.09 * len(names)), 2.5, 16))
     ax = axes_or_new(ax, size_with_legend((5.8 + room_for(labels), height), names if by else []))
     for k in range(len(names)):
-        own, colour = table[series == k], f"C{k}"
+        of_series, colour = table[series == k], f"C{k}"
         y = places[series == k] + 0.6 * ((k + 0.5) / len(names) - 0.5)
-        ax.hlines(y, own["lower"], own["upper"], color=colour)
-        handles += ax.plot(own["estimate"], y, "o", color=colour, ms=5 if len(table) < 30 else 3.5)
-        for place in y[~own["estimable"]]:
+        ax.hlines(y, of_series["lower"], of_series["upper"], color=colour)
+        handles += ax.plot(of_series["estimate"], y, "o", color=colour, ms=5 if len(table) < 30 else 3.5)
+        for place in y[~of_series["estimable"]]:
             ax.text(0.01, place, "not estimable", color=colour, va="center", transform=ax.get_yaxis_transform())
     label_axis(ax.yaxis, labels)
     ax.set(ylabel=plain(_name(table, rows)), ylim=(len(labels) - 0.5, -0.5))

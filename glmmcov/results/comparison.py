@@ -123,8 +123,8 @@ class Comparison(Reported):
         """Return the fixed effects and the other parameters of the engines that ran, and note what is left out."""
         estimates, errors = self._side_by_side("fixef"), self._side_by_side("se")
         fixed = [
-            [name, *(f"{x} ({se})" for x, se in zip(numbers(own), numbers(errors.loc[name], 3), strict=True))]
-            for name, own in estimates[:MOST_ROWS].iterrows()
+            [name, *(f"{x} ({se})" for x, se in zip(numbers(of_engines), numbers(errors.loc[name], 3), strict=True))]
+            for name, of_engines in estimates[:MOST_ROWS].iterrows()
         ]
         columns = {label: distinct_parameters(fit._design, fit._estimates) for label, fit in self.fits.items()}
         random = pd.concat(columns, axis=1)
@@ -141,7 +141,7 @@ class Comparison(Reported):
         first = next(iter(self.fits.values()))
         if len(columns[next(iter(columns))]) + len(first.fixef) < len(first.parameters):
             notes.append("Standard deviations and correlations that follow from those shown are only in .table.")
-        others = [[name, *numbers(own, 3)] for name, own in shown[:MOST_ROWS].iterrows()]
+        others = [[name, *numbers(of_engines, 3)] for name, of_engines in shown[:MOST_ROWS].iterrows()]
         parts = {"Fixed effects, with standard errors in brackets": fixed, "Other parameters": others}
         return [Table(title, ["", *self.fits], rows) for title, rows in parts.items() if rows]
 

@@ -15,7 +15,11 @@ _LACKING = {"threshold": "family='ordinal'", "zi": "a ziformula=", "disp": "a di
 
 def family_coefficients(estimates: Estimates, part: str) -> pd.Series:
     """Return the family's parameters whose names begin with `part`."""
-    named = [(*own.name.partition(": ")[::2], own.estimate) for own in estimates.family.parameters if own.table]
+    named = [
+        (*parameter.name.partition(": ")[::2], parameter.estimate)
+        for parameter in estimates.family.parameters
+        if parameter.table
+    ]
     found = {name: value for kind, name, value in named if kind == part}
     if not found:
         raise ModelError(f"This model has no such coefficients. They come with {_LACKING[part]}.")
@@ -25,14 +29,14 @@ def family_coefficients(estimates: Estimates, part: str) -> pd.Series:
 def family_tables(design: Design, estimates: Estimates, notes: list[str]) -> list[Table]:
     """Return a summary's table for each kind of the family's parameters that asks for one."""
     parameters, tables = estimates.family.parameters, []
-    titles = dict.fromkeys(own.table for own in parameters if own.table)
+    titles = dict.fromkeys(parameter.table for parameter in parameters if parameter.table)
     if not titles:
         return []
     whole = variance_table(
-        design, estimates, [own for own in catalogue(design, estimates) if own.kind == "family"], 0.95
+        design, estimates, [parameter for parameter in catalogue(design, estimates) if parameter.kind == "family"], 0.95
     )
     for title in titles:
-        members = [k for k, own in enumerate(parameters) if own.table == title]
+        members = [k for k, parameter in enumerate(parameters) if parameter.table == title]
         if len(members) > MOST_ROWS:
             notes.append(f"{title}: the other {len(members) - MOST_ROWS} are in fit.tidy('random').")
         rows = whole.iloc[members[:MOST_ROWS]]

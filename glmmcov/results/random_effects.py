@@ -84,12 +84,12 @@ def _shared_table(terms: list[tuple[Term, TermEstimates]], residual: list[float]
     variances: list[float] = []
     correlated = [term for term, _ in terms if _correlations_are(term) == "free"]
     for term, found in terms:
-        labels, own = _listed(term, found)
+        labels, listed = _listed(term, found)
         correlations = correlation(found.covariance) if term in correlated else np.zeros((term.size, 0))
         for i, label in enumerate(labels):
             beside = ["NaN" if np.isnan(value) else f"{value:.2f}" for value in correlations[i, :i]]
             rows.append([term.key if i == 0 else "", label, *beside])
-        variances += list(own)
+        variances += list(listed)
     rows, variances = rows + [["Residual", ""]] * len(residual), variances + residual
     width = max(len(row) for row in rows) - 2
     # Between groups the columns are the groups, and carry their names; lme4 leaves them unnamed.
@@ -114,8 +114,10 @@ def _own_table(term: Term, found: TermEstimates) -> Table:
     if kind == "loadings":
         loadings = principal_loadings(term, found)[:MOST_ROWS]
         decimals = int(np.clip(3 - np.floor(np.log10(np.abs(loadings).max() or 1.0)), 0, 12))
-        for k, own in enumerate(loadings.T):
-            columns[f"Loading {k + 1}" if loadings.shape[1] > 1 else "Loading"] = [f"{x:z.{decimals}f}" for x in own]
+        for k, of_factor in enumerate(loadings.T):
+            columns[f"Loading {k + 1}" if loadings.shape[1] > 1 else "Loading"] = [
+                f"{x:z.{decimals}f}" for x in of_factor
+            ]
     title = f"Random effects of {term.key} ({(_between(term) or [term.structure.name])[0]})"
     return Table(title, list(columns), list(zip(*columns.values(), strict=True)))
 
@@ -142,16 +144,16 @@ def distinct_parameters(design: Design, estimates: Estimates) -> pd.Series:
     every = catalogue(design, estimates)
     found: dict[str, float] = {}
     for position, (term, fitted) in enumerate(zip(design.terms, estimates.terms, strict=True)):
-        own = [p for p in every if p.term == position and p.kind not in ("fixed", "family")]
+        of_term = [p for p in every if p.term == position and p.kind not in ("fixed", "family")]
         kind, structure = _correlations_are(term), term.structure
         is_known = isinstance(structure, Known)  # it lists only its multiples
         n_sds = term.size
         n_cors = term.size if kind == "free" or is_known else 0
         if _has_one_variance(term, fitted) and not is_known:
             found[f"sd({term.key})"], n_sds = float(np.sqrt(fitted.covariance[0, 0])), 0
-        kept = [p for p in own if p.j < {"sd": n_sds, "cor": n_cors}.get(p.kind, p.j + 1)]
+        kept = [p for p in of_term if p.j < {"sd": n_sds, "cor": n_cors}.get(p.kind, p.j + 1)]
         found |= values(kept, design, estimates).to_dict()
-        if kind == "derived" and not any(p.kind in ("shape", "structure") for p in own):
+        if kind == "derived" and not any(p.kind in ("shape", "structure") for p in of_term):
             for name, value in _shape(term, fitted).items():
                 which = f": {name}" if name != "rho" else ": lag 1" if hasattr(structure, "times") else ""
                 found[f"cor({term.key}{which})"] = value if fitted.rank else np.nan

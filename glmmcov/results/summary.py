@@ -72,7 +72,8 @@ def _description(design: Design, estimates: Estimates) -> Table:
     ending = "converged" if estimates.converged else "did not converge"
     rows = [["Formula:", " ".join(design.formula.split())], ["Family:", estimates.family.describe()]]
     rows += [
-        ["Zeros:" if own.role == "zi" else "Dispersion:", " ".join(own.formula.split())] for own in design.submodels
+        ["Zeros:" if submodel.role == "zi" else "Dispersion:", " ".join(submodel.formula.split())]
+        for submodel in design.submodels
     ]
     if (variances := design.source.sampling_variance) is not None:
         form = "given as a matrix" if design.residual else "given as an array"

@@ -19,9 +19,9 @@ def fixed_names(design: Design) -> pd.Index:
 
 def group_counts(design: Design) -> dict[str, int]:
     """Return the number of levels of each named grouping, among the terms and the residuals."""
-    groupings = [own for term in design.terms for own in (term.groups, term.replicates)]
+    groupings = [grouping for term in design.terms for grouping in (term.groups, term.replicates)]
     groupings += [design.residual.groups] if design.residual else []
-    return {own.name: len(own) for own in groupings if own is not None and own.name}
+    return {grouping.name: len(grouping) for grouping in groupings if grouping is not None and grouping.name}
 
 
 def square(design: Design, matrices: Iterable[FloatArray]) -> dict[str, pd.DataFrame]:

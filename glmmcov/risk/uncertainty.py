@@ -23,6 +23,8 @@ _ROBUST_FREEDOM = 5
 _SCENARIOS_FOR_A_DRAW = 200
 _FEWEST_DRAWS = 25
 _MOST_DRAWS = 100
+# Beside a seed, 0 and 1 name the streams of random numbers that `losses.py` draws from.
+_STREAM = 2
 
 
 def read_uncertainty(given: Any) -> Uncertainty:
@@ -71,7 +73,7 @@ class Posteriors:
         draws = [estimates]
         if design.terms and not estimates.network:
             count = int(np.clip(scenarios // _SCENARIOS_FOR_A_DRAW, _FEWEST_DRAWS, _MOST_DRAWS))
-            draws = parameter_draws(design, estimates, count, np.random.default_rng([seed, 2]))
+            draws = parameter_draws(design, estimates, count, np.random.default_rng([seed, _STREAM]))
         return replace(exact, draws=draws, robust=uncertainty == "robust")
 
     @property
@@ -93,7 +95,9 @@ class Posteriors:
             words = "The errors of the fixed effects, of D and of the autoregression are counted."
         if self.fitted.estimates.network:
             words = "The fixed effects' errors are counted, but not D's, which has a penalty."
-        return words + " Future shocks may be larger or smaller than past ones." * self.robust
+        if self.robust:
+            words += " Future shocks may be larger or smaller than past ones."
+        return words
 
     def number_at(self, share: float) -> int | None:
         """Return the draw that stands a share of the way through them, or None if there are no draws."""

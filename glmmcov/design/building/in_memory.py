@@ -45,8 +45,8 @@ def build_in_memory(resolved: ResolvedFormula, table: Table, family: Family) -> 
     spec, fixed = MatrixSpec.learn(resolved.fixed, values, over_rows=over_rows)
     resolution = spec.resolution(values.values)
     spec, columns, basis = columns_for(family, spec, *independent_columns(fixed, resolution, spec.penalty_of_column))
-    whole = [own.learn(values) for own in resolved.submodels]
-    family, submodels = regressed(family, whole, [factor_with_constant(own.replay(values)) for own in whole])
+    whole = [submodel.learn(values) for submodel in resolved.submodels]
+    family, submodels = regressed(family, whole, [factor_with_constant(submodel.replay(values)) for submodel in whole])
     given = {role: value if isinstance(value, str) else arguments.get(role) for role, value in resolved.given.items()}
     design = Design(
         formula=resolved.formula.text,
@@ -146,8 +146,8 @@ def require_rows_left(n_rows: int, count: RowCount) -> None:
 
 def checked(design: Design, resolution: float) -> Design:
     """Return a design that can be fitted, with a warning if columns were dropped."""
-    for own in getattr(design.family, "regressions", ()) if design.residual else ():
-        if abs(np.linalg.norm(own.means[:-1] @ own.whitener) - 1) > 1e-8:
+    for regression in getattr(design.family, "regressions", ()) if design.residual else ():
+        if abs(np.linalg.norm(regression.means[:-1] @ regression.whitener) - 1) > 1e-8:
             raise ModelError("Under residual=, dispformula= needs an intercept, since the structure has a free scale.")
     if design.has_effects_beyond_mean and not design.has_normal_effects:
         raise ModelError("dist= is for models with effects in one linear predictor, and this one has them in several.")

@@ -78,13 +78,13 @@ class ResolvedFormula:
         unused = [name for name in columns if name not in spoken_for]
         fixed = ParsedTerms.read(formula.fixed, resolver, unused, may_smooth=True)
         effects = [ParsedTerms.read(term.effects, resolver) for term in formula.random]
-        asked = (ParsedSubmodel.read(role, own, formula, resolver, unused) for role, own in formulas.items())
+        asked = (ParsedSubmodel.read(role, text, formula, resolver, unused) for role, text in formulas.items())
         submodels = tuple(filter(None, asked))
         further = [term for submodel in submodels for term in submodel.random]
         groupings += [_grouping(term, resolver) for term in further]
         effects += [ParsedTerms.read(term.effects, resolver) for term in further]
         random = [*formula.random, *further]
-        words = set(re.findall(r"\w+", " ".join([formula.text, residual or "", *(own.formula for own in submodels)])))
+        words = set(re.findall(r"\w+", " ".join([formula.text, residual or "", *(part.formula for part in submodels)])))
         variables = {
             word: scope[word]
             for word in words

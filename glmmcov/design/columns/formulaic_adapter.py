@@ -241,7 +241,9 @@ def full_rank_terms(
         return [(product, [(factor, False) for factor in product.factors]) for product in products]
     _check_margins(products, spans_intercept)
     margins = _margins(tuple(product.factors for product in products), tuple(spans_intercept.items()))
-    return [(product, list(margin)) for product, own in zip(products, margins, strict=True) for margin in own]
+    return [
+        (product, list(margin)) for product, of_product in zip(products, margins, strict=True) for margin in of_product
+    ]
 
 
 @lru_cache(maxsize=64)
@@ -256,8 +258,11 @@ def _margins(
     terms = [Term([placeholders[factor] for factor in factors] or one) for factors in products]
     matrix: Any = Formula(terms, _ordering="none").get_model_matrix(frame, output="numpy", na_action="ignore")
     return [
-        [[(names[scoped.factor.factor.expr], scoped.reduced) for scoped in term.factors] for term in own.scoped_terms]
-        for own in matrix.model_spec.structure
+        [
+            [(names[scoped.factor.factor.expr], scoped.reduced) for scoped in term.factors]
+            for term in encoded.scoped_terms
+        ]
+        for encoded in matrix.model_spec.structure
     ]
 
 

@@ -60,7 +60,7 @@ def build_partitioned(resolved: ResolvedFormula, data: Any, family: Family) -> D
         family = family.with_categories(labels)
     family = with_submodels(family, resolved.submodels)
     terms = resolved.learn_terms(representatives, outcomes_of(family))
-    whole = [own.learn(level_counts.every_level(resolved)) for own in resolved.submodels]
+    whole = [submodel.learn(level_counts.every_level(resolved)) for submodel in resolved.submodels]
     effects = [term.effects for term in terms]
     partitions = Partitions(graph, light, family, labels, spec, effects, cells, submodels=whole)
 
@@ -76,7 +76,7 @@ def build_partitioned(resolved: ResolvedFormula, data: Any, family: Family) -> D
     factor = partial(partitions.reduce_rows, lambda rows: triangular_factor(rows.fixed), stacked_factor)
     independent = basis_of(sums.gram, sums.largest, is_wide, resolution, factor, spec.penalty_of_column)
     spec, columns, basis = columns_for(family, spec, *independent)
-    factors = [partitions.reduce_rows(partial(_factor, own.role), stacked_factor) for own in whole]
+    factors = [partitions.reduce_rows(partial(_factor, submodel.role), stacked_factor) for submodel in whole]
     family, submodels = regressed(family, whole, factors)
     fixed = spec.placed(every_level).select(columns)
     constant = {

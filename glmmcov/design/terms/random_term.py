@@ -62,11 +62,11 @@ class TermRows:
         """Return each row's share of effects of shape (replicates, size); zero in a new replicate."""
         total = np.zeros(len(self.codes))
         for block in self.matrix.blocks:
-            own = effects[:, block.positions].T
+            of_block = effects[:, block.positions].T
             if block.codes is None:
-                part = block.columns[:, 0].dot(own)[self.codes]
+                part = block.columns[:, 0].dot(of_block)[self.codes]
             else:
-                part = (block.table @ own)[block.codes, self.codes]
+                part = (block.table @ of_block)[block.codes, self.codes]
             total += part if block.values is None else part * block.values
         return total * (self.codes >= 0)
 

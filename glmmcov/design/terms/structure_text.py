@@ -41,8 +41,8 @@ def with_structure(formula: str, position: int, given: Any, scope: Mapping[str, 
         raise ModelError(f"{term.source.text} stands for several terms. Write them out, to change one's structure.")
     options = {name: piece.text for name, piece in term.options.items() if name in BESIDE_STRUCTURE}
     if isinstance(given, str):
-        own = parse(f"y ~ (1 | g, cov={given.removeprefix('cov=')})").random[0].options
-        options |= {name: piece.text for name, piece in own.items()}
+        parsed_options = parse(f"y ~ (1 | g, cov={given.removeprefix('cov=')})").random[0].options
+        options |= {name: piece.text for name, piece in parsed_options.items()}
         text = options.pop("cov")
         given = structure_from_text(text, scope)  # a misspelt name is an error, and no reason for a missing fit
         if text.partition("(")[0].strip() in cov.STRUCTURES:

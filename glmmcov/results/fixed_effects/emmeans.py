@@ -80,7 +80,7 @@ def _read(design: Design, specs: Any) -> tuple[list[str], list[str]]:
     if not isinstance(specs, str):
         if specs is not None and not (isinstance(specs, list | tuple) and all(isinstance(x, str) for x in specs)):
             raise ModelError(f"Name the columns of the means by text or a list of it, not {specs!r}.")
-        return [name for own in specs or () for name in _read(design, own)[0]], []
+        return [name for spec in specs or () for name in _read(design, spec)[0]], []
     spelled = {item.name: columns_of([item]) for item in grid_expressions(design)}
     spelled |= {name: [name] for name in (*mean_columns(design), *random_columns(design))}
     if specs in spelled:
@@ -96,8 +96,8 @@ def _notes(means: GridMeans, uncertainty: Uncertainty, covariate: str | None) ->
         weights = "proportional" if grid.proportional else "equal"
         notes.append(f"Averaged over {', '.join(grid.averaged)}, with {weights} weights.")
     held = [
-        f"{name} = {label_text(float(f'{own[0]:.5g}') if own.dtype.kind == 'f' else own[0])}"
-        for name, own in grid.values.items()
+        f"{name} = {label_text(float(f'{reference[0]:.5g}') if reference.dtype.kind == 'f' else reference[0])}"
+        for name, reference in grid.values.items()
         if name not in (*grid.focal, *grid.averaged)
     ]
     held += [f"an offset of {means.offset[0]:.5g}"] if means.offset[0] and not np.ptp(means.offset) else []

@@ -222,20 +222,24 @@ class MarginalMeans(_Estimates):
             key: (places, contrasts.coefficients(method, labels, control, reverse))
             for key, (places, labels) in self._groups.items()
         }
-        ratio = self._ratio(ratios, all(own.sum_to_zero for _, own in groups.values()))
+        by_group = [coefficients for _, coefficients in groups.values()]
+        ratio = self._ratio(ratios, all(coefficients.sum_to_zero for coefficients in by_group))
         basis = setting.shown
         if ratio:
             is_of_means = setting.on_response and not setting.means.estimates.family.ordered
             basis = setting.means.linked if is_of_means else setting.means.predictor
-        labels = [((" / " if ratio else " - ").join(x), *key) for key, (_, own) in groups.items() for x in own.sides]
+        sign = " / " if ratio else " - "
+        labels = []
+        for key, coefficients in zip(groups, by_group, strict=True):
+            labels += [(sign.join(sides), *key) for sides in coefficients.sides]
         if not labels:
             raise ModelError("There is only one mean to compare. For a covariate, give several values with at=.")
         index = pd.MultiIndex.from_tuples(labels, names=["contrast", *setting.by])
         order = np.concatenate([places for places, _ in groups.values()])
-        matrix = sparse.block_diag([own.matrix for _, own in groups.values()], format="csr")
+        matrix = sparse.block_diag([coefficients.matrix for coefficients in by_group], format="csr")
         found = Linearised(basis.values[order], basis.gradients[order]).combined(matrix)
         errors, rows = setting.errors(found), setting.rows(found)
-        ends = np.cumsum([0, *(len(own.sides) for _, own in groups.values())])
+        ends = np.cumsum([0, *(len(coefficients.sides) for coefficients in by_group)])
         tables = [_tested(setting, errors[a:b], rows[a:b], adjust) for a, b in pairwise(ends)]
         table = pd.concat(tables).set_axis(index if setting.by else index.get_level_values(0))
         if ratio:
@@ -257,7 +261,7 @@ class MarginalMeans(_Estimates):
         for place in range(len(index)):
             places.setdefault(tuple(index.get_level_values(name)[place] for name in by), []).append(place)
         inner = index.droplevel(by) if len(by) < index.nlevels else pd.Index(["overall"] * len(index))
-        return {key: (own, inner[own]) for key, own in places.items()}
+        return {key: (members, inner[members]) for key, members in places.items()}
 
     def _ratio(self, ratios: bool | None, are_contrasts: bool) -> str:
         """Return the name of the ratios to give, or nothing for differences."""

@@ -114,9 +114,12 @@ def triangle(title: str, labels: Iterable[object], matrix: np.ndarray, diagonal:
     rows = [
         [
             f"{i + 1:{len(str(len(matrix)))}}. {label}",
-            *(f"{x:z.{digits}f}".replace("nan", "NaN") if j < i + diagonal else "" for j, x in enumerate(own[:count])),
+            *(
+                f"{x:z.{digits}f}".replace("nan", "NaN") if j < i + diagonal else ""
+                for j, x in enumerate(entries[:count])
+            ),
         ]
-        for i, (label, own) in enumerate(zip(labels, matrix, strict=True))
+        for i, (label, entries) in enumerate(zip(labels, matrix, strict=True))
     ]
     return Table(title, ["", *(str(k + 1) for k in range(count))], rows, matrix=True)
 
