@@ -27,6 +27,8 @@ _HIGHEST_ORDER = 24
 _LATER_LIMIT = 4.0
 # The imaginary step. Its square is lost beside any real part, so the derivative has no error of truncation.
 _COMPLEX_STEP = 1e-20
+# The step for differences of those exact derivatives. It balances their truncation against rounding.
+_CURVATURE_STEP = 1e-4
 # Half the logit of a ρ that rounds to zero, for periods off a grid, where ρ is positive.
 _NO_SHARE = -20.0
 
@@ -117,6 +119,19 @@ class Autoregression(Dependence):
         """Return K⁻¹ on its pattern."""
         return self.at(searched).entries
 
+    def whiteners(self, partial: FloatArray) -> FloatArray:
+        """Return the entries of W for a stack of partial autocorrelations, which may be complex."""
+        windows = self.windows
+        without_gaps = durbin_levinson(partial)
+        table = []
+        for lags, has_gaps in zip(windows.lag_sets, windows.have_gaps, strict=True):
+            prediction = predictions_across_gaps(partial, lags) if has_gaps else without_gaps[lags.shape[1]]
+            table.append(_whitening_rows(prediction).reshape(len(partial), -1))
+        entries = np.concatenate(table, axis=1)
+        if not np.isfinite(entries).all():
+            raise np.linalg.LinAlgError("The autoregression leaves some period no innovation.")
+        return entries[:, windows.sources]
+
     def _evaluated(self, searched: FloatArray) -> "AutoregressionAt":
         return AutoregressionAt(self, searched)
 
@@ -176,21 +191,47 @@ class AutoregressionAt(DependenceAt):
     @cached_property
     def _whitener(self) -> tuple[FloatArray, FloatArray]:
         """The entries of W, and their derivatives with a row for each parameter."""
-        windows = self.model.windows
-        stepped = self.partial + 1j * _COMPLEX_STEP * np.diag(self.value_slopes)
-        without_gaps = durbin_levinson(stepped)
-        table = []
-        for lags in windows.lag_sets:
-            length = lags.shape[1]
-            if len(lags) == 1 and np.array_equal(lags[0], 1 + np.arange(length)):
-                prediction = Prediction(*(part[:, None] for part in without_gaps[length]))
-            else:
-                prediction = predictions_across_gaps(stepped, lags)
-            table.append(_whitening_rows(prediction).reshape(len(stepped), -1))
-        entries = np.hstack(table)[:, windows.sources]
-        if not np.isfinite(entries).all():
-            raise np.linalg.LinAlgError("The autoregression leaves some period no innovation.")
+        entries = self.model.whiteners(self.partial + 1j * _COMPLEX_STEP * np.diag(self.value_slopes))
         return entries[0].real, entries.imag / _COMPLEX_STEP
+
+    @cached_property
+    def _whitener_curvatures(self) -> FloatArray:
+        """The second derivatives of W's entries, as (parameters, parameters, entries).
+
+        Near ρ = 1, W grows as s, and the likelihood's curvature along the ridge is tiny. So that the error of the
+        differences is tiny too, they are taken of the slopes of W / s, and the growth of s is added by its formula.
+        """
+        order = self.model.order
+        identity = np.eye(order)
+        beside = self.searched + _CURVATURE_STEP * np.array([identity, -identity])
+        scale = self.model.parameters[0].scale  # that of them all, since several lags need a grid
+        stepped = scale.value(beside)[:, :, None] + 1j * _COMPLEX_STEP * scale.slope(beside)[:, :, None] * identity
+        stepped = stepped.reshape(-1, order)
+        deflated = self.model.whiteners(stepped) * np.sqrt((1 - stepped**2).prod(axis=1))[:, None]
+        above, below = deflated.imag.reshape(2, order, order, -1) / _COMPLEX_STEP
+        of_deflated = (above - below) / (2 * _CURVATURE_STEP)
+
+        # With c = d log s, d²W = s d²(W / s) + c dW̃ + c̃ dW + (dc − cc̃)W.
+        whitener, slopes = self._whitener
+        inflation = self.inflation
+        half = inflation.factor * of_deflated / 2 + inflation.slopes[:, None, None] * slopes
+        of_growth = np.diag(inflation.curvatures) - inflation.slopes[:, None] * inflation.slopes
+        return half + half.swapaxes(0, 1) + of_growth[..., None] * whitener
+
+    def density_curvature(self, moments: FloatArray, n_series: int) -> FloatArray:
+        """Return the Hessian of some series' log-density, given the sum of their uu' on the pattern of K⁻¹.
+
+        That density is n Σ log W_tt − ½ tr(W M W'), for those moments M.
+        """
+        windows = self.model.windows
+        whitener, slopes = self._whitener
+        curvatures = self._whitener_curvatures
+        of_squares = curvatures @ windows.times(whitener, moments)
+        of_squares += slopes @ np.array([windows.times(slope, moments) for slope in slopes]).T
+        diagonal = windows.starts
+        log_slopes = slopes[:, diagonal] / whitener[diagonal]
+        of_logs = curvatures[..., diagonal] @ (1 / whitener[diagonal]) - log_slopes @ log_slopes.T
+        return n_series * of_logs - of_squares
 
     @cached_property
     def entries(self) -> FloatArray:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix, flat
+from glmmcov._arrays import BoolArray, FloatArray, IntArray, Matrix, dense, flat
 from glmmcov._sparse.cholesky import SparseFactor, SparseSymbolic
 from glmmcov.dependence.parameter import Parameter
 
@@ -150,6 +150,12 @@ class Dependence(ABC):
         return DependenceAt(self, searched)
 
     @cached_property
+    def _limits(self) -> tuple[FloatArray, FloatArray]:
+        lowest = np.array([parameter.lowest for parameter in self.parameters])
+        highest = np.array([parameter.highest for parameter in self.parameters])
+        return lowest, highest
+
+    @cached_property
     def size(self) -> int:
         """The number of replicates."""
         rows, columns = self.pattern
@@ -229,28 +235,27 @@ class DependenceAt:
         pairs = zip(self.model.parameters, self.searched, strict=True)
         return {parameter.name: float(parameter.scale.value(searched)) for parameter, searched in pairs}
 
-    @property
+    @cached_property
     def value_slopes(self) -> FloatArray:
         """The derivative of each of `values` in the number that is searched for it."""
         pairs = zip(self.model.parameters, self.searched, strict=True)
         return np.array([parameter.scale.slope(searched) for parameter, searched in pairs])
 
-    @property
-    def _limits(self) -> tuple[FloatArray, FloatArray]:
-        lowest = np.array([parameter.lowest for parameter in self.model.parameters])
-        highest = np.array([parameter.highest for parameter in self.model.parameters])
-        return lowest, highest
-
-    @property
+    @cached_property
     def at_limit(self) -> FloatArray:
         """For each parameter, 1 or −1 if it can rise or fall no further, and otherwise 0."""
-        lowest, highest = self._limits
+        lowest, highest = self.model._limits
         return 1.0 * (self.searched >= highest) - 1.0 * (self.searched <= lowest)
+
+    @property
+    def is_at_start(self) -> bool:
+        """Whether no parameter has left its starting value."""
+        return self.searched.tolist() == [parameter.start for parameter in self.model.parameters]
 
     @property
     def near_limit(self) -> BoolArray:
         """Which parameters are so near a limit that the likelihood is flat there, and Wald's errors say nothing."""
-        lowest, highest = self._limits
+        lowest, highest = self.model._limits
         margins = _NEAR_LIMIT * (highest - lowest)
         return (self.searched > highest - margins) | (self.searched < lowest + margins)
 
@@ -271,7 +276,7 @@ class DependenceAt:
         """Return K after a step, which stops at the limits. With no step it is itself, and keeps what it has found."""
         if not step.any():
             return self
-        return self.model.at(np.clip(self.searched + step, *self._limits))
+        return self.model.at(np.clip(self.searched + step, *self.model._limits))
 
     @cached_property
     def entries(self) -> FloatArray:
@@ -296,6 +301,11 @@ class DependenceAt:
     @cached_property
     def _precision_slopes(self) -> list[Matrix]:
         return [self.model._for_products(slope) for slope in self.entry_slopes]
+
+    @cached_property
+    def dense_precision_slopes(self) -> FloatArray:
+        """The derivatives of K⁻¹ in full, with the parameters along the first axis."""
+        return np.array([dense(slope) for slope in self._precision_slopes])
 
     @cached_property
     def _in_full(self) -> FloatArray:

@@ -35,6 +35,8 @@ class Windows:
     ----------
     lag_sets
         For each length of window, its distinct sets of lags as (sets, length).
+    have_gaps
+        For each length, whether any of its windows skips a period.
     rows, columns, sources
         The entries of W row by row, and where each stands in the table.
     starts
@@ -59,6 +61,7 @@ class Windows:
             self.lag_sets.append(distinct)
             table_start[members] = table_size + (length + 1) * which.ravel()
             table_size += (length + 1) * len(distinct)
+        self.have_gaps = [bool((lags != 1 + np.arange(lags.shape[1])).any()) for lags in self.lag_sets]
         counts = self.lengths + 1
         self.starts = np.cumsum(counts) - counts
         self.rows = np.repeat(periods, counts)
@@ -86,6 +89,14 @@ class Windows:
         """Return L'R on the pattern of K⁻¹, given the entries of two matrices that have the pattern of W."""
         pairs = self.pairs
         return np.bincount(pairs.target, left[pairs.first] * right[pairs.second])
+
+    def times(self, entries: FloatArray, symmetric: FloatArray) -> FloatArray:
+        """Return LM on the pattern of W, given L on that pattern and a symmetric M on the pattern of K⁻¹."""
+        pairs = self.pairs
+        # Each pair stands for both of its orders, so that of an entry with itself must count half.
+        of_pairs = symmetric[pairs.target] / (1 + (pairs.first == pairs.second))
+        forwards = np.bincount(pairs.second, entries[pairs.first] * of_pairs)
+        return forwards + np.bincount(pairs.first, entries[pairs.second] * of_pairs)
 
 
 def _window_lengths(times: FloatArray, order: int) -> IntArray:

@@ -113,6 +113,7 @@ def _has_dear_hessian(outcome: OptimizeResult, point: LaplacePoint) -> bool:
     """Return whether the search ended with the Hessian that the errors of D need, and that is slow to find again."""
     is_plain = outcome.point is point and type(point) in (LaplacePoint, RestrictedPoint) and not point.family.parameters
     is_dear = len(point.scales) >= MANY_PARAMETERS or point.problem.solver.work > _DEAR
+    is_dear |= bool(point.problem.layout.dependent)  # the summary shows K's errors, so it would be found again at once
     return is_plain and is_dear and outcome.converged
 
 

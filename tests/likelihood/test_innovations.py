@@ -5,12 +5,14 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from differences import somewhere
 from numpy.testing import assert_allclose
 from real_data import shared
 from scipy import optimize, special
 
 import glmmcov as gc
 from glmmcov.likelihood.laplace.driver import initial_point
+from glmmcov.likelihood.laplace.linear_start import linear_start
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 from glmmcov.likelihood.optimize.innovations import InInnovations
@@ -53,6 +55,47 @@ def test_derivatives_in_the_innovations_match_differences(options, stretch, rest
     below = point.moved(-length * direction)
     assert point.gradient @ direction == pytest.approx((above.value - below.value) / (2 * length), rel=1e-4)
     assert_allclose(hessian @ direction, (above.gradient - below.gradient) / (2 * length), rtol=2e-3, atol=2e-2)
+
+
+def working_point(data, options, kind):
+    if kind in ("ml", "reml"):
+        design = gc.GLMM(f"y ~ g + t + (1 | g:t, {options})", pd.concat([data, data.assign(y=data.y + 0.1)]))._design
+        return linear_start(Problem(design, 1), kind == "reml")
+    design = gc.GLMM(f"cbind(d, n - d) ~ g + t + (1 | g:t, {options})", data, "binomial")._design
+    start = initial_point(Problem(design, 1)).settled()
+    if kind == "held":
+        return start.working
+    return (RestrictedPoint.at(start) if kind == "restricted" else start).working.with_beta_profiled()
+
+
+@pytest.mark.parametrize("kind", ["ml", "reml", "held", "profiled", "restricted"])
+@pytest.mark.parametrize(
+    ("options", "times"),
+    [
+        ("cov=unstructured, serial=ar1", lambda t: t),
+        ("cov=diagonal, serial=ar(2)", lambda t: t),
+        ("cov=factors(1), serial=ar1", lambda t: t**1.37),
+        ("cov=compound_symmetry, serial=ar(3)", lambda t: t + 2 * (t > 7)),
+        ("cov=factors(1, unique=False), serial=ar(2)", lambda t: t + (t > 3)),
+    ],
+)
+def test_a_short_chains_hessian_matches_differences(options, times, kind):
+    point = somewhere(working_point(book(1, trials=200).assign(t=lambda d: times(d.t)), options, kind), 2)
+    assert point.is_short_chain
+    units = np.outer(point.scales, point.scales)
+    expected = units * point.hessian_by_differences()
+    assert_allclose(units * point.hessian, expected, atol=1e-5 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("serial", ["ar1", "ar(2)"])
+def test_the_ridges_tiny_curvature_is_not_lost_near_a_random_walk(serial):
+    point = InInnovations(working_point(book(0, drift=0.15), f"cov=unstructured, serial={serial}", "restricted"))
+    place = len(point.covariances[0].theta)
+    along = np.eye(point.slices.size)[place]
+    while point.covariances[0].dependence.searched[0] < 5:
+        point = point.moved(0.3 * along)
+    # The likelihood nears its limit as exp(−2z), so its curvature is −2 times its slope.
+    assert point.hessian[place, place] == pytest.approx(-2 * point.gradient[place], rel=0.02)
 
 
 @pytest.mark.parametrize("seed", range(4))

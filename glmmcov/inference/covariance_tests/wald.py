@@ -8,6 +8,7 @@ the score test's.
 import numpy as np
 from scipy import special
 
+from glmmcov._arrays import FloatArray
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import covariances_at, last_pass, open_problem
 from glmmcov.engines.given_values import at_values
@@ -22,7 +23,8 @@ from glmmcov.inference.replicates.scores import MOST_COLUMNS
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.objective import LaplacePoint
-from glmmcov.likelihood.laplace.working_model import WorkingModel
+from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel
+from glmmcov.likelihood.linalg.batched import matrix_power
 from glmmcov.likelihood.optimize.constraints import constrained, held_targets, unconstrained
 from glmmcov.likelihood.optimize.newton import maximize
 from glmmcov.likelihood.optimize.parameters import NO_FAMILY
@@ -110,7 +112,7 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> Profiled
         outcome = maximize(start, _MOST_STEPS, _TOLERANCE, verify=False)
         point = unconstrained(outcome.point)
         covariances = list(point.covariances)
-        change = problem.layout.coefficients(point.effects - model.position.effects)
+        change = _change_in_cells(model, point.position)
         move = np.sqrt(np.mean(change**2)) / problem.natural_unit(estimates.family)
         if keeps_weights or (model.tilt and move < _SETTLED):  # a pass with no tilt is not yet Laplace's
             break
@@ -136,6 +138,20 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> Profiled
     if outcome.model.decrement > _NOT_CONVERGED:
         raise FitError(f"The fit under the null did not converge: {outcome.message}.")
     return point
+
+
+def _change_in_cells(model: WorkingModel, position: Coefficients) -> FloatArray:
+    """Return how far the cells' effects move from a pass to a position.
+
+    Effects that persist can trade their level with β at next to no cost. That moves no weight, and so does not count.
+    """
+    layout = model.problem.layout
+    change = layout.coefficients(position.effects - model.position.effects)
+    if not layout.dependent:
+        return change
+    weights = model.sums.weights
+    of_beta = (weights.mixed @ (position.beta - model.position.beta)).reshape(change.shape)
+    return change + (matrix_power(weights.cells, -1) @ of_beta[..., None])[..., 0]
 
 
 def _start(null: Null, estimates: Estimates, model: WorkingModel) -> list[Covariance]:

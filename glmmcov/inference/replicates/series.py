@@ -14,7 +14,6 @@ from scipy import linalg
 
 from glmmcov._arrays import TINY, FloatArray, IntArray
 from glmmcov.dependence import Autoregression
-from glmmcov.dependence.autoregression import AutoregressionAt
 
 # Each partial autocorrelation is searched as its atanh, which is called its angle, and D's multiple as its log.
 # A plain ρ stays between about −0.6 and 0.96, since nearer to 1 a slow drift would imitate the groups' means.
@@ -32,6 +31,8 @@ _STEP = 1e-3
 _MOST_STEPS = 12
 # Numbers in one period, beyond which a loop over the periods beats LAPACK's over the columns.
 _WIDE_PERIOD = 5000
+# Candidates are taken together for as long as their values make no more numbers than this.
+_CACHED_NUMBERS = 60_000
 # This much prior precision lets a mean repeat what the fixed effects hold already. The covariates are scaled to an
 # information near one. It must not move with ρ, or the likelihood would count a repeated direction twice.
 _RIDGE = 1e-7
@@ -83,6 +84,28 @@ class Innovations:
         return (self._inverse.mT @ self.standardised[..., None])[..., 0]
 
 
+class _Regression:
+    """Generalised least squares of û on X, for each of some candidates.
+
+    Parameters
+    ----------
+    white
+        The whitened û and then X, as (candidates, rows, 1 + columns).
+    roots
+        The Cholesky factors of each candidate's innovations.
+    """
+
+    def __init__(self, white: FloatArray, roots: FloatArray, prior: FloatArray) -> None:
+        gram = white.mT @ white
+        self.products = gram[:, 1:, 1:]
+        self.information = self.products + np.diag(prior + _RIDGE)
+        estimates = np.linalg.solve(self.information, gram[:, 1:, :1])
+        self.residuals = white[..., 0] - (white[..., 1:] @ estimates)[..., 0]
+        self.squares = np.vecdot(white[..., 0], self.residuals)
+        half_logdets = np.log(np.diagonal(roots, axis1=-2, axis2=-1)).sum(axis=(1, 2, 3))
+        self.logliks = -half_logdets - (self.squares + np.linalg.slogdet(self.information)[1]) / 2
+
+
 def redundancy(values: FloatArray, weights: FloatArray) -> float:
     """Return the factor by which correlations between weighted series inflate the variance of a sum of squares."""
     unit = values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), TINY)
@@ -121,47 +144,60 @@ class Series:
     def innovations(self) -> Innovations:
         """Return the innovations."""
         n_series, periods, width, _ = self.values.shape
-        weights, shares = self._filter()
-        factor, strips = self._factor(weights, shares)
-        white = self._whitened(weights, factor, strips)
-
-        # Generalised least squares of û, which is the first column, on X.
-        gram = white.T @ white
-        products = gram[1:, 1:]
-        information = products + np.diag(self.prior + _RIDGE)
-        solved = np.linalg.solve(information, np.column_stack([gram[1:, 0], products]))
-        residuals = white @ np.append(1.0, -solved[:, 0])
-        squares = float(white[:, 0] @ residuals)
-
-        half_logdet = np.log(factor[0]).sum()
+        white, roots = self._whitened(np.array([[self.rho, *self.later]]), np.ones(1))
+        regression = _Regression(white, roots, self.prior)
+        explained = np.linalg.solve(regression.information[0], regression.products[0])
         return Innovations(
-            standardised=residuals.reshape(n_series, periods, width),
-            roots=np.tril(strips[:, :, :width]),
-            used=float(np.trace(solved[:, 1:])),
-            squares=squares,
-            loglik=float(-half_logdet - (squares + np.linalg.slogdet(information)[1]) / 2),
+            standardised=regression.residuals.reshape(n_series, periods, width),
+            roots=np.tril(roots[0]),
+            used=float(np.trace(explained)),
+            squares=float(regression.squares[0]),
+            loglik=float(regression.logliks[0]),
         )
+
+    def logliks(self, partial: FloatArray, multiples: FloatArray) -> FloatArray:
+        """Return the restricted log-likelihoods of candidates: partial autocorrelations, and multiples of D.
+
+        On a small book several cost hardly more than one.
+        """
+        count = max(_CACHED_NUMBERS // self.values.size, 1)
+        found = []
+        for first in range(0, len(partial), count):
+            run = slice(first, first + count)
+            found.append(_Regression(*self._whitened(partial[run], multiples[run]), self.prior).logliks)
+        return np.concatenate(found)
 
     @property
     def order(self) -> int:
         """The number of lags."""
         return 1 + len(self.later)
 
-    def _filter(self) -> tuple[FloatArray, FloatArray]:
-        """Return the filter F that takes u to its innovations, and their variances as shares of D.
+    def _filters(self, partial: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return each candidate's filter F, which takes u to its innovations, and their variances as shares of D.
 
-        F is a unit lower triangle, given by its bands: the entry (lag, t) is F[t + lag, t].
+        F is a unit lower triangle, given by its bands: the entry (lag, candidate, t) is F[t + lag, t].
         """
-        if self.later:
-            assert self.times is not None
-            return _longer_filter(self.times.tobytes(), (self.rho, *self.later))
-        # One lag has a closed form for any gaps, which is several times quicker.
-        gaps = np.ones(self.values.shape[1] - 1) if self.times is None else np.diff(self.times)
-        links = self.rho**gaps
-        return np.array([np.ones(len(links) + 1), np.append(-links, 0.0)]), np.append(1.0, 1 - links**2)
+        count, order = partial.shape
+        periods = self.values.shape[1]
+        if order == 1:  # one lag has a closed form for any gaps, which is several times quicker
+            links = partial ** (1.0 if self.times is None else np.diff(self.times))
+            weights = np.zeros((2, count, periods))
+            weights[0] = 1.0
+            weights[1, :, :-1] = -links
+            shares = np.ones((count, periods))
+            shares[:, 1:] -= links**2
+            return weights, shares
+        assert self.times is not None
+        model = _autoregression(order, self.times.tobytes())
+        windows = model.windows
+        whiteners = model.whiteners(partial)
+        scales = whiteners[:, windows.starts]
+        weights = np.zeros((windows.lengths.max() + 1, count, periods))
+        weights[windows.rows - windows.columns, :, windows.columns] = (whiteners / scales[:, windows.rows]).T
+        return weights, scales**-2
 
     def _factor(self, weights: FloatArray, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the Cholesky factor of the covariance of Fû: in LAPACK's banded form, and by strips.
+        """Return the Cholesky factors of the covariances of Fû: all in one of LAPACK's bands, and by strips.
 
         A period's strip is its block on the diagonal, then the blocks below that, and then zeros.
         """
@@ -169,43 +205,50 @@ class Series:
         n_bands = len(weights)
 
         # That covariance is diag(shares) ⊗ D + FVF'. The noise of period s reaches the periods s + near and s + far.
-        blocks = np.zeros((n_series, periods, n_bands + 1, width, width))
-        blocks[:, :, 0] = shares[:, None, None] * self.covariance[:, None]
+        blocks = np.zeros((len(shares), n_series, periods, n_bands + 1, width, width))
+        blocks[:, :, :, 0] = shares[:, None, :, None, None] * self.covariance[:, None]
         for near, far in itertools.combinations_with_replacement(range(n_bands), 2):
             sources = slice(periods - far)
-            products = (weights[near] * weights[far])[sources, None, None]
-            blocks[:, near : periods - far + near, far - near] += products * self.noise[:, sources]
-        strips = blocks.reshape(n_series, periods, -1, width)
+            products = (weights[near] * weights[far])[:, None, sources, None, None]
+            blocks[:, :, near : periods - far + near, far - near] += products * self.noise[:, sources]
+        strips = blocks.reshape(-1, (n_bands + 1) * width, width)
 
-        columns = np.arange(width)
-        rows = np.arange(n_bands * width)[:, None] + columns
-        banded = strips[:, :, rows, columns].transpose(2, 0, 1, 3).reshape(len(rows), -1)
-        factor, failed = linalg.lapack.dpbtrf(banded, lower=1)
+        columns = np.arange(width)[:, None]
+        rows = columns + np.arange(n_bands * width)
+        factor, failed = linalg.lapack.dpbtrf(strips[:, rows, columns].reshape(-1, n_bands * width).T, lower=1)
         if failed or not np.isfinite(factor[0]).all():
             raise np.linalg.LinAlgError("The covariance of the innovations is not positive definite.")
-        strips[:, :, rows, columns] = factor.reshape(len(rows), n_series, periods, width).transpose(1, 2, 0, 3)
-        return factor, strips
+        strips[:, rows, columns] = factor.T.reshape(-1, *rows.shape)
+        return factor, strips.reshape(*blocks.shape[:3], -1, width)
 
-    def _whitened(self, weights: FloatArray, factor: FloatArray, strips: FloatArray) -> FloatArray:
-        """Return the factor's inverse times the filtered values, with a column for û and for each of X."""
-        size = factor.shape[1]
-        if self.values.shape[2] == 1 and self.values[:, 0].size > _WIDE_PERIOD:
-            return self._whitened_by_periods(weights, strips).reshape(size, -1)
-        filtered = self.values.copy()
+    def _whitened(self, partial: FloatArray, multiples: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return each candidate's factor's inverse times its filtered û and X, and that factor's diagonal blocks."""
+        _, _, width, n_columns = self.values.shape
+        count = len(partial)
+        weights, shares = self._filters(partial)
+        factor, strips = self._factor(weights, shares * multiples[:, None])
+        roots = strips[..., :width, :]
+        if width == 1 and count * self.values[:, 0].size > _WIDE_PERIOD:
+            return self._whitened_by_periods(weights, strips).reshape(count, -1, n_columns), roots
+
+        by_column = np.ascontiguousarray(self.values.transpose(3, 0, 1, 2))[:, None]  # as LAPACK takes them
+        filtered = np.repeat(by_column, count, axis=1)
         for lag in range(1, len(weights)):
-            filtered[:, lag:] += weights[lag, :-lag, None, None] * self.values[:, :-lag]
-        return linalg.lapack.dtbtrs(factor, filtered.reshape(size, -1), uplo="L")[0]
+            filtered[..., lag:, :] += weights[lag, :, None, :-lag, None] * by_column[..., :-lag, :]
+        white, _ = linalg.lapack.dtbtrs(factor, filtered.reshape(n_columns, -1).T, uplo="L", overwrite_b=1)
+        return white.T.reshape(n_columns, count, -1).transpose(1, 2, 0), roots
 
     def _whitened_by_periods(self, weights: FloatArray, strips: FloatArray) -> FloatArray:
         """Return the same for scalar series, a period of all of them at a time, which stays in the cache."""
         values = self.values[:, :, 0]
-        white = np.empty(values.shape)
+        white = np.empty((len(strips), *values.shape))
         for t in range(values.shape[1]):
             unexplained = values[:, t]
             for lag in range(1, min(len(weights), t + 1)):
                 s = t - lag
-                unexplained = unexplained + weights[lag, s] * values[:, s] - strips[:, s, lag] * white[:, s]
-            np.divide(unexplained, strips[:, t, 0], out=white[:, t])
+                filtered = unexplained + weights[lag, :, s, None, None] * values[:, s]
+                unexplained = filtered - strips[:, :, s, lag] * white[:, :, s]
+            np.divide(unexplained, strips[:, :, t, 0], out=white[:, :, t])
         return white
 
     def fitted(self, rho: bool = True, scale: bool = True, freely: bool = False) -> "Series":
@@ -216,12 +259,12 @@ class Series:
         fits_angles = rho and self.times is not None
         present = np.array([self.rho, *self.later])
 
-        def at(point: FloatArray) -> Series:
-            partial = np.tanh(point[:-1]) if fits_angles else present
+        def candidates(points: FloatArray) -> tuple[FloatArray, FloatArray]:
+            partial = np.tanh(points[:, :-1]) if fits_angles else np.tile(present, (len(points), 1))
+            if not scale:
+                return partial, np.ones(len(points))
             # The innovations' variance is nearly uncorrelated with ρ, where the stationary one is not.
-            multiple = np.exp(point[-1]) / np.sqrt(np.prod(1 - partial**2)) if scale else 1.0
-            first, *later = partial.tolist()
-            return replace(self, rho=first, later=tuple(later), covariance=multiple * self.covariance)
+            return partial, np.exp(points[:, -1]) / np.sqrt((1 - partial**2).prod(axis=1))
 
         lower = np.array([self._lowest_angle, *[-_WIDEST_ANGLE] * len(self.later), _LOG_MULTIPLES[0]])
         upper = np.array([_HIGHEST_ANGLE, *[_WIDEST_ANGLE] * len(self.later), _LOG_MULTIPLES[1]])
@@ -233,9 +276,12 @@ class Series:
             start = np.clip(np.append(np.arctanh(present), np.log(1 - present**2).sum() / 2), lower, upper)
 
         free = np.flatnonzero([*[fits_angles] * self.order, scale])
-        best, covariance = _nearest_peak(lambda point: at(point).innovations().loglik, start, free, lower, upper)
+        best, covariance = _nearest_peak(lambda points: self.logliks(*candidates(points)), start, free, lower, upper)
         errors = np.sqrt(np.diag(covariance))
-        return replace(at(best), errors=(errors[0], errors[-1]))
+        (partial,), (multiple,) = candidates(best[None])
+        first, *later = partial.tolist()
+        scaled = multiple * self.covariance
+        return replace(self, rho=first, later=tuple(later), covariance=scaled, errors=(errors[0], errors[-1]))
 
     @property
     def has_room_for_a_lag(self) -> bool:
@@ -277,29 +323,18 @@ class Series:
         return _LOWEST_ANGLE if self._on_grid else 2 * _STEP
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _autoregression(order: int, times: bytes) -> Autoregression:
     """Return one for all the steps of a search, so that its pattern is found only once."""
     return Autoregression(order).at_times(np.frombuffer(times))
 
 
-@lru_cache(maxsize=8)  # the differences of a search move D's multiple from each set of partial autocorrelations
-def _longer_filter(times: bytes, partial: tuple[float, ...]) -> tuple[FloatArray, FloatArray]:
-    """Return `Series._filter` for more than one lag."""
-    fitted = _autoregression(len(partial), times).at(np.arctanh(partial))
-    assert isinstance(fitted, AutoregressionAt)
-    n_bands, periods = fitted.bands.shape
-    scales = fitted.bands[0]
-    row_of_entry = (np.arange(n_bands)[:, None] + np.arange(periods)) % periods
-    return fitted.bands / scales[row_of_entry], scales**-2
-
-
 def _nearest_peak(
-    loglik: Callable[[FloatArray], float], point: FloatArray, free: IntArray, lower: FloatArray, upper: FloatArray
+    logliks: Callable[[FloatArray], FloatArray], point: FloatArray, free: IntArray, lower: FloatArray, upper: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return the maximum over the `free` ones of the angles and the log multiple, and its covariance.
 
-    It is found by Newton's method, from a point.
+    It is found by Newton's method, from a point. `logliks` takes a row for each of several points.
     """
     covariance = np.zeros((len(point), len(point)))
     if not len(free):
@@ -307,9 +342,8 @@ def _nearest_peak(
     # Short steps in the angles find the nearest peak, and not one near 1 where a slow drift imitates the means.
     longest_steps = np.append(np.full(len(point) - 1, 0.5), 1.0)
 
-    value = loglik(point)
     for _ in range(_MOST_STEPS):
-        slope, curvature = _differences(loglik, point, value, free)
+        value, slope, curvature = _differences(logliks, point, free)
         sizes, axes = np.linalg.eigh(curvature)
         # No direction is given an error above one, which is as wide as the range itself.
         covariance[np.ix_(free, free)] = (axes / np.maximum(np.abs(sizes), 1.0)) @ axes.T
@@ -322,7 +356,7 @@ def _nearest_peak(
         before = value
         for share in _STEP_SHARES:
             trial = np.clip(point + share * step, lower, upper)
-            if (trial_value := loglik(trial)) > value:
+            if (trial_value := logliks(trial[None])[0]) > value:
                 point = trial
                 value = trial_value
                 break
@@ -332,13 +366,17 @@ def _nearest_peak(
 
 
 def _differences(
-    loglik: Callable[[FloatArray], float], point: FloatArray, value: float, free: IntArray
-) -> tuple[FloatArray, FloatArray]:
-    """Return the gradient in the free parameters, and minus the Hessian."""
+    logliks: Callable[[FloatArray], FloatArray], point: FloatArray, free: IntArray
+) -> tuple[float, FloatArray, FloatArray]:
+    """Return the value, the gradient in the free parameters, and minus the Hessian."""
+    count = len(free)
     steps = _STEP * np.eye(len(point))[free]
-    above = np.array([loglik(point + step) for step in steps])
-    below = np.array([loglik(point - step) for step in steps])
+    pairs = list(itertools.combinations(range(count), 2))
+    values = logliks(point + np.array([0 * point, *steps, *-steps, *(steps[i] + steps[j] for i, j in pairs)]))
+    value = values[0]
+    above, below = values[1 : 1 + 2 * count].reshape(2, count)
     curvature = np.diag(2 * value - above - below)
-    for i, j in itertools.combinations(range(len(free)), 2):
-        curvature[i, j] = curvature[j, i] = above[i] + above[j] - value - loglik(point + steps[i] + steps[j])
-    return (above - below) / (2 * _STEP), curvature / _STEP**2
+    for (i, j), across in zip(pairs, values[1 + 2 * count :], strict=True):
+        curvature[i, j] = above[i] + above[j] - value - across
+        curvature[j, i] = curvature[i, j]
+    return value, (above - below) / (2 * _STEP), curvature / _STEP**2

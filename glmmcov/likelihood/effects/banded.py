@@ -161,7 +161,8 @@ class BandedFactorization(Factorization):
         np.einsum("spitpj->psitj", whole)[...] = by_parts.reshape(parts, n_replicates, width, n_replicates, width)
         return whole.reshape(self.term.n_effects, -1)
 
-    def _pattern_traces(self, position: int) -> FloatArray:
+    def pattern_traces(self, position: int) -> FloatArray:
+        """Return the traces of Σ's blocks on the pattern of K⁻¹."""
         solver = self.solver
         traces = np.zeros((2, solver.n_runs, solver.run_length, solver.run_length))
         for out, blocks in zip(traces, self.system.selected_inverse, strict=True):

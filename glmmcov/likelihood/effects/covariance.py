@@ -71,7 +71,7 @@ class Covariance:
 
     # Λ and D.
 
-    @property
+    @cached_property
     def n_parameters(self) -> int:
         """The number of parameters that a search moves."""
         return len(self.theta) + self._n_of_dependence
@@ -204,12 +204,12 @@ class Covariance:
             marks[self.differenced] = (self.dependence.at_limit != 0) | (not self.rank)
         return marks
 
-    @property
+    @cached_property
     def differenced(self) -> BoolArray:
         """Which parameters are K's. They have no second derivatives in closed form."""
         return np.arange(self.n_parameters) >= len(self.theta)
 
-    @property
+    @cached_property
     def at_limit(self) -> FloatArray:
         """For each parameter, 1 or −1 if it can rise or fall no further, and otherwise 0."""
         of_theta = np.zeros(len(self.theta))
@@ -220,7 +220,7 @@ class Covariance:
         """Why θ has no finite estimate, or nothing."""
         return self.term.structure.runaway(self.theta, self.noise)
 
-    @property
+    @cached_property
     def can_inflate(self) -> bool:
         """Whether K is an autoregression that may move, and Λ grows in proportion to θ."""
         is_serial = isinstance(self.dependence, AutoregressionAt)

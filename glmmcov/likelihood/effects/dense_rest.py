@@ -97,7 +97,8 @@ class DenseRestFactorization(AbsorbedFactorization):
     def _later_p_blocks(self) -> list[FloatArray]:
         return self.rest.p_blocks
 
-    def _pattern_traces(self, position: int) -> FloatArray:
+    def pattern_traces(self, position: int) -> FloatArray:
+        """Return the traces of Σ's blocks on the pattern of K⁻¹."""
         return self.rest.pattern_traces(self.layout.terms[position])
 
     def whole_p(self, positions: Sequence[int]) -> FloatArray:

@@ -165,7 +165,7 @@ class Factorization(ABC):
         """Those blocks summed over each term's replicates."""
         return [blocks.sum(axis=0) for blocks in self.p_blocks]
 
-    def _pattern_traces(self, position: int) -> FloatArray:
+    def pattern_traces(self, position: int) -> FloatArray:
         """Return the trace of Σ's block for each pair of a term's replicates that its K⁻¹ links."""
         raise NotImplementedError
 
@@ -174,7 +174,7 @@ class Factorization(ABC):
         dependence = self.dependences[position]
         if not len(dependence.searched):
             return np.zeros(0)
-        through_system = dependence.slope_traces(self._pattern_traces(position))
+        through_system = dependence.slope_traces(self.pattern_traces(position))
         return through_system + self.layout.terms[position].size * dependence.logdet_slopes
 
     def directional_derivative(
@@ -257,6 +257,15 @@ class Factorization(ABC):
     def times_m(self, vectors: FloatArray) -> FloatArray:
         """Return M = Λ⁻ᵀ(K⁻¹ ⊗ I)ΣΛ' times one or several vectors."""
         return self._over_root_transposed(self.times_k(self._spherical(vectors), inverse=True))
+
+    def times_s_and_m(self, vectors: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return S and M times one or several vectors, for one solve."""
+        if not self.layout.dependent:
+            scores = self.times_m(vectors)
+            return self.times_d(scores), scores
+        # Near ρ = 1, the way through K⁻¹ and back through K would lose digits.
+        spherical = self._spherical(vectors)
+        return self._times_root(spherical), self._over_root_transposed(self.times_k(spherical, inverse=True))
 
     def times_p(self, vectors: FloatArray) -> FloatArray:
         """Return P times one or several vectors."""

@@ -277,7 +277,8 @@ class KrylovFactorization(PreconditionedFactorization):
             found += self._border.system.p_blocks
         return found
 
-    def _pattern_traces(self, position: int) -> FloatArray:
+    def pattern_traces(self, position: int) -> FloatArray:
+        """Return the traces of Σ's blocks on the pattern of K⁻¹."""
         assert self._border is not None
         return self._border.system.pattern_traces(self.layout.terms[position])
 

@@ -304,6 +304,7 @@ class EliminationFactorization(Factorization):
             total += summing(blocks, term.n_blocks) @ shares.reshape(len(blocks), -1)
         return total.reshape(*term.shape, term.width)
 
-    def _pattern_traces(self, position: int) -> FloatArray:
+    def pattern_traces(self, position: int) -> FloatArray:
+        """Return the traces of Σ's blocks on the pattern of K⁻¹."""
         entries = self._inverse_entries[self.solver.prior_places[position]]
         return entries.reshape(-1, self.layout.terms[position].size).sum(axis=1)

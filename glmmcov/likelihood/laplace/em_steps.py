@@ -1,14 +1,16 @@
 """Steps of EM on the working model, which are fast where Newton's are slow: from a start of the wrong magnitude."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from glmmcov._arrays import FloatArray
+from glmmcov.dependence.first_guess import likeliest_chain
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.theta_curvature import ThetaCurvature
-from glmmcov.likelihood.linalg.batched import eigh
+from glmmcov.likelihood.linalg.batched import eigh, in_full
 
 #: Operations for a factorization that is felt: a fiftieth of a second's.
 DEAR_STEP = 1e9
@@ -34,6 +36,8 @@ class _Moments(NamedTuple):
 class EmSteps(ThetaCurvature):
     """The part of `WorkingPoint` that moves each D to the moments of its effects."""
 
+    effects: FloatArray
+
     def at(self, covariances: Sequence[Covariance]) -> Self:
         """Return the model at other covariances."""
         raise NotImplementedError
@@ -51,7 +55,7 @@ class EmSteps(ThetaCurvature):
 
     def em_warm_start(self) -> Self:
         """Return the model after EM steps, for as long as they change a variance by a large factor."""
-        point = self
+        point = self._with_persistence()
         for _ in range(_MOST_STEPS):
             moments = point._moments()
             if all(1 / _SETTLED < of_term.growth < _SETTLED for of_term in moments):
@@ -68,6 +72,21 @@ class EmSteps(ThetaCurvature):
             if has_settled or is_idle:
                 break
         return point
+
+    def _with_persistence(self) -> Self:
+        """Return the model with each autoregression that has not yet moved fitted to its effects, if that gains."""
+        covariances = list(self.covariances)
+        for k, covariance in enumerate(covariances):
+            chain = covariance.dependence
+            if self.has_ridge and covariance.can_inflate and chain.is_at_start and not self.is_stochastic:
+                effects = covariance.term.view(self.effects).reshape(chain.model.size, -1)
+                error = in_full(self.factorization.variances[k].mean(axis=0, keepdims=True))[0]
+                likeliest, factor = likeliest_chain(chain, effects, error)
+                covariances[k] = replace(covariance, dependence=likeliest).fitted_to(factor)
+        if covariances == list(self.covariances):
+            return self
+        following = self.at(covariances)
+        return following if following.value > self.value else self
 
     @property
     def uses_start_structure(self) -> bool:

@@ -1,6 +1,6 @@
 """One pass's sums as a quadratic in β and u, and its mode under any D. The notation is that of `working_model`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -145,16 +145,20 @@ class WorkingModel:
         if d_beta is not None:
             beta = beta + d_beta
             pull = pull - self.cross @ d_beta
-        times_d: Callable[[FloatArray], FloatArray] = factorization.times_d
-        if covariances:
-            times_d = self.problem.layout.by_term([covariance.matrix for covariance in covariances])
-        scores = start.scores
-        for _ in range(2 if covariances else 1):
-            implied = times_d(scores)
-            residual = pull - scores
+
+        def residual(scores: FloatArray, implied: FloatArray) -> FloatArray:
             gap = start.effects - implied
-            if gap @ gap > _SAME_EFFECTS**2 * (implied @ implied):
-                residual += factorization.times_a(gap)
-            change = factorization.times_m(residual)
-            scores = scores + change
-        return Coefficients(beta, implied + times_d(change), scores)
+            is_gap = gap @ gap > _SAME_EFFECTS**2 * (implied @ implied)
+            return pull - scores + factorization.times_a(gap) if is_gap else pull - scores
+
+        if not covariances:
+            implied = factorization.times_d(start.scores)
+            d_effects, d_scores = factorization.times_s_and_m(residual(start.scores, implied))
+            return Coefficients(beta, implied + d_effects, start.scores + d_scores)
+        times_d = self.problem.layout.by_term([covariance.matrix for covariance in covariances])
+        scores = start.scores
+        for _ in range(2):
+            implied = times_d(scores)
+            d_scores = factorization.times_m(residual(scores, implied))
+            scores = scores + d_scores
+        return Coefficients(beta, implied + times_d(d_scores), scores)

@@ -42,7 +42,7 @@ class _Analysis(NamedTuple):
     solver: Solver
 
 
-# The summary opens the problem again, and a refit has the same terms. So the last design with several terms keeps its
+# The summary opens the problem again, and a refit has the same terms. So the last design with a sparse system keeps its
 # analysis for as long as the first of them lives.
 _last: weakref.WeakKeyDictionary[Term, _Analysis] = weakref.WeakKeyDictionary()
 
@@ -63,7 +63,7 @@ def prepared(design: Design, split_by: IntArray | None = None) -> Solver:
     if split_by is None and (known := _known(design)):
         return known
     solver = solver_for(Layout(design, split_by), design.solver)
-    if split_by is None and len(design.terms) > 1:
+    if split_by is None and (len(design.terms) > 1 or solver.layout.dependent):
         _last.clear()
         _last[design.terms[0]] = _Analysis(_inputs(design), solver)
     return solver

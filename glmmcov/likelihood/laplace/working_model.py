@@ -17,8 +17,11 @@ from scipy import linalg
 
 from glmmcov._arrays import BoolArray, FloatArray, batches, dense
 from glmmcov._cached import copy_without
+from glmmcov.dependence.autoregression import AutoregressionAt
+from glmmcov.likelihood.effects.banded import BandedFactorization
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
+from glmmcov.likelihood.laplace.chain_hessian import ChainHessian
 from glmmcov.likelihood.laplace.em_steps import EmSteps
 from glmmcov.likelihood.laplace.one_pass import Coefficients, WorkingModel
 from glmmcov.likelihood.linalg.batched import cholesky_solve, ridged_cholesky, steady_cholesky, symmetrised
@@ -32,6 +35,9 @@ _MOST_CACHED = 1_000_000
 _ROUNDING = 1e-13
 # At the limit of ρ, a slope along the ridge that is smaller than this may be rounding.
 _LEVEL_RIDGE = 1e-5
+# `ChainHessian` works with every pair of coefficients, and with the fourth power of D's rows. These are rough timings.
+_MOST_IN_CHAIN = 60
+_WIDEST_CHAIN = 15
 
 
 class WorkingPoint(EmSteps):
@@ -55,6 +61,9 @@ class WorkingPoint(EmSteps):
     dispersion
         The variance that D is relative to.
     """
+
+    #: Whether all of β is integrated out.
+    reml = False
 
     def __init__(
         self,
@@ -80,8 +89,7 @@ class WorkingPoint(EmSteps):
         if model.tilt:
             tilt_on_beta, tilt_on_cells = model.tilt
             tilt_on_effects = self.layout.collect(tilt_on_cells)
-            self.tilt_scores = factorization.times_m(tilt_on_effects)
-            self.tilt_shift = factorization.times_d(self.tilt_scores)
+            self.tilt_shift, self.tilt_scores = factorization.times_s_and_m(tilt_on_effects)
         else:
             tilt_on_beta = np.zeros_like(start.beta)
             tilt_on_effects = np.zeros_like(start.effects)
@@ -108,8 +116,8 @@ class WorkingPoint(EmSteps):
         step = cholesky_solve(self.information_factor, self.fixed_gradient)
         if not self._holds_cross:
             return model.mode(self.factorization, step)
-        d_scores = -self.kept_cross @ step
-        return Coefficients(beta + step, mode.effects + self.factorization.times_d(d_scores), mode.scores + d_scores)
+        of_effects, of_scores = self._solved_cross
+        return Coefficients(beta + step, mode.effects - of_effects @ step, mode.scores - of_scores @ step)
 
     def _gain(self, is_near: bool) -> float:
         """Return Δβ'(X's − X'WXΔβ / 2) + Δu'(Z's − BΔβ − AΔu / 2), less the penalty."""
@@ -166,14 +174,15 @@ class WorkingPoint(EmSteps):
         cross = self.model.cross
         fixed = dense(self.model.sums.weights.fixed)
         if self._holds_cross:
-            return fixed - cross.T @ self.factorization.times_d(self.kept_cross)
+            return fixed - cross.T @ self._solved_cross[0]
         return fixed - self.factorization.quadratic_form(cross)
 
     @property
     def _holds_cross(self) -> bool:
-        """Whether MB is kept, so that one solve serves for β's information, the Hessian and REML."""
+        """Whether SB and MB are kept, so that one solve serves for β's information, the Hessian and REML."""
         cross = self.model.cross
-        return len(self.covariances) > 1 and isinstance(cross, np.ndarray) and cross.size < _MOST_CACHED
+        has_dear_solves = len(self.covariances) > 1 or bool(self.layout.dependent)
+        return has_dear_solves and isinstance(cross, np.ndarray) and cross.size < _MOST_CACHED
 
     @cached_property
     def information_factor(self) -> FloatArray:
@@ -210,7 +219,8 @@ class WorkingPoint(EmSteps):
         p = len(self.beta)
         inverse = linalg.lapack.dtrtri(self.information_factor, lower=1)[0] if p else self.information_factor
         for run in batches(p, len(self.effects)):
-            if self._holds_cross:
+            # Near ρ = 1 these are small differences of MB's columns, whose rounding K would magnify.
+            if self._holds_cross and not self.has_ridge:
                 yield self.kept_cross @ inverse[run].T
             else:
                 yield self.factorization.times_m(self.model.cross @ inverse[run].T)
@@ -282,11 +292,18 @@ class WorkingPoint(EmSteps):
     @cached_property
     def kept_cross(self) -> FloatArray:
         """MB."""
-        return self.factorization.times_m(dense(self.model.cross))
+        return self._solved_cross[1] if self._holds_cross else self.factorization.times_m(dense(self.model.cross))
+
+    @cached_property
+    def _solved_cross(self) -> tuple[FloatArray, FloatArray]:
+        """SB and MB."""
+        return self.factorization.times_s_and_m(dense(self.model.cross))
 
     @cached_property
     def approx_hessian(self) -> FloatArray:
         """The Hessian in θ; where that is costly, the average information replaces the determinant's part."""
+        if self.is_short_chain:
+            return self.hessian
         if not self.approx_is_exact:
             return self._second_derivatives(exact=False)
         return self.with_differences(self._closed_form, central=False)
@@ -294,14 +311,43 @@ class WorkingPoint(EmSteps):
     @cached_property
     def hessian(self) -> FloatArray:
         """The Hessian in θ."""
+        if self.is_short_chain:
+            return self.kept_at_limits(self._closed_form)
         return self.with_differences(self._closed_form)
+
+    @property
+    def has_dear_hessian(self) -> bool:  # type: ignore[override]
+        """Whether it takes the whole inverse of a chain."""
+        return self.is_short_chain
+
+    @property
+    def is_short_chain(self) -> bool:
+        """Whether the model has one serial term, so small that `ChainHessian` is the cheapest way to a Hessian."""
+        factorization = self.factorization
+        if not (isinstance(factorization, BandedFactorization) and self.approx_is_exact):
+            return False
+        if self.model.problem.has_smooths or len(self.beta) > _MOST_IN_CHAIN:
+            return False
+        (covariance,) = self.covariances
+        if not isinstance(covariance.dependence, AutoregressionAt) or covariance.term.width > _WIDEST_CHAIN:
+            return False
+        return factorization.solver.whole_work([0]) < covariance.n_parameters * factorization.solver.work
+
+    def _chain_hessian(self) -> FloatArray:
+        assert isinstance(self.factorization, BandedFactorization)
+        of_beta = self.reml_columns() if self.held is None or self.reml else ()
+        columns = np.column_stack([self.scores, self.tilt_scores, *of_beta])
+        chain = ChainHessian(self.factorization, self.covariances[0], columns, self.dispersion, self.reml)
+        return chain.matrix(beta_follows=self.held is None) + self.chart_curvature()
 
     @cached_property
     def _closed_form(self) -> FloatArray:
-        """The Hessian, but for the rows and columns of K's parameters."""
+        """The Hessian, in which the rows and columns of K's parameters are right only for a short chain."""
         return self._second_derivatives(exact=True)
 
     def _second_derivatives(self, exact: bool) -> FloatArray:
+        if self.is_short_chain:
+            return self._chain_hessian()
         if self.held is not None:
             return self.theta_curvature(exact)
         cross = self.cross_curvature()

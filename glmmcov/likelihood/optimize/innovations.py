@@ -17,7 +17,7 @@ from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 
 # A likelihood that rises all the way to ρ = 1 nears its top as exp(−2z), in z = atanh ρ. Newton's steps are then a half
 # each, however far they go. So from ρ = 0.995 on, a step of nearly that length goes to the limit at once.
-_FAR_OUT = 3.0
+FAR_OUT = 3.0
 _NEARLY_A_HALF = 0.4
 
 
@@ -28,6 +28,7 @@ class InInnovations(Derived):
         super().__init__(base)
         self.roughness = base.roughness
         self.approx_is_exact = base.approx_is_exact
+        self.has_dear_hessian = base.has_dear_hessian
 
     @cached_property
     def is_held(self) -> BoolArray:
@@ -96,6 +97,12 @@ class InInnovations(Derived):
         hessian = inverse.T @ model.hessian @ inverse
         return QuadraticModel(self.base.gradient, hessian, self.base.scales)
 
+    def from_base(self, model: QuadraticModel) -> QuadraticModel:
+        """Undo `in_base`, with this point's gradient."""
+        return QuadraticModel(
+            self.gradient, self.kept_at_limits(self.jacobian.T @ model.hessian @ self.jacobian), self.scales
+        )
+
     def _stepped(self, step: FloatArray, roughly: bool) -> Self | None:
         step = np.where(self.is_held, 0.0, step) * self._inflations
         for covariance, at in self.placed_covariances():
@@ -117,7 +124,7 @@ class InInnovations(Derived):
 def _hastened(covariance: Covariance, step: FloatArray) -> FloatArray:
     """Return a term's step, made to end at the limit of ρ if it is on its way there."""
     place = len(covariance.theta)
-    if not (covariance.dependence.searched[0] > _FAR_OUT and step[place] > _NEARLY_A_HALF):
+    if not (covariance.dependence.searched[0] > FAR_OUT and step[place] > _NEARLY_A_HALF):
         return step
     hastened = step.copy()
     hastened[place] = covariance.dependence.model.parameters[0].highest  # a step stops at the limit

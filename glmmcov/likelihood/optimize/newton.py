@@ -30,7 +30,7 @@ _SLACK = 100
 _PATIENCE = 3
 # Each failure quarters the step, so this many take it to about 1e-8 of its length.
 _MOST_FAILURES = 14
-# A Hessian of many parameters is kept for as long as each step divides what is left to gain by this.
+# A dear Hessian is kept for as long as each step divides what is left to gain by this.
 _STILL_GOOD = 20
 # The scaled distance within which the approximate Hessian still steers as well.
 _NEARBY = 0.02
@@ -75,10 +75,12 @@ def maximize(
     Steps use the point's cheap curvature, corrected by secant updates and, when progress is slow,
     by the exact Hessian. With `verify`, only the exact Hessian can declare a maximum. Without `settle`, for a search
     that will go on, negligible variances are left as they are and the last step allowed gets no model. That search
-    may pass its last model as `like`, whose Hessian then serves for the first step if there are many parameters.
+    may pass its last model as `like`, whose Hessian then serves for the first step if a new one is dear.
     """
     if point.has_ridge:
-        found: OptimizeResult[Any] = maximize(InInnovations(point), max_iterations, tolerance, verify, settle)
+        straightened = InInnovations(point)
+        like = straightened.from_base(like) if like and point.has_dear_hessian else None
+        found: OptimizeResult[Any] = maximize(straightened, max_iterations, tolerance, verify, settle, like)
         return replace(found, point=found.point.base, model=found.point.in_base(found.model))
     tolerance = max(tolerance, STOCHASTIC_TOLERANCE * point.is_stochastic)
     search = _Search(point, like)
@@ -160,7 +162,7 @@ class _Search(Generic[AnyObjective]):
         self.travelled = 0.0
         self.approximate = _NEVER
         self.anticipated = _NEVER
-        if like is not None and _is_worth_keeping(like):
+        if like is not None and _is_worth_keeping(like, point):
             self._stand_with_stale(point, like.with_gradient(point.gradient))
         else:
             self._stand_at(point, 0.0)
@@ -238,6 +240,11 @@ class _Search(Generic[AnyObjective]):
         """Stand at the same point, with its exact modes and its own Hessian."""
         self._stand_at(self.point.settled(), self.correction)
 
+    @property
+    def _only_curves_upward(self) -> bool:
+        """Whether the model has no slope left, and is a saddle. On a flat ridge, its errors alone can make it one."""
+        return self.model.is_saddle and self.model.decrement < _GOOD_ENOUGH
+
     def try_step(self, looking_ahead: bool) -> None:
         """Take the model's best step if it gains, and adapt the bounds to how well it was predicted."""
         point = self.point
@@ -246,6 +253,9 @@ class _Search(Generic[AnyObjective]):
         damping = self.reach / max(fixed_length, self.reach)
         fixed_length = min(fixed_length, self.reach)
         step, predicted, length = model.step(self.radius, damping)
+        if self._only_curves_upward and self.failures and predicted < _GOOD_ENOUGH:
+            self.failures = _MOST_FAILURES  # longer steps have failed, and shorter ones could show nothing
+            return
         try:
             ratio = self._move(step, predicted, looking_ahead)
         except np.linalg.LinAlgError:
@@ -291,6 +301,8 @@ class _Search(Generic[AnyObjective]):
         if trial is None:
             return 0.0
         gain = trial.value - point.value
+        if self._only_curves_upward and gain < _GOOD_ENOUGH:
+            return 0.0
         # Below the error of the value only the gradient can judge a step, so just a clear loss rejects it.
         error = max(point.rounding, point.roughness, _NOISE * point.is_stochastic)
         clear_loss = (2 if point.is_stochastic else 10) * error
@@ -312,7 +324,7 @@ class _Search(Generic[AnyObjective]):
 
     def _follow(self, trial: AnyObjective, step: FloatArray) -> None:
         """Stand at the end of a step, with as much of the last Hessian as still serves."""
-        if _is_worth_keeping(self.model):
+        if _is_worth_keeping(self.model, trial):
             kept = self.model.with_gradient(trial.gradient)
             if kept.decrement < self.model.decrement / _STILL_GOOD:
                 self._stand_with_stale(trial, kept)
@@ -327,9 +339,9 @@ class _Search(Generic[AnyObjective]):
         self._stand_at(trial, _secant(self.correction, after.matrix, before.matrix, step, change), after)
 
 
-def _is_worth_keeping(model: QuadraticModel) -> bool:
+def _is_worth_keeping(model: QuadraticModel, point: Objective) -> bool:
     """Return whether a model's Hessian is dear to compute again, and safe to steer by elsewhere."""
-    return len(model.scales) >= MANY_PARAMETERS and not model.is_saddle
+    return (point.has_dear_hessian or len(model.scales) >= MANY_PARAMETERS) and not model.is_saddle
 
 
 def _secant(

@@ -31,6 +31,8 @@ class Objective(ABC):
     roughness = 0.0
     #: Whether `approx_hessian` is the Hessian itself.
     approx_is_exact = False
+    #: Whether `approx_hessian` costs more than all the rest of a step, even with few parameters.
+    has_dear_hessian = False
     #: Whether the value and the gradient rest on random probes.
     is_stochastic = False
     #: Whether a term's D is free to grow with the persistence of its effects, along the ridge of `innovations`.
@@ -133,7 +135,15 @@ class Objective(ABC):
         out[:, free] = columns
         out[free] = columns.T
         out[np.ix_(free, free)] = (among_free + among_free.T) / 2
-        out[is_held, is_held] = -1.0  # any curvature keeps it at its limit
+        return self.kept_at_limits(out)
+
+    def kept_at_limits(self, hessian: FloatArray) -> FloatArray:
+        """Return a Hessian under which no step moves a parameter that presses against its limit."""
+        is_held = self.is_held
+        if not is_held.any():
+            return hessian
+        out = hessian * np.outer(~is_held, ~is_held)
+        out[is_held, is_held] = -1.0  # any curvature keeps it there
         return out
 
     def _change_along_ridge(self, place: int, central: bool) -> FloatArray:
