@@ -203,7 +203,7 @@ class GLMM:
             The key of the term that takes them. By default the only term, or the only between-group term.
             "residual" stands for the structure of `residual=`, and is the default in a model with no term.
         holdout : label, optional
-            For a binomial model, the first period to hold out. Each structure then gets the log score of
+            The first period to hold out. Each structure then gets the log score of
             `Fit.backtest` from that period on, which costs a fit for each period.
         time : str, optional
             The data's column of periods, if the model cannot tell which it is.

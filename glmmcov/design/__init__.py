@@ -11,6 +11,7 @@ from glmmcov.design.building.replication import check_replication
 from glmmcov.design.building.resolved_formula import ResolvedFormula
 from glmmcov.design.columns.expressions import Resolver
 from glmmcov.design.columns.frames import Table, is_dask
+from glmmcov.design.columns.lags import with_lags
 from glmmcov.design.partitioned.build import build_partitioned
 from glmmcov.design.record.design import Design
 from glmmcov.design.terms.random_term import Term
@@ -63,7 +64,13 @@ def build_design(
     if len(resolved.responses) > 2 and not family.nominal:
         advice = "For more outcomes use family='multinomial'."
         raise resolved.formula.response[2].error(f"cbind() takes two columns: successes and failures. {advice}")
-    design = build_partitioned(resolved, data, family) if on_dask else build_in_memory(resolved, table, family)
+    if on_dask and resolver.lags:
+        raise ModelError(f"{next(iter(resolver.lags))} reads other partitions' rows. On Dask, compute it as a column.")
+    if on_dask:
+        design = build_partitioned(resolved, data, family)
+    else:
+        lags = {name: lag.learnt(table) for name, lag in resolver.lags.items()}
+        design = replace(build_in_memory(resolved, with_lags(table, lags), family), lags=lags)
     if matrix is not None:
         known = known_residual(matrix, design.kept, design.index)
         if known is not None:

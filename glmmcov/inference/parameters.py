@@ -1,6 +1,6 @@
 """The quantities that users ask intervals for: fixed effects, standard deviations, correlations."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -21,6 +21,12 @@ from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 def catalogue(design: Design, estimates: Estimates, also: Collection[str] = ()) -> list[Parameter]:
     """Return every parameter of a fit, with any entries of a known matrix that are named in `also`."""
     return named_parameters(design, estimates.family, also)
+
+
+def shared_with(design: Design, given: Mapping[str, float]) -> dict[str, float]:
+    """Return those of another model's named values that a design has parameters for."""
+    names = {parameter.name for parameter in named_parameters(design, design.family, given)}
+    return {name: value for name, value in given.items() if name in names}
 
 
 def count_parameters(design: Design, estimates: Estimates) -> int:

@@ -50,36 +50,46 @@ def plot_term_structures(weighted: pd.Series, scenarios: dict[Any, pd.Series], a
     ax.set(ylabel="Cumulative probability of default", ylim=(0, None))
     if scenarios:
         legend_beside(ax, lines, names)
-    return _with_periods(ax, weighted.index)
+    return with_periods(ax, weighted.index)
 
 
-def plot_backtest(rates: pd.DataFrame, level: float, ax: Any) -> Any:
-    """Draw each period's observed default rate on its predictive interval."""
-    ax, steps = axes_or_new(ax, (7, 4)), np.arange(len(rates))
+def plot_backtest(rates: pd.DataFrame, level: float, name: str, ax: Any) -> Any:
+    """Draw each period's observed rate on its predictive interval."""
+    ax = axes_or_new(ax, (7, 4))
+    steps = np.arange(len(rates))
     _draw_rates(ax, steps, rates, level)
     ax.plot(steps, rates["expected"].to_numpy(), color=NEUTRAL, marker="_", label="Expected")
-    ax.set(ylabel="Default rate", ylim=(0, None))
+    ax.set_ylabel(plain(name[0].upper() + name[1:]))
+    if (rates >= 0).all(axis=None):
+        ax.set_ylim(0, None)
     ax.legend()
-    return _with_periods(ax, rates.index)
+    return with_periods(ax, rates.index)
 
 
-def plot_calibration(rates: pd.DataFrame, level: float, ax: Any) -> Any:
-    """Draw the observed default rates of some bands against the predicted ones. A rate of zero has a place too."""
-    ax, expected = axes_or_new(ax, (5.5, 5)), rates["expected"].to_numpy()
+def plot_calibration(rates: pd.DataFrame, level: float, name: str, are_chances: bool, ax: Any) -> Any:
+    """Draw the observed rates of some bands against the predicted ones."""
+    ax = axes_or_new(ax, (5.5, 5))
+    expected = rates["expected"].to_numpy()
     _draw_rates(ax, expected, rates, level)
     ax.plot(expected, expected, color=NEUTRAL, linewidth=1, label="As predicted")
-    linear_below = 10 ** np.floor(np.log10(max(expected.min(), 1e-4)))
-    ax.set_xscale("symlog", linthresh=linear_below)
-    ax.set_yscale("symlog", linthresh=linear_below)
+    if are_chances:
+        _on_log_scales(ax, expected.min())
+    ax.set(xlabel=plain(f"Predicted {name}"), ylabel=plain(f"Observed {name}"))
+    ax.legend(loc="upper left")
+    return ax
+
+
+def _on_log_scales(ax: Any, least: float) -> None:
+    """Show percentages on logarithmic axes, which are linear below the least so that zero has a place too."""
     from matplotlib import ticker
 
+    linear_below = 10 ** np.floor(np.log10(max(least, 1e-4)))
+    ax.set_xscale("symlog", linthresh=linear_below)
+    ax.set_yscale("symlog", linthresh=linear_below)
     for axis in (ax.xaxis, ax.yaxis):  # rates often span less than the decade between two usual ticks
         steps = (1, 2, 5) if axis.get_data_interval()[1] < 300 * linear_below else (1,)
         axis.set_major_locator(ticker.SymmetricalLogLocator(subs=steps, linthresh=linear_below, base=10))
         axis.set_major_formatter(lambda rate, _: f"{100 * rate:g}%")
-    ax.set(xlabel="Predicted default rate", ylabel="Observed default rate")
-    ax.legend(loc="upper left")
-    return ax
 
 
 def _draw_rates(ax: Any, places: FloatArray, rates: pd.DataFrame, level: float) -> None:
@@ -98,7 +108,8 @@ def _draw_rates(ax: Any, places: FloatArray, rates: pd.DataFrame, level: float) 
             ax.scatter(places[which], rates["observed"][which], color=colour, zorder=3, label=label)
 
 
-def _with_periods(ax: Any, labels: pd.Index) -> Any:
+def with_periods(ax: Any, labels: pd.Index) -> Any:
+    """Label the places 0, 1, 2 and so on with at most eight of some periods."""
     ticks = np.arange(0, len(labels), -(-len(labels) // 8))
     names = list(map(plain, shortened(labels[ticks], 20)))
     slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if sum(map(len, names)) > 40 else {}

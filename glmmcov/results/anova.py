@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import special
 
 from glmmcov._encoding import encodable
+from glmmcov.design.record.arguments import residual_text
 from glmmcov.design.terms.sampling_variance import KnownResidual
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.inference.covariance_tests.nesting import why_not_nested
 from glmmcov.inference.preconditions import require_maximum
 from glmmcov.results.fit import Fit
 from glmmcov.results.report import FrameOfTests, Summary, Table, pvalue, rounded
-from glmmcov.results.updating import residual_text
 
 _HEADS = {"n_parameters": "npar", "aic": "AIC", "bic": "BIC", "loglik": "logLik", "statistic": "Chisq"}
 _HEADS |= {"df": "Df", "pvalue": "Pr(>Chisq)"}

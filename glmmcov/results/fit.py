@@ -40,7 +40,8 @@ from glmmcov.inference.true_parameters import with_parameters
 from glmmcov.results import diagnostics, saving, smooths, tables
 from glmmcov.results.bootstrap import Bootstrap, bootstrap
 from glmmcov.results.check import Check
-from glmmcov.results.credit.backtest import Backtest, backtest
+from glmmcov.results.credit.backtest import Backtest
+from glmmcov.results.credit.backtest_run import backtest
 from glmmcov.results.credit.dependence import AssetCorrelation, asset_correlation, common_factors
 from glmmcov.results.credit.forecast import Forecast, forecast
 from glmmcov.results.credit.portfolio import Portfolio, portfolio
@@ -61,6 +62,7 @@ from glmmcov.results.residual_tables import residual_covariance
 from glmmcov.results.study import Study, study
 from glmmcov.results.summary import summarise
 from glmmcov.results.updating import refitted, updated
+from glmmcov.risk.stress import Stresses
 
 
 class Fit(Reported):
@@ -1187,6 +1189,7 @@ class Fit(Reported):
         by_period: Any = None,
         time: str | bool | None = None,
         event: Any = None,
+        shock: Any = None,
     ) -> Portfolio:
         """Simulate the loss on a book in the next period, or over several, after a fit of defaults or counts.
 
@@ -1205,7 +1208,10 @@ class Fit(Reported):
         given : dict, optional
             Groups and the values of their effects, in standard deviations; the others follow through D.
             A positive value raises defaults. A number holds in every new period. A path is a list with
-            a value for each period, or None to leave it free, or a dict by period.
+            a value for each period, or None to leave it free, or a dict by period. Under `serial=` these are
+            long-run standard deviations from zero, which in a crisis can be milder than the forecast.
+        shock : dict, optional
+            Like `given`, but in standard deviations of the forecast's own error, on top of where the cycle stands.
         uncertainty : bool or "robust", default False
             True averages over the errors of the fixed effects, of D and of any autoregression. "robust" also lets
             future shocks be larger or smaller than past ones, which real series need.
@@ -1235,7 +1241,7 @@ class Fit(Reported):
         True
         """
         design = at_fitted_dispersion(self._design, self._estimates)
-        options = {"given": given, "uncertainty": uncertainty, "offset": offset, "count": count}
+        options = {"stress": Stresses(given, shock), "uncertainty": uncertainty, "offset": offset, "count": count}
         options |= {"periods": periods, "scenario": scenario, "by_period": by_period, "time": time}
         return portfolio(design, self._estimates, book, (exposure, lgd), draws, seed, event=event, **options)
 
@@ -1324,6 +1330,7 @@ class Fit(Reported):
         self,
         start: Any,
         *,
+        horizon: int = 1,
         by: Any = None,
         level: float = 0.9,
         time: str | None = None,
@@ -1333,7 +1340,10 @@ class Fit(Reported):
         progress: bool | None = None,
         event: Any = None,
     ) -> Backtest:
-        """Predict each period's defaults from a fit to the periods before it, and compare them with what happened.
+        """Predict each period from a fit to the periods before it, and compare it with what happened.
+
+        The response may be defaults, counts or rates. The forecasts are scored beside those of last period's rate and
+        of independent defaults. A period whose past cannot be fitted is skipped, with a warning.
 
         Every fit learns its levels and transforms, such as `scale`, from its own past. The covariates of
         the period that is predicted are taken as known.
@@ -1342,6 +1352,8 @@ class Fit(Reported):
         ----------
         start : label
             The first period to predict.
+        horizon : int, default 1
+            How many periods before each one the data that predict it end.
         by : str, list of str or array, optional
             The groups to report on. By default those that D runs over, if there are any.
         level : float, default 0.9
@@ -1361,7 +1373,7 @@ class Fit(Reported):
         Returns
         -------
         Backtest
-            With `table`, `by_group`, `calibration` and `plot`.
+            With `table`, `scores`, `by_group`, `calibration` and `plot`.
 
         Examples
         --------
@@ -1371,8 +1383,10 @@ class Fit(Reported):
         >>> list(fit.backtest("2019Q4").table)[1:5]
         ['observed', 'expected', 'lower', 'upper']
         """
+        options = {"horizon": horizon, "by": by, "level": level, "time": time, "event": event}
+        options |= {"uncertainty": uncertainty, "draws": draws, "seed": seed}
         with showing_progress("backtest", progress):
-            return backtest(self._design, self._engine, start, by, level, time, uncertainty, draws, seed, event)
+            return backtest(self._design, self._engine, start, **options)
 
     def asset_correlation(self, level: float = 0.95, *, time: str | None = None) -> AssetCorrelation:
         """Return the correlations of two obligors' latent variables in one period, within and between groups.

@@ -10,6 +10,7 @@ import pandas as pd
 from glmmcov._caller import caller_scope
 from glmmcov.cov import Structure
 from glmmcov.design import Design, build_design
+from glmmcov.design.record.arguments import model_arguments, residual_text
 from glmmcov.design.terms.residual import KEY
 from glmmcov.design.terms.structure_text import with_residual_structure, with_structure
 from glmmcov.engines import Engine
@@ -18,7 +19,6 @@ from glmmcov.errors import ConvergenceWarning, DataError, FitError, ModelError, 
 from glmmcov.results.diagnostics import doubts, is_singular
 from glmmcov.results.fit import Fit
 from glmmcov.results.report import Reported, Summary, Table, rounded
-from glmmcov.results.updating import model_arguments, residual_text
 from glmmcov.risk.holdout import Holdout, fold_scenarios
 from glmmcov.risk.log_score import log_score
 
@@ -137,10 +137,15 @@ def compare_structures(
 
 def _held_out(holdout: Holdout, engine: Engine, label: str) -> tuple[float, int]:
     """Return the sum of the periods' log scores, and the number of rows in it."""
-    total, count, unconverged = 0.0, 0, []
+    total = 0.0
+    count = 0
+    unconverged = []
     for fold in holdout.folds(engine):
-        total, count = total + log_score(fold_scenarios(fold, False)[0], fold.defaults), count + len(fold.rows)
-        unconverged += [] if fold.estimates.converged else [fold.period]
+        scenarios, _ = fold_scenarios(fold, False)
+        total += log_score(scenarios, fold.observed)
+        count += len(fold.rows)
+        if not fold.estimates.converged:
+            unconverged.append(fold.period)
     if unconverged:
         warn(f"{label}: the fits for {listing(unconverged)} did not converge.", ConvergenceWarning)
     return total, count

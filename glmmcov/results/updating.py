@@ -4,28 +4,14 @@ from typing import Any
 
 from glmmcov._caller import caller_scope
 from glmmcov.design import Design, build_design, with_held
-from glmmcov.design.terms.submodel import ROLES
+from glmmcov.design.record.arguments import model_arguments
 from glmmcov.engines import Engine
 from glmmcov.engines.registry import EngineLike, options_of, resolve_engine
 from glmmcov.errors import DataWarning, GlmmcovWarning, ModelError, listing, warn
 from glmmcov.families import resolve_family
 from glmmcov.families.base import relinked
 from glmmcov.formula.update import update_formula
-from glmmcov.likelihood.optimize.quantities import named_parameters
-
-
-def model_arguments(design: Design) -> dict[str, Any]:
-    """Return the arguments that built a design, beside its formula, data and family."""
-    formulas = {own.role: own.formula for own in design.submodels}
-    given = {"weights": design.source.weights, "offset": design.source.offset}
-    given |= {f"{role}formula": formulas.get(role) for role in ROLES}
-    given |= {"residual": residual_text(design), "sampling_variance": design.source.sampling_variance}
-    return given | {"fixed": design.held}
-
-
-def residual_text(design: Design) -> str | None:
-    """Return what was given as `residual=`."""
-    return design.residual.text if design.residual and not design.family.known_variances else None
+from glmmcov.inference.parameters import shared_with
 
 
 def refitted(
@@ -62,10 +48,10 @@ def _next_engine(design: Design, engine: Engine, other: EngineLike | None, optio
 
 def _still_held(design: Design, held: dict[str, float]) -> dict[str, float]:
     """Return the held values that a changed model has parameters for, with a warning of any others."""
-    names = {parameter.name for parameter in named_parameters(design, design.family, held)}
-    if lost := [name for name in held if name not in names]:
+    kept = shared_with(design, held)
+    if lost := [name for name in held if name not in kept]:
         warn(f"The new model has no {listing(lost)}, which the fit held at given values.", DataWarning)
-    return {name: value for name, value in held.items() if name in names}
+    return kept
 
 
 def updated(

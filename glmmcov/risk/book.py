@@ -77,17 +77,17 @@ def has_plain_defaults(design: Design) -> bool:
     return family.has_trials and not family.parameters and len(family.predictors) == 1
 
 
-def require_defaults(design: Design, purpose: str, with_exits: bool = False) -> None:
-    """Raise an error unless the model is the plain binomial one of defaults or, if allowed, a multinomial."""
+def require_defaults(design: Design, purpose: str) -> None:
+    """Raise an error unless the model is the plain binomial one of defaults."""
     if not design.family.has_trials:
         raise ModelError(f"{purpose} needs a binomial fit of defaults, and this one is {design.family.name}.")
     require_events(design, purpose)
-    if design.recipe.outcomes and not with_exits:
+    if design.recipe.outcomes:
         raise ModelError(
             f"{purpose} describes one latent variable, and a multinomial has one for each outcome. Fit a binomial "
             "of default against the rest."
         )
-    if not (has_plain_defaults(design) or design.recipe.outcomes):
+    if not has_plain_defaults(design):
         raise ModelError(
             f"{purpose} takes obligors as independent given the random effects, which extra zeros or dispersion "
             "deny. Fit the plain binomial, with a random effect for each cohort and period."

@@ -132,6 +132,20 @@ class Cohorts:
 
     def draw(self, rng: np.random.Generator, draws: Draws) -> Iterator[tuple[int, slice, FloatArray]]:
         """Yield a period, some classes, and their losses in it as (classes, scenarios)."""
+        for step, run, _, events in self._lives(rng, draws):
+            yield step, run, self._losses(rng, step, run, events)
+
+    def observed_rates(self, rng: np.random.Generator, draws: Draws) -> DefaultRates:
+        """Return the book's events and its obligors at risk in each period, along each of some paths."""
+        events = np.zeros((len(self._amounts), draws.effects.shape[1]))
+        at_risk = np.zeros(events.shape)
+        for step, _, alive, happened in self._lives(rng, draws):
+            at_risk[step] += alive.sum(axis=0)
+            events[step] += happened.sum(axis=0)
+        return DefaultRates(events, at_risk)
+
+    def _lives(self, rng: np.random.Generator, draws: Draws) -> Iterator[tuple[int, slice, FloatArray, FloatArray]]:
+        """Yield a period, some classes, and their obligors at risk and their events in it."""
         count = draws.effects.shape[1]
         for run in self._runs(count):
             alive = np.repeat(self.counts[run, None], count, axis=1)
@@ -142,11 +156,11 @@ class Cohorts:
                     events = self._events.draw_merged(rng, alive, chances[0])
                 else:
                     events = self._events.draw(rng, self._rows(step, run), alive, eta)
-                if self._events.are_defaults:
-                    alive -= events
+                left = alive - events if self._events.are_defaults else alive
                 if self._events.has_exits:  # those who have not defaulted leave with the exits' share of what is left
-                    alive -= self._events.draw_merged(rng, alive, chances[1] / np.maximum(1 - chances[0], _TINY))
-                yield step, run, self._losses(rng, step, run, events)
+                    left -= self._events.draw_merged(rng, left, chances[1] / np.maximum(1 - chances[0], _TINY))
+                yield step, run, alive, events
+                alive = left
 
     def default_rates(self, draws: Draws) -> DefaultRates:
         """Return what is expected of the book in each period, given each of some paths of the effects."""

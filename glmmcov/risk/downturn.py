@@ -69,6 +69,9 @@ def usual_path(timeline: Timeline, path: Path) -> Path:
     Its covariates stay at the book's values. One that the book lacks stays at its mean in the fitted data.
     """
     absent = [name for name in path.macro.columns if name not in timeline.frame.columns]
-    means = predictors_of(timeline.design).means if absent else {}
+    means = dict(predictors_of(timeline.design).means) if absent else {}
+    for name, lag in timeline.design.lags.items():
+        if name in means:
+            means.setdefault(lag.column, means[name])
     macro = pd.DataFrame({name: means.get(name, path.macro[name]) for name in absent}, path.macro.index)
     return replace(path, macro=macro, stresses={})

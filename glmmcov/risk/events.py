@@ -150,10 +150,11 @@ class Events:
         if self.add_up:
             return self.draw_merged(rng, counts, self.mean(rows, eta))
         counts = np.broadcast_to(counts, eta.shape[-2:])
+        has_any = counts > 0
+        weights = np.where(has_any, counts, 1.0)
         if self.are_several:
-            return self.family.draw(np.maximum(counts, 1.0), eta, rng) * (counts > 0)
-        drawn = self.of_rows(rows).draw(np.maximum(counts, 1.0).T, eta.T, rng).T
-        return drawn * (counts > 0)
+            return self.family.draw(weights, eta, rng) * has_any
+        return self.of_rows(rows).draw(weights.T, eta.T, rng).T * has_any
 
     def draw_merged(self, rng: np.random.Generator, counts: FloatArray, means: FloatArray) -> FloatArray:
         """Return the events of `counts` independent obligors with these means."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.engines import TermEstimates
 from glmmcov.inference.posterior import JointEffects
 
@@ -22,10 +22,15 @@ _LEAST_VARIANCE = 1e-200
 
 @dataclass(frozen=True, eq=False)
 class Stress:
-    """The places in D that are held, and their sizes in standard deviations, as (periods, places). NaN is free."""
+    """The places in D that are held, and their sizes in standard deviations, as (periods, places). NaN is free.
+
+    A place that `is_shock` is moved from its forecast by standard deviations of that forecast's error. Any other is
+    set to long-run ones from zero. For independent replicates those are the same.
+    """
 
     places: IntArray
     sizes: FloatArray
+    is_shock: BoolArray
 
     def at(self, step: int, fitted: TermEstimates) -> tuple[IntArray, FloatArray]:
         """Return the places that are held in one period, and their values under one value of D."""
@@ -214,11 +219,14 @@ def path_hold(stress: Stress, position: int, steps: IntArray, joint: JointEffect
     """
     span = joint.selection.spans[position]
     size = joint.selection.sizes[position]
-    by_replicate = [stress.at(step, fitted.estimates.terms[position]) for step in steps]
-    places = np.concatenate([held + k * size for k, (held, _) in enumerate(by_replicate)])
-    values = np.concatenate([held_values for _, held_values in by_replicate])
+    replicate, which = np.nonzero(~np.isnan(stress.sizes[steps]))
+    places = replicate * size + stress.places[which]
+    sizes = stress.sizes[steps[replicate], which]
     covariance = joint.covariance(span)
     fitted_covariance = covariance if joint is fitted else fitted.covariance(span)
-    widening = np.sqrt(np.diag(covariance) / np.maximum(np.diag(fitted_covariance), _LEAST_VARIANCE))
-    gaps = (values - fitted.mean[span][places]) * widening[places]
+    long_run_sd = np.linalg.norm(fitted.estimates.terms[position].factor[stress.places[which]], axis=1)
+    fitted_error = np.sqrt(np.maximum(np.diag(fitted_covariance)[places], _LEAST_VARIANCE))
+    given_in_errors = (sizes * long_run_sd - fitted.mean[span][places]) / fitted_error
+    in_errors = np.where(stress.is_shock[which], sizes, given_in_errors)
+    gaps = in_errors * np.sqrt(np.diag(covariance)[places])
     return Hold(np.r_[span][None], Regression.of(covariance, places, fitted_covariance), joint.mean[span], gaps)

@@ -232,10 +232,13 @@ def periods_in_book(design: Design, frame: Table, time: str | bool | None) -> tu
     new = pd.Index(labels)[find(pd.Index(labels), levels) < 0]
     if not len(new):
         return Horizon(column, pd.RangeIndex(1, 2), named=False), all_in_first
-    if len(new) > 1 and (calendar := _calendar(design, column)):
+    times = None
+    if calendar := _calendar(design, column):
         with suppress(DataError):
-            new = new[np.argsort(calendar.times_of(new))]
-    return Horizon(column, new), np.maximum(new.get_indexer(labels), 0)[codes]
+            times = calendar.times_of(new)
+            new = new[np.argsort(times)]
+            times = np.sort(times)
+    return Horizon(column, new, times=times), np.maximum(new.get_indexer(labels), 0)[codes]
 
 
 def used_columns(design: Design) -> list[str]:
@@ -257,4 +260,11 @@ def macro_columns(design: Design, horizon: Horizon) -> list[str]:
     constant = set(design.replicate_level_columns(over_periods[0]))
     main_effects = [parts[0] for _, parts in design.recipe.products if len(parts) == 1]
     names = columns_of(part.expression for part in main_effects if constant >= set(part.names))
-    return [name for name in names if name != horizon.column]
+    found = []
+    for name in names:
+        lag = design.lags.get(name)
+        if lag is None:
+            found.append(name)
+        elif lag.steps < len(horizon):  # a longer lag reads only the past
+            found.append(lag.column)
+    return [name for name in dict.fromkeys(found) if name != horizon.column]

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import splu
 from glmmcov._arrays import FloatArray
 from glmmcov.families import Binomial, Family
 from glmmcov.families.multinomial import against_the_rest
+from glmmcov.families.partials import Partials
 from glmmcov.risk.scenarios import Scenarios
 
 # The step in η of the central difference that gives a flattened link's slope. That is smooth, so it may be long.
@@ -26,35 +27,27 @@ def log_score(scenarios: Scenarios, events: FloatArray) -> float:
     of D. With η = η₀ + Rz and z ~ N(0, I), that is log p(y | ẑ) − ẑ'ẑ / 2 − log|I + R'WR| / 2 at the mode ẑ.
     Beside other exits, an obligor's default is binomial in its log odds against all the rest, which are nearly linear.
     """
-    outcome = scenarios.events.outcome
-    family = scenarios.events.of_rows(slice(None)) if outcome is None else Binomial()
-    counts = scenarios.book.counts
-    rates = events / counts
+    density = _Density(scenarios, events)
     eta = scenarios.eta
     root = scenarios.shared_root()
     if scenarios.private.any():
-        eta, flattening = _flattened(family, eta, scenarios.private)
+        eta, flattening = _flattened(density.family, eta, scenarios.private)
         root = sparse.diags_array(flattening) @ root
 
-    def predictor(standard: FloatArray) -> FloatArray:
-        moved = eta + (root @ standard).reshape(eta.shape)
-        return moved if outcome is None else against_the_rest(moved)[outcome]
+    def predictors(standard: FloatArray) -> FloatArray:
+        return eta + (root @ standard).reshape(eta.shape)
 
     def log_density(standard: FloatArray) -> float:
-        (by_row,) = family.derivatives(rates, counts, predictor(standard), 0)
-        return float(by_row.sum() - standard @ standard / 2)
+        return density.value(predictors(standard)) - float(standard @ standard) / 2
 
-    constant = float(family.constant(rates, counts).sum())
     mode = np.zeros(root.shape[1])
     if not len(mode):
-        return log_density(mode) + constant
+        return log_density(mode) + density.constant
     for _ in range(_MOST_STEPS):
         value = log_density(mode)
-        _, first, second = family.derivatives(rates, counts, predictor(mode), 2)
-        slopes = root if outcome is None else _in_odds(eta + (root @ mode).reshape(eta.shape), outcome) @ root
-        weights = sparse.diags_array(np.maximum(-second, 0.0))  # an extra zero can bend the density the wrong way
-        factor = splu(sparse.csc_array(sparse.identity(len(mode)) + slopes.T @ weights @ slopes))
-        gradient = slopes.T @ first - mode
+        slopes, weights = density.derivatives(predictors(mode))
+        factor = splu(sparse.csc_array(sparse.identity(len(mode)) + root.T @ weights @ root))
+        gradient = root.T @ slopes - mode
         step = factor.solve(gradient)
         if step @ gradient < _LEAST_GAIN:
             break
@@ -62,7 +55,45 @@ def log_score(scenarios: Scenarios, events: FloatArray) -> float:
             step /= 2
         mode += step
     log_determinant = float(np.log(np.abs(factor.U.diagonal())).sum())
-    return value + constant - log_determinant / 2
+    return value + density.constant - log_determinant / 2
+
+
+class _Density:
+    """The log-density of a book's events, as a function of the η that its scenarios draw."""
+
+    def __init__(self, scenarios: Scenarios, events: FloatArray) -> None:
+        self._outcome = scenarios.events.outcome
+        self._counts = scenarios.book.counts
+        self._rates = events / self._counts
+        self.family: Family = Binomial()
+        if self._outcome is None:
+            is_whole = scenarios.events.are_several
+            self.family = scenarios.events.family if is_whole else scenarios.events.of_rows(slice(None))
+        self.constant = float(self.family.constant(self._rates, self._counts).sum())
+
+    def _partials(self, eta: FloatArray, order: int) -> Partials:
+        predictor = eta if self._outcome is None else against_the_rest(eta)[self._outcome]
+        return self.family.partials(self._rates, self._counts, predictor, order)
+
+    def value(self, eta: FloatArray) -> float:
+        """Return it without its constant."""
+        return float(self._partials(eta, 0)().sum())
+
+    def derivatives(self, eta: FloatArray) -> tuple[FloatArray, sparse.sparray]:
+        """Return its gradient and W, which is minus its Hessian, over the rows of each predictor in turn."""
+        partials = self._partials(eta, 2)
+        if eta.ndim == 1 or self._outcome is not None:
+            slopes = partials(0)
+            weights = sparse.diags_array(np.maximum(-partials(0, 0), 0.0))  # an extra zero can bend it the wrong way
+            if self._outcome is None:
+                return slopes, weights
+            in_odds = _in_odds(eta, self._outcome)
+            return in_odds.T @ slopes, in_odds.T @ weights @ in_odds
+        places = range(len(eta))
+        blocks = []
+        for first in places:
+            blocks.append([sparse.diags_array(-partials.expected(first, second)) for second in places])
+        return np.concatenate([partials(place) for place in places]), sparse.block_array(blocks)
 
 
 def _in_odds(eta: FloatArray, outcome: int) -> sparse.csr_array:

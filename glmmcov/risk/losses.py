@@ -42,6 +42,12 @@ class Batches:
             count = max(count, min(_BATCHES, draws // _FEWEST_IN_BATCH))
         return cls(np.arange(count + 1) * draws // count, seed)
 
+    @classmethod
+    def one_for_each(cls, n_values: int, draws: int, seed: int) -> "Batches":
+        """Return as few batches as use each of some values of the parameters equally often."""
+        rounds = math.ceil(draws / (n_values * _MOST_IN_BATCH))
+        return cls.of(draws, seed, math.ceil(draws / (n_values * rounds)), are_many=False)
+
     def __len__(self) -> int:
         return len(self.edges) - 1
 

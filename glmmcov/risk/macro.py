@@ -10,10 +10,11 @@ import pandas as pd
 
 from glmmcov.design import Table
 from glmmcov.engines import Estimates
-from glmmcov.errors import DataError, ModelError, listing
+from glmmcov.errors import DataError, DataWarning, ModelError, listing, warn
+from glmmcov.inference.taken_over import taken_over
 from glmmcov.risk.held import Stress
 from glmmcov.risk.horizon import Horizon, macro_columns
-from glmmcov.risk.stress import describe_stress, read_stresses
+from glmmcov.risk.stress import Stresses, describe_stress, read_stresses
 from glmmcov.risk.timeline import Timeline
 
 # Weights that were typed to six decimals, such as thirds, add up to one within this.
@@ -32,8 +33,8 @@ class Scenario:
         number holds for all periods.
     weight : float, optional
         The scenario's probability. The weights must add up to one. If none is given, they are equal.
-    given : dict, optional
-        A stress on the random effects, as in `Fit.portfolio`.
+    given, shock : dict, optional
+        Stresses on the random effects, as in `Fit.portfolio`.
 
     Examples
     --------
@@ -45,6 +46,7 @@ class Scenario:
     path: Any = None
     weight: float | None = None
     given: Any = None
+    shock: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,7 @@ class Path:
 
 
 def read_scenarios(
-    timeline: Timeline, estimates: Estimates, given: Any, weights: Any = None, stress: Any = None
+    timeline: Timeline, estimates: Estimates, given: Any, weights: Any = None, stress: Stresses | None = None
 ) -> list[Path]:
     """Return the scenarios, or raise an error that says which lacks what. `stress` is one for them all."""
     design = timeline.design
@@ -69,12 +71,14 @@ def read_scenarios(
     paths = []
     for (name, scenario), share in zip(scenarios.items(), shares, strict=True):
         what = f"The scenario {name!r}" if len(scenarios) > 1 else "The scenario"
-        if stress is not None and scenario.given is not None:
-            raise ModelError("The stress is given twice: in given= and in the scenario.")
-        scenario = scenario if stress is None else replace(scenario, given=stress)
+        asked = Stresses(scenario.given, scenario.shock)
+        if stress is not None and stress.by_option():
+            if asked.by_option():
+                raise ModelError("The stress is given twice: in given= or shock=, and in the scenario.")
+            asked = stress
         macro, notes = _macro(scenario.path, horizon, timeline.needed, what)
-        stresses = read_stresses(design, estimates, scenario.given, horizon)
-        notes += [describe_stress(scenario.given, horizon)] if stresses else []
+        stresses = read_stresses(design, estimates, asked, horizon)
+        notes += [describe_stress(asked, horizon)] if stresses else []
         paths.append(Path(name, share, macro, stresses, tuple(notes)))
     covariates = list(dict.fromkeys(name for path in paths for name in path.macro.columns))
     if covariates:  # a macro covariate that no scenario moves would silently keep the book's value
@@ -83,7 +87,29 @@ def read_scenarios(
         if lacking := [name for name in dict.fromkeys(covariates) if name not in path.macro]:
             raise DataError(f"The scenario {path.name!r} lacks the covariate {listing(lacking)}.")
     timeline.require_covariates(paths[0].macro)
+    _warn_if_taken_over(timeline, estimates, paths[0].macro)
     return paths
+
+
+def _warn_if_taken_over(timeline: Timeline, estimates: Estimates, macro: pd.DataFrame) -> None:
+    """Warn if a covariate that the scenarios move has lost most of its effect to a persistent term."""
+    design = timeline.design
+    serial = [term for term in design.serial_terms if timeline.horizon.runs_over(term)]
+    moved = timeline.of_scenario(macro)
+    if not (serial and moved):
+        return
+    main_effects = [parts[0] for _, parts in design.recipe.products if len(parts) == 1]
+    names = []
+    for part in main_effects:
+        if moved.intersection(part.expression.columns.values()):
+            names += part.names
+    for name, (fitted, alone) in taken_over(design, estimates, names).items():
+        warn(
+            f"The persistent effects of {serial[0].key} have taken over much of {name}: its coefficient is "
+            f"{fitted:.3g}, and would be {alone:.3g} with independent periods. The scenarios move the risk that much "
+            "less. Add shock= to a severe scenario, or compare a fit without serial=.",
+            DataWarning,
+        )
 
 
 def _by_name(given: Any, needed: list[str]) -> dict[Any, Scenario]:

@@ -52,7 +52,7 @@ class MovingPart:
                 continue
             if columns <= shared:
                 of_economy.append(piece)
-            elif columns.isdisjoint(macro.columns):
+            elif columns.isdisjoint(timeline.of_scenario(macro)):
                 self._of_obligors.append(piece)
             else:
                 self._of_both.append(piece)

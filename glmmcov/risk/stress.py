@@ -1,8 +1,8 @@
-"""Reading `given=`: which effects a stress holds, where, and when."""
+"""Reading `given=` and `shock=`: which effects a stress holds, where, and when."""
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,34 +10,80 @@ import pandas as pd
 from glmmcov._arrays import FloatArray
 from glmmcov.design import Design, Term
 from glmmcov.engines import Estimates, TermEstimates
-from glmmcov.errors import ModelError, listing, unknown
+from glmmcov.errors import DataWarning, ModelError, listing, unknown, warn
 from glmmcov.risk.held import FACTOR_TOLERANCE, Stress
 from glmmcov.risk.horizon import Horizon
 
+_OPENINGS = {
+    "given": "Stressed, in standard deviations",
+    "shock": "Shocked on top of the forecast, in standard deviations of its error",
+}
 
-def read_stresses(design: Design, estimates: Estimates, given: Any, horizon: Horizon) -> dict[int, Stress]:
+
+class Stresses(NamedTuple):
+    """The arguments `given=` and `shock=`, as the user wrote them."""
+
+    given: Any = None
+    shock: Any = None
+
+    def by_option(self) -> dict[str, Any]:
+        """Return those that were passed."""
+        passed = {option: value for option, value in self._asdict().items() if value is not None}
+        for option, value in passed.items():
+            if not (isinstance(value, Mapping) or hasattr(value, "to_dict")):
+                raise ModelError(
+                    f"{option}= needs groups and their standard deviations, as in {option}={{'construction': 2.0}}."
+                )
+        return passed
+
+
+def read_stresses(design: Design, estimates: Estimates, asked: Stresses, horizon: Horizon) -> dict[int, Stress]:
     """Return the stress on each term that has one."""
-    if given is None:
-        return {}
-    if not (isinstance(given, Mapping) or hasattr(given, "to_dict")):
-        raise ModelError("given= needs groups and their standard deviations, as in given={'construction': 2.0}.")
     paths_by_term: dict[int, dict[int, FloatArray]] = {}
-    for name, size in given.items():
-        position, place = _effect_named(design, name)
-        path = _path(name, size, horizon)
-        term = design.terms[position]
-        if not (horizon.runs_over(term) or (path == path[0]).all()):
-            raise ModelError(f"The effects of {term.key} do not change with the period, so they have no path.")
-        paths_by_term.setdefault(position, {})[place] = path
+    shocked = set()
+    for option, sizes in asked.by_option().items():
+        for name, size in sizes.items():
+            position, place = _effect_named(design, name)
+            path = _path(name, size, horizon)
+            term = design.terms[position]
+            if not (horizon.runs_over(term) or (path == path[0]).all()):
+                raise ModelError(f"The effects of {term.key} do not change with the period, so they have no path.")
+            paths = paths_by_term.setdefault(position, {})
+            if option == "shock":
+                if place in paths:
+                    raise ModelError(f"{name!r} is stressed twice. Name it once, in given= or in shock=.")
+                shocked.add((position, place))
+            paths[place] = path
     stresses = {}
     for position, paths in paths_by_term.items():
-        stresses[position] = Stress(np.array(list(paths)), np.column_stack(list(paths.values())))
-        _require_possible(stresses[position], design.terms[position], estimates.terms[position])
+        is_shock = np.array([(position, place) in shocked for place in paths])
+        stress = Stress(np.array(list(paths)), np.column_stack(list(paths.values())), is_shock)
+        _require_possible(stress, design.terms[position], estimates.terms[position])
+        _warn_if_milder(stress, design.terms[position], estimates.terms[position], horizon)
+        stresses[position] = stress
     return stresses
 
 
+def _warn_if_milder(stress: Stress, term: Term, fitted: TermEstimates, horizon: Horizon) -> None:
+    """Warn where `given=` holds an effect nearer to zero than its own forecast, as it does in a crisis."""
+    if term.times is None or horizon.times is None or not horizon.runs_over(term):
+        return
+    forecasts = fitted.dependence.extension(horizon.times).weights @ fitted.modes[:, stress.places]
+    forecasts /= np.linalg.norm(fitted.factor[stress.places], axis=1)
+    is_milder = (np.sign(stress.sizes) * (forecasts - stress.sizes) > 0) & ~stress.is_shock
+    if is_milder.any():
+        step, which = np.argwhere(is_milder)[0]
+        label = term.key if term.size == 1 else term.labels[stress.places[which]]
+        warn(
+            f"given= holds {label} at {stress.sizes[step, which]:+g} long-run standard deviations, which is milder "
+            f"than its forecast of {forecasts[step, which]:+.2f}. "
+            "To stress it from where the cycle stands, use shock=.",
+            DataWarning,
+        )
+
+
 def _effect_named(design: Design, name: object) -> tuple[int, int]:
-    """Return the term that a name in `given=` means, and the place in its D."""
+    """Return the term that a name in a stress means, and the place in its D."""
     places = _places(design)
     found = places.get(str(name))
     if not found:
@@ -83,15 +129,18 @@ def _path(name: object, given: Any, horizon: Horizon) -> FloatArray:
     return np.broadcast_to(values, len(horizon))
 
 
-def describe_stress(given: Any, horizon: Horizon) -> str:
+def describe_stress(asked: Stresses, horizon: Horizon) -> str:
     """Return what a stress holds, and in which periods."""
-    parts = []
-    for name, size in given.items():
-        path = _path(name, size, horizon)
-        for value in dict.fromkeys(path[~np.isnan(path)]):
-            when = f" in {horizon.describe(path == value)}" if horizon.named or len(horizon) > 1 else ""
-            parts.append(f"{name} at {value:+g}{when}")
-    return f"Stressed, in standard deviations: {'; '.join(parts)}. The other effects follow through the model."
+    sentences = []
+    for option, sizes in asked.by_option().items():
+        parts = []
+        for name, size in sizes.items():
+            path = _path(name, size, horizon)
+            for value in dict.fromkeys(path[~np.isnan(path)]):
+                when = f" in {horizon.describe(path == value)}" if horizon.named or len(horizon) > 1 else ""
+                parts.append(f"{name} {'at' if option == 'given' else 'by'} {value:+g}{when}")
+        sentences.append(f"{_OPENINGS[option]}: {'; '.join(parts)}.")
+    return " ".join([*sentences, "The other effects follow through the model."])
 
 
 def _places(design: Design) -> dict[str, list[tuple[int, int]]]:

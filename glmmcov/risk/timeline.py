@@ -10,6 +10,7 @@ import pandas as pd
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.design import Design, Table, Term
 from glmmcov.design.columns import frames
+from glmmcov.design.columns.lags import Lag
 from glmmcov.design.matrices.codes import combine
 from glmmcov.design.record.predictors import columns_of, random_columns
 from glmmcov.errors import DataError, ModelError, listing, unknown
@@ -67,7 +68,10 @@ class Timeline:
     @property
     def needed(self) -> list[str]:
         """The columns that the model reads."""
-        return list(dict.fromkeys([*used_columns(self.design), *([self.offset] if self.offset else [])]))
+        names = used_columns(self.design)
+        names += [lag.column for lag in self.design.lags.values()]
+        names += [self.offset] if self.offset else []
+        return list(dict.fromkeys(names))
 
     def in_period(self, given: Any, role: str, along_periods: bool = False) -> InPeriod:
         """Return values that may be given by period. A plain list runs along the rows, unless `along_periods`."""
@@ -112,12 +116,26 @@ class Timeline:
 
     def moving(self, macro: pd.DataFrame) -> set[str]:
         """Return the columns that change with the period."""
-        return {*macro.columns, *self.by_period, *([self.horizon.column] if self.horizon.column else [])}
+        of_time = [self.horizon.column] if self.horizon.column else []
+        return {*macro.columns, *self.by_period, *self.design.lags, *of_time}
+
+    def of_scenario(self, macro: pd.DataFrame) -> set[str]:
+        """Return the columns that a scenario sets: its own, and their lags."""
+        lags = [name for name, lag in self.design.lags.items() if lag.column in macro and name not in self.by_period]
+        return {*macro.columns, *lags}
 
     def shared(self, macro: pd.DataFrame) -> pd.DataFrame:
         """Return the columns that all obligors share, with a row for each period."""
-        column = self.horizon.column
-        return macro.assign(**{column: self.horizon.labels}) if column and self.horizon.named else macro
+        columns = {}
+        if self.horizon.column and self.horizon.named:
+            columns[self.horizon.column] = self.horizon.labels
+        for name in self.of_scenario(macro).difference(macro.columns):
+            lag = self.design.lags[name]
+            if lag.by is None:
+                one_group = lag.groups_of(self.frame)[:1]
+                history = [self._in_history(lag, step, one_group) for step in range(min(lag.steps, len(macro)))]
+                columns[name] = pd.concat([*history, macro[lag.column]]).array[: len(macro)]
+        return macro.assign(**columns)
 
     def table(
         self, macro: pd.DataFrame, step: int, names: Collection[str] | None = None, rows: IntArray | None = None
@@ -129,9 +147,36 @@ class Timeline:
         for name in self.needed if names is None else names:
             if name in shared:
                 columns[name] = shared[name].array.take(np.full(len(index), step))
+            elif name in self.design.lags and name not in self.by_period:
+                columns[name] = self._lagged(self.design.lags[name], macro, step, rows).array
             elif (values := self._of_obligors(name, step)) is not None:
                 columns[name] = values.array if rows is None else values.array.take(rows)
         return pd.DataFrame(columns, index, copy=False)
+
+    def _lagged(self, lag: Lag, macro: pd.DataFrame, step: int, rows: IntArray | None) -> pd.Series:
+        """Return a lag in one period: from the scenario or the book, and at first from the fit's history."""
+        if step < lag.steps:
+            groups = lag.groups_of(self.frame)
+            which, distinct = pd.factorize(groups if rows is None else groups[rows], use_na_sentinel=False)
+            return self._in_history(lag, step, pd.Index(distinct)).take(which)
+        table = self.table(macro, step - lag.steps, [lag.column], rows)
+        if lag.column not in table:
+            raise DataError(f"{lag.name} needs {lag.column!r}, but neither the book nor a scenario has that column.")
+        return table[lag.column]
+
+    def _in_history(self, lag: Lag, step: int, groups: pd.Index) -> pd.Series:
+        """Return a lag for some groups, in a period so early that it reaches back into the fit's data."""
+        first = lag.next_time
+        if self.horizon.named and self.horizon.column == lag.time:
+            (first,) = lag.times_of(pd.Series(self.horizon.labels[:1]))
+        values = lag.in_history(first + step - lag.steps, groups)
+        if values.isna().any():
+            whose = "" if lag.by is None else f" for {lag.by} {listing(groups[values.isna().to_numpy()])}"
+            raise DataError(
+                f"The fit's data do not reach {lag.name} in {self.horizon.describe([step])}{whose}. "
+                f"Give its values in by_period={{{lag.name!r}: ...}}."
+            )
+        return values
 
     def _of_obligors(self, name: str, step: int) -> pd.Series | None:
         """Return the obligors' own values of a column in one period, if they have any."""

@@ -11,9 +11,11 @@ from glmmcov.design.building.in_memory import total_offset, warn_undefined
 from glmmcov.design.columns import frames
 from glmmcov.design.columns.expressions import Expression
 from glmmcov.design.columns.frames import Table
+from glmmcov.design.columns.lags import with_lags
 from glmmcov.design.columns.model_frame import ModelFrame, evaluate
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.design import Design
+from glmmcov.design.record.predictors import columns_of
 from glmmcov.design.terms.random_term import TermRows
 from glmmcov.design.terms.submodel import matrices_of
 from glmmcov.errors import DataError, DataWarning, warn
@@ -90,6 +92,8 @@ def evaluate_new(
             "scale() or a constant, or compute it beforehand as a column.",
             DataWarning,
         )
+    read = columns_of(expressions)
+    table = with_lags(table, {name: lag for name, lag in design.lags.items() if name in read})
     return evaluate(table, expressions, {} if given is None else {"offset": given}), given
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 
 from glmmcov.design.columns import formulaic_adapter
 from glmmcov.design.columns.label_checks import looks_like_numbers, why_text
+from glmmcov.design.columns.lags import Lag, LagCalls
 from glmmcov.design.columns.patsy_contrasts import CODINGS
 from glmmcov.design.columns.python_code import Code
 from glmmcov.design.columns.r_functions import R_FUNCTIONS, R_ONLY
@@ -131,6 +132,8 @@ class Resolver:
     def __init__(self, columns: Collection[Any], scope: Mapping[str, Any], index_names: Collection[Any] = ()) -> None:
         self.columns, self.scope, self.index_names = columns, scope, index_names
         self.found: dict[tuple[str, bool], Expression] = {}
+        #: The lags by period that the expressions read as columns.
+        self.lags: dict[str, Lag] = {}
 
     def piece(self, piece: Piece) -> Expression:
         """Return the expression that a whole piece spells."""
@@ -185,6 +188,7 @@ class Resolver:
         code = self._parsed(text, piece)
         quoted = dict(code.columns)
         tree = _QuotedNames(quoted).visit(code.tree)
+        tree = self._with_lags_as_columns(tree, quoted, text, piece)
         nodes = list(ast.walk(tree))
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         options = {id(node.value) for node in nodes if isinstance(node, ast.keyword)}
@@ -200,7 +204,7 @@ class Resolver:
             name = (quoted | code.functions).get(node.id, node.id)
             if node.id in local:
                 continue
-            if id(node) not in called and name in self.columns:
+            if id(node) not in called and (name in self.columns or name in self.lags):
                 node.id = aliases.setdefault(name, f"_column_{len(aliases)}")
             elif node.id in quoted:
                 raise self._unknown_column(name, piece)
@@ -217,6 +221,20 @@ class Resolver:
                 power.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), power.left)
         columns = {alias: name for name, alias in aliases.items()}
         return Expression(text, columns, ast.unparse(tree), bindings, bool(_WHOLE_COLUMN & uses))
+
+    def _with_lags_as_columns(self, tree: ast.AST, quoted: dict[str, str], text: str, piece: Piece) -> ast.AST:
+        """Return code in which each lag by period is a quoted name, and keep those lags."""
+        calls = LagCalls(quoted)
+        try:
+            tree = calls.visit(tree)
+        except ValueError as error:
+            raise piece.error(str(error), text) from error
+        for lag in calls.lags.values():
+            for name in lag.sources:
+                if name not in self.columns:
+                    raise self._unknown_column(name, piece)
+        self.lags |= calls.lags
+        return tree
 
     def _callers(self, name: str, called: bool, piece: Piece) -> list[Any]:
         """Return the caller's value for a name, in a list that is empty if the name is a transform or builtin."""

@@ -1,5 +1,6 @@
 """The user's table, of any library. It is never changed, and only the columns that a model uses are read."""
 
+import copy
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -36,6 +37,7 @@ class Table:
     """
 
     def __init__(self, data: Any, snapshot: bool = False) -> None:
+        self._derived: dict[str, pd.Series] = {}
         data = data._data if isinstance(data, Table) else _in_memory(data, snapshot)
         self._data: Any = data
         self._from_categoricals: set[str] = set()
@@ -55,8 +57,17 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
+    def with_derived(self, columns: Mapping[str, pd.Series]) -> "Table":
+        """Return the table with further columns, indexed by position. A `Table` made from it leaves them behind."""
+        wider = copy.copy(self)
+        wider._derived = {**self._derived, **columns}
+        wider.columns = [*self.columns, *columns]
+        return wider
+
     def column(self, name: str) -> pd.Series:
         """Return a column, indexed by position."""
+        if name in self._derived:
+            return self._derived[name]
         count = self.columns.count(name)
         if not count:
             raise DataError(f"The data have no column {name!r}.{suggestion(name, self.columns)}")

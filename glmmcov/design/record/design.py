@@ -10,6 +10,7 @@ from scipy import sparse
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray
 from glmmcov.design.columns.expressions import Expression
+from glmmcov.design.columns.lags import Lag
 from glmmcov.design.matrices.basis import Basis
 from glmmcov.design.matrices.model_matrix import ModelMatrix
 from glmmcov.design.record.held import named_numbers
@@ -123,6 +124,8 @@ class Design:
         What `residual=` asks for, or the correlations of a matrix in `sampling_variance=`; or None.
     held
         The values of `fixed=`, by name. `basis` leaves the coefficients among them out of the search.
+    lags
+        The lags by period, under the names by which the expressions read them.
     family, n_rows, offset
         The family, the number of rows used, and their offsets or None.
     response
@@ -154,6 +157,7 @@ class Design:
     residual: Residual | None = None
     solver: SolverOptions = field(default_factory=SolverOptions)
     held: dict[str, float] = field(default_factory=dict)
+    lags: dict[str, Lag] = field(default_factory=dict)
 
     @property
     def n_rows(self) -> int:

@@ -3,32 +3,47 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray, IntArray, summing
-from glmmcov._caller import caller_scope
-from glmmcov.design import Design
-from glmmcov.design.matrices.codes import combine
-from glmmcov.engines import Engine
-from glmmcov.engines.sampling.monte_carlo import seed_of
-from glmmcov.errors import ConvergenceWarning, DataWarning, ModelError, listing, require_choice, warn
-from glmmcov.inference.parallel import Seed, require_count, require_level
-from glmmcov.inference.predict_rows import Request, predict
+from glmmcov._arrays import FloatArray
+from glmmcov.errors import require_choice
+from glmmcov.plots.fans import plot_fan
 from glmmcov.plots.losses import plot_backtest, plot_calibration
-from glmmcov.results.credit.display import frame_table, labels_by
-from glmmcov.results.report import Reported, Summary
-from glmmcov.risk.cohorts import Cohorts
-from glmmcov.risk.events import describe_exits
-from glmmcov.risk.holdout import Fold, Holdout, auc, brier, fold_scenarios
-from glmmcov.risk.horizon import column_of
-from glmmcov.risk.log_score import log_score
-from glmmcov.risk.losses import Batches
-from glmmcov.risk.uncertainty import Uncertainty, read_uncertainty
+from glmmcov.results.credit.display import frame_table
+from glmmcov.results.report import Reported, Summary, Table, numbers
+from glmmcov.risk.scores import TAIL
 
-# The edges of the bands of predicted probability, as on a master scale.
-_BANDS = np.array([0, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1])
-_HEADER = ["Obligors", "Observed", "Expected", "Lower", "Upper", "PIT"]
+_HEADER = ["Observed", "Expected", "Lower", "Upper", "PIT", "Log score", "AUC", "Brier"]
+# The usual level of a test.
+_SIGNIFICANT = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Presentation:
+    """What a backtest's report and figures need beside its tables.
+
+    Attributes
+    ----------
+    subject, rate_name
+        What is predicted, and what its rate is called.
+    is_log
+        Whether the CRPS is of the rate's logarithm.
+    history, fan
+        The observed rate in all the data's periods, and the quantiles of each one that was forecast.
+    period_bases, band_bases
+        What the rates of the periods and of the bands are out of.
+    """
+
+    subject: str
+    rate_name: str
+    are_defaults: bool
+    is_log: bool
+    history: pd.Series
+    fan: pd.DataFrame
+    period_bases: FloatArray
+    band_bases: FloatArray
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +51,8 @@ class Backtest(Reported):
     """Predictions made from the past alone, beside what happened, from `Fit.backtest`.
 
     The intervals are quantiles of the simulated number of defaults. They allow for the effects that obligors
-    share, which a binomial test does not.
+    share, which a binomial test does not. After a fit of counts the defaults are events, and after one of rates or
+    amounts they are the weighted sum of the response. There is then no AUC, and no Brier's score.
 
     Attributes
     ----------
@@ -45,8 +61,16 @@ class Backtest(Reported):
         interval from "lower" to "upper". "pit" is the probability integral transform: the predicted chance of
         fewer defaults than were observed, plus half that of as many. "log_score" is the log of the joint
         probability of all the period's rows, so higher is better. "auc" and "brier" are over its obligors.
+    scores : DataFrame
+        A row each for the "model", for "last_rate", which is the last known rate with errors as large as that rule's
+        own have been, and for "independent" defaults at the model's predictions. "crps" is the mean continuous ranked
+        probability score of the period's rate, on the log scale if it has one, and lower is better. "coverage" is that
+        of the interval, and "exceedances" counts the periods above the 99% quantile. "kupiec" and "christoffersen" are
+        the p-values that those are 1% of the periods and do not cluster, and are missing where forecasts overlap.
+    crps : DataFrame
+        The score of those three in each period.
     by_group : DataFrame or None
-        The first six of those columns for each period and group.
+        The first six columns of `table` for each period and group.
     calibration : DataFrame
         The same six over all periods, for bands of the predicted probability.
     predictions : Series
@@ -57,6 +81,10 @@ class Backtest(Reported):
         The sum of the periods' log scores, and the other two over all obligors and periods.
     level : float
         Of the intervals.
+    horizon : int
+        How many periods ahead each forecast was.
+    skipped : dict
+        The periods that could not be predicted, each with the reason.
 
     Examples
     --------
@@ -74,8 +102,11 @@ class Backtest(Reported):
     auc: float
     brier: float
     level: float
-    _warnings: tuple[str, ...]
-    _notes: tuple[str, ...]
+    horizon: int
+    scores: pd.DataFrame
+    crps: pd.DataFrame
+    skipped: dict[Any, str]
+    _presentation: Presentation
 
     @property
     def coverage(self) -> float:
@@ -92,8 +123,8 @@ class Backtest(Reported):
 
         Parameters
         ----------
-        kind : {"calibration", "periods"}
-            By bands of the predicted probability, or period by period.
+        kind : {"calibration", "periods", "fan"}
+            By bands of the predicted probability; period by period; or the whole history over a fan of the forecasts.
         ax : matplotlib.axes.Axes, optional
 
         Returns
@@ -108,9 +139,15 @@ class Backtest(Reported):
         >>> test.plot().get_xlabel()
         'Predicted default rate'
         """
-        require_choice("kind", kind, ("calibration", "periods"))
-        table, draw = (self.table, plot_backtest) if kind == "periods" else (self.calibration, plot_calibration)
-        return draw(table[["observed", "expected", "lower", "upper"]].div(table["obligors"], axis=0), self.level, ax)
+        require_choice("kind", kind, ("calibration", "periods", "fan"))
+        shown = self._presentation
+        totals = ["observed", "expected", "lower", "upper"]
+        if kind == "fan":
+            return plot_fan(shown.history, shown.fan, shown.rate_name, shown.are_defaults, ax)
+        if kind == "periods":
+            return plot_backtest(self.table[totals].div(shown.period_bases, axis=0), self.level, shown.rate_name, ax)
+        rates = self.calibration[totals].div(shown.band_bases, axis=0)
+        return plot_calibration(rates, self.level, shown.rate_name, shown.are_defaults, ax)
 
     def summary(self) -> Summary:
         """Return the periods, the groups and the scores as a report.
@@ -127,150 +164,92 @@ class Backtest(Reported):
         >>> "Log score" in test.summary()
         True
         """
-        table = self.table
-        tables = [frame_table("", table.round({"pit": 3}), [*_HEADER, "Log score", "AUC", "Brier"], 3)]
-        if (groups := self.by_group) is not None:
-            counts = {
-                "periods": 1,
-                "below": groups["observed"] < groups["lower"],
-                "above": groups["observed"] > groups["upper"],
-            }
-            levels = list(range(1, groups.index.nlevels))
-            sums = groups.iloc[:, :3].assign(**counts).groupby(level=levels, observed=True, dropna=False).sum()
-            tables.append(
-                frame_table("By group", sums, [*_HEADER[:3], "Periods", "Below interval", "Above interval"], 3)
+        shown = self._presentation
+        header = ["Obligors" if shown.are_defaults else "Units", *_HEADER][: self.table.shape[1]]
+        tables = [self._scores_table(), frame_table("By period", self.table.round({"pit": 3}), header, 3)]
+        if self.by_group is not None:
+            counts = ["Periods", "Below interval", "Above interval"]
+            tables.append(frame_table("By group", _over_periods(self.by_group), [*header[:3], *counts], 3))
+        when = "those before it" if self.horizon == 1 else f"the data up to {self.horizon} periods before it"
+        title = f"Backtest of {shown.subject}, each period predicted from {when}, with {100 * self.level:g}% intervals"
+        warnings = (*shown.warnings, *self._failings())
+        return Summary(title, warnings, tuple(tables), (*self._on_scores(), *shown.notes))
+
+    @property
+    def _names(self) -> dict[str, str]:
+        """What the report calls each forecast."""
+        independent = "Independent defaults" if self._presentation.are_defaults else "Independent rows"
+        return {"model": "Model", "last_rate": "Last known rate", "independent": independent}
+
+    @property
+    def _has_tests(self) -> bool:
+        return bool(self.scores["kupiec"].notna().all())
+
+    def _scores_table(self) -> Table:
+        scores = self.scores
+        count = len(self.table)
+        columns = {
+            "": [self._names[name] for name in scores.index],
+            "CRPS": numbers(scores["crps"], 3),
+            "In interval": [f"{share:.0%}" for share in scores["coverage"]],
+            f"Above {TAIL:.0%}": [f"{exceedances} of {count}" for exceedances in scores["exceedances"]],
+        }
+        if self._has_tests:
+            for name in ("kupiec", "christoffersen"):
+                columns[f"{name.capitalize()} p"] = list(map(_p_value, scores[name]))
+        return Table("", list(columns), list(zip(*columns.values(), strict=True)))
+
+    def _failings(self) -> list[str]:
+        """Return a sentence for each baseline that beats the model, and one if its tail is too thin."""
+        crps = self.scores["crps"]
+        count = len(self.table)
+        over = f"over these {count} periods" if count > 1 else "in this period"
+        found = []
+        for name, score in crps.drop("model").items():
+            if crps["model"] > score:
+                excess = f"{crps['model'] / score - 1:.0%} " if crps["model"] > 1.01 * score > 0 else ""
+                baseline = "the last known rate" if name == "last_rate" else self._names[name].lower()
+                found.append(f"The model loses to {baseline}: {over} its CRPS is {excess}higher.")
+        model = self.scores.loc["model"]
+        if model["kupiec"] < _SIGNIFICANT and model["exceedances"] > (1 - TAIL) * count:
+            found.append(
+                f"The model's {TAIL:.0%} quantile is too low: it was passed in {model['exceedances']:.0f} of "
+                f"{count} periods."
             )
-        overall = (
-            f"{_covered(table).sum()} of {len(table)} periods lie in their interval. Overall, the log score is "
-            f"{self.log_score:.2f}, the AUC {self.auc:.3f} and Brier's score {self.brier:.4g}."
-        )
-        title = (
-            f"Backtest of defaults, each period predicted from those before it, with {100 * self.level:g}% intervals"
-        )
-        return Summary(title, self._warnings, tuple(tables), (overall, *self._notes))
+        return found
+
+    def _on_scores(self) -> list[str]:
+        shown = self._presentation
+        overall = f"{_covered(self.table).sum()} of {len(self.table)} periods lie in their interval. "
+        overall += f"Overall, the log score is {self.log_score:.2f}"
+        if shown.are_defaults:
+            overall += f", the AUC {self.auc:.3f} and Brier's score {self.brier:.4g}"
+        scale = "logarithm of the " if shown.is_log else ""
+        notes = [
+            f"{overall}.",
+            f"The CRPS is the forecast's error in the {scale}{shown.rate_name}, so lower is better.",
+        ]
+        if not self._has_tests:
+            notes.append("These forecasts overlap, so Kupiec's and Christoffersen's tests do not apply.")
+        return notes
 
 
 def _covered(table: pd.DataFrame) -> pd.Series:
     return table["observed"].between(table["lower"], table["upper"])
 
 
-def backtest(
-    design: Design,
-    engine: Engine,
-    start: Any,
-    by: Any,
-    level: float,
-    time: str | None,
-    uncertainty: Uncertainty,
-    draws: int,
-    seed: Seed,
-    event: Any,
-) -> Backtest:
-    """Return what `Fit.backtest` does."""
-    require_level(level)
-    uncertainty = read_uncertainty(uncertainty)
-    require_count("draws", draws, 100)
-    holdout, common = Holdout(design, start, time, caller_scope(), event), seed_of(seed)
-    keys = labels_by(design.source.frame, _usual_groups(design) if by is None else by)
-    grouped = pd.Series(0, range(len(design.kept))).groupby(
-        keys or np.zeros(len(design.kept)), dropna=False, observed=True
+def _p_value(value: float) -> str:
+    if pd.isna(value):
+        return ""
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _over_periods(by_group: pd.DataFrame) -> pd.DataFrame:
+    """Return each group's totals, and in how many periods it lay below and above its interval."""
+    table = by_group[["obligors", "observed", "expected"]].assign(
+        periods=1,
+        below=by_group["observed"] < by_group["lower"],
+        above=by_group["observed"] > by_group["upper"],
     )
-    group, groups = grouped.ngroup().to_numpy(), grouped.size().index
-    # A draw has a count in each band, and in each of a group's bands that has rows.
-    require_count("draws", draws, bytes_each=8 * (len(_BANDS) + 3 * len(groups)))
-    periods, by_group, seen, by_band = {}, {}, [], np.zeros((len(_BANDS) - 1, 3 + draws))
-    unconverged, exact, left_out = [], [], {}
-    for k, fold in enumerate(holdout.folds(engine)):
-        request = Request("expected", "response", None, False, (), fold.estimates.beta, True, None, None)
-        fold_seed = seed_of(np.random.default_rng([common, holdout.first + k]))
-        scenarios, as_asked = fold_scenarios(fold, uncertainty, draws, fold_seed)
-        predicted = predict(scenarios.posteriors.fitted, fold.book.rows, request).to_numpy()
-        chances = predicted[:, scenarios.events.outcome or -1]  # of two outcomes, the event is the second
-        band = np.searchsorted(_BANDS[1:-1], chances)
-        cells, (group_of_cell, band_of_cell) = combine([group[fold.rows], band])
-        sums = _by_cell(fold, chances, Cohorts(scenarios, 1, cells), cells, Batches.of(draws, fold_seed))
-        present, codes = np.unique(group_of_cell, return_inverse=True)
-        by_group[fold.period] = _measures(summing(codes, len(present)) @ sums, level).set_axis(groups[present])
-        by_band += summing(band_of_cell, len(by_band)) @ sums
-        outcome = chances, fold.book.counts, fold.defaults
-        scores = {"log_score": log_score(scenarios, fold.defaults), "auc": auc(*outcome), "brier": brier(*outcome)}
-        periods[fold.period] = _measures(sums.sum(axis=0)[None], level).assign(**scores)
-        seen.append((fold.rows, *outcome))
-        if not fold.estimates.converged:
-            unconverged.append(fold.period)
-        if not as_asked:
-            exact.append(fold.period)
-        if fold.left_out:
-            left_out[fold.period] = fold.left_out
-    if not periods:
-        raise ModelError(f"No row from {start} on was fitted, so there is nothing to predict.")
-    rows, *outcome_of_all = map(np.concatenate, zip(*seen, strict=True))
-    bands, used = pd.IntervalIndex.from_breaks(_BANDS, name="predicted"), by_band[:, 0] > 0
-    order = np.argsort(rows)
-    return Backtest(
-        pd.concat(periods.values()).set_axis(pd.Index(list(periods), name=holdout.column)),
-        pd.concat(by_group, names=[holdout.column]) if keys else None,
-        _measures(by_band[used], level).set_axis(bands[used]),
-        pd.Series(outcome_of_all[0][order], design.source.frame.index[rows[order]], name="predicted"),
-        auc(*outcome_of_all),
-        brier(*outcome_of_all),
-        level,
-        _warn_of(unconverged, left_out),
-        (*describe_exits(holdout.design), *_notes(uncertainty, exact)),
-    )
-
-
-def _usual_groups(design: Design) -> list[str] | None:
-    """Return the columns of the groups that a D runs over."""
-    for term in design.terms:
-        factors = term.groups.factors if term.groups else [[item] for item in term.effects.levels]
-        if factors and all(len(factor) == 1 and len(factor[0].columns) == 1 for factor in factors):
-            return [column_of(factor[0]) for factor in factors]
-    return None
-
-
-def _by_cell(fold: Fold, chances: FloatArray, cohorts: Cohorts, cells: IntArray, batches: Batches) -> FloatArray:
-    """Return a row for each cell: its obligors, its observed and expected defaults, and its simulated ones."""
-    counts = fold.book.counts
-    n_cells = int(cells.max()) + 1
-    totals = summing(cells, n_cells) @ np.column_stack([counts, fold.defaults, counts * chances])
-    simulated = np.zeros((n_cells, batches.edges[-1]))
-    of_class = summing(cells[cohorts.first], n_cells)
-    for number in range(len(batches)):
-        draws, rng = batches.draw(cohorts.scenarios, number)
-        for _, run, defaults in cohorts.draw(rng, draws):
-            simulated[:, batches.span(number)] += of_class[:, run] @ np.rint(defaults)
-    return np.hstack([totals, simulated])
-
-
-def _measures(sums: FloatArray, level: float) -> pd.DataFrame:
-    """Return the intervals and transforms of rows that are laid out as `_by_cell` says."""
-    observed, simulated = sums[:, 1], sums[:, 3:]
-    lower, upper = np.quantile(simulated, [(1 - level) / 2, (1 + level) / 2], axis=1, method="inverted_cdf")
-    pit = (1 + np.sign(observed[:, None] - simulated).mean(axis=1)) / 2
-    counts = {"obligors": sums[:, 0], "observed": observed, "expected": sums[:, 2], "lower": lower, "upper": upper}
-    return pd.DataFrame(counts | {"pit": pit}).astype(dict.fromkeys(counts.keys() - {"expected"}, int))
-
-
-def _warn_of(unconverged: list[Any], left_out: dict[Any, float]) -> tuple[str, ...]:
-    """Warn of the periods whose fits did not converge or that left obligors out, and return those warnings."""
-    warnings = []
-    if unconverged:
-        warnings.append(f"The fits for {listing(unconverged)} did not converge.")
-        warn(warnings[-1], ConvergenceWarning)
-    if left_out:
-        count, when = sum(left_out.values()), listing(left_out)
-        warnings.append(f"{count:,.0f} obligors in {when} are left out, as the past has not seen one of their levels.")
-        warn(warnings[-1], DataWarning)
-    return tuple(warnings)
-
-
-def _notes(uncertainty: Uncertainty, exact: list[Any]) -> tuple[str, ...]:
-    counted = "and for the errors of the estimates" if uncertainty else "but take the estimates as exact"
-    notes = [f"The intervals allow for correlated defaults, {counted}."]
-    if uncertainty == "robust":
-        notes.append("Future shocks may be larger or smaller than past ones.")
-    if exact:
-        when = listing(exact)
-        notes.append(f"For {when} the estimates are taken as exact, since a separation leaves them no errors.")
-    return tuple(notes)
+    levels = list(range(1, by_group.index.nlevels))
+    return table.groupby(level=levels, observed=True, dropna=False).sum()

@@ -15,6 +15,7 @@ from glmmcov.engines.sampling.monte_carlo import seed_of
 from glmmcov.errors import ConvergenceWarning, ModelError, listing, warn
 from glmmcov.inference.parallel import Seed, require_count, require_level
 from glmmcov.inference.posterior import Posterior
+from glmmcov.plots.fans import FAN_SHARES, plot_fan
 from glmmcov.plots.losses import plot_losses
 from glmmcov.results.credit.display import between_groups, frame_table, labels_by, summed_by
 from glmmcov.results.diagnostics import doubts
@@ -25,12 +26,13 @@ from glmmcov.risk.cohorts import PeriodLosses
 from glmmcov.risk.correlations import implied_correlations
 from glmmcov.risk.events import describe_exits, with_event
 from glmmcov.risk.held import Stress
+from glmmcov.risk.history import History, rate_name, simulated_rates
 from glmmcov.risk.horizon import Horizon, periods_in_book, read_horizon, replicate_levels
 from glmmcov.risk.lgd import DefaultRates
 from glmmcov.risk.losses import Losses
 from glmmcov.risk.macro import Path, read_scenarios
 from glmmcov.risk.scenarios import Scenarios
-from glmmcov.risk.stress import describe_stress, read_stresses
+from glmmcov.risk.stress import Stresses, describe_stress, read_stresses
 from glmmcov.risk.timeline import Timeline
 from glmmcov.risk.uncertainty import Posteriors, Uncertainty
 
@@ -302,6 +304,36 @@ class Portfolio(Reported):
         }
         return plot_losses(self._losses.values, self._name, marks, ax)
 
+    def plot_fan(self, ax: Any = None) -> Any:
+        """Draw the fitted data's default rate period by period, and then a fan of the book's.
+
+        The rates count obligors, whatever their exposures. A fit without its rows has no history to show.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import glmmcov as gc
+        >>> loans, truth = gc.datasets.make_credit(5000, industries=3)
+        >>> fit = gc.glmer(truth.formula, loans, "binomial")
+        >>> fit.portfolio(loans.head(200), periods=4, draws=2000, seed=1).plot_fan().get_ylabel()
+        'Default rate'
+        """
+        scenarios = self._losses.scenarios
+        design = scenarios.design
+        rates = simulated_rates(scenarios, len(self._horizon), self._losses.batches)
+        fan = pd.DataFrame(np.nanquantile(rates, FAN_SHARES, axis=1).T, self._horizon.labels, FAN_SHARES)
+        history = pd.Series(dtype=float)
+        if self._horizon.column and self._horizon.named and design.tally is None:
+            history = History(design, self._horizon.column).rates
+        return plot_fan(history, fan, rate_name(design), scenarios.events.are_defaults, ax)
+
     def summary(self) -> Summary:
         """Return the measures of risk and the correlations as a report.
 
@@ -389,7 +421,7 @@ def portfolio(
     draws: int,
     seed: Seed,
     *,
-    given: Any,
+    stress: Stresses,
     uncertainty: Uncertainty,
     offset: Any,
     count: Any,
@@ -417,10 +449,10 @@ def portfolio(
         horizon = read_horizon(design, frame.columns, 1 if periods is None else periods, time)
     posteriors = Posteriors.of(design, estimates, [frame, horizon.table], uncertainty, draws, common)
     if is_one_period:
-        reading = _in_one_period(posteriors.fitted, frame, horizon, steps, amounts, counts, offset, given)
+        reading = _in_one_period(posteriors.fitted, frame, horizon, steps, amounts, counts, offset, stress)
     else:
         timeline = Timeline.read(posteriors.fitted.design, data, horizon, by_period, offset)
-        reading = _over_periods(posteriors.fitted, timeline, amounts, counts, scenario, given)
+        reading = _over_periods(posteriors.fitted, timeline, amounts, counts, scenario, stress)
 
     n_periods = len(reading.horizon)
     # Each period's loss and their sum are held, rounded and sorted.
@@ -459,27 +491,32 @@ def _in_one_period(
     amounts: tuple[Any, Any],
     counts: FloatArray,
     offset: Any,
-    given: Any,
+    stress: Stresses,
 ) -> _Reading:
     """Read a book whose rows are each at risk once, in the periods that `steps` gives."""
     design = posterior.design
     exposure, lgd = amounts
     at_default = read_amounts(frame, exposure, "exposure") * read_amounts(frame, lgd, "lgd")
     book = read_book(design, frame, at_default, counts, offset)
-    stresses = read_stresses(design, posterior.estimates, given, horizon)
+    stresses = read_stresses(design, posterior.estimates, stress, horizon)
     notes = [_treatment(design, book, position) for position in range(len(design.terms))]
     if stresses:
-        notes.append(describe_stress(given, horizon))
+        notes.append(describe_stress(stress, horizon))
     shown = horizon if len(horizon) == 1 else Horizon(None, pd.Index([horizon.describe()]))
     return _Reading(book, replace(book, steps=steps), shown, stresses, notes)
 
 
 def _over_periods(
-    posterior: Posterior, timeline: Timeline, amounts: tuple[Any, Any], counts: FloatArray, scenario: Any, given: Any
+    posterior: Posterior,
+    timeline: Timeline,
+    amounts: tuple[Any, Any],
+    counts: FloatArray,
+    scenario: Any,
+    stress: Stresses,
 ) -> _Reading:
     """Read a book that lives through every period of a timeline."""
     design = posterior.design
-    path, *others = read_scenarios(timeline, posterior.estimates, scenario, stress=given)
+    path, *others = read_scenarios(timeline, posterior.estimates, scenario, stress=stress)
     if others:
         raise ModelError("A portfolio takes one scenario. Call it for each, or weight them in forecast().")
     at_default = timeline.amounts(*amounts)

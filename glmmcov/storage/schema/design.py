@@ -7,6 +7,7 @@ import pandas as pd
 from glmmcov import cov
 from glmmcov.design import Design, Term
 from glmmcov.design.columns.expressions import Expression
+from glmmcov.design.columns.lags import Lag
 from glmmcov.design.matrices.basis import Basis
 from glmmcov.design.matrices.model_matrix import Block, ModelMatrix
 from glmmcov.design.record.design import RowCount, SolverOptions, Source
@@ -61,6 +62,7 @@ RECORDS = (
         Field("residual", "What `residual=` asked for."),
         Field("solver", "How crossed effects are solved for."),
         Field("held", "The values of `fixed=`, by name."),
+        Field("lags", "The lags by period, under the names by which the expressions read them."),
         Unsaved("offset", _BY_ROW, None),
         Unsaved("index", _BY_ROW, ABSENT),
         Unsaved("kept", _BY_ROW, ABSENT),
@@ -89,6 +91,20 @@ RECORDS = (
         Field("sampling_variance", "The same for the sampling variances, or for their matrix."),
         Unsaved("frame", "It is the user's table.", pd.DataFrame()),
         Unsaved("variables", "Each expression holds those that it uses.", {}),
+    ),
+    Record(
+        "lag",
+        Lag,
+        "A call of `lag` with `time=`, and the history that a forecast needs.",
+        Field("column", "The column that is lagged."),
+        Field("steps", "By how many periods."),
+        Field("time", "The column of periods."),
+        Field("by", "The column of obligors, if each has its own values."),
+        Field("periods", "The data's periods, in order."),
+        Field("times", "Their times, in steps."),
+        Field("past_times", "The time of each value that is kept. Under `by`, only the last `steps` periods' are."),
+        Field("past_groups", "Its obligor."),
+        Field("past_values", "The values."),
     ),
     Record(
         "solver",
