@@ -40,6 +40,7 @@ def without_rows(design: Design) -> Design:
         tally=RowSummary(design.totals, layout.rows_in_cell, layout.features, layout.covariate_moments, columns),
         partitions=None,
         submatrices=None,
+        lags={name: lag.without_rows() for name, lag in design.lags.items()},
         residual=design.residual and design.residual.without_rows(),
     )
 

@@ -1,5 +1,7 @@
 """Setting an LGD that rises with the default rate for one book, from that book's own default rates."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -50,13 +52,14 @@ def rates_of(
 def rates_under(posteriors: Posteriors, timeline: Timeline, path: Path, counts: FloatArray, seed: int) -> DefaultRates:
     """Return a book's default rates under one scenario."""
     rows = np.flatnonzero(counts)
-    rows = rows[:: -(-len(rows) // _MOST_ROWS)]
+    stride = math.ceil(len(rows) / _MOST_ROWS)
+    rows = rows[::stride]
     n_periods = len(timeline.horizon)
     book = timeline.stacked(path.macro, np.ones((n_periods, len(rows))), counts[rows], rows)
     return rates_of(posteriors, book, path.stresses, n_periods, seed)
 
 
-def curve_for(function: FryeJacobs, n_periods: int, usual_rates: Any) -> LgdCurve:
+def curve_for(function: FryeJacobs, n_periods: int, usual_rates: Callable[[], DefaultRates]) -> LgdCurve:
     """Return the curve in each period. `usual_rates` gives the book's with no scenario and no stress, if called."""
     index = function.given_index
     by_period = usual_rates().index_for(function.expected) if index is None else np.full(n_periods, index)

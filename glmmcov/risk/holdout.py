@@ -193,12 +193,15 @@ class Holdout:
     def _predictable(self, design: Design, rows: IntArray) -> BoolArray:
         """Return which rows have a value of everything, and only levels that have coefficients or a place in D."""
         table, arguments = self._take(rows)
-        further = [item for term in design.terms for item in term.expressions(with_replicates=True)]
+        further = []
+        for term in design.terms:
+            further += term.expressions(with_replicates=True)
         values, _ = evaluate_new(design, table, arguments["offset"], further)
         is_known = np.zeros(len(rows), dtype=bool)
         if not values.n_rows:
             return is_known
-        specs = [design.recipe, *(term.effects for term in design.terms), *(model.spec for model in design.submodels)]
+        specs = [design.recipe, *(term.effects for term in design.terms)]
+        specs += [submodel.spec for submodel in design.submodels]
         codes = [np.zeros(values.n_rows)]
         for spec in specs:
             codes += [locate(values[item].single(item.name), levels) for item, levels in spec.levels.items()]

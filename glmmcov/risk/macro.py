@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -80,7 +81,7 @@ def read_scenarios(
         stresses = read_stresses(design, estimates, asked, horizon)
         notes += [describe_stress(asked, horizon)] if stresses else []
         paths.append(Path(name, share, macro, stresses, tuple(notes)))
-    covariates = list(dict.fromkeys(name for path in paths for name in path.macro.columns))
+    covariates = list(chain.from_iterable(path.macro.columns for path in paths))
     if covariates:  # a macro covariate that no scenario moves would silently keep the book's value
         covariates += [name for name in macro_columns(design, horizon) if name not in timeline.by_period]
     for path in paths:

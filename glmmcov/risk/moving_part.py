@@ -37,7 +37,7 @@ class MovingPart:
         self._offset = timeline.offset or (design.source.offset if isinstance(design.source.offset, str) else None)
 
         #: The columns that each piece reads.
-        self._reads = [set(columns_of(part.expression for part in parts)) for _, parts in design.recipe.products]
+        self._reads = [_columns_read(parts) for _, parts in design.recipe.products]
         self._reads += [set(item.columns.values()) for item in design.offset_expressions]
         self._reads.append(set() if self._offset is None else {self._offset})
 
@@ -99,6 +99,11 @@ class MovingPart:
         for item in offsets:
             total = total + values[item].numbers(f"offset({item.name})")
         return total + given["offset"] if given else total
+
+
+def _columns_read(parts: Sequence[Any]) -> set[str]:
+    """Return the data's columns that a product reads."""
+    return set(columns_of(part.expression for part in parts))
 
 
 def _width(parts: Sequence[Any]) -> int:

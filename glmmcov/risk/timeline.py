@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -223,7 +224,7 @@ class Timeline:
             return f"the effects are forecast from those up to {term.periods[-1]}, and persist from period to period"
         if self.horizon.extends(term):
             return f"each level of {term.replicates.name!r} has a path of its own, which is forecast from its past"
-        columns = columns_of(item for factor in term.replicates.factors for item in factor)
+        columns = columns_of(chain.from_iterable(term.replicates.factors))
         if absent := [name for name in columns if name not in self.frame.columns]:
             return f"the book has no column {listing(absent)}, so it shares a new effect, which lasts"
         return "each level keeps its effect through all periods. A known one is drawn from its posterior"
@@ -231,8 +232,8 @@ class Timeline:
     @property
     def unread(self) -> list[str]:
         """The factors that hold the period."""
-        factors = [factor[0] for term in self.design.terms for factor in term.replicates.factors]
-        return [item.name for item in factors if self.horizon.column in item.columns.values()]
+        factors = chain.from_iterable(term.replicates.factors for term in self.design.terms)
+        return [item.name for item, *_ in factors if self.horizon.column in item.columns.values()]
 
     def stacked(
         self, macro: pd.DataFrame, amounts: FloatArray, counts: FloatArray, rows: IntArray | None = None

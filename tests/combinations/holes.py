@@ -4,6 +4,8 @@ from combinations.kinds import KINDS
 
 _SAMPLED = ("dist=t", "qmc", "mcem")
 _EXTRA_VARIATION = ("betabinomial", "zi binomial")
+_GIVEN_RESIDUALS = [kind.name for kind in KINDS if kind.options.keys() & {"residual", "sampling_variance"}]
+_NOT_DRAWN_BY_ROW = ("weights+nbinom2", *_GIVEN_RESIDUALS)
 _CORRELATED_WITH_A_TERM = [kind.name for kind in KINDS if kind.random and "residual" in kind.options]
 
 
@@ -22,7 +24,8 @@ HOLES = {
     "test_D diagonal": ("residual+term",),
     "ci bootstrap": ("weights+nbinom2",),
     "study": ("weights+nbinom2",),
-    "backtest": _EXTRA_VARIATION,
+    "backtest": _NOT_DRAWN_BY_ROW,
+    "backtest horizon": _NOT_DRAWN_BY_ROW,
     "asset_correlation": _EXTRA_VARIATION,
 }
 

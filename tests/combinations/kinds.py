@@ -28,6 +28,8 @@ NEEDS = {
     "clusters": "it has no independent clusters",
     "one scale": "each of its outcomes has a latent scale of its own",
     "smooths": "it has no smooth",
+    "sums": "ordered categories have no sum",
+    "new periods": "no effect is new in the next period",
 }
 
 TRIALS = "cbind(k, n - k)"
@@ -81,6 +83,8 @@ class Kind:
         shown = {
             "events": self.family not in (*COUNT_FAMILIES, "multinomial"),
             "defaults": self.family not in ("binomial", "betabinomial", "multinomial"),
+            "sums": self.family == "ordinal",
+            "new periods": "year" not in self.random,
             "linearity": self.family != "gaussian",
             "effects": not self.random,
             "smooths": "s(" not in self.covariates,

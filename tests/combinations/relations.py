@@ -26,6 +26,7 @@ DISPERSED_FAMILIES = (*PRECISION_FAMILIES, "nbinom1", "nbinom2", "beta", "betabi
 BY_ROW = ("bic", "overdispersion", "residuals pearson", "icc", "r2")
 LIKELIHOODS = ("loglik", "bic")
 OF_THE_TERM = ("tidy random", "ranef_se", "test_D zero", "test_D diagonal", "asset_correlation")
+OF_NEXT_PERIOD = ("predict new period", "forecast cumulative")
 PREDICTIONS = tuple(use.name for use in USES if use.name.startswith("predict"))
 
 
@@ -150,6 +151,15 @@ def junk_in_other_frames(kind):
     return numbers(kind), other
 
 
+def lag_for_column(kind):
+    """The first year has no lag, so its rows are left out on both sides."""
+    data = PANEL.assign(before=PANEL.groupby("firm")["x"].shift())
+    rows = data[data["year"] == data["year"].max()].head(len(ROWS)).reset_index(drop=True)
+    kind = replace(kind, loaded=False)  # a file keeps only the history that the future needs
+    lagged = replace(kind, covariates=f"{kind.covariates} + lag(x, time=year, by=firm)")
+    return numbers(replace(kind, covariates=f"{kind.covariates} + before"), data, rows), numbers(lagged)
+
+
 def unit_weights(kind):
     return numbers(kind), numbers(kind.given(weights="w"), PANEL.assign(w=1.0), ROWS.assign(w=1.0))
 
@@ -262,6 +272,8 @@ RELATIONS = [
     Relation(
         "cbind against Bernoulli rows", bernoulli_rows, has_trials, ignoring(*BY_ROW, "loglik", "check overdispersion")
     ),
+    # A book's own value of a column holds in the next period, where its lag moves on.
+    Relation("a lag against a column", lag_for_column, ignored=ignoring(*OF_NEXT_PERIOD)),
     Relation("cbind against proportions", proportions, has_trials),
     Relation("g:year against 0 + g", columns_for_groups, lambda kind: "1 | g:year, cov" in kind.random),
     Relation(

@@ -117,6 +117,29 @@ def expected_loss(**options):
     )
 
 
+def shocked_loss(case):
+    effects = case.fit.ranef
+    key = next((key for key in effects if "year" in key), None)
+    if key is None:
+        return expected_loss(shock={"year": 1})(case)
+    label = str(effects[key].columns[0])
+    name = key if label == "Intercept" else label.removesuffix(":Intercept")
+    return expected_loss(shock={name if len(effects) == 1 else f"{key}: {name}": 1})(case)
+
+
+def fan_of_book(case):
+    risk = case.fit.portfolio(case.book, periods=2, draws=200, seed=1, **case.event)
+    return risk.plot_fan(Figure().subplots()).lines[0].get_ydata()[-2:]
+
+
+def backtest(**options):
+    def run(case):
+        test = case.fit.backtest(2013, time="year", draws=200, **case.event, **options)
+        return test.table, test.crps, str(test)
+
+    return run
+
+
 def forecast(case, periods=2, **options):
     return case.fit.forecast(
         case.book, periods, count=cohort_sizes(case), draws=200, periods_per_year=1, **case.event, **options
@@ -209,12 +232,10 @@ USES = [
     # Beyond one period, a serial forecast is by simulation.
     Use("forecast cumulative", lambda case: forecast(case, 1).cumulative, ("events",), whole),
     Use("forecast robust", lambda case: forecast(case, uncertainty="robust").table, ("events",), slow=True),
-    Use(
-        "backtest",
-        lambda case: case.fit.backtest(2013, time="year", draws=200, **case.event).table,
-        (*CREDIT, "rows"),
-        slow=True,
-    ),
+    Use("portfolio shock", shocked_loss, ("events", "new periods")),
+    Use("portfolio fan", fan_of_book, ("events",)),
+    Use("backtest", backtest(), ("sums", "rows"), slow=True),
+    Use("backtest horizon", backtest(horizon=2, uncertainty=False), ("sums", "rows"), slow=True),
     Use(
         "asset_correlation",
         lambda case: case.fit.asset_correlation().table,

@@ -15,7 +15,7 @@ import pandas as pd
 
 from glmmcov.design.columns import formulaic_adapter
 from glmmcov.design.columns.label_checks import looks_like_numbers, why_text
-from glmmcov.design.columns.lags import Lag, LagCalls
+from glmmcov.design.columns.lags import LagCall, LagCalls
 from glmmcov.design.columns.patsy_contrasts import CODINGS
 from glmmcov.design.columns.python_code import Code
 from glmmcov.design.columns.r_functions import R_FUNCTIONS, R_ONLY
@@ -133,7 +133,7 @@ class Resolver:
         self.columns, self.scope, self.index_names = columns, scope, index_names
         self.found: dict[tuple[str, bool], Expression] = {}
         #: The lags by period that the expressions read as columns.
-        self.lags: dict[str, Lag] = {}
+        self.lags: dict[str, LagCall] = {}
 
     def piece(self, piece: Piece) -> Expression:
         """Return the expression that a whole piece spells."""

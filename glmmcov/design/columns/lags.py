@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from glmmcov._arrays import FloatArray
+from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._labels import find
 from glmmcov.cov.time_labels import positions, positions_beside
 from glmmcov.design.columns.frames import Table
@@ -34,67 +34,37 @@ class _Observed(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Lag:
-    """The value of `column`, `steps` periods of `time` earlier, within each level of `by`.
-
-    Attributes
-    ----------
-    periods, times
-        The periods that the fit's data had, in order, and their times in steps.
-    past_times, past_groups, past_values
-        The history. Under `by` it has only the last `steps` periods, which a forecast needs, and not all the rows.
-    """
+class LagCall:
+    """The value of `column`, `steps` periods of `time` earlier, within each level of `by`."""
 
     column: str
     steps: int
     time: str
-    by: str | None = None
-    periods: pd.Index | None = None
-    times: FloatArray | None = None
-    past_times: FloatArray | None = None
-    past_groups: pd.Index | None = None
-    past_values: pd.Index | None = None
+    by: str | None
 
     @property
     def name(self) -> str:
         """The call, in its one spelling."""
-        return f"lag({self.column}, {self.steps}, time={self.time}{'' if self.by is None else f', by={self.by}'})"
+        within = "" if self.by is None else f", by={self.by}"
+        return f"lag({self.column}, {self.steps}, time={self.time}{within})"
 
     @property
     def sources(self) -> list[str]:
         """The columns that it reads."""
-        return [self.column, self.time, *([] if self.by is None else [self.by])]
+        return [name for name in (self.column, self.time, self.by) if name is not None]
 
     def learnt(self, table: Table) -> "Lag":
         """Return the lag with the periods and the history of the data that are fitted."""
-        labels = pd.Index(table.column(self.time).dropna().unique())
+        codes, distinct = pd.factorize(table.column(self.time))
+        labels = pd.Index(distinct)
         if len(labels) <= self.steps:
             raise DataError(f"{self.name} leaves no row, since {self.time!r} has only {len(labels)} periods.")
         times = positions(labels, strict=True)
         if (times != np.rint(times)).any():
             raise DataError(f"{self.name} needs periods that are whole steps apart, and these are unevenly spaced.")
         in_time = np.argsort(times)
-        timed = replace(self, periods=labels[in_time], times=times[in_time])
-        past = timed._observed(table, timed.times_of(table.column(self.time)))
-        if self.by is not None:
-            past = past.take(past.times > times.max() - self.steps)
-        return replace(timed, past_times=past.times, past_groups=past.groups, past_values=past.values)
-
-    @property
-    def next_time(self) -> float:
-        """The time of the period after the fit's last."""
-        assert self.times is not None
-        return float(self.times[-1] + 1)
-
-    def times_of(self, labels: pd.Series) -> FloatArray:
-        """Return the times of some periods, known or new, with NaN for a missing one."""
-        assert self.periods is not None and self.times is not None
-        codes, distinct = pd.factorize(labels)
-        places = find(pd.Index(distinct), self.periods)
-        times = self.times[places]
-        if (places < 0).any():
-            times[places < 0] = positions_beside(self.periods, self.times, pd.Series(distinct[places < 0]))
-        return np.append(times, np.nan)[codes]
+        past = self._observed(table, _of_rows(times, codes))
+        return Lag(self.column, self.steps, self.time, self.by, labels[in_time], times[in_time], *past)
 
     def groups_of(self, table: Table) -> pd.Index:
         """Return each row's level of `by`. Without it, all rows are in one group."""
@@ -113,6 +83,51 @@ class Lag:
             remedy = " Name the column of obligors with by=." if self.by is None else ""
             raise DataError(f"In {self.name}, {self.column!r} has several values in {period}{where}.{remedy}")
         return distinct
+
+
+def _of_rows(times: FloatArray, codes: IntArray) -> FloatArray:
+    """Return each row's time, given the code of its period. A missing period has the code −1, and gets NaN."""
+    return np.append(times, np.nan)[codes]
+
+
+@dataclass(frozen=True, eq=False)
+class Lag(LagCall):
+    """A lag in a fitted model.
+
+    Attributes
+    ----------
+    periods, times
+        The periods that the fit's data had, in order, and their times in steps.
+    past_times, past_groups, past_values
+        The history: the column's value for each period and group.
+    """
+
+    periods: pd.Index
+    times: FloatArray
+    past_times: FloatArray
+    past_groups: pd.Index
+    past_values: pd.Index
+
+    @property
+    def next_time(self) -> float:
+        """The time of the period after the fit's last."""
+        return float(self.times[-1] + 1)
+
+    def without_rows(self) -> "Lag":
+        """Return the lag with no more of the obligors' own values than a forecast needs."""
+        if self.by is None:
+            return self
+        latest = self._past.take(self.past_times >= self.next_time - self.steps)
+        return replace(self, past_times=latest.times, past_groups=latest.groups, past_values=latest.values)
+
+    def times_of(self, labels: pd.Series) -> FloatArray:
+        """Return the times of some periods, known or new, with NaN for a missing one."""
+        codes, distinct = pd.factorize(labels)
+        places = find(pd.Index(distinct), self.periods)
+        times = self.times[places]
+        if (is_new := places < 0).any():
+            times[is_new] = positions_beside(self.periods, self.times, pd.Series(distinct[is_new]))
+        return _of_rows(times, codes)
 
     def of_table(self, table: Table) -> pd.Series:
         """Return the lag for each row, missing where it is not known. Rows with no period are in the next one."""
@@ -136,12 +151,12 @@ class Lag:
 
     @property
     def _past(self) -> _Observed:
-        assert self.past_times is not None and self.past_groups is not None and self.past_values is not None
         return _Observed(self.past_times, self.past_groups, self.past_values)
 
 
 def _looked_up(known: _Observed, times: FloatArray, groups: pd.Index) -> pd.Series:
     """Return the first of some known values that has each time and group."""
+    known = known.take(np.isin(known.times, np.unique(times)))
     keys = pd.MultiIndex.from_arrays([known.times, known.groups])
     is_first = ~keys.duplicated()
     places = keys[is_first].get_indexer(pd.MultiIndex.from_arrays([times, groups]))
@@ -164,7 +179,7 @@ class LagCalls(ast.NodeTransformer):
 
     def __init__(self, quoted: dict[str, str]) -> None:
         self.quoted = quoted
-        self.lags: dict[str, Lag] = {}
+        self.lags: dict[str, LagCall] = {}
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         """Return the column for a lag, and any other call with its arguments searched."""
@@ -174,7 +189,7 @@ class LagCalls(ast.NodeTransformer):
             return self.generic_visit(node)
         if "time" not in options or not 1 <= len(node.args) <= 2 or options.keys() - {"time", "by", "k", "offset"}:
             raise ValueError(f"{_FORM}.")
-        lag = Lag(
+        lag = LagCall(
             self._column(node.args[0]),
             _steps([*node.args[1:], *(options[name] for name in ("k", "offset") if name in options)]),
             self._column(options["time"]),

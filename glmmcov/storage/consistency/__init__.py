@@ -3,7 +3,13 @@
 import numpy as np
 
 from glmmcov.storage.consistency.estimates import check_estimates
-from glmmcov.storage.consistency.fixed_part import check_fixed_part, check_predictors, check_smooths, check_submodels
+from glmmcov.storage.consistency.fixed_part import (
+    check_fixed_part,
+    check_lags,
+    check_predictors,
+    check_smooths,
+    check_submodels,
+)
 from glmmcov.storage.consistency.shapes import Shapes
 from glmmcov.storage.consistency.terms import check_term
 from glmmcov.storage.saved_fit import SavedFit, SavedSummary
@@ -23,6 +29,7 @@ def check_fit(fit: SavedFit) -> set[int]:
     shapes = Shapes(design)
     with np.errstate(all="ignore"):
         check_fixed_part(shapes)
+        check_lags(shapes)
         if design.predictors is not None:
             check_predictors(shapes, design.predictors)
         for term in design.terms:

@@ -115,6 +115,15 @@ def check_smooths(shapes: Shapes, fitted: tuple[SmoothEstimates, ...]) -> None:
         require(is_finite and has_freedom, "a smooth has an impossible smoothness")
 
 
+def check_lags(shapes: Shapes) -> None:
+    """Check that each lag's periods have times, and its history a time and an obligor for each value."""
+    for name, lag in shapes.design.lags.items():
+        require(name == lag.name and 1 <= lag.steps < len(lag.periods), "a lag does not fit its periods")
+        require(len(lag.past_groups) == len(lag.past_values), "a lag's history is ragged")
+        shapes.array("a lag's times", lag.times, len(lag.periods))
+        shapes.array("a lag's history", lag.past_times, len(lag.past_values))
+
+
 def check_submodels(shapes: Shapes, fitted: Family) -> None:
     """Check `ziformula=` and `dispformula=`, in the design's family and in the fitted one."""
     design = shapes.design
