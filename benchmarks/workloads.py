@@ -85,7 +85,7 @@ def credit(n: int = 950_693, seed: int = 1) -> tuple[pd.DataFrame, dict]:
             **{name: np.round(x.astype(float), 5) for name, (x, _) in numeric.items()},
         }
     )
-    return data, {"D": CREDIT_D, "u": u}
+    return data, {"D": CREDIT_D, "u": u, "eta": eta}
 
 
 def sme(n: int = 40_000, seed: int = 2, groups: int = 14, regions: int = 59) -> tuple[pd.DataFrame, dict]:

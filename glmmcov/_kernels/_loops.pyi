@@ -7,6 +7,8 @@ from glmmcov._arrays import FloatArray, IntArray
 
 # The name, its parameter, what each row's log-density has beside its part in η, y, and the weights.
 Density: TypeAlias = tuple[str, float, FloatArray | None, FloatArray, FloatArray]
+# The name, y or an ordinal's lower thresholds, the weights, η, and the second variable.
+PairDensity: TypeAlias = tuple[str, FloatArray, FloatArray, FloatArray, FloatArray]
 # A chunk's dense_x, features, offset and starts.
 Rows: TypeAlias = tuple[FloatArray, FloatArray | None, FloatArray | None, IntArray]
 # Each block's positions, table as (columns, levels), codes and values.
@@ -25,6 +27,9 @@ def elementary(name: str, values: FloatArray, out: FloatArray, /) -> None:
 
 def derivatives(density: Density, eta: FloatArray, out: FloatArray, /) -> None:
     """Write the log-density and its derivatives, as (order + 1, repeats, rows), at η of shape (repeats, rows)."""
+
+def partials(density: PairDensity, order: int, out: FloatArray, /) -> None:
+    """Write every mixed derivative up to an order from 2 to 4: by total order, and then by that in the second."""
 
 def expand(
     rows: Rows,

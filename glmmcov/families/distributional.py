@@ -13,7 +13,7 @@ from glmmcov.errors import ModelError
 from glmmcov.families import zeros
 from glmmcov.families.base import Family, changed, trials_alone
 from glmmcov.families.dispersion import at_dispersion, replaces_parameter
-from glmmcov.families.distributional_partials import DistributionalPartials, parameter_order
+from glmmcov.families.distributional_partials import DistributionalPartials
 from glmmcov.families.links import Link
 from glmmcov.families.parameter import Parameter
 from glmmcov.families.partials import Partials
@@ -107,7 +107,9 @@ class Distributional(Family):
     @property
     def _runs(self) -> list[Regression | None]:
         """The regressions in the order of `parameters`, with None where the base's own stand."""
-        return [self._regression(name) for name in parameter_order(self.base, self.regressions)]
+        order = ("disp", None, "zi") if replaces_parameter(self.base) else (None, "disp", "zi")
+        by_role = {None: None} | {regression.role: regression for regression in self.regressions}
+        return [by_role[role] for role in order if role in by_role]
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -127,19 +129,21 @@ class Distributional(Family):
             return "Zero-inflation model (logit)"
         return f"Dispersion model (log {self.base.parameters[0].name if replaces_parameter(self.base) else 'scale'})"
 
-    def _split(self, values: FloatArray) -> dict[str | None, FloatArray]:
-        """Return the rows of an array that belong to each regression's role, and under None those of the base."""
-        n_shared = len(self.base.parameters[self._shared])
-        sizes = [n_shared if regression is None else len(regression.names) for regression in self._runs]
-        parts = np.split(np.asarray(values, dtype=float), np.cumsum(sizes)[:-1])
-        roles = [None if regression is None else regression.role for regression in self._runs]
-        return dict(zip(roles, parts, strict=True))
-
     @property
-    def parameter_roles(self) -> list[str | None]:
-        """For each parameter, the role of the regression that it is a coefficient of, or None."""
-        runs = self._split(np.zeros(len(self.parameters)))
-        return [role for role, run in runs.items() for _ in run]
+    def spans(self) -> dict[str | None, slice]:
+        """Where each regression's coefficients stand among the `parameters`, by role, and under None the base's."""
+        spans: dict[str | None, slice] = {}
+        start = 0
+        for regression in self._runs:
+            size = len(self.base.parameters[self._shared] if regression is None else regression.names)
+            spans[None if regression is None else regression.role] = slice(start, start + size)
+            start += size
+        return spans
+
+    def _split(self, values: FloatArray) -> dict[str | None, FloatArray]:
+        """Return the rows of an array in each of the `spans`."""
+        values = np.asarray(values, dtype=float)
+        return {role: values[span] for role, span in self.spans.items()}
 
     def with_parameters(self, values: FloatArray) -> Self:
         """Return the family at other values of `parameters`."""
@@ -349,6 +353,14 @@ class Distributional(Family):
         if self._shared.start:
             words.append("with the dispersion at average covariates")
         return ", ".join(words)
+
+
+def parameter_spans(family: Family) -> tuple[slice, dict[str, slice]]:
+    """Return the span of the parameters that all of a family's rows share, and that of each role's coefficients."""
+    if not isinstance(family, Distributional):
+        return slice(0, len(family.parameters)), {}
+    spans = family.spans
+    return spans[None], {role: span for role, span in spans.items() if role is not None}
 
 
 def on_natural_scale(role: str, predictor: FloatArray) -> FloatArray:

@@ -16,7 +16,7 @@ from glmmcov.families.base import Family
 from glmmcov.families.calculus import Derivatives
 from glmmcov.families.dispersion import DispersionDerivatives, replaces_parameter
 from glmmcov.families.links import Logit
-from glmmcov.families.partials import Partials, Slopes, composed
+from glmmcov.families.partials import Partials, composed
 from glmmcov.families.regression import Regression
 from glmmcov.families.zeros import possible, split_weights, zero_inflated_information
 
@@ -51,7 +51,8 @@ class DistributionalPartials(Partials):
         if self._log_odds is not None:
             self._shaping, self._multiplier = split_weights(base, weights)
             y = possible(base, y)
-        is_fine = any(regression.role == "disp" and regression.has_effects for regression in regressions)
+        # The fourth derivatives are asked for only by the exact Hessian.
+        is_fine = order == 4 or any(regression.role == "disp" and regression.has_effects for regression in regressions)
         self._of_base = DispersionDerivatives(base, y, self._shaping, eta[0], by_name.get("disp"), order, is_fine)
         self._first_shared = int("disp" in by_name and replaces_parameter(base))
         self._at_zeros: dict[tuple[str, ...], FloatArray] = {}
@@ -135,16 +136,9 @@ class DistributionalPartials(Partials):
             return -on_rows.information(weights, eta[0])
         return -zero_inflated_information(on_rows, self._log_odds, weights, eta[0])
 
-    def in_parameters(self, *predictors: int) -> list[Slopes]:
-        """Return the slopes in the dispersion's coefficients, in the base's other parameters, and in the zeros'."""
-        runs = []
-        for name in parameter_order(self._base, self._regressions):
-            if name != _SHARED:
-                place = self._names.index(name)
-                runs.append(Slopes(self(*predictors, place), place))
-            elif self._n_shared:
-                runs.append(Slopes(self._derivative((*(self._names[place] for place in predictors), _SHARED))))
-        return runs
+    def in_shared(self, *predictors: int) -> FloatArray:
+        """Return the slopes in those of the base's parameters that no regression replaces."""
+        return self._derivative((*(self._names[place] for place in predictors), _SHARED))
 
     def shared_curvature(self) -> FloatArray:
         """Return the Hessian in the base's other parameters, from differences."""
@@ -155,10 +149,3 @@ class DistributionalPartials(Partials):
             moved = DistributionalPartials(self._base.with_parameters(values + step), self._regressions, *self._rows, 0)
             changes.append(moved._derivative((_SHARED,)).sum(axis=-1) - here)
         return np.array(changes) / _STEP
-
-
-def parameter_order(base: Family, regressions: Sequence[Regression]) -> list[str]:
-    """Return the runs of parameters: each regression's role, and "shared" for the base's that none replaces."""
-    roles = [regression.role for regression in regressions]
-    order = ["disp", _SHARED, "zi"] if replaces_parameter(base) else [_SHARED, "disp", "zi"]
-    return [name for name in order if name == _SHARED or name in roles]

@@ -170,12 +170,12 @@ class Ordinal(Family):
 
     def derivatives(self, y: FloatArray, weights: FloatArray, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return the log probability and its derivatives in η."""
-        terms = self._log_probability(self.scores.searchsorted(y), eta, order)
+        terms = self._log_probability(codes_of(self.scores, y), eta, order)
         return [(-weights if k % 2 else weights) * term for k, term in enumerate(terms)]
 
     def derivatives_in_parameters(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
         """Return the derivatives in the thresholds, of which each row has at most two."""
-        near, far, log_near, log_far, log_ratio = self._interval(self.scores.searchsorted(y), eta, 3)
+        near, far, log_near, log_far, log_ratio = self._interval(codes_of(self.scores, y), eta, 3)
         slope = chain(log_complement(log_ratio[0], 3)[1:], log_ratio)
         by_far = times(slope, log_far[1:])
         by_near = times([1 - slope[0], -slope[1], -slope[2]], log_near[1:])
@@ -188,7 +188,7 @@ class Ordinal(Family):
 
     def curvature_in_parameters(self, y: FloatArray, weights: FloatArray, eta: FloatArray) -> FloatArray:
         """Return the Hessian in the thresholds, which is tridiagonal."""
-        near, far, (_, a1, a2), (_, b1, b2), log_ratio = self._interval(self.scores.searchsorted(y), eta, 2)
+        near, far, (_, a1, a2), (_, b1, b2), log_ratio = self._interval(codes_of(self.scores, y), eta, 2)
         (_, first, second), size = log_complement(log_ratio[0], 2), len(self.labels) + 1
         diagonal = np.bincount(near, weights * ((1 - first) * a2 + second * a1 * a1), size)
         diagonal += np.bincount(far, weights * (first * b2 + second * b1 * b1), size)
@@ -209,7 +209,7 @@ class Ordinal(Family):
         """Return the thresholds that match the categories' shares if η is constant, and else the present ones."""
         if np.ptp(mean):
             return np.array(self.thresholds)
-        totals = np.cumsum(np.bincount(self.scores.searchsorted(y), weights, len(self.labels)) + weights.mean() / 2)
+        totals = np.cumsum(np.bincount(codes_of(self.scores, y), weights, len(self.labels)) + weights.mean() / 2)
         return self.link.predictor(totals[:-1] / totals[-1])
 
     @property
@@ -275,3 +275,10 @@ class Ordinal(Family):
     def latent_variance(self, mean: float) -> float:
         """Return the variance of the link's latent error."""
         return self.link.latent_variance * (1.0 if self.scale is None else float(self.scale) ** 2)
+
+
+def codes_of(scores: FloatArray, y: FloatArray) -> IntArray:
+    """Return the place of each response among the categories' scores."""
+    if scores[0] % 1 == 0 and (np.diff(scores) == 1).all():  # the usual case, which needs no search
+        return np.asarray(y - scores[0]).astype(np.intp)
+    return scores.searchsorted(y)

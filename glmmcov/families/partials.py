@@ -3,28 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from glmmcov._arrays import FloatArray
 from glmmcov.families.calculus import Derivatives
-
-
-class Slopes(NamedTuple):
-    """Each row's derivatives in a run of a family's `parameters`.
-
-    Attributes
-    ----------
-    values
-        As (parameters, ..., rows), if all the rows share the parameters. If they are a predictor's coefficients,
-        this is the derivative in that predictor, as (..., rows), and each coefficient's is that times its column.
-    predictor
-        The place of that predictor in η, or None.
-    """
-
-    values: FloatArray
-    predictor: int | None = None
 
 
 class Partials(ABC):
@@ -48,13 +30,45 @@ class Partials(ABC):
         """Return what steers a step in place of a second derivative. Together these are negative semidefinite."""
         return self(first, second)
 
-    def in_parameters(self, *predictors: int) -> list[Slopes]:
-        """Return the derivatives in all of the family's parameters, after those in up to two predictors."""
-        return []
+    @property
+    def shared_columns(self) -> Sequence[tuple[int, FloatArray]]:
+        """The predictors that the parameters which all the rows share enter, each with their columns, if they do.
+
+        The two methods that follow are then not needed.
+        """
+        return ()
+
+    def in_shared(self, *predictors: int) -> FloatArray:
+        """Return the slopes in the shared parameters of a derivative up to the second, as (parameters, ..., rows)."""
+        raise NotImplementedError
 
     def shared_curvature(self) -> FloatArray:
-        """Return the Hessian of the summed log-density in the parameters that all the rows share."""
-        return np.zeros((0, 0))
+        """Return the Hessian of the summed log-density in those parameters. It only has to steer."""
+        raise NotImplementedError
+
+
+class Combination(Partials):
+    """The derivatives of a linear function of a log-density's own.
+
+    `combine` takes a function like `Partials` and some places, and returns the derivative in those.
+    """
+
+    def __init__(self, partials: Partials, combine: Callable[..., FloatArray]) -> None:
+        super().__init__()
+        self._partials = partials
+        self._combine = combine
+
+    def _compute(self, predictors: tuple[int, ...]) -> FloatArray:
+        return self._combine(self._partials, *predictors)
+
+    @property
+    def shared_columns(self) -> Sequence[tuple[int, FloatArray]]:
+        """The log-density's."""
+        return self._partials.shared_columns
+
+    def in_shared(self, *predictors: int) -> FloatArray:
+        """Return the same function of the log-density's slopes."""
+        return self._combine(self._partials.in_shared, *predictors)
 
 
 class OnePredictor(Partials):
@@ -93,9 +107,9 @@ class OnePredictor(Partials):
         _, weights, eta = self._rows
         return self(0, 0) if self._family.canonical else -self._family.information(weights, eta)
 
-    def in_parameters(self, *predictors: int) -> list[Slopes]:
-        """Return the one run of the family's parameters, if it has any."""
-        return [Slopes(self._in_parameters[len(predictors)])] if self._family.parameters else []
+    def in_shared(self, *predictors: int) -> FloatArray:
+        """Return the slopes in the family's parameters."""
+        return self._in_parameters[len(predictors)]
 
     def shared_curvature(self) -> FloatArray:
         """Return the family's own."""

@@ -134,8 +134,7 @@ MODELS = {
 
 @pytest.mark.filterwarnings("ignore::glmmcov.GlmmcovWarning")
 @pytest.mark.parametrize("name", MODELS)
-def test_gradients_and_hessians_equal_differences(name, monkeypatch):
-    monkeypatch.setattr("glmmcov.likelihood.laplace.objective.FEWEST_ROWS", 0)
+def test_gradients_and_hessians_equal_differences(name):
     formula, family, options = MODELS[name]
     fit = gc.glmer(formula, DATA[DATA["g"] < 7], family, max_iterations=2, **options)
     with open_problem(fit._design) as problem:
@@ -177,15 +176,21 @@ def test_every_mixed_derivative_equals_differences(name):
 
 
 @pytest.mark.parametrize(
-    ("family", "options"),
-    [("poisson", {"ziformula": "~ x"}), ("nbinom2", {"ziformula": "~ x + (1 | g)", "dispformula": "~ 1"})],
+    ("response", "family", "options"),
+    [
+        ("zeros", "poisson", {"ziformula": "~ x"}),
+        ("zeros", "nbinom2", {"ziformula": "~ x + (1 | g)"}),
+        ("rank", "ordinal", {}),
+        ("lgd", "ordbeta", {}),
+    ],
 )
-def test_joining_the_coefficients_changes_no_result(family, options, monkeypatch):
-    apart = gc.glmer("zeros ~ x + (1 | g)", DATA, family, **options).tidy("random")
-    monkeypatch.setattr("glmmcov.likelihood.laplace.objective.FEWEST_ROWS", 0)
-    monkeypatch.setattr("glmmcov.likelihood.laplace.driver.suits_sums", lambda point: True)
-    joined = gc.glmer("zeros ~ x + (1 | g)", DATA, family, **options).tidy("random")
-    assert_allclose(joined.select_dtypes(float), apart.select_dtypes(float), rtol=1e-3, atol=1e-5)
+def test_joining_the_familys_parameters_changes_no_result(response, family, options, monkeypatch):
+    found = []
+    for rows_in_large_cell in (1, 10**6):
+        monkeypatch.setattr("glmmcov.likelihood.laplace.problem._ROWS_IN_LARGE_CELL", rows_in_large_cell)
+        fit = gc.glmer(f"{response} ~ x + (1 | g)", DATA, family, **options)
+        found.append(fit.tidy("random").select_dtypes(float))
+    assert_allclose(*found, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("random", ["(1 | half)", "(1 + x | half)"])

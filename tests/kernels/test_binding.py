@@ -28,6 +28,7 @@ def calls():
         ("elementary", ("exp", ones(N), ones(N))),
         ("derivatives", (density, ones(2, N), ones(5, 2, N))),
         ("expand", (rows, (density, ones(P), ones(CELLS, F)), ones(CELLS, F, F), ones(CELLS, F), True, out)),
+        ("partials", (("beta_logit", ones(N), ones(N), ones(N), ones(N)), 3, ones(10, N))),
         ("expand", (rows, ones(4, N), None, None, False, out)),
         (
             "tabulate",

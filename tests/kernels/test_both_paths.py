@@ -18,14 +18,17 @@ from glmmcov import _kernels
 from glmmcov._kernels import using
 from glmmcov.design.record.design import SolverOptions
 from glmmcov.families.compiled import compiled_density
+from glmmcov.families.distributional import Distributional
+from glmmcov.families.regression import Regression
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.linalg import schur
 from glmmcov.likelihood.linalg.batched import PositiveDefinite, product
 from glmmcov.likelihood.linalg.edges import EdgeMatrix, Edges
 from glmmcov.likelihood.rows import chunks
 from glmmcov.likelihood.rows.at_nodes import NodePasses
+from glmmcov.likelihood.rows.bending import determinant_curvature, joint_curvature
 from glmmcov.likelihood.rows.chunks import Chunk
-from glmmcov.likelihood.rows.expansion import DerivativeLevel, determinant_curvature, expand
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand
 from glmmcov.likelihood.rows.passes import ChunkedRows
 
 KINDS = [kind for kind in map(gc.families.__dict__.get, gc.families.__all__) if isinstance(kind, type)]
@@ -34,18 +37,18 @@ FAMILIES = [kind(link) for kind in KINDS if not kind.nominal for link in kind.li
 SEEDS = st.integers(0, 2**32 - 1)
 
 
-def assert_same(found, expected):
-    """Records agree field by field, to 1e-10 of each array's largest entry."""
+def assert_same(found, expected, share=1e-10):
+    """Records agree field by field, to a share of each array's largest entry."""
     if hasattr(expected, "__dataclass_fields__"):
         found, expected = ([getattr(x, name) for name in x.__dataclass_fields__] for x in (found, expected))
     if isinstance(expected, tuple | list):
         for one, other in zip(found, expected, strict=True):
-            assert_same(one, other)
+            assert_same(one, other, share)
     elif expected is None:
         assert found is None
     else:
         assert np.shape(found) == np.shape(expected)
-        assert_allclose(found, expected, rtol=0, atol=1e-10 * np.nanmax(np.abs(np.append(expected, 1e-3))))
+        assert_allclose(found, expected, rtol=0, atol=share * np.nanmax(np.abs(np.append(expected, 1e-3))))
 
 
 def random_rows(rng, family):
@@ -77,7 +80,7 @@ def test_passes_agree_on_every_instruction_set(path, family):
         for own in _kernels.AVAILABLE:
             with using(own):
                 found[own] = [
-                    *(expand(*at, depth) for depth in DerivativeLevel),
+                    *(expand(*at, depth) for depth in DerivativeLevel if depth < DerivativeLevel.FAMILY),
                     expand(*at, DerivativeLevel.JOINT, scoring=True),
                     determinant_curvature(*at, variance, coefficients[::-1]),
                     passes.expansions(nodes, 2),
@@ -97,6 +100,34 @@ def test_a_wild_step_is_rejected_or_valued_alike(path, family):
             with using(own):
                 values.append(expand(rows, family, beta, coefficients + size, DerivativeLevel.EFFECTS).loglik)
         assert not np.isfinite(values).any() or values[1] == pytest.approx(values[0], rel=1e-10)
+
+
+@each_compiled_path
+@pytest.mark.parametrize(
+    ("name", "link", "role"),
+    [
+        ("ordinal", "logit", None),
+        ("ordinal", "probit", None),
+        ("beta", "logit", None),
+        ("beta", "probit", "disp"),
+        ("poisson", "log", "zi"),
+    ],
+)
+def test_exact_curvatures_in_a_familys_parameters_equal_numpys_differences(path, name, link, role):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        family, rows, beta, coefficients = random_rows(rng, gc.families.FAMILIES[name](link))
+        if role:
+            columns = rng.uniform(-1, 1, (3, len(rows.chunks[0].y)))
+            rows.chunks[0] = replace(rows.chunks[0], submatrices={role: columns})
+            family = Distributional(family, [Regression(role, ("a", "b"), rng.normal(size=2), np.eye(2), np.zeros(3))])
+        variance = coefficients[:, :, None] * coefficients[:, None] + np.eye(coefficients.shape[1])
+        at = (rows, family, beta, coefficients)
+        found = []
+        for taken in (path, "numpy"):
+            with using(taken):
+                found.append([expand(*at, DerivativeLevel.FAMILY), joint_curvature(*at, variance, coefficients[::-1])])
+        assert_same(*found, share=1e-5)
 
 
 def test_a_subclass_keeps_its_own_density():

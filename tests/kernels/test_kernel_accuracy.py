@@ -96,3 +96,71 @@ def test_densities_and_their_derivatives(path, name):
     assert_allclose(found[:3, 0], exact[:3], rtol=1e-12, atol=1e-300)
     # The higher derivatives cancel, so they are held to the size of the second.
     assert (np.abs(found[3:, 0] - exact[3:]) <= 1e-10 * np.abs(exact[2:]).max(axis=0) + 1e-300).all()
+
+
+def log_between(log_cdf):
+    def density(lower, eta, upper):
+        if lower + upper > 2 * eta:  # in the other tail, where the difference keeps its digits
+            return density(-upper, -eta, -lower)
+        beyond = mpmath.exp(log_cdf(lower - eta) - log_cdf(upper - eta)) if mpmath.isfinite(lower) else 0
+        return log_cdf(upper - eta) + mpmath.log1p(-beyond)
+
+    return density
+
+
+def log_beta(log_cdf):
+    def density(y, eta, log_phi):
+        a, b = (mpmath.exp(log_phi + log_cdf(side * eta)) for side in (1, -1))
+        constant = mpmath.loggamma(a + b) - mpmath.loggamma(a) - mpmath.loggamma(b)
+        return a * mpmath.log(y) + b * mpmath.log1p(-y) + constant
+
+    return density
+
+
+def log_inflated(y, eta, log_odds):
+    of_base = log_expit(-log_odds) + y * eta - mpmath.exp(eta)
+    return of_base if y else mpmath.log(mpmath.exp(of_base) + mpmath.exp(log_expit(log_odds)))
+
+
+INTERVALS = [(-np.inf, 0.3, -1), (-np.inf, -9, 2), (1, 0.4, np.inf), (2, -30, np.inf), (-1, 0.1, 2), (0.5, 0.2, 0.6)]
+INTERVALS += [(-1, 30, 0), (-1, -30, 0), (1, 7, 3)]
+SHARES = [(0.3, 0.2, 1.8), (1e-9, -6, -2), (0.999, 3, 2.4), (0.5, 0, 2.99), (0.4, -0.4, 12), (0.2, -12, 5)]
+COUNTS = [(0, 0.3, -1), (0, 4, -30), (0, 4, -55), (0, -30, 2), (0, 1, 30), (7, 1.5, 0.4), (1, -20, 40)]
+# name: the log-density, and some rows of y or the lower threshold, η and the second variable
+PAIRS = {
+    "ordinal_logit": (log_between(log_expit), INTERVALS),
+    "ordinal_probit": (log_between(log_ndtr), INTERVALS),
+    "beta_logit": (log_beta(log_expit), SHARES),
+    "beta_probit": (log_beta(log_ndtr), SHARES),
+    "zero_inflated_poisson": (log_inflated, COUNTS),
+}
+ORDERS = [(total - second, second) for total in range(5) for second in range(total + 1)]
+
+
+@cache
+def exact_partials(name):
+    """Returns them as (orders, rows), from differences on a grid of five by five points with many digits."""
+    density, rows = PAIRS[name]
+    stencils = np.array([[0, 0, 2, 0, 0], [0, -1, 0, 1, 0], [0, 2, -4, 2, 0], [-1, 2, 0, -2, 1], [2, -8, 12, -8, 2]])
+    found = []
+    with mpmath.workdps(70):
+        step = mpmath.mpf(10) ** -10
+        shifts = [k * step for k in range(-2, 3)]
+        for y, eta, second in rows:
+            grid = np.array([[density(mpmath.mpf(y), eta + a, second + b) for b in shifts] for a in shifts])
+            differences = stencils @ grid @ stencils.T / 4
+            found.append([float(differences[i, j] / step ** (i + j)) for i, j in ORDERS])
+    return np.transpose(found)
+
+
+@each_compiled_path
+@pytest.mark.parametrize("name", PAIRS)
+def test_densities_of_two_variables_and_their_mixed_derivatives(path, name):
+    y, eta, second = np.array(PAIRS[name][1], dtype=float).T.copy()
+    exact = exact_partials(name)
+    for order, count in ((2, 6), (3, 10), (4, 15)):
+        found = np.empty((count, len(y)))
+        with using(path):
+            compiled().partials((name, y, np.full(len(y), 3.0), eta, second), order, found)
+        # Terms cancel, so each is held to the size of the row's largest.
+        assert (np.abs(found / 3 - exact[:count]) <= 1e-11 * np.abs(exact).max(axis=0) + 1e-15).all()

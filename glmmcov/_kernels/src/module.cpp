@@ -76,6 +76,29 @@ PyObject* derivatives(PyObject* arguments, Arrays& arrays) {
     Py_RETURN_NONE;
 }
 
+PyObject* partials(PyObject* arguments, Arrays& arrays) {
+    static const char* const names[N_PAIR_KINDS] = {"ordinal_logit", "ordinal_probit", "beta_logit", "beta_probit",
+                                                    "zero_inflated_poisson"};
+    const char* name;
+    int order;
+    PyObject *y_, *weights, *eta, *second, *out_;
+    parse(arguments, "(sOOOO)iO", &name, &y_, &weights, &eta, &second, &order, &out_);
+    int kind = 0;
+    while (kind < N_PAIR_KINDS && strcmp(name, names[kind])) kind++;
+    require(kind < N_PAIR_KINDS, name, "is no compiled density of two variables");
+    require(order >= 2 && order <= 4, "order", "must be from 2 to 4");
+    Array y = arrays(y_, "y", {ANY});
+    const Index n = y.size(0);
+    const PairDensity density = {
+        kind, n, y, arrays(weights, "weights", {n}), arrays(eta, "eta", {n}), arrays(second, "second", {n})};
+    Array out = arrays(out_, "out", {(order + 1) * (order + 2) / 2, n}, WRITTEN);
+    {
+        WithoutInterpreter released(n);
+        chosen->partials(density, order, out);
+    }
+    Py_RETURN_NONE;
+}
+
 PyObject* expand(PyObject* arguments, Arrays& arrays) {
     PyObject *rows, *source, *variance, *shift, *out[7];
     int pearson;
@@ -375,6 +398,7 @@ PyMethodDef methods[] = {
     METHOD(use),
     METHOD(elementary),
     METHOD(derivatives),
+    METHOD(partials),
     METHOD(expand),
     METHOD(tabulate),
     METHOD(whiten),

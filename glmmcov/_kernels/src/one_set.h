@@ -7,10 +7,13 @@ namespace SET {
 
 #include "densities.h"
 #include "passes.h"
+#include "series.h"
+
+#include "pair_densities.h"
 
 #include "edges.h"
 
-const Loops loops = {NAME_OF(SET), LANES,  elementary, derivatives,   expand,
+const Loops loops = {NAME_OF(SET), LANES,  elementary, derivatives,   partials,        expand,
                      tabulate,     whiten, gram,       edge_products, sampled_products};
 }  // namespace SET
 

@@ -41,6 +41,15 @@ struct Density {
     const double *y, *weights;
 };
 
+enum PairKind { ORDINAL_LOGIT, ORDINAL_PROBIT, BETA_LOGIT, BETA_PROBIT, ZERO_INFLATED_POISSON, N_PAIR_KINDS };
+
+// A density of eta and a second variable, on some rows. An ordinal's y is the lower threshold of the row's category.
+struct PairDensity {
+    int kind;
+    Index n;
+    const double *y, *weights, *eta, *second;
+};
+
 // A chunk's rows. A cell's are adjacent.
 struct Rows {
     Index n, p, f, n_cells;
@@ -114,6 +123,7 @@ struct Loops {
     int lanes;
     void (*elementary)(int function, Index n, const double* in, double* out);
     void (*derivatives)(const Density&, Index n, Index repeats, const double* eta, int order, double* out);
+    void (*partials)(const PairDensity&, int order, double* out);
     void (*expand)(Expansion&);
     void (*tabulate)(const Tabulation&);
     bool (*whiten)(const Matrix&, const double* whitener, double* out);

@@ -17,6 +17,7 @@ from glmmcov.likelihood.rows import predictors
 from glmmcov.likelihood.rows.at_nodes import NodePasses, NodeScores
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.expansion import fused_density
+from glmmcov.likelihood.rows.family_parameters import InParameters
 from glmmcov.likelihood.rows.mixed_sums import MixedSums
 from glmmcov.likelihood.rows.sums import ByCell
 
@@ -69,7 +70,7 @@ def _tabulated(passes: NodePasses, nodes: FloatArray) -> _Table:
 
         in_family = np.empty((*chunk_nodes.shape, n_parameters))
         for k, partials in enumerate(by_node if n_parameters else ()):
-            in_family[:, k] = predictors.parameter_sums(chunk, family, partials.in_parameters, 0)
+            in_family[:, k] = InParameters(chunk, family, partials).by_cell(0)
 
         if compiled_density:
             values = np.empty(chunk_nodes.shape)

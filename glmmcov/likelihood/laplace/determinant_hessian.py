@@ -8,7 +8,8 @@ from glmmcov.likelihood.effects import curvature
 from glmmcov.likelihood.laplace.through_weights import through_weights
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import product
-from glmmcov.likelihood.rows.expansion import CrossProducts, determinant_curvature
+from glmmcov.likelihood.rows.bending import determinant_curvature
+from glmmcov.likelihood.rows.expansion import CrossProducts
 
 # Effects times coefficients, up to which the modes' slopes in β are held whole. They then take 160 MB.
 _MOST_HELD = 20_000_000

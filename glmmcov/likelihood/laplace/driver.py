@@ -5,12 +5,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from glmmcov.likelihood.laplace.joined import Joined
 from glmmcov.likelihood.laplace.multistart import is_plainly_highest, other_maxima
 from glmmcov.likelihood.laplace.objective import MODE_TOLERANCE, ROUGH_TOLERANCE, LaplacePoint
 from glmmcov.likelihood.laplace.pirls import pirls
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.starting_values import joint_start
+from glmmcov.likelihood.laplace.working_model import WorkingPoint
 from glmmcov.likelihood.linalg.batched import cholesky_solve
 from glmmcov.likelihood.optimize.newton import TOLERANCE, OptimizeResult, maximize
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
@@ -34,7 +34,7 @@ _STEPS_ON_SUMS = 50
 # A round need only be exact beside the next one's gain. So its tolerance is this share of the last gain, up to a bound.
 _TOLERANCE_SHARE = 1e-6
 _ROUGHEST = 1e-3
-# Over this change in a typical row's log odds of a zero, or in its log dispersion, the log-density is near a quadratic.
+# Over this change in a family's parameters, such as a log dispersion, the log-density is near a quadratic.
 _NEAR_IN_FAMILY = 0.5
 
 
@@ -53,6 +53,7 @@ def initial_point(problem: Problem) -> LaplacePoint:
         _FIRST_TOLERANCE,
         distance=0.0,
         max_steps=_STEPS_FROM_AFAR,
+        depth=LaplacePoint.depth(problem),
         sums=model.sums if is_reused else None,
         factorization=factorization if is_reused else None,
     )
@@ -73,14 +74,14 @@ def suits_sums(point: LaplacePoint) -> bool:
     return point.has_ridge and point.working.approx_is_exact and point.cell_spread < _NARROW_CELLS
 
 
-def _joined_if_near(point: LaplacePoint) -> Joined | None:
+def _joined_if_near(point: LaplacePoint) -> WorkingPoint | None:
     """Return the joined model if it has a maximum close by. Its steps have no trust region."""
     joined = point.joined
     if joined is None or point.problem.design.holds_variances:
         return None
     with suppress(np.linalg.LinAlgError):
-        factor = np.linalg.cholesky(joined.working.beta_information)
-        step = cholesky_solve(factor, joined.working.fixed_gradient)
+        factor = np.linalg.cholesky(joined.beta_information)
+        step = cholesky_solve(factor, joined.fixed_gradient)
         if np.abs(step[point.n_fixed :]).sum() < _NEAR_IN_FAMILY:
             return joined
     return None
@@ -103,7 +104,7 @@ def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplaceP
     with suppress(np.linalg.LinAlgError):
         while rounds < max_rounds:
             joined = _joined_if_near(point) if sums_are_cheap else None
-            profiled = (joined or point).working.with_beta_profiled()
+            profiled = (joined or point.working).with_beta_profiled()
             start = profiled if rounds else profiled.em_warm_start()
             tolerance = max(TOLERANCE / 10, min(_ROUGHEST, _TOLERANCE_SHARE * last_gain))
             outcome = maximize(start, max_steps, tolerance, verify=False, settle=False, like=last_model)
@@ -117,7 +118,8 @@ def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplaceP
             position = best.position
             family = point.family
             if joined:
-                position, step = joined.split(position)
+                beta, step = np.split(position.beta, [point.n_fixed])
+                position = position._replace(beta=beta)
                 family = point.searched.moved(step).family
             # The working model misses the modes by about the square of its step.
             miss = 0.0 if sums_are_cheap else best.model.distance(position, family) ** 2 / 4

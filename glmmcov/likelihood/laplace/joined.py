@@ -1,95 +1,72 @@
-"""The coefficients of `ziformula=` and `dispformula=`, joined to β as further columns of X.
+"""A family's parameters ψ, joined to β as further columns of X.
 
-They enter their predictors as β enters the mean's. So the working model can profile them, and the formulas for the
-Hessian hold for them, given the same sums. They stay apart elsewhere, since REML must not integrate them out.
+The working model and the formulas for the Hessian rest only on sums of derivatives, which a pass gives for ψ as it
+does for β. So the model can profile ψ, and the Hessian needs no differences of the objective. They stay apart
+elsewhere: REML must not integrate ψ out, and far from the maximum its steps need a trust region.
 """
 
+import copy
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from glmmcov._arrays import BoolArray, FloatArray, Matrix, dense
+from glmmcov._arrays import FloatArray, Matrix, dense
 from glmmcov.likelihood.laplace.determinant_hessian import DeterminantHessian
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
-from glmmcov.likelihood.rows.expansion import CrossProducts, WeightDerivatives, joint_determinant_curvature
-from glmmcov.likelihood.rows.family_curvature import RegressionProducts, are_coefficients
+from glmmcov.likelihood.rows.bending import joint_curvature
+from glmmcov.likelihood.rows.expansion import CrossProducts, FamilySums, WeightDerivatives
 from glmmcov.likelihood.rows.triangles import upper_triangle
 
-#: With fewer rows, differences of the gradient cost little, and keep more digits in a dispersion's curvature.
-FEWEST_ROWS = 10_000
+
+def joined_point(narrow: WorkingPoint, searched: SearchedFamily, of_family: FamilySums) -> WorkingPoint:
+    """Return a working model at the β of its pass, with the search's steps in the family after β. Those are zero."""
+    assert of_family.hessian is not None and of_family.fixed is not None
+    model = narrow.model
+    sums = model.sums
+    slopes = searched.slopes
+    no_steps = np.zeros(slopes.shape[1])
+
+    by_beta = -slopes.T @ of_family.fixed
+    fixed = np.block([[dense(sums.weights.fixed), by_beta.T], [by_beta, -slopes.T @ of_family.hessian @ slopes]])
+    weights = CrossProducts(sums.weights.cells, _with_columns(sums.weights.mixed, -of_family.score.mT @ slopes), fixed)
+    rows, columns = upper_triangle(of_family.weights.shape[-1])
+    of_pairs = of_family.weights[..., rows, columns].mT @ slopes
+    cubic = WeightDerivatives(sums.cubic.cells, _with_columns(sums.cubic.mixed, of_pairs))
+    score = np.append(sums.score, of_family.loglik.sum(axis=0) @ slopes)
+
+    problem = copy.copy(model.problem)
+    problem.n_fixed = len(score)
+    problem.penalty = np.append(problem.penalty, no_steps)
+    position = model.position._replace(beta=np.append(model.position.beta, no_steps))
+    tilt = cubic.logdet_gradient(narrow.factorization.cell_variance)
+    wide = WorkingModel(problem, replace(sums, score=score, weights=weights, cubic=cubic), position, tilt)
+    mode = Coefficients(position.beta, narrow.effects, narrow.scores)
+    return WorkingPoint(wide, narrow.covariances, narrow.factorization, position.beta, mode)
 
 
-class _JoinedModel(WorkingModel):
-    @property
-    def _beta_penalty(self) -> FloatArray:
-        return np.zeros(len(self.position.beta))
-
-
-class Joined:
-    """A working model with no smooths, at the β of its pass, with those coefficients after β.
-
-    Attributes
-    ----------
-    is_joined
-        Which of the search's steps in the family move only such coefficients.
-    working
-        The wider model. Its β ends with those steps, which are zero at the pass.
-    """
-
-    def __init__(self, narrow: WorkingPoint, searched: SearchedFamily) -> None:
-        is_coefficient = are_coefficients(searched.family)
-        self.searched = searched
-        self.is_joined: BoolArray = np.count_nonzero(searched.slopes[~is_coefficient], axis=0) == 0
-        self._n_fixed = len(narrow.beta)
-        self._in_all = searched.slopes[:, self.is_joined]
-        self._in_coefficients = self._in_all[is_coefficient]
-
-        model = self._widened(narrow.model, narrow.factorization.cell_variance)
-        mode = Coefficients(model.position.beta, narrow.effects, narrow.scores)
-        self.working = WorkingPoint(model, narrow.covariances, narrow.factorization, mode.beta, mode)
-
-    def _widened(self, model: WorkingModel, cell_variance: FloatArray) -> WorkingModel:
-        sums = model.sums
-        of_family = sums.grad_family
-        assert of_family is not None and sums.regressions is not None
-        rows, columns = upper_triangle(of_family.weights.shape[-1])
-        cubic = WeightDerivatives(
-            sums.cubic.cells, _with_columns(sums.cubic.mixed, of_family.weights[..., rows, columns].mT @ self._in_all)
-        )
-        score = np.append(sums.score, of_family.loglik.sum(axis=0) @ self._in_all)
-        sums = replace(sums, score=score, weights=self._products(sums.weights, sums.regressions), cubic=cubic)
-        position = model.position._replace(beta=np.append(model.position.beta, np.zeros(self.is_joined.sum())))
-        return _JoinedModel(model.problem, sums, position, cubic.logdet_gradient(cell_variance))
-
-    def _products(self, narrow: CrossProducts, further: RegressionProducts) -> CrossProducts:
-        steps = self._in_coefficients
-        by_beta = steps.T @ further.fixed
-        fixed = np.block([[dense(narrow.fixed), by_beta.T], [by_beta, steps.T @ further.squares @ steps]])
-        return CrossProducts(narrow.cells, _with_columns(narrow.mixed, further.mixed @ steps), fixed)
-
-    def split(self, position: Coefficients) -> tuple[Coefficients, FloatArray]:
-        """Return a position of the wider model as one of the narrow model, and a step in the family."""
-        step = np.zeros(len(self.is_joined))
-        step[self.is_joined] = position.beta[self._n_fixed :]
-        return position._replace(beta=position.beta[: self._n_fixed]), step
-
-    def determinant_hessian(self) -> FloatArray:
-        """Return what the determinant adds to the Hessian in the wider β and θ, for the price of one pass."""
-        working = self.working
-        model = working.model
-        coefficients = working.layout.coefficients
-        family = self.searched.family
-        narrow, further = joint_determinant_curvature(
-            model.problem.rows,
-            family,
-            model.position.beta[: self._n_fixed],
-            coefficients(model.position.effects),
-            working.factorization.cell_variance,
-            coefficients(working.tilt_shift),
-        )
-        return DeterminantHessian(working, family, self._products(narrow, further)).matrix()
+def exactly_joined(narrow: WorkingPoint, searched: SearchedFamily) -> tuple[WorkingPoint, FloatArray | float]:
+    """Return `joined_point` from one more pass, and what its Hessian in β, ψ and θ lacks of the exact one."""
+    model = narrow.model
+    coefficients = narrow.layout.coefficients
+    bend, whole = joint_curvature(
+        model.problem.rows,
+        searched.family,
+        model.position.beta,
+        coefficients(model.position.effects),
+        narrow.factorization.cell_variance,
+        coefficients(narrow.tilt_shift),
+    )
+    of_family = model.sums.grad_family
+    assert of_family is not None
+    # The blocks among β and ψ only add to the Hessian, so the model can take the bending's with the log-density's.
+    joined = joined_point(narrow, searched, of_family._replace(hessian=whole.hessian, fixed=whole.fixed))
+    if not narrow.covariances:
+        return joined, 0.0
+    mixed = _with_columns(bend.mixed, (whole.cells - of_family.score).mT @ searched.slopes)
+    fixed = np.pad(dense(bend.fixed), (0, len(searched.scales)))
+    return joined, DeterminantHessian(joined, searched.family, CrossProducts(bend.cells, mixed, fixed)).matrix()
 
 
 def _with_columns(matrix: Matrix, further: FloatArray) -> Matrix:

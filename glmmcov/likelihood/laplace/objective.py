@@ -12,15 +12,14 @@ from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
 from glmmcov.likelihood.laplace.determinant_hessian import DeterminantHessian
-from glmmcov.likelihood.laplace.joined import FEWEST_ROWS, Joined
+from glmmcov.likelihood.laplace.joined import exactly_joined, joined_point
 from glmmcov.likelihood.laplace.pirls import Modes, pirls
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.linalg.batched import symmetrised
 from glmmcov.likelihood.optimize.newton import Objective
 from glmmcov.likelihood.optimize.parameters import SearchedFamily, Slices
-from glmmcov.likelihood.rows.expansion import fixed_scores_by_cell
-from glmmcov.likelihood.rows.family_curvature import family_curvature
+from glmmcov.likelihood.rows.expansion import DerivativeLevel, fixed_scores_by_cell
 
 #: The change of η that may remain at a mode. The working model corrects for it to first order.
 MODE_TOLERANCE = 1e-8
@@ -36,8 +35,10 @@ _SHORT = 0.1
 _STEPS_FROM_AFAR = 500
 # The relative error of a sum over the rows, which is some tens of roundings.
 _ROUNDING = 1e-14
-# Up to this many parameters of the family get a difference each, unless passes are dear. It is a rough timing.
+# In small cells the determinant matters to a family's parameters, and the working model lacks its curvature. So up to
+# this many of them steer by a difference each, or only a lone one from this many rows on. Both are rough timings.
 _FEW_OF_FAMILY = 6
+_MANY_ROWS = 10_000
 
 
 class LaplacePoint(Objective):
@@ -86,10 +87,20 @@ class LaplacePoint(Objective):
         """Return the objective at the start's β, finding the modes from its u as `pirls` does."""
         rows = cls._rows_under(problem, covariances)
         moving = cls.integrated(problem)
+        depth = cls.depth(problem)
         modes = pirls(
-            rows, family, covariances, start, tolerance, distance, max_steps, factorization=nearby, moving=moving
+            rows, family, covariances, start, tolerance, distance, max_steps, depth, factorization=nearby, moving=moving
         )
         return cls(rows, family, covariances, modes)
+
+    @classmethod
+    def depth(cls, problem: Problem) -> DerivativeLevel:
+        """Return how deep the pass at the modes must be: enough for `joined`, where that is to steer."""
+        design = problem.design
+        most_differenced = 0 if problem.has_large_cells else 1 if design.n_rows >= _MANY_ROWS else _FEW_OF_FAMILY
+        n_searched = len(design.family.parameters) - design.basis.has_location
+        joins = n_searched > most_differenced and not cls.integrated(problem).any()
+        return DerivativeLevel.FAMILY if joins else DerivativeLevel.GRADIENT
 
     @staticmethod
     def _rows_under(problem: Problem, covariances: Sequence[Covariance]) -> Problem:
@@ -232,71 +243,42 @@ class LaplacePoint(Objective):
         return np.column_stack(parts)
 
     @cached_property
-    def joined(self) -> Joined | None:
-        """The working model with the coefficients of the zeros and the dispersion, where that saves passes."""
-        problem = self.problem
-        if self.modes.sums.regressions is None or problem.design.n_rows < FEWEST_ROWS:
+    def joined(self) -> WorkingPoint | None:
+        """The working model with the family's parameters after β, if the pass was deep enough."""
+        of_family = self.modes.sums.grad_family
+        if of_family is None or of_family.hessian is None:
             return None
-        return None if self.integrated(problem).any() else Joined(self.working, self.searched)
+        return joined_point(self.working, self.searched, of_family)
 
-    def _placed(self, hessian: FloatArray, joined: Joined | None) -> tuple[FloatArray, list[int]]:
-        """Return a Hessian in β and θ, or in a joined β and θ, among all the parameters, and the places it lacks."""
-        places = np.arange(self.slices.size)
-        of_family = places[self.slices.family]
-        is_joined = joined.is_joined if joined else np.zeros(len(of_family), dtype=bool)
-        of_theta = places[self.n_fixed : self.slices.family.start]
-        known = np.concatenate([places[: self.n_fixed], of_family[is_joined], of_theta])
-        out = np.zeros((len(places), len(places)))
-        out[np.ix_(known, known)] = hessian
-        return out, list(of_family[~is_joined])
-
-    def _with_family(self, hessian: FloatArray, central: bool, joined: Joined | None = None) -> FloatArray:
-        """Add the rows and columns of the family's parameters, from differences or, if they are many, one pass."""
-        if not len(self.searched.scales):
-            return hessian
-        out, lacking = self._placed(hessian, joined)
-        most_differenced = 1 if self.problem.has_large_cells else _FEW_OF_FAMILY
-        if lacking and not central and len(self.searched.scales) > most_differenced:
-            at = self.slices.family
-            out[at] = self._family_rows()
-            out[:, at] = out[at].T.copy()
-            return out
-        for place in lacking:
-            out[place] = self.hessian_column(place, central)
-            out[:, place] = out[place]
-        return out
-
-    def _family_rows(self) -> FloatArray:
-        """Return the Hessian's rows for the family's parameters from one pass, without the determinant's part."""
-        working = self.working
-        layout = self.problem.layout
-        slopes = self.searched.slopes
-        assert self.modes.sums.grad_family is not None
-        direct = family_curvature(self.problem.rows, self.family, self.beta, layout.coefficients(working.effects))
-        # Each parameter pulls on the effects, and the modes follow by S times that pull.
-        pull = layout.collect(self.modes.sums.grad_family.score.mT)
-        d_scores = working.factorization.times_m(pull)
-        d_effects = working.factorization.times_d(d_scores)
-        with_beta = direct.fixed - (working.model.cross.T @ d_effects).T
-        with_theta = d_scores.T @ working.dD_r
-        with_family = (direct.hessian + pull.T @ d_effects) @ slopes
-        return slopes.T @ np.hstack([with_beta, with_theta, with_family])
+    def _in_order(self, of_joined: FloatArray) -> FloatArray:
+        """Return a Hessian with the family's parameters last, given one that has them between β and θ."""
+        end = self.n_fixed + len(self.searched.scales)
+        order = np.r_[: self.n_fixed, end : len(of_joined), self.n_fixed : end]
+        return of_joined[np.ix_(order, order)]
 
     @cached_property
     def approx_hessian(self) -> FloatArray:
         """The working model's Hessian, which is close when the cells are large."""
-        working = self.joined.working if self.joined else self.working
-        return self._with_family(_with_beta(working, working.approx_hessian), False, self.joined)
+        if self.joined:
+            return self._in_order(_with_beta(self.joined, self.joined.approx_hessian))
+        hessian = _with_beta(self.working, self.working.approx_hessian)
+        if len(self.searched.scales):
+            hessian = np.pad(hessian, (0, len(self.searched.scales)))
+            for place in np.r_[self.slices.family]:
+                hessian[place] = self.hessian_column(place, central=False)
+                hessian[:, place] = hessian[place]
+        return hessian
 
     @cached_property
     def hessian(self) -> FloatArray:
         """The exact Hessian, for the price of one more pass."""
-        joined = self.joined
-        working = joined.working if joined else self.working
-        hessian = _with_beta(working, working.mode_curvature.block + working.chart_curvature())
-        if self.covariances:
-            hessian += joined.determinant_hessian() if joined else self._determinant_hessian()
-        return self.with_differences(self._with_family(symmetrised(hessian) / 2, True, joined))
+        working = self.working
+        if len(self.searched.scales):
+            working, of_determinant = exactly_joined(working, self.searched)
+        else:
+            of_determinant = self._determinant_hessian() if self.covariances else 0.0
+        hessian = _with_beta(working, working.mode_curvature.block + working.chart_curvature()) + of_determinant
+        return self.with_differences(self._in_order(symmetrised(hessian) / 2))
 
     def _determinant_hessian(self) -> FloatArray:
         """Return what the determinant adds to the Hessian in β and θ."""

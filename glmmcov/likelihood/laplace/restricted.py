@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray, IntArray, dense
+from glmmcov.families.partials import Combination
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.curvature import costly_terms
 from glmmcov.likelihood.effects.factorization import Factorization
@@ -23,6 +24,7 @@ from glmmcov.likelihood.linalg.batched import cholesky_solve, symmetrised
 from glmmcov.likelihood.optimize.derived import innermost
 from glmmcov.likelihood.rows import predictors
 from glmmcov.likelihood.rows.chunks import Chunk
+from glmmcov.likelihood.rows.family_parameters import InParameters
 from glmmcov.likelihood.rows.leverages import leverages
 from glmmcov.likelihood.rows.sums import ByCell
 
@@ -105,16 +107,12 @@ class IntegratedPoint(LaplacePoint):
         def on_chunk(chunk: Chunk) -> _Leverages:
             leverage = leverages(chunk, directions, following)
             partials = predictors.partials_at(chunk, family, beta, at_modes, 3)
-            slope = predictors.remembered(lambda place: predictors.traced(partials, leverage, place) / 2)
-            sums = predictors.fixed_sums(chunk, slope), predictors.feature_sums(chunk, slope, 1)
+            traced = Combination(partials, lambda term, *places: predictors.traced(term, leverage, *places) / 2)
+            sums = predictors.fixed_sums(chunk, traced), predictors.feature_sums(chunk, traced, 1)
             if not family.parameters:
                 return _Leverages(*sums)
-
-            def in_parameters(*pair: int) -> FloatArray:
-                return predictors.parameter_rows(chunk, family, partials.in_parameters(*pair))
-
-            of_weights = predictors.traced(in_parameters, leverage).sum(axis=1) / 2
-            return _Leverages(*sums, of_weights, predictors.parameters_by_beta(chunk, family, partials))
+            of_weights = InParameters(chunk, family, traced).total()
+            return _Leverages(*sums, of_weights, InParameters(chunk, family, partials).by_beta())
 
         return self.problem.rows.sum(on_chunk)
 

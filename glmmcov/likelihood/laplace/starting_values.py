@@ -18,7 +18,7 @@ from glmmcov.likelihood.optimize.parameters import SearchedFamily
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand, plain_products
-from glmmcov.likelihood.rows.family_curvature import family_curvature
+from glmmcov.likelihood.rows.family_parameters import family_quadratic
 from glmmcov.likelihood.rows.predictors import fixed_sums
 from glmmcov.likelihood.rows.sums import Maxima
 
@@ -173,7 +173,7 @@ def _refined(problem: Problem, family: Family, position: Coefficients) -> Family
     """
     coefficients = problem.layout.coefficients(position.effects)
     best = SearchedFamily.of(family)
-    here = family_curvature(problem.rows, family, position.beta, coefficients)
+    here = family_quadratic(problem.rows, family, position.beta, coefficients)
     radius = 1.0
     for _ in range(_FAMILY_STEPS):
         slopes = best.slopes
@@ -185,7 +185,7 @@ def _refined(problem: Problem, family: Family, position: Coefficients) -> Family
         step = model.step(radius, 1.0)[0]
         # A step that is short for most rows can be long for a small level, whose own dispersion it would collapse.
         trial = best.moved(step / max(_largest_change(problem, best, step) / _LONGEST_CHANGE, 1.0))
-        there = family_curvature(problem.rows, trial.family, position.beta, coefficients)
+        there = family_quadratic(problem.rows, trial.family, position.beta, coefficients)
         if there.loglik > here.loglik:
             best = trial
             here = there

@@ -3,7 +3,7 @@
 Coefficients are (cells, nodes, features) throughout. s, w and φ are as in `expansion`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,10 +12,11 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov.families import Family
 from glmmcov.families.compiled import derivatives_of
-from glmmcov.families.partials import OnePredictor, Partials, Slopes
+from glmmcov.families.partials import Combination, OnePredictor, Partials
 from glmmcov.likelihood.linalg.batched import symmetrised
 from glmmcov.likelihood.rows import predictors
 from glmmcov.likelihood.rows.chunks import Chunk
+from glmmcov.likelihood.rows.family_parameters import InParameters
 from glmmcov.likelihood.rows.mixed_sums import MixedSums
 from glmmcov.likelihood.rows.passes import Passes
 from glmmcov.likelihood.rows.sums import ByCell
@@ -94,7 +95,7 @@ class NodePasses:
                 for place, mean_score in enumerate(mean_scores):
                     mean_score += score(place).sum(axis=0)
                 if family.parameters:
-                    family_scores += predictors.parameter_sums(chunk, family, _averaged(partials, share), 0)
+                    family_scores += InParameters(chunk, family, _averaged(partials, share)).by_cell(0)
             by_place: Any = mean_scores[:, None].__getitem__
             return NodeScores(
                 coefficients=np.hstack(coefficient_scores),
@@ -110,10 +111,9 @@ def _weighted(partials: Partials, share: FloatArray) -> predictors.Term:
     return predictors.remembered(lambda place: share * partials(place))
 
 
-def _averaged(partials: Partials, share: FloatArray) -> Callable[[], list[Slopes]]:
-    """Return the slopes in the family's parameters, summed over the nodes. One with no weight may be infinite."""
-    runs = partials.in_parameters()
-    return lambda: [run._replace(values=np.where(share > 0, share * run.values, 0.0).sum(axis=-2)) for run in runs]
+def _averaged(partials: Partials, share: FloatArray) -> Partials:
+    """Return the derivatives summed over the nodes. One with no weight may be infinite."""
+    return Combination(partials, lambda term, *places: np.where(share > 0, share * term(*places), 0.0).sum(axis=-2))
 
 
 def through_cholesky(root: FloatArray, grad_root: FloatArray, mass: FloatArray | float = 1.0) -> FloatArray:

@@ -245,9 +245,9 @@ class Chunk:
         return total
 
     def fixed_sums(self, values: FloatArray) -> FloatArray:
-        """Return X' times a value per row."""
-        sums = np.dot(self.dense_x, values)
-        return sums if self.sparse_x is None else np.concatenate([sums, values @ self.sparse_x])
+        """Return X' times values of shape (..., rows), as (..., columns)."""
+        sums = np.dot(values, self.dense_x.T)
+        return sums if self.sparse_x is None else np.concatenate([sums, values @ self.sparse_x], axis=-1)
 
     def wide_cell_sums(self, values: FloatArray, n_cells: int) -> sparse.csr_array:
         """Return each cell's sums of values (kinds, rows) times the wide columns, as (cells × kinds, columns)."""

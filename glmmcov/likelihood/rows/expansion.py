@@ -21,7 +21,7 @@ from glmmcov.families.partials import Partials
 from glmmcov.likelihood.linalg.batched import product
 from glmmcov.likelihood.rows import predictors
 from glmmcov.likelihood.rows.chunks import Chunk
-from glmmcov.likelihood.rows.family_curvature import RegressionProducts, are_coefficients
+from glmmcov.likelihood.rows.family_parameters import InParameters
 from glmmcov.likelihood.rows.mixed_sums import MixedSums
 from glmmcov.likelihood.rows.passes import Passes
 from glmmcov.likelihood.rows.predictors import Term, feature_sums, partials_at
@@ -40,6 +40,7 @@ class DerivativeLevel(IntEnum):
     EFFECTS = 0  #: enough for a Newton step in u
     JOINT = 1  #: enough for one in β and u
     GRADIENT = 2  #: also the third derivatives, which the gradient of a determinant needs
+    FAMILY = 3  #: also the second derivatives in the family's parameters, for a Newton step in those too
 
 
 @dataclass(frozen=True)
@@ -100,17 +101,21 @@ class WeightDerivatives:
 
 
 class FamilySums(NamedTuple):
-    """The derivatives of each cell's log-density, Σ sφ and Σ wφφ', with the family's parameters on the second axis."""
+    """Slopes in the family's parameters.
+
+    Attributes
+    ----------
+    loglik, score, weights
+        Those of each cell's log-density, Σ sφ and Σ wφφ', with the parameters on the second axis.
+    hessian, fixed
+        Those of the gradients in the parameters and in β, with a row for each parameter, if the pass is that deep.
+    """
 
     loglik: ByCell
     score: ByCell
     weights: ByCell
-
-    @classmethod
-    def of(cls, chunk: Chunk, family: Family, partials: Partials) -> "FamilySums":
-        """Return a chunk's."""
-        loglik, score, second = (predictors.parameter_sums(chunk, family, partials.in_parameters, k) for k in range(3))
-        return cls(loglik, score, -second)
+    hessian: FloatArray | None = None
+    fixed: FloatArray | None = None
 
 
 @dataclass(frozen=True)
@@ -135,8 +140,6 @@ class Sums:
         The derivatives in the family's parameters, if it has any and the pass is for a gradient.
     pearson
         Σ s²/w, under Fisher scoring.
-    regressions
-        Beside `grad_family`, the cross-products under w for any models of the zeros and the dispersion.
     """
 
     depth: DerivativeLevel
@@ -148,7 +151,6 @@ class Sums:
     cubic: Any = None
     grad_family: FamilySums | None = None
     pearson: float = np.nan
-    regressions: RegressionProducts | None = None
 
     def family_scores(self, grad_weights: FloatArray, grad_score: FloatArray, direct: bool = True) -> FloatArray:
         """Return the gradient in the family's parameters, as (cells, parameters), given those in Σ wφφ' and Σ sφ."""
@@ -183,7 +185,7 @@ class Sums:
         return by_group(ones, direct) + through_weights - through_score
 
 
-class _ProductSums(NamedTuple):
+class ProductSums(NamedTuple):
     """A chunk's share of `CrossProducts`, with X'WX in blocks by its narrow and wide columns."""
 
     cells: ByCell
@@ -193,7 +195,9 @@ class _ProductSums(NamedTuple):
     wide: sparse.csr_array | None = None
 
     @classmethod
-    def of(cls, chunk: Chunk, weights: Term, n_cells: int) -> "_ProductSums":
+    def of(cls, chunk: Chunk, weights: Term, n_cells: int) -> "ProductSums":
+        """Return the share, given each row's weights."""
+
         def kinds(column: int) -> FloatArray:
             return predictors.times_features(chunk, partial(weights, column), 1)
 
@@ -205,6 +209,7 @@ class _ProductSums(NamedTuple):
         return cls(cells, mixed, narrow, *predictors.wide_products(chunk, weights))
 
     def total(self) -> CrossProducts:
+        """Return the total over all chunks, with X'WX in one matrix."""
         mixed = _NOT_COMPUTED if self.mixed is None else self.mixed.matrix()
         if self.wide_by_narrow is None:
             return CrossProducts(self.cells, mixed, self.narrow)
@@ -219,13 +224,12 @@ class ChunkSums(NamedTuple):
     loglik: float
     magnitude: float
     cell_score: ByCell
-    weights: _ProductSums
+    weights: ProductSums
     score: FloatArray = _NOT_COMPUTED
     cubic: ByCell | None = None
     cubic_mixed: MixedSums | None = None
     grad_family: FamilySums | None = None
     pearson: float = np.nan
-    regressions: RegressionProducts | None = None
 
     @classmethod
     def of(cls, chunk: Chunk, derivatives: Term, depth: DerivativeLevel, n_cells: int) -> "ChunkSums":
@@ -242,9 +246,9 @@ class ChunkSums(NamedTuple):
         cell_score = feature_sums(chunk, derivatives, 1)
         negated = predictors.remembered(lambda *places: -derivatives(*places))  # w, and then w'
         if depth == DerivativeLevel.EFFECTS:
-            return cls(loglik, magnitude, cell_score, _ProductSums(feature_sums(chunk, negated, 2)))
+            return cls(loglik, magnitude, cell_score, ProductSums(feature_sums(chunk, negated, 2)))
 
-        weights = _ProductSums.of(chunk, negated, n_cells)
+        weights = ProductSums.of(chunk, negated, n_cells)
         score = predictors.fixed_sums(chunk, derivatives)
         if depth == DerivativeLevel.JOINT:
             return cls(loglik, magnitude, cell_score, weights, score)
@@ -259,7 +263,7 @@ class ChunkSums(NamedTuple):
 
     @classmethod
     def fused(cls, chunk: Chunk, source: Any, depth: DerivativeLevel, pearson: bool = False) -> "ChunkSums":
-        """Return the share from one compiled sweep, given the rows' derivatives or what `_source` returns."""
+        """Return the share from one compiled sweep, given the rows' derivatives or what `loop_source` returns."""
         n_cells = len(chunk.starts)
         n_columns = chunk.n_narrow
         size = chunk.n_features
@@ -272,7 +276,7 @@ class ChunkSums(NamedTuple):
             score = np.empty(n_columns)
             mixed = np.empty((n_cells, size, n_columns))
             fixed = np.zeros((n_columns, n_columns))
-        if depth == DerivativeLevel.GRADIENT:
+        if depth >= DerivativeLevel.GRADIENT:
             cubic = np.empty((n_cells, size, size, size))
             cubic_mixed = np.empty((n_cells, size * (size + 1) // 2, n_columns))
         out = (cell_score, cells, score, mixed, fixed, cubic, cubic_mixed)
@@ -280,8 +284,8 @@ class ChunkSums(NamedTuple):
         loglik, magnitude, chi_square = loops.expand(chunk.for_loops, source, None, None, pearson, out)
 
         if score is None or mixed is None or fixed is None:
-            return cls(loglik, magnitude, cell_score, _ProductSums(cells), pearson=chi_square)
-        weights = _ProductSums(cells, MixedSums(mixed, None), fixed)
+            return cls(loglik, magnitude, cell_score, ProductSums(cells), pearson=chi_square)
+        weights = ProductSums(cells, MixedSums(mixed, None), fixed)
         cubic_sums = None if cubic_mixed is None else MixedSums(cubic_mixed, None)
         return cls(loglik, magnitude, cell_score, weights, score, cubic, cubic_sums, pearson=chi_square)
 
@@ -300,13 +304,12 @@ class ChunkSums(NamedTuple):
             cubic=cubic,
             grad_family=self.grad_family,
             pearson=float(self.pearson),
-            regressions=self.regressions,
         )
 
 
 def _order_for(depth: DerivativeLevel) -> int:
     """Return the highest derivative in η that a pass needs."""
-    return 3 if depth == DerivativeLevel.GRADIENT else 2
+    return 3 if depth >= DerivativeLevel.GRADIENT else 2
 
 
 def _has_loops(chunk: Chunk) -> bool:
@@ -318,9 +321,15 @@ def fused_density(chunk: Chunk, family: Family) -> Density | None:
     return compiled_density(family, chunk.y, chunk.weights) if _has_loops(chunk) else None
 
 
-def _source(chunk: Chunk, density: Density, beta: FloatArray, coefficients: FloatArray) -> tuple[Any, ...]:
+def loop_source(chunk: Chunk, density: Density, beta: FloatArray, coefficients: FloatArray) -> tuple[Any, ...]:
     """Return what the compiled loop needs to work out each row's η and derivatives for itself."""
     return density, as_taken(beta), as_taken(coefficients[chunk.cells])
+
+
+def _family_sums(chunk: Chunk, family: Family, partials: Partials, depth: DerivativeLevel) -> FamilySums:
+    slopes = InParameters(chunk, family, partials)
+    sums = FamilySums(slopes.by_cell(0), slopes.by_cell(1), -slopes.by_cell(2))
+    return sums._replace(hessian=slopes.hessian(), fixed=slopes.by_beta()) if depth == DerivativeLevel.FAMILY else sums
 
 
 def expand(
@@ -335,8 +344,7 @@ def expand(
 
     With `scoring`, w is its expectation.
     """
-    needs_family_sums = depth == DerivativeLevel.GRADIENT and bool(family.parameters)
-    needs_regressions = needs_family_sums and are_coefficients(family).any()
+    needs_family_sums = depth >= DerivativeLevel.GRADIENT and bool(family.parameters)
 
     def through_numpy(chunk: Chunk, partials: Partials) -> ChunkSums:
         if not scoring:
@@ -353,7 +361,7 @@ def expand(
         density = fused_density(chunk, family)
         # The compiled loop knows w only as it is observed.
         if density and (density.canonical or not scoring):
-            source = _source(chunk, density, beta, coefficients)
+            source = loop_source(chunk, density, beta, coefficients)
             sums = ChunkSums.fused(chunk, source, depth, pearson=scoring)
             if not needs_family_sums:
                 return sums
@@ -361,85 +369,16 @@ def expand(
         else:
             partials = partials_at(chunk, family, beta, coefficients, _order_for(depth))
             sums = through_numpy(chunk, partials)
-        if needs_regressions:
-            weights = predictors.remembered(lambda *pair: -partials(*pair))
-            sums = sums._replace(regressions=RegressionProducts.of(chunk, family, weights))
-        return sums._replace(grad_family=FamilySums.of(chunk, family, partials)) if needs_family_sums else sums
+        return sums._replace(grad_family=_family_sums(chunk, family, partials, depth)) if needs_family_sums else sums
 
     return rows.sum(on_chunk).total(depth)
-
-
-def determinant_curvature(
-    rows: Passes,
-    family: Family,
-    beta: FloatArray,
-    coefficients: FloatArray,
-    variance: FloatArray,
-    shift: FloatArray,
-) -> CrossProducts:
-    """Return the cross-products under the weights −½ (φ'Vφ) w'' − (φ'δ) w', for each cell's V and δ."""
-
-    def through_loops(chunk: Chunk, density: Density) -> _ProductSums:
-        n_cells = len(chunk.starts)
-        size = chunk.n_features
-        cells = np.empty((n_cells, size, size))
-        mixed = np.empty((n_cells, size, len(beta)))
-        fixed = np.empty((len(beta), len(beta)))
-        compiled_for(len(beta)).expand(
-            chunk.for_loops,
-            _source(chunk, density, beta, coefficients),
-            as_taken(variance[chunk.cells]),
-            as_taken(shift[chunk.cells]),
-            False,
-            (None, cells, None, mixed, fixed, None, None),
-        )
-        return _ProductSums(cells, MixedSums(mixed, None), fixed)
-
-    def on_chunk(chunk: Chunk) -> _ProductSums:
-        if density := fused_density(chunk, family):
-            return through_loops(chunk, density)
-        partials = partials_at(chunk, family, beta, coefficients, 4)
-        return _ProductSums.of(chunk, _bending_weights(chunk, partials, variance, shift), rows.n_cells)
-
-    return rows.sum(on_chunk).total()
-
-
-class _JointProducts(NamedTuple):
-    narrow: _ProductSums
-    regressions: RegressionProducts
-
-
-def joint_determinant_curvature(
-    rows: Passes, family: Family, beta: FloatArray, coefficients: FloatArray, variance: FloatArray, shift: FloatArray
-) -> tuple[CrossProducts, RegressionProducts]:
-    """Return `determinant_curvature`, and the same for the columns of the models of the zeros and the dispersion."""
-
-    def on_chunk(chunk: Chunk) -> _JointProducts:
-        weights = _bending_weights(chunk, partials_at(chunk, family, beta, coefficients, 4), variance, shift)
-        narrow = _ProductSums.of(chunk, weights, rows.n_cells)
-        return _JointProducts(narrow, RegressionProducts.of(chunk, family, weights))
-
-    narrow, regressions = rows.sum(on_chunk)
-    return narrow.total(), regressions
-
-
-def _bending_weights(chunk: Chunk, partials: Partials, variance: FloatArray, shift: FloatArray) -> Term:
-    """Return the weights of `determinant_curvature`. The third and fourth of `partials` are −w' and −w''."""
-    covariances = predictors.quadratic_forms(chunk, variance)
-    shifts = predictors.random_parts(chunk, shift)
-
-    def weights(*pair: int) -> FloatArray:
-        through_shift = sum(moved * partials(place, *pair) for place, moved in shifts.items())
-        return predictors.traced(partials, covariances, *pair) / 2 + through_shift
-
-    return predictors.remembered(weights)
 
 
 def plain_products(rows: Passes) -> Matrix:
     """Return X'X under the prior weights."""
 
-    def on_chunk(chunk: Chunk) -> _ProductSums:
-        return _ProductSums.of(chunk, lambda a, b: chunk.weights * (a == b), rows.n_cells)
+    def on_chunk(chunk: Chunk) -> ProductSums:
+        return ProductSums.of(chunk, lambda a, b: chunk.weights * (a == b), rows.n_cells)
 
     return rows.sum(on_chunk).total().fixed
 

@@ -14,7 +14,8 @@ from scipy import sparse
 
 from glmmcov._arrays import FloatArray
 from glmmcov.families import Family
-from glmmcov.families.partials import Partials, Slopes
+from glmmcov.families.compiled_pairs import fastest_partials
+from glmmcov.families.partials import Partials
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.mixed_sums import MixedSums
 
@@ -61,7 +62,7 @@ def eta_at(chunk: Chunk, family: Family, beta: FloatArray, coefficients: FloatAr
 
 def partials_at(chunk: Chunk, family: Family, beta: FloatArray, coefficients: FloatArray, order: int) -> Partials:
     """Return the log-density's derivatives there."""
-    return family.partials(chunk.observed, chunk.weights, eta_at(chunk, family, beta, coefficients), order)
+    return fastest_partials(family, chunk.observed, chunk.weights, eta_at(chunk, family, beta, coefficients), order)
 
 
 def times_features(chunk: Chunk, term: Term, rank: int) -> FloatArray:
@@ -154,39 +155,3 @@ def wide_products(chunk: Chunk, weights: Term) -> tuple[FloatArray, sparse.csr_a
         by_narrow[a].append(left.T @ (right.dense_x * weights(a, b)).T)
         by_wide[a].append(left.T @ right.sparse_x.multiply(weights(a, b)[:, None]))
     return np.block(by_narrow), sparse.csr_array(sparse.block_array(by_wide))
-
-
-def parameter_rows(chunk: Chunk, family: Family, runs: Sequence[Slopes]) -> FloatArray:
-    """Return each row's derivatives in all of a family's parameters, as (parameters, rows)."""
-    rows = [run.values if run.predictor is None else columns_of(chunk, family, run) * run.values for run in runs]
-    return rows[0] if len(rows) == 1 else np.concatenate([np.zeros((0, len(chunk.y))), *rows])
-
-
-def columns_of(chunk: Chunk, family: Family, run: Slopes) -> FloatArray:
-    """Return the columns that a run of parameters are the coefficients of, as (columns, rows)."""
-    assert run.predictor is not None
-    return chunk.matrix_of(family.predictors[run.predictor])[:-1]
-
-
-def parameter_sums(chunk: Chunk, family: Family, slopes: Callable[..., list[Slopes]], rank: int) -> FloatArray:
-    """Return each cell's sums of the slopes in the parameters times 1, φ or φφ', as (cells, parameters, ...)."""
-    known = {places: slopes(*places) for places in combinations_with_replacement(chunk.with_effects, rank)}
-    sums = []
-    for k, run in enumerate(next(iter(known.values()))):
-        values = times_features(chunk, lambda *places, k=k: known[tuple(sorted(places))][k].values, rank)
-        if run.predictor is None:
-            sums.append(chunk.cell_sums(values))
-            continue
-        columns = columns_of(chunk, family, run)
-        by_kind = chunk.with_columns(columns).cell_products(values.reshape(-1, len(chunk.y)))
-        sums.append(by_kind.mT.reshape(len(by_kind), len(columns), *values.shape[:-1]))
-    return sums[0] if len(sums) == 1 else np.concatenate(sums, axis=1)
-
-
-def parameters_by_beta(chunk: Chunk, family: Family, partials: Partials) -> FloatArray:
-    """Return the derivatives of X's in the family's parameters, with a row for each."""
-    sums = np.empty((len(family.parameters), chunk.n_fixed))
-    for predictor, (part, places) in enumerate(chunk.parts):
-        rows = parameter_rows(chunk, family, partials.in_parameters(predictor))
-        sums[:, places] = [part.fixed_sums(row) for row in rows]
-    return sums
