@@ -101,7 +101,9 @@ INLINE void add_shape(Series<N>& to, Vec log_share, const Terms& log_mean, Vec l
     Series<N> log_shape = of_first<N>(log_mean);
     Vec shape = exponential(log_mean.d[0] + log_phi);
     Vec leading = shape * (1.0 + log_share - log_mean.d[0]);
-    Terms in_log_mean = {{leading, leading - shape, leading - 2.0 * shape, leading - 3.0 * shape, leading - 4.0 * shape}};
+    Terms in_log_mean;
+    UNROLL for (int k = 0; k < 5; k++)
+        in_log_mean.d[k] = leading - double(k) * shape;
     Series<N> in_eta = composed(in_log_mean, log_shape);
     // That part is a multiple of phi, and so is its own derivative in log phi.
     UNROLL for (int i = 0; i <= N; i++)

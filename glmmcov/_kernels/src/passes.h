@@ -41,19 +41,37 @@ struct CrossProduct {
     static Index room(Index p) { return 4 * PITCH + padded(p) * padded(p) * 8; }
     CrossProduct(Index p, double* room) : p(p), scaled(room), sums(room + 4 * PITCH) {}
 
-    void add(const double* x, const double* weights, Index count) const {
+    // Adds the products of the four scaled columns with WIDTH others, which begin SHIFT or more columns later.
+    // Those below the diagonal are left out.
+    template <int WIDTH, int SHIFT>
+    void add_tile(const double* right, Index count, double* tile) const {
         const double* const left = scaled;
+        Vec found[4 * ACROSS] = {};
+        for (Index row = 0; row < count; row += LANES) {
+            UNROLL for (int k = 0; k < 4 * ACROSS; k++)
+                if (k % ACROSS < WIDTH && k / ACROSS <= SHIFT + k % ACROSS)
+                    found[k] += load(left + k / ACROSS * PITCH + row) * load(right + k % ACROSS * PITCH + row);
+        }
+        UNROLL for (int k = 0; k < 4 * ACROSS; k++)
+            if (k % ACROSS < WIDTH && k / ACROSS <= SHIFT + k % ACROSS)
+                store(tile + k * LANES, load(tile + k * LANES) + found[k]);
+    }
+
+    template <int SHIFT>
+    void add_tile(const double* right, Index columns_left, Index count, double* tile) const {
+        if (columns_left == 1) add_tile<1, SHIFT>(right, count, tile);
+        else if (columns_left == 2) add_tile<2, SHIFT>(right, count, tile);
+        else add_tile<ACROSS, SHIFT>(right, count, tile);
+    }
+
+    void add(const double* x, const double* weights, Index count) const {
         double* tile = sums;
         for (Index a = 0; a < p; a += 4) {
-            for (int i = 0; i < 4; i++) multiply(scaled + i * PITCH, x + (a + i) * PITCH, weights, 1, count);
+            for (int i = 0; i < 4 && a + i < p; i++)
+                multiply(scaled + i * PITCH, x + (a + i) * PITCH, weights, 1, count);
             for (Index b = a; b < p; b += ACROSS, tile += 4 * ACROSS * LANES) {
-                Vec found[4 * ACROSS] = {};
-                for (Index row = 0; row < count; row += LANES) {
-                    UNROLL for (int k = 0; k < 4 * ACROSS; k++)
-                        found[k] += load(left + k / ACROSS * PITCH + row) * load(x + (b + k % ACROSS) * PITCH + row);
-                }
-                UNROLL for (int k = 0; k < 4 * ACROSS; k++)
-                    store(tile + k * LANES, load(tile + k * LANES) + found[k]);
+                if (b == a) add_tile<0>(x + b * PITCH, p - b, count, tile);
+                else add_tile<4>(x + b * PITCH, p - b, count, tile);
             }
         }
     }
