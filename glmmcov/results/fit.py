@@ -480,7 +480,7 @@ class Fit(Reported):
         cluster : str or bool
             Use `robust_vcov` for the fixed effects, with one degree of freedom fewer than there
             are clusters. True stands for its default clusters.
-        df : {"satterthwaite", "kenward_roger", "asymptotic"} or float, optional
+        df : "satterthwaite", "kenward_roger", "asymptotic" or float, optional
             The degrees of freedom of the fixed effects. By default they are Satterthwaite's for a Gaussian model.
             Kenward and Roger's method also enlarges the errors, and needs a Gaussian model fitted by REML.
         exponentiate : bool, default False
@@ -673,7 +673,7 @@ class Fit(Reported):
 
         Parameters
         ----------
-        type : {2, 3}, optional
+        type : 2 or 3, optional
             Type 2 tests a term given those that do not contain it. Type 3 tests it given all the others, with
             equal weights on the levels of any factor that it interacts with. Neither depends on the factors'
             coding. By default the term's coefficients are tested, whose meaning beside an interaction does.
@@ -1043,7 +1043,7 @@ class Fit(Reported):
             Whether to add errors and intervals for the mean. They take D as known.
         level : float
             The intervals' confidence level.
-        interval : {"confidence", "prediction"}, optional
+        interval : "confidence" or "prediction", optional
             Implies `se`. With "prediction", "lower" and "upper" are for an observed response, such as
             a cohort's default rate. They count the effects, the error of β and the response's own noise.
         trials : str, number or array, optional
@@ -1102,7 +1102,7 @@ class Fit(Reported):
 
         Parameters
         ----------
-        kind : {"response", "pearson", "deviance", "quantile", "normalised"}, optional
+        kind : "response", "pearson", "deviance", "quantile" or "normalised", optional
             As in lme4, the default is "response" for the Gaussian family and otherwise "deviance".
             Quantile residuals are standard normal under the model. For that they are measured from one draw of
             the effects given the data, and not from their modes, and are randomised for counts. A Gaussian model's
@@ -1454,7 +1454,7 @@ class Fit(Reported):
 
         Parameters
         ----------
-        kind : {"D", "correlation", "effects", "caterpillar", "residuals", "qq", "smooths", "forest"}, optional
+        kind : "D", "correlation", "effects", "caterpillar", "residuals", "qq", "smooths" or "forest", optional
             A heat map of the covariance or the correlations; the effects over their replicates, in
             bands; the effects in rising order; quantile residuals against the fitted mean or the
             normal; the curves of `s()` in their bands; or the estimates of a meta-analysis over the pooled effect.

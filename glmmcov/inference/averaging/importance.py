@@ -21,6 +21,10 @@ _MOST_STEPS = 25
 _SMALL_GAIN = 0.01
 # The first round's moments are shrunk towards the normal approximation, as if that were so many further points.
 _PRIOR_POINTS = 8
+# A uniform stays this far inside its stratum, since the quantile at 0 or 1 is infinite.
+_MARGIN = 1e-6
+# The shares of Newton's step that are tried in turn, until one gains.
+_STEP_SHARES = (1.0, 0.3, 0.1)
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class _Proposal:
 def _stratified(rng: np.random.Generator, count: int, dimension: int) -> FloatArray:
     """Return a Latin hypercube: uniforms of which each coordinate has one in each of `count` equal strata."""
     strata = rng.permuted(np.tile(np.arange(count), (dimension, 1)), axis=1).T
-    return (strata + rng.uniform(1e-6, 1 - 1e-6, strata.shape)) / count
+    return (strata + rng.uniform(_MARGIN, 1 - _MARGIN, strata.shape)) / count
 
 
 def sample(
@@ -111,7 +115,7 @@ def normal_approximation(
         if slope @ step / 2 < _SMALL_GAIN:
             break
         step /= max(1.0, np.abs(step).max())
-        for share in (1.0, 0.3, 0.1):
+        for share in _STEP_SHARES:
             trial = np.clip(point + share * step, *inside)
             trial_value = log_density(trial)
             if trial_value > value:
