@@ -35,6 +35,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/true_defaults.py]
             docstring_style: numpy
             docstring_options:
               warnings: false
