@@ -26,9 +26,9 @@ def _mend(documented: griffe.Function | griffe.Class) -> None:
     docstring = documented.docstring
     if docstring is None:
         return
-    stated = {}  # what follows each name on a line such as "exposure, lgd : float, default 1"
+    stated: dict[str, str] = {}  # what follows each name on a line such as "exposure, lgd : float, default 1"
     for names, words in re.findall(r"^([\w, *]+) : (.*)", docstring.value, re.MULTILINE):
-        stated |= dict.fromkeys(names.split(", "), words)
+        stated = dict.fromkeys(names.split(", "), words) | stated  # the parameters stand before the attributes
 
     for section in docstring.parsed:
         if section.kind is not griffe.DocstringSectionKind.parameters:
