@@ -1,6 +1,6 @@
 """The flat directions of `estimability` in the user's units, for every engine, and what rests on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -29,6 +29,8 @@ _ARBITRARY = 10.0
 _DOMINANT = 1e6
 # Such a combination is given this many times the error that it happens to have.
 _NOMINAL_ERRORS = 30.0
+# A family's parameter, whose error is not at hand, is given this one on the scale of the link.
+_NOMINAL_STEP = 1e3
 # In natural steps, the distances at which that is tried. The first is short, for a dispersion of very few rows.
 _DISTANCES = 0.05 * 2.0 ** np.arange(18)
 # A step that costs more log-likelihood than this has left the flat direction, as it soon does on a curved ridge.
@@ -186,8 +188,17 @@ def _growing_axes(point: Objective, step: FloatArray, relative_covariance: Calla
     return axes[:, growth > max(_ARBITRARY, growth[-1] / np.sqrt(_DOMINANT))]
 
 
-def without_any_error(estimates: Estimates) -> Estimates:
-    """Return the estimates with every free coefficient flat, as when an infinite variance sets their scale."""
-    in_beta = np.diag(_NOMINAL_ERRORS * np.sqrt(np.diag(estimates.vcov)))
-    flat = np.pad(in_beta, ((0, len(estimates.family.parameters)), (0, 0)))
-    return replace(estimates, vcov=estimates.vcov + in_beta**2, vcov_root=None, flat=flat)
+def without_errors_in(estimates: Estimates, predictors: Collection[str]) -> Estimates:
+    """Return the estimates with all that some linear predictors hold flat, as when an infinite variance sets its scale.
+
+    That is the coefficients of `ziformula=` for "zi", and β with any thresholds for every other name.
+    """
+    family = estimates.family
+    has_beta = any(name != "zi" for name in predictors)
+    prefixes = ("threshold: ",) * has_beta + ("zi: ",) * ("zi" in predictors)
+    is_scaled = np.array([parameter.name.startswith(prefixes) for parameter in family.parameters], dtype=bool)
+    in_family = _NOMINAL_STEP * np.linalg.inv(family.search_basis)[:, is_scaled]
+    in_beta = np.diag(_NOMINAL_ERRORS * np.sqrt(np.diag(estimates.vcov)))[:, : None if has_beta else 0]
+    columns = linalg.block_diag(in_beta, in_family)
+    every = columns if estimates.flat is None else np.hstack([estimates.flat, columns])
+    return replace(estimates, vcov=estimates.vcov + in_beta @ in_beta.T, vcov_root=None, flat=every)

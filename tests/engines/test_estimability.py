@@ -169,10 +169,27 @@ def test_a_residual_variance_of_one_row(options):
     assert_allclose(fit.se, [*gc.lmer("y ~ a", data[1:], **options).se, np.inf], rtol=1e-3)
 
 
-def test_an_infinite_variance_leaves_the_coefficients_no_error():
+@pytest.mark.parametrize(("family", "outcomes"), [("binomial", 2), ("ordinal", 3), ("multinomial", 3)])
+def test_an_infinite_variance_leaves_the_coefficients_no_error(family, outcomes):
     with pytest.warns(gc.SeparationWarning, match="all 0 or all 1"):
-        fit = gc.glmer("odd ~ x + (1 | g)", DATA.assign(odd=DATA.g % 2), "binomial")
+        fit = gc.glmer("outcome ~ x + (1 | g)", DATA.assign(outcome=DATA.g % outcomes), family)
     assert np.isinf(fit.se).all()
+    assert not np.isfinite(fit.tidy("random")["se"]).any()
+
+
+def test_an_infinite_variance_of_the_zeros_leaves_the_mean_its_errors():
+    data = DATA.assign(count=(DATA["count"] + 1) * (DATA.g % 2))
+    with pytest.warns(gc.SeparationWarning, match="only zeros or none"):
+        fit = gc.glmer("count ~ x", data, "truncated_poisson", ziformula="~ (1 | g)")
+    assert not np.isfinite(fit.tidy("random")["se"]).any()
+    assert "only zeros or none" in " ".join(str(fit.check()).split())
+    assert_allclose(fit.se, gc.glmer("count ~ x", data[data["count"] > 0], "truncated_poisson").se, rtol=1e-3)
+
+
+def test_slopes_that_separate_each_group_are_doubted():
+    data = DATA.assign(agrees=1 * ((DATA.x > 0) == (DATA.g % 2 == 0)))
+    with pytest.warns(gc.ConvergenceWarning, match="nearly every outcome certain"):
+        gc.glmer("agrees ~ x + (0 + x | g)", data, "binomial")
 
 
 def visits(values):
