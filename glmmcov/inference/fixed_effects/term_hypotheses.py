@@ -6,7 +6,7 @@ involve only the latter. The types differ in what is orthogonal.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ from glmmcov.design.terms.factor_coding import FactorCoding
 from glmmcov.engines import Estimates
 from glmmcov.engines.from_estimates import at_estimates
 from glmmcov.inference.fixed_effects.reference_grid import null_space_of
+from glmmcov.inference.hypotheses import columns_by_term
 from glmmcov.inference.preconditions import is_beyond_lme4
 from glmmcov.likelihood.linalg.batched import matrix_power
 
@@ -105,14 +106,34 @@ def term_hypotheses(design: Design, estimates: Estimates, predictors: Predictors
         rows = _hypothesis(cells[label], others, metric)
         # Satterthwaite's denominator depends on the rows of L, and not only on their span.
         if len(rows) and is_beyond_lme4(design):
-            # Rows that are orthonormal over the term's cells favour none of its levels.
-            on_cells = rows @ cells[label]
-            rows = matrix_power(on_cells @ on_cells.T, -0.5) @ rows
+            rows = _favouring_no_level(rows, cells[label])
         elif len(rows) and (is_alone or (by_estimates and containing)):  # lmerTest's rows
             upper = np.linalg.cholesky(np.linalg.inv(rows @ metric @ rows.T)).T
             rows = (upper / np.diag(upper)[:, None]) @ rows
         found[label] = rows
     return found
+
+
+def coefficient_hypotheses(
+    design: Design, predictors: Callable[[], Predictors], by_satterthwaite: bool
+) -> dict[str, FloatArray]:
+    """Return L of the hypothesis that each term's coefficients are zero."""
+    units = np.eye(design.fixed.n_columns)
+    found = {label: units[columns] for label, columns in columns_by_term(design).items() if label != "Intercept"}
+    if not (by_satterthwaite and is_beyond_lme4(design) and any(len(rows) > 1 for rows in found.values())):
+        return found
+    terms = fixed_terms(design)
+    cells = _cell_effects(design, predictors(), terms)
+    for label, rows in found.items():
+        if len(rows) > 1 and terms[label].factors:
+            found[label] = _favouring_no_level(rows, cells[label])
+    return found
+
+
+def _favouring_no_level(rows: FloatArray, effects: FloatArray) -> FloatArray:
+    """Return rows of the same span that are orthonormal over a term's cells, whichever level is the reference."""
+    on_cells = rows @ effects
+    return matrix_power(on_cells @ on_cells.T, -0.5) @ rows
 
 
 def _hypothesis(effects: FloatArray, others: list[FloatArray], metric: FloatArray) -> FloatArray:

@@ -12,7 +12,7 @@ from glmmcov.engines import Estimates
 from glmmcov.errors import ModelError, listing
 from glmmcov.inference import hypotheses
 from glmmcov.inference.fixed_effects.parts import Part, part_of, read_part
-from glmmcov.inference.fixed_effects.term_hypotheses import coding_dependent, term_hypotheses
+from glmmcov.inference.fixed_effects.term_hypotheses import coding_dependent, coefficient_hypotheses, term_hypotheses
 from glmmcov.inference.fixed_effects.uncertainty import Uncertainty
 from glmmcov.inference.fixed_effects.wald import is_estimable, wald_statistic, without_held
 from glmmcov.inference.hypotheses import TestResult
@@ -102,8 +102,7 @@ def term_tests(whole: Part, part: Any, kind: int | None) -> pd.DataFrame:
     chosen = part_of(whole, read_part(whole.design, part))
     design, estimates, uncertainty = chosen.design, chosen.estimates, chosen.uncertainty
     if kind is None:
-        units, by_term = np.eye(len(estimates.beta)), hypotheses.columns_by_term(design)
-        matrices = {term: units[columns] for term, columns in by_term.items() if term != "Intercept"}
+        matrices = coefficient_hypotheses(design, chosen.predictors, uncertainty.method == "Satterthwaite")
     else:
         matrices = term_hypotheses(design, estimates, chosen.predictors(), kind)
     for smooth in design.smooths:  # each of their curves has a test that allows for the penalty
