@@ -31,6 +31,8 @@ _COMPLEX_STEP = 1e-20
 _CURVATURE_STEP = 1e-4
 # Half the logit of a ρ that rounds to zero, for periods off a grid, where ρ is positive.
 _NO_SHARE = -20.0
+# Beyond this ρ a shock takes some 700 periods to halve, which is longer than nearly any series.
+_RANDOM_WALK = 0.999
 
 
 class Inflation(NamedTuple):
@@ -154,6 +156,11 @@ class AutoregressionAt(DependenceAt):
     def rho(self) -> float:
         """The correlation over one step."""
         return float(self.partial[0])
+
+    @property
+    def is_near_random_walk(self) -> bool:
+        """Whether ρ is so near ±1 that the data may fix only the innovations' variance, and not the long-run one."""
+        return abs(self.rho) > _RANDOM_WALK
 
     @property
     def coefficients(self) -> FloatArray:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from glmmcov.dependence.autoregression import AutoregressionAt
 from glmmcov.design import Design, Term
 from glmmcov.design.terms.residual import KEY
 from glmmcov.engines import Estimates, TermEstimates
@@ -43,6 +44,8 @@ def doubts(estimates: Estimates) -> dict[str, type[GlmmcovWarning]]:
             f"The data do not identify all of the covariance of {listing(estimates.unidentified)}: other values "
             "fit equally well. Look for groups that never share a replicate, or terms that repeat each other."
         )
+        if any(isinstance(fitted.dependence, AutoregressionAt) for fitted in estimates.terms):
+            text += " Under serial=, rho can also trade against the variances, and fixed= can hold it."
         found[text] = ConvergenceWarning
     return found | dict.fromkeys(estimates.doubts, ConvergenceWarning)
 
@@ -74,6 +77,11 @@ def notes(design: Design, estimates: Estimates, findings: tuple[Finding, ...]) -
             k = int(np.abs(gaps - 1).argmin())
             steps = "one step" if abs(gaps[k] - 1) < 0.005 else f"{gaps[k]:.3g} steps"
             found.append(f"rho is for one step. From {term.periods[k]} to {term.periods[k + 1]} is {steps}.")
+        if fitted.rank and isinstance(fitted.dependence, AutoregressionAt) and fitted.dependence.is_near_random_walk:
+            found.append(
+                f"rho({term.key}) is so near its limit that these effects move as a random walk does. The data fix "
+                "the size of each step, but hardly the long-run standard deviation or the long-run level."
+            )
         if term.shared_labels:
             found.append(
                 f"In {term.key}, a label found in several columns is one effect: {listing(term.shared_labels)}."

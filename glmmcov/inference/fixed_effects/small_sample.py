@@ -48,8 +48,6 @@ _MOST_LOST = 0.7
 # second, Wald's interval for a correlation would span nearly all of its range.
 _ROUGH = 0.4
 _USELESS = 1.0
-# Beyond this ρ the curvature along the ridge is lost in the differences that give it.
-_ON_RIDGE = 0.999
 # The searches on the sums end when a step would gain less than this, a thousandth of an error from the maximum.
 _TOLERANCE = 1e-6
 # The first starts at the fit's own maximum, and the one for REML further from its own.
@@ -229,16 +227,16 @@ def _roughly_known(
             continue
         dependence = estimates.terms[parameter.term].dependence
         error = table["se"].iloc[k] / dependence.value_slopes[parameter.i]
-        is_held = table["se"].iloc[k] == 0
+        is_held = parameter.name in estimates.held
         if not is_held and (error > most or _is_on_ridge(parameter, estimates)):
             places.append(k)
     return places
 
 
 def _is_on_ridge(parameter: Parameter, estimates: Estimates) -> bool:
-    """Return whether a parameter is a ρ so near 1 that it trades against the long-run D."""
+    """Return whether a parameter is a ρ so near 1 that its error may have been taken with ρ as known."""
     dependence = estimates.terms[parameter.term].dependence
-    return isinstance(dependence, AutoregressionAt) and parameter.i == 0 and abs(dependence.rho) > _ON_RIDGE
+    return isinstance(dependence, AutoregressionAt) and parameter.i == 0 and dependence.is_near_random_walk
 
 
 def _with_profiles(
@@ -254,22 +252,31 @@ def _with_profiles(
         return table
     ends = table[["lower", "upper"]].to_numpy(copy=True)
     with _working_fits(design, estimates) as fits:
+        peak = fits.restricted if restricted else fits.as_fitted
         for k in places:
-            ends[k] = profile_interval(fits.restricted if restricted else fits.as_fitted, parameters[k], critical[k])
+            ends[k] = profile_interval(peak, parameters[k], critical[k])
     table = table.assign(lower=ends[:, 0], upper=ends[:, 1])
     for k in places:
-        if abs(table["estimate"].iloc[k]) > _ON_RIDGE and design.terms[parameters[k].term].times is not None:
+        if _may_be_random_walk(peak, parameters[k], ends[k]):
             table = _along_ridge(table, parameters, k)
     return table
+
+
+def _may_be_random_walk(peak: ProfiledGaussian, parameter: Parameter, ends: FloatArray) -> bool:
+    """Return whether a parameter is a ρ near ±1 whose interval reaches that limit."""
+    dependence = peak.covariances[parameter.term].dependence
+    if not (isinstance(dependence, AutoregressionAt) and parameter.i == 0 and dependence.is_near_random_walk):
+        return False
+    rho = dependence.model.parameters[0]
+    return bool(np.abs(ends).max() >= rho.scale.value(rho.highest))
 
 
 def _along_ridge(table: pd.DataFrame, parameters: Sequence[Parameter], place: int) -> pd.DataFrame:
     """Return the table with a term's standard deviations as they move with ρ, whose errors then mean nothing.
 
-    The data fix only the innovations' variance, sd² (1 − ρ²).
+    The data fix only the innovations' variance, sd² (1 − ρ²). The information takes a ρ on its boundary as known, so
+    the errors that it gives are those of the innovations' size alone.
     """
-    if parameters[place].i:  # a later partial autocorrelation
-        return table
     rho, lowest, highest = table[["estimate", "lower", "upper"]].iloc[place]
     multiples = np.sort(np.sqrt((1 - rho**2) / (1 - np.array([lowest, highest]) ** 2)))
     is_sd = np.array([p.kind == "sd" and p.term == parameters[place].term for p in parameters]) & (table["se"] != 0)

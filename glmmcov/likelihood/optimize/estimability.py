@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import BoolArray, FloatArray
+from glmmcov.dependence.autoregression import AutoregressionAt
 from glmmcov.likelihood.linalg.batched import cholesky_inverse
 from glmmcov.likelihood.optimize.objective import Objective
 from glmmcov.likelihood.optimize.trust_region import QuadraticModel
@@ -125,9 +126,22 @@ def estimability(
         if flat.size:
             covariance = without_directions(with_floor, flat, units)
     runaways, ridges = _runaways_and_ridges(flat, units, reach)
-    finite = point.along_surface(point.along_surface(covariance).T)
     shares_of_ridges = ((units[:, None] * ridges) ** 2).sum(axis=1)
-    return Estimability(finite, runaways, ridges, shares_of_ridges > _PART)
+    on_ridge = shares_of_ridges > _PART
+    # The restricted likelihood levels off as ρ nears 1. A ρ on that plateau is as good as on its boundary.
+    if ridges.size and (on_plateau := free & on_ridge[model.n_fixed :] & _random_walks(point)).any():
+        return estimability(point, model, reach, ~free | on_plateau, observed)
+    finite = point.along_surface(point.along_surface(covariance).T)
+    return Estimability(finite, runaways, ridges, on_ridge)
+
+
+def _random_walks(point: Objective) -> BoolArray:
+    """Return which parameters after β are the ρ of a term that is nearly a random walk."""
+    marks = np.zeros(point.slices.size, dtype=bool)
+    for covariance, at in point.placed_covariances():
+        if isinstance(covariance.dependence, AutoregressionAt):
+            marks[at.start + len(covariance.theta)] = covariance.dependence.is_near_random_walk
+    return marks[point.n_fixed :]
 
 
 def without_directions(covariance: FloatArray, directions: FloatArray, units: FloatArray) -> FloatArray:
