@@ -93,7 +93,8 @@ def loss_as_prediction(case):
 
 
 def update_changes_nothing(case):
-    return unequal(case.fit.update(data=case.data).parameters, case.fit.parameters)
+    updated = case.fit.update(data=case.data, **case.kind.over_rows(case.data))
+    return unequal(updated.parameters, case.fit.parameters)
 
 
 def of_the_event(case, draws):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 # The formulas name all of these but the panel and the rows.
@@ -51,6 +52,13 @@ def between(options):
 
 
 UNSTRUCTURED = between("unstructured")
+
+
+def correlated_errors(data):
+    """Return a matrix of sampling covariances, in which the rows of a group in a year have a correlation of 0.2."""
+    group, year, variance = (np.asarray(data[column]) for column in ("g", "year", "w"))
+    together = np.equal.outer(group, group) & np.equal.outer(year, year)
+    return np.sqrt(np.outer(variance, variance)) * (0.2 * together + 0.8 * np.eye(len(year)))
 
 
 @dataclass(frozen=True)
@@ -104,11 +112,15 @@ class Kind:
     def model(self, data):
         """Return the model on some data, without the options that are an engine's."""
         options = {name: value for name, value in self.options.items() if name in MODEL_OPTIONS}
-        return gc.GLMM(self.formula, data, self.family, **options)
+        return gc.GLMM(self.formula, data, self.family, **options | self.over_rows(data))
+
+    def over_rows(self, data):
+        """Return the options that are given as functions of the data, such as a matrix over their rows."""
+        return {name: value(data) for name, value in self.options.items() if callable(value)}
 
     def fit(self, data=PANEL, rows=ROWS):
         """Return the `Case` of this kind on some data."""
-        fit = gc.glmer(self.formula, data, self.family, **self.options)
+        fit = gc.glmer(self.formula, data, self.family, **self.options | self.over_rows(data))
         return Case(self, saved_and_loaded(fit) if self.loaded else fit, data, rows)
 
 
@@ -228,6 +240,7 @@ KINDS = [
     kind("residual+spherical", "y", "gaussian", "", residual="sph(year | firm)"),
     # Known sampling variances
     kind("meta", "y", "gaussian", sampling_variance="w"),
+    kind("meta+matrix", "y", "gaussian", sampling_variance=correlated_errors),
     kind("meta+serial", "y", "gaussian", "(1 | year, serial=ar1) + (1 | cell)", sampling_variance="w"),
     # Random terms
     kind("no term", "b", "binomial", ""),

@@ -94,6 +94,11 @@ def against_smaller_model(case):
     return table.iloc[1].drop("Differs by", errors="ignore")
 
 
+def on_fewer_rows(case):
+    fewer = case.data.iloc[30:]
+    return case.fit.update(". ~ . + o", fewer, **case.kind.over_rows(fewer)).fixef
+
+
 def after_loading(case):
     loaded = saved_and_loaded(case.fit)
     return str(loaded), loaded.predict(case.rows, se=True)
@@ -214,7 +219,7 @@ USES = [
     Use("residuals normalised", residuals("normalised"), ("rows", "linearity")),
     # Other fits
     Use("refit", lambda case: case.fit.refit(case.fit.simulate(1, seed=2)["sim_1"]).fixef, ("rows",), slow=True),
-    Use("update", lambda case: case.fit.update(". ~ . + o", case.data.iloc[30:]).fixef, ("code",), slow=True),
+    Use("update", on_fewer_rows, ("code",), slow=True),
     Use("study", lambda case: str(case.fit.study(replications=2, **QUIETLY)), ("rows",), slow=True),
     Use("compare", lambda case: str(case.kind.model(case.data).compare(["laplace", "pql"])), slow=True),
     # Files and figures

@@ -21,5 +21,5 @@ def finite_variance(subject: Subject) -> Iterator[Finding]:
         trees = parse(design.formula).random  # the terms of ziformula= come after these
         texts = [tree.source.text for term, tree in zip(design.terms, trees, strict=False) if term.key in keys]
     change = " - ".join([". ~ .", *dict.fromkeys(texts)])
-    call = update_call(subject.engine, change) if texts else "fit.update(ziformula='~ 1')"
+    call = update_call(subject.engine, change) if texts else update_call(subject.engine, ziformula="~ 1")
     yield Finding("finite_variance", len(keys), np.nan, bool(keys), unbounded_words(keys), call)
