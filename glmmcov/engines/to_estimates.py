@@ -34,6 +34,8 @@ from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 # Operations for a factorization, about a tenth of a second's.
 _DEAR = 5e9
+# Rows on which the three passes for the errors of a family's parameters take about as long.
+_DEAR_ROWS = 50_000
 # With less than this to gain, a search that follows a runaway has found all the other estimates.
 _ON_ITS_WAY = 1e-5
 _INTEGRALS = {"laplace": " (Laplace approximation)", "agq": " (adaptive Gauss-Hermite quadrature, {points} points)"}
@@ -111,9 +113,12 @@ def count_held(design: Design, point: Objective) -> int:
 
 def _has_dear_hessian(outcome: OptimizeResult, point: LaplacePoint) -> bool:
     """Return whether the search ended with the Hessian that the errors of D need, and that is slow to find again."""
-    is_plain = outcome.point is point and type(point) in (LaplacePoint, RestrictedPoint) and not point.family.parameters
+    is_plain = outcome.point is point and type(point) in (LaplacePoint, RestrictedPoint)
+    # A search that ended at the negative of an even parameter has its covariances with the wrong sign.
+    is_plain &= np.array_equal(point.searched.slopes, point.searched.basis)
     is_dear = len(point.scales) >= MANY_PARAMETERS or point.problem.solver.work > _DEAR
     is_dear |= bool(point.problem.layout.dependent)  # the summary shows K's errors, so it would be found again at once
+    is_dear |= bool(point.family.parameters) and point.problem.design.n_rows > _DEAR_ROWS
     return is_plain and is_dear and outcome.converged
 
 

@@ -18,7 +18,7 @@ from simulated import FAMILIES, RANDOM_PARTS, simulate
 
 import glmmcov as gc
 from glmmcov.design.partitioned import kept, reader
-from glmmcov.likelihood.laplace import starting_values
+from glmmcov.likelihood.laplace import on_sample
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -158,14 +158,18 @@ def test_arrays_may_arrive_at_any_byte_of_a_message(counts, monkeypatch, engine)
     assert_same(fit, gc.glmer(BETWEEN, counts, "poisson", engine=engine))
 
 
-def test_a_large_fit_starts_from_a_sample(counts, monkeypatch):
-    from_sample, starts = starting_values._from_sample, []
-    monkeypatch.setattr(starting_values, "_SAMPLE_ROWS", 100)
-    monkeypatch.setattr(starting_values, "_from_sample", lambda *given: starts.append(None) or from_sample(*given))
+@pytest.mark.parametrize("rows_in_cell", [1, 1000])
+def test_a_large_fit_starts_from_a_sample(counts, rows_in_cell, monkeypatch):
+    formula = "y ~ x + offset(z / 9) + (1 | g)"
+    whole = gc.glmer(formula, counts, "poisson")
+    take, with_cells = on_sample.Sample.of, []
+    monkeypatch.setattr(on_sample, "SAMPLE_ROWS", 100)
+    monkeypatch.setattr(on_sample, "_ROWS_IN_CELL", rows_in_cell)
+    monkeypatch.setattr(on_sample.Sample, "of", lambda *given: with_cells.append(given[-1]) or take(*given))
     with dask.config.set(scheduler="sync"):
-        fit = gc.glmer("y ~ x + offset(z / 9) + (1 | g)", split(counts), "poisson")
-    assert len(starts) == 1
-    assert_same(fit, gc.glmer(fit.formula, counts, "poisson"))
+        fit = gc.glmer(formula, split(counts), "poisson")
+    assert with_cells[0] == (rows_in_cell == 1)
+    assert_same(fit, whole)
 
 
 def test_the_fit_survives_a_lost_worker(client, counts, monkeypatch):

@@ -16,18 +16,15 @@ from glmmcov.likelihood.laplace.determinant_hessian import DeterminantHessian
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
 from glmmcov.likelihood.optimize.parameters import SearchedFamily
 from glmmcov.likelihood.rows.bending import joint_curvature
-from glmmcov.likelihood.rows.expansion import CrossProducts, FamilySums, WeightDerivatives
+from glmmcov.likelihood.rows.expansion import CrossProducts, Sums, WeightDerivatives
 from glmmcov.likelihood.rows.triangles import upper_triangle
 
 
-def joined_point(narrow: WorkingPoint, searched: SearchedFamily, of_family: FamilySums) -> WorkingPoint:
-    """Return a working model at the β of its pass, with the search's steps in the family after β. Those are zero."""
-    assert of_family.hessian is not None and of_family.fixed is not None
-    model = narrow.model
-    sums = model.sums
+def joined_sums(sums: Sums, searched: SearchedFamily) -> Sums:
+    """Return a pass's sums with a column of X for each of the search's steps in the family."""
+    of_family = sums.grad_family
+    assert of_family is not None and of_family.hessian is not None and of_family.fixed is not None
     slopes = searched.slopes
-    no_steps = np.zeros(slopes.shape[1])
-
     by_beta = -slopes.T @ of_family.fixed
     fixed = np.block([[dense(sums.weights.fixed), by_beta.T], [by_beta, -slopes.T @ of_family.hessian @ slopes]])
     weights = CrossProducts(sums.weights.cells, _with_columns(sums.weights.mixed, -of_family.score.mT @ slopes), fixed)
@@ -35,13 +32,19 @@ def joined_point(narrow: WorkingPoint, searched: SearchedFamily, of_family: Fami
     of_pairs = of_family.weights[..., rows, columns].mT @ slopes
     cubic = WeightDerivatives(sums.cubic.cells, _with_columns(sums.cubic.mixed, of_pairs))
     score = np.append(sums.score, of_family.loglik.sum(axis=0) @ slopes)
+    return replace(sums, score=score, weights=weights, cubic=cubic)
 
+
+def joined_point(narrow: WorkingPoint, searched: SearchedFamily, sums: Sums) -> WorkingPoint:
+    """Return a working model at the β of its pass, with those steps after β. They are zero there."""
+    model = narrow.model
+    sums = joined_sums(sums, searched)
+    no_steps = np.zeros(len(searched.scales))
     problem = copy.copy(model.problem)
-    problem.n_fixed = len(score)
+    problem.n_fixed = len(sums.score)
     problem.penalty = np.append(problem.penalty, no_steps)
     position = model.position._replace(beta=np.append(model.position.beta, no_steps))
-    tilt = cubic.logdet_gradient(narrow.factorization.cell_variance)
-    wide = WorkingModel(problem, replace(sums, score=score, weights=weights, cubic=cubic), position, tilt)
+    wide = WorkingModel(problem, sums, position, sums.cubic.logdet_gradient(narrow.factorization.cell_variance))
     mode = Coefficients(position.beta, narrow.effects, narrow.scores)
     return WorkingPoint(wide, narrow.covariances, narrow.factorization, position.beta, mode)
 
@@ -61,7 +64,8 @@ def exactly_joined(narrow: WorkingPoint, searched: SearchedFamily) -> tuple[Work
     of_family = model.sums.grad_family
     assert of_family is not None
     # The blocks among β and ψ only add to the Hessian, so the model can take the bending's with the log-density's.
-    joined = joined_point(narrow, searched, of_family._replace(hessian=whole.hessian, fixed=whole.fixed))
+    with_bending = of_family._replace(hessian=whole.hessian, fixed=whole.fixed)
+    joined = joined_point(narrow, searched, replace(model.sums, grad_family=with_bending))
     if not narrow.covariances:
         return joined, 0.0
     mixed = _with_columns(bend.mixed, (whole.cells - of_family.score).mT @ searched.slopes)

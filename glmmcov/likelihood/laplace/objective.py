@@ -248,7 +248,7 @@ class LaplacePoint(Objective):
         of_family = self.modes.sums.grad_family
         if of_family is None or of_family.hessian is None:
             return None
-        return joined_point(self.working, self.searched, of_family)
+        return joined_point(self.working, self.searched, self.modes.sums)
 
     def _in_order(self, of_joined: FloatArray) -> FloatArray:
         """Return a Hessian with the family's parameters last, given one that has them between β and θ."""

@@ -10,6 +10,7 @@ from glmmcov.errors import DataError
 from glmmcov.families import Family
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.effects.factorization import Factorization
+from glmmcov.likelihood.laplace.on_sample import has_many_rows, sample_of
 from glmmcov.likelihood.laplace.pirls import pirls_joint
 from glmmcov.likelihood.laplace.problem import Problem
 from glmmcov.likelihood.laplace.working_model import Coefficients, WorkingModel, WorkingPoint
@@ -22,8 +23,7 @@ from glmmcov.likelihood.rows.family_parameters import family_quadratic
 from glmmcov.likelihood.rows.predictors import fixed_sums
 from glmmcov.likelihood.rows.sums import Maxima
 
-# A plain GLM on this many rows gives the start, where there are several times more.
-_SAMPLE_ROWS = 30_000
+# The most steps of a plain GLM on a sample.
 _SAMPLE_STEPS = 30
 # A sample's β has failed if it leaves the rows this many times the log-density that a fair one would.
 _FAR_WORSE = 100
@@ -43,8 +43,7 @@ def plain_start(problem: Problem) -> tuple[Family, WorkingModel]:
     design = problem.design
     family = _guessed(problem, design.family, None)
     level = _level_start(problem)
-    sampled = design.n_rows >= 3 * _SAMPLE_ROWS and not len(design.basis.wide)
-    for beta in (_from_sample(problem, family, level), level) if sampled else (level,):
+    for beta in (_from_sample(problem, family, level), level) if has_many_rows(problem) else (level,):
         model = WorkingModel.at(problem, family, Coefficients.without_effects(beta, problem))
         # An outlier that the sample missed can make its β far worse than none.
         is_fair = beta is level or model.sums.magnitude < _FAR_WORSE * design.n_rows * (1 + problem.typical_mean)
@@ -127,8 +126,8 @@ def _typical_offset(problem: Problem, additive: bool) -> float:
 
 def _from_sample(problem: Problem, family: Family, level: FloatArray) -> FloatArray:
     """Return a GLM's β on evenly spaced rows, with a light ridge in case they happen to be separated."""
-    rows = problem.rows.sample(problem.design.n_rows // _SAMPLE_ROWS)
-    ridge = 1 / problem.natural_unit(family) ** 2
+    rows = sample_of(problem, with_cells=False)
+    ridge = rows.step / problem.natural_unit(family) ** 2
     best = level
     best_value = -np.inf
     step = np.zeros_like(level)
@@ -143,7 +142,7 @@ def _from_sample(problem: Problem, family: Family, level: FloatArray) -> FloatAr
         best_value = value
         gradient = sums.score - ridge * (beta - level)
         step = cholesky_solve(ridged_cholesky(sums.weights.fixed + ridge * np.eye(len(beta))), gradient)
-        if step @ gradient < 1:  # it is within the sample's own standard error
+        if step @ gradient < rows.step:  # it is within the sample's own standard error
             break
     return best
 

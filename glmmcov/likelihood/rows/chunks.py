@@ -316,7 +316,7 @@ def make_chunks(
         if feature_columns:
             sorted_features -= centres
             sorted_features /= scales
-        cells, starts, counts = _runs_of(sorted_codes[0])
+        cells, starts, counts = runs_of(sorted_codes[0])
         return Chunk(
             y=y,
             weights=sorted_responses[1],
@@ -367,7 +367,7 @@ def _with_rows(blocks: Sequence[Block], codes: IntArray, values: FloatArray) -> 
     return tuple(found)
 
 
-def _runs_of(cell_of_row: IntArray) -> tuple[slice | IntArray, IntArray, IntArray]:
+def runs_of(cell_of_row: IntArray) -> tuple[slice | IntArray, IntArray, IntArray]:
     """Return the cells of some sorted rows, where each begins, and its number of rows."""
     changes = np.flatnonzero(cell_of_row[1:] != cell_of_row[:-1]) + 1
     bounds = np.concatenate([[0], changes, [len(cell_of_row)]], dtype=np.int64)

@@ -21,19 +21,28 @@ Record = TypeVar("Record")
 
 
 class Passes(ABC):
-    """The rows, as the likelihood sees them. `passes` counts the passes that have been made."""
+    """The rows, as the likelihood sees them.
+
+    Attributes
+    ----------
+    passes
+        The number that have been made.
+    sample
+        A sample of the rows in their cells, once one has been taken.
+    """
 
     def __init__(self, n_cells: int) -> None:
         self.n_cells = n_cells
         self.passes = 0
+        self.sample: Any = None
 
     @abstractmethod
     def sum(self, function: Callable[[Chunk], Record]) -> Record:
         """Make one pass. The function returns an array, or a record as `sums` describes."""
 
     @abstractmethod
-    def sample(self, step: int) -> "ChunkedRows":
-        """Return every `step`-th row as a single cell, for a plain GLM. X must have no wide columns."""
+    def gathered(self, take: Callable[[Chunk], Any], join: Callable[[Iterable[Any]], Any]) -> Any:
+        """Return what is taken from each chunk, joined. `join` may be given its own results."""
 
 
 class ChunkedRows(Passes):
@@ -45,11 +54,9 @@ class ChunkedRows(Passes):
         self.threads = threads
         self._filled = _cells_filled_before(self.chunks, n_cells)
 
-    def sample(self, step: int) -> "ChunkedRows":
-        """Return every `step`-th row."""
-        parts = on_threads(lambda chunk: _thinned([chunk], step), self.chunks, self.threads)
-        whole = _thinned(filter(None, parts))
-        return ChunkedRows([] if whole is None else [whole], n_cells=1, threads=1)
+    def gathered(self, take: Callable[[Chunk], Any], join: Callable[[Iterable[Any]], Any]) -> Any:
+        """Return what is taken from each chunk, joined."""
+        return join(on_threads(take, self.chunks, self.threads))
 
     def sum(self, function: Callable[[Chunk], Record]) -> Record:
         """Make one pass."""
@@ -75,10 +82,9 @@ class PartitionedRows(Passes):
         """Apply a function to each partition's chunks, and combine the results."""
         return self.partitions.reduce_prepared(self, self._prepare, self._bytes, function, combine)
 
-    def sample(self, step: int) -> ChunkedRows:
-        """Return every `step`-th row."""
-        whole = self._reduce(partial(_thinned, step=step), _thinned)
-        return ChunkedRows([whole], n_cells=1, threads=1)
+    def gathered(self, take: Callable[[Chunk], Any], join: Callable[[Iterable[Any]], Any]) -> Any:
+        """Return what is taken from each chunk, joined."""
+        return self._reduce(lambda chunks: join(map(take, chunks)), join)
 
     def sum(self, function: Callable[[Chunk], Record]) -> Record:
         """Make one pass."""
@@ -112,37 +118,6 @@ def _cells_filled_before(chunks: Sequence[Chunk], n_cells: int) -> Sequence[int 
         filled.append(end)
         end = chunk.cells.stop
     return filled if end == n_cells else unknown
-
-
-def _thinned(chunks: Iterable[Chunk], step: int = 1) -> Chunk | None:
-    """Return every `step`-th row of some chunks as one cell, or None if there are no chunks."""
-    # These are copies, since a chunk that Dask does not keep would otherwise stay in memory.
-    parts = [_one_cell([chunk], step) for chunk in chunks]
-    return _one_cell(parts, 1) if parts else None
-
-
-def _one_cell(chunks: Sequence[Chunk], step: int) -> Chunk:
-    def joined(arrays: list[Any]) -> Any:
-        return None if arrays[0] is None else np.hstack([array[..., ::step] for array in arrays])
-
-    y = joined([chunk.y for chunk in chunks])
-    submatrices = {}
-    for role in chunks[0].submatrices or ():
-        submatrices[role] = joined([chunk.matrix_of(role) for chunk in chunks])
-    return Chunk(
-        y=y,
-        weights=joined([chunk.weights for chunk in chunks]),
-        offset=joined([chunk.offset for chunk in chunks]),
-        dense_x=joined([chunk.dense_x for chunk in chunks]),
-        sparse_x=None,
-        features=None,
-        cells=slice(0, 1),
-        starts=np.zeros(1, dtype=np.int64),
-        counts=np.array([len(y)]),
-        submatrices=submatrices,
-        shares=joined([chunk.shares for chunk in chunks]),
-        arrangement=replace(chunks[0].arrangement, with_effects=(0,)),
-    )
 
 
 def _partition_chunks(

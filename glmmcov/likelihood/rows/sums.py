@@ -44,6 +44,16 @@ def _rule_of(annotation: Any) -> Any:
     return None
 
 
+def scaled(part: Any, multiple: float, rule: Any = None) -> Any:
+    """Return a record as it would be if each of its rows were there some number of times."""
+    if part is None or rule is Largest:
+        return part
+    if isinstance(part, tuple):
+        fields = zip(part, _rules(type(part)), strict=True)
+        return type(part)(*[scaled(field, multiple, field_rule) for field, field_rule in fields])
+    return multiple * part
+
+
 def added(
     total: Any, part: Any, cells: slice | IntArray, n_cells: int, filled: int | None = None, rule: Any = None
 ) -> Any:
