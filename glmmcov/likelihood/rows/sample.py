@@ -43,7 +43,7 @@ class Sample(Passes):
         If `by_events` and few responses are not zero, up to as many of those are taken again. They hold most of the
         information.
         """
-        n_events = rows.sum(lambda chunk: np.count_nonzero(chunk.y)) if by_events else 0
+        n_events = int(rows.sum(lambda chunk: np.count_nonzero(chunk.y))) if by_events else 0
         strata: list[tuple[int, Callable[..., IntArray]]] = [(n_rows, _of_all)]
         if 0 < n_events < _RARE * n_rows:
             strata = [(n_rows - n_events, _of_zeros), (n_events, _of_events)]
