@@ -217,6 +217,10 @@ def two_categories(reml):
     return sides
 
 
+def two_outcomes(kind):
+    return numbers(kind), numbers(replace(kind, response=TRIALS, family="binomial"))
+
+
 def refitted_by_quadrature(kind):
     held = replace(kind, random=YEAR).given(fixed={"x": 0.2})
     case = held.fit()
@@ -274,6 +278,8 @@ RELATIONS = [
     ),
     # A book's own value of a column holds in the next period, where its lag moves on.
     Relation("a lag against a column", lag_for_column, ignored=ignoring(*OF_NEXT_PERIOD)),
+    # A multinomial's predictions have a column for the reference too.
+    Relation("two outcomes against the binomial", two_outcomes, only("two outcomes"), ignoring(*PREDICTIONS)),
     Relation("cbind against proportions", proportions, has_trials),
     Relation("g:year against 0 + g", columns_for_groups, lambda kind: "1 | g:year, cov" in kind.random),
     Relation(

@@ -39,9 +39,10 @@ def test_two_outcomes_are_the_binomial():
     ]
     for result in results:
         assert_allclose(result(one), result(other), rtol=1e-6)
-    both = one.predict(se=True)
-    assert list(both["estimate"]) == ["stay", "default"]
-    assert_allclose(both.xs("default", axis=1, level=1), other.predict(se=True), rtol=1e-5)
+    for effects in ("conditional", "expected", "zero", "marginal"):
+        both = one.predict(effects=effects, se=True)
+        assert list(both["estimate"]) == ["stay", "default"]
+        assert_allclose(both.xs("default", axis=1, level=1), other.predict(effects=effects, se=True), rtol=1e-5)
     assert one.refit(one.simulate(seed=1)["sim_1"]).converged
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from real_data import rdataset
 from scipy import optimize, special, stats
 from several_predictors import DATA, OUTCOMES
 
@@ -14,11 +15,11 @@ from glmmcov.families.regression import Regression
 from glmmcov.likelihood.laplace.restricted import RestrictedPoint
 
 
-def brute_laplace(log_density, factor):
+def brute_laplace(log_density, factor, data=DATA):
     """Return the sum over the groups of Laplace's formula, with differences for the curvature."""
     total = 0.0
     steps = 1e-3 * np.eye(factor.shape[1])
-    for _, rows in DATA.groupby("g"):
+    for _, rows in data.groupby("g"):
         columns = {name: rows[name].to_numpy() for name in rows}
 
         def loss(v, columns=columns):
@@ -88,6 +89,26 @@ def test_an_ordinal_scale():
 
     assert list(fit.disp_fixef.index) == ["x"]
     assert fit.loglik == pytest.approx(brute_laplace(log_density, sds(fit)), abs=1e-4)
+
+
+def test_the_scale_model_of_the_soup_is_laplaces_where_clmm2s_is_not():
+    soup = rdataset("ordinal/soup").assign(g=lambda d: d["RESP"], x=lambda d: 1.0 * (d["PROD"] == "Test"))
+    fit = gc.glmer("SURENESS ~ x + (1 | g)", soup, "ordinal", dispformula="~ x")
+    cuts = np.array([-np.inf, *fit.thresholds, np.inf])
+    slope = fit.fixef["x"]
+    log_scale = fit.disp_fixef["x"]
+
+    def log_density(rows, u):
+        eta = slope * rows["x"] + u[0]
+        scale = np.exp(log_scale * rows["x"])
+        below, above = (special.expit((cuts[rows["SURENESS"] + k] - eta) / scale) for k in (-1, 0))
+        return np.log(above - below)
+
+    # R's ordinal::clmm2 gives -2673.7051 with nAGQ=1, which is below Laplace's formula at our estimates.
+    by_brute_force = brute_laplace(log_density, sds(fit), soup[["g", "x", "SURENESS"]])
+    assert_allclose([fit.loglik, by_brute_force], -2672.4218, atol=1e-4, rtol=0)
+    # Its quadrature agrees with ours.
+    assert fit.refit(engine="agq").loglik == pytest.approx(-2671.87875, abs=1e-3)
 
 
 def test_the_ordered_beta():

@@ -43,6 +43,8 @@ _ROUGHEST = 1e-3
 _NEAR_IN_FAMILY = 0.5
 # The most rounds on a sample, and the most Newton steps there for a family that is still far from its maximum.
 _STEPS_ON_SAMPLE = 10
+# A row whose η has still to move by this many natural units was misjudged. A skewed covariate gives two or three.
+_FAR_FROM_SAMPLE = 5.0
 # Looking ahead leaves about a millionth of a round's gain, so its own search stops at this smaller share.
 _SHARE_AHEAD = 1e-8
 # On so many rows a smaller gain is below the rounding of the log-likelihood itself, and not worth a pass.
@@ -91,7 +93,7 @@ def _from_sample(problem: Problem) -> LaplacePoint | None:
     point = LaplacePoint(problem, rough.family, rough.covariances, modes)
     # A rare level or an outlier that the sample missed shows as a long next step in some row.
     step = point.working.with_beta_profiled().beta - point.beta
-    return point if _largest_change(problem, step) < _FIRST_TOLERANCE * point.fixed_scale else None
+    return point if _largest_change(problem, step) < _FAR_FROM_SAMPLE * point.fixed_scale else None
 
 
 def _has_one_maximum(problem: Problem) -> bool:
