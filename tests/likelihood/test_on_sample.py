@@ -90,3 +90,23 @@ def test_a_samples_sums_stand_for_all_the_rows(monkeypatch):
     # With one η, the sums depend only on the numbers of events and of other rows, which the strata keep.
     assert_allclose([found.loglik, *found.score], [expected.loglik, *expected.score], rtol=1e-12)
     assert_allclose(found.weights.cells, expected.weights.cells, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "options"),
+    [
+        ("grade ~ x + (1 | g)", "ordinal", {"reml": True}),
+        ("lgd ~ x + (1 | g)", "gaussian", {"dispformula": "~ z"}),
+        ("lgd ~ s(x, k=4) + (1 | g)", "beta", {}),
+    ],
+)
+def test_on_many_rows_integrated_coefficients_need_no_differences_in_the_family(formula, family, options, monkeypatch):
+    monkeypatch.setattr("glmmcov.likelihood.laplace.restricted._DIFFERENCED", 0)
+    joined = gc.glmer(formula, book(), family, **options)
+    errors = joined.tidy("random").iloc[:, :2]
+    monkeypatch.setattr("glmmcov.likelihood.laplace.restricted._ROWS_FOR_COEFFICIENT", ROWS)
+    differenced = gc.glmer(formula, book(), family, **options)
+    assert joined.trace.passes < differenced.trace.passes
+    assert joined.loglik == pytest.approx(differenced.loglik, abs=1e-7)
+    assert_allclose(errors, differenced.tidy("random").iloc[:, :2], rtol=1e-3)
+    assert_allclose(joined.tidy().iloc[:, :2], differenced.tidy().iloc[:, :2], rtol=1e-3)

@@ -99,8 +99,7 @@ class LaplacePoint(Objective):
         design = problem.design
         most_differenced = 0 if problem.has_large_cells else 1 if design.n_rows >= _MANY_ROWS else _FEW_OF_FAMILY
         n_searched = len(design.family.parameters) - design.basis.has_location
-        joins = n_searched > most_differenced and not cls.integrated(problem).any()
-        return DerivativeLevel.FAMILY if joins else DerivativeLevel.GRADIENT
+        return DerivativeLevel.FAMILY if n_searched > most_differenced else DerivativeLevel.GRADIENT
 
     @staticmethod
     def _rows_under(problem: Problem, covariances: Sequence[Covariance]) -> Problem:

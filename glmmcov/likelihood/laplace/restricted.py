@@ -24,6 +24,7 @@ from glmmcov.likelihood.linalg.batched import cholesky_solve, symmetrised
 from glmmcov.likelihood.optimize.derived import innermost
 from glmmcov.likelihood.rows import predictors
 from glmmcov.likelihood.rows.chunks import Chunk
+from glmmcov.likelihood.rows.expansion import DerivativeLevel
 from glmmcov.likelihood.rows.family_parameters import InParameters
 from glmmcov.likelihood.rows.leverages import leverages
 from glmmcov.likelihood.rows.sums import ByCell
@@ -32,6 +33,9 @@ from glmmcov.likelihood.rows.sums import ByCell
 _DIFFERENCED = 300_000
 # In small cells it is not, and up to this many coefficients that are parameters are differenced all the same.
 _FEW_COEFFICIENTS = 30
+# b's determinant curves in a family's parameters about as much as one row does for each coefficient. With this many
+# rows for each, leaving that out changes their errors by a few parts in ten thousand.
+_ROWS_FOR_COEFFICIENT = 2000
 # About what one parameter's differences cost, with the modes that they need.
 _FACTORIZATIONS = 3
 # Below this `cell_spread`, the working model's errors of a serial term's parameters are right to about 1%.
@@ -63,11 +67,19 @@ class IntegratedPoint(LaplacePoint):
     #: Whether b is all of β.
     reml = False
     working: ProfiledGaussian
+    #: A working model that profiled b with the family's parameters would leave out b's determinant.
+    joined = None
 
     @classmethod
     def integrated(cls, problem: Problem) -> BoolArray:
         """Return which coordinates of β are b."""
         return problem.design.basis.is_penalised | cls.reml
+
+    @classmethod
+    def depth(cls, problem: Problem) -> DerivativeLevel:
+        """Return the plain objective's depth, if that one's curvature in the family's parameters serves here too."""
+        has_many_rows = problem.design.n_rows >= _ROWS_FOR_COEFFICIENT * max(problem.n_fixed, 1)
+        return super().depth(problem) if has_many_rows and problem.has_large_cells else DerivativeLevel.GRADIENT
 
     @classmethod
     def at(cls, point: LaplacePoint) -> Self:
@@ -157,7 +169,24 @@ class IntegratedPoint(LaplacePoint):
     @cached_property
     def approx_hessian(self) -> FloatArray:
         """The working model's Hessian."""
-        return with_differenced_columns(self, self._working_hessian(exact=False), np.r_[self.slices.family], False)
+        hessian = self._working_hessian(exact=False)
+        if plain := self._plain():
+            return self._with_family_rows(hessian, plain.approx_hessian)
+        return with_differenced_columns(self, hessian, np.r_[self.slices.family], False)
+
+    def _plain(self) -> LaplacePoint | None:
+        """Return the objective without b's determinant, if the pass was made to give the family's rows from that."""
+        if self.modes.sums.depth < DerivativeLevel.FAMILY:
+            return None
+        plain = LaplacePoint(self.problem, self.family, self.covariances, self.modes)
+        plain.searched = self.searched
+        return plain
+
+    def _with_family_rows(self, hessian: FloatArray, other: FloatArray) -> FloatArray:
+        at = self.slices.family
+        hessian[at] = other[at]
+        hessian[:, at] = other[:, at]
+        return hessian
 
     @property
     def differences_are_cheap(self) -> bool:
@@ -178,8 +207,12 @@ class IntegratedPoint(LaplacePoint):
         for k, (covariance, at) in enumerate(self.placed_covariances()):
             if (self.differences_are_cheap or in_small_cells) and not is_close and k not in costly:
                 differenced[at] = covariance.at_limit == 0
-        differenced[self.slices.family] = True
-        return with_differenced_columns(self, self._working_hessian(exact=True), np.flatnonzero(differenced), True)
+        hessian = self._working_hessian(exact=True)
+        if not self.differences_are_cheap and (plain := self._plain()):
+            hessian = self._with_family_rows(hessian, plain.hessian)
+        else:
+            differenced[self.slices.family] = True
+        return with_differenced_columns(self, hessian, np.flatnonzero(differenced), True)
 
 
 class RestrictedPoint(IntegratedPoint):
