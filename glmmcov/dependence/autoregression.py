@@ -18,6 +18,7 @@ from glmmcov.cov.autocorrelation import Prediction, autocorrelations, durbin_lev
 from glmmcov.cov.time_labels import positions
 from glmmcov.dependence.base import Dependence, DependenceAt, Extension, Replicates
 from glmmcov.dependence.parameter import CORRELATION, SHARE, Parameter
+from glmmcov.dependence.prior import ARCSINE, PERSISTENCE
 from glmmcov.dependence.windows import Windows
 from glmmcov.errors import ModelError
 
@@ -78,7 +79,9 @@ class Autoregression(Dependence):
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
         """ρ, and the later partial autocorrelations."""
-        rho = Parameter("rho", CORRELATION if self.on_grid else SHARE)
+        rho = Parameter("rho", CORRELATION, prior=PERSISTENCE)
+        if not self.on_grid:
+            rho = Parameter("rho", SHARE, prior=ARCSINE)
         lags = range(2, self.order + 1)
         later = [Parameter(f"pacf{lag}", CORRELATION, 0.0, -_LATER_LIMIT, _LATER_LIMIT) for lag in lags]
         return (rho, *later)
@@ -181,15 +184,6 @@ class AutoregressionAt(DependenceAt):
         # On either scale, a's second derivative in z is −2 tanh z times its first.
         curvatures = (1 + partial**2) * speeds**2 - 2 * np.tanh(self.searched) * slopes
         return Inflation(self.innovation_variance**-0.5, slopes, curvatures)
-
-    @property
-    def log_prior(self) -> float:
-        """The arcsine prior on ρ, which Berger & Yang (1994) derive, and flat ones on the later partial correlations.
-
-        With ρ = tanh z, the density 1/√(1 − ρ²) is 1/cosh z on the searched scale, and a flat one is 1/cosh² z.
-        """
-        log_cosh = np.log(np.cosh(self.searched))
-        return -float(log_cosh[0] + 2 * log_cosh[1:].sum())
 
     def correlations(self, lags: FloatArray) -> FloatArray:
         """Return the correlations across an array of lags."""

@@ -259,15 +259,6 @@ class DependenceAt:
         margins = _NEAR_LIMIT * (highest - lowest)
         return (self.searched > highest - margins) | (self.searched < lowest + margins)
 
-    @property
-    def log_prior(self) -> float:
-        """The log of a vague prior density on the searched scale: logistic, about each parameter's starting value.
-
-        For a correlation that starts at zero, that is flat between −1 and 1.
-        """
-        starts = np.array([parameter.start for parameter in self.model.parameters])
-        return -2 * float(np.log(np.cosh(self.searched - starts)).sum())
-
     def shifted(self, i: int, margins: FloatArray) -> FloatArray:
         """Return one of `values` plus some margins, which are added on the searched scale, to stay in its range."""
         return self.model.parameters[i].scale.value(self.searched[i] + margins / self.value_slopes[i])

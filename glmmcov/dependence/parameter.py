@@ -1,11 +1,13 @@
 """A dependence's parameters: searched without bounds, and reported in their own range."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import special
+
+from glmmcov.dependence.prior import Prior
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,8 @@ class Parameter:
         Where a search starts. This and the limits are on the scale that is searched.
     lowest, highest : float, default −7 and 7
         The search stops at these, and reports the parameter as on its boundary.
+    prior : optional
+        For forecasts with `uncertainty=`. By default it is logistic about `start`, on the scale that is searched.
 
     Examples
     --------
@@ -79,3 +83,4 @@ class Parameter:
     start: float = 0.3
     lowest: float = -_LARGEST
     highest: float = _LARGEST
+    prior: Prior | None = field(default=None, repr=False)

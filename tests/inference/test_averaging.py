@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import glmmcov as gc
 from glmmcov.inference.averaging import importance, parameter_draws
@@ -34,7 +34,8 @@ def on_a_grid(series):
     intercept = precision.sum(axis=-1) @ y / information
     squares = y @ precision @ y - information * intercept**2
     restricted = -(np.linalg.slogdet(covariance)[1] + np.log(information) + squares) / 2
-    prior = -np.log(np.cosh(z)) - np.log1p(np.exp(-2 * log_sd) / series.y.mean()) / 2
+    of_rho = 1 / (np.pi * np.cosh(z)) + stats.norm.pdf(z, 0, 0.15) + stats.norm.pdf(z, 3, 1)
+    prior = np.log(of_rho) - np.log1p(np.exp(-2 * log_sd) / series.y.mean()) / 2
     return special.softmax(restricted + prior), z, log_sd
 
 

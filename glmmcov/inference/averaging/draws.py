@@ -42,7 +42,8 @@ def parameter_draws(design: Design, estimates: Estimates, count: int, rng: np.ra
         count = min(count, max(affordable, _FEWEST_DRAWS))
         points = _POINTS if affordable >= _POINTS and not problem.solver.probes else 0
         posterior = ScaleAndPersistence(model, terms)
-        drawn = importance.sample(posterior.log_density, posterior.start, posterior.limits, count, points, rng)
+        domain = posterior.start, posterior.limits
+        drawn = importance.sample(posterior.log_density, *domain, count, points, rng, posterior.peaked_priors)
 
         typical = WorkingPoint(model, posterior.covariances(np.median(drawn, axis=0)), held=model.position.beta)
         shapes = [_shapes(term, typical, k, count, rng) for k, term in enumerate(terms)]

@@ -1,12 +1,13 @@
 """Draws from a smooth density in a few dimensions, by adaptive importance sampling from its mode."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, special
 
 from glmmcov._arrays import FloatArray
+from glmmcov.dependence.prior import Prior
 
 LogDensity = Callable[[FloatArray], float]
 
@@ -21,6 +22,11 @@ _MOST_STEPS = 25
 _SMALL_GAIN = 0.01
 # The first round's moments are shrunk towards the normal approximation, as if that were so many further points.
 _PRIOR_POINTS = 8
+# A prior's peak gets a sixth of the points, unless the log density there is this far below the mode's.
+_POINTS_OVER_A_PEAKS = 6
+_NEGLIGIBLE = 12.0
+# The regression of the coordinates on one is trusted over this many of its standard deviations.
+_LINEAR = 2.0
 # A uniform stays this far inside its stratum, since the quantile at 0 or 1 is infinite.
 _MARGIN = 1e-6
 # The shares of Newton's step that are tried in turn, until one gains.
@@ -54,11 +60,18 @@ def _stratified(rng: np.random.Generator, count: int, dimension: int) -> FloatAr
 
 
 def sample(
-    log_density: LogDensity, start: FloatArray, limits: FloatArray, count: int, points: int, rng: np.random.Generator
+    log_density: LogDensity,
+    start: FloatArray,
+    limits: FloatArray,
+    count: int,
+    points: int,
+    rng: np.random.Generator,
+    peaked: Mapping[int, Prior] | None = None,
 ) -> FloatArray:
     """Return `count` equally weighted draws as rows, from about `points` evaluations of the density.
 
-    With no points to spend, they come from the normal approximation at the mode.
+    `log_density` leaves out the peaks of the priors of some coordinates, so that it has one mode. They are put back in
+    the weights. With no points to spend, the draws come from the normal approximation at that mode.
     """
     if not len(start):
         return np.zeros((count, 0))
@@ -72,14 +85,41 @@ def sample(
     early = np.vstack([mode, first.draw(rng, points // 3 - 1)])
     early_values = np.array([log_density(point) for point in early])
     second = _adapted(first, early, special.softmax(early_values - first.log_density(early)))
-    late = second.draw(rng, points - len(early))
+    at_peaks = _at_peaks(log_density, second, peaked or {}, early_values[0] - _NEGLIGIBLE)
+    sizes = [points // _POINTS_OVER_A_PEAKS] * len(at_peaks)
+    sizes.append(max(points - len(early) - sum(sizes), len(early)))
+    later = [*at_peaks, second]
+    late = np.vstack([proposal.draw(rng, size) for proposal, size in zip(later, sizes, strict=True)])
     late_values = np.array([log_density(point) for point in late])
 
-    # Both rounds count, as draws from the mixture of their proposals (Owen & Zhou 2000).
+    # All the points count, as draws from the mixture of their proposals (Owen & Zhou 2000).
     every = np.vstack([early, late])
-    mixture = np.logaddexp(first.log_density(every) + np.log(len(early)), second.log_density(every) + np.log(len(late)))
-    weights = special.softmax(np.append(early_values, late_values) - mixture)
-    return _resampled(every, weights, count, rng)
+    of_proposals = [proposal.log_density(every) for proposal in (first, *later)]
+    mixture = special.logsumexp(of_proposals, axis=0, b=np.array([len(early), *sizes])[:, None])
+    values = np.append(early_values, late_values)
+    for i, prior in (peaked or {}).items():
+        values += [prior.gain_from_peaks(value) for value in np.clip(every[:, i], *limits[i])]
+    return _resampled(every, special.softmax(values - mixture), count, rng)
+
+
+def _at_peaks(log_density: LogDensity, main: _Proposal, peaked: Mapping[int, Prior], least: float) -> list[_Proposal]:
+    """Return a proposal for each peak of a prior at whose centre the log density is above `least`.
+
+    It has the peak's own centre and width in that coordinate, and the others as `main` has them given that one.
+    """
+    covariance = main.root @ main.root.T
+    found = []
+    for i, prior in peaked.items():
+        sd = np.sqrt(covariance[i, i])
+        slopes = covariance[i] / covariance[i, i]
+        for peak in prior.peaks:
+            centre = main.centre + slopes * np.clip(peak.mean - main.centre[i], -_LINEAR * sd, _LINEAR * sd)
+            centre[i] = peak.mean
+            scale = covariance - np.outer(slopes, covariance[i])
+            scale[i, i] = peak.variance
+            if log_density(centre) > least:
+                found.append(_Proposal(centre, np.linalg.cholesky(scale)))
+    return found
 
 
 def _adapted(proposal: _Proposal, points: FloatArray, weights: FloatArray) -> _Proposal:

@@ -6,11 +6,14 @@ ridge. Everything here works on the sums of one pass, and reads no rows.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from glmmcov._arrays import BoolArray, FloatArray
 from glmmcov.dependence.base import DependenceAt
+from glmmcov.dependence.prior import Prior, logistic_about
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.gaussian import ProfiledGaussian
 from glmmcov.likelihood.laplace.working_model import WorkingModel
@@ -49,11 +52,16 @@ class TermCoordinates:
         of_dependence = [(one.lowest, one.highest) for one in self.covariance.dependence.model.parameters]
         return np.array([(-_WIDEST_SCALE, _WIDEST_SCALE), *of_dependence])[self.free]
 
+    @cached_property
+    def priors(self) -> list[Prior]:
+        """Those of K's parameters."""
+        return [one.prior or logistic_about(one.start) for one in self.covariance.dependence.model.parameters]
+
     def _log_innovation_sd(self, dependence: DependenceAt) -> float:
         return dependence.logdet / (2 * self.covariance.term.shape[0])
 
     def at(self, coordinates: FloatArray) -> tuple[Covariance, float]:
-        """Return the covariance at the free coordinates, and the log of their prior density.
+        """Return the covariance at the free coordinates, and the log of their prior density without its peaks.
 
         The prior of the scale is flat in its logarithm, as Jeffreys's is. Below the noise of one effect the likelihood
         is flat too, so there the prior is flat in the standard deviation itself, which keeps the posterior proper.
@@ -71,7 +79,8 @@ class TermCoordinates:
         mean_variance = (self.factor**2).sum() / len(self.factor)
         innovation_variance = mean_variance * np.exp(2 * (log_scale + self._log_innovation_sd(fitted)))
         of_scale = -np.log1p(self.covariance.noise**2 / innovation_variance) / 2 if self.free[0] else 0.0
-        return covariance, of_scale + dependence.log_prior
+        of_dependence = [prior.wide(value) for prior, value in zip(self.priors, dependence.searched, strict=True)]
+        return covariance, of_scale + float(np.log(of_dependence).sum())
 
 
 class ScaleAndPersistence:
@@ -83,6 +92,14 @@ class ScaleAndPersistence:
         self.start = np.concatenate([np.zeros(0), *(term.origin[term.free] for term in terms)])
         self.limits = np.vstack([np.zeros((0, 2)), *(term.limits for term in terms)])
         self._ends = np.cumsum([term.free.sum() for term in terms], dtype=int)
+
+    @property
+    def peaked_priors(self) -> dict[int, Prior]:
+        """The priors that have peaks, by their coordinates."""
+        by_coordinate: list[Prior | None] = []
+        for term in self.terms:
+            by_coordinate += compress([None, *term.priors], term.free)
+        return {i: prior for i, prior in enumerate(by_coordinate) if prior is not None and prior.peaks}
 
     def _by_term(self, coordinates: FloatArray) -> list[tuple[Covariance, float]]:
         parts = np.split(coordinates, self._ends)
