@@ -17,6 +17,7 @@ from glmmcov.design.building.new_data import evaluate_new
 from glmmcov.design.matrices.codes import locate
 from glmmcov.design.record.arguments import model_arguments
 from glmmcov.engines import Engine, Estimates
+from glmmcov.engines.following import fit_following
 from glmmcov.engines.given_values import SearchEngine, without_start
 from glmmcov.engines.kriging import widened
 from glmmcov.engines.registry import run
@@ -275,7 +276,11 @@ def _columns_needed(design: Design, time: str) -> pd.DataFrame:
 def _refit(engine: Engine, design: Design, previous: tuple[Design, Estimates] | None) -> Estimates:
     """Fit the past, from the fit of the period before. The user's own `start=` may have seen the future."""
     engine = without_start(engine)
-    if previous is not None and isinstance(engine, SearchEngine) and not (previous[1].network or previous[1].separated):
+    if previous is None:
+        return run(engine, design)
+    if (estimates := fit_following(engine, design, *previous)) is not None:
+        return estimates
+    if isinstance(engine, SearchEngine) and not (previous[1].network or previous[1].separated):
         values = parameters.values(parameters.catalogue(*previous), *previous)
         shared = parameters.shared_with(design, values.to_dict())
         # A variance of zero is a stationary point, and so no place to start.
