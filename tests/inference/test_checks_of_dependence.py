@@ -122,3 +122,12 @@ def test_group_means_are_tested_under_a_known_dependence():
     assert gc.lmer(f"y ~ x + {term}", data).check().table.loc["group_means", "passed"]
     assert not gc.lmer(f"y ~ x + {term}", shifted).check().table.loc["group_means", "passed"]
     assert gc.lmer(f"y ~ x + C(a) + {term}", shifted).check().table.loc["group_means", "pvalue"] == 1
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+def test_means_do_not_explain_a_noisy_cycle_through_its_precisions(seed):
+    """With few events in a cell, its precision rises with its effect. A mean that moved with it would fit the cycle."""
+    options = {"industries": 3, "quarters": 60, "persistence": 0.85, "momentum": 0.5, "seed": seed}
+    loans, _ = gc.datasets.make_credit(40_000, seasoning=True, prepayment=True, **options)
+    fit = gc.glmer("outcome ~ leverage + (1 | industry:quarter, cov=factors(1))", loans, "multinomial")
+    assert fit.check().table.loc["group_means", "passed"]

@@ -162,7 +162,11 @@ class ReplicateScores:
         precisions = np.diagonal(axes.T @ self.precisions @ axes, axis1=1, axis2=2).T
         totals = 1 / np.maximum(precisions, _OF_ABSENT)
         noise = np.maximum(totals - variances[:, None], _LEAST_NOISE)
-        values = totals[..., None] * (axes.T @ self._scores_and_covariates).swapaxes(0, 1)
+        responses = totals * (self.scores @ axes).T
+        # X is taken as it is. Scaled as the scores are, it would move with P, and so with the effects themselves.
+        # Near ρ = 1, where a level costs nothing, the means would then explain the effects' every turn.
+        covariates = axes.T @ matrix_power(self.precisions, -1, _OF_ABSENT) @ self.covariates
+        values = np.concatenate([responses[..., None], covariates.swapaxes(0, 1)], axis=-1)
         return Series(values[:, :, None], noise[..., None, None], variances[:, None, None], self.prior, self.times)
 
     def _principal_axes(self) -> FloatArray:
