@@ -19,6 +19,9 @@ _MOVED = 400
 _USUAL = 8
 # A column with more than this times √n entries counts as nearly full, as in the AMD of Amestoy, Davis & Duff.
 _NEARLY_FULL = 10
+# A hub has this many times the mean number of entries. The ordering would leave it to the end anyway, but would count
+# its entries again each time that a neighbour is eliminated.
+_HUB = 10
 # A diagonal so large that the incomplete factorization drops every other entry.
 _DOMINANT = 1e9
 
@@ -33,12 +36,15 @@ def minimum_degree(upper: sparse.csr_array) -> IntArray:
     """Return each column's place in the multiple minimum degree order of Liu (1985), given the upper pattern.
 
     SciPy offers SuperLU's ordering only with a factorization, so this asks for one that drops every entry.
-    Nearly full columns would make the ordering quadratic, and go last.
+    Nearly full columns would make the ordering quadratic, and go last. So do a few hubs, such as a herd's sires.
     """
     size = upper.shape[0]
     pattern = sparse.csr_array((np.ones(upper.nnz), upper.indices, upper.indptr), upper.shape)
     degree = np.diff(upper.indptr) + np.bincount(upper.indices, minlength=size)
-    thin = np.flatnonzero(degree <= max(_NEARLY_FULL * np.sqrt(size), np.median(degree)))
+    is_hub = degree > _HUB * degree.mean()
+    has_few_hubs = np.count_nonzero(is_hub) ** 2 <= pattern.nnz  # even a full block of them is no larger than the rest
+    is_nearly_full = degree > max(_NEARLY_FULL * np.sqrt(size), np.median(degree))
+    thin = np.flatnonzero(~(is_nearly_full | (is_hub & has_few_hubs)))
     if len(thin) < size:
         pattern = pattern[thin][:, thin]
     dominant = sparse.csc_matrix(pattern + _DOMINANT * sparse.identity(len(thin)))

@@ -22,6 +22,8 @@ _LAGS_FOR_EACH_TIME = 4
 _LAGS_FOR_ANY_TIMES = 66  # every pair of twelve
 # From this many times on, it is rare for a schedule of visits to repeat no lag.
 _TIMES_TO_SHARE_A_LAG = 6
+# After a relative step of Newton's this small, only rounding is left.
+_LAST_STEP = 1e-9
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,8 +83,9 @@ class Toeplitz(ScaledCorrelation):
 
     def _ranks(self, size: int) -> IntArray | None:
         """Return each level's place in time, if the times are equally spaced."""
-        ranks = np.arange(size) if self.times is None else np.argsort(np.argsort(self.times))
-        return ranks if len(self._lags(size)[0]) == size else None
+        if len(self._lags(size)[0]) != size:
+            return None
+        return np.arange(size) if self.times is None else np.argsort(np.argsort(self.times))
 
     def _n_shape(self, size: int) -> int:
         return size - 1 if self.times is None else len(self._own_lags[0]) - 1
@@ -100,7 +103,9 @@ class Toeplitz(ScaledCorrelation):
             return root[ranks], grad_shape
         places = self._lags(size)[1]
         shifted = _shifted(np.append(0.0, shape)[places])
-        shift, squared = shifted[0, 0], np.linalg.matrix_power(shifted, -2)
+        shift = shifted[0, 0]
+        inverse = np.linalg.inv(shifted)
+        squared = inverse @ inverse
         root = np.linalg.cholesky(shifted / shift)
         by_lag = np.bincount(places.ravel(), cholesky_pullback(root, gradient).ravel())[1:] / shift
         grad_shift = -np.bincount(places.ravel(), squared.ravel())[1:] / np.trace(squared)
@@ -182,11 +187,16 @@ def _partial_correlations(correlations: FloatArray) -> FloatArray:
 
 def _shifted(matrix: FloatArray) -> FloatArray:
     """Return the one positive definite M + sI whose inverse has a mean diagonal of one."""
-    values = np.linalg.eigvalsh(matrix)
-    gaps, least = values - values[0], 1 / len(values)
-    for _ in range(100):  # the mean is convex and starts above one, so Newton's method never overshoots
-        step = (np.mean(1 / (gaps + least)) - 1) / np.mean((gaps + least) ** -2.0)
+    values = linalg.lapack.dsyev(matrix, compute_v=0)[0].tolist()  # so few that plain numbers are quicker than arrays
+    size = len(values)
+    least = 1 / size
+    # Newton's method is on the harmonic mean of the eigenvalues. That is concave and starts below one, so no step
+    # overshoots. It is also nearly straight, so a few steps do.
+    for _ in range(100):
+        inverses = [1 / (value - values[0] + least) for value in values]
+        total = sum(inverses)
+        step = (total / size - 1) * total / sum(inverse * inverse for inverse in inverses)
         least += step
-        if step < 1e-15 * least:
+        if step < _LAST_STEP * least:
             break
-    return matrix + (least - values[0]) * np.eye(len(values))
+    return matrix + (least - values[0]) * np.eye(size)

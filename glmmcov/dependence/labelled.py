@@ -40,7 +40,8 @@ def as_text(labels: Any) -> np.ndarray:
     """
     column = labels if isinstance(labels, pd.Series | pd.Index) else pd.Series(list(labels), dtype=object)
     codes, distinct = pd.factorize(column.to_flat_index() if isinstance(column, pd.MultiIndex) else column)
-    return np.array([*map(_text, distinct.tolist()), ""], dtype=object)[codes]
+    spelt = str if types.is_integer_dtype(distinct) else _text  # the same for whole numbers, and far quicker
+    return np.array([*map(spelt, distinct.tolist()), ""], dtype=object)[codes]
 
 
 def distinct_text(labels: Any, what: str) -> pd.Index:

@@ -23,8 +23,10 @@ from glmmcov.likelihood.optimize.newton import OptimizeResult, maximize
 from glmmcov.likelihood.rows.expansion import DerivativeLevel
 
 # Another maximum needs new data to overtake the one that is followed. So they are looked for each time that the rows
-# have grown by this factor, which is at every period of a short history, where the maxima are closest.
-_GROWTH = 1.1
+# have grown by this factor, which is most often in a short history, where the maxima are closest.
+_GROWTH = 1.2
+# In log-likelihood. The estimates are then within a ten-thousandth of a standard error, which no forecast shows.
+_TOLERANCE = 1e-9
 # A start that is so far out that its modes take more steps than this is no help.
 _MOST_STEPS = 30
 
@@ -83,10 +85,10 @@ class _Following(Laplace):
         start = model.mode(problem.factorize(model.sums, covariances))
         objective = RestrictedPoint if self.near.reml else LaplacePoint
         first = objective.near(problem, self.near.family, covariances, start, ROUGH_TOLERANCE, 0.0, _MOST_STEPS)
-        point, rounds = outer_iterations(first, self.max_iterations)
+        point, rounds = outer_iterations(first, self.max_iterations, _TOLERANCE)
 
         def search(start: LaplacePoint) -> OptimizeResult[LaplacePoint]:
-            return maximize(start, self.max_iterations - rounds)
+            return maximize(start, self.max_iterations - rounds, _TOLERANCE)
 
         outcome = search(point)
         if self.seeks_rivals:

@@ -177,9 +177,11 @@ def _laplace_bias(design: Design, estimates: Estimates) -> list[str]:
     if not sparse:
         return []
     term = max(sparse, key=count)
-    able = [name for name in suitable_engines(design) if name in ("agq", "qmc")]
-    advice = f" Check with engine={able[0]!r}." if able else ""
-    advice = " fit.check() measures that." if estimates.maximised and not estimates.separated else advice
+    if estimates.maximised and not estimates.separated:
+        advice = " fit.check() measures that."
+    else:
+        able = [name for name in suitable_engines(design) if name in ("agq", "qmc")]
+        advice = f" Check with engine={able[0]!r}." if able else ""
     return [
         f"With {events / count(term):.2g} events per effect of {term.key}, this engine's variances may be "
         f"biased either way.{advice}"

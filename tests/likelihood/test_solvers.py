@@ -266,3 +266,19 @@ def test_lanczos_quadrature():
     np.testing.assert_allclose(found.quadrature(np.log), np.log(values) @ (axes.T @ right) ** 2, rtol=1e-8)
     with pytest.raises(np.linalg.LinAlgError, match="positive definite"):
         conjugate_gradients(lambda x: 2 * x, right, 1e-8)
+
+
+def test_a_few_hubs_are_eliminated_last():
+    rng = np.random.default_rng(0)
+    size = 600
+    others = np.arange(5, size)
+    rows = np.append(rng.integers(5, size=len(others)), others[:-1])
+    columns = np.append(others, others[1:])
+    symbolic = SparseSymbolic(rows, columns, size)
+    assert set(symbolic.order[-5:]) == set(range(5))
+    entries = np.zeros(symbolic.size)
+    entries[symbolic.locate(rows, columns)] = -1.0
+    entries[symbolic.diagonal] = 200.0
+    matrix = 200 * np.eye(size)
+    matrix[rows, columns] = matrix[columns, rows] = -1.0
+    assert symbolic.factor(entries).logdet == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-12)

@@ -53,9 +53,11 @@ def _of_term(subject: Subject, position: int) -> Iterator[Finding]:
     fitted = cycle.best
 
     if may_have_means:
-        yield group_means(subject, position, on_grid, fitted, n_fixed)
+        of_axes = group_means(subject, position, on_grid, fitted, n_fixed)
+        yield of_axes
         has_one_effect_by_group = term.group_labels is not None and len(term.group_labels) == term.size
-        if on_grid or has_one_effect_by_group:
+        are_held = not of_axes.statistic  # the fixed effects have all the means
+        if (on_grid or has_one_effect_by_group) and not are_held:
             # A D that holds the means has the wrong shape, and a common cycle can hide them.
             contrasts = Cycle.of(with_means.contrasts(), dependence).best
             yield group_means(subject, position, on_grid, contrasts, n_fixed, period_means=n_replicates)

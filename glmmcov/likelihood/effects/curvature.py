@@ -15,8 +15,8 @@ from glmmcov.likelihood.linalg.batched import symmetrised
 
 #: Up to this many parameters of a term may cost a factorization each. An unstructured D of three rows has as many.
 FEW = 6
-#: So may any number, while all those factorizations take fewer operations than this: about two seconds'.
-BUDGET = 1e11
+#: So may any number, while all those factorizations take fewer operations than this: about a second's.
+BUDGET = 5e10
 
 
 def by_parameter(covariances: Sequence[Covariance], terms: Sequence[int]) -> BoolArray:

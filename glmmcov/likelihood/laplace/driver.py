@@ -146,7 +146,9 @@ def _least_gain(problem: Problem) -> float:
     return _LEAST_GAIN_OF_MANY if SampledProblem.suits(problem) else TOLERANCE
 
 
-def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplacePoint, int]:
+def outer_iterations(
+    point: LaplacePoint, max_iterations: int, tolerance: float = TOLERANCE
+) -> tuple[LaplacePoint, int]:
     """Maximise the working model, pass over the rows, and repeat for as long as that converges fast.
 
     Returns the best point and the number of rounds. With large cells this
@@ -155,7 +157,7 @@ def outer_iterations(point: LaplacePoint, max_iterations: int) -> tuple[LaplaceP
     """
     sums_are_cheap = suits_sums(point)
     problem = point.problem
-    point, rounds = _rounds(point, max_iterations, _least_gain(problem))
+    point, rounds = _rounds(point, max_iterations, max(tolerance, _least_gain(problem)))
     mode_tolerance = ROUGH_TOLERANCE if point.may_be_rough and not sums_are_cheap else MODE_TOLERANCE
     if point.modes.remaining > mode_tolerance:
         point = point.refined(problem, mode_tolerance)
@@ -225,7 +227,7 @@ def maximize_laplace(
     point: LaplacePoint, max_iterations: int, tolerance: float = TOLERANCE
 ) -> tuple[OptimizeResult[LaplacePoint], int]:
     """Return the end of the search from a first point, and the iterations made before its last leg."""
-    point, rounds = outer_iterations(point, max_iterations)
+    point, rounds = outer_iterations(point, max_iterations, tolerance)
     verify = tolerance == TOLERANCE
     tolerance = max(tolerance, _least_gain(point.problem))
     outcome = maximize(point, max_iterations - rounds, tolerance, verify)

@@ -27,10 +27,11 @@ _UNCHANGED = 0.05
 
 
 class _Moments(NamedTuple):
-    """A factor of a term's mean of uu' + S, and the most by which that exceeds D."""
+    """A factor of a term's mean of uu' + S, the most by which that exceeds D, and the least that it would gain."""
 
     factor: FloatArray
     growth: float
+    gain: float
 
 
 class EmSteps(ThetaCurvature):
@@ -50,7 +51,8 @@ class EmSteps(ThetaCurvature):
             excess, directions = eigh(factor.mT @ slope @ factor / covariance.term.shape[0])
             growth = np.maximum(1 + excess, _LEAST_GROWTH)
             grown = factor @ (directions * np.sqrt(growth)[:, None, :])
-            found.append(_Moments(grown.reshape(covariance.term.size, -1), float(growth.mean(axis=0).max())))
+            gain = covariance.term.shape[0] * float((growth - 1 - np.log(growth)).sum()) / 2
+            found.append(_Moments(grown.reshape(covariance.term.size, -1), float(growth.mean(axis=0).max()), gain))
         return found
 
     def em_warm_start(self) -> Self:
@@ -58,7 +60,8 @@ class EmSteps(ThetaCurvature):
         point = self._with_persistence()
         for _ in range(_MOST_STEPS):
             moments = point._moments()
-            if all(1 / _SETTLED < of_term.growth < _SETTLED for of_term in moments):
+            is_of_right_size = all(1 / _SETTLED < of_term.growth < _SETTLED for of_term in moments)
+            if is_of_right_size and not point._is_misshapen(moments):
                 break
             pairs = zip(point.covariances, moments, strict=True)
             following = point.at([covariance.fitted_to(of_term.factor) for covariance, of_term in pairs])
@@ -72,6 +75,13 @@ class EmSteps(ThetaCurvature):
             if has_settled or is_idle:
                 break
         return point
+
+    def _is_misshapen(self, moments: Sequence[_Moments]) -> bool:
+        """Return whether Newton's steps are dear, and a free D would gain more by EM than a unit for each effect."""
+        if self.factorization.solver.work < DEAR_STEP:
+            return False
+        pairs = zip(self.covariances, moments, strict=True)
+        return any(_is_free(covariance) and of_term.gain > covariance.term.size for covariance, of_term in pairs)
 
     def _with_persistence(self) -> Self:
         """Return the model with each autoregression that has not yet moved fitted to its effects, if that gains."""
@@ -107,6 +117,12 @@ class EmSteps(ThetaCurvature):
                     Covariance.from_factor(term, moments.factor, covariance.noise, covariance.dependence)
                 )
         return self.at(covariances)
+
+
+def _is_free(covariance: Covariance) -> bool:
+    """Return whether a D of several rows can take the shape of any moments."""
+    size = covariance.term.size
+    return size > 1 and len(covariance.theta) == size * (size + 1) // 2
 
 
 def _is_wide_and_unchanged(new: Covariance, old: Covariance) -> bool:

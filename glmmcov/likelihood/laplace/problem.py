@@ -58,12 +58,12 @@ def _known(design: Design) -> Solver | None:
     return analysis.solver if analysis and analysis.inputs == _inputs(design) else None
 
 
-def prepared(design: Design, split_by: IntArray | None = None) -> Solver:
-    """Return a design's solver, which has its layout."""
+def prepared(design: Design, split_by: IntArray | None = None, keep: bool = True) -> Solver:
+    """Return a design's solver, which has its layout. Unless `keep`, it does not displace the one that was kept."""
     if split_by is None and (known := _known(design)):
         return known
     solver = solver_for(Layout(design, split_by), design.solver)
-    if split_by is None and (len(design.terms) > 1 or solver.layout.dependent):
+    if keep and split_by is None and (len(design.terms) > 1 or solver.layout.dependent):
         _last.clear()
         _last[design.terms[0]] = _Analysis(_inputs(design), solver)
     return solver
@@ -91,6 +91,8 @@ class Problem:
         Whether passes use the expected weights instead of the observed ones.
     like
         A problem of the same design, whose layout, solver, rows and smoothness this one shares.
+    solver
+        The design's, if it is at hand.
 
     Attributes
     ----------
@@ -108,12 +110,13 @@ class Problem:
         split_by: IntArray | None = None,
         scoring: bool = False,
         like: "Problem | None" = None,
+        solver: Solver | None = None,
     ) -> None:
         self.design = design
         self.threads = threads
         self.scoring = scoring
         self.n_fixed = design.basis.size
-        self.solver: Solver = like.solver if like else prepared(design, split_by)
+        self.solver: Solver = like.solver if like else solver or prepared(design, split_by)
         self.layout: Layout = self.solver.layout
         #: Whether a pass costs far more than the algebra on its sums, which then describe the likelihood well.
         self.has_large_cells = design.n_rows >= _ROWS_IN_LARGE_CELL * self.layout.n_cells
@@ -179,7 +182,7 @@ class Problem:
 
     def restructured(self, design: Design) -> "Problem":
         """Return the problem for the same rows and cells under other structures, sharing any chunks."""
-        other = Problem(design, self.threads, scoring=self.scoring)
+        other = Problem(design, self.threads, scoring=self.scoring, solver=prepared(design, keep=False))
         other._rows = self._rows
         return other.with_smoothness(self.smooth_sd)
 

@@ -8,6 +8,7 @@ import numpy as np
 from glmmcov._arrays import FloatArray
 from glmmcov.likelihood.effects.covariance import Covariance
 from glmmcov.likelihood.laplace.working_model import WorkingPoint
+from glmmcov.likelihood.linalg.batched import principal_factor
 
 #: Maxima whose log-likelihoods are closer than this count as one.
 SAME_HEIGHT = 1e-3
@@ -70,7 +71,8 @@ def _at_multiple_of_noise(point: WorkingPoint, multiple: float) -> WorkingPoint:
     """Return the model with independent effects, whose standard deviation is a multiple of their noise."""
     covariances = []
     for covariance in point.covariances:
-        covariances.append(covariance.fitted_to(multiple * covariance.noise * np.eye(covariance.term.size)))
+        sd = multiple * covariance.noise * covariance.inflation.factor  # under persistence, that of the innovations
+        covariances.append(covariance.fitted_to(sd * np.eye(covariance.term.size)))
     return point.at(covariances)
 
 
@@ -118,9 +120,11 @@ def _distinct_shapes(
 
 
 def _effects_factor(point: WorkingPoint, k: int) -> FloatArray:
-    """Return a factor of the mean of uu' over a term's replicates, with its strongest direction first."""
+    """Return a factor of the mean of uu' over a term's decorrelated replicates, with its strongest direction first."""
     term = point.covariances[k].term
     effects = point.effects[term.effects].reshape(-1, term.size).T / np.sqrt(term.shape[0] * point.dispersion)
+    if term.is_dependent:
+        effects = principal_factor(effects @ point.covariances[k].dependence.times_precision(effects.T))
     directions, spread, _ = np.linalg.svd(effects, full_matrices=False)
     signs = np.where(directions.sum(axis=0) < 0, -1, 1)
     return directions * spread * signs
