@@ -103,7 +103,8 @@ def test_size_and_power():
         pvalues = np.array([fit.test_D(null, robust=False).pvalue for fit in true])
         assert (pvalues < 0.05).sum() <= 11
         assert stats.kstest(pvalues, "uniform").pvalue > 0.01
-        assert sum(fit.test_D(null).pvalue < 0.05 for fit in true) <= 11
+    # test_robust_wald.py has the robust test's size under a structure.
+    assert sum(fit.test_D(np.eye(3) / 4).pvalue < 0.05 for fit in true) <= 11
     large = [fitted(cells(np.eye(3) / 4, 20, 200, seed=seed)) for seed in range(10)]
     assert all(fit.test_D(np.eye(3) / 4, method="conditional").pvalue < 0.05 for fit in large)
     assert (

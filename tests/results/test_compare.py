@@ -110,8 +110,9 @@ def test_a_study_finds_the_bias_of_the_published_2pl(model):
     assert (study.engines["rae"] < 0.7).all()
 
 
-def test_a_study_is_the_same_on_any_number_of_processes(model, capsys):
-    one, two = (model.fit().study(["fe", "pql"], 3, seed=2, n_jobs=jobs, intervals="jackknife") for jobs in (1, 2))
+def test_a_study_is_the_same_on_any_number_of_processes(capsys):
+    fit = gc.glmer("y ~ x + (1 | g)", cells([[0.3]], 6, 40, "logit"), "binomial")
+    one, two = (fit.study(["fe", "pql"], 3, seed=2, n_jobs=jobs, intervals="jackknife") for jobs in (1, 2))
     pd.testing.assert_frame_equal(one.fixed, two.fixed, check_exact=True)
     assert "study" not in capsys.readouterr().err  # which is no terminal
     assert "<table" in one._repr_html_()

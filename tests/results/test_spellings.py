@@ -220,8 +220,9 @@ def test_the_jackknife_over_rows_is_hc3():
 @pytest.mark.parametrize("name", ["pql", "2pl", "sparse"])
 def test_robust_errors_with_no_likelihood_are_the_jackknifes(name):
     fit = plain_case(name).fit
-    assert_allclose(fit.robust_se(), fit.tidy(method="jackknife")["se"])
-    assert fit.tidy(cluster=True)["df"].eq(13).all()
+    robust = fit.tidy(cluster=True)
+    assert_allclose(robust["se"], fit.tidy(method="jackknife")["se"])
+    assert robust["df"].eq(13).all()
 
 
 @pytest.mark.parametrize("engine", ["2pl", "fe"])

@@ -97,7 +97,8 @@ def test_scores_and_intervals_against_quadrature():
 
 def test_the_intervals_cover_where_binomial_ones_do_not():
     """A quick look, with wide limits. benchmarks/backtest_coverage.py measures the coverage closely."""
-    table = gc.glmer(COHORTS, cohorts(0, 100), "binomial", link="probit").backtest(2020, draws=400).table
+    fit = gc.glmer(COHORTS, cohorts(0, 100), "binomial", link="probit")
+    table = fit.backtest(2020, draws=400, uncertainty=False).table  # so long a past leaves the parameters little error
     assert table["observed"].between(table["lower"], table["upper"]).mean() > 0.77
     assert stats.kstest(table["pit"], "uniform").pvalue > 1e-3
     binomial = stats.binom.interval(0.9, 4000, table["expected"] / 4000)

@@ -37,12 +37,18 @@ def obligors(n, seed=0, spread=1.0):
 
 def every_obligor(fit, book, effects, amounts, seed=1):
     """Each obligor's loss in each scenario, for effects of shape (scenarios, obligors)."""
-    eta = fit.predict(book, effects="zero", scale="link").to_numpy() + effects
-    return np.asarray(amounts) * (np.random.default_rng(seed).random(eta.shape) < special.expit(eta))
+    fixed_part = fit.predict(book, effects="zero", scale="link").to_numpy()
+    rng = np.random.default_rng(seed)
+    losses = np.empty((len(effects), len(book)), dtype=np.float32)
+    for start in range(0, len(effects), 100):  # few enough scenarios to stay in the processor's cache
+        odds_against = np.exp(-np.maximum(fixed_part + effects[start : start + 100], -700))
+        losses[start : start + 100] = np.asarray(amounts) * (rng.random(odds_against.shape) * (1 + odds_against) < 1)
+    return losses
 
 
 def new_draws(covariance, book, mean=(0, 0, 0), count=DRAWS):
-    return np.random.default_rng(2).multivariate_normal(mean, covariance, count, method="eigh")[:, book["a"]]
+    by_group = np.random.default_rng(2).multivariate_normal(mean, covariance, count, method="eigh")
+    return by_group.take(book["a"], axis=1)
 
 
 def assert_same(result, losses, step=0.0):
@@ -255,17 +261,17 @@ def test_only_binomial_fits_have_portfolios(sleep_fit):
 
 
 @pytest.mark.parametrize("structure", ["unstructured", "compound_symmetry", "factors(1)", "ar1(hom=False)"])
-@pytest.mark.parametrize("given", [None, {1: 2.0}])
-def test_uncertainty_in_a_weak_d_is_near_the_bootstraps(structure, given):
+def test_uncertainty_in_a_weak_d_is_near_the_bootstraps(structure):
     data, book = cells(np.diag([0.01, 0.15, 0.1]) + 0.01, 25, 40, "logit", level=-2), obligors(300)
     fit = gc.glmer(f"y ~ x + (1 | a:g, cov={structure})", data, "binomial")
     refits = [fit.refit(y) for _, y in fit.simulate(20, seed=0).items()]
-    pooled = [
-        every_obligor(own, book, effects_under(own.D.to_numpy(), book, given), 1.0, k).sum(axis=1)
-        for k, own in enumerate(refits)
-    ]
-    result = fit.portfolio(book, seed=0, draws=4000, given=given, uncertainty=True)
-    assert result.value_at_risk(0.99) == pytest.approx(np.quantile(pooled, 0.99), rel=0.2)
+    for given in (None, {1: 2.0}):
+        pooled = [
+            every_obligor(refit, book, effects_under(refit.D.to_numpy(), book, given), 1.0, k).sum(axis=1)
+            for k, refit in enumerate(refits)
+        ]
+        result = fit.portfolio(book, seed=0, draws=4000, given=given, uncertainty=True)
+        assert result.value_at_risk(0.99) == pytest.approx(np.quantile(pooled, 0.99), rel=0.2)
 
 
 def effects_under(d, book, given):
