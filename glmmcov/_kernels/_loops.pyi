@@ -69,6 +69,9 @@ def product(left: FloatArray, right: FloatArray, out: FloatArray, /) -> None:
 def invert(stack: FloatArray, out: FloatArray, /) -> float:
     """Write the inverses from the upper triangles. Returns the log-determinant, or NaN unless positive definite."""
 
+def interpolate(table: FloatArray, down: FloatArray, across: FloatArray, out: FloatArray, /) -> None:
+    """Write the table's bilinear values, with a place down it for each column of `across`. Its ends hold beyond it."""
+
 # A block's edges run from one of `starts` to the next, and their values are (edges, width).
 # Two edges of a block meet at a place that is listed for each pair, or else at one's row plus the other's column.
 Meetings: TypeAlias = tuple[IntArray, None] | tuple[IntArray, IntArray]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
+from glmmcov._kernels import compiled
 from glmmcov.families import Family, Link
 
 # The table's nodes are even in η and in log(1 + variance). Between them the relative error is below 1e-5.
@@ -46,24 +47,9 @@ class MeanChance:
         if not self._pays or largest > _LARGEST_VARIANCE:
             return self.family.marginal_mean(eta, variance)
         down = np.log1p(variance) * _NODES_PER_LOG
-        row = down.astype(np.intp)
-        down -= row
-        self._fill(row)
-
-        # Bilinear interpolation, written in place: this is a third of a large forecast's time.
-        across = np.clip(eta, _LOWEST_ETA, _HIGHEST_ETA)
-        across -= _LOWEST_ETA
-        across *= _NODES_PER_ETA
-        corner = across.astype(np.intp)
-        across -= corner
-        width = len(self._etas)
-        corner += row * width
-        upper = _between(self._entries(corner, 0), self._entries(corner, 1), across)
-        lower = _between(self._entries(corner, width), self._entries(corner, width + 1), across)
-        return _between(upper, lower, down)
-
-    def _entries(self, places: IntArray, shift: int) -> FloatArray:
-        return self._table.ravel()[shift:].take(places, mode="clip")
+        self._fill(down.astype(np.intp))
+        across = (eta - _LOWEST_ETA) * _NODES_PER_ETA
+        return interpolated(self._table, down, across)
 
     def _fill(self, rows: IntArray) -> None:
         """Compute those of some rows of the table, and of the rows after them, that are still empty."""
@@ -75,12 +61,25 @@ class MeanChance:
             self._is_filled[row] = True
 
 
-def _between(low: FloatArray, high: FloatArray, share: FloatArray) -> FloatArray:
-    """Interpolate linearly, into `high`."""
-    high -= low
-    high *= share
-    high += low
-    return high
+def interpolated(table: FloatArray, down: FloatArray, across: FloatArray) -> FloatArray:
+    """Return a table's bilinear values at places that count its nodes. `down` runs along the last axis of `across`."""
+    if loops := compiled():
+        lines = np.ascontiguousarray(across, float).reshape(-1, len(down))
+        out = np.empty(lines.shape)
+        loops.interpolate(table, down, lines, out)
+        return out.reshape(across.shape)
+    row, below = _node_and_share(down, len(table))
+    column, right = _node_and_share(across, table.shape[1])
+    upper = table[row, column] + right * (table[row, column + 1] - table[row, column])
+    lower = table[row + 1, column] + right * (table[row + 1, column + 1] - table[row + 1, column])
+    return upper + below * (lower - upper)
+
+
+def _node_and_share(places: FloatArray, n_nodes: int) -> tuple[IntArray, FloatArray]:
+    """Return the node before each place, and how far on it lies. One outside the nodes is at the nearer end."""
+    inside = np.clip(places, 0, n_nodes - 1)
+    nodes = np.minimum(inside.astype(np.intp), n_nodes - 2)
+    return nodes, inside - nodes
 
 
 def alike(

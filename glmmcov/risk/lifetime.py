@@ -23,7 +23,7 @@ from glmmcov.risk.timeline import Timeline
 from glmmcov.risk.uncertainty import Posteriors
 
 # With this many cells allowed for each obligor, a run's arrays stay in the cache.
-_CELLS_IN_CACHE = 600
+_CELLS_IN_CACHE = 300
 # More probabilities than this in a scenario are stored to seven digits, in half the memory.
 _MOST_IN_DOUBLE = 10_000_000
 
@@ -143,13 +143,16 @@ def _fill(
     for run in batches(len(base), _CELLS_IN_CACHE):
         eta = np.empty((len(outs), run.stop - run.start))
         for row, parts in zip(eta, summands, strict=True):
-            moved = sum(part[run] if isinstance(part, np.ndarray) else part for part in parts)
-            np.add(base[run], moved, out=row)
+            np.add(base[run], sum(part for part in parts if np.isscalar(part)), out=row)
+            for part in parts:
+                if isinstance(part, np.ndarray):
+                    row += part[run]
         average = (
             mean_chance if family.mean_is_the_links else on_rows(family, placed.rows.submatrices, run).marginal_mean
         )
-        values = [share * average(eta + mean[run], variance[run]) for share, mean, variance in normals]
-        for out, row in zip(outs, sum(values[1:], values[0]), strict=True):
+        values = [average(eta + mean[run], variance[run]) for _, mean, variance in normals]
+        mixed = values[0] if len(values) == 1 else np.tensordot([share for share, _, _ in normals], values, 1)
+        for out, row in zip(outs, mixed, strict=True):
             out[run] = row
 
 

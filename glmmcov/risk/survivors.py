@@ -7,6 +7,7 @@ It is near one and smooth in the covariates, so in a large book a few obligors s
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -32,7 +33,7 @@ _ROUNDING = 1e-9
 # No log of a ratio is larger, so that its exponential is finite in single precision.
 _LARGEST_LOG = 30
 # With these many numbers allowed for each obligor, the arrays of a run stay in the cache.
-_CELLS_IN_CACHE = 250
+_CELLS_IN_CACHE = 120
 _CELLS_FOR_A_PATH = 50
 
 
@@ -80,11 +81,16 @@ def _apply(values: FloatArray, classes: IntArray, intercepts: FloatArray, slopes
         earlier = np.zeros(len(of_class), values.dtype)
         for step in range(values.shape[1]):
             chances = values[:, step, run]
-            log_ratio = intercepts[:, step].take(of_class, axis=1) + slopes[:, step].take(of_class, axis=1) * earlier
-            scaled = chances * np.exp(np.clip(log_ratio, -_LARGEST_LOG, _LARGEST_LOG))
-            leaving = chances.sum(axis=0)
+            log_ratio = slopes[:, step].take(of_class, axis=1)
+            log_ratio *= earlier
+            log_ratio += intercepts[:, step].take(of_class, axis=1)
+            scaled = np.exp(log_ratio.clip(-_LARGEST_LOG, _LARGEST_LOG))
+            scaled *= chances
+            leaving = reduce(np.add, chances)  # with one kind this makes no copy, which `sum` would
             earlier += leaving
-            np.divide(scaled, 1 - np.minimum(leaving, 1.0) + scaled.sum(axis=0) if are_odds else 1.0, out=chances)
+            if are_odds:
+                scaled /= 1 - np.minimum(leaving, 1.0) + reduce(np.add, scaled)
+            chances[:] = scaled
 
 
 def _nearest_to_centres(features: FloatArray, classes: IntArray) -> IntArray:

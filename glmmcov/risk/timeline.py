@@ -1,7 +1,7 @@
 """A book through time: its columns in each period, under each scenario."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
@@ -45,6 +45,7 @@ class Timeline:
     horizon: Horizon
     by_period: dict[str, InPeriod]
     offset: str | None
+    _read: dict[str, pd.Series] = field(default_factory=dict)
 
     @classmethod
     def read(cls, design: Design, data: Any, horizon: Horizon, by_period: Any, offset: Any) -> "Timeline":
@@ -182,12 +183,18 @@ class Timeline:
     def _of_obligors(self, name: str, step: int) -> pd.Series | None:
         """Return the obligors' own values of a column in one period, if they have any."""
         if name not in self.by_period:
-            return self.frame.column(name) if name in self.frame.columns and name != self.horizon.column else None
+            return self._in_book(name) if name in self.frame.columns and name != self.horizon.column else None
         given = self.by_period[name](step)
         is_column_name = isinstance(given, str) and given in self.frame.columns
         if np.ndim(given) == 0 and not is_column_name:
             given = np.full(len(self.frame), given)
         return frames.by_row(self.frame, given, f"by_period[{name!r}]", "value")
+
+    def _in_book(self, name: str) -> pd.Series:
+        """Return a column of the book, which is read only once for all the periods and scenarios."""
+        if name not in self._read:
+            self._read[name] = self.frame.column(name)
+        return self._read[name]
 
     def require_covariates(self, macro: pd.DataFrame) -> None:
         """Raise an error unless every covariate has a value in each period."""

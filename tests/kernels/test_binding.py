@@ -39,6 +39,7 @@ def calls():
         ("rank", (np.arange(N, dtype=np.int16) % CELLS, CELLS, np.zeros(N, np.int64))),
         ("place", (np.arange(N), (ones(N), ones(N)), 128, False, ones(N, 2))),
         ("place", (np.arange(N), (np.ones(N, np.int16),), 128, True, np.ones((N, 1), np.int16))),
+        ("interpolate", (ones(3, 4), ones(5), ones(2, 5), ones(2, 5))),
         ("invert", (np.tile(np.eye(2), (4, 1, 1)), ones(4, 2, 2))),
         ("schur_update", (ends, ones(5, 2), (np.arange(9), None), ones(5, 2), ones(9))),
         ("through_pairs", (ends, ones(5, 2), (np.arange(5), np.arange(5)), ones(9), ones(5, 2))),
@@ -117,9 +118,10 @@ def test_bad_arrays_are_refused(path, name, arguments):
         references = [sys.getrefcount(array) for array in arrays]
         function(*arguments)
         assert all(refusals(name, arguments, mistyped, TypeError))
-        # One axis of `out` sets the order of the derivatives, and a product is broadcast to any longer stack.
+        # One axis of `out` sets the order of the derivatives, a product is broadcast to any longer stack,
+        # and a table may have any height and width.
         shapes = refusals(name, arguments, misshapen, (ValueError, TypeError, IndexError))
-        assert shapes.count(False) == (name in ("derivatives", "product"))
+        assert shapes.count(False) == {"derivatives": 1, "product": 1, "interpolate": 2}.get(name, 0)
         strided = refusals(name, arguments, lambda array: [np.repeat(array, 2, 0)[::2]], ValueError)
         assert strided.count(False) == 2 * (name == "product")
         assert [sys.getrefcount(array) for array in arrays] == references

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from kernel_paths import each_compiled_path, fastest_path
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import linalg
+from scipy import linalg, ndimage
 
 import glmmcov as gc
 from glmmcov import _kernels
@@ -30,6 +30,7 @@ from glmmcov.likelihood.rows.bending import determinant_curvature, joint_curvatu
 from glmmcov.likelihood.rows.chunks import Chunk
 from glmmcov.likelihood.rows.expansion import DerivativeLevel, expand
 from glmmcov.likelihood.rows.passes import ChunkedRows
+from glmmcov.risk.averaging import interpolated
 
 KINDS = [kind for kind in map(gc.families.__dict__.get, gc.families.__all__) if isinstance(kind, type)]
 KINDS = [kind for kind in KINDS if issubclass(kind, gc.families.Family) and hasattr(kind, "links")]
@@ -303,3 +304,14 @@ def test_an_extension_from_other_sources_is_not_used(path, monkeypatch):
     monkeypatch.setattr(_kernels, "digest", lambda folder: "edited")
     monkeypatch.setattr("pathlib.Path.is_dir", lambda self: True)
     assert _kernels._load() == (None, "the extension was built from other sources, so install again")
+
+
+@pytest.mark.parametrize("path", _kernels.AVAILABLE)
+def test_a_table_is_read_between_its_nodes_and_held_beyond_them(path):
+    rng = np.random.default_rng(0)
+    table = rng.standard_normal((4, 7))
+    down = np.append(rng.uniform(-1, 4, 50), [0.0, 3.0])
+    across = np.column_stack([rng.uniform(-2, 9, (3, 50)), np.full(3, 6.0), np.full(3, np.inf)])
+    places = np.broadcast_arrays(np.clip(down, 0, 3), np.clip(across, 0, 6))
+    with using(path):
+        assert_allclose(interpolated(table, down, across), ndimage.map_coordinates(table, places, order=1), atol=1e-12)

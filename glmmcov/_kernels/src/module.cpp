@@ -1,6 +1,7 @@
 // The binding. `_loops.pyi` describes each function. Results go into arrays that the caller made.
 #include "arguments.h"
 #include "instruction_sets.h"
+#include "interpolation.h"
 #include "schur.h"
 #include "sorting.h"
 #include "stacks.h"
@@ -303,6 +304,21 @@ PyObject* invert(PyObject* arguments, Arrays& arrays) {
     return PyFloat_FromDouble(logdet);
 }
 
+PyObject* interpolate(PyObject* arguments, Arrays& arrays) {
+    PyObject *table_, *down_, *across_, *out_;
+    parse(arguments, "OOOO", &table_, &down_, &across_, &out_);
+    Array table = arrays(table_, "table", {ANY, ANY});
+    require(table.size(0) > 1 && table.size(1) > 1, "table", "must have two nodes each way");
+    Array down = arrays(down_, "down", {ANY});
+    Array across = arrays(across_, "across", {ANY, down.size(0)});
+    Array out = arrays(out_, "out", {across.size(0), down.size(0)}, WRITTEN);
+    {
+        WithoutInterpreter released(down.size(0));
+        interpolate_table(table, table.size(0), table.size(1), down, across, across.size(0), down.size(0), out);
+    }
+    Py_RETURN_NONE;
+}
+
 Edges read_edges(PyObject* starts_, PyObject* values_, Arrays& arrays) {
     Array starts = arrays(starts_, "starts", {ANY}, NEEDED, INDICES), values = arrays(values_, "values", {ANY, ANY});
     const Index n_blocks = starts.size(0) - 1;
@@ -407,6 +423,7 @@ PyMethodDef methods[] = {
     METHOD(place),
     METHOD(product),
     METHOD(invert),
+    METHOD(interpolate),
     METHOD(schur_update),
     METHOD(through_pairs),
     METHOD(edge_products),

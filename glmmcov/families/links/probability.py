@@ -134,7 +134,8 @@ class Logit(ProbabilityLink):
 
     def mean(self, eta: FloatArray) -> FloatArray:
         """Return the logistic function of η."""
-        return special.expit(eta)
+        with np.errstate(over="ignore"):  # this is SciPy's formula, but NumPy's exp is several times quicker
+            return 1 / (1 + np.exp(np.negative(eta)))
 
     def slope(self, eta: FloatArray) -> FloatArray:
         """Return μ(1 − μ)."""
