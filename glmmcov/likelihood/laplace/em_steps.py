@@ -27,11 +27,11 @@ _UNCHANGED = 0.05
 
 
 class _Moments(NamedTuple):
-    """A factor of a term's mean of uu' + S, the most by which that exceeds D, and the least that it would gain."""
+    """A factor of a term's mean of uu' + S, and its greatest and least ratios to D."""
 
     factor: FloatArray
     growth: float
-    gain: float
+    least_growth: float
 
 
 class EmSteps(ThetaCurvature):
@@ -51,8 +51,8 @@ class EmSteps(ThetaCurvature):
             excess, directions = eigh(factor.mT @ slope @ factor / covariance.term.shape[0])
             growth = np.maximum(1 + excess, _LEAST_GROWTH)
             grown = factor @ (directions * np.sqrt(growth)[:, None, :])
-            gain = covariance.term.shape[0] * float((growth - 1 - np.log(growth)).sum()) / 2
-            found.append(_Moments(grown.reshape(covariance.term.size, -1), float(growth.mean(axis=0).max()), gain))
+            ratios = growth.mean(axis=0)
+            found.append(_Moments(grown.reshape(covariance.term.size, -1), float(ratios.max()), float(ratios.min())))
         return found
 
     def em_warm_start(self) -> Self:
@@ -77,11 +77,11 @@ class EmSteps(ThetaCurvature):
         return point
 
     def _is_misshapen(self, moments: Sequence[_Moments]) -> bool:
-        """Return whether Newton's steps are dear, and a free D would gain more by EM than a unit for each effect."""
+        """Return whether Newton's steps are dear, and a free D is still far too large in some direction."""
         if self.factorization.solver.work < DEAR_STEP:
             return False
         pairs = zip(self.covariances, moments, strict=True)
-        return any(_is_free(covariance) and of_term.gain > covariance.term.size for covariance, of_term in pairs)
+        return any(_is_free(covariance) and of_term.least_growth < 1 / _SETTLED for covariance, of_term in pairs)
 
     def _with_persistence(self) -> Self:
         """Return the model with each autoregression that has not yet moved fitted to its effects, if that gains."""
