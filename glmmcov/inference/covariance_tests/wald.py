@@ -112,9 +112,11 @@ def _fit_null(null: Null, estimates: Estimates, model: WorkingModel) -> Profiled
         outcome = maximize(start, _MOST_STEPS, _TOLERANCE, verify=False)
         point = unconstrained(outcome.point)
         covariances = list(point.covariances)
+        if keeps_weights:
+            break
         change = _change_in_cells(model, point.position)
         move = np.sqrt(np.mean(change**2)) / problem.natural_unit(estimates.family)
-        if keeps_weights or (model.tilt and move < _SETTLED):  # a pass with no tilt is not yet Laplace's
+        if model.tilt and move < _SETTLED:  # a pass with no tilt is not yet Laplace's
             break
         # For a group with few events the passes can swing to and fro for ever.
         swings.record(change.ravel())
