@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from glmmcov._arrays import BoolArray, summing
+from glmmcov.dependence.autoregression import AutoregressionAt
 from glmmcov.design import Design, Term
 from glmmcov.design.matrices.codes import combine
 from glmmcov.engines.crossing import declared_stochastic, with_monte_carlo_error
@@ -136,8 +137,11 @@ def _saturated(design: Design, estimates: Estimates, unbounded: Sequence[Term]) 
     doubts = []
     for position in _large_in_chances(design, estimates):
         term = design.terms[position]
+        fitted = estimates.terms[position]
         # The internal effects are in the units of η, whatever those of a slope's covariate.
-        factor = np.linalg.solve(layout_of(design).terms[position].basis, estimates.terms[position].factor)
+        factor = np.linalg.solve(layout_of(design).terms[position].basis, fitted.factor)
+        if isinstance(fitted.dependence, AutoregressionAt):  # near a random walk, D is far larger than the effects
+            factor = factor * np.sqrt(fitted.dependence.innovation_variance)
         if np.linalg.norm(factor, axis=1).max() > _SATURATING_SD:
             doubts.append(
                 f"The effects of {term.key} are so large that they make nearly every outcome certain. Their variance "

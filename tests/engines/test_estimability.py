@@ -192,6 +192,14 @@ def test_slopes_that_separate_each_group_are_doubted():
         gc.glmer("agrees ~ x + (0 + x | g)", data, "binomial")
 
 
+def test_a_random_walk_is_not_doubted_for_its_long_run_variance():
+    rng = np.random.default_rng(0)
+    level = np.cumsum(rng.normal(0.1, 0.1, 40)) - 4
+    data = pd.DataFrame({"year": np.arange(40), "k": rng.binomial(5000, stats.logistic.cdf(level)), "n": 5000})
+    fit = gc.glmer("cbind(k, n - k) ~ 1 + (1 | year, serial=ar1)", data, "binomial", reml=True)
+    assert fit.D.iloc[0, 0] > 15**2  # and any warning would have been an error
+
+
 def visits(values):
     count = values.shape[1]
     subject, visit = np.divmod(np.arange(values.size), count)
