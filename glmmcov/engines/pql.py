@@ -149,7 +149,10 @@ class PenalisedQuasiLikelihood(CrossingEngine):
             outcome = maximize(best, 50, max(_TOLERANCE / 100, min(1e-3, 1e-4 * gain)), verify=False)
             best = best_of_restarts(outcome.point) if iteration == 2 else outcome.point
             previous = gain
-            gain = abs(best.value - start.value) + start.to_mode / start.dispersion + outcome.model.decrement
+            # A search that has arrived on a flat ridge leaves a gain that no step can make.
+            is_on_ridge = outcome.converged and outcome.model.is_saddle
+            left_to_gain = 0.0 if is_on_ridge else outcome.model.decrement
+            gain = abs(best.value - start.value) + start.to_mode / start.dispersion + left_to_gain
             if family.discrete and family.parameters:
                 family, own_gain = _next_parameters(family, best)
                 gain += own_gain
