@@ -12,6 +12,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from harness import print_table, quietly
+from joblib import Parallel, delayed
 from scipy import special
 
 import glmmcov as gc
@@ -64,10 +65,11 @@ def one_book(periods, rho, groups, rng):
 def main(books=200, groups=1):
     rows = []
     for seed, (periods, rho) in enumerate(product(PERIODS, RHOS)):
-        rng = np.random.default_rng(seed)
-        found = pd.DataFrame([one_book(periods, rho, groups, rng) for _ in range(books)])
+        streams = np.random.default_rng(seed).spawn(books)
+        found = pd.DataFrame(Parallel(-1)(delayed(one_book)(periods, rho, groups, rng) for rng in streams))
         cells = {name: f"{100 * values.mean():.1f} ({100 * values.sem():.1f})" for name, values in found.items()}
         rows.append({"Periods": periods, "rho": rho, **cells})
+        print(rows[-1], file=sys.stderr)
     print("Percent covered, with its standard error, by the horizon and the value of uncertainty=.\n")
     print_table(rows)
 

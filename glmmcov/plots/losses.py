@@ -75,7 +75,7 @@ def plot_calibration(rates: pd.DataFrame, level: float, name: str, are_chances: 
     if are_chances:
         _on_log_scales(ax, expected.min())
     ax.set(xlabel=plain(f"Predicted {name}"), ylabel=plain(f"Observed {name}"))
-    ax.legend(loc="upper left")
+    ax.legend()
     return ax
 
 

@@ -88,29 +88,31 @@ def read_scenarios(
         if lacking := [name for name in dict.fromkeys(covariates) if name not in path.macro]:
             raise DataError(f"The scenario {path.name!r} lacks the covariate {listing(lacking)}.")
     timeline.require_covariates(paths[0].macro)
-    _warn_if_taken_over(timeline, estimates, paths[0].macro)
-    return paths
+    said = _warn_if_taken_over(timeline, estimates, paths[0].macro)
+    return [*paths[:-1], replace(paths[-1], notes=(*paths[-1].notes, *said))]
 
 
-def _warn_if_taken_over(timeline: Timeline, estimates: Estimates, macro: pd.DataFrame) -> None:
-    """Warn if a covariate that the scenarios move has lost most of its effect to a persistent term."""
+def _warn_if_taken_over(timeline: Timeline, estimates: Estimates, macro: pd.DataFrame) -> list[str]:
+    """Warn of each covariate of the scenarios that a persistent term has taken over, and return those warnings."""
     design = timeline.design
     serial = [term for term in design.serial_terms if timeline.horizon.runs_over(term)]
     moved = timeline.of_scenario(macro)
     if not (serial and moved):
-        return
+        return []
     main_effects = [parts[0] for _, parts in design.recipe.products if len(parts) == 1]
     names = []
     for part in main_effects:
         if moved.intersection(part.expression.columns.values()):
             names += part.names
+    warnings = []
     for name, (fitted, alone) in taken_over(design, estimates, names).items():
-        warn(
+        warnings.append(
             f"The persistent effects of {serial[0].key} have taken over much of {name}: its coefficient is "
             f"{fitted:.3g}, and would be {alone:.3g} with independent periods. The scenarios move the risk that much "
-            "less. Add shock= to a severe scenario, or compare a fit without serial=.",
-            DataWarning,
+            "less. Add shock= to a severe scenario, or compare a fit without serial=."
         )
+        warn(warnings[-1], DataWarning)
+    return warnings
 
 
 def _by_name(given: Any, needed: list[str]) -> dict[Any, Scenario]:

@@ -236,6 +236,7 @@ USES = [
     Use("forecast", lambda case: forecast(case).table, ("events",)),
     # Beyond one period, a serial forecast is by simulation.
     Use("forecast cumulative", lambda case: forecast(case, 1).cumulative, ("events",), whole),
+    Use("forecast scenario", lambda case: forecast(case, scenarios={"z": 1.0}).table, ("events",)),
     Use("forecast robust", lambda case: forecast(case, uncertainty="robust").table, ("events",), slow=True),
     Use("portfolio shock", shocked_loss, ("events", "new periods")),
     Use("portfolio fan", fan_of_book, ("events",)),

@@ -152,13 +152,15 @@ def gaussian(fit, now, eta):
 def test_counts_and_rates_against_quadrature(left, family, options, law):
     data = other_responses()
     formula = f"{left} + (1 | year)"
-    test = gc.glmer(formula, data, family, **options).backtest(2014, uncertainty=False, draws=20_000)
+    test = gc.glmer(formula, data, family, **options).backtest(2014, by=data["x"] > 0, uncertainty=False, draws=20_000)
     past = gc.glmer(formula, data[:-12], family, **options)
     now = data[-12:]
     eta = past.predict(now, "zero", "link").to_numpy() + np.sqrt(past.D.iloc[0, 0]) * NODES[:, None]
     given_effect, response, weights = law(past, now, eta)
     log_density = getattr(given_effect, "logpdf" if family in ("beta", "gaussian") else "logpmf")(response)
-    found = test.table.iloc[0]
+    found = test.table.iloc[0].copy()
+    if family in ("beta", "gaussian"):  # their tables have means
+        found[["observed", "expected", "lower", "upper"]] *= found["obligors"]
     assert found["log_score"] == pytest.approx(special.logsumexp(log_density.sum(axis=1), b=SHARES), abs=0.02)
     assert found["observed"] == pytest.approx((weights * response).sum())
     means = (weights * given_effect.mean()).sum(axis=1)

@@ -78,8 +78,8 @@ def test_a_covariate_that_the_cycle_has_taken_over_is_named(is_cause):
     data["d"] = rng.binomial(data["n"], special.expit(eta))
     fit = gc.glmer("cbind(d, n - d) ~ gap + (1 | year, serial=ar1)", data, "binomial")
     with warnings.catch_warnings(record=True, action="always") as said:
-        fit.forecast(BOOK, 2, {"severe": {"gap": 2}})
-    assert len(said) == (not is_cause)
+        outlook = fit.forecast(BOOK, 2, {"severe": {"gap": 2}})
+    assert len(said) == ("taken over" in " ".join(str(outlook).split())) == (not is_cause)
     if said:
         alone = gc.glmer("cbind(d, n - d) ~ gap + (1 | year)", data, "binomial").fixef["gap"]
         quoted = float(str(said[0].message).split("would be ")[1].split()[0])

@@ -13,6 +13,8 @@ from glmmcov.results.credit.display import frame_table
 from glmmcov.results.report import Reported, Summary, Table, numbers
 from glmmcov.risk.scores import TAIL
 
+#: The columns that are on the scale of the response.
+PREDICTED = ["observed", "expected", "lower", "upper"]
 _HEADER = ["Observed", "Expected", "Lower", "Upper", "PIT", "Log score", "AUC", "Brier"]
 # The usual level of a test.
 _SIGNIFICANT = 0.05
@@ -26,6 +28,8 @@ class Presentation:
     ----------
     subject, rate_name
         What is predicted, and what its rate is called.
+    are_means
+        Whether the tables have a continuous response's means, and not counts.
     is_log
         Whether the CRPS is of the rate's logarithm.
     history, fan
@@ -37,6 +41,7 @@ class Presentation:
     subject: str
     rate_name: str
     are_defaults: bool
+    are_means: bool
     is_log: bool
     history: pd.Series
     fan: pd.DataFrame
@@ -45,6 +50,10 @@ class Presentation:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
 
+    def rates(self, table: pd.DataFrame, bases: FloatArray) -> pd.DataFrame:
+        """Return a table's predictions and outcomes as rates."""
+        return table[PREDICTED] if self.are_means else table[PREDICTED].div(bases, axis=0)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Reported):
@@ -52,7 +61,7 @@ class Backtest(Reported):
 
     The intervals are quantiles of the simulated number of defaults. They allow for the effects that obligors
     share, which a binomial test does not. After a fit of counts the defaults are events, and after one of rates or
-    amounts they are the weighted sum of the response. There is then no AUC, and no Brier's score.
+    amounts they are the weighted mean of the response. There is then no AUC, and no Brier's score.
 
     Attributes
     ----------
@@ -141,12 +150,11 @@ class Backtest(Reported):
         """
         require_choice("kind", kind, ("calibration", "periods", "fan"))
         shown = self._presentation
-        totals = ["observed", "expected", "lower", "upper"]
         if kind == "fan":
             return plot_fan(shown.history, shown.fan, shown.rate_name, shown.are_defaults, ax)
         if kind == "periods":
-            return plot_backtest(self.table[totals].div(shown.period_bases, axis=0), self.level, shown.rate_name, ax)
-        rates = self.calibration[totals].div(shown.band_bases, axis=0)
+            return plot_backtest(shown.rates(self.table, shown.period_bases), self.level, shown.rate_name, ax)
+        rates = shown.rates(self.calibration, shown.band_bases)
         return plot_calibration(rates, self.level, shown.rate_name, shown.are_defaults, ax)
 
     def summary(self) -> Summary:
@@ -169,7 +177,9 @@ class Backtest(Reported):
         tables = [self._scores_table(), frame_table("By period", self.table.round({"pit": 3}), header, 3)]
         if self.by_group is not None:
             counts = ["Periods", "Below interval", "Above interval"]
-            tables.append(frame_table("By group", _over_periods(self.by_group), [*header[:3], *counts], 3))
+            tables.append(
+                frame_table("By group", _over_periods(self.by_group, shown.are_means), [*header[:3], *counts], 3)
+            )
         when = "those before it" if self.horizon == 1 else f"the data up to {self.horizon} periods before it"
         title = f"Backtest of {shown.subject}, each period predicted from {when}, with {100 * self.level:g}% intervals"
         warnings = (*shown.warnings, *self._failings())
@@ -244,12 +254,18 @@ def _p_value(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def _over_periods(by_group: pd.DataFrame) -> pd.DataFrame:
-    """Return each group's totals, and in how many periods it lay below and above its interval."""
+def _over_periods(by_group: pd.DataFrame, are_means: bool) -> pd.DataFrame:
+    """Return each group's totals or means, and in how many periods it lay below and above its interval."""
     table = by_group[["obligors", "observed", "expected"]].assign(
         periods=1,
         below=by_group["observed"] < by_group["lower"],
         above=by_group["observed"] > by_group["upper"],
     )
+    outcomes = ["observed", "expected"]
+    if are_means:
+        table[outcomes] = table[outcomes].mul(table["obligors"], axis=0)
     levels = list(range(1, by_group.index.nlevels))
-    return table.groupby(level=levels, observed=True, dropna=False).sum()
+    sums = table.groupby(level=levels, observed=True, dropna=False).sum()
+    if are_means:
+        sums[outcomes] = sums[outcomes].div(sums["obligors"], axis=0)
+    return sums

@@ -15,7 +15,7 @@ from glmmcov.engines.sampling.monte_carlo import seed_of
 from glmmcov.errors import ConvergenceWarning, DataWarning, GlmmcovError, ModelError, listing, warn
 from glmmcov.inference.parallel import Seed, require_count, require_level
 from glmmcov.plots.fans import FAN_SHARES
-from glmmcov.results.credit.backtest import Backtest, Presentation
+from glmmcov.results.credit.backtest import PREDICTED, Backtest, Presentation
 from glmmcov.results.credit.display import labels_by
 from glmmcov.risk.events import describe_exits
 from glmmcov.risk.history import rate_name
@@ -185,7 +185,7 @@ def _gathered(
     history = holdout.history
     family = design.family
     labels = pd.Index([period.label for period in periods], name=holdout.column)
-    whole = dict.fromkeys(["obligors", "observed", "lower", "upper"] if family.discrete else [], int)
+    finished = _as_counts if family.discrete else _as_means
     table = pd.DataFrame([period.measures for period in periods], labels)
     by_group = pd.concat({period.label: period.by_group for period in periods}, names=[holdout.column])
     calibration, band_bases = forecaster.calibration()
@@ -200,6 +200,7 @@ def _gathered(
         subject=_subject(design),
         rate_name=rate_name(design),
         are_defaults=family.has_trials,
+        are_means=not family.discrete,
         is_log=forecaster.judge.ruler.is_log,
         history=history.rates,
         fan=pd.DataFrame([period.fan for period in periods], labels, FAN_SHARES),
@@ -209,9 +210,9 @@ def _gathered(
         notes=notes,
     )
     return Backtest(
-        table=table.astype(whole),
-        by_group=by_group.astype(whole) if forecaster.has_groups else None,
-        calibration=calibration.astype(whole),
+        table=finished(table),
+        by_group=finished(by_group) if forecaster.has_groups else None,
+        calibration=finished(calibration),
         predictions=pd.Series(means[in_order], design.source.frame.index[rows[in_order]], name="predicted"),
         auc=auc(*outcomes) if family.has_trials else np.nan,
         brier=brier(*outcomes) if family.has_trials else np.nan,
@@ -222,6 +223,15 @@ def _gathered(
         skipped={label: str(error) for label, error in failures.items()},
         _presentation=presentation,
     )
+
+
+def _as_counts(measures: pd.DataFrame) -> pd.DataFrame:
+    return measures.astype(dict.fromkeys(["obligors", "observed", "lower", "upper"], int))
+
+
+def _as_means(measures: pd.DataFrame) -> pd.DataFrame:
+    """Return weighted means in place of the sums of a continuous response, which mean little to a reader."""
+    return measures.assign(**measures[PREDICTED].div(measures["obligors"], axis=0))
 
 
 def _scores(verdicts: pd.DataFrame, steps: IntArray, horizon: int) -> pd.DataFrame:
