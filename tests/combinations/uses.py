@@ -49,6 +49,12 @@ def statistic_of(check):
     return lambda statistics: statistics.get(check, np.nan)
 
 
+def statistic_and_freedom(table):
+    """Return a test's numbers. Beyond 100,000 degrees of freedom F is χ² to four figures, so those count as equal."""
+    statistic, df, denominator = table.iloc[0, :3]
+    return statistic, df, min(denominator, 1e5)
+
+
 def summaries(case):
     summary = case.fit.summary()
     return summary.to_text(), summary.to_html(), summary.to_markdown(), summary.to_latex()
@@ -182,7 +188,7 @@ USES = [
         ("rows", "clusters"),
         row_of("z"),
     ),
-    Use("wald_terms", lambda case: case.fit.wald_terms(type=3).loc[["f"]], numbers=lambda table: table.iloc[0, :3]),
+    Use("wald_terms", lambda case: case.fit.wald_terms(type=3).loc[["f"]], numbers=statistic_and_freedom),
     Use("anova", against_smaller_model, ("rows", "likelihood"), slow=True),
     # Marginal means
     Use("emmeans", means(), numbers=in_order("estimate", "se")),
