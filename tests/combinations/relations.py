@@ -193,7 +193,10 @@ def held_for_offset(kind):
 
 def larger_precisions(kind):
     weighted = kind.given(weights="w")
-    return numbers(weighted), numbers(weighted, PANEL.assign(w=1000 * PANEL["w"]), ROWS.assign(w=1000 * ROWS["w"]))
+    held = kind.options.get("fixed", {})
+    # A row's variance is σ² over its weight, so a held σ must grow with the weights.
+    rescaled = weighted.given(fixed=held | {"sigma": held["sigma"] * 1000**0.5}) if "sigma" in held else weighted
+    return numbers(weighted), numbers(rescaled, PANEL.assign(w=1000 * PANEL["w"]), ROWS.assign(w=1000 * ROWS["w"]))
 
 
 def constant_dispersion(kind):
