@@ -30,6 +30,8 @@ PLAIN = "binary"
 CLIFF = 10
 # A fit is stopped at this multiple of the plain binomial's time.
 LIMIT = 30
+# The tests build a matrix of sampling variances densely, which beyond so many rows takes gigabytes.
+MOST_IN_A_MATRIX = 10_000
 
 
 class OutOfTime(BaseException):
@@ -81,6 +83,9 @@ def main():
         plain = statistics.median(timed(KIND_NAMED[PLAIN], data)[0] for _ in range(5))
         cliffs = []
         for name in args.only:
+            if rows > MOST_IN_A_MATRIX and callable(KIND_NAMED[name].options.get("sampling_variance")):
+                table[name][f"{rows:,} rows"] = "not run"
+                continue
             seconds, remark = timed(KIND_NAMED[name], data, LIMIT * plain)
             if seconds < 1 and rows == args.rows[0]:  # the first time may have paid for imports
                 seconds, remark = timed(KIND_NAMED[name], data, LIMIT * plain)

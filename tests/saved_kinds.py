@@ -69,6 +69,7 @@ KINDS = {
         "outcomes": ("f ~ x + (1 | year, serial=ar1)", "multinomial", {}),
         "random-zeros": ("zeros ~ x + (1 | year)", "poisson", {"ziformula": "~ x + (1 | firm)"}),
         "ordinal-scale": ("rank ~ x + (1 | year)", "ordinal", {"dispformula": "~ f"}),
+        "lags": (f"{TRIALS} ~ x + lag(x, time=year, by=firm) + (1 | year)", "binomial", {}),
         "meta": ("y ~ x + (1 | year)", "gaussian", {"sampling_variance": "w"}),
         "arma-by": ("y ~ x", "gaussian", {"residual": "arma(year | firm, p=1, q=1, by=g)"}),
         "separable": ("y ~ x", "gaussian", {"residual": "sph(year | firm, serial=ar1)"}),

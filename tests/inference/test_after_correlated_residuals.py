@@ -284,7 +284,7 @@ def test_methods_that_take_residuals_as_independent_refuse(mixed):
         (lambda: mixed.robust_se("s"), "span several"),
         (lambda: mixed.portfolio(DATA), "binomial"),
         (lambda: mixed.forecast(DATA, 2), "binomial"),
-        (lambda: mixed.backtest(3, time="week"), "binomial"),
+        (lambda: mixed.backtest(3, time="week"), "nothing of residual="),
         (mixed.asset_correlation, "binomial"),
         (mixed.overdispersion, "estimates its dispersion"),
         (lambda: gc.lmer("y ~ x", DATA).residual_covariance, "independent"),
