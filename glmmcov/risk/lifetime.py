@@ -143,7 +143,8 @@ def _fill(
     for run in batches(len(base), _CELLS_IN_CACHE):
         eta = np.empty((len(outs), run.stop - run.start))
         for row, parts in zip(eta, summands, strict=True):
-            np.add(base[run], sum(part for part in parts if np.isscalar(part)), out=row)
+            of_all = sum((part for part in parts if not isinstance(part, np.ndarray)), 0.0)
+            np.add(base[run], of_all, out=row)
             for part in parts:
                 if isinstance(part, np.ndarray):
                     row += part[run]
