@@ -1,3 +1,5 @@
+import os
+
 import hypothesis
 import pytest
 from real_data import rdataset
@@ -13,6 +15,13 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Give each of several processes one thread. Pools of their own would only fight for the same cores."""
+    if config.getoption("numprocesses", None):
+        for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+            os.environ.setdefault(variable, "1")
 
 
 @pytest.fixture
