@@ -44,7 +44,8 @@ from glmmcov.results.credit.backtest import Backtest
 from glmmcov.results.credit.backtest_run import backtest
 from glmmcov.results.credit.dependence import AssetCorrelation, asset_correlation, common_factors
 from glmmcov.results.credit.forecast import Forecast, forecast
-from glmmcov.results.credit.portfolio import Portfolio, portfolio
+from glmmcov.results.credit.portfolio import Portfolio
+from glmmcov.results.credit.portfolio_run import portfolio
 from glmmcov.results.dependence import ar_coefficients
 from glmmcov.results.family_tables import family_coefficients
 from glmmcov.results.figures import plot_fit
