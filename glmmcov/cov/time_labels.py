@@ -133,3 +133,8 @@ def _text(labels: list[str]) -> list[Reading]:
     # Quarters may be written with or without a space in one column.
     labels = [re.sub(r"(?<=\d)[- ](?=Q\d$)", "", label) for label in labels]
     return [*plain, *calendar_readings(labels, are_floats=False)]
+
+
+def are_whole_steps(times: FloatArray) -> bool:
+    """Return whether some times, in steps, all lie on the grid."""
+    return bool((times == np.rint(times)).all())

@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov.cov.autocorrelation import Prediction, autocorrelations, durbin_levinson, predictions_across_gaps
-from glmmcov.cov.time_labels import positions
+from glmmcov.cov.time_labels import are_whole_steps, positions
 from glmmcov.dependence.base import Dependence, DependenceAt, Extension, Replicates
 from glmmcov.dependence.parameter import CORRELATION, SHARE, Parameter
 from glmmcov.dependence.prior import ARCSINE, PERSISTENCE
@@ -97,7 +97,7 @@ class Autoregression(Dependence):
 
     def at_times(self, times: FloatArray) -> "Autoregression":
         """Return the autoregression over rising times, in steps."""
-        on_grid = _are_whole(times)
+        on_grid = are_whole_steps(times)
         if self.order > 1 and not on_grid:
             raise ModelError(
                 f"serial={self!r} needs periods that are whole steps apart, and these are unevenly spaced. "
@@ -286,7 +286,7 @@ class AutoregressionAt(DependenceAt):
         Over all the times the precision is Q, so the new ones have the mean −Q_nn⁻¹Q_nf u and the covariance Q_nn⁻¹.
         Its root is triangular in time, so for the future each z is one period's innovation.
         """
-        if self.model.order > 1 and not _are_whole(positions):
+        if self.model.order > 1 and not are_whole_steps(positions):
             raise ModelError(f"serial={self.model!r} knows only periods that are whole steps from the fitted ones.")
         fitted_times = self.model.times
         all_times = np.union1d(fitted_times, positions)
@@ -327,10 +327,6 @@ def _rows_of_precision(chain: DependenceAt, periods: IntArray) -> tuple[IntArray
     matrix = np.zeros((len(periods), len(linked)))
     matrix[np.searchsorted(periods, rows[is_wanted]), places] = np.tile(chain.entries, 2)[is_wanted]
     return linked, matrix
-
-
-def _are_whole(times: FloatArray) -> bool:
-    return bool((times == np.rint(times)).all())
 
 
 def _whitening_rows(prediction: Prediction) -> FloatArray:

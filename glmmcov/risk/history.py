@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from glmmcov._arrays import FloatArray
-from glmmcov.cov.time_labels import positions
+from glmmcov.cov.time_labels import are_whole_steps, positions
 from glmmcov.design import Design
 from glmmcov.errors import DataError
 from glmmcov.risk.cohorts import Cohorts
@@ -91,6 +91,6 @@ class History:
 
     def origin_of(self, step: int, horizon: int) -> int:
         """Return the last period that lies `horizon` steps before another. Uneven times count by their order."""
-        if (self.times != np.rint(self.times)).any():
+        if not are_whole_steps(self.times):
             return step - horizon
         return int(np.searchsorted(self.times, self.times[step] - horizon, side="right")) - 1

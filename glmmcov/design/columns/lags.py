@@ -15,7 +15,7 @@ import pandas as pd
 
 from glmmcov._arrays import FloatArray, IntArray
 from glmmcov._labels import find
-from glmmcov.cov.time_labels import positions, positions_beside
+from glmmcov.cov.time_labels import are_whole_steps, positions, positions_beside
 from glmmcov.design.columns.frames import Table
 from glmmcov.errors import DataError, listing
 
@@ -60,7 +60,7 @@ class LagCall:
         if len(labels) <= self.steps:
             raise DataError(f"{self.name} leaves no row, since {self.time!r} has only {len(labels)} periods.")
         times = positions(labels, strict=True)
-        if (times != np.rint(times)).any():
+        if not are_whole_steps(times):
             raise DataError(f"{self.name} needs periods that are whole steps apart, and these are unevenly spaced.")
         in_time = np.argsort(times)
         past = self._observed(table, _of_rows(times, codes))

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from glmmcov._arrays import TINY, FloatArray, IntArray
+from glmmcov.cov.time_labels import are_whole_steps
 from glmmcov.dependence import Autoregression
 
 # Each partial autocorrelation is searched as its atanh, which is called its angle, and D's multiple as its log.
@@ -315,7 +316,7 @@ class Series:
 
     @property
     def _on_grid(self) -> bool:
-        return self.times is None or bool((self.times == np.rint(self.times)).all())
+        return self.times is None or are_whole_steps(self.times)
 
     @property
     def _lowest_angle(self) -> float:
