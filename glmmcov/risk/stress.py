@@ -66,7 +66,7 @@ def read_stresses(design: Design, estimates: Estimates, asked: Stresses, horizon
 
 def _warn_if_milder(stress: Stress, term: Term, fitted: TermEstimates, horizon: Horizon) -> None:
     """Warn where `given=` holds an effect nearer to zero than its own forecast, as it does in a crisis."""
-    if term.times is None or horizon.times is None or not horizon.runs_over(term):
+    if stress.is_shock.all() or term.times is None or horizon.times is None or not horizon.runs_over(term):
         return
     forecasts = fitted.dependence.extension(horizon.times).weights @ fitted.modes[:, stress.places]
     forecasts /= np.linalg.norm(fitted.factor[stress.places], axis=1)
