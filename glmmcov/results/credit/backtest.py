@@ -10,7 +10,7 @@ from glmmcov.errors import require_choice
 from glmmcov.plots.fans import plot_fan
 from glmmcov.plots.losses import plot_backtest, plot_calibration
 from glmmcov.results.credit.display import frame_table
-from glmmcov.results.report import Reported, Summary, Table, numbers
+from glmmcov.results.report import Reported, Summary, Table, numbers, pvalue
 from glmmcov.risk.scores import TAIL
 
 #: The columns that are on the scale of the response.
@@ -18,6 +18,8 @@ PREDICTED = ["observed", "expected", "lower", "upper"]
 _HEADER = ["Observed", "Expected", "Lower", "Upper", "PIT", "Log score", "AUC", "Brier"]
 # The usual level of a test.
 _SIGNIFICANT = 0.05
+# A smaller ratio of two scores could print as "0% higher".
+_WORTH_QUOTING = 1.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,7 +208,7 @@ class Backtest(Reported):
         }
         if self._has_tests:
             for name in ("kupiec", "christoffersen"):
-                columns[f"{name.capitalize()} p"] = list(map(_p_value, scores[name]))
+                columns[f"{name.capitalize()} p"] = list(map(pvalue, scores[name]))
         return Table("", list(columns), list(zip(*columns.values(), strict=True)))
 
     def _failings(self) -> list[str]:
@@ -217,7 +219,8 @@ class Backtest(Reported):
         found = []
         for name, score in crps.drop("model").items():
             if crps["model"] > score:
-                excess = f"{crps['model'] / score - 1:.0%} " if crps["model"] > 1.01 * score > 0 else ""
+                has_ratio = score > 0 and crps["model"] > _WORTH_QUOTING * score
+                excess = f"{crps['model'] / score - 1:.0%} " if has_ratio else ""
                 baseline = "the last known rate" if name == "last_rate" else self._names[name].lower()
                 found.append(f"The model loses to {baseline}: {over} its CRPS is {excess}higher.")
         model = self.scores.loc["model"]
@@ -246,12 +249,6 @@ class Backtest(Reported):
 
 def _covered(table: pd.DataFrame) -> pd.Series:
     return table["observed"].between(table["lower"], table["upper"])
-
-
-def _p_value(value: float) -> str:
-    if pd.isna(value):
-        return ""
-    return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _over_periods(by_group: pd.DataFrame, are_means: bool) -> pd.DataFrame:
